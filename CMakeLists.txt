@@ -1,0 +1,32 @@
+cmake_minimum_required(VERSION 3.20)
+project(twrc_torch LANGUAGES NONE)
+
+install(DIRECTORY models/ DESTINATION twrc_torch/learning/models)
+
+include(CheckLanguage)
+check_language(CXX)
+if(CMAKE_CXX_COMPILER)
+  enable_language(CXX)
+endif()
+if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang" OR MSVC)
+  message(WARNING "No GCC or Clang: twrc-torch will run on its much slower torch path.")
+  return()
+endif()
+find_package(Threads REQUIRED)
+
+# A library for each instruction set, so that no inline function built for one runs on another.
+function(add_kernels isa)
+  file(GLOB sources CONFIGURE_DEPENDS twrc_torch/kernels/csrc/*.cpp)
+  add_library(${isa} MODULE ${sources})
+  set_target_properties(${isa} PROPERTIES PREFIX "libtwrc_" SUFFIX ".so" CXX_VISIBILITY_PRESET hidden)
+  target_compile_features(${isa} PRIVATE cxx_std_17)
+  target_compile_options(${isa} PRIVATE -O2 -fno-math-errno -ffp-contract=fast ${ARGN})
+  target_link_libraries(${isa} PRIVATE Threads::Threads)
+  install(TARGETS ${isa} DESTINATION twrc_torch/kernels)
+endfunction()
+
+add_kernels(portable)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  add_kernels(avx2 -mavx2 -mfma)
+  add_kernels(avx512 -mavx512f -mavx512dq -mavx512bw -mavx512vl -mfma)
+endif()

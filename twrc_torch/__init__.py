@@ -1,0 +1,23 @@
+"""Exact, fast, differentiable receivers for the noncoherent two-way relay channel."""
+
+from twrc_torch import functional
+from twrc_torch.channels.two_source import TwoSourceChannel
+from twrc_torch.coding.encoder import TurboEncoder
+from twrc_torch.coding.turbo import TurboDecoder
+from twrc_torch.demodulation.likelihoods import analytic_likelihood
+from twrc_torch.modulation.transmitter import Transmitter
+from twrc_torch.receivers.loop import Decoded
+from twrc_torch.receivers.relay import RelayReceiver
+from twrc_torch.receivers.weights import IterationWeights
+
+__all__ = [
+    "Decoded",
+    "IterationWeights",
+    "RelayReceiver",
+    "Transmitter",
+    "TurboDecoder",
+    "TurboEncoder",
+    "TwoSourceChannel",
+    "analytic_likelihood",
+    "functional",
+]

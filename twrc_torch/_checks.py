@@ -1,0 +1,110 @@
+"""Argument checks whose errors name the value and what is allowed."""
+
+import math
+import numbers
+from collections.abc import Collection, Sequence
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensor
+
+MAX_ORDER = 256
+MAX_ITERATIONS = 1000
+
+
+def check_integer(name: str, value: object, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer from {low} to {high}, got {value!r}")
+    if not low <= int(value) <= high:
+        raise ValueError(f"{name} must be from {low} to {high}, got {value}")
+    return int(value)
+
+
+def check_number(name: str, value: float, low: float, high: float) -> float:
+    if not low <= value <= high:
+        raise ValueError(f"{name} must be from {low:g} to {high:g}, got {value}")
+    return float(value)
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
+
+
+def bits_per_symbol(order: int) -> int:
+    if not isinstance(order, numbers.Integral) or not 2 <= order <= MAX_ORDER or order & order - 1:
+        raise ValueError(f"the order M must be a power of two from 2 to {MAX_ORDER}, got {order!r}")
+    return int(order).bit_length() - 1
+
+
+def check_energy(energy: Sequence[float] | Tensor) -> None:
+    values = energy.detach().tolist() if isinstance(energy, Tensor) else energy
+    pair = isinstance(values, Sequence) and len(values) == 2
+    if not pair or not all(0 <= value < math.inf for value in values):
+        raise ValueError(f"energy must be two finite numbers, neither negative; got {values!r}")
+
+
+def has_values(x: Tensor) -> bool:
+    """False while tracing and for placeholder tensors, when only shapes can be checked."""
+    return not (torch.compiler.is_compiling() or x.is_meta or isinstance(x, FakeTensor))
+
+
+def check_tensor(name: str, x: object) -> None:
+    if not isinstance(x, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, got {type(x).__name__}")
+    if x.dim() == 0:
+        raise ValueError(f"{name} must have at least one axis, got a scalar")
+
+
+def check_length(name: str, x: Tensor, length: int) -> None:
+    check_tensor(name, x)
+    if x.shape[-1] != length:
+        raise ValueError(f"{name} must have shape [..., {length}], got {list(x.shape)}")
+
+
+def as_llrs(name: str, x: Tensor) -> Tensor:
+    """Checks LLRs or log-likelihoods, and widens half precision to float32."""
+    check_tensor(name, x)
+    if not x.is_floating_point():
+        raise TypeError(f"{name} must hold floating-point log values, got {x.dtype}")
+    # The maximum is NaN if any element is, and costs less than a mask.
+    if has_values(x) and x.numel() and x.detach().amax().isnan():
+        raise ValueError(f"{name} contains NaN; only numbers and ±inf are allowed")
+    return x if x.dtype == torch.float64 else x.float()
+
+
+def check_finite(name: str, x: Tensor) -> None:
+    if has_values(x) and x.numel():
+        x = x.detach().resolve_conj()
+        parts = torch.view_as_real(x) if x.is_complex() else x
+        if not parts.sum().isfinite() and not parts.isfinite().all():
+            raise ValueError(f"{name} contains NaN or infinity; only finite values are allowed")
+
+
+def check_indices(name: str, x: Tensor, count: int) -> None:
+    """Every element must be a whole number below `count`."""
+    check_tensor(name, x)
+    allowed = "0 or 1" if count == 2 else f"whole numbers from 0 to {count - 1}"
+    if x.is_complex():
+        raise TypeError(f"{name} must be {allowed}, got {x.dtype}")
+    if not has_values(x) or not x.numel() or x.dtype == torch.bool:
+        return
+    low, high = (bound.item() for bound in torch.aminmax(x.detach()))
+    if not 0 <= low <= high < count or (x.is_floating_point() and x.frac().any()):
+        wide = x.detach().double()
+        wrong = wide[~((wide >= 0) & (wide < count) & (wide.frac() == 0))][0].item()
+        raise ValueError(f"{name} must be {allowed}, got {wrong:g}")
+
+
+def as_noise_density(n0: float | Tensor, like: Tensor, shape: Sequence[int]) -> Tensor:
+    """N0 as a tensor that broadcasts to `shape`, the axes of y before the tones."""
+    if isinstance(n0, Tensor):
+        if has_values(n0) and not ((n0 > 0) & n0.isfinite()).all():
+            raise ValueError(f"n0 must be positive and finite, got {n0.min().item()}")
+        sizes = zip(reversed(n0.shape), reversed(shape), strict=False)
+        if n0.dim() > len(shape) or any(size not in (1, full) for size, full in sizes):
+            raise ValueError(f"n0 must broadcast to shape {list(shape)}, got {list(n0.shape)}")
+        return n0.to(like)
+    if not 0 < n0 < math.inf:
+        raise ValueError(f"n0 must be positive and finite, got {n0}")
+    return like.new_full((), n0)

@@ -1,0 +1,43 @@
+"""Soft information as it passes between the parts of a receiver.
+
+A message is the last axis of a tensor: log P(v) / P(0) for each nonzero value v. For one bit
+that is its LLR, width 1. For a pair of bits, v = 2 b1 + b2, the width is 3. Independent
+messages add, and zero says nothing.
+"""
+
+import torch
+from torch import Tensor
+
+from twrc_torch.kernels.limits import LLR_LIMIT
+
+CERTAIN = 1e6  # stands in for infinity, whose differences and gradients would be NaN
+
+
+def users_of(message: Tensor) -> int:
+    return 1 if message.shape[-1] == 1 else 2
+
+
+def to_log_weights(message: Tensor) -> Tensor:
+    """Log-probabilities of all values, the largest 0, so that a certain bit costs no precision."""
+    weights = torch.nn.functional.pad(message.clamp(-CERTAIN, CERTAIN), (1, 0))
+    return weights - weights.detach().amax(-1, keepdim=True)
+
+
+def from_log_weights(weights: Tensor) -> Tensor:
+    return weights[..., 1:] - weights[..., :1]
+
+
+def saturate(message: Tensor) -> Tensor:
+    """Lets no value be less likely than the best by more than LLR_LIMIT."""
+    if users_of(message) == 1:
+        return message.clamp(-LLR_LIMIT, LLR_LIMIT)
+    weights = torch.nn.functional.pad(message.clamp(-CERTAIN, CERTAIN), (1, 0))
+    return from_log_weights((weights - weights.amax(-1, keepdim=True)).clamp_min(-LLR_LIMIT))
+
+
+def xor_llr(message: Tensor) -> Tensor:
+    """The LLR of the bit, or of the XOR of the pair."""
+    if users_of(message) == 1:
+        return message.squeeze(-1)
+    second, first, both = message.unbind(-1)
+    return torch.logaddexp(second, first) - torch.logaddexp(both, torch.zeros_like(both))

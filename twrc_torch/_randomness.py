@@ -1,0 +1,99 @@
+"""Counter-based random numbers.
+
+What a frame draws depends only on the seed, the name of the stream and the frame's number, so
+results do not change with the batch size or the number of workers.
+"""
+
+import hashlib
+import math
+import numbers
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from twrc_torch.kernels import backends, native
+
+MAX_FRAMES = 2**32
+_WORD = 0xFFFFFFFF
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+
+
+def threefry(key: tuple[int, int], first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """Threefry-2x32 with 20 rounds (Salmon et al., 2011), on 32-bit words held in int64."""
+    keys = (*key, key[0] ^ key[1] ^ 0x1BD11BDA)
+    a, b = (first + keys[0]) & _WORD, (second + keys[1]) & _WORD
+    for step in range(20):
+        by = _ROTATIONS[step % 8]
+        a = a + b
+        b = ((b << by | b >> 32 - by) ^ a) & _WORD
+        if step % 4 == 3:
+            group = step // 4 + 1
+            a, b = a + keys[group % 3], (b + (keys[(group + 1) % 3] + group)) & _WORD
+    return a & _WORD, b
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Random tensors whose first axis runs over the frames with the given numbers."""
+
+    seed: str
+    frames: range
+    device: torch.device = torch.device("cpu")
+    backend: str = "auto"
+
+    @staticmethod
+    def of(
+        source: "Draws | torch.Generator | int", frames: int, device: torch.device, backend: str
+    ) -> "Draws":
+        if isinstance(source, Draws):
+            return source
+        if isinstance(source, torch.Generator):
+            source = int(torch.randint(2**62, (), generator=source, device=source.device))
+        if not isinstance(source, numbers.Integral):
+            raise TypeError(f"generator must be a torch.Generator or a seed, got {source!r}")
+        return Draws(str(source), range(frames), device, backend)
+
+    def branch(self, name: str) -> "Draws":
+        """Independent numbers for the same frames."""
+        return replace(self, seed=f"{self.seed}/{name}")
+
+    def words(self, stream: str, size: int) -> Tensor:
+        """Uniform 32-bit integers [frames, size]."""
+        if not backends.native_on(self.backend, self.device):
+            return self._blocks(stream, size)[0]
+        return self._fill("random_words", stream, size, torch.int64)
+
+    def bits(self, stream: str, size: int) -> Tensor:
+        """Fair bits [frames, size], uint8."""
+        words = self.words(stream, -(-size // 32))
+        octets = words.to(torch.int32).view(torch.uint8)
+        planes = [octets >> shift & 1 for shift in range(8)]
+        return torch.cat(planes, dim=-1)[:, :size]
+
+    def uniform(self, stream: str, *shape: int) -> Tensor:
+        """Float32 in [0, 1), [frames, *shape]."""
+        return ((self.words(stream, math.prod(shape)) >> 8) * 2.0**-24).float().unflatten(1, shape)
+
+    def normal(self, stream: str, *shape: int) -> Tensor:
+        """Circular Gaussians of unit variance, complex64 [frames, *shape]."""
+        size = math.prod(shape)
+        if backends.native_on(self.backend, self.device):
+            return self._fill("random_normal", stream, size, torch.complex64).unflatten(1, shape)
+        for_power, for_phase = self._blocks(stream, size)
+        uniform = ((for_power >> 1).float() + 0.5) * 2.0**-31
+        phase = for_phase.to(torch.int32).float() * (math.pi * 2.0**-31)
+        return torch.polar(uniform.log().abs().sqrt(), phase).unflatten(1, shape)
+
+    def _key(self, stream: str) -> tuple[int, int]:
+        digest = hashlib.sha256(f"{self.seed}/{stream}".encode()).digest()
+        return int.from_bytes(digest[:4], "little"), int.from_bytes(digest[4:8], "little")
+
+    def _blocks(self, stream: str, size: int) -> tuple[Tensor, Tensor]:
+        frame = torch.arange(self.frames.start, self.frames.stop, device=self.device)
+        return threefry(self._key(stream), frame[:, None], torch.arange(size, device=self.device))
+
+    def _fill(self, kernel: str, stream: str, size: int, dtype: torch.dtype) -> Tensor:
+        out = torch.empty(len(self.frames), size, dtype=dtype, device=self.device)
+        native.call(kernel, out, *self._key(stream), self.frames.start, len(self.frames), size)
+        return out

@@ -1,0 +1,1 @@
+"""Fading, noise and impairments between the terminals and the relay."""

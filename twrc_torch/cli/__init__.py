@@ -1,0 +1,1 @@
+"""The `twrc` command: thin wrappers around the Python API."""

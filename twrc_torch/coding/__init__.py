@@ -1,0 +1,1 @@
+"""The UMTS turbo code: interleaver, encoder, rate matching, BCJR and turbo decoder."""

@@ -1,0 +1,122 @@
+"""The unrolled turbo decoder."""
+
+import torch
+from torch import Tensor, nn
+
+from twrc_torch._checks import MAX_ITERATIONS, as_llrs, check_integer, check_length
+from twrc_torch._messages import saturate
+from twrc_torch.coding.bcjr import bcjr_messages
+from twrc_torch.coding.interleaver import MAX_K, MIN_K, umts_interleaver
+from twrc_torch.kernels import backends, inference_ops
+
+
+class TurboDecoder(nn.Module):
+    """Log-MAP (or max-log) decoder of the UMTS turbo code. LLRs are log P(1)/P(0).
+
+    Called, it maps channel LLRs [..., 3k+12] to a posteriori LLRs [..., k]. A receiver drives it
+    one iteration at a time through `step`.
+    """
+
+    permutation: Tensor
+    inverse: Tensor
+
+    def __init__(
+        self, k: int, iterations: int = 10, *, max_log: bool = False, backend: str = "auto"
+    ) -> None:
+        super().__init__()
+        self.register_buffer("permutation", umts_interleaver(k), persistent=False)
+        self.register_buffer("inverse", self.permutation.argsort(), persistent=False)
+        self.k = int(k)
+        self.iterations = check_integer("iterations", iterations, 1, MAX_ITERATIONS)
+        self.max_log, self.backend = max_log, backends.check_backend(backend)
+
+    def forward(self, llr: Tensor) -> Tensor:
+        check_length("llr", llr, 3 * self.k + 12)
+        return _decode(as_llrs("llr", llr), self.permutation, self.iterations, self.max_log, self.backend)
+
+    def step(
+        self, channel: Tensor, state: Tensor | None, weights: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """One iteration: (posterior [frames, k, width], extrinsic like `channel`, new state).
+
+        `channel` is [frames, 3k+12, width]: LLRs if the width is 1, and log P(b1, b2) / P(0, 0)
+        for (0, 1), (1, 0), (1, 1) if it is 3. `state` is None at first. `weights` holds the
+        scale of each constituent decoder's extrinsics, and their damping.
+        """
+        orders = (self.permutation, self.inverse)
+        return _iterate(saturate(channel), state, orders, self.max_log, self.backend, weights)
+
+
+def turbo_decode(
+    llr: Tensor, iterations: int, backend: str = "auto", *, max_log: bool = False
+) -> Tensor:
+    """A posteriori LLRs [..., k] from channel LLRs [..., 3k+12], both log P(1)/P(0).
+
+    Give punctured bits the LLR 0. Messages saturate at ±30, so outputs lie within ±60.
+
+    >>> bool((turbo_decode(torch.full((132,), -1.0), iterations=2) < 0).all())
+    True
+    """
+    llr = as_llrs("llr", llr)
+    k, rest = divmod(llr.shape[-1] - 12, 3)
+    if rest or not MIN_K <= k <= MAX_K:
+        raise ValueError(
+            f"llr must have shape [..., 3k+12] with k from {MIN_K} to {MAX_K}, "
+            f"got {list(llr.shape)}" + ("" if rest else f", which is k={k}")
+        )
+    check_integer("iterations", iterations, 1, MAX_ITERATIONS)
+    return _decode(llr, umts_interleaver(k).to(llr.device), iterations, max_log, backend)
+
+
+def _decode(llr: Tensor, permutation: Tensor, iterations: int, max_log: bool, backend: str) -> Tensor:
+    frames = llr.reshape(-1, llr.shape[-1])
+    if backends.native_inference(backend, frames):
+        posterior = inference_ops.turbo_decode(frames, permutation, iterations, max_log)
+    else:
+        channel, state = saturate(frames.unsqueeze(-1)), None
+        orders = (permutation, permutation.argsort())
+        for _ in range(iterations):
+            posterior, _, state = _iterate(channel, state, orders, max_log, backend)
+    return posterior.reshape(*llr.shape[:-1], len(permutation))
+
+
+def _iterate(
+    channel: Tensor,
+    state: Tensor | None,
+    orders: tuple[Tensor, Tensor],
+    max_log: bool,
+    backend: str,
+    weights: Tensor | None = None,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The state is both decoders' extrinsics [frames, 2, k, width], in the message's order."""
+    k = len(orders[0])
+    body, *tails = channel.split([3 * k, 6, 6], dim=1)
+    systematic, *parities = body.unflatten(1, (k, 3)).unbind(2)
+    extrinsics = [torch.zeros_like(systematic)] * 2 if state is None else list(state.unbind(1))
+
+    parity_extrinsics, tail_extrinsics = [], []
+    for half in (0, 1):
+        informed = saturate(systematic + extrinsics[1 - half])
+        tail_systematic, tail_parity = tails[half].unflatten(1, (3, 2)).unbind(2)
+        outputs = bcjr_messages(
+            torch.cat([_reorder(informed, orders[0]) if half else informed, tail_systematic], dim=1),
+            torch.cat([parities[half], tail_parity], dim=1),
+            max_log,
+            backend,
+        )
+        (new, tail_x), (parity, tail_z) = (saturate(x).split([k, 3], dim=1) for x in outputs)
+        if half:
+            new = _reorder(new, orders[1])
+        if weights is not None:
+            new = weights[half] * new + weights[2] * (extrinsics[half] - weights[half] * new)
+        extrinsics[half] = new
+        parity_extrinsics.append(parity)
+        tail_extrinsics.append(torch.stack([tail_x, tail_z], dim=2).flatten(1, 2))
+
+    by_step = torch.stack([saturate(extrinsics[0] + extrinsics[1]), *parity_extrinsics], dim=2)
+    extrinsic = torch.cat([by_step.flatten(1, 2), *tail_extrinsics], dim=1)
+    return informed + extrinsics[1], extrinsic, torch.stack(extrinsics, dim=1)
+
+
+def _reorder(messages: Tensor, order: Tensor) -> Tensor:
+    return messages.gather(1, order.view(1, -1, 1).expand_as(messages))

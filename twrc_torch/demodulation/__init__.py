@@ -1,0 +1,1 @@
+"""From matched-filter outputs to likelihoods and bit LLRs."""

@@ -1,0 +1,51 @@
+"""The exact likelihood when only the statistics of the gains are known."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from twrc_torch.channels.fading import Fading
+from twrc_torch.demodulation.observation import root_of
+from twrc_torch.demodulation.rings import log_ring, log_two_rings
+from twrc_torch.demodulation.tones import ToneLikelihood
+
+
+class NoCSILikelihood(ToneLikelihood):
+    """Matched to Rayleigh, Rician or unit-amplitude fading with the given mean energies.
+
+    For block fading it treats each symbol alone, as Rayleigh.
+    """
+
+    def __init__(
+        self,
+        energy: Sequence[float] | Tensor = (1.0, 1.0),
+        fading: str = "rayleigh",
+        *,
+        rician_factor: float = 10.0,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(energy, backend=backend)
+        self.scattered = Fading(fading, rician_factor).scattered
+
+    def tone_densities(
+        self, y: Tensor, power: Tensor, n0: Tensor, gains: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        first, second = (energy / n0 for energy in self.energy.to(power).unbind())
+        return (
+            log_faded_tone(power, [first], self.scattered, self.backend),
+            log_faded_tone(power, [second], self.scattered, self.backend),
+            log_faded_tone(power, [first, second], self.scattered, self.backend),
+        )
+
+
+def log_faded_tone(power: Tensor, snrs: list[Tensor], scattered: float, backend: str) -> Tensor:
+    """A tone with one or two signals on it. Their scatter simply adds to the noise."""
+    variance = 1 + scattered * sum(snrs[1:], snrs[0])
+    if scattered == 1:
+        return torch.addcmul(-variance.log(), power, -1 / variance)
+    direct = [root_of((1 - scattered) * snr / variance) for snr in snrs]
+    magnitude = root_of(power / variance)
+    if len(direct) == 1:
+        return log_ring(magnitude, direct[0], backend) - variance.log()
+    return log_two_rings(magnitude, direct[0], direct[1], backend) - variance.log()

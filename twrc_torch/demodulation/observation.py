@@ -1,0 +1,43 @@
+"""Checks on what a likelihood is given."""
+
+import torch
+from torch import Tensor
+
+from twrc_torch._checks import as_noise_density, bits_per_symbol, check_finite, check_tensor
+
+
+def as_observation(y: Tensor, n0: float | Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Complex y [..., M] in at least the precision `dtype`, and N0 with an axis for the tones."""
+    check_tensor("y", y)
+    if not y.is_complex():
+        raise TypeError(f"y must be complex, got {y.dtype}")
+    bits_per_symbol(y.shape[-1])
+    check_finite("y", y)
+    wide = dtype == torch.float64 or y.dtype == torch.complex128
+    y = y.to(torch.complex128 if wide else torch.complex64).resolve_conj()
+    density = as_noise_density(n0, y.real, y.shape[:-1])
+    return y, density.unsqueeze(-1)
+
+
+def as_gains(gains: Tensor | None, y: Tensor, user: str, terminals: int = 2) -> Tensor:
+    """Gains or amplitudes [..., terminals] for each symbol of y, in its precision."""
+    expected = [*y.shape[:-1], terminals]
+    if gains is None:
+        raise ValueError(f"{user} needs gains of shape {expected}, got None")
+    check_tensor("gains", gains)
+    if list(gains.shape) != expected:
+        raise ValueError(f"gains must have shape {expected}, got {list(gains.shape)}")
+    check_finite("gains", gains)
+    return gains.to(y.dtype if gains.is_complex() else y.real.dtype).resolve_conj()
+
+
+def power_of(z: Tensor) -> Tensor:
+    if not z.is_complex():
+        return z * z
+    squares = torch.view_as_real(z).square()
+    return squares.select(-1, 0) + squares.select(-1, 1)
+
+
+def root_of(power: Tensor) -> Tensor:
+    """A square root whose gradient is finite at zero."""
+    return power.clamp_min(1e-24).sqrt()

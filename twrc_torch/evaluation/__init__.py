@@ -1,0 +1,1 @@
+"""Sweeps, statistics, information rates, EXIT charts, result files and plots."""

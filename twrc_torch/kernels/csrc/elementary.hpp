@@ -1,0 +1,58 @@
+// Elementary functions on vectors, to about float32 rounding.
+#pragma once
+#include "simd.hpp"
+
+constexpr float PI = 3.14159265358979f;
+constexpr float TINY = 2e-38f;  // just above the denormals
+
+template <class... Rest>
+INLINE Vec polynomial(Vec x, float constant, Rest... rest) {
+  if constexpr (sizeof...(rest) == 0) return splat(constant);
+  else return polynomial(x, rest...) * x + constant;
+}
+
+// Arguments are held to [-87, 87], so the result is a positive normal number.
+INLINE Vec vexp(Vec x) {
+  constexpr float ROUNDER = 12582912.f;  // adding 1.5 * 2^23 leaves an integer in the low bits
+  x = clamp(x, -87.f, 87.f);
+  const Vec shifted = x * 1.44269504f + ROUNDER, n = shifted - ROUNDER;
+  const Vec r = (x - n * 0.693359375f) + n * 2.12194440e-4f;
+  const Vec series =
+      polynomial(r, 1.f, 1.f, 1 / 2.f, 1 / 6.f, 1 / 24.f, 1 / 120.f, 1 / 720.f, 1 / 5040.f);
+  return (Vec)((Words)series + ((Words)shifted << 23));
+}
+
+// For positive normal numbers.
+INLINE Vec vlog(Vec x) {
+  const Ints exponent = ((Ints)x - 0x3f3504f3) >> 23;  // leaves a mantissa in [1/sqrt 2, sqrt 2)
+  const Vec mantissa = (Vec)((Words)x - ((Words)exponent << 23));
+  const Vec s = (mantissa - 1.f) / (mantissa + 1.f);
+  return s * polynomial(s * s, 2.f, 2 / 3.f, 2 / 5.f, 2 / 7.f, 2 / 9.f) +
+         to_float(exponent) * 0.693147181f;
+}
+
+// For |x| <= pi / 2.
+INLINE Vec vsin(Vec x) {
+  return x * polynomial(x * x, 1.f, -1 / 6.f, 1 / 120.f, -1 / 5040.f, 1 / 362880.f,
+                        -1 / 39916800.f, 1 / 6227020800.f);
+}
+
+// The angle in [0, pi / 2] whose sine and cosine squared are in the ratio rise : run.
+INLINE Vec angle_of_squares(Vec rise, Vec run) {
+  const Vec total = rise + run + TINY;
+  const Vec sine = vsqrt(vmin(rise, run) / total), secant = 1.f / vsqrt(1.f - sine * sine);
+  Vec angle = sine * polynomial(sine * sine, 1.f, 1 / 6.f, 3 / 40.f);
+  UNROLL for (int newton = 0; newton < 2; ++newton) angle -= (vsin(angle) - sine) * secant;
+  return rise > run ? PI / 2 - angle : angle;
+}
+
+// exp(-x) I0(x) for x >= 0, as sqrt(t) times a least-squares polynomial in 2t - 1, with
+// t = 4 / (4 + x). The relative error is below 2e-6.
+INLINE Vec vi0e(Vec x) {
+  const Vec t = 4.f / (4.f + x);
+  return vsqrt(t) * polynomial(2.f * t - 1.f,
+                    2.92744823e-01f, 1.73250157e-01f, 1.65016193e-01f, 1.78650100e-01f,
+                    1.70169714e-01f, 8.96530919e-02f, -3.20556257e-02f, -6.80429966e-02f,
+                    4.44736788e-03f, 4.06516841e-02f, -8.03359845e-04f, -1.75822368e-02f,
+                    2.16541580e-04f, 3.68481191e-03f);
+}

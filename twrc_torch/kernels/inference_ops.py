@@ -1,0 +1,136 @@
+"""The C++ kernels that have no backward pass, as torch operators."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from twrc_torch.kernels import native
+from twrc_torch.kernels.limits import SURE_LLR
+
+
+def _operator(name: str, schema: str, allocate: Callable[..., Any], run: Callable[..., None]) -> Any:
+    """`allocate(*arguments)` makes the outputs, also when tracing; `run` fills them."""
+
+    def implementation(*arguments: Any) -> Any:
+        out = allocate(*arguments)
+        run(out, *arguments)
+        return out
+
+    torch.library.define(f"twrc::{name}", schema)
+    torch.library.impl(f"twrc::{name}", "cpu", implementation)
+    torch.library.register_fake(f"twrc::{name}", allocate)
+    return getattr(torch.ops.twrc, name).default
+
+
+turbo_decode = _operator(
+    "turbo_decode",
+    "(Tensor llr, Tensor permutation, int iterations, bool max_log) -> Tensor",
+    lambda llr, permutation, *_: llr.new_empty(llr.shape[0], permutation.shape[0]),
+    lambda out, llr, permutation, *options: native.call(
+        "turbo_decode", llr, permutation, out, *out.shape, *options
+    ),
+)
+
+fold_table = _operator(
+    "fold_table",
+    "(Tensor table) -> Tensor",
+    lambda table: table.new_empty(table.shape[:-1]),
+    lambda out, table: native.call("fold_table", table, out, out.shape[:-1].numel(), out.shape[-1]),
+)
+
+combine_tones = _operator(
+    "combine_tones",
+    "(Tensor power, Tensor first, Tensor second, Tensor shared, bool pairs) -> Tensor",
+    lambda power, first, second, shared, pairs: power.new_empty(
+        power.shape + power.shape[-1:] if pairs else power.shape
+    ),
+    lambda out, power, first, second, shared, pairs: native.call(
+        "combine_tones",
+        *(power, first, second, shared, out),
+        *(power.shape[:-1].numel(), power.shape[-1], pairs),
+    ),
+)
+
+
+def _elementwise(name: str, parameters: str) -> Any:
+    return _operator(
+        name,
+        f"({parameters}) -> Tensor",
+        lambda first, *_: first.new_empty(first.shape),
+        lambda out, *inputs: native.call(name, *inputs, out, out.numel()),
+    )
+
+
+log_ring = _elementwise("log_ring", "Tensor magnitude, Tensor amplitude")
+log_two_rings = _elementwise("log_two_rings", "Tensor magnitude, Tensor first, Tensor second")
+
+transmit = _operator(
+    "transmit",
+    "(Tensor messages, Tensor permutation, Tensor positions, int bits) -> Tensor",
+    lambda messages, _, positions, bits: positions.new_empty(
+        messages.shape[0], -(-positions.shape[0] // bits)
+    ),
+    lambda out, messages, permutation, positions, bits: native.call(
+        "transmit", messages, permutation, positions, out, *messages.shape, len(positions), bits
+    ),
+)
+
+count_errors = _operator(
+    "count_errors",
+    "(Tensor decisions, Tensor truth) -> Tensor",
+    lambda decisions, truth: decisions.new_empty(decisions.shape[:2], dtype=torch.int64),
+    lambda out, decisions, truth: native.call(
+        "count_errors", decisions, truth, out, *out.shape, truth.shape[1]
+    ),
+)
+
+
+def _receiver_outputs(
+    metrics: Tensor, _: Tensor, permutation: Tensor, record: str, iterations: int, *options: Any
+) -> tuple[Tensor, ...]:
+    frames, k = metrics.shape[0], permutation.shape[0]
+    return (
+        metrics.new_empty(frames, 0 if record == "decisions" else k),
+        metrics.new_empty(frames, iterations * (record == "history"), k),
+        metrics.new_empty(
+            frames, iterations * (record == "decisions"), (k + 31) // 32, dtype=torch.int32
+        ),
+        metrics.new_empty(frames, dtype=torch.int64),
+        metrics.new_empty(frames, dtype=torch.bool),
+    )
+
+
+def _receive(
+    out: tuple[Tensor, ...],
+    metrics: Tensor,
+    positions: Tensor,
+    permutation: Tensor,
+    record: str,
+    iterations: int,
+    bits: int,
+    users: int,
+    max_log: bool,
+    feedback: bool,
+    early_stop: bool,
+) -> None:
+    native.call(
+        "receive",
+        *(metrics, positions, permutation),
+        *(tensor if tensor.numel() else None for tensor in out),
+        *(len(metrics), len(permutation), len(positions), bits, users, max_log),
+        *(iterations, feedback, early_stop, SURE_LLR),
+    )
+
+
+# Returns (final LLRs, LLR history, packed decisions, iterations used, converged). `record` is
+# "final", "history" or "decisions"; what it does not ask for is empty.
+receive = _operator(
+    "receive",
+    "(Tensor metrics, Tensor positions, Tensor permutation, str record, int iterations, int bits,"
+    " int users, bool max_log, bool feedback, bool early_stop)"
+    " -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    _receiver_outputs,
+    _receive,
+)

@@ -1,0 +1,8 @@
+"""Constants that every back end shares."""
+
+# Messages inside the iterative loop saturate here, at a probability of 1e-13. The kernels need a
+# bound to work on float32 probabilities; the torch path uses the same one so that all paths agree.
+LLR_LIMIT = 30.0
+
+# A frame has converged once every message bit has an LLR at least this large.
+SURE_LLR = 10.0

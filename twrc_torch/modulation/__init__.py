@@ -1,0 +1,1 @@
+"""From message bits to FSK tones and waveforms."""

@@ -1,0 +1,22 @@
+"""Natural mapping between bits and FSK tones; the first bit is the most significant."""
+
+import torch
+from torch import Tensor, nn
+
+from twrc_torch._checks import bits_per_symbol
+
+
+def bits_to_tones(bits: Tensor, order: int) -> Tensor:
+    """Bits [..., n] to tone numbers [..., symbols]. A last partial symbol is padded with zeros."""
+    width = bits_per_symbol(order)
+    padded = nn.functional.pad(bits.long(), (0, -bits.shape[-1] % width))
+    return (padded.unflatten(-1, (-1, width)) << _shifts(width, bits.device)).sum(-1)
+
+
+def tones_to_bits(tones: Tensor, order: int) -> Tensor:
+    """Tone numbers [...] to their bits [..., log2 M]."""
+    return tones.unsqueeze(-1) >> _shifts(bits_per_symbol(order), tones.device) & 1
+
+
+def _shifts(width: int, device: torch.device) -> Tensor:
+    return torch.arange(width - 1, -1, -1, device=device)

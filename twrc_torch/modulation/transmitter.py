@@ -1,0 +1,105 @@
+"""A terminal's transmitter: encoder, rate matching, bit interleaver and FSK mapping."""
+
+import torch
+from torch import Tensor, nn
+
+from twrc_torch._checks import bits_per_symbol, check_indices, check_integer, check_length
+from twrc_torch._randomness import Draws
+from twrc_torch.coding.encoder import TurboEncoder
+from twrc_torch.coding.rate_matching import MAX_N, rate_matching_positions
+from twrc_torch.kernels import backends, inference_ops
+from twrc_torch.modulation.fsk import bits_to_tones
+
+
+def bit_interleaver(n: int, seed: int = 0) -> Tensor:
+    """A random permutation [n] that is the same on every machine and torch version."""
+    check_integer("n", n, 1, MAX_N)
+    draws = Draws(f"interleaver {seed}", range(1), backend="torch")
+    return draws.words("order", n)[0].argsort(stable=True)
+
+
+class Transmitter(nn.Module):
+    """Message bits [..., k] to FSK tone numbers [..., symbols]. Both terminals use the same one.
+
+    Args:
+        order: M, a power of two from 2 to 256.
+        k: message bits in a frame.
+        n: coded bits in a frame, reached by UMTS puncturing or repetition. Default: all.
+        encoder: "turbo", "uncoded", or a module from [..., k] to [..., encoder.length].
+        interleaver_seed: selects the bit interleaver.
+        positions: for each transmitted bit, its zero-based index in the unpunctured codeword.
+            This replaces `n` and the bit interleaver.
+
+    >>> Transmitter(order=8, k=1229, n=2048).symbols
+    683
+    """
+
+    positions: Tensor
+
+    def __init__(
+        self,
+        order: int,
+        k: int,
+        n: int | None = None,
+        *,
+        encoder: str | nn.Module = "turbo",
+        interleaver_seed: int = 0,
+        positions: Tensor | None = None,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        self.bits_per_symbol = bits_per_symbol(order)
+        self.order, self.backend = int(order), backends.check_backend(backend)
+        self.encoder = TurboEncoder(k) if encoder == "turbo" else _other_encoder(encoder)
+        self.k = check_integer("k", k, 1, MAX_N)
+        self.codeword_length: int = getattr(self.encoder, "length", self.k)
+
+        if positions is None:
+            positions = self._sent_positions(n)
+            if encoder != "uncoded":
+                positions = positions[bit_interleaver(len(positions), interleaver_seed)]
+        check_indices("positions", positions, self.codeword_length)
+        if positions.dim() != 1 or n not in (None, len(positions)):
+            raise ValueError(f"positions must have shape [{n or 'n'}], got {list(positions.shape)}")
+        self.n = check_integer("the length of positions", len(positions), 1, MAX_N)
+        self.symbols = -(-self.n // self.bits_per_symbol)
+        self.register_buffer("positions", positions.long().clone())
+        self.register_load_state_dict_post_hook(check_loaded_positions)
+
+    def _sent_positions(self, n: int | None) -> Tensor:
+        if n is None or n == self.codeword_length:
+            return torch.arange(self.codeword_length)
+        if not isinstance(self.encoder, TurboEncoder):
+            raise ValueError(
+                f"n must be {self.codeword_length} with this encoder, got {n}; "
+                "give `positions` to puncture or repeat"
+            )
+        return rate_matching_positions(self.k, n)
+
+    def noise_density(self, ebn0_db: float) -> float:
+        """N0 at this Eb/N0 per terminal and message bit, for a mean symbol energy of 1."""
+        return self.symbols / self.k * 10 ** (-ebn0_db / 10)
+
+    def forward(self, bits: Tensor) -> Tensor:
+        check_length("bits", bits, self.k)
+        check_indices("bits", bits, 2)
+        if type(self.encoder) is TurboEncoder and backends.native_on(self.backend, bits.device):
+            messages = bits.reshape(-1, self.k).to(torch.uint8)
+            tones = inference_ops.transmit(
+                messages, self.encoder.permutation, self.positions, self.bits_per_symbol
+            )
+            return tones.view(*bits.shape[:-1], self.symbols)
+        return bits_to_tones(self.encoder(bits).index_select(-1, self.positions), self.order)
+
+
+def check_loaded_positions(module: nn.Module, _: object) -> None:
+    """The kernels index memory with the positions, so a loaded state must hold valid ones."""
+    check_indices("positions", module.get_buffer("positions"), module.codeword_length)  # type: ignore[arg-type]
+
+
+def _other_encoder(encoder: str | nn.Module) -> nn.Module:
+    if isinstance(encoder, nn.Module):
+        return encoder
+    if encoder != "uncoded":
+        raise ValueError(f"encoder must be 'turbo', 'uncoded' or a module, got {encoder!r}")
+    return nn.Identity()

@@ -1,0 +1,1 @@
+"""Relay and terminal receivers, built from the coding and demodulation parts."""

@@ -1,0 +1,28 @@
+"""Trainable weights for each iteration of the unrolled loop."""
+
+import torch
+from torch import Tensor, nn
+
+from twrc_torch._checks import MAX_ITERATIONS, check_integer
+
+
+class IterationWeights(nn.Module):
+    """Scales and damping for a receiver's messages. Untrained, they change nothing.
+
+    Attributes, each with a row for every iteration:
+        demapper: scales the SOMAP's output.
+        extrinsic: scales the extrinsics of the first and the second constituent decoder.
+        damping: the share of its previous extrinsics that a constituent decoder keeps.
+        feedback: scales what goes back to the SOMAP.
+    """
+
+    def __init__(self, iterations: int) -> None:
+        super().__init__()
+        self.iterations = check_integer("iterations", iterations, 1, MAX_ITERATIONS)
+        self.demapper = nn.Parameter(torch.ones(iterations))
+        self.extrinsic = nn.Parameter(torch.ones(iterations, 2))
+        self.damping = nn.Parameter(torch.zeros(iterations, 1))
+        self.feedback = nn.Parameter(torch.ones(iterations))
+
+    def for_decoder(self, iteration: int) -> Tensor:
+        return torch.cat([self.extrinsic[iteration], self.damping[iteration]])
