@@ -5,6 +5,8 @@ from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.coding.encoder import TurboEncoder
 from twrc_torch.coding.turbo import TurboDecoder
 from twrc_torch.demodulation.likelihoods import analytic_likelihood
+from twrc_torch.evaluation.ber import ber_sweep
+from twrc_torch.evaluation.results import Results
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.receivers.loop import Decoded
 from twrc_torch.receivers.relay import RelayReceiver
@@ -14,10 +16,12 @@ __all__ = [
     "Decoded",
     "IterationWeights",
     "RelayReceiver",
+    "Results",
     "Transmitter",
     "TurboDecoder",
     "TurboEncoder",
     "TwoSourceChannel",
     "analytic_likelihood",
+    "ber_sweep",
     "functional",
 ]

@@ -38,7 +38,9 @@ def bcjr_messages(
 ) -> tuple[Tensor, Tensor]:
     """BCJR on saturated messages [frames, steps, width]: 8 states for bits, 64 for pairs."""
     path = backends.path_for(backend, systematic)
-    if path == "torch" or (torch.is_grad_enabled() and (systematic.requires_grad or parity.requires_grad)):
+    if path == "torch" or (
+        torch.is_grad_enabled() and (systematic.requires_grad or parity.requires_grad)
+    ):
         return _reference(systematic, parity, max_log)
     return bcjr_op.bcjr(systematic, parity, max_log, path)
 

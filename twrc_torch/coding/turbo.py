@@ -32,7 +32,9 @@ class TurboDecoder(nn.Module):
 
     def forward(self, llr: Tensor) -> Tensor:
         check_length("llr", llr, 3 * self.k + 12)
-        return _decode(as_llrs("llr", llr), self.permutation, self.iterations, self.max_log, self.backend)
+        return _decode(
+            as_llrs("llr", llr), self.permutation, self.iterations, self.max_log, self.backend
+        )
 
     def step(
         self, channel: Tensor, state: Tensor | None, weights: Tensor | None = None
@@ -68,7 +70,9 @@ def turbo_decode(
     return _decode(llr, umts_interleaver(k).to(llr.device), iterations, max_log, backend)
 
 
-def _decode(llr: Tensor, permutation: Tensor, iterations: int, max_log: bool, backend: str) -> Tensor:
+def _decode(
+    llr: Tensor, permutation: Tensor, iterations: int, max_log: bool, backend: str
+) -> Tensor:
     frames = llr.reshape(-1, llr.shape[-1])
     if backends.native_inference(backend, frames):
         posterior = inference_ops.turbo_decode(frames, permutation, iterations, max_log)
@@ -99,7 +103,9 @@ def _iterate(
         informed = saturate(systematic + extrinsics[1 - half])
         tail_systematic, tail_parity = tails[half].unflatten(1, (3, 2)).unbind(2)
         outputs = bcjr_messages(
-            torch.cat([_reorder(informed, orders[0]) if half else informed, tail_systematic], dim=1),
+            torch.cat(
+                [_reorder(informed, orders[0]) if half else informed, tail_systematic], dim=1
+            ),
             torch.cat([parities[half], tail_parity], dim=1),
             max_log,
             backend,

@@ -10,7 +10,9 @@ from twrc_torch.kernels import native
 from twrc_torch.kernels.limits import SURE_LLR
 
 
-def _operator(name: str, schema: str, allocate: Callable[..., Any], run: Callable[..., None]) -> Any:
+def _operator(
+    name: str, schema: str, allocate: Callable[..., Any], run: Callable[..., None]
+) -> Any:
     """`allocate(*arguments)` makes the outputs, also when tracing; `run` fills them."""
 
     def implementation(*arguments: Any) -> Any:

@@ -64,7 +64,9 @@ class IterativeLoop(nn.Module):
         if weights is not None and not isinstance(decoder, TurboDecoder):
             raise ValueError("iteration weights need the turbo decoder")
         if weights is not None and weights.iterations != self.iterations:
-            raise ValueError(f"the weights are for {weights.iterations} iterations, got {iterations}")
+            raise ValueError(
+                f"the weights are for {weights.iterations} iterations, got {iterations}"
+            )
         self.decoder: Any = decoder
         self.weights, self.users, self.backend = weights, users, backends.check_backend(backend)
         self.feedback, self.early_stop = feedback, early_stop

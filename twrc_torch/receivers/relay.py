@@ -104,7 +104,9 @@ class RelayReceiver(Receiver):
         if self.loop.users == 1 and folds_itself(self.likelihood):
             return self.likelihood.xor_classes(y, n0, gains)  # type: ignore[operator]
         table = checked_table(self.likelihood, y, n0, gains)
-        return pair_classes(table) if self.loop.users == 2 else xor_classes(table, self.loop.backend)
+        return (
+            pair_classes(table) if self.loop.users == 2 else xor_classes(table, self.loop.backend)
+        )
 
 
 def folds_itself(likelihood: nn.Module) -> bool:

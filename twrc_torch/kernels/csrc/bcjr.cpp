@@ -10,13 +10,13 @@ KERNEL twrc_bcjr(const float* systematic, const float* parity, float* systematic
     const Index row = steps * WIDTH;
     return in_parallel(frames, LANES, threads, [&](Queue& queue) {
       Buffer<typename T::Msg> inputs(steps), parities(steps);
-      Buffer<typename T::States> checkpoints(T::checkpoints_for(steps));
+      Buffer<typename T::States> alphas(steps + 1);
       Buffer<Vec> input_llrs(row), parity_llrs(row);
       queue.each_group(1, [&](Index first, int count) {
         read_messages<USERS>(systematic + first * row, steps, count, inputs);
         read_messages<USERS>(parity + first * row, steps, count, parities);
         T::decode(
-            steps, checkpoints,
+            steps, alphas,
             [&](Index t) INLINED { return typename T::Inputs{inputs[t], parities[t]}; },
             [&](Index t, const auto&, const auto& out) INLINED {
               out.systematic.to_llrs(input_llrs + t * WIDTH);

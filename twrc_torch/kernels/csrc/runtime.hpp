@@ -2,10 +2,14 @@
 #pragma once
 #include <algorithm>
 #include <atomic>
+#include <cstdlib>
 #include <memory>
 #include <thread>
 #include <type_traits>
 #include <vector>
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
 
 #include "simd.hpp"
 
@@ -32,13 +36,23 @@ class FlushDenormals {
 #endif
 };
 
-// Uninitialised, aligned scratch memory.
+// Uninitialised, aligned scratch memory. Large buffers ask for huge pages, which are far cheaper
+// to fault in and to stream through.
 template <class T>
 class Buffer {
-  std::unique_ptr<T[]> items;
+  std::unique_ptr<T, decltype(&std::free)> items{nullptr, std::free};
 
  public:
-  explicit Buffer(Index size) : items(new T[size]) {}
+  explicit Buffer(Index size) {
+    constexpr size_t HUGE_PAGE = 2 << 20;
+    const size_t bytes = size * sizeof(T), unit = bytes >= HUGE_PAGE / 4 ? HUGE_PAGE : 64;
+    const size_t rounded = (bytes / unit + 1) * unit;
+    items.reset(static_cast<T*>(std::aligned_alloc(unit, rounded)));
+    if (!items) throw std::bad_alloc();
+#ifdef MADV_HUGEPAGE
+    if (unit == HUGE_PAGE) madvise(items.get(), rounded, MADV_HUGEPAGE);
+#endif
+  }
   operator T*() const { return items.get(); }
 };
 

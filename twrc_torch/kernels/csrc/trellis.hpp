@@ -1,9 +1,10 @@
 // The BCJR algorithm as sum-product (log-MAP) or max-product (max-log) on probabilities.
 //
-// Range: a message spans at most e^30 and a branch e^60. State weights are rescaled to a sum near
-// 2^36 at every step, which is the most that cannot overflow in the next one, and leaves more than
-// 100 nats below the best state before a weight becomes zero.
+// Range: a message spans at most e^30 and a branch e^60. State weights are rescaled at every step
+// to the largest sum that cannot overflow, which leaves more than 100 nats below the best state
+// before a weight becomes zero.
 #pragma once
+#include <iterator>
 #include <utility>
 
 #include "message.hpp"
@@ -35,8 +36,15 @@ struct Trellis {
   static constexpr int input(int fly, int oldest, int fed) { return fed ^ (fly % VALUES) ^ oldest; }
   static constexpr int parity(int fly, int oldest, int fed) { return fed ^ (fly / VALUES) ^ oldest; }
 
+  // Eight states are rescaled in their registers. Sixty-four live in memory, and to save a pass
+  // over them their rescaling is left pending and goes into the next step's branch weights.
+  static constexpr bool IN_REGISTERS = USERS == 1;
+  static constexpr unsigned LOG2_SUM = (IN_REGISTERS ? 36 : 58) - (MAX_LOG ? 3 : 0);
+
   struct States {
-    Vec weight[STATES];
+    Vec weight[STATES + !IN_REGISTERS];
+    Vec& pending_scale() { return std::end(weight)[-1]; }
+    const Vec& pending_scale() const { return std::end(weight)[-1]; }
   };
   struct Inputs {
     Msg systematic, parity;
@@ -53,42 +61,46 @@ struct Trellis {
     else return plus(total<N / 2>(x), total<N / 2>(x + N / 2));
   }
 
-  // Roughly 2^36 / sum, by subtracting bit patterns. Any factor would do: it cancels.
+  // Roughly 2^LOG2_SUM / sum, by subtracting bit patterns. Any factor would do: it cancels.
   static INLINE Vec rescaling(Vec sum) {
-    return (Vec)(((254u + (MAX_LOG ? 33 : 36)) << 23) - (Words)sum);
+    return (Vec)(((254u + LOG2_SUM) << 23) - (Words)sum);
   }
 
   static INLINE States zero_state() {
     States states = {};
     states.weight[0] = rescaling(splat(1.f));
+    if constexpr (!IN_REGISTERS) states.pending_scale() = splat(1.f);
     return states;
   }
 
-  static INLINE Labels branch_weights(const Inputs& in) {
+  static INLINE Labels branch_weights(const Inputs& in, Vec scale = splat(1.f)) {
     Labels gamma;
     UNROLL for (int u = 0; u < VALUES; ++u)
-      UNROLL for (int p = 0; p < VALUES; ++p) gamma.at[u][p] = in.systematic[u] * in.parity[p];
+      UNROLL for (int p = 0; p < VALUES; ++p) gamma.at[u][p] = in.systematic[u] * scale * in.parity[p];
     return gamma;
   }
 
-  // One step of the forward (alpha) or backward (beta) recursion; `now` and `next` may be one.
+  // One step of the forward (alpha) or backward (beta) recursion.
   template <bool FORWARD>
-  static INLINE void advance(const States& now, const Inputs& in, States& next) {
-    const Labels gamma = branch_weights(in);
-    Vec raw[STATES];
+  static INLINE void advance(const States& __restrict now, const Inputs& in, States& __restrict next) {
+    const Labels gamma = IN_REGISTERS ? branch_weights(in) : branch_weights(in, now.pending_scale());
+    Vec sums[VALUES];
     unrolled<BUTTERFLIES>([&](auto fly) INLINED {
+      Vec starts[VALUES];
+      UNROLL for (int i = 0; i < VALUES; ++i) starts[i] = now.weight[FORWARD ? from(fly, i) : to(fly, i)];
       UNROLL for (int end = 0; end < VALUES; ++end) {
-        Vec sum;
-        UNROLL for (int start = 0; start < VALUES; ++start) {
-          const Vec path = now.weight[FORWARD ? from(fly, start) : to(fly, start)] *
-                           gamma.at[input(fly, start, end)][parity(fly, start, end)];
-          sum = start ? plus(sum, path) : path;
+        Vec paths;
+        UNROLL for (int i = 0; i < VALUES; ++i) {
+          const Vec path = starts[i] * gamma.at[input(fly, i, end)][parity(fly, i, end)];
+          paths = i ? plus(paths, path) : path;
         }
-        raw[FORWARD ? to(fly, end) : from(fly, end)] = sum;
+        next.weight[FORWARD ? to(fly, end) : from(fly, end)] = paths;
+        sums[end] = fly ? plus(sums[end], paths) : paths;
       }
     });
-    const Vec scale = rescaling(total<STATES>(raw));
-    unrolled<STATES>([&](auto state) INLINED { next.weight[state] = raw[state] * scale; });
+    const Vec scale = rescaling(IN_REGISTERS ? total<STATES>(next.weight) : total<VALUES>(sums));
+    if constexpr (IN_REGISTERS) unrolled<STATES>([&](auto s) INLINED { next.weight[s] *= scale; });
+    else next.pending_scale() = scale;
   }
 
   // The weight of all paths through each label, leaving out this step's own inputs.
@@ -120,40 +132,45 @@ struct Trellis {
     return {Msg::from_weights(by_input), Msg::from_weights(by_parity)};
   }
 
-  // Alphas are kept at every WINDOW-th step and recomputed between, to stay in the cache.
-#ifndef WIN1
-#define WIN1 2
-#define WIN2 1
-#endif
-  static constexpr int WINDOW = USERS == 1 ? WIN1 : WIN2;
-  static Index checkpoints_for(Index steps) { return (steps + WINDOW - 1) / WINDOW; }
+  static INLINE void copy(const States& source, States& target) {
+    unrolled<STATES>([&](auto s) INLINED { target.weight[s] = source.weight[s]; });
+  }
 
-  // One terminated pass. read(t) gives a step's Inputs; write(t, inputs, extrinsics) takes the
-  // results, last step first.
-  template <class Read, class Write>
-  static INLINE void decode(Index steps, States* checkpoints, Read read, Write write) {
-    States alpha = zero_state();
+  // Fills alphas[0 .. steps]. read(t) gives a step's Inputs.
+  template <class Read>
+  static INLINE void forward(Index steps, States* alphas, Read read) {
+    alphas[0] = zero_state();
+    States now = zero_state(), next;
     for (Index t = 0; t < steps; ++t) {
-      if (t % WINDOW == 0)
-        unrolled<STATES>([&](auto s) INLINED { checkpoints[t / WINDOW].weight[s] = alpha.weight[s]; });
-      advance<true>(alpha, read(t), alpha);
-    }
-    States beta = zero_state();
-    for (Index start = (steps - 1) / WINDOW * WINDOW; start >= 0; start -= WINDOW) {
-      States between[WINDOW];
-      const auto alpha_at = [&](int i) INLINED -> const States& {
-        return i ? between[i] : checkpoints[start / WINDOW];
-      };
-      Inputs in[WINDOW];
-      UNROLL for (int i = 0; i < WINDOW; ++i) {
-        in[i] = read(std::min(start + i, steps - 1));
-        if (i) advance<true>(alpha_at(i - 1), in[i - 1], between[i]);
-      }
-      UNROLL for (int i = WINDOW - 1; i >= 0; --i) {
-        if (start + i >= steps) continue;
-        write(start + i, in[i], extrinsics(alpha_at(i), beta, in[i]));
-        advance<false>(beta, in[i], beta);
+      if constexpr (IN_REGISTERS) {
+        advance<true>(now, read(t), next);
+        copy(next, now);
+        copy(next, alphas[t + 1]);
+      } else {
+        advance<true>(alphas[t], read(t), alphas[t + 1]);
       }
     }
+  }
+
+  // Calls visit(t, inputs, beta after step t), last step first.
+  template <class Read, class Visit>
+  static INLINE void backward(Index steps, Read read, Visit visit) {
+    States betas[2] = {zero_state()};
+    for (Index t = steps - 1; t >= 0; --t) {
+      const Inputs in = read(t);
+      const int now = IN_REGISTERS ? 0 : (steps - 1 - t) % 2;
+      visit(t, in, betas[now]);
+      advance<false>(betas[now], in, betas[1 - now]);
+      if constexpr (IN_REGISTERS) copy(betas[1], betas[0]);
+    }
+  }
+
+  // One terminated pass: write(t, inputs, extrinsics) takes the results.
+  template <class Read, class Write>
+  static INLINE void decode(Index steps, States* alphas, Read read, Write write) {
+    forward(steps, alphas, read);
+    backward(steps, read, [&](Index t, const Inputs& in, const States& beta) INLINED {
+      write(t, in, extrinsics(alphas[t], beta, in));
+    });
   }
 };

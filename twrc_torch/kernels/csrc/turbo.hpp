@@ -31,7 +31,7 @@ class Turbo {
   using T = Trellis<USERS, MAX_LOG>;
   using Msg = Message<USERS>;
   const TurboLayout& layout;
-  Buffer<typename T::States> checkpoints;
+  Buffer<typename T::States> alphas;
   Buffer<Msg> exchanged;  // each decoder replaces the other's extrinsic with its own
 
   template <int HALF, bool FEEDBACK, bool POSTERIOR>
@@ -41,8 +41,16 @@ class Turbo {
     Msg* const extrinsic = exchanged;
     Vec* const ratios = posterior;
     T::decode(
-        k + 3, checkpoints,
+        k + 3, alphas,
         [=](Index t) INLINED {
+          if constexpr (USERS > 1 && HALF) {  // interleaved reads of wide messages miss the cache
+            for (const Index near : {std::max<Index>(t - 2, 0), std::min(t + 2, k)})
+              UNROLL for (int v = 0; v < Msg::VALUES; ++v) {
+                __builtin_prefetch(extrinsic[steps[near].bit].weight + v);
+                __builtin_prefetch(channel[steps[near].systematic].weight + v);
+                if (FEEDBACK) __builtin_prefetch(feedback[steps[near].systematic].weight + v);
+              }
+          }
           const Msg other = extrinsic[steps[t].bit];
           const Msg prior = HALF ? other : other.neutral_where(fresh);
           return typename T::Inputs{(channel[steps[t].systematic] * prior).saturated(),
@@ -63,7 +71,7 @@ class Turbo {
   Buffer<Vec> posterior;  // P(1) / P(0) of each message bit, or of the XOR of each pair
 
   explicit Turbo(const TurboLayout& layout)
-      : layout(layout), checkpoints(T::checkpoints_for(layout.k + 3)), exchanged(layout.k + 1),
+      : layout(layout), alphas(layout.k + 4), exchanged(layout.k + 1),
         posterior(layout.k) {
     std::fill_n(&exchanged[0], layout.k + 1, Msg::neutral());
   }

@@ -1,0 +1,92 @@
+"""Builds a command's flags from its option groups, and merges them with a YAML file."""
+
+import argparse
+import dataclasses
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+from twrc_torch.evaluation.config_file import read_options
+from twrc_torch.evaluation.options import Options, flag, refuse_unknown
+
+
+@dataclasses.dataclass(frozen=True)
+class Command:
+    """`run(options, *positional)` gets only the options that the user gave."""
+
+    name: str
+    summary: str
+    example: str
+    groups: Sequence[type[Options]]
+    run: Callable[..., Any]
+    positional: dict[str, Any] | None = None  # for argparse's add_argument
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(allow_abbrev=False, formatter_class=formatter, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}; see `{self.prog} --help`")
+
+
+def parse(command: Command, words: Sequence[str]) -> tuple[dict[str, Any], list[Any]]:
+    parser = _parser_for(command)
+    namespace, rest = parser.parse_known_intermixed_args(_with_negative_values_attached(words))
+    flags = [name for action in parser._actions for name in action.option_strings]
+    refuse_unknown([word.split("=")[0] for word in rest if word.startswith("-")], flags)
+    if rest:
+        parser.error(f"unexpected argument {rest[0]!r}")
+
+    given = vars(namespace)
+    positional = [given.pop("positional")] if command.positional else []
+    file = given.pop("config")
+    from_file = read_options(file) if file else {}
+    known = [field.name for group in command.groups for field in dataclasses.fields(group)]
+    refuse_unknown(from_file, known, f"key in {file}:")
+    return from_file | given, positional
+
+
+def _parser_for(command: Command) -> Parser:
+    wanted = f" {command.positional['metavar']}" if command.positional else ""
+    parser = Parser(
+        prog=f"twrc {command.name}",
+        usage=f"%(prog)s{wanted} [options]",
+        description=f"{command.summary}.\n\nexample: {command.example}",
+    )
+    if command.positional:
+        parser.add_argument("positional", **command.positional)
+    parser.add_argument("--config", metavar="FILE", help="options in YAML; flags override them")
+    for group in command.groups:
+        section = parser.add_argument_group(group.__doc__)
+        for field in dataclasses.fields(group):
+            switch = field.metadata["parser"] is flag
+            section.add_argument(
+                "--" + field.name.replace("_", "-"),
+                action=argparse.BooleanOptionalAction if switch else "store",
+                default=argparse.SUPPRESS,
+                help=(field.metadata["help"] + _default_note(field.default)).replace("%", "%%"),
+                **({} if switch else {"metavar": field.metadata["metavar"]}),
+            )
+    return parser
+
+
+def _default_note(default: Any) -> str:
+    if default is None:
+        return ""
+    if isinstance(default, bool):
+        default = "on" if default else "off"
+    items = default if isinstance(default, tuple) else [default]
+    return f" (default: {','.join(f'{x:g}' if isinstance(x, float) else str(x) for x in items)})"
+
+
+def _with_negative_values_attached(words: Sequence[str]) -> list[str]:
+    """argparse would take the -5:5:1 of `--ebn0 -5:5:1` for a flag."""
+    joined: list[str] = []
+    for word in words:
+        if re.match(r"-\.?\d", word) and joined and re.fullmatch(r"--[^=]+", joined[-1]):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined

@@ -1,0 +1,36 @@
+"""The commands, their option groups, and the functions behind them."""
+
+from collections.abc import Callable
+from typing import Any
+
+from twrc_torch.cli.arguments import Command
+from twrc_torch.cli.plot import Overlay, plot
+from twrc_torch.evaluation.ber import ber_sweep
+from twrc_torch.evaluation.monte_carlo import Stopping
+from twrc_torch.evaluation.scenario import Decoding, Detection, Framing, Propagation, Run, Runtime
+
+_LINK = (Framing, Propagation, Detection, Decoding)
+
+
+def _saved_and_shown(function: Callable[..., Any]) -> Callable[[dict[str, Any]], Any]:
+    return lambda options: function(save=True, verbose=True, **options)
+
+
+_ALL = [
+    Command(
+        "ber",
+        "Simulate the relay's error rate against Eb/N0",
+        "twrc ber --order 4 --csi amplitude --decoder joint --ebn0 9:10.5:0.25",
+        (*_LINK, Stopping, Run, Runtime),
+        _saved_and_shown(ber_sweep),
+    ),
+    Command(
+        "plot",
+        "Overlay the curves of stored sweeps",
+        "twrc plot runs/ber-* --out comparison.pdf",
+        (Overlay,),
+        plot,
+        {"metavar": "RUN", "nargs": "+", "help": "the folder of a sweep"},
+    ),
+]
+COMMANDS = {command.name: command for command in _ALL}

@@ -1,0 +1,55 @@
+"""The entry point: picks a command, and turns errors into one line."""
+
+import importlib.metadata
+import sys
+import warnings
+from collections.abc import Sequence
+
+from twrc_torch.cli.arguments import parse
+from twrc_torch.cli.commands import COMMANDS
+from twrc_torch.evaluation.options import refuse_unknown
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    if not words or words[0] in ("-h", "--help"):
+        print(_overview())
+        return 0
+    if words[0] == "--version":
+        print(f"twrc-torch {importlib.metadata.version('twrc-torch')}")
+        return 0
+    try:
+        refuse_unknown(words[:1], COMMANDS, "command")
+        command = COMMANDS[words[0]]
+        options, positional = parse(command, words[1:])
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+            status = command.run(options, *positional)
+    except (ValueError, MemoryError) as error:
+        _complain("error", error)
+        return 2
+    except OSError as error:
+        _complain("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+        return 2
+    except KeyboardInterrupt:
+        _complain(
+            "interrupted", "a sweep or a training run resumes when the command is given again"
+        )
+        return 130
+    return status if isinstance(status, int) else 0
+
+
+def _complain(kind: str, message: object) -> None:
+    print(f"twrc: {kind}: {message}", file=sys.stderr)
+
+
+def _overview() -> str:
+    lines = [f"  {name:<10}{command.summary}" for name, command in COMMANDS.items()]
+    return "\n".join(
+        [
+            "usage: twrc COMMAND [options]\n",
+            "Receivers for the noncoherent two-way relay channel.\n",
+            *lines,
+            "\n`twrc COMMAND --help` lists a command's options.",
+        ]
+    )

@@ -1,0 +1,55 @@
+"""`twrc plot`: overlays stored sweeps."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from twrc_torch._checks import MAX_ITERATIONS
+from twrc_torch.evaluation.options import Options, choice, flag, integer, option, several, text
+from twrc_torch.evaluation.results import Results
+
+
+@dataclass(frozen=True)
+class Overlay(Options):
+    """figure"""
+
+    metric: str = option("ber", choice(("ber", "fer")), "the error rate to show")
+    iteration: int | None = option(
+        None, integer(1, MAX_ITERATIONS), "the iteration to show (default: each run's last)"
+    )
+    labels: tuple[str, ...] | None = option(None, several(text), "a legend entry for each run")
+    title: str | None = option(None, text, "the figure's title", "TEXT")
+    out: str | None = option(
+        None, text, "a .png, .pdf or .svg file (default: a new runs/plot*.png)", "FILE"
+    )
+    overwrite: bool = option(False, flag, "replace the output if it exists")
+
+
+def plot(options: dict[str, Any], folders: list[str]) -> None:
+    from twrc_torch.evaluation import plots
+
+    overlay = Overlay(**options)
+    runs = [Results.load(Path(f).parent if Path(f).is_file() else f) for f in folders]
+    titles = [run.title for run in runs]
+    labels = overlay.labels or [
+        f"{title} ({folder})" if titles.count(title) > 1 else title
+        for title, folder in zip(titles, folders, strict=True)
+    ]
+    if len(labels) != len(runs):
+        raise ValueError(f"labels must name each of the {len(runs)} runs, got {len(labels)}")
+    out = Path(overlay.out or _unused_name())
+    if out.exists() and not overlay.overwrite:
+        raise ValueError(f"{out} exists; give --overwrite, or choose another --out")
+    curves = [
+        (label, run.curve(overlay.iteration)) for label, run in zip(labels, runs, strict=True)
+    ]
+    plots.save_figure(plots.error_figure(curves, overlay.metric, overlay.title or ""), out)
+    print(f"wrote {out}")
+
+
+def _unused_name() -> Path:
+    path, number = Path("runs/plot.png"), 1
+    while path.exists():
+        number += 1
+        path = path.with_name(f"plot-{number}.png")
+    return path

@@ -1,0 +1,57 @@
+"""Reads options from YAML files."""
+
+import codecs
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+_MAX_BYTES = 2**20
+
+
+class _TextLoader(yaml.BaseLoader):
+    """Leaves every value as text, so `10:14:1` is not base 60 and no tag can run code."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        mapping = {}
+        for key_node, value_node in node.value:
+            key = str(self.construct_object(key_node)).strip().lower().lstrip("-").replace("-", "_")
+            if key in mapping:
+                raise yaml.MarkedYAMLError(
+                    None, None, f"{key!r} is given twice", key_node.start_mark
+                )
+            mapping[key] = self.construct_object(value_node, deep)
+        return mapping
+
+
+def decode_text(data: bytes) -> str:
+    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16")
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    # A legacy code page is harmless in a comment; elsewhere its bytes are refused below.
+    return data.decode("utf-8-sig", errors="replace")
+
+
+def read_options(path: str | Path) -> dict[str, Any]:
+    """The file's mapping, keys in lower case with underscores. `null` leaves an option out."""
+    with Path(path).open("rb") as file:
+        data = file.read(_MAX_BYTES + 1)
+    if len(data) > _MAX_BYTES:
+        raise ValueError(f"{path}: a configuration file may hold at most {_MAX_BYTES} bytes")
+    try:
+        values = yaml.load(decode_text(data).replace("\t", " "), _TextLoader)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else "?"
+        raise ValueError(f"{path}, line {line}: {error.problem}") from None
+    except (yaml.YAMLError, UnicodeError, RecursionError):
+        raise ValueError(f"{path} is not YAML text in UTF-8 or UTF-16") from None
+    if not isinstance(values or {}, dict):
+        raise ValueError(f"{path} must hold lines of the form `option: value`")
+    for key, value in (values or {}).items():
+        if isinstance(value, str) and "\N{REPLACEMENT CHARACTER}" in key + value:
+            raise ValueError(f"{path}: {key!r} is not valid UTF-8; save the file as UTF-8")
+    return {key: value for key, value in (values or {}).items() if value not in ("null", "~")}

@@ -1,0 +1,145 @@
+"""The multiple-access phase, built from a scenario and run on numbered frames."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from twrc_torch._randomness import Draws
+from twrc_torch.channels.two_source import TwoSourceChannel
+from twrc_torch.demodulation.likelihoods import analytic_likelihood
+from twrc_torch.evaluation.scenario import Framing, Runtime, Scenario
+from twrc_torch.modulation.transmitter import Transmitter
+from twrc_torch.receivers.relay import RelayReceiver
+
+
+class Frames(NamedTuple):
+    bits: Tensor  # [frames, 2, k]
+    tones: Tensor  # [frames, 2, symbols]
+    y: Tensor
+    gains: Tensor
+
+    @property
+    def xor_bits(self) -> Tensor:
+        return self.bits.select(1, 0) ^ self.bits.select(1, 1)
+
+
+def build_transmitter(
+    framing: Framing, backend: str, positions: Tensor | None = None
+) -> Transmitter:
+    return Transmitter(
+        framing.order,
+        framing.k,
+        framing.n,
+        encoder="uncoded" if framing.uncoded else "turbo",
+        interleaver_seed=framing.interleaver_seed,
+        positions=positions,
+        backend=backend,
+    )
+
+
+def build_channel(scenario: Scenario, backend: str) -> TwoSourceChannel:
+    return TwoSourceChannel(
+        scenario.order,
+        scenario.channel,
+        energy=scenario.unit_mean_energy,
+        rician_factor=scenario.rician_factor,
+        block_length=scenario.block_length,
+        backend=backend,
+    )
+
+
+def build_likelihood(scenario: Scenario, backend: str) -> nn.Module:
+    return analytic_likelihood(
+        scenario.csi,
+        scenario.unit_mean_energy,
+        scenario.channel,
+        rician_factor=scenario.rician_factor,
+        backend=backend,
+    )
+
+
+def build_receiver(scenario: Scenario, transmitter: Transmitter, backend: str) -> RelayReceiver:
+    return RelayReceiver(
+        transmitter,
+        build_likelihood(scenario, backend),
+        decoder=scenario.decoder,
+        iterations=scenario.iterations,
+        feedback=scenario.feedback,
+        early_stop=scenario.early_stop,
+        max_log=scenario.max_log,
+        backend=backend,
+    )
+
+
+def pieces(frames: range, size: int) -> Iterator[range]:
+    return (frames[start : start + size] for start in range(0, len(frames), size))
+
+
+class Link(nn.Module):
+    """Transmitters, channel and relay. A frame depends only on the seed, Eb/N0 and its number."""
+
+    def __init__(self, scenario: Scenario, runtime: Runtime, seed: int | str) -> None:
+        super().__init__()
+        self.scenario, self.seed, self.path = scenario, seed, runtime.path
+        self.transmitter = build_transmitter(scenario, runtime.backend)
+        self.channel = build_channel(scenario, runtime.backend)
+        self.receiver = build_receiver(scenario, self.transmitter, runtime.backend)
+        self.to(runtime.torch_device).eval()
+        self.chunk, self.batch = self._sizes()
+
+    @property
+    def device(self) -> torch.device:
+        return self.transmitter.positions.device
+
+    def draws(self, ebn0_db: float, frames: range) -> Draws:
+        seed = f"{self.seed} at {ebn0_db:.6f} dB"
+        return Draws(seed, frames, self.device, self.transmitter.backend)
+
+    def send(self, n0: float | Tensor, draws: Draws) -> Frames:
+        bits = draws.bits("messages", 2 * self.scenario.k).unflatten(1, (2, -1))
+        tones = self.transmitter(bits)
+        return Frames(bits, tones, *self.channel(*tones.unbind(1), n0, draws))
+
+    def metrics(self, ebn0_db: float, frames: range) -> tuple[Tensor, Tensor]:
+        """The relay's symbol metrics and the messages [frames, 2, k]."""
+        n0 = self.transmitter.noise_density(ebn0_db)
+        users = self.receiver.loop.users
+        shape = (len(frames), self.transmitter.symbols, self.scenario.order**users)
+        metrics, bits = torch.empty(shape, device=self.device), []
+        for piece in pieces(frames, self.chunk):
+            sent = self.send(n0, self.draws(ebn0_db, piece))
+            gains = None if self.scenario.csi == "none" else sent.gains
+            target = metrics.narrow(0, piece.start - frames.start, len(piece))
+            target.copy_(self.receiver._metrics(sent.y, n0, gains))
+            bits.append(sent.bits)
+        return metrics, torch.cat(bits)
+
+    def bit_errors(self, ebn0_db: float, frames: range) -> Tensor:
+        """Wrong XOR bits [frames, iterations]."""
+        metrics, bits = self.metrics(ebn0_db, frames)
+        return self.receiver.loop.bit_errors(metrics, bits.select(1, 0) ^ bits.select(1, 1))
+
+    def _sizes(self) -> tuple[int, int]:
+        """Frames to demodulate at once, and to decode at once, from their working memory."""
+        symbols, order = self.transmitter.symbols, self.scenario.order
+        users, steps = self.receiver.loop.users, self.scenario.k + 3
+        front = symbols * order * 4 * (order + 12)
+        metrics = 4 * symbols * order**users
+        if self.path == "cpu" and self.receiver.loop.weights is None:
+            # Chunks that stay in the cache; batches long enough to keep the vector lanes full.
+            return _fitting(2**24, front, 1, 64), _fitting(2**25, metrics, 16, 1024)
+        front += symbols * order * 1000  # random words and quadrature nodes
+        trellis = 16 * 16**users if self.path == "torch" else 4 * 8**users
+        messages = 4 * (2**users - 1) * (60 * steps + 10 * self.transmitter.n)
+        frame = 8 * metrics + steps * trellis + messages
+        if self.device.type != "cuda":
+            return _fitting(2**28, front, 1, 64), _fitting(2**28, frame, 1, 1024)
+        budget = torch.cuda.mem_get_info(self.device)[0] // 3
+        return _fitting(budget, front, 1, 2**14), _fitting(budget, frame, 1, 2**16)
+
+
+def _fitting(budget: int, each: int, low: int, high: int) -> int:
+    """The largest power of two that fits, held within the bounds."""
+    return min(max(1 << max(budget // each, 1).bit_length() - 1, low), high)

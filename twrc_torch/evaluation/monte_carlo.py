@@ -1,0 +1,109 @@
+"""Counts errors point by point, to the same totals however the work is split or interrupted.
+
+Frames are numbered, and the stopping rule is tested after every BLOCK of them, in order. Whatever
+was computed past the block that ends a point is thrown away.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from twrc_torch._randomness import MAX_FRAMES
+from twrc_torch.evaluation.link import pieces
+from twrc_torch.evaluation.options import Options, decibel_grid, integer, number, option
+from twrc_torch.evaluation.scenario import Runtime
+from twrc_torch.evaluation.statistics import Counts
+from twrc_torch.evaluation.workers import worker_pool
+
+BLOCK = 64
+Points = dict[float, list[Counts]]  # for each Eb/N0, the counts of each curve
+
+
+@dataclass(frozen=True)
+class Stopping(Options):
+    """sweep"""
+
+    ebn0: tuple[float, ...] = option(
+        "12:14.5:0.25",
+        decibel_grid,
+        "Eb/N0 in dB: start:stop:step, one value or a comma list",
+        "DB",
+    )
+    min_frame_errors: int = option(100, integer(1, MAX_FRAMES), "a point ends at this many")
+    max_frames: int = option(1_000_000, integer(1, MAX_FRAMES), "or at this many frames")
+    min_ber: float = option(
+        1e-6, number(0, 1), "skip the points after one whose BER is below this; 0 runs all"
+    )
+    target_ber: float = option(1e-4, number(1e-15, 1), "report the Eb/N0 needed for this BER")
+
+    def progress(self, counts: Counts) -> float:
+        """From 0 to 1, which ends the point."""
+        return min(
+            max(counts.frame_errors / self.min_frame_errors, counts.frames / self.max_frames), 1
+        )
+
+
+@dataclass(frozen=True)
+class Trial:
+    """`errors(ebn0_db, frames)` gives wrong bits [frames, curves]. The last curve ends a point."""
+
+    errors: Callable[[float, range], Tensor]
+    curves: int
+    bits: int
+    batch: int
+
+
+def simulate(
+    trial: Trial, stopping: Stopping, runtime: Runtime, points: Points
+) -> Iterator[tuple[float, bool]]:
+    """Adds to `points`, and yields (Eb/N0, whether that point has ended) after every round."""
+    with worker_pool(runtime) as (workers, spread):
+        for ebn0 in stopping.ebn0:
+            counts = points.get(ebn0) or [Counts(trial.bits, 0, 0, 0, 0)] * trial.curves
+            while stopping.progress(counts[-1]) < 1:
+                shares = _next_shares(counts[-1], stopping, workers, trial.batch)
+                results = list(spread(_tally, [trial] * workers, [ebn0] * workers, shares))
+                points[ebn0] = counts = _accept(counts, results, stopping)
+                yield ebn0, False
+            yield ebn0, True
+            if counts[-1].ber.value < stopping.min_ber:
+                return
+
+
+def _next_shares(counts: Counts, stopping: Stopping, workers: int, batch: int) -> list[range]:
+    """Consecutive frames for each worker: about as many as the point still needs."""
+    missing = stopping.min_frame_errors - counts.frame_errors
+    expected = missing * max(counts.frames, 1) / max(counts.frame_errors, 1)
+    wanted = min(expected, 4 * counts.frames + missing, stopping.max_frames - counts.frames)
+    size = min(math.ceil(wanted / workers / BLOCK), max(batch // BLOCK, 1)) * BLOCK
+    start = counts.frames // BLOCK * BLOCK
+    edges = [
+        min(max(start + i * size, counts.frames), stopping.max_frames) for i in range(workers + 1)
+    ]
+    return [range(edges[i], edges[i + 1]) for i in range(workers)]
+
+
+def _tally(trial: Trial, ebn0: float, frames: range) -> np.ndarray:
+    """For each block: frames, frame errors, bit errors and their squares, [blocks, 4, curves]."""
+    if not frames:
+        return np.zeros((0, 4, trial.curves), dtype=np.int64)
+    with torch.no_grad():
+        batches = [trial.errors(ebn0, batch) for batch in pieces(frames, trial.batch)]
+    errors = torch.cat(batches).cpu().numpy()
+    starts = np.arange(-(frames.start % BLOCK), len(frames), BLOCK).clip(min=0)
+    terms = (np.ones_like(errors), errors.clip(max=1), errors, errors**2)
+    return np.stack([np.add.reduceat(term, starts) for term in terms], axis=1)
+
+
+def _accept(counts: list[Counts], results: list[np.ndarray], stopping: Stopping) -> list[Counts]:
+    before = np.array(
+        [[c.frames, c.frame_errors, c.bit_errors, c.squared_bit_errors] for c in counts]
+    )
+    totals = before.T + np.concatenate(results).cumsum(axis=0)
+    enough = np.flatnonzero(totals[:, 1, -1] >= stopping.min_frame_errors)
+    accepted = totals[enough[0] if len(enough) else -1]
+    return [Counts(counts[0].bits, *curve) for curve in accepted.T.tolist()]

@@ -1,0 +1,174 @@
+"""Options declared once, as dataclass fields, for Python calls, YAML files and the command line.
+
+Every option accepts its natural Python value or the text that a user would type.
+"""
+
+import dataclasses
+import difflib
+import numbers
+import os
+from collections.abc import Callable, Collection, Mapping, Sequence
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+MAX_POINTS = 1000
+Parser = Callable[[Any], Any]
+
+
+class NotAllowed(ValueError):
+    """Raised by a parser, with a description of what it accepts."""
+
+
+def option(default: Any, parser: Parser, help: str, metavar: str | None = None) -> Any:
+    """A field of an `Options` class. If the default is None, the option may be left out."""
+    metavar = metavar or getattr(parser, "metavar", None)
+    return dataclasses.field(
+        default=default, metadata={"parser": parser, "help": help, "metavar": metavar}
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Parses and checks its fields when it is made."""
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if value is None and field.default is None:
+                continue
+            try:
+                object.__setattr__(self, field.name, field.metadata["parser"](value))
+            except NotAllowed as allowed:
+                raise ValueError(f"{field.name} must be {allowed}; got {value!r}") from None
+
+    def changed(self) -> dict[str, Any]:
+        """The options that are not at their defaults."""
+        defaults = type(self)()
+        return {name: value for name, value in vars(self).items() if value != vars(defaults)[name]}
+
+
+def distribute(values: Mapping[str, Any], *groups: type[Options]) -> list[Any]:
+    """Makes one instance of each group from a flat mapping."""
+    names = [[field.name for field in dataclasses.fields(group)] for group in groups]
+    refuse_unknown(values, [name for of_group in names for name in of_group])
+    return [
+        group(**{name: values[name] for name in of_group if name in values})
+        for group, of_group in zip(groups, names, strict=True)
+    ]
+
+
+def refuse_unknown(given: Collection[str], known: Collection[str], kind: str = "option") -> None:
+    for name in given:
+        if name not in known:
+            close = difflib.get_close_matches(name, known, n=1)
+            hint = f"did you mean {close[0]!r}?" if close else f"allowed: {', '.join(known)}"
+            raise ValueError(f"unknown {kind} {name!r}; {hint}")
+
+
+def _decimal(value: Any, allowed: str) -> Decimal:
+    if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
+        raise NotAllowed(allowed)
+    try:
+        parsed = Decimal(str(value).strip().replace("\N{MINUS SIGN}", "-"))
+    except InvalidOperation:
+        raise NotAllowed(allowed) from None
+    if not parsed.is_finite() or abs(parsed.adjusted()) > 300:
+        raise NotAllowed(allowed)
+    return parsed
+
+
+def _shown_as(metavar: str, parser: Parser) -> Parser:
+    parser.metavar = metavar  # type: ignore[attr-defined]
+    return parser
+
+
+def integer(low: int, high: int) -> Parser:
+    def parse(value: Any) -> int:
+        allowed = f"a whole number from {low} to {high}"
+        parsed = _decimal(value, allowed)
+        if not low <= parsed <= high or parsed != int(parsed):
+            raise NotAllowed(allowed)
+        return int(parsed)
+
+    return _shown_as("N", parse)
+
+
+def number(low: float, high: float) -> Parser:
+    def parse(value: Any) -> float:
+        allowed = f"a number from {low:g} to {high:g}"
+        parsed = float(_decimal(value, allowed))
+        if not low <= parsed <= high:
+            raise NotAllowed(allowed)
+        return parsed + 0.0  # no negative zero
+
+    return _shown_as("X", parse)
+
+
+def several(parser: Parser, count: int | None = None) -> Parser:
+    """A list, or text with commas, as a tuple."""
+
+    def parse(value: Any) -> tuple[Any, ...]:
+        items = _items(value)
+        if not items or count not in (None, len(items)):
+            raise NotAllowed(f"{count or 'one or more'} values separated by commas")
+        return tuple(parser(item) for item in items)
+
+    return _shown_as("A,B" if count == 2 else "A,B,…", parse)
+
+
+def _items(value: Any) -> Sequence[Any]:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, str):
+        return value.split(",")
+    return value if isinstance(value, Sequence) else [value]
+
+
+def choice(choices: Collection[str]) -> Parser:
+    def parse(value: Any) -> str:
+        name = str(value).strip().lower()
+        if name not in choices:
+            raise NotAllowed(f"one of {', '.join(choices)}")
+        return name
+
+    return _shown_as("|".join(choices), parse)
+
+
+def flag(value: Any) -> bool:
+    name = str(value).strip().lower()
+    if name not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
+        raise NotAllowed("true or false")
+    return name in ("true", "yes", "on", "1")
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise NotAllowed("a name or a path")
+    return os.fspath(value)
+
+
+def decibel_grid(value: Any) -> tuple[float, ...]:
+    """`start:stop:step` with the stop included, one value, or a list; sorted, without repeats.
+
+    >>> decibel_grid("-1:0:0.5,3")
+    (-1.0, -0.5, 0.0, 3.0)
+    """
+    allowed = (
+        "start:stop:step (start ≤ stop, step > 0), one value or a comma list, "
+        f"from -100 to 150 dB and with at most {MAX_POINTS} points"
+    )
+    points: set[float] = set()
+    for item in _items(value):
+        parts = [
+            _decimal(p, allowed) for p in (item.split(":") if isinstance(item, str) else [item])
+        ]
+        if len(parts) == 3:
+            start, stop, step = parts
+            if step <= 0 or not 0 <= (stop - start) / step < MAX_POINTS:
+                raise NotAllowed(allowed)
+            parts = [start + i * step for i in range(int((stop - start) / step) + 1)]
+        elif len(parts) != 1:
+            raise NotAllowed(allowed)
+        points.update(round(float(part), 6) + 0.0 for part in parts)
+    if not 0 < len(points) <= MAX_POINTS or min(points) < -100 or max(points) > 150:
+        raise NotAllowed(allowed)
+    return tuple(sorted(points))

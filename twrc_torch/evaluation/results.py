@@ -1,0 +1,80 @@
+"""The counts of a sweep, in memory and on disk."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from twrc_torch.evaluation import run_folder
+from twrc_torch.evaluation.statistics import Counts, Estimate, crossing
+
+
+@dataclass
+class Results:
+    """Error counts for each Eb/N0 and curve. A curve is an iteration, counted from 1, or a scheme.
+
+    Attributes:
+        title: a short description of the link.
+        path: the implementation that ran.
+        folder: where the run is stored, if anywhere.
+    """
+
+    title: str
+    path: str
+    curves: list[Any]
+    points: dict[float, list[Counts]]
+    folder: Path | None = None
+
+    def curve(self, which: int | str | None = None) -> list[tuple[float, Counts]]:
+        """(Eb/N0, counts) in order, for an iteration or scheme; by default the last."""
+        if which is not None and which not in self.curves:
+            known = f"{self.curves[0]} to {self.curves[-1]}" if self._by_iteration else self.curves
+            raise ValueError(f"{self.title} has the curves {known}; got {which!r}")
+        index = -1 if which is None else self.curves.index(which)
+        return [(ebn0, self.points[ebn0][index]) for ebn0 in sorted(self.points)]
+
+    def ebn0_for(
+        self, *, ber: float | None = None, fer: float | None = None, curve: int | str | None = None
+    ) -> Estimate | None:
+        """The Eb/N0 in dB that reaches a BER or an FER; None if no two points bracket it."""
+        target = fer if ber is None else ber
+        if target is None or None not in (ber, fer):
+            raise ValueError(f"give exactly one of ber and fer, got ber={ber} and fer={fer}")
+        rates = [(x, counts.fer if ber is None else counts.ber) for x, counts in self.curve(curve)]
+        return crossing(rates, target)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The rows of results.csv. Intervals are 95%; with no errors, `high` is an upper bound."""
+        return [
+            {"ebn0_db": ebn0, "iteration" if self._by_iteration else "scheme": curve}
+            | {"frames": c.frames, "frame_errors": c.frame_errors, "bit_errors": c.bit_errors}
+            | dict(zip(("ber", "ber_low", "ber_high"), c.ber, strict=True))
+            | dict(zip(("fer", "fer_low", "fer_high"), c.fer, strict=True))
+            | {"bits_per_frame": c.bits, "squared_bit_errors": c.squared_bit_errors}
+            for ebn0 in sorted(self.points)
+            for curve, c in zip(self.curves, self.points[ebn0], strict=True)
+        ]
+
+    @property
+    def _by_iteration(self) -> bool:
+        return isinstance(self.curves[0], int)
+
+    @staticmethod
+    def load(folder: str | Path) -> "Results":
+        """Reads the folder of a sweep, finished or not."""
+        folder = Path(folder)
+        file = folder / "counts.json"
+        if not file.is_file():
+            raise ValueError(f"{folder} holds no error counts: it has no counts.json")
+        stored = run_folder.read_json(file, "title", "path", "curves", "points")
+        try:
+            points = {float(x): [Counts(*c) for c in cs] for x, cs in stored["points"].items()}
+        except (TypeError, ValueError, AttributeError):
+            raise ValueError(f"{file} is damaged") from None
+        return Results(stored["title"], stored["path"], stored["curves"], points, folder)
+
+
+def save_counts(results: Results, folder: Path) -> None:
+    points = {x: [dataclasses.astuple(c) for c in cs] for x, cs in sorted(results.points.items())}
+    content = {"title": results.title, "path": results.path, "curves": results.curves}
+    run_folder.write_json(folder / "counts.json", {**content, "points": points}, indent=None)

@@ -1,0 +1,157 @@
+"""A run's folder: one configuration, one process at a time, and files that are never half written."""
+
+import contextlib
+import csv
+import hashlib
+import importlib.metadata
+import inspect
+import io
+import json
+import os
+import platform
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import filelock
+import torch
+from torch import nn
+
+from twrc_torch.evaluation.config_file import decode_text
+
+FORMAT_VERSION = 1
+_LOCK = ".lock"
+_UNFINISHED = ".partial"
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary path that takes the place of `path` once it is completely written."""
+    temporary = path.with_name(f"{_UNFINISHED}-{path.name}")
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_text(path: Path, content: str) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(content, encoding="utf-8", newline="")
+
+
+def write_json(path: Path, content: Mapping[str, Any], indent: int | None = 2) -> None:
+    write_text(
+        path, json.dumps({"format_version": FORMAT_VERSION, **content}, indent=indent) + "\n"
+    )
+
+
+def read_json(path: Path, *required: str) -> dict[str, Any]:
+    try:
+        content = json.loads(decode_text(path.read_bytes()))
+        version = content["format_version"]
+    except (ValueError, KeyError, TypeError):
+        raise ValueError(f"{path} is damaged, or was not written by twrc") from None
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version!r}, and this twrc-torch reads {FORMAT_VERSION}"
+        )
+    if missing := [key for key in required if key not in content]:
+        raise ValueError(f"{path} is damaged: it lacks {missing[0]!r}")
+    return content
+
+
+def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
+    rows, content = list(rows), io.StringIO()
+    writer = csv.DictWriter(content, list(rows[0]) if rows else [], lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    write_text(path, content.getvalue())
+
+
+def versions() -> dict[str, str]:
+    packages = {name: importlib.metadata.version(name) for name in ("twrc-torch", "numpy", "scipy")}
+    return {**packages, "torch": str(torch.__version__), "python": platform.python_version()}
+
+
+def fingerprint(module: nn.Module) -> str:
+    """Changes with a module's weights, its plain attributes, and the source of a user's classes."""
+    digest = hashlib.sha256()
+    for part in module.modules():
+        if not type(part).__module__.startswith(("torch.", "twrc_torch.")):
+            with contextlib.suppress(OSError, TypeError):
+                digest.update(inspect.getsource(type(part)).encode())
+        for name, value in sorted(vars(part).items()):
+            plain = isinstance(value, int | float | str | tuple | list | torch.Tensor)
+            if plain and name not in ("training", "backend") and not name.startswith("_"):
+                digest.update(f"{name}={value!r}".encode())
+    for _, tensor in sorted(
+        [*module.named_parameters(), *module.named_buffers()], key=lambda t: t[0]
+    ):
+        digest.update(
+            tensor.detach().cpu().flatten().contiguous().view(torch.uint8).numpy().tobytes()
+        )
+    return f"{type(module).__name__}:{digest.hexdigest()[:16]}"
+
+
+def default_folder(command: str, title: str, identity: Mapping[str, Any]) -> Path:
+    """The same configuration always gets the same folder, and so resumes."""
+    digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:8]
+    words = re.sub(r"[^a-z0-9.]+", "-", title.lower().replace("=", "")).strip("-")[:70]
+    return Path("runs") / f"{command}-{words}-{digest}"
+
+
+@contextlib.contextmanager
+def claimed(
+    folder: Path, command: str, identity: Mapping[str, Any], details: Mapping[str, Any]
+) -> Iterator[None]:
+    """Locks the folder for a run, and writes config.json.
+
+    `identity` is what decides the results: the folder must be new or have the same. `details`, such
+    as the error target, may change from one call to the next.
+    """
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"out must be a folder, but {folder} is a file")
+    identity = json.loads(json.dumps(identity))
+    _earlier_versions(folder, command, identity)  # refuse before leaving a lock file behind
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / _LOCK)
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise ValueError(
+            f"another process is using {folder}; wait, or choose another --out"
+        ) from None
+    try:
+        used = _earlier_versions(folder, command, identity)
+        used += [versions()] * (versions() not in used)
+        config = {"command": command, "identity": identity, **details, "versions": used}
+        write_json(folder / "config.json", config)
+        yield
+    finally:
+        lock.release()
+
+
+def _earlier_versions(folder: Path, command: str, identity: dict[str, Any]) -> list[dict[str, str]]:
+    if not (folder / "config.json").exists():
+        if folder.exists() and any(not entry.name.startswith(".") for entry in folder.iterdir()):
+            raise ValueError(f"{folder} is not empty and is not a run; choose another --out")
+        return []
+    config = read_json(folder / "config.json", "command", "identity", "versions")
+    stored, wanted = (
+        {"command": config["command"], **config["identity"]},
+        {"command": command, **identity},
+    )
+    names = ["command"] if config["command"] != command else [n for n in stored if n in wanted]
+    differences = [
+        f"{n} is {stored[n]} there, {wanted[n]} here" for n in names if stored[n] != wanted[n]
+    ]
+    if differences:
+        raise ValueError(
+            f"{folder} holds a run with another configuration ({'; '.join(differences)}); "
+            "choose another --out"
+        )
+    return config["versions"]
