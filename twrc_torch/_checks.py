@@ -2,7 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch._subclasses.fake_tensor import FakeTensor
 
 MAX_ORDER = 256
 MAX_ITERATIONS = 1000
+_Function = TypeVar("_Function", bound=Callable)
 
 
 def check_integer(name: str, value: object, low: int, high: int) -> int:
@@ -42,6 +44,12 @@ def check_energy(energy: Sequence[float] | Tensor) -> None:
     pair = isinstance(values, Sequence) and len(values) == 2
     if not pair or not all(0 <= value < math.inf for value in values):
         raise ValueError(f"energy must be two finite numbers, neither negative; got {values!r}")
+
+
+def constant_when_compiled(function: _Function) -> _Function:
+    """`torch.compiler.assume_constant_result`, without the second that it takes to import."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
 
 
 def has_values(x: Tensor) -> bool:

@@ -24,7 +24,10 @@ def to_log_weights(message: Tensor) -> Tensor:
 
 
 def from_log_weights(weights: Tensor) -> Tensor:
-    return weights[..., 1:] - weights[..., :1]
+    if weights.shape[-1] > 2:
+        # Against a value 0 that is all but impossible, float32 could not tell the others apart.
+        weights = (weights - weights.amax(-1, keepdim=True)).clamp_min(-4 * LLR_LIMIT)
+    return weights.narrow(-1, 1, weights.shape[-1] - 1) - weights.narrow(-1, 0, 1)
 
 
 def saturate(message: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import check_integer
+from twrc_torch._checks import check_integer, constant_when_compiled
 
 MIN_K, MAX_K = 40, 5114
 _PRIMES = [p for p in range(7, 258) if all(p % d for d in range(2, math.isqrt(p) + 1))]
@@ -22,7 +22,7 @@ def umts_interleaver(k: int) -> Tensor:
     return torch.tensor(_permutation(check_integer("k", k, MIN_K, MAX_K)), dtype=torch.int64)
 
 
-@torch.compiler.assume_constant_result
+@constant_when_compiled
 def _permutation(k: int) -> tuple[int, ...]:
     return _cached_permutation(k)
 

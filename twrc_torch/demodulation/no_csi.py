@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from twrc_torch.channels.fading import Fading
-from twrc_torch.demodulation.observation import root_of
+from twrc_torch.demodulation.observation import as_observation, root_of
 from twrc_torch.demodulation.rings import log_ring, log_two_rings
 from twrc_torch.demodulation.tones import ToneLikelihood
+from twrc_torch.kernels import backends, inference_ops
 
 
 class NoCSILikelihood(ToneLikelihood):
@@ -27,6 +28,13 @@ class NoCSILikelihood(ToneLikelihood):
     ) -> None:
         super().__init__(energy, backend=backend)
         self.scattered = Fading(fading, rician_factor).scattered
+
+    def xor_classes(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
+        if type(self) is NoCSILikelihood and self.scattered == 1 and not isinstance(n0, Tensor):
+            checked, density = as_observation(y, n0, self.energy.dtype)
+            if backends.native_inference(self.backend, density, checked, self.energy):
+                return inference_ops.rayleigh_classes(checked, density, self.energy.float())
+        return super().xor_classes(y, n0, gains)
 
     def tone_densities(
         self, y: Tensor, power: Tensor, n0: Tensor, gains: Tensor | None

@@ -1,6 +1,7 @@
 """Densities of a tone that holds phasors of known length and unknown phase, in unit noise.
 
-Both functions return log(π · density) at the magnitude |y| / √N0, and broadcast.
+Both functions return log(π · density) at the magnitudes |y| / √N0 [..., M], for amplitudes
+that broadcast to [..., 1].
 """
 
 import math
@@ -18,7 +19,7 @@ _DEPTH = 20.0  # the integrand is followed until it is e^-20 of its peak
 def log_ring(magnitude: Tensor, amplitude: Tensor, backend: str) -> Tensor:
     """One phasor: exp(-r² - a²) I0(2ra)."""
     if backends.native_inference(backend, magnitude, amplitude):
-        return inference_ops.log_ring(*_alike(magnitude, amplitude))
+        return inference_ops.log_ring(*_per_symbol(magnitude, amplitude))
     return torch.special.i0e(2 * magnitude * amplitude).log() - (magnitude - amplitude) ** 2
 
 
@@ -31,7 +32,7 @@ def log_two_rings(magnitude: Tensor, first: Tensor, second: Tensor, backend: str
     midpoint rule converges geometrically.
     """
     if backends.native_inference(backend, magnitude, first, second):
-        return inference_ops.log_two_rings(*_alike(magnitude, first, second))
+        return inference_ops.log_two_rings(*_per_symbol(magnitude, first, second))
     low, width = _window(magnitude.detach(), first.detach(), second.detach())
     r, first, second = (x.unsqueeze(-1) for x in (magnitude, first, second))
     nodes = (torch.arange(_NODES, dtype=r.dtype, device=r.device) + 0.5) / _NODES
@@ -54,5 +55,5 @@ def _window(r: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     return low, (high - low).clamp_min(1e-7)
 
 
-def _alike(magnitude: Tensor, *amplitudes: Tensor) -> list[Tensor]:
-    return list(torch.broadcast_tensors(magnitude, *(a.to(magnitude.dtype) for a in amplitudes)))
+def _per_symbol(magnitude: Tensor, *amplitudes: Tensor) -> list[Tensor]:
+    return [magnitude, *(a.to(magnitude).expand(*magnitude.shape[:-1], 1) for a in amplitudes)]

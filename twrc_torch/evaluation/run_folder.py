@@ -145,9 +145,11 @@ def _earlier_versions(folder: Path, command: str, identity: dict[str, Any]) -> l
         {"command": config["command"], **config["identity"]},
         {"command": command, **identity},
     )
-    names = ["command"] if config["command"] != command else [n for n in stored if n in wanted]
+    names = ["command"] if config["command"] != command else stored | wanted
     differences = [
-        f"{n} is {stored[n]} there, {wanted[n]} here" for n in names if stored[n] != wanted[n]
+        f"{name} is {stored.get(name)} there, {wanted.get(name)} here"
+        for name in names
+        if stored.get(name) != wanted.get(name)
     ]
     if differences:
         raise ValueError(

@@ -7,7 +7,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import check_choice
+from twrc_torch._checks import check_choice, constant_when_compiled
 from twrc_torch.kernels import native
 
 BACKENDS = ("auto", "torch", "cpu", "triton")
@@ -34,7 +34,7 @@ def why_missing(backend: str) -> str | None:
     return None
 
 
-@torch.compiler.assume_constant_result
+@constant_when_compiled
 def resolve(backend: str, device_type: str, dtype: torch.dtype = torch.float32) -> str:
     """The path that will run: torch, cpu or triton. One that was asked for by name, or an error."""
     if check_backend(backend) == "torch":

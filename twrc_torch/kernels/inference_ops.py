@@ -26,6 +26,10 @@ def _operator(
     return getattr(torch.ops.twrc, name).default
 
 
+def _symbols_and_order(x: Tensor) -> tuple[int, int]:
+    return x.shape[:-1].numel(), x.shape[-1]
+
+
 turbo_decode = _operator(
     "turbo_decode",
     "(Tensor llr, Tensor permutation, int iterations, bool max_log) -> Tensor",
@@ -39,7 +43,7 @@ fold_table = _operator(
     "fold_table",
     "(Tensor table) -> Tensor",
     lambda table: table.new_empty(table.shape[:-1]),
-    lambda out, table: native.call("fold_table", table, out, out.shape[:-1].numel(), out.shape[-1]),
+    lambda out, table: native.call("fold_table", table, out, *_symbols_and_order(out)),
 )
 
 combine_tones = _operator(
@@ -51,22 +55,31 @@ combine_tones = _operator(
     lambda out, power, first, second, shared, pairs: native.call(
         "combine_tones",
         *(power, first, second, shared, out),
-        *(power.shape[:-1].numel(), power.shape[-1], pairs),
+        *(*_symbols_and_order(power), pairs),
     ),
 )
 
 
-def _elementwise(name: str, parameters: str) -> Any:
+rayleigh_classes = _operator(
+    "rayleigh_classes",
+    "(Tensor y, Tensor n0, Tensor energy) -> Tensor",
+    lambda y, n0, _: n0.new_empty(y.shape),
+    lambda out, *inputs: native.call("rayleigh_classes", *inputs, out, *_symbols_and_order(out)),
+)
+
+
+def _per_tone(name: str, amplitudes: str) -> Any:
+    """For magnitudes [..., M] and amplitudes [..., 1]."""
     return _operator(
         name,
-        f"({parameters}) -> Tensor",
-        lambda first, *_: first.new_empty(first.shape),
-        lambda out, *inputs: native.call(name, *inputs, out, out.numel()),
+        f"(Tensor magnitude, {amplitudes}) -> Tensor",
+        lambda magnitude, *_: magnitude.new_empty(magnitude.shape),
+        lambda out, *inputs: native.call(name, *inputs, out, *_symbols_and_order(out)),
     )
 
 
-log_ring = _elementwise("log_ring", "Tensor magnitude, Tensor amplitude")
-log_two_rings = _elementwise("log_two_rings", "Tensor magnitude, Tensor first, Tensor second")
+log_ring = _per_tone("log_ring", "Tensor amplitude")
+log_two_rings = _per_tone("log_two_rings", "Tensor first, Tensor second")
 
 transmit = _operator(
     "transmit",

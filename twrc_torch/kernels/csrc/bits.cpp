@@ -1,6 +1,13 @@
 // Work on hard bits: the transmitter, and counting errors.
 #include "runtime.hpp"
 
+static INLINE uint64_t eight_bytes(const uint8_t* source, Index available) {
+  uint64_t bytes = 0;
+  if (available >= 8) std::memcpy(&bytes, source, 8);
+  else std::memcpy(&bytes, source, available);
+  return bytes;
+}
+
 // Each bit of a byte belongs to another frame, so eight frames are encoded at once.
 static void encode(const uint8_t* message, const int64_t* permutation, Index k, uint8_t* codeword) {
   for (int half = 0; half < 2; ++half) {
@@ -24,19 +31,18 @@ KERNEL twrc_transmit(const uint8_t* messages, const int64_t* permutation, const 
                      int64_t* tones, Index frames, Index k, Index n, Index bits, Index threads) {
   const Index symbols = (n + bits - 1) / bits;
   return in_parallel(frames, 256, threads, [=](Queue& queue) {
-    std::vector<uint8_t> message(k), codeword(3 * k + 12);
+    std::vector<uint8_t> codeword(3 * k + 12);
+    std::vector<uint64_t> message(k / 8 + 1);
     std::vector<uint64_t> spread(256), packed(symbols);  // a frame to a byte, not to a bit
     for (int byte = 0; byte < 256; ++byte)
       for (int frame = 0; frame < 8; ++frame) spread[byte] |= uint64_t(byte >> frame & 1) << 8 * frame;
     for (Index first; queue.take(first, 8);) {
       const int count = int(std::min<Index>(8, frames - first));
-      const uint8_t* const source = messages + first * k;
-      for (Index t = 0; t < k; ++t) {
-        uint8_t sliced = 0;
-        for (int frame = 0; frame < count; ++frame) sliced |= source[frame * k + t] << frame;
-        message[t] = sliced;
-      }
-      encode(message.data(), permutation, k, codeword.data());
+      std::fill(message.begin(), message.end(), 0);
+      for (int frame = 0; frame < count; ++frame)
+        for (Index t = 0; t < k; t += 8)
+          message[t / 8] |= eight_bytes(messages + (first + frame) * k + t, k - t) << frame;
+      encode(reinterpret_cast<uint8_t*>(message.data()), permutation, k, codeword.data());
       for (Index symbol = 0, i = 0; symbol < symbols; ++symbol) {
         uint64_t tone = 0;
         for (Index bit = 0; bit < bits; ++bit, ++i)
@@ -59,11 +65,10 @@ KERNEL twrc_count_errors(const uint32_t* decisions, const uint8_t* truth, int64_
   return in_parallel(frames, 1024, threads, [=](Queue& queue) {
     Buffer<uint32_t> packed(words);
     for (Index frame; queue.take(frame);) {
-      for (Index word = 0; word < words; ++word) {
-        uint32_t value = 0;
-        for (Index bit = std::min(k, 32 * word + 32) - 1; bit >= 32 * word; --bit)
-          value = value << 1 | truth[frame * k + bit];
-        packed[word] = value;
+      std::fill_n(&packed[0], words, 0);
+      for (Index bit = 0; bit < k; bit += 8) {  // the product gathers the low bit of each byte
+        const uint32_t octet = eight_bytes(truth + frame * k + bit, k - bit) * 0x0102040810204080 >> 56;
+        packed[bit / 32] |= octet << bit % 32;
       }
       for (Index row = frame * rows; row < (frame + 1) * rows; ++row) {
         int64_t count = 0;

@@ -2,18 +2,29 @@
 #include "elementary.hpp"
 #include "runtime.hpp"
 
-constexpr Index RUN = 256, GRAIN = 1 << 15;
+constexpr Index RUN = 64, GRAIN = 1 << 15;
 constexpr int NODES = 14;
 constexpr float DEPTH = 12.f;
 
-KERNEL twrc_log_ring(const float* magnitude, const float* amplitude, float* out, Index size,
-                     Index threads) {
-  return in_parallel(size, 4 * GRAIN, threads, [&](Queue& queue) {
+// Applies density(r, first, second) to magnitudes [symbols, order] and amplitudes [symbols].
+template <class Density>
+static int each_tone(const float* magnitude, const float* first, const float* second, float* out,
+                     Index symbols, Index order, Index threads, Density density) {
+  return in_parallel(symbols, GRAIN / order, threads, [&](Queue& queue) {
+    Buffer<Vec> tones(order);
     queue.each_group(RUN, [&](Index at, int count) {
-      const Vec r = load(magnitude + at, count), a = load(amplitude + at, count);
-      store(out + at, vlog(vi0e(2.f * r * a)) - (r - a) * (r - a), count);
+      const Vec a1 = load(first + at, count), a2 = load(second + at, count);
+      rows_to_lanes(magnitude + at * order, order, count, tones);
+      for (Index q = 0; q < order; ++q) tones[q] = density(tones[q], a1, a2);
+      lanes_to_rows(tones, order, count, out + at * order);
     });
   });
+}
+
+KERNEL twrc_log_ring(const float* magnitude, const float* amplitude, float* out, Index symbols,
+                     Index order, Index threads) {
+  return each_tone(magnitude, amplitude, amplitude, out, symbols, order, threads,
+                   [](Vec r, Vec a, Vec) INLINED { return vlog(vi0e(2.f * r * a)) - (r - a) * (r - a); });
 }
 
 static INLINE Vec log_two_rings(Vec r, Vec first, Vec second) {
@@ -26,22 +37,21 @@ static INLINE Vec log_two_rings(Vec r, Vec first, Vec second) {
   const Vec low = r - reach <= inner ? Vec{} : angle_at(r - reach);
   const Vec high = r + reach >= outer ? splat(PI / 2) : angle_at(r + reach);
   const Vec step = vmax(high - low, splat(1e-7f)) / float(NODES), span = 4.f * first * second;
-  Vec sum = {};
-  _Pragma("GCC unroll 2") for (int node = 0; node < NODES; ++node) {
+  // Three short loops keep more independent work in flight than one long one.
+  Vec lengths[NODES], bessels[NODES], sum = {};
+  for (int node = 0; node < NODES; ++node) {
     const Vec sine = vsin(low + step * (node + 0.5f));
-    const Vec length = vsqrt(inner * inner + span * sine * sine), miss = vabs(length - r);
-    sum += vexp(clamp((gap - miss) * (gap + miss), -40.f, 0.f)) * vi0e(2.f * r * length);
+    lengths[node] = vsqrt(inner * inner + span * sine * sine);
+  }
+  for (int node = 0; node < NODES; ++node) bessels[node] = vi0e(2.f * r * lengths[node]);
+  for (int node = 0; node < NODES; ++node) {
+    const Vec miss = vabs(lengths[node] - r);
+    sum += vexp(clamp((gap - miss) * (gap + miss), -40.f, 0.f)) * bessels[node];
   }
   return vlog(sum * step * (2 / PI) + TINY) - gap * gap;
 }
 
 KERNEL twrc_log_two_rings(const float* magnitude, const float* first, const float* second,
-                          float* out, Index size, Index threads) {
-  return in_parallel(size, GRAIN, threads, [&](Queue& queue) {
-    queue.each_group(RUN, [&](Index at, int count) {
-      store(out + at,
-            log_two_rings(load(magnitude + at, count), load(first + at, count), load(second + at, count)),
-            count);
-    });
-  });
+                          float* out, Index symbols, Index order, Index threads) {
+  return each_tone(magnitude, first, second, out, symbols, order, threads, log_two_rings);
 }

@@ -1,0 +1,72 @@
+"""Independent references and helpers shared by the tests."""
+
+import itertools
+from pathlib import Path
+
+import pytest
+import torch
+
+from twrc_torch import Transmitter, TwoSourceChannel
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def reference_file(name):
+    path = ROOT.parent / "shared" / "reference" / name
+    if not path.exists():
+        pytest.skip(f"the reference data ../shared/reference/{name} is absent")
+    return path
+
+
+def seeded(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+def randn(*shape, seed=0, dtype=torch.float64):
+    return torch.randn(*shape, generator=seeded(seed), dtype=dtype)
+
+
+def shift_register(message):
+    """The constituent encoder, bit by bit: terminated (inputs, parities)."""
+    cells, inputs, parities = [0, 0, 0], [], []
+    for step in range(len(message) + 3):
+        feedback = cells[1] ^ cells[2]
+        inputs.append(message[step] if step < len(message) else feedback)
+        fed = inputs[-1] ^ feedback
+        parities.append(fed ^ cells[0] ^ cells[2])
+        cells = [fed, *cells[:2]]
+    return inputs, parities
+
+
+def all_codewords(k):
+    """[2^k, 2, k+3]: inputs and parities of every message."""
+    return torch.tensor([shift_register(m) for m in itertools.product((0, 1), repeat=k)])
+
+
+def marginals(scores, labels, values, reduce=torch.logsumexp):
+    """log P(label = v) / P(label = 0), [positions, values - 1], by enumeration."""
+    totals = torch.stack(
+        [reduce(scores[:, None].where(labels == v, -torch.inf), 0) for v in range(values)], dim=-1
+    )
+    return totals[:, 1:] - totals[:, :1]
+
+
+def received(order=4, k=40, n=80, ebn0=13.0, frames=20, seed=0, **channel):
+    """(transmitter, y, n0, gains, XOR of the messages)."""
+    transmitter = Transmitter(order, k, n)
+    bits = torch.randint(2, (2, frames, k), generator=seeded(seed))
+    n0 = transmitter.noise_density(ebn0)
+    y, gains = TwoSourceChannel(order, **channel)(*transmitter(bits), n0, seed)
+    return transmitter, y, n0, gains, bits[0] ^ bits[1]
+
+
+def assert_llrs_match(kernel, exact, tolerance=1e-3):
+    """Close wherever the exact LLR is under 15 in size, and of the right sign beyond."""
+    small = exact.abs() < 15
+    assert small.any()
+    assert (kernel.double() - exact)[small].abs().max() < tolerance
+    assert (kernel.double() * exact.sign())[~small].gt(14).all()
+
+
+def up_to_a_constant(table):
+    return table - table.amax((-2, -1), keepdim=True)
