@@ -70,3 +70,20 @@ def assert_llrs_match(kernel, exact, tolerance=1e-3):
 
 def up_to_a_constant(table):
     return table - table.amax((-2, -1), keepdim=True)
+
+
+def gradient_error(function, *inputs):
+    """Relative error of float32 kernel gradients against float64 autograd of the torch path.
+
+    `function(reference, *inputs)` is projected on a random direction.
+    """
+    gradients = []
+    for reference in (False, True):
+        wide = [x.to(torch.complex128 if x.is_complex() else torch.float64) for x in inputs]
+        leaves = [x.detach().requires_grad_() for x in (wide if reference else inputs)]
+        out = function(reference, *leaves)
+        parts = torch.autograd.grad(
+            (out * randn(*out.shape, seed=9)).sum(), leaves, materialize_grads=True
+        )
+        gradients.append(torch.cat([part.flatten() for part in parts]))
+    return (gradients[0] - gradients[1]).norm() / gradients[1].norm()

@@ -8,9 +8,7 @@ messages add, and zero says nothing.
 import torch
 from torch import Tensor
 
-from twrc_torch.kernels.limits import LLR_LIMIT
-
-CERTAIN = 1e6  # stands in for infinity, whose differences and gradients would be NaN
+from twrc_torch.kernels.limits import CERTAIN, LLR_LIMIT
 
 
 def users_of(message: Tensor) -> int:

@@ -69,7 +69,7 @@ class Draws:
         words = self.words(stream, -(-size // 32))
         octets = words.to(torch.int32).view(torch.uint8)
         planes = [octets >> shift & 1 for shift in range(8)]
-        return torch.cat(planes, dim=-1)[:, :size]
+        return torch.cat(planes, dim=-1).narrow(1, 0, size)
 
     def uniform(self, stream: str, *shape: int) -> Tensor:
         """Float32 in [0, 1), [frames, *shape]."""

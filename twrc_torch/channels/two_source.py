@@ -71,15 +71,7 @@ class TwoSourceChannel(nn.Module):
         if noise_density.dim():
             noise_density = noise_density.expand(first.shape).reshape(-1, symbols, 1)
 
-        gains = scaled(self.fading.draw(draws, symbols, 2), self.energy.sqrt().expand(symbols, 2))
-        noise = scaled(draws.normal("noise", symbols, self.order), noise_density.sqrt())
+        gains = self.fading.draw(draws, symbols, 2) * self.energy.sqrt().repeat(symbols, 1)
+        noise = draws.normal("noise", symbols, self.order).to(gains.dtype) * noise_density.sqrt()
         y = noise.scatter_add_(-1, tones, gains)
         return y.view(*first.shape, self.order), gains.view(*first.shape, 2)
-
-
-def scaled(z: Tensor, factor: Tensor) -> Tensor:
-    """A complex tensor times a real one, in the precision of the real one."""
-    parts = torch.view_as_real(z).flatten(-2).to(factor.dtype)
-    if factor.dim() and factor.shape[-1] > 1:
-        factor = factor.repeat_interleave(2, dim=-1)
-    return torch.view_as_complex((parts * factor).unflatten(-1, (-1, 2)))

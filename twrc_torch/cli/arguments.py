@@ -41,7 +41,7 @@ def parse(command: Command, words: Sequence[str]) -> tuple[dict[str, Any], list[
 
     given = vars(namespace)
     positional = [given.pop("positional")] if command.positional else []
-    file = given.pop("config")
+    file = given.pop("config", None)
     from_file = read_options(file) if file else {}
     known = [field.name for group in command.groups for field in dataclasses.fields(group)]
     refuse_unknown(from_file, known, f"key in {file}:")
@@ -57,7 +57,8 @@ def _parser_for(command: Command) -> Parser:
     )
     if command.positional:
         parser.add_argument("positional", **command.positional)
-    parser.add_argument("--config", metavar="FILE", help="options in YAML; flags override them")
+    if command.groups:
+        parser.add_argument("--config", metavar="FILE", help="options in YAML; flags override them")
     for group in command.groups:
         section = parser.add_argument_group(group.__doc__)
         for field in dataclasses.fields(group):

@@ -6,6 +6,7 @@ from typing import Any
 from twrc_torch.cli.arguments import Command
 from twrc_torch.cli.plot import Overlay, plot
 from twrc_torch.evaluation.ber import ber_sweep
+from twrc_torch.evaluation.doctor import doctor
 from twrc_torch.evaluation.monte_carlo import Stopping
 from twrc_torch.evaluation.scenario import Decoding, Detection, Framing, Propagation, Run, Runtime
 
@@ -31,6 +32,13 @@ _ALL = [
         (Overlay,),
         plot,
         {"metavar": "RUN", "nargs": "+", "help": "the folder of a sweep"},
+    ),
+    Command(
+        "doctor",
+        "Check and time every back end on this machine",
+        "twrc doctor",
+        (),
+        lambda _: doctor(),
     ),
 ]
 COMMANDS = {command.name: command for command in _ALL}

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from twrc_torch._checks import as_llrs
 from twrc_torch._messages import from_log_weights, saturate, to_log_weights, users_of
-from twrc_torch.kernels import backends, bcjr_op
+from twrc_torch.kernels import backends, registry, soft_ops
 
 _UNREACHABLE = -1e9  # finite, since -inf would give NaN gradients
 
@@ -27,22 +27,22 @@ def bcjr(
         )
     dtype = torch.promote_types(systematic.dtype, parity.dtype)
     inputs = [x.to(dtype).reshape(-1, x.shape[-1], 1) for x in (systematic, parity)]
-    if backends.path_for(backend, inputs[0]) != "torch":
-        inputs = [saturate(x) for x in inputs]
-    first, second = bcjr_messages(inputs[0], inputs[1], max_log, backend)
-    return first.reshape(parity.shape), second.reshape(parity.shape)
+    limit = (lambda x: x) if backends.path_for(backend, inputs[0]) == "torch" else saturate
+    first, second = bcjr_messages(limit(inputs[0]), limit(inputs[1]), max_log, backend)
+    return limit(first).reshape(parity.shape), limit(second).reshape(parity.shape)
 
 
 def bcjr_messages(
     systematic: Tensor, parity: Tensor, max_log: bool, backend: str
 ) -> tuple[Tensor, Tensor]:
-    """BCJR on saturated messages [frames, steps, width]: 8 states for bits, 64 for pairs."""
+    """BCJR on saturated messages [frames, steps, width]: 8 states for bits, 64 for pairs.
+
+    The caller saturates the outputs.
+    """
     path = backends.path_for(backend, systematic)
-    if path == "torch" or (
-        torch.is_grad_enabled() and (systematic.requires_grad or parity.requires_grad)
-    ):
+    if path == "torch":
         return _reference(systematic, parity, max_log)
-    return bcjr_op.bcjr(systematic, parity, max_log, path)
+    return soft_ops.bcjr(systematic, parity, max_log, path)
 
 
 def _reference(systematic: Tensor, parity: Tensor, max_log: bool) -> tuple[Tensor, Tensor]:
@@ -91,3 +91,8 @@ def _trellis(values: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]
     next_state = fed * values**2 + state // values
     previous_state = state % values**2 * values + (value ^ newest ^ oldest)
     return next_state, fed ^ newest ^ oldest, previous_state
+
+
+registry.give_gradient(
+    soft_ops.bcjr, soft_ops.bcjr_gradient, lambda *arguments: _reference(*arguments[:3])
+)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from twrc_torch._checks import as_llrs, bits_per_symbol
 from twrc_torch._messages import from_log_weights, to_log_weights
-from twrc_torch.kernels import backends, inference_ops
+from twrc_torch.kernels import backends, inference_ops, registry, soft_ops
 
 _LARGEST_METRIC = 1e30
 
@@ -59,7 +59,8 @@ def pair_classes(table: Tensor) -> Tensor:
 
 def demap(classes: Tensor, prior: Tensor, backend: str) -> Tensor:
     """Extrinsic messages [..., mu, width] from class metrics [..., (width + 1)^mu] and priors."""
-    return _reference(classes, prior)
+    on_kernel = backends.path_for(backend, classes) == "cpu"
+    return from_log_weights((soft_ops.somap if on_kernel else _reference)(classes, prior))
 
 
 def _reference(classes: Tensor, prior: Tensor) -> Tensor:
@@ -75,4 +76,9 @@ def _reference(classes: Tensor, prior: Tensor) -> Tensor:
     for suffix, weight in zip(reversed(suffixes), weights, strict=True):
         extrinsics.append((suffix + prefix.unsqueeze(-1)).logsumexp(-2))
         prefix = (prefix.unsqueeze(-1) + weight.unsqueeze(-2)).flatten(-2)
-    return from_log_weights(torch.stack(extrinsics, dim=-2))
+    return torch.stack(extrinsics, dim=-2)
+
+
+registry.give_gradient(
+    soft_ops.somap, lambda inputs, wanted: soft_ops.somap_backward(*inputs, *wanted), _reference
+)

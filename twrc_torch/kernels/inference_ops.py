@@ -1,6 +1,5 @@
 """The C++ kernels that have no backward pass, as torch operators."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,29 +7,14 @@ from torch import Tensor
 
 from twrc_torch.kernels import native
 from twrc_torch.kernels.limits import SURE_LLR
-
-
-def _operator(
-    name: str, schema: str, allocate: Callable[..., Any], run: Callable[..., None]
-) -> Any:
-    """`allocate(*arguments)` makes the outputs, also when tracing; `run` fills them."""
-
-    def implementation(*arguments: Any) -> Any:
-        out = allocate(*arguments)
-        run(out, *arguments)
-        return out
-
-    torch.library.define(f"twrc::{name}", schema)
-    torch.library.impl(f"twrc::{name}", "cpu", implementation)
-    torch.library.register_fake(f"twrc::{name}", allocate)
-    return getattr(torch.ops.twrc, name).default
+from twrc_torch.kernels.registry import operator
 
 
 def _symbols_and_order(x: Tensor) -> tuple[int, int]:
     return x.shape[:-1].numel(), x.shape[-1]
 
 
-turbo_decode = _operator(
+turbo_decode = operator(
     "turbo_decode",
     "(Tensor llr, Tensor permutation, int iterations, bool max_log) -> Tensor",
     lambda llr, permutation, *_: llr.new_empty(llr.shape[0], permutation.shape[0]),
@@ -39,14 +23,14 @@ turbo_decode = _operator(
     ),
 )
 
-fold_table = _operator(
+fold_table = operator(
     "fold_table",
     "(Tensor table) -> Tensor",
     lambda table: table.new_empty(table.shape[:-1]),
     lambda out, table: native.call("fold_table", table, out, *_symbols_and_order(out)),
 )
 
-combine_tones = _operator(
+combine_tones = operator(
     "combine_tones",
     "(Tensor power, Tensor first, Tensor second, Tensor shared, bool pairs) -> Tensor",
     lambda power, first, second, shared, pairs: power.new_empty(
@@ -60,7 +44,7 @@ combine_tones = _operator(
 )
 
 
-rayleigh_classes = _operator(
+rayleigh_classes = operator(
     "rayleigh_classes",
     "(Tensor y, Tensor n0, Tensor energy) -> Tensor",
     lambda y, n0, _: n0.new_empty(y.shape),
@@ -70,7 +54,7 @@ rayleigh_classes = _operator(
 
 def _per_tone(name: str, amplitudes: str) -> Any:
     """For magnitudes [..., M] and amplitudes [..., 1]."""
-    return _operator(
+    return operator(
         name,
         f"(Tensor magnitude, {amplitudes}) -> Tensor",
         lambda magnitude, *_: magnitude.new_empty(magnitude.shape),
@@ -81,7 +65,7 @@ def _per_tone(name: str, amplitudes: str) -> Any:
 log_ring = _per_tone("log_ring", "Tensor amplitude")
 log_two_rings = _per_tone("log_two_rings", "Tensor first, Tensor second")
 
-transmit = _operator(
+transmit = operator(
     "transmit",
     "(Tensor messages, Tensor permutation, Tensor positions, int bits) -> Tensor",
     lambda messages, _, positions, bits: positions.new_empty(
@@ -92,7 +76,7 @@ transmit = _operator(
     ),
 )
 
-count_errors = _operator(
+count_errors = operator(
     "count_errors",
     "(Tensor decisions, Tensor truth) -> Tensor",
     lambda decisions, truth: decisions.new_empty(decisions.shape[:2], dtype=torch.int64),
@@ -141,7 +125,7 @@ def _receive(
 
 # Returns (final LLRs, LLR history, packed decisions, iterations used, converged). `record` is
 # "final", "history" or "decisions"; what it does not ask for is empty.
-receive = _operator(
+receive = operator(
     "receive",
     "(Tensor metrics, Tensor positions, Tensor permutation, str record, int iterations, int bits,"
     " int users, bool max_log, bool feedback, bool early_stop)"

@@ -4,5 +4,12 @@
 # bound to work on float32 probabilities; the torch path uses the same one so that all paths agree.
 LLR_LIMIT = 30.0
 
+# A BCJR kernel reports a saturated output as a little more than that, so that rounding cannot bring
+# it back inside the limit, where it would have a gradient.
+KERNEL_OUTPUT_LIMIT = 31.0
+
+# Stands in for an infinite LLR, whose differences and gradients would be NaN.
+CERTAIN = 1e6
+
 # A frame has converged once every message bit has an LLR at least this large.
 SURE_LLR = 10.0

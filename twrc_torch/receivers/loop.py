@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._checks import MAX_ITERATIONS, check_integer, has_values
-from twrc_torch._messages import CERTAIN, saturate, xor_llr
+from twrc_torch._checks import MAX_ITERATIONS, check_integer
+from twrc_torch._messages import saturate, xor_llr
 from twrc_torch.coding.encoder import TurboEncoder
 from twrc_torch.coding.turbo import TurboDecoder
 from twrc_torch.demodulation.somap import demap
 from twrc_torch.kernels import backends, inference_ops
-from twrc_torch.kernels.limits import SURE_LLR
+from twrc_torch.kernels.limits import CERTAIN, SURE_LLR
 from twrc_torch.modulation.transmitter import Transmitter, check_loaded_positions
 from twrc_torch.receivers.weights import IterationWeights
 
@@ -112,7 +112,7 @@ class IterativeLoop(nn.Module):
             llr = llr.index_copy(0, active, latest) if self.early_stop else latest
             yield llr, active, demapped, prior
 
-            if self.early_stop and iteration + 1 < self.iterations and has_values(latest):
+            if self.early_stop and iteration + 1 < self.iterations:
                 going = (~_is_sure(latest)).nonzero().squeeze(-1)  # the only wait for the device
                 if len(going) == 0:
                     return

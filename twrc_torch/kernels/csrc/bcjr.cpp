@@ -16,7 +16,7 @@ KERNEL twrc_bcjr(const float* systematic, const float* parity, float* systematic
         read_messages<USERS>(systematic + first * row, steps, count, inputs);
         read_messages<USERS>(parity + first * row, steps, count, parities);
         T::decode(
-            steps, alphas,
+            steps, alphas, MAX_OUTPUT_RATIO,
             [&](Index t) INLINED { return typename T::Inputs{inputs[t], parities[t]}; },
             [&](Index t, const auto&, const auto& out) INLINED {
               out.systematic.to_llrs(input_llrs + t * WIDTH);

@@ -28,8 +28,8 @@ class Demapper {
         return size == classes ? likelihoods + symbol * classes : sums + size;
       };
       Vec prior[FIXED_BITS ? FIXED_BITS : MAX_BITS][VALUES];
-      UNROLL for (int bit = 0; bit < bits; ++bit) prior_of(symbol * bits + bit).unit_weights(prior[bit]);
-      UNROLL for (int bit = bits - 1; bit > 0; --bit) {
+      _Pragma("GCC unroll 3") for (int bit = 0; bit < bits; ++bit) prior_of(symbol * bits + bit).unit_weights(prior[bit]);
+      _Pragma("GCC unroll 3") for (int bit = bits - 1; bit > 0; --bit) {
         const Index size = Index(1) << (USERS * bit);
         const Vec* longer = level(size * VALUES);
         _Pragma("GCC unroll 4") for (Index c = 0; c < size; ++c) {
@@ -39,7 +39,7 @@ class Demapper {
         }
       }
       prefixes[1] = splat(1.f);
-      UNROLL for (int bit = 0; bit < bits; ++bit) {
+      _Pragma("GCC unroll 3") for (int bit = 0; bit < bits; ++bit) {
         const Index size = Index(1) << (USERS * bit);
         const Vec* longer = level(size * VALUES);
         Vec weights[VALUES] = {};
@@ -83,9 +83,11 @@ class Demapper {
   }
 
   // prior_of(i) gives the prior of the i-th transmitted bit, and emit(i, message) takes its result.
-  template <class Prior, class Emit>
+  // SPECIALISE compiles unrolled versions for the small orders.
+  template <bool SPECIALISE, class Prior, class Emit>
   void demap(Prior prior_of, Emit emit) {
-    if (bits == 1) demap_all<1>(prior_of, emit);
+    if constexpr (!SPECIALISE) demap_all<0>(prior_of, emit);
+    else if (bits == 1) demap_all<1>(prior_of, emit);
     else if (bits == 2) demap_all<2>(prior_of, emit);
     else if (bits == 3) demap_all<3>(prior_of, emit);
     else demap_all<0>(prior_of, emit);

@@ -31,6 +31,13 @@ INLINE Vec vlog(Vec x) {
          to_float(exponent) * 0.693147181f;
 }
 
+INLINE Vec log_sum_exp(const Vec* terms, Index count) {
+  Vec top = terms[0], sum = {};
+  _Pragma("GCC unroll 4") for (Index i = 1; i < count; ++i) top = vmax(top, terms[i]);
+  _Pragma("GCC unroll 4") for (Index i = 0; i < count; ++i) sum += vexp(terms[i] - top);
+  return top + vlog(sum);
+}
+
 // For |x| <= pi / 2.
 INLINE Vec vsin(Vec x) {
   return x * polynomial(x * x, 1.f, -1 / 6.f, 1 / 120.f, -1 / 5040.f, 1 / 362880.f,

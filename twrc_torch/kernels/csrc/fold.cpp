@@ -6,13 +6,6 @@
 
 constexpr Index RUN = 64, GRAIN = 1 << 16, MAX_ORDER = 256;
 
-static INLINE Vec log_sum_exp(const Vec* terms, Index count) {
-  Vec top = terms[0], sum = {};
-  UNROLL for (Index i = 1; i < count; ++i) top = vmax(top, terms[i]);
-  _Pragma("GCC unroll 4") for (Index i = 0; i < count; ++i) sum += vexp(terms[i] - top);
-  return top + vlog(sum);
-}
-
 KERNEL twrc_fold_table(const float* table, float* out, Index symbols, Index order, Index threads) {
   return in_parallel(symbols, GRAIN / order, threads, [&](Queue& queue) {
     Buffer<Vec> entries(order * order), terms(order), classes(order);

@@ -2,8 +2,9 @@
 #pragma once
 #include "elementary.hpp"
 
-constexpr float LLR_LIMIT = 30.f;  // as in kernels/limits.py
-constexpr float MAX_RATIO = 1.0686474581524463e13f, MIN_RATIO = 1 / MAX_RATIO;
+// e^LLR_LIMIT of kernels/limits.py
+constexpr float MAX_RATIO = 1.0686474581524463e13f;
+constexpr float MAX_OUTPUT_RATIO = 2.9048849665247426e13f;  // e^KERNEL_OUTPUT_LIMIT
 
 template <int USERS>
 struct Message;
@@ -16,12 +17,12 @@ struct Message<1> {
 
   INLINE Vec operator[](int value) const { return value ? ratio : splat(1.f); }
   static INLINE Message neutral() { return {splat(1.f)}; }
-  static INLINE Message from_weights(const Vec* w) {
-    return Message{(w[1] + TINY) / (w[0] + TINY)}.saturated();
+  static INLINE Message from_weights(const Vec* w, float limit = MAX_RATIO) {
+    return Message{(w[1] + TINY) / (w[0] + TINY)}.saturated(limit);
   }
   static INLINE Message from_llrs(const Vec* llr) { return Message{vexp(llr[0])}.saturated(); }
   INLINE void to_llrs(Vec* llr) const { llr[0] = vlog(ratio); }
-  INLINE Message saturated() const { return {clamp(ratio, MIN_RATIO, MAX_RATIO)}; }
+  INLINE Message saturated(float limit = MAX_RATIO) const { return {clamp(ratio, 1 / limit, limit)}; }
   INLINE Message operator*(Message other) const { return {ratio * other.ratio}; }
   INLINE Message neutral_where(Ints mask) const { return {mask ? splat(1.f) : ratio}; }
   INLINE Vec xor_ratio() const { return ratio; }
@@ -40,8 +41,8 @@ struct Message<2> {
 
   INLINE Vec operator[](int value) const { return weight[value]; }
   static INLINE Message neutral() { return {{splat(1.f), splat(1.f), splat(1.f), splat(1.f)}}; }
-  static INLINE Message from_weights(const Vec* w) {
-    return Message{{w[0] + TINY, w[1] + TINY, w[2] + TINY, w[3] + TINY}}.saturated();
+  static INLINE Message from_weights(const Vec* w, float limit = MAX_RATIO) {
+    return Message{{w[0] + TINY, w[1] + TINY, w[2] + TINY, w[3] + TINY}}.saturated(limit);
   }
   static INLINE Message from_llrs(const Vec* llr) {
     const Vec top = vmax(vmax(llr[0], llr[1]), vmax(llr[2], Vec{}));
@@ -51,10 +52,10 @@ struct Message<2> {
   INLINE void to_llrs(Vec* llr) const {
     UNROLL for (int v = 1; v < 4; ++v) llr[v - 1] = vlog(weight[v] / weight[0]);
   }
-  INLINE Message saturated() const {
+  INLINE Message saturated(float limit = MAX_RATIO) const {
     const Vec scale = 1.f / vmax(vmax(weight[0], weight[1]), vmax(weight[2], weight[3]));
     Message out;
-    UNROLL for (int v = 0; v < 4; ++v) out.weight[v] = vmax(weight[v] * scale, splat(MIN_RATIO));
+    UNROLL for (int v = 0; v < 4; ++v) out.weight[v] = vmax(weight[v] * scale, splat(1 / limit));
     return out;
   }
   INLINE Message operator*(const Message& other) const {

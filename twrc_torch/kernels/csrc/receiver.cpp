@@ -55,13 +55,14 @@ class Receiver {
     if (!slots.repeats) {
       const Msg* const priors = feedback.data();
       Msg* const out = channel.data();
-      return demapper.demap([=](Index i) INLINED { return priors[slot[i]].neutral_where(unprimed); },
-                            [=](Index i, const Msg& message) INLINED { out[slot[i]] = message; });
+      return demapper.template demap<true>(
+          [=](Index i) INLINED { return priors[slot[i]].neutral_where(unprimed); },
+          [=](Index i, const Msg& message) INLINED { out[slot[i]] = message; });
     }
     // A product of many copies could overflow, so they are combined as LLRs.
     total_llrs.swap(previous_total_llrs);
     std::fill(total_llrs.begin(), total_llrs.end(), Vec{});
-    demapper.demap(
+    demapper.template demap<false>(
         [&](Index i) {
           if (i >= job.n) return Msg::neutral();
           Vec llr[WIDTH];

@@ -42,9 +42,8 @@ struct Trellis {
   static constexpr unsigned LOG2_SUM = (IN_REGISTERS ? 36 : 58) - (MAX_LOG ? 3 : 0);
 
   struct States {
-    Vec weight[STATES + !IN_REGISTERS];
-    Vec& pending_scale() { return std::end(weight)[-1]; }
-    const Vec& pending_scale() const { return std::end(weight)[-1]; }
+    Vec weight[STATES + !IN_REGISTERS];  // the extra one is the pending scale
+    INLINE Vec scale() const { return IN_REGISTERS ? splat(1.f) : std::end(weight)[-1]; }
   };
   struct Inputs {
     Msg systematic, parity;
@@ -69,11 +68,11 @@ struct Trellis {
   static INLINE States zero_state() {
     States states = {};
     states.weight[0] = rescaling(splat(1.f));
-    if constexpr (!IN_REGISTERS) states.pending_scale() = splat(1.f);
+    if constexpr (!IN_REGISTERS) states.weight[STATES] = splat(1.f);
     return states;
   }
 
-  static INLINE Labels branch_weights(const Inputs& in, Vec scale = splat(1.f)) {
+  static INLINE Labels branch_weights(const Inputs& in, Vec scale) {
     Labels gamma;
     UNROLL for (int u = 0; u < VALUES; ++u)
       UNROLL for (int p = 0; p < VALUES; ++p) gamma.at[u][p] = in.systematic[u] * scale * in.parity[p];
@@ -83,7 +82,7 @@ struct Trellis {
   // One step of the forward (alpha) or backward (beta) recursion.
   template <bool FORWARD>
   static INLINE void advance(const States& __restrict now, const Inputs& in, States& __restrict next) {
-    const Labels gamma = IN_REGISTERS ? branch_weights(in) : branch_weights(in, now.pending_scale());
+    const Labels gamma = branch_weights(in, now.scale());
     Vec sums[VALUES];
     unrolled<BUTTERFLIES>([&](auto fly) INLINED {
       Vec starts[VALUES];
@@ -100,7 +99,7 @@ struct Trellis {
     });
     const Vec scale = rescaling(IN_REGISTERS ? total<STATES>(next.weight) : total<VALUES>(sums));
     if constexpr (IN_REGISTERS) unrolled<STATES>([&](auto s) INLINED { next.weight[s] *= scale; });
-    else next.pending_scale() = scale;
+    else next.weight[STATES] = scale;
   }
 
   // The weight of all paths through each label, leaving out this step's own inputs.
@@ -117,7 +116,8 @@ struct Trellis {
     return sums;
   }
 
-  static INLINE Inputs extrinsics(const States& alpha, const States& beta, const Inputs& in) {
+  static INLINE Inputs extrinsics(const States& alpha, const States& beta, const Inputs& in,
+                                  float limit) {
     const Labels sums = label_weights(alpha, beta);
     Vec by_input[VALUES], by_parity[VALUES];
     UNROLL for (int value = 0; value < VALUES; ++value) {
@@ -129,7 +129,18 @@ struct Trellis {
       by_input[value] = total<VALUES>(inputs);
       by_parity[value] = total<VALUES>(parities);
     }
-    return {Msg::from_weights(by_input), Msg::from_weights(by_parity)};
+    return {Msg::from_weights(by_input, limit), Msg::from_weights(by_parity, limit)};
+  }
+
+  // The 64-state steps are large, so all callers share one compiled copy of each.
+  template <bool FORWARD>
+  static OUTLINED void advance_in_memory(const States& __restrict now, const Inputs& in,
+                                         States& __restrict next) {
+    advance<FORWARD>(now, in, next);
+  }
+  static OUTLINED Inputs extrinsics_in_memory(const States& alpha, const States& beta,
+                                              const Inputs& in, float limit) {
+    return extrinsics(alpha, beta, in, limit);
   }
 
   static INLINE void copy(const States& source, States& target) {
@@ -147,7 +158,7 @@ struct Trellis {
         copy(next, now);
         copy(next, alphas[t + 1]);
       } else {
-        advance<true>(alphas[t], read(t), alphas[t + 1]);
+        advance_in_memory<true>(alphas[t], read(t), alphas[t + 1]);
       }
     }
   }
@@ -160,17 +171,22 @@ struct Trellis {
       const Inputs in = read(t);
       const int now = IN_REGISTERS ? 0 : (steps - 1 - t) % 2;
       visit(t, in, betas[now]);
-      advance<false>(betas[now], in, betas[1 - now]);
-      if constexpr (IN_REGISTERS) copy(betas[1], betas[0]);
+      if constexpr (IN_REGISTERS) {
+        advance<false>(betas[0], in, betas[1]);
+        copy(betas[1], betas[0]);
+      } else {
+        advance_in_memory<false>(betas[now], in, betas[1 - now]);
+      }
     }
   }
 
   // One terminated pass: write(t, inputs, extrinsics) takes the results.
   template <class Read, class Write>
-  static INLINE void decode(Index steps, States* alphas, Read read, Write write) {
+  static INLINE void decode(Index steps, States* alphas, float limit, Read read, Write write) {
     forward(steps, alphas, read);
     backward(steps, read, [&](Index t, const Inputs& in, const States& beta) INLINED {
-      write(t, in, extrinsics(alphas[t], beta, in));
+      if constexpr (IN_REGISTERS) write(t, in, extrinsics(alphas[t], beta, in, limit));
+      else write(t, in, extrinsics_in_memory(alphas[t], beta, in, limit));
     });
   }
 };

@@ -35,13 +35,13 @@ class Turbo {
   Buffer<Msg> exchanged;  // each decoder replaces the other's extrinsic with its own
 
   template <int HALF, bool FEEDBACK, bool POSTERIOR>
-  __attribute__((noinline)) void half_iteration(const Msg* channel, Msg* feedback, Ints fresh) {
+  OUTLINED void half_iteration(const Msg* channel, Msg* feedback, Ints fresh) {
     const Index k = layout.k;
     const TurboLayout::Step* const steps = layout.steps[HALF].data();
     Msg* const extrinsic = exchanged;
     Vec* const ratios = posterior;
     T::decode(
-        k + 3, alphas,
+        k + 3, alphas, MAX_RATIO,
         [=](Index t) INLINED {
           if constexpr (USERS > 1 && HALF) {  // interleaved reads of wide messages miss the cache
             for (const Index near : {std::max<Index>(t - 2, 0), std::min(t + 2, k)})

@@ -1,0 +1,74 @@
+"""The host code of the GPU path, on meta tensors: any wait for a value or stray CPU tensor shows."""
+
+from collections import Counter
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from twrc_torch.evaluation.link import Link
+from twrc_torch.evaluation.scenario import Runtime, Scenario
+from twrc_torch.kernels import backends
+
+pytest.importorskip("triton")
+
+
+class Recorder(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.calls, self.devices = Counter(), set()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        out = function(*args, **(kwargs or {}))
+        self.calls[str(function)] += 1
+        self.devices |= {
+            x.device.type for x in tree_leaves((args, out)) if torch.is_tensor(x) and x.dim()
+        }
+        return out
+
+
+def recorded(monkeypatch, **options):
+    monkeypatch.setattr(Runtime, "torch_device", torch.device("meta"))
+    link = Link(Scenario(early_stop=False, **options), Runtime(backend="triton"), 0)
+    with Recorder() as recorder:
+        assert link.bit_errors(13, range(2)).shape == (2, options["iterations"])
+    return recorder
+
+
+@pytest.mark.parametrize("decoder", ["xor", "joint"])
+def test_operations_do_not_depend_on_k(monkeypatch, decoder):
+    short, long = (recorded(monkeypatch, k=k, iterations=2, decoder=decoder) for k in (48, 5112))
+    assert short.calls == long.calls and long.calls["twrc.bcjr.default"] == 4
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"csi": "amplitude", "channel": "block"},
+        {"csi": "full", "order": 8, "decoder": "joint"},
+        {"channel": "rician", "n": 500},
+    ],
+)
+def test_the_whole_chain_stays_on_the_device(monkeypatch, options):
+    assert recorded(monkeypatch, k=40, iterations=2, **options).devices == {"meta"}
+
+
+def test_cuda_gets_triton_or_one_warning(monkeypatch):
+    assert backends.resolve("auto", "cuda") == "triton"
+    assert backends.resolve("auto", "cuda", torch.float64) == "torch"
+    monkeypatch.setattr(backends.importlib.util, "find_spec", lambda _: None)
+    monkeypatch.setattr(backends, "_warned", set())
+    with pytest.warns(UserWarning, match="triton") as caught:
+        assert [backends.resolve("auto", "cuda") for _ in range(2)] == ["torch"] * 2
+    assert len(caught) == 1
+
+
+def test_batches_follow_the_free_memory(monkeypatch):
+    link = Link(Scenario(), Runtime(backend="torch", device="cpu"), 0)
+    link.path, sizes = "triton", []
+    monkeypatch.setattr(Link, "device", torch.device("cuda"))
+    for free in (2**30, 2**33):
+        monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _, free=free: (free, free))
+        sizes.append(link._sizes()[1])
+    assert sizes[1] == 8 * sizes[0]

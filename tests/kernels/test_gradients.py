@@ -1,0 +1,110 @@
+import pytest
+import torch
+from support import gradient_error, randn, received
+from torch.testing import assert_close
+
+from twrc_torch import RelayReceiver
+from twrc_torch import functional as F
+from twrc_torch._messages import saturate
+from twrc_torch.coding.bcjr import bcjr_messages
+from twrc_torch.demodulation.somap import demap
+from twrc_torch.kernels import inference_ops, soft_ops
+
+
+@pytest.mark.parametrize("max_log", [False, True])
+@pytest.mark.parametrize("width", [1, 3])
+@pytest.mark.parametrize("scale", [2, 7])
+def test_bcjr_gradient(isa, max_log, width, scale):
+    def one_pass(reference, systematic, parity):
+        inputs = saturate(systematic), saturate(parity)
+        return saturate(
+            torch.stack(bcjr_messages(*inputs, max_log, "torch" if reference else "cpu"))
+        )
+
+    assert gradient_error(one_pass, *(scale * randn(2, 19, 60, width)).float()) < 1e-3
+
+
+@pytest.mark.parametrize(("mu", "width"), [(1, 1), (2, 1), (5, 1), (1, 3), (3, 3)])
+def test_somap_gradient(isa, mu, width):
+    def one_pass(reference, classes, prior):
+        return demap(classes, prior, "torch" if reference else "cpu")
+
+    inputs = 4 * randn(21, (width + 1) ** mu).float(), 4 * randn(21, mu, width).float()
+    assert gradient_error(one_pass, *inputs) < 1e-4
+
+
+@pytest.mark.parametrize(("decoder", "k", "ebn0"), [("xor", 300, 13.4), ("joint", 40, 10)])
+def test_gradient_through_ten_iterations_in_the_waterfall(decoder, k, ebn0):
+    transmitter, y, n0, gains, _ = received(k=k, n=k * 5 // 3, ebn0=ebn0, frames=8)
+    csi = "none" if decoder == "xor" else "amplitude"
+    receiver = RelayReceiver(transmitter, csi, decoder=decoder, iterations=10, early_stop=False)
+    assert 0 < receiver(y, n0, gains).converged.sum() < 8
+    assert gradient_error(lambda _, y: receiver(y, n0, gains, history=True).history, y) < 1e-3
+
+
+def test_autograd_takes_the_kernels():
+    transmitter, y, n0, _, _ = received()
+    with torch.profiler.profile() as profile:
+        RelayReceiver(transmitter, iterations=2)(y.requires_grad_(), n0).llr.sum().backward()
+    assert {"twrc::bcjr_backward", "twrc::somap_backward"} <= {
+        e.key for e in profile.key_averages()
+    }
+
+
+def test_second_derivatives():
+    def curvature(llr):
+        out = F.turbo_decode(F.somap(llr, llr[:, 0, :1]).flatten(), 2)
+        return torch.autograd.grad(out.sin().sum(), llr, create_graph=True)[0]
+
+    assert gradient_error(lambda _, llr: curvature(llr), randn(132, 2, 2).float()) < 1e-3
+
+
+def test_opcheck():
+    def x(*shape, grad=False):
+        return randn(*shape).float().requires_grad_(grad)
+
+    transmitter = received()[0]
+    orders = transmitter.positions, transmitter.encoder.permutation
+    for op, arguments in [
+        (soft_ops.bcjr, (x(3, 9, 1, grad=True), x(3, 9, 1, grad=True), False, "cpu")),
+        (soft_ops.bcjr, (x(3, 9, 3, grad=True), x(3, 9, 3), True, "cpu")),
+        (soft_ops.bcjr_backward, (*x(4, 3, 9, 1), False, "cpu")),
+        (soft_ops.somap, (x(5, 4, grad=True), x(5, 2, 1, grad=True))),
+        (soft_ops.somap_backward, (x(5, 4), x(5, 2, 1), x(5, 2, 2))),
+        (inference_ops.turbo_decode, (x(2, 132), orders[1], 2, False)),
+        (inference_ops.fold_table, (x(3, 4, 4),)),
+        (inference_ops.combine_tones, (*x(4, 3, 4).abs(), True)),
+        (inference_ops.log_two_rings, (x(3, 4).abs(), *x(2, 3, 1).abs())),
+        (inference_ops.receive, (x(2, 40, 4), *orders, "history", 3, 2, 1, False, True, True)),
+    ]:
+        assert set(torch.library.opcheck(op, arguments).values()) == {"SUCCESS"}
+
+
+@pytest.mark.parametrize(
+    "compiler", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)]
+)
+def test_torch_compile(compiler):
+    transmitter, y, n0, _, _ = received(frames=3)
+    receiver = RelayReceiver(transmitter, iterations=2, early_stop=False)
+    compiled = torch.compile(receiver, backend=compiler, fullgraph=True)
+    assert_close(compiled(y, n0).llr, receiver(y, n0).llr)
+    y.requires_grad_()
+    gradients = [torch.autograd.grad(r(y, n0).llr.sum(), y)[0] for r in (compiled, receiver)]
+    assert_close(*gradients, atol=1e-3, rtol=1e-3)
+
+
+def test_torch_compile_keeps_early_stopping():
+    transmitter, y, n0, _, _ = received(frames=6, ebn0=18)
+    receiver = RelayReceiver(transmitter, iterations=3)
+    expected = receiver(y, n0)
+    compiled = torch.compile(receiver, backend="aot_eager")(y.requires_grad_(), n0)
+    assert expected.iterations.min() < 3 and torch.equal(compiled.iterations, expected.iterations)
+    assert_close(compiled.llr, expected.llr, atol=1e-3, rtol=0)
+
+
+def test_autocast_changes_nothing():
+    transmitter, y, n0, _, _ = received()
+    receiver = RelayReceiver(transmitter, iterations=3)
+    expected = receiver(y.requires_grad_(), n0).llr
+    with torch.autocast("cpu", torch.bfloat16):
+        assert torch.equal(receiver(y, n0).llr, expected)
