@@ -1,12 +1,17 @@
 """Exact, fast, differentiable receivers for the noncoherent two-way relay channel."""
 
 from twrc_torch import functional
+from twrc_torch.channels.impairments import Impairments
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.coding.encoder import TurboEncoder
 from twrc_torch.coding.turbo import TurboDecoder
 from twrc_torch.demodulation.likelihoods import analytic_likelihood
+from twrc_torch.demodulation.oracle import OracleLikelihood
 from twrc_torch.evaluation.ber import ber_sweep
 from twrc_torch.evaluation.results import Results
+from twrc_torch.learning.model_file import load_model
+from twrc_torch.learning.neural import NeuralLikelihood
+from twrc_torch.learning.training import train
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.receivers.loop import Decoded
 from twrc_torch.receivers.relay import RelayReceiver
@@ -14,7 +19,10 @@ from twrc_torch.receivers.weights import IterationWeights
 
 __all__ = [
     "Decoded",
+    "Impairments",
     "IterationWeights",
+    "NeuralLikelihood",
+    "OracleLikelihood",
     "RelayReceiver",
     "Results",
     "Transmitter",
@@ -24,4 +32,6 @@ __all__ = [
     "analytic_likelihood",
     "ber_sweep",
     "functional",
+    "load_model",
+    "train",
 ]

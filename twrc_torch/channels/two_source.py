@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from twrc_torch._checks import as_noise_density, bits_per_symbol, check_energy, check_indices
 from twrc_torch._randomness import Draws
 from twrc_torch.channels.fading import Fading
+from twrc_torch.channels.impairments import Impairments
 from twrc_torch.kernels import backends
 
 
@@ -20,6 +21,7 @@ class TwoSourceChannel(nn.Module):
         energy: the mean symbol energy received from each terminal.
         rician_factor: line-of-sight power over scattered power, for "rician".
         block_length: symbols that share a gain, for "block". Default: the frame.
+        impairments: carrier and timing offsets, bursts, and errors in the reported gains.
 
     >>> tones = torch.zeros(5, 100, dtype=torch.long)
     >>> y, gains = TwoSourceChannel(4)(tones, tones, n0=0.1, generator=0)
@@ -37,6 +39,7 @@ class TwoSourceChannel(nn.Module):
         energy: Sequence[float] = (1.0, 1.0),
         rician_factor: float = 10.0,
         block_length: int | None = None,
+        impairments: Impairments | None = None,
         backend: str = "auto",
     ) -> None:
         super().__init__()
@@ -44,6 +47,7 @@ class TwoSourceChannel(nn.Module):
         check_energy(energy)
         self.order, self.backend = order, backends.check_backend(backend)
         self.fading = Fading(fading, rician_factor, block_length)
+        self.impairments = impairments or Impairments()
         self.register_buffer("energy", torch.tensor([float(e) for e in energy]))
 
     def forward(
@@ -71,7 +75,16 @@ class TwoSourceChannel(nn.Module):
         if noise_density.dim():
             noise_density = noise_density.expand(first.shape).reshape(-1, symbols, 1)
 
-        gains = self.fading.draw(draws, symbols, 2) * self.energy.sqrt().repeat(symbols, 1)
-        noise = draws.normal("noise", symbols, self.order).to(gains.dtype) * noise_density.sqrt()
-        y = noise.scatter_add_(-1, tones, gains)
+        y, gains = self._propagate(tones, noise_density, self.energy, draws)
         return y.view(*first.shape, self.order), gains.view(*first.shape, 2)
+
+    def _propagate(
+        self, tones: Tensor, n0: Tensor, energy: Tensor, draws: Draws
+    ) -> tuple[Tensor, Tensor]:
+        """The channel for checked tones [frames, symbols, terminals], with one terminal or two."""
+        symbols, terminals = tones.shape[1:]
+        gains = self.fading.draw(draws, symbols, terminals) * energy.sqrt().repeat(symbols, 1)
+        deviation = self.impairments.noise_density(n0, draws, symbols).sqrt()
+        noise = draws.normal("noise", symbols, self.order).to(gains.dtype) * deviation
+        y = self.impairments.add_signals(noise, tones, gains, draws)
+        return y, self.impairments.reported(gains, energy, draws)

@@ -9,6 +9,8 @@ from twrc_torch.evaluation.ber import ber_sweep
 from twrc_torch.evaluation.doctor import doctor
 from twrc_torch.evaluation.monte_carlo import Stopping
 from twrc_torch.evaluation.scenario import Decoding, Detection, Framing, Propagation, Run, Runtime
+from twrc_torch.learning.recipe import Parallelism, Recipe, Schedule
+from twrc_torch.learning.training import train
 
 _LINK = (Framing, Propagation, Detection, Decoding)
 
@@ -32,6 +34,14 @@ _ALL = [
         (Overlay,),
         plot,
         {"metavar": "RUN", "nargs": "+", "help": "the folder of a sweep"},
+    ),
+    Command(
+        "train",
+        "Train a likelihood or per-iteration weights",
+        "twrc train train/offset-m4.yaml",
+        (Recipe, Schedule, Parallelism, *_LINK, Run, Runtime),
+        lambda options, recipe: train(recipe, verbose=True, **options),
+        {"metavar": "RECIPE", "nargs": "?", "help": "options in YAML; flags override them"},
     ),
     Command(
         "doctor",

@@ -51,6 +51,10 @@ def read_options(path: str | Path) -> dict[str, Any]:
         raise ValueError(f"{path} is not YAML text in UTF-8 or UTF-16") from None
     if not isinstance(values or {}, dict):
         raise ValueError(f"{path} must hold lines of the form `option: value`")
+    if "module" in (values or {}):
+        raise ValueError(
+            f"{path}: a file may not name code to run; give --module on the command line"
+        )
     for key, value in (values or {}).items():
         if isinstance(value, str) and "\N{REPLACEMENT CHARACTER}" in key + value:
             raise ValueError(f"{path}: {key!r} is not valid UTF-8; save the file as UTF-8")

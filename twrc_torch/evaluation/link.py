@@ -7,11 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from twrc_torch._randomness import Draws
-from twrc_torch.channels.two_source import TwoSourceChannel
-from twrc_torch.demodulation.likelihoods import analytic_likelihood
-from twrc_torch.evaluation.scenario import Framing, Runtime, Scenario
-from twrc_torch.modulation.transmitter import Transmitter
-from twrc_torch.receivers.relay import RelayReceiver
+from twrc_torch.demodulation.tones import ToneLikelihood
+from twrc_torch.evaluation.parts import build_channel, build_receiver, build_transmitter
+from twrc_torch.evaluation.scenario import Runtime, Scenario
 
 
 class Frames(NamedTuple):
@@ -23,54 +21,6 @@ class Frames(NamedTuple):
     @property
     def xor_bits(self) -> Tensor:
         return self.bits.select(1, 0) ^ self.bits.select(1, 1)
-
-
-def build_transmitter(
-    framing: Framing, backend: str, positions: Tensor | None = None
-) -> Transmitter:
-    return Transmitter(
-        framing.order,
-        framing.k,
-        framing.n,
-        encoder="uncoded" if framing.uncoded else "turbo",
-        interleaver_seed=framing.interleaver_seed,
-        positions=positions,
-        backend=backend,
-    )
-
-
-def build_channel(scenario: Scenario, backend: str) -> TwoSourceChannel:
-    return TwoSourceChannel(
-        scenario.order,
-        scenario.channel,
-        energy=scenario.unit_mean_energy,
-        rician_factor=scenario.rician_factor,
-        block_length=scenario.block_length,
-        backend=backend,
-    )
-
-
-def build_likelihood(scenario: Scenario, backend: str) -> nn.Module:
-    return analytic_likelihood(
-        scenario.csi,
-        scenario.unit_mean_energy,
-        scenario.channel,
-        rician_factor=scenario.rician_factor,
-        backend=backend,
-    )
-
-
-def build_receiver(scenario: Scenario, transmitter: Transmitter, backend: str) -> RelayReceiver:
-    return RelayReceiver(
-        transmitter,
-        build_likelihood(scenario, backend),
-        decoder=scenario.decoder,
-        iterations=scenario.iterations,
-        feedback=scenario.feedback,
-        early_stop=scenario.early_stop,
-        max_log=scenario.max_log,
-        backend=backend,
-    )
 
 
 def pieces(frames: range, size: int) -> Iterator[range]:
@@ -102,6 +52,13 @@ class Link(nn.Module):
         tones = self.transmitter(bits)
         return Frames(bits, tones, *self.channel(*tones.unbind(1), n0, draws))
 
+    def known_gains(self, sent: Frames) -> Tensor | None:
+        """What the relay may see; a learned likelihood must not get more than `csi` allows."""
+        if self.scenario.csi == "none":
+            return None
+        trusted = isinstance(self.receiver.likelihood, ToneLikelihood)
+        return sent.gains if self.scenario.csi == "full" or trusted else sent.gains.abs()
+
     def metrics(self, ebn0_db: float, frames: range) -> tuple[Tensor, Tensor]:
         """The relay's symbol metrics and the messages [frames, 2, k]."""
         n0 = self.transmitter.noise_density(ebn0_db)
@@ -110,9 +67,8 @@ class Link(nn.Module):
         metrics, bits = torch.empty(shape, device=self.device), []
         for piece in pieces(frames, self.chunk):
             sent = self.send(n0, self.draws(ebn0_db, piece))
-            gains = None if self.scenario.csi == "none" else sent.gains
             target = metrics.narrow(0, piece.start - frames.start, len(piece))
-            target.copy_(self.receiver._metrics(sent.y, n0, gains))
+            target.copy_(self.receiver._metrics(sent.y, n0, self.known_gains(sent)))
             bits.append(sent.bits)
         return metrics, torch.cat(bits)
 
@@ -126,6 +82,8 @@ class Link(nn.Module):
         symbols, order = self.transmitter.symbols, self.scenario.order
         users, steps = self.receiver.loop.users, self.scenario.k + 3
         front = symbols * order * 4 * (order + 12)
+        if not isinstance(self.receiver.likelihood, ToneLikelihood):
+            front += symbols * (2048 + 64 * order**2)  # hidden layers, or tables in float64
         metrics = 4 * symbols * order**users
         if self.path == "cpu" and self.receiver.loop.weights is None:
             # Chunks that stay in the cache; batches long enough to keep the vector lanes full.

@@ -9,8 +9,8 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from twrc_torch._files import replacing
 from twrc_torch.evaluation.results import Results
-from twrc_torch.evaluation.run_folder import replacing
 from twrc_torch.evaluation.statistics import Counts
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.

@@ -7,7 +7,6 @@ import importlib.metadata
 import inspect
 import io
 import json
-import os
 import platform
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -18,24 +17,11 @@ import filelock
 import torch
 from torch import nn
 
+from twrc_torch._files import replacing
 from twrc_torch.evaluation.config_file import decode_text
 
 FORMAT_VERSION = 1
 _LOCK = ".lock"
-_UNFINISHED = ".partial"
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A temporary path that takes the place of `path` once it is completely written."""
-    temporary = path.with_name(f"{_UNFINISHED}-{path.name}")
-    try:
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def write_text(path: Path, content: str) -> None:

@@ -8,6 +8,7 @@ from torch import nn
 
 from twrc_torch._checks import MAX_ITERATIONS, MAX_ORDER, bits_per_symbol
 from twrc_torch.channels.fading import FADINGS
+from twrc_torch.channels.impairments import MAX_OFFSET
 from twrc_torch.coding.rate_matching import MAX_N
 from twrc_torch.demodulation.likelihoods import LIKELIHOODS
 from twrc_torch.evaluation.options import (
@@ -64,9 +65,23 @@ class Propagation(Options):
     energy: tuple[float, float] = option(
         (1.0, 1.0), several(number(1e-6, 1e6), 2), "relative energies; Es is their mean"
     )
+    frequency_offset: tuple[float, float] = option(
+        (0.0, 0.0), several(number(-MAX_OFFSET, MAX_OFFSET), 2), "carrier offsets, in tone spacings"
+    )
+    offset_spread: float = option(
+        0.0, number(0, MAX_OFFSET), "add to each offset a draw within ± this, new every frame"
+    )
+    timing_offset: float = option(0.0, number(0, 1), "delay of the second terminal, in symbols")
+    burst_probability: float = option(0.0, number(0, 1), "share of symbols hit by interference")
+    burst_db: float = option(20.0, number(-100, 100), "density of that interference over N0")
+    gain_error: float = option(
+        0.0, number(0, 100), "variance of the error in the relay's gain estimates, over the energy"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.burst_db != Propagation.burst_db and not self.burst_probability:
+            raise ValueError(f"burst_db {self.burst_db:g} needs a burst_probability above 0")
         if self.rician_factor != Propagation.rician_factor and self.channel != "rician":
             raise ValueError(f"rician_factor needs channel rician, got {self.channel!r}")
         if self.block_length and self.channel != "block":
@@ -85,6 +100,21 @@ class Detection(Options):
     csi: str = option(
         "none", choice(LIKELIHOODS), "what the relay knows; amplitude-approx is the paper's CSI"
     )
+    demapper: str | nn.Module | None = option(
+        None,
+        _name_or_module,
+        "a trained model's name or file, or oracle (default: analytic)",
+        "MODEL",
+    )
+    module: str | None = option(
+        None,
+        text,
+        "a likelihood class of your own; --demapper then gives its weights",
+        "FILE.py:CLASS",
+    )
+    n0_scale: float = option(
+        1.0, number(1e-6, 1e6), "the likelihood assumes this times the true N0"
+    )
 
 
 @dataclass(frozen=True)
@@ -96,6 +126,9 @@ class Decoding(Options):
     iterations: int = option(30, integer(1, MAX_ITERATIONS), "the most that a frame gets")
     early_stop: bool = option(True, flag, "stop a frame once every |LLR| has reached 10")
     max_log: bool = option(False, flag, "max-log instead of log-MAP")
+    weights: str | nn.Module | None = option(
+        None, _name_or_module, "trained per-iteration weights, by name or file", "MODEL"
+    )
 
 
 @dataclass(frozen=True)

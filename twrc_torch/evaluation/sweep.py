@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torch import nn
-
 from twrc_torch.evaluation import run_folder
 from twrc_torch.evaluation.display import Display
 from twrc_torch.evaluation.link import Link
@@ -22,10 +20,10 @@ _SECONDS_BETWEEN_SAVES = 1.0
 def identity_of(link: Link) -> dict[str, Any]:
     """What decides a link's counts. Models count by their content, not by their name."""
     identity = {**vars(link.scenario), "seed": link.seed, "path": link.path}
-    parts = {"demapper": link.receiver.likelihood, "weights": link.receiver.loop.weights}
-    for name, module in parts.items():
-        if identity.get(name) is not None and isinstance(module, nn.Module):
-            identity[name] = run_folder.fingerprint(module)
+    likelihood, weights = link.receiver.likelihood, link.receiver.loop.weights
+    chosen = identity.pop("module") is not None or identity["demapper"] is not None
+    identity["demapper"] = run_folder.fingerprint(likelihood) if chosen else None
+    identity["weights"] = None if weights is None else run_folder.fingerprint(weights)
     return identity
 
 

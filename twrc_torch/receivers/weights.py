@@ -24,5 +24,8 @@ class IterationWeights(nn.Module):
         self.damping = nn.Parameter(torch.zeros(iterations, 1))
         self.feedback = nn.Parameter(torch.ones(iterations))
 
+    def settings(self) -> dict[str, int]:
+        return {"iterations": self.iterations}
+
     def for_decoder(self, iteration: int) -> Tensor:
         return torch.cat([self.extrinsic[iteration], self.damping[iteration]])

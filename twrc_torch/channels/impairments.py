@@ -1,0 +1,102 @@
+"""What the paper's channel leaves out: offsets, bursts and imperfect gain estimates."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from twrc_torch._checks import check_number
+from twrc_torch._randomness import Draws
+
+MAX_OFFSET = 256.0
+
+
+def leakage(offset: Tensor, order: int, start: float = 0.0, stop: float = 1.0) -> Tensor:
+    """The weight [..., q, m] with which tone q, shifted by `offset` [...], reaches filter m.
+
+    It is the integral of exp(j2πdt), d = q + offset - m, from `start` to `stop` of the symbol:
+    exp(jπd) sinc(d) for a whole one.
+    """
+    tone = torch.arange(order, dtype=offset.dtype, device=offset.device)
+    d = tone.unsqueeze(-1) - tone + offset.unsqueeze(-1).unsqueeze(-1)
+    return _phasor(d * (start + stop) / 2) * ((stop - start) * torch.sinc(d * (stop - start)))
+
+
+def _phasor(turns: Tensor) -> Tensor:
+    return torch.complex((2 * math.pi * turns).cos(), (2 * math.pi * turns).sin())
+
+
+@dataclass(frozen=True)
+class Impairments:
+    """Departures from the ideal channel, for `TwoSourceChannel`.
+
+    Attributes:
+        frequency_offset: each terminal's carrier offset, in tone spacings.
+        offset_spread: adds to each a uniform draw within ± this, new for every frame.
+        timing_offset: the second terminal's delay, as a fraction of a symbol.
+        burst_probability: the share of symbols that interference hits, on all tones.
+        burst_db: the density of that interference over N0; it adds to the noise.
+        gain_error: the variance of the error in the reported gains, over each terminal's energy.
+    """
+
+    frequency_offset: tuple[float, float] = (0.0, 0.0)
+    offset_spread: float = 0.0
+    timing_offset: float = 0.0
+    burst_probability: float = 0.0
+    burst_db: float = 20.0
+    gain_error: float = 0.0
+
+    def __post_init__(self) -> None:
+        if len(self.frequency_offset) != 2:
+            raise ValueError(f"frequency_offset must be two numbers, got {self.frequency_offset}")
+        for offset in self.frequency_offset:
+            check_number("frequency_offset", offset, -MAX_OFFSET, MAX_OFFSET)
+        check_number("offset_spread", self.offset_spread, 0, MAX_OFFSET)
+        check_number("timing_offset", self.timing_offset, 0, 1)
+        check_number("burst_probability", self.burst_probability, 0, 1)
+        check_number("burst_db", self.burst_db, -100, 100)
+        check_number("gain_error", self.gain_error, 0, 100)
+
+    @property
+    def burst_ratio(self) -> float:
+        """The noise density in a burst, over N0."""
+        return 1 + 10 ** (self.burst_db / 10)
+
+    def noise_density(self, n0: Tensor, draws: Draws, symbols: int) -> Tensor:
+        if not self.burst_probability:
+            return n0
+        hit = draws.uniform("bursts", symbols, 1) < self.burst_probability
+        return torch.where(hit, n0 * self.burst_ratio, n0)
+
+    def add_signals(self, noise: Tensor, tones: Tensor, gains: Tensor, draws: Draws) -> Tensor:
+        """Adds signals with tones and gains [frames, symbols, terminals] to [frames, symbols, M]."""
+        if not (any(self.frequency_offset) or self.offset_spread or self.timing_offset):
+            return noise.scatter_add_(-1, tones, gains)
+        spread = self.offset_spread * (2 * draws.uniform("offsets", 2).to(noise.real) - 1)
+        for terminal, (tone, gain) in enumerate(
+            zip(tones.unbind(-1), gains.unbind(-1), strict=True)
+        ):
+            offset = self.frequency_offset[terminal] + spread.select(1, terminal)
+            delay = self.timing_offset * terminal
+            noise = noise + _part_of_symbol(tone, gain, offset, noise.shape[-1], delay, late=False)
+            if delay:  # the end of the symbol before, of which the first has none
+                earlier = _part_of_symbol(tone, gain, offset, noise.shape[-1], delay, late=True)
+                noise = noise + torch.nn.functional.pad(earlier, (0, 0, 1, -1))
+        return noise
+
+    def reported(self, gains: Tensor, energy: Tensor, draws: Draws) -> Tensor:
+        if not self.gain_error:
+            return gains
+        error = draws.normal("gain errors", *gains.shape[1:])
+        return gains + error * (self.gain_error * energy).sqrt()
+
+
+def _part_of_symbol(
+    tone: Tensor, gain: Tensor, offset: Tensor, order: int, delay: float, late: bool
+) -> Tensor:
+    """What a delayed symbol puts in the filters of its own interval or, if `late`, of the next."""
+    frequency = torch.arange(order, device=tone.device) + offset.unsqueeze(-1)
+    weights = leakage(offset, order, *((0.0, delay) if late else (delay, 1.0)))
+    weights = weights * _phasor(frequency * (late - delay)).unsqueeze(-1)
+    return gain.unsqueeze(-1) * weights.gather(1, tone.unsqueeze(-1).expand(-1, -1, order))

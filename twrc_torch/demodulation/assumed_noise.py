@@ -1,0 +1,12 @@
+"""A likelihood that assumes more noise than there is: the usual defence against a wrong model."""
+
+from torch import Tensor, nn
+
+
+class AssumedNoise(nn.Module):
+    def __init__(self, likelihood: nn.Module, scale: float) -> None:
+        super().__init__()
+        self.likelihood, self.scale = likelihood, scale
+
+    def forward(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
+        return self.likelihood(y, n0 * self.scale, gains)

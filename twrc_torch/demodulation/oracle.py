@@ -1,0 +1,65 @@
+"""The optimal likelihood for Rayleigh fading with known carrier offsets and burst statistics."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from twrc_torch._checks import check_energy
+from twrc_torch.channels.impairments import Impairments, leakage
+from twrc_torch.demodulation.observation import as_observation, power_of
+
+
+class OracleLikelihood(nn.Module):
+    """With no CSI, y is Gaussian given the pair of tones, or a mixture of two if there are bursts.
+
+    It knows the offsets and how often bursts come, but not which symbols they hit.
+    """
+
+    energy: Tensor
+
+    def __init__(self, impairments: Impairments, energy: Sequence[float] = (1.0, 1.0)) -> None:
+        super().__init__()
+        for name in ("timing_offset", "offset_spread"):
+            if value := getattr(impairments, name):
+                raise ValueError(f"the oracle needs {name} 0, got {value}")
+        check_energy(energy)
+        self.impairments = impairments
+        self.register_buffer("energy", torch.tensor([float(e) for e in energy]))
+
+    def forward(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
+        """Log-likelihoods [..., M, M], up to a constant per symbol."""
+        wide = torch.float64 in (self.energy.dtype, y.real.dtype)
+        y, n0 = as_observation(y, n0, torch.float64)  # at high SNR large terms nearly cancel
+        first, second = (
+            leakage(n0.new_full((), offset), y.shape[-1]) * energy.double().sqrt()
+            for offset, energy in zip(self.impairments.frequency_offset, self.energy, strict=True)
+        )
+        hit = self.impairments.burst_probability
+        parts = [
+            _log_gaussian(y, first, second, n0.unsqueeze(-1) * ratio) + math.log(share)
+            for share, ratio in ((1 - hit, 1.0), (hit, self.impairments.burst_ratio))
+            if share
+        ]
+        table = parts[0] if len(parts) == 1 else torch.logaddexp(*parts)
+        table = table - table.detach().amax((-2, -1), keepdim=True)
+        return table if wide else table.float()
+
+
+def _log_gaussian(y: Tensor, first: Tensor, second: Tensor, n0: Tensor) -> Tensor:
+    """For covariance N0 I + a aᴴ + b bᴴ, with a and b rows of `first` and `second`.
+
+    Woodbury's identity leaves a 2 x 2 matrix, N0 I + [a b]ᴴ [a b], to invert for each pair.
+    """
+    on_first, on_second = (y @ first.mH).unsqueeze(-1), (y @ second.mH).unsqueeze(-2)
+    top, bottom = n0 + power_of(first).sum(-1, keepdim=True), n0 + power_of(second).sum(-1)
+    overlap = first.conj() @ second.mT
+    determinant = top * bottom - power_of(overlap.resolve_conj())
+    explained = (
+        bottom * power_of(on_first)
+        + top * power_of(on_second)
+        - 2 * (on_first.conj() * overlap * on_second).real
+    ) / determinant
+    unexplained = power_of(y).sum(-1, keepdim=True).unsqueeze(-1) - explained
+    return -unexplained / n0 - (determinant.log() + (y.shape[-1] - 2) * n0.log())

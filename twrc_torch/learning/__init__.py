@@ -1,0 +1,1 @@
+"""Learned likelihoods, model files and training. Only `training` loads Lightning."""

@@ -1,0 +1,91 @@
+"""Model files: tensors and a JSON description in the safetensors format, which holds no code."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import nn
+
+from twrc_torch._files import replacing
+from twrc_torch.learning.neural import NeuralLikelihood
+from twrc_torch.receivers.weights import IterationWeights
+
+FORMAT_VERSION = 1
+SUFFIX = ".safetensors"
+_KINDS: dict[str, Any] = {"neural": NeuralLikelihood, "weights": IterationWeights}
+
+
+def shipped_models() -> dict[str, Path]:
+    package = Path(__file__).resolve().parent
+    folders = [package / "models", package.parent.parent / "models"]  # a wheel, or a checkout
+    folder = next((folder for folder in folders if folder.is_dir()), folders[0])
+    return {file.stem: file for file in sorted(folder.glob(f"*{SUFFIX}"))}
+
+
+def save_model(module: nn.Module, path: Path, trained_for: dict[str, Any]) -> None:
+    kind = next((name for name, known in _KINDS.items() if type(module) is known), "custom")
+    description = {
+        "format_version": FORMAT_VERSION,
+        "kind": kind,
+        "class": type(module).__name__,
+        "settings": {} if kind == "custom" else module.settings(),  # type: ignore[operator]
+        "trained_for": trained_for,
+    }
+    tensors = {
+        name: x.detach().cpu().contiguous().clone() for name, x in module.state_dict().items()
+    }
+    with replacing(path) as temporary:
+        temporary.write_bytes(safetensors.torch.save(tensors, {"twrc": json.dumps(description)}))
+
+
+def load_model(name_or_file: str | Path, module: nn.Module | None = None) -> nn.Module:
+    """A shipped model by name, or a file that training wrote.
+
+    A file never names code to run: for a class of your own, pass an instance as `module`.
+    """
+    return read_model(name_or_file, module)[0]
+
+
+def read_model(
+    name_or_file: str | Path, module: nn.Module | None
+) -> tuple[nn.Module, dict[str, Any]]:
+    """The model, and the options that it was trained for."""
+    path = _find(name_or_file)
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            description = json.loads(file.metadata()["twrc"])
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        version = description["format_version"]
+        if version == FORMAT_VERSION:
+            trained_for, name = dict(description["trained_for"]), description["class"]
+            if module is None and description["kind"] != "custom":
+                with torch.random.fork_rng(devices=[]):
+                    module = _KINDS[description["kind"]](**description["settings"])
+    except (safetensors.SafetensorError, KeyError, TypeError, ValueError):
+        raise ValueError(f"{path} is truncated or damaged, or is not a twrc model file") from None
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version!r}; this release reads {FORMAT_VERSION}"
+        )
+    if module is None:
+        raise ValueError(f"{path} holds the weights of a {name}; name that class with --module")
+    if not all(x.isfinite().all() for x in tensors.values()):
+        raise ValueError(f"{path} holds weights that are NaN or infinite")
+    try:
+        module.load_state_dict(tensors)
+    except RuntimeError:
+        raise ValueError(
+            f"the {name} weights in {path} do not fit this {type(module).__name__}"
+        ) from None
+    return module.eval(), trained_for
+
+
+def _find(name_or_file: str | Path) -> Path:
+    path, shipped = Path(name_or_file), shipped_models()
+    for candidate in (path, shipped.get(str(name_or_file).lower()), path / f"model{SUFFIX}"):
+        if candidate and candidate.is_file():
+            return candidate
+    raise ValueError(f"no model {str(name_or_file)!r}: give a file, or one of {', '.join(shipped)}")

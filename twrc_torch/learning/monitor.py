@@ -1,0 +1,81 @@
+"""Validates, checkpoints and exports the model as training goes."""
+
+from pathlib import Path
+from typing import Any
+
+import lightning
+from torch import nn
+from torch.utils.tensorboard.summary import hparams
+
+from twrc_torch._files import replacing
+from twrc_torch.evaluation.display import Display
+from twrc_torch.evaluation.link import Link
+from twrc_torch.evaluation.run_folder import FORMAT_VERSION
+from twrc_torch.learning import validation
+from twrc_torch.learning.model_file import SUFFIX, save_model
+from twrc_torch.learning.recipe import Schedule
+
+CHECKPOINT = "checkpoint.ckpt"
+
+
+class Monitor(lightning.Callback):
+    """`links` holds the learned and the analytic link, with one seed that training does not use."""
+
+    def __init__(
+        self,
+        model: nn.Module,
+        links: dict[str, Link],
+        schedule: Schedule,
+        settings: dict[str, Any],
+        folder: Path,
+        display: Display,
+    ) -> None:
+        self.model, self.links, self.schedule = model, links, schedule
+        self.settings, self.folder, self.display = settings, folder, display
+        self.measured: validation.Measurements = {}
+
+    def on_save_checkpoint(self, trainer: Any, task: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint["format_version"] = FORMAT_VERSION
+
+    def on_train_start(self, trainer: Any, task: Any) -> None:
+        if not trainer.is_global_zero:
+            return
+        writer, points = trainer.logger.experiment, self.schedule.validate_ebn0
+        writer.add_custom_scalars(validation.side_by_side_layout(points))
+        plain = {
+            k: v if isinstance(v, int | float | str) else str(v) for k, v in self.settings.items()
+        }
+        for summary in hparams(plain, {f"information_rate/{x:g}dB/learned": 0 for x in points}):
+            writer.file_writer.add_summary(summary)
+        self.display.say(
+            f"{'step':>8}" + "".join(f"{f'{x:g} dB':>16}" for x in points) + "   (rate, FER)"
+        )
+        self._measure("analytic", "analytic")
+
+    def on_train_batch_end(self, trainer: Any, task: Any, *_: Any) -> None:
+        step = trainer.global_step
+        if step % self.schedule.validate_every and step < self.schedule.steps:
+            return
+        if trainer.is_global_zero:
+            save_model(self.model, self.folder / f"model{SUFFIX}", self.settings | {"steps": step})
+            self.model.eval()
+            self._measure("learned", str(step))
+            self.model.train()
+            ordered = {name: self.measured[name] for name in ("learned", "analytic")}
+            validation.log_validation(trainer.logger.experiment, ordered, self.settings["k"], step)
+            trainer.logger.experiment.flush()
+            with replacing(self.folder / CHECKPOINT) as temporary:
+                trainer.save_checkpoint(temporary)
+        else:
+            trainer.save_checkpoint(
+                self.folder / CHECKPOINT
+            )  # every rank must call; only one writes
+
+    def _measure(self, name: str, label: str) -> None:
+        link, frames = self.links[name], self.schedule.validate_frames
+        points = {x: validation.measure(link, x, frames) for x in self.schedule.validate_ebn0}
+        self.measured[name] = points
+        cells = [
+            f"{m.rate:10.3f} {m.counts(link.scenario.k).fer.value:5.3f}" for m in points.values()
+        ]
+        self.display.say(f"{label:>8}{''.join(cells)}")

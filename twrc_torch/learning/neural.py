@@ -1,0 +1,125 @@
+"""A neural likelihood."""
+
+import torch
+from torch import Tensor, nn
+
+from twrc_torch._checks import bits_per_symbol, check_choice, check_integer, check_length
+from twrc_torch.demodulation.likelihoods import LIKELIHOODS, analytic_likelihood
+from twrc_torch.demodulation.observation import as_gains, as_observation, power_of, root_of
+
+MAX_NEURAL_ORDER = 32
+MAX_HIDDEN, MAX_LAYERS = 2048, 16
+_ANALYTIC_FLOOR = -60.0
+
+
+class NeuralLikelihood(nn.Module):
+    """Maps y [..., symbols, M], N0 and gains to log-likelihoods [..., symbols, M, M].
+
+    It sees y only through y·yᴴ / N0, so a common phase changes nothing, and it is told the SNR.
+    The terminals' mean energy is taken to be 1.
+
+    Args:
+        order: M, at most 32.
+        csi: what it may know of the gains.
+        hidden, layers: the width and number of its hidden layers.
+        correction: start from the analytic likelihood for `csi`, and learn to correct it.
+        pooling: give every symbol a summary of its frame, from which to infer what the symbols
+            share, such as carrier offsets.
+        min_n0: a smaller N0 is treated as this one, so that SNRs beyond those of its training
+            look like a quiet stretch of noise at the highest of them.
+    """
+
+    def __init__(
+        self,
+        order: int,
+        csi: str = "none",
+        *,
+        hidden: int = 64,
+        layers: int = 3,
+        correction: bool = False,
+        pooling: bool = False,
+        min_n0: float = 0.0,
+    ) -> None:
+        super().__init__()
+        bits_per_symbol(check_integer("a neural likelihood's order", order, 2, MAX_NEURAL_ORDER))
+        check_choice("csi", csi, LIKELIHOODS)
+        self.order, self.csi, self.min_n0 = order, csi, float(min_n0)
+        self.hidden = check_integer("hidden", hidden, 1, MAX_HIDDEN)
+        self.layers = check_integer("layers", layers, 1, MAX_LAYERS)
+        self.correction, self.pooling = correction, pooling
+        self.analytic = analytic_likelihood(csi) if correction else None
+
+        signals = order + 2 * (csi == "full")
+        inputs = signals**2 + 1 + (csi != "none") * (2 + 4 * order) + correction * order**2
+        self.first = nn.Linear(inputs, hidden)
+        self.rest = nn.ModuleList(nn.Linear(hidden, hidden) for _ in range(layers - 1))
+        self.last = nn.Linear(hidden, (1 + correction) * order**2)
+        nn.init.zeros_(self.last.weight)
+        nn.init.zeros_(self.last.bias)
+        if pooling:
+            self.evidence = nn.Sequential(nn.Linear(inputs, hidden), nn.SiLU())
+            self.context = nn.Sequential(
+                *(nn.Linear(inputs + hidden, hidden), nn.LayerNorm(hidden), nn.SiLU()),
+                *(nn.Linear(hidden, hidden), nn.SiLU(), nn.Linear(hidden, 2 * layers * hidden)),
+            )
+
+    def settings(self) -> dict[str, int | float | str]:
+        """The arguments that rebuild this network."""
+        names = ("order", "csi", "hidden", "layers", "correction", "pooling", "min_n0")
+        return {name: getattr(self, name) for name in names}
+
+    def forward(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
+        check_length("y", y, self.order)
+        y, density = as_observation(y, n0, self.last.weight.dtype)
+        density = density.clamp_min(self.min_n0)
+        gains = None if self.csi == "none" else as_gains(gains, y, f"a model for csi {self.csi}")
+        features = self._features(y, density, gains)
+        if self.analytic is not None:
+            analytic = self.analytic(y, density.squeeze(-1), gains).flatten(-2)
+            analytic = analytic.log_softmax(-1).clamp_min(_ANALYTIC_FLOOR)
+            features.append(analytic.asinh() / 2 + 1)
+
+        out = self._network(torch.cat(features, dim=-1).to(self.last.weight.dtype)).to(y.real.dtype)
+        if self.analytic is not None:
+            shift, stretch = out.chunk(2, dim=-1)
+            out = analytic * (1 + stretch / 4) + shift
+        return out.unflatten(-1, (self.order, self.order))
+
+    def _features(self, y: Tensor, n0: Tensor, gains: Tensor | None) -> list[Tensor]:
+        """Powers on a log scale and cross terms scaled to at most 1, so that all stay near unit size."""
+        signals = (
+            torch.cat([y, gains.to(y.dtype)], -1) if self.csi == "full" and gains is not None else y
+        )
+        power = power_of(signals) / n0
+        squashed = signals * (n0 * (1 + power)).rsqrt()
+        rows, columns = torch.triu_indices(*2 * signals.shape[-1:], offset=1, device=y.device)
+        cross = squashed[..., rows] * squashed[..., columns].conj()
+        snr = (-n0.log() - 3).expand(*y.shape[:-1], 1)
+        features = [power.log1p() - 1.5, 2 * cross.real, 2 * cross.imag, snr]
+        if gains is not None:
+            # How far each tone is from the lengths that the two gains can produce.
+            amplitudes = root_of(power_of(gains) / n0)
+            first, second = amplitudes.split(1, dim=-1)
+            magnitude = root_of(power.narrow(-1, 0, self.order))
+            lengths = (first, second, first + second, (first - second).abs())
+            features += [
+                amplitudes.square().log1p() - 2,
+                *((magnitude - x).asinh() for x in lengths),
+            ]
+        return features
+
+    def _network(self, features: Tensor) -> Tensor:
+        if self.pooling:
+            if features.dim() < 2:
+                raise ValueError(
+                    "a pooling model needs y of shape [..., symbols, M], got one symbol"
+                )
+            pooled = [x.mean(-2, keepdim=True) for x in (features, self.evidence(features))]
+            modulation = self.context(torch.cat(pooled, dim=-1)).chunk(2 * self.layers, dim=-1)
+        x = features
+        for index, layer in enumerate([self.first, *self.rest]):
+            z = layer(x)
+            if self.pooling:
+                z = torch.addcmul(modulation[2 * index], z, 1 + modulation[2 * index + 1])
+            x = x + nn.functional.silu(z) if index else nn.functional.silu(z)
+        return self.last(x)

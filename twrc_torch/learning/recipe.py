@@ -1,0 +1,74 @@
+"""The options of a training run."""
+
+from dataclasses import dataclass
+
+from twrc_torch.evaluation.options import (
+    Options,
+    choice,
+    decibel_grid,
+    flag,
+    integer,
+    number,
+    option,
+    several,
+)
+from twrc_torch.learning.neural import MAX_HIDDEN, MAX_LAYERS
+
+
+@dataclass(frozen=True)
+class Recipe(Options):
+    """training"""
+
+    learn: str = option(
+        "likelihood", choice(("likelihood", "weights")), "a likelihood, or per-iteration weights"
+    )
+    hidden: int = option(64, integer(1, MAX_HIDDEN), "width of the neural likelihood")
+    layers: int = option(3, integer(1, MAX_LAYERS), "its number of hidden layers")
+    correction: bool = option(
+        False, flag, "correct the analytic likelihood, not start from scratch"
+    )
+    pooling: bool = option(False, flag, "pool evidence over the frame")
+    loss: str | None = option(
+        None,
+        choice(("pair", "xor", "end-to-end")),
+        "cross-entropy of (q1, q2), of q1 xor q2, or of the decoded bits "
+        "(default: pair; end-to-end for weights)",
+    )
+    ebn0_range: tuple[float, float] = option(
+        (8.0, 20.0), several(number(-100, 150), 2), "each frame draws its Eb/N0 uniformly from this"
+    )
+    batch: int = option(8, integer(1, 2**14), "frames in a step, on each device")
+    learning_rate: float = option(3e-3, number(1e-12, 10), "for Adam")
+    decay_steps: int | None = option(
+        None,
+        integer(1, 10**9),
+        "the rate falls to 1% along a cosine over this many (default: never)",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.loss is None:
+            object.__setattr__(self, "loss", "end-to-end" if self.learn == "weights" else "pair")
+        if self.learn == "weights" and self.loss != "end-to-end":
+            raise ValueError(f"weights need loss end-to-end, got {self.loss!r}")
+        if self.ebn0_range[0] > self.ebn0_range[1]:
+            raise ValueError(f"ebn0_range must be low,high; got {self.ebn0_range}")
+
+
+@dataclass(frozen=True)
+class Schedule(Options):
+    """length and validation; these may change when a run resumes"""
+
+    steps: int = option(2000, integer(1, 10**9), "train until this many steps are done")
+    validate_every: int = option(
+        1000, integer(1, 10**9), "steps between validations and checkpoints"
+    )
+    validate_ebn0: tuple[float, ...] = option("12:15:1", decibel_grid, "where to validate", "DB")
+    validate_frames: int = option(128, integer(1, 4096), "frames at each of those points")
+
+
+@dataclass(frozen=True)
+class Parallelism(Options):
+    """data parallelism"""
+
+    devices: int = option(1, integer(1, 1024), "processes on this machine, joined by DDP")
