@@ -8,6 +8,9 @@ from twrc_torch.coding.turbo import TurboDecoder
 from twrc_torch.demodulation.likelihoods import analytic_likelihood
 from twrc_torch.demodulation.oracle import OracleLikelihood
 from twrc_torch.evaluation.ber import ber_sweep
+from twrc_torch.evaluation.exchange import exchange_sweep
+from twrc_torch.evaluation.exit_chart import exit_chart
+from twrc_torch.evaluation.rate import information_rates
 from twrc_torch.evaluation.results import Results
 from twrc_torch.learning.model_file import load_model
 from twrc_torch.learning.neural import NeuralLikelihood
@@ -15,6 +18,7 @@ from twrc_torch.learning.training import train
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.receivers.loop import Decoded
 from twrc_torch.receivers.relay import RelayReceiver
+from twrc_torch.receivers.terminal import TerminalReceiver
 from twrc_torch.receivers.weights import IterationWeights
 
 __all__ = [
@@ -25,13 +29,17 @@ __all__ = [
     "OracleLikelihood",
     "RelayReceiver",
     "Results",
+    "TerminalReceiver",
     "Transmitter",
     "TurboDecoder",
     "TurboEncoder",
     "TwoSourceChannel",
     "analytic_likelihood",
     "ber_sweep",
+    "exchange_sweep",
+    "exit_chart",
     "functional",
+    "information_rates",
     "load_model",
     "train",
 ]

@@ -35,10 +35,10 @@ class Fading:
         """The share of the power that is not in the line of sight."""
         return {"unit": 0.0, "rician": 1 / (1 + self.rician_factor)}.get(self.kind, 1.0)
 
-    def draw(self, draws: Draws, symbols: int, terminals: int) -> Tensor:
-        """Complex gains [frames, symbols, terminals]."""
+    def draw(self, draws: Draws, symbols: int) -> Tensor:
+        """Complex gains [frames, symbols, 2]."""
         held = min(self.block_length or symbols, symbols) if self.kind == "block" else 1
-        shape = (-(-symbols // held), terminals)
+        shape = (-(-symbols // held), 2)
         gains = draws.normal("scatter", *shape)
         if self.scattered < 1:
             phase = 2 * math.pi * draws.uniform("line of sight", *shape)

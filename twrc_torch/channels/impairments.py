@@ -70,7 +70,7 @@ class Impairments:
         return torch.where(hit, n0 * self.burst_ratio, n0)
 
     def add_signals(self, noise: Tensor, tones: Tensor, gains: Tensor, draws: Draws) -> Tensor:
-        """Adds signals with tones and gains [frames, symbols, terminals] to [frames, symbols, M]."""
+        """Adds signals with tones and gains [frames, symbols, 2] to [frames, symbols, M]."""
         if not (any(self.frequency_offset) or self.offset_spread or self.timing_offset):
             return noise.scatter_add_(-1, tones, gains)
         spread = self.offset_spread * (2 * draws.uniform("offsets", 2).to(noise.real) - 1)

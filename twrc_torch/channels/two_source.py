@@ -18,7 +18,8 @@ class TwoSourceChannel(nn.Module):
     Args:
         order: M.
         fading: "rayleigh", "block", "rician" or "unit" (amplitude 1, random phase).
-        energy: the mean symbol energy received from each terminal.
+        energy: the mean symbol energy received from each terminal. With (E, 0) this is a
+            point-to-point channel.
         rician_factor: line-of-sight power over scattered power, for "rician".
         block_length: symbols that share a gain, for "block". Default: the frame.
         impairments: carrier and timing offsets, bursts, and errors in the reported gains.
@@ -75,16 +76,9 @@ class TwoSourceChannel(nn.Module):
         if noise_density.dim():
             noise_density = noise_density.expand(first.shape).reshape(-1, symbols, 1)
 
-        y, gains = self._propagate(tones, noise_density, self.energy, draws)
-        return y.view(*first.shape, self.order), gains.view(*first.shape, 2)
-
-    def _propagate(
-        self, tones: Tensor, n0: Tensor, energy: Tensor, draws: Draws
-    ) -> tuple[Tensor, Tensor]:
-        """The channel for checked tones [frames, symbols, terminals], with one terminal or two."""
-        symbols, terminals = tones.shape[1:]
-        gains = self.fading.draw(draws, symbols, terminals) * energy.sqrt().repeat(symbols, 1)
-        deviation = self.impairments.noise_density(n0, draws, symbols).sqrt()
+        gains = self.fading.draw(draws, symbols) * self.energy.sqrt().repeat(symbols, 1)
+        deviation = self.impairments.noise_density(noise_density, draws, symbols).sqrt()
         noise = draws.normal("noise", symbols, self.order).to(gains.dtype) * deviation
         y = self.impairments.add_signals(noise, tones, gains, draws)
-        return y, self.impairments.reported(gains, energy, draws)
+        gains = self.impairments.reported(gains, self.energy, draws)
+        return y.view(*first.shape, self.order), gains.view(*first.shape, 2)

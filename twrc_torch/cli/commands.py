@@ -7,7 +7,11 @@ from twrc_torch.cli.arguments import Command
 from twrc_torch.cli.plot import Overlay, plot
 from twrc_torch.evaluation.ber import ber_sweep
 from twrc_torch.evaluation.doctor import doctor
+from twrc_torch.evaluation.exchange import ExchangeStopping, exchange_sweep
+from twrc_torch.evaluation.exit_chart import Charting, exit_chart
 from twrc_torch.evaluation.monte_carlo import Stopping
+from twrc_torch.evaluation.paper.reproduce import Depth, reproduce
+from twrc_torch.evaluation.rate import RATE_OPTIONS, information_rates
 from twrc_torch.evaluation.scenario import Decoding, Detection, Framing, Propagation, Run, Runtime
 from twrc_torch.learning.recipe import Parallelism, Recipe, Schedule
 from twrc_torch.learning.training import train
@@ -26,6 +30,34 @@ _ALL = [
         "twrc ber --order 4 --csi amplitude --decoder joint --ebn0 9:10.5:0.25",
         (*_LINK, Stopping, Run, Runtime),
         _saved_and_shown(ber_sweep),
+    ),
+    Command(
+        "rate",
+        "Measure information rates, and the least Eb/N0 for each code rate",
+        "twrc rate --order 8 --csi amplitude",
+        RATE_OPTIONS,
+        _saved_and_shown(information_rates),
+    ),
+    Command(
+        "exit",
+        "Draw an EXIT chart and predict the threshold",
+        "twrc exit --order 8 --k 5114",
+        (*_LINK, Charting, Run, Runtime),
+        _saved_and_shown(exit_chart),
+    ),
+    Command(
+        "exchange",
+        "Simulate the whole two-way link beside three- and four-slot schemes",
+        "twrc exchange --csi amplitude --decoder joint --ebn0 5:11:0.5",
+        (*_LINK, ExchangeStopping, Run, Runtime),
+        _saved_and_shown(exchange_sweep),
+    ),
+    Command(
+        "paper",
+        "Reproduce the paper's figures and test its claims",
+        "twrc paper --quick",
+        (Depth, Run, Runtime),
+        reproduce,
     ),
     Command(
         "plot",

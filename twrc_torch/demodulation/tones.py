@@ -52,6 +52,11 @@ class ToneLikelihood(nn.Module):
         folded = [xor_classes(self._table(piece), "torch") for piece in zip(*pieces, strict=True)]
         return torch.cat(folded).view(y.shape)
 
+    def first_alone(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
+        """The log-likelihood [..., M] of q1 when the second terminal is silent."""
+        power, first, *_ = self._terms(y, n0, gains)
+        return (power - power.detach().amax(-1, keepdim=True)) + first
+
     def _terms(self, y: Tensor, n0: float | Tensor, gains: Tensor | None) -> Sequence[Tensor]:
         y, n0 = as_observation(y, n0, self.energy.dtype)
         gains = as_gains(gains, y, "a likelihood with CSI") if self.needs_gains else None

@@ -7,8 +7,9 @@ from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.monte_carlo import Stopping, Trial
 from twrc_torch.evaluation.options import distribute
 from twrc_torch.evaluation.results import Results
+from twrc_torch.evaluation.run_folder import folder_for
 from twrc_torch.evaluation.scenario import Run, Runtime, Scenario
-from twrc_torch.evaluation.sweep import Sweep, folder_for, identity_of
+from twrc_torch.evaluation.sweep import Sweep, identity_of
 
 
 def ber_sweep(*, save: bool = False, verbose: bool = False, **options: Any) -> Results:
@@ -34,14 +35,15 @@ def ber_sweep(*, save: bool = False, verbose: bool = False, **options: Any) -> R
 def plan_ber_sweep(options: dict[str, Any], save: bool) -> Sweep:
     scenario, stopping, runtime, run = distribute(options, Scenario, Stopping, Runtime, Run)
     link = Link(scenario, runtime, run.seed)
+    identity = identity_of(link)
     iterations = link.receiver.loop.iterations
     return Sweep(
         command="ber",
-        identity=identity_of(link),
+        identity=identity,
         title=scenario.title(),
         curves=list(range(1, iterations + 1)),
         trial=Trial(link.bit_errors, iterations, scenario.k, link.batch),
         stopping=stopping,
         runtime=runtime,
-        folder=folder_for("ber", link, run, save),
+        folder=folder_for("ber", scenario.title(), identity, run.out, save),
     )

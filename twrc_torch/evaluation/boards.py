@@ -10,7 +10,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from twrc_torch.evaluation.plots import shown_curves
+from twrc_torch.evaluation.plots import save_figure, shown_curves
 from twrc_torch.evaluation.results import Results
 
 
@@ -32,6 +32,15 @@ def log_figure(writer: SummaryWriter, tag: str, figure: Figure, step: int = 0) -
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     writer.add_image(tag, np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
+
+
+def save_figures(
+    folder: Path, figures: dict[str, Figure], writer: SummaryWriter, *formats: str
+) -> None:
+    for name, figure in figures.items():
+        for suffix in formats or (".png",):
+            save_figure(figure, folder / f"{name}{suffix}")
+        log_figure(writer, f"curves/{name}", figure)
 
 
 def log_error_rates(writer: SummaryWriter, results: Results) -> None:

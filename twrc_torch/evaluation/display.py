@@ -7,6 +7,7 @@ from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.text import Text
 
+from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.statistics import Counts, Estimate
 
 _HEADER = (
@@ -15,16 +16,17 @@ _HEADER = (
 )
 
 
-def format_row(ebn0: float, counts: Counts) -> str:
-    def rate(estimate: Estimate) -> str:
-        return f"{estimate.value:.2e}" if counts.frame_errors else f"<{estimate.high:.1e}"
+def format_rate(rate: Estimate) -> str:
+    return f"{rate.value:.2e}" if rate.value else f"<{rate.high:.1e}"
 
+
+def format_row(ebn0: float, counts: Counts) -> str:
     ber = counts.ber
     interval = f"{ber.low:.1e} to {ber.high:.1e}" if counts.frame_errors else "no errors"
     decibels = f"{ebn0:.2f}" if round(ebn0, 2) == ebn0 else f"{ebn0:g}"
     return (
         f"{decibels:>6} {counts.frames:>9} {counts.frame_errors:>6} {counts.bit_errors:>9} "
-        f"{rate(counts.fer):>9} {rate(ber):>9}  {interval:<18}"
+        f"{format_rate(counts.fer):>9} {format_rate(ber):>9}  {interval:<18}"
     )
 
 
@@ -35,9 +37,10 @@ def format_decibels(estimate: Estimate | None) -> str:
 
 
 class Display:
-    """Prints nothing unless `verbose`."""
+    """Prints nothing unless `verbose`, and under torchrun only in the first process."""
 
     def __init__(self, verbose: bool) -> None:
+        verbose = verbose and cluster.rank() == 0
         self.console = Console(quiet=not verbose, markup=False, highlight=False, soft_wrap=True)
         self._live = Live(console=self.console, transient=True) if verbose else None
         self._since = time.monotonic()

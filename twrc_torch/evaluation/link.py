@@ -59,14 +59,19 @@ class Link(nn.Module):
         trusted = isinstance(self.receiver.likelihood, ToneLikelihood)
         return sent.gains if self.scenario.csi == "full" or trusted else sent.gains.abs()
 
-    def metrics(self, ebn0_db: float, frames: range) -> tuple[Tensor, Tensor]:
-        """The relay's symbol metrics and the messages [frames, 2, k]."""
+    def metrics(
+        self, ebn0_db: float, frames: range, drawn_at: float | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The relay's symbol metrics and the messages [frames, 2, k].
+
+        With `drawn_at`, the fading and the unscaled noise are those of that Eb/N0.
+        """
         n0 = self.transmitter.noise_density(ebn0_db)
         users = self.receiver.loop.users
         shape = (len(frames), self.transmitter.symbols, self.scenario.order**users)
         metrics, bits = torch.empty(shape, device=self.device), []
         for piece in pieces(frames, self.chunk):
-            sent = self.send(n0, self.draws(ebn0_db, piece))
+            sent = self.send(n0, self.draws(ebn0_db if drawn_at is None else drawn_at, piece))
             target = metrics.narrow(0, piece.start - frames.start, len(piece))
             target.copy_(self.receiver._metrics(sent.y, n0, self.known_gains(sent)))
             bits.append(sent.bits)

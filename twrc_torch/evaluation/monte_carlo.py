@@ -4,6 +4,7 @@ Frames are numbered, and the stopping rule is tested after every BLOCK of them, 
 was computed past the block that ends a point is thrown away.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -13,11 +14,12 @@ import torch
 from torch import Tensor
 
 from twrc_torch._randomness import MAX_FRAMES
+from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.link import pieces
 from twrc_torch.evaluation.options import Options, decibel_grid, integer, number, option
 from twrc_torch.evaluation.scenario import Runtime
 from twrc_torch.evaluation.statistics import Counts
-from twrc_torch.evaluation.workers import worker_pool
+from twrc_torch.evaluation.workers import Workers
 
 BLOCK = 64
 Points = dict[float, list[Counts]]  # for each Eb/N0, the counts of each curve
@@ -49,25 +51,33 @@ class Stopping(Options):
 
 @dataclass(frozen=True)
 class Trial:
-    """`errors(ebn0_db, frames)` gives wrong bits [frames, curves]. The last curve ends a point."""
+    """`errors(ebn0_db, frames)` gives wrong bits [frames, curves], `batch` frames at a time.
+
+    A point ends when each of the last `watched` curves has enough errors.
+    """
 
     errors: Callable[[float, range], Tensor]
     curves: int
     bits: int
     batch: int
+    watched: int = 1
+
+    def slowest(self, counts: list[Counts]) -> Counts:
+        return min(counts[-self.watched :], key=lambda c: c.frame_errors)
 
 
 def simulate(
     trial: Trial, stopping: Stopping, runtime: Runtime, points: Points
 ) -> Iterator[tuple[float, bool]]:
     """Adds to `points`, and yields (Eb/N0, whether that point has ended) after every round."""
-    with worker_pool(runtime) as (workers, spread):
+    batch = min(cluster.gather(trial.batch))
+    with Workers(runtime) as workers:
         for ebn0 in stopping.ebn0:
             counts = points.get(ebn0) or [Counts(trial.bits, 0, 0, 0, 0)] * trial.curves
-            while stopping.progress(counts[-1]) < 1:
-                shares = _next_shares(counts[-1], stopping, workers, trial.batch)
-                results = list(spread(_tally, [trial] * workers, [ebn0] * workers, shares))
-                points[ebn0] = counts = _accept(counts, results, stopping)
+            while stopping.progress(trial.slowest(counts)) < 1:
+                shares = _next_shares(trial.slowest(counts), stopping, workers.count, batch)
+                results = workers.map(functools.partial(_tally, trial, ebn0), shares)
+                points[ebn0] = counts = _accept(counts, results, stopping, trial.watched)
                 yield ebn0, False
             yield ebn0, True
             if counts[-1].ber.value < stopping.min_ber:
@@ -91,19 +101,20 @@ def _tally(trial: Trial, ebn0: float, frames: range) -> np.ndarray:
     """For each block: frames, frame errors, bit errors and their squares, [blocks, 4, curves]."""
     if not frames:
         return np.zeros((0, 4, trial.curves), dtype=np.int64)
-    with torch.no_grad():
-        batches = [trial.errors(ebn0, batch) for batch in pieces(frames, trial.batch)]
+    batches = [trial.errors(ebn0, batch) for batch in pieces(frames, trial.batch)]
     errors = torch.cat(batches).cpu().numpy()
     starts = np.arange(-(frames.start % BLOCK), len(frames), BLOCK).clip(min=0)
     terms = (np.ones_like(errors), errors.clip(max=1), errors, errors**2)
     return np.stack([np.add.reduceat(term, starts) for term in terms], axis=1)
 
 
-def _accept(counts: list[Counts], results: list[np.ndarray], stopping: Stopping) -> list[Counts]:
+def _accept(
+    counts: list[Counts], results: list[np.ndarray], stopping: Stopping, watched: int
+) -> list[Counts]:
     before = np.array(
         [[c.frames, c.frame_errors, c.bit_errors, c.squared_bit_errors] for c in counts]
     )
     totals = before.T + np.concatenate(results).cumsum(axis=0)
-    enough = np.flatnonzero(totals[:, 1, -1] >= stopping.min_frame_errors)
+    enough = np.flatnonzero(totals[:, 1, -watched:].min(axis=1) >= stopping.min_frame_errors)
     accepted = totals[enough[0] if len(enough) else -1]
     return [Counts(counts[0].bits, *curve) for curve in accepted.T.tolist()]

@@ -27,6 +27,12 @@ def option(default: Any, parser: Parser, help: str, metavar: str | None = None) 
     )
 
 
+def redefault(group: type, name: str, default: Any) -> Any:
+    """An inherited option with another default."""
+    metadata = next(field.metadata for field in dataclasses.fields(group) if field.name == name)
+    return dataclasses.field(default=default, metadata=metadata)
+
+
 @dataclasses.dataclass(frozen=True)
 class Options:
     """Parses and checks its fields when it is made."""

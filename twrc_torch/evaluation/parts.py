@@ -32,11 +32,13 @@ def build_transmitter(
     )
 
 
-def build_channel(scenario: Scenario, backend: str) -> TwoSourceChannel:
+def build_channel(
+    scenario: Scenario, backend: str, energy: tuple[float, float] | None = None
+) -> TwoSourceChannel:
     return TwoSourceChannel(
         scenario.order,
         scenario.channel,
-        energy=scenario.unit_mean_energy,
+        energy=energy or scenario.unit_mean_energy,
         rician_factor=scenario.rician_factor,
         block_length=scenario.block_length,
         impairments=_impairments(scenario),

@@ -18,6 +18,7 @@ import torch
 from torch import nn
 
 from twrc_torch._files import replacing
+from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.config_file import decode_text
 
 FORMAT_VERSION = 1
@@ -83,8 +84,12 @@ def fingerprint(module: nn.Module) -> str:
     return f"{type(module).__name__}:{digest.hexdigest()[:16]}"
 
 
-def default_folder(command: str, title: str, identity: Mapping[str, Any]) -> Path:
-    """The same configuration always gets the same folder, and so resumes."""
+def folder_for(
+    command: str, title: str, identity: Mapping[str, Any], out: str | None, save: bool
+) -> Path | None:
+    """`out`, or with `save` a folder that the same configuration always gets, and so resumes."""
+    if out is not None or not save:
+        return None if out is None else Path(out).expanduser()
     digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:8]
     words = re.sub(r"[^a-z0-9.]+", "-", title.lower().replace("=", "")).strip("-")[:70]
     return Path("runs") / f"{command}-{words}-{digest}"
@@ -119,6 +124,19 @@ def claimed(
         yield
     finally:
         lock.release()
+
+
+@contextlib.contextmanager
+def claimed_by_leader(
+    folder: Path | None, command: str, identity: Mapping[str, Any], details: Mapping[str, Any]
+) -> Iterator[Path | None]:
+    """As `claimed`, for all processes of a job. Gives the folder to the one that writes to it."""
+    with contextlib.ExitStack() as stack:
+        if folder is not None:
+            cluster.from_leader(
+                lambda: stack.enter_context(claimed(folder, command, identity, details))
+            )
+        yield folder if cluster.rank() == 0 else None
 
 
 def _earlier_versions(folder: Path, command: str, identity: dict[str, Any]) -> list[dict[str, str]]:

@@ -11,6 +11,7 @@ from twrc_torch.channels.fading import FADINGS
 from twrc_torch.channels.impairments import MAX_OFFSET
 from twrc_torch.coding.rate_matching import MAX_N
 from twrc_torch.demodulation.likelihoods import LIKELIHOODS
+from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.options import (
     Options,
     choice,
@@ -180,7 +181,8 @@ class Runtime(Options):
         threads = self.threads or torch.get_num_threads()
         on_cpu = self.torch_device.type == "cpu"
         where = f"{threads} thread{'s' * (threads > 1)}" if on_cpu else str(self.torch_device)
-        return f"{backends.describe(self.path)}, {where}"
+        processes = f", in each of {cluster.size()} processes" * (cluster.size() > 1)
+        return f"{backends.describe(self.path)}, {where}{processes}"
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from twrc_torch.evaluation import run_folder
+from twrc_torch.evaluation import cluster, run_folder
 from twrc_torch.evaluation.display import Display
 from twrc_torch.evaluation.link import Link
-from twrc_torch.evaluation.monte_carlo import Stopping, Trial, simulate
+from twrc_torch.evaluation.monte_carlo import Points, Stopping, Trial, simulate
 from twrc_torch.evaluation.results import Results, save_counts
-from twrc_torch.evaluation.scenario import Run, Runtime
+from twrc_torch.evaluation.scenario import Runtime
 
 _SECONDS_BETWEEN_SAVES = 1.0
 
@@ -27,22 +27,20 @@ def identity_of(link: Link) -> dict[str, Any]:
     return identity
 
 
-def folder_for(command: str, link: Link, run: Run, save: bool, **extra: Any) -> Path | None:
-    if run.out is not None:
-        return Path(run.out)
-    identity = identity_of(link) | extra
-    return run_folder.default_folder(command, link.scenario.title(), identity) if save else None
+def write_scalars(results: Results, folder: Path) -> None:
+    from twrc_torch.evaluation import boards
+
+    with boards.fresh_board(folder) as writer:
+        boards.log_error_rates(writer, results)
 
 
 def write_report(results: Results, folder: Path) -> None:
     # Imported here so that `import twrc_torch` loads no plotting library.
     from twrc_torch.evaluation import boards, plots
 
-    figure = plots.sweep_figure(results)
-    plots.save_figure(figure, folder / "ber.png")
     with boards.fresh_board(folder) as writer:
         boards.log_error_rates(writer, results)
-        boards.log_figure(writer, "curves/ber", figure)
+        boards.save_figures(folder, {"ber": plots.sweep_figure(results)}, writer)
 
 
 @dataclass(frozen=True)
@@ -56,6 +54,7 @@ class Sweep:
     runtime: Runtime
     folder: Path | None
     report: Callable[[Results, Path], None] = write_report
+    rows: Callable[[Results], list[dict[str, Any]]] = Results.rows
 
     def run(self, display: Display) -> Results:
         with contextlib.ExitStack() as stack:
@@ -70,8 +69,9 @@ class Sweep:
                 if ended or time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
                     self._save(results, final=False)
                     saved = time.monotonic()
-                counts = results.points[ebn0][-1]
-                display.show(ebn0, counts, self.stopping.progress(counts), ended)
+                counts = results.points[ebn0]
+                progress = self.stopping.progress(self.trial.slowest(counts))
+                display.show(ebn0, counts[-1], progress, ended)
         if skipped := [f"{x:g}" for x in self.stopping.ebn0 if x not in results.points]:
             span = skipped[0] if len(skipped) == 1 else f"{skipped[0]} to {skipped[-1]}"
             display.say(
@@ -81,18 +81,21 @@ class Sweep:
 
     def _open(self, stack: contextlib.ExitStack) -> Results:
         results = Results(self.title, self.runtime.describe(), self.curves, {}, self.folder)
-        if self.folder is not None:
-            details = {"sweep": vars(self.stopping), "title": self.title, "path": results.path}
-            stack.enter_context(
-                run_folder.claimed(self.folder, self.command, self.identity, details)
-            )
-            if (self.folder / "counts.json").exists():
-                results.points = Results.load(self.folder).points
+        details = {"sweep": vars(self.stopping), "title": self.title, "path": results.path}
+        stack.enter_context(
+            run_folder.claimed_by_leader(self.folder, self.command, self.identity, details)
+        )
+        results.points = cluster.from_leader(self._stored_points)
         return results
 
+    def _stored_points(self) -> Points:
+        if self.folder is None or not (self.folder / "counts.json").exists():
+            return {}
+        return Results.load(self.folder).points
+
     def _save(self, results: Results, final: bool) -> None:
-        if self.folder is not None and results.points:
+        if self.folder is not None and results.points and cluster.rank() == 0:
             save_counts(results, self.folder)
-            run_folder.write_csv(self.folder / "results.csv", results.rows())
+            run_folder.write_csv(self.folder / "results.csv", self.rows(results))
             if final:
                 self.report(results, self.folder)

@@ -1,11 +1,13 @@
-"""Spreads frames over this process's threads."""
+"""Spreads work over threads, and over the processes of torchrun."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import torch
 
+from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.scenario import Runtime
 
 
@@ -19,17 +21,36 @@ def torch_threads(count: int | None) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-@contextlib.contextmanager
-def worker_pool(runtime: Runtime) -> Iterator[tuple[int, Callable]]:
-    """The number of workers, and a `map` that runs on them.
+class Workers:
+    """The threads of all processes, as one pool.
 
     On the tuned CPU path each thread takes its own frames through the whole chain, which leaves no
-    serial part. Elsewhere there is one worker, and torch spreads each operation.
+    serial part. Elsewhere a process is one worker, and torch spreads each operation.
     """
-    threads = runtime.threads or torch.get_num_threads()
-    if runtime.path != "cpu" or threads == 1:
-        with torch_threads(threads):
-            yield 1, map
-    else:
-        with torch_threads(1), ThreadPoolExecutor(threads) as pool:
-            yield threads, pool.map
+
+    def __init__(self, runtime: Runtime) -> None:
+        self._threads = runtime.threads or torch.get_num_threads()
+        self._local = self._threads if runtime.path == "cpu" else 1
+        counts, paths = zip(*cluster.gather((self._local, runtime.path)), strict=True)
+        if len(set(paths)) > 1:
+            raise ValueError(f"all processes must use one backend, got {', '.join(paths)}")
+        self.count, self._first = sum(counts), sum(counts[: cluster.rank()])
+        self._stack = contextlib.ExitStack()
+        self._map: Callable = map
+
+    def __enter__(self) -> "Workers":
+        self._stack.enter_context(torch_threads(self._threads // self._local))
+        if self._local > 1:
+            self._map = self._stack.enter_context(ThreadPoolExecutor(self._local)).map
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """The results in order, computed without gradients. Every process gets all of them."""
+        mine = [i for i in range(len(items)) if 0 <= i % self.count - self._first < self._local]
+        done = self._map(torch.no_grad()(function), [items[i] for i in mine])
+        parts = cluster.gather(dict(zip(mine, done, strict=True)))
+        merged = {i: result for part in parts for i, result in part.items()}
+        return [merged[i] for i in range(len(items))]

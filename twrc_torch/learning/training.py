@@ -53,7 +53,8 @@ def train(recipe: str | Path | None = None, *, verbose: bool = False, **options:
         model, links = _model_and_validation_links(link, scenario, plan, runtime)
         identity = identity_of(link) | vars(plan) | {"processes": processes}
         name = Path(recipe).stem if recipe else type(model).__name__
-        folder = Path(run.out or run_folder.default_folder("train", name, identity))
+        folder = run_folder.folder_for("train", name, identity, run.out, save=True)
+        assert folder is not None
         display = Display(verbose and leader)
         if leader:
             stack.enter_context(

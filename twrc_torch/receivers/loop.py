@@ -105,8 +105,8 @@ class IterativeLoop(nn.Module):
         demapped, state = prior, None
         for iteration in range(self.iterations):
             if self.feedback or iteration == 0:
-                demapped = self._demap(metrics, prior)
-            posterior, extrinsic, state = self._decode(demapped, state, iteration)
+                demapped = self.demap(metrics, prior)
+            posterior, extrinsic, state = self.decode(demapped, state, iteration)
             prior = extrinsic
             latest = xor_llr(posterior)
             llr = llr.index_copy(0, active, latest) if self.early_stop else latest
@@ -121,13 +121,13 @@ class IterativeLoop(nn.Module):
                     for x in (active, metrics, prior, demapped, state)
                 )
 
-    def _demap(self, metrics: Tensor, prior: Tensor) -> Tensor:
+    def demap(self, metrics: Tensor, prior: Tensor) -> Tensor:
         n, symbols = prior.shape[1], metrics.shape[1]
         padded = nn.functional.pad(prior, (0, 0, 0, symbols * self.bits - n), value=-CERTAIN)
         extrinsic = demap(metrics, padded.unflatten(1, (symbols, self.bits)), self.backend)
         return saturate(extrinsic.flatten(1, 2).narrow(1, 0, n))
 
-    def _decode(self, demapped: Tensor, state: Any, iteration: int) -> tuple[Tensor, Tensor, Any]:
+    def decode(self, demapped: Tensor, state: Any, iteration: int) -> tuple[Tensor, Tensor, Any]:
         """Runs the decoder once, taking and returning messages in transmitted order."""
         options = {}
         if self.weights is not None:

@@ -1,0 +1,105 @@
+"""Extrinsic information transfer (EXIT) of the demapper and of the turbo decoder."""
+
+import functools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from twrc_torch._messages import saturate
+from twrc_torch._randomness import Draws
+from twrc_torch.evaluation.information import bit_information
+from twrc_torch.evaluation.link import Link
+from twrc_torch.evaluation.workers import Workers
+
+CONVERGED = 0.99  # of the decoder's extrinsic information
+PRIORS = np.linspace(0, 1, 11)
+Curve = tuple[np.ndarray, np.ndarray]  # information in, information out
+
+
+@functools.cache
+def _gaussian_information() -> Curve:
+    """(J(σ), σ): the information in LLRs of mean ±σ²/2 and variance σ², by quadrature."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(120)
+    deviation = np.linspace(0, 12, 1201)[:, None]
+    loss = np.logaddexp(0, -(deviation**2 / 2 + deviation * nodes)) @ weights / weights.sum()
+    return 1 - loss / math.log(2), deviation[:, 0]
+
+
+class Transfer:
+    """Measures both transfers on one set of frames, with Gaussian a priori LLRs."""
+
+    def __init__(self, link: Link, frames: int, workers: Workers) -> None:
+        self.link, self.frames, self.workers = link, range(frames), workers
+        self.loop = link.receiver.loop
+        self.draws: Draws = link.draws(0, self.frames)
+        self.bits = self._coded_bits(link.send(1.0, self.draws).xor_bits)
+        self.noise = math.sqrt(2) * self.draws.normal("a priori", link.transmitter.n).real
+
+    def decoder(self) -> Curve:
+        """After all its iterations, for the median frame, so that the cliff is where half fail."""
+        points = self._decoder_at(np.linspace(0, 1, 21))
+        for _ in range(2):  # look closer at the cliff
+            after = min((x for x, out in points.items() if out >= CONVERGED), default=1.0)
+            before = max((x for x in points if x < after), default=0.0)
+            points |= self._decoder_at(np.linspace(before, after, 6)[1:-1])
+        inputs = sorted(points)
+        return np.array(inputs), np.array([points[x] for x in inputs])
+
+    def demapper(self, ebn0_db: float) -> Curve:
+        metrics = self._metrics(ebn0_db)
+
+        def out(prior: float) -> float:
+            return self._information(self.loop.demap(metrics, self._prior(prior))).mean().item()
+
+        return PRIORS, np.array(self.workers.map(out, PRIORS.tolist()))
+
+    def threshold(self, decoder: Curve) -> float | None:
+        """The least Eb/N0 at which the tunnel between the curves is open, by bisection."""
+        low, high = -10.0, 60.0
+        if not self._is_open(high, decoder):
+            return None
+        while high - low > 0.01:
+            middle = (low + high) / 2
+            low, high = (low, middle) if self._is_open(middle, decoder) else (middle, high)
+        return high
+
+    @torch.no_grad()
+    def trajectory(self, ebn0_db: float) -> Curve:
+        """The real receiver's information out of the demapper and the decoder, by iteration."""
+        steps = [
+            [self._information(messages).median().item() for messages in (demapped, prior)]
+            for _, _, demapped, prior in self.loop.unrolled(self._metrics(ebn0_db))
+        ]
+        return np.array(steps)[:, 0], np.array(steps)[:, 1]
+
+    def _is_open(self, ebn0_db: float, decoder: Curve) -> bool:
+        demapper, fed_back = self.demapper(ebn0_db), 0.0
+        for _ in range(200 if self.loop.feedback else 1):
+            fed_back = float(np.interp(np.interp(fed_back, *demapper), *decoder))
+        return fed_back >= CONVERGED
+
+    def _decoder_at(self, inputs: np.ndarray) -> dict[float, float]:
+        def out(information: float) -> float:
+            channel, state = self._prior(information), None
+            for iteration in range(self.loop.iterations):
+                _, extrinsic, state = self.loop.decode(channel, state, iteration)
+            return self._information(extrinsic).median().item()
+
+        return dict(zip(inputs.tolist(), self.workers.map(out, inputs.tolist()), strict=True))
+
+    @torch.no_grad()
+    def _metrics(self, ebn0_db: float) -> Tensor:
+        return self.link.metrics(ebn0_db, self.frames, drawn_at=0)[0]
+
+    def _coded_bits(self, messages: Tensor) -> Tensor:
+        transmitter = self.link.transmitter
+        return transmitter.encoder(messages).index_select(-1, transmitter.positions)
+
+    def _prior(self, information: float) -> Tensor:
+        deviation = float(np.interp(information, *_gaussian_information()))
+        return saturate((deviation**2 * (self.bits - 0.5) + deviation * self.noise).unsqueeze(-1))
+
+    def _information(self, messages: Tensor) -> Tensor:
+        return bit_information(messages.squeeze(-1), self.bits).mean(-1)

@@ -1,0 +1,1 @@
+"""Reproduces the figures of the paper, and tests its claims."""

@@ -1,0 +1,113 @@
+"""The sweeps behind the paper's figures."""
+
+import dataclasses
+import itertools
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from twrc_torch.evaluation.ber import plan_ber_sweep
+from twrc_torch.evaluation.display import Display, format_decibels
+from twrc_torch.evaluation.rate import information_rates
+from twrc_torch.evaluation.rate_curves import Rates
+from twrc_torch.evaluation.results import Results
+from twrc_torch.evaluation.scenario import PAPER_N
+from twrc_torch.evaluation.sweep import write_scalars
+
+ORDERS, CODE_RATES = (2, 4, 8), (0.4, 0.6, 0.9)
+CSI, NO_CSI = "amplitude-approx", "none"
+TARGET_BER = 1e-4
+
+
+class Setup(NamedTuple):
+    order: int
+    csi: str
+    feedback: bool
+    iterations: int = 30
+    rate: float = 0.6
+
+    def distinct(self) -> "Setup":
+        """Feedback changes nothing with two tones, or in the first iteration."""
+        return self._replace(feedback=self.feedback and self.order > 2 and self.iterations > 1)
+
+    @property
+    def name(self) -> str:
+        receiver = "bicm-id" if self.feedback else "bicm"
+        return f"m{self.order}-{self.csi}-{receiver}-{self.iterations}it-rate{self.rate}"
+
+
+def setups(*choices: tuple[Any, ...]) -> list[Setup]:
+    """All distinct combinations of the choices for each field."""
+    return list(dict.fromkeys(Setup(*values).distinct() for values in itertools.product(*choices)))
+
+
+_EITHER, _BOTH = (False, True), (NO_CSI, CSI)
+BY_ORDER_AND_ITERATIONS = setups(ORDERS, (CSI,), _EITHER, (1, 10, 30))
+BY_ORDER_AND_CSI = setups(ORDERS, _BOTH, _EITHER)
+BY_ITERATIONS_AND_CSI = setups((4,), _BOTH, _EITHER, (1, 2, 4, 30))
+BY_RATE = setups(ORDERS, _BOTH, _EITHER, (30,), CODE_RATES)
+MANY_ITERATIONS = Setup(4, NO_CSI, True, 100)
+ALL_SETUPS = list(
+    dict.fromkeys([*BY_ORDER_AND_ITERATIONS, *BY_ITERATIONS_AND_CSI, *BY_RATE, MANY_ITERATIONS])
+)
+
+
+class Effort(NamedTuple):
+    symbols: int
+    frame_errors: int
+    frames: int
+    min_ber: float
+
+
+FULL, QUICK = Effort(400_000, 200, 80_000, 5e-5), Effort(20_000, 20, 4_096, TARGET_BER)
+
+
+@dataclasses.dataclass
+class Measurements:
+    rates: dict[tuple[int, str], Rates]
+    sweeps: dict[Setup, Results]
+
+
+def measure(effort: Effort, folder: Path, shared: dict[str, Any], display: Display) -> Measurements:
+    """`shared` holds the options that every run gets."""
+    rates, sweeps = {}, {}
+    for order, csi in itertools.product(ORDERS, _BOTH):
+        out = folder / "rates" / f"m{order}-{csi}-{effort.symbols}"
+        rates[order, csi] = information_rates(
+            order=order, csi=csi, esn0="-2:26:0.5", symbols=effort.symbols, out=out, **shared
+        )
+        display.say(f"information rate, M={order}, CSI {csi}")
+    for count, setup in enumerate(ALL_SETUPS, start=1):
+        limit = rates[setup.order, setup.csi].limit(
+            setup.rate, "symbol" if setup.feedback else "binary"
+        )
+        assert limit is not None
+        out = folder / "sweeps" / setup.name
+        sweeps[setup] = _sweep(setup, math.floor(limit.value), effort, shared | {"out": out})
+        needed = format_decibels(sweeps[setup].ebn0_for(ber=TARGET_BER))
+        display.say(f"{count:3}/{len(ALL_SETUPS)} {setup.name:<44} BER 1e-4 at {needed}")
+    return Measurements(rates, sweeps)
+
+
+def _sweep(setup: Setup, start: int, effort: Effort, options: dict[str, Any]) -> Results:
+    shallow = setup.iterations <= 2  # such curves fall slowly, and their errors come cheaply
+    options = options | {
+        "order": setup.order,
+        "csi": setup.csi,
+        "feedback": setup.feedback,
+        "iterations": setup.iterations,
+        "k": round(setup.rate * PAPER_N),
+        "n": PAPER_N,
+        "ebn0": f"{start}:{start + 20}:{0.5 if shallow or setup.rate > 0.6 else 0.25}",
+        "min_frame_errors": effort.frame_errors * (3 if shallow else 1),
+        "max_frames": effort.frames,
+        "min_ber": effort.min_ber,
+    }
+    for _ in range(5):
+        sweep = dataclasses.replace(plan_ber_sweep(options, save=True), report=write_scalars)
+        results = sweep.run(Display(False))
+        if results.ebn0_for(ber=TARGET_BER):
+            break
+        # The last point saw no error, so it cannot bracket the target: give it more frames.
+        options |= {"ebn0": max(results.points), "max_frames": 2 * options["max_frames"]}
+    return results

@@ -1,0 +1,79 @@
+"""`twrc paper`: measures everything, then writes the figures, their data and the claims."""
+
+import dataclasses
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from twrc_torch.evaluation import run_folder
+from twrc_torch.evaluation.display import Display
+from twrc_torch.evaluation.options import Options, distribute, flag, option
+from twrc_torch.evaluation.paper import measurements
+from twrc_torch.evaluation.paper.claims import Claims
+from twrc_torch.evaluation.paper.verdicts import RULES, Finding
+from twrc_torch.evaluation.scenario import Run, Runtime
+
+
+@dataclasses.dataclass(frozen=True)
+class Depth(Options):
+    """depth"""
+
+    quick: bool = option(False, flag, "fewer frames, and so wider intervals")
+
+
+def reproduce(options: dict[str, Any]) -> None:
+    depth, run, runtime = distribute(options, Depth, Run, Runtime)
+    identity, display = {"seed": run.seed, "path": runtime.path}, Display(True)
+    folder = run_folder.folder_for(
+        "paper", "quick" if depth.quick else "full", identity, run.out, True
+    )
+    assert folder is not None
+    with run_folder.claimed_by_leader(folder, "paper", identity, vars(depth)) as target:
+        display.say(f"path: {runtime.describe()}")
+        effort = measurements.QUICK if depth.quick else measurements.FULL
+        measured = measurements.measure(effort, folder, vars(runtime) | {"seed": run.seed}, display)
+        findings = Claims(measured).findings()
+        if target:
+            _write(measured, findings, target)
+    for f in findings:
+        display.say(f"{f.verdict:<11}{f.claim}: claimed {f.claimed}, measured {f.measured}")
+    display.say(
+        ", ".join(f"{verdict}: {n}" for verdict, n in Counter(f.verdict for f in findings).items())
+    )
+    display.say(f"figures, data, claims.md and TensorBoard logs are in {folder}")
+
+
+def _write(measured: measurements.Measurements, findings: list[Finding], folder: Path) -> None:
+    from twrc_torch.evaluation import boards
+    from twrc_torch.evaluation.paper import figures
+
+    for name, (setups, _) in figures.ERROR_FIGURES.items():
+        rows = [
+            setup._asdict() | row
+            for setup in setups
+            for row in measured.sweeps[setup].rows()
+            if row["iteration"] == setup.iterations
+        ]
+        run_folder.write_csv(folder / f"{name}.csv", rows)
+    rows = [
+        {"order": order, "csi": csi} | row
+        for (order, csi), rates in measured.rates.items()
+        for row in rates.rows()
+    ]
+    run_folder.write_csv(folder / f"{figures.RATE_FIGURE}.csv", rows)
+    rows = []
+    for setup, results in measured.sweeps.items():
+        needed = results.ebn0_for(ber=measurements.TARGET_BER) or ("", "", "")
+        rows.append(setup._asdict() | dict(zip(("ebn0_db", "low", "high"), needed, strict=True)))
+    run_folder.write_csv(folder / "ebn0-for-ber-1e-4.csv", rows)
+
+    lines = [[name.capitalize() for name in Finding._fields], ["---"] * len(Finding._fields)]
+    lines += [
+        [*map(str, f[:-1]), "**fails**" if f.verdict == "fails" else f.verdict] for f in findings
+    ]
+    table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    run_folder.write_text(folder / "claims.md", f"{RULES}\n\n{table}")
+    run_folder.write_csv(folder / "claims.csv", (finding._asdict() for finding in findings))
+    with boards.fresh_board(folder) as writer:
+        boards.save_figures(folder, figures.all_figures(measured), writer, ".png", ".pdf")
+        writer.add_text("claims", table)
