@@ -16,15 +16,20 @@ from twrc_torch.learning.model_file import load_model
 from twrc_torch.learning.neural import NeuralLikelihood
 from twrc_torch.learning.training import train
 from twrc_torch.modulation.transmitter import Transmitter
+from twrc_torch.modulation.waveform import FSKModulator, MatchedFilterBank
 from twrc_torch.receivers.loop import Decoded
 from twrc_torch.receivers.relay import RelayReceiver
 from twrc_torch.receivers.terminal import TerminalReceiver
 from twrc_torch.receivers.weights import IterationWeights
+from twrc_torch.signals.decode import decode_file
+from twrc_torch.signals.generate import generate_file
 
 __all__ = [
     "Decoded",
+    "FSKModulator",
     "Impairments",
     "IterationWeights",
+    "MatchedFilterBank",
     "NeuralLikelihood",
     "OracleLikelihood",
     "RelayReceiver",
@@ -36,9 +41,11 @@ __all__ = [
     "TwoSourceChannel",
     "analytic_likelihood",
     "ber_sweep",
+    "decode_file",
     "exchange_sweep",
     "exit_chart",
     "functional",
+    "generate_file",
     "information_rates",
     "load_model",
     "train",

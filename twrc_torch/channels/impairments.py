@@ -69,15 +69,21 @@ class Impairments:
         hit = draws.uniform("bursts", symbols, 1) < self.burst_probability
         return torch.where(hit, n0 * self.burst_ratio, n0)
 
+    def offsets(self, draws: Draws, dtype: torch.dtype = torch.float32) -> Tensor:
+        """Each terminal's carrier offset [frames, 2]."""
+        spread = self.offset_spread * (2 * draws.uniform("offsets", 2).to(dtype) - 1)
+        pairs = zip(self.frequency_offset, spread.unbind(1), strict=True)
+        return torch.stack([fixed + drawn for fixed, drawn in pairs], dim=1)
+
     def add_signals(self, noise: Tensor, tones: Tensor, gains: Tensor, draws: Draws) -> Tensor:
         """Adds signals with tones and gains [frames, symbols, 2] to [frames, symbols, M]."""
         if not (any(self.frequency_offset) or self.offset_spread or self.timing_offset):
             return noise.scatter_add_(-1, tones, gains)
-        spread = self.offset_spread * (2 * draws.uniform("offsets", 2).to(noise.real) - 1)
+        offsets = self.offsets(draws, noise.real.dtype)
         for terminal, (tone, gain) in enumerate(
             zip(tones.unbind(-1), gains.unbind(-1), strict=True)
         ):
-            offset = self.frequency_offset[terminal] + spread.select(1, terminal)
+            offset = offsets.select(1, terminal)
             delay = self.timing_offset * terminal
             noise = noise + _part_of_symbol(tone, gain, offset, noise.shape[-1], delay, late=False)
             if delay:  # the end of the symbol before, of which the first has none

@@ -15,6 +15,8 @@ from twrc_torch.evaluation.rate import RATE_OPTIONS, information_rates
 from twrc_torch.evaluation.scenario import Decoding, Detection, Framing, Propagation, Run, Runtime
 from twrc_torch.learning.recipe import Parallelism, Recipe, Schedule
 from twrc_torch.learning.training import train
+from twrc_torch.signals.decode import DECODE_OPTIONS, decode_file
+from twrc_torch.signals.generate import GENERATE_OPTIONS, generate_file
 
 _LINK = (Framing, Propagation, Detection, Decoding)
 
@@ -74,6 +76,21 @@ _ALL = [
         (Recipe, Schedule, Parallelism, *_LINK, Run, Runtime),
         lambda options, recipe: train(recipe, verbose=True, **options),
         {"metavar": "RECIPE", "nargs": "?", "help": "options in YAML; flags override them"},
+    ),
+    Command(
+        "decode",
+        "Decode matched-filter outputs (.npy, .npz, .mat) or a recording (SigMF, raw, WAV)",
+        "twrc decode frames.mat --order 4 --out decoded.npz",
+        DECODE_OPTIONS,
+        lambda options, file: decode_file(file, verbose=True, **options),
+        {"metavar": "FILE", "help": "what the file states takes the place of the defaults below"},
+    ),
+    Command(
+        "generate",
+        "Write frames with their bits, gains and configuration, in the same formats",
+        "twrc generate --frames 100 --ebn0 14 --out capture.sigmf-meta",
+        GENERATE_OPTIONS,
+        lambda options: generate_file(verbose=True, **options),
     ),
     Command(
         "doctor",

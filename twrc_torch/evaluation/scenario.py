@@ -53,18 +53,34 @@ class Framing(Options):
 
 
 @dataclass(frozen=True)
-class Propagation(Options):
+class Fades(Options):
     """channel"""
 
     channel: str = option("rayleigh", choice(FADINGS), "fading; unit is amplitude 1, random phase")
     rician_factor: float = option(
         10.0, number(0, 1e6), "line-of-sight over scattered power, linear"
     )
-    block_length: int | None = option(
-        None, integer(1, MAX_N), "symbols per gain in block fading (default: the frame)"
-    )
     energy: tuple[float, float] = option(
         (1.0, 1.0), several(number(1e-6, 1e6), 2), "relative energies; Es is their mean"
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.rician_factor != Fades.rician_factor and self.channel != "rician":
+            raise ValueError(f"rician_factor needs channel rician, got {self.channel!r}")
+
+    @property
+    def unit_mean_energy(self) -> tuple[float, float]:
+        first, second = self.energy
+        return 2 * first / (first + second), 2 * second / (first + second)
+
+
+@dataclass(frozen=True)
+class Propagation(Fades):
+    """channel"""
+
+    block_length: int | None = option(
+        None, integer(1, MAX_N), "symbols per gain in block fading (default: the frame)"
     )
     frequency_offset: tuple[float, float] = option(
         (0.0, 0.0), several(number(-MAX_OFFSET, MAX_OFFSET), 2), "carrier offsets, in tone spacings"
@@ -83,15 +99,8 @@ class Propagation(Options):
         super().__post_init__()
         if self.burst_db != Propagation.burst_db and not self.burst_probability:
             raise ValueError(f"burst_db {self.burst_db:g} needs a burst_probability above 0")
-        if self.rician_factor != Propagation.rician_factor and self.channel != "rician":
-            raise ValueError(f"rician_factor needs channel rician, got {self.channel!r}")
         if self.block_length and self.channel != "block":
             raise ValueError(f"block_length needs channel block, got {self.channel!r}")
-
-    @property
-    def unit_mean_energy(self) -> tuple[float, float]:
-        first, second = self.energy
-        return 2 * first / (first + second), 2 * second / (first + second)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,88 @@
+"""FSK at complex baseband, and its matched filters. Frequencies are in tone spacings, 1/Ts."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from twrc_torch._checks import (
+    bits_per_symbol,
+    check_finite,
+    check_indices,
+    check_integer,
+    check_tensor,
+)
+
+MAX_SAMPLES_PER_SYMBOL = 4096
+
+
+class _Waveform(nn.Module):
+    times: Tensor
+
+    def __init__(self, order: int, samples_per_symbol: int | None = None) -> None:
+        super().__init__()
+        bits_per_symbol(order)
+        samples = 4 * order if samples_per_symbol is None else samples_per_symbol
+        self.order = order
+        self.samples_per_symbol = check_integer(
+            "samples_per_symbol", samples, order, MAX_SAMPLES_PER_SYMBOL
+        )
+        self.register_buffer("times", torch.arange(samples) + 0.5, persistent=False)
+
+    def _tones(self, frequency: Tensor) -> Tensor:
+        """Unit-energy symbols [..., samples].
+
+        Samples sit in the middle of their intervals, so that sums have the phase of the integrals.
+        """
+        phase = (frequency.unsqueeze(-1) * self.times / self.samples_per_symbol).frac() * (
+            2 * math.pi
+        )
+        return torch.complex(phase.cos(), phase.sin()) / math.sqrt(self.samples_per_symbol)
+
+
+class FSKModulator(_Waveform):
+    """Tones [..., symbols] to samples [..., symbols · samples_per_symbol]; by default 4M a symbol.
+
+    Tone q has frequency `carrier` + q and, as in the paper, starts each symbol at phase zero. The
+    output is differentiable in `carrier`, a number or a tensor that broadcasts to [..., symbols],
+    and in `gains` [..., symbols].
+
+    >>> samples = FSKModulator(4)(torch.tensor([2, 0, 3]))
+    >>> MatchedFilterBank(4)(samples).abs().argmax(-1).tolist()
+    [2, 0, 3]
+    """
+
+    def forward(
+        self, tones: Tensor, carrier: float | Tensor = 0.0, gains: Tensor | None = None
+    ) -> Tensor:
+        check_indices("tones", tones, self.order)
+        symbols = self._tones(tones.to(self.times.dtype) + carrier)
+        if gains is not None:
+            if gains.shape != tones.shape:
+                raise ValueError(
+                    f"gains must have shape {list(tones.shape)}, got {list(gains.shape)}"
+                )
+            symbols = symbols * gains.unsqueeze(-1)
+        return symbols.flatten(-2)
+
+
+class MatchedFilterBank(_Waveform):
+    """Samples [..., symbols · samples_per_symbol] to y [..., symbols, M].
+
+    Noise of variance N0 in each sample has variance N0 in each output. `carrier` is the frequency
+    of tone 0: a number, or a tensor that broadcasts to [..., symbols].
+    """
+
+    def forward(self, samples: Tensor, carrier: float | Tensor = 0.0) -> Tensor:
+        check_tensor("samples", samples)
+        if not samples.is_complex():
+            raise TypeError(f"samples must be complex, got {samples.dtype}")
+        if samples.shape[-1] % self.samples_per_symbol:
+            raise ValueError(
+                f"samples must hold whole symbols of {self.samples_per_symbol}, got {samples.shape[-1]}"
+            )
+        check_finite("samples", samples)
+        mixer = self._tones(torch.as_tensor(carrier, dtype=self.times.dtype, device=samples.device))
+        mixed = samples.unflatten(-1, (-1, self.samples_per_symbol)) * mixer.conj()
+        filters = self._tones(torch.arange(self.order, device=samples.device).to(mixed.real.dtype))
+        return mixed @ filters.mH * math.sqrt(self.samples_per_symbol)

@@ -1,0 +1,1 @@
+"""Signals in files: reading, writing, synchronising and decoding them."""

@@ -1,0 +1,204 @@
+"""Decodes a user's file."""
+
+import contextlib
+import dataclasses
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from twrc_torch._checks import check_indices
+from twrc_torch.demodulation.estimation import estimate_levels
+from twrc_torch.demodulation.no_csi import NoCSILikelihood
+from twrc_torch.demodulation.observation import power_of
+from twrc_torch.evaluation.display import Display
+from twrc_torch.evaluation.options import distribute
+from twrc_torch.evaluation.parts import build_receiver
+from twrc_torch.evaluation.scenario import Decoding, Detection, Fades, Framing, Runtime, Scenario
+from twrc_torch.evaluation.workers import torch_threads
+from twrc_torch.receivers.loop import Decoded
+from twrc_torch.receivers.relay import RelayReceiver
+from twrc_torch.signals.array_writer import ArrayWriter, claim_output
+from twrc_torch.signals.contents import PerFrame
+from twrc_torch.signals.inputs import Input
+from twrc_torch.signals.options import Layout, Output, Reading
+
+DECODE_OPTIONS = (Reading, Output, Framing, Layout, Fades, Detection, Decoding, Runtime)
+_TABLE_ENTRIES_AT_ONCE = 2**19
+_LISTED = 20
+
+
+@dataclasses.dataclass
+class DecodeReport:
+    """Frames count from 0. The error counts are None unless the file holds the true bits."""
+
+    out: Path
+    frames: int = 0
+    unconverged: list[int] = dataclasses.field(default_factory=list)
+    frame_errors: int | None = None
+    bit_errors: int | None = None
+
+
+def decode_file(file: str | Path, *, verbose: bool = False, **options: Any) -> DecodeReport:
+    """Runs `twrc decode`; each of its flags is a keyword here."""
+    # The framing and layout are checked once the file has had its say.
+    later = {f.name for group in (Framing, Layout) for f in dataclasses.fields(group)}
+    options = {name: value for name, value in options.items() if value is not None}
+    now = {name: value for name, value in options.items() if name not in later}
+    reading, output, _, _, fades, detection, decoding, runtime = distribute(now, *DECODE_OPTIONS)
+    path, display = Path(file).expanduser(), Display(verbose)
+    report = DecodeReport(Path(output.out or f"{path.stem}.decoded.npz").expanduser())
+
+    with contextlib.ExitStack() as stack, torch.no_grad():
+        stack.enter_context(torch_threads(runtime.threads))
+        source = Input(path, options, reading, runtime.backend, stack)
+        if report.out.exists() and any(report.out.samefile(f.path) for f in source.contents.files):
+            raise ValueError(f"out must not be an input, got {report.out}")
+        claim_output(report.out, (".npz", ".mat"), output.overwrite)
+        scenario = Scenario(
+            **vars(source.framing), **vars(fades), **vars(detection), **vars(decoding)
+        )
+        receiver = (
+            build_receiver(scenario, source.transmitter, runtime.backend)
+            .to(runtime.torch_device)
+            .eval()
+        )
+        gains, truth = source.gains(scenario.csi), source.truth()
+        display.say(f"{scenario.title()}\npath: {runtime.describe()}")
+
+        writer, counted = ArrayWriter(report.out, stack, output.mat_version), _Errors(truth)
+        size = max(
+            _TABLE_ENTRIES_AT_ONCE
+            // (source.transmitter.symbols * min(scenario.order, 8) * scenario.order),
+            1,
+        )
+        for y, found in source.batches(size):
+            n0 = None if source.n0 is None else torch.from_numpy(source.n0)
+            if n0 is not None:
+                n0 = n0.expand(len(y)) if len(n0) == 1 else n0.narrow(0, report.frames, len(y))
+            decoded, levels = _decode(
+                receiver,
+                y,
+                n0,
+                _next_gains(gains, len(y), scenario.csi),
+                "energy" in options,
+                source.recording is not None,
+            )
+            arrays = {
+                "bits": decoded.bits,
+                "llr": decoded.llr,
+                "converged": decoded.converged,
+                "iterations": decoded.iterations,
+            }
+            writer.append(
+                **{name: x.cpu().numpy() for name, x in (arrays | levels).items()}, **found
+            )
+            counted.add(decoded.bits.cpu())
+            report.unconverged += (
+                report.frames + (~decoded.converged).nonzero().flatten()
+            ).tolist()
+            report.frames += len(y)
+        if gains and gains.frames != report.frames:
+            raise ValueError(
+                f"found {report.frames} frames, so the gains of {gains.frames} cannot be paired with them"
+            )
+        writer.finish({})
+    report.frame_errors, report.bit_errors = counted.totals(report.frames)
+    _summarise(display, report, scenario, estimated=source.n0 is None)
+    return report
+
+
+def _next_gains(gains: PerFrame | None, count: int, csi: str) -> Tensor | None:
+    if gains is None:
+        return None
+    values = gains.take(count)
+    if len(values) < count:
+        raise ValueError(f"found more frames than the {gains.frames} that have gains")
+    if csi == "full" and not values.is_complex():
+        raise ValueError("csi full needs complex gains, got real numbers")
+    return values if csi == "full" else values.abs()
+
+
+def _decode(
+    receiver: RelayReceiver,
+    y: Tensor,
+    n0: Tensor | None,
+    gains: Tensor | None,
+    ratio_given: bool,
+    recorded: bool,
+) -> tuple[Decoded, dict[str, Tensor]]:
+    """Brings each frame to a mean energy of 1, as in a simulation, and decodes it."""
+    device, power = receiver.loop.positions.device, power_of(y)
+    unit = power.mean((1, 2)).clamp_min(1e-300)
+    density, energy = estimate_levels(
+        power / unit[:, None, None], None if n0 is None else n0 / unit
+    )
+    density, energy = density * unit, energy * unit[:, None]
+    mean = energy.mean(-1).clamp_min(1e-300)[:, None, None]
+    if gains is not None:
+        # Only an array with its own N0 promises that the gains are on the scale of y.
+        on_scale = n0 is not None and not recorded
+        level = mean if on_scale else power_of(gains).mean((1, 2), keepdim=True).clamp_min(1e-300)
+        gains = (gains / level.sqrt()).to(
+            device, torch.complex64 if gains.is_complex() else torch.float32
+        )
+    for part in receiver.likelihood.modules():
+        if type(part) is NoCSILikelihood and not ratio_given:
+            part.energy = (energy.T[..., None, None] / mean).to(
+                device, torch.float32
+            )  # a pair for each frame
+    scaled_n0 = (density[:, None] / mean[:, 0]).clamp(1e-12, 1e12).to(device, torch.float32)
+    return receiver((y / mean.sqrt()).to(device, torch.complex64), scaled_n0, gains), {
+        "n0": density,
+        "energy": energy,
+    }
+
+
+class _Errors:
+    def __init__(self, truth: PerFrame | None) -> None:
+        self.truth, self.frames, self.bits = truth, 0, 0
+
+    def add(self, decided: Tensor) -> None:
+        if self.truth is None:
+            return
+        bits = self.truth.take(len(decided))
+        check_indices(self.truth.name, bits.real, 2)
+        errors = (
+            (bits.real.sum(1) % 2 if bits.dim() == 3 else bits.real) != decided[: len(bits)]
+        ).sum(-1)
+        self.frames, self.bits = (
+            self.frames + int((errors > 0).sum()),
+            self.bits + int(errors.sum()),
+        )
+
+    def totals(self, found: int) -> tuple[int, int] | tuple[None, None]:
+        if self.truth is not None and self.truth.frames != found:
+            warnings.warn(
+                f"found {found} frames but the true bits of {self.truth.frames}, so errors were not counted",
+                stacklevel=2,
+            )
+        return (
+            (self.frames, self.bits) if self.truth and self.truth.frames == found else (None, None)
+        )
+
+
+def _summarise(display: Display, report: DecodeReport, scenario: Scenario, estimated: bool) -> None:
+    missed = report.unconverged
+    display.say(f"N0 was {'estimated for each frame' if estimated else 'given'}")
+    if not scenario.uncoded:
+        display.say(f"{report.frames - len(missed)} of {report.frames} frames converged")
+    if len(missed) == report.frames and not scenario.uncoded:
+        display.say(
+            "either the signal is too weak, or k, n, positions or the axes are not the transmitter's"
+        )
+    elif missed and not scenario.uncoded:
+        display.say(
+            f"not converged, counting from 0: {', '.join(map(str, missed[:_LISTED]))}{', …' * (len(missed) > _LISTED)}"
+        )
+    if report.bit_errors is not None:
+        display.say(
+            f"{report.frame_errors} frame errors in {report.frames}, {report.bit_errors} bit errors in {report.frames * scenario.k}"
+        )
+    display.say(f"wrote {report.out}")
