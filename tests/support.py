@@ -1,6 +1,9 @@
 """Independent references and helpers shared by the tests."""
 
 import itertools
+import os
+import socket
+import sys
 from pathlib import Path
 
 import pytest
@@ -87,3 +90,23 @@ def gradient_error(function, *inputs):
         )
         gradients.append(torch.cat([part.flatten() for part in parts]))
     return (gradients[0] - gradients[1]).norm() / gradients[1].norm()
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def loopback():
+    """An environment in which torch.distributed stays on this machine."""
+    interface = "lo" if sys.platform == "linux" else "lo0"
+    return os.environ | {
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(free_port()),
+        "GLOO_SOCKET_IFNAME": interface,
+    }
+
+
+def as_flags(options):
+    return [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]

@@ -115,4 +115,8 @@ def as_noise_density(n0: float | Tensor, like: Tensor, shape: Sequence[int]) -> 
         return n0.to(like)
     if not 0 < n0 < math.inf:
         raise ValueError(f"n0 must be positive and finite, got {n0}")
+    if not torch.finfo(like.dtype).tiny <= n0 <= torch.finfo(like.dtype).max:
+        raise ValueError(
+            f"n0 must be within the range of {like.dtype}, got {n0}; rescale the signal"
+        )
     return like.new_full((), n0)

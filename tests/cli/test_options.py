@@ -8,7 +8,8 @@ from twrc_torch.cli.commands import COMMANDS
 from twrc_torch.evaluation.config_file import read_options
 
 QUICK = "ber --k 40 --iterations 2 --max-frames 64"
-CONFIG = "# café\nk: 40\nebn0: 10:14:1\nMax-Frames: 1e2\nfeedback: No\nmin_frame_errors: 1e6\nCSI: Full\n"
+CONFIG = "# café\nk: 40\nebn0: 10:14:1\nMax-Frames: 1e2\n"
+CONFIG += "feedback: No\nmin_frame_errors: 1e6\nCSI: Full\n"
 
 
 @pytest.mark.parametrize("name", COMMANDS)
@@ -55,6 +56,7 @@ def test_files_as_people_save_them(tmp_path, encoding):
         ("itertions: 3", "did you mean 'iterations'"),
         ("k: 40\nK: 41", "line 2: 'k' is given twice"),
         ("k: [40", "line 1"),
+        ("", "option: value"),
         ("- k", "option: value"),
         ("k: !!python/object/apply:os.getpid []", "k must be a whole number"),
         ("k:", "k must be a whole number"),

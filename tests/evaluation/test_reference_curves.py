@@ -1,11 +1,12 @@
 """Error rates against CML, and against the reference table of required Eb/N0."""
 
 import csv
+import math
 
 import pytest
 from support import reference_file
 
-from twrc_torch import ber_sweep
+from twrc_torch import ber_sweep, information_rates
 
 
 def table_row(index):
@@ -71,3 +72,14 @@ def test_early_stopping_costs_nothing(options, ebn0, frames):
 def test_joint_receiver_beats_the_paper_by_over_three_decibels():
     results = ber_sweep(csi="amplitude", decoder="joint", ebn0="10.25:10.75:0.25")
     assert results.ebn0_for(ber=1e-4).high < 13.81 - 3.2
+
+
+@pytest.mark.parametrize("index", range(18))
+def test_limit(index):
+    options, _, _, expected, receiver = table_row(index)
+    esn0 = expected + 10 * math.log10(0.6 * math.log2(int(options["order"])))
+    rates = information_rates(
+        order=options["order"], csi=options["csi"], esn0=[esn0 - 0.3, esn0 + 0.3], symbols=400_000
+    )
+    kind = {"BICM": "binary", "BICM-ID": "symbol", "joint": "joint"}[receiver]
+    assert rates.limit(0.6, kind).value == pytest.approx(expected, abs=0.15)

@@ -16,7 +16,7 @@ def test_ber_interval_covers_bursty_errors(fer):
     random = np.random.default_rng(0)
     bursts = (random.random((600, 2000)) < fer) * random.geometric(1 / 60, (600, 2000))
     intervals = [counts_of(errors).ber for errors in bursts]
-    assert 0.93 < np.mean([low <= fer * 0.06 <= high for _, low, high in intervals])
+    assert np.mean([low <= fer * 0.06 <= high for _, low, high in intervals]) > 0.93
     assert np.median([high / low for _, low, high in intervals if low]) < 1 + 30 / (
         2000 * fer
     ) ** 0.5 * (1 + (fer < 0.01) * 2)

@@ -6,6 +6,7 @@ import time
 
 import filelock
 import pytest
+from support import as_flags
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from twrc_torch import Results, ber_sweep
@@ -40,8 +41,8 @@ def test_raising_the_limits_extends_a_run(tmp_path):
 
 
 def test_a_killed_sweep_resumes_to_the_same_counts(tmp_path):
-    options = SMALL | {"ebn0": "12,22", "min_frame_errors": 10**5, "max_frames": 300_000}
-    flags = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
+    options = SMALL | {"ebn0": "12,22", "min_frame_errors": 10**5, "max_frames": 100_000}
+    flags = as_flags(options)
     process = subprocess.Popen(
         [sys.executable, "-m", "twrc_torch", "ber", *flags, "--out", tmp_path]
     )

@@ -1,4 +1,4 @@
-"""The host code of the GPU path, on meta tensors: any wait for a value or stray CPU tensor shows."""
+"""The host code of the GPU path, on meta tensors: where a sync or a CPU tensor would show."""
 
 from collections import Counter
 
@@ -48,6 +48,9 @@ def test_operations_do_not_depend_on_k(monkeypatch, decoder):
         {"csi": "amplitude", "channel": "block"},
         {"csi": "full", "order": 8, "decoder": "joint"},
         {"channel": "rician", "n": 500},
+        {"demapper": "oracle", "frequency_offset": "0.1,0.2", "burst_probability": 0.1},
+        {"demapper": "offset-m4", "offset_spread": 0.1, "timing_offset": 0.1},
+        {"demapper": "amplitude-m4", "csi": "amplitude", "gain_error": 0.1},
     ],
 )
 def test_the_whole_chain_stays_on_the_device(monkeypatch, options):

@@ -11,7 +11,7 @@ from twrc_torch.modulation.waveform import FSKModulator
 def received_samples(
     channel: TwoSourceChannel, modulator: FSKModulator, tones: Tensor, n0: float, draws: Draws
 ) -> tuple[Tensor, Tensor]:
-    """Tones [frames, 2, symbols] to the relay's samples [frames, samples] and the reported gains."""
+    """Tones [frames, 2, symbols] to received samples [frames, samples] and the reported gains."""
     impairments, symbols, length = (
         channel.impairments,
         tones.shape[-1],

@@ -1,6 +1,7 @@
 """Reads options from YAML files."""
 
 import codecs
+import re
 from pathlib import Path
 from typing import Any
 
@@ -42,20 +43,20 @@ def read_options(path: str | Path) -> dict[str, Any]:
         data = file.read(_MAX_BYTES + 1)
     if len(data) > _MAX_BYTES:
         raise ValueError(f"{path}: a configuration file may hold at most {_MAX_BYTES} bytes")
-    try:
-        values = yaml.load(decode_text(data).replace("\t", " "), _TextLoader)
+    try:  # tabs and no-break spaces count as spaces
+        values = yaml.load(re.sub(r"[^\S\r\n]", " ", decode_text(data)), _TextLoader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else "?"
         raise ValueError(f"{path}, line {line}: {error.problem}") from None
     except (yaml.YAMLError, UnicodeError, RecursionError):
         raise ValueError(f"{path} is not YAML text in UTF-8 or UTF-16") from None
-    if not isinstance(values or {}, dict):
+    if not isinstance(values, dict):
         raise ValueError(f"{path} must hold lines of the form `option: value`")
-    if "module" in (values or {}):
+    if "module" in values:
         raise ValueError(
             f"{path}: a file may not name code to run; give --module on the command line"
         )
-    for key, value in (values or {}).items():
+    for key, value in values.items():
         if isinstance(value, str) and "\N{REPLACEMENT CHARACTER}" in key + value:
             raise ValueError(f"{path}: {key!r} is not valid UTF-8; save the file as UTF-8")
-    return {key: value for key, value in (values or {}).items() if value not in ("null", "~")}
+    return {key: value for key, value in values.items() if value not in ("null", "~")}

@@ -11,7 +11,7 @@ from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.statistics import Counts, Estimate
 
 _HEADER = (
-    f"{'Eb/N0':>6} {'frames':>9} {'wrong':>6} {'bit errs':>9} {'FER':>9} {'BER':>9}"
+    f"{'Eb/N0':>6} {'frames':>9} {'frame errs':>10} {'bit errs':>9} {'FER':>9} {'BER':>9}"
     f"  {'BER, 95% interval':<18} {'time':>6}"
 )
 
@@ -25,7 +25,7 @@ def format_row(ebn0: float, counts: Counts) -> str:
     interval = f"{ber.low:.1e} to {ber.high:.1e}" if counts.frame_errors else "no errors"
     decibels = f"{ebn0:.2f}" if round(ebn0, 2) == ebn0 else f"{ebn0:g}"
     return (
-        f"{decibels:>6} {counts.frames:>9} {counts.frame_errors:>6} {counts.bit_errors:>9} "
+        f"{decibels:>6} {counts.frames:>9} {counts.frame_errors:>10} {counts.bit_errors:>9} "
         f"{format_rate(counts.fer):>9} {format_rate(ber):>9}  {interval:<18}"
     )
 

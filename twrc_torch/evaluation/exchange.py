@@ -34,7 +34,8 @@ SCHEMES = {
 }
 _ACCOUNTING = (
     "Every transmission, the relay's too, has the stated Eb/N0. An exchange takes 4 transmissions "
-    "by routing and 3 by network coding,\nso the total energy per delivered bit is 3.01 and 1.76 dB "
+    "by routing and 3 by network coding,\nso the total energy per "
+    "delivered bit is 3.01 and 1.76 dB "
     "higher. Throughput counts correct messages per slot."
 )
 
@@ -43,8 +44,8 @@ _ACCOUNTING = (
 class ExchangeStopping(Stopping):
     """sweep"""
 
-    ebn0: tuple[float, ...] = redefault(Stopping, "ebn0", "6:14.5:0.5")
-    max_frames: int = redefault(Stopping, "max_frames", 4096)
+    ebn0: tuple[float, ...] = redefault(Stopping, "ebn0", "7.5:14:0.25")
+    max_frames: int = redefault(Stopping, "max_frames", 2048)
 
 
 class _Hop:

@@ -30,7 +30,7 @@ class Stopping(Options):
     """sweep"""
 
     ebn0: tuple[float, ...] = option(
-        "12:14.5:0.25",
+        "12:14.25:0.25",
         decibel_grid,
         "Eb/N0 in dB: start:stop:step, one value or a comma list",
         "DB",

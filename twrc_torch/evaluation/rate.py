@@ -97,7 +97,8 @@ def _measure(link: Link, frames: int, esn0_db: float) -> list[list[float]]:
     for piece in pieces(range(frames), link.chunk):
         sent = link.send(n0, link.draws(0, piece))
         table = checked_table(link.receiver.likelihood, sent.y, n0, link.known_gains(sent))
-        terms = information_terms(table, *sent.tones.unbind(1), link.transmitter.backend)
+        first, second = sent.tones.unbind(1)
+        terms = information_terms(table, first, second, link.transmitter.backend)
         sums.index_add_(0, torch.tensor(piece) % _GROUPS, terms.cpu().double().mean(1))
     return (sums / (frames // _GROUPS)).tolist()
 
@@ -128,7 +129,8 @@ def _summarise(display: Display, rates: Rates, code_rate: float) -> None:
             else "not on this grid"
         )
         display.say(
-            f"{kind}: least Eb/N0 for rate {code_rate:.3g}: {needed}; most efficient rate: {efficient}"
+            f"{kind}: least Eb/N0 for rate {code_rate:.3g}: {needed}; most efficient rate: "
+            f"{efficient}"
         )
     if rates.folder:
         display.say(f"results.csv, plots and TensorBoard logs are in {rates.folder}")

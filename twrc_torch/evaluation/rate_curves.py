@@ -70,7 +70,7 @@ class Rates:
         def vertex(rate: np.ndarray) -> tuple[float, float]:
             parabola = np.polyfit(self.esn0_db[near], self._ebn0(self.esn0_db[near], rate[near]), 2)
             esn0 = -parabola[1] / (2 * parabola[0])
-            ebn0 = np.polyval(parabola, esn0)
+            ebn0 = float(np.polyval(parabola, esn0))
             return 10 ** ((esn0 - ebn0) / 10) / self.bits_per_symbol, ebn0
 
         rate, ebn0 = (self._jackknife(lambda r, i=i: vertex(r)[i], kind) for i in (0, 1))  # type: ignore[misc]

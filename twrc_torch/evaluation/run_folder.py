@@ -1,4 +1,4 @@
-"""A run's folder: one configuration, one process at a time, and files that are never half written."""
+"""A run's folder: one configuration, one process at a time, and no half-written files."""
 
 import contextlib
 import csv

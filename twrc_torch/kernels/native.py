@@ -16,10 +16,10 @@ _INSTRUCTION_SETS = ("portable", "avx2", "avx512")
 def _library(isa: str) -> ctypes.CDLL | None:
     name = f"libtwrc_{isa}.so"
     # In a checkout the sources shadow the installed package, which is where the libraries are.
-    places = [Path(__file__).with_name(name)] + [
-        Path(str(installed.locate_file(f"twrc_torch/kernels/{name}")))
-        for installed in importlib.metadata.distributions(name="twrc-torch")
-    ]
+    places = [Path(__file__).with_name(name)]
+    if places[0].with_name("csrc").is_dir():
+        installs = importlib.metadata.distributions(name="twrc-torch")
+        places += [Path(str(i.locate_file(f"twrc_torch/kernels/{name}"))) for i in installs]
     return next((ctypes.CDLL(str(place)) for place in places if place.is_file()), None)
 
 
@@ -49,6 +49,10 @@ def call(kernel: str, *arguments: Tensor | int | float | None) -> None:
 
 def _to_c(value: Tensor | int | float | None) -> object:
     if isinstance(value, Tensor):
+        if not value.is_cpu:
+            raise ValueError(
+                f"all tensors must be on the CPU, got one on {value.device}; use .to()"
+            )
         return ctypes.c_void_p(value.data_ptr())
     if isinstance(value, float):
         return ctypes.c_double(value)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 def operator(name: str, schema: str, allocate: Callable[..., Any], run: Callable[..., None]) -> Any:
-    """`allocate(*arguments)` makes the outputs, also when tracing; `run(out, *arguments)` fills them."""
+    """`allocate(*arguments)` makes the outputs, also in tracing; `run(out, ...)` fills them."""
 
     def implementation(*arguments: Any) -> Any:
         out = allocate(*arguments)

@@ -86,13 +86,14 @@ class NeuralLikelihood(nn.Module):
         return out.unflatten(-1, (self.order, self.order))
 
     def _features(self, y: Tensor, n0: Tensor, gains: Tensor | None) -> list[Tensor]:
-        """Powers on a log scale and cross terms scaled to at most 1, so that all stay near unit size."""
+        """Log powers and normalised cross terms, which stay near unit size at any SNR."""
         signals = (
             torch.cat([y, gains.to(y.dtype)], -1) if self.csi == "full" and gains is not None else y
         )
         power = power_of(signals) / n0
         squashed = signals * (n0 * (1 + power)).rsqrt()
-        rows, columns = torch.triu_indices(*2 * signals.shape[-1:], offset=1, device=y.device)
+        size = signals.shape[-1]
+        rows, columns = torch.triu_indices(size, size, offset=1, device=y.device)
         cross = squashed[..., rows] * squashed[..., columns].conj()
         snr = (-n0.log() - 3).expand(*y.shape[:-1], 1)
         features = [power.log1p() - 1.5, 2 * cross.real, 2 * cross.imag, snr]

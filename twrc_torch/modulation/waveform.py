@@ -79,7 +79,8 @@ class MatchedFilterBank(_Waveform):
             raise TypeError(f"samples must be complex, got {samples.dtype}")
         if samples.shape[-1] % self.samples_per_symbol:
             raise ValueError(
-                f"samples must hold whole symbols of {self.samples_per_symbol}, got {samples.shape[-1]}"
+                f"samples must hold whole symbols of {self.samples_per_symbol}, "
+                f"got {samples.shape[-1]}"
             )
         check_finite("samples", samples)
         mixer = self._tones(torch.as_tensor(carrier, dtype=self.times.dtype, device=samples.device))

@@ -79,7 +79,7 @@ class IterativeLoop(nn.Module):
         if self._can_fuse(metrics):
             llr, past, _, used, converged = self._fused(metrics, "history" if history else "final")
             return Decoded(llr, used, converged, past if history else None)
-        llrs = []
+        llrs: list[Tensor] = []
         used = torch.zeros(len(metrics), dtype=torch.int64, device=metrics.device)
         for llr, active, _, _ in self.unrolled(metrics):
             llrs = [*llrs, llr] if history else [llr]
@@ -106,8 +106,7 @@ class IterativeLoop(nn.Module):
         for iteration in range(self.iterations):
             if self.feedback or iteration == 0:
                 demapped = self.demap(metrics, prior)
-            posterior, extrinsic, state = self.decode(demapped, state, iteration)
-            prior = extrinsic
+            posterior, prior, state = self.decode(demapped, state, iteration)
             latest = xor_llr(posterior)
             llr = llr.index_copy(0, active, latest) if self.early_stop else latest
             yield llr, active, demapped, prior
@@ -116,10 +115,10 @@ class IterativeLoop(nn.Module):
                 going = (~_is_sure(latest)).nonzero().squeeze(-1)  # the only wait for the device
                 if len(going) == 0:
                     return
-                active, metrics, prior, demapped, state = (
-                    x if x is None else x.index_select(0, going)
-                    for x in (active, metrics, prior, demapped, state)
+                active, metrics, prior, demapped = (
+                    x.index_select(0, going) for x in (active, metrics, prior, demapped)
                 )
+                state = None if state is None else state.index_select(0, going)
 
     def demap(self, metrics: Tensor, prior: Tensor) -> Tensor:
         n, symbols = prior.shape[1], metrics.shape[1]

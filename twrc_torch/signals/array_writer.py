@@ -18,7 +18,7 @@ _MAX_MAT_BYTES = 2**31 - 2**16
 
 
 class ArrayWriter:
-    """Collects arrays whose first axis is the frame. A .mat file gets them with the axes reversed."""
+    """Collects arrays whose first axis is the frame. A .mat file gets the axes reversed."""
 
     def __init__(self, path: Path, stack: contextlib.ExitStack, mat_version: str = "5") -> None:
         self.path, self._stack, self._mat_version = path, stack, mat_version
@@ -27,8 +27,12 @@ class ArrayWriter:
     def append(self, **arrays: np.ndarray) -> None:
         for name, array in arrays.items():
             if name not in self._spools:
-                spool = self._stack.enter_context(tempfile.TemporaryFile(dir=self.path.parent))
-                self._spools[name] = (spool, array.dtype, [0, *array.shape[1:]])
+                file = tempfile.TemporaryFile(dir=self.path.parent)  # noqa: SIM115
+                self._spools[name] = (
+                    self._stack.enter_context(file),
+                    array.dtype,
+                    [0, *array.shape[1:]],
+                )
             spool, _, shape = self._spools[name]
             spool.write(array.tobytes())
             shape[0] += len(array)

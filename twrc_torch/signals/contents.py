@@ -65,7 +65,7 @@ def zero_based(positions: np.ndarray, k: int, length: int, base: int | None) -> 
 
 
 def frames_in(shape: Sequence[int], frame_shape: Sequence[int], axes: str) -> int | None:
-    """How many frames of that shape an array holds if read with those axes; None if it cannot be."""
+    """How many frames of that shape an array holds with those axes; None if it does not fit."""
     sizes = list(shape if axes == "ours" else reversed(shape))
     if len(frame_shape) == 1 and sizes == [frame_shape[0], 1]:
         return 1  # a lone vector, as a row or a column
@@ -88,7 +88,8 @@ class PerFrame:
         )
         if axes is None:
             raise ValueError(
-                f"{self.name} in {self.file.path} must have shape (frames, {', '.join(map(str, frame_shape))}) "
+                f"{self.name} in {self.file.path} must have shape (frames, "
+                f"{', '.join(map(str, frame_shape))}) "
                 f"or the reverse, got {shape}"
             )
         self.frames, self._taken, self._whole = frames_in(shape, frame_shape, axes) or 0, 0, None
@@ -108,7 +109,8 @@ class PerFrame:
         if not np.isfinite(rows).all():
             frame = first + int(np.argwhere(~np.isfinite(rows))[0, 0])
             raise ValueError(
-                f"{self.name} in {self.file.path} is NaN or infinite in frame {frame}, counting from 0"
+                f"{self.name} in {self.file.path} is NaN or infinite in frame {frame}, "
+                "counting from 0"
             )
         return torch.from_numpy(
             np.array(rows, np.complex128 if rows.dtype.kind == "c" else np.float64, order="C")

@@ -102,7 +102,8 @@ def decode_file(file: str | Path, *, verbose: bool = False, **options: Any) -> D
             report.frames += len(y)
         if gains and gains.frames != report.frames:
             raise ValueError(
-                f"found {report.frames} frames, so the gains of {gains.frames} cannot be paired with them"
+                f"found {report.frames} frames, so the gains of {gains.frames} cannot "
+                "be paired with them"
             )
         writer.finish({})
     report.frame_errors, report.bit_errors = counted.totals(report.frames)
@@ -176,7 +177,8 @@ class _Errors:
     def totals(self, found: int) -> tuple[int, int] | tuple[None, None]:
         if self.truth is not None and self.truth.frames != found:
             warnings.warn(
-                f"found {found} frames but the true bits of {self.truth.frames}, so errors were not counted",
+                f"found {found} frames but the true bits of {self.truth.frames}, "
+                "so errors were not counted",
                 stacklevel=2,
             )
         return (
@@ -186,19 +188,20 @@ class _Errors:
 
 def _summarise(display: Display, report: DecodeReport, scenario: Scenario, estimated: bool) -> None:
     missed = report.unconverged
+    listed = ", ".join(map(str, missed[:_LISTED])) + ", …" * (len(missed) > _LISTED)
     display.say(f"N0 was {'estimated for each frame' if estimated else 'given'}")
     if not scenario.uncoded:
         display.say(f"{report.frames - len(missed)} of {report.frames} frames converged")
     if len(missed) == report.frames and not scenario.uncoded:
         display.say(
-            "either the signal is too weak, or k, n, positions or the axes are not the transmitter's"
+            "either the signal is too weak, or k, n, "
+            "positions or the axes are not the transmitter's"
         )
     elif missed and not scenario.uncoded:
-        display.say(
-            f"not converged, counting from 0: {', '.join(map(str, missed[:_LISTED]))}{', …' * (len(missed) > _LISTED)}"
-        )
+        display.say(f"not converged, counting from 0: {listed}")
     if report.bit_errors is not None:
         display.say(
-            f"{report.frame_errors} frame errors in {report.frames}, {report.bit_errors} bit errors in {report.frames * scenario.k}"
+            f"{report.frame_errors} frame errors in {report.frames}, "
+            f"{report.bit_errors} bit errors in {report.frames * scenario.k}"
         )
     display.say(f"wrote {report.out}")

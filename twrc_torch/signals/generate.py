@@ -67,9 +67,8 @@ def generate_file(*, verbose: bool = False, **options: Any) -> Path:
             stated
             | {"positions": link.transmitter.positions.cpu().numpy(), "config": json.dumps(config)}
         )
-    Display(verbose).say(
-        f"wrote {plan.frames} frames to {', '.join(map(str, dict.fromkeys([*(pair or [out]), described])))}"
-    )
+    written = dict.fromkeys([*(pair or [out]), described])
+    Display(verbose).say(f"wrote {plan.frames} frames to {', '.join(map(str, written))}")
     return out
 
 
@@ -105,7 +104,7 @@ class _Recorder:
         self.n0 = 0.0 if plan.terminal else link.transmitter.noise_density(plan.ebn0)
 
     def stated(self) -> dict[str, Any]:
-        """With a preamble, the start, the gaps and the carrier are left for the receiver to find."""
+        """With a preamble, the start, the gaps and the carrier are for the receiver to find."""
         hidden = {name: getattr(self.layout, name) for name in ("start", "gap", "carrier")}
         length = self.layout.start + self.plan.frames * self.period
         known = {"preamble_tones": self.preamble} if self.preamble else hidden

@@ -52,15 +52,17 @@ class Input:
             "gap", 0
         ):
             raise ValueError(
-                f"{path} is truncated: it has {self.recording.length} of its {stated['samples']} samples"
+                f"{path} is truncated: it has {self.recording.length} of its "
+                f"{stated['samples']} samples"
             )
         positions = None if "interleaver_seed" in flags else self.contents.read("positions")
         settings = self._settle(stated, flags, positions)
         self.framing, self.layout = distribute(settings, Framing, Layout)
         if signal:
             order = self.framing.order if "order" in settings else None
+            beside = Contents(files[1:] if reading.side else files)  # those saved together
             self.axes, order = sources.read_axes(
-                *signal, order, self.framing.k, self.framing.n, self.axes
+                *signal, beside, order, self.framing.k, self.framing.n, self.axes
             )
             self.framing = dataclasses.replace(self.framing, order=order)
 
@@ -124,7 +126,8 @@ class Input:
         name = file.find(variable)
         if name is None:
             raise ValueError(
-                f"{file.path} has no variable {variable!r}; it holds {', '.join(file.names) or 'nothing'} "
+                f"{file.path} has no variable {variable!r}; "
+                f"it holds {', '.join(file.names) or 'nothing'} "
                 "(--variable picks another)"
             )
         file.require_numeric(name)

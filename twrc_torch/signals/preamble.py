@@ -68,7 +68,7 @@ class Synchroniser:
         return (samples / power_of(samples).amax().sqrt().clamp_min(1e-300)).to(torch.complex64)
 
     def _scores(self, samples: Tensor, starts: int) -> Tensor:
-        """For each start and shift: the mean share of a symbol's power that is on the right tone."""
+        """For each start and shift: the mean share of a symbol's power on the right tone."""
         spectra = power_of(
             torch.fft.fft(samples.unfold(0, self.size, self.hop), _PARTS * self.size)
         )
@@ -81,7 +81,7 @@ class Synchroniser:
         return score.T / len(self.tones)
 
     def _refine(self, recording: Recording, start: int, offset: float) -> tuple[int, float]:
-        """Maximises the power on the right tones, over whole samples and a fine grid of carriers."""
+        """Maximises the power on the right tones, over samples and a fine grid of carriers."""
         margin, step = 3 * self.size, self.hop
         samples, origin = (
             self._baseband(recording, start - margin, self.length + 2 * margin),

@@ -11,7 +11,7 @@ from torch import Tensor
 from twrc_torch._checks import MAX_ORDER
 from twrc_torch.modulation.waveform import MatchedFilterBank
 from twrc_torch.signals.array_files import ArrayFile
-from twrc_torch.signals.contents import PerFrame, frames_in
+from twrc_torch.signals.contents import Contents, PerFrame, frames_in
 from twrc_torch.signals.options import Layout
 from twrc_torch.signals.preamble import MAX_CARRIER_ERROR, Synchroniser, rotation
 from twrc_torch.signals.recordings import Recording
@@ -25,7 +25,13 @@ class Batch(NamedTuple):
 
 
 def read_axes(
-    file: ArrayFile, name: str, order: int | None, k: int, n: int, axes: str | None
+    file: ArrayFile,
+    name: str,
+    beside: Contents,
+    order: int | None,
+    k: int,
+    n: int,
+    axes: str | None,
 ) -> tuple[str, int]:
     """The one (axes, order) that fits y and, if that leaves a choice, the arrays beside it."""
     orders = [order] if order else [2**bits for bits in range(1, MAX_ORDER.bit_length())]
@@ -41,19 +47,23 @@ def read_axes(
         wanted = f"(frames, {shapes[order][0]}, {order})" if order else "(frames, n / log2 M, M)"
         raise ValueError(
             f"{name} in {file.path} has shape {shape}, but n={n} needs {wanted}"
-            f"{f' read as {_AXES[axes]}' if axes else ' or the reverse'}; check --order, --k and --n"
+            f"{f' read as {_AXES[axes]}' if axes else ' or the reverse'}; check --order, "
+            "--k and --n"
         )
     for other in ("gains", "xor_bits", "bits"):
-        if len(fits) > 1 and (stored := file.find(other)):
+        if len(fits) > 1 and (place := beside.locate(other)):
             fits = [
                 (a, m)
                 for a, m in fits
-                if frames_in(file.shape(stored), (shapes[m][0], 2) if other == "gains" else (k,), a)
+                if frames_in(
+                    place[0].shape(place[1]), (shapes[m][0], 2) if other == "gains" else (k,), a
+                )
                 == frames_in(shape, shapes[m], a)
             ] or fits
     if len(fits) == 1:
         return fits[0]
-    doubt = f"the axes of {name} in {file.path}, {shape}, could be read as {' or as '.join(_AXES.values())}"
+    readings = " or as ".join(_AXES.values())
+    doubt = f"the axes of {name} in {file.path}, {shape}, could be read as {readings}"
     if not file.is_matlab:
         raise ValueError(f"{doubt}; give --axes ours or --axes matlab")
     warnings.warn(
@@ -77,7 +87,8 @@ def recording_batches(
             f"{recording.path} does not state samples_per_symbol; give --samples-per-symbol"
         )
     bank = MatchedFilterBank(order, layout.samples_per_symbol).double()
-    length, frames = symbols * bank.samples_per_symbol, []
+    length = symbols * bank.samples_per_symbol
+    frames: list[tuple[Tensor, int, float]] = []
 
     def batch() -> Batch:
         y, starts, carriers = zip(*frames, strict=True)
@@ -125,5 +136,6 @@ def _frame_places(
     if not count:
         raise ValueError(
             f"found no frame in the {recording.length} samples of {recording.path}; check --start, "
-            f"--preamble and --samples-per-symbol, and that --carrier is within {MAX_CARRIER_ERROR} tone spacings"
+            "--preamble and --samples-per-symbol, "
+            f"and that --carrier is within {MAX_CARRIER_ERROR} tone spacings"
         )

@@ -14,7 +14,9 @@ from twrc_torch.evaluation.paper.claims import KNOWLEDGE, RECEIVERS
 # For each field of a Setup that a figure varies: the style and legend entry of each value.
 Encoding = dict[str, dict[Any, tuple[dict[str, Any], str]]]
 
-_ORDER = {o: ({"color": c}, f"M = {o}") for o, c in zip(m.ORDERS, plots.COLOURS, strict=False)}
+_ORDER: dict[int, tuple[dict[str, Any], str]] = {
+    o: ({"color": c}, f"M = {o}") for o, c in zip(m.ORDERS, plots.COLOURS, strict=False)
+}
 _FEEDBACK = {f: ({"ls": "--" if f else "-"}, name) for f, name in RECEIVERS.items()}
 _CSI_MARKER = {
     m.NO_CSI: ({"marker": "o", "mfc": "white"}, KNOWLEDGE[m.NO_CSI]),

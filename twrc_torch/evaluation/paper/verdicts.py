@@ -9,7 +9,8 @@ from typing import NamedTuple
 from twrc_torch.evaluation.statistics import Estimate
 
 RULES = (
-    "Figures are in dB at BER 1e-4 unless they are rates, and ± is a 95% interval. A number holds if "
+    "Figures are in dB at BER 1e-4 unless they are rates, and ± is a 95% interval. "
+    "A number holds if "
     "its interval lies within the tolerance: 0.25 dB or a tenth of the claim if that is more, and "
     "0.03 for a rate. An ordering holds if every difference is above zero. A claim fails if an "
     "interval lies wholly outside; otherwise it is unresolved."

@@ -62,12 +62,13 @@ struct Gradient {
     const States& source = ALPHA ? alpha : beta;
     const Labels gamma = T::branch_weights(in, source.scale());
     States next = {};
-    _Pragma("GCC unroll 4") for (int fly = 0; fly < T::BUTTERFLIES; ++fly)
+    UNROLL_BY(4) for (int fly = 0; fly < T::BUTTERFLIES; ++fly)
       UNROLL for (int end = 0; end < VALUES; ++end) {
         const auto start = [&](int i) INLINED { return ALPHA ? T::from(fly, i) : T::to(fly, i); };
         Vec terms[VALUES];
         UNROLL for (int i = 0; i < VALUES; ++i)
-          terms[i] = source.weight[start(i)] * gamma.at[T::input(fly, i, end)][T::parity(fly, i, end)];
+          terms[i] = source.weight[start(i)] *
+                     gamma.at[T::input(fly, i, end)][T::parity(fly, i, end)];
         share_out<VALUES>(terms, adjoint.weight[ALPHA ? T::to(fly, end) : T::from(fly, end)]);
         UNROLL for (int i = 0; i < VALUES; ++i) {
           next.weight[start(i)] += terms[i];
@@ -76,8 +77,8 @@ struct Gradient {
         }
       }
     // A label is on VALUES^2 branches: one for each middle and oldest cell.
-    _Pragma("GCC unroll 2") for (int u = 0; u < VALUES; ++u)
-      _Pragma("GCC unroll 2") for (int p = 0; p < VALUES; ++p) {
+    UNROLL_BY(2) for (int u = 0; u < VALUES; ++u)
+      UNROLL_BY(2) for (int p = 0; p < VALUES; ++p) {
         const auto ends = [&](int i) INLINED {
           const int middle = i / VALUES, oldest = i % VALUES;
           const int fly = (u ^ p ^ middle) * VALUES + middle;
@@ -96,7 +97,7 @@ struct Gradient {
   // An output log P(v) / P(0) passes its gradient to value v, and the opposite to value 0.
   static INLINE void per_value(const Vec* of_llrs, Vec* of_values) {
     of_values[0] = Vec{};
-    UNROLL for (int v = 1; v < VALUES; ++v) of_values[v] = of_llrs[v - 1], of_values[0] -= of_llrs[v - 1];
+    UNROLL for (int v = 1; v < VALUES; ++v) of_values[0] -= of_values[v] = of_llrs[v - 1];
   }
 
   static void run(Queue& queue, const float* const inputs[2], const float* const wanted[2],

@@ -17,8 +17,10 @@ static void encode(const uint8_t* message, const int64_t* permutation, Index k, 
       oldest = middle, middle = newest, newest = fed;
       return parity;
     };
-    for (Index t = 0; t < k; ++t) codeword[3 * t + 1 + half] = step(message[half ? permutation[t] : t]);
-    for (uint8_t* tail = codeword + 3 * k + 6 * half; tail < codeword + 3 * k + 6 * half + 6; tail += 2) {
+    for (Index t = 0; t < k; ++t)
+      codeword[3 * t + 1 + half] = step(message[half ? permutation[t] : t]);
+    for (uint8_t* tail = codeword + 3 * k + 6 * half; tail < codeword + 3 * k + 6 * half + 6;
+         tail += 2) {
       tail[0] = middle ^ oldest;
       tail[1] = step(tail[0]);
     }
@@ -35,7 +37,8 @@ KERNEL twrc_transmit(const uint8_t* messages, const int64_t* permutation, const 
     std::vector<uint64_t> message(k / 8 + 1);
     std::vector<uint64_t> spread(256), packed(symbols);  // a frame to a byte, not to a bit
     for (int byte = 0; byte < 256; ++byte)
-      for (int frame = 0; frame < 8; ++frame) spread[byte] |= uint64_t(byte >> frame & 1) << 8 * frame;
+      for (int frame = 0; frame < 8; ++frame)
+        spread[byte] |= uint64_t(byte >> frame & 1) << 8 * frame;
     for (Index first; queue.take(first, 8);) {
       const int count = int(std::min<Index>(8, frames - first));
       std::fill(message.begin(), message.end(), 0);
@@ -67,7 +70,8 @@ KERNEL twrc_count_errors(const uint32_t* decisions, const uint8_t* truth, int64_
     for (Index frame; queue.take(frame);) {
       std::fill_n(&packed[0], words, 0);
       for (Index bit = 0; bit < k; bit += 8) {  // the product gathers the low bit of each byte
-        const uint32_t octet = eight_bytes(truth + frame * k + bit, k - bit) * 0x0102040810204080 >> 56;
+        const uint32_t octet =
+            eight_bytes(truth + frame * k + bit, k - bit) * 0x0102040810204080 >> 56;
         packed[bit / 32] |= octet << bit % 32;
       }
       for (Index row = frame * rows; row < (frame + 1) * rows; ++row) {

@@ -28,25 +28,27 @@ class Demapper {
         return size == classes ? likelihoods + symbol * classes : sums + size;
       };
       Vec prior[FIXED_BITS ? FIXED_BITS : MAX_BITS][VALUES];
-      _Pragma("GCC unroll 3") for (int bit = 0; bit < bits; ++bit) prior_of(symbol * bits + bit).unit_weights(prior[bit]);
-      _Pragma("GCC unroll 3") for (int bit = bits - 1; bit > 0; --bit) {
+      UNROLL_BY(3) for (int bit = 0; bit < bits; ++bit)
+        prior_of(symbol * bits + bit).unit_weights(prior[bit]);
+      UNROLL_BY(3) for (int bit = bits - 1; bit > 0; --bit) {
         const Index size = Index(1) << (USERS * bit);
         const Vec* longer = level(size * VALUES);
-        _Pragma("GCC unroll 4") for (Index c = 0; c < size; ++c) {
+        UNROLL_BY(4) for (Index c = 0; c < size; ++c) {
           Vec sum = longer[c * VALUES] * prior[bit][0];
           UNROLL for (int v = 1; v < VALUES; ++v) sum += longer[c * VALUES + v] * prior[bit][v];
           sums[size + c] = sum;
         }
       }
       prefixes[1] = splat(1.f);
-      _Pragma("GCC unroll 3") for (int bit = 0; bit < bits; ++bit) {
+      UNROLL_BY(3) for (int bit = 0; bit < bits; ++bit) {
         const Index size = Index(1) << (USERS * bit);
         const Vec* longer = level(size * VALUES);
         Vec weights[VALUES] = {};
-        _Pragma("GCC unroll 4") for (Index c = 0; c < size; ++c)
+        UNROLL_BY(4) for (Index c = 0; c < size; ++c)
           UNROLL for (int v = 0; v < VALUES; ++v) {
             weights[v] += prefixes[size + c] * longer[c * VALUES + v];
-            if (bit + 1 < bits) prefixes[(size + c) * VALUES + v] = prefixes[size + c] * prior[bit][v];
+            if (bit + 1 < bits)
+              prefixes[(size + c) * VALUES + v] = prefixes[size + c] * prior[bit][v];
           }
         emit(symbol * bits + bit, Msg::from_weights(weights));
       }

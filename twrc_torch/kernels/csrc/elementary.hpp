@@ -33,8 +33,8 @@ INLINE Vec vlog(Vec x) {
 
 INLINE Vec log_sum_exp(const Vec* terms, Index count) {
   Vec top = terms[0], sum = {};
-  _Pragma("GCC unroll 4") for (Index i = 1; i < count; ++i) top = vmax(top, terms[i]);
-  _Pragma("GCC unroll 4") for (Index i = 0; i < count; ++i) sum += vexp(terms[i] - top);
+  UNROLL_BY(4) for (Index i = 1; i < count; ++i) top = vmax(top, terms[i]);
+  UNROLL_BY(4) for (Index i = 0; i < count; ++i) sum += vexp(terms[i] - top);
   return top + vlog(sum);
 }
 

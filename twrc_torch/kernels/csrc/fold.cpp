@@ -44,7 +44,7 @@ void combine(Queue& queue, Index any_order, bool pairs, float* out, Fill fill) {
       largest = vmax(largest, power[q]);
     }
     for (Index c = 0; c < order; ++c) {
-      _Pragma("GCC unroll 8") for (Index q = 0; q < order; ++q) {
+      UNROLL_BY(8) for (Index q = 0; q < order; ++q) {
         const Vec other = c ? power[q ^ c] : Vec{};
         terms[q] = ((vmax(power[q], other) - largest) + (vmin(power[q], other) - runner_up)) +
                    (c ? first[q] + second[q ^ c] : shared[q]);

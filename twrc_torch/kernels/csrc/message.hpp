@@ -22,7 +22,9 @@ struct Message<1> {
   }
   static INLINE Message from_llrs(const Vec* llr) { return Message{vexp(llr[0])}.saturated(); }
   INLINE void to_llrs(Vec* llr) const { llr[0] = vlog(ratio); }
-  INLINE Message saturated(float limit = MAX_RATIO) const { return {clamp(ratio, 1 / limit, limit)}; }
+  INLINE Message saturated(float limit = MAX_RATIO) const {
+    return {clamp(ratio, 1 / limit, limit)};
+  }
   INLINE Message operator*(Message other) const { return {ratio * other.ratio}; }
   INLINE Message neutral_where(Ints mask) const { return {mask ? splat(1.f) : ratio}; }
   INLINE Vec xor_ratio() const { return ratio; }
@@ -81,5 +83,6 @@ void read_messages(const float* llrs, Index length, int count, Message<USERS>* m
   constexpr int WIDTH = Message<USERS>::VALUES - 1;
   Vec* columns = reinterpret_cast<Vec*>(messages);
   rows_to_lanes(llrs, length * WIDTH, count, columns);
-  for (Index i = length - 1; i >= 0; --i) messages[i] = Message<USERS>::from_llrs(columns + i * WIDTH);
+  for (Index i = length - 1; i >= 0; --i)
+    messages[i] = Message<USERS>::from_llrs(columns + i * WIDTH);
 }

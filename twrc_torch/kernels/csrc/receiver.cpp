@@ -73,7 +73,8 @@ class Receiver {
         },
         [&](Index i, const Msg& message) {
           message.to_llrs(&copy_llrs[i * WIDTH]);
-          for (int v = 0; v < WIDTH; ++v) total_llrs[slot[i] * WIDTH + v] += copy_llrs[i * WIDTH + v];
+          for (int v = 0; v < WIDTH; ++v)
+            total_llrs[slot[i] * WIDTH + v] += copy_llrs[i * WIDTH + v];
         });
     for (Index s = 1; s < slots.count; ++s) channel[s] = Msg::from_llrs(&total_llrs[s * WIDTH]);
   }
@@ -170,10 +171,10 @@ class Receiver {
 }  // namespace
 
 KERNEL twrc_receive(const float* metrics, const int64_t* positions, const int64_t* permutation,
-                    float* llrs, float* history, uint32_t* decisions, int64_t* used, bool* converged,
-                    Index frames, Index k, Index n, Index bits, Index users, Index max_log,
-                    Index iterations, Index feedback, Index early_stop, double sure_llr,
-                    Index threads) {
+                    float* llrs, float* history, uint32_t* decisions, int64_t* used,
+                    bool* converged, Index frames, Index k, Index n, Index bits, Index users,
+                    Index max_log, Index iterations, Index feedback, Index early_stop,
+                    double sure_llr, Index threads) {
   const Job job{metrics, positions, permutation, llrs,       history,  decisions,  used, converged,
                 k,       n,         bits,        iterations, feedback, early_stop,
                 float(std::exp(sure_llr))};

@@ -24,7 +24,9 @@ static int each_tone(const float* magnitude, const float* first, const float* se
 KERNEL twrc_log_ring(const float* magnitude, const float* amplitude, float* out, Index symbols,
                      Index order, Index threads) {
   return each_tone(magnitude, amplitude, amplitude, out, symbols, order, threads,
-                   [](Vec r, Vec a, Vec) INLINED { return vlog(vi0e(2.f * r * a)) - (r - a) * (r - a); });
+                   [](Vec r, Vec a, Vec) INLINED {
+                     return vlog(vi0e(2.f * r * a)) - (r - a) * (r - a);
+                   });
 }
 
 static INLINE Vec log_two_rings(Vec r, Vec first, Vec second) {

@@ -9,7 +9,9 @@
 #define INLINE inline __attribute__((always_inline))
 #define INLINED __attribute__((always_inline))
 #define OUTLINED __attribute__((noinline))
-#define UNROLL _Pragma("GCC unroll 16")
+#define PRAGMA(text) _Pragma(#text)
+#define UNROLL_BY(count) PRAGMA(GCC unroll count)
+#define UNROLL UNROLL_BY(16)
 
 #if defined(__AVX512F__)
 constexpr int LANES = 16;
@@ -93,7 +95,8 @@ INLINE void zip(Vec a, Vec b, Vec& low, Vec& high) {
 template <int N>
 INLINE void riffle(Vec* tile) {
   Vec next[N];
-  UNROLL for (int i = 0; i < N / 2; ++i) zip(tile[i], tile[i + N / 2], next[2 * i], next[2 * i + 1]);
+  UNROLL for (int i = 0; i < N / 2; ++i)
+      zip(tile[i], tile[i + N / 2], next[2 * i], next[2 * i + 1]);
   UNROLL for (int i = 0; i < N; ++i) tile[i] = next[i];
 }
 

@@ -35,7 +35,8 @@ class Symbols {
     for (int bit = 0; bit < bits; ++bit) {
       Vec* weight = weights + bit * values;
       weight[0] = Vec{};
-      for (int v = 1; v < values; ++v) weight[v] = clamp(priors[bit * width + v - 1], -CERTAIN, CERTAIN);
+      for (int v = 1; v < values; ++v)
+        weight[v] = clamp(priors[bit * width + v - 1], -CERTAIN, CERTAIN);
       subtract_largest(weight, values);
     }
   }

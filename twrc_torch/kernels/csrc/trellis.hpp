@@ -34,7 +34,9 @@ struct Trellis {
   static constexpr int from(int fly, int oldest) { return fly * VALUES + oldest; }
   static constexpr int to(int fly, int fed) { return fed * BUTTERFLIES + fly; }
   static constexpr int input(int fly, int oldest, int fed) { return fed ^ (fly % VALUES) ^ oldest; }
-  static constexpr int parity(int fly, int oldest, int fed) { return fed ^ (fly / VALUES) ^ oldest; }
+  static constexpr int parity(int fly, int oldest, int fed) {
+    return fed ^ (fly / VALUES) ^ oldest;
+  }
 
   // Eight states are rescaled in their registers. Sixty-four live in memory, and to save a pass
   // over them their rescaling is left pending and goes into the next step's branch weights.
@@ -75,18 +77,21 @@ struct Trellis {
   static INLINE Labels branch_weights(const Inputs& in, Vec scale) {
     Labels gamma;
     UNROLL for (int u = 0; u < VALUES; ++u)
-      UNROLL for (int p = 0; p < VALUES; ++p) gamma.at[u][p] = in.systematic[u] * scale * in.parity[p];
+      UNROLL for (int p = 0; p < VALUES; ++p)
+        gamma.at[u][p] = in.systematic[u] * scale * in.parity[p];
     return gamma;
   }
 
   // One step of the forward (alpha) or backward (beta) recursion.
   template <bool FORWARD>
-  static INLINE void advance(const States& __restrict now, const Inputs& in, States& __restrict next) {
+  static INLINE void advance(const States& __restrict now, const Inputs& in,
+                             States& __restrict next) {
     const Labels gamma = branch_weights(in, now.scale());
     Vec sums[VALUES];
     unrolled<BUTTERFLIES>([&](auto fly) INLINED {
       Vec starts[VALUES];
-      UNROLL for (int i = 0; i < VALUES; ++i) starts[i] = now.weight[FORWARD ? from(fly, i) : to(fly, i)];
+      UNROLL for (int i = 0; i < VALUES; ++i)
+        starts[i] = now.weight[FORWARD ? from(fly, i) : to(fly, i)];
       UNROLL for (int end = 0; end < VALUES; ++end) {
         Vec paths;
         UNROLL for (int i = 0; i < VALUES; ++i) {

@@ -21,7 +21,8 @@ struct TurboLayout {
         const Index bit = half ? permutation[t] : t;
         add(bit, 3 * bit, 3 * t + 1 + half);
       }
-      for (Index tail = 3 * k + 6 * half; tail < 3 * k + 6 * half + 6; tail += 2) add(k, tail, tail + 1);
+      for (Index tail = 3 * k + 6 * half; tail < 3 * k + 6 * half + 6; tail += 2)
+        add(k, tail, tail + 1);
     }
   }
 };

@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+# A pip requirement; for example TORCH=torch==2.9.1 picks that release.
+TORCH ?= torch>=2.9
+BIN := $(VENV)/bin
+BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard twrc_torch/kernels/csrc/*)
+
+.PHONY: run install test test-slow lint benchmark
+
+run: install
+	$(BIN)/twrc ber $(ARGS)
+
+install: $(VENV)/installed
+
+test: $(VENV)/installed-tools
+	$(BIN)/pytest $(ARGS)
+
+test-slow: $(VENV)/installed-tools
+	$(BIN)/pytest -m slow $(ARGS)
+
+lint: $(VENV)/installed-tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: install
+	$(BIN)/pip install -e ".[benchmark]"
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/memory.py
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: $(BUILD_INPUTS) | $(BIN)/pip
+	$(BIN)/pip install "$(TORCH)" -e .
+	touch $@
+
+$(VENV)/installed-tools: $(BUILD_INPUTS) | $(BIN)/pip
+	$(BIN)/pip install "$(TORCH)" -e ".[test,lint]"
+	touch $(VENV)/installed $@

@@ -1,0 +1,53 @@
+import csv
+from pathlib import Path
+
+import pytest
+
+from twrc_torch.evaluation.paper import measurements
+from twrc_torch.evaluation.paper.verdicts import Quantity, about, ordered, positive
+from twrc_torch.evaluation.statistics import Estimate
+
+
+def quantity(value, margin=0.05):
+    return Quantity.of(value, Estimate(value, value - margin, value + margin))
+
+
+def test_verdicts():
+    assert [about(1, "", 2, quantity(x)).verdict for x in (2.1, 2.24, 1.2)] == [
+        "holds",
+        "unresolved",
+        "fails",
+    ]
+    assert ordered(1, "", "falls", quantity(3), quantity(2), quantity(1)).verdict == "holds"
+    assert ordered(1, "", "rises", quantity(1), quantity(3), quantity(2)).verdict == "fails"
+    assert positive(1, "", Quantity.of("x", None))[-2:] == ("not measured", "unresolved")
+    assert ((quantity(3) - quantity(1)) - (quantity(3) - quantity(2))).margin == pytest.approx(
+        0.05 * 2**0.5
+    )
+
+
+def read_claims():
+    with Path("paper/claims.csv").open() as file:
+        return {row["claim"]: row for row in csv.DictReader(file)}
+
+
+def test_every_file_is_written_from_shrunken_sweeps(twrc, monkeypatch):
+    monkeypatch.setattr(measurements, "PAPER_N", 100)
+    monkeypatch.setattr(measurements, "TARGET_BER", 0.02)
+    monkeypatch.setattr(measurements, "QUICK", measurements.Effort(1, 5, 64, 0.02))
+    assert twrc("paper --quick --out paper")[0] == 0
+    assert [len(list(Path("paper").glob(f"[1-4]-*.{end}"))) for end in ("png", "pdf", "csv")] == [
+        4,
+        4,
+        4,
+    ]
+    assert read_claims()["Least Eb/N0, CSI, for M=2, 4, 8"]["verdict"] == "holds"
+
+
+@pytest.mark.slow
+def test_quick_mode_resumes_and_finds_the_claim_that_fails(twrc):
+    assert twrc("paper --quick --out paper")[0] == 0
+    claims = read_claims()
+    assert claims["Gain of CSI at 1 iteration"]["verdict"] == "fails"
+    assert not any("not measured" in claim["measured"] for claim in claims.values())
+    assert twrc("paper --quick --out paper")[0] == 0 and read_claims() == claims

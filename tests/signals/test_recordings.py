@@ -1,0 +1,107 @@
+import json
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import sigmf
+import soundfile
+import torch
+
+from twrc_torch import MatchedFilterBank, ber_sweep, decode_file, generate_file
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("a.sigmf-meta", {"carrier": 2.0, "scale": 1e-9, "start": 0}),
+        ("a.sigmf-data", {"carrier": -2.0, "datatype": "ci16", "order": 2}),
+        ("a.WAV", {"carrier": 0.37, "datatype": "ci16", "gap": 9001, "order": 8}),
+        ("a.wav", {"carrier": -1.12, "samples_per_symbol": 13, "preamble": 64}),
+        ("a.cf32", {"carrier": 1.5, "scale": 1e9, "order": 32}),
+    ],
+)
+def test_start_and_carrier_are_found(tmp_path, name, options):
+    options = {"k": 100, "ebn0": 22, "frames": 5, "start": 7777} | options
+    report = decode_file(
+        generate_file(**options, out=tmp_path / name), csi="amplitude", out=tmp_path / "out.npz"
+    )
+    assert (report.frames, report.bit_errors) == (5, 0)
+    with np.load(report.out) as decoded:
+        assert decoded["start"][0] == options["start"] and len(set(np.diff(decoded["start"]))) == 1
+        assert decoded["carrier"] == pytest.approx(options["carrier"], abs=0.015)
+
+
+@pytest.mark.parametrize(
+    ("name", "datatype", "carrier", "frames"),
+    [
+        ("a.sigmf-meta", "ci16", 1.9, 200),
+        *(
+            pytest.param(*case, 1500, marks=pytest.mark.slow)
+            for case in [
+                ("a.sigmf-meta", "cf32", -2.0),
+                ("a.sigmf-meta", "ci16", 0.63),
+                ("a.wav", "ci16", 2.0),
+            ]
+        ),
+    ],
+)
+def test_a_recording_loses_under_three_tenths_of_a_decibel(
+    tmp_path, name, datatype, carrier, frames
+):
+    path = generate_file(
+        out=tmp_path / name,
+        frames=frames,
+        ebn0=13.4,
+        datatype=datatype,
+        carrier=carrier,
+        start=4321,
+        scale=0.02,
+    )
+    fer = decode_file(path, out=tmp_path / "out.npz").frame_errors / frames
+    ideal = ber_sweep(ebn0="13:13.75:0.25", min_frame_errors=frames).ebn0_for(fer=fer)
+    print(f"{name} {datatype}: FER {fer:.3f}, loss {13.4 - ideal.value:.2f} dB")
+    assert 13.4 - ideal.value < 0.3
+
+
+def test_flags_stand_in_for_the_side_file(twrc):
+    twrc(
+        "generate --k 40 --ebn0 30 --frames 3 --preamble 0",
+        "--start 50 --gap 7 --carrier 0.4 --out a.cf32",
+    )
+    assert "0 bit errors" in twrc("decode a.cf32 --csi full --out first.npz")[1]
+    Path("a.cf32.side.npz").unlink()
+    assert "give --k" in twrc("decode a.cf32")[2]
+    flags = "decode a.cf32 --k 40 --order 4 --samples-per-symbol 16"
+    assert twrc(flags, "--start 50 --gap 7 --carrier 0.4 --out second.npz")[0] == 0
+    assert np.array_equal(np.load("first.npz")["bits"], np.load("second.npz")["bits"])
+    assert "found no frame" in twrc(flags, "--preamble 32")[2]
+    samples = np.fromfile("a.cf32", np.complex64)
+    samples[:-100].tofile("a.cf32")
+    assert "truncated" in twrc(flags, "--start 50 --gap 7 --overwrite")[2]
+    samples[600] = np.nan
+    samples.tofile("a.cf32")
+    assert "sample 600 is NaN" in twrc(flags, "--overwrite")[2]
+
+
+def test_sigmf_stands_alone_also_as_an_archive_and_with_a_bom(twrc):
+    twrc("generate --k 40 --ebn0 30 --frames 3 --out a.sigmf-meta")
+    sigmf.fromfile("a.sigmf-meta").validate()
+    Path("a.side.npz").unlink()
+    with tarfile.open("b.sigmf", "w") as archive:
+        for name in ("a.sigmf-meta", "a.sigmf-data"):
+            archive.add(name, f"b/{name}")
+    Path("a.sigmf-meta").write_text(
+        json.dumps(json.loads(Path("a.sigmf-meta").read_text())), "utf-16"
+    )
+    assert all(
+        "3 of 3 frames converged" in twrc("decode", name)[1] for name in ("a.sigmf-meta", "b.sigmf")
+    )
+
+
+def test_a_terminals_waveform_carries_its_tones(tmp_path):
+    path = generate_file(k=40, frames=2, terminal=2, preamble=0, out=tmp_path / "tx.wav")
+    samples = torch.view_as_complex(torch.from_numpy(soundfile.read(path)[0]))
+    tones = MatchedFilterBank(4)(samples).abs().argmax(-1).view(2, -1)
+    assert np.array_equal(tones, np.load(tmp_path / "tx.wav.side.npz")["tones"][:, 1])
+    assert samples.abs().max().item() == pytest.approx(0.1, rel=1e-4)

@@ -1,0 +1,26 @@
+import re
+import runpy
+
+import pytest
+from support import ROOT
+
+EXPECTED = {
+    "evaluate.py": r"at 13\.0 dB\n.*joint: FER 0.1 at 9\.7 dB",
+    "swap_demapper.py": r"analytic: 32 of.*\nlearned: 0 of.*\noracle: 0 of",
+    "train_demapper.py": r"analytic: 64 of.*\nlearned: \d of 64",
+    "decode_recording.py": r"sample 1234, carrier -1\.3\nbits \(4, 1229\), 0 wrong",
+}
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in ROOT.glob("examples/*.py")))
+def test_example(name, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+    assert re.search(EXPECTED[name], capsys.readouterr().out)
+
+
+def test_the_readme_code_runs(capsys):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
+    scope = {}
+    exec(code, scope)
+    assert 0 < scope["y"].grad.abs().max() < float("inf")
