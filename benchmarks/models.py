@@ -11,7 +11,6 @@ from twrc_torch.evaluation.display import format_decibels
 
 OFFSETS, BURSTS = {"frequency_offset": "0.25,-0.25"}, {"burst_probability": 0.1}
 ORACLE, TUNED = {"demapper": "oracle"}, None  # TUNED: the analytic receiver at its best n0_scale
-MAX_LOG = {"iterations": 4, "max_log": True}
 
 # (channel, first Eb/N0, receivers)
 COMPARISONS = [
@@ -23,8 +22,6 @@ COMPARISONS = [
         ({"frequency_offset": offsets}, 13, [{"demapper": "offset-m4"}, ORACLE])
         for offsets in ("0,0", "0.3,-0.3", "0.3,0.3", "-0.3,-0.3", "0,-0.3", "0.1,-0.2")
     ),
-    ({"iterations": 4}, 13.5, [{}, {"weights": "weights-log-map-m4"}]),
-    (MAX_LOG, 13.5, [{}, {"weights": "weights-max-log-m4"}]),
 ]
 
 
@@ -51,6 +48,19 @@ def tuned_baseline(channel: dict, threads: int | None) -> None:
     )
 
 
+def weights_gain(name: str, threads: int | None) -> None:
+    """Both receivers decode the same frames, so their difference is sharper than the intervals."""
+    options = {"iterations": 4, "max_log": "max-log" in name, "seed": 1, "threads": threads}
+    options |= {"ebn0": "14:15:0.25", "max_frames": 32768, "min_frame_errors": 10**9}
+    for weights in (None, name):
+        results = ber_sweep(
+            **options, weights=weights, out=f"runs/models/{name}-{weights is not None}"
+        )
+        needed = [results.ebn0_for(fer=0.1), results.ebn0_for(ber=1e-3)]
+        cells = " | ".join(f"{x.value:.3f} ± {x.margin:.3f} dB" for x in needed)
+        print(f"{name} | {'weighted' if weights else 'unweighted'} | {cells}", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int)
@@ -72,6 +82,8 @@ def main() -> None:
                 f"{words(channel)} | {words(receiver) or 'analytic'} | {format_decibels(needed)}",
                 flush=True,
             )
+    for name in ("weights-log-map-m4", "weights-max-log-m4"):
+        weights_gain(name, threads)
 
 
 if __name__ == "__main__":

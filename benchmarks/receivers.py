@@ -36,13 +36,12 @@ def main() -> None:
         for index, (label, csi, decoder, starts) in enumerate(RECEIVERS):
             if order not in starts:
                 continue
-            deep = order == 4 and csi.startswith("amplitude")
             results = ber_sweep(
                 order=order,
                 csi=csi,
                 decoder=decoder,
                 ebn0=f"{starts[order]}:{starts[order] + 4}:0.25",
-                min_ber=3e-7 if deep else 9e-5,
+                min_ber=3e-7 if order == 4 else 9e-5,
                 max_frames=400_000,
                 threads=threads,
                 out=f"runs/receivers/m{order}-{csi}-{decoder}",

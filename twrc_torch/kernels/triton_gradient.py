@@ -101,8 +101,9 @@ def bcjr_backward_kernel(
     store_alphas(systematic + frame, parity + frame, alphas + frame, steps, frames, 2, MAX_LOG)
 
     beta, adjoint = constants(frame, STATE_SUM, 8), constants(frame, 0.0, 8)
-    for back in range(steps):
-        t = steps - 1 - back
+    t = steps
+    while t > 0:
+        t -= 1
         here = t * frames + frame
         inputs = load_message(systematic + frame, t, frames, 2)
         parities = load_message(parity + frame, t, frames, 2)
@@ -123,7 +124,8 @@ def bcjr_backward_kernel(
         beta = advance(beta, gamma, False, 2, MAX_LOG)
 
     adjoint = constants(frame, 0.0, 8)
-    for step in range(steps):
+    step = steps * 0
+    while step < steps:
         at = step * frames + frame
         adjoint, later = flow(
             load_items(alphas + frame, step, frames, 8),
@@ -140,3 +142,4 @@ def bcjr_backward_kernel(
         )
         tl.store(systematic_out + at, tl.load(systematic_out + at) + later[2] + later[3])
         tl.store(parity_out + at, tl.load(parity_out + at) + later[1] + later[3])
+        step += 1

@@ -166,11 +166,13 @@ def store_alphas(
     MAX_LOG: tl.constexpr,
 ) -> None:
     alpha = constants(alphas, STATE_SUM, V * V * V)
-    for t in range(steps):
+    t = steps * 0
+    while t < steps:  # `range` fails in the interpreter of Triton 3.5 with NumPy 2.4
         store_items(alphas, t, frames, alpha, V * V * V)
         inputs = load_message(systematic, t, frames, V)
         gamma = branch_weights(inputs, load_message(parity, t, frames, V), V)
         alpha = advance(alpha, gamma, True, V, MAX_LOG)
+        t += 1
 
 
 @triton.jit(do_not_specialize=["steps", "frames"])
@@ -189,8 +191,9 @@ def bcjr_kernel(
     frame = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK)
     store_alphas(systematic + frame, parity + frame, alphas + frame, steps, frames, V, MAX_LOG)
     beta = constants(frame, STATE_SUM, V * V * V)
-    for back in range(steps):
-        t = steps - 1 - back
+    t = steps
+    while t > 0:
+        t -= 1
         inputs = load_message(systematic + frame, t, frames, V)
         parities = load_message(parity + frame, t, frames, V)
         sums = label_weights(load_items(alphas + frame, t, frames, V * V * V), beta, V, MAX_LOG)
