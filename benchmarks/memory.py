@@ -3,10 +3,19 @@
 import resource
 import subprocess
 import sys
+import tempfile
+import time
 
 import torch
 
-from twrc_torch import RelayReceiver, Transmitter, TwoSourceChannel, ber_sweep
+from twrc_torch import (
+    RelayReceiver,
+    Transmitter,
+    TwoSourceChannel,
+    ber_sweep,
+    decode_file,
+    generate_file,
+)
 
 
 def sweep(frames: int, **options: object) -> None:
@@ -23,6 +32,16 @@ def training_step() -> None:
     torch.nn.functional.binary_cross_entropy_with_logits(llr, target).backward()
 
 
+def recording(frames: int) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        capture = generate_file(
+            frames=frames, start=999, out=f"{folder}/capture.sigmf-meta", threads=1
+        )
+        start = time.perf_counter()
+        decode_file(capture, csi="amplitude", out=f"{folder}/decoded.npz", threads=1)
+        print(f"(decoding takes {time.perf_counter() - start:.1f} s)")
+
+
 JOBS = {
     "start-up": lambda: None,
     "sweep, 20,000 frames": lambda: sweep(20_000, ebn0=14),
@@ -32,6 +51,8 @@ JOBS = {
         8, ebn0=8, order=256, k=5114, csi="amplitude", backend="torch", iterations=2
     ),
     "training step, 30 iterations, batch 64": training_step,
+    "SigMF recording, 300 frames": lambda: recording(300),
+    "SigMF recording, 3,000 frames": lambda: recording(3000),
 }
 
 if __name__ == "__main__":

@@ -4,10 +4,11 @@ The sweeps use a seed that no training did; they are stored under runs/models, a
 """
 
 import argparse
-import itertools
+import math
 
 from twrc_torch import ber_sweep, information_rates
 from twrc_torch.evaluation.display import format_decibels
+from twrc_torch.evaluation.statistics import Estimate
 
 OFFSETS, BURSTS = {"frequency_offset": "0.25,-0.25"}, {"burst_probability": 0.1}
 ORACLE, TUNED = {"demapper": "oracle"}, None  # TUNED: the analytic receiver at its best n0_scale
@@ -29,23 +30,35 @@ def words(options: dict) -> str:
     return " ".join(f"{name}={value}" for name, value in options.items())
 
 
-def tuned_baseline(channel: dict, threads: int | None) -> None:
-    """Searches n0_scale at each Eb/N0, and decodes where the information rate is highest."""
-    trials = []
-    for ebn0, scale in itertools.product((12, 15, 20, 30, 40), (2 ** (i / 2) for i in range(25))):
+def needed(options: dict, start: float, threads: int | None) -> Estimate:
+    """The Eb/N0 for FER 0.1, from a sweep that goes up to the first point past it."""
+    out = f"runs/models/{words(options) or 'analytic'}".replace(" ", "_")
+    fixed = {"seed": 1, "threads": threads, "min_frame_errors": 500, "max_frames": 6400, "out": out}
+    for step in range(40):
+        if found := ber_sweep(**options, **fixed, ebn0=start + step / 4).ebn0_for(fer=0.1):
+            return found
+    raise RuntimeError(f"{words(options)} did not reach FER 0.1 within 10 dB of {start}")
+
+
+def tuned_baseline(channel: dict, threads: int | None) -> str:
+    """Finds the n0_scale with the highest information rate as Eb/N0 rises, and decodes near it."""
+
+    def rate_at(ebn0: float, scale: float) -> float:
+        esn0 = ebn0 + 10 * math.log10(1229 / 1024)
         rates = information_rates(
-            **channel, n0_scale=scale, esn0=ebn0 + 0.79, symbols=40_000, threads=threads
+            **channel, n0_scale=scale, esn0=esn0, symbols=40_000, threads=threads
         )
-        trials.append((rates.rate("symbol")[0], ebn0, scale))
-    rate, ebn0, scale = max(trials)
-    ((_, counts),) = ber_sweep(
-        **channel, n0_scale=scale, ebn0=ebn0, seed=1, threads=threads
-    ).curve()
-    print(
-        f"{words(channel)} | analytic, tuned | best rate {rate:.3f} at {ebn0} dB with n0_scale "
-        f"{scale:.0f}; there {counts.frame_errors} of {counts.frames} frames are wrong",
-        flush=True,
-    )
+        return rates.rate("symbol")[0]
+
+    for ebn0 in range(12, 41, 2):
+        rate, scale = max((rate_at(ebn0, 2 ** (i / 2)), 2 ** (i / 2)) for i in range(25))
+        if rate > 0.6:
+            scales = [round(scale * 2 ** (i / 2)) for i in range(-2, 3)]
+            best, scale = min(
+                (needed(channel | {"n0_scale": s}, ebn0 - 1, threads), s) for s in scales
+            )
+            return f"{format_decibels(best)}, with n0_scale {scale}"
+    return f"never: the information rate is {rate:.2f} at {ebn0} dB, with n0_scale {scale:.0f}"
 
 
 def weights_gain(name: str, threads: int | None) -> None:
@@ -56,8 +69,8 @@ def weights_gain(name: str, threads: int | None) -> None:
         results = ber_sweep(
             **options, weights=weights, out=f"runs/models/{name}-{weights is not None}"
         )
-        needed = [results.ebn0_for(fer=0.1), results.ebn0_for(ber=1e-3)]
-        cells = " | ".join(f"{x.value:.3f} ± {x.margin:.3f} dB" for x in needed)
+        points = [results.ebn0_for(fer=0.1), results.ebn0_for(ber=1e-3)]
+        cells = " | ".join(f"{x.value:.3f} ± {x.margin:.3f} dB" for x in points)
         print(f"{name} | {'weighted' if weights else 'unweighted'} | {cells}", flush=True)
 
 
@@ -68,20 +81,11 @@ def main() -> None:
     for channel, start, receivers in COMPARISONS:
         for receiver in receivers:
             if receiver is TUNED:
-                tuned_baseline(channel, threads)
-                continue
-            options = channel | receiver | {"seed": 1, "threads": threads, "min_frame_errors": 500}
-            options["out"] = f"runs/models/{words(channel | receiver) or 'analytic'}".replace(
-                " ", "_"
-            )
-            for step in range(40):  # up to the first point past FER 0.1
-                results = ber_sweep(**options, ebn0=start + step / 4, max_frames=6400)
-                if needed := results.ebn0_for(fer=0.1):
-                    break
-            print(
-                f"{words(channel)} | {words(receiver) or 'analytic'} | {format_decibels(needed)}",
-                flush=True,
-            )
+                name, result = "analytic, tuned", tuned_baseline(channel, threads)
+            else:
+                name = words(receiver) or "analytic"
+                result = format_decibels(needed(channel | receiver, start, threads))
+            print(f"{words(channel)} | {name} | {result}", flush=True)
     for name in ("weights-log-map-m4", "weights-max-log-m4"):
         weights_gain(name, threads)
 

@@ -82,7 +82,7 @@ def main() -> None:
     compare("iteration, Sionna / turbo_decode", sionna, decoder_time(ours, 512, 30), "≥ 350")
     training = decoder_time(ours, 64, 10, backward=True)
     compare("with backward, Sionna / turbo_decode", sionna_training, training, "≥ 200")
-    one, two = sweep_times(30720, {"ebn0": 14}, {"ebn0": 14, "threads": 2})
+    one, two = sweep_times(102_400, {"ebn0": 14}, {"ebn0": 14, "threads": 2})
     compare("Sionna iteration / whole chain for a frame at 14 dB", sionna, one, "≥ 20")
     compare("whole chain, one thread / two", one, two, "≥ 1.7")
     exact, approximate = sweep_times(

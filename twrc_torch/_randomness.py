@@ -68,8 +68,8 @@ class Draws:
         """Fair bits [frames, size], uint8."""
         words = self.words(stream, -(-size // 32))
         octets = words.to(torch.int32).view(torch.uint8)
-        planes = [octets >> shift & 1 for shift in range(8)]
-        return torch.cat(planes, dim=-1).narrow(1, 0, size)
+        shifts = torch.arange(8, dtype=torch.uint8, device=self.device).unsqueeze(-1)
+        return (octets.unsqueeze(1) >> shifts & 1).flatten(1).narrow(1, 0, size)
 
     def uniform(self, stream: str, *shape: int) -> Tensor:
         """Float32 in [0, 1), [frames, *shape]."""

@@ -76,9 +76,12 @@ class TwoSourceChannel(nn.Module):
         if noise_density.dim():
             noise_density = noise_density.expand(first.shape).reshape(-1, symbols, 1)
 
-        gains = self.fading.draw(draws, symbols) * self.energy.sqrt().repeat(symbols, 1)
+        dtype = torch.complex128 if self.energy.dtype == torch.float64 else torch.complex64
+        gains = (
+            self.fading.draw(draws, symbols).to(dtype).mul_(self.energy.sqrt().repeat(symbols, 1))
+        )
         deviation = self.impairments.noise_density(noise_density, draws, symbols).sqrt()
-        noise = draws.normal("noise", symbols, self.order).to(gains.dtype) * deviation
+        noise = draws.normal("noise", symbols, self.order).to(dtype).mul_(deviation)
         y = self.impairments.add_signals(noise, tones, gains, draws)
         gains = self.impairments.reported(gains, self.energy, draws)
         return y.view(*first.shape, self.order), gains.view(*first.shape, 2)

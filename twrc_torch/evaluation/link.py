@@ -92,7 +92,7 @@ class Link(nn.Module):
         metrics = 4 * symbols * order**users
         if self.path == "cpu" and self.receiver.loop.weights is None:
             # Chunks that stay in the cache; batches long enough to keep the vector lanes full.
-            return _fitting(2**25, front, 1, 128), _fitting(2**25, metrics, 16, 1024)
+            return _fitting(2**25, front, 1, 128), _fitting(2**25, metrics, 16, 512)
         front += symbols * order * 1000  # random words and quadrature nodes
         trellis = 16 * 16**users if self.path == "torch" else 4 * 8**users
         messages = 4 * (2**users - 1) * (60 * steps + 10 * self.transmitter.n)

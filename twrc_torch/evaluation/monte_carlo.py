@@ -6,6 +6,7 @@ was computed past the block that ends a point is thrown away.
 
 import functools
 import math
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -22,6 +23,7 @@ from twrc_torch.evaluation.statistics import Counts
 from twrc_torch.evaluation.workers import Workers
 
 BLOCK = 64
+_SHORT_ROUND_SECONDS, _MAX_DEPTH = 0.3, 16
 Points = dict[float, list[Counts]]  # for each Eb/N0, the counts of each curve
 
 
@@ -74,33 +76,39 @@ def simulate(
     with Workers(runtime) as workers:
         for ebn0 in stopping.ebn0:
             counts = points.get(ebn0) or [Counts(trial.bits, 0, 0, 0, 0)] * trial.curves
+            depth = 1  # batches for each worker in a round; longer rounds wait less at their ends
             while stopping.progress(trial.slowest(counts)) < 1:
-                shares = _next_shares(trial.slowest(counts), stopping, workers.count, batch)
+                began = time.monotonic()
+                shares = _next_shares(trial.slowest(counts), stopping, workers.count, batch, depth)
                 results = workers.map(functools.partial(_tally, trial, ebn0), shares)
                 points[ebn0] = counts = _accept(counts, results, stopping, trial.watched)
+                if max(cluster.gather(time.monotonic() - began)) < _SHORT_ROUND_SECONDS:
+                    depth = min(2 * depth, _MAX_DEPTH)
                 yield ebn0, False
             yield ebn0, True
             if counts[-1].ber.value < stopping.min_ber:
                 return
 
 
-def _next_shares(counts: Counts, stopping: Stopping, workers: int, batch: int) -> list[range]:
-    """Consecutive frames for each worker: about as many as the point still needs."""
+def _next_shares(
+    counts: Counts, stopping: Stopping, workers: int, batch: int, depth: int
+) -> list[range]:
+    """Runs of consecutive frames: in all, about as many as the point still needs."""
     missing = stopping.min_frame_errors - counts.frame_errors
     expected = missing * max(counts.frames, 1) / max(counts.frame_errors, 1)
     wanted = min(expected, 4 * counts.frames + missing, stopping.max_frames - counts.frames)
-    size = min(math.ceil(wanted / workers / BLOCK), max(batch // BLOCK, 1)) * BLOCK
-    start = counts.frames // BLOCK * BLOCK
-    edges = [
-        min(max(start + i * size, counts.frames), stopping.max_frames) for i in range(workers + 1)
-    ]
-    return [range(edges[i], edges[i + 1]) for i in range(workers)]
+    each, most = math.ceil(wanted / workers / BLOCK), max(batch // BLOCK, 1)
+    depth = min(depth, math.ceil(each / most))
+    size, start = min(math.ceil(each / depth), most) * BLOCK, counts.frames // BLOCK * BLOCK
+    shares = (
+        range(max(first, counts.frames), min(first + size, stopping.max_frames))
+        for first in range(start, start + size * workers * depth, size)
+    )
+    return [share for share in shares if share]
 
 
 def _tally(trial: Trial, ebn0: float, frames: range) -> np.ndarray:
     """For each block: frames, frame errors, bit errors and their squares, [blocks, 4, curves]."""
-    if not frames:
-        return np.zeros((0, 4, trial.curves), dtype=np.int64)
     batches = [trial.errors(ebn0, batch) for batch in pieces(frames, trial.batch)]
     errors = torch.cat(batches).cpu().numpy()
     starts = np.arange(-(frames.start % BLOCK), len(frames), BLOCK).clip(min=0)

@@ -152,16 +152,22 @@ struct Trellis {
     unrolled<STATES>([&](auto s) INLINED { target.weight[s] = source.weight[s]; });
   }
 
+  template <bool FORWARD>
+  static INLINE void step(States& states, const Inputs& in) {
+    States next;
+    advance<FORWARD>(states, in, next);
+    copy(next, states);
+  }
+
   // Fills alphas[0 .. steps]. read(t) gives a step's Inputs.
   template <class Read>
   static INLINE void forward(Index steps, States* alphas, Read read) {
     alphas[0] = zero_state();
-    States now = zero_state(), next;
+    States now = zero_state();
     for (Index t = 0; t < steps; ++t) {
       if constexpr (IN_REGISTERS) {
-        advance<true>(now, read(t), next);
-        copy(next, now);
-        copy(next, alphas[t + 1]);
+        step<true>(now, read(t));
+        copy(now, alphas[t + 1]);
       } else {
         advance_in_memory<true>(alphas[t], read(t), alphas[t + 1]);
       }
@@ -176,22 +182,51 @@ struct Trellis {
       const Inputs in = read(t);
       const int now = IN_REGISTERS ? 0 : (steps - 1 - t) % 2;
       visit(t, in, betas[now]);
-      if constexpr (IN_REGISTERS) {
-        advance<false>(betas[0], in, betas[1]);
-        copy(betas[1], betas[0]);
-      } else {
-        advance_in_memory<false>(betas[now], in, betas[1 - now]);
-      }
+      if constexpr (IN_REGISTERS) step<false>(betas[0], in);
+      else advance_in_memory<false>(betas[now], in, betas[1 - now]);
     }
   }
 
-  // One terminated pass: write(t, inputs, extrinsics) takes the results.
+  // One terminated pass: write(t, inputs, extrinsics) takes the results, each after the last
+  // read of its step. `stored` has room for steps + 1 sets of states.
   template <class Read, class Write>
-  static INLINE void decode(Index steps, States* alphas, float limit, Read read, Write write) {
-    forward(steps, alphas, read);
-    backward(steps, read, [&](Index t, const Inputs& in, const States& beta) INLINED {
-      if constexpr (IN_REGISTERS) write(t, in, extrinsics(alphas[t], beta, in, limit));
-      else write(t, in, extrinsics_in_memory(alphas[t], beta, in, limit));
-    });
+  static INLINE void decode(Index steps, States* stored, float limit, Read read, Write write) {
+    if constexpr (IN_REGISTERS) {
+      decode_from_both_ends(steps, stored, limit, read, write);
+    } else {
+      forward(steps, stored, read);
+      backward(steps, read, [&](Index t, const Inputs& in, const States& beta) INLINED {
+        write(t, in, extrinsics_in_memory(stored[t], beta, in, limit));
+      });
+    }
+  }
+
+  // A lone 8-state recursion waits on its own results, so the two run side by side. Each stores
+  // its states up to the middle, and from there on meets those that the other stored.
+  template <class Read, class Write>
+  static INLINE void decode_from_both_ends(Index steps, States* stored, float limit, Read read,
+                                           Write write) {
+    States alpha = zero_state(), beta = zero_state();
+    Index up = 0, down = steps - 1;
+    for (; up < down; ++up, --down) {
+      copy(alpha, stored[up]);
+      copy(beta, stored[down]);
+      step<true>(alpha, read(up));
+      step<false>(beta, read(down));
+    }
+    if (up == down) {
+      const Inputs in = read(up);
+      write(up, in, extrinsics(alpha, beta, in, limit));
+      step<true>(alpha, in);
+      step<false>(beta, in);
+      ++up, --down;
+    }
+    for (; down >= 0; ++up, --down) {
+      const Inputs later = read(up), earlier = read(down);
+      write(up, later, extrinsics(alpha, stored[up], later, limit));
+      step<true>(alpha, later);
+      write(down, earlier, extrinsics(stored[down], beta, earlier, limit));
+      step<false>(beta, earlier);
+    }
   }
 };
