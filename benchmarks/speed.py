@@ -1,10 +1,12 @@
 """Speed beside Sionna, as ratios in one run. Needs the `benchmark` extra and an idle machine."""
 
-import itertools
-import time
+import functools
+import timeit
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import torch
+from sionna.phy.fec.turbo import TurboDecoder, TurboEncoder
 
 from twrc_torch import RelayReceiver, Transmitter, TwoSourceChannel, ber_sweep
 from twrc_torch import functional as F
@@ -13,84 +15,90 @@ from twrc_torch.evaluation.scenario import Runtime
 K, ITERATIONS = 1229, 10
 
 
-def best_times(*jobs: Callable[[], object], repeats: int) -> list[float]:
-    """The fastest run of each job in µs. They take turns, so that drift hits all alike."""
-    best = [float("inf")] * len(jobs)
-    for _, (index, job) in itertools.product(range(repeats), enumerate(jobs)):
-        start = time.perf_counter()
-        job()
-        best[index] = min(best[index], 1e6 * (time.perf_counter() - start))
-    return best
+@dataclass
+class Job:
+    """`run` does `units` of work, such as frames or frame-iterations, in one call."""
+
+    run: Callable[[], object]
+    units: int
+    repeats: int = 1
+
+    def time(self) -> float:
+        """The fastest of its repeats, in µs for each unit."""
+        return 1e6 * min(timeit.repeat(self.run, number=1, repeat=self.repeats)) / self.units
 
 
-def channel_llrs(frames: int) -> torch.Tensor:
-    return torch.randn(frames, 3 * K + 12, generator=torch.Generator().manual_seed(0)) * 1.8 - 1.7
+def in_turns(*jobs: Job, rounds: int = 3) -> list[float]:
+    """Each job's best time. They take turns, so that a machine's drift reaches all of them."""
+    times = [[job.time() for job in jobs] for _ in range(rounds)]
+    return [min(column) for column in zip(*times, strict=True)]
 
 
-def decoder_time(decode: Callable, frames: int, repeats: int, backward: bool = False) -> float:
-    """µs per frame and iteration."""
-    llr = channel_llrs(frames).requires_grad_(backward)
+def decoding(decode: Callable, frames: int, repeats: int = 1, backward: bool = False) -> Job:
+    noise = torch.randn(frames, 3 * K + 12, generator=torch.Generator().manual_seed(0))
+    llr = (1.8 * noise - 1.7).requires_grad_(backward)
 
-    def job() -> None:
-        out = decode(llr)
+    def run() -> None:
+        with torch.set_grad_enabled(backward):
+            out = decode(llr)
         if backward:
             out.sum().backward()
 
-    return best_times(job, repeats=repeats)[0] / frames / ITERATIONS
+    return Job(run, frames * ITERATIONS, repeats)
 
 
-def sionna_times() -> tuple[float, float]:
-    from sionna.phy.fec.turbo import TurboDecoder, TurboEncoder
-
-    encoder = TurboEncoder(constraint_length=4, rate=1 / 3, terminate=True)
-    decoder = TurboDecoder(encoder, num_iter=ITERATIONS, algorithm="map", hard_out=False)
-    with torch.no_grad():
-        by_batch = {size: decoder_time(decoder, size, 1) for size in (512, 1024, 2048, 4096)}
-    print("Sionna by batch size, µs:", {size: round(t) for size, t in by_batch.items()})
-    return min(by_batch.values()), decoder_time(decoder, 64, 1, backward=True)
-
-
-def sweep_times(frames: int, *variants: dict) -> list[float]:
-    """µs per frame of whole sweeps: draw, encode, channel, demodulate, decode, count."""
+def sweep(frames: int, **options: object) -> Job:
+    """The whole chain: draw, encode, channel, demodulate, decode, count."""
     fixed = {"max_frames": frames, "min_frame_errors": 10**9, "device": "cpu", "threads": 1}
-    jobs = [lambda variant=variant: ber_sweep(**fixed | variant) for variant in variants]
-    return [t / frames for t in best_times(*jobs, repeats=5)]
+    return Job(lambda: ber_sweep(**fixed | options), frames, repeats=2)
 
 
-def iteration_times() -> list[float]:
-    """µs per frame for one BICM-ID iteration, XOR and joint."""
+def iterating(decoder: str) -> Job:
     transmitter = Transmitter(4, K, 2048)
     tones = transmitter(torch.randint(2, (2, 64, K), generator=torch.Generator().manual_seed(0)))
     n0 = transmitter.noise_density(13)
     y, _ = TwoSourceChannel(4)(*tones, n0, 0)
-    receivers = [RelayReceiver(transmitter, decoder=d, early_stop=False) for d in ("xor", "joint")]
-    return [t / 64 / 30 for t in best_times(*(lambda r=r: r(y, n0) for r in receivers), repeats=15)]
+    receiver = RelayReceiver(transmitter, decoder=decoder, early_stop=False)
+    return Job(lambda: receiver(y, n0), 64 * 30, repeats=10)
 
 
 def compare(what: str, first: float, second: float, target: str) -> None:
     print(f"{what:<54}{first:10.1f} /{second:7.1f} µs = {first / second:7.2f}   target {target}")
 
 
+def thread_scaling() -> None:
+    """The median of back-to-back pairs, since a shared machine's speed drifts between runs."""
+    jobs = [replace(sweep(102_400, ebn0=14, threads=threads), repeats=1) for threads in (1, 2)]
+    pairs = sorted((in_turns(*jobs, rounds=1) for _ in range(7)), key=lambda t: t[0] / t[1])
+    compare("whole chain, one thread / two", *pairs[3], "≥ 1.7")
+    print("    all seven pairs:", ", ".join(f"{one / two:.2f}" for one, two in pairs))
+
+
 def main() -> None:
     torch.set_num_threads(1)
     print(f"torch {torch.__version__}; {Runtime(device='cpu').describe()}")
-    sionna, sionna_training = sionna_times()
+    encoder = TurboEncoder(constraint_length=4, rate=1 / 3, terminate=True)
+    sionna = TurboDecoder(encoder, num_iter=ITERATIONS, algorithm="map", hard_out=False)
+    ours = functools.partial(F.turbo_decode, iterations=ITERATIONS, backend="cpu")
+    by_batch = {size: round(decoding(sionna, size).time()) for size in (512, 1024, 2048, 4096)}
+    print("Sionna by batch size, µs:", by_batch)
 
-    def ours(llr: torch.Tensor) -> torch.Tensor:
-        return F.turbo_decode(llr, ITERATIONS, "cpu")
-
-    compare("iteration, Sionna / turbo_decode", sionna, decoder_time(ours, 512, 30), "≥ 350")
-    training = decoder_time(ours, 64, 10, backward=True)
-    compare("with backward, Sionna / turbo_decode", sionna_training, training, "≥ 200")
-    one, two = sweep_times(102_400, {"ebn0": 14}, {"ebn0": 14, "threads": 2})
-    compare("Sionna iteration / whole chain for a frame at 14 dB", sionna, one, "≥ 20")
-    compare("whole chain, one thread / two", one, two, "≥ 1.7")
-    exact, approximate = sweep_times(
-        8192, {"csi": "amplitude", "ebn0": 11.47}, {"csi": "amplitude-approx", "ebn0": 13.0}
+    theirs, decoder, chain = in_turns(
+        decoding(sionna, min(by_batch, key=by_batch.get)),
+        decoding(ours, 512, repeats=50),
+        sweep(102_400, ebn0=14),
     )
-    compare("whole chain at FER 0.1, exact / approximate amplitude", exact, approximate, "≤ 2")
-    xor, joint = iteration_times()
-    compare("BICM-ID iteration, joint / XOR", joint, xor, "≤ 12")
+    theirs = min(theirs, *by_batch.values())
+    compare("iteration, Sionna / turbo_decode", theirs, decoder, "≥ 350")
+    compare("Sionna iteration / whole chain for a frame at 14 dB", theirs, chain, "≥ 20")
+    thread_scaling()
+    training = decoding(sionna, 64, backward=True), decoding(ours, 64, 10, backward=True)
+    compare("with backward, Sionna / turbo_decode", *in_turns(*training, rounds=2), "≥ 200")
+    chains = sweep(8192, csi="amplitude", ebn0=11.47), sweep(8192, csi="amplitude-approx", ebn0=13)
+    compare("whole chain at FER 0.1, exact / approximate amplitude", *in_turns(*chains), "≤ 2")
+    compare(
+        "BICM-ID iteration, joint / XOR", *in_turns(iterating("joint"), iterating("xor")), "≤ 12"
+    )
 
 
 if __name__ == "__main__":

@@ -70,16 +70,15 @@ class TwoSourceChannel(nn.Module):
                 f"got {list(first.shape)} and {list(second.shape)}"
             )
         symbols = first.shape[-1]
-        tones = torch.stack([first, second], dim=-1).long().reshape(-1, symbols, 2)
+        tones = torch.stack([first, second], dim=-2).long().reshape(-1, 2, symbols).mT
         draws = Draws.of(generator, len(tones), tones.device, self.backend)
         noise_density = as_noise_density(n0, self.energy, first.shape)
         if noise_density.dim():
             noise_density = noise_density.expand(first.shape).reshape(-1, symbols, 1)
 
         dtype = torch.complex128 if self.energy.dtype == torch.float64 else torch.complex64
-        gains = (
-            self.fading.draw(draws, symbols).to(dtype).mul_(self.energy.sqrt().repeat(symbols, 1))
-        )
+        amplitudes = self.energy.sqrt().expand(symbols, 2).to(dtype)
+        gains = self.fading.draw(draws, symbols).to(dtype).mul_(amplitudes)
         deviation = self.impairments.noise_density(noise_density, draws, symbols).sqrt()
         noise = draws.normal("noise", symbols, self.order).to(dtype).mul_(deviation)
         y = self.impairments.add_signals(noise, tones, gains, draws)

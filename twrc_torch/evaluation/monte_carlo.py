@@ -23,7 +23,7 @@ from twrc_torch.evaluation.statistics import Counts
 from twrc_torch.evaluation.workers import Workers
 
 BLOCK = 64
-_SHORT_ROUND_SECONDS, _MAX_DEPTH = 0.3, 16
+_SHORT_ROUND_SECONDS, _MAX_DEPTH = 0.25, 64
 Points = dict[float, list[Counts]]  # for each Eb/N0, the counts of each curve
 
 
@@ -83,7 +83,7 @@ def simulate(
                 results = workers.map(functools.partial(_tally, trial, ebn0), shares)
                 points[ebn0] = counts = _accept(counts, results, stopping, trial.watched)
                 if max(cluster.gather(time.monotonic() - began)) < _SHORT_ROUND_SECONDS:
-                    depth = min(2 * depth, _MAX_DEPTH)
+                    depth = min(4 * depth, _MAX_DEPTH)
                 yield ebn0, False
             yield ebn0, True
             if counts[-1].ber.value < stopping.min_ber:

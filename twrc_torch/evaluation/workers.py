@@ -39,6 +39,9 @@ class Workers:
         self._map: Callable = map
 
     def __enter__(self) -> "Workers":
+        # glibc keeps freed memory up to twice the largest block freed so far, counting those up to
+        # 32 MB. After this one, a batch reuses the last one's pages, with no page faults.
+        torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
         self._stack.enter_context(torch_threads(self._threads // self._local))
         if self._local > 1:
             self._map = self._stack.enter_context(ThreadPoolExecutor(self._local)).map

@@ -92,7 +92,7 @@ def _rate_figure(measured: m.Measurements) -> Figure:
                 **marker(setup.csi, setup.feedback),
                 **_ORDER[setup.order][0],
             )
-    axes.set(xlim=(0, 1), ylim=(7, 29))
+    axes.set_xlim(0, 1)
     entries = {label: style for style, label in _ORDER.values()}
     entries |= {f"limit, {KNOWLEDGE[csi]}": {"ls": dashes} for csi, dashes in lines.items()}
     for csi, known in KNOWLEDGE.items():

@@ -50,6 +50,14 @@ INLINE Vec vsqrt(Vec a) {
 INLINE Vec clamp(Vec x, float low, float high) { return vmin(vmax(x, splat(low)), splat(high)); }
 INLINE Vec vabs(Vec x) { return (Vec)((Words)x & 0x7fffffffu); }
 
+INLINE Words rotate_left(Words x, int by) {
+#if defined(__AVX512F__)
+  return (Words)_mm512_rolv_epi32((__m512i)x, _mm512_set1_epi32(by));
+#else
+  return x << by | x >> (32 - by);
+#endif
+}
+
 INLINE Words lane_numbers() {
   Words numbers;
   UNROLL for (int lane = 0; lane < LANES; ++lane) numbers[lane] = lane;
