@@ -11,6 +11,7 @@ from sionna.phy.fec.turbo import TurboDecoder, TurboEncoder
 from twrc_torch import RelayReceiver, Transmitter, TwoSourceChannel, ber_sweep
 from twrc_torch import functional as F
 from twrc_torch.evaluation.scenario import Runtime
+from twrc_torch.evaluation.workers import torch_threads
 
 K, ITERATIONS = 1229, 10
 
@@ -68,10 +69,23 @@ def compare(what: str, first: float, second: float, target: str) -> None:
 
 def thread_scaling() -> None:
     """The median of back-to-back pairs, since a shared machine's speed drifts between runs."""
-    jobs = [replace(sweep(102_400, ebn0=14, threads=threads), repeats=1) for threads in (1, 2)]
-    pairs = sorted((in_turns(*jobs, rounds=1) for _ in range(7)), key=lambda t: t[0] / t[1])
-    compare("whole chain, one thread / two", *pairs[3], "≥ 1.7")
-    print("    all seven pairs:", ", ".join(f"{one / two:.2f}" for one, two in pairs))
+
+    def decoder_on(threads: int) -> Job:
+        def decode(llr: torch.Tensor) -> None:
+            with torch_threads(threads):
+                for _ in range(20):
+                    F.turbo_decode(llr, ITERATIONS, "cpu")
+
+        return replace(decoding(decode, 2048), units=20 * 2048 * ITERATIONS)
+
+    def chain_on(threads: int) -> Job:
+        return replace(sweep(102_400, ebn0=14, threads=threads), repeats=1)
+
+    for what, job_on in (("turbo_decode", decoder_on), ("whole chain", chain_on)):
+        pairs = [in_turns(job_on(1), job_on(2), rounds=1) for _ in range(7)]
+        pairs.sort(key=lambda times: times[0] / times[1])
+        compare(f"{what}, one thread / two", *pairs[3], "≥ 1.7")
+        print("    all seven pairs:", ", ".join(f"{one / two:.2f}" for one, two in pairs))
 
 
 def main() -> None:

@@ -134,7 +134,7 @@ class Decoding(Options):
     decoder: str = option("xor", choice(DECODERS), "decode the XOR codeword, or both codewords")
     feedback: bool = option(True, flag, "BICM-ID; without it, BICM")
     iterations: int = option(30, integer(1, MAX_ITERATIONS), "the most that a frame gets")
-    early_stop: bool = option(True, flag, "stop a frame once every |LLR| has reached 10")
+    early_stop: bool = option(True, flag, "stop a frame once every |LLR| has reached 14")
     max_log: bool = option(False, flag, "max-log instead of log-MAP")
     weights: str | nn.Module | None = option(
         None, _name_or_module, "trained per-iteration weights, by name or file", "MODEL"

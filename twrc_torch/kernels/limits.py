@@ -11,5 +11,6 @@ KERNEL_OUTPUT_LIMIT = 31.0
 # Stands in for an infinite LLR, whose differences and gradients would be NaN.
 CERTAIN = 1e6
 
-# A frame has converged once every message bit has an LLR at least this large.
-SURE_LLR = 10.0
+# A frame has converged once every message bit has an LLR at least this large. At 10, early
+# stopping would add some 5e-6 to the FER, which shows in an error floor.
+SURE_LLR = 14.0

@@ -22,7 +22,7 @@ class Decoded(NamedTuple):
 
     llr: Tensor  # [..., k], after the last iteration
     iterations: Tensor  # [...], how many each frame used
-    converged: Tensor  # [...], whether every |LLR| reached 10
+    converged: Tensor  # [...], whether every |LLR| reached 14
     history: Tensor | None  # [..., iterations, k] if asked for; a stopped frame repeats its last
 
     @property

@@ -57,7 +57,7 @@ class RelayReceiver(Receiver):
         decoder: "xor" decodes the XOR codeword, as the paper does. "joint" decodes both
             codewords on the product trellis and takes the XOR last; it needs M ≤ 32.
         iterations: the most that a frame gets.
-        early_stop: stop a frame once every |LLR| has reached 10.
+        early_stop: stop a frame once every |LLR| has reached 14.
         max_log: use max-log in the constituent decoders.
         weights: trainable scales for each iteration.
         code_decoder: replaces the turbo decoder; any module with a `step` like TurboDecoder's.
