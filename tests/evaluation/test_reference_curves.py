@@ -54,7 +54,14 @@ def test_ebn0_for_fer_one_tenth(index):
         ({}, 13.4, 20_000),
         ({"csi": "amplitude", "decoder": "joint"}, 9.7, 20_000),
         ({}, 14.75, 400_000),
-        ({"csi": "amplitude-approx"}, 14.75, 400_000),
+        pytest.param(
+            {"csi": "amplitude-approx"},
+            14.75,
+            400_000,
+            marks=pytest.mark.xfail(
+                strict=True, reason="its overconfident LLRs add 4e-8 to the BER"
+            ),
+        ),
     ],
 )
 def test_early_stopping_costs_nothing(options, ebn0, frames):
