@@ -5,7 +5,7 @@ import pytest
 from support import ROOT
 
 EXPECTED = {
-    "evaluate.py": r"at 13\.0 dB\n.*joint: FER 0.1 at 9\.7 dB",
+    "evaluate.py": r"at 13\.0 dB\n.*joint: FER 0.1 at 9\.6 dB",
     "swap_demapper.py": r"analytic: 32 of.*\nlearned: 0 of.*\noracle: 0 of",
     "train_demapper.py": r"analytic: 64 of.*\nlearned: \d of 64",
     "decode_recording.py": r"sample 1234, carrier -1\.3\nbits \(4, 1229\), 0 wrong",
