@@ -13,7 +13,7 @@ run: install
 install: $(VENV)/installed
 
 test: $(VENV)/installed-tools
-	$(BIN)/pytest $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal $(ARGS)
 
 test-slow: $(VENV)/installed-tools
 	$(BIN)/pytest -m slow $(ARGS)

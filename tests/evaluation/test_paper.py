@@ -3,7 +3,6 @@ from pathlib import Path
 
 import pytest
 
-from twrc_torch.evaluation.paper import measurements
 from twrc_torch.evaluation.paper.verdicts import Quantity, about, ordered, positive
 from twrc_torch.evaluation.statistics import Estimate
 
@@ -29,19 +28,6 @@ def test_verdicts():
 def read_claims():
     with Path("paper/claims.csv").open() as file:
         return {row["claim"]: row for row in csv.DictReader(file)}
-
-
-def test_every_file_is_written_from_shrunken_sweeps(twrc, monkeypatch):
-    monkeypatch.setattr(measurements, "PAPER_N", 100)
-    monkeypatch.setattr(measurements, "TARGET_BER", 0.02)
-    monkeypatch.setattr(measurements, "QUICK", measurements.Effort(1, 5, 64, 0.02))
-    assert twrc("paper --quick --out paper")[0] == 0
-    assert [len(list(Path("paper").glob(f"[1-4]-*.{end}"))) for end in ("png", "pdf", "csv")] == [
-        4,
-        4,
-        4,
-    ]
-    assert read_claims()["Least Eb/N0, CSI, for M=2, 4, 8"]["verdict"] == "holds"
 
 
 @pytest.mark.slow

@@ -1,0 +1,120 @@
+"""Programs and files from a release keep working."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import released_cases as cases
+import torch
+from released_demapper import Scaled
+from torch.testing import assert_close
+
+import twrc_torch as twrc
+from twrc_torch.cli.main import main
+
+STORED = Path(__file__).resolve().with_name("v1")
+RECORD = json.loads((STORED / "record.json").read_text())
+
+
+@pytest.fixture
+def stored_run(tmp_path, monkeypatch):
+    """Copies a released run to where its options look for it."""
+    monkeypatch.chdir(tmp_path)
+    return lambda name: shutil.copytree(
+        STORED / RECORD["folders"][name], Path(RECORD["folders"][name])
+    )
+
+
+def test_signatures_have_only_grown():
+    now = cases.signatures()
+    for name, then in RECORD["signatures"].items():
+        old, new = then["parameters"], now[name]["parameters"]
+        assert now[name]["module"] == then["module"], name
+        positional = [p for p in old if p[1].startswith("POSITIONAL")]
+        assert new[: len(positional)] == positional and all(p in new for p in old), name
+        assert all(p[2] is not None or p[1].startswith("VAR") for p in new if p not in old), name
+
+
+def test_flags_keep_their_defaults():
+    now = cases.flags()
+    for command, flags in RECORD["flags"].items():
+        assert flags.items() <= now[command].items(), command
+
+
+@pytest.mark.parametrize("name", cases.SWEEPS)
+def test_sweeps_resume(stored_run, name):
+    folder, (sweep, options) = stored_run(name), cases.SWEEPS[name]
+    before = twrc.Results.load(folder).points
+    longer = options | {"ebn0": 15, "max_frames": 200}
+    resumed = sweep(**longer, save=True)
+    assert resumed.folder == folder and resumed.points[12] == before[12]
+    assert resumed.points[15] == sweep(**longer).points[15]
+    assert sweep(**longer, out=folder).points == resumed.points
+
+
+@pytest.mark.parametrize("name", cases.RATES)
+def test_rates_resume(stored_run, name):
+    folder, options = stored_run(name), cases.RATES[name]
+    resumed = twrc.information_rates(**options | {"esn0": 14}, save=True)
+    fresh = twrc.information_rates(**options | {"esn0": "10,12,14"})
+    assert resumed.folder == folder
+    np.testing.assert_allclose(resumed.groups, fresh.groups, atol=1e-5)
+
+
+def test_an_exit_chart_is_drawn_again(stored_run):
+    folder = stored_run("exit")
+    before = json.loads((folder / "threshold.json").read_text())["threshold_db"]
+    chart = twrc.exit_chart(**cases.EXIT, save=True)
+    assert chart.folder == folder and chart.threshold_db == pytest.approx(before, abs=0.02)
+
+
+def test_the_paper_resumes_and_writes_every_file(stored_run, monkeypatch):
+    folder = stored_run("paper")
+    (sweep,) = folder.glob("sweeps/*")
+    before = twrc.Results.load(sweep).points
+    cases.shrink_paper(monkeypatch.setattr)
+    assert main(cases.PAPER) == 0
+    assert twrc.Results.load(sweep).points == before
+    assert [len(list(folder.glob(f"[1-4]-*.{end}"))) for end in ("png", "pdf", "csv")] == [4] * 3
+    claims = (folder / "claims.csv").read_text().splitlines()
+    assert next(x for x in claims if "Least Eb/N0, CSI, for M=2, 4, 8" in x).endswith("holds")
+
+
+@pytest.mark.parametrize("name", cases.TRAININGS)
+def test_training_resumes(stored_run, capsys, name):
+    folder, options = stored_run(name), cases.TRAININGS[name] | {"steps": 6}
+    model = twrc.load_model(folder, Scaled() if name == "own" else None)
+    resumed = twrc.train(**options, verbose=True)
+    assert "resuming after step 4" in capsys.readouterr().out
+    assert list(Path("runs").iterdir()) == [folder]
+    whole = twrc.train(**options, out="whole")
+    assert_close(resumed.state_dict(), whole.state_dict(), atol=1e-4, rtol=0)
+    assert not all(map(torch.equal, model.parameters(), resumed.parameters()))
+
+
+def test_state_dicts_and_whole_modules_load():
+    stored = torch.load(STORED / "modules.pt", weights_only=False)
+    for name, (module, inputs) in cases.modules(seed=2).items():
+        module.load_state_dict(stored[name]["state"])
+        for loaded in (module, stored[name]["whole"]):
+            assert_close(cases.output(loaded, inputs), stored[name]["output"], atol=1e-3, rtol=0)
+
+
+def test_pickled_results_load():
+    counts, rates, chart = torch.load(STORED / "results.pt", weights_only=False)
+    assert counts.rows() == twrc.ber_sweep(**cases.SWEEP).rows()
+    assert rates.rate("joint") == pytest.approx(twrc.information_rates(**cases.RATE).rate("joint"))
+    assert chart.threshold_db > 10
+
+
+@pytest.mark.parametrize("name", cases.SIGNALS)
+def test_generated_files_decode_and_a_seed_gives_the_same_frames(tmp_path, name):
+    again = twrc.generate_file(**cases.SIGNALS[name], out=tmp_path / name)
+    llrs = []
+    for index, file in enumerate((STORED / "signals" / name, again)):
+        report = twrc.decode_file(file, out=tmp_path / f"{index}.npz", iterations=1)
+        assert (report.frames, report.bit_errors) == (2, 0)
+        llrs.append(np.load(report.out)["llr"])
+    np.testing.assert_allclose(*llrs, atol=0.05)
