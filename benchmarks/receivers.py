@@ -10,8 +10,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from twrc_torch import ber_sweep
-from twrc_torch.evaluation import plots
-from twrc_torch.evaluation.display import format_decibels
+from twrc_torch.reporting import plots
+from twrc_torch.reporting.display import format_decibels
 
 # (label, csi, decoder, the first Eb/N0 for each order)
 RECEIVERS = [

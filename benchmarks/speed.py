@@ -10,8 +10,8 @@ from sionna.phy.fec.turbo import TurboDecoder, TurboEncoder
 
 from twrc_torch import RelayReceiver, Transmitter, TwoSourceChannel, ber_sweep
 from twrc_torch import functional as F
-from twrc_torch.evaluation.scenario import Runtime
 from twrc_torch.evaluation.workers import torch_threads
+from twrc_torch.options.scenario import Runtime
 
 K, ITERATIONS = 1229, 10
 

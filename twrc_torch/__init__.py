@@ -7,14 +7,13 @@ from twrc_torch.coding.encoder import TurboEncoder
 from twrc_torch.coding.turbo import TurboDecoder
 from twrc_torch.demodulation.likelihoods import analytic_likelihood
 from twrc_torch.demodulation.oracle import OracleLikelihood
-from twrc_torch.evaluation.ber import ber_sweep
-from twrc_torch.evaluation.exchange import exchange_sweep
-from twrc_torch.evaluation.exit_chart import exit_chart
-from twrc_torch.evaluation.rate import information_rates
 from twrc_torch.evaluation.results import Results
+from twrc_torch.experiments.ber import ber_sweep
+from twrc_torch.experiments.exchange import exchange_sweep
+from twrc_torch.experiments.exit import exit_chart
+from twrc_torch.experiments.rate import information_rates
 from twrc_torch.learning.model_file import load_model
 from twrc_torch.learning.neural import NeuralLikelihood
-from twrc_torch.learning.training import train
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.modulation.waveform import FSKModulator, MatchedFilterBank
 from twrc_torch.receivers.loop import Decoded
@@ -23,6 +22,7 @@ from twrc_torch.receivers.terminal import TerminalReceiver
 from twrc_torch.receivers.weights import IterationWeights
 from twrc_torch.signals.decode import decode_file
 from twrc_torch.signals.generate import generate_file
+from twrc_torch.training.run import train
 
 __all__ = [
     "Decoded",

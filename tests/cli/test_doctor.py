@@ -1,4 +1,4 @@
-from twrc_torch.evaluation import doctor
+from twrc_torch.experiments import doctor
 from twrc_torch.kernels import native
 
 

@@ -8,8 +8,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from twrc_torch.evaluation.link import Link
-from twrc_torch.evaluation.scenario import Runtime, Scenario
 from twrc_torch.kernels import backends
+from twrc_torch.options.scenario import Runtime, Scenario
 
 pytest.importorskip("triton")
 

@@ -9,8 +9,8 @@ from torch.testing import assert_close
 
 from twrc_torch import IterationWeights, NeuralLikelihood, RelayReceiver, ber_sweep, load_model
 from twrc_torch import functional as F
-from twrc_torch.evaluation.config_file import read_options
 from twrc_torch.learning.model_file import read_model, save_model, shipped_models
+from twrc_torch.options.config_file import read_options
 
 LINK = ("csi", "frequency_offset", "offset_spread", "burst_probability", "iterations", "max_log")
 

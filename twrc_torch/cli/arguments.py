@@ -6,8 +6,8 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
-from twrc_torch.evaluation.config_file import read_options
-from twrc_torch.evaluation.options import Options, flag, refuse_unknown
+from twrc_torch.options.config_file import read_options
+from twrc_torch.options.fields import Options, flag, refuse_unknown
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from twrc_torch.cli.arguments import parse
 from twrc_torch.cli.commands import COMMANDS
-from twrc_torch.evaluation.options import refuse_unknown
+from twrc_torch.options.fields import refuse_unknown
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from twrc_torch._checks import MAX_ITERATIONS
-from twrc_torch.evaluation.options import Options, choice, flag, integer, option, several, text
 from twrc_torch.evaluation.results import Results
+from twrc_torch.options.fields import Options, choice, flag, integer, option, several, text
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Overlay(Options):
 
 
 def plot(options: dict[str, Any], folders: list[str]) -> None:
-    from twrc_torch.evaluation import plots
+    from twrc_torch.reporting import plots
 
     overlay = Overlay(**options)
     runs = [Results.load(Path(f).parent if Path(f).is_file() else f) for f in folders]

@@ -1,1 +1,1 @@
-"""Sweeps, statistics, information rates, EXIT charts, result files and plots."""
+"""The link, and what is measured on it: error counts, rates and EXIT curves."""

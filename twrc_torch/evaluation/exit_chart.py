@@ -1,35 +1,23 @@
-"""EXIT charts: the curves, the threshold that they predict, and a measured trajectory."""
+"""Extrinsic information transfer (EXIT) of the demapper and of the turbo decoder."""
 
 import dataclasses
+import functools
+import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from twrc_torch.evaluation import run_folder
-from twrc_torch.evaluation.display import Display
-from twrc_torch.evaluation.exit_curves import Curve, Transfer
+from twrc_torch._messages import saturate
+from twrc_torch._randomness import Draws
+from twrc_torch.evaluation.information import bit_information
 from twrc_torch.evaluation.link import Link
-from twrc_torch.evaluation.options import Options, decibel_grid, distribute, integer, option
-from twrc_torch.evaluation.scenario import Run, Runtime, Scenario
-from twrc_torch.evaluation.sweep import identity_of
 from twrc_torch.evaluation.workers import Workers
 
-_MAX_METRICS = 2**28
-
-
-@dataclasses.dataclass(frozen=True)
-class Charting(Options):
-    """chart"""
-
-    ebn0: tuple[float, ...] | None = option(
-        None,
-        decibel_grid,
-        "a demapper curve at each, and the trajectory at the last (default: the threshold and "
-        "0.5 dB above)",
-        "DB",
-    )
-    frames: int = option(64, integer(1, 4096), "frames for each point")
+CONVERGED = 0.99  # of the decoder's extrinsic information
+PRIORS = np.linspace(0, 1, 11)
+Curve = tuple[np.ndarray, np.ndarray]  # information in, information out
 
 
 @dataclasses.dataclass
@@ -47,78 +35,88 @@ class ExitChart:
     folder: Path | None = None
 
 
-def exit_chart(*, save: bool = False, verbose: bool = False, **options: Any) -> ExitChart:
-    """The measurement of `twrc exit`, called like `ber_sweep`."""
-    scenario, charting, runtime, run = distribute(options, Scenario, Charting, Runtime, Run)
-    if scenario.uncoded or scenario.decoder != "xor":
-        given = "uncoded" if scenario.uncoded else f"decoder {scenario.decoder}"
-        raise ValueError(f"an EXIT chart needs the turbo code and decoder xor, got {given}")
-    link, display = (
-        Link(dataclasses.replace(scenario, early_stop=False), runtime, run.seed),
-        Display(verbose),
-    )
-    most = _MAX_METRICS // (link.transmitter.symbols * scenario.order + 50 * link.transmitter.n)
-    if charting.frames > most:
-        raise ValueError(
-            f"frames must be at most {most} for this frame size, got {charting.frames}"
-        )
-    identity, title = identity_of(link) | vars(charting), scenario.title()
-    folder = run_folder.folder_for("exit", title, identity, run.out, save)
-    with (
-        run_folder.claimed_by_leader(folder, "exit", identity, {}) as target,
-        Workers(runtime) as workers,
-    ):
-        display.say(f"{title}\npath: {runtime.describe()}")
-        transfer = Transfer(link, charting.frames, workers)
-        decoder = transfer.decoder()
-        threshold = transfer.threshold(decoder)
-        around = (20.0,) if threshold is None else (round(threshold, 2), round(threshold + 0.5, 2))
-        demapper = {ebn0: transfer.demapper(ebn0) for ebn0 in charting.ebn0 or around}
-        chart = ExitChart(threshold, decoder, demapper, transfer.trajectory(max(demapper)), folder)
-        if target:
-            _report(chart, title, target)
-    display.say(
-        "the tunnel stays shut up to 60 dB"
-        if threshold is None
-        else f"predicted threshold: {threshold:.2f} dB"
-    )
-    if folder:
-        display.say(f"results.csv, exit.png and TensorBoard logs are in {folder}")
-    return chart
+@functools.cache
+def _gaussian_information() -> Curve:
+    """(J(σ), σ): the information in LLRs of mean ±σ²/2 and variance σ², by quadrature."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(120)
+    deviation = np.linspace(0, 12, 1201)[:, None]
+    loss = np.logaddexp(0, -(deviation**2 / 2 + deviation * nodes)) @ weights / weights.sum()
+    return 1 - loss / math.log(2), deviation[:, 0]
 
 
-def _report(chart: ExitChart, title: str, folder: Path) -> None:
-    from twrc_torch.evaluation import boards, plots
+class Transfer:
+    """Measures both transfers on one set of frames, with Gaussian a priori LLRs."""
 
-    top = max(chart.demapper)
-    curves = [("decoder", "", chart.decoder), ("trajectory", top, chart.trajectory)]
-    curves += [("demapper", ebn0, curve) for ebn0, curve in chart.demapper.items()]
-    rows = [
-        {"curve": name, "ebn0_db": ebn0, "information_in": x, "information_out": y}
-        for name, ebn0, curve in curves
-        for x, y in np.transpose(curve).tolist()
-    ]
-    run_folder.write_csv(folder / "results.csv", rows)
-    run_folder.write_json(folder / "threshold.json", {"threshold_db": chart.threshold_db})
+    def __init__(self, link: Link, frames: int, workers: Workers) -> None:
+        self.link, self.frames, self.workers = link, range(frames), workers
+        self.loop = link.receiver.loop
+        self.draws: Draws = link.draws(0, self.frames)
+        self.bits = self._coded_bits(link.send(1.0, self.draws).xor_bits)
+        self.noise = math.sqrt(2) * self.draws.normal("a priori", link.transmitter.n).real
 
-    axes = plots.new_axes(
-        "information from decoder to demapper", "information from demapper to decoder", title
-    )
-    axes.plot(*chart.decoder[::-1], "k.-", label="turbo decoder")
-    for index, (ebn0, curve) in enumerate(chart.demapper.items()):
-        axes.plot(*curve, color=plots.COLOURS[index % 2 * 2], label=f"demapper, {ebn0:g} dB")
-    demapped, decoded = chart.trajectory
-    stairs = np.r_[0, decoded], np.r_[demapped, demapped[-1]]
-    axes.step(
-        *stairs, ".-", where="post", color=plots.COLOURS[1], lw=1, label=f"receiver, {top:g} dB"
-    )
-    levels = np.concatenate([out for _, out in chart.demapper.values()])
-    axes.set(xlim=(0, 1.01), ylim=(max(levels.min() - 0.15, 0), min(levels.max() + 0.05, 1)))
-    axes.legend(
-        title=None if chart.threshold_db is None else f"threshold {chart.threshold_db:.2f} dB"
-    )
-    with boards.fresh_board(folder) as writer:
-        boards.save_figures(folder, {"exit": plots.figure_of(axes)}, writer)
-        for iteration, step in enumerate(np.transpose(chart.trajectory), start=1):
-            for name, value in zip(("demapper", "decoder"), step, strict=True):
-                writer.add_scalar(f"trajectory/{name}", value, iteration)
+    def decoder(self) -> Curve:
+        """After all its iterations, for the median frame, so that the cliff is where half fail."""
+        points = self._decoder_at(np.linspace(0, 1, 21))
+        for _ in range(2):  # look closer at the cliff
+            after = min((x for x, out in points.items() if out >= CONVERGED), default=1.0)
+            before = max((x for x in points if x < after), default=0.0)
+            points |= self._decoder_at(np.linspace(before, after, 6)[1:-1])
+        inputs = sorted(points)
+        return np.array(inputs), np.array([points[x] for x in inputs])
+
+    def demapper(self, ebn0_db: float) -> Curve:
+        metrics = self._metrics(ebn0_db)
+
+        def out(prior: float) -> float:
+            return self._information(self.loop.demap(metrics, self._prior(prior))).mean().item()
+
+        return PRIORS, np.array(self.workers.map(out, PRIORS.tolist()))
+
+    def threshold(self, decoder: Curve) -> float | None:
+        """The least Eb/N0 at which the tunnel between the curves is open, by bisection."""
+        low, high = -10.0, 60.0
+        if not self._is_open(high, decoder):
+            return None
+        while high - low > 0.01:
+            middle = (low + high) / 2
+            low, high = (low, middle) if self._is_open(middle, decoder) else (middle, high)
+        return high
+
+    @torch.no_grad()
+    def trajectory(self, ebn0_db: float) -> Curve:
+        """The real receiver's information out of the demapper and the decoder, by iteration."""
+        steps = [
+            [self._information(messages).median().item() for messages in (demapped, prior)]
+            for _, _, demapped, prior in self.loop.unrolled(self._metrics(ebn0_db))
+        ]
+        return np.array(steps)[:, 0], np.array(steps)[:, 1]
+
+    def _is_open(self, ebn0_db: float, decoder: Curve) -> bool:
+        demapper, fed_back = self.demapper(ebn0_db), 0.0
+        for _ in range(200 if self.loop.feedback else 1):
+            fed_back = float(np.interp(np.interp(fed_back, *demapper), *decoder))
+        return fed_back >= CONVERGED
+
+    def _decoder_at(self, inputs: np.ndarray) -> dict[float, float]:
+        def out(information: float) -> float:
+            channel, state = self._prior(information), None
+            for iteration in range(self.loop.iterations):
+                _, extrinsic, state = self.loop.decode(channel, state, iteration)
+            return self._information(extrinsic).median().item()
+
+        return dict(zip(inputs.tolist(), self.workers.map(out, inputs.tolist()), strict=True))
+
+    @torch.no_grad()
+    def _metrics(self, ebn0_db: float) -> Tensor:
+        return self.link.metrics(ebn0_db, self.frames, drawn_at=0)[0]
+
+    def _coded_bits(self, messages: Tensor) -> Tensor:
+        transmitter = self.link.transmitter
+        return transmitter.encoder(messages).index_select(-1, transmitter.positions)
+
+    def _prior(self, information: float) -> Tensor:
+        deviation = float(np.interp(information, *_gaussian_information()))
+        return saturate((deviation**2 * (self.bits - 0.5) + deviation * self.noise).unsqueeze(-1))
+
+    def _information(self, messages: Tensor) -> Tensor:
+        return bit_information(messages.squeeze(-1), self.bits).mean(-1)

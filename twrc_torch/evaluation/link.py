@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from twrc_torch._randomness import Draws
 from twrc_torch.demodulation.tones import ToneLikelihood
-from twrc_torch.evaluation.parts import build_channel, build_receiver, build_transmitter
-from twrc_torch.evaluation.scenario import Runtime, Scenario
+from twrc_torch.options.parts import build_channel, build_receiver, build_transmitter
+from twrc_torch.options.scenario import Runtime, Scenario
 
 
 class Frames(NamedTuple):

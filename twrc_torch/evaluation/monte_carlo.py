@@ -17,10 +17,10 @@ from torch import Tensor
 from twrc_torch._randomness import MAX_FRAMES
 from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.link import pieces
-from twrc_torch.evaluation.options import Options, decibel_grid, integer, number, option
-from twrc_torch.evaluation.scenario import Runtime
 from twrc_torch.evaluation.statistics import Counts
 from twrc_torch.evaluation.workers import Workers
+from twrc_torch.options.fields import Options, decibel_grid, integer, number, option
+from twrc_torch.options.scenario import Runtime
 
 BLOCK = 64
 _SHORT_ROUND_SECONDS, _MAX_DEPTH = 0.25, 64

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from twrc_torch.evaluation import run_folder
 from twrc_torch.evaluation.statistics import Counts, Estimate, crossing
+from twrc_torch.reporting import run_folder
 
 
 @dataclass

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from twrc_torch.evaluation import cluster
-from twrc_torch.evaluation.scenario import Runtime
+from twrc_torch.options.scenario import Runtime
 
 
 @contextlib.contextmanager

@@ -1,1 +1,1 @@
-"""Learned likelihoods, model files and training. Only `training` loads Lightning."""
+"""Learned parts and model files."""

@@ -1,1 +1,1 @@
-"""Signals in files: reading, writing, synchronising and decoding them."""
+"""Synchronisation, and `twrc decode` and `twrc generate`."""

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from twrc_torch._checks import check_indices
-from twrc_torch.signals.array_files import ArrayFile
-from twrc_torch.signals.array_writer import FORMAT_VERSION
+from twrc_torch.formats.array_files import ArrayFile
+from twrc_torch.formats.array_writer import FORMAT_VERSION
 
 _SETTINGS = (
     *("format_version", "order", "k", "n", "uncoded", "interleaver_seed", "frames", "samples"),

@@ -13,14 +13,14 @@ from twrc_torch._checks import check_indices
 from twrc_torch.demodulation.estimation import estimate_levels
 from twrc_torch.demodulation.no_csi import NoCSILikelihood
 from twrc_torch.demodulation.observation import power_of
-from twrc_torch.evaluation.display import Display
-from twrc_torch.evaluation.options import distribute
-from twrc_torch.evaluation.parts import build_receiver
-from twrc_torch.evaluation.scenario import Decoding, Detection, Fades, Framing, Runtime, Scenario
 from twrc_torch.evaluation.workers import torch_threads
+from twrc_torch.formats.array_writer import ArrayWriter, claim_output
+from twrc_torch.options.fields import distribute
+from twrc_torch.options.parts import build_receiver
+from twrc_torch.options.scenario import Decoding, Detection, Fades, Framing, Runtime, Scenario
 from twrc_torch.receivers.loop import Decoded
 from twrc_torch.receivers.relay import RelayReceiver
-from twrc_torch.signals.array_writer import ArrayWriter, claim_output
+from twrc_torch.reporting.display import Display
 from twrc_torch.signals.contents import PerFrame
 from twrc_torch.signals.inputs import Input
 from twrc_torch.signals.options import Layout, Output, Reading

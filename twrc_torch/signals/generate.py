@@ -11,19 +11,19 @@ import torch
 from torch import Tensor
 
 from twrc_torch.channels.waveform import received_samples
-from twrc_torch.evaluation.display import Display
 from twrc_torch.evaluation.link import Frames, Link, pieces
-from twrc_torch.evaluation.options import distribute
-from twrc_torch.evaluation.run_folder import versions
-from twrc_torch.evaluation.scenario import Framing, Propagation, Runtime, Scenario
 from twrc_torch.evaluation.workers import torch_threads
+from twrc_torch.formats.array_files import ARRAY_SUFFIXES
+from twrc_torch.formats.array_writer import FORMAT_VERSION, ArrayWriter, claim_output
+from twrc_torch.formats.recording_writer import WRITABLE_RECORDINGS, write_recording
+from twrc_torch.formats.recordings import SIGMF_PAIR
 from twrc_torch.modulation.waveform import FSKModulator
-from twrc_torch.signals.array_files import ARRAY_SUFFIXES
-from twrc_torch.signals.array_writer import FORMAT_VERSION, ArrayWriter, claim_output
+from twrc_torch.options.fields import distribute
+from twrc_torch.options.scenario import Framing, Propagation, Runtime, Scenario
+from twrc_torch.reporting.display import Display
+from twrc_torch.reporting.run_folder import versions
 from twrc_torch.signals.options import DEFAULT_PREAMBLE, Generating, Layout, Output, side_file_of
 from twrc_torch.signals.preamble import Synchroniser, rotation
-from twrc_torch.signals.recording_writer import WRITABLE_RECORDINGS, write_recording
-from twrc_torch.signals.recordings import SIGMF_PAIR
 
 GENERATE_OPTIONS = (Generating, Output, Framing, Propagation, Layout, Runtime)
 _SAMPLES_AT_ONCE = 2**19

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from twrc_torch.evaluation.options import distribute
-from twrc_torch.evaluation.parts import build_transmitter
-from twrc_torch.evaluation.scenario import Framing
+from twrc_torch.formats.array_files import ARRAY_SUFFIXES, ArrayFile
+from twrc_torch.formats.recordings import RECORDING_SUFFIXES, open_recording
+from twrc_torch.options.fields import distribute
+from twrc_torch.options.parts import build_transmitter
+from twrc_torch.options.scenario import Framing
 from twrc_torch.signals import sources
-from twrc_torch.signals.array_files import ARRAY_SUFFIXES, ArrayFile
 from twrc_torch.signals.contents import Contents, PerFrame, frames_in, zero_based
 from twrc_torch.signals.options import Layout, Reading, side_file_of
-from twrc_torch.signals.recordings import RECORDING_SUFFIXES, open_recording
 
 _FRAMING_AND_LAYOUT = [f.name for group in (Framing, Layout) for f in dataclasses.fields(group)]
 

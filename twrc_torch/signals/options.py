@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from twrc_torch.evaluation.options import (
+from twrc_torch.formats.array_writer import MAT_VERSIONS
+from twrc_torch.formats.recording_writer import DATATYPES
+from twrc_torch.modulation.waveform import MAX_SAMPLES_PER_SYMBOL
+from twrc_torch.options.fields import (
     Options,
     choice,
     flag,
@@ -13,10 +16,7 @@ from twrc_torch.evaluation.options import (
     several,
     text,
 )
-from twrc_torch.modulation.waveform import MAX_SAMPLES_PER_SYMBOL
-from twrc_torch.signals.array_writer import MAT_VERSIONS
 from twrc_torch.signals.preamble import MAX_PREAMBLE, preamble_tones
-from twrc_torch.signals.recording_writer import DATATYPES
 
 DEFAULT_PREAMBLE = 128
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from twrc_torch._randomness import Draws
 from twrc_torch.demodulation.observation import power_of
-from twrc_torch.signals.recordings import Recording
+from twrc_torch.formats.recordings import Recording
 
 MIN_PREAMBLE, MAX_PREAMBLE = 32, 4096
 MAX_CARRIER_ERROR = 2  # in tone spacings

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from twrc_torch._checks import MAX_ORDER
+from twrc_torch.formats.array_files import ArrayFile
+from twrc_torch.formats.recordings import Recording
 from twrc_torch.modulation.waveform import MatchedFilterBank
-from twrc_torch.signals.array_files import ArrayFile
 from twrc_torch.signals.contents import Contents, PerFrame, frames_in
 from twrc_torch.signals.options import Layout
 from twrc_torch.signals.preamble import MAX_CARRIER_ERROR, Synchroniser, rotation
-from twrc_torch.signals.recordings import Recording
 
 _AXES = {"ours": "frames × symbols × M", "matlab": "M × symbols × frames"}
 

@@ -8,13 +8,13 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 from twrc_torch.demodulation.somap import xor_classes
-from twrc_torch.evaluation import plots
-from twrc_torch.evaluation.boards import log_figure
 from twrc_torch.evaluation.information import bit_llrs, information_terms
 from twrc_torch.evaluation.link import Link, pieces
 from twrc_torch.evaluation.statistics import Counts
 from twrc_torch.modulation.fsk import tones_to_bits
 from twrc_torch.receivers.relay import checked_table
+from twrc_torch.reporting import plots
+from twrc_torch.reporting.boards import log_figure
 
 _BINS = 10
 

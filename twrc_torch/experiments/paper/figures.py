@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from twrc_torch.evaluation import plots
-from twrc_torch.evaluation.paper import measurements as m
-from twrc_torch.evaluation.paper.claims import KNOWLEDGE, RECEIVERS
+from twrc_torch.experiments.paper import measurements as m
+from twrc_torch.experiments.paper.claims import KNOWLEDGE, RECEIVERS
+from twrc_torch.reporting import plots
 
 # For each field of a Setup that a figure varies: the style and legend entry of each value.
 Encoding = dict[str, dict[Any, tuple[dict[str, Any], str]]]

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from twrc_torch.evaluation.display import Display, format_decibels
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.monte_carlo import Stopping, Trial
-from twrc_torch.evaluation.options import distribute
 from twrc_torch.evaluation.results import Results
-from twrc_torch.evaluation.run_folder import folder_for
-from twrc_torch.evaluation.scenario import Run, Runtime, Scenario
-from twrc_torch.evaluation.sweep import Sweep, identity_of
+from twrc_torch.experiments.sweep import Sweep, identity_of
+from twrc_torch.options.fields import distribute
+from twrc_torch.options.scenario import Run, Runtime, Scenario
+from twrc_torch.reporting.display import Display, format_decibels
+from twrc_torch.reporting.run_folder import folder_for
 
 
 def ber_sweep(*, save: bool = False, verbose: bool = False, **options: Any) -> Results:

@@ -10,16 +10,16 @@ import torch
 from torch import Tensor
 
 from twrc_torch._randomness import Draws
-from twrc_torch.evaluation.display import Display, format_decibels, format_rate
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.monte_carlo import Stopping, Trial
-from twrc_torch.evaluation.options import distribute, redefault
-from twrc_torch.evaluation.parts import build_channel
 from twrc_torch.evaluation.results import Results
-from twrc_torch.evaluation.run_folder import folder_for
-from twrc_torch.evaluation.scenario import Run, Runtime, Scenario
-from twrc_torch.evaluation.sweep import Sweep, identity_of
+from twrc_torch.experiments.sweep import Sweep, identity_of
+from twrc_torch.options.fields import distribute, redefault
+from twrc_torch.options.parts import build_channel
+from twrc_torch.options.scenario import Run, Runtime, Scenario
 from twrc_torch.receivers.terminal import TerminalReceiver
+from twrc_torch.reporting.display import Display, format_decibels, format_rate
+from twrc_torch.reporting.run_folder import folder_for
 
 
 class Scheme(NamedTuple):
@@ -169,7 +169,7 @@ def _rows(bits_per_symbol: float, results: Results) -> list[dict[str, Any]]:
 
 
 def _report(results: Results, folder: Path) -> None:
-    from twrc_torch.evaluation import boards, plots
+    from twrc_torch.reporting import boards, plots
 
     axes = plots.new_axes(
         f"{plots.EBN0_LABEL}, each transmission", "correct messages per slot", results.title

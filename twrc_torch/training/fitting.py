@@ -13,9 +13,9 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
-from twrc_torch.evaluation.run_folder import FORMAT_VERSION
-from twrc_torch.learning.monitor import CHECKPOINT, Monitor
-from twrc_torch.learning.task import ReceiverTask
+from twrc_torch.reporting.run_folder import FORMAT_VERSION
+from twrc_torch.training.monitor import CHECKPOINT, Monitor
+from twrc_torch.training.task import ReceiverTask
 
 
 def fit(task: ReceiverTask, monitor: Monitor, devices: int, processes: int) -> None:

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from twrc_torch.evaluation.options import (
+from twrc_torch.learning.neural import MAX_HIDDEN, MAX_LAYERS
+from twrc_torch.options.fields import (
     Options,
     choice,
     decibel_grid,
@@ -12,7 +13,6 @@ from twrc_torch.evaluation.options import (
     option,
     several,
 )
-from twrc_torch.learning.neural import MAX_HIDDEN, MAX_LAYERS
 
 
 @dataclass(frozen=True)

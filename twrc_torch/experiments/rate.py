@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from twrc_torch.evaluation import cluster, run_folder
-from twrc_torch.evaluation.display import Display, format_decibels
+from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.information import RATES, information_terms
 from twrc_torch.evaluation.link import Link, pieces
-from twrc_torch.evaluation.options import Options, decibel_grid, distribute, integer, number, option
 from twrc_torch.evaluation.rate_curves import Rates
-from twrc_torch.evaluation.scenario import Detection, Framing, Propagation, Run, Runtime, Scenario
-from twrc_torch.evaluation.sweep import identity_of
 from twrc_torch.evaluation.workers import Workers
+from twrc_torch.experiments.sweep import identity_of
+from twrc_torch.options.fields import Options, decibel_grid, distribute, integer, number, option
+from twrc_torch.options.scenario import Detection, Framing, Propagation, Run, Runtime, Scenario
 from twrc_torch.receivers.relay import checked_table
+from twrc_torch.reporting import run_folder
+from twrc_torch.reporting.display import Display, format_decibels
 
 _GROUPS = 20
 
@@ -137,7 +138,7 @@ def _summarise(display: Display, rates: Rates, code_rate: float) -> None:
 
 
 def _report(rates: Rates, folder: Path) -> None:
-    from twrc_torch.evaluation import boards, plots
+    from twrc_torch.reporting import boards, plots
 
     run_folder.write_csv(folder / "results.csv", rates.rows())
     by_snr = plots.new_axes("$E_s/N_0$ (dB)", "information rate per coded bit", rates.title)

@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from twrc_torch.evaluation.paper.verdicts import Quantity, about, ordered, positive
 from twrc_torch.evaluation.statistics import Estimate
+from twrc_torch.experiments.paper.verdicts import Quantity, about, ordered, positive
 
 
 def quantity(value, margin=0.05):

@@ -11,8 +11,8 @@ from twrc_torch._randomness import Draws
 from twrc_torch.demodulation.somap import xor_classes
 from twrc_torch.evaluation.information import bit_information, cross_entropy
 from twrc_torch.evaluation.link import Link
-from twrc_torch.learning.recipe import Recipe
 from twrc_torch.receivers.relay import checked_table
+from twrc_torch.training.recipe import Recipe
 
 _LOG_EVERY = 10
 _WARM_UP_STEPS = 100

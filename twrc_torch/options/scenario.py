@@ -12,7 +12,8 @@ from twrc_torch.channels.impairments import MAX_OFFSET
 from twrc_torch.coding.rate_matching import MAX_N
 from twrc_torch.demodulation.likelihoods import LIKELIHOODS
 from twrc_torch.evaluation import cluster
-from twrc_torch.evaluation.options import (
+from twrc_torch.kernels import backends
+from twrc_torch.options.fields import (
     Options,
     choice,
     flag,
@@ -22,7 +23,6 @@ from twrc_torch.evaluation.options import (
     several,
     text,
 )
-from twrc_torch.kernels import backends
 from twrc_torch.receivers.relay import DECODERS
 
 PAPER_K, PAPER_N = 1229, 2048

@@ -10,10 +10,10 @@ from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.demodulation.assumed_noise import AssumedNoise
 from twrc_torch.demodulation.likelihoods import analytic_likelihood
 from twrc_torch.demodulation.oracle import OracleLikelihood
-from twrc_torch.evaluation.scenario import Framing, Scenario
 from twrc_torch.learning.model_file import read_model
-from twrc_torch.learning.user_module import instantiate
 from twrc_torch.modulation.transmitter import Transmitter
+from twrc_torch.options.scenario import Framing, Scenario
+from twrc_torch.options.user_code import instantiate
 from twrc_torch.receivers.relay import RelayReceiver
 from twrc_torch.receivers.weights import IterationWeights
 

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from twrc_torch.evaluation import cluster, run_folder
-from twrc_torch.evaluation.display import Display
+from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.monte_carlo import Points, Stopping, Trial, simulate
 from twrc_torch.evaluation.results import Results, save_counts
-from twrc_torch.evaluation.scenario import Runtime
+from twrc_torch.options.scenario import Runtime
+from twrc_torch.reporting import run_folder
+from twrc_torch.reporting.display import Display
 
 _SECONDS_BETWEEN_SAVES = 1.0
 
@@ -28,7 +29,7 @@ def identity_of(link: Link) -> dict[str, Any]:
 
 
 def write_scalars(results: Results, folder: Path) -> None:
-    from twrc_torch.evaluation import boards
+    from twrc_torch.reporting import boards
 
     with boards.fresh_board(folder) as writer:
         boards.log_error_rates(writer, results)
@@ -36,7 +37,7 @@ def write_scalars(results: Results, folder: Path) -> None:
 
 def write_report(results: Results, folder: Path) -> None:
     # Imported here so that `import twrc_torch` loads no plotting library.
-    from twrc_torch.evaluation import boards, plots
+    from twrc_torch.reporting import boards, plots
 
     with boards.fresh_board(folder) as writer:
         boards.log_error_rates(writer, results)

@@ -13,9 +13,9 @@ from twrc_torch._randomness import Draws
 from twrc_torch.coding.bcjr import bcjr
 from twrc_torch.coding.turbo import turbo_decode
 from twrc_torch.evaluation.link import Link
-from twrc_torch.evaluation.run_folder import versions
-from twrc_torch.evaluation.scenario import PAPER_K, Runtime, Scenario
 from twrc_torch.kernels import backends, native
+from twrc_torch.options.scenario import PAPER_K, Runtime, Scenario
+from twrc_torch.reporting.run_folder import versions
 
 TOLERANCE = 1e-3
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from twrc_torch.evaluation.paper.measurements import (
+from twrc_torch.experiments.paper.measurements import (
     CODE_RATES,
     CSI,
     MANY_ITERATIONS,
@@ -12,7 +12,7 @@ from twrc_torch.evaluation.paper.measurements import (
     Measurements,
     Setup,
 )
-from twrc_torch.evaluation.paper.verdicts import Finding, Quantity, about, ordered, positive
+from twrc_torch.experiments.paper.verdicts import Finding, Quantity, about, ordered, positive
 
 KNOWLEDGE = {NO_CSI: "no CSI", CSI: "CSI"}
 RECEIVERS = {False: "BICM", True: "BICM-ID"}

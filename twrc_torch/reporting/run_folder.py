@@ -19,7 +19,7 @@ from torch import nn
 
 from twrc_torch._files import replacing
 from twrc_torch.evaluation import cluster
-from twrc_torch.evaluation.config_file import decode_text
+from twrc_torch.options.config_file import decode_text
 
 FORMAT_VERSION = 1
 _LOCK = ".lock"

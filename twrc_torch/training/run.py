@@ -9,19 +9,19 @@ from typing import Any
 import torch
 from torch import nn
 
-from twrc_torch.evaluation import run_folder
-from twrc_torch.evaluation.config_file import read_options
-from twrc_torch.evaluation.display import Display
 from twrc_torch.evaluation.link import Link
-from twrc_torch.evaluation.options import distribute
-from twrc_torch.evaluation.parts import build_transmitter
-from twrc_torch.evaluation.scenario import Run, Runtime, Scenario
-from twrc_torch.evaluation.sweep import identity_of
 from twrc_torch.evaluation.workers import torch_threads
+from twrc_torch.experiments.sweep import identity_of
 from twrc_torch.learning.model_file import SUFFIX
 from twrc_torch.learning.neural import NeuralLikelihood
-from twrc_torch.learning.recipe import Parallelism, Recipe, Schedule
+from twrc_torch.options.config_file import read_options
+from twrc_torch.options.fields import distribute
+from twrc_torch.options.parts import build_transmitter
+from twrc_torch.options.scenario import Run, Runtime, Scenario
 from twrc_torch.receivers.weights import IterationWeights
+from twrc_torch.reporting import run_folder
+from twrc_torch.reporting.display import Display
+from twrc_torch.training.recipe import Parallelism, Recipe, Schedule
 
 
 def train(recipe: str | Path | None = None, *, verbose: bool = False, **options: Any) -> nn.Module:
@@ -31,9 +31,9 @@ def train(recipe: str | Path | None = None, *, verbose: bool = False, **options:
     `demapper`. The run is stored in `out`, or under runs/, and resumes from there.
     """
     # Imported here so that `import twrc_torch` does not load Lightning.
-    from twrc_torch.learning.fitting import fit
-    from twrc_torch.learning.monitor import Monitor
-    from twrc_torch.learning.task import ReceiverTask
+    from twrc_torch.training.fitting import fit
+    from twrc_torch.training.monitor import Monitor
+    from twrc_torch.training.task import ReceiverTask
 
     values = (read_options(recipe) if recipe else {}) | options
     groups = (Scenario, Recipe, Schedule, Parallelism, Runtime, Run)

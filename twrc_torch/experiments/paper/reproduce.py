@@ -5,13 +5,13 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from twrc_torch.evaluation import run_folder
-from twrc_torch.evaluation.display import Display
-from twrc_torch.evaluation.options import Options, distribute, flag, option
-from twrc_torch.evaluation.paper import measurements
-from twrc_torch.evaluation.paper.claims import Claims
-from twrc_torch.evaluation.paper.verdicts import RULES, Finding
-from twrc_torch.evaluation.scenario import Run, Runtime
+from twrc_torch.experiments.paper import measurements
+from twrc_torch.experiments.paper.claims import Claims
+from twrc_torch.experiments.paper.verdicts import RULES, Finding
+from twrc_torch.options.fields import Options, distribute, flag, option
+from twrc_torch.options.scenario import Run, Runtime
+from twrc_torch.reporting import run_folder
+from twrc_torch.reporting.display import Display
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,8 +44,8 @@ def reproduce(options: dict[str, Any]) -> None:
 
 
 def _write(measured: measurements.Measurements, findings: list[Finding], folder: Path) -> None:
-    from twrc_torch.evaluation import boards
-    from twrc_torch.evaluation.paper import figures
+    from twrc_torch.experiments.paper import figures
+    from twrc_torch.reporting import boards
 
     for name, (setups, _) in figures.ERROR_FIGURES.items():
         rows = [

@@ -8,12 +8,12 @@ from torch import nn
 from torch.utils.tensorboard.summary import hparams
 
 from twrc_torch._files import replacing
-from twrc_torch.evaluation.display import Display
 from twrc_torch.evaluation.link import Link
-from twrc_torch.evaluation.run_folder import FORMAT_VERSION
-from twrc_torch.learning import validation
 from twrc_torch.learning.model_file import SUFFIX, save_model
-from twrc_torch.learning.recipe import Schedule
+from twrc_torch.reporting.display import Display
+from twrc_torch.reporting.run_folder import FORMAT_VERSION
+from twrc_torch.training import validation
+from twrc_torch.training.recipe import Schedule
 
 CHECKPOINT = "checkpoint.ckpt"
 

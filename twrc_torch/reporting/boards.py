@@ -10,8 +10,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from twrc_torch.evaluation.plots import save_figure, shown_curves
 from twrc_torch.evaluation.results import Results
+from twrc_torch.reporting.plots import save_figure, shown_curves
 
 
 @contextlib.contextmanager

@@ -1,0 +1,1 @@
+"""Matlab, NumPy, SigMF, WAV and raw files: bytes in, arrays out."""

@@ -1,0 +1,1 @@
+"""Training of learned parts. Only `train` loads Lightning, when it is called."""
