@@ -10,8 +10,9 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from twrc_torch import ber_sweep
+from twrc_torch.evaluation.results import curve_rows
+from twrc_torch.evaluation.statistics import format_decibels
 from twrc_torch.reporting import plots
-from twrc_torch.reporting.display import format_decibels
 
 # (label, csi, decoder, the first Eb/N0 for each order)
 RECEIVERS = [
@@ -48,7 +49,7 @@ def main() -> None:
             )
             style = {"color": plots.COLOURS[index], "marker": plots.MARKERS[index]}
             dashes = "--" if decoder == "joint" else "-"
-            plots.draw_errors(axes, results.curve(), label=label, ls=dashes, **style)
+            plots.draw_errors(axes, curve_rows(results), label=label, ls=dashes, **style)
             needed = (results.ebn0_for(fer=0.1), *(results.ebn0_for(ber=x) for x in (1e-4, 1e-6)))
             cells = [format_decibels(x).removesuffix(" dB") if x else "" for x in needed]
             print(f"| {order} | {label} | {' | '.join(cells)} |", flush=True)

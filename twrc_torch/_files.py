@@ -1,5 +1,6 @@
-"""Writing a file so that it is never seen half written."""
+"""Reading text as people save it, and writing files that are never seen half written."""
 
+import codecs
 import contextlib
 import os
 from collections.abc import Iterator
@@ -17,3 +18,15 @@ def replacing(path: Path) -> Iterator[Path]:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def decode_text(data: bytes) -> str:
+    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16")
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    # A legacy code page is harmless in a comment; the caller refuses it elsewhere.
+    return data.decode("utf-8-sig", errors="replace")

@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_leaves
 
 from twrc_torch.evaluation.link import Link
 from twrc_torch.kernels import backends
+from twrc_torch.options.parts import build_link
 from twrc_torch.options.scenario import Runtime, Scenario
 
 pytest.importorskip("triton")
@@ -30,7 +31,7 @@ class Recorder(TorchDispatchMode):
 
 def recorded(monkeypatch, **options):
     monkeypatch.setattr(Runtime, "torch_device", torch.device("meta"))
-    link = Link(Scenario(early_stop=False, **options), Runtime(backend="triton"), 0)
+    link = build_link(Scenario(early_stop=False, **options), Runtime(backend="triton"), 0)
     with Recorder() as recorder:
         assert link.bit_errors(13, range(2)).shape == (2, options["iterations"])
     return recorder
@@ -68,7 +69,7 @@ def test_cuda_gets_triton_or_one_warning(monkeypatch):
 
 
 def test_batches_follow_the_free_memory(monkeypatch):
-    link = Link(Scenario(), Runtime(backend="torch", device="cpu"), 0)
+    link = build_link(Scenario(), Runtime(backend="torch", device="cpu"), 0)
     link.path, sizes = "triton", []
     monkeypatch.setattr(Link, "device", torch.device("cuda"))
     for free in (2**30, 2**33):

@@ -26,7 +26,7 @@ def test_uncoded_fsk_matches_its_closed_form(order, fading, snr):
         symbol_error_rate(order, snr, fading),
     )
     assert (
-        receiver._metrics(y, 1 / snr, None).argmax(-1) != tones
+        receiver.evidence(y, 1 / snr, None).argmax(-1) != tones
     ).float().mean().item() == pytest.approx(expected, rel=0.03)
     ber = (receiver(y, 1 / snr).bits != bits).float().mean().item()
     assert ber == pytest.approx(expected * order / 2 / (order - 1), rel=0.04)

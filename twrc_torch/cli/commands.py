@@ -5,7 +5,6 @@ from typing import Any
 
 from twrc_torch.cli.arguments import Command
 from twrc_torch.cli.plot import Overlay, plot
-from twrc_torch.evaluation.monte_carlo import Stopping
 from twrc_torch.experiments.ber import ber_sweep
 from twrc_torch.experiments.doctor import doctor
 from twrc_torch.experiments.exchange import ExchangeStopping, exchange_sweep
@@ -13,6 +12,7 @@ from twrc_torch.experiments.exit import Charting, exit_chart
 from twrc_torch.experiments.paper.reproduce import Depth, reproduce
 from twrc_torch.experiments.rate import RATE_OPTIONS, information_rates
 from twrc_torch.options.scenario import Decoding, Detection, Framing, Propagation, Run, Runtime
+from twrc_torch.options.stopping import Stopping
 from twrc_torch.signals.decode import DECODE_OPTIONS, decode_file
 from twrc_torch.signals.generate import GENERATE_OPTIONS, generate_file
 from twrc_torch.training.recipe import Parallelism, Recipe, Schedule

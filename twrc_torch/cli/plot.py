@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from twrc_torch._checks import MAX_ITERATIONS
-from twrc_torch.evaluation.results import Results
+from twrc_torch.evaluation.results import Results, curve_rows
 from twrc_torch.options.fields import Options, choice, flag, integer, option, several, text
 
 
@@ -41,7 +41,7 @@ def plot(options: dict[str, Any], folders: list[str]) -> None:
     if out.exists() and not overlay.overwrite:
         raise ValueError(f"{out} exists; give --overwrite, or choose another --out")
     curves = [
-        (label, run.curve(overlay.iteration)) for label, run in zip(labels, runs, strict=True)
+        (label, curve_rows(run, overlay.iteration)) for label, run in zip(labels, runs, strict=True)
     ]
     plots.save_figure(plots.error_figure(curves, overlay.metric, overlay.title or ""), out)
     print(f"wrote {out}")

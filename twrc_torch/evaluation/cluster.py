@@ -21,6 +21,10 @@ def rank() -> int:
     return int(os.environ.get("RANK", 0)) if size() > 1 else 0
 
 
+def is_leader() -> bool:
+    return rank() == 0
+
+
 @functools.cache
 def _group() -> Any:
     if dist.is_initialized():
@@ -48,7 +52,7 @@ def from_leader(work: Callable[[], _Result]) -> _Result:
     if size() == 1:
         return work()
     try:
-        outcome: Any = work() if rank() == 0 else None
+        outcome: Any = work() if is_leader() else None
     except (ValueError, OSError) as error:
         outcome = error
     outcome = gather(outcome)[0]

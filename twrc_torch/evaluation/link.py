@@ -1,4 +1,4 @@
-"""The multiple-access phase, built from a scenario and run on numbered frames."""
+"""The multiple-access phase, run on numbered frames."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from twrc_torch._randomness import Draws
+from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.demodulation.tones import ToneLikelihood
-from twrc_torch.options.parts import build_channel, build_receiver, build_transmitter
-from twrc_torch.options.scenario import Runtime, Scenario
+from twrc_torch.modulation.transmitter import Transmitter
+from twrc_torch.receivers.relay import RelayReceiver
 
 
 class Frames(NamedTuple):
@@ -30,13 +31,19 @@ def pieces(frames: range, size: int) -> Iterator[range]:
 class Link(nn.Module):
     """Transmitters, channel and relay. A frame depends only on the seed, Eb/N0 and its number."""
 
-    def __init__(self, scenario: Scenario, runtime: Runtime, seed: int | str) -> None:
+    def __init__(
+        self,
+        transmitter: Transmitter,
+        channel: TwoSourceChannel,
+        receiver: RelayReceiver,
+        *,
+        csi: str,
+        path: str,
+        seed: int | str,
+    ) -> None:
         super().__init__()
-        self.scenario, self.seed, self.path = scenario, seed, runtime.path
-        self.transmitter = build_transmitter(scenario, runtime.backend)
-        self.channel = build_channel(scenario, runtime.backend)
-        self.receiver = build_receiver(scenario, self.transmitter, runtime.backend)
-        self.to(runtime.torch_device).eval()
+        self.transmitter, self.channel, self.receiver = transmitter, channel, receiver
+        self.csi, self.path, self.seed = csi, path, seed
         self.chunk, self.batch = self._sizes()
 
     @property
@@ -48,16 +55,16 @@ class Link(nn.Module):
         return Draws(seed, frames, self.device, self.transmitter.backend)
 
     def send(self, n0: float | Tensor, draws: Draws) -> Frames:
-        bits = draws.bits("messages", 2 * self.scenario.k).unflatten(1, (2, -1))
+        bits = draws.bits("messages", 2 * self.transmitter.k).unflatten(1, (2, -1))
         tones = self.transmitter(bits)
         return Frames(bits, tones, *self.channel(*tones.unbind(1), n0, draws))
 
     def known_gains(self, sent: Frames) -> Tensor | None:
         """What the relay may see; a learned likelihood must not get more than `csi` allows."""
-        if self.scenario.csi == "none":
+        if self.csi == "none":
             return None
         trusted = isinstance(self.receiver.likelihood, ToneLikelihood)
-        return sent.gains if self.scenario.csi == "full" or trusted else sent.gains.abs()
+        return sent.gains if self.csi == "full" or trusted else sent.gains.abs()
 
     def metrics(
         self, ebn0_db: float, frames: range, drawn_at: float | None = None
@@ -68,12 +75,12 @@ class Link(nn.Module):
         """
         n0 = self.transmitter.noise_density(ebn0_db)
         users = self.receiver.loop.users
-        shape = (len(frames), self.transmitter.symbols, self.scenario.order**users)
+        shape = (len(frames), self.transmitter.symbols, self.transmitter.order**users)
         metrics, bits = torch.empty(shape, device=self.device), []
         for piece in pieces(frames, self.chunk):
             sent = self.send(n0, self.draws(ebn0_db if drawn_at is None else drawn_at, piece))
             target = metrics.narrow(0, piece.start - frames.start, len(piece))
-            target.copy_(self.receiver._metrics(sent.y, n0, self.known_gains(sent)))
+            target.copy_(self.receiver.evidence(sent.y, n0, self.known_gains(sent)))
             bits.append(sent.bits)
         return metrics, torch.cat(bits)
 
@@ -84,8 +91,8 @@ class Link(nn.Module):
 
     def _sizes(self) -> tuple[int, int]:
         """Frames to demodulate at once, and to decode at once, from their working memory."""
-        symbols, order = self.transmitter.symbols, self.scenario.order
-        users, steps = self.receiver.loop.users, self.scenario.k + 3
+        symbols, order = self.transmitter.symbols, self.transmitter.order
+        users, steps = self.receiver.loop.users, self.transmitter.k + 3
         front = symbols * order * 4 * (order + 12)
         if not isinstance(self.receiver.likelihood, ToneLikelihood):
             front += symbols * (2048 + 64 * order**2)  # hidden layers, or tables in float64

@@ -7,20 +7,17 @@ was computed past the block that ends a point is thrown away.
 import functools
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from twrc_torch._randomness import MAX_FRAMES
 from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.link import pieces
 from twrc_torch.evaluation.statistics import Counts
 from twrc_torch.evaluation.workers import Workers
-from twrc_torch.options.fields import Options, decibel_grid, integer, number, option
-from twrc_torch.options.scenario import Runtime
 
 BLOCK = 64
 _SHORT_ROUND_SECONDS, _MAX_DEPTH = 0.25, 64
@@ -28,21 +25,10 @@ Points = dict[float, list[Counts]]  # for each Eb/N0, the counts of each curve
 
 
 @dataclass(frozen=True)
-class Stopping(Options):
-    """sweep"""
-
-    ebn0: tuple[float, ...] = option(
-        "12:14.25:0.25",
-        decibel_grid,
-        "Eb/N0 in dB: start:stop:step, one value or a comma list",
-        "DB",
-    )
-    min_frame_errors: int = option(100, integer(1, MAX_FRAMES), "a point ends at this many")
-    max_frames: int = option(1_000_000, integer(1, MAX_FRAMES), "or at this many frames")
-    min_ber: float = option(
-        1e-6, number(0, 1), "skip the points after one whose BER is below this; 0 runs all"
-    )
-    target_ber: float = option(1e-4, number(1e-15, 1), "report the Eb/N0 needed for this BER")
+class Limits:
+    min_frame_errors: int
+    max_frames: int
+    min_ber: float
 
     def progress(self, counts: Counts) -> float:
         """From 0 to 1, which ends the point."""
@@ -69,39 +55,39 @@ class Trial:
 
 
 def simulate(
-    trial: Trial, stopping: Stopping, runtime: Runtime, points: Points
+    trial: Trial, grid: Sequence[float], limits: Limits, workers: Workers, points: Points
 ) -> Iterator[tuple[float, bool]]:
     """Adds to `points`, and yields (Eb/N0, whether that point has ended) after every round."""
     batch = min(cluster.gather(trial.batch))
-    with Workers(runtime) as workers:
-        for ebn0 in stopping.ebn0:
+    with workers:
+        for ebn0 in grid:
             counts = points.get(ebn0) or [Counts(trial.bits, 0, 0, 0, 0)] * trial.curves
             depth = 1  # batches for each worker in a round; longer rounds wait less at their ends
-            while stopping.progress(trial.slowest(counts)) < 1:
+            while limits.progress(trial.slowest(counts)) < 1:
                 began = time.monotonic()
-                shares = _next_shares(trial.slowest(counts), stopping, workers.count, batch, depth)
+                shares = _next_shares(trial.slowest(counts), limits, workers.count, batch, depth)
                 results = workers.map(functools.partial(_tally, trial, ebn0), shares)
-                points[ebn0] = counts = _accept(counts, results, stopping, trial.watched)
+                points[ebn0] = counts = _accept(counts, results, limits, trial.watched)
                 if max(cluster.gather(time.monotonic() - began)) < _SHORT_ROUND_SECONDS:
                     depth = min(4 * depth, _MAX_DEPTH)
                 yield ebn0, False
             yield ebn0, True
-            if counts[-1].ber.value < stopping.min_ber:
+            if counts[-1].ber.value < limits.min_ber:
                 return
 
 
 def _next_shares(
-    counts: Counts, stopping: Stopping, workers: int, batch: int, depth: int
+    counts: Counts, limits: Limits, workers: int, batch: int, depth: int
 ) -> list[range]:
     """Runs of consecutive frames: in all, about as many as the point still needs."""
-    missing = stopping.min_frame_errors - counts.frame_errors
+    missing = limits.min_frame_errors - counts.frame_errors
     expected = missing * max(counts.frames, 1) / max(counts.frame_errors, 1)
-    wanted = min(expected, 4 * counts.frames + missing, stopping.max_frames - counts.frames)
+    wanted = min(expected, 4 * counts.frames + missing, limits.max_frames - counts.frames)
     each, most = math.ceil(wanted / workers / BLOCK), max(batch // BLOCK, 1)
     depth = min(depth, math.ceil(each / most))
     size, start = min(math.ceil(each / depth), most) * BLOCK, counts.frames // BLOCK * BLOCK
     shares = (
-        range(max(first, counts.frames), min(first + size, stopping.max_frames))
+        range(max(first, counts.frames), min(first + size, limits.max_frames))
         for first in range(start, start + size * workers * depth, size)
     )
     return [share for share in shares if share]
@@ -117,12 +103,12 @@ def _tally(trial: Trial, ebn0: float, frames: range) -> np.ndarray:
 
 
 def _accept(
-    counts: list[Counts], results: list[np.ndarray], stopping: Stopping, watched: int
+    counts: list[Counts], results: list[np.ndarray], limits: Limits, watched: int
 ) -> list[Counts]:
     before = np.array(
         [[c.frames, c.frame_errors, c.bit_errors, c.squared_bit_errors] for c in counts]
     )
     totals = before.T + np.concatenate(results).cumsum(axis=0)
-    enough = np.flatnonzero(totals[:, 1, -watched:].min(axis=1) >= stopping.min_frame_errors)
+    enough = np.flatnonzero(totals[:, 1, -watched:].min(axis=1) >= limits.min_frame_errors)
     accepted = totals[enough[0] if len(enough) else -1]
     return [Counts(counts[0].bits, *curve) for curve in accepted.T.tolist()]

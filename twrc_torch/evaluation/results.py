@@ -45,12 +45,9 @@ class Results:
 
     def rows(self) -> list[dict[str, Any]]:
         """The rows of results.csv. Intervals are 95%; with no errors, `high` is an upper bound."""
+        label = "iteration" if self._by_iteration else "scheme"
         return [
-            {"ebn0_db": ebn0, "iteration" if self._by_iteration else "scheme": curve}
-            | {"frames": c.frames, "frame_errors": c.frame_errors, "bit_errors": c.bit_errors}
-            | dict(zip(("ber", "ber_low", "ber_high"), c.ber, strict=True))
-            | dict(zip(("fer", "fer_low", "fer_high"), c.fer, strict=True))
-            | {"bits_per_frame": c.bits, "squared_bit_errors": c.squared_bit_errors}
+            c.row(ebn0, **{label: curve})
             for ebn0 in sorted(self.points)
             for curve, c in zip(self.curves, self.points[ebn0], strict=True)
         ]
@@ -72,6 +69,16 @@ class Results:
         except (TypeError, ValueError, AttributeError):
             raise ValueError(f"{file} is damaged") from None
         return Results(stored["title"], stored["path"], stored["curves"], points, folder)
+
+
+def curve_rows(results: Results, which: int | str | None = None) -> list[dict[str, Any]]:
+    return [counts.row(ebn0) for ebn0, counts in results.curve(which)]
+
+
+def shown_curves(results: Results) -> dict[int | str, list[dict[str, Any]]]:
+    """The rows of all schemes, or of a few of the iterations."""
+    shown = (1, 2, 4, 10, results.curves[-1])
+    return {c: curve_rows(results, c) for c in results.curves if isinstance(c, str) or c in shown}
 
 
 def save_counts(results: Results, folder: Path) -> None:

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from scipy.special import betaincinv, stdtrit
 
@@ -21,6 +21,12 @@ class Estimate(NamedTuple):
     @property
     def margin(self) -> float:
         return (self.high - self.low) / 2
+
+
+def format_decibels(estimate: Estimate | None) -> str:
+    if estimate is None:
+        return "not bracketed by two points with errors"
+    return f"{estimate.value:.2f} ± {estimate.margin:.2f} dB"
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,16 @@ class Counts:
         variance *= (float(stdtrit(self.frame_errors - 1, 0.975)) / Z_95) ** 2
         trials = min(max(ber * (1 - ber) / variance, self.frames), self.frames * self.bits)
         return _clopper_pearson(ber, trials)
+
+    def row(self, ebn0_db: float, **labels: Any) -> dict[str, Any]:
+        """The counts and rates as a plain row, for files and figures."""
+        return (
+            {"ebn0_db": ebn0_db, **labels, "frames": self.frames}
+            | {"frame_errors": self.frame_errors, "bit_errors": self.bit_errors}
+            | dict(zip(("ber", "ber_low", "ber_high"), self.ber, strict=True))
+            | dict(zip(("fer", "fer_low", "fer_high"), self.fer, strict=True))
+            | {"bits_per_frame": self.bits, "squared_bit_errors": self.squared_bit_errors}
+        )
 
 
 def _clopper_pearson(rate: float, trials: float) -> Estimate:

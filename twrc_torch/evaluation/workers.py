@@ -8,7 +8,6 @@ from typing import Any
 import torch
 
 from twrc_torch.evaluation import cluster
-from twrc_torch.options.scenario import Runtime
 
 
 @contextlib.contextmanager
@@ -28,10 +27,10 @@ class Workers:
     serial part. Elsewhere a process is one worker, and torch spreads each operation.
     """
 
-    def __init__(self, runtime: Runtime) -> None:
-        self._threads = runtime.threads or torch.get_num_threads()
-        self._local = self._threads if runtime.path == "cpu" else 1
-        counts, paths = zip(*cluster.gather((self._local, runtime.path)), strict=True)
+    def __init__(self, path: str, threads: int | None) -> None:
+        self._threads = threads or torch.get_num_threads()
+        self._local = self._threads if path == "cpu" else 1
+        counts, paths = zip(*cluster.gather((self._local, path)), strict=True)
         if len(set(paths)) > 1:
             raise ValueError(f"all processes must use one backend, got {', '.join(paths)}")
         self.count, self._first = sum(counts), sum(counts[: cluster.rank()])

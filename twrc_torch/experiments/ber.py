@@ -2,13 +2,17 @@
 
 from typing import Any
 
-from twrc_torch.evaluation.link import Link
-from twrc_torch.evaluation.monte_carlo import Stopping, Trial
+from twrc_torch.evaluation import cluster
+from twrc_torch.evaluation.monte_carlo import Trial
 from twrc_torch.evaluation.results import Results
-from twrc_torch.experiments.sweep import Sweep, identity_of
+from twrc_torch.evaluation.statistics import format_decibels
+from twrc_torch.experiments.sweep import Sweep
 from twrc_torch.options.fields import distribute
+from twrc_torch.options.identity import identity_of
+from twrc_torch.options.parts import build_link
 from twrc_torch.options.scenario import Run, Runtime, Scenario
-from twrc_torch.reporting.display import Display, format_decibels
+from twrc_torch.options.stopping import Stopping
+from twrc_torch.reporting.display import Display
 from twrc_torch.reporting.run_folder import folder_for
 
 
@@ -22,7 +26,7 @@ def ber_sweep(*, save: bool = False, verbose: bool = False, **options: Any) -> R
     >>> [counts.frame_errors for _, counts in results.curve()]
     [64, 0]
     """
-    sweep, display = plan_ber_sweep(options, save), Display(verbose)
+    sweep, display = plan_ber_sweep(options, save), Display(verbose and cluster.is_leader())
     results = sweep.run(display)
     target = sweep.stopping.target_ber
     display.say(f"Eb/N0 for BER {target:g}: {format_decibels(results.ebn0_for(ber=target))}")
@@ -34,8 +38,8 @@ def ber_sweep(*, save: bool = False, verbose: bool = False, **options: Any) -> R
 
 def plan_ber_sweep(options: dict[str, Any], save: bool) -> Sweep:
     scenario, stopping, runtime, run = distribute(options, Scenario, Stopping, Runtime, Run)
-    link = Link(scenario, runtime, run.seed)
-    identity = identity_of(link)
+    link = build_link(scenario, runtime, run.seed)
+    identity = identity_of(link, scenario)
     iterations = link.receiver.loop.iterations
     return Sweep(
         command="ber",

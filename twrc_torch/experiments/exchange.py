@@ -10,15 +10,19 @@ import torch
 from torch import Tensor
 
 from twrc_torch._randomness import Draws
+from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.link import Link
-from twrc_torch.evaluation.monte_carlo import Stopping, Trial
-from twrc_torch.evaluation.results import Results
-from twrc_torch.experiments.sweep import Sweep, identity_of
+from twrc_torch.evaluation.monte_carlo import Trial
+from twrc_torch.evaluation.results import Results, shown_curves
+from twrc_torch.evaluation.statistics import format_decibels
+from twrc_torch.experiments.sweep import Sweep
 from twrc_torch.options.fields import distribute, redefault
-from twrc_torch.options.parts import build_channel
+from twrc_torch.options.identity import identity_of
+from twrc_torch.options.parts import build_channel, build_link
 from twrc_torch.options.scenario import Run, Runtime, Scenario
+from twrc_torch.options.stopping import Stopping
 from twrc_torch.receivers.terminal import TerminalReceiver
-from twrc_torch.reporting.display import Display, format_decibels, format_rate
+from twrc_torch.reporting.display import Display, format_rate
 from twrc_torch.reporting.run_folder import folder_for
 
 
@@ -51,8 +55,8 @@ class ExchangeStopping(Stopping):
 class _Hop:
     """A point-to-point link between the relay and one terminal, the same in both directions."""
 
-    def __init__(self, link: Link, terminal: int) -> None:
-        scenario, self.transmitter = link.scenario, link.transmitter
+    def __init__(self, link: Link, scenario: Scenario, terminal: int) -> None:
+        self.transmitter = link.transmitter
         backend, energy = self.transmitter.backend, scenario.unit_mean_energy[terminal]
         offsets = (scenario.frequency_offset[terminal], 0.0)
         alone = dataclasses.replace(scenario, frequency_offset=offsets, timing_offset=0.0)
@@ -106,9 +110,14 @@ def _bit_errors(link: Link, hops: list[_Hop], ebn0_db: float, frames: range) -> 
 def exchange_sweep(*, save: bool = False, verbose: bool = False, **options: Any) -> Results:
     """The sweep of `twrc exchange`, called like `ber_sweep`. Its curves are the three schemes."""
     scenario, stopping, runtime, run = distribute(options, Scenario, ExchangeStopping, Runtime, Run)
-    link, display = Link(scenario, runtime, run.seed), Display(verbose)
-    identity = identity_of(link)
-    errors = functools.partial(_bit_errors, link, [_Hop(link, terminal) for terminal in (0, 1)])
+    link, display = (
+        build_link(scenario, runtime, run.seed),
+        Display(verbose and cluster.is_leader()),
+    )
+    identity = identity_of(link, scenario)
+    errors = functools.partial(
+        _bit_errors, link, [_Hop(link, scenario, terminal) for terminal in (0, 1)]
+    )
     display.say(f"{_ACCOUNTING}\nThe live table follows the two-slot scheme, end to end.\n")
     results = Sweep(
         command="exchange",
@@ -134,7 +143,7 @@ def exchange_sweep(*, save: bool = False, verbose: bool = False, **options: Any)
     )
     for ebn0, counts in sorted(results.points.items()):
         cells = [
-            f"{format_rate(c.fer):>16}{_throughput(name, c.fer.value):12.3f}"
+            f"{format_rate(c.row(ebn0), 'fer'):>16}{_throughput(name, c.fer.value):12.3f}"
             for name, c in zip(SCHEMES, counts, strict=True)
         ]
         display.say(f"{ebn0:6.2f}{''.join(cells)}")
@@ -181,6 +190,7 @@ def _report(results: Results, folder: Path) -> None:
             for ebn0, throughput in curve:
                 writer.add_scalar(f"throughput/{name}", throughput, boards.step_of(ebn0))
         axes.legend()
-        boards.log_error_rates(writer, results)
-        figures = {"ber": plots.sweep_figure(results), "throughput": plots.figure_of(axes)}
+        boards.log_error_rates(writer, shown_curves(results))
+        errors = plots.sweep_figure(shown_curves(results), results.title)
+        figures = {"ber": errors, "throughput": plots.figure_of(axes)}
         boards.save_figures(folder, figures, writer)

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.exit_chart import ExitChart, Transfer
-from twrc_torch.evaluation.link import Link
+from twrc_torch.evaluation.stored_run import claimed_by_leader
 from twrc_torch.evaluation.workers import Workers
-from twrc_torch.experiments.sweep import identity_of
 from twrc_torch.options.fields import Options, decibel_grid, distribute, integer, option
+from twrc_torch.options.identity import identity_of
+from twrc_torch.options.parts import build_link
 from twrc_torch.options.scenario import Run, Runtime, Scenario
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display
@@ -38,20 +40,21 @@ def exit_chart(*, save: bool = False, verbose: bool = False, **options: Any) -> 
     if scenario.uncoded or scenario.decoder != "xor":
         given = "uncoded" if scenario.uncoded else f"decoder {scenario.decoder}"
         raise ValueError(f"an EXIT chart needs the turbo code and decoder xor, got {given}")
+    unstopped = dataclasses.replace(scenario, early_stop=False)
     link, display = (
-        Link(dataclasses.replace(scenario, early_stop=False), runtime, run.seed),
-        Display(verbose),
+        build_link(unstopped, runtime, run.seed),
+        Display(verbose and cluster.is_leader()),
     )
     most = _MAX_METRICS // (link.transmitter.symbols * scenario.order + 50 * link.transmitter.n)
     if charting.frames > most:
         raise ValueError(
             f"frames must be at most {most} for this frame size, got {charting.frames}"
         )
-    identity, title = identity_of(link) | vars(charting), scenario.title()
+    identity, title = identity_of(link, unstopped) | vars(charting), scenario.title()
     folder = run_folder.folder_for("exit", title, identity, run.out, save)
     with (
-        run_folder.claimed_by_leader(folder, "exit", identity, {}) as target,
-        Workers(runtime) as workers,
+        claimed_by_leader(folder, "exit", identity, {}) as target,
+        Workers(runtime.path, runtime.threads) as workers,
     ):
         display.say(f"{title}\npath: {runtime.describe()}")
         transfer = Transfer(link, charting.frames, workers)

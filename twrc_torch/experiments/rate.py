@@ -13,13 +13,16 @@ from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.information import RATES, information_terms
 from twrc_torch.evaluation.link import Link, pieces
 from twrc_torch.evaluation.rate_curves import Rates
+from twrc_torch.evaluation.statistics import format_decibels
+from twrc_torch.evaluation.stored_run import claimed_by_leader
 from twrc_torch.evaluation.workers import Workers
-from twrc_torch.experiments.sweep import identity_of
 from twrc_torch.options.fields import Options, decibel_grid, distribute, integer, number, option
+from twrc_torch.options.identity import identity_of
+from twrc_torch.options.parts import build_link
 from twrc_torch.options.scenario import Detection, Framing, Propagation, Run, Runtime, Scenario
 from twrc_torch.receivers.relay import checked_table
 from twrc_torch.reporting import run_folder
-from twrc_torch.reporting.display import Display, format_decibels
+from twrc_torch.reporting.display import Display
 
 _GROUPS = 20
 
@@ -51,24 +54,24 @@ def information_rates(*, save: bool = False, verbose: bool = False, **options: A
     # Independent, uniform symbols; the frame keeps its length for block fading and pooling.
     bits = scenario.order.bit_length() - 1
     per_frame = -(-framing.n // bits)
-    link = Link(
-        dataclasses.replace(scenario, uncoded=True, k=per_frame * bits, n=None), runtime, run.seed
-    )
+    uncoded = dataclasses.replace(scenario, uncoded=True, k=per_frame * bits, n=None)
+    link = build_link(uncoded, runtime, run.seed)
     symbols = sampling.symbols or min(200_000, 12_800_000 // scenario.order**2)
     frames = math.ceil(symbols / per_frame / _GROUPS) * _GROUPS
 
-    title, display = scenario.title().replace(", BICM-ID", ""), Display(verbose)
-    identity = identity_of(link) | {"frames": frames}
+    title, display = (
+        scenario.title().replace(", BICM-ID", ""),
+        Display(verbose and cluster.is_leader()),
+    )
+    identity = identity_of(link, uncoded) | {"frames": frames}
     folder = run_folder.folder_for("rate", title, identity, run.out, save)
-    with run_folder.claimed_by_leader(
-        folder, "rate", identity, {"sweep": vars(sampling)}
-    ) as target:
+    with claimed_by_leader(folder, "rate", identity, {"sweep": vars(sampling)}) as target:
         display.say(
             f"{title}\npath: {runtime.describe()}\n{'Es/N0':>6}"
             + "".join(f"{k:>18}" for k in RATES)
         )
         points = cluster.from_leader(lambda: _stored(target))
-        with Workers(runtime) as workers:
+        with Workers(runtime.path, runtime.threads) as workers:
             for indices in pieces(range(len(sampling.esn0)), workers.count):
                 now = [sampling.esn0[i] for i in indices]
                 if new := [x for x in now if x not in points]:

@@ -8,31 +8,23 @@ from pathlib import Path
 from typing import Any
 
 from twrc_torch.evaluation import cluster
-from twrc_torch.evaluation.link import Link
-from twrc_torch.evaluation.monte_carlo import Points, Stopping, Trial, simulate
-from twrc_torch.evaluation.results import Results, save_counts
+from twrc_torch.evaluation.monte_carlo import Limits, Points, Trial, simulate
+from twrc_torch.evaluation.results import Results, save_counts, shown_curves
+from twrc_torch.evaluation.stored_run import claimed_by_leader
+from twrc_torch.evaluation.workers import Workers
 from twrc_torch.options.scenario import Runtime
+from twrc_torch.options.stopping import Stopping
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display
 
 _SECONDS_BETWEEN_SAVES = 1.0
 
 
-def identity_of(link: Link) -> dict[str, Any]:
-    """What decides a link's counts. Models count by their content, not by their name."""
-    identity = {**vars(link.scenario), "seed": link.seed, "path": link.path}
-    likelihood, weights = link.receiver.likelihood, link.receiver.loop.weights
-    chosen = identity.pop("module") is not None or identity["demapper"] is not None
-    identity["demapper"] = run_folder.fingerprint(likelihood) if chosen else None
-    identity["weights"] = None if weights is None else run_folder.fingerprint(weights)
-    return identity
-
-
 def write_scalars(results: Results, folder: Path) -> None:
     from twrc_torch.reporting import boards
 
     with boards.fresh_board(folder) as writer:
-        boards.log_error_rates(writer, results)
+        boards.log_error_rates(writer, shown_curves(results))
 
 
 def write_report(results: Results, folder: Path) -> None:
@@ -40,8 +32,9 @@ def write_report(results: Results, folder: Path) -> None:
     from twrc_torch.reporting import boards, plots
 
     with boards.fresh_board(folder) as writer:
-        boards.log_error_rates(writer, results)
-        boards.save_figures(folder, {"ber": plots.sweep_figure(results)}, writer)
+        boards.log_error_rates(writer, shown_curves(results))
+        figure = plots.sweep_figure(shown_curves(results), results.title)
+        boards.save_figures(folder, {"ber": figure}, writer)
 
 
 @dataclass(frozen=True)
@@ -58,6 +51,8 @@ class Sweep:
     rows: Callable[[Results], list[dict[str, Any]]] = Results.rows
 
     def run(self, display: Display) -> Results:
+        stopping, runtime = self.stopping, self.runtime
+        limits = Limits(stopping.min_frame_errors, stopping.max_frames, stopping.min_ber)
         with contextlib.ExitStack() as stack:
             results = self._open(stack)
             display.say(f"{self.title}\npath: {results.path}")
@@ -65,14 +60,14 @@ class Sweep:
                 display.say(f"resuming {self.folder}")
             stack.callback(self._save, results, final=True)
             stack.enter_context(display)
-            saved = time.monotonic()
-            for ebn0, ended in simulate(self.trial, self.stopping, self.runtime, results.points):
+            workers, saved = Workers(runtime.path, runtime.threads), time.monotonic()
+            for ebn0, ended in simulate(self.trial, stopping.ebn0, limits, workers, results.points):
                 if ended or time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
                     self._save(results, final=False)
                     saved = time.monotonic()
                 counts = results.points[ebn0]
-                progress = self.stopping.progress(self.trial.slowest(counts))
-                display.show(ebn0, counts[-1], progress, ended)
+                progress = limits.progress(self.trial.slowest(counts))
+                display.show(counts[-1].row(ebn0), progress, ended)
         if skipped := [f"{x:g}" for x in self.stopping.ebn0 if x not in results.points]:
             span = skipped[0] if len(skipped) == 1 else f"{skipped[0]} to {skipped[-1]}"
             display.say(
@@ -83,9 +78,7 @@ class Sweep:
     def _open(self, stack: contextlib.ExitStack) -> Results:
         results = Results(self.title, self.runtime.describe(), self.curves, {}, self.folder)
         details = {"sweep": vars(self.stopping), "title": self.title, "path": results.path}
-        stack.enter_context(
-            run_folder.claimed_by_leader(self.folder, self.command, self.identity, details)
-        )
+        stack.enter_context(claimed_by_leader(self.folder, self.command, self.identity, details))
         results.points = cluster.from_leader(self._stored_points)
         return results
 
@@ -95,7 +88,7 @@ class Sweep:
         return Results.load(self.folder).points
 
     def _save(self, results: Results, final: bool) -> None:
-        if self.folder is not None and results.points and cluster.rank() == 0:
+        if self.folder is not None and results.points and cluster.is_leader():
             save_counts(results, self.folder)
             run_folder.write_csv(self.folder / "results.csv", self.rows(results))
             if final:

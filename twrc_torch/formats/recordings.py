@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from twrc_torch.options.config_file import decode_text
+from twrc_torch._files import decode_text
 
 SIGMF_PAIR = (".sigmf-meta", ".sigmf-data")
 RAW_SUFFIXES = (".cf32", ".fc32", ".cfile", ".c64", ".raw", ".iq", ".bin", ".dat")

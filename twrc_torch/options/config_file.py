@@ -1,11 +1,12 @@
 """Reads options from YAML files."""
 
-import codecs
 import re
 from pathlib import Path
 from typing import Any
 
 import yaml
+
+from twrc_torch._files import decode_text
 
 _MAX_BYTES = 2**20
 
@@ -23,18 +24,6 @@ class _TextLoader(yaml.BaseLoader):
                 )
             mapping[key] = self.construct_object(value_node, deep)
         return mapping
-
-
-def decode_text(data: bytes) -> str:
-    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    # A legacy code page is harmless in a comment; elsewhere its bytes are refused below.
-    return data.decode("utf-8-sig", errors="replace")
 
 
 def read_options(path: str | Path) -> dict[str, Any]:

@@ -10,12 +10,23 @@ from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.demodulation.assumed_noise import AssumedNoise
 from twrc_torch.demodulation.likelihoods import analytic_likelihood
 from twrc_torch.demodulation.oracle import OracleLikelihood
+from twrc_torch.evaluation.link import Link
 from twrc_torch.learning.model_file import read_model
 from twrc_torch.modulation.transmitter import Transmitter
-from twrc_torch.options.scenario import Framing, Scenario
+from twrc_torch.options.scenario import Framing, Runtime, Scenario
 from twrc_torch.options.user_code import instantiate
 from twrc_torch.receivers.relay import RelayReceiver
 from twrc_torch.receivers.weights import IterationWeights
+
+
+def build_link(scenario: Scenario, runtime: Runtime, seed: int | str) -> Link:
+    device = runtime.torch_device
+    transmitter = build_transmitter(scenario, runtime.backend)
+    channel = build_channel(scenario, runtime.backend).to(device)
+    receiver = build_receiver(scenario, transmitter, runtime.backend).to(device)
+    return Link(
+        transmitter.to(device), channel, receiver, csi=scenario.csi, path=runtime.path, seed=seed
+    ).eval()
 
 
 def build_transmitter(

@@ -23,7 +23,7 @@ class Receiver(nn.Module):
         super().__init__()
         self.frame_shape = (transmitter.symbols, transmitter.order)
 
-    def _metrics(self, y: Tensor, n0: float | Tensor, gains: Tensor | None) -> Tensor:
+    def evidence(self, y: Tensor, n0: float | Tensor, gains: Tensor | None) -> Tensor:
         raise NotImplementedError
 
     def forward(
@@ -37,7 +37,7 @@ class Receiver(nn.Module):
         if y.shape[-2:] != self.frame_shape:
             symbols, order = self.frame_shape
             raise ValueError(f"y must have shape [..., {symbols}, {order}], got {list(y.shape)}")
-        metrics = self._metrics(y, n0, gains)
+        metrics = self.evidence(y, n0, gains)
         llr, used, converged, past = self.loop(metrics.reshape(-1, *metrics.shape[-2:]), history)
 
         def unflattened(x: Tensor) -> Tensor:
@@ -100,7 +100,7 @@ class RelayReceiver(Receiver):
             *(max_log, weights, backend),
         )
 
-    def _metrics(self, y: Tensor, n0: float | Tensor, gains: Tensor | None) -> Tensor:
+    def evidence(self, y: Tensor, n0: float | Tensor, gains: Tensor | None) -> Tensor:
         if self.loop.users == 1 and folds_itself(self.likelihood):
             return self.likelihood.xor_classes(y, n0, gains)  # type: ignore[operator]
         table = checked_table(self.likelihood, y, n0, gains)

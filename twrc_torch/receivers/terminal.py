@@ -41,7 +41,7 @@ class TerminalReceiver(Receiver):
             transmitter, None, 1, iterations, feedback, early_stop, max_log, None, backend
         )
 
-    def _metrics(self, y: Tensor, n0: float | Tensor, gains: Tensor | None) -> Tensor:
+    def evidence(self, y: Tensor, n0: float | Tensor, gains: Tensor | None) -> Tensor:
         if self.likelihood.needs_gains:
             gains = as_gains(gains, y, "a terminal with CSI", terminals=1)
             gains = torch.cat([gains, torch.zeros_like(gains)], dim=-1)

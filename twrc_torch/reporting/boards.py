@@ -1,8 +1,9 @@
 """TensorBoard logs of a run's curves."""
 
 import contextlib
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from twrc_torch.evaluation.results import Results
-from twrc_torch.reporting.plots import save_figure, shown_curves
+from twrc_torch.reporting import Row
+from twrc_torch.reporting.plots import save_figure
 
 
 @contextlib.contextmanager
@@ -43,15 +44,12 @@ def save_figures(
         log_figure(writer, f"curves/{name}", figure)
 
 
-def log_error_rates(writer: SummaryWriter, results: Results) -> None:
-    for curve in shown_curves(results):
+def log_error_rates(writer: SummaryWriter, curves: Mapping[int | str, Sequence[Row]]) -> None:
+    for curve, rows in curves.items():
         name = curve if isinstance(curve, str) else f"iteration_{curve:02d}"
-        for ebn0, counts in results.curve(curve):
-            for metric, rate in (("ber", counts.ber), ("fer", counts.fer)):
-                if counts.frame_errors:
-                    writer.add_scalar(
-                        f"log10_{metric}/{name}", math.log10(rate.value), step_of(ebn0)
-                    )
-                else:
-                    tag = f"log10_{metric}_upper_bound/{name}"
-                    writer.add_scalar(tag, math.log10(rate.high), step_of(ebn0))
+        for row, metric in itertools.product(rows, ("ber", "fer")):
+            kind, column = (
+                ("", metric) if row["frame_errors"] else ("_upper_bound", f"{metric}_high")
+            )
+            tag = f"log10_{metric}{kind}/{name}"
+            writer.add_scalar(tag, math.log10(row[column]), step_of(row["ebn0_db"]))

@@ -7,8 +7,7 @@ from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.text import Text
 
-from twrc_torch.evaluation import cluster
-from twrc_torch.evaluation.statistics import Counts, Estimate
+from twrc_torch.reporting import Row
 
 _HEADER = (
     f"{'Eb/N0':>6} {'frames':>9} {'frame errs':>10} {'bit errs':>9} {'FER':>9} {'BER':>9}"
@@ -16,31 +15,24 @@ _HEADER = (
 )
 
 
-def format_rate(rate: Estimate) -> str:
-    return f"{rate.value:.2e}" if rate.value else f"<{rate.high:.1e}"
+def format_rate(row: Row, metric: str) -> str:
+    return f"{row[metric]:.2e}" if row[metric] else f"<{row[f'{metric}_high']:.1e}"
 
 
-def format_row(ebn0: float, counts: Counts) -> str:
-    ber = counts.ber
-    interval = f"{ber.low:.1e} to {ber.high:.1e}" if counts.frame_errors else "no errors"
+def format_row(row: Row) -> str:
+    ebn0, seen = row["ebn0_db"], row["frame_errors"] > 0
+    interval = f"{row['ber_low']:.1e} to {row['ber_high']:.1e}" if seen else "no errors"
     decibels = f"{ebn0:.2f}" if round(ebn0, 2) == ebn0 else f"{ebn0:g}"
     return (
-        f"{decibels:>6} {counts.frames:>9} {counts.frame_errors:>10} {counts.bit_errors:>9} "
-        f"{format_rate(counts.fer):>9} {format_rate(ber):>9}  {interval:<18}"
+        f"{decibels:>6} {row['frames']:>9} {row['frame_errors']:>10} {row['bit_errors']:>9} "
+        f"{format_rate(row, 'fer'):>9} {format_rate(row, 'ber'):>9}  {interval:<18}"
     )
 
 
-def format_decibels(estimate: Estimate | None) -> str:
-    if estimate is None:
-        return "not bracketed by two points with errors"
-    return f"{estimate.value:.2f} ± {estimate.margin:.2f} dB"
-
-
 class Display:
-    """Prints nothing unless `verbose`, and under torchrun only in the first process."""
+    """Prints nothing unless `verbose`."""
 
     def __init__(self, verbose: bool) -> None:
-        verbose = verbose and cluster.rank() == 0
         self.console = Console(quiet=not verbose, markup=False, highlight=False, soft_wrap=True)
         self._live = Live(console=self.console, transient=True) if verbose else None
         self._since = time.monotonic()
@@ -58,11 +50,11 @@ class Display:
         if self._live:
             self._live.stop()
 
-    def show(self, ebn0: float, counts: Counts, progress: float, ended: bool) -> None:
-        row = f"{format_row(ebn0, counts)} {time.monotonic() - self._since:5.1f}s"
+    def show(self, row: Row, progress: float, ended: bool) -> None:
+        line = f"{format_row(row)} {time.monotonic() - self._since:5.1f}s"
         if self._live:
             bar = ProgressBar(total=1, completed=progress, width=len(_HEADER))
-            self._live.update("" if ended else Group(Text(row, style="dim"), bar))
+            self._live.update("" if ended else Group(Text(line, style="dim"), bar))
         if ended:
-            self.say(row)
+            self.say(line)
             self._since = time.monotonic()

@@ -1,7 +1,7 @@
 """Figures, drawn without pyplot so that they need no screen and leave no global state."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from twrc_torch._files import replacing
-from twrc_torch.evaluation.results import Results
-from twrc_torch.evaluation.statistics import Counts
+from twrc_torch.reporting import Row
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -39,25 +38,21 @@ def figure_of(axes: Axes) -> Figure:
     return axes.figure
 
 
-def draw_errors(
-    axes: Axes, curve: Sequence[tuple[float, Counts]], metric: str = "ber", **style: Any
-) -> None:
+def draw_errors(axes: Axes, curve: Sequence[Row], metric: str = "ber", **style: Any) -> None:
     """Error rates with their intervals. A point without errors is an open triangle at its bound."""
-    seen = [(x, getattr(counts, metric)) for x, counts in curve if counts.frame_errors]
-    bounds = [(x, getattr(counts, metric).high) for x, counts in curve if not counts.frame_errors]
-    xs = [x for x, _ in seen]
+    seen = [row for row in curve if row["frame_errors"]]
+    bounds = [(row["ebn0_db"], row[f"{metric}_high"]) for row in curve if not row["frame_errors"]]
+    xs = [row["ebn0_db"] for row in seen]
     style = {"markersize": 4, "linewidth": 1.3, **style}
-    (line,) = axes.plot(xs, [rate.value for _, rate in seen], **style)
-    lows = [max(rate.low, rate.value / 30) for _, rate in seen]
-    axes.vlines(xs, lows, [rate.high for _, rate in seen], line.get_color(), linewidth=0.7)
+    (line,) = axes.plot(xs, [row[metric] for row in seen], **style)
+    lows = [max(row[f"{metric}_low"], row[metric] / 30) for row in seen]
+    axes.vlines(xs, lows, [row[f"{metric}_high"] for row in seen], line.get_color(), linewidth=0.7)
     if bounds:
         axes.plot(*zip(*bounds, strict=True), "v", color=line.get_color(), fillstyle="none")
 
 
 def error_figure(
-    curves: Sequence[tuple[str, Sequence[tuple[float, Counts]]]],
-    metric: str = "ber",
-    title: str = "",
+    curves: Sequence[tuple[str, Sequence[Row]]], metric: str = "ber", title: str = ""
 ) -> Figure:
     axes = new_axes(EBN0_LABEL, metric.upper(), title, log=True)
     styles = itertools.cycle(
@@ -65,7 +60,7 @@ def error_figure(
     )
     for (label, curve), (dashes, (colour, marker)) in zip(curves, styles, strict=False):
         draw_errors(axes, curve, metric, label=plain(label), color=colour, marker=marker, ls=dashes)
-    if any(not counts.frame_errors for _, curve in curves for _, counts in curve):
+    if any(not row["frame_errors"] for _, curve in curves for row in curve):
         axes.plot([], [], "kv", fillstyle="none", label="no errors: upper bound")
     if max(len(label) for label, _ in curves) > 24:
         figure_of(axes).legend(fontsize=8, loc="outside lower center", frameon=False)
@@ -74,17 +69,9 @@ def error_figure(
     return figure_of(axes)
 
 
-def shown_curves(results: Results) -> list[Any]:
-    """All schemes, or a few of the iterations."""
-    last = results.curves[-1]
-    return [c for c in results.curves if isinstance(c, str) or c in (1, 2, 4, 10, last)]
-
-
-def sweep_figure(results: Results) -> Figure:
-    names = {c: c if isinstance(c, str) else f"iteration {c}" for c in shown_curves(results)}
-    return error_figure(
-        [(name, results.curve(c)) for c, name in names.items()], "ber", results.title
-    )
+def sweep_figure(curves: Mapping[int | str, Sequence[Row]], title: str) -> Figure:
+    named = [(c if isinstance(c, str) else f"iteration {c}", rows) for c, rows in curves.items()]
+    return error_figure(named, "ber", title)
 
 
 def save_figure(figure: Figure, path: Path) -> None:

@@ -4,7 +4,6 @@ import contextlib
 import csv
 import hashlib
 import importlib.metadata
-import inspect
 import io
 import json
 import platform
@@ -15,11 +14,8 @@ from typing import Any
 
 import filelock
 import torch
-from torch import nn
 
-from twrc_torch._files import replacing
-from twrc_torch.evaluation import cluster
-from twrc_torch.options.config_file import decode_text
+from twrc_torch._files import decode_text, replacing
 
 FORMAT_VERSION = 1
 _LOCK = ".lock"
@@ -64,26 +60,6 @@ def versions() -> dict[str, str]:
     return {**packages, "torch": str(torch.__version__), "python": platform.python_version()}
 
 
-def fingerprint(module: nn.Module) -> str:
-    """Changes with a module's weights, its plain attributes, and the source of a user's classes."""
-    digest = hashlib.sha256()
-    for part in module.modules():
-        if not type(part).__module__.startswith(("torch.", "twrc_torch.")):
-            with contextlib.suppress(OSError, TypeError):
-                digest.update(inspect.getsource(type(part)).encode())
-        for name, value in sorted(vars(part).items()):
-            plain = isinstance(value, int | float | str | tuple | list | torch.Tensor)
-            if plain and name not in ("training", "backend") and not name.startswith("_"):
-                digest.update(f"{name}={value!r}".encode())
-    for _, tensor in sorted(
-        [*module.named_parameters(), *module.named_buffers()], key=lambda t: t[0]
-    ):
-        digest.update(
-            tensor.detach().cpu().flatten().contiguous().view(torch.uint8).numpy().tobytes()
-        )
-    return f"{type(module).__name__}:{digest.hexdigest()[:16]}"
-
-
 def folder_for(
     command: str, title: str, identity: Mapping[str, Any], out: str | None, save: bool
 ) -> Path | None:
@@ -124,19 +100,6 @@ def claimed(
         yield
     finally:
         lock.release()
-
-
-@contextlib.contextmanager
-def claimed_by_leader(
-    folder: Path | None, command: str, identity: Mapping[str, Any], details: Mapping[str, Any]
-) -> Iterator[Path | None]:
-    """As `claimed`, for all processes of a job. Gives the folder to the one that writes to it."""
-    with contextlib.ExitStack() as stack:
-        if folder is not None:
-            cluster.from_leader(
-                lambda: stack.enter_context(claimed(folder, command, identity, details))
-            )
-        yield folder if cluster.rank() == 0 else None
 
 
 def _earlier_versions(folder: Path, command: str, identity: dict[str, Any]) -> list[dict[str, str]]:

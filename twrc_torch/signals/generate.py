@@ -19,6 +19,7 @@ from twrc_torch.formats.recording_writer import WRITABLE_RECORDINGS, write_recor
 from twrc_torch.formats.recordings import SIGMF_PAIR
 from twrc_torch.modulation.waveform import FSKModulator
 from twrc_torch.options.fields import distribute
+from twrc_torch.options.parts import build_link
 from twrc_torch.options.scenario import Framing, Propagation, Runtime, Scenario
 from twrc_torch.reporting.display import Display
 from twrc_torch.reporting.run_folder import versions
@@ -32,7 +33,7 @@ _SAMPLES_AT_ONCE = 2**19
 def generate_file(*, verbose: bool = False, **options: Any) -> Path:
     """Runs `twrc generate`; each of its flags is a keyword here. Returns the file's path."""
     plan, output, framing, propagation, layout, runtime = distribute(options, *GENERATE_OPTIONS)
-    link = Link(Scenario(**vars(framing), **vars(propagation)), runtime, plan.seed)
+    link = build_link(Scenario(**vars(framing), **vars(propagation)), runtime, plan.seed)
     out = Path(output.out or "frames.npz").expanduser()
     suffix = out.suffix.lower()
     for_recordings = [
@@ -94,7 +95,7 @@ def _write_outputs(link: Link, plan: Generating, truth: ArrayWriter, signal: Arr
 class _Recorder:
     def __init__(self, link: Link, plan: Generating, layout: Layout, truth: ArrayWriter) -> None:
         self.link, self.plan, self.layout, self.truth = link, plan, layout, truth
-        order = link.scenario.order
+        order = link.transmitter.order
         self.modulator = FSKModulator(order, layout.samples_per_symbol).to(link.device)
         self.size = self.modulator.samples_per_symbol
         self.preamble = layout.tones(order, DEFAULT_PREAMBLE)
@@ -133,7 +134,8 @@ class _Recorder:
             samples, gains = received_samples(link.channel, self.modulator, tones, self.n0, draws)
             if plan.terminal:
                 samples = self.modulator(
-                    tones[:, plan.terminal - 1], link.scenario.frequency_offset[plan.terminal - 1]
+                    tones[:, plan.terminal - 1],
+                    link.channel.impairments.frequency_offset[plan.terminal - 1],
                 )
             _note_truth(self.truth, sent._replace(gains=gains[:, len(preamble) :]))
             if self.layout.gap:

@@ -76,6 +76,6 @@ class Monitor(lightning.Callback):
         points = {x: validation.measure(link, x, frames) for x in self.schedule.validate_ebn0}
         self.measured[name] = points
         cells = [
-            f"{m.rate:10.3f} {m.counts(link.scenario.k).fer.value:5.3f}" for m in points.values()
+            f"{m.rate:10.3f} {m.counts(link.transmitter.k).fer.value:5.3f}" for m in points.values()
         ]
         self.display.say(f"{label:>8}{''.join(cells)}")

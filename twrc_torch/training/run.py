@@ -11,12 +11,12 @@ from torch import nn
 
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.workers import torch_threads
-from twrc_torch.experiments.sweep import identity_of
 from twrc_torch.learning.model_file import SUFFIX
 from twrc_torch.learning.neural import NeuralLikelihood
 from twrc_torch.options.config_file import read_options
 from twrc_torch.options.fields import distribute
-from twrc_torch.options.parts import build_transmitter
+from twrc_torch.options.identity import identity_of
+from twrc_torch.options.parts import build_link, build_transmitter
 from twrc_torch.options.scenario import Run, Runtime, Scenario
 from twrc_torch.receivers.weights import IterationWeights
 from twrc_torch.reporting import run_folder
@@ -47,11 +47,10 @@ def train(recipe: str | Path | None = None, *, verbose: bool = False, **options:
         stack.enter_context(torch.random.fork_rng(devices=range(torch.cuda.device_count())))
         stack.enter_context(torch_threads(threads))
         torch.manual_seed(run.seed)
-        link = Link(
-            dataclasses.replace(_with_model(scenario, plan), early_stop=False), runtime, run.seed
-        )
+        unstopped = dataclasses.replace(_with_model(scenario, plan), early_stop=False)
+        link = build_link(unstopped, runtime, run.seed)
         model, links = _model_and_validation_links(link, scenario, plan, runtime)
-        identity = identity_of(link) | vars(plan) | {"processes": processes}
+        identity = identity_of(link, unstopped) | vars(plan) | {"processes": processes}
         name = Path(recipe).stem if recipe else type(model).__name__
         folder = run_folder.folder_for("train", name, identity, run.out, save=True)
         assert folder is not None
@@ -98,5 +97,8 @@ def _model_and_validation_links(
     analytic = dataclasses.replace(scenario, demapper=None, module=None, weights=None)
     learned = dataclasses.replace(analytic, demapper=likelihood, weights=weights, n0_scale=1)
     seed = f"{link.seed} validation"
-    links = {"learned": Link(learned, runtime, seed), "analytic": Link(analytic, runtime, seed)}
+    links = {
+        "learned": build_link(learned, runtime, seed),
+        "analytic": build_link(analytic, runtime, seed),
+    }
     return weights if weights is not None and plan.learn == "weights" else likelihood, links

@@ -80,7 +80,7 @@ def log_validation(writer: SummaryWriter, measured: Measurements, k: int, step: 
             )
 
     curves = [
-        (name, [(x, m.counts(k)) for x, m in points.items()]) for name, points in measured.items()
+        (name, [m.counts(k).row(x) for x, m in points.items()]) for name, points in measured.items()
     ]
     log_figure(writer, "curves/ber", plots.error_figure(curves), step)
     log_figure(writer, "curves/ber_by_iteration", _by_iteration(measured, k), step)

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from twrc_torch.evaluation.results import curve_rows
 from twrc_torch.experiments.paper import measurements as m
 from twrc_torch.experiments.paper.claims import KNOWLEDGE, RECEIVERS
 from twrc_torch.reporting import plots
@@ -66,7 +67,7 @@ def _error_figure(measured: m.Measurements, setups: list[m.Setup], encoding: Enc
         style = {
             k: v for field, by in encoding.items() for k, v in by[getattr(setup, field)][0].items()
         }
-        plots.draw_errors(axes, measured.sweeps[setup].curve(), **style)
+        plots.draw_errors(axes, curve_rows(measured.sweeps[setup]), **style)
     axes.set_ylim(1e-5, 0.3)
     return _with_legend(
         axes, {label: style for by in encoding.values() for style, label in by.values()}

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 from twrc_torch.evaluation.rate_curves import Rates
 from twrc_torch.evaluation.results import Results
+from twrc_torch.evaluation.statistics import format_decibels
 from twrc_torch.experiments.ber import plan_ber_sweep
 from twrc_torch.experiments.rate import information_rates
 from twrc_torch.experiments.sweep import write_scalars
 from twrc_torch.options.scenario import PAPER_N
-from twrc_torch.reporting.display import Display, format_decibels
+from twrc_torch.reporting.display import Display
 
 ORDERS, CODE_RATES = (2, 4, 8), (0.4, 0.6, 0.9)
 CSI, NO_CSI = "amplitude-approx", "none"

@@ -5,6 +5,8 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from twrc_torch.evaluation import cluster
+from twrc_torch.evaluation.stored_run import claimed_by_leader
 from twrc_torch.experiments.paper import measurements
 from twrc_torch.experiments.paper.claims import Claims
 from twrc_torch.experiments.paper.verdicts import RULES, Finding
@@ -23,12 +25,12 @@ class Depth(Options):
 
 def reproduce(options: dict[str, Any]) -> None:
     depth, run, runtime = distribute(options, Depth, Run, Runtime)
-    identity, display = {"seed": run.seed, "path": runtime.path}, Display(True)
+    identity, display = {"seed": run.seed, "path": runtime.path}, Display(cluster.is_leader())
     folder = run_folder.folder_for(
         "paper", "quick" if depth.quick else "full", identity, run.out, True
     )
     assert folder is not None
-    with run_folder.claimed_by_leader(folder, "paper", identity, vars(depth)) as target:
+    with claimed_by_leader(folder, "paper", identity, vars(depth)) as target:
         display.say(f"path: {runtime.describe()}")
         effort = measurements.QUICK if depth.quick else measurements.FULL
         measured = measurements.measure(effort, folder, vars(runtime) | {"seed": run.seed}, display)

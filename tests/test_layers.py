@@ -1,0 +1,57 @@
+"""Imports point one way, and no module uses the private parts of another."""
+
+import ast
+
+from support import ROOT
+
+PACKAGE = ROOT / "twrc_torch"
+LAYERS = [
+    *("__main__", "cli", "__init__", "experiments", "training", "signals", "formats", "options"),
+    *("evaluation", "reporting", "learning", "functional"),
+    *("receivers", "demodulation", "channels", "modulation", "coding"),
+    *("_randomness", "_messages", "kernels", "_files", "_checks"),
+]
+SOURCES = {
+    path.relative_to(PACKAGE): ast.parse(path.read_bytes()) for path in PACKAGE.rglob("*.py")
+}
+
+
+def imported_names(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "a relative import would hide from this test"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_down():
+    upward = [
+        f"{path} imports {name}"
+        for path, tree in SOURCES.items()
+        for name in imported_names(tree)
+        if name.startswith("twrc_torch")
+        and LAYERS.index(name.split(".")[1]) < LAYERS.index(path.parts[0].removesuffix(".py"))
+    ]
+    assert not upward
+
+
+def test_private_names_stay_in_their_module():
+    def defined(tree):
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef):
+                yield node.name
+            elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+                yield node.attr
+
+    private = {name for tree in SOURCES.values() for name in defined(tree) if name[0] == "_"}
+    trespasses = [
+        f"{path} uses {node.attr}"
+        for path, tree in SOURCES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute)
+        and node.attr in private
+        and not node.attr.endswith("__")
+        and node.attr not in set(defined(tree))
+    ]
+    assert not trespasses
