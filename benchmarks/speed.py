@@ -1,38 +1,19 @@
 """Speed beside Sionna, as ratios in one run. Needs the `benchmark` extra and an idle machine."""
 
 import functools
-import timeit
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from sionna.phy.fec.turbo import TurboDecoder, TurboEncoder
+from timing import Job, compare, in_turns, sweep
 
-from twrc_torch import RelayReceiver, Transmitter, TwoSourceChannel, ber_sweep
+from twrc_torch import RelayReceiver, Transmitter, TwoSourceChannel
 from twrc_torch import functional as F
-from twrc_torch.evaluation.workers import torch_threads
-from twrc_torch.options.scenario import Runtime
+from twrc_torch.evaluation.torch_state import torch_threads
+from twrc_torch.options.runtime import Runtime
 
 K, ITERATIONS = 1229, 10
-
-
-@dataclass
-class Job:
-    """`run` does `units` of work, such as frames or frame-iterations, in one call."""
-
-    run: Callable[[], object]
-    units: int
-    repeats: int = 1
-
-    def time(self) -> float:
-        """The fastest of its repeats, in µs for each unit."""
-        return 1e6 * min(timeit.repeat(self.run, number=1, repeat=self.repeats)) / self.units
-
-
-def in_turns(*jobs: Job, rounds: int = 3) -> list[float]:
-    """Each job's best time. They take turns, so that a machine's drift reaches all of them."""
-    times = [[job.time() for job in jobs] for _ in range(rounds)]
-    return [min(column) for column in zip(*times, strict=True)]
 
 
 def decoding(decode: Callable, frames: int, repeats: int = 1, backward: bool = False) -> Job:
@@ -48,12 +29,6 @@ def decoding(decode: Callable, frames: int, repeats: int = 1, backward: bool = F
     return Job(run, frames * ITERATIONS, repeats)
 
 
-def sweep(frames: int, **options: object) -> Job:
-    """The whole chain: draw, encode, channel, demodulate, decode, count."""
-    fixed = {"max_frames": frames, "min_frame_errors": 10**9, "device": "cpu", "threads": 1}
-    return Job(lambda: ber_sweep(**fixed | options), frames, repeats=2)
-
-
 def iterating(decoder: str) -> Job:
     transmitter = Transmitter(4, K, 2048)
     tones = transmitter(torch.randint(2, (2, 64, K), generator=torch.Generator().manual_seed(0)))
@@ -61,10 +36,6 @@ def iterating(decoder: str) -> Job:
     y, _ = TwoSourceChannel(4)(*tones, n0, 0)
     receiver = RelayReceiver(transmitter, decoder=decoder, early_stop=False)
     return Job(lambda: receiver(y, n0), 64 * 30, repeats=10)
-
-
-def compare(what: str, first: float, second: float, target: str) -> None:
-    print(f"{what:<54}{first:10.1f} /{second:7.1f} µs = {first / second:7.2f}   target {target}")
 
 
 def thread_scaling() -> None:

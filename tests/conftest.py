@@ -1,8 +1,12 @@
+import json
 import os
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from released_cases import STORED
 from support import reference_file
 
 from twrc_torch.kernels import native
@@ -27,11 +31,21 @@ def cml():
 
 
 @pytest.fixture
-def twrc(capsys, tmp_path, monkeypatch):
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def stored_run(in_empty_folder):
+    """Copies a released run to where its options look for it."""
+    folders = json.loads((STORED / "record.json").read_text())["folders"]
+    return lambda name: shutil.copytree(STORED / folders[name], Path(folders[name]))
+
+
+@pytest.fixture
+def twrc(capsys, in_empty_folder):
     """Runs the command line in an empty folder; returns (status, stdout, stderr)."""
     from twrc_torch.cli.main import main
-
-    monkeypatch.chdir(tmp_path)
 
     def run(*words):
         capsys.readouterr()

@@ -8,6 +8,10 @@ EXPECTED = {
     "evaluate.py": r"at 13\.0 dB\n.*joint: FER 0.1 at 9\.6 dB",
     "swap_demapper.py": r"analytic: 32 of.*\nlearned: 0 of.*\noracle: 0 of",
     "train_demapper.py": r"analytic: 64 of.*\nlearned: \d of 64",
+    "own_channel.py": r"m=1: FER 0\.1 at 13\.[345] dB\nm=2: FER 0\.1 at 10\.[123] dB",
+    "two_antennas.py": r"FER 0\.1 at (7\.[89]|8\.0) dB with two antennas",
+    "convolutional_code.py": r"iteration 1: BER 0\.00[6-9]\d\niteration 4: BER 0\.00[12]\d",
+    "learned_somap.py": r"stock: 128 of 128.*\nlearned: \d of 128",
     "decode_recording.py": r"sample 1234, carrier -1\.3\nbits \(4, 1229\), 0 wrong",
 }
 

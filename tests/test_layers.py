@@ -9,7 +9,7 @@ LAYERS = [
     *("__main__", "cli", "__init__", "experiments", "training", "signals", "formats", "options"),
     *("evaluation", "reporting", "learning", "functional"),
     *("receivers", "demodulation", "channels", "modulation", "coding"),
-    *("_randomness", "_messages", "kernels", "_files", "_checks"),
+    *("_randomness", "_messages", "kernels", "_parts", "_files", "_checks"),
 ]
 SOURCES = {
     path.relative_to(PACKAGE): ast.parse(path.read_bytes()) for path in PACKAGE.rglob("*.py")
@@ -41,6 +41,8 @@ def test_private_names_stay_in_their_module():
         for node in ast.walk(tree):
             if isinstance(node, ast.FunctionDef):
                 yield node.name
+            elif isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name):
+                yield node.target.id
             elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
                 yield node.attr
 

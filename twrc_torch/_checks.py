@@ -39,6 +39,10 @@ def bits_per_symbol(order: int) -> int:
     return int(order).bit_length() - 1
 
 
+def check_terminals(terminals: int) -> int:
+    return check_integer("terminals", terminals, 1, 2)
+
+
 def check_energy(energy: Sequence[float] | Tensor) -> None:
     values = energy.detach().tolist() if isinstance(energy, Tensor) else energy
     pair = isinstance(values, Sequence) and len(values) == 2

@@ -58,6 +58,11 @@ class Draws:
         """Independent numbers for the same frames."""
         return replace(self, seed=f"{self.seed}/{name}")
 
+    def torch_seed(self, stream: str) -> int:
+        """For a torch.Generator. The CPU's takes 32 bits; no two first frames share those."""
+        low, high = self._key(stream)
+        return high << 32 | (low + self.frames.start) & _WORD
+
     def words(self, stream: str, size: int) -> Tensor:
         """Uniform 32-bit integers [frames, size]."""
         if not backends.native_on(self.backend, self.device):

@@ -6,7 +6,7 @@ from twrc_torch.coding.interleaver import umts_interleaver
 from twrc_torch.coding.rate_matching import rate_matching_positions
 from twrc_torch.coding.turbo import turbo_decode
 from twrc_torch.demodulation.likelihoods import log_likelihood
-from twrc_torch.demodulation.somap import somap
+from twrc_torch.demodulation.somap import pair_somap, somap
 from twrc_torch.modulation.fsk import bits_to_tones
 from twrc_torch.modulation.transmitter import bit_interleaver
 
@@ -15,6 +15,7 @@ __all__ = [
     "bit_interleaver",
     "bits_to_tones",
     "log_likelihood",
+    "pair_somap",
     "rate_matching_positions",
     "somap",
     "turbo_decode",

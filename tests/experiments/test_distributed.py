@@ -3,7 +3,8 @@ import sys
 import time
 
 import numpy as np
-from support import as_flags, loopback
+import pytest
+from support import ROOT, as_flags, loopback
 
 from twrc_torch import Results, ber_sweep, information_rates
 
@@ -17,7 +18,8 @@ SWEEP = {
 }
 
 
-def test_two_processes_under_torchrun_give_the_counts_of_one(tmp_path):
+@pytest.mark.parametrize("parts", [{}, {"link": f"{ROOT}/examples/own_channel.py:link"}])
+def test_two_processes_under_torchrun_give_the_counts_of_one(tmp_path, parts):
     environment = loopback()
     launcher = [
         "torch.distributed.run",
@@ -25,7 +27,7 @@ def test_two_processes_under_torchrun_give_the_counts_of_one(tmp_path):
         "--master-addr=127.0.0.1",
         f"--master-port={environment['MASTER_PORT']}",
     ]
-    options = SWEEP | {"max_frames": 5000}
+    options = SWEEP | parts | {"max_frames": 5000}
     command = [
         sys.executable,
         "-m",

@@ -10,7 +10,6 @@ from support import as_flags
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from twrc_torch import Results, ber_sweep
-from twrc_torch.evaluation.link import Link
 
 SMALL = {"k": 40, "iterations": 4, "ebn0": "12,16", "min_frame_errors": 30, "device": "cpu"}
 
@@ -20,7 +19,7 @@ def test_counts_do_not_depend_on_threads_batches_or_the_grid(monkeypatch):
     assert ber_sweep(**SMALL, threads=3).points == expected
     assert ber_sweep(**SMALL | {"ebn0": 16}).points[16] == expected[16]
     assert ber_sweep(**SMALL, seed=1).points != expected
-    monkeypatch.setattr(Link, "_sizes", lambda _: (7, 20))
+    monkeypatch.setattr("twrc_torch.evaluation.link.batch_sizes", lambda *_: (7, 20))
     assert ber_sweep(**SMALL).points == expected
 
 

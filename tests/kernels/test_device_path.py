@@ -7,10 +7,12 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from twrc_torch.evaluation.link import Link
+from twrc_torch import RelayReceiver, Transmitter
+from twrc_torch.evaluation.batch_sizes import batch_sizes
 from twrc_torch.kernels import backends
-from twrc_torch.options.parts import build_link
-from twrc_torch.options.scenario import Runtime, Scenario
+from twrc_torch.options.request import Request
+from twrc_torch.options.runtime import Runtime
+from twrc_torch.options.scenario import Scenario
 
 pytest.importorskip("triton")
 
@@ -31,8 +33,8 @@ class Recorder(TorchDispatchMode):
 
 def recorded(monkeypatch, **options):
     monkeypatch.setattr(Runtime, "torch_device", torch.device("meta"))
-    link = build_link(Scenario(early_stop=False, **options), Runtime(backend="triton"), 0)
-    with Recorder() as recorder:
+    request = Request(Scenario(early_stop=False, **options), Runtime(backend="triton"))
+    with request.link() as link, Recorder() as recorder:
         assert link.bit_errors(13, range(2)).shape == (2, options["iterations"])
     return recorder
 
@@ -69,10 +71,10 @@ def test_cuda_gets_triton_or_one_warning(monkeypatch):
 
 
 def test_batches_follow_the_free_memory(monkeypatch):
-    link = build_link(Scenario(), Runtime(backend="torch", device="cpu"), 0)
-    link.path, sizes = "triton", []
-    monkeypatch.setattr(Link, "device", torch.device("cuda"))
+    transmitter, sizes = Transmitter(4, 1229, 2048), []
     for free in (2**30, 2**33):
         monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _, free=free: (free, free))
-        sizes.append(link._sizes()[1])
+        sizes.append(
+            batch_sizes(transmitter, RelayReceiver(transmitter), "triton", torch.device("cuda"))[1]
+        )
     assert sizes[1] == 8 * sizes[0]

@@ -53,7 +53,7 @@ def test_error_counts_are_those_of_the_history(backend):
     receiver = RelayReceiver(transmitter, iterations=5, backend=backend)
     expected = ((receiver(y, n0, history=True).history > 0) != truth[:, None]).sum(-1)
     assert expected.any()
-    assert torch.equal(receiver.loop.bit_errors(receiver.evidence(y, n0, None), truth), expected)
+    assert torch.equal(receiver.loop.bit_errors(receiver.evidence(y, n0)[0], truth), expected)
 
 
 def test_without_feedback_it_is_a_somap_and_a_turbo_decoder():

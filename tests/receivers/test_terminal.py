@@ -25,9 +25,9 @@ def test_uncoded_fsk_matches_its_closed_form(order, fading, snr):
         TerminalReceiver(transmitter, fading=fading),
         symbol_error_rate(order, snr, fading),
     )
-    assert (
-        receiver.evidence(y, 1 / snr, None).argmax(-1) != tones
-    ).float().mean().item() == pytest.approx(expected, rel=0.03)
+    assert (receiver.table(y, 1 / snr).argmax(-1) != tones).float().mean().item() == pytest.approx(
+        expected, rel=0.03
+    )
     ber = (receiver(y, 1 / snr).bits != bits).float().mean().item()
     assert ber == pytest.approx(expected * order / 2 / (order - 1), rel=0.04)
 

@@ -18,6 +18,7 @@ import twrc_torch as twrc
 from twrc_torch.cli.commands import COMMANDS
 from twrc_torch.cli.main import main
 
+STORED = Path(__file__).resolve().with_name("v1")
 OWN = f"{Path(__file__).resolve().with_name('released_demapper.py')}:Scaled"
 SMALL = {"k": 40, "device": "cpu", "threads": 1}
 SWEEP = SMALL | {"iterations": 4, "ebn0": "12,15", "max_frames": 100, "min_frame_errors": 10**6}

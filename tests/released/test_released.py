@@ -1,30 +1,20 @@
 """Programs and files from a release keep working."""
 
 import json
-import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 import released_cases as cases
 import torch
+from released_cases import STORED
 from released_demapper import Scaled
 from torch.testing import assert_close
 
 import twrc_torch as twrc
 from twrc_torch.cli.main import main
 
-STORED = Path(__file__).resolve().with_name("v1")
 RECORD = json.loads((STORED / "record.json").read_text())
-
-
-@pytest.fixture
-def stored_run(tmp_path, monkeypatch):
-    """Copies a released run to where its options look for it."""
-    monkeypatch.chdir(tmp_path)
-    return lambda name: shutil.copytree(
-        STORED / RECORD["folders"][name], Path(RECORD["folders"][name])
-    )
 
 
 def test_signatures_have_only_grown():

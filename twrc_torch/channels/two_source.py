@@ -18,8 +18,7 @@ class TwoSourceChannel(nn.Module):
     Args:
         order: M.
         fading: "rayleigh", "block", "rician" or "unit" (amplitude 1, random phase).
-        energy: the mean symbol energy received from each terminal. With (E, 0) this is a
-            point-to-point channel.
+        energy: the mean symbol energy received from each terminal.
         rician_factor: line-of-sight power over scattered power, for "rician".
         block_length: symbols that share a gain, for "block". Default: the frame.
         impairments: carrier and timing offsets, bursts, and errors in the reported gains.
@@ -54,14 +53,17 @@ class TwoSourceChannel(nn.Module):
     def forward(
         self,
         first: Tensor,
-        second: Tensor,
+        second: Tensor | None,
         n0: float | Tensor,
         generator: torch.Generator | int | Draws,
     ) -> tuple[Tensor, Tensor]:
         """Tones [..., symbols] of each terminal to y [..., symbols, M] and gains [..., symbols, 2].
 
-        `n0` is a number or broadcasts to [..., symbols]; `generator` may also be a seed.
+        `n0` is a number or broadcasts to [..., symbols]; `generator` may also be a seed. If
+        `second` is None that terminal is silent, and the gains are [..., symbols, 1].
         """
+        alone = second is None
+        second = first if second is None else second
         check_indices("the first terminal's tones", first, self.order)
         check_indices("the second terminal's tones", second, self.order)
         if first.shape != second.shape or first.shape[-1] == 0:
@@ -77,10 +79,11 @@ class TwoSourceChannel(nn.Module):
             noise_density = noise_density.expand(first.shape).reshape(-1, symbols, 1)
 
         dtype = torch.complex128 if self.energy.dtype == torch.float64 else torch.complex64
-        amplitudes = self.energy.sqrt().expand(symbols, 2).to(dtype)
+        energy = nn.functional.pad(self.energy[:1], (0, 1)) if alone else self.energy
+        amplitudes = energy.sqrt().expand(symbols, 2).to(dtype)
         gains = self.fading.draw(draws, symbols).to(dtype).mul_(amplitudes)
         deviation = self.impairments.noise_density(noise_density, draws, symbols).sqrt()
         noise = draws.normal("noise", symbols, self.order).to(dtype).mul_(deviation)
         y = self.impairments.add_signals(noise, tones, gains, draws)
-        gains = self.impairments.reported(gains, self.energy, draws)
-        return y.view(*first.shape, self.order), gains.view(*first.shape, 2)
+        gains = self.impairments.reported(gains, energy, draws).view(*first.shape, 2)
+        return y.view(*first.shape, self.order), gains[..., :1] if alone else gains

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from twrc_torch.options.config_file import read_options
-from twrc_torch.options.fields import Options, flag, refuse_unknown
+from twrc_torch.options.fields import Options, flag, names_in, refuse_unknown
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +43,7 @@ def parse(command: Command, words: Sequence[str]) -> tuple[dict[str, Any], list[
     positional = [given.pop("positional")] if command.positional else []
     file = given.pop("config", None)
     from_file = read_options(file) if file else {}
-    known = [field.name for group in command.groups for field in dataclasses.fields(group)]
+    known = names_in(*command.groups)
     refuse_unknown(from_file, known, f"key in {file}:")
     return from_file | given, positional
 

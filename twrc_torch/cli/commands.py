@@ -11,14 +11,16 @@ from twrc_torch.experiments.exchange import ExchangeStopping, exchange_sweep
 from twrc_torch.experiments.exit import Charting, exit_chart
 from twrc_torch.experiments.paper.reproduce import Depth, reproduce
 from twrc_torch.experiments.rate import RATE_OPTIONS, information_rates
-from twrc_torch.options.scenario import Decoding, Detection, Framing, Propagation, Run, Runtime
+from twrc_torch.options.objects import OwnParts
+from twrc_torch.options.runtime import Run, Runtime
+from twrc_torch.options.scenario import Decoding, Detection, Framing, Propagation, Topology
 from twrc_torch.options.stopping import Stopping
 from twrc_torch.signals.decode import DECODE_OPTIONS, decode_file
 from twrc_torch.signals.generate import GENERATE_OPTIONS, generate_file
 from twrc_torch.training.recipe import Parallelism, Recipe, Schedule
 from twrc_torch.training.run import train
 
-_LINK = (Framing, Propagation, Detection, Decoding)
+_LINK = (Framing, Propagation, Detection, Decoding, OwnParts)
 
 
 def _saved_and_shown(function: Callable[..., Any]) -> Callable[[dict[str, Any]], Any]:
@@ -28,9 +30,9 @@ def _saved_and_shown(function: Callable[..., Any]) -> Callable[[dict[str, Any]],
 _ALL = [
     Command(
         "ber",
-        "Simulate the relay's error rate against Eb/N0",
+        "Simulate the error rate against Eb/N0",
         "twrc ber --order 4 --csi amplitude --decoder joint --ebn0 9:10.5:0.25",
-        (*_LINK, Stopping, Run, Runtime),
+        (Topology, *_LINK, Stopping, Run, Runtime),
         _saved_and_shown(ber_sweep),
     ),
     Command(
@@ -44,7 +46,7 @@ _ALL = [
         "exit",
         "Draw an EXIT chart and predict the threshold",
         "twrc exit --order 8 --k 5114",
-        (*_LINK, Charting, Run, Runtime),
+        (Topology, *_LINK, Charting, Run, Runtime),
         _saved_and_shown(exit_chart),
     ),
     Command(
@@ -71,9 +73,9 @@ _ALL = [
     ),
     Command(
         "train",
-        "Train a likelihood or per-iteration weights",
+        "Train a likelihood, per-iteration weights, or a receiver of your own",
         "twrc train train/offset-m4.yaml",
-        (Recipe, Schedule, Parallelism, *_LINK, Run, Runtime),
+        (Recipe, Schedule, Parallelism, Topology, *_LINK, Run, Runtime),
         lambda options, recipe: train(recipe, verbose=True, **options),
         {"metavar": "RECIPE", "nargs": "?", "help": "options in YAML; flags override them"},
     ),

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from twrc_torch.cli.arguments import parse
 from twrc_torch.cli.commands import COMMANDS
 from twrc_torch.options.fields import refuse_unknown
+from twrc_torch.options.user_code import place_of
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -25,11 +26,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
             status = command.run(options, *positional)
-    except (ValueError, MemoryError) as error:
-        _complain("error", error)
-        return 2
-    except OSError as error:
-        _complain("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+    except Exception as error:
+        if place := place_of(error):
+            _complain("error", f"{place}: {type(error).__name__}: {error}")
+        elif isinstance(error, OSError) and error.filename:
+            _complain("error", f"{error.filename}: {error.strerror}")
+        elif isinstance(error, ValueError | MemoryError | OSError):
+            _complain("error", error)
+        else:
+            raise
         return 2
     except KeyboardInterrupt:
         _complain(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import check_choice, check_energy, check_tensor
+from twrc_torch._checks import check_choice, check_energy, check_tensor, check_terminals
 from twrc_torch.demodulation.amplitude import AmplitudeLikelihood, ApproximateAmplitudeLikelihood
 from twrc_torch.demodulation.coherent import CoherentLikelihood
 from twrc_torch.demodulation.no_csi import NoCSILikelihood
@@ -25,17 +25,25 @@ def analytic_likelihood(
     fading: str = "rayleigh",
     *,
     rician_factor: float = 10.0,
+    terminals: int = 2,
     backend: str = "auto",
 ) -> ToneLikelihood:
     """The likelihood module for what the relay knows about the gains.
 
     `csi` is "none", "amplitude-approx" (the paper's "CSI"), "amplitude" (exact) or "full". The
-    energies and the fading law matter only with no CSI; otherwise the gains say it all.
+    energies and the fading law matter only with no CSI; otherwise the gains say it all. With
+    `terminals` 1 only the first terminal sends: gains are [..., 1], and the table is [..., M].
     """
     check_choice("csi", csi, LIKELIHOODS)
-    if csi == "none":
-        return NoCSILikelihood(energy, fading, rician_factor=rician_factor, backend=backend)
-    return LIKELIHOODS[csi](energy, backend=backend)
+    if check_terminals(terminals) == 1 and csi == "amplitude":
+        csi = "amplitude-approx"  # no tone is shared, so the cheaper one is exact
+    likelihood = (
+        NoCSILikelihood(energy, fading, rician_factor=rician_factor, backend=backend)
+        if csi == "none"
+        else LIKELIHOODS[csi](energy, backend=backend)
+    )
+    likelihood.terminals = terminals
+    return likelihood
 
 
 def log_likelihood(
@@ -47,6 +55,7 @@ def log_likelihood(
     *,
     fading: str = "rayleigh",
     rician_factor: float = 10.0,
+    terminals: int = 2,
     backend: str = "auto",
 ) -> Tensor:
     """Log-likelihoods [..., M, M] over (q1, q2), up to a constant for each symbol.
@@ -62,5 +71,7 @@ def log_likelihood(
         check_energy(energy)
         dtype = torch.float64 if y.dtype == torch.complex128 else torch.float32
         energy = torch.stack([torch.as_tensor(e, dtype=dtype) for e in energy])
-    module = analytic_likelihood(csi, energy, fading, rician_factor=rician_factor, backend=backend)
+    module = analytic_likelihood(
+        csi, energy, fading, rician_factor=rician_factor, terminals=terminals, backend=backend
+    )
     return module(y, n0, gains)

@@ -1,9 +1,19 @@
-"""Checks on what a likelihood is given."""
+"""What a likelihood is given, and checks on it."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from twrc_torch._checks import as_noise_density, bits_per_symbol, check_finite, check_tensor
+
+
+class Observation(NamedTuple):
+    """What the receiver was called with."""
+
+    y: Tensor
+    n0: float | Tensor
+    gains: Tensor | None
 
 
 def as_observation(y: Tensor, n0: float | Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -20,7 +30,10 @@ def as_observation(y: Tensor, n0: float | Tensor, dtype: torch.dtype) -> tuple[T
 
 
 def as_gains(gains: Tensor | None, y: Tensor, user: str, terminals: int = 2) -> Tensor:
-    """Gains or amplitudes [..., terminals] for each symbol of y, in its precision."""
+    """Checks gains or amplitudes [..., terminals] for each symbol of y.
+
+    Returns them in its precision as [..., 2], with zero for a terminal that is absent.
+    """
     expected = [*y.shape[:-1], terminals]
     if gains is None:
         raise ValueError(f"{user} needs gains of shape {expected}, got None")
@@ -28,7 +41,8 @@ def as_gains(gains: Tensor | None, y: Tensor, user: str, terminals: int = 2) -> 
     if list(gains.shape) != expected:
         raise ValueError(f"gains must have shape {expected}, got {list(gains.shape)}")
     check_finite("gains", gains)
-    return gains.to(y.dtype if gains.is_complex() else y.real.dtype).resolve_conj()
+    gains = gains.to(y.dtype if gains.is_complex() else y.real.dtype).resolve_conj()
+    return gains if terminals == 2 else torch.nn.functional.pad(gains, (0, 1))
 
 
 def power_of(z: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._checks import check_energy
+from twrc_torch._checks import check_energy, check_terminals
 from twrc_torch.channels.impairments import Impairments, leakage
 from twrc_torch.demodulation.observation import as_observation, power_of
 
@@ -14,18 +14,23 @@ from twrc_torch.demodulation.observation import as_observation, power_of
 class OracleLikelihood(nn.Module):
     """With no CSI, y is Gaussian given the pair of tones, or a mixture of two if there are bursts.
 
-    It knows the offsets and how often bursts come, but not which symbols they hit.
+    It knows the offsets and how often bursts come, but not which symbols they hit. With
+    `terminals` 1 only the first terminal sends, and the table is [..., M].
     """
 
+    terminals = 2
     energy: Tensor
 
-    def __init__(self, impairments: Impairments, energy: Sequence[float] = (1.0, 1.0)) -> None:
+    def __init__(
+        self, impairments: Impairments, energy: Sequence[float] = (1.0, 1.0), *, terminals: int = 2
+    ) -> None:
         super().__init__()
         for name in ("timing_offset", "offset_spread"):
             if value := getattr(impairments, name):
                 raise ValueError(f"the oracle needs {name} 0, got {value}")
         check_energy(energy)
-        self.impairments = impairments
+        self.impairments, self.terminals = impairments, check_terminals(terminals)
+        energy = energy if terminals == 2 else (energy[0], 0.0)
         self.register_buffer("energy", torch.tensor([float(e) for e in energy]))
 
     def forward(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
@@ -44,6 +49,7 @@ class OracleLikelihood(nn.Module):
         ]
         table = parts[0] if len(parts) == 1 else torch.logaddexp(*parts)
         table = table - table.detach().amax((-2, -1), keepdim=True)
+        table = table if self.terminals == 2 else table.select(-1, 0)
         return table if wide else table.float()
 
 

@@ -1,13 +1,50 @@
 """The soft mapper (SOMAP): symbol likelihoods and bit priors to extrinsic bit LLRs."""
 
+from typing import Any
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from twrc_torch._checks import as_llrs, bits_per_symbol
-from twrc_torch._messages import from_log_weights, to_log_weights
+from twrc_torch._messages import from_log_weights, to_log_weights, users_of
+from twrc_torch.demodulation.observation import Observation
 from twrc_torch.kernels import backends, inference_ops, registry, soft_ops
 
 _LARGEST_METRIC = 1e30
+
+
+class SOMAP(nn.Module):
+    """The exact demapper inside the loop. Any module with this `forward` can take its place."""
+
+    def __init__(self, *, backend: str = "auto") -> None:
+        super().__init__()
+        self.backend = backends.check_backend(backend)
+
+    def forward(
+        self, observation: Observation, table: Tensor, prior: Tensor, iteration: int, state: Any
+    ) -> tuple[Tensor, Any]:
+        """Extrinsic messages in the shape of `prior`, and the state for the next iteration.
+
+        Args:
+            observation: `y`, `n0` and `gains` of the frames that are still being decoded.
+            table: their log-likelihoods [frames, symbols, M, M], or [frames, symbols, M] for
+                one terminal.
+            prior: the decoder's extrinsic beliefs [frames, symbols, log2 M, width], zero at first.
+                Width 1 is an LLR, log P(1)/P(0). Width 3, with the joint decoder, is
+                log P(b1, b2) / P(0, 0) for (0, 1), (1, 0) and (1, 1).
+            iteration: counts from 0.
+            state: None at first, then what the last call returned: tensors with the frames on
+                their first axis, alone or in tuples, lists and dicts. This module passes it on.
+        """
+        terminals = table.dim() - prior.dim() + 2
+        if terminals not in (1, 2) or table.shape[-1] != 2 ** prior.shape[-2]:
+            raise ValueError(
+                "table and prior must be [frames, symbols, M, M] and [frames, symbols, log2 M, "
+                f"width], got {list(table.shape)} and {list(prior.shape)}"
+            )
+        table = bounded(as_llrs("table", table)).to(prior.dtype)
+        classes = classes_of(table, terminals, users_of(prior), self.backend)
+        return demap(classes, prior, self.backend), state
 
 
 def somap(log_likelihood: Tensor, prior: Tensor, backend: str = "auto") -> Tensor:
@@ -19,22 +56,47 @@ def somap(log_likelihood: Tensor, prior: Tensor, backend: str = "auto") -> Tenso
     >>> somap(torch.eye(2) * 3, torch.zeros(1))
     tensor([-3.])
     """
-    table, prior = as_table("log_likelihood", log_likelihood), as_llrs("prior", prior)
-    expected = (*table.shape[:-2], bits_per_symbol(table.shape[-1]))
+    return _checked(log_likelihood, prior, (), backend).squeeze(-1)
+
+
+def pair_somap(log_likelihood: Tensor, prior: Tensor, backend: str = "auto") -> Tensor:
+    """As `somap`, for the pair (b1, b2) of the two terminals' bits in place of their XOR.
+
+    `prior` and the result are [..., mu, 3]: log P(b1, b2) / P(0, 0) for (0, 1), (1, 0), (1, 1).
+
+    >>> pair_somap(torch.tensor([[0.0, 1.0], [2.0, 3.0]]), torch.zeros(1, 3))
+    tensor([[1., 2., 3.]])
+    """
+    return _checked(log_likelihood, prior, (3,), backend)
+
+
+def _checked(table: Tensor, prior: Tensor, width: tuple[int, ...], backend: str) -> Tensor:
+    table, prior = as_llrs("log_likelihood", table), as_llrs("prior", prior)
+    if table.dim() < 2 or table.shape[-1] != table.shape[-2]:
+        raise ValueError(f"log_likelihood must have shape [..., M, M], got {list(table.shape)}")
+    symbol = (bits_per_symbol(table.shape[-1]), *width)
+    expected = (*table.shape[:-2], *symbol)
     sizes = zip(reversed(prior.shape), reversed(expected), strict=False)
-    if prior.shape[-1] != expected[-1] or any(1 not in pair and len({*pair}) > 1 for pair in sizes):
+    clash = any(1 not in pair and len({*pair}) > 1 for pair in sizes)
+    if clash or prior.shape[-len(symbol) :] != symbol:
         raise ValueError(f"prior must have shape {list(expected)}, got {list(prior.shape)}")
     dtype = torch.promote_types(table.dtype, prior.dtype)
-    shape = torch.broadcast_shapes(prior.shape, expected)
-    classes = xor_classes(table.to(dtype), backend).expand(*shape[:-1], -1)
-    return demap(classes, prior.to(dtype).expand(shape).unsqueeze(-1), backend).squeeze(-1)
+    prior = prior.to(dtype).expand(torch.broadcast_shapes(prior.shape, expected))
+    messages = prior if width else prior.unsqueeze(-1)
+    classes = classes_of(bounded(table).to(dtype), 2, users_of(messages), backend)
+    return demap(classes.expand(*messages.shape[:-2], -1), messages, backend)
 
 
-def as_table(name: str, table: Tensor) -> Tensor:
-    table = as_llrs(name, table)
-    if table.dim() < 2 or table.shape[-1] != table.shape[-2]:
-        raise ValueError(f"{name} must have shape [..., M, M], got {list(table.shape)}")
+def bounded(table: Tensor) -> Tensor:
+    """Without infinities, whose differences would be NaN."""
     return table.clamp(-_LARGEST_METRIC, _LARGEST_METRIC)
+
+
+def classes_of(table: Tensor, terminals: int, users: int, backend: str) -> Tensor:
+    """The metrics [..., M^users] that a decoder of that many codewords tells apart."""
+    if terminals == 1:
+        return table
+    return pair_classes(table) if users == 2 else xor_classes(table, backend)
 
 
 def xor_classes(table: Tensor, backend: str) -> Tensor:

@@ -14,10 +14,12 @@ from twrc_torch.kernels import backends, inference_ops
 class ToneLikelihood(nn.Module):
     """Maps y [..., M] to log-likelihoods [..., M, M] over (q1, q2), up to a constant per symbol.
 
-    A subclass gives `tone_densities`; this class checks the input and builds the table.
+    A subclass gives `tone_densities`; this class checks the input and builds the table. With
+    `terminals` set to 1 the gains are [..., 1], and the table is [..., M].
     """
 
     needs_gains = False
+    terminals = 2
     energy: Tensor
 
     def __init__(
@@ -39,6 +41,11 @@ class ToneLikelihood(nn.Module):
         raise NotImplementedError
 
     def forward(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
+        if self.terminals == 1:
+            if self.needs_gains:
+                y = as_observation(y, n0, self.energy.dtype)[0]
+                gains = as_gains(gains, y, "a terminal with CSI", terminals=1)
+            return self.first_alone(y, n0, gains)
         return self._table(self._terms(y, n0, gains))
 
     def xor_classes(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:

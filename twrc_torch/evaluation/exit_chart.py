@@ -1,4 +1,4 @@
-"""Extrinsic information transfer (EXIT) of the demapper and of the turbo decoder."""
+"""Extrinsic information transfer (EXIT) of the demapper and of the decoder."""
 
 import dataclasses
 import functools
@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from twrc_torch._messages import saturate
-from twrc_torch._randomness import Draws
 from twrc_torch.evaluation.information import bit_information
-from twrc_torch.evaluation.link import Link
+from twrc_torch.evaluation.link import Link, xor_of
 from twrc_torch.evaluation.workers import Workers
+from twrc_torch.modulation.fsk import tones_to_bits
+from twrc_torch.receivers.evidence import Evidence
 
 CONVERGED = 0.99  # of the decoder's extrinsic information
 PRIORS = np.linspace(0, 1, 11)
@@ -50,9 +51,10 @@ class Transfer:
     def __init__(self, link: Link, frames: int, workers: Workers) -> None:
         self.link, self.frames, self.workers = link, range(frames), workers
         self.loop = link.receiver.loop
-        self.draws: Draws = link.draws(0, self.frames)
-        self.bits = self._coded_bits(link.send(1.0, self.draws).xor_bits)
-        self.noise = math.sqrt(2) * self.draws.normal("a priori", link.transmitter.n).real
+        n = len(self.loop.positions)
+        tones = link.over(lambda sent, _: xor_of(sent.tones), 1.0, 0, self.frames)[0]
+        self.bits = tones_to_bits(tones, link.transmitter.order).flatten(1)[:, :n].float()
+        self.noise = math.sqrt(2) * link.draws(0, self.frames).normal("a priori", n).real
 
     def decoder(self) -> Curve:
         """After all its iterations, for the median frame, so that the cliff is where half fail."""
@@ -65,10 +67,12 @@ class Transfer:
         return np.array(inputs), np.array([points[x] for x in inputs])
 
     def demapper(self, ebn0_db: float) -> Curve:
-        metrics = self._metrics(ebn0_db)
+        """Of its first pass, if it keeps a state or changes with the iteration."""
+        evidence = self._evidence(ebn0_db)
 
         def out(prior: float) -> float:
-            return self._information(self.loop.demap(metrics, self._prior(prior))).mean().item()
+            demapped, _ = self.loop.demap(evidence, self._prior(prior), state=None, iteration=0)
+            return self._information(demapped).mean().item()
 
         return PRIORS, np.array(self.workers.map(out, PRIORS.tolist()))
 
@@ -87,7 +91,7 @@ class Transfer:
         """The real receiver's information out of the demapper and the decoder, by iteration."""
         steps = [
             [self._information(messages).median().item() for messages in (demapped, prior)]
-            for _, _, demapped, prior in self.loop.unrolled(self._metrics(ebn0_db))
+            for _, _, demapped, prior in self.loop.unrolled(self._evidence(ebn0_db), may_stop=False)
         ]
         return np.array(steps)[:, 0], np.array(steps)[:, 1]
 
@@ -107,16 +111,15 @@ class Transfer:
         return dict(zip(inputs.tolist(), self.workers.map(out, inputs.tolist()), strict=True))
 
     @torch.no_grad()
-    def _metrics(self, ebn0_db: float) -> Tensor:
-        return self.link.metrics(ebn0_db, self.frames, drawn_at=0)[0]
-
-    def _coded_bits(self, messages: Tensor) -> Tensor:
-        transmitter = self.link.transmitter
-        return transmitter.encoder(messages).index_select(-1, transmitter.positions)
+    def _evidence(self, ebn0_db: float) -> Evidence:
+        """Every Eb/N0 gets the same fading and unscaled noise."""
+        n0 = self.link.noise_density(ebn0_db)
+        return self.link.over(self.link.evidence, n0, 0, self.frames)[0]
 
     def _prior(self, information: float) -> Tensor:
         deviation = float(np.interp(information, *_gaussian_information()))
-        return saturate((deviation**2 * (self.bits - 0.5) + deviation * self.noise).unsqueeze(-1))
+        llr = deviation**2 * (self.bits - 0.5) + deviation * self.noise
+        return saturate(llr.unsqueeze(-1)).to(self.link.loop_precision)
 
     def _information(self, messages: Tensor) -> Tensor:
         return bit_information(messages.squeeze(-1), self.bits).mean(-1)

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from twrc_torch._checks import bits_per_symbol
-from twrc_torch.demodulation.somap import demap, xor_classes
+from twrc_torch.demodulation.somap import classes_of, demap
+from twrc_torch.evaluation.link import xor_of
 from twrc_torch.modulation.fsk import tones_to_bits
 
 RATES = ("binary", "symbol", "joint")
@@ -28,17 +29,34 @@ def bit_llrs(classes: Tensor, backend: str) -> Tensor:
     return demap(classes, prior, backend).squeeze(-1)
 
 
-def information_terms(table: Tensor, first: Tensor, second: Tensor, backend: str) -> Tensor:
-    """Terms [..., 3] whose means are the rates of RATES, per coded bit of one terminal.
+def xor_entropy(table: Tensor, tones: Tensor, backend: str) -> Tensor:
+    """For each symbol, the cross-entropy of q1 xor q2, per coded bit."""
+    classes = classes_of(table, tones.shape[1], 1, backend)
+    return cross_entropy(classes, xor_of(tones)) / bits_per_symbol(table.shape[-1])
 
-    They are the bitwise rate of the XOR, its symbolwise rate, and half of I(q1, q2; y). For a
-    likelihood that is not matched to the channel they are achievable rates, not capacities.
+
+def pair_entropy(table: Tensor, tones: Tensor) -> Tensor:
+    """The same for (q1, q2). With one terminal, both are that of its tone."""
+    terminals, order = tones.shape[1], table.shape[-1]
+    entry = (
+        tones.select(1, 0) if terminals == 1 else tones.select(1, 0) * order + tones.select(1, 1)
+    )
+    return cross_entropy(table.flatten(2), entry) / (terminals * bits_per_symbol(order))
+
+
+def information_terms(table: Tensor, tones: Tensor, backend: str) -> Tensor:
+    """Terms [frames, symbols, kinds] whose means are RATES, per coded bit of one terminal.
+
+    They are the bitwise rate of the XOR, its symbolwise rate and, if `tones` [frames, terminals,
+    symbols] has two terminals, half of I(q1, q2; y). For a likelihood that is not matched to the
+    channel they are achievable rates, not capacities.
     """
-    order = table.shape[-1]
-    bits, classes, xor = bits_per_symbol(order), xor_classes(table, backend), first ^ second
+    order, terminals, xor = table.shape[-1], tones.shape[1], xor_of(tones)
+    classes = classes_of(table, terminals, 1, backend)
     terms = [
         bit_information(bit_llrs(classes, backend), tones_to_bits(xor, order)).mean(-1),
-        1 - cross_entropy(classes, xor) / bits,
-        1 - cross_entropy(table.flatten(-2), first * order + second) / (2 * bits),
+        1 - cross_entropy(classes, xor) / bits_per_symbol(order),
     ]
+    if terminals == 2:
+        terms.append(1 - pair_entropy(table, tones))
     return torch.stack(terms, dim=-1)

@@ -1,27 +1,37 @@
-"""The multiple-access phase, run on numbered frames."""
+"""A transmitter, a channel and a receiver, run on numbered frames."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map
 
+from twrc_torch._checks import check_finite, check_indices
+from twrc_torch._parts import check_output, checked_logs, is_stock, name_of, runs_as, unpacked
 from twrc_torch._randomness import Draws
 from twrc_torch.channels.two_source import TwoSourceChannel
+from twrc_torch.demodulation.somap import SOMAP
 from twrc_torch.demodulation.tones import ToneLikelihood
+from twrc_torch.evaluation.batch_sizes import batch_sizes, block_size
+from twrc_torch.evaluation.precision import input_precision, loop_precision, to_precision
+from twrc_torch.evaluation.torch_state import seed_globally
 from twrc_torch.modulation.transmitter import Transmitter
-from twrc_torch.receivers.relay import RelayReceiver
+from twrc_torch.receivers.base import Receiver
+from twrc_torch.receivers.evidence import Evidence
+from twrc_torch.receivers.loop import Decoded, IterativeLoop
 
 
 class Frames(NamedTuple):
-    bits: Tensor  # [frames, 2, k]
-    tones: Tensor  # [frames, 2, symbols]
+    bits: Tensor  # [frames, terminals, k]
+    tones: Tensor  # [frames, terminals, symbols]
     y: Tensor
-    gains: Tensor
+    gains: Any  # as the channel gave them: a tensor, or None
 
-    @property
-    def xor_bits(self) -> Tensor:
-        return self.bits.select(1, 0) ^ self.bits.select(1, 1)
+
+def xor_of(sent: Tensor) -> Tensor:
+    """Of bits or tones [frames, terminals, ...]: what the receiver is after."""
+    return sent.select(1, 0) if sent.shape[1] == 1 else sent.select(1, 0) ^ sent.select(1, 1)
 
 
 def pieces(frames: range, size: int) -> Iterator[range]:
@@ -29,87 +39,185 @@ def pieces(frames: range, size: int) -> Iterator[range]:
 
 
 class Link(nn.Module):
-    """Transmitters, channel and relay. A frame depends only on the seed, Eb/N0 and its number."""
+    """A frame depends only on the seed, the Eb/N0 and its number.
+
+    Any part may be a user's own, and what such a part returns is checked here. `csi` limits what
+    the receiver sees of the gains; with None it gets them as the channel gave them.
+    """
 
     def __init__(
         self,
-        transmitter: Transmitter,
-        channel: TwoSourceChannel,
-        receiver: RelayReceiver,
+        transmitter: Any,
+        channel: Any,
+        receiver: Any,
         *,
-        csi: str,
-        path: str,
+        terminals: int,
+        csi: str | None,
         seed: int | str,
+        device: torch.device,
+        backend: str,
+        path: str,
     ) -> None:
         super().__init__()
         self.transmitter, self.channel, self.receiver = transmitter, channel, receiver
-        self.csi, self.path, self.seed = csi, path, seed
-        self.chunk, self.batch = self._sizes()
+        self.terminals, self.csi, self.seed = terminals, csi, seed
+        self.device, self.backend, self.path = device, backend, path
+        self.given_modes = {part: part.training for part in self.modules()}
+        self.own_channel = not runs_as(channel, TwoSourceChannel)
+        self.stock_likelihood = self.loop is not None and is_stock(receiver.likelihood)
+        self.precision = input_precision(receiver, self.own_channel)
+        self.loop_precision = loop_precision(receiver) if path == "torch" else torch.float32
+        self.chunk, self.batch = batch_sizes(transmitter, receiver, path, device)
+        self.threadsafe, self.draws_globally, self.in_blocks = True, False, False
+        if self.own_channel:
+            self.use_fixed_blocks()
+
+    def use_fixed_blocks(self) -> None:
+        """For parts that draw from a torch.Generator, whose numbers depend on the batch."""
+        self.chunk = block_size(self.transmitter.symbols, self.transmitter.order)
+        self.batch, self.in_blocks = max(self.batch, self.chunk), True
 
     @property
-    def device(self) -> torch.device:
-        return self.transmitter.positions.device
+    def loop(self) -> IterativeLoop | None:
+        """None if the receiver can only be called as a whole."""
+        return self.receiver.loop if runs_as(self.receiver, Receiver) else None
+
+    @property
+    def iterations(self) -> int:
+        """Those after which errors can be counted."""
+        return 1 if self.loop is None else self.loop.iterations
+
+    def noise_density(self, ebn0_db: float) -> float:
+        if hasattr(self.transmitter, "noise_density"):
+            return self.transmitter.noise_density(ebn0_db)
+        return Transmitter.noise_density(self.transmitter, ebn0_db)
 
     def draws(self, ebn0_db: float, frames: range) -> Draws:
-        seed = f"{self.seed} at {ebn0_db:.6f} dB"
-        return Draws(seed, frames, self.device, self.transmitter.backend)
+        return Draws(f"{self.seed} at {ebn0_db:.6f} dB", frames, self.device, self.backend)
 
+    @torch.no_grad()
     def send(self, n0: float | Tensor, draws: Draws) -> Frames:
-        bits = draws.bits("messages", 2 * self.transmitter.k).unflatten(1, (2, -1))
-        tones = self.transmitter(bits)
-        return Frames(bits, tones, *self.channel(*tones.unbind(1), n0, draws))
+        if self.draws_globally:
+            seed_globally(draws.torch_seed("global"), self.device)
+        bits = draws.bits("messages", self.terminals * self.transmitter.k)
+        bits = bits.unflatten(1, (self.terminals, -1))
+        tones = self._transmit(bits)
+        return Frames(bits, tones, *self.propagate(tones, n0, draws))
 
-    def known_gains(self, sent: Frames) -> Tensor | None:
-        """What the relay may see; a learned likelihood must not get more than `csi` allows."""
-        if self.csi == "none":
-            return None
-        trusted = isinstance(self.receiver.likelihood, ToneLikelihood)
-        return sent.gains if self.csi == "full" or trusted else sent.gains.abs()
+    def _transmit(self, bits: Tensor) -> Tensor:
+        transmitter = self.transmitter
+        if is_stock(transmitter):
+            return transmitter(bits)
+        messages = bits.flatten(0, 1).clone()  # a part that works in place must not alter the truth
+        tones = transmitter(messages)
+        what = f"the tones of the transmitter {name_of(transmitter)}"
+        check_output(what, tones, (len(messages), transmitter.symbols), self.device)
+        check_indices(what, tones.real, transmitter.order)
+        return tones.long().unflatten(0, bits.shape[:2])
 
-    def metrics(
-        self, ebn0_db: float, frames: range, drawn_at: float | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """The relay's symbol metrics and the messages [frames, 2, k].
+    def propagate(self, tones: Tensor, n0: float | Tensor, draws: Draws) -> tuple[Tensor, Any]:
+        """Tones [frames, terminals, symbols] to y and the gains."""
+        first, second, *_ = *(tones.clone() if self.own_channel else tones).unbind(1), None
+        if not self.own_channel:
+            return self.channel(first, second, n0, draws)
+        generator = torch.Generator(self.device).manual_seed(draws.torch_seed("channel"))
+        output = self.channel(first, second, n0, generator)
+        y, gains = unpacked("channel", self.channel, output, "y", "gains or None")
+        self._check_received("y", y, (*first.shape, self.transmitter.order))
+        if self.stock_likelihood and not y.is_complex():
+            raise ValueError(
+                f"y of the channel {name_of(self.channel)} must be complex, got {y.dtype}"
+            )
+        if gains is None and self.csi not in (None, "none"):
+            raise ValueError(
+                f"csi {self.csi} needs gains, but the channel {name_of(self.channel)} returned None"
+            )
+        if gains is not None and self.csi != "none":
+            self._check_received("gains", gains, (*first.shape, self.terminals))
+        return y, gains
 
-        With `drawn_at`, the fading and the unscaled noise are those of that Eb/N0.
+    def _check_received(self, name: str, x: Any, stock_shape: tuple[int, ...]) -> None:
+        what = f"{name} of the channel {name_of(self.channel)}"
+        check_output(what, x, None, self.device)
+        check_finite(what, x)
+        if self.stock_likelihood:
+            check_output(f"without a likelihood of your own, {what}", x, stock_shape, None)
+
+    def observation(self, sent: Frames, n0: float | Tensor) -> tuple[Tensor, float | Tensor, Any]:
+        """The receiver's arguments. A learned part must not get more than `csi` allows."""
+        gains = None if self.csi == "none" else sent.gains
+        if self.csi in ("amplitude", "amplitude-approx") and not self._ignores_phases():
+            gains = sent.gains.abs()
+        return to_precision(sent.y, self.precision), n0, to_precision(gains, self.precision)
+
+    def _ignores_phases(self) -> bool:
+        analytic = isinstance(self.receiver.likelihood, ToneLikelihood)
+        return analytic and runs_as(self.receiver.loop.somap, SOMAP)
+
+    def table(self, sent: Frames, n0: float | Tensor) -> Tensor:
+        table = self.receiver.table(*self.observation(sent, n0))
+        self._check_frames(table.shape[: -1 - self.terminals], sent)
+        return table
+
+    def evidence(self, sent: Frames, n0: float | Tensor) -> Evidence:
+        evidence, frames = self.receiver.evidence(*self.observation(sent, n0))
+        self._check_frames(frames, sent)
+        if isinstance(evidence, Tensor):
+            return evidence.to(self.loop_precision)
+        return evidence._replace(table=evidence.table.to(self.loop_precision))
+
+    def _check_frames(self, frames: torch.Size, sent: Frames) -> None:
+        if frames != (len(sent.bits),):
+            raise ValueError(
+                f"the table of the likelihood {name_of(self.receiver.likelihood)} must have one "
+                f"axis of {len(sent.bits)} frames before the symbols, got {list(frames)}"
+            )
+
+    def llrs(self, sent: Frames, n0: float | Tensor, may_stop: bool = True) -> Tensor:
+        """The receiver's output [frames, k]."""
+        if self.loop is not None:
+            return self.loop(self.evidence(sent, n0), may_stop=may_stop).llr
+        output = self.receiver(*self.observation(sent, n0))
+        return checked_logs(
+            f"the LLRs of the receiver {name_of(self.receiver)}",
+            output.llr if isinstance(output, Decoded) else output,
+            shape=(len(sent.bits), self.transmitter.k),
+            device=self.device,
+        )
+
+    def over(
+        self, measure: Callable[[Frames, float], Any], n0: float, drawn_at: float, frames: range
+    ) -> tuple[Any, Tensor]:
+        """`measure` on those frames of the Eb/N0 `drawn_at`, and their messages.
+
+        It is called a chunk at a time, and its tensors are joined along their first axis.
         """
-        n0 = self.transmitter.noise_density(ebn0_db)
-        users = self.receiver.loop.users
-        shape = (len(frames), self.transmitter.symbols, self.transmitter.order**users)
-        metrics, bits = torch.empty(shape, device=self.device), []
-        for piece in pieces(frames, self.chunk):
-            sent = self.send(n0, self.draws(ebn0_db if drawn_at is None else drawn_at, piece))
-            target = metrics.narrow(0, piece.start - frames.start, len(piece))
-            target.copy_(self.receiver.evidence(sent.y, n0, self.known_gains(sent)))
-            bits.append(sent.bits)
-        return metrics, torch.cat(bits)
+        drawn = frames
+        if self.in_blocks:
+            ends = frames.start // self.chunk, -(-frames.stop // self.chunk)
+            drawn = range(ends[0] * self.chunk, ends[1] * self.chunk)
+
+        def joined(*parts: Any) -> Any:
+            if not isinstance(parts[0], Tensor) or parts[0].dim() == 0:
+                return parts[0]
+            whole = torch.cat(parts) if len(parts) > 1 else parts[0]
+            return whole.narrow(0, frames.start - drawn.start, len(frames))
+
+        sent = (self.send(n0, self.draws(drawn_at, piece)) for piece in pieces(drawn, self.chunk))
+        return tree_map(joined, *[(measure(chunk, n0), chunk.bits) for chunk in sent])
+
+    def decode(self, ebn0_db: float, frames: range) -> tuple[Tensor, Tensor]:
+        """The receiver's LLRs, and the messages [frames, terminals, k]."""
+        n0 = self.noise_density(ebn0_db)
+        if self.loop is None:
+            return self.over(self.llrs, n0, ebn0_db, frames)
+        evidence, bits = self.over(self.evidence, n0, ebn0_db, frames)
+        return self.loop(evidence).llr, bits
 
     def bit_errors(self, ebn0_db: float, frames: range) -> Tensor:
-        """Wrong XOR bits [frames, iterations]."""
-        metrics, bits = self.metrics(ebn0_db, frames)
-        return self.receiver.loop.bit_errors(metrics, bits.select(1, 0) ^ bits.select(1, 1))
-
-    def _sizes(self) -> tuple[int, int]:
-        """Frames to demodulate at once, and to decode at once, from their working memory."""
-        symbols, order = self.transmitter.symbols, self.transmitter.order
-        users, steps = self.receiver.loop.users, self.transmitter.k + 3
-        front = symbols * order * 4 * (order + 12)
-        if not isinstance(self.receiver.likelihood, ToneLikelihood):
-            front += symbols * (2048 + 64 * order**2)  # hidden layers, or tables in float64
-        metrics = 4 * symbols * order**users
-        if self.path == "cpu" and self.receiver.loop.weights is None:
-            # Chunks that stay in the cache; batches long enough to keep the vector lanes full.
-            return _fitting(2**25, front, 1, 128), _fitting(2**25, metrics, 16, 512)
-        front += symbols * order * 1000  # random words and quadrature nodes
-        trellis = 16 * 16**users if self.path == "torch" else 4 * 8**users
-        messages = 4 * (2**users - 1) * (60 * steps + 10 * self.transmitter.n)
-        frame = 8 * metrics + steps * trellis + messages
-        if self.device.type != "cuda":
-            return _fitting(2**28, front, 1, 64), _fitting(2**28, frame, 1, 1024)
-        budget = torch.cuda.mem_get_info(self.device)[0] // 3
-        return _fitting(budget, front, 1, 2**14), _fitting(budget, frame, 1, 2**16)
-
-
-def _fitting(budget: int, each: int, low: int, high: int) -> int:
-    """The largest power of two that fits, held within the bounds."""
-    return min(max(1 << max(budget // each, 1).bit_length() - 1, low), high)
+        """Wrong bits [frames, iterations]."""
+        if self.loop is None:
+            llr, bits = self.decode(ebn0_db, frames)
+            return ((llr > 0) != xor_of(bits)).sum(-1, keepdim=True)
+        evidence, bits = self.over(self.evidence, self.noise_density(ebn0_db), ebn0_db, frames)
+        return self.loop.bit_errors(evidence, xor_of(bits))

@@ -7,7 +7,7 @@ was computed past the block that ends a point is thrown away.
 import functools
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,7 +56,7 @@ class Trial:
 
 def simulate(
     trial: Trial, grid: Sequence[float], limits: Limits, workers: Workers, points: Points
-) -> Iterator[tuple[float, bool]]:
+) -> Generator[tuple[float, bool], None, None]:
     """Adds to `points`, and yields (Eb/N0, whether that point has ended) after every round."""
     batch = min(cluster.gather(trial.batch))
     with workers:
@@ -74,6 +74,13 @@ def simulate(
             yield ebn0, True
             if counts[-1].ber.value < limits.min_ber:
                 return
+
+
+def recount(trial: Trial, ebn0_db: float, frames: int) -> list[Counts]:
+    """The counts of a point's first frames, in this thread alone."""
+    with torch.no_grad():
+        tallies = [_tally(trial, ebn0_db, piece) for piece in pieces(range(frames), 64 * BLOCK)]
+    return [Counts(trial.bits, *curve) for curve in np.concatenate(tallies).sum(0).T.tolist()]
 
 
 def _next_shares(

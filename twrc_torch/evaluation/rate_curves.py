@@ -20,7 +20,7 @@ class Rates:
 
     binary: the bitwise rate of the XOR, as in the paper; it limits BICM.
     symbol: the symbolwise rate of the XOR; it limits BICM-ID.
-    joint: half of I(q1, q2; y); it limits decoding both messages.
+    joint: half of I(q1, q2; y); it limits decoding both messages. One terminal has none.
 
     Every Es/N0 reuses the same symbols and noise, so curves are smooth. Uncertainties come from the
     spread between independent groups of frames: `groups` is [points, groups, kinds].
@@ -31,6 +31,10 @@ class Rates:
     esn0_db: np.ndarray
     groups: np.ndarray
     folder: Path | None = None
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        return RATES[: self.groups.shape[2]]
 
     def rate(self, kind: str = "binary") -> np.ndarray:
         return self._of(kind).mean(axis=1)
@@ -78,7 +82,7 @@ class Rates:
 
     def rows(self) -> list[dict[str, Any]]:
         columns = {"esn0_db": self.esn0_db}
-        for kind in RATES:
+        for kind in self.kinds:
             columns[f"{kind}_rate"] = self.rate(kind)
             columns[f"{kind}_standard_error"] = self.standard_error(kind)
             columns[f"{kind}_min_ebn0_db"] = self.minimum_ebn0(kind)
@@ -91,7 +95,7 @@ class Rates:
         ]
 
     def _of(self, kind: str) -> np.ndarray:
-        check_choice("kind", kind, RATES)
+        check_choice("kind", kind, self.kinds)
         return self.groups[:, :, RATES.index(kind)]
 
     def _ebn0(self, esn0_db: Any, rate: Any) -> np.ndarray:

@@ -1,22 +1,79 @@
-"""Ties a run's folder to all processes of a job."""
+"""A run's folder, for all processes of a job, and the proof that its results are this link's."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+import functools
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from twrc_torch.evaluation import cluster
-from twrc_torch.reporting.run_folder import claimed
+from twrc_torch.evaluation.link import Link
+from twrc_torch.evaluation.probe import Probe, difference, probe
+from twrc_torch.reporting import run_folder
+
+_PROBES = "probes.json"
 
 
 @contextlib.contextmanager
 def claimed_by_leader(
-    folder: Path | None, command: str, identity: Mapping[str, Any], details: Mapping[str, Any]
-) -> Iterator[Path | None]:
-    """As `claimed`, for all processes of a job. Gives the folder to the one that writes to it."""
+    claim: run_folder.Claim, out: str | None, save: bool, details: Mapping[str, Any]
+) -> Iterator[tuple[Path | None, Path | None]]:
+    """The folder, if there is one; and the same again for the one process that writes to it."""
     with contextlib.ExitStack() as stack:
-        if folder is not None:
-            cluster.from_leader(
-                lambda: stack.enter_context(claimed(folder, command, identity, details))
-            )
-        yield folder if cluster.is_leader() else None
+
+        def enter() -> Path:
+            folder = run_folder.folder_for(claim, out)
+            stack.enter_context(run_folder.claimed(folder, claim, details))
+            return folder
+
+        folder = cluster.from_leader(enter) if save or out is not None else None
+        yield folder, folder if cluster.is_leader() else None
+
+
+class Witness:
+    """Keeps a probe of the link with each stored point, and compares them before a run resumes.
+
+    Args:
+        needed: whether any part came as an object or as code. Options say all about the others.
+        n0_at: the noise density of a point.
+        reproduces: for points that were stored without a probe. It gets a folder and the points
+            that have one, measures one of the others again, and says whether the two agree.
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        needed: bool,
+        n0_at: Callable[[float], float],
+        reproduces: Callable[[Path, Collection[float]], bool],
+    ) -> None:
+        self.link, self.needed = link, needed
+        self._probe = functools.cache(lambda point: probe(link, n0_at(point)))
+        self._recorded: set[float] = set()
+        self._reproduces = functools.cache(reproduces)
+
+    def objection(self, folder: Path) -> str | None:
+        stored = _read(folder)
+        for point, then in stored.items():
+            now = self._probe(point)
+            try:
+                if found := difference(self.link, then, now):
+                    return found
+            except (KeyError, TypeError, ValueError, AttributeError):
+                raise ValueError(f"{folder / _PROBES} is damaged") from None
+        if self.needed and not self._reproduces(folder, frozenset(stored)):
+            return "its stored results are not what these parts give"
+        return None
+
+    def record(self, folder: Path | None, points: Iterable[float]) -> None:
+        """To be called before the results of those points are stored."""
+        new = set(points) - self._recorded
+        if new and folder is not None and (self.needed or (folder / _PROBES).exists()):
+            stored = _read(folder)
+            stored |= {point: self._probe(point) for point in sorted(new - stored.keys())}
+            run_folder.write_json(folder / _PROBES, {"points": stored}, indent=None)
+            self._recorded |= new
+
+
+def _read(folder: Path) -> dict[float, Probe]:
+    return run_folder.read_points(folder / _PROBES)

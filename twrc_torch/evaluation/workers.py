@@ -1,36 +1,29 @@
 """Spreads work over threads, and over the processes of torchrun."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
 
 from twrc_torch.evaluation import cluster
-
-
-@contextlib.contextmanager
-def torch_threads(count: int | None) -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(count or before)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
+from twrc_torch.evaluation.link import Link
+from twrc_torch.evaluation.torch_state import torch_threads
 
 
 class Workers:
     """The threads of all processes, as one pool.
 
     On the tuned CPU path each thread takes its own frames through the whole chain, which leaves no
-    serial part. Elsewhere a process is one worker, and torch spreads each operation.
+    serial part. Elsewhere, or if a part is not safe for threads, a process is one worker, and torch
+    spreads each operation.
     """
 
-    def __init__(self, path: str, threads: int | None) -> None:
+    def __init__(self, link: Link, threads: int | None) -> None:
         self._threads = threads or torch.get_num_threads()
-        self._local = self._threads if path == "cpu" else 1
-        counts, paths = zip(*cluster.gather((self._local, path)), strict=True)
+        self._local = self._threads if link.path == "cpu" and link.threadsafe else 1
+        counts, paths = zip(*cluster.gather((self._local, link.path)), strict=True)
         if len(set(paths)) > 1:
             raise ValueError(f"all processes must use one backend, got {', '.join(paths)}")
         self.count, self._first = sum(counts), sum(counts[: cluster.rank()])

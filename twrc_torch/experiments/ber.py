@@ -1,34 +1,33 @@
-"""The error rate of the relay against Eb/N0."""
+"""The error rate against Eb/N0."""
 
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.monte_carlo import Trial
 from twrc_torch.evaluation.results import Results
 from twrc_torch.evaluation.statistics import format_decibels
-from twrc_torch.experiments.sweep import Sweep
-from twrc_torch.options.fields import distribute
-from twrc_torch.options.identity import identity_of
-from twrc_torch.options.parts import build_link
-from twrc_torch.options.scenario import Run, Runtime, Scenario
+from twrc_torch.experiments.sweep import Sweep, write_report
+from twrc_torch.options.request import Request, read_request
 from twrc_torch.options.stopping import Stopping
 from twrc_torch.reporting.display import Display
-from twrc_torch.reporting.run_folder import folder_for
 
 
 def ber_sweep(*, save: bool = False, verbose: bool = False, **options: Any) -> Results:
     """The Monte Carlo sweep of `twrc ber`; each of its flags is a keyword here.
 
-    With `out`, or with `save` for a folder under runs/, the sweep is stored and can be resumed.
-    `verbose` prints the live table.
+    `transmitter`, `channel` and `receiver` take objects, stock or your own, in place of the options
+    that would build them. With `out`, or with `save` for a folder under runs/, the sweep is stored
+    and can be resumed. `verbose` prints the live table.
 
     >>> results = ber_sweep(k=40, ebn0="0,40", iterations=2, max_frames=64)
     >>> [counts.frame_errors for _, counts in results.curve()]
     [64, 0]
     """
-    sweep, display = plan_ber_sweep(options, save), Display(verbose and cluster.is_leader())
-    results = sweep.run(display)
-    target = sweep.stopping.target_ber
+    request, stopping = read_request(options, Stopping)
+    display, target = Display(verbose and cluster.is_leader()), stopping.target_ber
+    results = count_errors(request, stopping, save, display)
     display.say(f"Eb/N0 for BER {target:g}: {format_decibels(results.ebn0_for(ber=target))}")
     display.say(f"Eb/N0 for FER 0.1: {format_decibels(results.ebn0_for(fer=0.1))}")
     if results.folder:
@@ -36,18 +35,14 @@ def ber_sweep(*, save: bool = False, verbose: bool = False, **options: Any) -> R
     return results
 
 
-def plan_ber_sweep(options: dict[str, Any], save: bool) -> Sweep:
-    scenario, stopping, runtime, run = distribute(options, Scenario, Stopping, Runtime, Run)
-    link = build_link(scenario, runtime, run.seed)
-    identity = identity_of(link, scenario)
-    iterations = link.receiver.loop.iterations
-    return Sweep(
-        command="ber",
-        identity=identity,
-        title=scenario.title(),
-        curves=list(range(1, iterations + 1)),
-        trial=Trial(link.bit_errors, iterations, scenario.k, link.batch),
-        stopping=stopping,
-        runtime=runtime,
-        folder=folder_for("ber", scenario.title(), identity, run.out, save),
-    )
+def count_errors(
+    request: Request,
+    stopping: Stopping,
+    save: bool,
+    display: Display,
+    report: Callable[[Results, Path], None] = write_report,
+) -> Results:
+    with request.link(stopping.ebn0[0]) as link:
+        curves = list(range(1, link.iterations + 1))
+        trial = Trial(link.bit_errors, len(curves), link.transmitter.k, link.batch)
+        return Sweep("ber", request, link, curves, trial, stopping, report).run(save, display)

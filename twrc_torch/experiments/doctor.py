@@ -13,8 +13,9 @@ from twrc_torch._randomness import Draws
 from twrc_torch.coding.bcjr import bcjr
 from twrc_torch.coding.turbo import turbo_decode
 from twrc_torch.kernels import backends, native
-from twrc_torch.options.parts import build_link
-from twrc_torch.options.scenario import PAPER_K, Runtime, Scenario
+from twrc_torch.options.request import Request
+from twrc_torch.options.runtime import Runtime
+from twrc_torch.options.scenario import PAPER_K, Scenario
 from twrc_torch.reporting.run_folder import versions
 
 TOLERANCE = 1e-3
@@ -93,10 +94,10 @@ def _bcjr_gradient(runtime: Runtime, dtype: torch.dtype) -> Tensor:
 def _receiver_outputs(decoder: str, iterations: int) -> Callable[[Runtime, torch.dtype], Tensor]:
     def check(runtime: Runtime, dtype: torch.dtype) -> Tensor:
         scenario = Scenario(k=40, csi="amplitude", decoder=decoder, iterations=iterations)
-        link = build_link(scenario, runtime, "doctor")
-        n0 = link.transmitter.noise_density(9)
-        sent = link.send(n0, link.draws(9, range(20)))
-        return link.receiver.to(dtype)(sent.y, n0, sent.gains).llr
+        with Request(scenario, runtime).link() as link:
+            n0 = link.noise_density(9)
+            sent = link.send(n0, link.draws(9, range(20)))
+            return link.receiver.to(dtype)(sent.y, n0, sent.gains).llr
 
     return check
 

@@ -9,21 +9,22 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from twrc_torch._parts import is_stock, name_of
 from twrc_torch._randomness import Draws
+from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.monte_carlo import Trial
 from twrc_torch.evaluation.results import Results, shown_curves
 from twrc_torch.evaluation.statistics import format_decibels
+from twrc_torch.evaluation.torch_state import stock_defaults
 from twrc_torch.experiments.sweep import Sweep
-from twrc_torch.options.fields import distribute, redefault
-from twrc_torch.options.identity import identity_of
-from twrc_torch.options.parts import build_channel, build_link
-from twrc_torch.options.scenario import Run, Runtime, Scenario
+from twrc_torch.options.fields import redefault
+from twrc_torch.options.parts import build_receiver
+from twrc_torch.options.request import Request, read_request
+from twrc_torch.options.scenario import Scenario
 from twrc_torch.options.stopping import Stopping
-from twrc_torch.receivers.terminal import TerminalReceiver
 from twrc_torch.reporting.display import Display, format_rate
-from twrc_torch.reporting.run_folder import folder_for
 
 
 class Scheme(NamedTuple):
@@ -56,29 +57,30 @@ class _Hop:
     """A point-to-point link between the relay and one terminal, the same in both directions."""
 
     def __init__(self, link: Link, scenario: Scenario, terminal: int) -> None:
-        self.transmitter = link.transmitter
-        backend, energy = self.transmitter.backend, scenario.unit_mean_energy[terminal]
-        offsets = (scenario.frequency_offset[terminal], 0.0)
-        alone = dataclasses.replace(scenario, frequency_offset=offsets, timing_offset=0.0)
-        self.n0_scale = scenario.n0_scale
-        self.channel = build_channel(alone, backend, (energy, 0.0)).to(link.device)
-        self.receiver = TerminalReceiver(
-            self.transmitter,
-            scenario.csi,
-            energy=energy,
-            fading=scenario.channel,
-            rician_factor=scenario.rician_factor,
-            iterations=scenario.iterations,
-            feedback=scenario.feedback,
-            early_stop=scenario.early_stop,
-            max_log=scenario.max_log,
-            backend=backend,
+        self.transmitter, shared = link.transmitter, link.channel
+        offsets = (shared.impairments.frequency_offset[terminal], 0.0)
+        self.channel = TwoSourceChannel(
+            shared.order,
+            shared.fading.kind,
+            energy=(float(shared.energy[terminal]), 0.0),
+            rician_factor=shared.fading.rician_factor,
+            block_length=shared.fading.block_length,
+            impairments=dataclasses.replace(
+                shared.impairments, frequency_offset=offsets, timing_offset=0.0
+            ),
+            backend=link.backend,
         ).to(link.device)
+        shared_options = ("csi", "n0_scale", "iterations", "feedback", "early_stop", "max_log")
+        analytic = Scenario(
+            terminals=1, **{name: getattr(scenario, name) for name in shared_options}
+        )
+        self.receiver = build_receiver(analytic, self.transmitter, self.channel, link.backend).to(
+            link.device
+        )
 
     def __call__(self, bits: Tensor, n0: float, draws: Draws) -> Tensor:
-        tones = self.transmitter(bits)
-        y, gains = self.channel(tones, tones, n0, draws)
-        return self.receiver(y, n0 * self.n0_scale, gains.narrow(-1, 0, 1)).bits
+        y, gains = self.channel(self.transmitter(bits), None, n0, draws)
+        return self.receiver(y, n0, gains).bits
 
 
 def _bit_errors(link: Link, hops: list[_Hop], ebn0_db: float, frames: range) -> Tensor:
@@ -87,8 +89,8 @@ def _bit_errors(link: Link, hops: list[_Hop], ebn0_db: float, frames: range) -> 
     The terminals take turns, so that the frames are independent trials.
     """
     n0, draws = link.transmitter.noise_density(ebn0_db), link.draws(ebn0_db, frames)
-    metrics, bits = link.metrics(ebn0_db, frames)
-    messages, superposed = bits.unbind(1), link.receiver.loop(metrics).bits
+    llr, bits = link.decode(ebn0_db, frames)
+    messages, superposed = bits.unbind(1), (llr > 0).to(bits.dtype)
     heard = [hop(messages[i], n0, draws.branch(f"up {i}")) for i, hop in enumerate(hops)]
     errors = []
     for terminal, hop in enumerate(hops):
@@ -109,30 +111,23 @@ def _bit_errors(link: Link, hops: list[_Hop], ebn0_db: float, frames: range) -> 
 
 def exchange_sweep(*, save: bool = False, verbose: bool = False, **options: Any) -> Results:
     """The sweep of `twrc exchange`, called like `ber_sweep`. Its curves are the three schemes."""
-    scenario, stopping, runtime, run = distribute(options, Scenario, ExchangeStopping, Runtime, Run)
-    link, display = (
-        build_link(scenario, runtime, run.seed),
-        Display(verbose and cluster.is_leader()),
-    )
-    identity = identity_of(link, scenario)
-    errors = functools.partial(
-        _bit_errors, link, [_Hop(link, scenario, terminal) for terminal in (0, 1)]
-    )
-    display.say(f"{_ACCOUNTING}\nThe live table follows the two-slot scheme, end to end.\n")
-    results = Sweep(
-        command="exchange",
-        identity=identity,
-        title=scenario.title(),
-        curves=list(SCHEMES),
-        trial=Trial(
-            errors, len(SCHEMES), scenario.k, min(link.batch, 2 * link.chunk), len(SCHEMES)
-        ),
-        stopping=stopping,
-        runtime=runtime,
-        folder=folder_for("exchange", scenario.title(), identity, run.out, save),
-        report=_report,
-        rows=functools.partial(_rows, scenario.k / link.transmitter.symbols),
-    ).run(display)
+    request, stopping = read_request(options, ExchangeStopping)
+    _check_parts(request)
+    display = Display(verbose and cluster.is_leader())
+    with request.link(stopping.ebn0[0]) as link:
+        with stock_defaults():
+            hops = [_Hop(link, request.scenario, terminal) for terminal in (0, 1)]
+        trial = Trial(
+            errors=functools.partial(_bit_errors, link, hops),
+            curves=len(SCHEMES),
+            bits=link.transmitter.k,
+            batch=min(link.batch, 2 * link.chunk),
+            watched=len(SCHEMES),
+        )
+        rows = functools.partial(_rows, link.transmitter.k / link.transmitter.symbols)
+        display.say(f"{_ACCOUNTING}\nThe live table follows the two-slot scheme, end to end.\n")
+        sweep = Sweep("exchange", request, link, list(SCHEMES), trial, stopping, _report, rows)
+        results = sweep.run(save, display)
 
     display.say(
         f"\n{'Eb/N0':>6}"
@@ -159,6 +154,17 @@ def exchange_sweep(*, save: bool = False, verbose: bool = False, **options: Any)
     if results.folder:
         display.say(f"results.csv, plots and TensorBoard logs are in {results.folder}")
     return results
+
+
+def _check_parts(request: Request) -> None:
+    if request.scenario.terminals != 2:
+        raise ValueError(f"an exchange needs terminals 2, got {request.scenario.terminals}")
+    for role in ("transmitter", "channel"):
+        if role in request.objects and not is_stock(part := request.objects[role]):
+            raise ValueError(
+                f"an exchange needs a stock {role}, from which to build the point-to-point links; "
+                f"{name_of(part)} has code of your own"
+            )
 
 
 def _throughput(scheme: str, fer: float) -> float:

@@ -1,23 +1,27 @@
 """EXIT charts: the curves, the threshold that they predict, and a measured trajectory."""
 
+import contextlib
 import dataclasses
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from twrc_torch._parts import name_of, runs_as
+from twrc_torch.demodulation.somap import SOMAP
 from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.exit_chart import ExitChart, Transfer
-from twrc_torch.evaluation.stored_run import claimed_by_leader
+from twrc_torch.evaluation.link import Link
+from twrc_torch.evaluation.stored_run import Witness, claimed_by_leader
 from twrc_torch.evaluation.workers import Workers
-from twrc_torch.options.fields import Options, decibel_grid, distribute, integer, option
-from twrc_torch.options.identity import identity_of
-from twrc_torch.options.parts import build_link
-from twrc_torch.options.scenario import Run, Runtime, Scenario
+from twrc_torch.options.fields import Options, decibel_grid, integer, option
+from twrc_torch.options.request import Request, read_request
+from twrc_torch.receivers.base import Receiver
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display
 
 _MAX_METRICS = 2**28
+_PROBED_AT = 10.0  # dB
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,27 +40,19 @@ class Charting(Options):
 
 def exit_chart(*, save: bool = False, verbose: bool = False, **options: Any) -> ExitChart:
     """The measurement of `twrc exit`, called like `ber_sweep`."""
-    scenario, charting, runtime, run = distribute(options, Scenario, Charting, Runtime, Run)
-    if scenario.uncoded or scenario.decoder != "xor":
-        given = "uncoded" if scenario.uncoded else f"decoder {scenario.decoder}"
-        raise ValueError(f"an EXIT chart needs the turbo code and decoder xor, got {given}")
-    unstopped = dataclasses.replace(scenario, early_stop=False)
-    link, display = (
-        build_link(unstopped, runtime, run.seed),
-        Display(verbose and cluster.is_leader()),
-    )
-    most = _MAX_METRICS // (link.transmitter.symbols * scenario.order + 50 * link.transmitter.n)
-    if charting.frames > most:
-        raise ValueError(
-            f"frames must be at most {most} for this frame size, got {charting.frames}"
-        )
-    identity, title = identity_of(link, unstopped) | vars(charting), scenario.title()
-    folder = run_folder.folder_for("exit", title, identity, run.out, save)
-    with (
-        claimed_by_leader(folder, "exit", identity, {}) as target,
-        Workers(runtime.path, runtime.threads) as workers,
-    ):
-        display.say(f"{title}\npath: {runtime.describe()}")
+    request, charting = read_request(options, Charting)
+    _check_parts(request)
+    display = Display(verbose and cluster.is_leader())
+    with request.link() as link, contextlib.ExitStack() as stack:
+        _check_size(link, charting.frames)
+        # A chart is always measured anew; the probe only keeps it from replacing another link's.
+        witness = Witness(link, request.has_objects, link.noise_density, lambda *_: True)
+        title = request.title
+        claim = request.claim("exit", link, early_stop=False, **vars(charting))
+        claim = claim._replace(objection=witness.objection)
+        folder, target = stack.enter_context(claimed_by_leader(claim, request.run.out, save, {}))
+        display.say(f"{title}\npath: {request.runtime.describe()}")
+        workers = stack.enter_context(Workers(link, request.runtime.threads))
         transfer = Transfer(link, charting.frames, workers)
         decoder = transfer.decoder()
         threshold = transfer.threshold(decoder)
@@ -64,6 +60,7 @@ def exit_chart(*, save: bool = False, verbose: bool = False, **options: Any) -> 
         demapper = {ebn0: transfer.demapper(ebn0) for ebn0 in charting.ebn0 or around}
         chart = ExitChart(threshold, decoder, demapper, transfer.trajectory(max(demapper)), folder)
         if target:
+            witness.record(target, [_PROBED_AT])
             _report(chart, title, target)
     display.say(
         "the tunnel stays shut up to 60 dB"
@@ -73,6 +70,27 @@ def exit_chart(*, save: bool = False, verbose: bool = False, **options: Any) -> 
     if folder:
         display.say(f"results.csv, exit.png and TensorBoard logs are in {folder}")
     return chart
+
+
+def _check_parts(request: Request) -> None:
+    scenario, receiver = request.scenario, request.objects.get("receiver")
+    if receiver is not None and not runs_as(receiver, Receiver):
+        raise ValueError(
+            "an EXIT chart runs the demapper and the decoder apart, so it needs a RelayReceiver or "
+            f"TerminalReceiver, whose parts may be your own; {name_of(receiver)} runs only "
+            "as a whole"
+        )
+    if scenario.uncoded or scenario.decoder != "xor":
+        given = "uncoded" if scenario.uncoded else f"decoder {scenario.decoder}"
+        raise ValueError(f"an EXIT chart needs a code and decoder xor, got {given}")
+
+
+def _check_size(link: Link, frames: int) -> None:
+    symbols, order, loop = link.transmitter.symbols, link.transmitter.order, link.receiver.loop
+    entries = order if runs_as(loop.somap, SOMAP) else order**2
+    most = _MAX_METRICS // (symbols * entries + 50 * len(loop.positions))
+    if frames > most:
+        raise ValueError(f"frames must be at most {most} for this frame size, got {frames}")
 
 
 def _report(chart: ExitChart, title: str, folder: Path) -> None:
@@ -92,7 +110,7 @@ def _report(chart: ExitChart, title: str, folder: Path) -> None:
     axes = plots.new_axes(
         "information from decoder to demapper", "information from demapper to decoder", title
     )
-    axes.plot(*chart.decoder[::-1], "k.-", label="turbo decoder")
+    axes.plot(*chart.decoder[::-1], "k.-", label="decoder")
     for index, (ebn0, curve) in enumerate(chart.demapper.items()):
         axes.plot(*curve, color=plots.COLOURS[index % 2 * 2], label=f"demapper, {ebn0:g} dB")
     demapped, decoded = chart.trajectory

@@ -3,24 +3,46 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from twrc_torch._checks import bits_per_symbol
+from twrc_torch._parts import name_of
 from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.information import RATES, information_terms
-from twrc_torch.evaluation.link import Link, pieces
+from twrc_torch.evaluation.link import Frames, Link, pieces
 from twrc_torch.evaluation.rate_curves import Rates
 from twrc_torch.evaluation.statistics import format_decibels
-from twrc_torch.evaluation.stored_run import claimed_by_leader
+from twrc_torch.evaluation.stored_run import Witness, claimed_by_leader
+from twrc_torch.evaluation.torch_state import stock_defaults
 from twrc_torch.evaluation.workers import Workers
-from twrc_torch.options.fields import Options, decibel_grid, distribute, integer, number, option
-from twrc_torch.options.identity import identity_of
-from twrc_torch.options.parts import build_link
-from twrc_torch.options.scenario import Detection, Framing, Propagation, Run, Runtime, Scenario
-from twrc_torch.receivers.relay import checked_table
+from twrc_torch.options.fields import (
+    Options,
+    decibel_grid,
+    integer,
+    names_in,
+    number,
+    option,
+    refuse_unknown,
+)
+from twrc_torch.options.objects import REPLACES, OwnParts
+from twrc_torch.options.parts import build_transmitter
+from twrc_torch.options.request import Request, read_request
+from twrc_torch.options.runtime import Run, Runtime
+from twrc_torch.options.scenario import (
+    Decoding,
+    Detection,
+    Framing,
+    Propagation,
+    Topology,
+    title_of,
+)
+from twrc_torch.receivers.relay import RelayReceiver
+from twrc_torch.receivers.terminal import TerminalReceiver
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display
 
@@ -44,87 +66,123 @@ class Sampling(Options):
     )
 
 
-RATE_OPTIONS = (Framing, Propagation, Detection, Sampling, Run, Runtime)
+RATE_OPTIONS = (Topology, Framing, Propagation, Detection, OwnParts, Sampling, Run, Runtime)
 
 
 def information_rates(*, save: bool = False, verbose: bool = False, **options: Any) -> Rates:
     """The measurement of `twrc rate`, called like `ber_sweep`."""
-    framing, propagation, detection, sampling, run, runtime = distribute(options, *RATE_OPTIONS)
-    scenario = Scenario(**vars(framing), **vars(propagation), **vars(detection))
-    # Independent, uniform symbols; the frame keeps its length for block fading and pooling.
-    bits = scenario.order.bit_length() - 1
-    per_frame = -(-framing.n // bits)
-    uncoded = dataclasses.replace(scenario, uncoded=True, k=per_frame * bits, n=None)
-    link = build_link(uncoded, runtime, run.seed)
-    symbols = sampling.symbols or min(200_000, 12_800_000 // scenario.order**2)
-    frames = math.ceil(symbols / per_frame / _GROUPS) * _GROUPS
-
-    title, display = (
-        scenario.title().replace(", BICM-ID", ""),
-        Display(verbose and cluster.is_leader()),
-    )
-    identity = identity_of(link, uncoded) | {"frames": frames}
-    folder = run_folder.folder_for("rate", title, identity, run.out, save)
-    with claimed_by_leader(folder, "rate", identity, {"sweep": vars(sampling)}) as target:
-        display.say(
-            f"{title}\npath: {runtime.describe()}\n{'Es/N0':>6}"
-            + "".join(f"{k:>18}" for k in RATES)
-        )
-        points = cluster.from_leader(lambda: _stored(target))
-        with Workers(runtime.path, runtime.threads) as workers:
-            for indices in pieces(range(len(sampling.esn0)), workers.count):
-                now = [sampling.esn0[i] for i in indices]
-                if new := [x for x in now if x not in points]:
-                    points |= zip(
-                        new,
-                        workers.map(functools.partial(_measure, link, frames), new),
-                        strict=True,
-                    )
-                    if target:
-                        run_folder.write_json(
-                            target / "rates.json", {"points": points}, indent=None
-                        )
-                _show(
-                    display, Rates(title, bits, np.array(now), np.array([points[x] for x in now]))
-                )
-        grid = sorted(points)
-        rates = Rates(title, bits, np.array(grid), np.array([points[x] for x in grid]), folder)
-        if target:
-            _report(rates, target)
-    _summarise(display, rates, sampling.code_rate or scenario.k / framing.n)
+    refuse_unknown(options, [*names_in(*RATE_OPTIONS), *REPLACES])
+    asked, sampling = read_request(options, Sampling)
+    request, display = _with_uniform_symbols(asked), Display(verbose and cluster.is_leader())
+    # The title describes the link that was asked for, less its decoder.
+    shown = {name: asked.settings[name] for name in ("k", "n", "uncoded")}
+    shown |= {"interleaver_seed": asked.scenario.interleaver_seed}
+    title = title_of(request.settings | shown).replace(", BICM-ID", "")
+    bits = bits_per_symbol(request.scenario.order)
+    with request.link(sampling.esn0[0] - 10 * math.log10(bits)) as link:
+        rates = _run(request, link, sampling, title, save, display)
+    _summarise(display, rates, sampling.code_rate or asked.scenario.k / asked.scenario.n)
     return rates
 
 
+def _with_uniform_symbols(request: Request) -> Request:
+    """Uncoded, with a frame of the same length for the sake of block fading and pooling."""
+    scenario, backend = request.scenario, request.runtime.backend
+    bits = bits_per_symbol(scenario.order)
+    uncoded = {
+        "uncoded": True,
+        "k": math.ceil((scenario.n or scenario.k) / bits) * bits,
+        "n": None,
+        **vars(Decoding()),
+    }
+    scenario = dataclasses.replace(scenario, **uncoded)
+    objects = {role: part for role, part in request.objects.items() if role != "transmitter"}
+    if "receiver" in objects:
+        likelihood = getattr(objects["receiver"], "likelihood", None)
+        if likelihood is None:
+            raise ValueError(
+                "information rates are those of a likelihood, so the receiver needs an attribute "
+                f"`likelihood`; {name_of(objects['receiver'])} has none"
+            )
+        kind = RelayReceiver if scenario.terminals == 2 else TerminalReceiver
+        with stock_defaults():
+            objects["receiver"] = kind(
+                build_transmitter(scenario, backend), likelihood, backend=backend
+            )
+    return dataclasses.replace(request, scenario=scenario, objects=objects)
+
+
+def _run(
+    request: Request, link: Link, sampling: Sampling, title: str, save: bool, display: Display
+) -> Rates:
+    order, bits = link.transmitter.order, link.transmitter.bits_per_symbol
+    symbols = sampling.symbols or min(200_000, 12_800_000 // order**2)
+    frames = math.ceil(symbols / link.transmitter.symbols / _GROUPS) * _GROUPS
+    measure = functools.partial(_measure, link, frames)
+
+    def reproduces(folder: Path, probed: Collection[float]) -> bool:
+        unprobed = [(x, groups) for x, groups in _stored(folder).items() if x not in probed]
+        middle = unprobed[len(unprobed) // 2 :][:1]
+        return all(np.allclose(groups, measure(x), rtol=1e-5, atol=1e-5) for x, groups in middle)
+
+    def rates_at(grid: list[float], folder: Path | None = None) -> Rates:
+        return Rates(title, bits, np.array(grid), np.array([points[x] for x in grid]), folder)
+
+    witness = Witness(link, request.has_objects, _noise_density, reproduces)
+    claim = request.claim("rate", link, frames=frames)
+    claim = claim._replace(title=title, objection=witness.objection)
+    details = {"sweep": vars(sampling)}
+    with claimed_by_leader(claim, request.run.out, save, details) as (folder, target):
+        header = "".join(f"{kind:>18}" for kind in RATES[: 1 + link.terminals])
+        display.say(f"{title}\npath: {request.runtime.describe()}\n{'Es/N0':>6}{header}")
+        points = cluster.from_leader(lambda: _stored(target))
+        with Workers(link, request.runtime.threads) as workers:
+            for indices in pieces(range(len(sampling.esn0)), workers.count):
+                now = [sampling.esn0[i] for i in indices]
+                new = [x for x in now if x not in points]
+                points |= zip(new, workers.map(measure, new), strict=True)
+                witness.record(target, points)
+                if new and target:
+                    run_folder.write_json(target / "rates.json", {"points": points}, indent=None)
+                _show(display, rates_at(now))
+        rates = rates_at(sorted(points), folder)
+        if target:
+            _report(rates, target)
+    return rates
+
+
+def _noise_density(esn0_db: float) -> float:
+    return 10 ** (-esn0_db / 10)
+
+
+@torch.no_grad()
 def _measure(link: Link, frames: int, esn0_db: float) -> list[list[float]]:
     """The rates [groups, kinds]."""
-    n0, sums = 10 ** (-esn0_db / 10), torch.zeros(_GROUPS, len(RATES), dtype=torch.float64)
+
+    def of_each_frame(sent: Frames, n0: float) -> torch.Tensor:
+        terms = information_terms(link.table(sent, n0), sent.tones, link.backend)
+        return terms.cpu().double().mean(1)
+
+    sums = np.zeros((_GROUPS, 1 + link.terminals))
     for piece in pieces(range(frames), link.chunk):
-        sent = link.send(n0, link.draws(0, piece))
-        table = checked_table(link.receiver.likelihood, sent.y, n0, link.known_gains(sent))
-        first, second = sent.tones.unbind(1)
-        terms = information_terms(table, first, second, link.transmitter.backend)
-        sums.index_add_(0, torch.tensor(piece) % _GROUPS, terms.cpu().double().mean(1))
+        rates = link.over(of_each_frame, _noise_density(esn0_db), 0, piece)[0]
+        np.add.at(sums, np.array(piece) % _GROUPS, rates.numpy())
     return (sums / (frames // _GROUPS)).tolist()
 
 
 def _stored(folder: Path | None) -> dict[float, Any]:
-    if folder is None or not (folder / "rates.json").exists():
-        return {}
-    return {
-        float(x): g
-        for x, g in run_folder.read_json(folder / "rates.json", "points")["points"].items()
-    }
+    return {} if folder is None else run_folder.read_points(folder / "rates.json")
 
 
 def _show(display: Display, rates: Rates) -> None:
     for i, esn0 in enumerate(rates.esn0_db):
-        cells = [f"{rates.rate(k)[i]:9.4f} ± {rates.standard_error(k)[i]:.4f}" for k in RATES]
+        cells = [f"{rates.rate(k)[i]:9.4f} ± {rates.standard_error(k)[i]:.4f}" for k in rates.kinds]
         display.say(f"{esn0:6.2f}{''.join(cells)}")
 
 
 def _summarise(display: Display, rates: Rates, code_rate: float) -> None:
     display.say("Above, ± is one standard error; below, a 95% interval.")
-    for kind in RATES:
+    for kind in rates.kinds:
         limit, best = rates.limit(code_rate, kind), rates.most_efficient(kind)
         needed = format_decibels(limit) if limit else "not on this grid"
         efficient = (
@@ -147,7 +205,7 @@ def _report(rates: Rates, folder: Path) -> None:
     by_snr = plots.new_axes("$E_s/N_0$ (dB)", "information rate per coded bit", rates.title)
     by_rate = plots.new_axes("code rate", f"least {plots.EBN0_LABEL}", rates.title)
     with boards.fresh_board(folder) as writer:
-        for kind, colour in zip(RATES, plots.COLOURS, strict=False):
+        for kind, colour in zip(rates.kinds, plots.COLOURS, strict=False):
             rate = rates.rate(kind)
             by_snr.errorbar(
                 rates.esn0_db, rate, 2 * rates.standard_error(kind), color=colour, label=kind

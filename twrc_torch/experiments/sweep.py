@@ -1,18 +1,20 @@
 """Runs a trial over Eb/N0, and keeps its folder and the terminal up to date."""
 
 import contextlib
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from twrc_torch.evaluation import cluster
-from twrc_torch.evaluation.monte_carlo import Limits, Points, Trial, simulate
+from twrc_torch.evaluation.link import Link
+from twrc_torch.evaluation.monte_carlo import Limits, Points, Trial, recount, simulate
 from twrc_torch.evaluation.results import Results, save_counts, shown_curves
-from twrc_torch.evaluation.stored_run import claimed_by_leader
+from twrc_torch.evaluation.stored_run import Witness, claimed_by_leader
 from twrc_torch.evaluation.workers import Workers
-from twrc_torch.options.scenario import Runtime
+from twrc_torch.options.request import Request
 from twrc_torch.options.stopping import Stopping
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display
@@ -40,56 +42,69 @@ def write_report(results: Results, folder: Path) -> None:
 @dataclass(frozen=True)
 class Sweep:
     command: str
-    identity: dict[str, Any]
-    title: str
+    request: Request
+    link: Link
     curves: list[Any]
     trial: Trial
     stopping: Stopping
-    runtime: Runtime
-    folder: Path | None
     report: Callable[[Results, Path], None] = write_report
     rows: Callable[[Results], list[dict[str, Any]]] = Results.rows
 
-    def run(self, display: Display) -> Results:
-        stopping, runtime = self.stopping, self.runtime
+    def run(self, save: bool, display: Display) -> Results:
+        request, stopping = self.request, self.stopping
         limits = Limits(stopping.min_frame_errors, stopping.max_frames, stopping.min_ber)
+        witness = Witness(self.link, request.has_objects, self.link.noise_density, self._reproduces)
+        title, path = request.title, request.runtime.describe()
         with contextlib.ExitStack() as stack:
-            results = self._open(stack)
-            display.say(f"{self.title}\npath: {results.path}")
-            if results.points:
-                display.say(f"resuming {self.folder}")
-            stack.callback(self._save, results, final=True)
-            stack.enter_context(display)
-            workers, saved = Workers(runtime.path, runtime.threads), time.monotonic()
-            for ebn0, ended in simulate(self.trial, stopping.ebn0, limits, workers, results.points):
-                if ended or time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
-                    self._save(results, final=False)
-                    saved = time.monotonic()
-                counts = results.points[ebn0]
-                progress = limits.progress(self.trial.slowest(counts))
-                display.show(counts[-1].row(ebn0), progress, ended)
-        if skipped := [f"{x:g}" for x in self.stopping.ebn0 if x not in results.points]:
-            span = skipped[0] if len(skipped) == 1 else f"{skipped[0]} to {skipped[-1]}"
-            display.say(
-                f"skipped {span} dB: the BER fell below {self.stopping.min_ber:g} (--min-ber)"
+            claim = request.claim(self.command, self.link)._replace(objection=witness.objection)
+            details = {"sweep": vars(stopping), "title": title, "path": path}
+            folder, target = stack.enter_context(
+                claimed_by_leader(claim, request.run.out, save, details)
             )
+            points = cluster.from_leader(lambda: _stored_points(folder))
+            results = Results(title, path, self.curves, points, folder)
+            display.say(f"{title}\npath: {path}")
+            if points:
+                display.say(f"resuming {folder}")
+            stack.callback(self._save, results, target, final=True)
+            stack.enter_context(display)
+            workers, saved = Workers(self.link, request.runtime.threads), time.monotonic()
+            rounds = simulate(self.trial, stopping.ebn0, limits, workers, points)
+            for ebn0, ended in stack.enter_context(contextlib.closing(rounds)):
+                witness.record(target, points)
+                if ended or time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
+                    self._save(results, target, final=False)
+                    saved = time.monotonic()
+                progress = limits.progress(self.trial.slowest(points[ebn0]))
+                display.show(points[ebn0][-1].row(ebn0), progress, ended)
+        if skipped := [f"{x:g}" for x in stopping.ebn0 if x not in points]:
+            span = skipped[0] if len(skipped) == 1 else f"{skipped[0]} to {skipped[-1]}"
+            display.say(f"skipped {span} dB: the BER fell below {stopping.min_ber:g} (--min-ber)")
         return results
 
-    def _open(self, stack: contextlib.ExitStack) -> Results:
-        results = Results(self.title, self.runtime.describe(), self.curves, {}, self.folder)
-        details = {"sweep": vars(self.stopping), "title": self.title, "path": results.path}
-        stack.enter_context(claimed_by_leader(self.folder, self.command, self.identity, details))
-        results.points = cluster.from_leader(self._stored_points)
-        return results
+    def _reproduces(self, folder: Path, probed: Collection[float]) -> bool:
+        points = {x: counts for x, counts in _stored_points(folder).items() if x not in probed}
+        if not points:
+            return True
+        ebn0 = min(points, key=lambda x: (not points[x][0].bit_errors, points[x][0].frames))
+        then, now = points[ebn0], recount(self.trial, ebn0, points[ebn0][0].frames)
+        # After many iterations, rounding on another machine moves the bits of a failing frame.
+        return math.isclose(
+            then[0].squared_bit_errors, now[0].squared_bit_errors, rel_tol=1e-4
+        ) and all(
+            math.isclose(a.frame_errors, b.frame_errors, rel_tol=0.005, abs_tol=1)
+            for a, b in zip(then, now, strict=True)
+        )
 
-    def _stored_points(self) -> Points:
-        if self.folder is None or not (self.folder / "counts.json").exists():
-            return {}
-        return Results.load(self.folder).points
-
-    def _save(self, results: Results, final: bool) -> None:
-        if self.folder is not None and results.points and cluster.is_leader():
-            save_counts(results, self.folder)
-            run_folder.write_csv(self.folder / "results.csv", self.rows(results))
+    def _save(self, results: Results, folder: Path | None, final: bool) -> None:
+        if folder is not None and results.points:
+            save_counts(results, folder)
+            run_folder.write_csv(folder / "results.csv", self.rows(results))
             if final:
-                self.report(results, self.folder)
+                self.report(results, folder)
+
+
+def _stored_points(folder: Path | None) -> Points:
+    if folder is None or not (folder / "counts.json").exists():
+        return {}
+    return Results.load(folder).points

@@ -94,4 +94,4 @@ def resolve_device(name: str | torch.device) -> torch.device:
         raise ValueError(f"{absent}device must be one of {', '.join(allowed)}; got {str(name)!r}")
     if str(name) == "cuda":
         return torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % gpus)
-    return torch.device(name)
+    return torch.device("mps", 0) if str(name) == "mps" else torch.device(name)

@@ -1,13 +1,17 @@
 """Model files: tensors and a JSON description in the safetensors format, which holds no code."""
 
+import contextlib
+import hashlib
 import json
+import weakref
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import safetensors
 import safetensors.torch
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from twrc_torch._files import replacing
 from twrc_torch.learning.neural import NeuralLikelihood
@@ -16,6 +20,7 @@ from twrc_torch.receivers.weights import IterationWeights
 FORMAT_VERSION = 1
 SUFFIX = ".safetensors"
 _KINDS: dict[str, Any] = {"neural": NeuralLikelihood, "weights": IterationWeights}
+_trained: weakref.WeakKeyDictionary[nn.Module, str] = weakref.WeakKeyDictionary()
 
 
 def shipped_models() -> dict[str, Path]:
@@ -25,7 +30,25 @@ def shipped_models() -> dict[str, Path]:
     return {file.stem: file for file in sorted(folder.glob(f"*{SUFFIX}"))}
 
 
-def save_model(module: nn.Module, path: Path, trained_for: dict[str, Any]) -> None:
+def digest_of(state: Mapping[str, Tensor]) -> str:
+    digest = hashlib.sha256()
+    for _, x in sorted(state.items()):
+        digest.update(x.detach().cpu().flatten().contiguous().view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()[:16]
+
+
+def mark_as_trained(module: nn.Module) -> None:
+    _trained[module] = digest_of(module.state_dict())
+
+
+def is_trained(module: nn.Module) -> bool:
+    """Whether it holds weights from a model file or from training, and not only initial ones."""
+    marked = (part for part in module.modules() if part in _trained)
+    return any(_trained[part] == digest_of(part.state_dict()) for part in marked)
+
+
+def save_model(module: nn.Module, path: Path, trained_for: dict[str, Any], place: str = "") -> None:
+    """`place` is the module's name within a receiver."""
     kind = next((name for name, known in _KINDS.items() if type(module) is known), "custom")
     description = {
         "format_version": FORMAT_VERSION,
@@ -33,6 +56,7 @@ def save_model(module: nn.Module, path: Path, trained_for: dict[str, Any]) -> No
         "class": type(module).__name__,
         "settings": {} if kind == "custom" else module.settings(),  # type: ignore[operator]
         "trained_for": trained_for,
+        "place": place,
     }
     tensors = {
         name: x.detach().cpu().contiguous().clone() for name, x in module.state_dict().items()
@@ -44,9 +68,30 @@ def save_model(module: nn.Module, path: Path, trained_for: dict[str, Any]) -> No
 def load_model(name_or_file: str | Path, module: nn.Module | None = None) -> nn.Module:
     """A shipped model by name, or a file that training wrote.
 
-    A file never names code to run: for a class of your own, pass an instance as `module`.
+    A file never names code to run: for a class of your own, pass an instance as `module`. That
+    may also be a receiver that holds the instance where the trained one did.
     """
     return read_model(name_or_file, module)[0]
+
+
+def read_description(name_or_file: str | Path) -> dict[str, Any]:
+    path = _find(name_or_file)
+    with _explained(path), safetensors.safe_open(path, "pt") as file:
+        description = json.loads(file.metadata()["twrc"])
+        version = description["format_version"]
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version!r}; this release reads {FORMAT_VERSION}"
+        )
+    return description
+
+
+@contextlib.contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (safetensors.SafetensorError, KeyError, TypeError, ValueError):
+        raise ValueError(f"{path} is truncated or damaged, or is not a twrc model file") from None
 
 
 def read_model(
@@ -54,32 +99,31 @@ def read_model(
 ) -> tuple[nn.Module, dict[str, Any]]:
     """The model, and the options that it was trained for."""
     path = _find(name_or_file)
-    try:
-        with safetensors.safe_open(path, "pt") as file:
-            description = json.loads(file.metadata()["twrc"])
-            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-        version = description["format_version"]
-        if version == FORMAT_VERSION:
-            trained_for, name = dict(description["trained_for"]), description["class"]
-            if module is None and description["kind"] != "custom":
-                with torch.random.fork_rng(devices=[]):
-                    module = _KINDS[description["kind"]](**description["settings"])
-    except (safetensors.SafetensorError, KeyError, TypeError, ValueError):
-        raise ValueError(f"{path} is truncated or damaged, or is not a twrc model file") from None
-    if version != FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version!r}; this release reads {FORMAT_VERSION}"
-        )
+    description = read_description(path)
+    with _explained(path):
+        tensors = safetensors.torch.load(path.read_bytes())
+        trained_for, name = dict(description["trained_for"]), description["class"]
+        if module is None and description["kind"] != "custom":
+            with torch.random.fork_rng(devices=[]):
+                module = _KINDS[description["kind"]](**description["settings"])
     if module is None:
-        raise ValueError(f"{path} holds the weights of a {name}; name that class with --module")
+        raise ValueError(
+            f"{path} holds the weights of a {name}; name that class with --module, "
+            "or pass an instance to load_model"
+        )
     if not all(x.isfinite().all() for x in tensors.values()):
         raise ValueError(f"{path} holds weights that are NaN or infinite")
+    target = module
+    if module.state_dict().keys() != tensors.keys():
+        with contextlib.suppress(AttributeError):
+            target = module.get_submodule(str(description.get("place", "")))
     try:
-        module.load_state_dict(tensors)
+        target.load_state_dict(tensors)
     except RuntimeError:
         raise ValueError(
             f"the {name} weights in {path} do not fit this {type(module).__name__}"
         ) from None
+    mark_as_trained(target)
     return module.eval(), trained_for
 
 

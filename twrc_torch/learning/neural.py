@@ -3,7 +3,13 @@
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._checks import bits_per_symbol, check_choice, check_integer, check_length
+from twrc_torch._checks import (
+    bits_per_symbol,
+    check_choice,
+    check_integer,
+    check_length,
+    check_terminals,
+)
 from twrc_torch.demodulation.likelihoods import LIKELIHOODS, analytic_likelihood
 from twrc_torch.demodulation.observation import as_gains, as_observation, power_of, root_of
 
@@ -27,7 +33,10 @@ class NeuralLikelihood(nn.Module):
             share, such as carrier offsets.
         min_n0: a smaller N0 is treated as this one, so that SNRs beyond those of its training
             look like a quiet stretch of noise at the highest of them.
+        terminals: with 1, the gains are [..., symbols, 1] and the table is [..., symbols, M].
     """
+
+    terminals = 2
 
     def __init__(
         self,
@@ -39,6 +48,7 @@ class NeuralLikelihood(nn.Module):
         correction: bool = False,
         pooling: bool = False,
         min_n0: float = 0.0,
+        terminals: int = 2,
     ) -> None:
         super().__init__()
         bits_per_symbol(check_integer("a neural likelihood's order", order, 2, MAX_NEURAL_ORDER))
@@ -47,35 +57,42 @@ class NeuralLikelihood(nn.Module):
         self.hidden = check_integer("hidden", hidden, 1, MAX_HIDDEN)
         self.layers = check_integer("layers", layers, 1, MAX_LAYERS)
         self.correction, self.pooling = correction, pooling
-        self.analytic = analytic_likelihood(csi) if correction else None
+        self.terminals = check_terminals(terminals)
+        self.analytic = analytic_likelihood(csi, terminals=terminals) if correction else None
 
-        signals = order + 2 * (csi == "full")
-        inputs = signals**2 + 1 + (csi != "none") * (2 + 4 * order) + correction * order**2
+        signals, entries = order + 2 * (csi == "full"), order**terminals
+        inputs = signals**2 + 1 + (csi != "none") * (2 + 4 * order) + correction * entries
         self.first = nn.Linear(inputs, hidden)
         self.rest = nn.ModuleList(nn.Linear(hidden, hidden) for _ in range(layers - 1))
-        self.last = nn.Linear(hidden, (1 + correction) * order**2)
+        self.last = nn.Linear(hidden, (1 + correction) * entries)
         nn.init.zeros_(self.last.weight)
         nn.init.zeros_(self.last.bias)
         if pooling:
             self.evidence = nn.Sequential(nn.Linear(inputs, hidden), nn.SiLU())
             self.context = nn.Sequential(
-                *(nn.Linear(inputs + hidden, hidden), nn.LayerNorm(hidden), nn.SiLU()),
-                *(nn.Linear(hidden, hidden), nn.SiLU(), nn.Linear(hidden, 2 * layers * hidden)),
+                nn.Linear(inputs + hidden, hidden),
+                nn.LayerNorm(hidden),
+                nn.SiLU(),
+                nn.Linear(hidden, hidden),
+                nn.SiLU(),
+                nn.Linear(hidden, 2 * layers * hidden),
             )
 
     def settings(self) -> dict[str, int | float | str]:
         """The arguments that rebuild this network."""
         names = ("order", "csi", "hidden", "layers", "correction", "pooling", "min_n0")
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in (*names, "terminals")}
 
     def forward(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         check_length("y", y, self.order)
         y, density = as_observation(y, n0, self.last.weight.dtype)
         density = density.clamp_min(self.min_n0)
-        gains = None if self.csi == "none" else as_gains(gains, y, f"a model for csi {self.csi}")
-        features = self._features(y, density, gains)
+        known = None
+        if self.csi != "none":
+            known = as_gains(gains, y, f"a model for csi {self.csi}", self.terminals)
+        features = self._features(y, density, known)
         if self.analytic is not None:
-            analytic = self.analytic(y, density.squeeze(-1), gains).flatten(-2)
+            analytic = self.analytic(y, density.squeeze(-1), gains).flatten(-self.terminals)
             analytic = analytic.log_softmax(-1).clamp_min(_ANALYTIC_FLOOR)
             features.append(analytic.asinh() / 2 + 1)
 
@@ -83,7 +100,7 @@ class NeuralLikelihood(nn.Module):
         if self.analytic is not None:
             shift, stretch = out.chunk(2, dim=-1)
             out = analytic * (1 + stretch / 4) + shift
-        return out.unflatten(-1, (self.order, self.order))
+        return out.unflatten(-1, (self.order,) * self.terminals)
 
     def _features(self, y: Tensor, n0: Tensor, gains: Tensor | None) -> list[Tensor]:
         """Log powers and normalised cross terms, which stay near unit size at any SNR."""

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from twrc_torch._checks import bits_per_symbol, check_indices, check_integer, check_length
+from twrc_torch._parts import check_output, name_of, runs_as
 from twrc_torch._randomness import Draws
 from twrc_torch.coding.encoder import TurboEncoder
 from twrc_torch.coding.rate_matching import MAX_N, rate_matching_positions
@@ -83,13 +84,16 @@ class Transmitter(nn.Module):
     def forward(self, bits: Tensor) -> Tensor:
         check_length("bits", bits, self.k)
         check_indices("bits", bits, 2)
-        if type(self.encoder) is TurboEncoder and backends.native_on(self.backend, bits.device):
+        if runs_as(self.encoder, TurboEncoder) and backends.native_on(self.backend, bits.device):
             messages = bits.reshape(-1, self.k).to(torch.uint8)
             tones = inference_ops.transmit(
                 messages, self.encoder.permutation, self.positions, self.bits_per_symbol
             )
             return tones.view(*bits.shape[:-1], self.symbols)
-        return bits_to_tones(self.encoder(bits).index_select(-1, self.positions), self.order)
+        codeword, what = self.encoder(bits), f"the output of the encoder {name_of(self.encoder)}"
+        check_output(what, codeword, (*bits.shape[:-1], self.codeword_length), bits.device)
+        check_indices(what, codeword, 2)
+        return bits_to_tones(codeword.index_select(-1, self.positions), self.order)
 
 
 def check_loaded_positions(module: nn.Module, _: object) -> None:

@@ -41,9 +41,9 @@ def read_options(path: str | Path) -> dict[str, Any]:
         raise ValueError(f"{path} is not YAML text in UTF-8 or UTF-16") from None
     if not isinstance(values, dict):
         raise ValueError(f"{path} must hold lines of the form `option: value`")
-    if "module" in values:
+    if code := next((key for key in ("module", "link") if key in values), None):
         raise ValueError(
-            f"{path}: a file may not name code to run; give --module on the command line"
+            f"{path}: a file may not name code to run; give --{code} on the command line"
         )
     for key, value in values.items():
         if isinstance(value, str) and "\N{REPLACEMENT CHARACTER}" in key + value:

@@ -53,13 +53,16 @@ class Options:
         return {name: value for name, value in vars(self).items() if value != vars(defaults)[name]}
 
 
+def names_in(*groups: type[Options]) -> list[str]:
+    return [field.name for group in groups for field in dataclasses.fields(group)]
+
+
 def distribute(values: Mapping[str, Any], *groups: type[Options]) -> list[Any]:
     """Makes one instance of each group from a flat mapping."""
-    names = [[field.name for field in dataclasses.fields(group)] for group in groups]
-    refuse_unknown(values, [name for of_group in names for name in of_group])
+    refuse_unknown(values, names_in(*groups))
     return [
-        group(**{name: values[name] for name in of_group if name in values})
-        for group, of_group in zip(groups, names, strict=True)
+        group(**{name: values[name] for name in names_in(group) if name in values})
+        for group in groups
     ]
 
 

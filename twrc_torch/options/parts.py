@@ -5,28 +5,20 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from twrc_torch._parts import name_of, runs_as
 from twrc_torch.channels.impairments import Impairments
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.demodulation.assumed_noise import AssumedNoise
 from twrc_torch.demodulation.likelihoods import analytic_likelihood
 from twrc_torch.demodulation.oracle import OracleLikelihood
-from twrc_torch.evaluation.link import Link
 from twrc_torch.learning.model_file import read_model
 from twrc_torch.modulation.transmitter import Transmitter
-from twrc_torch.options.scenario import Framing, Runtime, Scenario
+from twrc_torch.options.scenario import Framing, Scenario
 from twrc_torch.options.user_code import instantiate
+from twrc_torch.receivers.base import Receiver
 from twrc_torch.receivers.relay import RelayReceiver
+from twrc_torch.receivers.terminal import TerminalReceiver
 from twrc_torch.receivers.weights import IterationWeights
-
-
-def build_link(scenario: Scenario, runtime: Runtime, seed: int | str) -> Link:
-    device = runtime.torch_device
-    transmitter = build_transmitter(scenario, runtime.backend)
-    channel = build_channel(scenario, runtime.backend).to(device)
-    receiver = build_receiver(scenario, transmitter, runtime.backend).to(device)
-    return Link(
-        transmitter.to(device), channel, receiver, csi=scenario.csi, path=runtime.path, seed=seed
-    ).eval()
 
 
 def build_transmitter(
@@ -43,22 +35,32 @@ def build_transmitter(
     )
 
 
-def build_channel(
-    scenario: Scenario, backend: str, energy: tuple[float, float] | None = None
-) -> TwoSourceChannel:
+def build_channel(scenario: Scenario, backend: str) -> TwoSourceChannel:
+    impairments = {f.name: getattr(scenario, f.name) for f in dataclasses.fields(Impairments)}
     return TwoSourceChannel(
         scenario.order,
         scenario.channel,
-        energy=energy or scenario.unit_mean_energy,
+        energy=scenario.unit_mean_energy,
         rician_factor=scenario.rician_factor,
         block_length=scenario.block_length,
-        impairments=_impairments(scenario),
+        impairments=Impairments(**impairments),
         backend=backend,
     )
 
 
-def build_receiver(scenario: Scenario, transmitter: Transmitter, backend: str) -> RelayReceiver:
-    likelihood, weights = _demapper(scenario), _model(scenario, scenario.weights)
+def build_receiver(
+    scenario: Scenario,
+    transmitter: Any,
+    channel: Any,
+    backend: str,
+    code_decoder: nn.Module | None = None,
+) -> Receiver:
+    """Matched to a stock channel; for any other it assumes Rayleigh fading at unit energies."""
+    if not isinstance(transmitter, Transmitter):
+        raise ValueError(
+            f"the transmitter {name_of(transmitter)} is no Transmitter, so it needs a receiver too"
+        )
+    likelihood, weights = _demapper(scenario, channel), _model(scenario, scenario.weights)
     if isinstance(likelihood, IterationWeights) and weights is None:
         likelihood, weights = None, likelihood
     if isinstance(likelihood, IterationWeights) or not isinstance(weights, IterationWeights | None):
@@ -67,43 +69,47 @@ def build_receiver(scenario: Scenario, transmitter: Transmitter, backend: str) -
             f"got {scenario.demapper} and {scenario.weights}"
         )
     if likelihood is None:
+        known = channel if isinstance(channel, TwoSourceChannel) else TwoSourceChannel(2)
         likelihood = analytic_likelihood(
             scenario.csi,
-            scenario.unit_mean_energy,
-            scenario.channel,
-            rician_factor=scenario.rician_factor,
+            known.energy.tolist(),
+            known.fading.kind,
+            rician_factor=known.fading.rician_factor,
+            terminals=scenario.terminals,
             backend=backend,
         )
-    return RelayReceiver(
-        transmitter,
-        likelihood if scenario.n0_scale == 1 else AssumedNoise(likelihood, scenario.n0_scale),
-        decoder=scenario.decoder,
-        iterations=scenario.iterations,
-        feedback=scenario.feedback,
-        early_stop=scenario.early_stop,
-        max_log=scenario.max_log,
-        weights=weights,
-        backend=backend,
-    )
+    if scenario.n0_scale != 1:
+        likelihood = AssumedNoise(likelihood, scenario.n0_scale)
+    decoding: dict[str, Any] = {
+        "iterations": scenario.iterations,
+        "feedback": scenario.feedback,
+        "early_stop": scenario.early_stop,
+        "max_log": scenario.max_log,
+        "weights": weights,
+        "code_decoder": code_decoder,
+        "backend": backend,
+    }
+    if scenario.terminals == 1:
+        return TerminalReceiver(transmitter, likelihood, **decoding)
+    return RelayReceiver(transmitter, likelihood, decoder=scenario.decoder, **decoding)
 
 
-def _impairments(scenario: Scenario) -> Impairments:
-    return Impairments(
-        **{f.name: getattr(scenario, f.name) for f in dataclasses.fields(Impairments)}
-    )
-
-
-def _demapper(scenario: Scenario) -> nn.Module | None:
+def _demapper(scenario: Scenario, channel: Any) -> nn.Module | None:
     if scenario.module is not None:
-        own = instantiate(scenario.module, scenario.order, scenario.csi)
+        if callable(scenario.demapper):
+            raise ValueError("the option module would have no effect beside a demapper object")
+        own = instantiate(
+            scenario.module, order=scenario.order, csi=scenario.csi, terminals=scenario.terminals
+        )
         return own if scenario.demapper is None else _model(scenario, scenario.demapper, own)
     if isinstance(scenario.demapper, str) and scenario.demapper.lower() == "oracle":
-        if (scenario.csi, scenario.channel) != ("none", "rayleigh"):
+        kind = channel.fading.kind if runs_as(channel, TwoSourceChannel) else name_of(channel)
+        if scenario.csi != "none" or kind != "rayleigh" or not runs_as(channel, TwoSourceChannel):
             raise ValueError(
-                "the oracle needs csi none and channel rayleigh, "
-                f"got {scenario.csi} and {scenario.channel}"
+                f"the oracle needs csi none and channel rayleigh, got {scenario.csi} and {kind}"
             )
-        return OracleLikelihood(_impairments(scenario), scenario.unit_mean_energy)
+        energy = channel.energy.tolist()
+        return OracleLikelihood(channel.impairments, energy, terminals=scenario.terminals)
     return _model(scenario, scenario.demapper)
 
 
@@ -113,7 +119,8 @@ def _model(
     if not isinstance(model, str):
         return model
     module, trained_for = read_model(model, own)
-    needed = ["order", "csi"]
+    trained_for = {"terminals": 2, "csi": scenario.csi} | trained_for
+    needed = ["order", "csi", "terminals"]
     if isinstance(module, IterationWeights):
         needed += ["iterations", "max_log", "decoder", "feedback"]
     for name in needed:

@@ -1,18 +1,17 @@
-"""The options that describe a simulated link, and where it runs."""
+"""The options that describe a simulated link."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import nn
 
 from twrc_torch._checks import MAX_ITERATIONS, MAX_ORDER, bits_per_symbol
+from twrc_torch._parts import is_code, name_of
 from twrc_torch.channels.fading import FADINGS
 from twrc_torch.channels.impairments import MAX_OFFSET
 from twrc_torch.coding.rate_matching import MAX_N
 from twrc_torch.demodulation.likelihoods import LIKELIHOODS
-from twrc_torch.evaluation import cluster
-from twrc_torch.kernels import backends
 from twrc_torch.options.fields import (
     Options,
     choice,
@@ -29,7 +28,14 @@ PAPER_K, PAPER_N = 1229, 2048
 
 
 def _name_or_module(value: Any) -> str | nn.Module:
-    return value if isinstance(value, nn.Module) else text(value)
+    return value if callable(value) else text(value)
+
+
+@dataclass(frozen=True)
+class Topology(Options):
+    """terminals"""
+
+    terminals: int = option(2, integer(1, 2), "2 send to the relay at once; 1 is point to point")
 
 
 @dataclass(frozen=True)
@@ -82,8 +88,11 @@ class Propagation(Fades):
     block_length: int | None = option(
         None, integer(1, MAX_N), "symbols per gain in block fading (default: the frame)"
     )
-    frequency_offset: tuple[float, float] = option(
-        (0.0, 0.0), several(number(-MAX_OFFSET, MAX_OFFSET), 2), "carrier offsets, in tone spacings"
+    frequency_offset: tuple[float, ...] = option(
+        (0.0, 0.0),
+        several(number(-MAX_OFFSET, MAX_OFFSET)),
+        "each terminal's carrier offset, in tone spacings",
+        "A,B",
     )
     offset_spread: float = option(
         0.0, number(0, MAX_OFFSET), "add to each offset a draw within ± this, new every frame"
@@ -142,17 +151,37 @@ class Decoding(Options):
 
 
 @dataclass(frozen=True)
-class Scenario(Decoding, Detection, Propagation, Framing):
+class Scenario(Decoding, Detection, Propagation, Framing, Topology):
     """Everything that decides the error rate at a given Eb/N0."""
 
-    def title(self) -> str:
-        """A short description, with each option that is not at its default."""
-        receiver = "uncoded" if self.uncoded else "BICM-ID" if self.feedback else "BICM"
-        parts = [f"M={self.order}", f"CSI {self.csi}", receiver]
-        for name, value in self.changed().items():
-            if name not in ("order", "csi", "feedback", "uncoded"):
-                parts.append(f"{name.replace('_', ' ')} {_brief(value)}")
-        return ", ".join(parts)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        offsets = self.frequency_offset
+        if self.terminals == 1 and offsets[1:] in ((), (0,)):
+            object.__setattr__(self, "frequency_offset", (offsets[0], 0.0))
+        elif self.terminals == 1 or len(offsets) != 2:
+            raise ValueError(
+                f"frequency_offset must be a value for each of the {self.terminals} terminals; "
+                f"got {_brief(offsets)}"
+            )
+        for name in ("energy", "timing_offset", "decoder") if self.terminals == 1 else ():
+            if (value := getattr(self, name)) != getattr(Scenario, name):
+                raise ValueError(f"{name} {_brief(value)} needs 2 terminals, got terminals 1")
+
+
+def title_of(settings: Mapping[str, Any]) -> str:
+    """A short description of a scenario's settings, with each that is not at its default."""
+    parts, defaults = [f"M={settings['order']}"], vars(Scenario())
+    if "csi" in settings:
+        parts.append(f"CSI {settings['csi']}")
+    if settings["uncoded"] or "feedback" in settings:
+        parts.append(
+            "uncoded" if settings["uncoded"] else "BICM-ID" if settings["feedback"] else "BICM"
+        )
+    for name, value in settings.items():
+        if name not in ("order", "csi", "feedback", "uncoded") and value != defaults.get(name):
+            parts.append(f"{name.replace('_', ' ')} {_brief(value)}")
+    return ", ".join(parts)
 
 
 def _brief(value: Any) -> str:
@@ -160,43 +189,8 @@ def _brief(value: Any) -> str:
         return "on" if value else "off"
     if isinstance(value, tuple):
         return "/".join(map(_brief, value))
-    if isinstance(value, nn.Module):
-        return type(value).__name__
+    if is_code(value):
+        return name_of(value)
     return (
         f"{value:g}" if isinstance(value, float) else str(value).replace("\\", "/").split("/")[-1]
     )
-
-
-@dataclass(frozen=True)
-class Runtime(Options):
-    """execution"""
-
-    device: str = option(
-        "auto", lambda value: str(value).strip().lower(), "auto, cpu, cuda or cuda:N", "DEVICE"
-    )
-    backend: str = option("auto", choice(backends.BACKENDS), "which implementation runs")
-    threads: int | None = option(None, integer(1, 1024), "CPU threads (default: all cores)")
-
-    @property
-    def torch_device(self) -> torch.device:
-        on_cpu = self.device == "auto" and self.backend == "cpu"
-        return backends.resolve_device("cpu" if on_cpu else self.device)
-
-    @property
-    def path(self) -> str:
-        return backends.resolve(self.backend, self.torch_device.type)
-
-    def describe(self) -> str:
-        threads = self.threads or torch.get_num_threads()
-        on_cpu = self.torch_device.type == "cpu"
-        where = f"{threads} thread{'s' * (threads > 1)}" if on_cpu else str(self.torch_device)
-        processes = f", in each of {cluster.size()} processes" * (cluster.size() > 1)
-        return f"{backends.describe(self.path)}, {where}{processes}"
-
-
-@dataclass(frozen=True)
-class Run(Options):
-    """run"""
-
-    seed: int = option(0, integer(0, 2**63), "selects the messages, fading and noise")
-    out: str | None = option(None, text, "folder for the results (default: one under runs/)", "DIR")

@@ -1,47 +1,136 @@
-"""Makes a user's own likelihood module from an import path."""
+"""Runs the code that a user names on the command line."""
 
+import contextlib
 import importlib
-import importlib.util
 import inspect
+import site
 import sys
+import sysconfig
+import traceback
+from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import torch
 from torch import nn
 
+from twrc_torch._files import decode_text
+from twrc_torch.evaluation.torch_state import forked_rng
 
-def instantiate(import_path: str, order: int, csi: str, seed: int = 0) -> nn.Module:
-    """`file.py:Class` or `package.module:Class`, given `order` and `csi` if it takes them."""
-    source, _, name = import_path.rpartition(":")
-    if not source:
-        raise ValueError(
-            f"module must be FILE.py:Class or package.module:Class; got {import_path!r}"
-        )
-    found = getattr(_import(source), name, None)
+_LIBRARIES: list[Path | str] = [
+    Path(__file__).resolve().parent.parent,
+    *site.getsitepackages(),
+    site.getusersitepackages(),
+    *(sysconfig.get_path(name) for name in ("stdlib", "scripts")),
+]
+# For each folder that code was loaded from, the modules that were there before.
+_loaded: dict[Path, set[str]] = {}
+_added_paths: list[str] = []
+
+
+def instantiate(import_path: str, **offered: Any) -> nn.Module:
+    """`file.py:Class` or `package.module:Class`, given those of `offered` that it takes."""
+    found = _find("module", import_path, "Class")
     if not (isinstance(found, type) and issubclass(found, nn.Module)):
+        source, _, name = import_path.rpartition(":")
         raise ValueError(f"{source} has no torch.nn.Module class named {name!r}")
-    signature = inspect.signature(found)
-    arguments = {k: v for k, v in {"order": order, "csi": csi}.items() if k in signature.parameters}
+    return _call(found, offered)
+
+
+def call(import_path: str) -> Any:
+    """The result of `file.py:function` or `package.module:function`."""
+    found = _find("link", import_path, "function")
+    if not callable(found):
+        source, _, name = import_path.rpartition(":")
+        raise ValueError(f"{source} has no function named {name!r}")
+    return _call(found, {})
+
+
+def place_of(error: BaseException) -> str | None:
+    """The last line of a user's files that the error passed through, if any."""
+    frames = reversed(traceback.extract_tb(error.__traceback__))
+    own = (frame for frame in frames if any(_is_own(frame.filename, f) for f in _loaded))
+    return next((f"{Path(frame.filename).name}, line {frame.lineno}" for frame in own), None)
+
+
+def _call(function: Any, offered: dict[str, Any]) -> Any:
+    signature = inspect.signature(function)
+    arguments = {name: value for name, value in offered.items() if name in signature.parameters}
     try:
         signature.bind(**arguments)
     except TypeError as error:
-        raise ValueError(f"{name} may require only `order` and `csi`: {error}") from None
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
-        return found(**arguments)
+        allowed = f"only {', '.join(offered)}" if offered else "no arguments"
+        raise ValueError(f"{function.__name__} may require {allowed}: {error}") from None
+    with _same_random_numbers():
+        return function(**arguments)
 
 
-def _import(source: str) -> ModuleType:
+@contextlib.contextmanager
+def _same_random_numbers() -> Iterator[None]:
+    """So that every process and every run gets the same initial weights."""
+    with forked_rng(torch.device("cpu")):
+        torch.default_generator.manual_seed(0)
+        yield
+
+
+def _find(option: str, import_path: str, kind: str) -> Any:
+    source, _, name = import_path.rpartition(":")
+    if not source:
+        raise ValueError(
+            f"{option} must be FILE.py:{kind} or package.module:{kind}; got {import_path!r}"
+        )
+    file = Path(source).expanduser().resolve() if source.lower().endswith(".py") else None
     try:
-        if not source.endswith(".py"):
-            if "" not in sys.path:  # as with `python -m`, the working folder counts
-                sys.path.append("")
-            return importlib.import_module(source)
-        spec = importlib.util.spec_from_file_location(f"twrc_user_{Path(source).stem}", source)
-        assert spec and spec.loader
-        module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(module)
-        return module
+        with _importing_from(file.parent if file else Path.cwd()), _same_random_numbers():
+            module = _run_file(file) if file else importlib.import_module(source)
     except (ImportError, SyntaxError, FileNotFoundError) as error:
         raise ValueError(f"cannot import {source}: {error}") from None
+    return getattr(module, name, None)
+
+
+def _run_file(file: Path) -> ModuleType:
+    module = sys.modules[f"twrc_user_{file.stem}"] = ModuleType(f"twrc_user_{file.stem}")
+    module.__file__ = str(file)
+    data = file.read_bytes()
+    source = decode_text(data) if b"\0" in data else data  # Python itself reads no UTF-16
+    exec(compile(source, file, "exec"), vars(module))
+    return module
+
+
+@contextlib.contextmanager
+def _importing_from(folder: Path) -> Iterator[None]:
+    """Lets a file import its neighbours, as they are on disk now."""
+    _forget_earlier_imports()
+    _loaded[folder] = set(sys.modules)
+    importlib.invalidate_caches()
+    # Cached bytecode would hide an edit made within a second.
+    writing, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    sys.path.insert(0, str(folder))
+    try:
+        yield
+    finally:
+        sys.dont_write_bytecode = writing
+        sys.path.remove(str(folder))
+        if (
+            str(folder) not in sys.path
+        ):  # last, for imports inside functions, where it hides nothing
+            sys.path.append(str(folder))
+            _added_paths.append(str(folder))
+
+
+def _forget_earlier_imports() -> None:
+    for folder, before in _loaded.items():
+        for name in sys.modules.keys() - before:
+            file = getattr(sys.modules[name], "__dict__", {}).get("__file__")
+            if file and not name.startswith("twrc_user_") and _is_own(file, folder):
+                del sys.modules[name]
+    sys.path[:] = [entry for entry in sys.path if entry not in _added_paths]
+    _added_paths.clear()
+    _loaded.clear()
+
+
+def _is_own(file: str, folder: Path) -> bool:
+    """An environment, or this package, may lie in the same folder."""
+    path = Path(file)
+    return path.is_relative_to(folder) and not any(map(path.is_relative_to, _LIBRARIES))

@@ -1,5 +1,6 @@
-"""The BICM(-ID) loop that every receiver runs on its symbol metrics."""
+"""The BICM(-ID) loop that every receiver runs on its evidence."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -8,12 +9,14 @@ from torch import Tensor, nn
 
 from twrc_torch._checks import MAX_ITERATIONS, check_integer
 from twrc_torch._messages import saturate, xor_llr
+from twrc_torch._parts import check_call, checked_logs, name_of, runs_as, unpacked
 from twrc_torch.coding.encoder import TurboEncoder
 from twrc_torch.coding.turbo import TurboDecoder
-from twrc_torch.demodulation.somap import demap
+from twrc_torch.demodulation.somap import SOMAP, demap
 from twrc_torch.kernels import backends, inference_ops
 from twrc_torch.kernels.limits import CERTAIN, SURE_LLR
 from twrc_torch.modulation.transmitter import Transmitter, check_loaded_positions
+from twrc_torch.receivers.evidence import Evidence, check_frames_first, metrics_of, select_frames
 from twrc_torch.receivers.weights import IterationWeights
 
 
@@ -36,14 +39,23 @@ class _NoDecoder(nn.Module):
         return channel, torch.zeros_like(channel), None
 
 
+class Iteration(NamedTuple):
+    llr: Tensor  # of all frames
+    active: Tensor  # the numbers of the frames that ran
+    demapped: Tensor  # their messages from the demapper, in transmitted order
+    fed_back: Tensor  # and back to it
+
+
 class IterativeLoop(nn.Module):
-    """Iterates a SOMAP and a decoder on metrics [frames, symbols, M^users]."""
+    """Iterates a demapper and a decoder of one codeword or, if `users` is 2, of a pair."""
 
     positions: Tensor
 
     def __init__(
         self,
         transmitter: Transmitter,
+        *,
+        somap: nn.Module | None,
         decoder: nn.Module | None,
         users: int,
         iterations: int,
@@ -55,12 +67,17 @@ class IterativeLoop(nn.Module):
     ) -> None:
         super().__init__()
         self.iterations = check_integer("iterations", iterations, 1, MAX_ITERATIONS)
+        if decoder is not None and max_log:
+            warnings.warn(f"max_log has no effect on the given {name_of(decoder)}", stacklevel=3)
         if decoder is None and isinstance(transmitter.encoder, nn.Identity):
             decoder, self.iterations = _NoDecoder(), 1
         elif decoder is None and isinstance(transmitter.encoder, TurboEncoder):
             decoder = TurboDecoder(transmitter.k, max_log=max_log, backend=backend)
         elif not hasattr(decoder, "step"):
-            raise ValueError(f"this code needs a decoder with a `step` method, got {decoder!r}")
+            raise ValueError(
+                f"the code {name_of(transmitter.encoder)} needs a receiver whose `code_decoder` "
+                f"has a `step` method, got {decoder and name_of(decoder)}"
+            )
         if weights is not None and not isinstance(decoder, TurboDecoder):
             raise ValueError("iteration weights need the turbo decoder")
         if weights is not None and weights.iterations != self.iterations:
@@ -69,62 +86,86 @@ class IterativeLoop(nn.Module):
             )
         self.decoder: Any = decoder
         self.weights, self.users, self.backend = weights, users, backends.check_backend(backend)
+        self.somap = SOMAP(backend=backend) if somap is None else somap
+        check_call("somap", self.somap, "observation", "table", "prior", "iteration", "state")
         self.feedback, self.early_stop = feedback, early_stop
         self.k, self.bits = transmitter.k, transmitter.bits_per_symbol
         self.codeword_length = transmitter.codeword_length
         self.register_buffer("positions", transmitter.positions.clone())
         self.register_load_state_dict_post_hook(check_loaded_positions)
 
-    def forward(self, metrics: Tensor, history: bool = False) -> Decoded:
-        if self._can_fuse(metrics):
-            llr, past, _, used, converged = self._fused(metrics, "history" if history else "final")
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "somap"):  # pickled by the first release
+            self.somap = SOMAP(backend=self.backend)
+
+    @property
+    def has_stock_parts(self) -> bool:
+        """Whether the fused kernel can stand in for the demapper and the decoder."""
+        turbo = type(self.decoder) is TurboDecoder and "step" not in vars(self.decoder)
+        return turbo and self.weights is None and runs_as(self.somap, SOMAP)
+
+    def forward(self, evidence: Evidence, history: bool = False, may_stop: bool = True) -> Decoded:
+        """With `may_stop` off, every frame gets all iterations, whatever `early_stop` says."""
+        if self._can_fuse(evidence):
+            record = "history" if history else "final"
+            llr, past, _, used, converged = self._fused(evidence, record, may_stop)
             return Decoded(llr, used, converged, past if history else None)
         llrs: list[Tensor] = []
+        metrics = metrics_of(evidence)
         used = torch.zeros(len(metrics), dtype=torch.int64, device=metrics.device)
-        for llr, active, _, _ in self.unrolled(metrics):
+        for llr, active, _, _ in self.unrolled(evidence, may_stop):
             llrs = [*llrs, llr] if history else [llr]
             used = used.index_add(0, active, torch.ones_like(active))
         llrs += llrs[-1:] * (self.iterations - len(llrs))
         return Decoded(llr, used, _is_sure(llr), torch.stack(llrs, dim=1) if history else None)
 
-    def bit_errors(self, metrics: Tensor, truth: Tensor) -> Tensor:
+    def bit_errors(self, evidence: Evidence, truth: Tensor) -> Tensor:
         """Wrong bits [frames, iterations]. `truth` is compared with finished outputs only."""
-        if self._can_fuse(metrics):
-            decisions = self._fused(metrics, "decisions")[2]
+        if self._can_fuse(evidence):
+            decisions = self._fused(evidence, "decisions", may_stop=True)[2]
             return inference_ops.count_errors(decisions, truth.to(torch.uint8))
-        counts = [((llr > 0) != truth).sum(-1) for llr, *_ in self.unrolled(metrics)]
+        counts = [((step.llr > 0) != truth).sum(-1) for step in self.unrolled(evidence)]
         return torch.stack(counts + counts[-1:] * (self.iterations - len(counts)), dim=1)
 
-    def unrolled(self, metrics: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
-        """For each iteration: the LLRs of all frames, the numbers of the frames that ran, and for
-        those the messages from the SOMAP and back to it, in transmitted order.
-        """
+    def unrolled(self, evidence: Evidence, may_stop: bool = True) -> Iterator[Iteration]:
+        metrics, stopping = metrics_of(evidence), self.early_stop and may_stop
         active = torch.arange(len(metrics), device=metrics.device)
         llr = metrics.new_zeros(len(metrics), self.k)
         prior = metrics.new_zeros(len(metrics), len(self.positions), 2**self.users - 1)
-        demapped, state = prior, None
+        demapped, somap_state, decoder_state = prior, None, None
         for iteration in range(self.iterations):
             if self.feedback or iteration == 0:
-                demapped = self.demap(metrics, prior)
-            posterior, prior, state = self.decode(demapped, state, iteration)
+                demapped, somap_state = self.demap(evidence, prior, somap_state, iteration)
+            posterior, prior, decoder_state = self.decode(demapped, decoder_state, iteration)
             latest = xor_llr(posterior)
-            llr = llr.index_copy(0, active, latest) if self.early_stop else latest
-            yield llr, active, demapped, prior
+            llr = llr.index_copy(0, active, latest) if stopping else latest
+            yield Iteration(llr, active, demapped, prior)
 
-            if self.early_stop and iteration + 1 < self.iterations:
+            if stopping and iteration + 1 < self.iterations:
+                for part, state in ((self.somap, somap_state), (self.decoder, decoder_state)):
+                    check_frames_first(f"the state of {name_of(part)}", state, (len(active),))
                 going = (~_is_sure(latest)).nonzero().squeeze(-1)  # the only wait for the device
                 if len(going) == 0:
                     return
-                active, metrics, prior, demapped = (
-                    x.index_select(0, going) for x in (active, metrics, prior, demapped)
+                active, evidence, prior, demapped, somap_state, decoder_state = select_frames(
+                    (active, evidence, prior, demapped, somap_state, decoder_state), going
                 )
-                state = None if state is None else state.index_select(0, going)
 
-    def demap(self, metrics: Tensor, prior: Tensor) -> Tensor:
-        n, symbols = prior.shape[1], metrics.shape[1]
+    def demap(
+        self, evidence: Evidence, prior: Tensor, state: Any, iteration: int
+    ) -> tuple[Tensor, Any]:
+        """Runs the demapper once, taking and returning messages in transmitted order."""
+        n, symbols = prior.shape[1], metrics_of(evidence).shape[1]
         padded = nn.functional.pad(prior, (0, 0, 0, symbols * self.bits - n), value=-CERTAIN)
-        extrinsic = demap(metrics, padded.unflatten(1, (symbols, self.bits)), self.backend)
-        return saturate(extrinsic.flatten(1, 2).narrow(1, 0, n))
+        prior = padded.unflatten(1, (symbols, self.bits))
+        if isinstance(evidence, Tensor):
+            extrinsic = demap(evidence, prior, self.backend)
+        else:
+            output = self.somap(*evidence, saturate(prior), iteration, state)
+            extrinsic, state = unpacked("somap", self.somap, output, "extrinsic", "state")
+            extrinsic = _like(prior, f"the extrinsic of the somap {name_of(self.somap)}", extrinsic)
+        return saturate(extrinsic.flatten(1, 2).narrow(1, 0, n)), state
 
     def decode(self, demapped: Tensor, state: Any, iteration: int) -> tuple[Tensor, Tensor, Any]:
         """Runs the decoder once, taking and returning messages in transmitted order."""
@@ -135,25 +176,49 @@ class IterativeLoop(nn.Module):
         index = self.positions.view(1, -1, 1).expand_as(demapped)
         channel = demapped.new_zeros(len(demapped), self.codeword_length, demapped.shape[-1])
         channel = channel.scatter_add(1, index, demapped)
-        posterior, extrinsic, state = self.decoder.step(channel, state, **options)
+        posterior, extrinsic, state = self._step(channel, state, options)
         # A repeated bit also learns from its other copies; for the rest the bracket is zero.
         prior = extrinsic.gather(1, index) + (channel.gather(1, index) - demapped)
         if self.weights is not None:
             prior = self.weights.feedback[iteration] * prior
         return posterior, saturate(prior), state
 
-    def _can_fuse(self, metrics: Tensor) -> bool:
-        stock = type(self.decoder) is TurboDecoder and self.weights is None
-        return stock and all(
-            backends.native_inference(backend, metrics)
+    def _step(self, channel: Tensor, state: Any, options: dict[str, Tensor]) -> Any:
+        output = self.decoder.step(channel, state, **options)
+        if type(self.decoder) is TurboDecoder:
+            return output
+        names, owner = ("posterior", "extrinsic", "state"), f"the decoder {name_of(self.decoder)}"
+        posterior, extrinsic, state = unpacked("decoder", self.decoder, output, *names)
+        message = channel[:, :1].expand(-1, self.k, -1)
+        return (
+            _like(message, f"the posterior of {owner}", posterior),
+            _like(channel, f"the extrinsic of {owner}", extrinsic),
+            state,
+        )
+
+    def _can_fuse(self, evidence: Evidence) -> bool:
+        return self.has_stock_parts and all(
+            backends.native_inference(backend, metrics_of(evidence))
             for backend in (self.backend, self.decoder.backend)
         )
 
-    def _fused(self, metrics: Tensor, record: str) -> tuple[Tensor, ...]:
+    def _fused(self, metrics: Evidence, record: str, may_stop: bool) -> tuple[Tensor, ...]:
         return inference_ops.receive(
-            *(metrics, self.positions, self.decoder.permutation, record, self.iterations),
-            *(self.bits, self.users, self.decoder.max_log, self.feedback, self.early_stop),
+            metrics,
+            self.positions,
+            self.decoder.permutation,
+            record=record,
+            iterations=self.iterations,
+            bits=self.bits,
+            users=self.users,
+            max_log=self.decoder.max_log,
+            feedback=self.feedback,
+            early_stop=self.early_stop and may_stop,
         )
+
+
+def _like(expected: Tensor, what: str, messages: Any) -> Tensor:
+    return checked_logs(what, messages, expected.shape, expected.device).to(expected.dtype)
 
 
 def _is_sure(llr: Tensor) -> Tensor:

@@ -1,26 +1,31 @@
 """The point-to-point receiver, for a terminal or for a relay that hears one terminal at a time."""
 
-import torch
-from torch import Tensor
+from typing import Any
+
+from torch import nn
 
 from twrc_torch.demodulation.likelihoods import analytic_likelihood
-from twrc_torch.demodulation.observation import as_gains
+from twrc_torch.demodulation.tones import ToneLikelihood
 from twrc_torch.modulation.transmitter import Transmitter
+from twrc_torch.receivers.base import Receiver
 from twrc_torch.receivers.loop import IterativeLoop
-from twrc_torch.receivers.relay import Receiver
+from twrc_torch.receivers.weights import IterationWeights
 
 
 class TerminalReceiver(Receiver):
     """Decodes one FSK transmitter by BICM-ID. With CSI, `gains` is [..., symbols, 1].
 
-    `energy`, `fading` and `rician_factor` describe the channel when there is no CSI; the other
-    arguments are those of `RelayReceiver`.
+    `csi` is a name, or a likelihood module that returns [..., symbols, M]. `energy`, `fading` and
+    `rician_factor` describe the channel for the name "none". The other arguments are those of
+    `RelayReceiver`.
     """
+
+    terminals = 1
 
     def __init__(
         self,
         transmitter: Transmitter,
-        csi: str = "none",
+        csi: str | nn.Module = "none",
         *,
         energy: float = 1.0,
         fading: str = "rayleigh",
@@ -29,20 +34,37 @@ class TerminalReceiver(Receiver):
         feedback: bool = True,
         early_stop: bool = True,
         max_log: bool = False,
+        weights: IterationWeights | None = None,
+        code_decoder: nn.Module | None = None,
+        somap: nn.Module | None = None,
         backend: str = "auto",
     ) -> None:
-        super().__init__(transmitter)
-        # With one transmitter no tone is shared, so the cheaper amplitude likelihood is exact.
-        csi = "amplitude-approx" if csi == "amplitude" else csi
-        self.likelihood = analytic_likelihood(
-            csi, (energy, 0.0), fading, rician_factor=rician_factor, backend=backend
+        if not callable(csi):
+            csi = analytic_likelihood(
+                str(csi),
+                (energy, 0.0),
+                fading,
+                rician_factor=rician_factor,
+                terminals=1,
+                backend=backend,
+            )
+        elif (energy, fading, rician_factor) != (1.0, "rayleigh", 10.0):
+            raise ValueError("energy, fading and rician_factor cannot go with a likelihood module")
+        loop = IterativeLoop(
+            transmitter,
+            somap=somap,
+            decoder=code_decoder,
+            users=1,
+            iterations=iterations,
+            feedback=feedback,
+            early_stop=early_stop,
+            max_log=max_log,
+            weights=weights,
+            backend=backend,
         )
-        self.loop = IterativeLoop(
-            transmitter, None, 1, iterations, feedback, early_stop, max_log, None, backend
-        )
+        super().__init__(transmitter, csi, loop)
 
-    def evidence(self, y: Tensor, n0: float | Tensor, gains: Tensor | None) -> Tensor:
-        if self.likelihood.needs_gains:
-            gains = as_gains(gains, y, "a terminal with CSI", terminals=1)
-            gains = torch.cat([gains, torch.zeros_like(gains)], dim=-1)
-        return self.likelihood.first_alone(y, n0, gains)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if isinstance(self.likelihood, ToneLikelihood):
+            self.likelihood.terminals = 1  # the first release pickled it without

@@ -5,12 +5,13 @@ import csv
 import hashlib
 import importlib.metadata
 import io
+import itertools
 import json
 import platform
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import filelock
 import torch
@@ -47,6 +48,17 @@ def read_json(path: Path, *required: str) -> dict[str, Any]:
     return content
 
 
+def read_points(path: Path) -> dict[float, Any]:
+    """A file's entry for each point in dB; none if there is no file."""
+    if not path.exists():
+        return {}
+    points = read_json(path, "points")["points"]
+    try:
+        return {float(point): entry for point, entry in points.items()}
+    except (ValueError, AttributeError):
+        raise ValueError(f"{path} is damaged") from None
+
+
 def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
     rows, content = list(rows), io.StringIO()
     writer = csv.DictWriter(content, list(rows[0]) if rows else [], lineterminator="\n")
@@ -60,30 +72,49 @@ def versions() -> dict[str, str]:
     return {**packages, "torch": str(torch.__version__), "python": platform.python_version()}
 
 
-def folder_for(
-    command: str, title: str, identity: Mapping[str, Any], out: str | None, save: bool
-) -> Path | None:
-    """`out`, or with `save` a folder that the same configuration always gets, and so resumes."""
-    if out is not None or not save:
-        return None if out is None else Path(out).expanduser()
-    digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:8]
-    words = re.sub(r"[^a-z0-9.]+", "-", title.lower().replace("=", "")).strip("-")[:70]
-    return Path("runs") / f"{command}-{words}-{digest}"
+class Claim(NamedTuple):
+    """The run that a folder must hold, unless it is new.
+
+    Attributes:
+        identity: the options that decide the results.
+        objection: says why a folder with that identity still holds another run, if it does.
+        upgrade: puts a stored identity in today's terms.
+    """
+
+    command: str
+    title: str
+    identity: Mapping[str, Any]
+    objection: Callable[[Path], str | None] = lambda _: None
+    upgrade: Callable[[dict[str, Any]], dict[str, Any]] = lambda identity: identity
+
+
+def folder_for(claim: Claim, out: str | None) -> Path:
+    """`out`; or the folder under runs/ that holds this run; or a new one there."""
+    if out is not None:
+        return Path(out).expanduser()
+    digest = hashlib.sha256(json.dumps(claim.identity, sort_keys=True).encode()).hexdigest()[:8]
+    words = re.sub(r"[^a-z0-9.]+", "-", claim.title.lower().replace("=", "")).strip("-")[:70]
+    stem = f"{claim.command}-{words}"
+    usual = Path("runs") / f"{stem}-{digest}"
+    # Versions of one part share the options, and an earlier release may have hashed others.
+    for folder in sorted(usual.parent.glob(f"{stem}-*"), key=lambda f: (f != usual, f)):
+        if re.fullmatch(r"-[0-9a-f]{8}(-\d+)?", folder.name.removeprefix(stem)):
+            related = folder.name.startswith(usual.name)
+            if (related or _has_identity(folder, claim)) and not _objection(folder, claim):
+                return folder
+    numbered = (usual.with_name(f"{usual.name}-{number}") for number in itertools.count(2))
+    return next(folder for folder in itertools.chain([usual], numbered) if not folder.exists())
 
 
 @contextlib.contextmanager
-def claimed(
-    folder: Path, command: str, identity: Mapping[str, Any], details: Mapping[str, Any]
-) -> Iterator[None]:
+def claimed(folder: Path, claim: Claim, details: Mapping[str, Any]) -> Iterator[None]:
     """Locks the folder for a run, and writes config.json.
 
-    `identity` is what decides the results: the folder must be new or have the same. `details`, such
-    as the error target, may change from one call to the next.
+    `details`, such as the error target, may change from one call to the next.
     """
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"out must be a folder, but {folder} is a file")
-    identity = json.loads(json.dumps(identity))
-    _earlier_versions(folder, command, identity)  # refuse before leaving a lock file behind
+    _earlier_versions(folder, claim)  # refuse before leaving a lock file behind
     folder.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(folder / _LOCK)
     try:
@@ -93,34 +124,49 @@ def claimed(
             f"another process is using {folder}; wait, or choose another --out"
         ) from None
     try:
-        used = _earlier_versions(folder, command, identity)
-        used += [versions()] * (versions() not in used)
-        config = {"command": command, "identity": identity, **details, "versions": used}
+        used = _earlier_versions(folder, claim)
+        if objection := _objection(folder, claim):
+            raise _another_run(folder, objection)
+        if versions() not in used:
+            used.append(versions())
+        config = {"command": claim.command, "identity": claim.identity, **details, "versions": used}
         write_json(folder / "config.json", config)
         yield
     finally:
         lock.release()
 
 
-def _earlier_versions(folder: Path, command: str, identity: dict[str, Any]) -> list[dict[str, str]]:
+def _objection(folder: Path, claim: Claim) -> str | None:
+    return claim.objection(folder) if (folder / "config.json").exists() else None
+
+
+def _has_identity(folder: Path, claim: Claim) -> bool:
+    try:
+        return bool(_earlier_versions(folder, claim))
+    except (ValueError, OSError):
+        return False
+
+
+def _another_run(folder: Path, reason: str) -> ValueError:
+    return ValueError(
+        f"{folder} holds a run with another configuration ({reason}); choose another --out"
+    )
+
+
+def _earlier_versions(folder: Path, claim: Claim) -> list[dict[str, str]]:
     if not (folder / "config.json").exists():
         if folder.exists() and any(not entry.name.startswith(".") for entry in folder.iterdir()):
             raise ValueError(f"{folder} is not empty and is not a run; choose another --out")
         return []
     config = read_json(folder / "config.json", "command", "identity", "versions")
-    stored, wanted = (
-        {"command": config["command"], **config["identity"]},
-        {"command": command, **identity},
-    )
-    names = ["command"] if config["command"] != command else stored | wanted
+    stored = {"command": config["command"], **claim.upgrade(config["identity"])}
+    wanted = {"command": claim.command, **json.loads(json.dumps(claim.identity))}
+    names = ["command"] if config["command"] != claim.command else stored | wanted
     differences = [
-        f"{name} is {stored.get(name)} there, {wanted.get(name)} here"
+        f"{name} is {stored.get(name, 'not set')} there, {wanted.get(name, 'not set')} here"
         for name in names
         if stored.get(name) != wanted.get(name)
     ]
     if differences:
-        raise ValueError(
-            f"{folder} holds a run with another configuration ({'; '.join(differences)}); "
-            "choose another --out"
-        )
+        raise _another_run(folder, "; ".join(differences[:4]))
     return config["versions"]

@@ -13,13 +13,14 @@ from twrc_torch._checks import check_indices
 from twrc_torch.demodulation.estimation import estimate_levels
 from twrc_torch.demodulation.no_csi import NoCSILikelihood
 from twrc_torch.demodulation.observation import power_of
-from twrc_torch.evaluation.workers import torch_threads
+from twrc_torch.evaluation.torch_state import borrowed, stock_defaults, torch_threads
 from twrc_torch.formats.array_writer import ArrayWriter, claim_output
-from twrc_torch.options.fields import distribute
-from twrc_torch.options.parts import build_receiver
-from twrc_torch.options.scenario import Decoding, Detection, Fades, Framing, Runtime, Scenario
+from twrc_torch.options.fields import distribute, names_in
+from twrc_torch.options.parts import build_channel, build_receiver
+from twrc_torch.options.runtime import Runtime
+from twrc_torch.options.scenario import Decoding, Detection, Fades, Framing, Scenario, title_of
+from twrc_torch.receivers.base import Receiver
 from twrc_torch.receivers.loop import Decoded
-from twrc_torch.receivers.relay import RelayReceiver
 from twrc_torch.reporting.display import Display
 from twrc_torch.signals.contents import PerFrame
 from twrc_torch.signals.inputs import Input
@@ -44,14 +45,14 @@ class DecodeReport:
 def decode_file(file: str | Path, *, verbose: bool = False, **options: Any) -> DecodeReport:
     """Runs `twrc decode`; each of its flags is a keyword here."""
     # The framing and layout are checked once the file has had its say.
-    later = {f.name for group in (Framing, Layout) for f in dataclasses.fields(group)}
+    later = names_in(Framing, Layout)
     options = {name: value for name, value in options.items() if value is not None}
     now = {name: value for name, value in options.items() if name not in later}
     reading, output, _, _, fades, detection, decoding, runtime = distribute(now, *DECODE_OPTIONS)
     path, display = Path(file).expanduser(), Display(verbose)
     report = DecodeReport(Path(output.out or f"{path.stem}.decoded.npz").expanduser())
 
-    with contextlib.ExitStack() as stack, torch.no_grad():
+    with stock_defaults(), torch.no_grad(), contextlib.ExitStack() as stack:
         stack.enter_context(torch_threads(runtime.threads))
         source = Input(path, options, reading, runtime.backend, stack)
         if report.out.exists() and any(report.out.samefile(f.path) for f in source.contents.files):
@@ -60,13 +61,12 @@ def decode_file(file: str | Path, *, verbose: bool = False, **options: Any) -> D
         scenario = Scenario(
             **vars(source.framing), **vars(fades), **vars(detection), **vars(decoding)
         )
-        receiver = (
-            build_receiver(scenario, source.transmitter, runtime.backend)
-            .to(runtime.torch_device)
-            .eval()
-        )
+        channel = build_channel(scenario, runtime.backend)
+        receiver = build_receiver(scenario, source.transmitter, channel, runtime.backend)
+        stack.enter_context(borrowed(receiver))
+        receiver.to(runtime.torch_device).eval()
         gains, truth = source.gains(scenario.csi), source.truth()
-        display.say(f"{scenario.title()}\npath: {runtime.describe()}")
+        display.say(f"{title_of(vars(scenario))}\npath: {runtime.describe()}")
 
         writer, counted = ArrayWriter(report.out, stack, output.mat_version), _Errors(truth)
         size = max(
@@ -123,7 +123,7 @@ def _next_gains(gains: PerFrame | None, count: int, csi: str) -> Tensor | None:
 
 
 def _decode(
-    receiver: RelayReceiver,
+    receiver: Receiver,
     y: Tensor,
     n0: Tensor | None,
     gains: Tensor | None,

@@ -11,16 +11,17 @@ import torch
 from torch import Tensor
 
 from twrc_torch.channels.waveform import received_samples
-from twrc_torch.evaluation.link import Frames, Link, pieces
-from twrc_torch.evaluation.workers import torch_threads
+from twrc_torch.evaluation.link import Frames, Link, pieces, xor_of
+from twrc_torch.evaluation.torch_state import stock_defaults, torch_threads
 from twrc_torch.formats.array_files import ARRAY_SUFFIXES
 from twrc_torch.formats.array_writer import FORMAT_VERSION, ArrayWriter, claim_output
 from twrc_torch.formats.recording_writer import WRITABLE_RECORDINGS, write_recording
 from twrc_torch.formats.recordings import SIGMF_PAIR
 from twrc_torch.modulation.waveform import FSKModulator
 from twrc_torch.options.fields import distribute
-from twrc_torch.options.parts import build_link
-from twrc_torch.options.scenario import Framing, Propagation, Runtime, Scenario
+from twrc_torch.options.request import Request
+from twrc_torch.options.runtime import Run, Runtime
+from twrc_torch.options.scenario import Framing, Propagation, Scenario
 from twrc_torch.reporting.display import Display
 from twrc_torch.reporting.run_folder import versions
 from twrc_torch.signals.options import DEFAULT_PREAMBLE, Generating, Layout, Output, side_file_of
@@ -33,7 +34,7 @@ _SAMPLES_AT_ONCE = 2**19
 def generate_file(*, verbose: bool = False, **options: Any) -> Path:
     """Runs `twrc generate`; each of its flags is a keyword here. Returns the file's path."""
     plan, output, framing, propagation, layout, runtime = distribute(options, *GENERATE_OPTIONS)
-    link = build_link(Scenario(**vars(framing), **vars(propagation)), runtime, plan.seed)
+    request = Request(Scenario(**vars(framing), **vars(propagation)), runtime, Run(plan.seed))
     out = Path(output.out or "frames.npz").expanduser()
     suffix = out.suffix.lower()
     for_recordings = [
@@ -46,10 +47,12 @@ def generate_file(*, verbose: bool = False, **options: Any) -> Path:
         )
     described = out if suffix in (".npz", ".mat") else side_file_of(out)
     pair = [out.with_suffix(end) for end in SIGMF_PAIR] if suffix in SIGMF_PAIR else []
-    claim_output(out, ARRAY_SUFFIXES + WRITABLE_RECORDINGS, output.overwrite, described, *pair)
 
     stated = {"format_version": FORMAT_VERSION, **vars(framing), "frames": plan.frames}
     with contextlib.ExitStack() as stack:
+        stack.enter_context(stock_defaults())
+        link = stack.enter_context(request.link())
+        claim_output(out, ARRAY_SUFFIXES + WRITABLE_RECORDINGS, output.overwrite, described, *pair)
         stack.enter_context(torch_threads(runtime.threads))
         truth = ArrayWriter(described, stack, output.mat_version)
         if suffix in ARRAY_SUFFIXES:
@@ -76,7 +79,7 @@ def generate_file(*, verbose: bool = False, **options: Any) -> Path:
 def _note_truth(truth: ArrayWriter, sent: Frames) -> None:
     arrays = {
         "bits": sent.bits,
-        "xor_bits": sent.xor_bits,
+        "xor_bits": xor_of(sent.bits),
         "tones": sent.tones.byte(),
         "gains": sent.gains,
     }

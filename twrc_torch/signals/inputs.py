@@ -10,14 +10,14 @@ import numpy as np
 
 from twrc_torch.formats.array_files import ARRAY_SUFFIXES, ArrayFile
 from twrc_torch.formats.recordings import RECORDING_SUFFIXES, open_recording
-from twrc_torch.options.fields import distribute
+from twrc_torch.options.fields import distribute, names_in
 from twrc_torch.options.parts import build_transmitter
 from twrc_torch.options.scenario import Framing
 from twrc_torch.signals import sources
 from twrc_torch.signals.contents import Contents, PerFrame, frames_in, zero_based
 from twrc_torch.signals.options import Layout, Reading, side_file_of
 
-_FRAMING_AND_LAYOUT = [f.name for group in (Framing, Layout) for f in dataclasses.fields(group)]
+_FRAMING_AND_LAYOUT = names_in(Framing, Layout)
 
 
 class Input:

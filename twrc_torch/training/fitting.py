@@ -6,21 +6,19 @@ import logging
 import os
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import lightning
-import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
-from twrc_torch.reporting.run_folder import FORMAT_VERSION
-from twrc_torch.training.monitor import CHECKPOINT, Monitor
+from twrc_torch.training.monitor import Monitor
+from twrc_torch.training.resuming import CHECKPOINT
 from twrc_torch.training.task import ReceiverTask
 
 
 def fit(task: ReceiverTask, monitor: Monitor, devices: int, processes: int) -> None:
     checkpoint, device = monitor.folder / CHECKPOINT, task.link.device
-    done = _steps_done(checkpoint)
+    done = monitor.resumption.take_over(monitor.folder)
     if done:
         monitor.display.say(f"resuming after step {done}")
     with _quiet_lightning():
@@ -46,22 +44,6 @@ def fit(task: ReceiverTask, monitor: Monitor, devices: int, processes: int) -> N
         trainer.fit(
             task, itertools.count(), ckpt_path=checkpoint if done else None, weights_only=True
         )
-    task.cpu()
-
-
-def _steps_done(checkpoint: Path) -> int:
-    if not checkpoint.exists():
-        return 0
-    try:
-        stored = torch.load(checkpoint, map_location="cpu", weights_only=True)
-        version, steps = stored["format_version"], stored["global_step"]
-    except Exception:  # a damaged archive can raise almost anything
-        raise ValueError(f"{checkpoint} is damaged; remove it to train from the start") from None
-    if version != FORMAT_VERSION:
-        raise ValueError(
-            f"{checkpoint} has format version {version}; this release reads {FORMAT_VERSION}"
-        )
-    return steps
 
 
 @contextlib.contextmanager

@@ -4,38 +4,35 @@ from pathlib import Path
 from typing import Any
 
 import lightning
-from torch import nn
 from torch.utils.tensorboard.summary import hparams
 
 from twrc_torch._files import replacing
 from twrc_torch.evaluation.link import Link
 from twrc_torch.learning.model_file import SUFFIX, save_model
 from twrc_torch.reporting.display import Display
-from twrc_torch.reporting.run_folder import FORMAT_VERSION
 from twrc_torch.training import validation
 from twrc_torch.training.recipe import Schedule
-
-CHECKPOINT = "checkpoint.ckpt"
+from twrc_torch.training.resuming import CHECKPOINT, Resumption
 
 
 class Monitor(lightning.Callback):
-    """`links` holds the learned and the analytic link, with one seed that training does not use."""
+    """`links` holds the learned link and, if it can serve as a baseline, the analytic one."""
 
     def __init__(
         self,
-        model: nn.Module,
+        resumption: Resumption,
         links: dict[str, Link],
         schedule: Schedule,
         settings: dict[str, Any],
         folder: Path,
         display: Display,
     ) -> None:
-        self.model, self.links, self.schedule = model, links, schedule
+        self.resumption, self.links, self.schedule = resumption, links, schedule
         self.settings, self.folder, self.display = settings, folder, display
         self.measured: validation.Measurements = {}
 
     def on_save_checkpoint(self, trainer: Any, task: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint["format_version"] = FORMAT_VERSION
+        checkpoint.update(self.resumption.record())
 
     def on_train_start(self, trainer: Any, task: Any) -> None:
         if not trainer.is_global_zero:
@@ -50,18 +47,18 @@ class Monitor(lightning.Callback):
         self.display.say(
             f"{'step':>8}" + "".join(f"{f'{x:g} dB':>16}" for x in points) + "   (rate, FER)"
         )
-        self._measure("analytic", "analytic")
+        if "analytic" in self.links:
+            self._measure("analytic", "analytic")
 
     def on_train_batch_end(self, trainer: Any, task: Any, *_: Any) -> None:
         step = trainer.global_step
         if step % self.schedule.validate_every and step < self.schedule.steps:
             return
         if trainer.is_global_zero:
-            save_model(self.model, self.folder / f"model{SUFFIX}", self.settings | {"steps": step})
-            self.model.eval()
+            learner, trained_for = self.resumption.learner, self.settings | {"steps": step}
+            save_model(learner.model, self.folder / f"model{SUFFIX}", trained_for, learner.place)
             self._measure("learned", str(step))
-            self.model.train()
-            ordered = {name: self.measured[name] for name in ("learned", "analytic")}
+            ordered = {name: self.measured[name] for name in self.links}
             validation.log_validation(trainer.logger.experiment, ordered, self.settings["k"], step)
             trainer.logger.experiment.flush()
             with replacing(self.folder / CHECKPOINT) as temporary:
@@ -75,7 +72,8 @@ class Monitor(lightning.Callback):
         link, frames = self.links[name], self.schedule.validate_frames
         points = {x: validation.measure(link, x, frames) for x in self.schedule.validate_ebn0}
         self.measured[name] = points
-        cells = [
-            f"{m.rate:10.3f} {m.counts(link.transmitter.k).fer.value:5.3f}" for m in points.values()
-        ]
+        cells = []
+        for measured in points.values():
+            rate = "" if measured.demapping is None else f"{measured.demapping.rate:.3f}"
+            cells.append(f"{rate:>10} {measured.counts(link.transmitter.k).fer.value:5.3f}")
         self.display.say(f"{label:>8}{''.join(cells)}")

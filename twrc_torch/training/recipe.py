@@ -32,7 +32,7 @@ class Recipe(Options):
         None,
         choice(("pair", "xor", "end-to-end")),
         "cross-entropy of (q1, q2), of q1 xor q2, or of the decoded bits "
-        "(default: pair; end-to-end for weights)",
+        "(default: pair for a likelihood, and otherwise end-to-end)",
     )
     ebn0_range: tuple[float, float] = option(
         (8.0, 20.0), several(number(-100, 150), 2), "each frame draws its Eb/N0 uniformly from this"

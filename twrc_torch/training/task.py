@@ -7,11 +7,13 @@ import lightning
 import torch
 from torch import Tensor, nn
 
+from twrc_torch._parts import name_of, runs_as
 from twrc_torch._randomness import Draws
-from twrc_torch.demodulation.somap import xor_classes
-from twrc_torch.evaluation.information import bit_information, cross_entropy
-from twrc_torch.evaluation.link import Link
-from twrc_torch.receivers.relay import checked_table
+from twrc_torch.demodulation.somap import SOMAP
+from twrc_torch.evaluation.information import bit_information, pair_entropy, xor_entropy
+from twrc_torch.evaluation.link import Link, xor_of
+from twrc_torch.evaluation.torch_state import seed_globally
+from twrc_torch.training.learner import Learner
 from twrc_torch.training.recipe import Recipe
 
 _LOG_EVERY = 10
@@ -21,23 +23,29 @@ _WARM_UP_STEPS = 100
 class ReceiverTask(lightning.LightningModule):
     """A step's frames depend only on the seed, the step and the rank, so a run resumes exactly."""
 
-    def __init__(self, link: Link, learned: nn.Module, recipe: Recipe) -> None:
+    def __init__(self, link: Link, learner: Learner, recipe: Recipe) -> None:
         super().__init__()
-        self.link, self.recipe = link, recipe
-        self.trainable = [p for p in learned.parameters() if p.requires_grad]
-        if not self.trainable:
-            raise ValueError(f"{type(learned).__name__} has no parameters to train")
-        link.train()
+        self.link, self.recipe, self.trainable = link, recipe, learner.parameters
+        # Only a likelihood is asked to take a noise density for each frame.
+        self.mixes_snrs = (
+            not link.own_channel and link.loop is not None and runs_as(link.loop.somap, SOMAP)
+        )
+        learner.start_training()
 
     def draws(self, step: int, rank: int) -> Draws:
         frames = range(rank * self.recipe.batch, (rank + 1) * self.recipe.batch)
         seed = f"{self.link.seed} training step {step}"
-        return Draws(seed, frames, self.link.device, self.link.transmitter.backend)
+        return Draws(seed, frames, self.link.device, self.link.backend)
 
     def training_step(self, *_: Any) -> Tensor:
         draws = self.draws(self.global_step, self.global_rank)
-        torch.manual_seed(int(draws.words("dropout", 1)[0]))  # a user's module may draw too
+        seed_globally(int(draws.words("dropout", 1)[0]), self.link.device)  # a part may draw too
         loss = self._loss(draws)
+        if not loss.requires_grad:
+            raise ValueError(
+                f"the loss has no gradient: the output of {name_of(self.link.receiver)} must "
+                "depend differentiably on its parameters"
+            )
         if self.global_step % _LOG_EVERY == 0:
             if not loss.isfinite():
                 raise ValueError(
@@ -50,18 +58,16 @@ class ReceiverTask(lightning.LightningModule):
         """In bits per coded bit or per message bit."""
         link, (low, high) = self.link, self.recipe.ebn0_range
         above_low = (high - low) * draws.uniform("Eb/N0", 1)
-        n0 = link.transmitter.noise_density(low) * 10 ** (-above_low / 10)
+        densities = link.noise_density(low) * 10 ** (-above_low / 10)
+        n0 = densities if self.mixes_snrs else float(densities[0])
         sent = link.send(n0, draws)
-        gains = link.known_gains(sent)
         if self.recipe.loss == "end-to-end":
-            return 1 - bit_information(link.receiver(sent.y, n0, gains).llr, sent.xor_bits).mean()
-        table = checked_table(link.receiver.likelihood, sent.y, n0, gains)
-        (first, second), bits = sent.tones.unbind(1), link.transmitter.bits_per_symbol
+            llr = link.llrs(sent, n0, may_stop=False)
+            return 1 - bit_information(llr, xor_of(sent.bits)).mean()
+        table = link.table(sent, n0)
         if self.recipe.loss == "xor":
-            return cross_entropy(xor_classes(table, "torch"), first ^ second).mean() / bits
-        return cross_entropy(table.flatten(-2), first * table.shape[-1] + second).mean() / (
-            2 * bits
-        )
+            return xor_entropy(table, sent.tones, "torch").mean()
+        return pair_entropy(table, sent.tones).mean()
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         norm = nn.utils.clip_grad_norm_(self.trainable, 1.0)

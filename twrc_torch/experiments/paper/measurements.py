@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 from twrc_torch.evaluation.rate_curves import Rates
 from twrc_torch.evaluation.results import Results
 from twrc_torch.evaluation.statistics import format_decibels
-from twrc_torch.experiments.ber import plan_ber_sweep
+from twrc_torch.experiments.ber import count_errors
 from twrc_torch.experiments.rate import information_rates
 from twrc_torch.experiments.sweep import write_scalars
+from twrc_torch.options.request import read_request
 from twrc_torch.options.scenario import PAPER_N
+from twrc_torch.options.stopping import Stopping
 from twrc_torch.reporting.display import Display
 
 ORDERS, CODE_RATES = (2, 4, 8), (0.4, 0.6, 0.9)
@@ -105,8 +107,8 @@ def _sweep(setup: Setup, start: int, effort: Effort, options: dict[str, Any]) ->
         "min_ber": effort.min_ber,
     }
     for _ in range(5):
-        sweep = dataclasses.replace(plan_ber_sweep(options, save=True), report=write_scalars)
-        results = sweep.run(Display(False))
+        request, stopping = read_request(options, Stopping)
+        results = count_errors(request, stopping, True, Display(False), report=write_scalars)
         if results.ebn0_for(ber=TARGET_BER):
             break
         # The last point saw no error, so it cannot bracket the target: give it more frames.

@@ -11,7 +11,7 @@ from twrc_torch.experiments.paper import measurements
 from twrc_torch.experiments.paper.claims import Claims
 from twrc_torch.experiments.paper.verdicts import RULES, Finding
 from twrc_torch.options.fields import Options, distribute, flag, option
-from twrc_torch.options.scenario import Run, Runtime
+from twrc_torch.options.runtime import Run, Runtime
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display
 
@@ -26,11 +26,9 @@ class Depth(Options):
 def reproduce(options: dict[str, Any]) -> None:
     depth, run, runtime = distribute(options, Depth, Run, Runtime)
     identity, display = {"seed": run.seed, "path": runtime.path}, Display(cluster.is_leader())
-    folder = run_folder.folder_for(
-        "paper", "quick" if depth.quick else "full", identity, run.out, True
-    )
-    assert folder is not None
-    with claimed_by_leader(folder, "paper", identity, vars(depth)) as target:
+    claim = run_folder.Claim("paper", "quick" if depth.quick else "full", identity)
+    with claimed_by_leader(claim, run.out, True, vars(depth)) as (folder, target):
+        assert folder is not None
         display.say(f"path: {runtime.describe()}")
         effort = measurements.QUICK if depth.quick else measurements.FULL
         measured = measurements.measure(effort, folder, vars(runtime) | {"seed": run.seed}, display)

@@ -1,0 +1,83 @@
+"""Tries a user's parts on a few frames, to learn how they can be run reproducibly."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from twrc_torch._parts import name_of
+from twrc_torch._randomness import Draws
+from twrc_torch.evaluation.link import Link
+from twrc_torch.evaluation.torch_state import forked_rng, global_generators, seed_globally
+
+_FRAMES = range(3)  # no order and no number of terminals, so a mixed-up axis shows
+
+
+@torch.no_grad()
+def screen(link: Link, ebn0_db: float) -> None:
+    """A link that draws from torch's global generator, or alters itself, gets one thread."""
+
+    def run() -> None:
+        n0 = link.noise_density(ebn0_db)
+        link.llrs(link.send(n0, link.draws(ebn0_db, _FRAMES)), n0)
+
+    with forked_rng(link.device):
+        run()  # the first call may fill a cache
+        random, attributes = _random_state(link), _attributes(link)
+        run()
+        link.draws_globally = _random_state(link) != random
+        link.threadsafe = not link.draws_globally and _unchanged(attributes, _attributes(link))
+        if link.draws_globally:
+            link.use_fixed_blocks()
+        if link.own_channel:
+            _check_randomness(link, ebn0_db)
+
+
+def _random_state(link: Link) -> list[bytes]:
+    return [g.get_state().numpy().tobytes() for g in global_generators(link.device)]
+
+
+def _attributes(link: Link) -> list[tuple[Any, int]]:
+    """Each value that the parts hold, with a number that changes if it is altered in place."""
+    plain = [part for part in (link.transmitter, link.channel, link.receiver) if callable(part)]
+    values = [
+        x for part in (*link.modules(), *plain) for x in getattr(part, "__dict__", {}).values()
+    ]
+    values += [item for x in values if isinstance(x, dict) for item in x.values()]
+    return [(x, _revision(x)) for x in values]
+
+
+def _revision(value: object) -> int:
+    if isinstance(value, Tensor):
+        return 0 if value.is_inference() else value._version
+    return len(value) if isinstance(value, list | dict | set) else 0
+
+
+def _unchanged(before: list[tuple[Any, int]], after: list[tuple[Any, int]]) -> bool:
+    return [(id(x), revision) for x, revision in before] == [
+        (id(x), revision) for x, revision in after
+    ]
+
+
+def _check_randomness(link: Link, ebn0_db: float) -> None:
+    n0, name = link.noise_density(ebn0_db), name_of(link.channel)
+    tones = link.send(n0, link.draws(ebn0_db, _FRAMES)).tones
+
+    def received(seed: str) -> Tensor:
+        draws = Draws(seed, _FRAMES, link.device)
+        seed_globally(draws.torch_seed("global"), link.device)
+        return link.propagate(tones, n0, draws)[0].to(torch.complex128, copy=True)
+
+    first, other, again = received("first"), received("other"), received("first")
+    if not torch.allclose(first, again, rtol=0, atol=1e-4 * float(first.abs().max())):
+        raise ValueError(
+            f"the channel {name} gave two outputs for one seed, so its counts could not be "
+            "repeated; draw only from torch, or seed other generators with generator.initial_seed()"
+        )
+    if torch.equal(first, other):
+        warnings.warn(
+            f"the channel {name} gave one output for two seeds; if it draws random numbers, every "
+            "block of frames gets the same ones, and the intervals are too narrow",
+            stacklevel=2,
+        )

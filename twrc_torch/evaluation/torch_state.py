@@ -1,0 +1,99 @@
+"""Leaves the caller's modules and torch's settings as they were, and keeps both out of results."""
+
+import contextlib
+from collections.abc import Iterator
+
+import torch
+from torch import nn
+
+
+@contextlib.contextmanager
+def modes_restored(module: nn.Module) -> Iterator[None]:
+    modes = {part: part.training for part in module.modules()}
+    try:
+        yield
+    finally:
+        for part, training in modes.items():
+            part.training = training
+
+
+@contextlib.contextmanager
+def borrowed(module: nn.Module) -> Iterator[None]:
+    """Gives every submodule its mode back, and every tensor its device and its gradient."""
+    gradients = {parameter: parameter.grad for parameter in module.parameters()}
+    tensors = [
+        (part, name, x, x.data)
+        for part in module.modules()
+        for name, x in (*part.named_parameters(recurse=False), *part.named_buffers(recurse=False))
+    ]
+    module.zero_grad()
+    try:
+        with modes_restored(module):
+            yield
+    finally:
+        module.zero_grad()
+        for part, name, x, data in tensors:
+            moved = getattr(part, name)
+            if moved is not None and moved.device != data.device:
+                x.data = data if moved.is_meta else data.copy_(moved.detach())
+                setattr(part, name, x)
+        for parameter, gradient in gradients.items():
+            parameter.grad = gradient
+
+
+@contextlib.contextmanager
+def stock_defaults() -> Iterator[None]:
+    """For building parts from options: in float32 and on the CPU, whatever the caller has set."""
+    dtype = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        with torch.inference_mode(False), _default_device(torch.device("cpu")):
+            yield
+    finally:
+        torch.set_default_dtype(dtype)
+
+
+@contextlib.contextmanager
+def isolated(device: torch.device) -> Iterator[None]:
+    """For running a link. Worker threads do not inherit autocast or a default device, so no
+    thread may use the caller's; and the global random state is put back.
+    """
+    with (
+        torch.inference_mode(False),
+        torch.autocast("cuda" if device.type == "cuda" else "cpu", enabled=False),
+        _default_device(device),
+        forked_rng(device),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def torch_threads(count: int | None) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count or before)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def _default_device(device: torch.device) -> contextlib.AbstractContextManager:
+    # Entering a device slows every torch call, so leave the usual case alone.
+    return contextlib.nullcontext() if torch.get_default_device().type == "cpu" else device
+
+
+def forked_rng(device: torch.device) -> contextlib.AbstractContextManager:
+    return torch.random.fork_rng(devices=[device] if device.type == "cuda" else [])
+
+
+def global_generators(device: torch.device) -> list[torch.Generator]:
+    """Those that a part on this device draws from when it passes none."""
+    if device.type != "cuda":
+        return [torch.default_generator]
+    return [torch.default_generator, torch.cuda.default_generators[device.index]]
+
+
+def seed_globally(seed: int, device: torch.device) -> None:
+    """Unlike `torch.manual_seed`, this leaves the other GPUs alone."""
+    for generator in global_generators(device):
+        generator.manual_seed(seed)

@@ -1,0 +1,142 @@
+"""Parts that are given as objects: the options that they replace, and what they say of those."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from torch import nn
+
+from twrc_torch._checks import bits_per_symbol, check_integer
+from twrc_torch._parts import check_call, is_stock, name_of, runs_as
+from twrc_torch.channels.two_source import TwoSourceChannel
+from twrc_torch.coding.rate_matching import MAX_N
+from twrc_torch.coding.turbo import TurboDecoder
+from twrc_torch.demodulation.likelihoods import LIKELIHOODS
+from twrc_torch.demodulation.oracle import OracleLikelihood
+from twrc_torch.learning.neural import NeuralLikelihood
+from twrc_torch.modulation.transmitter import Transmitter
+from twrc_torch.options import user_code
+from twrc_torch.options.fields import Options, names_in, option, refuse_unknown, text
+from twrc_torch.options.scenario import Decoding, Detection, Framing, Propagation
+from twrc_torch.receivers.base import Receiver
+
+REPLACES = {
+    "transmitter": names_in(Framing),
+    "channel": names_in(Propagation),
+    "receiver": names_in(Detection, Decoding),
+}
+_CALLS = {
+    "transmitter": ("bits",),
+    "channel": ("first", "second", "n0", "generator"),
+    "receiver": ("y", "n0", "gains"),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class OwnParts(Options):
+    """parts of your own"""
+
+    link: str | None = option(
+        None,
+        text,
+        "a function that returns a dict with any of transmitter, channel and receiver",
+        "FILE.py:FUNCTION",
+    )
+
+
+def take_objects(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The parts by role, and the other options."""
+    others = dict(options)
+    link = OwnParts(others.pop("link", None)).link
+    roles = [
+        role for role in REPLACES if role != "channel" or not isinstance(others.get(role), str)
+    ]
+    objects = {role: part for role in roles if (part := others.pop(role, None)) is not None}
+    for role, part in (_parts_from(link) if link else {}).items():
+        if objects.setdefault(role, part) is not part:
+            raise ValueError(f"the {role} is given twice: as a keyword, and by {link}")
+    for role, part in objects.items():
+        check_call(role, part, *_CALLS[role])
+        refuse_replaced(others, REPLACES[role], role, part)
+    return objects, others
+
+
+def refuse_replaced(options: Mapping[str, Any], names: list[str], role: str, part: Any) -> None:
+    for name in names:
+        if options.get(name) is not None:
+            raise ValueError(
+                f"the option {name} would have no effect, since the {role} {name_of(part)} is "
+                "given as an object; leave it out"
+            )
+
+
+def _parts_from(link: str) -> dict[str, Any]:
+    parts = user_code.call(link)
+    if not isinstance(parts, Mapping) or not any(part is not None for part in parts.values()):
+        given = "an empty one" if isinstance(parts, Mapping) else name_of(parts)
+        raise ValueError(
+            f"{link} must return a dict with any of {', '.join(REPLACES)}; got {given}"
+        )
+    refuse_unknown([str(role) for role in parts], REPLACES, f"part from {link}:")
+    return {role: part for role, part in parts.items() if part is not None}
+
+
+def transmitter_settings(transmitter: Any) -> dict[str, Any]:
+    """As for the other parts: the options that the object shows, and the user's code in it."""
+    if missing := [name for name in ("order", "k", "symbols") if not hasattr(transmitter, name)]:
+        raise ValueError(
+            f"the transmitter {name_of(transmitter)} needs the attributes order, k and symbols; "
+            f"it lacks {missing[0]}"
+        )
+    framing = Framing(order=transmitter.order, k=transmitter.k)
+    sent = check_integer("symbols", transmitter.symbols, 1, MAX_N) * bits_per_symbol(framing.order)
+    settings = {"order": framing.order, "k": framing.k, "n": sent, "uncoded": False}
+    if not runs_as(transmitter, Transmitter):
+        return settings | {"transmitter": transmitter}
+    settings |= {"n": transmitter.n, "uncoded": isinstance(transmitter.encoder, nn.Identity)}
+    return settings if is_stock(transmitter) else settings | {"encoder": transmitter.encoder}
+
+
+def channel_settings(channel: Any) -> dict[str, Any]:
+    if not runs_as(channel, TwoSourceChannel):
+        return {"channel": channel}
+    fading, impairments = channel.fading, dict(vars(channel.impairments))
+    return {
+        "channel": fading.kind,
+        "rician_factor": float(fading.rician_factor),
+        "energy": tuple(float(f"{energy:.7g}") for energy in channel.energy.tolist()),
+        "block_length": fading.block_length and int(fading.block_length),
+        "frequency_offset": tuple(map(float, impairments.pop("frequency_offset"))),
+        **{name: float(value) for name, value in impairments.items()},
+    }
+
+
+def receiver_settings(receiver: Any) -> dict[str, Any]:
+    if not runs_as(receiver, Receiver):
+        return {"receiver": receiver}
+    likelihood, loop = receiver.likelihood, receiver.loop
+    csi = {cls: name for name, cls in LIKELIHOODS.items()}.get(type(likelihood))
+    settings: dict[str, Any] = {"demapper": None if csi and is_stock(likelihood) else likelihood}
+    if type(likelihood) in (NeuralLikelihood, OracleLikelihood):
+        csi = getattr(likelihood, "csi", "none")
+    if csi == "amplitude-approx" and receiver.terminals == 1:
+        csi = "amplitude"  # with no tone shared, they are the same
+    settings |= {"csi": csi} if csi else {}
+    settings |= {
+        "n0_scale": 1.0,
+        "decoder": "joint" if loop.users == 2 else "xor",
+        "feedback": bool(loop.feedback),
+        "iterations": loop.iterations,
+        "early_stop": bool(loop.early_stop),
+        "max_log": isinstance(loop.decoder, TurboDecoder) and bool(loop.decoder.max_log),
+        "weights": loop.weights,
+    }
+    inner = {"somap": loop.somap, "code_decoder": loop.decoder}
+    return settings | {name: part for name, part in inner.items() if not is_stock(part)}
+
+
+SETTINGS_OF = {
+    "transmitter": transmitter_settings,
+    "channel": channel_settings,
+    "receiver": receiver_settings,
+}

@@ -1,0 +1,99 @@
+"""What the relay's and the terminal's receivers share: a likelihood, then the loop."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
+
+from twrc_torch._checks import check_tensor
+from twrc_torch._parts import check_call, checked_logs, is_stock, name_of, runs_as
+from twrc_torch.demodulation.observation import Observation
+from twrc_torch.demodulation.somap import SOMAP, bounded, classes_of
+from twrc_torch.demodulation.tones import ToneLikelihood
+from twrc_torch.modulation.transmitter import Transmitter
+from twrc_torch.receivers.evidence import Evidence, Observed, check_frames_first
+from twrc_torch.receivers.loop import Decoded, IterativeLoop
+
+
+class Receiver(nn.Module):
+    terminals: int
+
+    def __init__(self, transmitter: Transmitter, likelihood: Any, loop: IterativeLoop) -> None:
+        super().__init__()
+        check_call("likelihood", likelihood, "y", "n0", "gains")
+        if (
+            is_stock(likelihood)
+            and getattr(likelihood, "terminals", self.terminals) != self.terminals
+        ):
+            raise ValueError(
+                f"{name_of(self)} needs a likelihood with terminals={self.terminals}, "
+                f"but {name_of(likelihood)} has terminals={likelihood.terminals}"
+            )
+        self.frame_shape = (transmitter.symbols, transmitter.order)
+        self.likelihood, self.loop = likelihood, loop
+
+    def forward(
+        self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None, *, history: bool = False
+    ) -> Decoded:
+        """Decodes complex y [..., symbols, M]; with `history`, keeps every iteration's LLRs.
+
+        `n0` is a number or broadcasts to [..., symbols]. `gains` is needed only with CSI. With a
+        likelihood of your own, y and the gains have whatever shape it takes.
+        """
+        evidence, batch = self.evidence(y, n0, gains)
+        llr, used, converged, past = self.loop(evidence, history)
+
+        def unflattened(x: Tensor) -> Tensor:
+            return x.reshape(batch + x.shape[1:])
+
+        past = unflattened(past) if history else None
+        return Decoded(unflattened(llr), unflattened(used), unflattened(converged), past)
+
+    def table(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
+        """The likelihood's checked output: [..., symbols, M, M], or for one terminal [..., M]."""
+        self._check(y)
+        symbols, order = self.frame_shape
+        table = checked_logs(
+            f"the table of the likelihood {name_of(self.likelihood)}",
+            self.likelihood(y, n0, gains),
+            shape=(..., symbols, *[order] * self.terminals),
+            device=y.device,
+        )
+        return bounded(table)
+
+    def evidence(
+        self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None
+    ) -> tuple[Evidence, torch.Size]:
+        """What the loop works on, with the frames on one axis; and the axes that they came in."""
+        stock_somap, loop = runs_as(self.loop.somap, SOMAP), self.loop
+        xor = self.terminals == 2 and loop.users == 1
+        if stock_somap and xor and runs_as(self.likelihood, ToneLikelihood):
+            self._check(y)
+            classes = self.likelihood.xor_classes(y, n0, gains)  # never holds the table
+        elif stock_somap:
+            classes = classes_of(self.table(y, n0, gains), self.terminals, loop.users, loop.backend)
+        else:
+            return self._observed(y, n0, gains)
+        return classes.reshape(-1, *classes.shape[-2:]), classes.shape[:-2]
+
+    def _observed(
+        self, y: Tensor, n0: float | Tensor, gains: Tensor | None
+    ) -> tuple[Observed, torch.Size]:
+        table = self.table(y, n0, gains)
+        batch = table.shape[: -1 - self.terminals]
+        if isinstance(n0, Tensor) and n0.dim():
+            n0 = n0.expand(*batch, self.frame_shape[0])
+        observed = Observed(Observation(y, n0, gains), table)
+        check_frames_first(f"for the somap {name_of(self.loop.somap)}, y", observed, batch)
+
+        def flattened(x: Tensor) -> Tensor:
+            return x.reshape(-1, *x.shape[len(batch) :]) if x.dim() else x
+
+        return tree_map_only(Tensor, flattened, observed), batch
+
+    def _check(self, y: Tensor) -> None:
+        check_tensor("y", y)
+        if runs_as(self.likelihood, ToneLikelihood) and y.shape[-2:] != self.frame_shape:
+            symbols, order = self.frame_shape
+            raise ValueError(f"y must have shape [..., {symbols}, {order}], got {list(y.shape)}")

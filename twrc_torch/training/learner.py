@@ -1,0 +1,41 @@
+"""Which part of a receiver is trained, and in which modes."""
+
+import functools
+
+from torch import nn
+
+from twrc_torch._parts import name_of, runs_as
+from twrc_torch.evaluation.link import Link
+from twrc_torch.receivers.base import Receiver
+
+_PLACES = ("likelihood", "loop.somap", "loop.weights", "loop.decoder")
+
+
+def place_to_train(receiver: object) -> str:
+    """The name of the one part that holds all trainable parameters; "" for the whole receiver."""
+    parameters = receiver.named_parameters() if isinstance(receiver, nn.Module) else ()
+    names = [name for name, parameter in parameters if parameter.requires_grad]
+    if not names:
+        raise ValueError(f"the receiver {name_of(receiver)} has no parameters to train")
+    if not runs_as(receiver, Receiver):
+        return ""
+    return next((x for x in _PLACES if all(name.startswith(f"{x}.") for name in names)), "")
+
+
+class Learner:
+    def __init__(self, link: Link, place: str) -> None:
+        self.place = place
+        self.model = functools.reduce(getattr, filter(None, place.split(".")), link.receiver)
+        parameters = self.model.parameters() if isinstance(self.model, nn.Module) else ()
+        self.parameters = [p for p in parameters if p.requires_grad]
+        if not self.parameters:
+            raise ValueError(f"{name_of(self.model)} has no parameters to train")
+        self._given = link.given_modes
+
+    def start_training(self) -> None:
+        """Modes that the caller set within the model hold, and a frozen layer stays as it came."""
+        loaded = not self._given[self.model]
+        for part in self.model.modules():
+            parameters = list(part.parameters())
+            frozen = parameters and not any(p.requires_grad for p in parameters)
+            part.training = self._given[part] or (loaded and not frozen)

@@ -1,0 +1,151 @@
+"""Decides whether a checkpoint is this link's, whatever weights the trained part has now."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from twrc_torch._parts import name_of
+from twrc_torch.evaluation.link import Link
+from twrc_torch.evaluation.probe import Probe, difference, probe
+from twrc_torch.evaluation.torch_state import modes_restored
+from twrc_torch.learning.model_file import digest_of, is_trained
+from twrc_torch.reporting.run_folder import FORMAT_VERSION
+from twrc_torch.training.learner import Learner
+from twrc_torch.training.unprobed import gives_logged_rate, had_this_start
+
+CHECKPOINT = "checkpoint.ckpt"
+State = dict[str, Tensor]
+
+
+def read_checkpoint(folder: Path) -> dict[str, Any] | None:
+    file = folder / CHECKPOINT
+    if not file.exists():
+        return None
+    try:
+        stored = torch.load(file, map_location="cpu", weights_only=True)
+        version, _ = stored["format_version"], stored["global_step"]
+    except Exception:  # a damaged archive can raise almost anything
+        raise ValueError(f"{file} is damaged; remove it to train from the start") from None
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{file} has format version {version}; this release reads {FORMAT_VERSION}"
+        )
+    return stored
+
+
+class Resumption:
+    """A checkpoint holds probes of the link, made with its weights.
+
+    To compare, the link gets from the checkpoint only what training changes. Frozen weights and
+    constant buffers stay the caller's, so that an edit to them shows.
+    """
+
+    def __init__(self, link: Link, learner: Learner, n0s: list[float], probed: bool) -> None:
+        self.link, self.learner, self.n0s, self.probed = link, learner, n0s, probed
+        self.start = _copy(learner.model.state_dict())
+        self.trainable = [name for name, p in learner.model.named_parameters() if p.requires_grad]
+        self.changing = set(self.trainable)
+        self.lineage = [digest_of(self.start)]  # the weights that the run has passed through
+
+    def objection(self, folder: Path) -> str | None:
+        checkpoint = read_checkpoint(folder)
+        if checkpoint is None or not (self.probed or "link" in checkpoint):
+            return None
+        shapes = {f"link.{key}": x.shape for key, x in self.link.state_dict().items()}
+        if shapes != {key: x.shape for key, x in checkpoint["state_dict"].items()}:
+            return "its weights have other names or shapes"
+        weights, record = self._weights_in(checkpoint), checkpoint.get("link")
+        if is_trained(self.learner.model) and not self._has_passed(folder, checkpoint):
+            return f"it did not start from the trained weights that {self._name} has"
+        if record is None:
+            return self._objection_without_probes(folder, checkpoint)
+        if record["trainable"] != self.trainable:
+            return "it trains other parameters"
+        with self._holding({key: weights[key] for key in record["changing"]}):
+            pairs = zip(record["probes"], self._probes(), strict=True)
+            return next(filter(None, (difference(self.link, *pair) for pair in pairs)), None)
+
+    def _objection_without_probes(self, folder: Path, checkpoint: dict[str, Any]) -> str | None:
+        with self._holding(self._weights_in(checkpoint)):
+            agrees = gives_logged_rate(self.link, folder, checkpoint["global_step"])
+        if agrees is None:
+            agrees = had_this_start(self.learner.model, folder)
+        return None if agrees else f"its checkpoint is not of this {self._name}"
+
+    def take_over(self, folder: Path) -> int:
+        """Goes on with the folder's record, and returns the number of steps that are done."""
+        checkpoint = read_checkpoint(folder)
+        if checkpoint is None:
+            return 0
+        if self.probed and not self._has_passed(folder, checkpoint):
+            warnings.warn(
+                f"resuming {folder}, whose weights replace those of this {self._name}; to start "
+                "from its own, choose another --out",
+                stacklevel=2,
+            )
+        if record := checkpoint.get("link"):
+            self.changing, self.lineage, self.probed = (
+                set(record["changing"]),
+                record["lineage"],
+                True,
+            )
+        self.start = self._weights_in(checkpoint)
+        self.lineage.append(digest_of(self.start))
+        return checkpoint["global_step"]
+
+    def record(self) -> dict[str, Any]:
+        """What a checkpoint gets besides Lightning's entries."""
+        if not self.probed:
+            return {"format_version": FORMAT_VERSION}
+        now = _copy(self.learner.model.state_dict())
+        self.changing |= {key for key in now if not torch.equal(now[key], self.start[key])}
+        self.lineage = list(dict.fromkeys([*self.lineage, digest_of(now)]))
+        record = {
+            "trainable": self.trainable,
+            "changing": sorted(self.changing),
+            "lineage": self.lineage,
+            "probes": self._probes(),
+        }
+        return {"format_version": FORMAT_VERSION, "link": record}
+
+    @property
+    def _name(self) -> str:
+        return name_of(self.learner.model)
+
+    def _weights_in(self, checkpoint: dict[str, Any]) -> State:
+        prefix = ".".join(filter(None, ("link.receiver", self.learner.place)))
+        return {key: checkpoint["state_dict"][f"{prefix}.{key}"] for key in self.start}
+
+    def _has_passed(self, folder: Path, checkpoint: dict[str, Any]) -> bool:
+        """Whether the model's present weights are ones that the run has had."""
+        if record := checkpoint.get("link"):
+            return digest_of(self.start) in record["lineage"]
+        latest = digest_of(self._weights_in(checkpoint))
+        return digest_of(self.start) == latest or had_this_start(self.learner.model, folder)
+
+    @contextlib.contextmanager
+    def _holding(self, weights: State) -> Iterator[None]:
+        """Afterwards the model has the state that it had before."""
+        before = _copy(self.learner.model.state_dict())
+        try:
+            self.learner.model.load_state_dict(before | weights)
+            yield
+        finally:
+            self.learner.model.load_state_dict(before)
+
+    def _probes(self) -> list[Probe]:
+        with self._holding({}), modes_restored(self.link):
+            self.link.eval()
+            # A counter that runs only in training would look like a setting here.
+            probes: list[Probe] = [dict(probe(self.link, n0), numbers={}) for n0 in self.n0s]
+            self.learner.start_training()
+            return [*probes, probe(self.link, self.n0s[0])]
+
+
+def _copy(state: State) -> State:
+    return {key: x.detach().cpu().clone() for key, x in state.items()}

@@ -1,0 +1,35 @@
+"""What can be checked of a checkpoint that holds no probes, such as one of the first release."""
+
+import math
+from pathlib import Path
+
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
+
+from twrc_torch.evaluation.link import Link
+from twrc_torch.learning.model_file import SUFFIX, read_description
+from twrc_torch.options.identity import fingerprint
+from twrc_torch.reporting.run_folder import read_json
+from twrc_torch.training import validation
+
+
+def gives_logged_rate(link: Link, folder: Path, step: int) -> bool | None:
+    """Whether a validation of that step comes out as it was logged; None if the log lacks it."""
+    schedule = read_json(folder / "config.json", "schedule")["schedule"]
+    ebn0 = schedule["validate_ebn0"][0]
+    tag, logs = f"information_rate/{ebn0:g}dB/learned", folder / "tensorboard"
+    log = EventAccumulator(str(logs)).Reload() if logs.is_dir() else None
+    events = log.Scalars(tag) if log and tag in log.Tags()["scalars"] else []
+    logged = {event.step: event.value for event in events}.get(step)
+    if logged is None:
+        return None
+    demapping = validation.measure(link, ebn0, schedule["validate_frames"]).demapping
+    return demapping is not None and math.isclose(
+        demapping.rate, logged, rel_tol=2e-5, abs_tol=2e-5
+    )
+
+
+def had_this_start(model: nn.Module, folder: Path) -> bool:
+    """Whether the run began with this source and these weights."""
+    file = folder / f"model{SUFFIX}"
+    return file.exists() and fingerprint(model) in read_description(file)["trained_for"].values()
