@@ -72,6 +72,7 @@ def test_opcheck():
         (soft_ops.somap, (x(5, 4, grad=True), x(5, 2, 1, grad=True))),
         (soft_ops.somap_backward, (x(5, 4), x(5, 2, 1), x(5, 2, 2))),
         (inference_ops.turbo_decode, (x(2, 132), orders[1], 2, False)),
+        (inference_ops.turbo_step, (x(2, 80, 3), x(2, 40, 3), *orders, False)),
         (inference_ops.fold_table, (x(3, 4, 4),)),
         (inference_ops.combine_tones, (*x(4, 3, 4).abs(), True)),
         (inference_ops.log_two_rings, (x(3, 4).abs(), *x(2, 3, 1).abs())),

@@ -39,9 +39,13 @@ def test_fused_kernel_matches_float64(isa, order, n, ebn0, options):
     iterations = 2 if "max_log" in options else 4  # max-log amplifies rounding errors
     receiver = RelayReceiver(transmitter, "amplitude-approx", iterations=iterations, **options)
     kernel = receiver(y, n0, gains, history=True)
+    receiver.loop.somap.register_forward_hook(lambda *_: None)  # the decoder now runs step by step
+    stepped = receiver(y, n0, gains, history=True)
     exact = receiver.double()(y, n0, gains, history=True)
     assert exact.llr.dtype == torch.float64 and exact.history.shape == (20, iterations, 40)
     assert_llrs_match(kernel.history, exact.history)
+    assert_llrs_match(stepped.history, exact.history)
+    assert torch.equal(stepped.iterations, exact.iterations)
     assert torch.equal(kernel.iterations, exact.iterations)
     assert torch.equal(kernel.converged, exact.converged)
     assert torch.equal(kernel.llr, kernel.history[:, -1])

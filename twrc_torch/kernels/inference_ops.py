@@ -23,6 +23,33 @@ turbo_decode = operator(
     ),
 )
 
+
+def _turbo_step(
+    out: tuple[Tensor, ...],
+    demapped: Tensor,
+    before: Tensor | None,
+    positions: Tensor,
+    permutation: Tensor,
+    max_log: bool,
+) -> None:
+    (frames, n, width), k = demapped.shape, len(permutation)
+    inputs = demapped, before, positions, permutation
+    native.call("turbo_step", *inputs, *out, frames, k, n, width.bit_length(), max_log)
+
+
+# Returns (LLRs [frames, k, 1], messages back to the demapper, the next `before`).
+turbo_step = operator(
+    "turbo_step",
+    "(Tensor demapped, Tensor? before, Tensor positions, Tensor permutation, bool max_log)"
+    " -> (Tensor, Tensor, Tensor)",
+    lambda demapped, before, positions, permutation, _: (
+        demapped.new_empty(demapped.shape[0], permutation.shape[0], 1),
+        demapped.new_empty(demapped.shape),
+        demapped.new_empty(demapped.shape[0], permutation.shape[0], demapped.shape[2]),
+    ),
+    _turbo_step,
+)
+
 fold_table = operator(
     "fold_table",
     "(Tensor table) -> Tensor",

@@ -102,8 +102,12 @@ class IterativeLoop(nn.Module):
     @property
     def has_stock_parts(self) -> bool:
         """Whether the fused kernel can stand in for the demapper and the decoder."""
+        return self._has_plain_turbo and runs_as(self.somap, SOMAP)
+
+    @property
+    def _has_plain_turbo(self) -> bool:
         turbo = type(self.decoder) is TurboDecoder and "step" not in vars(self.decoder)
-        return turbo and self.weights is None and runs_as(self.somap, SOMAP)
+        return turbo and self.weights is None
 
     def forward(self, evidence: Evidence, history: bool = False, may_stop: bool = True) -> Decoded:
         """With `may_stop` off, every frame gets all iterations, whatever `early_stop` says."""
@@ -148,9 +152,11 @@ class IterativeLoop(nn.Module):
                 going = (~_is_sure(latest)).nonzero().squeeze(-1)  # the only wait for the device
                 if len(going) == 0:
                     return
-                active, evidence, prior, demapped, somap_state, decoder_state = select_frames(
-                    (active, evidence, prior, demapped, somap_state, decoder_state), going
-                )
+                if len(going) < len(active):
+                    kept = active, evidence, prior, demapped, somap_state, decoder_state
+                    active, evidence, prior, demapped, somap_state, decoder_state = select_frames(
+                        kept, going
+                    )
 
     def demap(
         self, evidence: Evidence, prior: Tensor, state: Any, iteration: int
@@ -169,6 +175,9 @@ class IterativeLoop(nn.Module):
 
     def decode(self, demapped: Tensor, state: Any, iteration: int) -> tuple[Tensor, Tensor, Any]:
         """Runs the decoder once, taking and returning messages in transmitted order."""
+        inputs = [x for x in (demapped, state) if x is not None]
+        if self._has_plain_turbo and self._on_kernels(*inputs):
+            return self._fused_step(demapped, state)
         options = {}
         if self.weights is not None:
             demapped = self.weights.demapper[iteration] * demapped
@@ -197,10 +206,20 @@ class IterativeLoop(nn.Module):
         )
 
     def _can_fuse(self, evidence: Evidence) -> bool:
-        return self.has_stock_parts and all(
-            backends.native_inference(backend, metrics_of(evidence))
-            for backend in (self.backend, self.decoder.backend)
+        return self.has_stock_parts and self._on_kernels(metrics_of(evidence))
+
+    def _on_kernels(self, *inputs: Tensor) -> bool:
+        return all(
+            backends.native_inference(b, *inputs) for b in (self.backend, self.decoder.backend)
         )
+
+    def _fused_step(self, demapped: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """Without weights, only the second constituent decoder's half of the state is read."""
+        before = None if state is None else state.select(1, 1)
+        llr, prior, after = inference_ops.turbo_step(
+            demapped, before, self.positions, self.decoder.permutation, self.decoder.max_log
+        )
+        return llr, saturate(prior), after.unsqueeze(1).expand(-1, 2, -1, -1)
 
     def _fused(self, metrics: Evidence, record: str, may_stop: bool) -> tuple[Tensor, ...]:
         return inference_ops.receive(

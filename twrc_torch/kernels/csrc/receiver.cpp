@@ -22,21 +22,6 @@ struct Job {
   Index words() const { return (k + 31) / 32; }
 };
 
-// Numbers the codeword positions that were sent, in order. Slot 0 is for the punctured ones, and
-// the last slot for padding.
-struct Slots {
-  std::vector<int32_t> of_position, of_sent_bit;
-  int32_t count = 1;
-  bool repeats = false;
-
-  explicit Slots(const Job& job) : of_position(3 * job.k + 12) {
-    for (Index i = 0; i < job.n; ++i) repeats |= of_position[job.positions[i]]++ > 0;
-    for (int32_t& slot : of_position) slot = slot ? count++ : 0;
-    for (Index i = 0; i < job.n; ++i) of_sent_bit.push_back(of_position[job.positions[i]]);
-    of_sent_bit.resize(job.symbols() * job.bits, count++);
-  }
-};
-
 template <int USERS, bool MAX_LOG>
 class Receiver {
   using Msg = Message<USERS>;
@@ -127,7 +112,7 @@ class Receiver {
 
  public:
   explicit Receiver(const Job& job)
-      : job(job), slots(job),
+      : job(job), slots(job.positions, job.n, job.k, job.symbols() * job.bits),
         layout(job.k, job.permutation, [&](Index position) { return slots.of_position[position]; }),
         demapper(job.symbols(), job.bits, job.symbols() * job.bits - job.n), turbo(layout),
         channel(slots.count, Msg::neutral()), feedback(channel),

@@ -2,6 +2,21 @@
 #pragma once
 #include "trellis.hpp"
 
+// Numbers the codeword positions that were sent, in order. Slot 0 is for the punctured ones, and
+// the last slot for the bits that pad the n sent ones to `padded`.
+struct Slots {
+  std::vector<int32_t> of_position, of_sent_bit;
+  int32_t count = 1;
+  bool repeats = false;
+
+  Slots(const int64_t* positions, Index n, Index k, Index padded) : of_position(3 * k + 12) {
+    for (Index i = 0; i < n; ++i) repeats |= of_position[positions[i]]++ > 0;
+    for (int32_t& slot : of_position) slot = slot ? count++ : 0;
+    for (Index i = 0; i < n; ++i) of_sent_bit.push_back(of_position[positions[i]]);
+    of_sent_bit.resize(padded, count++);
+  }
+};
+
 // Where each constituent decoder finds its inputs. A slot is an index into the channel messages;
 // all punctured bits may share one neutral slot.
 struct TurboLayout {
@@ -33,7 +48,6 @@ class Turbo {
   using Msg = Message<USERS>;
   const TurboLayout& layout;
   Buffer<typename T::States> alphas;
-  Buffer<Msg> exchanged;  // each decoder replaces the other's extrinsic with its own
 
   template <int HALF, bool FEEDBACK, bool POSTERIOR>
   OUTLINED void half_iteration(const Msg* channel, Msg* feedback, Ints fresh) {
@@ -69,6 +83,7 @@ class Turbo {
   }
 
  public:
+  Buffer<Msg> exchanged;  // each decoder replaces the other's extrinsic with its own
   Buffer<Vec> posterior;  // P(1) / P(0) of each message bit, or of the XOR of each pair
 
   explicit Turbo(const TurboLayout& layout)
