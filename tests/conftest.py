@@ -30,6 +30,15 @@ def cml():
     return {k: torch.from_numpy(v) for k, v in np.load(reference_file("cml_vectors.npz")).items()}
 
 
+@pytest.fixture(autouse=True)
+def figures_are_not_rendered(request, monkeypatch):
+    """Rendering takes a second for every stored run."""
+    if not any(request.node.get_closest_marker(name) for name in ("drawn", "slow")):
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **__: path.touch())
+        for module in ("training.validation", "reporting.boards"):
+            monkeypatch.setattr(f"twrc_torch.{module}.log_figure", lambda *_: None)
+
+
 @pytest.fixture
 def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -4,6 +4,8 @@ import runpy
 import pytest
 from support import ROOT
 
+import twrc_torch
+
 EXPECTED = {
     "evaluate.py": r"at 13\.0 dB\n.*joint: FER 0.1 at 9\.6 dB",
     "swap_demapper.py": r"analytic: 32 of.*\nlearned: 0 of.*\noracle: 0 of",
@@ -23,8 +25,23 @@ def test_example(name, capsys, tmp_path, monkeypatch):
     assert re.search(EXPECTED[name], capsys.readouterr().out)
 
 
-def test_the_readme_code_runs(capsys):
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
+def run_code_in(page):
     scope = {}
-    exec(code, scope)
-    assert 0 < scope["y"].grad.abs().max() < float("inf")
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S):
+        exec(code, scope)
+    return scope
+
+
+def test_the_readme_code_runs():
+    assert 0 < run_code_in("README.md")["y"].grad.abs().max() < float("inf")
+
+
+def test_each_extension_in_the_manual_decodes(in_empty_folder, monkeypatch):
+    sweep, rates = twrc_torch.ber_sweep, []
+
+    def noted(**options):
+        rates.append(sweep(**options).curve()[0][1].ber.value)
+
+    monkeypatch.setattr(twrc_torch, "ber_sweep", noted)
+    run_code_in("docs/architecture.md")
+    assert len(rates) == 5 and max(rates) < 0.1

@@ -20,6 +20,7 @@ def test_help(twrc, capsys, name):
     assert stop.value.code == 0 and "example: twrc" in capsys.readouterr().out
 
 
+@pytest.mark.drawn
 def test_default_folder_resumes_and_plot_overlays(twrc):
     status, out, _ = twrc(QUICK, "--ebn0 -5:5:5")
     assert status == 0 and "path: " in out and " -5.00 " in out

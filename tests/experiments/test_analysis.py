@@ -25,6 +25,7 @@ def test_standard_errors_match_the_spread_between_seeds():
     assert np.std([run.rate()[0] for run in runs]) == pytest.approx(stated, rel=0.3)
 
 
+@pytest.mark.drawn
 def test_rates_resume_and_are_stored(tmp_path):
     information_rates(k=60, esn0="10,12", symbols=2000, out=tmp_path)
     rates = information_rates(k=60, esn0="12,14", symbols=2000, out=tmp_path)
@@ -46,7 +47,8 @@ def test_gaussian_information_equals_its_integral():
     ) == pytest.approx(2, abs=1e-3)
 
 
-@pytest.mark.parametrize("feedback", [True, False])
+@pytest.mark.parametrize("feedback", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.drawn
 def test_exit_threshold_is_near_the_point_where_half_the_frames_fail(feedback, tmp_path):
     chart = exit_chart(k=5114, feedback=feedback, frames=16, out=tmp_path)
     around = chart.threshold_db + np.linspace(-0.4, 0.4, 5)
@@ -78,6 +80,7 @@ def test_uncoded_exchange_matches_closed_forms(tmp_path):
     )
 
 
+@pytest.mark.drawn
 def test_throughput_and_energy_accounting(tmp_path):
     exchange_sweep(k=40, n=80, csi="amplitude", energy="2,1", ebn0=40, max_frames=64, out=tmp_path)
     with (tmp_path / "results.csv").open() as file:

@@ -18,7 +18,10 @@ SWEEP = {
 }
 
 
-@pytest.mark.parametrize("parts", [{}, {"link": f"{ROOT}/examples/own_channel.py:link"}])
+@pytest.mark.parametrize(
+    "parts",
+    [pytest.param({}, marks=pytest.mark.slow), {"link": f"{ROOT}/examples/own_channel.py:link"}],
+)
 def test_two_processes_under_torchrun_give_the_counts_of_one(tmp_path, parts):
     environment = loopback()
     launcher = [

@@ -64,6 +64,7 @@ def test_a_learned_likelihood_nears_the_oracle(tmp_path):
     assert analytic + 0.2 < oracle - 0.05 < learned < oracle
 
 
+@pytest.mark.drawn
 def test_a_whole_receiver_of_ones_own_trains(tmp_path, capsys):
     class Detector(nn.Module):
         def __init__(self):

@@ -40,7 +40,11 @@ def test_error_counts_agree_with_cml(index):
         assert abs(int(theirs) / frames - mean) < 3.3 * deviation
 
 
-@pytest.mark.parametrize("index", range(18))
+def table_rows(*quick):
+    return [i if i in quick else pytest.param(i, marks=pytest.mark.slow) for i in range(18)]
+
+
+@pytest.mark.parametrize("index", table_rows(0, 2, 3, 5, 7, 11, 16))
 def test_ebn0_for_fer_one_tenth(index):
     options, expected, *_ = table_row(index)
     results = ber_sweep(**options, ebn0=[expected - 0.2, expected + 0.2], min_frame_errors=60)
@@ -82,7 +86,7 @@ def test_joint_receiver_beats_the_paper_by_over_three_decibels():
     assert results.ebn0_for(ber=1e-4).high < 13.81 - 3.2
 
 
-@pytest.mark.parametrize("index", range(18))
+@pytest.mark.parametrize("index", table_rows(0, 2, 3, 5, 7, 11, 14, 16))
 def test_limit(index):
     options, _, _, expected, receiver = table_row(index)
     esn0 = expected + 10 * math.log10(0.6 * math.log2(int(options["order"])))

@@ -54,6 +54,7 @@ def test_a_killed_sweep_resumes_to_the_same_counts(tmp_path):
     assert ber_sweep(**options, out=tmp_path).points == expected
 
 
+@pytest.mark.drawn
 def test_files(tmp_path):
     ber_sweep(**SMALL | {"ebn0": "12,50,60"}, max_frames=128, out=tmp_path)
     with (tmp_path / "results.csv").open() as file:

@@ -50,8 +50,9 @@ def test_saturated_input_stays_finite():
     assert out.isfinite().all() and llrs.grad.isfinite().all()
 
 
-def test_a_sweep_gives_the_counts_of_the_torch_path():
-    options = {"k": 40, "iterations": 3, "ebn0": 17, "max_frames": 32, "device": DEVICE}
+@pytest.mark.parametrize("iterations", [1, pytest.param(3, marks=pytest.mark.slow)])
+def test_a_sweep_gives_the_counts_of_the_torch_path(iterations):
+    options = {"k": 40, "iterations": iterations, "ebn0": 17, "max_frames": 32, "device": DEVICE}
     results = ber_sweep(**options, backend="triton")
     assert results.path.startswith("triton") and results.curve(1)[0][1].bit_errors
     assert results.points == ber_sweep(**options, backend="torch").points
@@ -63,7 +64,7 @@ def compiled(arch, names):
     return json.loads(subprocess.check_output(command, env=environment))
 
 
-@pytest.mark.parametrize("arch", [80, 90])
+@pytest.mark.parametrize("arch", [80, pytest.param(90, marks=pytest.mark.slow)])
 def test_kernels_compile_and_the_8_state_ones_do_not_spill(arch):
     names = [
         f"{kind}/{sums}" for kind in ("forward", "backward") for sums in ("log-map", "max-log")

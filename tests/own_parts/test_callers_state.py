@@ -98,8 +98,7 @@ def global_state():
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
-def test_global_settings_change_no_result_and_stay(setting, monkeypatch):
-    monkeypatch.setattr("twrc_torch.training.validation.log_figure", lambda *_: None)
+def test_global_settings_change_no_result_and_stay(setting):
     expected = everything()
     with SETTINGS[setting]():
         before = global_state()

@@ -68,11 +68,6 @@ def cell(source, old="", new=""):
     return scope["parts"]
 
 
-@pytest.fixture(autouse=True)
-def no_figures(monkeypatch):
-    monkeypatch.setattr("twrc_torch.reporting.boards.save_figures", lambda *_: None)
-
-
 @pytest.mark.parametrize("edit", EDITS)
 def test_an_edit_gets_its_own_folder_and_counts(edit):
     first = twrc.ber_sweep(**cell(CELL), **SWEEP, save=True)

@@ -8,6 +8,8 @@ from twrc_torch import RelayReceiver, Transmitter, TwoSourceChannel
 from twrc_torch import functional as F
 from twrc_torch.demodulation.likelihoods import LIKELIHOODS
 
+FLOAT64 = {}  # the same for every instruction set
+
 
 @pytest.mark.parametrize("decoder", ["xor", "joint"])
 def test_decodes_frames_made_by_cml(decoder):
@@ -41,7 +43,10 @@ def test_fused_kernel_matches_float64(isa, order, n, ebn0, options):
     kernel = receiver(y, n0, gains, history=True)
     receiver.loop.somap.register_forward_hook(lambda *_: None)  # the decoder now runs step by step
     stepped = receiver(y, n0, gains, history=True)
-    exact = receiver.double()(y, n0, gains, history=True)
+    case = repr((order, n, ebn0, options))
+    if case not in FLOAT64:
+        FLOAT64[case] = receiver.double()(y, n0, gains, history=True)
+    exact = FLOAT64[case]
     assert exact.llr.dtype == torch.float64 and exact.history.shape == (20, iterations, 40)
     assert_llrs_match(kernel.history, exact.history)
     assert_llrs_match(stepped.history, exact.history)

@@ -36,6 +36,7 @@ def test_twenty_steps_equal_ten_a_resume_and_ten_more(tmp_path, options):
     assert torch.equal(state, torch.get_rng_state())
 
 
+@pytest.mark.drawn
 def test_a_finished_run_is_returned_and_a_changed_one_refused(tmp_path):
     first = train(**TINY, steps=3, out=tmp_path)
     assert_close(train(**TINY, steps=3, out=tmp_path).state_dict(), first.state_dict())

@@ -1,6 +1,5 @@
 """The counts of a sweep, in memory and on disk."""
 
-import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -82,6 +81,6 @@ def shown_curves(results: Results) -> dict[int | str, list[dict[str, Any]]]:
 
 
 def save_counts(results: Results, folder: Path) -> None:
-    points = {x: [dataclasses.astuple(c) for c in cs] for x, cs in sorted(results.points.items())}
+    points = {x: [list(vars(c).values()) for c in cs] for x, cs in sorted(results.points.items())}
     content = {"title": results.title, "path": results.path, "curves": results.curves}
     run_folder.write_json(folder / "counts.json", {**content, "points": points}, indent=None)
