@@ -59,9 +59,8 @@ class Draws:
         return replace(self, seed=f"{self.seed}/{name}")
 
     def torch_seed(self, stream: str) -> int:
-        """For a torch.Generator. The CPU's takes 32 bits; no two first frames share those."""
-        low, high = self._key(stream)
-        return high << 32 | (low + self.frames.start) & _WORD
+        """For a torch.Generator, which on the CPU takes 32 bits. No two first frames share one."""
+        return (self._key(stream)[0] + self.frames.start) & _WORD
 
     def words(self, stream: str, size: int) -> Tensor:
         """Uniform 32-bit integers [frames, size]."""

@@ -127,22 +127,45 @@ def test_every_block_of_an_own_channel_has_its_own_seed():
     assert len(set(seeds)) == len(seeds) == 8
 
 
-def test_parts_that_share_state_get_one_thread():
+@pytest.mark.parametrize("on_the_part", [True, False])
+def test_parts_that_share_state_get_one_thread(on_the_part):
     class Remembering(Nakagami):
         def forward(self, *arguments):
             threads.add(threading.get_ident())
-            y, self.gains = super().forward(*arguments)
+            y, memory["gains"] = super().forward(*arguments)
             return y, None
 
     channel, threads = Remembering(1), set()
+    memory = vars(channel) if on_the_part else {}
     options = SMALL | {"ebn0": 7, "max_frames": 2000, "threads": 2}
     genie = twrc.ber_sweep(
         **options,
         channel=channel,
-        demapper=lambda y, n0, _: F.log_likelihood(y, n0, "full", gains=channel.gains),
+        demapper=lambda y, n0, _: F.log_likelihood(y, n0, "full", gains=memory["gains"]),
     )
     assert threads == {threading.get_ident()}
     assert genie.points == twrc.ber_sweep(**options, channel=Nakagami(1), csi="full").points
+
+
+def test_a_part_may_reuse_its_output_buffer():
+    class Reusing(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.y = torch.zeros(64, 34, 4, dtype=torch.complex64)
+
+        def forward(self, *arguments):
+            y, gains = Nakagami(1)(*arguments)
+            return self.y[: len(y)].copy_(y), gains
+
+    def somap(observation, table, *rest):
+        return twrc.SOMAP()(observation, F.log_likelihood(*observation[:2]), *rest)
+
+    receiver = twrc.RelayReceiver(twrc.Transmitter(4, 40, 67), somap=somap, iterations=2)
+    counts = [
+        twrc.ber_sweep(k=40, channel=channel, receiver=receiver, **POINTS, threads=2).points
+        for channel in (Reusing(), Nakagami(1))
+    ]
+    assert counts[0] == counts[1]
 
 
 def test_y_may_have_any_shape():

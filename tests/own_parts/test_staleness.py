@@ -117,6 +117,14 @@ def test_rates_and_charts_notice_an_edit(experiment, options):
     assert first == again != edited
 
 
+def test_a_run_on_an_own_channel_resumes_with_other_arithmetic(monkeypatch):
+    """As on another machine: other kernels, and a channel and a likelihood that round otherwise."""
+    first = twrc.ber_sweep(**cell(CELL), **SWEEP, out="run")
+    monkeypatch.setenv("TWRC_ISA", "portable")
+    rounded = cell(CELL, "return y *", "return y * (1 + 1e-7 * torch.randn_like(y.real).sign()) *")
+    assert twrc.ber_sweep(**rounded, **SWEEP, out="run").points == first.points
+
+
 def test_a_stock_likelihood_is_known_by_what_it_assumes():
     def run(offset):
         oracle = twrc.OracleLikelihood(twrc.Impairments((offset, 0)))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map
+from torch.utils._pytree import tree_map, tree_map_only
 
 from twrc_torch._checks import check_finite, check_indices
 from twrc_torch._parts import check_output, checked_logs, is_stock, name_of, runs_as, unpacked
@@ -18,7 +18,7 @@ from twrc_torch.evaluation.precision import input_precision, loop_precision, to_
 from twrc_torch.evaluation.torch_state import seed_globally
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.receivers.base import Receiver
-from twrc_torch.receivers.evidence import Evidence
+from twrc_torch.receivers.evidence import Evidence, Observed
 from twrc_torch.receivers.loop import Decoded, IterativeLoop
 
 
@@ -36,6 +36,11 @@ def xor_of(sent: Tensor) -> Tensor:
 
 def pieces(frames: range, size: int) -> Iterator[range]:
     return (frames[start : start + size] for start in range(0, len(frames), size))
+
+
+def _copied(tensors: Any) -> Any:
+    """A user's part may work in place on what it gets, or return the same buffer every time."""
+    return tree_map_only(Tensor, torch.clone, tensors)
 
 
 class Link(nn.Module):
@@ -108,7 +113,7 @@ class Link(nn.Module):
         transmitter = self.transmitter
         if is_stock(transmitter):
             return transmitter(bits)
-        messages = bits.flatten(0, 1).clone()  # a part that works in place must not alter the truth
+        messages = _copied(bits.flatten(0, 1))
         tones = transmitter(messages)
         what = f"the tones of the transmitter {name_of(transmitter)}"
         check_output(what, tones, (len(messages), transmitter.symbols), self.device)
@@ -117,11 +122,12 @@ class Link(nn.Module):
 
     def propagate(self, tones: Tensor, n0: float | Tensor, draws: Draws) -> tuple[Tensor, Any]:
         """Tones [frames, terminals, symbols] to y and the gains."""
-        first, second, *_ = *(tones.clone() if self.own_channel else tones).unbind(1), None
+        first = tones.select(1, 0)
+        second = tones.select(1, 1) if self.terminals == 2 else None
         if not self.own_channel:
             return self.channel(first, second, n0, draws)
         generator = torch.Generator(self.device).manual_seed(draws.torch_seed("channel"))
-        output = self.channel(first, second, n0, generator)
+        output = self.channel(*_copied((first, second)), n0, generator)
         y, gains = unpacked("channel", self.channel, output, "y", "gains or None")
         self._check_received("y", y, (*first.shape, self.transmitter.order))
         if self.stock_likelihood and not y.is_complex():
@@ -164,7 +170,7 @@ class Link(nn.Module):
         self._check_frames(frames, sent)
         if isinstance(evidence, Tensor):
             return evidence.to(self.loop_precision)
-        return evidence._replace(table=evidence.table.to(self.loop_precision))
+        return Observed(_copied(evidence.observation), evidence.table.to(self.loop_precision))
 
     def _check_frames(self, frames: torch.Size, sent: Frames) -> None:
         if frames != (len(sent.bits),):
@@ -180,7 +186,7 @@ class Link(nn.Module):
         output = self.receiver(*self.observation(sent, n0))
         return checked_logs(
             f"the LLRs of the receiver {name_of(self.receiver)}",
-            output.llr if isinstance(output, Decoded) else output,
+            _copied(output.llr if isinstance(output, Decoded) else output),
             shape=(len(sent.bits), self.transmitter.k),
             device=self.device,
         )

@@ -18,7 +18,7 @@ def _dtypes(part: object) -> set[torch.dtype]:
 
 
 def loop_precision(receiver: Any) -> torch.dtype:
-    if not runs_as(receiver, Receiver):
+    if not isinstance(receiver, Receiver):
         return torch.float32
     deciding = [receiver.loop, receiver.likelihood if is_stock(receiver.likelihood) else None]
     return torch.float64 if any(torch.float64 in _dtypes(x) for x in deciding) else torch.float32

@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from twrc_torch._parts import is_stock, name_of, runs_as
+from twrc_torch._parts import is_stock, name_of
 from twrc_torch._randomness import Draws
-from twrc_torch.demodulation.tones import ToneLikelihood
 from twrc_torch.evaluation.batch_sizes import block_size
 from twrc_torch.evaluation.constants import ConstantsInUse, stored_numbers
 from twrc_torch.evaluation.link import Frames, Link
 from twrc_torch.evaluation.torch_state import forked_rng, seed_globally, torch_threads
+from twrc_torch.receivers.evidence import metrics_of
 
 Probe = dict[str, Any]  # plain JSON
 Sketch = list[list[float]]
@@ -96,14 +96,13 @@ def _outputs(link: Link, sent: Frames, n0: float) -> Iterator[tuple[str, Tensor]
     if link.loop is None:
         yield "receiver", link.llrs(sent, n0)
         return
-    likelihood, loop = link.receiver.likelihood, link.loop
-    if link.terminals == 2 and is_stock(likelihood) and runs_as(likelihood, ToneLikelihood):
-        metrics = likelihood.xor_classes(*link.observation(sent, n0))  # its table may be huge
-    else:
-        metrics = link.table(sent, n0).flatten(2)
-    yield "likelihood", metrics - metrics.amax(-1, keepdim=True)
-    if not is_stock(loop):  # a stock one is known by its options
-        history = loop(link.evidence(sent, n0), history=True).history
+    evidence = link.evidence(sent, n0)
+    metrics = {"likelihood": metrics_of(evidence).flatten(2)}
+    if not link.stock_likelihood:  # a stock one's table may be huge
+        metrics["likelihood table"] = link.table(sent, n0).flatten(2)
+    yield from ((name, x - x.amax(-1, keepdim=True)) for name, x in metrics.items())
+    if not is_stock(link.loop):  # a stock one is known by its options
+        history = link.loop(evidence, history=True).history
         yield "receiver by frame", history
         yield "receiver by iteration", history.transpose(0, 1)
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from twrc_torch._parts import name_of
+from twrc_torch._parts import is_code, name_of
 from twrc_torch._randomness import Draws
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.torch_state import forked_rng, global_generators, seed_globally
@@ -16,18 +16,23 @@ _FRAMES = range(3)  # no order and no number of terminals, so a mixed-up axis sh
 
 @torch.no_grad()
 def screen(link: Link, ebn0_db: float) -> None:
-    """A link that draws from torch's global generator, or alters itself, gets one thread."""
+    """A link that draws from torch's global generator, or keeps any state, gets one thread."""
 
-    def run() -> None:
-        n0 = link.noise_density(ebn0_db)
-        link.llrs(link.send(n0, link.draws(ebn0_db, _FRAMES)), n0)
+    n0 = link.noise_density(ebn0_db)
+
+    def run(interrupted: bool = False) -> Tensor:
+        sent = link.send(n0, link.draws(ebn0_db, _FRAMES))
+        if interrupted:  # as by another thread
+            link.send(n0, link.draws(ebn0_db, _FRAMES).branch("other"))
+        return link.llrs(sent, link.noise_density(ebn0_db))
 
     with forked_rng(link.device):
-        run()  # the first call may fill a cache
+        alone = run()  # the first call may fill a cache
         random, attributes = _random_state(link), _attributes(link)
-        run()
+        independent = torch.equal(run(interrupted=True), alone)
+        unchanged = _identities(attributes) == _identities(_attributes(link))
         link.draws_globally = _random_state(link) != random
-        link.threadsafe = not link.draws_globally and _unchanged(attributes, _attributes(link))
+        link.threadsafe = independent and unchanged and not link.draws_globally
         if link.draws_globally:
             link.use_fixed_blocks()
         if link.own_channel:
@@ -40,10 +45,9 @@ def _random_state(link: Link) -> list[bytes]:
 
 def _attributes(link: Link) -> list[tuple[Any, int]]:
     """Each value that the parts hold, with a number that changes if it is altered in place."""
-    plain = [part for part in (link.transmitter, link.channel, link.receiver) if callable(part)]
-    values = [
-        x for part in (*link.modules(), *plain) for x in getattr(part, "__dict__", {}).values()
-    ]
+    values = [x for module in link.modules() for x in vars(module).values()]
+    owners = [getattr(x, "__self__", x) for x in values if is_code(x)]
+    values += [x for owner in owners for x in getattr(owner, "__dict__", {}).values()]
     values += [item for x in values if isinstance(x, dict) for item in x.values()]
     return [(x, _revision(x)) for x in values]
 
@@ -54,10 +58,8 @@ def _revision(value: object) -> int:
     return len(value) if isinstance(value, list | dict | set) else 0
 
 
-def _unchanged(before: list[tuple[Any, int]], after: list[tuple[Any, int]]) -> bool:
-    return [(id(x), revision) for x, revision in before] == [
-        (id(x), revision) for x, revision in after
-    ]
+def _identities(attributes: list[tuple[Any, int]]) -> list[tuple[int, int]]:
+    return [(id(value), revision) for value, revision in attributes]
 
 
 def _check_randomness(link: Link, ebn0_db: float) -> None:

@@ -34,7 +34,7 @@ def read_request(options: Mapping[str, Any], *groups: type[Options]) -> list[Any
         shown = SETTINGS_OF[role](objects[role])
         values |= {name: shown[name] for name in REPLACES[role] if name in shown}
     receiver: Any = objects.get("receiver")
-    if runs_as(receiver, Receiver):
+    if isinstance(receiver, Receiver):
         terminals = Topology(values.setdefault("terminals", receiver.terminals)).terminals
         if terminals != receiver.terminals:
             raise ValueError(
@@ -48,7 +48,7 @@ def read_request(options: Mapping[str, Any], *groups: type[Options]) -> list[Any
 
 def _runtime_with(receiver: Any, runtime: Runtime) -> Runtime:
     """A receiver object brings its back end, and the run must report the one that it takes."""
-    backend = receiver.loop.backend if runs_as(receiver, Receiver) else "auto"
+    backend = receiver.loop.backend if isinstance(receiver, Receiver) else "auto"
     if backend == "auto" and loop_precision(receiver) == torch.float64:
         backend = "torch"
     own = dataclasses.replace(runtime, backend=backend)
@@ -142,9 +142,8 @@ def _check_fit(link: Link) -> None:
     transmitter, channel, receiver = link.transmitter, link.channel, link.receiver
     for role in REPLACES:
         part = getattr(link, role)
-        if isinstance(part, nn.Module) and any(
-            x.is_meta for x in (*part.parameters(), *part.buffers())
-        ):
+        tensors = [*part.parameters(), *part.buffers()] if isinstance(part, nn.Module) else []
+        if any(x.is_meta for x in tensors):
             raise ValueError(f"the {role} {name_of(part)} is on the meta device, and has no values")
     if runs_as(channel, TwoSourceChannel):
         if channel.order != transmitter.order:
@@ -168,7 +167,6 @@ def _check_fit(link: Link) -> None:
             f"the receiver is for (k, symbols, order) = {expected}, but the transmitter has "
             f"{sizes}; {advice}"
         )
-    if runs_as(transmitter, Transmitter) and not torch.equal(
-        transmitter.positions.cpu(), link.loop.positions.cpu()
-    ):
+    positions = link.loop.positions.cpu()
+    if runs_as(transmitter, Transmitter) and not positions.equal(transmitter.positions.cpu()):
         raise ValueError(f"the receiver is for another interleaver or puncturing; {advice}")

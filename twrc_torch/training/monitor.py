@@ -63,10 +63,8 @@ class Monitor(lightning.Callback):
             trainer.logger.experiment.flush()
             with replacing(self.folder / CHECKPOINT) as temporary:
                 trainer.save_checkpoint(temporary)
-        else:
-            trainer.save_checkpoint(
-                self.folder / CHECKPOINT
-            )  # every rank must call; only one writes
+        else:  # every rank must call; only one writes
+            trainer.save_checkpoint(self.folder / CHECKPOINT)
 
     def _measure(self, name: str, label: str) -> None:
         link, frames = self.links[name], self.schedule.validate_frames

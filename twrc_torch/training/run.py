@@ -102,9 +102,8 @@ def _what_to_train(request: Request, plan: Recipe, given: Mapping[str, Any]) -> 
                 f"loss {plan.loss} trains only a likelihood; {name_of(receiver)} has other "
                 "parameters, and needs loss end-to-end"
             )
-        return place, plan if place == "likelihood" else dataclasses.replace(
-            plan, loss="end-to-end"
-        )
+        loss = plan.loss if place == "likelihood" else "end-to-end"
+        return place, dataclasses.replace(plan, loss=loss)
     if scenario.n0_scale != 1 and plan.learn == "likelihood":
         raise ValueError(f"n0_scale must be 1 to train a likelihood, got {scenario.n0_scale}")
     unused = [name for name in _NETWORK if name in given]
