@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map, tree_map_only
 
 from twrc_torch._checks import check_finite, check_indices
 from twrc_torch._parts import check_output, checked_logs, is_stock, name_of, runs_as, unpacked
@@ -18,7 +17,7 @@ from twrc_torch.evaluation.precision import input_precision, loop_precision, to_
 from twrc_torch.evaluation.torch_state import seed_globally
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.receivers.base import Receiver
-from twrc_torch.receivers.evidence import Evidence, Observed
+from twrc_torch.receivers.evidence import Evidence, frame_tensors, map_frames
 from twrc_torch.receivers.loop import Decoded, IterativeLoop
 
 
@@ -36,11 +35,6 @@ def xor_of(sent: Tensor) -> Tensor:
 
 def pieces(frames: range, size: int) -> Iterator[range]:
     return (frames[start : start + size] for start in range(0, len(frames), size))
-
-
-def _copied(tensors: Any) -> Any:
-    """A user's part may work in place on what it gets, or return the same buffer every time."""
-    return tree_map_only(Tensor, torch.clone, tensors)
 
 
 class Link(nn.Module):
@@ -113,7 +107,7 @@ class Link(nn.Module):
         transmitter = self.transmitter
         if is_stock(transmitter):
             return transmitter(bits)
-        messages = _copied(bits.flatten(0, 1))
+        messages = bits.flatten(0, 1).clone()  # a part that works in place must not alter the truth
         tones = transmitter(messages)
         what = f"the tones of the transmitter {name_of(transmitter)}"
         check_output(what, tones, (len(messages), transmitter.symbols), self.device)
@@ -127,7 +121,7 @@ class Link(nn.Module):
         if not self.own_channel:
             return self.channel(first, second, n0, draws)
         generator = torch.Generator(self.device).manual_seed(draws.torch_seed("channel"))
-        output = self.channel(*_copied((first, second)), n0, generator)
+        output = self.channel(*map_frames(torch.clone, (first, second)), n0, generator)
         y, gains = unpacked("channel", self.channel, output, "y", "gains or None")
         self._check_received("y", y, (*first.shape, self.transmitter.order))
         if self.stock_likelihood and not y.is_complex():
@@ -170,7 +164,7 @@ class Link(nn.Module):
         self._check_frames(frames, sent)
         if isinstance(evidence, Tensor):
             return evidence.to(self.loop_precision)
-        return Observed(_copied(evidence.observation), evidence.table.to(self.loop_precision))
+        return evidence._replace(table=evidence.table.to(self.loop_precision))
 
     def _check_frames(self, frames: torch.Size, sent: Frames) -> None:
         if frames != (len(sent.bits),):
@@ -186,7 +180,7 @@ class Link(nn.Module):
         output = self.receiver(*self.observation(sent, n0))
         return checked_logs(
             f"the LLRs of the receiver {name_of(self.receiver)}",
-            _copied(output.llr if isinstance(output, Decoded) else output),
+            output.llr if isinstance(output, Decoded) else output,
             shape=(len(sent.bits), self.transmitter.k),
             device=self.device,
         )
@@ -203,14 +197,15 @@ class Link(nn.Module):
             ends = frames.start // self.chunk, -(-frames.stop // self.chunk)
             drawn = range(ends[0] * self.chunk, ends[1] * self.chunk)
 
-        def joined(*parts: Any) -> Any:
-            if not isinstance(parts[0], Tensor) or parts[0].dim() == 0:
-                return parts[0]
-            whole = torch.cat(parts) if len(parts) > 1 else parts[0]
-            return whole.narrow(0, frames.start - drawn.start, len(frames))
-
-        sent = (self.send(n0, self.draws(drawn_at, piece)) for piece in pieces(drawn, self.chunk))
-        return tree_map(joined, *[(measure(chunk, n0), chunk.bits) for chunk in sent])
+        joined = None
+        for piece in pieces(drawn, self.chunk):
+            sent = self.send(n0, self.draws(drawn_at, piece))
+            chunk = measure(sent, n0), sent.bits
+            if joined is None:
+                joined = map_frames(lambda x: x.new_empty(len(drawn), *x.shape[1:]), chunk)
+            for whole, part in zip(frame_tensors(joined), frame_tensors(chunk), strict=True):
+                whole.narrow(0, piece.start - drawn.start, len(piece)).copy_(part)
+        return map_frames(lambda x: x.narrow(0, frames.start - drawn.start, len(frames)), joined)
 
     def decode(self, ebn0_db: float, frames: range) -> tuple[Tensor, Tensor]:
         """The receiver's LLRs, and the messages [frames, terminals, k]."""

@@ -94,7 +94,7 @@ def _outputs(link: Link, sent: Frames, n0: float) -> Iterator[tuple[str, Tensor]
     if (gains := link.observation(sent, n0)[2]) is not None:
         yield "channel gains", gains.clone()
     if link.loop is None:
-        yield "receiver", link.llrs(sent, n0)
+        yield "receiver", link.llrs(sent, n0).clone()
         return
     evidence = link.evidence(sent, n0)
     metrics = {"likelihood": metrics_of(evidence).flatten(2)}

@@ -24,7 +24,7 @@ def screen(link: Link, ebn0_db: float) -> None:
         sent = link.send(n0, link.draws(ebn0_db, _FRAMES))
         if interrupted:  # as by another thread
             link.send(n0, link.draws(ebn0_db, _FRAMES).branch("other"))
-        return link.llrs(sent, link.noise_density(ebn0_db))
+        return link.llrs(sent, link.noise_density(ebn0_db)).clone()
 
     with forked_rng(link.device):
         alone = run()  # the first call may fill a cache

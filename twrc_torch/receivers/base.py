@@ -4,7 +4,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from twrc_torch._checks import check_tensor
 from twrc_torch._parts import check_call, checked_logs, is_stock, name_of, runs_as
@@ -12,7 +11,7 @@ from twrc_torch.demodulation.observation import Observation
 from twrc_torch.demodulation.somap import SOMAP, bounded, classes_of
 from twrc_torch.demodulation.tones import ToneLikelihood
 from twrc_torch.modulation.transmitter import Transmitter
-from twrc_torch.receivers.evidence import Evidence, Observed, check_frames_first
+from twrc_torch.receivers.evidence import Evidence, Observed, check_frames_first, map_frames
 from twrc_torch.receivers.loop import Decoded, IterativeLoop
 
 
@@ -86,11 +85,7 @@ class Receiver(nn.Module):
             n0 = n0.expand(*batch, self.frame_shape[0])
         observed = Observed(Observation(y, n0, gains), table)
         check_frames_first(f"for the somap {name_of(self.loop.somap)}, y", observed, batch)
-
-        def flattened(x: Tensor) -> Tensor:
-            return x.reshape(-1, *x.shape[len(batch) :]) if x.dim() else x
-
-        return tree_map_only(Tensor, flattened, observed), batch
+        return map_frames(lambda x: x.reshape(-1, *x.shape[len(batch) :]), observed), batch
 
     def _check(self, y: Tensor) -> None:
         check_tensor("y", y)

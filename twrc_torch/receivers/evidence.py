@@ -1,8 +1,8 @@
 """What a receiver keeps of its frames while it iterates."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
@@ -23,17 +23,24 @@ def metrics_of(evidence: Evidence) -> Tensor:
     return evidence if isinstance(evidence, Tensor) else evidence.table
 
 
-def check_frames_first(what: str, tensors: Any, frames: tuple[int, ...]) -> None:
-    for x in tree_leaves(tensors):
-        if isinstance(x, Tensor) and x.dim() and x.shape[: len(frames)] != frames:
+def frame_tensors(nested: Any) -> list[Tensor]:
+    """The tensors within tuples, lists and dicts, but for scalars, which all frames share."""
+    return [x for x in tree_leaves(nested) if isinstance(x, Tensor) and x.dim()]
+
+
+def map_frames(function: Callable[[Tensor], Tensor], nested: Any) -> Any:
+    """The same structure, with `function` applied to its `frame_tensors`."""
+    return tree_map_only(Tensor, lambda x: function(x) if x.dim() else x, nested)
+
+
+def select_frames(nested: Any, index: Tensor) -> Any:
+    return map_frames(lambda x: x.index_select(0, index), nested)
+
+
+def check_frames_first(what: str, nested: Any, frames: tuple[int, ...]) -> None:
+    for x in frame_tensors(nested):
+        if x.shape[: len(frames)] != frames:
             raise ValueError(
                 f"{what} must start with the axis of the frames, {list(frames)}, so that finished "
                 f"ones can be dropped; got shape {list(x.shape)}"
             )
-
-
-def select_frames(tensors: Any, index: Tensor) -> Any:
-    """Those frames of a tensor, or of each one in nested tuples, lists and dicts."""
-    return tree_map_only(
-        torch.Tensor, lambda x: x.index_select(0, index) if x.dim() else x, tensors
-    )
