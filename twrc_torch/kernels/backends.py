@@ -80,18 +80,3 @@ def describe(path: str) -> str:
     if path == "triton":
         return "triton (interpreter)" if triton_is_interpreted() else "triton (GPU kernels)"
     return "torch (plain torch operations)"
-
-
-def resolve_device(name: str | torch.device) -> torch.device:
-    """`auto` is a GPU if there is one: under torchrun, that of this process."""
-    gpus = torch.cuda.device_count()
-    if name == "auto":
-        name = "cuda" if gpus else "cpu"
-    allowed = ["auto", "cpu"] + ["cuda"] * bool(gpus) + [f"cuda:{i}" for i in range(gpus)]
-    allowed += ["mps"] * torch.backends.mps.is_available()
-    if str(name) not in allowed:
-        absent = "no such GPU is present: " if str(name).startswith(("cuda", "mps")) else ""
-        raise ValueError(f"{absent}device must be one of {', '.join(allowed)}; got {str(name)!r}")
-    if str(name) == "cuda":
-        return torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % gpus)
-    return torch.device("mps", 0) if str(name) == "mps" else torch.device(name)

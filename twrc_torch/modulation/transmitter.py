@@ -65,6 +65,8 @@ class Transmitter(nn.Module):
         self.n = check_integer("the length of positions", len(positions), 1, MAX_N)
         self.symbols = -(-self.n // self.bits_per_symbol)
         self.register_buffer("positions", positions.long().clone())
+        if encoder == "turbo":
+            self.encoder.to(positions.device)
         self.register_load_state_dict_post_hook(check_loaded_positions)
 
     def _sent_positions(self, n: int | None) -> Tensor:

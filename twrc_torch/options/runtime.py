@@ -6,6 +6,7 @@ import torch
 
 from twrc_torch.evaluation import cluster
 from twrc_torch.kernels import backends
+from twrc_torch.kernels.devices import resolve_device
 from twrc_torch.options.fields import Options, choice, integer, option, text
 
 
@@ -22,7 +23,7 @@ class Runtime(Options):
     @property
     def torch_device(self) -> torch.device:
         on_cpu = self.device == "auto" and self.backend == "cpu"
-        return backends.resolve_device("cpu" if on_cpu else self.device)
+        return resolve_device("cpu" if on_cpu else self.device)
 
     @property
     def path(self) -> str:

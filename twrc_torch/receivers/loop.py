@@ -73,6 +73,7 @@ class IterativeLoop(nn.Module):
             decoder, self.iterations = _NoDecoder(), 1
         elif decoder is None and isinstance(transmitter.encoder, TurboEncoder):
             decoder = TurboDecoder(transmitter.k, max_log=max_log, backend=backend)
+            decoder.to(transmitter.positions.device)
         elif not hasattr(decoder, "step"):
             raise ValueError(
                 f"the code {name_of(transmitter.encoder)} needs a receiver whose `code_decoder` "

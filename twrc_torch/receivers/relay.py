@@ -62,6 +62,7 @@ class RelayReceiver(Receiver):
             )
         if not callable(likelihood):
             likelihood = analytic_likelihood(str(likelihood), backend=backend)
+            likelihood.to(transmitter.positions.device)
         loop = IterativeLoop(
             transmitter,
             somap=somap,

@@ -47,7 +47,7 @@ class TerminalReceiver(Receiver):
                 rician_factor=rician_factor,
                 terminals=1,
                 backend=backend,
-            )
+            ).to(transmitter.positions.device)
         elif (energy, fading, rician_factor) != (1.0, "rayleigh", 10.0):
             raise ValueError("energy, fading and rician_factor cannot go with a likelihood module")
         loop = IterativeLoop(

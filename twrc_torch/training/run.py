@@ -26,6 +26,7 @@ from twrc_torch.options.config_file import read_options
 from twrc_torch.options.identity import OWN
 from twrc_torch.options.objects import refuse_replaced
 from twrc_torch.options.request import Request, read_request
+from twrc_torch.options.runtime import Runtime
 from twrc_torch.receivers.weights import IterationWeights
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display
@@ -56,6 +57,7 @@ def train(recipe: str | Path | None = None, *, verbose: bool = False, **options:
     request, runtime = _with_new_model(asked, plan), asked.runtime
     devices = int(os.environ.get("LOCAL_WORLD_SIZE", parallelism.devices))
     processes = int(os.environ.get("WORLD_SIZE", devices))
+    _check_devices(runtime, devices)
     leader = not int(os.environ.get("RANK", os.environ.get("LOCAL_RANK", 0)))
     threads = runtime.threads or max(torch.get_num_threads() // devices, 1)
     display = Display(verbose and leader)
@@ -89,6 +91,18 @@ def train(recipe: str | Path | None = None, *, verbose: bool = False, **options:
         return link.receiver
     given = learner.model in (asked.scenario.demapper, asked.scenario.weights)
     return learner.model if given else learner.model.eval()
+
+
+def _check_devices(runtime: Runtime, devices: int) -> None:
+    if devices == 1 or runtime.torch_device.type != "cuda":
+        return
+    if ":" in runtime.device:
+        raise ValueError(
+            f"{devices} processes cannot share {runtime.device}; give --device cuda, and choose "
+            "the GPUs with CUDA_VISIBLE_DEVICES"
+        )
+    if devices > (gpus := torch.cuda.device_count()):
+        raise ValueError(f"devices must be at most {gpus}, the number of GPUs; got {devices}")
 
 
 def _what_to_train(request: Request, plan: Recipe, given: Mapping[str, Any]) -> tuple[str, Recipe]:

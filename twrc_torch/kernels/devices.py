@@ -1,0 +1,44 @@
+"""Chooses a device, and makes sure that it starts."""
+
+import functools
+import os
+import warnings
+
+import torch
+
+
+def resolve_device(name: str) -> torch.device:
+    """`auto` is a GPU if one starts: under torchrun, that of this process."""
+    if name == "cpu":
+        return torch.device("cpu")
+    gpus = torch.cuda.device_count()
+    allowed = ["auto", "cpu", *(["cuda"] if gpus else []), *(f"cuda:{i}" for i in range(gpus))]
+    if name not in allowed:
+        reason = "no such GPU is present: " if name.startswith("cuda") else ""
+        if name.startswith("mps"):
+            reason = "mps lacks float64, which rates, oracles and probes need: "
+        raise ValueError(f"{reason}device must be one of {', '.join(allowed)}; got {name!r}")
+    if not gpus:
+        return torch.device("cpu")
+    index = int(name.partition(":")[2] or int(os.environ.get("LOCAL_RANK", 0)) % gpus)
+    fault = _fault_of(index)
+    if fault and name != "auto":
+        raise ValueError(f"cuda:{index} cannot start ({fault}); use --device cpu")
+    if fault:
+        _warn_once(f"cuda:{index} cannot start ({fault}); using the CPU")
+    return torch.device("cpu") if fault else torch.device("cuda", index)
+
+
+@functools.cache
+def _fault_of(index: int) -> str | None:
+    """A GPU is counted even if its driver is too old, or torch has no code for it."""
+    try:
+        torch.ones(1, device=torch.device("cuda", index)).add(1).item()
+    except Exception as error:  # torch raises several kinds, AssertionError among them
+        return str(error).strip().partition("\n")[0] or type(error).__name__
+    return None
+
+
+@functools.cache
+def _warn_once(message: str) -> None:
+    warnings.warn(message, stacklevel=3)
