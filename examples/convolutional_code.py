@@ -38,13 +38,10 @@ class Convolutional(nn.Module):
 
 
 def link():
-    code = Convolutional(k=100)
-    transmitter = twrc.Transmitter(order=8, k=code.k, encoder=code)
-    receiver = twrc.RelayReceiver(transmitter, code_decoder=code, iterations=4)
-    return {"transmitter": transmitter, "receiver": receiver}
+    return {"transmitter": twrc.Transmitter(order=8, k=100, encoder=Convolutional(100))}
 
 
 if __name__ == "__main__":
-    results = twrc.ber_sweep(**link(), ebn0=13)
+    results = twrc.ber_sweep(**link(), iterations=4, ebn0=13)
     for iteration in (1, 4):
         print(f"iteration {iteration}: BER {results.curve(iteration)[0][1].ber.value:.4f}")

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from convolutional_code import Convolutional
 from own_channel import Nakagami
 from torch import nn
 from two_antennas import two_antennas
@@ -124,8 +123,8 @@ def keeps_bad_state(observation, table, prior, iteration, state):
         ({"transmitter": nn.Identity()}, "Identity needs the attributes order, k and symbols"),
         ({"transmitter": Faulty(TX, abs)}, "needs a receiver too"),
         (
-            {"transmitter": twrc.Transmitter(4, 9, encoder=Convolutional(9))},
-            "Convolutional needs a receiver whose `code_decoder`",
+            {"transmitter": twrc.Transmitter(4, 9, encoder=nn.Flatten())},
+            "Flatten needs a `step` method",
         ),
     ],
 )

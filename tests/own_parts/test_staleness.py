@@ -51,6 +51,7 @@ EDITS = {
     "a stock part within it": ("Channel(4)", "Channel(4, 'rician')"),
     "a rare event's attribute": ("outage=1e-4", "outage=2e-4"),
     "a rare event's literal": ("0.0002", "0.0003"),
+    "the end of a block": ("y = 0 * y\n", "y = 0 * y\n        y[60:] = 0\n"),
     "one iteration of the somap": ("!= 9", "!= 1"),
     "the interleaver": ("seed=0", "seed=1"),
 }

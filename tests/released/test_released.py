@@ -37,6 +37,7 @@ def test_flags_keep_their_defaults():
 def test_sweeps_resume(stored_run, name):
     folder, (sweep, options) = stored_run(name), cases.SWEEPS[name]
     before = twrc.Results.load(folder).points
+    assert sweep(**options).points == before
     longer = options | {"ebn0": 15, "max_frames": 200}
     resumed = sweep(**longer, save=True)
     assert resumed.folder == folder and resumed.points[12] == before[12]

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from twrc_torch._parts import is_stock, name_of
 from twrc_torch._randomness import Draws
-from twrc_torch.evaluation.batch_sizes import block_size
+from twrc_torch.evaluation.batch_sizes import MAX_BLOCK, block_size
 from twrc_torch.evaluation.constants import ConstantsInUse, stored_numbers
 from twrc_torch.evaluation.link import Frames, Link
 from twrc_torch.evaluation.torch_state import forked_rng, seed_globally, torch_threads
@@ -37,6 +37,8 @@ def probe(link: Link, n0: float) -> Probe:
             with contextlib.suppress(Exception):  # a part need only work where it is asked to
                 more = _sketches(link, worse * n0, constants)
                 outputs = {name: sketch + more[name] for name, sketch in outputs.items()}
+        block = link.send(n0, _draws(link, n0, MAX_BLOCK)).y  # more frames, for rare events
+        outputs["channel block"] = _sketch(block, block)
     # What a call changes, such as a counter, is no setting.
     numbers = dict(sorted(before.items() & stored_numbers(link).items()))
     return {"outputs": outputs, "constants": constants.values(), "numbers": numbers}
@@ -75,11 +77,16 @@ def _agree(then: Sketch, now: Sketch) -> bool:
     return bool((change <= allowed).all())
 
 
+def _draws(link: Link, n0: float, most: int) -> Draws:
+    """Other frames for every noise density."""
+    frames = min(block_size(link.transmitter.symbols, link.transmitter.order), most)
+    return Draws(f"probe {frames} at {n0:.6g}", range(frames), link.device, link.backend)
+
+
 def _sketches(link: Link, n0: float, constants: ConstantsInUse) -> dict[str, Sketch]:
-    frames = min(block_size(link.transmitter.symbols, link.transmitter.order), _FRAMES)
     seed_globally(0, link.device)
     with constants:
-        sent = link.send(n0, Draws("probe", range(frames), link.device, link.backend))
+        sent = link.send(n0, _draws(link, n0, _FRAMES))
         nudged_frames = sent._replace(y=_nudged(sent.y))
         exact = dict(_outputs(link, sent, n0))
     nudged = dict(_outputs(link, nudged_frames, n0))

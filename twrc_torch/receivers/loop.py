@@ -67,6 +67,8 @@ class IterativeLoop(nn.Module):
     ) -> None:
         super().__init__()
         self.iterations = check_integer("iterations", iterations, 1, MAX_ITERATIONS)
+        if decoder is None and hasattr(transmitter.encoder, "step"):
+            decoder = transmitter.encoder
         if decoder is not None and max_log:
             warnings.warn(f"max_log has no effect on the given {name_of(decoder)}", stacklevel=3)
         if decoder is None and isinstance(transmitter.encoder, nn.Identity):
@@ -76,8 +78,8 @@ class IterativeLoop(nn.Module):
             decoder.to(transmitter.positions.device)
         elif not hasattr(decoder, "step"):
             raise ValueError(
-                f"the code {name_of(transmitter.encoder)} needs a receiver whose `code_decoder` "
-                f"has a `step` method, got {decoder and name_of(decoder)}"
+                f"the code {name_of(transmitter.encoder)} needs a `step` method, of its own or in "
+                f"the receiver's `code_decoder`; got {decoder and name_of(decoder)}"
             )
         if weights is not None and not isinstance(decoder, TurboDecoder):
             raise ValueError("iteration weights need the turbo decoder")

@@ -27,6 +27,7 @@ class RelayReceiver(Receiver):
         max_log: use max-log in the constituent decoders.
         weights: trainable scales for each iteration.
         code_decoder: replaces the turbo decoder; any module with a `step` like TurboDecoder's.
+            An encoder that has one is its own decoder.
         somap: replaces the demapper inside the loop; any module with a `forward` like SOMAP's.
 
     >>> import torch
