@@ -31,12 +31,14 @@ def batch_sizes(
 
     loop, steps = receiver.loop, transmitter.k + 3
     front = symbols * order * 4 * (order + 12)
+    cache = 2**25
     if not isinstance(receiver.likelihood, ToneLikelihood):
         front += _learned_bytes(symbols, order)
+        cache *= 2  # smaller chunks would spend their time in Python
     metrics = 4 * symbols * order**loop.users
     if path == "cpu" and loop.has_stock_parts:
         # Chunks that stay in the cache; batches long enough to keep the vector lanes full.
-        return _fitting(2**25, front, 1, 128), _fitting(2**25, metrics, 16, 512)
+        return _fitting(cache, front, 1, 128), _fitting(2**25, metrics, 16, 512)
     if path != "cpu":
         front += symbols * order * 1000  # random words and quadrature nodes
     trellis = 16 * 16**loop.users if path == "torch" else 4 * 8**loop.users
@@ -45,9 +47,8 @@ def batch_sizes(
     if not runs_as(loop.somap, SOMAP):
         frame += _learned_bytes(symbols, order)
     if budget is None:
-        return _fitting(2**25 if path == "cpu" else 2**28, front, 1, 64), _fitting(
-            2**28, frame, 1, 1024
-        )
+        chunk = _fitting(cache if path == "cpu" else 2**28, front, 1, 64)
+        return chunk, _fitting(2**28, frame, 1, 1024)
     return _fitting(budget, front, 1, 2**14), _fitting(budget, frame, 1, 2**16)
 
 
