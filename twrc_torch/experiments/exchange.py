@@ -70,13 +70,10 @@ class _Hop:
             ),
             backend=link.backend,
         ).to(link.device)
-        shared_options = ("csi", "n0_scale", "iterations", "feedback", "early_stop", "max_log")
-        analytic = Scenario(
-            terminals=1, **{name: getattr(scenario, name) for name in shared_options}
-        )
-        self.receiver = build_receiver(analytic, self.transmitter, self.channel, link.backend).to(
-            link.device
-        )
+        copied = ("csi", "n0_scale", "iterations", "feedback", "early_stop", "max_log")
+        analytic = Scenario(terminals=1, **{name: getattr(scenario, name) for name in copied})
+        self.receiver = build_receiver(analytic, self.transmitter, self.channel, link.backend)
+        self.receiver.to(link.device)
 
     def __call__(self, bits: Tensor, n0: float, draws: Draws) -> Tensor:
         y, gains = self.channel(self.transmitter(bits), None, n0, draws)

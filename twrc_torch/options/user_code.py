@@ -112,9 +112,8 @@ def _importing_from(folder: Path) -> Iterator[None]:
     finally:
         sys.dont_write_bytecode = writing
         sys.path.remove(str(folder))
-        if (
-            str(folder) not in sys.path
-        ):  # last, for imports inside functions, where it hides nothing
+        # It stays for imports inside functions, but last, where it hides nothing.
+        if str(folder) not in sys.path:
             sys.path.append(str(folder))
             _added_paths.append(str(folder))
 
