@@ -106,11 +106,17 @@ def _sweep(setup: Setup, start: int, effort: Effort, options: dict[str, Any]) ->
         "max_frames": effort.frames,
         "min_ber": effort.min_ber,
     }
-    for _ in range(5):
+    for attempt in range(1, 8):
         request, stopping = read_request(options, Stopping)
         results = count_errors(request, stopping, True, Display(False), report=write_scalars)
         if results.ebn0_for(ber=TARGET_BER):
             break
-        # The last point saw no error, so it cannot bracket the target: give it more frames.
-        options |= {"ebn0": max(results.points), "max_frames": 2 * options["max_frames"]}
+        # The last point saw no error, so it cannot bracket the target: give it more frames, and
+        # if that is not enough, go halfway back to the last one that did.
+        erred = [ebn0 for ebn0, counts in results.curve() if counts.bit_errors]
+        if attempt < 5 or not erred:
+            options |= {"ebn0": max(results.points), "max_frames": 2 * options["max_frames"]}
+        else:
+            clean = min((x for x in results.points if x > erred[-1]), default=erred[-1])
+            options |= {"ebn0": (erred[-1] + clean) / 2}
     return results
