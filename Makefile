@@ -3,7 +3,7 @@ VENV ?= .venv
 # A pip requirement; for example TORCH=torch==2.9.1 picks that release.
 TORCH ?= torch>=2.9
 BIN := $(VENV)/bin
-BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard twrc_torch/kernels/csrc/*)
+BUILD_INPUTS := pyproject.toml CMakeLists.txt $(shell find twrc_torch/kernels/csrc -type f)
 
 .PHONY: run install test test-slow lint benchmark
 

@@ -8,6 +8,7 @@ from twrc_torch.coding.turbo import TurboDecoder
 from twrc_torch.demodulation.likelihoods import analytic_likelihood
 from twrc_torch.demodulation.oracle import OracleLikelihood
 from twrc_torch.demodulation.somap import SOMAP
+from twrc_torch.evaluation import self_check as _self_check  # noqa: F401  (guards every GPU)
 from twrc_torch.evaluation.results import Results
 from twrc_torch.experiments.ber import ber_sweep
 from twrc_torch.experiments.exchange import exchange_sweep

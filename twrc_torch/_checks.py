@@ -1,8 +1,10 @@
 """Argument checks whose errors name the value and what is allowed."""
 
+import contextlib
+import contextvars
 import math
 import numbers
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import TypeVar
 
 import torch
@@ -12,6 +14,7 @@ from torch._subclasses.fake_tensor import FakeTensor
 MAX_ORDER = 256
 MAX_ITERATIONS = 1000
 _Function = TypeVar("_Function", bound=Callable)
+_trusted = contextvars.ContextVar("trusted", default=False)
 
 
 def check_integer(name: str, value: object, low: int, high: int) -> int:
@@ -56,9 +59,21 @@ def constant_when_compiled(function: _Function) -> _Function:
     return function
 
 
+@contextlib.contextmanager
+def values_trusted(trusted: bool = True) -> Iterator[None]:
+    """For tensors that only stock parts have made: looking at values makes a GPU's host wait."""
+    token = _trusted.set(trusted)
+    try:
+        yield
+    finally:
+        _trusted.reset(token)
+
+
 def has_values(x: Tensor) -> bool:
-    """False while tracing and for placeholder tensors, when only shapes can be checked."""
-    return not (torch.compiler.is_compiling() or x.is_meta or isinstance(x, FakeTensor))
+    """False while tracing, and for placeholder or trusted tensors: only shapes are checked then."""
+    if torch.compiler.is_compiling():
+        return False
+    return not (x.is_meta or isinstance(x, FakeTensor) or _trusted.get())
 
 
 def check_tensor(name: str, x: object) -> None:
@@ -117,10 +132,12 @@ def as_noise_density(n0: float | Tensor, like: Tensor, shape: Sequence[int]) -> 
         if n0.dim() > len(shape) or any(size not in (1, full) for size, full in sizes):
             raise ValueError(f"n0 must broadcast to shape {list(shape)}, got {list(n0.shape)}")
         return n0.to(like)
+    check_noise_density(n0, like.dtype)
+    return like.new_full((), n0)
+
+
+def check_noise_density(n0: float, dtype: torch.dtype) -> None:
     if not 0 < n0 < math.inf:
         raise ValueError(f"n0 must be positive and finite, got {n0}")
-    if not torch.finfo(like.dtype).tiny <= n0 <= torch.finfo(like.dtype).max:
-        raise ValueError(
-            f"n0 must be within the range of {like.dtype}, got {n0}; rescale the signal"
-        )
-    return like.new_full((), n0)
+    if not torch.finfo(dtype).tiny <= n0 <= torch.finfo(dtype).max:
+        raise ValueError(f"n0 must be within the range of {dtype}, got {n0}; rescale the signal")

@@ -5,6 +5,8 @@ that is its LLR, width 1. For a pair of bits, v = 2 b1 + b2, the width is 3. Ind
 messages add, and zero says nothing.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -21,11 +23,19 @@ def to_log_weights(message: Tensor) -> Tensor:
     return weights - weights.detach().amax(-1, keepdim=True)
 
 
-def from_log_weights(weights: Tensor) -> Tensor:
-    if weights.shape[-1] > 2:
-        # Against a value 0 that is all but impossible, float32 could not tell the others apart.
-        weights = (weights - weights.amax(-1, keepdim=True)).clamp_min(-4 * LLR_LIMIT)
-    return weights.narrow(-1, 1, weights.shape[-1] - 1) - weights.narrow(-1, 0, 1)
+def loosest_limit(users: int) -> float:
+    """Against a pair (0, 0) that is all but impossible, float32 could not tell the others apart."""
+    return math.inf if users == 1 else 4 * LLR_LIMIT
+
+
+def from_log_weights(weights: Tensor, limit: float | None = None) -> Tensor:
+    """Leaves no value less likely than the best by more than `limit`."""
+    width = weights.shape[-1] - 1
+    limit = limit or loosest_limit(width.bit_length())
+    if width > 1:
+        weights = (weights - weights.amax(-1, keepdim=True)).clamp_min(-limit)
+    message = weights.narrow(-1, 1, width) - weights.narrow(-1, 0, 1)
+    return message.clamp(-limit, limit) if width == 1 and limit < math.inf else message
 
 
 def saturate(message: Tensor) -> Tensor:
@@ -33,7 +43,7 @@ def saturate(message: Tensor) -> Tensor:
     if users_of(message) == 1:
         return message.clamp(-LLR_LIMIT, LLR_LIMIT)
     weights = torch.nn.functional.pad(message.clamp(-CERTAIN, CERTAIN), (1, 0))
-    return from_log_weights((weights - weights.amax(-1, keepdim=True)).clamp_min(-LLR_LIMIT))
+    return from_log_weights(weights, LLR_LIMIT)
 
 
 def xor_llr(message: Tensor) -> Tensor:

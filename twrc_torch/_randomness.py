@@ -12,9 +12,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from twrc_torch.kernels import backends, native
+from twrc_torch.kernels import backends
+from twrc_torch.kernels.launch import launch
 
 MAX_FRAMES = 2**32
+KERNEL_GRAIN = 2**17  # numbers that are worth a CPU thread
 _WORD = 0xFFFFFFFF
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 
@@ -64,12 +66,15 @@ class Draws:
 
     def words(self, stream: str, size: int) -> Tensor:
         """Uniform 32-bit integers [frames, size]."""
-        if not backends.native_on(self.backend, self.device):
+        if not self._path:
             return self._blocks(stream, size)[0]
-        return self._fill("random_words", stream, size, torch.int64)
+        return self._fill("random_words", stream, size, self._empty(size, torch.int64))
 
     def bits(self, stream: str, size: int) -> Tensor:
         """Fair bits [frames, size], uint8."""
+        if self._path:
+            out = self._empty(size, torch.uint8)
+            return self._fill("random_bits", stream, -(-size // 32), out, size)
         words = self.words(stream, -(-size // 32))
         octets = words.to(torch.int32).view(torch.uint8)
         shifts = torch.arange(8, dtype=torch.uint8, device=self.device).unsqueeze(-1)
@@ -82,12 +87,21 @@ class Draws:
     def normal(self, stream: str, *shape: int) -> Tensor:
         """Circular Gaussians of unit variance, complex64 [frames, *shape]."""
         size = math.prod(shape)
-        if backends.native_on(self.backend, self.device):
-            return self._fill("random_normal", stream, size, torch.complex64).unflatten(1, shape)
+        if self._path:
+            out = self._empty(size, torch.complex64)
+            return self._fill("random_normal", stream, size, out).unflatten(1, shape)
         for_power, for_phase = self._blocks(stream, size)
         uniform = ((for_power >> 1).float() + 0.5) * 2.0**-31
         phase = for_phase.to(torch.int32).float() * (math.pi * 2.0**-31)
         return torch.polar(uniform.log().abs().sqrt(), phase).unflatten(1, shape)
+
+    def origin(self, stream: str) -> tuple[int, int, int]:
+        """What a kernel needs to draw a stream by itself: the key, and the first frame."""
+        return (*self._key(stream), self.frames.start)
+
+    @property
+    def _path(self) -> str | None:
+        return backends.kernels_on(self.backend, self.device)
 
     def _key(self, stream: str) -> tuple[int, int]:
         digest = hashlib.sha256(f"{self.seed}/{stream}".encode()).digest()
@@ -97,7 +111,12 @@ class Draws:
         frame = torch.arange(self.frames.start, self.frames.stop, device=self.device)
         return threefry(self._key(stream), frame[:, None], torch.arange(size, device=self.device))
 
-    def _fill(self, kernel: str, stream: str, size: int, dtype: torch.dtype) -> Tensor:
-        out = torch.empty(len(self.frames), size, dtype=dtype, device=self.device)
-        native.call(kernel, out, *self._key(stream), self.frames.start, len(self.frames), size)
+    def _empty(self, size: int, dtype: torch.dtype) -> Tensor:
+        return torch.empty(len(self.frames), size, dtype=dtype, device=self.device)
+
+    def _fill(self, kernel: str, stream: str, blocks: int, out: Tensor, *more: int) -> Tensor:
+        """`blocks` of the generator are drawn for each frame."""
+        path, items = backends.resolve(self.backend, self.device), len(self.frames) * blocks
+        origin = self.origin(stream)
+        launch(path, kernel, out, *origin, blocks, *more, items=items, grain=KERNEL_GRAIN)
         return out

@@ -63,6 +63,10 @@ class Impairments:
         """The noise density in a burst, over N0."""
         return 1 + 10 ** (self.burst_db / 10)
 
+    @property
+    def has_offsets(self) -> bool:
+        return bool(any(self.frequency_offset) or self.offset_spread or self.timing_offset)
+
     def noise_density(self, n0: Tensor, draws: Draws, symbols: int) -> Tensor:
         if not self.burst_probability:
             return n0
@@ -77,7 +81,7 @@ class Impairments:
 
     def add_signals(self, noise: Tensor, tones: Tensor, gains: Tensor, draws: Draws) -> Tensor:
         """Adds signals with tones and gains [frames, symbols, 2] to [frames, symbols, M]."""
-        if not (any(self.frequency_offset) or self.offset_spread or self.timing_offset):
+        if not self.has_offsets:
             return noise.scatter_add_(-1, tones, gains)
         offsets = self.offsets(draws, noise.real.dtype)
         for terminal, (tone, gain) in enumerate(

@@ -5,11 +5,18 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._checks import as_noise_density, bits_per_symbol, check_energy, check_indices
-from twrc_torch._randomness import Draws
+from twrc_torch._checks import (
+    as_noise_density,
+    bits_per_symbol,
+    check_energy,
+    check_indices,
+    check_noise_density,
+)
+from twrc_torch._randomness import KERNEL_GRAIN, Draws
 from twrc_torch.channels.fading import Fading
 from twrc_torch.channels.impairments import Impairments
 from twrc_torch.kernels import backends
+from twrc_torch.kernels.launch import Rows, launch
 
 
 class TwoSourceChannel(nn.Module):
@@ -71,19 +78,62 @@ class TwoSourceChannel(nn.Module):
                 "both terminals' tones must have one shape [..., symbols ≥ 1], "
                 f"got {list(first.shape)} and {list(second.shape)}"
             )
-        symbols = first.shape[-1]
-        tones = torch.stack([first, second], dim=-2).long().reshape(-1, 2, symbols).mT
-        draws = Draws.of(generator, len(tones), tones.device, self.backend)
-        noise_density = as_noise_density(n0, self.energy, first.shape)
-        if noise_density.dim():
-            noise_density = noise_density.expand(first.shape).reshape(-1, symbols, 1)
-
-        dtype = torch.complex128 if self.energy.dtype == torch.float64 else torch.complex64
+        shape, symbols = first.shape, first.shape[-1]
+        tones = [x.long().reshape(-1, symbols) for x in ([first] if alone else [first, second])]
+        draws = Draws.of(generator, len(tones[0]), first.device, self.backend)
+        fading = self.fading.draw(draws, symbols)
         energy = nn.functional.pad(self.energy[:1], (0, 1)) if alone else self.energy
-        amplitudes = energy.sqrt().expand(symbols, 2).to(dtype)
-        gains = self.fading.draw(draws, symbols).to(dtype).mul_(amplitudes)
-        deviation = self.impairments.noise_density(noise_density, draws, symbols).sqrt()
+        if not isinstance(n0, Tensor) and (path := self._kernels(draws)):
+            check_noise_density(n0, torch.float32)
+            y, gains = self._superpose_fused(path, tones, fading, n0, draws)
+        else:
+            density = as_noise_density(n0, self.energy, shape)
+            density = density.expand(shape).reshape(-1, symbols, 1) if density.dim() else density
+            y, gains = self._superpose(tones, fading, energy, density, draws)
+        gains = self.impairments.reported(gains, energy, draws).view(*shape, 2)
+        return y.view(*shape, self.order), gains[..., :1] if alone else gains
+
+    def _superpose(
+        self, tones: list[Tensor], fading: Tensor, energy: Tensor, n0: Tensor, draws: Draws
+    ) -> tuple[Tensor, Tensor]:
+        symbols = fading.shape[1]
+        dtype = torch.complex128 if energy.dtype == torch.float64 else torch.complex64
+        gains = fading.to(dtype).mul_(energy.sqrt().expand(symbols, 2).to(dtype))
+        deviation = self.impairments.noise_density(n0, draws, symbols).sqrt()
         noise = draws.normal("noise", symbols, self.order).to(dtype).mul_(deviation)
-        y = self.impairments.add_signals(noise, tones, gains, draws)
-        gains = self.impairments.reported(gains, energy, draws).view(*first.shape, 2)
-        return y.view(*first.shape, self.order), gains[..., :1] if alone else gains
+        both = torch.stack([tones[0], tones[-1]], dim=1).mT
+        return self.impairments.add_signals(noise, both, gains, draws), gains
+
+    def _kernels(self, draws: Draws) -> str | None:
+        """The kernel has white noise, and each signal on its own tone."""
+        given = self.impairments
+        if type(given) is not Impairments or given.has_offsets or given.burst_probability:
+            return None
+        if self.energy.dtype != torch.float32 or self.energy.requires_grad:
+            return None
+        return backends.kernels_on(draws.backend, draws.device)
+
+    def _superpose_fused(
+        self, path: str, tones: list[Tensor], fading: Tensor, n0: float, draws: Draws
+    ) -> tuple[Tensor, Tensor]:
+        frames, symbols = tones[0].shape
+        if len(draws.frames) != frames:
+            raise ValueError(f"the draws are for {len(draws.frames)} frames, got {frames}")
+        y, gains = fading.new_empty(frames, symbols, self.order), fading.new_empty(fading.shape)
+        launch(
+            path,
+            "superpose",
+            Rows(tones[0]),
+            Rows(tones[1] if len(tones) > 1 else None),
+            fading,
+            self.energy,
+            y,
+            gains,
+            float(n0),
+            *draws.origin("noise"),
+            symbols,
+            bits_per_symbol(self.order),
+            items=y.numel(),
+            grain=KERNEL_GRAIN,
+        )
+        return y, gains

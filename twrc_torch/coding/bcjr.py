@@ -27,7 +27,7 @@ def bcjr(
         )
     dtype = torch.promote_types(systematic.dtype, parity.dtype)
     inputs = [x.to(dtype).reshape(-1, x.shape[-1], 1) for x in (systematic, parity)]
-    limit = (lambda x: x) if backends.path_for(backend, inputs[0]) == "torch" else saturate
+    limit = saturate if backends.kernels_for(backend, inputs[0]) else (lambda x: x)
     first, second = bcjr_messages(limit(inputs[0]), limit(inputs[1]), max_log, backend)
     return limit(first).reshape(parity.shape), limit(second).reshape(parity.shape)
 
@@ -39,10 +39,9 @@ def bcjr_messages(
 
     The caller saturates the outputs.
     """
-    path = backends.path_for(backend, systematic)
-    if path == "torch":
-        return _reference(systematic, parity, max_log)
-    return soft_ops.bcjr(systematic, parity, max_log, path)
+    if path := backends.kernels_for(backend, systematic):
+        return soft_ops.bcjr(systematic, parity, max_log, path)
+    return _reference(systematic, parity, max_log)
 
 
 def _reference(systematic: Tensor, parity: Tensor, max_log: bool) -> tuple[Tensor, Tensor]:
@@ -94,5 +93,5 @@ def _trellis(values: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]
 
 
 registry.give_gradient(
-    soft_ops.bcjr, soft_ops.bcjr_gradient, lambda *arguments: _reference(*arguments[:3])
+    soft_ops.bcjr, 2, soft_ops.bcjr_backward, lambda *arguments: _reference(*arguments[:3])
 )

@@ -7,7 +7,7 @@ from twrc_torch._checks import MAX_ITERATIONS, as_llrs, check_integer, check_len
 from twrc_torch._messages import saturate
 from twrc_torch.coding.bcjr import bcjr_messages
 from twrc_torch.coding.interleaver import MAX_K, MIN_K, umts_interleaver
-from twrc_torch.kernels import backends, inference_ops
+from twrc_torch.kernels import backends, loop_ops
 
 
 class TurboDecoder(nn.Module):
@@ -46,7 +46,7 @@ class TurboDecoder(nn.Module):
         scale of each constituent decoder's extrinsics, and their damping.
         """
         orders = (self.permutation, self.inverse)
-        return _iterate(saturate(channel), state, orders, self.max_log, self.backend, weights)
+        return iterate(saturate(channel), state, orders, self.max_log, self.backend, weights)
 
 
 def turbo_decode(
@@ -74,17 +74,17 @@ def _decode(
     llr: Tensor, permutation: Tensor, iterations: int, max_log: bool, backend: str
 ) -> Tensor:
     frames = llr.reshape(-1, llr.shape[-1])
-    if backends.native_inference(backend, frames):
-        posterior = inference_ops.turbo_decode(frames, permutation, iterations, max_log)
+    if path := backends.inference_kernels(backend, frames):
+        posterior = loop_ops.turbo_decode(frames, permutation, iterations, max_log, path)
     else:
         channel, state = saturate(frames.unsqueeze(-1)), None
         orders = (permutation, permutation.argsort())
         for _ in range(iterations):
-            posterior, _, state = _iterate(channel, state, orders, max_log, backend)
+            posterior, _, state = iterate(channel, state, orders, max_log, backend)
     return posterior.reshape(*llr.shape[:-1], len(permutation))
 
 
-def _iterate(
+def iterate(
     channel: Tensor,
     state: Tensor | None,
     orders: tuple[Tensor, Tensor],
@@ -92,7 +92,10 @@ def _iterate(
     backend: str,
     weights: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The state is both decoders' extrinsics [frames, 2, k, width], in the message's order."""
+    """`TurboDecoder.step` on a saturated channel, with the interleaver and its inverse.
+
+    The state is both decoders' extrinsics [frames, 2, k, width], in the message's order.
+    """
     k = len(orders[0])
     body, *tails = channel.split([3 * k, 6, 6], dim=1)
     systematic, *parities = body.unflatten(1, (k, 3)).unbind(2)

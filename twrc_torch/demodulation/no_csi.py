@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from twrc_torch._checks import check_noise_density
 from twrc_torch.channels.fading import Fading
-from twrc_torch.demodulation.observation import as_observation, root_of
+from twrc_torch.demodulation.observation import as_received, root_of
 from twrc_torch.demodulation.rings import log_ring, log_two_rings
 from twrc_torch.demodulation.tones import ToneLikelihood
-from twrc_torch.kernels import backends, inference_ops
+from twrc_torch.kernels import backends, likelihood_ops
 
 
 class NoCSILikelihood(ToneLikelihood):
@@ -29,11 +30,17 @@ class NoCSILikelihood(ToneLikelihood):
         super().__init__(energy, backend=backend)
         self.scattered = Fading(fading, rician_factor).scattered
 
+    @property
+    def has_one_kernel(self) -> bool:
+        """Whether one kernel can go from y to the XOR classes."""
+        return type(self) is NoCSILikelihood and self.scattered == 1
+
     def xor_classes(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
-        if type(self) is NoCSILikelihood and self.scattered == 1 and not isinstance(n0, Tensor):
-            checked, density = as_observation(y, n0, self.energy.dtype)
-            if backends.native_inference(self.backend, density, checked, self.energy):
-                return inference_ops.rayleigh_classes(checked, density, self.energy.float())
+        if self.has_one_kernel and not isinstance(n0, Tensor):
+            checked = as_received(y, self.energy.dtype)
+            if path := backends.inference_kernels(self.backend, checked.real, self.energy):
+                check_noise_density(n0, torch.float32)
+                return likelihood_ops.rayleigh_classes(checked, self.energy.float(), n0, path)
         return super().xor_classes(y, n0, gains)
 
     def tone_densities(

@@ -17,16 +17,20 @@ class Observation(NamedTuple):
 
 
 def as_observation(y: Tensor, n0: float | Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """Complex y [..., M] in at least the precision `dtype`, and N0 with an axis for the tones."""
+    """`as_received(y)`, and N0 with an axis for the tones."""
+    y = as_received(y, dtype)
+    return y, as_noise_density(n0, y.real, y.shape[:-1]).unsqueeze(-1)
+
+
+def as_received(y: Tensor, dtype: torch.dtype) -> Tensor:
+    """Complex y [..., M] in at least the precision `dtype`."""
     check_tensor("y", y)
     if not y.is_complex():
         raise TypeError(f"y must be complex, got {y.dtype}")
     bits_per_symbol(y.shape[-1])
     check_finite("y", y)
     wide = dtype == torch.float64 or y.dtype == torch.complex128
-    y = y.to(torch.complex128 if wide else torch.complex64).resolve_conj()
-    density = as_noise_density(n0, y.real, y.shape[:-1])
-    return y, density.unsqueeze(-1)
+    return y.to(torch.complex128 if wide else torch.complex64).resolve_conj()
 
 
 def as_gains(gains: Tensor | None, y: Tensor, user: str, terminals: int = 2) -> Tensor:

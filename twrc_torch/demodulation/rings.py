@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from twrc_torch.demodulation.observation import root_of
-from twrc_torch.kernels import backends, inference_ops
+from twrc_torch.kernels import backends, likelihood_ops
 
 _NODES = 24
 _DEPTH = 20.0  # the integrand is followed until it is e^-20 of its peak
@@ -18,8 +18,8 @@ _DEPTH = 20.0  # the integrand is followed until it is e^-20 of its peak
 
 def log_ring(magnitude: Tensor, amplitude: Tensor, backend: str) -> Tensor:
     """One phasor: exp(-r² - a²) I0(2ra)."""
-    if backends.native_inference(backend, magnitude, amplitude):
-        return inference_ops.log_ring(*_per_symbol(magnitude, amplitude))
+    if path := backends.inference_kernels(backend, magnitude, amplitude):
+        return likelihood_ops.log_ring(*_per_symbol(magnitude, amplitude), path)
     return torch.special.i0e(2 * magnitude * amplitude).log() - (magnitude - amplitude) ** 2
 
 
@@ -31,8 +31,8 @@ def log_two_rings(magnitude: Tensor, first: Tensor, second: Tensor, backend: str
     even about both ends of the range and vanishes at the ends of a window within it, so the
     midpoint rule converges geometrically.
     """
-    if backends.native_inference(backend, magnitude, first, second):
-        return inference_ops.log_two_rings(*_per_symbol(magnitude, first, second))
+    if path := backends.inference_kernels(backend, magnitude, first, second):
+        return likelihood_ops.log_two_rings(*_per_symbol(magnitude, first, second), path)
     low, width = _window(magnitude.detach(), first.detach(), second.detach())
     r, first, second = (x.unsqueeze(-1) for x in (magnitude, first, second))
     nodes = (torch.arange(_NODES, dtype=r.dtype, device=r.device) + 0.5) / _NODES

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from twrc_torch._checks import as_llrs, bits_per_symbol
-from twrc_torch._messages import from_log_weights, to_log_weights, users_of
+from twrc_torch._messages import from_log_weights, loosest_limit, to_log_weights, users_of
 from twrc_torch.demodulation.observation import Observation
-from twrc_torch.kernels import backends, inference_ops, registry, soft_ops
+from twrc_torch.kernels import backends, likelihood_ops, registry, soft_ops
 
 _LARGEST_METRIC = 1e30
 
@@ -101,8 +101,8 @@ def classes_of(table: Tensor, terminals: int, users: int, backend: str) -> Tenso
 
 def xor_classes(table: Tensor, backend: str) -> Tensor:
     """Folds [..., M, M] into the log-likelihood [..., M] of q1 xor q2."""
-    if backends.native_inference(backend, table):
-        return inference_ops.fold_table(table)
+    if path := backends.inference_kernels(backend, table):
+        return likelihood_ops.fold_table(table, path)
     tone = torch.arange(table.shape[-1], device=table.device)
     partners = (tone.unsqueeze(-1) ^ tone).expand_as(table)
     return table.gather(-1, partners).logsumexp(-2)
@@ -119,13 +119,18 @@ def pair_classes(table: Tensor) -> Tensor:
     return flat.gather(-1, entry.expand_as(flat))
 
 
-def demap(classes: Tensor, prior: Tensor, backend: str) -> Tensor:
-    """Extrinsic messages [..., mu, width] from class metrics [..., (width + 1)^mu] and priors."""
-    on_kernel = backends.path_for(backend, classes) == "cpu"
-    return from_log_weights((soft_ops.somap if on_kernel else _reference)(classes, prior))
+def demap(classes: Tensor, prior: Tensor, backend: str, limit: float | None = None) -> Tensor:
+    """Extrinsic messages [..., mu, width] from class metrics [..., (width + 1)^mu] and priors.
+
+    They saturate at `limit`, if one is given.
+    """
+    limit = limit or loosest_limit(users_of(prior))
+    if path := backends.kernels_for(backend, classes):
+        return soft_ops.somap(classes, prior, limit, path)
+    return _reference(classes, prior, limit)
 
 
-def _reference(classes: Tensor, prior: Tensor) -> Tensor:
+def _reference(classes: Tensor, prior: Tensor, limit: float) -> Tensor:
     weights = to_log_weights(prior).unbind(-2)
     values = prior.shape[-1] + 1
     # Sum out the bits after each one, last first; then weight by the priors of the bits before it.
@@ -138,9 +143,9 @@ def _reference(classes: Tensor, prior: Tensor) -> Tensor:
     for suffix, weight in zip(reversed(suffixes), weights, strict=True):
         extrinsics.append((suffix + prefix.unsqueeze(-1)).logsumexp(-2))
         prefix = (prefix.unsqueeze(-1) + weight.unsqueeze(-2)).flatten(-2)
-    return torch.stack(extrinsics, dim=-2)
+    return from_log_weights(torch.stack(extrinsics, dim=-2), limit)
 
 
 registry.give_gradient(
-    soft_ops.somap, lambda inputs, wanted: soft_ops.somap_backward(*inputs, *wanted), _reference
+    soft_ops.somap, 2, soft_ops.somap_backward, lambda *arguments: _reference(*arguments[:3])
 )

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from twrc_torch._checks import check_energy
-from twrc_torch.demodulation.observation import as_gains, as_observation, power_of
+from twrc_torch.demodulation.observation import as_gains, as_observation, as_received, power_of
 from twrc_torch.demodulation.somap import xor_classes
-from twrc_torch.kernels import backends, inference_ops
+from twrc_torch.kernels import backends, likelihood_ops
 
 
 class ToneLikelihood(nn.Module):
@@ -43,7 +43,7 @@ class ToneLikelihood(nn.Module):
     def forward(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         if self.terminals == 1:
             if self.needs_gains:
-                y = as_observation(y, n0, self.energy.dtype)[0]
+                y = as_received(y, self.energy.dtype)
                 gains = as_gains(gains, y, "a terminal with CSI", terminals=1)
             return self.first_alone(y, n0, gains)
         return self._table(self._terms(y, n0, gains))
@@ -51,8 +51,8 @@ class ToneLikelihood(nn.Module):
     def xor_classes(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         """The log-likelihood [..., M] of q1 xor q2, without ever holding a large table."""
         terms = self._terms(y, n0, gains)
-        if backends.native_inference(self.backend, *terms):
-            return inference_ops.combine_tones(*terms, False)
+        if path := backends.inference_kernels(self.backend, *terms):
+            return likelihood_ops.tones_to_classes(*terms, path)
         order = y.shape[-1]
         entries = 2**22 if y.device.type == "cpu" else 2**25
         pieces = (term.reshape(-1, order).split(entries // order**2) for term in terms)
@@ -72,8 +72,8 @@ class ToneLikelihood(nn.Module):
         return [power, *(density.to(power.dtype).expand_as(power) for density in densities)]
 
     def _table(self, terms: Sequence[Tensor]) -> Tensor:
-        if backends.native_inference(self.backend, *terms):
-            return inference_ops.combine_tones(*terms, True)
+        if path := backends.inference_kernels(self.backend, *terms):
+            return likelihood_ops.tones_to_table(*terms, path)
         power, first, second, shared = terms
         # Each entry leaves the power of its empty tones unexplained. Counting that from the two
         # strongest tones keeps the likely entries small, and so precise in float32 at any SNR.

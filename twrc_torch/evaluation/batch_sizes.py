@@ -7,9 +7,12 @@ import torch
 from twrc_torch._parts import runs_as
 from twrc_torch.demodulation.somap import SOMAP
 from twrc_torch.demodulation.tones import ToneLikelihood
+from twrc_torch.kernels.gpu.emulator import EmulatedDevice
 from twrc_torch.receivers.base import Receiver
+from twrc_torch.receivers.loop import IterativeLoop
 
 MAX_BLOCK = 64
+_MAX_GPU_BATCH, _THREADS_TO_FILL = 2**18, 128
 
 
 def block_size(symbols: int, order: int) -> int:
@@ -20,16 +23,16 @@ def block_size(symbols: int, order: int) -> int:
 def batch_sizes(
     transmitter: Any, receiver: Any, path: str, device: torch.device
 ) -> tuple[int, int]:
-    """Frames to demodulate at once, and to decode at once."""
+    """Frames to demodulate at once, and to decode at once. On a GPU both are estimates."""
     symbols, order = transmitter.symbols, transmitter.order
-    budget = torch.cuda.mem_get_info(device)[0] // 3 if device.type == "cuda" else None
+    budget = _gpu_budget(path, device)
     if not runs_as(receiver, Receiver):
         size = _fitting(
             budget or 0, 4 * _learned_bytes(symbols, order), block_size(symbols, order), 2**14
         )
         return size, size
 
-    loop, steps = receiver.loop, transmitter.k + 3
+    loop = receiver.loop
     front = symbols * order * 4 * (order + 12)
     cache = 2**25
     if not isinstance(receiver.likelihood, ToneLikelihood):
@@ -39,17 +42,44 @@ def batch_sizes(
     if path == "cpu" and loop.has_stock_parts:
         # Chunks that stay in the cache; batches long enough to keep the vector lanes full.
         return _fitting(cache, front, 1, 128), _fitting(2**25, metrics, 16, 512)
-    if path != "cpu":
+    if budget and path == "gpu" and loop.has_stock_parts:
+        # A batch ends when its slowest frame does, so only a long one keeps the device busy.
+        frame = metrics + (4 + loop.iterations // 8) * transmitter.k + 8 * loop.iterations
+        if loop.users == 1 and getattr(receiver.likelihood, "has_one_kernel", False):
+            size = _fitting(budget, frame + symbols * (8 * order + 48), 1, _MAX_GPU_BATCH)
+            return size, size
+        batch = _fitting(budget // 2, frame, 1, _MAX_GPU_BATCH)
+        return _fitting(budget // 2, front + metrics, 1, batch), batch
+    if path == "torch":
         front += symbols * order * 1000  # random words and quadrature nodes
-    trellis = 16 * 16**loop.users if path == "torch" else 4 * 8**loop.users
-    messages = 4 * (2**loop.users - 1) * (60 * steps + 10 * len(loop.positions))
-    frame = 8 * metrics + steps * trellis + messages
+    frame = 8 * metrics + _unfused_bytes(loop, path)
     if not runs_as(loop.somap, SOMAP):
         frame += _learned_bytes(symbols, order)
     if budget is None:
         chunk = _fitting(cache if path == "cpu" else 2**28, front, 1, 64)
         return chunk, _fitting(2**28, frame, 1, 1024)
     return _fitting(budget, front, 1, 2**14), _fitting(budget, frame, 1, 2**16)
+
+
+def smallest_round(path: str, device: torch.device) -> int:
+    """Frames that take hardly longer than one: on a GPU, a warp for each of its schedulers."""
+    if device.type == "cuda":
+        return _THREADS_TO_FILL * torch.cuda.get_device_properties(device).multi_processor_count
+    return _THREADS_TO_FILL * EmulatedDevice.multiprocessors if path == "gpu" else 1
+
+
+def _gpu_budget(path: str, device: torch.device) -> int | None:
+    """Half of what is free, counting what torch holds but does not use."""
+    if device.type != "cuda":
+        return EmulatedDevice.memory // 2 if path == "gpu" else None
+    spare = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return (torch.cuda.mem_get_info(device)[0] + spare) // 2
+
+
+def _unfused_bytes(loop: IterativeLoop, path: str) -> int:
+    steps = loop.k + 3
+    trellis = 16 * 16**loop.users if path == "torch" else 4 * 8**loop.users
+    return steps * trellis + 4 * (2**loop.users - 1) * (60 * steps + 10 * len(loop.positions))
 
 
 def _learned_bytes(symbols: int, order: int) -> int:

@@ -104,8 +104,8 @@ class Transfer:
     def _decoder_at(self, inputs: np.ndarray) -> dict[float, float]:
         def out(information: float) -> float:
             channel, state = self._prior(information), None
-            for iteration in range(self.loop.iterations):
-                _, extrinsic, state = self.loop.decode(channel, state, iteration)
+            for weights in self.loop.weights_by_iteration():
+                _, extrinsic, state = self.loop.decode(channel, state, weights)
             return self._information(extrinsic).median().item()
 
         return dict(zip(inputs.tolist(), self.workers.map(out, inputs.tolist()), strict=True))
@@ -114,7 +114,8 @@ class Transfer:
     def _evidence(self, ebn0_db: float) -> Evidence:
         """Every Eb/N0 gets the same fading and unscaled noise."""
         n0 = self.link.noise_density(ebn0_db)
-        return self.link.over(self.link.evidence, n0, 0, self.frames)[0]
+        link = self.link
+        return link.in_batches(lambda batch: link.over(link.evidence, n0, 0, batch)[0], self.frames)
 
     def _prior(self, information: float) -> Tensor:
         deviation = float(np.interp(information, *_gaussian_information()))

@@ -1,23 +1,26 @@
 """A transmitter, a channel and a receiver, run on numbered frames."""
 
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._checks import check_finite, check_indices
+from twrc_torch._checks import check_finite, check_indices, values_trusted
 from twrc_torch._parts import check_output, checked_logs, is_stock, name_of, runs_as, unpacked
 from twrc_torch._randomness import Draws
+from twrc_torch.channels.impairments import Impairments
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.demodulation.somap import SOMAP
 from twrc_torch.demodulation.tones import ToneLikelihood
 from twrc_torch.evaluation.batch_sizes import batch_sizes, block_size
+from twrc_torch.evaluation.batching import Batching, joined, pieces
 from twrc_torch.evaluation.precision import input_precision, loop_precision, to_precision
 from twrc_torch.evaluation.torch_state import seed_globally
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.receivers.base import Receiver
-from twrc_torch.receivers.evidence import Evidence, frame_tensors, map_frames
+from twrc_torch.receivers.evidence import Evidence, map_frames
 from twrc_torch.receivers.loop import Decoded, IterativeLoop
 
 
@@ -31,10 +34,6 @@ class Frames(NamedTuple):
 def xor_of(sent: Tensor) -> Tensor:
     """Of bits or tones [frames, terminals, ...]: what the receiver is after."""
     return sent.select(1, 0) if sent.shape[1] == 1 else sent.select(1, 0) ^ sent.select(1, 1)
-
-
-def pieces(frames: range, size: int) -> Iterator[range]:
-    return (frames[start : start + size] for start in range(0, len(frames), size))
 
 
 class Link(nn.Module):
@@ -66,15 +65,16 @@ class Link(nn.Module):
         self.stock_likelihood = self.loop is not None and is_stock(receiver.likelihood)
         self.precision = input_precision(receiver, self.own_channel)
         self.loop_precision = loop_precision(receiver) if path == "torch" else torch.float32
-        self.chunk, self.batch = batch_sizes(transmitter, receiver, path, device)
-        self.threadsafe, self.draws_globally, self.in_blocks = True, False, False
+        self.batching = Batching(*batch_sizes(transmitter, receiver, path, device))
+        self.threadsafe, self.draws_globally = True, False
+        self.stock_signal = not self.own_channel and type(channel.impairments) is Impairments
         if self.own_channel:
             self.use_fixed_blocks()
 
     def use_fixed_blocks(self) -> None:
         """For parts that draw from a torch.Generator, whose numbers depend on the batch."""
-        self.chunk = block_size(self.transmitter.symbols, self.transmitter.order)
-        self.batch, self.in_blocks = max(self.batch, self.chunk), True
+        block = block_size(self.transmitter.symbols, self.transmitter.order)
+        self.batching = Batching(block, max(self.batching.batch, block), in_blocks=True)
 
     @property
     def loop(self) -> IterativeLoop | None:
@@ -106,7 +106,8 @@ class Link(nn.Module):
     def _transmit(self, bits: Tensor) -> Tensor:
         transmitter = self.transmitter
         if is_stock(transmitter):
-            return transmitter(bits)
+            with values_trusted():
+                return transmitter(bits)
         messages = bits.flatten(0, 1).clone()  # a part that works in place must not alter the truth
         tones = transmitter(messages)
         what = f"the tones of the transmitter {name_of(transmitter)}"
@@ -119,7 +120,8 @@ class Link(nn.Module):
         first = tones.select(1, 0)
         second = tones.select(1, 1) if self.terminals == 2 else None
         if not self.own_channel:
-            return self.channel(first, second, n0, draws)
+            with values_trusted(self.stock_signal):
+                return self.channel(first, second, n0, draws)
         generator = torch.Generator(self.device).manual_seed(draws.torch_seed("channel"))
         output = self.channel(*map_frames(torch.clone, (first, second)), n0, generator)
         y, gains = unpacked("channel", self.channel, output, "y", "gains or None")
@@ -150,6 +152,11 @@ class Link(nn.Module):
             gains = sent.gains.abs()
         return to_precision(sent.y, self.precision), n0, to_precision(gains, self.precision)
 
+    @property
+    def _is_analytic(self) -> bool:
+        """Whether no user's code and no learned weights come before the loop."""
+        return self.stock_signal and self.stock_likelihood and self._ignores_phases()
+
     def _ignores_phases(self) -> bool:
         analytic = isinstance(self.receiver.likelihood, ToneLikelihood)
         return analytic and runs_as(self.receiver.loop.somap, SOMAP)
@@ -160,7 +167,8 @@ class Link(nn.Module):
         return table
 
     def evidence(self, sent: Frames, n0: float | Tensor) -> Evidence:
-        evidence, frames = self.receiver.evidence(*self.observation(sent, n0))
+        with values_trusted(self._is_analytic):
+            evidence, frames = self.receiver.evidence(*self.observation(sent, n0))
         self._check_frames(frames, sent)
         if isinstance(evidence, Tensor):
             return evidence.to(self.loop_precision)
@@ -192,20 +200,20 @@ class Link(nn.Module):
 
         It is called a chunk at a time, and its tensors are joined along their first axis.
         """
-        drawn = frames
-        if self.in_blocks:
-            ends = frames.start // self.chunk, -(-frames.stop // self.chunk)
-            drawn = range(ends[0] * self.chunk, ends[1] * self.chunk)
+        drawn, size = frames, self.batching.chunk
+        if self.batching.in_blocks:
+            drawn = range(frames.start // size * size, -(-frames.stop // size) * size)
 
-        joined = None
-        for piece in pieces(drawn, self.chunk):
+        def chunk(piece: range) -> tuple[range, Any]:
             sent = self.send(n0, self.draws(drawn_at, piece))
-            chunk = measure(sent, n0), sent.bits
-            if joined is None:
-                joined = map_frames(lambda x: x.new_empty(len(drawn), *x.shape[1:]), chunk)
-            for whole, part in zip(frame_tensors(joined), frame_tensors(chunk), strict=True):
-                whole.narrow(0, piece.start - drawn.start, len(piece)).copy_(part)
-        return map_frames(lambda x: x.narrow(0, frames.start - drawn.start, len(frames)), joined)
+            return piece, (measure(sent, n0), sent.bits)
+
+        whole = joined(map(chunk, pieces(drawn, size)), drawn, may_alias=self._is_analytic)
+        return map_frames(lambda x: x.narrow(0, frames.start - drawn.start, len(frames)), whole)
+
+    def in_batches(self, work: Callable[[range], Any], frames: range) -> Any:
+        """The joined results of `work` on batches that fit in memory."""
+        return joined(self.batching.run(work, frames), frames, may_alias=True)
 
     def decode(self, ebn0_db: float, frames: range) -> tuple[Tensor, Tensor]:
         """The receiver's LLRs, and the messages [frames, terminals, k]."""
@@ -217,6 +225,9 @@ class Link(nn.Module):
 
     def bit_errors(self, ebn0_db: float, frames: range) -> Tensor:
         """Wrong bits [frames, iterations]."""
+        return self.in_batches(functools.partial(self._bit_errors, ebn0_db), frames)
+
+    def _bit_errors(self, ebn0_db: float, frames: range) -> Tensor:
         if self.loop is None:
             llr, bits = self.decode(ebn0_db, frames)
             return ((llr > 0) != xor_of(bits)).sum(-1, keepdim=True)

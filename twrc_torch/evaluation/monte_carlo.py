@@ -15,9 +15,10 @@ import torch
 from torch import Tensor
 
 from twrc_torch.evaluation import cluster
-from twrc_torch.evaluation.link import pieces
+from twrc_torch.evaluation.batching import pieces
 from twrc_torch.evaluation.statistics import Counts
 from twrc_torch.evaluation.workers import Workers
+from twrc_torch.kernels import backends, bit_ops
 
 BLOCK = 64
 _SHORT_ROUND_SECONDS, _MAX_DEPTH = 0.25, 64
@@ -41,7 +42,8 @@ class Limits:
 class Trial:
     """`errors(ebn0_db, frames)` gives wrong bits [frames, curves], `batch` frames at a time.
 
-    A point ends when each of the last `watched` curves has enough errors.
+    A point ends when each of the last `watched` curves has enough errors. A round gives each
+    worker at least `smallest_round` frames.
     """
 
     errors: Callable[[float, range], Tensor]
@@ -49,6 +51,8 @@ class Trial:
     bits: int
     batch: int
     watched: int = 1
+    smallest_round: int = 1
+    backend: str = "auto"
 
     def slowest(self, counts: list[Counts]) -> Counts:
         return min(counts[-self.watched :], key=lambda c: c.frame_errors)
@@ -58,14 +62,14 @@ def simulate(
     trial: Trial, grid: Sequence[float], limits: Limits, workers: Workers, points: Points
 ) -> Generator[tuple[float, bool], None, None]:
     """Adds to `points`, and yields (Eb/N0, whether that point has ended) after every round."""
-    batch = min(cluster.gather(trial.batch))
+    sizes = min(cluster.gather(trial.smallest_round)), min(cluster.gather(trial.batch))
     with workers:
         for ebn0 in grid:
             counts = points.get(ebn0) or [Counts(trial.bits, 0, 0, 0, 0)] * trial.curves
             depth = 1  # batches for each worker in a round; longer rounds wait less at their ends
             while limits.progress(trial.slowest(counts)) < 1:
                 began = time.monotonic()
-                shares = _next_shares(trial.slowest(counts), limits, workers.count, batch, depth)
+                shares = _next_shares(trial.slowest(counts), limits, workers.count, sizes, depth)
                 results = workers.map(functools.partial(_tally, trial, ebn0), shares)
                 points[ebn0] = counts = _accept(counts, results, limits, trial.watched)
                 if max(cluster.gather(time.monotonic() - began)) < _SHORT_ROUND_SECONDS:
@@ -84,12 +88,17 @@ def recount(trial: Trial, ebn0_db: float, frames: int) -> list[Counts]:
 
 
 def _next_shares(
-    counts: Counts, limits: Limits, workers: int, batch: int, depth: int
+    counts: Counts, limits: Limits, workers: int, sizes: tuple[int, int], depth: int
 ) -> list[range]:
-    """Runs of consecutive frames: in all, about as many as the point still needs."""
+    """Runs of consecutive frames: in all, about as many as the point still needs.
+
+    `sizes` are the fewest frames that are worth a worker's round, and the most in its batch.
+    """
+    smallest_round, batch = sizes
     missing = limits.min_frame_errors - counts.frame_errors
     expected = missing * max(counts.frames, 1) / max(counts.frame_errors, 1)
-    wanted = min(expected, 4 * counts.frames + missing, limits.max_frames - counts.frames)
+    wanted = max(min(expected, 4 * counts.frames + missing), workers * min(smallest_round, batch))
+    wanted = min(wanted, limits.max_frames - counts.frames)
     each, most = math.ceil(wanted / workers / BLOCK), max(batch // BLOCK, 1)
     depth = min(depth, math.ceil(each / most))
     size, start = min(math.ceil(each / depth), most) * BLOCK, counts.frames // BLOCK * BLOCK
@@ -100,13 +109,20 @@ def _next_shares(
     return [share for share in shares if share]
 
 
-def _tally(trial: Trial, ebn0: float, frames: range) -> np.ndarray:
+def tally(errors: Tensor, first_frame: int, backend: str) -> np.ndarray:
     """For each block: frames, frame errors, bit errors and their squares, [blocks, 4, curves]."""
-    batches = [trial.errors(ebn0, batch) for batch in pieces(frames, trial.batch)]
-    errors = torch.cat(batches).cpu().numpy()
-    starts = np.arange(-(frames.start % BLOCK), len(frames), BLOCK).clip(min=0)
-    terms = (np.ones_like(errors), errors.clip(max=1), errors, errors**2)
+    skipped = first_frame % BLOCK
+    if path := backends.kernels_on(backend, errors.device):
+        return bit_ops.tally(errors.long(), BLOCK, skipped, path).cpu().numpy()
+    wrong = errors.cpu().numpy()
+    starts = np.arange(-skipped, len(wrong), BLOCK).clip(min=0)
+    terms = (np.ones_like(wrong), wrong.clip(max=1), wrong, wrong**2)
     return np.stack([np.add.reduceat(term, starts) for term in terms], axis=1)
+
+
+def _tally(trial: Trial, ebn0: float, frames: range) -> np.ndarray:
+    batches = [trial.errors(ebn0, batch) for batch in pieces(frames, trial.batch)]
+    return tally(torch.cat(batches) if batches[1:] else batches[0], frames.start, trial.backend)
 
 
 def _accept(

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from twrc_torch.evaluation import cluster
+from twrc_torch.evaluation.batch_sizes import smallest_round
 from twrc_torch.evaluation.monte_carlo import Trial
 from twrc_torch.evaluation.results import Results
 from twrc_torch.evaluation.statistics import format_decibels
@@ -44,5 +45,12 @@ def count_errors(
 ) -> Results:
     with request.link(stopping.ebn0[0]) as link:
         curves = list(range(1, link.iterations + 1))
-        trial = Trial(link.bit_errors, len(curves), link.transmitter.k, link.batch)
+        trial = Trial(
+            errors=link.bit_errors,
+            curves=len(curves),
+            bits=link.transmitter.k,
+            batch=link.batching.batch,
+            smallest_round=smallest_round(link.path, link.device),
+            backend=link.backend,
+        )
         return Sweep("ber", request, link, curves, trial, stopping, report).run(save, display)

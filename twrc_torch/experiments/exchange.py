@@ -13,6 +13,7 @@ from twrc_torch._parts import is_stock, name_of
 from twrc_torch._randomness import Draws
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.evaluation import cluster
+from twrc_torch.evaluation.batch_sizes import smallest_round
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.monte_carlo import Trial
 from twrc_torch.evaluation.results import Results, shown_curves
@@ -115,11 +116,15 @@ def exchange_sweep(*, save: bool = False, verbose: bool = False, **options: Any)
         with stock_defaults():
             hops = [_Hop(link, request.scenario, terminal) for terminal in (0, 1)]
         trial = Trial(
-            errors=functools.partial(_bit_errors, link, hops),
+            errors=lambda ebn0, frames: link.in_batches(
+                functools.partial(_bit_errors, link, hops, ebn0), frames
+            ),
             curves=len(SCHEMES),
             bits=link.transmitter.k,
-            batch=min(link.batch, 2 * link.chunk),
+            batch=min(link.batching.batch, 2 * link.batching.chunk),
             watched=len(SCHEMES),
+            smallest_round=smallest_round(link.path, link.device),
+            backend=link.backend,
         )
         rows = functools.partial(_rows, link.transmitter.k / link.transmitter.symbols)
         display.say(f"{_ACCOUNTING}\nThe live table follows the two-slot scheme, end to end.\n")

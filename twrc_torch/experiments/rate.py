@@ -13,8 +13,9 @@ import torch
 from twrc_torch._checks import bits_per_symbol
 from twrc_torch._parts import name_of
 from twrc_torch.evaluation import cluster
+from twrc_torch.evaluation.batching import pieces
 from twrc_torch.evaluation.information import RATES, information_terms
-from twrc_torch.evaluation.link import Frames, Link, pieces
+from twrc_torch.evaluation.link import Frames, Link
 from twrc_torch.evaluation.rate_curves import Rates
 from twrc_torch.evaluation.statistics import format_decibels
 from twrc_torch.evaluation.stored_run import Witness, claimed_by_leader
@@ -163,9 +164,9 @@ def _measure(link: Link, frames: int, esn0_db: float) -> list[list[float]]:
         terms = information_terms(link.table(sent, n0), sent.tones, link.backend)
         return terms.cpu().double().mean(1)
 
-    sums = np.zeros((_GROUPS, 1 + link.terminals))
-    for piece in pieces(range(frames), link.chunk):
-        rates = link.over(of_each_frame, _noise_density(esn0_db), 0, piece)[0]
+    sums, n0 = np.zeros((_GROUPS, 1 + link.terminals)), _noise_density(esn0_db)
+    for piece in pieces(range(frames), link.batching.chunk):
+        rates = link.in_batches(lambda batch: link.over(of_each_frame, n0, 0, batch)[0], piece)
         np.add.at(sums, np.array(piece) % _GROUPS, rates.numpy())
     return (sums / (frames // _GROUPS)).tolist()
 

@@ -1,7 +1,5 @@
-"""Chooses among the torch path, the C++ kernels and the Triton kernels."""
+"""Chooses among the torch path, the CPU's kernels and the GPU's."""
 
-import importlib.util
-import os
 import warnings
 
 import torch
@@ -9,11 +7,10 @@ from torch import Tensor
 
 from twrc_torch._checks import check_choice, constant_when_compiled
 from twrc_torch.kernels import native
+from twrc_torch.kernels.gpu import emulator, guard
 
-BACKENDS = ("auto", "torch", "cpu", "triton")
+BACKENDS = ("auto", "torch", "cpu", "gpu", "triton")  # `triton` is another name for `gpu`
 
-_NO_CPU_KERNELS = "twrc-torch was installed without a C++ compiler (GCC or Clang)"
-_NO_TRITON = "the package `triton` is not installed"
 _warned: set[str] = set()
 
 
@@ -22,61 +19,74 @@ def check_backend(backend: str) -> str:
     return backend
 
 
-def triton_is_interpreted() -> bool:
-    return os.environ.get("TRITON_INTERPRET") == "1"
+def runs_on_host(backend: str) -> bool:
+    """Whether it takes CPU tensors even where there is a GPU."""
+    return backend == "cpu" or (backend in ("gpu", "triton") and emulator.is_requested())
 
 
-def why_missing(backend: str) -> str | None:
-    if backend == "cpu":
-        return None if native.instruction_sets() else _NO_CPU_KERNELS
-    if backend == "triton":
-        return None if importlib.util.find_spec("triton") else _NO_TRITON
+def why_missing(path: str, device: torch.device) -> str | None:
+    if path == "cpu" and not native.instruction_sets():
+        return "twrc-torch was installed without a C++ compiler (GCC or Clang)"
+    if path == "gpu" and device.type != "meta" and (fault := guard.fault_of(device)):
+        return f"the GPU kernels cannot be used on {device}: {fault}"
     return None
 
 
 @constant_when_compiled
-def resolve(backend: str, device_type: str, dtype: torch.dtype = torch.float32) -> str:
-    """The path that will run: torch, cpu or triton. One that was asked for by name, or an error."""
+def resolve(backend: str, device: torch.device, dtype: torch.dtype = torch.float32) -> str:
+    """The path that will run: torch, cpu or gpu. One that was asked for by name, or an error."""
     if check_backend(backend) == "torch":
         return backend
+    if device.type == "cuda" and device.index is None:
+        device = torch.device("cuda", torch.cuda.current_device())
     if backend == "auto":
-        tuned = {"cpu": "cpu", "cuda": "triton"}.get(device_type)
+        tuned = {"cpu": "cpu", "cuda": "gpu"}.get(device.type)
         if tuned is None or dtype != torch.float32:
             return "torch"
-        reason = why_missing(tuned)
+        reason = why_missing(tuned, device)
         if reason and reason not in _warned:
             _warned.add(reason)
             warnings.warn(f"{reason}; using the much slower torch path", stacklevel=2)
         return "torch" if reason else tuned
-    if reason := why_missing(backend):
-        raise ValueError(f"backend {backend!r} is unavailable: {reason}; use 'auto' or 'torch'")
-    home = "cuda" if backend == "triton" and not triton_is_interpreted() else "cpu"
-    if device_type not in (home, "meta") or dtype != torch.float32:
+    path, home = "cpu" if backend == "cpu" else "gpu", "cpu" if runs_on_host(backend) else "cuda"
+    homes = (home, "meta", "cuda") if path == "gpu" else (home, "meta")
+    if device.type not in homes or dtype != torch.float32:
         raise ValueError(
-            f"backend {backend!r} needs float32 tensors on {home}, got {dtype} on {device_type}; "
+            f"backend {backend!r} needs float32 tensors on {home}, got {dtype} on {device.type}; "
             "use 'auto' or 'torch'"
         )
-    return backend
+    if reason := why_missing(path, device):
+        raise ValueError(f"backend {backend!r} is unavailable: {reason}; use 'auto' or 'torch'")
+    return path
 
 
-def path_for(backend: str, x: Tensor) -> str:
-    return resolve(backend, x.device.type, x.dtype)
+def kernels_on(
+    backend: str, device: torch.device, dtype: torch.dtype = torch.float32
+) -> str | None:
+    """The path of the kernels that take such tensors, or None if torch must."""
+    path = resolve(backend, device, dtype)
+    return None if path == "torch" else path
 
 
-def native_inference(backend: str, x: Tensor, *others: Tensor) -> bool:
-    """Whether a C++ kernel that has no backward pass can do the job."""
+def kernels_for(backend: str, x: Tensor) -> str | None:
+    return kernels_on(backend, x.device, x.dtype)
+
+
+def inference_kernels(backend: str, x: Tensor, *others: Tensor) -> str | None:
+    """As `kernels_for`, for those that have no backward pass."""
+    path = kernels_for(backend, x)
     needs_gradient = torch.is_grad_enabled() and any(t.requires_grad for t in (x, *others))
-    return path_for(backend, x) == "cpu" and not needs_gradient
+    return None if needs_gradient else path
 
 
-def native_on(backend: str, device: torch.device) -> bool:
-    """Whether C++ handles the work on bits and random numbers, which has no precision."""
-    return resolve(backend, device.type) == "cpu"
+def stored_name(path: str) -> str:
+    """What identifies the path in a run folder. It never changes, so that old runs resume."""
+    return "triton" if path == "gpu" else path
 
 
-def describe(path: str) -> str:
+def describe(path: str, device: torch.device) -> str:
     if path == "cpu":
         return f"cpu (C++ kernels, {native.instruction_set()})"
-    if path == "triton":
-        return "triton (interpreter)" if triton_is_interpreted() else "triton (GPU kernels)"
+    if path == "gpu":
+        return "gpu (emulated on the host)" if device.type == "cpu" else "gpu (CUDA kernels)"
     return "torch (plain torch operations)"

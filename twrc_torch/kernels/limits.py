@@ -14,3 +14,6 @@ CERTAIN = 1e6
 # A frame has converged once every message bit has an LLR at least this large. At 10, early
 # stopping would add some 5e-6 to the FER, which shows in an error floor.
 SURE_LLR = 14.0
+
+# An iteration's weights: of the demapper, both decoders' extrinsics, their damping, the feedback.
+WEIGHTS = 5

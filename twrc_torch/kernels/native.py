@@ -1,4 +1,4 @@
-"""Loads the C++ library for this processor and calls into it."""
+"""Loads the C++ libraries that were built for this machine, and calls into them."""
 
 import ctypes
 import functools
@@ -6,15 +6,17 @@ import importlib.metadata
 import os
 from pathlib import Path
 
-import torch
-from torch import Tensor
-
-_INSTRUCTION_SETS = ("portable", "avx2", "avx512")
+LANES = {"portable": 4, "avx2": 8, "avx512": 16}  # of each instruction set, fastest last
+_FAULTS = (
+    (MemoryError, "could not allocate its working memory"),
+    (RuntimeError, "is from another version of twrc-torch; install the package again"),
+    (RuntimeError, "went past the end of an array"),
+)
 
 
 @functools.cache
-def _library(isa: str) -> ctypes.CDLL | None:
-    name = f"libtwrc_{isa}.so"
+def library(target: str) -> ctypes.CDLL | None:
+    name = f"libtwrc_{target}.so"
     # In a checkout the sources shadow the installed package, which is where the libraries are.
     places = [Path(__file__).with_name(name)]
     if places[0].with_name("csrc").is_dir():
@@ -26,9 +28,9 @@ def _library(isa: str) -> ctypes.CDLL | None:
 @functools.cache
 def instruction_sets() -> tuple[str, ...]:
     """Those that were built and that this processor runs, fastest last."""
-    portable = _library("portable")
-    supported = _INSTRUCTION_SETS[: portable.twrc_isa_level() + 1] if portable else ()
-    return tuple(isa for isa in supported if _library(isa))
+    portable = library("portable")
+    supported = [*LANES][: portable.twrc_isa_level() + 1] if portable else []
+    return tuple(isa for isa in supported if library(isa))
 
 
 def instruction_set() -> str:
@@ -39,21 +41,9 @@ def instruction_set() -> str:
     return isa
 
 
-def call(kernel: str, *arguments: Tensor | int | float | None) -> None:
-    """Runs a kernel on torch's thread count, without the GIL. Outputs must be contiguous."""
-    held = [a.contiguous() if isinstance(a, Tensor) else a for a in arguments]
-    function = getattr(_library(instruction_set()), f"twrc_{kernel}")
-    if function(*map(_to_c, held), _to_c(torch.get_num_threads())):
-        raise MemoryError(f"the {kernel} kernel could not allocate its working memory")
-
-
-def _to_c(value: Tensor | int | float | None) -> object:
-    if isinstance(value, Tensor):
-        if not value.is_cpu:
-            raise ValueError(
-                f"all tensors must be on the CPU, got one on {value.device}; use .to()"
-            )
-        return ctypes.c_void_p(value.data_ptr())
-    if isinstance(value, float):
-        return ctypes.c_double(value)
-    return None if value is None else ctypes.c_int64(value)
+def call(target: str, kernel: str, *arguments: object) -> None:
+    """Runs a kernel of that library without the GIL. Integers are passed in 64 bits."""
+    converted = [ctypes.c_int64(a) if isinstance(a, int) else a for a in arguments]
+    if status := getattr(library(target), f"twrc_{kernel}")(*converted):
+        fault, what = _FAULTS[status - 1]
+        raise fault(f"the {kernel} kernel {what}")

@@ -22,31 +22,57 @@ def operator(name: str, schema: str, allocate: Callable[..., Any], run: Callable
 
 
 def give_gradient(
-    op: Any, kernel: Callable[..., Sequence[Tensor] | None], reference: Callable[..., Any]
+    op: Any,
+    inputs: int,
+    kernel: Callable[..., Sequence[Tensor]],
+    reference: Callable[..., Any],
+    absent_gradients: bool = False,
 ) -> None:
-    """Makes an operator with two tensor inputs differentiable; only those inputs are stored.
+    """Makes an operator differentiable in its first `inputs` arguments, which are all it stores.
 
-    `kernel(inputs, output_gradients, *options)` gives the first derivative, or None if it cannot.
-    Then, and for higher derivatives, autograd goes through `reference(*inputs, *options)`.
+    `kernel(*arguments, *output_gradients)` gives the first derivative; with `absent_gradients`,
+    an unused output's is None. For higher ones, autograd goes through `reference(*arguments)`.
     """
+    count = inputs
 
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.save_for_backward(*inputs[:2])
-        ctx.options = inputs[2:]
+        ctx.save_for_backward(*inputs[:count])
+        ctx.options = inputs[count:]
+        ctx.set_materialize_grads(not absent_gradients)
 
-    def backward(ctx: Any, *wanted: Tensor) -> tuple[Tensor | None, ...]:
-        inputs, higher = ctx.saved_tensors, torch.is_grad_enabled()
-        gradients = None if higher else kernel(inputs, wanted, *ctx.options)
-        if gradients is None:
-            with torch.enable_grad():
-                # Fresh views, so that neither input's gradient includes a path through the other.
-                leaves = [
-                    x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in inputs
-                ]
-                outputs = reference(*leaves, *ctx.options)
-                gradients = torch.autograd.grad(
-                    outputs, leaves, wanted, create_graph=higher, materialize_grads=True
-                )
-        return (*gradients, *[None] * len(ctx.options))
+    def backward(ctx: Any, *wanted: Tensor | None) -> tuple[Tensor | None, ...]:
+        given, options = ctx.saved_tensors, ctx.options
+        if torch.is_grad_enabled():
+            gradients = _through(reference, given, options, wanted)
+        else:
+            gradients = kernel(*given, *options, *wanted)
+        present = [None if x is None else g for x, g in zip(given, gradients, strict=True)]
+        return (*present, *[None] * len(options))
 
     torch.library.register_autograd(op, backward, setup_context=setup_context)
+
+
+def _through(
+    reference: Callable[..., Any],
+    inputs: Sequence[Any],
+    options: Sequence[Any],
+    wanted: Sequence[Tensor | None],
+) -> Sequence[Any]:
+    # Fresh views, so that no input's gradient includes a path through another.
+    leaves = {
+        i: x.view_as(x) if x.requires_grad else x.detach().requires_grad_()
+        for i, x in enumerate(inputs)
+        if x is not None
+    }
+    outputs = reference(*[leaves.get(i) for i in range(len(inputs))], *options)
+    outputs = [outputs] if isinstance(outputs, Tensor) else outputs
+    used = [(out, g) for out, g in zip(outputs, wanted, strict=True) if g is not None]
+    gradients = torch.autograd.grad(
+        [out for out, _ in used],
+        list(leaves.values()),
+        [g for _, g in used],
+        create_graph=True,
+        materialize_grads=True,
+    )
+    by_place = dict(zip(leaves, gradients, strict=True))
+    return [by_place.get(i) for i in range(len(inputs))]

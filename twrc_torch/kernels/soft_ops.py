@@ -1,71 +1,110 @@
-"""BCJR and the SOMAP as operators, each with a hand-derived backward kernel."""
+"""BCJR, the SOMAP and a turbo iteration as operators, each with a hand-derived backward kernel.
 
-from collections.abc import Sequence
+A backward operator takes the forward one's arguments, and then the gradients of its outputs.
+"""
+
 from typing import Any
 
 from torch import Tensor
 
-from twrc_torch.kernels import native
+from twrc_torch.kernels.launch import launch, variant
+from twrc_torch.kernels.limits import WEIGHTS
 from twrc_torch.kernels.registry import operator
+
+_SYMBOL_GRAIN = 2**16  # classes
 
 
 def _like_two_inputs(first: Tensor, second: Tensor, *_: object) -> tuple[Tensor, Tensor]:
     return first.new_empty(first.shape), second.new_empty(second.shape)
 
 
-def _run_bcjr(kernel: str) -> Any:
-    def run(out: tuple[Tensor, Tensor], *arguments: Any) -> None:
-        *inputs, max_log, path = arguments
-        frames, steps, width = inputs[0].shape
-        if path == "cpu":
-            native.call(kernel, *inputs, *out, frames, steps, width.bit_length(), max_log)
-        elif frames:
-            from twrc_torch.kernels import triton_launch
-
-            getattr(triton_launch, kernel)(inputs, out, max_log)
-
-    return run
+def _bcjr(
+    out: Any, systematic: Tensor, parity: Tensor, max_log: bool, path: str, *wanted: Tensor
+) -> None:
+    frames, steps, width = systematic.shape
+    kernel = variant("bcjr_backward" if wanted else "bcjr", width, max_log)
+    launch(path, kernel, systematic, parity, *wanted, *out, items=frames, sizes=(steps,))
 
 
 # Messages are [frames, steps, width]. Outputs past the limit are only known to be past it, so the
 # caller saturates them, which also gives them no gradient.
-bcjr = operator(
-    "bcjr",
-    "(Tensor systematic, Tensor parity, bool max_log, str path) -> (Tensor, Tensor)",
-    _like_two_inputs,
-    _run_bcjr("bcjr"),
-)
+_BCJR = "Tensor systematic, Tensor parity, bool max_log, str path"
+bcjr = operator("bcjr", f"({_BCJR}) -> (Tensor, Tensor)", _like_two_inputs, _bcjr)
 bcjr_backward = operator(
     "bcjr_backward",
-    "(Tensor systematic, Tensor parity, Tensor of_systematic, Tensor of_parity, bool max_log,"
-    " str path) -> (Tensor, Tensor)",
+    f"({_BCJR}, Tensor of_systematic, Tensor of_parity) -> (Tensor, Tensor)",
     _like_two_inputs,
-    _run_bcjr("bcjr_backward"),
+    _bcjr,
 )
 
 
-def bcjr_gradient(
-    inputs: Sequence[Tensor], wanted: Sequence[Tensor], max_log: bool, path: str
-) -> Sequence[Tensor] | None:
-    if path == "triton" and inputs[0].shape[-1] > 1:
-        return None
-    return bcjr_backward(*inputs, *wanted, max_log, path)
+def _somap(
+    out: Any, classes: Tensor, prior: Tensor, limit: float, path: str, *wanted: Tensor
+) -> None:
+    *_, bits, width = prior.shape
+    kernel = variant("somap_backward" if wanted else "somap", width)
+    tensors = [classes, prior, *wanted, *(out if wanted else [out])]
+    symbols, grain = prior.shape[:-2].numel(), _SYMBOL_GRAIN // classes.shape[-1]
+    launch(path, kernel, *tensors, float(limit), items=symbols, sizes=(bits,), grain=grain)
 
 
-def _somap_sizes(prior: Tensor) -> tuple[int, int, int]:
-    return prior.shape[:-2].numel(), prior.shape[-2], prior.shape[-1].bit_length()
-
-
-# Class metrics [..., values^mu] and priors [..., mu, values - 1] to log-weights [..., mu, values].
+# Class metrics [..., (width + 1)^mu] and priors [..., mu, width] to messages like the priors.
+_SOMAP = "Tensor classes, Tensor prior, float limit, str path"
 somap = operator(
-    "somap",
-    "(Tensor classes, Tensor prior) -> Tensor",
-    lambda _, prior: prior.new_empty(*prior.shape[:-1], prior.shape[-1] + 1),
-    lambda out, classes, prior: native.call("somap", classes, prior, out, *_somap_sizes(prior)),
+    "somap", f"({_SOMAP}) -> Tensor", lambda _, prior, *__: prior.new_empty(prior.shape), _somap
 )
 somap_backward = operator(
-    "somap_backward",
-    "(Tensor classes, Tensor prior, Tensor wanted) -> (Tensor, Tensor)",
-    _like_two_inputs,
-    lambda out, *inputs: native.call("somap_backward", *inputs, *out, *_somap_sizes(inputs[1])),
+    "somap_backward", f"({_SOMAP}, Tensor wanted) -> (Tensor, Tensor)", _like_two_inputs, _somap
 )
+
+
+def _step_outputs(
+    demapped: Tensor, state: Any, weights: Any, positions: Tensor, permutation: Tensor, *_: Any
+) -> tuple[Tensor, Tensor, Tensor]:
+    (frames, _n, width), k = demapped.shape, permutation.shape[0]
+    shapes = (frames, k), demapped.shape, (frames, 2, k, width)
+    llr, fed_back, next_state = map(demapped.new_empty, shapes)
+    return llr, fed_back, next_state
+
+
+def _step_gradients(demapped: Tensor, *arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+    _, of_demapped, of_state = _step_outputs(demapped, *arguments)
+    return of_demapped, of_state, demapped.new_empty(demapped.shape[0], WEIGHTS)
+
+
+def _turbo_step(
+    out: Any,
+    demapped: Tensor,
+    state: Tensor | None,
+    weights: Tensor | None,
+    positions: Tensor,
+    permutation: Tensor,
+    max_log: bool,
+    path: str,
+    *wanted: Tensor | None,
+) -> None:
+    frames, n, width = demapped.shape
+    kernel = variant("turbo_step_backward" if wanted else "turbo_step", width, max_log)
+    inputs = demapped, state, weights, positions, permutation
+    launch(path, kernel, *inputs, *wanted, *out, items=frames, sizes=(len(permutation), n))
+
+
+# Returns (LLRs [frames, k], messages back to the demapper, the next state).
+_STEP = (
+    "Tensor demapped, Tensor? state, Tensor? weights, Tensor positions, Tensor permutation,"
+    " bool max_log, str path"
+)
+turbo_step = operator(
+    "turbo_step", f"({_STEP}) -> (Tensor, Tensor, Tensor)", _step_outputs, _turbo_step
+)
+turbo_step_backward = operator(
+    "turbo_step_backward",
+    f"({_STEP}, Tensor? of_llr, Tensor? of_fed_back, Tensor? of_state) -> (Tensor, Tensor, Tensor)",
+    _step_gradients,
+    _turbo_step,
+)
+
+
+def turbo_step_gradient(demapped: Tensor, state: Any, weights: Any, *rest: Any) -> list[Tensor]:
+    *of_messages, of_weights = turbo_step_backward(demapped, state, weights, *rest)
+    return [*of_messages, of_weights if weights is None else of_weights.sum(0)]

@@ -8,7 +8,7 @@ from twrc_torch._parts import check_output, name_of, runs_as
 from twrc_torch._randomness import Draws
 from twrc_torch.coding.encoder import TurboEncoder
 from twrc_torch.coding.rate_matching import MAX_N, rate_matching_positions
-from twrc_torch.kernels import backends, inference_ops
+from twrc_torch.kernels import backends, bit_ops
 from twrc_torch.modulation.fsk import bits_to_tones
 
 
@@ -86,10 +86,11 @@ class Transmitter(nn.Module):
     def forward(self, bits: Tensor) -> Tensor:
         check_length("bits", bits, self.k)
         check_indices("bits", bits, 2)
-        if runs_as(self.encoder, TurboEncoder) and backends.native_on(self.backend, bits.device):
+        turbo = runs_as(self.encoder, TurboEncoder)
+        if turbo and (path := backends.kernels_on(self.backend, bits.device)):
             messages = bits.reshape(-1, self.k).to(torch.uint8)
-            tones = inference_ops.transmit(
-                messages, self.encoder.permutation, self.positions, self.bits_per_symbol
+            tones = bit_ops.transmit(
+                messages, self.encoder.permutation, self.positions, self.bits_per_symbol, path
             )
             return tones.view(*bits.shape[:-1], self.symbols)
         codeword, what = self.encoder(bits), f"the output of the encoder {name_of(self.encoder)}"

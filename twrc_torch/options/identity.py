@@ -15,6 +15,7 @@ from torch import nn
 
 from twrc_torch._parts import is_code, is_stock
 from twrc_torch.evaluation.link import Link
+from twrc_torch.kernels import backends
 
 OWN = "own"  # in place of a user's part, which is known by its probes
 _NOT_HASHED = ("training", "backend", "terminals")
@@ -36,7 +37,7 @@ def identity_of(link: Link, settings: Mapping[str, Any]) -> dict[str, Any]:
         del identity["terminals"]
     for name, model in models_in(link, settings).items():
         identity[name] = None if model is None else fingerprint(model) if is_stock(model) else OWN
-    return identity | {"seed": link.seed, "path": link.path}
+    return identity | {"seed": link.seed, "path": backends.stored_name(link.path)}
 
 
 def fingerprint(module: nn.Module) -> str:

@@ -22,12 +22,12 @@ class Runtime(Options):
 
     @property
     def torch_device(self) -> torch.device:
-        on_cpu = self.device == "auto" and self.backend == "cpu"
+        on_cpu = self.device == "auto" and backends.runs_on_host(self.backend)
         return resolve_device("cpu" if on_cpu else self.device)
 
     @property
     def path(self) -> str:
-        return backends.resolve(self.backend, self.torch_device.type)
+        return backends.resolve(self.backend, self.torch_device)
 
     def describe(self) -> str:
         threads = self.threads or torch.get_num_threads()
@@ -36,7 +36,7 @@ class Runtime(Options):
         if on_cpu:
             where = "1 thread" if threads == 1 else f"{threads} threads"
         processes = f", in each of {cluster.size()} processes" if cluster.size() > 1 else ""
-        return f"{backends.describe(self.path)}, {where}{processes}"
+        return f"{backends.describe(self.path, self.torch_device)}, {where}{processes}"
 
 
 @dataclass(frozen=True)

@@ -1,21 +1,22 @@
 """The BICM(-ID) loop that every receiver runs on its evidence."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from twrc_torch._checks import MAX_ITERATIONS, check_integer
-from twrc_torch._messages import saturate, xor_llr
+from twrc_torch._messages import saturate
 from twrc_torch._parts import check_call, checked_logs, name_of, runs_as, unpacked
 from twrc_torch.coding.encoder import TurboEncoder
 from twrc_torch.coding.turbo import TurboDecoder
 from twrc_torch.demodulation.somap import SOMAP, demap
-from twrc_torch.kernels import backends, inference_ops
-from twrc_torch.kernels.limits import CERTAIN, SURE_LLR
+from twrc_torch.kernels import backends, bit_ops, loop_ops, soft_ops
+from twrc_torch.kernels.limits import CERTAIN, LLR_LIMIT, SURE_LLR
 from twrc_torch.modulation.transmitter import Transmitter, check_loaded_positions
+from twrc_torch.receivers.decoding import decode_sent
 from twrc_torch.receivers.evidence import Evidence, check_frames_first, metrics_of, select_frames
 from twrc_torch.receivers.weights import IterationWeights
 
@@ -109,29 +110,29 @@ class IterativeLoop(nn.Module):
 
     @property
     def _has_plain_turbo(self) -> bool:
-        turbo = type(self.decoder) is TurboDecoder and "step" not in vars(self.decoder)
-        return turbo and self.weights is None
+        return type(self.decoder) is TurboDecoder and "step" not in vars(self.decoder)
 
     def forward(self, evidence: Evidence, history: bool = False, may_stop: bool = True) -> Decoded:
         """With `may_stop` off, every frame gets all iterations, whatever `early_stop` says."""
-        if self._can_fuse(evidence):
+        if path := self._fused_path(evidence):
             record = "history" if history else "final"
-            llr, past, _, used, converged = self._fused(evidence, record, may_stop)
+            llr, past, _, used, converged = self._fused(path, evidence, record, may_stop)
             return Decoded(llr, used, converged, past if history else None)
         llrs: list[Tensor] = []
-        metrics = metrics_of(evidence)
-        used = torch.zeros(len(metrics), dtype=torch.int64, device=metrics.device)
+        frames = []
         for llr, active, _, _ in self.unrolled(evidence, may_stop):
             llrs = [*llrs, llr] if history else [llr]
-            used = used.index_add(0, active, torch.ones_like(active))
+            frames.append(active)
+        ran = torch.cat(frames)
+        used = ran.new_zeros(len(llr)).index_add(0, ran, torch.ones_like(ran))
         llrs += llrs[-1:] * (self.iterations - len(llrs))
         return Decoded(llr, used, _is_sure(llr), torch.stack(llrs, dim=1) if history else None)
 
     def bit_errors(self, evidence: Evidence, truth: Tensor) -> Tensor:
         """Wrong bits [frames, iterations]. `truth` is compared with finished outputs only."""
-        if self._can_fuse(evidence):
-            decisions = self._fused(evidence, "decisions", may_stop=True)[2]
-            return inference_ops.count_errors(decisions, truth.to(torch.uint8))
+        if path := self._fused_path(evidence):
+            decisions = self._fused(path, evidence, "decisions", may_stop=True)[2]
+            return bit_ops.count_errors(decisions, truth.to(torch.uint8), path)
         counts = [((step.llr > 0) != truth).sum(-1) for step in self.unrolled(evidence)]
         return torch.stack(counts + counts[-1:] * (self.iterations - len(counts)), dim=1)
 
@@ -141,11 +142,10 @@ class IterativeLoop(nn.Module):
         llr = metrics.new_zeros(len(metrics), self.k)
         prior = metrics.new_zeros(len(metrics), len(self.positions), 2**self.users - 1)
         demapped, somap_state, decoder_state = prior, None, None
-        for iteration in range(self.iterations):
+        for iteration, weights in enumerate(self.weights_by_iteration()):
             if self.feedback or iteration == 0:
                 demapped, somap_state = self.demap(evidence, prior, somap_state, iteration)
-            posterior, prior, decoder_state = self.decode(demapped, decoder_state, iteration)
-            latest = xor_llr(posterior)
+            latest, prior, decoder_state = self.decode(demapped, decoder_state, weights)
             llr = llr.index_copy(0, active, latest) if stopping else latest
             yield Iteration(llr, active, demapped, prior)
 
@@ -161,41 +161,42 @@ class IterativeLoop(nn.Module):
                         kept, going
                     )
 
+    def weights_by_iteration(self) -> Sequence[Tensor | None]:
+        return [None] * self.iterations if self.weights is None else self.weights.table().unbind()
+
     def demap(
         self, evidence: Evidence, prior: Tensor, state: Any, iteration: int
     ) -> tuple[Tensor, Any]:
         """Runs the demapper once, taking and returning messages in transmitted order."""
         n, symbols = prior.shape[1], metrics_of(evidence).shape[1]
-        padded = nn.functional.pad(prior, (0, 0, 0, symbols * self.bits - n), value=-CERTAIN)
-        prior = padded.unflatten(1, (symbols, self.bits))
+        padding = symbols * self.bits - n
+        prior = nn.functional.pad(prior, (0, 0, 0, padding), value=-CERTAIN) if padding else prior
+        prior = prior.unflatten(1, (symbols, self.bits))
         if isinstance(evidence, Tensor):
-            extrinsic = demap(evidence, prior, self.backend)
+            extrinsic = demap(evidence, prior, self.backend, LLR_LIMIT)
         else:
             output = self.somap(*evidence, saturate(prior), iteration, state)
             extrinsic, state = unpacked("somap", self.somap, output, "extrinsic", "state")
-            extrinsic = _like(prior, f"the extrinsic of the somap {name_of(self.somap)}", extrinsic)
-        return saturate(extrinsic.flatten(1, 2).narrow(1, 0, n)), state
+            what = f"the extrinsic of the somap {name_of(self.somap)}"
+            extrinsic = saturate(_like(prior, what, extrinsic))
+        extrinsic = extrinsic.flatten(1, 2)
+        return extrinsic.narrow(1, 0, n) if padding else extrinsic, state
 
-    def decode(self, demapped: Tensor, state: Any, iteration: int) -> tuple[Tensor, Tensor, Any]:
-        """Runs the decoder once, taking and returning messages in transmitted order."""
-        inputs = [x for x in (demapped, state) if x is not None]
-        if self._has_plain_turbo and self._on_kernels(*inputs):
-            return self._fused_step(demapped, state)
-        options = {}
-        if self.weights is not None:
-            demapped = self.weights.demapper[iteration] * demapped
-            options["weights"] = self.weights.for_decoder(iteration)
-        index = self.positions.view(1, -1, 1).expand_as(demapped)
-        channel = demapped.new_zeros(len(demapped), self.codeword_length, demapped.shape[-1])
-        channel = channel.scatter_add(1, index, demapped)
-        posterior, extrinsic, state = self._step(channel, state, options)
-        # A repeated bit also learns from its other copies; for the rest the bracket is zero.
-        prior = extrinsic.gather(1, index) + (channel.gather(1, index) - demapped)
-        if self.weights is not None:
-            prior = self.weights.feedback[iteration] * prior
-        return posterior, saturate(prior), state
+    def decode(
+        self, demapped: Tensor, state: Any, weights: Tensor | None
+    ) -> tuple[Tensor, Tensor, Any]:
+        """Runs the decoder once, as `decode_sent` does."""
+        weights = None if weights is None else weights.to(demapped.dtype)
+        if path := self._turbo_path(demapped):
+            permutation, max_log = self.decoder.permutation, self.decoder.max_log
+            return soft_ops.turbo_step(
+                demapped, state, weights, self.positions, permutation, max_log, path
+            )
+        return decode_sent(
+            self._step, demapped, state, weights, self.positions, self.codeword_length
+        )
 
-    def _step(self, channel: Tensor, state: Any, options: dict[str, Tensor]) -> Any:
+    def _step(self, channel: Tensor, state: Any, **options: Tensor) -> Any:
         output = self.decoder.step(channel, state, **options)
         if type(self.decoder) is TurboDecoder:
             return output
@@ -208,25 +209,23 @@ class IterativeLoop(nn.Module):
             state,
         )
 
-    def _can_fuse(self, evidence: Evidence) -> bool:
-        return self.has_stock_parts and self._on_kernels(metrics_of(evidence))
+    def _turbo_path(self, x: Tensor) -> str | None:
+        """That of the kernels which can stand in for the decoder."""
+        path = backends.kernels_for(self.backend, x)
+        if self._has_plain_turbo and path == backends.kernels_for(self.decoder.backend, x):
+            return path
+        return None
 
-    def _on_kernels(self, *inputs: Tensor) -> bool:
-        return all(
-            backends.native_inference(b, *inputs) for b in (self.backend, self.decoder.backend)
-        )
+    def _fused_path(self, evidence: Evidence) -> str | None:
+        inputs = [metrics_of(evidence), *([] if self.weights is None else [self.weights.table()])]
+        if self.has_stock_parts and backends.inference_kernels(self.backend, *inputs):
+            return self._turbo_path(inputs[0])
+        return None
 
-    def _fused_step(self, demapped: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        """Without weights, only the second constituent decoder's half of the state is read."""
-        before = None if state is None else state.select(1, 1)
-        llr, prior, after = inference_ops.turbo_step(
-            demapped, before, self.positions, self.decoder.permutation, self.decoder.max_log
-        )
-        return llr, saturate(prior), after.unsqueeze(1).expand(-1, 2, -1, -1)
-
-    def _fused(self, metrics: Evidence, record: str, may_stop: bool) -> tuple[Tensor, ...]:
-        return inference_ops.receive(
+    def _fused(self, path: str, metrics: Evidence, record: str, may_stop: bool) -> Sequence[Tensor]:
+        return loop_ops.receive(
             metrics,
+            None if self.weights is None else self.weights.table().float(),
             self.positions,
             self.decoder.permutation,
             record=record,
@@ -236,6 +235,7 @@ class IterativeLoop(nn.Module):
             max_log=self.decoder.max_log,
             feedback=self.feedback,
             early_stop=self.early_stop and may_stop,
+            path=path,
         )
 
 

@@ -29,3 +29,11 @@ class IterationWeights(nn.Module):
 
     def for_decoder(self, iteration: int) -> Tensor:
         return torch.cat([self.extrinsic[iteration], self.damping[iteration]])
+
+    def table(self) -> Tensor:
+        """[iterations, 5]: for the demapper, then `for_decoder`, then for the feedback."""
+        if type(self).for_decoder is IterationWeights.for_decoder:
+            inner: list[Tensor] = [self.extrinsic, self.damping]
+        else:
+            inner = [torch.stack([self.for_decoder(i) for i in range(self.iterations)])]
+        return torch.column_stack([self.demapper, *inner, self.feedback])

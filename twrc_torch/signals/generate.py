@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from twrc_torch.channels.waveform import received_samples
-from twrc_torch.evaluation.link import Frames, Link, pieces, xor_of
+from twrc_torch.evaluation.batching import pieces
+from twrc_torch.evaluation.link import Frames, Link, xor_of
 from twrc_torch.evaluation.torch_state import stock_defaults, torch_threads
 from twrc_torch.formats.array_files import ARRAY_SUFFIXES
 from twrc_torch.formats.array_writer import FORMAT_VERSION, ArrayWriter, claim_output
@@ -87,7 +88,7 @@ def _note_truth(truth: ArrayWriter, sent: Frames) -> None:
 
 
 def _write_outputs(link: Link, plan: Generating, truth: ArrayWriter, signal: ArrayWriter) -> None:
-    for piece in pieces(range(plan.frames), link.chunk):
+    for piece in pieces(range(plan.frames), link.batching.chunk):
         sent = link.send(link.transmitter.noise_density(plan.ebn0), link.draws(plan.ebn0, piece))
         signal.append(y=sent.y.cpu().numpy())
         _note_truth(truth, sent)

@@ -10,7 +10,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from twrc_torch.demodulation.somap import classes_of
 from twrc_torch.evaluation.information import bit_llrs, information_terms
-from twrc_torch.evaluation.link import Frames, Link, pieces, xor_of
+from twrc_torch.evaluation.link import Frames, Link, xor_of
 from twrc_torch.evaluation.statistics import Counts
 from twrc_torch.evaluation.torch_state import modes_restored
 from twrc_torch.modulation.fsk import tones_to_bits
@@ -52,12 +52,12 @@ def measure(link: Link, ebn0_db: float, frames: int) -> Measurement:
     link.seed = f"{link.seed} validation"
     with modes_restored(link):
         link.eval()
-        batches = pieces(range(frames), link.batch)
-        errors = torch.cat([link.bit_errors(ebn0_db, batch) for batch in batches]).cpu()
+        errors = link.bit_errors(ebn0_db, range(frames)).cpu()
         if link.loop is None:
             return Measurement(errors, None)
-        (rate, llrs, bits), _ = link.over(
-            demapped, link.noise_density(ebn0_db), ebn0_db, range(frames)
+        n0 = link.noise_density(ebn0_db)
+        rate, llrs, bits = link.in_batches(
+            lambda batch: link.over(demapped, n0, ebn0_db, batch)[0], range(frames)
         )
     return Measurement(errors, Demapping(rate.mean().item(), llrs.flatten(), bits.flatten()))
 

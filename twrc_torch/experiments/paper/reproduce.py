@@ -10,6 +10,7 @@ from twrc_torch.evaluation.stored_run import claimed_by_leader
 from twrc_torch.experiments.paper import measurements
 from twrc_torch.experiments.paper.claims import Claims
 from twrc_torch.experiments.paper.verdicts import RULES, Finding
+from twrc_torch.kernels import backends
 from twrc_torch.options.fields import Options, distribute, flag, option
 from twrc_torch.options.runtime import Run, Runtime
 from twrc_torch.reporting import run_folder
@@ -25,7 +26,8 @@ class Depth(Options):
 
 def reproduce(options: dict[str, Any]) -> None:
     depth, run, runtime = distribute(options, Depth, Run, Runtime)
-    identity, display = {"seed": run.seed, "path": runtime.path}, Display(cluster.is_leader())
+    identity = {"seed": run.seed, "path": backends.stored_name(runtime.path)}
+    display = Display(cluster.is_leader())
     claim = run_folder.Claim("paper", "quick" if depth.quick else "full", identity)
     with claimed_by_leader(claim, run.out, True, vars(depth)) as (folder, target):
         assert folder is not None

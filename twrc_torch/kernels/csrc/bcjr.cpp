@@ -1,30 +1,69 @@
-// One BCJR pass from LLRs to LLRs.
-#include "trellis.hpp"
+// One BCJR pass from LLRs to LLRs, and its gradient. All tensors are [frames, steps, width].
+#include "recursions.hpp"
+#include "trellis_gradient.hpp"
 
-KERNEL twrc_bcjr(const float* systematic, const float* parity, float* systematic_out,
-                 float* parity_out, Index frames, Index steps, Index users, Index max_log,
-                 Index threads) {
-  return with_decoder(users, max_log, [&](auto USERS, auto MAX_LOG) {
-    using T = Trellis<USERS, MAX_LOG>;
-    constexpr int WIDTH = T::VALUES - 1;
-    const Index row = steps * WIDTH;
-    return in_parallel(frames, LANES, threads, [&](Queue& queue) {
-      Buffer<typename T::Msg> inputs(steps), parities(steps);
-      Buffer<typename T::States> alphas(steps + 1);
-      Buffer<Vec> input_llrs(row), parity_llrs(row);
-      queue.each_group(1, [&](Index first, int count) {
-        read_messages<USERS>(systematic + first * row, steps, count, inputs);
-        read_messages<USERS>(parity + first * row, steps, count, parities);
-        T::decode(
-            steps, alphas, MAX_OUTPUT_RATIO,
-            [&](Index t) INLINED { return typename T::Inputs{inputs[t], parities[t]}; },
-            [&](Index t, const auto&, const auto& out) INLINED {
-              out.systematic.to_llrs(input_llrs + t * WIDTH);
-              out.parity.to_llrs(parity_llrs + t * WIDTH);
-            });
-        lanes_to_rows(input_llrs, row, count, systematic_out + first * row);
-        lanes_to_rows(parity_llrs, row, count, parity_out + first * row);
-      });
-    });
+template <int USERS, bool MAX_LOG>
+class Pass {
+  using Inputs = typename Trellis<USERS, MAX_LOG>::Inputs;
+  const Index steps, row;
+
+ public:
+  const Array<Inputs> inputs;
+  const Array<Llrs<USERS>> systematic, parity;
+
+  INLINE Pass(Worker& worker, Index steps)
+      : steps(steps), row(steps * Llrs<USERS>::WIDTH), inputs(worker.array<Inputs>(steps)),
+        systematic(worker.array<Llrs<USERS>>(steps)), parity(worker.array<Llrs<USERS>>(steps)) {}
+
+  INLINE void read(const float* systematics, const float* parities, Index first, int count) const {
+    rows_to_lanes(systematics + first * row, steps, count, systematic);
+    rows_to_lanes(parities + first * row, steps, count, parity);
+  }
+
+  INLINE void keep_as_inputs() const {
+    for (Index t = 0; t < steps; ++t)
+      inputs[t] = {message_of(systematic[t]), message_of(parity[t])};
+  }
+
+  INLINE void write(float* systematics, float* parities, Index first, int count) const {
+    lanes_to_rows(systematic, steps, count, systematics + first * row);
+    lanes_to_rows(parity, steps, count, parities + first * row);
+  }
+};
+
+template <int USERS, bool MAX_LOG>
+INLINE void bcjr(Worker& worker, const float* systematic, const float* parity,
+                 float* systematic_out, float* parity_out, Index steps) {
+  const Pass<USERS, MAX_LOG> pass(worker, steps);
+  const Recursions<USERS, MAX_LOG> recursions(worker, steps);
+  worker.each_group(1, [&](Index first, int count) INLINED {
+    pass.read(systematic, parity, first, count);
+    pass.keep_as_inputs();
+    recursions.decode_llrs(pass.inputs, pass.systematic, pass.parity);
+    pass.write(systematic_out, parity_out, first, count);
   });
 }
+
+template <int USERS, bool MAX_LOG>
+INLINE void bcjr_backward(Worker& worker, const float* systematic, const float* parity,
+                          const float* of_systematic, const float* of_parity,
+                          float* systematic_out, float* parity_out, Index steps) {
+  const Pass<USERS, MAX_LOG> pass(worker, steps);
+  const TrellisGradient<USERS, MAX_LOG> gradient(worker, steps);
+  worker.each_group(1, [&](Index first, int count) INLINED {
+    pass.read(systematic, parity, first, count);
+    pass.keep_as_inputs();
+    pass.read(of_systematic, of_parity, first, count);
+    gradient.run(pass.inputs, pass.systematic, pass.parity);
+    pass.write(systematic_out, parity_out, first, count);
+  });
+}
+
+KERNEL(bcjr_bits_log_map, bcjr<1, false>)
+KERNEL(bcjr_bits_max_log, bcjr<1, true>)
+KERNEL(bcjr_pairs_log_map, bcjr<2, false>)
+KERNEL(bcjr_pairs_max_log, bcjr<2, true>)
+KERNEL(bcjr_backward_bits_log_map, bcjr_backward<1, false>)
+KERNEL(bcjr_backward_bits_max_log, bcjr_backward<1, true>)
+KERNEL(bcjr_backward_pairs_log_map, bcjr_backward<2, false>)
+KERNEL(bcjr_backward_pairs_max_log, bcjr_backward<2, true>)

@@ -1,9 +1,16 @@
 // Elementary functions on vectors, to about float32 rounding.
 #pragma once
-#include "simd.hpp"
+#include "lanes.hpp"
 
 constexpr float PI = 3.14159265358979f;
+constexpr float LN_2 = 0.693147181f;
 constexpr float TINY = 2e-38f;  // just above the denormals
+
+// How many lanes are in use when `remaining` items are left.
+INLINE int lanes_for(Index remaining) { return int(lesser(remaining, LANES)); }
+
+INLINE Vec clamp(Vec x, float low, float high) { return vmin(vmax(x, splat(low)), splat(high)); }
+INLINE Vec vabs(Vec x) { return as_floats(as_words(x) & 0x7fffffffu); }
 
 template <class... Rest>
 INLINE Vec polynomial(Vec x, float constant, Rest... rest) {
@@ -19,22 +26,51 @@ INLINE Vec vexp(Vec x) {
   const Vec r = (x - n * 0.693359375f) + n * 2.12194440e-4f;
   const Vec series =
       polynomial(r, 1.f, 1.f, 1 / 2.f, 1 / 6.f, 1 / 24.f, 1 / 120.f, 1 / 720.f, 1 / 5040.f);
-  return (Vec)((Words)series + ((Words)shifted << 23));
+  return as_floats(as_words(series) + (as_words(shifted) << 23));
 }
 
 // For positive normal numbers.
 INLINE Vec vlog(Vec x) {
-  const Ints exponent = ((Ints)x - 0x3f3504f3) >> 23;  // leaves a mantissa in [1/sqrt 2, sqrt 2)
-  const Vec mantissa = (Vec)((Words)x - ((Words)exponent << 23));
+  const Ints exponent = Ints(as_words(x) - 0x3f3504f3u) >> 23;
+  const Vec mantissa = as_floats(as_words(x) - (Words(exponent) << 23));  // in [1/sqrt 2, sqrt 2)
   const Vec s = (mantissa - 1.f) / (mantissa + 1.f);
   return s * polynomial(s * s, 2.f, 2 / 3.f, 2 / 5.f, 2 / 7.f, 2 / 9.f) +
-         to_float(exponent) * 0.693147181f;
+         to_float(exponent) * LN_2;
 }
 
-INLINE Vec log_sum_exp(const Vec* terms, Index count) {
+// A quicker pair, for messages. The two above decide the last bits of what a seed gives.
+INLINE Vec vlog2(Vec x) {
+#if defined(__AVX512F__) && !defined(TWRC_EMULATED)
+  const Vec exponent = _mm512_getexp_ps(x);
+  const Vec rest = _mm512_getmant_ps(x, _MM_MANT_NORM_1_2, _MM_MANT_SIGN_zero) - 1.f;
+#else
+  const Vec exponent = to_float(Ints(as_words(x) >> 23) - 127);
+  const Vec rest = as_floats((as_words(x) & 0x7fffffu) | 0x3f800000u) - 1.f;
+#endif
+  return exponent + rest * polynomial(rest, 1.44266783e+00f, -7.20585473e-01f, 4.73553432e-01f,
+                                      -3.25902030e-01f, 1.94294404e-01f, -7.95577908e-02f,
+                                      1.55299346e-02f);
+}
+
+// For |x| <= 126.
+INLINE Vec vexp2(Vec x) {
+  const auto power_of_two = [](Vec fraction) INLINED {
+    return polynomial(fraction, 1.f, 6.93151312e-01f, 2.40164450e-01f, 5.57999130e-02f,
+                      9.01703036e-03f, 1.86713007e-03f);
+  };
+#if defined(__AVX512F__) && !defined(TWRC_EMULATED)
+  return _mm512_scalef_ps(power_of_two(_mm512_reduce_ps(x, _MM_FROUND_TO_NEG_INF)), x);
+#else
+  const Ints biased = to_ints(x + 127.f);
+  return power_of_two(x - (to_float(biased) - 127.f)) * as_floats(Words(biased) << 23);
+#endif
+}
+
+template <bool KNOWN_COUNT, class Terms>
+INLINE Vec log_sum_exp(const Terms& terms, int count) {
   Vec top = terms[0], sum = {};
-  UNROLL_BY(4) for (Index i = 1; i < count; ++i) top = vmax(top, terms[i]);
-  UNROLL_BY(4) for (Index i = 0; i < count; ++i) sum += vexp(terms[i] - top);
+  each<KNOWN_COUNT>(count - 1, [&](int i) INLINED { top = vmax(top, terms[i + 1]); });
+  each<KNOWN_COUNT>(count, [&](int i) INLINED { sum += vexp(terms[i] - top); });
   return top + vlog(sum);
 }
 

@@ -1,11 +1,11 @@
 // Soft information about one bit of each of USERS terminals, as probabilities up to a factor.
 #pragma once
-#include "elementary.hpp"
+#include "llrs.hpp"
 
-// e^LLR_LIMIT of kernels/limits.py
-constexpr float MAX_RATIO = 1.0686474581524463e13f;
+constexpr float MAX_RATIO = 1.0686474581524463e13f;         // e^LLR_LIMIT
 constexpr float MAX_OUTPUT_RATIO = 2.9048849665247426e13f;  // e^KERNEL_OUTPUT_LIMIT
 
+// Its logs are to base 2, and its limits in nats.
 template <int USERS>
 struct Message;
 
@@ -20,8 +20,10 @@ struct Message<1> {
   static INLINE Message from_weights(const Vec* w, float limit = MAX_RATIO) {
     return Message{(w[1] + TINY) / (w[0] + TINY)}.saturated(limit);
   }
-  static INLINE Message from_llrs(const Vec* llr) { return Message{vexp(llr[0])}.saturated(); }
-  INLINE void to_llrs(Vec* llr) const { llr[0] = vlog(ratio); }
+  static INLINE Message from_logs(const Llrs<1>& logs, float limit = LLR_LIMIT) {
+    return {vexp2(clamp(logs.of[0], -limit / LN_2, limit / LN_2))};
+  }
+  INLINE Llrs<1> logs() const { return {{vlog2(ratio)}}; }
   INLINE Message saturated(float limit = MAX_RATIO) const {
     return {clamp(ratio, 1 / limit, limit)};
   }
@@ -29,15 +31,14 @@ struct Message<1> {
   INLINE Message neutral_where(Ints mask) const { return {mask ? splat(1.f) : ratio}; }
   INLINE Vec xor_ratio() const { return ratio; }
   // Weights whose largest is 1, for products of many messages.
-  INLINE void unit_weights(Vec* w) const {
-    w[0] = 1.f / vmax(ratio, splat(1.f));
-    w[1] = vmin(ratio, splat(1.f));
+  INLINE Local<Vec, 2> unit_weights() const {
+    return {{1.f / vmax(ratio, splat(1.f)), vmin(ratio, splat(1.f))}};
   }
 };
 
 // A pair of bits (b1, b2) has the value 2 b1 + b2. Saturated, its largest weight is 1.
 template <>
-struct Message<2> {
+struct alignas(WIDE_LOAD) Message<2> {
   static constexpr int VALUES = 4;
   Vec weight[4];
 
@@ -46,13 +47,15 @@ struct Message<2> {
   static INLINE Message from_weights(const Vec* w, float limit = MAX_RATIO) {
     return Message{{w[0] + TINY, w[1] + TINY, w[2] + TINY, w[3] + TINY}}.saturated(limit);
   }
-  static INLINE Message from_llrs(const Vec* llr) {
-    const Vec top = vmax(vmax(llr[0], llr[1]), vmax(llr[2], Vec{}));
-    return Message{{vexp(-top), vexp(llr[0] - top), vexp(llr[1] - top), vexp(llr[2] - top)}}
-        .saturated();
+  static INLINE Message from_logs(const Llrs<2>& logs, float limit = LLR_LIMIT) {
+    const Llrs<2>::LogWeights weights = logs.log_weights();
+    Message out;
+    UNROLL for (int v = 0; v < 4; ++v) out.weight[v] = vexp2(vmax(weights[v], splat(-limit / LN_2)));
+    return out;
   }
-  INLINE void to_llrs(Vec* llr) const {
-    UNROLL for (int v = 1; v < 4; ++v) llr[v - 1] = vlog(weight[v] / weight[0]);
+  INLINE Llrs<2> logs() const {
+    const Vec scale = 1.f / weight[0];
+    return Llrs<2>::made_of([&](int v) INLINED { return vlog2(weight[v + 1] * scale); });
   }
   INLINE Message saturated(float limit = MAX_RATIO) const {
     const Vec scale = 1.f / vmax(vmax(weight[0], weight[1]), vmax(weight[2], weight[3]));
@@ -71,18 +74,17 @@ struct Message<2> {
     return out;
   }
   INLINE Vec xor_ratio() const { return (weight[1] + weight[2]) / (weight[0] + weight[3]); }
-  INLINE void unit_weights(Vec* w) const {
-    UNROLL for (int v = 0; v < 4; ++v) w[v] = weight[v];
+  INLINE Local<Vec, 4> unit_weights() const {
+    return {{weight[0], weight[1], weight[2], weight[3]}};
   }
 };
 
-// Reads `count` frames of `length` messages from rows of LLRs, one frame to a lane.
-// The LLRs are transposed in place and widened from the end, so no second buffer is needed.
 template <int USERS>
-void read_messages(const float* llrs, Index length, int count, Message<USERS>* messages) {
-  constexpr int WIDTH = Message<USERS>::VALUES - 1;
-  Vec* columns = reinterpret_cast<Vec*>(messages);
-  rows_to_lanes(llrs, length * WIDTH, count, columns);
-  for (Index i = length - 1; i >= 0; --i)
-    messages[i] = Message<USERS>::from_llrs(columns + i * WIDTH);
+INLINE Message<USERS> message_of(const Llrs<USERS>& llrs) {
+  return Message<USERS>::from_logs(llrs * splat(1 / LN_2));
+}
+
+template <int USERS>
+INLINE Llrs<USERS> llrs_of(const Message<USERS>& message) {
+  return message.logs() * splat(LN_2);
 }

@@ -1,170 +1,86 @@
 // The whole BICM(-ID) loop, twin of receivers/loop.py. A lane is refilled when its frame stops.
-#include <cmath>
+#include "iteration.hpp"
 
-#include "demapper.hpp"
-#include "turbo.hpp"
+INLINE void write_llrs(Array<Vec> ratios, Index k, int lane, float* out) {
+  for (Index bit = 0; bit < k; bit += LANES) {
+    const int count = lanes_for(k - bit);
+    Vec of_lane = splat(1.f);
+    for (int i = 0; i < count; ++i) set_lane(of_lane, i, lane_of(ratios[bit + i], lane));
+    store(out + bit, vlog(of_lane), count);
+  }
+}
 
-namespace {
-
-struct Job {
-  const float* metrics;        // [frames, symbols, classes]
-  const int64_t* positions;    // [n]
-  const int64_t* permutation;  // [k]
-  float* llrs;                 // [frames, k], or null
-  float* history;              // [frames, iterations, k], or null
-  uint32_t* decisions;         // [frames, iterations, words], or null
-  int64_t* used;               // [frames]
-  bool* converged;             // [frames]
-  Index k, n, bits, iterations, feedback, early_stop;
-  float sure_ratio;
-
-  Index symbols() const { return (n + bits - 1) / bits; }
-  Index words() const { return (k + 31) / 32; }
-};
-
+// `metrics` is [frames, symbols, classes], and `all_weights` is [iterations, WEIGHTS] or null. Of
+// `llrs` [frames, k], `history` [frames, iterations, k] and `decisions` [frames, iterations,
+// words], those that are not wanted are null. A frame that stops repeats its last output.
 template <int USERS, bool MAX_LOG>
-class Receiver {
-  using Msg = Message<USERS>;
-  static constexpr int WIDTH = Msg::VALUES - 1;
-  const Job& job;
-  const Slots slots;
-  const TurboLayout layout;
-  Demapper<USERS> demapper;
-  Turbo<USERS, MAX_LOG> turbo;
-  std::vector<Msg> channel, feedback;
-  std::vector<Vec> copy_llrs, total_llrs, previous_total_llrs;  // only with repetition
-  Buffer<Words> signs;
+INLINE void receive(Worker& worker, const float* metrics, const float* all_weights,
+                    const Slots* steps, const uint16_t* slot_of_sent_bit, const Census* census,
+                    float* llrs, float* history, uint32_t* decisions, int64_t* used,
+                    bool* converged, Index iterations, Index feedback, Index early_stop,
+                    double sure_ratio, Index k, Index n, Index bits) {
+  const Frame shape{steps, slot_of_sent_bit, census, k, n, bits};
+  Iteration<USERS, MAX_LOG> loop(worker, shape, feedback, all_weights);
+  if (worker.only_measures()) return;
 
-  void demap(Ints unprimed) {
-    const int32_t* const slot = slots.of_sent_bit.data();
-    if (!slots.repeats) {
-      const Msg* const priors = feedback.data();
-      Msg* const out = channel.data();
-      return demapper.template demap<true>(
-          [=](Index i) INLINED { return priors[slot[i]].neutral_where(unprimed); },
-          [=](Index i, const Msg& message) INLINED { out[slot[i]] = message; });
-    }
-    // A product of many copies could overflow, so they are combined as LLRs.
-    total_llrs.swap(previous_total_llrs);
-    std::fill(total_llrs.begin(), total_llrs.end(), Vec{});
-    demapper.template demap<false>(
-        [&](Index i) {
-          if (i >= job.n) return Msg::neutral();
-          Vec llr[WIDTH];
-          feedback[slot[i]].to_llrs(llr);
-          for (int v = 0; v < WIDTH; ++v)
-            llr[v] += previous_total_llrs[slot[i] * WIDTH + v] - copy_llrs[i * WIDTH + v];
-          return Msg::from_llrs(llr).neutral_where(unprimed);
-        },
-        [&](Index i, const Msg& message) {
-          message.to_llrs(&copy_llrs[i * WIDTH]);
-          for (int v = 0; v < WIDTH; ++v)
-            total_llrs[slot[i] * WIDTH + v] += copy_llrs[i * WIDTH + v];
-        });
-    for (Index s = 1; s < slots.count; ++s) channel[s] = Msg::from_llrs(&total_llrs[s * WIDTH]);
-  }
+  Index frame[LANES] = {}, iteration[LANES] = {};
+  bool busy[LANES] = {}, cleared = false, exhausted = false;
+  Weights weights;
+  UNROLL for (int w = 0; w < WEIGHTS; ++w) weights[w] = splat(1.f);
 
-  // Packs the hard decisions, and returns the lanes in which every bit is beyond doubt.
-  Ints decide() {
-    const Vec* const ratios = turbo.posterior;
-    Words least = ~Words{};
-    for (Index word = 0; word < job.words(); ++word) {
-      Words packed = {};
-      for (Index bit = std::min(job.k, 32 * word + 32) - 1; bit >= 32 * word; --bit) {
-        packed += packed - (Words)(ratios[bit] > 1.f);
-        // Positive floats are ordered like their bit patterns: this is small for doubtful bits.
-        const Words above_low = (Words)ratios[bit] - (Words)splat(1 / job.sure_ratio);
-        least = above_low < least ? above_low : least;
+  const auto record = [&](int lane, bool last) INLINED {
+    const Index first_row = frame[lane] * iterations + iteration[lane];
+    const Index rows = last ? iterations - iteration[lane] : 1, words = shape.words();
+    if (decisions)
+      for (Index word = 0; word < words; ++word) {
+        const uint32_t signs = lane_of(loop.signs[word], lane);
+        for (Index row = 0; row < rows; ++row) decisions[(first_row + row) * words + word] = signs;
       }
-      signs[word] = packed;
+    if (history) {
+      float* const out = history + first_row * k;
+      write_llrs(loop.posterior, k, lane, out);
+      for (Index row = 1; row < rows; ++row) memcpy(out + row * k, out, k * sizeof(float));
     }
-    return least >= (Words)splat(job.sure_ratio) - (Words)splat(1 / job.sure_ratio);
-  }
+    if (llrs && last) write_llrs(loop.posterior, k, lane, llrs + frame[lane] * k);
+  };
 
-  void write_llrs(int lane, float* out) const {
-    for (Index bit = 0; bit < job.k; ++bit) out[bit] = turbo.posterior[bit][lane];
-    for (Index bit = 0; bit < job.k; bit += LANES) {
-      const int count = lanes_for(job.k - bit);
-      store(out + bit, vlog(load(out + bit, count)), count);
-    }
-  }
-
-  // A frame that stops keeps its last output for the remaining iterations.
-  template <class Item>
-  void repeat_last(Item* row, Index width, Index iteration) const {
-    for (Index later = 1; iteration + later < job.iterations; ++later)
-      std::copy_n(row, width, row + later * width);
-  }
-
-  void record(int lane, Index frame, Index iteration, bool last) const {
-    const Index row = frame * job.iterations + iteration;
-    if (job.decisions) {
-      uint32_t* out = job.decisions + row * job.words();
-      for (Index word = 0; word < job.words(); ++word) out[word] = signs[word][lane];
-      if (last) repeat_last(out, job.words(), iteration);
-    }
-    if (job.history) {
-      write_llrs(lane, job.history + row * job.k);
-      if (last) repeat_last(job.history + row * job.k, job.k, iteration);
-    }
-    if (job.llrs && last) write_llrs(lane, job.llrs + frame * job.k);
-  }
-
- public:
-  explicit Receiver(const Job& job)
-      : job(job), slots(job.positions, job.n, job.k, job.symbols() * job.bits),
-        layout(job.k, job.permutation, [&](Index position) { return slots.of_position[position]; }),
-        demapper(job.symbols(), job.bits, job.symbols() * job.bits - job.n), turbo(layout),
-        channel(slots.count, Msg::neutral()), feedback(channel),
-        copy_llrs(slots.repeats * slots.of_sent_bit.size() * WIDTH),
-        total_llrs(slots.repeats * slots.count * WIDTH), previous_total_llrs(total_llrs),
-        signs(job.words()) {}
-
-  void run(Queue& queue) {
-    const Index frame_size = job.symbols() << (USERS * job.bits);
-    Index frame[LANES], iteration[LANES];
-    bool busy[LANES] = {};
-    while (true) {
-      Ints fresh = {};
-      bool any_fresh = false;
-      for (int lane = 0; lane < LANES; ++lane) {
-        if (busy[lane] || !queue.take(frame[lane])) continue;
-        demapper.load(lane, job.metrics + frame[lane] * frame_size);
+  while (true) {
+    Ints fresh = {};
+    bool any_fresh = false, any_busy = false;
+    for (int lane = 0; lane < LANES; ++lane) {
+      if (!busy[lane] && !exhausted) {
+        exhausted = !worker.take(frame[lane]);
+        if (exhausted) continue;
+        loop.load(lane, metrics + frame[lane] * (shape.symbols() << (USERS * bits)));
         iteration[lane] = 0;
-        fresh[lane] = -1;
+        set_lane(fresh, lane, -1);
         busy[lane] = any_fresh = true;
       }
-      if (std::count(busy, busy + LANES, true) == 0) return;
-
-      if (job.feedback || any_fresh) demap(job.feedback ? fresh : ~Ints{});
-      if (job.feedback) turbo.template iterate<true>(channel.data(), feedback.data(), fresh);
-      else turbo.template iterate<false>(channel.data(), nullptr, fresh);
-
-      const Ints sure = decide();
-      for (int lane = 0; lane < LANES; ++lane) {
-        if (!busy[lane]) continue;
-        const bool last = iteration[lane] + 1 == job.iterations || (job.early_stop && sure[lane]);
-        record(lane, frame[lane], iteration[lane]++, last);
-        job.used[frame[lane]] = iteration[lane];
-        job.converged[frame[lane]] = sure[lane];
-        busy[lane] = !last;
+      any_busy |= busy[lane];
+      if (!all_weights || !busy[lane]) continue;
+      UNROLL for (int w = 0; w < WEIGHTS; ++w) {
+        const Index row = iteration[lane] - (w == FEEDBACK && iteration[lane] > 0);
+        set_lane(weights[w], lane, all_weights[row * WEIGHTS + w]);
       }
     }
+    if (!worker.anyone(any_busy)) return;
+    if (!any_busy) continue;
+    if (!cleared) loop.clear();
+    cleared = true;
+
+    const Ints sure = loop.run(fresh, any_fresh, weights, float(sure_ratio), llrs || history);
+    for (int lane = 0; lane < LANES; ++lane) {
+      if (!busy[lane]) continue;
+      const bool last = iteration[lane] + 1 == iterations || (early_stop && lane_of(sure, lane));
+      record(lane, last);
+      used[frame[lane]] = ++iteration[lane];
+      converged[frame[lane]] = lane_of(sure, lane);
+      busy[lane] = !last;
+    }
   }
-};
-
-}  // namespace
-
-KERNEL twrc_receive(const float* metrics, const int64_t* positions, const int64_t* permutation,
-                    float* llrs, float* history, uint32_t* decisions, int64_t* used,
-                    bool* converged, Index frames, Index k, Index n, Index bits, Index users,
-                    Index max_log, Index iterations, Index feedback, Index early_stop,
-                    double sure_llr, Index threads) {
-  const Job job{metrics, positions, permutation, llrs,       history,  decisions,  used, converged,
-                k,       n,         bits,        iterations, feedback, early_stop,
-                float(std::exp(sure_llr))};
-  return with_decoder(users, max_log, [&](auto USERS, auto MAX_LOG) {
-    return in_parallel(frames, LANES, threads,
-                       [&](Queue& queue) { Receiver<USERS, MAX_LOG>(job).run(queue); });
-  });
 }
+
+KERNEL(receive_bits_log_map, receive<1, false>)
+KERNEL(receive_bits_max_log, receive<1, true>)
+KERNEL(receive_pairs_log_map, receive<2, false>)
+KERNEL(receive_pairs_max_log, receive<2, true>)

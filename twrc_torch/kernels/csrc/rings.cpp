@@ -1,35 +1,32 @@
 // Log-densities of a tone that holds one or two phasors of known length; see demodulation/rings.py.
 #include "elementary.hpp"
-#include "runtime.hpp"
+#include "worker.hpp"
 
-constexpr Index RUN = 64, GRAIN = 1 << 15;
+constexpr Index RUN = 64;
 constexpr int NODES = 14;
 constexpr float DEPTH = 12.f;
 
 // Applies density(r, first, second) to magnitudes [symbols, order] and amplitudes [symbols].
 template <class Density>
-static int each_tone(const float* magnitude, const float* first, const float* second, float* out,
-                     Index symbols, Index order, Index threads, Density density) {
-  return in_parallel(symbols, GRAIN / order, threads, [&](Queue& queue) {
-    Buffer<Vec> tones(order);
-    queue.each_group(RUN, [&](Index at, int count) {
-      const Vec a1 = load(first + at, count), a2 = load(second + at, count);
-      rows_to_lanes(magnitude + at * order, order, count, tones);
-      for (Index q = 0; q < order; ++q) tones[q] = density(tones[q], a1, a2);
-      lanes_to_rows(tones, order, count, out + at * order);
-    });
+INLINE void each_tone(Worker& worker, const float* magnitude, const float* first,
+                      const float* second, float* out, Index order, Density density) {
+  const Array<Vec> tones = worker.array<Vec>(order);
+  worker.each_group(RUN, [&](Index at, int count) INLINED {
+    const Vec a1 = load(first + at, count), a2 = load(second + at, count);
+    rows_to_lanes(magnitude + at * order, order, count, tones);
+    for (Index q = 0; q < order; ++q) tones[q] = density(tones[q], a1, a2);
+    lanes_to_rows(tones, order, count, out + at * order);
   });
 }
 
-KERNEL twrc_log_ring(const float* magnitude, const float* amplitude, float* out, Index symbols,
-                     Index order, Index threads) {
-  return each_tone(magnitude, amplitude, amplitude, out, symbols, order, threads,
-                   [](Vec r, Vec a, Vec) INLINED {
-                     return vlog(vi0e(2.f * r * a)) - (r - a) * (r - a);
-                   });
+INLINE void log_ring(Worker& worker, const float* magnitude, const float* amplitude, float* out,
+                     Index order) {
+  each_tone(worker, magnitude, amplitude, amplitude, out, order, [](Vec r, Vec a, Vec) INLINED {
+    return vlog(vi0e(2.f * r * a)) - (r - a) * (r - a);
+  });
 }
 
-static INLINE Vec log_two_rings(Vec r, Vec first, Vec second) {
+INLINE Vec two_rings(Vec r, Vec first, Vec second) {
   const Vec inner = vabs(first - second), outer = first + second;
   const Vec gap = vmax(vmax(inner - r, r - outer), Vec{}), reach = vsqrt(gap * gap + DEPTH);
   const auto angle_at = [&](Vec length) INLINED {
@@ -53,7 +50,11 @@ static INLINE Vec log_two_rings(Vec r, Vec first, Vec second) {
   return vlog(sum * step * (2 / PI) + TINY) - gap * gap;
 }
 
-KERNEL twrc_log_two_rings(const float* magnitude, const float* first, const float* second,
-                          float* out, Index symbols, Index order, Index threads) {
-  return each_tone(magnitude, first, second, out, symbols, order, threads, log_two_rings);
+INLINE void log_two_rings(Worker& worker, const float* magnitude, const float* first,
+                          const float* second, float* out, Index order) {
+  each_tone(worker, magnitude, first, second, out, order,
+            [](Vec r, Vec a1, Vec a2) INLINED { return two_rings(r, a1, a2); });
 }
+
+KERNEL(log_ring, log_ring)
+KERNEL(log_two_rings, log_two_rings)

@@ -1,116 +1,121 @@
-// The SOMAP on log values, one symbol to a lane, and its gradient. Nothing saturates here.
-#include "elementary.hpp"
-#include "runtime.hpp"
+// The SOMAP on log values, one symbol to a lane, and its gradient.
+#include "llrs.hpp"
+#include "worker.hpp"
 
-namespace {
+constexpr Index RUN = 64;
 
-constexpr Index RUN = 64, GRAIN = 1 << 16;
-constexpr float CERTAIN = 1e6f;  // as in kernels/limits.py
-
+template <int USERS>
 class Symbols {
-  Buffer<Vec> weights;
+  using Log = Llrs<USERS>;
+  using LogWeights = typename Log::LogWeights;
+  const Array<Vec> weights;  // of the priors, [bits, VALUES]
 
  public:
-  const int bits, users, values, width;
-  const Index classes, messages;
-  Buffer<Vec> metrics, priors, terms;
+  static constexpr int VALUES = Log::VALUES;
+  const int bits, classes, members;
+  const Array<Vec> metrics, terms;
+  const Array<Log> priors;
 
-  Symbols(int bits, int users)
-      : weights(bits << users), bits(bits), users(users), values(1 << users), width(values - 1),
-        classes(Index(1) << users * bits), messages(bits * width), metrics(classes),
-        priors(messages), terms(classes) {}
+  INLINE Symbols(Worker& worker, int bits)
+      : weights(worker.array<Vec>(bits * VALUES)), bits(bits), classes(1 << USERS * bits),
+        members(classes / VALUES), metrics(worker.array<Vec>(classes)),
+        terms(worker.array<Vec>(classes)), priors(worker.array<Log>(bits)) {}
 
-  int digit(Index c, int bit) const { return c >> users * (bits - 1 - bit) & width; }
+  INLINE int digit(int c, int bit) const { return c >> USERS * (bits - 1 - bit) & (VALUES - 1); }
 
   // The i-th class in which `bit` has `value`.
-  Index member(int bit, int value, Index i) const {
-    const int shift = users * (bits - 1 - bit);
-    return (i >> shift << users | value) << shift | (i & ((Index(1) << shift) - 1));
+  INLINE int member(int bit, int value, int i) const {
+    const int shift = USERS * (bits - 1 - bit);
+    return (i >> shift << USERS | value) << shift | (i & ((1 << shift) - 1));
   }
 
-  void read(const float* all_metrics, const float* all_priors, Index at, int count) {
+  INLINE void read(const float* all_metrics, const float* all_priors, Index at, int count) const {
     rows_to_lanes(all_metrics + at * classes, classes, count, metrics);
-    rows_to_lanes(all_priors + at * messages, messages, count, priors);
-    subtract_largest(metrics, classes);
+    rows_to_lanes(all_priors + at * bits * Log::WIDTH, bits, count, priors);
+    Vec top = metrics[0];
+    for (int c = 1; c < classes; ++c) top = vmax(top, metrics[c]);
+    for (int c = 0; c < classes; ++c) metrics[c] -= top;
     for (int bit = 0; bit < bits; ++bit) {
-      Vec* weight = weights + bit * values;
-      weight[0] = Vec{};
-      for (int v = 1; v < values; ++v)
-        weight[v] = clamp(priors[bit * width + v - 1], -CERTAIN, CERTAIN);
-      subtract_largest(weight, values);
+      const LogWeights logs = priors[bit].log_weights();
+      UNROLL for (int v = 0; v < VALUES; ++v) weights[bit * VALUES + v] = logs[v];
     }
   }
 
-  static void subtract_largest(Vec* x, Index count) {
-    Vec top = x[0];
-    for (Index i = 1; i < count; ++i) top = vmax(top, x[i]);
-    for (Index i = 0; i < count; ++i) x[i] -= top;
-  }
-
-  // Fills `terms` with the members' metrics plus the other bits' priors; returns how many.
-  Index gather(int bit, int value) {
-    for (Index i = 0; i < classes >> users; ++i) {
-      const Index c = member(bit, value, i);
-      Vec term = metrics[c];
-      for (int other = 0; other < bits; ++other)
-        if (other != bit) term += weights[other * values + digit(c, other)];
-      terms[i] = term;
+  // The log-weight of each value of a bit, the best 0. `terms` [VALUES, members] is left with its
+  // members' weights, which add up to `sums`.
+  INLINE LogWeights extrinsic(int bit, LogWeights& sums) const {
+    LogWeights totals;
+    UNROLL for (int value = 0; value < VALUES; ++value) {
+      const Array<Vec> own = terms + value * members;
+      Vec top = splat(-3e38f), sum = {};
+      for (int i = 0; i < members; ++i) {
+        const int c = member(bit, value, i);
+        Vec term = metrics[c];
+        for (int other = 0; other < bits; ++other)
+          if (other != bit) term += weights[other * VALUES + digit(c, other)];
+        top = vmax(top, own[i] = term);
+      }
+      for (int i = 0; i < members; ++i) sum += own[i] = vexp(own[i] - top);
+      sums[value] = sum, totals[value] = top + vlog(sum);
     }
-    return classes >> users;
+    return Log::below_best(totals);
   }
 };
 
-}  // namespace
-
-// Gives the log-weights [symbols, bits, values] of each bit's values.
-KERNEL twrc_somap(const float* metrics, const float* priors, float* out, Index symbols, Index bits,
-                  Index users, Index threads) {
-  return in_parallel(symbols, GRAIN >> users * bits, threads, [&](Queue& queue) {
-    Symbols s(bits, users);
-    const Index size = bits * s.values;
-    Buffer<Vec> totals(size);
-    queue.each_group(RUN, [&](Index at, int count) {
-      s.read(metrics, priors, at, count);
-      for (int bit = 0; bit < bits; ++bit)
-        for (int value = 0; value < s.values; ++value)
-          totals[bit * s.values + value] = log_sum_exp(s.terms, s.gather(bit, value));
-      lanes_to_rows(totals, size, count, out + at * size);
-    });
+// Gives messages like the priors, [symbols, bits, width], that saturate at `limit`.
+template <int USERS>
+INLINE void somap(Worker& worker, const float* metrics, const float* priors, float* out,
+                  double limit, Index bits) {
+  using Log = Llrs<USERS>;
+  const Symbols<USERS> symbols(worker, bits);
+  worker.each_group(RUN, [&](Index at, int count) INLINED {
+    symbols.read(metrics, priors, at, count);
+    typename Log::LogWeights sums;
+    for (int bit = 0; bit < bits; ++bit)
+      symbols.priors[bit] = Log::from_log_weights(symbols.extrinsic(bit, sums), limit);
+    lanes_to_rows(symbols.priors, bits, count, out + at * bits * Log::WIDTH);
   });
 }
 
-// The gradients of each bit's log-weights must sum to zero, as they do when only ratios are used.
-KERNEL twrc_somap_backward(const float* metrics, const float* priors, const float* wanted,
-                           float* metrics_out, float* priors_out, Index symbols, Index bits,
-                           Index users, Index threads) {
-  return in_parallel(symbols, GRAIN >> users * bits, threads, [&](Queue& queue) {
-    Symbols s(bits, users);
-    const Index size = bits * s.values;
-    Buffer<Vec> of_totals(size), of_metrics(s.classes), of_priors(s.messages);
-    queue.each_group(RUN, [&](Index at, int count) {
-      s.read(metrics, priors, at, count);
-      rows_to_lanes(wanted + at * size, size, count, of_totals);
-      std::fill_n(&of_metrics[0], s.classes, Vec{});
-      std::fill_n(&of_priors[0], s.messages, Vec{});
-      for (int bit = 0; bit < bits; ++bit)
-        for (int value = 0; value < s.values; ++value) {
-          const Index members = s.gather(bit, value);
-          Symbols::subtract_largest(s.terms, members);
-          Vec sum = {};
-          for (Index i = 0; i < members; ++i) sum += s.terms[i] = vexp(s.terms[i]);
-          const Vec scale = of_totals[bit * s.values + value] / sum;
-          for (Index i = 0; i < members; ++i) {
-            const Index c = s.member(bit, value, i);
-            of_metrics[c] += scale * s.terms[i];
-            for (int other = 0; other < bits; ++other)
-              if (other != bit && s.digit(c, other))
-                of_priors[other * s.width + s.digit(c, other) - 1] += scale * s.terms[i];
-          }
+template <int USERS>
+INLINE void somap_backward(Worker& worker, const float* metrics, const float* priors,
+                           const float* wanted, float* metrics_out, float* priors_out, double limit,
+                           Index bits) {
+  using Log = Llrs<USERS>;
+  constexpr int VALUES = Log::VALUES;
+  const Symbols<USERS> symbols(worker, bits);
+  const int classes = symbols.classes, members = symbols.members;
+  const Array<Log> of_messages = worker.array<Log>(bits);
+  const Array<Vec> of_metrics = worker.array<Vec>(classes);
+  const auto of_weights = worker.array<typename Log::LogWeights>(bits);
+  worker.each_group(RUN, [&](Index at, int count) INLINED {
+    symbols.read(metrics, priors, at, count);
+    rows_to_lanes(wanted + at * bits * Log::WIDTH, bits, count, of_messages);
+    fill(of_metrics, classes, Vec{});
+    fill(of_weights, bits, typename Log::LogWeights{});
+    for (int bit = 0; bit < bits; ++bit) {
+      typename Log::LogWeights sums;
+      const auto totals = symbols.extrinsic(bit, sums);
+      const auto of_totals = Log::to_log_weights(of_messages[bit], totals, limit);
+      UNROLL for (int value = 0; value < VALUES; ++value) {
+        const Vec scale = of_totals[value] / sums[value];
+        for (int i = 0; i < members; ++i) {
+          const int c = symbols.member(bit, value, i);
+          const Vec share = scale * symbols.terms[value * members + i];
+          of_metrics[c] += share;
+          for (int other = 0; other < bits; ++other)
+            if (other != bit) of_weights[other][symbols.digit(c, other)] += share;
         }
-      for (Index i = 0; i < s.messages; ++i)
-        of_priors[i] = vabs(s.priors[i]) <= CERTAIN ? of_priors[i] : Vec{};
-      lanes_to_rows(of_metrics, s.classes, count, metrics_out + at * s.classes);
-      lanes_to_rows(of_priors, s.messages, count, priors_out + at * s.messages);
-    });
+      }
+    }
+    for (int bit = 0; bit < bits; ++bit)
+      of_messages[bit] = symbols.priors[bit].through_log_weights(of_weights[bit]);
+    lanes_to_rows(of_metrics, classes, count, metrics_out + at * classes);
+    lanes_to_rows(of_messages, bits, count, priors_out + at * bits * Log::WIDTH);
   });
 }
+
+KERNEL(somap_bits, somap<1>)
+KERNEL(somap_pairs, somap<2>)
+KERNEL(somap_backward_bits, somap_backward<1>)
+KERNEL(somap_backward_pairs, somap_backward<2>)

@@ -1,24 +1,11 @@
-// The BCJR algorithm as sum-product (log-MAP) or max-product (max-log) on probabilities.
+// One step of the BCJR algorithm, as sum-product (log-MAP) or max-product (max-log) on
+// probabilities.
 //
 // Range: a message spans at most e^30 and a branch e^60. State weights are rescaled at every step
 // to the largest sum that cannot overflow, which leaves more than 100 nats below the best state
 // before a weight becomes zero.
 #pragma once
-#include <iterator>
-#include <utility>
-
 #include "message.hpp"
-#include "runtime.hpp"
-
-// Calls body(i) with i = 0 .. N - 1 as compile-time constants.
-template <class Body, int... I>
-INLINE void unrolled(Body body, std::integer_sequence<int, I...>) {
-  (body(std::integral_constant<int, I>{}), ...);
-}
-template <int N, class Body>
-INLINE void unrolled(Body body) {
-  unrolled(body, std::make_integer_sequence<int, N>{});
-}
 
 // A state holds three register cells, newest first. Each cell has one bit for each user, so the
 // same XORs describe one encoder (8 states) and a pair of them (64 states).
@@ -43,14 +30,14 @@ struct Trellis {
   static constexpr bool IN_REGISTERS = USERS == 1;
   static constexpr unsigned LOG2_SUM = (IN_REGISTERS ? 36 : 58) - (MAX_LOG ? 3 : 0);
 
-  struct States {
+  struct alignas(WIDE_LOAD) States {
     Vec weight[STATES + !IN_REGISTERS];  // the extra one is the pending scale
-    INLINE Vec scale() const { return IN_REGISTERS ? splat(1.f) : std::end(weight)[-1]; }
+    INLINE Vec scale() const { return IN_REGISTERS ? splat(1.f) : weight[STATES - IN_REGISTERS]; }
   };
   struct Inputs {
     Msg systematic, parity;
   };
-  struct Labels {  // a number for each (input, parity) label of a branch
+  struct alignas(WIDE_LOAD) Labels {  // a number for each (input, parity) label of a branch
     Vec at[VALUES][VALUES];
   };
 
@@ -64,7 +51,7 @@ struct Trellis {
 
   // Roughly 2^LOG2_SUM / sum, by subtracting bit patterns. Any factor would do: it cancels.
   static INLINE Vec rescaling(Vec sum) {
-    return (Vec)(((254u + LOG2_SUM) << 23) - (Words)sum);
+    return as_floats(((254u + LOG2_SUM) << 23) - as_words(sum));
   }
 
   static INLINE States zero_state() {
@@ -152,81 +139,15 @@ struct Trellis {
     unrolled<STATES>([&](auto s) INLINED { target.weight[s] = source.weight[s]; });
   }
 
+  // Only eight states can be stepped in place.
   template <bool FORWARD>
-  static INLINE void step(States& states, const Inputs& in) {
-    States next;
-    advance<FORWARD>(states, in, next);
-    copy(next, states);
-  }
-
-  // Fills alphas[0 .. steps]. read(t) gives a step's Inputs.
-  template <class Read>
-  static INLINE void forward(Index steps, States* alphas, Read read) {
-    alphas[0] = zero_state();
-    States now = zero_state();
-    for (Index t = 0; t < steps; ++t) {
-      if constexpr (IN_REGISTERS) {
-        step<true>(now, read(t));
-        copy(now, alphas[t + 1]);
-      } else {
-        advance_in_memory<true>(alphas[t], read(t), alphas[t + 1]);
-      }
-    }
-  }
-
-  // Calls visit(t, inputs, beta after step t), last step first.
-  template <class Read, class Visit>
-  static INLINE void backward(Index steps, Read read, Visit visit) {
-    States betas[2] = {zero_state()};
-    for (Index t = steps - 1; t >= 0; --t) {
-      const Inputs in = read(t);
-      const int now = IN_REGISTERS ? 0 : (steps - 1 - t) % 2;
-      visit(t, in, betas[now]);
-      if constexpr (IN_REGISTERS) step<false>(betas[0], in);
-      else advance_in_memory<false>(betas[now], in, betas[1 - now]);
-    }
-  }
-
-  // One terminated pass: write(t, inputs, extrinsics) takes the results, each after the last
-  // read of its step. `stored` has room for steps + 1 sets of states.
-  template <class Read, class Write>
-  static INLINE void decode(Index steps, States* stored, float limit, Read read, Write write) {
+  static INLINE void step(const States& now, const Inputs& in, States& next) {
     if constexpr (IN_REGISTERS) {
-      decode_from_both_ends(steps, stored, limit, read, write);
+      States states;
+      advance<FORWARD>(now, in, states);
+      copy(states, next);
     } else {
-      forward(steps, stored, read);
-      backward(steps, read, [&](Index t, const Inputs& in, const States& beta) INLINED {
-        write(t, in, extrinsics_in_memory(stored[t], beta, in, limit));
-      });
-    }
-  }
-
-  // A lone 8-state recursion waits on its own results, so the two run side by side. Each stores
-  // its states up to the middle, and from there on meets those that the other stored.
-  template <class Read, class Write>
-  static INLINE void decode_from_both_ends(Index steps, States* stored, float limit, Read read,
-                                           Write write) {
-    States alpha = zero_state(), beta = zero_state();
-    Index up = 0, down = steps - 1;
-    for (; up < down; ++up, --down) {
-      copy(alpha, stored[up]);
-      copy(beta, stored[down]);
-      step<true>(alpha, read(up));
-      step<false>(beta, read(down));
-    }
-    if (up == down) {
-      const Inputs in = read(up);
-      write(up, in, extrinsics(alpha, beta, in, limit));
-      step<true>(alpha, in);
-      step<false>(beta, in);
-      ++up, --down;
-    }
-    for (; down >= 0; ++up, --down) {
-      const Inputs later = read(up), earlier = read(down);
-      write(up, later, extrinsics(alpha, stored[up], later, limit));
-      step<true>(alpha, later);
-      write(down, earlier, extrinsics(stored[down], beta, earlier, limit));
-      step<false>(beta, earlier);
+      advance_in_memory<FORWARD>(now, in, next);
     }
   }
 };

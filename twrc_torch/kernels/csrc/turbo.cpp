@@ -2,26 +2,26 @@
 #include "turbo.hpp"
 
 template <bool MAX_LOG>
-static void decode(Queue& queue, const TurboLayout& layout, const float* llrs, float* out,
-                   Index iterations) {
-  const Index k = layout.k, length = 3 * k + 12;
-  Turbo<1, MAX_LOG> turbo(layout);
-  Buffer<Message<1>> channel(length);
-  queue.each_group(1, [&](Index first, int count) {
-    read_messages<1>(llrs + first * length, length, count, channel);
-    Ints fresh = ~Ints{};
-    for (Index i = 1; i < iterations; ++i, fresh = Ints{})
-      turbo.template iterate<false, false>(channel, nullptr, fresh);
-    turbo.template iterate<false>(channel, nullptr, fresh);
-    for (Index bit = 0; bit < k; ++bit) turbo.posterior[bit] = vlog(turbo.posterior[bit]);
-    lanes_to_rows(turbo.posterior, k, count, out + first * k);
+INLINE void turbo_decode(Worker& worker, const float* llrs, const Slots* steps, float* out,
+                         Index iterations, Index k) {
+  const Index length = codeword_length(k);
+  const Turbo<1, MAX_LOG> turbo(worker, k, steps);
+  const auto channel = worker.array<Message<1>>(FIRST_SLOT + length);
+  const auto codeword = channel + FIRST_SLOT;
+  const auto posterior = worker.array<Vec>(k);
+  worker.each_group(1, [&](Index first, int count) INLINED {
+    rows_to_lanes(llrs + first * length, length, count, codeword);
+    read_ahead<READ_AHEAD>(
+        length, [&](Index i) INLINED { return Llrs<1>{{codeword[i].ratio}}; },
+        [&](Index i, Llrs<1> llr) INLINED { codeword[i] = message_of(llr); });
+    turbo.clear();
+    UNROLL_BY(1) for (Index left = 2 * iterations; left > 0; --left)
+      turbo.template half_iteration<false>(left % 2, channel, {}, left > 1);
+    turbo.template conclude<false>(
+        0, k, channel, {}, [&](Index bit, Vec ratio) INLINED { posterior[bit] = vlog(ratio); });
+    lanes_to_rows(posterior, k, count, out + first * k);
   });
 }
 
-KERNEL twrc_turbo_decode(const float* llrs, const int64_t* permutation, float* out, Index frames,
-                         Index k, Index iterations, Index max_log, Index threads) {
-  return in_parallel(frames, LANES, threads, [&](Queue& queue) {
-    const TurboLayout layout(k, permutation, [](Index position) { return int32_t(position); });
-    (max_log ? decode<true> : decode<false>)(queue, layout, llrs, out, iterations);
-  });
-}
+KERNEL(turbo_decode_log_map, turbo_decode<false>)
+KERNEL(turbo_decode_max_log, turbo_decode<true>)

@@ -1,101 +1,102 @@
-// Turbo iterations on LANES frames at once.
+// Turbo iterations on probabilities, one frame to a lane.
 #pragma once
-#include "trellis.hpp"
+#include "layout.hpp"
+#include "recursions.hpp"
 
-// Numbers the codeword positions that were sent, in order. Slot 0 is for the punctured ones, and
-// the last slot for the bits that pad the n sent ones to `padded`.
-struct Slots {
-  std::vector<int32_t> of_position, of_sent_bit;
-  int32_t count = 1;
-  bool repeats = false;
-
-  Slots(const int64_t* positions, Index n, Index k, Index padded) : of_position(3 * k + 12) {
-    for (Index i = 0; i < n; ++i) repeats |= of_position[positions[i]]++ > 0;
-    for (int32_t& slot : of_position) slot = slot ? count++ : 0;
-    for (Index i = 0; i < n; ++i) of_sent_bit.push_back(of_position[positions[i]]);
-    of_sent_bit.resize(padded, count++);
-  }
-};
-
-// Where each constituent decoder finds its inputs. A slot is an index into the channel messages;
-// all punctured bits may share one neutral slot.
-struct TurboLayout {
-  struct Step {
-    int32_t bit, systematic, parity;  // tail steps have the bit number k, which has no prior
-  };
-  const Index k;
-  std::vector<Step> steps[2];
-
-  template <class SlotOf>
-  TurboLayout(Index k, const int64_t* permutation, SlotOf slot_of) : k(k) {
-    for (int half = 0; half < 2; ++half) {
-      const auto add = [&](Index bit, Index systematic, Index parity) {
-        steps[half].push_back({int32_t(bit), slot_of(systematic), slot_of(parity)});
-      };
-      for (Index t = 0; t < k; ++t) {
-        const Index bit = half ? permutation[t] : t;
-        add(bit, 3 * bit, 3 * t + 1 + half);
-      }
-      for (Index tail = 3 * k + 6 * half; tail < 3 * k + 6 * half + 6; tail += 2)
-        add(k, tail, tail + 1);
-    }
-  }
-};
+// A log and then an exp make too long a chain for a processor to overlap with the next one.
+constexpr int POWERS_AT_ONCE = 8;
 
 template <int USERS, bool MAX_LOG>
 class Turbo {
-  using T = Trellis<USERS, MAX_LOG>;
   using Msg = Message<USERS>;
-  const TurboLayout& layout;
-  Buffer<typename T::States> alphas;
+  using Inputs = typename Trellis<USERS, MAX_LOG>::Inputs;
+  // Weighted extrinsics are not saturated. Past this they outvote any channel message.
+  static constexpr float WEIGHTED_LIMIT = 56.f;
+  const Index k, bits;
+  const Slots* const steps;
+  const Recursions<USERS, MAX_LOG> recursions;
+  const Array<Msg> extrinsics;  // of both decoders, [2, bits]
 
-  template <int HALF, bool FEEDBACK, bool POSTERIOR>
-  OUTLINED void half_iteration(const Msg* channel, Msg* feedback, Ints fresh) {
-    const Index k = layout.k;
-    const TurboLayout::Step* const steps = layout.steps[HALF].data();
-    Msg* const extrinsic = exchanged;
-    Vec* const ratios = posterior;
-    T::decode(
-        k + 3, alphas, MAX_RATIO,
+ public:
+  INLINE Turbo(Worker& worker, Index k, const Slots* steps)
+      : k(k), bits(k + 2 * TAIL), steps(steps), recursions(worker, k + TAIL),
+        extrinsics(worker.array<Msg>(2 * bits)) {}
+
+  INLINE void clear() const { fill(extrinsics, 2 * bits, Msg::neutral()); }
+
+  // For the lanes that start a new frame, of which there must be one.
+  HOT_LOOP void forget(Ints fresh) const {
+    const Array<Msg> second = extrinsics + bits;
+    for (Index bit = 0; bit < k; ++bit)
+      second[bit] = LANES == 1 ? Msg::neutral() : second[bit].neutral_where(fresh);
+  }
+
+  // Parity extrinsics go to `feedback`. While `in_place`, both decoders use the first one's array,
+  // which spares the cache; but `conclude` needs the last half iteration not to have been.
+  template <bool FEEDS_BACK>
+  HOT_LOOP void half_iteration(int half, Array<Msg> channel, Array<Msg> feedback,
+                               bool in_place = false) const {
+    const Index k = this->k;
+    const Slots* const steps = this->steps + half * (k + TAIL);
+    const Array<Msg> own = extrinsics + (in_place ? 0 : half * bits);
+    const Array<Msg> other = extrinsics + (in_place ? 0 : (1 - half) * bits);
+    fill(other + (k + half * TAIL), TAIL, Msg::neutral());  // a tail has no prior
+    recursions.decode(
+        MAX_RATIO,
         [=](Index t) INLINED {
-          if constexpr (USERS > 1 && HALF) {  // interleaved reads of wide messages miss the cache
-            for (const Index near : {std::max<Index>(t - 2, 0), std::min(t + 2, k)})
-              UNROLL for (int v = 0; v < Msg::VALUES; ++v) {
-                __builtin_prefetch(extrinsic[steps[near].bit].weight + v);
-                __builtin_prefetch(channel[steps[near].systematic].weight + v);
-                if (FEEDBACK) __builtin_prefetch(feedback[steps[near].systematic].weight + v);
-              }
+          const Slots step = steps[t];
+          if (USERS > 1 && half) {  // interleaved reads of wide messages miss the cache
+            for (int side = -2; side <= 2; side += 4) {
+              const Slots near = steps[within(t + side, k)];
+              prefetch(other, near.bit), prefetch(own, near.bit);
+              prefetch(channel, near.systematic);
+            }
           }
-          const Msg other = extrinsic[steps[t].bit];
-          const Msg prior = HALF ? other : other.neutral_where(fresh);
-          return typename T::Inputs{(channel[steps[t].systematic] * prior).saturated(),
-                                    channel[steps[t].parity]};
+          const Msg informed = channel[step.systematic] * other[step.bit];
+          return Inputs{informed.saturated(), channel[step.parity]};
         },
-        [=](Index t, const auto& in, const auto& out) INLINED {
-          const auto [bit, systematic, parity] = steps[t];
-          if (FEEDBACK) feedback[parity] = out.parity;
-          if (FEEDBACK && (HALF || t >= k))
-            feedback[systematic] = (extrinsic[bit] * out.systematic).saturated();
-          if (t >= k) return;
-          extrinsic[bit] = out.systematic;
-          if (POSTERIOR) ratios[bit] = (in.systematic * out.systematic).xor_ratio();
+        [=](Index t, const Inputs& out) INLINED {
+          const Slots step = steps[t];
+          own[step.bit] = out.systematic;
+          if (FEEDS_BACK && step.parity != PUNCTURED_SLOT) feedback[step.parity] = out.parity;
         });
   }
 
- public:
-  Buffer<Msg> exchanged;  // each decoder replaces the other's extrinsic with its own
-  Buffer<Vec> posterior;  // P(1) / P(0) of each message bit, or of the XOR of each pair
-
-  explicit Turbo(const TurboLayout& layout)
-      : layout(layout), alphas(layout.k + 4), exchanged(layout.k + 1),
-        posterior(layout.k) {
-    std::fill_n(&exchanged[0], layout.k + 1, Msg::neutral());
+  // Scales and damps a decoder's new extrinsics. `kept` [k] has its previous ones as logs.
+  HOT_LOOP void weigh(int half, Array<Llrs<USERS>> kept, Vec scale, Vec damping,
+                      Ints fresh) const {
+    const Array<Msg> own = extrinsics + half * bits;
+    const Vec renewal = scale * (1.f - damping);
+    read_ahead<POWERS_AT_ONCE>(
+        k,
+        [=](Index bit) INLINED {
+          return own[bit].logs() * renewal + kept[bit].zero_where(fresh) * damping;
+        },
+        [=](Index bit, const Llrs<USERS>& logs) INLINED {
+          kept[bit] = logs;
+          own[bit] = Msg::from_logs(logs, WEIGHTED_LIMIT);
+        });
   }
 
-  // `fresh` marks the lanes that start a new frame.
-  template <bool FEEDBACK, bool POSTERIOR = true>
-  void iterate(const Msg* channel, Msg* feedback, Ints fresh) {
-    half_iteration<0, FEEDBACK, false>(channel, feedback, fresh);
-    half_iteration<1, FEEDBACK, POSTERIOR>(channel, feedback, fresh);
+  // Ends an iteration for `count` bits: sends their extrinsics to `feedback`, and calls
+  // use(bit, P(1) / P(0)) for the bit or for the XOR of the pair.
+  template <bool FEEDS_BACK, class Use>
+  INLINE void conclude(Index first, Index count, Array<Msg> channel, Array<Msg> feedback,
+                       Use use) const {
+    struct Beliefs {
+      int slot;
+      Msg channel, first, second;
+    };
+    read_ahead<READ_AHEAD>(
+        count,
+        [&](Index i) INLINED {
+          const Index bit = first + i;
+          const int slot = steps[bit < k + TAIL ? bit : bit + k].systematic;
+          return Beliefs{slot, channel[slot], extrinsics[bit], extrinsics[bits + bit]};
+        },
+        [&](Index i, const Beliefs& of) INLINED {
+          if (FEEDS_BACK) feedback[of.slot] = (of.first * of.second).saturated();
+          use(first + i, ((of.channel * of.first).saturated() * of.second).xor_ratio());
+        });
   }
 };

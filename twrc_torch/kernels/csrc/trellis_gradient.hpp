@@ -5,17 +5,20 @@
 // flows backward through the alpha recursion and that of log beta forward through the beta
 // recursion, and each branch that they cross credits its input and parity values. Shares lie in
 // [0, 1], so nothing can overflow. Rescaling needs no gradient: the flows sum to zero at each step.
+#pragma once
 #include "trellis.hpp"
-
-namespace {
+#include "worker.hpp"
 
 template <int USERS, bool MAX_LOG>
-struct Gradient {
+class TrellisGradient {
   using T = Trellis<USERS, MAX_LOG>;
   using States = typename T::States;
   using Inputs = typename T::Inputs;
   using Labels = typename T::Labels;
-  static constexpr int VALUES = T::VALUES, WIDTH = VALUES - 1;
+  static constexpr int VALUES = T::VALUES;
+  const Index steps;
+  const Array<States> alphas, betas;
+  const Array<Labels> seeds;
 
   struct PerValue {
     Vec systematic[VALUES], parity[VALUES];
@@ -82,76 +85,62 @@ struct Gradient {
         const auto ends = [&](int i) INLINED {
           const int middle = i / VALUES, oldest = i % VALUES;
           const int fly = (u ^ p ^ middle) * VALUES + middle;
-          return std::pair{T::from(fly, oldest), T::to(fly, u ^ middle ^ oldest)};
+          return Local<int, 2>{{T::from(fly, oldest), T::to(fly, u ^ middle ^ oldest)}};
         };
         Vec terms[T::BUTTERFLIES];
         UNROLL for (int i = 0; i < T::BUTTERFLIES; ++i)
-          terms[i] = alpha.weight[ends(i).first] * beta.weight[ends(i).second];
+          terms[i] = alpha.weight[ends(i)[0]] * beta.weight[ends(i)[1]];
         share_out<T::BUTTERFLIES>(terms, seeds.at[u][p]);
         UNROLL for (int i = 0; i < T::BUTTERFLIES; ++i)
-          next.weight[ALPHA ? ends(i).first : ends(i).second] += terms[i];
+          next.weight[ALPHA ? ends(i)[0] : ends(i)[1]] += terms[i];
       }
     T::copy(next, adjoint);
   }
 
   // An output log P(v) / P(0) passes its gradient to value v, and the opposite to value 0.
-  static INLINE void per_value(const Vec* of_llrs, Vec* of_values) {
+  static INLINE void per_value(const Llrs<USERS>& of_llrs, Vec* of_values) {
     of_values[0] = Vec{};
-    UNROLL for (int v = 1; v < VALUES; ++v) of_values[0] -= of_values[v] = of_llrs[v - 1];
+    UNROLL for (int v = 1; v < VALUES; ++v) of_values[0] -= of_values[v] = of_llrs.of[v - 1];
   }
 
-  static void run(Queue& queue, const float* const inputs[2], const float* const wanted[2],
-                  float* const out[2], Index steps) {
-    const Index row = steps * WIDTH;
-    Buffer<typename T::Msg> systematic(steps), parity(steps);
-    Buffer<States> alphas(steps + 1), betas(steps);
-    Buffer<Labels> seeds(steps);
-    Buffer<Vec> of_systematic(row), of_parity(row);  // first of the outputs, then of the inputs
-    const auto read = [&](Index t) INLINED { return Inputs{systematic[t], parity[t]}; };
-    queue.each_group(1, [&](Index first, int count) {
-      read_messages<USERS>(inputs[0] + first * row, steps, count, systematic);
-      read_messages<USERS>(inputs[1] + first * row, steps, count, parity);
-      rows_to_lanes(wanted[0] + first * row, row, count, of_systematic);
-      rows_to_lanes(wanted[1] + first * row, row, count, of_parity);
-      T::forward(steps, alphas, read);
+  static INLINE Llrs<USERS> per_llr(const Vec* of_values) {
+    return Llrs<USERS>::made_of([&](int v) INLINED { return of_values[v + 1]; });
+  }
 
-      States adjoint = {};
-      T::backward(steps, read, [&](Index t, const Inputs& in, const States& beta) INLINED {
-        PerValue outputs, credit;
-        per_value(of_systematic + t * WIDTH, outputs.systematic);
-        per_value(of_parity + t * WIDTH, outputs.parity);
-        betas[t] = beta;
-        seeds[t] = seed(T::label_weights(alphas[t], beta), in, outputs, credit);
-        flow<true>(alphas[t], beta, in, seeds[t], adjoint, credit);
-        std::copy_n(credit.systematic + 1, WIDTH, of_systematic + t * WIDTH);
-        std::copy_n(credit.parity + 1, WIDTH, of_parity + t * WIDTH);
-      });
+ public:
+  INLINE TrellisGradient(Worker& worker, Index steps)
+      : steps(steps), alphas(worker.array<States>(steps + 1)),
+        betas(worker.array<States>(steps + 1)), seeds(worker.array<Labels>(steps)) {}
 
-      adjoint = {};
-      for (Index t = 0; t < steps; ++t) {
-        PerValue credit = {};
-        flow<false>(alphas[t], betas[t], read(t), seeds[t], adjoint, credit);
-        UNROLL for (int v = 1; v < VALUES; ++v) {
-          of_systematic[t * WIDTH + v - 1] += credit.systematic[v];
-          of_parity[t * WIDTH + v - 1] += credit.parity[v];
-        }
-      }
-      lanes_to_rows(of_systematic, row, count, out[0] + first * row);
-      lanes_to_rows(of_parity, row, count, out[1] + first * row);
-    });
+  // Replaces the gradients of the pass's outputs by those of its inputs.
+  HOT_LOOP void run(Array<Inputs> inputs, Array<Llrs<USERS>> of_systematic,
+                    Array<Llrs<USERS>> of_parity) const {
+    alphas[0] = betas[steps] = T::zero_state();
+    for (Index t = 0, back = steps - 1; t < steps; ++t, --back) {
+      T::template step<true>(alphas[t], inputs[t], alphas[t + 1]);
+      T::template step<false>(betas[back + 1], inputs[back], betas[back]);
+    }
+
+    States adjoint = {};
+    for (Index t = steps - 1; t >= 0; --t) {
+      const States &alpha = alphas[t], &beta = betas[t + 1];
+      const Inputs in = inputs[t];
+      PerValue outputs, credit;
+      per_value(of_systematic[t], outputs.systematic);
+      per_value(of_parity[t], outputs.parity);
+      const Labels seeded = seed(T::label_weights(alpha, beta), in, outputs, credit);
+      flow<true>(alpha, beta, in, seeded, adjoint, credit);
+      seeds[t] = seeded;
+      of_systematic[t] = per_llr(credit.systematic);
+      of_parity[t] = per_llr(credit.parity);
+    }
+
+    adjoint = {};
+    for (Index t = 0; t < steps; ++t) {
+      PerValue credit = {};
+      flow<false>(alphas[t], betas[t + 1], inputs[t], seeds[t], adjoint, credit);
+      of_systematic[t] += per_llr(credit.systematic);
+      of_parity[t] += per_llr(credit.parity);
+    }
   }
 };
-
-}  // namespace
-
-KERNEL twrc_bcjr_backward(const float* systematic, const float* parity, const float* of_systematic,
-                          const float* of_parity, float* systematic_out, float* parity_out,
-                          Index frames, Index steps, Index users, Index max_log, Index threads) {
-  const float *const inputs[] = {systematic, parity}, *const wanted[] = {of_systematic, of_parity};
-  float* const out[] = {systematic_out, parity_out};
-  return with_decoder(users, max_log, [&](auto USERS, auto MAX_LOG) {
-    return in_parallel(frames, LANES, threads, [&](Queue& queue) {
-      Gradient<USERS, MAX_LOG>::run(queue, inputs, wanted, out, steps);
-    });
-  });
-}

@@ -1,17 +1,10 @@
 // One vector type for every instruction set, and loads that cope with ragged ends.
 #pragma once
-#include <cstdint>
-#include <cstring>
 #if defined(__SSE2__)
 #include <immintrin.h>
 #endif
 
-#define INLINE inline __attribute__((always_inline))
-#define INLINED __attribute__((always_inline))
-#define OUTLINED __attribute__((noinline))
-#define PRAGMA(text) _Pragma(#text)
-#define UNROLL_BY(count) PRAGMA(GCC unroll count)
-#define UNROLL UNROLL_BY(16)
+#include "base.hpp"
 
 #if defined(__AVX512F__)
 constexpr int LANES = 16;
@@ -26,13 +19,29 @@ constexpr int LANES = 4;
 #endif
 #endif
 
-using Index = int64_t;
 typedef float Vec __attribute__((vector_size(4 * LANES)));
 typedef int32_t Ints __attribute__((vector_size(4 * LANES)));
 typedef uint32_t Words __attribute__((vector_size(4 * LANES)));
 
+constexpr int WIDE_LOAD = alignof(Vec);
+
+template <class T>
+using Array = T*;
+
 INLINE Vec splat(float x) { return x - Vec{}; }
 INLINE Vec to_float(Ints x) { return __builtin_convertvector(x, Vec); }
+INLINE Ints to_ints(Vec x) { return __builtin_convertvector(x, Ints); }
+INLINE Vec as_floats(Words x) { return (Vec)x; }
+INLINE Words as_words(Vec x) { return (Words)x; }
+
+template <class V>
+INLINE auto lane_of(const V& x, int lane) {
+  return x[lane];
+}
+template <class V, class T>
+INLINE void set_lane(V& x, int lane, T value) {
+  x[lane] = value;
+}
 
 #ifdef X86
 INLINE Vec vmin(Vec a, Vec b) { return X86(min)(a, b); }
@@ -47,8 +56,7 @@ INLINE Vec vsqrt(Vec a) {
 }
 #endif
 
-INLINE Vec clamp(Vec x, float low, float high) { return vmin(vmax(x, splat(low)), splat(high)); }
-INLINE Vec vabs(Vec x) { return (Vec)((Words)x & 0x7fffffffu); }
+INLINE float log_one_plus(float x) { return __builtin_log1pf(x); }
 
 INLINE Words rotate_left(Words x, int by) {
 #if defined(__AVX512F__)
@@ -63,9 +71,6 @@ INLINE Words lane_numbers() {
   UNROLL for (int lane = 0; lane < LANES; ++lane) numbers[lane] = lane;
   return numbers;
 }
-
-// How many lanes are in use when `remaining` items are left.
-INLINE int lanes_for(Index remaining) { return remaining < LANES ? int(remaining) : LANES; }
 
 INLINE Vec load(const float* source, int count) {
   Vec x = {};
@@ -124,7 +129,7 @@ INLINE void short_rows_to_lanes(const float* rows, Vec* columns) {
 }
 
 // Puts each of `count` consecutive rows in a lane. Unused lanes hold zero.
-inline void rows_to_lanes(const float* rows, Index width, int count, Vec* columns) {
+inline void float_rows_to_lanes(const float* rows, Index width, int count, Vec* columns) {
   if (count == LANES && width == 2) return short_rows_to_lanes<2>(rows, columns);
   if (count == LANES && width == 4) return short_rows_to_lanes<4>(rows, columns);
   if (count == LANES && width == 8) return short_rows_to_lanes<8>(rows, columns);
@@ -150,7 +155,7 @@ INLINE void lanes_to_short_rows(const Vec* columns, float* rows) {
   UNROLL for (int i = 0; i < WIDTH; ++i) store(rows + i * LANES, tile[i], LANES);
 }
 
-inline void lanes_to_rows(const Vec* columns, Index width, int count, float* rows) {
+inline void lanes_to_float_rows(const Vec* columns, Index width, int count, float* rows) {
   if (count == LANES && width == 2) return lanes_to_short_rows<2>(columns, rows);
   if (count == LANES && width == 4) return lanes_to_short_rows<4>(columns, rows);
   if (count == LANES && width == 8) return lanes_to_short_rows<8>(columns, rows);
@@ -164,4 +169,23 @@ inline void lanes_to_rows(const Vec* columns, Index width, int count, float* row
   }
   for (; column < width; ++column)
     for (int row = 0; row < count; ++row) rows[row * width + column] = columns[column][row];
+}
+
+// The same for rows of `length` items, each made of floats.
+template <class Columns>
+INLINE void rows_to_lanes(const float* rows, Index length, int count, Columns&& columns) {
+  constexpr int FLOATS = sizeof(columns[0]) / sizeof(Vec);
+  float_rows_to_lanes(rows, length * FLOATS, count, reinterpret_cast<Vec*>(&columns[0]));
+}
+
+template <class Columns>
+INLINE void lanes_to_rows(const Columns& columns, Index length, int count, float* rows) {
+  constexpr int FLOATS = sizeof(columns[0]) / sizeof(Vec);
+  lanes_to_float_rows(reinterpret_cast<const Vec*>(&columns[0]), length * FLOATS, count, rows);
+}
+
+template <class T>
+INLINE void prefetch(Array<T> items, Index i) {
+  UNROLL for (size_t byte = 0; byte < sizeof(T); byte += 64)
+    __builtin_prefetch(reinterpret_cast<const char*>(items + i) + byte);
 }

@@ -1,0 +1,161 @@
+"""Small jobs that between them run every kernel, to compare with the torch path in float64.
+
+A GPU must pass them before it is used, and `twrc doctor` prints their errors.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from twrc_torch._messages import saturate
+from twrc_torch._randomness import Draws
+from twrc_torch.channels.two_source import TwoSourceChannel
+from twrc_torch.coding.bcjr import bcjr_messages
+from twrc_torch.coding.turbo import turbo_decode
+from twrc_torch.demodulation.likelihoods import analytic_likelihood
+from twrc_torch.demodulation.somap import xor_classes
+from twrc_torch.evaluation.monte_carlo import tally
+from twrc_torch.kernels.gpu import guard
+from twrc_torch.kernels.gpu.launcher import BLOCK
+from twrc_torch.modulation.transmitter import Transmitter
+from twrc_torch.receivers.loop import IterativeLoop
+from twrc_torch.receivers.relay import RelayReceiver
+from twrc_torch.receivers.weights import IterationWeights
+
+TOLERANCE = 1e-3
+_FRAMES = 5
+_COPIES = 2 * BLOCK // _FRAMES + 2  # several blocks of threads, the last of them ragged
+_K, _LARGEST_COMPARED = 40, 15
+_DECODERS = list(itertools.product((1, 2), (False, True)))  # users, max_log
+
+
+@dataclass(frozen=True)
+class Subject:
+    """Where a job runs. Its random inputs are a few frames, repeated `copies` times."""
+
+    backend: str
+    device: torch.device
+    dtype: torch.dtype = torch.float32
+    copies: int = _COPIES
+
+    def normal(self, *shape: int) -> Tensor:
+        drawn = Draws("self-check", range(_FRAMES), backend="torch").normal(str(shape), *shape)
+        return torch.cat([drawn.to(self.device, self.dtype.to_complex())] * self.copies)
+
+    def llrs(self, *shape: int) -> Tensor:
+        return 4 * self.normal(*shape).real
+
+    def loop(self, users: int, max_log: bool, order: int = 4, n: int = 81) -> IterativeLoop:
+        weights = IterationWeights(2)
+        for step, weight in enumerate(weights.parameters(), start=1):
+            weight.detach().sub_(0.05 * step).abs_()
+        receiver = RelayReceiver(
+            Transmitter(order, _K, n),
+            decoder="xor" if users == 1 else "joint",
+            iterations=2,
+            max_log=max_log,
+            weights=weights,
+            backend=self.backend,
+        )
+        return receiver.loop.to(self.device, self.dtype)
+
+
+def _frames(on: Subject) -> Iterator[Tensor]:
+    draws = Draws("self-check", range(3, 3 + _FRAMES * _COPIES), on.device, on.backend)
+    bits = draws.bits("messages", 2 * _K + 2).unflatten(1, (2, -1))
+    yield from (bits, draws.uniform("uniform", 11))
+    for order in (4, 32):
+        tones = Transmitter(order, _K + 1, 83, backend=on.backend).to(on.device)(bits)
+        channel = TwoSourceChannel(order, energy=(1.0, 0.5), backend=on.backend)
+        y, gains = channel.to(on.device, on.dtype)(*tones.unbind(1), 0.3, draws)
+        yield from (tones, torch.view_as_real(y), torch.view_as_real(gains))
+
+
+def _likelihoods(on: Subject) -> Iterator[Tensor]:
+    for csi, order in itertools.product(("none", "amplitude"), (2, 4, 8, 16)):
+        likelihood = analytic_likelihood(csi, backend=on.backend).to(on.device, on.dtype)
+        observation = on.normal(3, order), 0.4, on.normal(3, 2)
+        table = likelihood(*observation)
+        yield from (table, likelihood.xor_classes(*observation), xor_classes(table, on.backend))
+
+
+def _bcjr_passes(on: Subject) -> Iterator[tuple[Tensor, Tensor]]:
+    for users, max_log in _DECODERS:
+        llrs = on.llrs(2, 21, 2**users - 1).requires_grad_()
+        systematic, parity = saturate(llrs).unbind(1)
+        outputs = bcjr_messages(systematic, parity, max_log, on.backend)
+        yield llrs, saturate(torch.stack(outputs, dim=1))
+
+
+def _bcjr(on: Subject) -> Iterator[Tensor]:
+    yield from (out.detach() for _, out in _bcjr_passes(on))
+    for max_log in (False, True):
+        yield turbo_decode(on.llrs(3 * _K + 12), 2, on.backend, max_log=max_log)
+
+
+@torch.no_grad()
+def _loops(on: Subject) -> Iterator[Tensor]:
+    shapes = [(*decoder, 4, 81) for decoder in _DECODERS] + [(1, False, 16, 150)]
+    for users, max_log, order, n in shapes:
+        loop = on.loop(users, max_log, order, n)
+        history = loop(on.llrs(-(-n // loop.bits), order**users), history=True).history
+        assert history is not None
+        yield history
+
+
+@torch.no_grad()
+def _counts(on: Subject) -> Iterator[Tensor]:
+    errors = on.loop(1, False).bit_errors(on.llrs(41, 4), on.llrs(_K) > 0)
+    yield errors
+    yield torch.from_numpy(tally(torch.cat([errors[:_FRAMES]] * _COPIES), 7, on.backend))
+
+
+def _gradients(on: Subject) -> Iterator[Tensor]:
+    pairs = list(_bcjr_passes(on))
+    for users, max_log in _DECODERS:
+        metrics = on.llrs(41, 4**users).requires_grad_()
+        pairs.append((metrics, on.loop(users, max_log)(metrics, may_stop=False).llr))
+    for given, out in pairs:
+        gradient = torch.autograd.grad(out.mul(0.5).sin().sum(), given)[0]
+        yield gradient / given.new_tensor(10)  # entries reach 10 or more
+
+
+JOBS: dict[str, Callable[[Subject], Iterator[Tensor]]] = {
+    "frames": _frames,
+    "likelihood": _likelihoods,
+    "BCJR": _bcjr,
+    "loop": _loops,
+    "counts": _counts,
+    "gradient": _gradients,
+}
+
+
+@functools.cache
+def _expected(job: str) -> list[Tensor]:
+    return list(JOBS[job](Subject("torch", torch.device("cpu"), torch.float64, copies=1)))
+
+
+def error_of(job: str, subject: Subject) -> float:
+    """The largest difference. Past 15, only whole numbers are compared exactly."""
+    errors = []
+    for result, exact in zip(JOBS[job](subject), _expected(job), strict=True):
+        copies = result.cpu().unflatten(0, (-1, len(exact)))
+        if exact.is_floating_point():
+            copies, exact = (
+                x.clamp(-_LARGEST_COMPARED, _LARGEST_COMPARED) for x in (copies, exact)
+            )
+        errors.append((copies.double() - exact).abs().max())
+    return float(torch.stack(errors).max())
+
+
+def _check_gpu(device: torch.device) -> None:
+    for job in JOBS:
+        if not (error := error_of(job, Subject("gpu", device))) < TOLERANCE:
+            raise RuntimeError(f"they differ from the torch path by {error:.2g} in the {job} check")
+
+
+guard.checks.append(_check_gpu)

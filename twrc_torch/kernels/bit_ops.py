@@ -1,0 +1,56 @@
+"""The kernels that work on hard bits, as operators."""
+
+import torch
+from torch import Tensor
+
+from twrc_torch.kernels.launch import launch
+from twrc_torch.kernels.registry import operator
+
+
+def _transmit(
+    out: Tensor, messages: Tensor, permutation: Tensor, positions: Tensor, bits: int, path: str
+) -> None:
+    tensors, sizes = (
+        (messages, permutation, positions, out),
+        (len(permutation), len(positions), bits),
+    )
+    launch(path, "transmit", *tensors, items=len(messages), sizes=sizes, grain=256)
+
+
+transmit = operator(
+    "transmit",
+    "(Tensor messages, Tensor permutation, Tensor positions, int bits, str path) -> Tensor",
+    lambda messages, _, positions, bits, __: positions.new_empty(
+        messages.shape[0], -(-positions.shape[0] // bits)
+    ),
+    _transmit,
+)
+
+
+def _count_errors(out: Tensor, decisions: Tensor, truth: Tensor, path: str) -> None:
+    (frames, rows), k = out.shape, truth.shape[1]
+    launch(path, "count_errors", decisions, truth, out, rows, items=frames, sizes=(k,), grain=1024)
+
+
+count_errors = operator(
+    "count_errors",
+    "(Tensor decisions, Tensor truth, str path) -> Tensor",
+    lambda decisions, *_: decisions.new_empty(decisions.shape[:2], dtype=torch.int64),
+    _count_errors,
+)
+
+
+def _tally(out: Tensor, errors: Tensor, block: int, skipped: int, path: str) -> None:
+    frames, curves = errors.shape
+    items = len(out) * curves
+    launch(path, "tally", errors, out, frames, curves, block, skipped, items=items, grain=2**14)
+
+
+tally = operator(
+    "tally",
+    "(Tensor errors, int block, int skipped, str path) -> Tensor",
+    lambda errors, block, skipped, _: errors.new_empty(
+        -(-(errors.shape[0] + skipped) // block), 4, errors.shape[1]
+    ),
+    _tally,
+)

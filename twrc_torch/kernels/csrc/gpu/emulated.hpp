@@ -1,0 +1,48 @@
+// Stands in for CUDA, so that the GPU's code runs on the host: one thread after another.
+// It also checks every index into scratch memory, and counts the bytes that move.
+#pragma once
+#include <csetjmp>
+
+#include "../cpu/denormals.hpp"
+#include "arguments.hpp"
+
+struct Coordinate {
+  unsigned x;
+};
+inline thread_local Coordinate gridDim, blockDim, blockIdx, threadIdx;
+inline thread_local int64_t traffic;
+inline thread_local std::jmp_buf trapped;  // exceptions would double the time to build
+
+#define fminf(a, b) ((a) < (b) ? (a) : (b))
+#define fmaxf(a, b) ((a) > (b) ? (a) : (b))
+#define sqrtf __builtin_sqrtf
+#define log1pf __builtin_log1pf
+
+INLINE float __uint_as_float(uint32_t x) { return __builtin_bit_cast(float, x); }
+INLINE uint32_t __float_as_uint(float x) { return __builtin_bit_cast(uint32_t, x); }
+INLINE int __any_sync(unsigned, int predicate) { return predicate; }
+INLINE uint64_t atomicAdd(uint64_t* total, uint64_t more) { return (*total += more) - more; }
+[[noreturn]] OUTLINED inline void __trap() noexcept { std::longjmp(trapped, 1); }
+
+INLINE void count_traffic(Index bytes) { traffic += bytes; }
+
+struct Bounds {
+  Index size;
+  INLINE Bounds(Index size = 0) : size(size) {}
+  INLINE Bounds after(Index skipped) const { return skipped < size ? size - skipped : 0; }
+  INLINE void check(Index i) const {
+    if (uint64_t(i) >= uint64_t(size)) __trap();
+  }
+};
+
+// Adds the bytes that the threads moved to and from their scratch memory to `moved`.
+template <class Thread>
+Status emulate(Index blocks, Index threads, int64_t* moved, Thread thread) {
+  [[maybe_unused]] FlushDenormals mode;
+  gridDim.x = blocks, blockDim.x = threads, traffic = 0;
+  if (setjmp(trapped)) return OUT_OF_BOUNDS;
+  for (blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x)
+    for (threadIdx.x = 0; threadIdx.x < blockDim.x; ++threadIdx.x) thread();
+  *moved += traffic;
+  return DONE;
+}

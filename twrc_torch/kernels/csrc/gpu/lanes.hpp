@@ -1,0 +1,93 @@
+// On a GPU a thread is one lane, and the threads of a warp interleave their arrays.
+#pragma once
+#include "base.hpp"
+#ifndef __CUDACC_RTC__
+#include "emulated.hpp"
+#endif
+
+constexpr int LANES = 1, WARP = 32;
+constexpr int WIDE_LOAD = 16;  // the alignment that lets four floats move at once
+
+using Vec = float;
+using Ints = int32_t;
+using Words = uint32_t;
+
+INLINE Vec splat(float x) { return x; }
+INLINE Vec to_float(Ints x) { return float(x); }
+INLINE Ints to_ints(Vec x) { return Ints(x); }
+INLINE Vec as_floats(Words x) { return __uint_as_float(x); }
+INLINE Words as_words(Vec x) { return __float_as_uint(x); }
+INLINE Vec vmin(Vec a, Vec b) { return fminf(a, b); }
+INLINE Vec vmax(Vec a, Vec b) { return fmaxf(a, b); }
+INLINE Vec vsqrt(Vec a) { return sqrtf(a); }
+INLINE float log_one_plus(float x) { return log1pf(x); }
+INLINE Words rotate_left(Words x, int by) { return x << by | x >> (32 - by); }
+INLINE Words lane_numbers() { return 0; }
+
+template <class V>
+INLINE V lane_of(V x, int) {
+  return x;
+}
+template <class V, class T>
+INLINE void set_lane(V& x, int, T value) {
+  x = value;
+}
+
+INLINE Vec load(const float* source, int) { return *source; }
+INLINE void store(float* target, Vec x, int) { *target = x; }
+INLINE void zip(Vec a, Vec b, Vec& low, Vec& high) { low = a, high = b; }
+
+#ifdef __CUDACC_RTC__
+INLINE void count_traffic(Index) {}
+struct Bounds {
+  INLINE Bounds(Index = 0) {}
+  INLINE Bounds after(Index) const { return {}; }
+  INLINE void check(Index) const {}
+};
+#endif
+
+template <class T>
+class Array : Bounds {
+  T* first;
+
+ public:
+  Array() = default;
+  INLINE Array(T* first, Bounds bounds) : Bounds(bounds), first(first) {}
+  INLINE Array operator+(Index skipped) const { return {first + skipped * WARP, after(skipped)}; }
+  INLINE T& operator[](Index i) const {
+    check(i);
+    count_traffic(sizeof(T));
+    return first[i * WARP];
+  }
+};
+
+template <class T>
+INLINE void prefetch(Array<T>, Index) {}
+
+// Copies a row of `length` items, each made of floats, to `columns`.
+template <class Columns>
+INLINE void rows_to_lanes(const float* rows, Index length, int, Columns&& columns) {
+  constexpr int FLOATS = sizeof(columns[0]) / sizeof(float);
+  read_ahead<8>(
+      length,
+      [&](Index i) INLINED {
+        Local<float, FLOATS> item;
+        UNROLL for (int part = 0; part < FLOATS; ++part) item[part] = rows[i * FLOATS + part];
+        return item;
+      },
+      [&](Index i, const auto& item) INLINED {
+        float* const target = reinterpret_cast<float*>(&columns[i]);
+        UNROLL for (int part = 0; part < FLOATS; ++part) target[part] = item[part];
+      });
+}
+
+template <class Columns>
+INLINE void lanes_to_rows(const Columns& columns, Index length, int, float* rows) {
+  constexpr int FLOATS = sizeof(columns[0]) / sizeof(float);
+  read_ahead<8>(
+      length, [&](Index i) INLINED { return columns[i]; },
+      [&](Index i, const auto& item) INLINED {
+        const float* const source = reinterpret_cast<const float*>(&item);
+        UNROLL for (int part = 0; part < FLOATS; ++part) rows[i * FLOATS + part] = source[part];
+      });
+}

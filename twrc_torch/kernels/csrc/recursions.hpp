@@ -1,0 +1,125 @@
+// One terminated BCJR pass.
+//
+// Stored states would be most of the memory traffic, so only those at the edge of every WINDOW
+// steps are kept, and the ones between are computed again.
+#pragma once
+#include "trellis.hpp"
+#include "worker.hpp"
+
+// For 8 states and for 64. Narrow vectors fit the cache, and are quicker with every state stored.
+constexpr int WINDOWS[2] = {LANES == 1 ? 4 : LANES == 16 ? 2 : 1, LANES == 1 || LANES == 16 ? 8 : 1};
+
+template <int USERS, bool MAX_LOG>
+class Recursions {
+  using T = Trellis<USERS, MAX_LOG>;
+  using States = typename T::States;
+  using Inputs = typename T::Inputs;
+  static constexpr int WINDOW = WINDOWS[USERS - 1];
+  const Index steps;
+  const Array<States> edges, inner;
+
+  // Takes `near` across the window that starts at `first`, to meet the opposite recursion, whose
+  // states at the far edge are `edge`.
+  template <bool FORWARD, class Read, class Write>
+  static INLINE void meet(States& near, const States& edge, Index first, float limit, Read read,
+                          Write write) {
+    constexpr int DIRECTION = FORWARD ? 1 : -1;
+    Inputs in[WINDOW];
+    States between[WINDOW];
+    const auto far = [&](int i) INLINED -> const States& {
+      return i + 1 == WINDOW ? edge : between[i];
+    };
+    unrolled<WINDOW>([&](auto i) INLINED { in[i] = read(first + DIRECTION * i); });
+    unrolled<WINDOW>([&](auto back) INLINED {
+      constexpr int i = WINDOW - 1 - decltype(back){};
+      if constexpr (i > 0) T::template step<!FORWARD>(far(i), in[i], between[i - 1]);
+    });
+    unrolled<WINDOW>([&](auto i) INLINED {
+      write(first + DIRECTION * i,
+            T::extrinsics(FORWARD ? near : far(i), FORWARD ? far(i) : near, in[i], limit));
+      T::template step<FORWARD>(near, in[i], near);
+    });
+  }
+
+  // A lone 8-state recursion waits on its own results, so the two run side by side. Each stores
+  // its states up to the middle, and from there on meets those that the other stored.
+  template <class Read, class Write>
+  INLINE void from_both_ends(float limit, Read read, Write write) const {
+    const Index steps = this->steps, windows = steps / (2 * WINDOW), outer = windows * WINDOW;
+    const Array<States> edges = this->edges;
+    States alpha = T::zero_state(), beta = T::zero_state();
+    for (Index window = 0; window < windows; ++window) {
+      T::copy(alpha, edges[2 * window]);
+      T::copy(beta, edges[2 * window + 1]);
+      unrolled<WINDOW>([&](auto i) INLINED {
+        T::template step<true>(alpha, read(window * WINDOW + i), alpha);
+        T::template step<false>(beta, read(steps - 1 - window * WINDOW - i), beta);
+      });
+    }
+    UNROLL_BY(1) for (Index t = outer; t < steps - outer; ++t) {
+      T::copy(alpha, inner[t - outer]);
+      T::template step<true>(alpha, read(t), alpha);
+    }
+    UNROLL_BY(1) for (Index t = steps - outer - 1; t >= outer; --t) {
+      const Inputs in = read(t);
+      write(t, T::extrinsics(inner[t - outer], beta, in, limit));
+      T::template step<false>(beta, in, beta);
+    }
+    for (Index window = windows - 1; window >= 0; --window) {
+      const Index reach = (window + 1) * WINDOW;
+      meet<true>(alpha, edges[2 * window + 1], steps - reach, limit, read, write);
+      meet<false>(beta, edges[2 * window], reach - 1, limit, read, write);
+    }
+  }
+
+  // Sixty-four states have enough to do at once, and take one direction at a time.
+  template <class Read, class Write>
+  INLINE void one_way_and_back(float limit, Read read, Write write) const {
+    const Index windows = ceiling(steps, WINDOW);
+    const Array<States> betas = inner + WINDOW;
+    Inputs in[WINDOW];
+    const auto alpha = [&](Index window, int i) INLINED -> States& {
+      return i % WINDOW ? inner[i] : edges[window + i / WINDOW];
+    };
+    const auto cross = [&](Index window, int reads, int advances) INLINED {
+      UNROLL_BY(1) for (int i = 0; i < reads; ++i) in[i] = read(window * WINDOW + i);
+      UNROLL_BY(1) for (int i = 0; i < advances; ++i)
+        T::template step<true>(alpha(window, i), in[i], alpha(window, i + 1));
+    };
+    edges[0] = betas[steps % 2] = T::zero_state();
+    for (Index window = 0; window + 1 < windows; ++window) cross(window, WINDOW, WINDOW);
+    for (Index window = windows - 1; window >= 0; --window) {
+      const int count = int(lesser(WINDOW, steps - window * WINDOW));
+      cross(window, count, count - 1);
+      UNROLL_BY(1) for (int i = count - 1; i >= 0; --i) {
+        const Index t = window * WINDOW + i;
+        const States& beta = betas[(t + 1) % 2];
+        write(t, T::extrinsics_in_memory(alpha(window, i), beta, in[i], limit));
+        T::template step<false>(beta, in[i], betas[t % 2]);
+      }
+    }
+  }
+
+ public:
+  INLINE Recursions(Worker& worker, Index steps)
+      : steps(steps), edges(worker.array<States>(steps / WINDOW + 1)),
+        inner(worker.array<States>(2 * WINDOW + 2)) {}
+
+  // read(t) gives a step's Inputs, and write(t, extrinsics) takes its results.
+  template <class Read, class Write>
+  INLINE void decode(float limit, Read read, Write write) const {
+    if constexpr (T::IN_REGISTERS) from_both_ends(limit, read, write);
+    else one_way_and_back(limit, read, write);
+  }
+
+  // An output past the limit is only known to be past it.
+  HOT_LOOP void decode_llrs(Array<Inputs> inputs, Array<Llrs<USERS>> systematic,
+                            Array<Llrs<USERS>> parity) const {
+    decode(
+        MAX_OUTPUT_RATIO, [=](Index t) INLINED { return inputs[t]; },
+        [=](Index t, const Inputs& out) INLINED {
+          systematic[t] = llrs_of(out.systematic);
+          parity[t] = llrs_of(out.parity);
+        });
+  }
+};

@@ -1,0 +1,16 @@
+// How the fused loop turns a symbol's log-likelihoods into probabilities.
+#pragma once
+#include "elementary.hpp"
+
+constexpr float IMPOSSIBLE = -3e38f;
+
+// The best class becomes e^60 and the worst at least e^-80, so that priors can overturn 140 nats
+// and no sum is ever empty.
+template <bool KNOWN_COUNT, class Metrics>
+INLINE void to_probabilities(Metrics& metrics, int classes) {
+  Vec top = splat(IMPOSSIBLE);
+  each<KNOWN_COUNT>(classes, [&](int c) INLINED { top = vmax(top, metrics[c]); });
+  each<KNOWN_COUNT>(classes, [&](int c) INLINED {
+    metrics[c] = vexp(vmax(metrics[c] - top + 60.f, splat(-80.f)));
+  });
+}

@@ -1,0 +1,41 @@
+"""Lets the kernels run on a GPU only once they have compiled there and agreed with torch."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import torch
+
+from twrc_torch.kernels.gpu import launcher
+
+# The layers above hold the torch path, and so supply the checks. Each raises if it disagrees.
+checks: list[Callable[[torch.device], None]] = []
+_faults: dict[torch.device, str | None] = {}
+_lock, _this_thread = threading.Lock(), threading.local()
+
+
+def fault_of(device: torch.device) -> str | None:
+    """Why the kernels cannot be used there, if they cannot."""
+    if getattr(_this_thread, "is_checking", False):
+        return None
+    with _lock:
+        if device not in _faults:
+            # A new thread has none of the caller's modes: no_grad, autocast, tracing and so on.
+            with ThreadPoolExecutor(1) as pool:
+                _faults[device] = pool.submit(_try, device).result()
+        return _faults[device]
+
+
+def _try(device: torch.device) -> str | None:
+    _this_thread.is_checking = True
+    try:
+        if device.type == "cuda" and torch.version.hip:
+            return "they are for NVIDIA GPUs"
+        launcher.processor_of(device)
+        for check in checks:
+            check(device)
+    except ModuleNotFoundError as error:
+        return f"{error}; install cuda-bindings for the CUDA version of your torch"
+    except Exception as error:  # the compiler, the driver and torch raise many kinds
+        return str(error).strip().partition("\n")[0] or type(error).__name__
+    return None

@@ -1,0 +1,79 @@
+"""Runs a kernel of csrc/ on either processor."""
+
+import struct
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from twrc_torch.kernels import native
+from twrc_torch.kernels.gpu import launcher
+
+_MAX_ARGUMENTS = 23  # as in csrc/arguments.hpp
+
+
+class Rows(NamedTuple):
+    """A matrix that is passed as its address and the stride of its rows, to save a copy."""
+
+    matrix: Tensor | None
+
+
+Argument = Tensor | Rows | int | float | None
+
+
+def launch(
+    path: str,
+    kernel: str,
+    *arguments: Argument,
+    items: int,
+    sizes: tuple[int, ...] = (),
+    grain: int | None = None,
+    refills: bool = False,
+) -> None:
+    """Passes `arguments` and then `sizes` to a kernel. Tensors that it writes must be contiguous.
+
+    Args:
+        path: "cpu" or "gpu".
+        items: how many frames, symbols or samples there are to share among the threads.
+        sizes: all that the kernel's scratch memory depends on; none if it has none.
+        grain: the items that are worth a CPU thread. Default: a vector of frames.
+        refills: whether a thread takes its next item only when it has finished one.
+    """
+    values = [value for argument in (*arguments, *sizes) for value in _expanded(argument)]
+    device, *others = dict.fromkeys(x.device for x in values if isinstance(x, Tensor))
+    if others:
+        raise ValueError(
+            f"all tensors must be on one device, got {device} and {others[0]}; use .to()"
+        )
+    if not items or device.type == "meta":
+        return
+    packed = b"".join(map(_word, [len(values), *values])).ljust(8 + 8 * _MAX_ARGUMENTS, b"\0")
+    if path == "gpu":
+        launcher.launch(device, kernel, packed, items, sizes, refills)
+    elif device.type == "cpu":
+        isa = native.instruction_set()
+        threads = min(torch.get_num_threads(), -(-items // (grain or native.LANES[isa])))
+        native.call(isa, kernel, packed, items, threads)
+    else:
+        raise ValueError(f"the CPU kernels need tensors on the CPU, got {device}")
+
+
+def variant(kernel: str, width: int | None = None, max_log: bool | None = None) -> str:
+    """The name of a kernel for messages of that width, and for that kind of sum."""
+    users = {None: "", 1: "_bits", 3: "_pairs"}[width]
+    return kernel + users + ("" if max_log is None else "_max_log" if max_log else "_log_map")
+
+
+def _expanded(argument: Argument) -> list[Tensor | int | float | None]:
+    if not isinstance(argument, Rows):
+        return [argument.contiguous() if isinstance(argument, Tensor) else argument]
+    if (matrix := argument.matrix) is None:
+        return [None, 0]
+    matrix = matrix if matrix.stride(1) == 1 else matrix.contiguous()
+    return [matrix, matrix.stride(0)]
+
+
+def _word(value: Tensor | int | float | None) -> bytes:
+    if isinstance(value, Tensor):
+        return struct.pack("Q", value.data_ptr() if value.numel() else 0)
+    return struct.pack("d", value) if isinstance(value, float) else struct.pack("q", value or 0)
