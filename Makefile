@@ -24,10 +24,11 @@ lint: $(VENV)/installed-tools
 	$(BIN)/mypy
 
 benchmark: install
-	$(BIN)/pip install -e ".[benchmark]"
+	$(BIN)/pip install -e ".[benchmark,test]"
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/own_parts.py
 	$(BIN)/python benchmarks/memory.py
+	$(BIN)/python benchmarks/gpu_model.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

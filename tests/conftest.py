@@ -1,5 +1,4 @@
 import json
-import os
 import shutil
 from pathlib import Path
 
@@ -11,18 +10,24 @@ from support import reference_file
 
 from twrc_torch.kernels import native
 
-if not torch.cuda.is_available():
-    os.environ["TRITON_INTERPRET"] = "1"
+
+@pytest.fixture
+def emulated(monkeypatch):
+    """The name of the GPU's back end, whose code then runs on the host."""
+    monkeypatch.setenv("TWRC_EMULATE_GPU", "1")
+    return "gpu"
 
 
-@pytest.fixture(params=["portable", "avx2", "avx512"])
-def isa(request, monkeypatch):
-    """Runs a test once on each instruction set."""
+@pytest.fixture(params=["portable", "avx2", "avx512", "gpu"])
+def kernels(request, monkeypatch):
+    """Runs a test on each instruction set and on the GPU's code. Gives the back end's name."""
     assert native.instruction_sets(), "the C++ kernels were not built"
+    if request.param == "gpu":
+        return request.getfixturevalue("emulated")
     if request.param not in native.instruction_sets():
         pytest.skip(f"this processor has no {request.param}")
     monkeypatch.setenv("TWRC_ISA", request.param)
-    return request.param
+    return "cpu"
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from twrc_torch import Transmitter, TwoSourceChannel
+from twrc_torch import IterationWeights, Transmitter, TwoSourceChannel
 
 ROOT = Path(__file__).resolve().parent.parent
 
@@ -61,6 +61,14 @@ def received(order=4, k=40, n=80, ebn0=13.0, frames=20, seed=0, **channel):
     n0 = transmitter.noise_density(ebn0)
     y, gains = TwoSourceChannel(order, **channel)(*transmitter(bits), n0, seed)
     return transmitter, y, n0, gains, bits[0] ^ bits[1]
+
+
+def uneven_weights(iterations, around=0.9):
+    weights = IterationWeights(iterations)
+    for seed, (name, weight) in enumerate(weights.named_parameters()):
+        centre = 0.1 if name == "damping" else around
+        weight.detach().copy_(centre + 0.12 * randn(*weight.shape, seed=seed))
+    return weights
 
 
 def assert_llrs_match(kernel, exact, tolerance=1e-3):

@@ -18,9 +18,11 @@ def test_threefry_known_answers(key, counter, expected):
     assert tuple(int(word) for word in threefry(key, *torch.tensor(counter))) == expected
 
 
-def test_kernels_equal_torch(isa):
-    kernel, plain = (Draws("s", range(2**32 - 3, 2**32), backend=b) for b in ("cpu", "torch"))
+def test_kernels_equal_torch(kernels):
+    kernel, plain = (Draws("s", range(2**32 - 3, 2**32), backend=b) for b in (kernels, "torch"))
     assert torch.equal(kernel.words("w", 301), plain.words("w", 301))
+    for size in (1, 31, 32, 33, 2458, 5000):
+        assert torch.equal(kernel.bits("b", size), plain.bits("b", size))
     assert_close(kernel.normal("n", 301, 3), plain.normal("n", 301, 3), atol=3e-6, rtol=0)
 
 

@@ -51,3 +51,15 @@ def test_bad_input():
         TwoSourceChannel(4)(*TONES, 0, 0)
     with pytest.raises(ValueError, match="energy must be two"):
         TwoSourceChannel(4, energy=(1, -1))
+
+
+@pytest.mark.parametrize("alone", [False, True])
+@pytest.mark.parametrize(("order", "fading"), [(2, "block"), (4, "rayleigh"), (256, "rician")])
+def test_the_kernel_gives_the_bits_of_the_composed_channel(kernels, order, fading, alone):
+    tones = torch.randint(order, (7, 37, 2), generator=torch.Generator().manual_seed(0))
+    sent = tones[..., 0], None if alone else tones[..., 1].contiguous()
+    channel = TwoSourceChannel(order, fading, energy=(0.7, 1.9), block_length=5, backend=kernels)
+    fused, composed = channel(*sent, 0.3, 5), channel(*sent, torch.tensor(0.3), 5)
+    assert all(map(torch.equal, fused, composed))
+    plain = TwoSourceChannel(order, fading, energy=(0.7, 1.9), block_length=5, backend="torch")
+    torch.testing.assert_close(fused, plain(*sent, 0.3, 5), atol=5e-6, rtol=0)

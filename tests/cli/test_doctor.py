@@ -1,20 +1,16 @@
 from twrc_torch.experiments import doctor
-from twrc_torch.kernels import native
+from twrc_torch.kernels import likelihood_ops, native
 
 
-def test_doctor_passes_good_kernels_and_catches_a_wrong_one(twrc, monkeypatch):
-    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
-    monkeypatch.setattr(doctor, "PAPER_K", 40)
+def test_doctor_passes_good_kernels_and_catches_a_wrong_one(twrc, emulated, monkeypatch):
+    monkeypatch.setattr(doctor, "_SECONDS_TO_TIME", 0)
+    monkeypatch.setattr(doctor, "_TIMED", doctor._TIMED | {"k": 40, "iterations": 1})
     status, out, _ = twrc("doctor")
-    assert status == 0 and out.count(" ok") > len(native.instruction_sets())
+    assert status == 0 and out.count(" ok") >= len(native.instruction_sets()) + 2
+    assert "gpu, emulated" in out and "frames/s" in out
 
-    call = native.call
-
-    def slightly_wrong(kernel, *arguments):
-        call(kernel, *arguments)
-        if kernel == "bcjr":
-            arguments[2].mul_(1.01)
-
-    monkeypatch.setattr(native, "call", slightly_wrong)
+    fold = likelihood_ops.fold_table
+    monkeypatch.setattr(likelihood_ops, "fold_table", lambda *given: 1.01 * fold(*given))
+    monkeypatch.setattr(doctor, "JOBS", ["likelihood"])
     status, out, _ = twrc("doctor")
-    assert status == 1 and out.count("FAILED") == len(native.instruction_sets())
+    assert status == 1 and out.count("FAILED") >= len(native.instruction_sets()) + 1

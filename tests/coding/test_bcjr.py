@@ -41,19 +41,19 @@ def hard_inputs(*shape):
 
 
 @pytest.mark.parametrize("max_log", [False, True])
-def test_kernel_matches_float64(isa, max_log):
+def test_kernel_matches_float64(kernels, max_log):
     llrs = hard_inputs(2, 13, 301)
     exact = F.bcjr(*llrs, "torch", max_log=max_log)
     assert_llrs_match(
-        torch.stack(F.bcjr(*llrs.float(), "cpu", max_log=max_log)), torch.stack(exact)
+        torch.stack(F.bcjr(*llrs.float(), kernels, max_log=max_log)), torch.stack(exact)
     )
 
 
 @pytest.mark.parametrize("max_log", [False, True])
-def test_joint_kernel_matches_float64(isa, max_log):
+def test_joint_kernel_matches_float64(kernels, max_log):
     messages = hard_inputs(2, 7, 50, 3)
     exact = torch.stack(bcjr_messages(*messages, max_log, "torch"))
-    kernel = torch.stack(bcjr_messages(*messages.float(), max_log, "cpu"))
+    kernel = torch.stack(bcjr_messages(*messages.float(), max_log, kernels))
 
     def below_best(x):
         weights = torch.nn.functional.pad(x, (1, 0))

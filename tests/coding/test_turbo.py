@@ -32,19 +32,19 @@ def test_equals_a_loop_of_unsaturated_bcjr_passes():
 
 @pytest.mark.parametrize("max_log", [False, True])
 @pytest.mark.parametrize(("k", "mean", "iterations"), [(40, 1.5, 10), (203, 1.5, 6), (64, 0, 2)])
-def test_kernel_matches_float64(isa, k, mean, iterations, max_log):
+def test_kernel_matches_float64(kernels, k, mean, iterations, max_log):
     if max_log:  # it is chaotic on frames that fail: each iteration triples any rounding error
         iterations = 2
     llr = noisy_codewords(k, 19, mean)[1] if mean else (8 * randn(19, 3 * k + 12)).clamp(-15, 15)
-    kernel = F.turbo_decode(llr.float(), iterations, "cpu", max_log=max_log)
+    kernel = F.turbo_decode(llr.float(), iterations, kernels, max_log=max_log)
     assert_llrs_match(kernel, F.turbo_decode(llr, iterations, "torch", max_log=max_log))
 
 
-def test_decodes_the_longest_code_alone_as_in_a_batch(isa):
+def test_decodes_the_longest_code_alone_as_in_a_batch(kernels):
     bits, llr = noisy_codewords(5114, 18, 1.8)
-    decoded = TurboDecoder(5114)(llr.float().view(2, 9, -1)).flatten(0, 1)
+    decoded = TurboDecoder(5114, backend=kernels)(llr.float().view(2, 9, -1)).flatten(0, 1)
     assert torch.equal((decoded > 0).long(), bits)
-    assert_close(F.turbo_decode(llr[17].float(), 10), decoded[17], atol=0, rtol=0)
+    assert_close(F.turbo_decode(llr[17].float(), 10, kernels), decoded[17], atol=0, rtol=0)
 
 
 @pytest.mark.parametrize("backend", ["torch", "cpu"])
@@ -82,7 +82,7 @@ def test_empty_batch_and_half_precision():
         (torch.zeros(129), {}, ValueError, "k=39"),
         ([0.0] * 132, {}, TypeError, "Tensor, got list"),
         (torch.zeros(132), {"iterations": 0}, ValueError, "1 to 1000, got 0"),
-        (torch.zeros(132), {"backend": "gpu"}, ValueError, "auto, torch, cpu, triton; got 'gpu'"),
+        (torch.zeros(132), {"backend": "tpu"}, ValueError, "torch, cpu, gpu, triton; got 'tpu'"),
         (torch.zeros(132).double(), {"backend": "cpu"}, ValueError, "needs float32"),
     ],
 )

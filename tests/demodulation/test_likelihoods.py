@@ -92,10 +92,10 @@ def test_matched_likelihoods_are_calibrated(csi, fading):
 
 @pytest.mark.parametrize(("csi", "fading"), CASES)
 @pytest.mark.parametrize("order", [2, 4, 8, 32])
-def test_kernels_match_float64(isa, csi, fading, order):
+def test_kernels_match_float64(kernels, csi, fading, order):
     _, y, n0, gains, _ = received(order, frames=3, n=85, fading=fading)
     kernel, plain = (
-        analytic_likelihood(csi, (0.5, 1.5), fading, backend=b) for b in ("cpu", "torch")
+        analytic_likelihood(csi, (0.5, 1.5), fading, backend=b) for b in (kernels, "torch")
     )
     exact = plain(y.cdouble(), n0, gains)
     assert_close(kernel(y, n0, gains).double(), exact, atol=3e-4, rtol=1e-5)

@@ -40,9 +40,9 @@ def test_somap_matches_cml(cml, order):
 
 
 @pytest.mark.parametrize("mu", [1, 2, 3, 4, 8])
-def test_kernels_match_float64(isa, mu):
+def test_kernels_match_float64(kernels, mu):
     table, prior = 5 * randn(19, 2**mu, 2**mu), 5 * randn(19, mu, seed=1)
-    kernel = F.somap(table.float(), prior.float(), "cpu")
+    kernel = F.somap(table.float(), prior.float(), kernels)
     assert_close(kernel.double(), F.somap(table, prior), atol=1e-4, rtol=0)
 
 

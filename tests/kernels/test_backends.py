@@ -22,9 +22,9 @@ def test_without_kernels_it_warns_once_and_runs_on_torch(monkeypatch):
         F.turbo_decode(torch.zeros(132), 1, "cpu")
 
 
-def test_the_floating_point_mode_is_restored(isa):
-    F.turbo_decode(torch.zeros(132), 1, "cpu")
-    assert sys.float_info.min / float(len(isa)) > 0
+def test_the_floating_point_mode_is_restored(kernels):
+    F.turbo_decode(torch.zeros(132), 1, kernels)
+    assert sys.float_info.min / float(len(kernels)) > 0
 
 
 def test_import_loads_neither_lightning_nor_matplotlib():

@@ -9,12 +9,9 @@ from torch.utils._pytree import tree_leaves
 
 from twrc_torch import RelayReceiver, Transmitter
 from twrc_torch.evaluation.batch_sizes import batch_sizes
-from twrc_torch.kernels import backends
 from twrc_torch.options.request import Request
 from twrc_torch.options.runtime import Runtime
 from twrc_torch.options.scenario import Scenario
-
-pytest.importorskip("triton")
 
 
 class Recorder(TorchDispatchMode):
@@ -33,7 +30,7 @@ class Recorder(TorchDispatchMode):
 
 def recorded(monkeypatch, **options):
     monkeypatch.setattr(Runtime, "torch_device", torch.device("meta"))
-    request = Request(Scenario(early_stop=False, **options), Runtime(backend="triton"))
+    request = Request(Scenario(early_stop=False, **options), Runtime(backend="gpu"))
     with request.link() as link, Recorder() as recorder:
         assert link.bit_errors(13, range(2)).shape == (2, options["iterations"])
     return recorder
@@ -42,7 +39,7 @@ def recorded(monkeypatch, **options):
 @pytest.mark.parametrize("decoder", ["xor", "joint"])
 def test_operations_do_not_depend_on_k(monkeypatch, decoder):
     short, long = (recorded(monkeypatch, k=k, iterations=2, decoder=decoder) for k in (48, 5112))
-    assert short.calls == long.calls and long.calls["twrc.bcjr.default"] == 4
+    assert short.calls == long.calls and long.calls["twrc.receive.default"] == 1
 
 
 @pytest.mark.parametrize(
@@ -60,21 +57,13 @@ def test_the_whole_chain_stays_on_the_device(monkeypatch, options):
     assert recorded(monkeypatch, k=40, iterations=2, **options).devices == {"meta"}
 
 
-def test_cuda_gets_triton_or_one_warning(monkeypatch):
-    assert backends.resolve("auto", "cuda") == "triton"
-    assert backends.resolve("auto", "cuda", torch.float64) == "torch"
-    monkeypatch.setattr(backends.importlib.util, "find_spec", lambda _: None)
-    monkeypatch.setattr(backends, "_warned", set())
-    with pytest.warns(UserWarning, match="triton") as caught:
-        assert [backends.resolve("auto", "cuda") for _ in range(2)] == ["torch"] * 2
-    assert len(caught) == 1
-
-
 def test_batches_follow_the_free_memory(monkeypatch):
     transmitter, sizes = Transmitter(4, 1229, 2048), []
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 2**20)
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 2**20)
     for free in (2**30, 2**33):
         monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _, free=free: (free, free))
         sizes.append(
-            batch_sizes(transmitter, RelayReceiver(transmitter), "triton", torch.device("cuda"))[1]
+            batch_sizes(transmitter, RelayReceiver(transmitter), "gpu", torch.device("cuda"))[1]
         )
     assert sizes[1] == 8 * sizes[0]

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from support import gradient_error, randn, received
+from support import gradient_error, randn, received, uneven_weights
 from torch.testing import assert_close
 
 from twrc_torch import RelayReceiver
@@ -8,29 +8,48 @@ from twrc_torch import functional as F
 from twrc_torch._messages import saturate
 from twrc_torch.coding.bcjr import bcjr_messages
 from twrc_torch.demodulation.somap import demap
-from twrc_torch.kernels import inference_ops, soft_ops
+from twrc_torch.kernels import likelihood_ops, loop_ops, soft_ops
 
 
 @pytest.mark.parametrize("max_log", [False, True])
 @pytest.mark.parametrize("width", [1, 3])
 @pytest.mark.parametrize("scale", [2, 7])
-def test_bcjr_gradient(isa, max_log, width, scale):
+def test_bcjr_gradient(kernels, max_log, width, scale):
     def one_pass(reference, systematic, parity):
         inputs = saturate(systematic), saturate(parity)
         return saturate(
-            torch.stack(bcjr_messages(*inputs, max_log, "torch" if reference else "cpu"))
+            torch.stack(bcjr_messages(*inputs, max_log, "torch" if reference else kernels))
         )
 
     assert gradient_error(one_pass, *(scale * randn(2, 19, 60, width)).float()) < 1e-3
 
 
 @pytest.mark.parametrize(("mu", "width"), [(1, 1), (2, 1), (5, 1), (1, 3), (3, 3)])
-def test_somap_gradient(isa, mu, width):
+@pytest.mark.parametrize("limit", [None, 3.0])
+def test_somap_gradient(kernels, mu, width, limit):
     def one_pass(reference, classes, prior):
-        return demap(classes, prior, "torch" if reference else "cpu")
+        return demap(classes, prior, "torch" if reference else kernels, limit)
 
     inputs = 4 * randn(21, (width + 1) ** mu).float(), 4 * randn(21, mu, width).float()
     assert gradient_error(one_pass, *inputs) < 1e-4
+
+
+@pytest.mark.parametrize("max_log", [False, True])
+@pytest.mark.parametrize(("decoder", "n"), [("xor", 80), ("xor", 300), ("joint", 150)])
+@pytest.mark.parametrize("scale", [2, 15])  # the larger saturates many messages
+def test_turbo_step_gradient(kernels, max_log, decoder, n, scale):
+    transmitter, width = received(n=n)[0], 1 if decoder == "xor" else 3
+
+    def one_step(reference, demapped, state, weights):
+        backend = "torch" if reference else kernels
+        loop = RelayReceiver(transmitter, decoder=decoder, max_log=max_log, backend=backend).loop
+        return torch.cat([x.flatten() for x in loop.decode(demapped, state, weights)])
+
+    messages = scale * randn(5, n, width).float(), scale * randn(5, 2, 40, width, seed=1).float()
+    weights = uneven_weights(1).table()[0].detach()
+    assert gradient_error(lambda r, *x: one_step(r, *x, weights), *messages) < 1e-3
+    wide = [x.double() for x in messages]
+    assert gradient_error(lambda r, w: one_step(r, *(wide if r else messages), w), weights) < 1e-3
 
 
 @pytest.mark.parametrize(("decoder", "k", "ebn0"), [("xor", 300, 13.4), ("joint", 40, 10)])
@@ -46,7 +65,7 @@ def test_autograd_takes_the_kernels():
     transmitter, y, n0, _, _ = received()
     with torch.profiler.profile() as profile:
         RelayReceiver(transmitter, iterations=2)(y.requires_grad_(), n0).llr.sum().backward()
-    assert {"twrc::bcjr_backward", "twrc::somap_backward"} <= {
+    assert {"twrc::turbo_step_backward", "twrc::somap_backward"} <= {
         e.key for e in profile.key_averages()
     }
 
@@ -59,24 +78,37 @@ def test_second_derivatives():
     assert gradient_error(lambda _, llr: curvature(llr), randn(132, 2, 2).float()) < 1e-3
 
 
+def test_second_derivatives_through_the_loop():
+    transmitter, y, n0, _, _ = received(frames=2)
+    receiver = RelayReceiver(transmitter, iterations=2, weights=uneven_weights(2))
+
+    def curvature(_, metrics):
+        llr = receiver.loop(metrics).llr
+        return torch.autograd.grad(llr.sin().sum(), metrics, create_graph=True)[0]
+
+    assert gradient_error(curvature, receiver.evidence(y, n0)[0]) < 1e-3
+
+
 def test_opcheck():
     def x(*shape, grad=False):
         return randn(*shape).float().requires_grad_(grad)
 
     transmitter = received()[0]
     orders = transmitter.positions, transmitter.encoder.permutation
+    weights, loop_options = x(3, 5).abs(), (3, 2, 1, False, True, True)
+    step = x(2, 80, 3, grad=True), x(2, 2, 40, 3), weights[0].requires_grad_(), *orders, False
     for op, arguments in [
         (soft_ops.bcjr, (x(3, 9, 1, grad=True), x(3, 9, 1, grad=True), False, "cpu")),
         (soft_ops.bcjr, (x(3, 9, 3, grad=True), x(3, 9, 3), True, "cpu")),
-        (soft_ops.bcjr_backward, (*x(4, 3, 9, 1), False, "cpu")),
-        (soft_ops.somap, (x(5, 4, grad=True), x(5, 2, 1, grad=True))),
-        (soft_ops.somap_backward, (x(5, 4), x(5, 2, 1), x(5, 2, 2))),
-        (inference_ops.turbo_decode, (x(2, 132), orders[1], 2, False)),
-        (inference_ops.turbo_step, (x(2, 80, 3), x(2, 40, 3), *orders, False)),
-        (inference_ops.fold_table, (x(3, 4, 4),)),
-        (inference_ops.combine_tones, (*x(4, 3, 4).abs(), True)),
-        (inference_ops.log_two_rings, (x(3, 4).abs(), *x(2, 3, 1).abs())),
-        (inference_ops.receive, (x(2, 40, 4), *orders, "history", 3, 2, 1, False, True, True)),
+        (soft_ops.bcjr_backward, (*x(2, 3, 9, 1), False, "cpu", *x(2, 3, 9, 1))),
+        (soft_ops.somap, (x(5, 4, grad=True), x(5, 2, 1, grad=True), 30.0, "cpu")),
+        (soft_ops.somap_backward, (x(5, 4), x(5, 2, 1), 30.0, "cpu", x(5, 2, 1))),
+        (soft_ops.turbo_step, (*step, "cpu")),
+        (loop_ops.turbo_decode, (x(2, 132), orders[1], 2, False, "cpu")),
+        (loop_ops.receive, (x(2, 40, 4), weights, *orders, "history", *loop_options, "cpu")),
+        (likelihood_ops.fold_table, (x(3, 4, 4), "cpu")),
+        (likelihood_ops.tones_to_table, (*x(4, 3, 4).abs(), "cpu")),
+        (likelihood_ops.log_two_rings, (x(3, 4).abs(), *x(2, 3, 1).abs(), "cpu")),
     ]:
         assert set(torch.library.opcheck(op, arguments).values()) == {"SUCCESS"}
 

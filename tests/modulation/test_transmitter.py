@@ -12,9 +12,9 @@ def test_first_bit_is_most_significant_and_padding_is_zero():
 
 @pytest.mark.parametrize("order", [2**bits for bits in range(1, 9)])
 @pytest.mark.parametrize(("k", "n"), [(40, 44), (41, 135), (97, 1000)])
-def test_kernel_equals_torch_and_is_linear(isa, order, k, n):
+def test_kernel_equals_torch_and_is_linear(kernels, order, k, n):
     bits = torch.randint(2, (2, 11, k), generator=seeded())
-    tones = Transmitter(order, k, n, backend="cpu")(bits)
+    tones = Transmitter(order, k, n, backend=kernels)(bits)
     plain = Transmitter(order, k, n, backend="torch")
     assert torch.equal(tones, plain(bits))
     assert torch.equal(tones[0] ^ tones[1], plain(bits[0] ^ bits[1]))

@@ -81,7 +81,7 @@ def test_a_trained_somap_loads_alone_and_into_its_receiver(tmp_path):
     )
 
 
-def test_the_decoder_stays_on_its_kernel_until_a_gradient_is_needed():
+def test_the_decoder_stays_on_its_kernel_when_a_gradient_is_first_needed():
     scale = torch.ones((), requires_grad=True)
 
     def late(observation, table, prior, iteration, state):
@@ -93,6 +93,6 @@ def test_the_decoder_stays_on_its_kernel_until_a_gradient_is_needed():
     with torch.profiler.profile() as profile:
         llr = twrc.RelayReceiver(transmitter, somap=late, iterations=3, early_stop=False)(y, n0).llr
     calls = {event.key: event.count for event in profile.key_averages()}
-    assert calls["twrc::turbo_step"] == 1 and llr.requires_grad
+    assert calls["twrc::turbo_step"] == 3 and llr.requires_grad
     exact = twrc.RelayReceiver(transmitter, iterations=3, early_stop=False)(y.cdouble(), n0).llr
     assert_llrs_match(llr, exact)

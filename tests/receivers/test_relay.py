@@ -1,7 +1,7 @@
 import pytest
 import scipy.io
 import torch
-from support import assert_llrs_match, received, reference_file, seeded
+from support import assert_llrs_match, received, reference_file, seeded, uneven_weights
 from torch.testing import assert_close
 
 from twrc_torch import RelayReceiver, Transmitter, TwoSourceChannel
@@ -34,18 +34,29 @@ def test_decodes_frames_made_by_cml(decoder):
         (8, 80, 7, {"decoder": "joint", "max_log": True}),
         (4, 301, 9, {"decoder": "joint"}),
         (16, 81, 6, {"decoder": "joint", "feedback": False}),
+        (4, 81, 12, {"weights": uneven_weights(4)}),
+        (4, 81, 14, {"weights": uneven_weights(4, around=1.5)}),
+        (8, 80, 11, {"weights": uneven_weights(4), "feedback": False}),
+        (4, 300, 12, {"weights": uneven_weights(2), "max_log": True}),
+        (4, 80, 9, {"weights": uneven_weights(4), "decoder": "joint"}),
+        (8, 301, 7, {"weights": uneven_weights(4), "decoder": "joint"}),
     ],
 )
-def test_fused_kernel_matches_float64(isa, order, n, ebn0, options):
+def test_fused_kernel_matches_float64(kernels, order, n, ebn0, options):
     transmitter, y, n0, gains, _ = received(order, n=n, ebn0=ebn0)
     iterations = 2 if "max_log" in options else 4  # max-log amplifies rounding errors
-    receiver = RelayReceiver(transmitter, "amplitude-approx", iterations=iterations, **options)
-    kernel = receiver(y, n0, gains, history=True)
-    receiver.loop.somap.register_forward_hook(lambda *_: None)  # the decoder now runs step by step
-    stepped = receiver(y, n0, gains, history=True)
+    kernel_receiver, plain = (
+        RelayReceiver(
+            transmitter, "amplitude-approx", iterations=iterations, backend=backend, **options
+        ).requires_grad_(False)
+        for backend in (kernels, "torch")
+    )
+    kernel = kernel_receiver(y, n0, gains, history=True)
+    kernel_receiver.loop.somap.register_forward_hook(lambda *_: None)  # so it runs step by step
+    stepped = kernel_receiver(y, n0, gains, history=True)
     case = repr((order, n, ebn0, options))
     if case not in FLOAT64:
-        FLOAT64[case] = receiver.double()(y, n0, gains, history=True)
+        FLOAT64[case] = plain(y.cdouble(), n0, gains, history=True)
     exact = FLOAT64[case]
     assert exact.llr.dtype == torch.float64 and exact.history.shape == (20, iterations, 40)
     assert_llrs_match(kernel.history, exact.history)
@@ -56,8 +67,8 @@ def test_fused_kernel_matches_float64(isa, order, n, ebn0, options):
     assert torch.equal(kernel.llr, kernel.history[:, -1])
 
 
-@pytest.mark.parametrize("backend", ["cpu", "torch"])
-def test_error_counts_are_those_of_the_history(backend):
+@pytest.mark.parametrize("backend", ["cpu", "gpu", "torch"])
+def test_error_counts_are_those_of_the_history(emulated, backend):
     transmitter, y, n0, _, truth = received(k=77, n=130)
     receiver = RelayReceiver(transmitter, iterations=5, backend=backend)
     expected = ((receiver(y, n0, history=True).history > 0) != truth[:, None]).sum(-1)
@@ -74,11 +85,15 @@ def test_without_feedback_it_is_a_somap_and_a_turbo_decoder():
 
 
 @pytest.mark.parametrize("decoder", ["xor", "joint"])
-@pytest.mark.parametrize("n", [80, 300])
-def test_a_frame_decodes_the_same_alone_as_in_a_batch(isa, decoder, n):
-    transmitter, y, n0, _, _ = received(frames=50, n=n, ebn0=11)
-    receiver = RelayReceiver(transmitter, decoder=decoder)
-    batch = receiver(y.view(5, 10, -1, 4), n0)
+@pytest.mark.parametrize(("n", "weighted"), [(80, False), (80, True), (300, True)])
+def test_a_frame_decodes_the_same_alone_as_in_a_batch(kernels, decoder, n, weighted):
+    frames = 150 if kernels == "gpu" else 50  # more than run at once, so that lanes are refilled
+    transmitter, y, n0, _, _ = received(frames=frames, n=n, ebn0=11)
+    weights = uneven_weights(12).requires_grad_(False) if weighted else None
+    receiver = RelayReceiver(
+        transmitter, decoder=decoder, iterations=12, weights=weights, backend=kernels
+    )
+    batch = receiver(y.view(5, frames // 5, -1, 4), n0)
     assert len(batch.iterations.unique()) > 2
     assert torch.equal(
         batch.llr.flatten(0, 1), torch.stack([receiver(frame, n0).llr for frame in y])
@@ -88,9 +103,9 @@ def test_a_frame_decodes_the_same_alone_as_in_a_batch(isa, decoder, n):
 @pytest.mark.parametrize("decoder", ["xor", "joint"])
 @pytest.mark.parametrize("csi", LIKELIHOODS)
 @pytest.mark.parametrize("ebn0", [-20, 40, 100])
-def test_outputs_and_gradients_are_finite(decoder, csi, ebn0):
+def test_outputs_and_gradients_are_finite(emulated, decoder, csi, ebn0):
     transmitter, y, n0, gains, truth = received(ebn0=ebn0, frames=3)
-    for backend in ("cpu", "torch"):
+    for backend in ("cpu", "gpu", "torch"):
         receiver = RelayReceiver(transmitter, csi, decoder=decoder, iterations=2, backend=backend)
         leaf = y.clone().requires_grad_()
         traced, plain = receiver(leaf, n0, gains), receiver(y, n0, gains)

@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from unittest import mock
 
 import torch
@@ -15,6 +15,7 @@ from twrc_torch.kernels.gpu import emulator
 from twrc_torch.options.runtime import Runtime
 from twrc_torch.reporting.run_folder import versions
 
+_TIMED: dict[str, Any] = {"ebn0": 14, "min_frame_errors": 10**9}
 _SECONDS_TO_TIME, _MOST_FRAMES = 0.5, 2**20
 
 
@@ -70,7 +71,7 @@ def _frames_per_second(runtime: Runtime) -> float:
     frames = 16
     while True:
         start = time.perf_counter()
-        ber_sweep(ebn0=14, max_frames=frames, min_frame_errors=frames, **vars(runtime))
+        ber_sweep(max_frames=frames, **_TIMED, **vars(runtime))
         seconds = time.perf_counter() - start
         # A GPU takes as long for one frame as for thousands.
         enough = frames >= 4096 or runtime.torch_device.type == "cpu"
