@@ -26,6 +26,7 @@ lint: $(VENV)/installed-tools
 benchmark: install
 	$(BIN)/pip install -e ".[benchmark,test]"
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/loop.py
 	$(BIN)/python benchmarks/own_parts.py
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/gpu_model.py

@@ -8,7 +8,6 @@ import torch
 from sionna.phy.fec.turbo import TurboDecoder, TurboEncoder
 from timing import Job, compare, in_turns, sweep
 
-from twrc_torch import RelayReceiver, Transmitter, TwoSourceChannel
 from twrc_torch import functional as F
 from twrc_torch.evaluation.torch_state import torch_threads
 from twrc_torch.options.runtime import Runtime
@@ -27,15 +26,6 @@ def decoding(decode: Callable, frames: int, repeats: int = 1, backward: bool = F
             out.sum().backward()
 
     return Job(run, frames * ITERATIONS, repeats)
-
-
-def iterating(decoder: str) -> Job:
-    transmitter = Transmitter(4, K, 2048)
-    tones = transmitter(torch.randint(2, (2, 64, K), generator=torch.Generator().manual_seed(0)))
-    n0 = transmitter.noise_density(13)
-    y, _ = TwoSourceChannel(4)(*tones, n0, 0)
-    receiver = RelayReceiver(transmitter, decoder=decoder, early_stop=False)
-    return Job(lambda: receiver(y, n0), 64 * 30, repeats=10)
 
 
 def thread_scaling() -> None:
@@ -81,9 +71,6 @@ def main() -> None:
     compare("with backward, Sionna / turbo_decode", *in_turns(*training, rounds=2), "≥ 200")
     chains = sweep(8192, csi="amplitude", ebn0=11.47), sweep(8192, csi="amplitude-approx", ebn0=13)
     compare("whole chain at FER 0.1, exact / approximate amplitude", *in_turns(*chains), "≤ 2")
-    compare(
-        "BICM-ID iteration, joint / XOR", *in_turns(iterating("joint"), iterating("xor")), "≤ 12"
-    )
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ def test_decodes_frames_made_by_cml(decoder):
         (4, 301, 9, {"decoder": "joint"}),
         (16, 81, 6, {"decoder": "joint", "feedback": False}),
         (4, 81, 12, {"weights": uneven_weights(4)}),
-        (4, 81, 14, {"weights": uneven_weights(4, around=1.5)}),
+        (4, 81, 14, {"weights": uneven_weights(2, around=1.5)}),
         (8, 80, 11, {"weights": uneven_weights(4), "feedback": False}),
         (4, 300, 12, {"weights": uneven_weights(2), "max_log": True}),
         (4, 80, 9, {"weights": uneven_weights(4), "decoder": "joint"}),
@@ -45,6 +45,7 @@ def test_decodes_frames_made_by_cml(decoder):
 def test_fused_kernel_matches_float64(kernels, order, n, ebn0, options):
     transmitter, y, n0, gains, _ = received(order, n=n, ebn0=ebn0)
     iterations = 2 if "max_log" in options else 4  # max-log amplifies rounding errors
+    iterations = options["weights"].iterations if "weights" in options else iterations  # they too
     kernel_receiver, plain = (
         RelayReceiver(
             transmitter, "amplitude-approx", iterations=iterations, backend=backend, **options

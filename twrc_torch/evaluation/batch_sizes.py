@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from twrc_torch._parts import runs_as
+from twrc_torch._parts import is_stock, runs_as
 from twrc_torch.demodulation.somap import SOMAP
 from twrc_torch.demodulation.tones import ToneLikelihood
 from twrc_torch.kernels.gpu.emulator import EmulatedDevice
@@ -37,6 +37,7 @@ def batch_sizes(
     cache = 2**25
     if not isinstance(receiver.likelihood, ToneLikelihood):
         front += _learned_bytes(symbols, order)
+    if not is_stock(receiver.likelihood):
         cache *= 2  # smaller chunks would spend their time in Python
     metrics = 4 * symbols * order**loop.users
     if path == "cpu" and loop.has_stock_parts:

@@ -31,6 +31,8 @@ from twrc_torch.signals.preamble import Synchroniser, rotation
 GENERATE_OPTIONS = (Generating, Output, Framing, Propagation, Layout, Runtime)
 _SAMPLES_AT_ONCE = 2**19
 
+_MAX_CHUNK = 1024  # frames; a GPU's own would be too many for the host to hold
+
 
 def generate_file(*, verbose: bool = False, **options: Any) -> Path:
     """Runs `twrc generate`; each of its flags is a keyword here. Returns the file's path."""
@@ -88,7 +90,7 @@ def _note_truth(truth: ArrayWriter, sent: Frames) -> None:
 
 
 def _write_outputs(link: Link, plan: Generating, truth: ArrayWriter, signal: ArrayWriter) -> None:
-    for piece in pieces(range(plan.frames), link.batching.chunk):
+    for piece in pieces(range(plan.frames), min(link.batching.chunk, _MAX_CHUNK)):
         sent = link.send(link.transmitter.noise_density(plan.ebn0), link.draws(plan.ebn0, piece))
         signal.append(y=sent.y.cpu().numpy())
         _note_truth(truth, sent)

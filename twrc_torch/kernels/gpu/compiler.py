@@ -5,6 +5,7 @@ import functools
 import hashlib
 import os
 import re
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -47,6 +48,7 @@ def cubin(kernel: str, architecture: str) -> bytes:
         stored = path.read_bytes()
         if stored[:_DIGEST_BYTES] == hashlib.sha256(stored[_DIGEST_BYTES:]).digest():
             return stored[_DIGEST_BYTES:]
+    _announce(architecture)
     binary = compile_kernel(kernel, architecture).cubin
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -55,6 +57,11 @@ def cubin(kernel: str, architecture: str) -> bytes:
             file.write(hashlib.sha256(binary).digest() + binary)
         Path(file.name).replace(path)
     return binary
+
+
+@functools.cache
+def _announce(architecture: str) -> None:
+    print(f"twrc: compiling kernels for {architecture} into {cache_folder()}", file=sys.stderr)
 
 
 def cache_folder() -> Path:
