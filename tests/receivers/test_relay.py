@@ -155,3 +155,11 @@ def test_bad_input():
         RelayReceiver(transmitter, "amplitude")(y, n0)
     with pytest.raises(ValueError, match="up to 32, got 64"):
         RelayReceiver(Transmitter(64, 40), decoder="joint")
+
+
+def test_weights_must_still_fit_the_iterations():
+    transmitter, y, n0, _, _ = received()
+    receiver = RelayReceiver(transmitter, iterations=2, weights=uneven_weights(2))
+    receiver.loop.iterations = 9
+    with torch.no_grad(), pytest.raises(ValueError, match=r"shape \[9, 5\], got \[2, 5\]"):
+        receiver(y, n0)

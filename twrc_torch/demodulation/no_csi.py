@@ -40,7 +40,8 @@ class NoCSILikelihood(ToneLikelihood):
             checked = as_received(y, self.energy.dtype)
             if path := backends.inference_kernels(self.backend, checked.real, self.energy):
                 check_noise_density(n0, torch.float32)
-                return likelihood_ops.rayleigh_classes(checked, self.energy.float(), n0, path)
+                energy = self.energy.to(checked.real)
+                return likelihood_ops.rayleigh_classes(checked, energy, float(n0), path)
         return super().xor_classes(y, n0, gains)
 
     def tone_densities(

@@ -104,7 +104,7 @@ class Transfer:
     def _decoder_at(self, inputs: np.ndarray) -> dict[float, float]:
         def out(information: float) -> float:
             channel, state = self._prior(information), None
-            for weights in self.loop.weights_by_iteration():
+            for weights in self.loop.weights_by_iteration(channel):
                 _, extrinsic, state = self.loop.decode(channel, state, weights)
             return self._information(extrinsic).median().item()
 

@@ -102,9 +102,11 @@ def _loops(on: Subject) -> Iterator[Tensor]:
     shapes = [(*decoder, 4, 81) for decoder in _DECODERS] + [(1, False, 16, 150)]
     for users, max_log, order, n in shapes:
         loop = on.loop(users, max_log, order, n)
-        history = loop(on.llrs(-(-n // loop.bits), order**users), history=True).history
-        assert history is not None
-        yield history
+        metrics = on.llrs(-(-n // loop.bits), order**users)
+        metrics[::_FRAMES, :, 0] += 25  # these frames stop early, on the zero codeword
+        decoded = loop(metrics, history=True)
+        assert decoded.history is not None
+        yield from (decoded.history, decoded.iterations)
 
 
 @torch.no_grad()
@@ -120,8 +122,7 @@ def _gradients(on: Subject) -> Iterator[Tensor]:
         metrics = on.llrs(41, 4**users).requires_grad_()
         pairs.append((metrics, on.loop(users, max_log)(metrics, may_stop=False).llr))
     for given, out in pairs:
-        gradient = torch.autograd.grad(out.mul(0.5).sin().sum(), given)[0]
-        yield gradient / given.new_tensor(10)  # entries reach 10 or more
+        yield torch.autograd.grad(out.mul(0.5).sin().sum(), given)[0]
 
 
 JOBS: dict[str, Callable[[Subject], Iterator[Tensor]]] = {
@@ -140,7 +141,7 @@ def _expected(job: str) -> list[Tensor]:
 
 
 def error_of(job: str, subject: Subject) -> float:
-    """The largest difference. Past 15, only whole numbers are compared exactly."""
+    """The largest difference, with real numbers held to ±15, past which LLRs saturate."""
     errors = []
     for result, exact in zip(JOBS[job](subject), _expected(job), strict=True):
         copies = result.cpu().unflatten(0, (-1, len(exact)))

@@ -9,12 +9,12 @@ from torch import Tensor, nn
 
 from twrc_torch._checks import MAX_ITERATIONS, check_integer
 from twrc_torch._messages import saturate
-from twrc_torch._parts import check_call, checked_logs, name_of, runs_as, unpacked
+from twrc_torch._parts import check_call, check_output, checked_logs, name_of, runs_as, unpacked
 from twrc_torch.coding.encoder import TurboEncoder
 from twrc_torch.coding.turbo import TurboDecoder
 from twrc_torch.demodulation.somap import SOMAP, demap
 from twrc_torch.kernels import backends, bit_ops, loop_ops, soft_ops
-from twrc_torch.kernels.limits import CERTAIN, LLR_LIMIT, SURE_LLR
+from twrc_torch.kernels.limits import CERTAIN, LLR_LIMIT, SURE_LLR, WEIGHTS
 from twrc_torch.modulation.transmitter import Transmitter, check_loaded_positions
 from twrc_torch.receivers.decoding import decode_sent
 from twrc_torch.receivers.evidence import Evidence, check_frames_first, metrics_of, select_frames
@@ -130,6 +130,7 @@ class IterativeLoop(nn.Module):
 
     def bit_errors(self, evidence: Evidence, truth: Tensor) -> Tensor:
         """Wrong bits [frames, iterations]. `truth` is compared with finished outputs only."""
+        check_output("the true bits", truth, (len(metrics_of(evidence)), self.k), None)
         if path := self._fused_path(evidence):
             decisions = self._fused(path, evidence, "decisions", may_stop=True)[2]
             return bit_ops.count_errors(decisions, truth.to(torch.uint8), path)
@@ -142,7 +143,7 @@ class IterativeLoop(nn.Module):
         llr = metrics.new_zeros(len(metrics), self.k)
         prior = metrics.new_zeros(len(metrics), len(self.positions), 2**self.users - 1)
         demapped, somap_state, decoder_state = prior, None, None
-        for iteration, weights in enumerate(self.weights_by_iteration()):
+        for iteration, weights in enumerate(self.weights_by_iteration(metrics)):
             if self.feedback or iteration == 0:
                 demapped, somap_state = self.demap(evidence, prior, somap_state, iteration)
             latest, prior, decoder_state = self.decode(demapped, decoder_state, weights)
@@ -161,8 +162,16 @@ class IterativeLoop(nn.Module):
                         kept, going
                     )
 
-    def weights_by_iteration(self) -> Sequence[Tensor | None]:
-        return [None] * self.iterations if self.weights is None else self.weights.table().unbind()
+    def weights_by_iteration(self, like: Tensor) -> Sequence[Tensor | None]:
+        table = self._weight_table(like)
+        return [None] * self.iterations if table is None else table.unbind()
+
+    def _weight_table(self, like: Tensor) -> Tensor | None:
+        if self.weights is None:
+            return None
+        table = self.weights.table()
+        check_output("the table of iteration weights", table, (self.iterations, WEIGHTS), None)
+        return table.to(like)
 
     def demap(
         self, evidence: Evidence, prior: Tensor, state: Any, iteration: int
@@ -186,7 +195,6 @@ class IterativeLoop(nn.Module):
         self, demapped: Tensor, state: Any, weights: Tensor | None
     ) -> tuple[Tensor, Tensor, Any]:
         """Runs the decoder once, as `decode_sent` does."""
-        weights = None if weights is None else weights.to(demapped.dtype)
         if path := self._turbo_path(demapped):
             permutation, max_log = self.decoder.permutation, self.decoder.max_log
             return soft_ops.turbo_step(
@@ -225,7 +233,7 @@ class IterativeLoop(nn.Module):
     def _fused(self, path: str, metrics: Evidence, record: str, may_stop: bool) -> Sequence[Tensor]:
         return loop_ops.receive(
             metrics,
-            None if self.weights is None else self.weights.table().float(),
+            self._weight_table(metrics_of(metrics)),
             self.positions,
             self.decoder.permutation,
             record=record,

@@ -28,6 +28,7 @@ def fault_of(device: torch.device) -> str | None:
 
 def _try(device: torch.device) -> str | None:
     _this_thread.is_checking = True
+    launcher.most_blocks.set(2)  # so that small jobs have more frames than threads
     try:
         if device.type == "cuda" and torch.version.hip:
             return "they are for NVIDIA GPUs"

@@ -1,5 +1,6 @@
 """The host side of a launch, the same for a GPU and for the emulator."""
 
+import contextvars
 import functools
 import struct
 from typing import Protocol
@@ -11,6 +12,7 @@ from twrc_torch.kernels.gpu.emulator import EmulatedDevice
 
 BLOCK = 64  # threads; few, so that a small batch spreads over the multiprocessors
 _SCRATCH_SHARE = 8  # a launch takes at most an eighth of the memory
+most_blocks = contextvars.ContextVar("most_blocks", default=2**31 - 1)  # lowered to check refills
 _scratch_bytes: dict[tuple[torch.device, str, tuple[int, ...]], int] = {}
 
 
@@ -45,6 +47,7 @@ def launch(
     each = _measured(device, kernel, arguments, sizes) if sizes else 0
     affordable = max(processor.memory // _SCRATCH_SHARE // max(each * BLOCK, 1), 1)
     blocks = min(-(-items // BLOCK), processor.resident_blocks(kernel, BLOCK), affordable)
+    blocks = min(blocks, most_blocks.get())
     # torch reuses this memory only for work that comes later on the same stream.
     scratch = torch.empty(blocks * BLOCK * each, dtype=torch.uint8, device=device)
     counter = _new_counter(device) if refills and items > blocks * BLOCK else None
