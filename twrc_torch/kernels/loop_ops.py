@@ -16,7 +16,7 @@ def _layout(path: str, permutation: Tensor, positions: Tensor | None, bits: int)
     k = len(permutation)
     n = 3 * k + 12 if positions is None else len(positions)
     padded = -(-n // bits) * bits
-    shapes = (2, k + 3, 4), (padded,), (2,)
+    shapes = (2, k + 3, 4), (padded,), (3,)
     tables = [permutation.new_empty(shape, dtype=torch.int16) for shape in shapes]
     launch(path, "turbo_layout", positions, permutation, *tables, items=1, sizes=(k, n, padded))
     return tables

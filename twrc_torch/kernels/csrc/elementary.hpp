@@ -10,6 +10,13 @@ constexpr float TINY = 2e-38f;  // just above the denormals
 INLINE int lanes_for(Index remaining) { return int(lesser(remaining, LANES)); }
 
 INLINE Vec clamp(Vec x, float low, float high) { return vmin(vmax(x, splat(low)), splat(high)); }
+INLINE Vec clamp_size(Vec x, float limit) {
+#if defined(__AVX512DQ__) && !defined(TWRC_EMULATED)
+  return _mm512_range_ps(x, splat(limit), 2);  // the smaller in size, with the sign of x
+#else
+  return clamp(x, -limit, limit);
+#endif
+}
 INLINE Vec vabs(Vec x) { return as_floats(as_words(x) & 0x7fffffffu); }
 
 template <class... Rest>

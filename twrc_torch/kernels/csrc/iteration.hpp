@@ -14,7 +14,7 @@ struct Frame {
   INLINE Index most_slots() const { return FIRST_SLOT + lesser(n, codeword_length(k)); }
 };
 
-// Each lane is at its own iteration, and has that one's weights; but FEEDBACK is the last one's.
+// Each lane is at its own iteration, and has that one's weights.
 using Weights = Local<Vec, WEIGHTS>;
 
 template <int USERS, bool MAX_LOG>
@@ -29,21 +29,35 @@ class Iteration {
   const Array<Log> kept;                   // only with weights
   const Array<Log> copies, totals, heard;  // only with repetition
   Census census;
+  Vec last_feedback_weight = splat(1.f);
 
-  HOT_LOOP void raise(Array<Msg> messages, Vec power) const {
+  static HOT_LOOP void raise(Array<Msg> messages, Index count, Vec power) {
     read_ahead<POWERS_AT_ONCE>(
-        census.slots, [=](Index slot) INLINED { return messages[slot].logs() * power; },
+        count, [=](Index slot) INLINED { return messages[slot].logs() * power; },
         [=](Index slot, const Log& logs) INLINED { messages[slot] = Msg::from_logs(logs); });
+  }
+
+  // The extrinsics of the message bits are at hand as logs.
+  HOT_LOOP void weigh_feedback(Vec power) const {
+    const Array<Log> first = kept, second = kept + frame.k;
+    const Array<Msg> out = feedback;
+    const Slots* const steps = frame.steps;
+    read_ahead<POWERS_AT_ONCE>(
+        frame.k,
+        [=](Index bit) INLINED { return (first[bit] + second[bit]).saturated(LLR_LIMIT / LN_2); },
+        [=](Index bit, const Log& logs) INLINED {
+          out[steps[bit].systematic] = Msg::from_logs(logs * power);
+        });
+    raise(feedback + census.message_slots, census.slots - census.message_slots, power);
   }
 
   INLINE void demap(Ints unprimed, const Weights& weights) const {
     const uint16_t* const slot = frame.slot_of_sent_bit;
     const Array<Msg> priors = feedback, out = channel;
-    if (weighted && feeds_back) raise(feedback, weights[FEEDBACK]);
     demapper.template demap<true>(
         [=](Index i) INLINED { return priors[slot[i]].neutral_where(unprimed); },
         [=](Index i, const Msg& message) INLINED { out[slot[i]] = message; });
-    if (weighted) raise(channel, weights[DEMAPPER]);
+    if (weighted) raise(channel, census.slots, weights[DEMAPPER]);
   }
 
   // A product of many copies could overflow, so they are combined as logs.
@@ -54,7 +68,7 @@ class Iteration {
         [&](Index i) INLINED {
           Log others = feedback[slot[i]].logs();
           if (i < frame.n) others += heard[slot[i]] - copies[i];
-          return Msg::from_logs(others * weights[FEEDBACK]).neutral_where(unprimed);
+          return Msg::from_logs(others * last_feedback_weight).neutral_where(unprimed);
         },
         [&](Index i, const Msg& message) INLINED {
           if (i < frame.n) totals[slot[i]] += copies[i] = message.logs() * weights[DEMAPPER];
@@ -63,6 +77,7 @@ class Iteration {
   }
 
   // Packs the hard decisions, and returns the lanes in which every bit is beyond doubt.
+  // FEEDS_BACK sends the extrinsics of the message bits to `feedback`.
   template <bool FEEDS_BACK>
   HOT_LOOP Ints decide(float sure_ratio, bool keep_posterior) const {
     const Words low = as_words(splat(1 / sure_ratio));
@@ -80,20 +95,18 @@ class Iteration {
           });
       signs[word] = packed;
     }
-    if (FEEDS_BACK)
-      turbo.template conclude<true>(frame.k, 2 * TAIL, channel, feedback, [](Index, Vec) {});
     return least >= as_words(splat(sure_ratio)) - low;
   }
 
   template <bool FEEDS_BACK>
-  INLINE Ints decode(Ints fresh, const Weights& weights, float sure_ratio,
-                     bool keep_posterior) const {
+  INLINE void decode(Ints fresh, const Weights& weights) const {
     UNROLL_BY(1) for (int half = 0; half < 2; ++half) {
       turbo.template half_iteration<FEEDS_BACK>(half, channel, feedback);
       const Vec scale = half ? weights[SECOND_EXTRINSIC] : weights[FIRST_EXTRINSIC];
       if (weighted) turbo.weigh(half, kept + half * frame.k, scale, weights[DAMPING], fresh);
     }
-    return decide<FEEDS_BACK>(sure_ratio, keep_posterior);
+    if (FEEDS_BACK)
+      turbo.template conclude<true>(frame.k, 2 * TAIL, channel, feedback, [](Index, Vec) {});
   }
 
  public:
@@ -123,14 +136,19 @@ class Iteration {
 
   // `fresh` marks the lanes that start a new frame. Returns those whose frame has converged.
   INLINE Ints run(Ints fresh, bool any_fresh, const Weights& weights, float sure_ratio,
-                  bool keep_posterior) const {
+                  bool keep_posterior) {
     if (any_fresh) turbo.forget(fresh);
     if (feeds_back || weighted || any_fresh) {
       const Ints unprimed = feeds_back ? fresh : ~Ints{};
       if (census.has_repeats) demap_repeats(unprimed, weights);
       else demap(unprimed, weights);
     }
-    return feeds_back ? decode<true>(fresh, weights, sure_ratio, keep_posterior)
-                      : decode<false>(fresh, weights, sure_ratio, keep_posterior);
+    if (feeds_back) decode<true>(fresh, weights);
+    else decode<false>(fresh, weights);
+    last_feedback_weight = weights[FEEDBACK];
+    const bool weighs_now = feeds_back && weighted && !census.has_repeats;
+    if (weighs_now) weigh_feedback(weights[FEEDBACK]);
+    return feeds_back && !weighs_now ? decide<true>(sure_ratio, keep_posterior)
+                                     : decide<false>(sure_ratio, keep_posterior);
   }
 };

@@ -3,6 +3,8 @@
 
 #include "worker.hpp"
 
+constexpr uint16_t UNNUMBERED = 0xffff;
+
 INLINE void turbo_layout(Worker& worker, const int64_t* positions, const int64_t* permutation,
                          Slots* steps, uint16_t* slot_of_sent_bit, Census* census, Index k, Index n,
                          Index padded) {
@@ -13,14 +15,19 @@ INLINE void turbo_layout(Worker& worker, const int64_t* positions, const int64_t
   };
   worker.each_group<1>(1, [&](Index, int) INLINED {
     fill(slot_of, length, PUNCTURED_SLOT);
-    read_ahead<READ_AHEAD>(n, position, [&](Index, Index at) INLINED { slot_of[at] = FIRST_SLOT; });
+    read_ahead<READ_AHEAD>(n, position, [&](Index, Index at) INLINED { slot_of[at] = UNNUMBERED; });
     uint16_t slots = FIRST_SLOT;
-    read_ahead<READ_AHEAD>(
-        length, [&](Index at) INLINED { return slot_of[at]; },
-        [&](Index at, uint16_t slot) INLINED {
-          if (slot != PUNCTURED_SLOT) slot_of[at] = slots++;
-        });
-    *census = {slots, slots - FIRST_SLOT < n};
+    const auto number = [&](Index count, Index stride) INLINED {
+      read_ahead<READ_AHEAD>(
+          count, [&](Index i) INLINED { return slot_of[i * stride]; },
+          [&](Index i, uint16_t slot) INLINED {
+            if (slot == UNNUMBERED) slot_of[i * stride] = slots++;
+          });
+      return slots;
+    };
+    const uint16_t message_slots = number(positions ? k : 0, 3);
+    number(length, 1);
+    *census = {slots, message_slots, slots - FIRST_SLOT < n};
     read_ahead<READ_AHEAD>(
         n, [&](Index i) INLINED { return slot_of[position(i)]; },
         [&](Index i, uint16_t slot) INLINED { slot_of_sent_bit[i] = slot; });

@@ -28,7 +28,7 @@ struct alignas(8) Slots {  // a Place, with slots for positions
 };
 
 struct Census {
-  uint16_t slots, has_repeats;
+  uint16_t slots, message_slots, has_repeats;  // the slots of the k message bits come first
 };
 
 // The weights of an iteration, in the order of IterationWeights.table.

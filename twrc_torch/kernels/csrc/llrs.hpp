@@ -73,9 +73,9 @@ struct Llrs {
     return out;
   }
 
-  INLINE Llrs saturated() const {
-    if constexpr (USERS == 1) return {{clamp(of[0], -LLR_LIMIT, LLR_LIMIT)}};
-    else return from_log_weights(log_weights(), LLR_LIMIT);
+  INLINE Llrs saturated(float limit = LLR_LIMIT) const {
+    if constexpr (USERS == 1) return {{clamp_size(of[0], limit)}};
+    else return from_log_weights(log_weights(), limit);
   }
   INLINE Llrs through_saturation(const Llrs& gradient) const {
     if constexpr (USERS == 1) return {{vabs(of[0]) <= LLR_LIMIT ? gradient.of[0] : Vec{}}};

@@ -21,7 +21,7 @@ struct Message<1> {
     return Message{(w[1] + TINY) / (w[0] + TINY)}.saturated(limit);
   }
   static INLINE Message from_logs(const Llrs<1>& logs, float limit = LLR_LIMIT) {
-    return {vexp2(clamp(logs.of[0], -limit / LN_2, limit / LN_2))};
+    return {vexp2(clamp_size(logs.of[0], limit / LN_2))};
   }
   INLINE Llrs<1> logs() const { return {{vlog2(ratio)}}; }
   INLINE Message saturated(float limit = MAX_RATIO) const {

@@ -58,10 +58,8 @@ INLINE void receive(Worker& worker, const float* metrics, const float* all_weigh
       }
       any_busy |= busy[lane];
       if (!all_weights || !busy[lane]) continue;
-      UNROLL for (int w = 0; w < WEIGHTS; ++w) {
-        const Index row = iteration[lane] - (w == FEEDBACK && iteration[lane] > 0);
-        set_lane(weights[w], lane, all_weights[row * WEIGHTS + w]);
-      }
+      UNROLL for (int w = 0; w < WEIGHTS; ++w)
+        set_lane(weights[w], lane, all_weights[iteration[lane] * WEIGHTS + w]);
     }
     if (!worker.anyone(any_busy)) return;
     if (!any_busy) continue;
