@@ -1,14 +1,21 @@
 """The counts of a sweep, in memory and on disk."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from twrc_torch._checks import check_choice
 from twrc_torch.evaluation.statistics import Counts, Estimate, crossing
 from twrc_torch.reporting import run_folder
+from twrc_torch.reporting.display import html_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
-@dataclass
+@dataclass(repr=False)
 class Results:
     """Error counts for each Eb/N0 and curve. A curve is an iteration, counted from 1, or a scheme.
 
@@ -16,6 +23,7 @@ class Results:
         title: a short description of the link.
         path: the implementation that ran.
         folder: where the run is stored, if anywhere.
+        config: the options that decide the counts.
     """
 
     title: str
@@ -23,6 +31,28 @@ class Results:
     curves: list[Any]
     points: dict[float, list[Counts]]
     folder: Path | None = None
+    config: dict[str, Any] = field(default_factory=dict, compare=False)
+
+    def __repr__(self) -> str:
+        span = f" from {min(self.points):g} to {max(self.points):g} dB" if self.points else ""
+        return f"<Results of {self.title}: {len(self.points)} points{span}>"
+
+    def _repr_html_(self) -> str:
+        return html_table(self.title, curve_rows(self))
+
+    def plot(self, metric: str = "ber", *, ax: "Axes | None" = None) -> "Figure":
+        """The BER or FER with its intervals, for the schemes or for a few of the iterations.
+
+        On the axes `ax` it draws the last curve alone, so that several sweeps can share them.
+        """
+        from twrc_torch.reporting import plots
+
+        check_choice("metric", metric, ("ber", "fer"))
+        if ax is None:
+            return plots.sweep_figure(shown_curves(self), self.title, metric)
+        plots.draw_errors(ax, curve_rows(self), metric, label=plots.plain(self.title), marker="o")
+        ax.set(xlabel=plots.EBN0_LABEL, ylabel=metric.upper(), yscale="log")
+        return plots.figure_of(ax)
 
     def curve(self, which: int | str | None = None) -> list[tuple[float, Counts]]:
         """(Eb/N0, counts) in order, for an iteration or scheme; by default the last."""
@@ -42,11 +72,15 @@ class Results:
         rates = [(x, counts.fer if ber is None else counts.ber) for x, counts in self.curve(curve)]
         return crossing(rates, target)
 
-    def rows(self) -> list[dict[str, Any]]:
-        """The rows of results.csv. Intervals are 95%; with no errors, `high` is an upper bound."""
+    def rows(self, *, config: bool = False) -> list[dict[str, Any]]:
+        """The rows of results.csv. Intervals are 95%; with no errors, `high` is an upper bound.
+
+        With `config` each row also has the options, so that sweeps can share a pandas table.
+        """
+        options = self.config if config else {}
         label = "iteration" if self._by_iteration else "scheme"
         return [
-            c.row(ebn0, **{label: curve})
+            c.row(ebn0, **{label: curve}) | options
             for ebn0 in sorted(self.points)
             for curve, c in zip(self.curves, self.points[ebn0], strict=True)
         ]
@@ -67,7 +101,18 @@ class Results:
             points = {float(x): [Counts(*c) for c in cs] for x, cs in stored["points"].items()}
         except (TypeError, ValueError, AttributeError):
             raise ValueError(f"{file} is damaged") from None
-        return Results(stored["title"], stored["path"], stored["curves"], points, folder)
+        settings = folder / "config.json"
+        identity = (
+            run_folder.read_json(settings, "identity")["identity"] if settings.exists() else {}
+        )
+        config = config_of(identity)
+        return Results(stored["title"], stored["path"], stored["curves"], points, folder, config)
+
+
+def config_of(identity: Mapping[str, Any]) -> dict[str, Any]:
+    """With tuples for lists, so that a table can be grouped by any of them."""
+    plain = {name: tuple(x) if isinstance(x, list) else x for name, x in identity.items()}
+    return {"terminals": 2} | {name: x for name, x in plain.items() if name != "path"}
 
 
 def curve_rows(results: Results, which: int | str | None = None) -> list[dict[str, Any]]:

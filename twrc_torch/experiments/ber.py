@@ -9,18 +9,21 @@ from twrc_torch.evaluation.batch_sizes import smallest_round
 from twrc_torch.evaluation.monte_carlo import Trial
 from twrc_torch.evaluation.results import Results
 from twrc_torch.evaluation.statistics import format_decibels
-from twrc_torch.experiments.sweep import Sweep, write_report
+from twrc_torch.experiments.sweep import Callback, Sweep, write_report
 from twrc_torch.options.request import Request, read_request
 from twrc_torch.options.stopping import Stopping
 from twrc_torch.reporting.display import Display
 
 
-def ber_sweep(*, save: bool = False, verbose: bool = False, **options: Any) -> Results:
+def ber_sweep(
+    *, save: bool = False, verbose: bool = False, callback: Callback | None = None, **options: Any
+) -> Results:
     """The Monte Carlo sweep of `twrc ber`; each of its flags is a keyword here.
 
     `transmitter`, `channel` and `receiver` take objects, stock or your own, in place of the options
     that would build them. With `out`, or with `save` for a folder under runs/, the sweep is stored
-    and can be resumed. `verbose` prints the live table.
+    and can be resumed. `verbose` prints the live table. `callback(results)` is called after every
+    round of frames, and stops the sweep by returning True.
 
     >>> results = ber_sweep(k=40, ebn0="0,40", iterations=2, max_frames=64)
     >>> [counts.frame_errors for _, counts in results.curve()]
@@ -28,7 +31,7 @@ def ber_sweep(*, save: bool = False, verbose: bool = False, **options: Any) -> R
     """
     request, stopping = read_request(options, Stopping)
     display, target = Display(verbose and cluster.is_leader()), stopping.target_ber
-    results = count_errors(request, stopping, save, display)
+    results = count_errors(request, stopping, save, display, callback=callback)
     display.say(f"Eb/N0 for BER {target:g}: {format_decibels(results.ebn0_for(ber=target))}")
     display.say(f"Eb/N0 for FER 0.1: {format_decibels(results.ebn0_for(fer=0.1))}")
     if results.folder:
@@ -42,6 +45,7 @@ def count_errors(
     save: bool,
     display: Display,
     report: Callable[[Results, Path], None] = write_report,
+    callback: Callback | None = None,
 ) -> Results:
     with request.link(stopping.ebn0[0]) as link:
         curves = list(range(1, link.iterations + 1))
@@ -53,4 +57,6 @@ def count_errors(
             smallest_round=smallest_round(link.path, link.device),
             backend=link.backend,
         )
-        return Sweep("ber", request, link, curves, trial, stopping, report).run(save, display)
+        return Sweep("ber", request, link, curves, trial, stopping, report).run(
+            save, display, callback
+        )

@@ -19,7 +19,7 @@ from twrc_torch.evaluation.monte_carlo import Trial
 from twrc_torch.evaluation.results import Results, shown_curves
 from twrc_torch.evaluation.statistics import format_decibels
 from twrc_torch.evaluation.torch_state import stock_defaults
-from twrc_torch.experiments.sweep import Sweep
+from twrc_torch.experiments.sweep import Callback, Sweep
 from twrc_torch.options.fields import redefault
 from twrc_torch.options.parts import build_receiver
 from twrc_torch.options.request import Request, read_request
@@ -107,7 +107,9 @@ def _bit_errors(link: Link, hops: list[_Hop], ebn0_db: float, frames: range) -> 
     return torch.where(even, errors[0], errors[1])
 
 
-def exchange_sweep(*, save: bool = False, verbose: bool = False, **options: Any) -> Results:
+def exchange_sweep(
+    *, save: bool = False, verbose: bool = False, callback: Callback | None = None, **options: Any
+) -> Results:
     """The sweep of `twrc exchange`, called like `ber_sweep`. Its curves are the three schemes."""
     request, stopping = read_request(options, ExchangeStopping)
     _check_parts(request)
@@ -129,7 +131,7 @@ def exchange_sweep(*, save: bool = False, verbose: bool = False, **options: Any)
         rows = functools.partial(_rows, link.transmitter.k / link.transmitter.symbols)
         display.say(f"{_ACCOUNTING}\nThe live table follows the two-slot scheme, end to end.\n")
         sweep = Sweep("exchange", request, link, list(SCHEMES), trial, stopping, _report, rows)
-        results = sweep.run(save, display)
+        results = sweep.run(save, display, callback)
 
     display.say(
         f"\n{'Eb/N0':>6}"

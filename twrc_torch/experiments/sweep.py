@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from twrc_torch._parts import check_call
 from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.monte_carlo import Limits, Points, Trial, recount, simulate
-from twrc_torch.evaluation.results import Results, save_counts, shown_curves
+from twrc_torch.evaluation.results import Results, config_of, save_counts, shown_curves
 from twrc_torch.evaluation.stored_run import Witness, claimed_by_leader
 from twrc_torch.evaluation.workers import Workers
 from twrc_torch.options.request import Request
@@ -20,6 +21,7 @@ from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display
 
 _SECONDS_BETWEEN_SAVES = 1.0
+Callback = Callable[[Results], object]
 
 
 def write_scalars(results: Results, folder: Path) -> None:
@@ -50,8 +52,10 @@ class Sweep:
     report: Callable[[Results, Path], None] = write_report
     rows: Callable[[Results], list[dict[str, Any]]] = Results.rows
 
-    def run(self, save: bool, display: Display) -> Results:
+    def run(self, save: bool, display: Display, callback: Callback | None = None) -> Results:
         request, stopping = self.request, self.stopping
+        if callback is not None:
+            check_call("callback", callback, "results")
         limits = Limits(stopping.min_frame_errors, stopping.max_frames, stopping.min_ber)
         witness = Witness(self.link, request.has_objects, self.link.noise_density, self._reproduces)
         title, path = request.title, request.runtime.describe()
@@ -62,7 +66,7 @@ class Sweep:
                 claimed_by_leader(claim, request.run.out, save, details)
             )
             points = cluster.from_leader(lambda: _stored_points(folder))
-            results = Results(title, path, self.curves, points, folder)
+            results = Results(title, path, self.curves, points, folder, config_of(claim.identity))
             display.say(f"{title}\npath: {path}")
             if points:
                 display.say(f"resuming {folder}")
@@ -77,6 +81,8 @@ class Sweep:
                     saved = time.monotonic()
                 progress = limits.progress(self.trial.slowest(points[ebn0]))
                 display.show(points[ebn0][-1].row(ebn0), progress, ended)
+                if callback is not None and any(cluster.gather(bool(callback(results)))):
+                    return results
         if skipped := [f"{x:g}" for x in stopping.ebn0 if x not in points]:
             span = skipped[0] if len(skipped) == 1 else f"{skipped[0]} to {skipped[-1]}"
             display.say(f"skipped {span} dB: the BER fell below {stopping.min_ber:g} (--min-ber)")

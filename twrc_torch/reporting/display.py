@@ -1,6 +1,8 @@
 """The results table, which fills in live in a terminal and line by line in a log."""
 
+import html
 import time
+from collections.abc import Sequence
 
 from rich.console import Console, Group
 from rich.live import Live
@@ -9,24 +11,33 @@ from rich.text import Text
 
 from twrc_torch.reporting import Row
 
-_HEADER = (
-    f"{'Eb/N0':>6} {'frames':>9} {'frame errs':>10} {'bit errs':>9} {'FER':>9} {'BER':>9}"
-    f"  {'BER, 95% interval':<18} {'time':>6}"
-)
+_COLUMNS = ("Eb/N0", "frames", "frame errs", "bit errs", "FER", "BER", "BER, 95% interval")
+_LAYOUT = "{:>6} {:>9} {:>10} {:>9} {:>9} {:>9}  {:<18}"
+_HEADER = f"{_LAYOUT.format(*_COLUMNS)} {'time':>6}"
 
 
 def format_rate(row: Row, metric: str) -> str:
     return f"{row[metric]:.2e}" if row[metric] else f"<{row[f'{metric}_high']:.1e}"
 
 
-def format_row(row: Row) -> str:
+def _cells(row: Row) -> list[str]:
     ebn0, seen = row["ebn0_db"], row["frame_errors"] > 0
     interval = f"{row['ber_low']:.1e} to {row['ber_high']:.1e}" if seen else "no errors"
     decibels = f"{ebn0:.2f}" if round(ebn0, 2) == ebn0 else f"{ebn0:g}"
-    return (
-        f"{decibels:>6} {row['frames']:>9} {row['frame_errors']:>10} {row['bit_errors']:>9} "
-        f"{format_rate(row, 'fer'):>9} {format_rate(row, 'ber'):>9}  {interval:<18}"
-    )
+    counts = [str(row[name]) for name in ("frames", "frame_errors", "bit_errors")]
+    return [decibels, *counts, format_rate(row, "fer"), format_rate(row, "ber"), interval]
+
+
+def format_row(row: Row) -> str:
+    return _LAYOUT.format(*_cells(row))
+
+
+def html_table(caption: str, rows: Sequence[Row]) -> str:
+    def line(tag: str, cells: Sequence[str]) -> str:
+        return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+    lines = [line("th", _COLUMNS), *(line("td", _cells(row)) for row in rows)]
+    return f"<table><caption>{html.escape(caption)}</caption>{''.join(lines)}</table>"
 
 
 class Display:

@@ -1,5 +1,6 @@
 """Figures, drawn without pyplot so that they need no screen and leave no global state."""
 
+import io
 import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -19,13 +20,20 @@ EBN0_LABEL = "$E_b/N_0$ (dB)"
 _FORMATS = (".png", ".pdf", ".svg")
 
 
+class _ShownFigure(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook would show a figure only after pyplot has been imported."""
+        self.savefig(image := io.BytesIO(), format="png")
+        return image.getvalue()
+
+
 def plain(label: str) -> str:
     """A user's text, kept from being read as mathematics or as a hidden legend entry."""
     return label.replace("$", r"\$").replace("_", "\N{ZERO WIDTH SPACE}_", label.startswith("_"))
 
 
 def new_axes(xlabel: str, ylabel: str, title: str = "", log: bool = False) -> Axes:
-    axes = Figure(figsize=(7, 4.8), layout="constrained").subplots()
+    axes = _ShownFigure(figsize=(7, 4.8), layout="constrained").subplots()
     axes.set(xlabel=xlabel, ylabel=ylabel, yscale="log" if log else "linear")
     axes.set_title(plain(title), fontsize=10, wrap=True)
     axes.grid(which="major", alpha=0.35)
@@ -34,8 +42,9 @@ def new_axes(xlabel: str, ylabel: str, title: str = "", log: bool = False) -> Ax
 
 
 def figure_of(axes: Axes) -> Figure:
-    assert isinstance(axes.figure, Figure)
-    return axes.figure
+    figure = axes.figure.figure  # the root, if the axes are in a subfigure
+    assert isinstance(figure, Figure)
+    return figure
 
 
 def draw_errors(axes: Axes, curve: Sequence[Row], metric: str = "ber", **style: Any) -> None:
@@ -69,9 +78,11 @@ def error_figure(
     return figure_of(axes)
 
 
-def sweep_figure(curves: Mapping[int | str, Sequence[Row]], title: str) -> Figure:
+def sweep_figure(
+    curves: Mapping[int | str, Sequence[Row]], title: str, metric: str = "ber"
+) -> Figure:
     named = [(c if isinstance(c, str) else f"iteration {c}", rows) for c, rows in curves.items()]
-    return error_figure(named, "ber", title)
+    return error_figure(named, metric, title)
 
 
 def save_figure(figure: Figure, path: Path) -> None:
