@@ -1,5 +1,6 @@
 """The entry point: picks a command, and turns errors into one line."""
 
+import errno
 import importlib.metadata
 import sys
 import warnings
@@ -7,11 +8,13 @@ from collections.abc import Sequence
 
 from twrc_torch.cli.arguments import parse
 from twrc_torch.cli.commands import COMMANDS
+from twrc_torch.cli.terminal import Terminated, sigterm_interrupts, spell_out_what_cannot_be_shown
 from twrc_torch.options.fields import refuse_unknown
 from twrc_torch.options.user_code import place_of
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    spell_out_what_cannot_be_shown()
     words = list(sys.argv[1:] if arguments is None else arguments)
     if not words or words[0] in ("-h", "--help"):
         print(_overview())
@@ -23,12 +26,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         refuse_unknown(words[:1], COMMANDS, "command")
         command = COMMANDS[words[0]]
         options, positional = parse(command, words[1:])
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), sigterm_interrupts():
             warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
             status = command.run(options, *positional)
     except Exception as error:
         if place := place_of(error):
             _complain("error", f"{place}: {type(error).__name__}: {error}")
+        elif isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            _complain("error", f"{error.strerror}; make room, and give the command again to go on")
         elif isinstance(error, OSError) and error.filename:
             _complain("error", f"{error.filename}: {error.strerror}")
         elif isinstance(error, ValueError | MemoryError | OSError):
@@ -36,11 +41,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         else:
             raise
         return 2
-    except KeyboardInterrupt:
-        _complain(
-            "interrupted", "a sweep or a training run resumes when the command is given again"
-        )
-        return 130
+    except KeyboardInterrupt as stop:
+        kind, status = ("terminated", 143) if isinstance(stop, Terminated) else ("interrupted", 130)
+        _complain(kind, "a sweep or a training run resumes when the command is given again")
     return status if isinstance(status, int) else 0
 
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
-MAX_POINTS = 1000
+MAX_POINTS, _MAX_LISTED = 1000, 16
 Parser = Callable[[Any], Any]
 
 
@@ -69,12 +69,28 @@ def distribute(values: Mapping[str, Any], *groups: type[Options]) -> list[Any]:
 def refuse_unknown(given: Collection[str], known: Collection[str], kind: str = "option") -> None:
     for name in given:
         if name not in known:
-            close = difflib.get_close_matches(name, known, n=1)
-            hint = f"did you mean {close[0]!r}?" if close else f"allowed: {', '.join(known)}"
+            close = _closest(name, known)
+            listed = f"allowed: {', '.join(known)}" if len(known) <= _MAX_LISTED else "see --help"
+            hint = f"did you mean {close!r}?" if close else listed
             raise ValueError(f"unknown {kind} {name!r}; {hint}")
 
 
+def _closest(name: str, known: Collection[str]) -> str | None:
+    """A slip of the fingers, or else the one name that it is the start or the end of."""
+
+    def bare(text: str) -> str:
+        return text.lower().replace("-", "").replace("_", "")
+
+    by_letters, letters = {bare(x): x for x in known}, bare(name)
+    close = difflib.get_close_matches(letters, by_letters, n=1, cutoff=0.74)
+    longer = [x for x in by_letters if x.startswith(letters) or x.endswith(letters)]
+    if not close and len(longer) == 1 and len(letters) > 2:
+        close = longer
+    return by_letters[close[0]] if close else None
+
+
 def _decimal(value: Any, allowed: str) -> Decimal:
+    value = _plain(value)
     if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
         raise NotAllowed(allowed)
     try:
@@ -125,8 +141,22 @@ def several(parser: Parser, count: int | None = None) -> Parser:
     return _shown_as("A,B" if count == 2 else "A,B,…", parse)
 
 
+def _plain(value: Any) -> Any:
+    """Arrays and tensors as lists and numbers, with a float32 16.7 as 16.7."""
+    if hasattr(value, "detach"):
+        value = value.detach().cpu()
+        value = (value.float() if "bfloat" in str(value.dtype) else value).numpy()
+    if not hasattr(value, "tolist"):
+        return value
+    if hasattr(value, "to_numpy"):
+        value = value.to_numpy()
+    if value.ndim:
+        return [_plain(item) for item in value]
+    return float(str(value)) if value.dtype.kind == "f" else value.tolist()
+
+
 def _items(value: Any) -> Sequence[Any]:
-    value = value.tolist() if hasattr(value, "tolist") else value
+    value = _plain(value)
     if isinstance(value, str):
         return value.split(",")
     return value if isinstance(value, Sequence) else [value]

@@ -13,6 +13,7 @@ from twrc_torch.reporting.display import Display
 from twrc_torch.training import validation
 from twrc_torch.training.recipe import Schedule
 from twrc_torch.training.resuming import CHECKPOINT, Resumption
+from twrc_torch.training.task import Diverged
 
 
 class Monitor(lightning.Callback):
@@ -54,6 +55,9 @@ class Monitor(lightning.Callback):
         step = trainer.global_step
         if step % self.schedule.validate_every and step < self.schedule.steps:
             return
+        state = self.resumption.learner.model.state_dict()
+        if spoiled := [name for name, x in state.items() if not x.isfinite().all()]:
+            raise Diverged(f"{spoiled[0]} is not finite at step {step}")
         if trainer.is_global_zero:
             learner, trained_for = self.resumption.learner, self.settings | {"steps": step}
             save_model(learner.model, self.folder / f"model{SUFFIX}", trained_for, learner.place)

@@ -20,6 +20,10 @@ _LOG_EVERY = 10
 _WARM_UP_STEPS = 100
 
 
+class Diverged(ValueError):
+    """Training met a number that is not finite."""
+
+
 class ReceiverTask(lightning.LightningModule):
     """A step's frames depend only on the seed, the step and the rank, so a run resumes exactly."""
 
@@ -47,10 +51,6 @@ class ReceiverTask(lightning.LightningModule):
                 "depend differentiably on its parameters"
             )
         if self.global_step % _LOG_EVERY == 0:
-            if not loss.isfinite():
-                raise ValueError(
-                    f"the loss is {loss.item()} at step {self.global_step}; lower learning_rate"
-                )
             self._log("loss", loss)
         return loss
 
@@ -71,6 +71,8 @@ class ReceiverTask(lightning.LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         norm = nn.utils.clip_grad_norm_(self.trainable, 1.0)
+        if not norm.isfinite():  # before it reaches the weights
+            raise Diverged(f"the gradient is {norm.item()} at step {self.global_step + 1}")
         if self.global_step % _LOG_EVERY == 0:
             self._log("gradient_norm", norm)
             self._log("learning_rate", optimizer.param_groups[0]["lr"])
