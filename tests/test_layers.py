@@ -9,7 +9,7 @@ LAYERS = [
     *("__main__", "cli", "__init__", "experiments", "training", "signals", "formats", "options"),
     *("evaluation", "reporting", "learning", "functional"),
     *("receivers", "demodulation", "channels", "modulation", "coding"),
-    *("_randomness", "_messages", "kernels", "_parts", "_files", "_checks"),
+    *("_randomness", "_messages", "kernels", "_derived", "_parts", "_files", "_checks"),
 ]
 SOURCES = {
     path.relative_to(PACKAGE): ast.parse(path.read_bytes()) for path in PACKAGE.rglob("*.py")

@@ -10,6 +10,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
+from torch.autograd import forward_ad
 
 MAX_ORDER = 256
 MAX_ITERATIONS = 1000
@@ -47,6 +48,8 @@ def check_terminals(terminals: int) -> int:
 
 
 def check_energy(energy: Sequence[float] | Tensor) -> None:
+    if isinstance(energy, Tensor) and energy.shape == (2,) and not has_values(energy):
+        return
     values = energy.detach().tolist() if isinstance(energy, Tensor) else energy
     pair = isinstance(values, Sequence) and len(values) == 2
     if not pair or not all(0 <= value < math.inf for value in values):
@@ -69,11 +72,27 @@ def values_trusted(trusted: bool = True) -> Iterator[None]:
         _trusted.reset(token)
 
 
+def in_forward_mode() -> bool:
+    return forward_ad._current_level >= 0
+
+
+def is_transformed() -> bool:
+    """Whether torch.func or forward mode is at work. Neither can see into a kernel."""
+    return torch._C._are_functorch_transforms_active() or in_forward_mode()
+
+
+def is_vmapped(x: Tensor) -> bool:
+    """Whether it stands for a batch of tensors, so that no branch can depend on its values."""
+    if torch.compiler.is_compiling():
+        return torch._C._are_functorch_transforms_active()
+    return torch.func.debug_unwrap(x).dim() > x.dim()
+
+
 def has_values(x: Tensor) -> bool:
     """False while tracing, and for placeholder or trusted tensors: only shapes are checked then."""
     if torch.compiler.is_compiling():
         return False
-    return not (x.is_meta or isinstance(x, FakeTensor) or _trusted.get())
+    return not (x.is_meta or isinstance(x, FakeTensor) or _trusted.get() or is_vmapped(x))
 
 
 def check_tensor(name: str, x: object) -> None:
@@ -132,6 +151,8 @@ def as_noise_density(n0: float | Tensor, like: Tensor, shape: Sequence[int]) -> 
         if n0.dim() > len(shape) or any(size not in (1, full) for size, full in sizes):
             raise ValueError(f"n0 must broadcast to shape {list(shape)}, got {list(n0.shape)}")
         return n0.to(like)
+    if torch.compiler.is_compiling():
+        return like.new_ones(()) * n0  # a product keeps n0 a variable of the graph
     check_noise_density(n0, like.dtype)
     return like.new_full((), n0)
 

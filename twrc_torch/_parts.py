@@ -21,6 +21,7 @@ def runs_as(part: object, stock: type[nn.Module]) -> bool:
         and type(part).forward is stock.forward
         and "forward" not in vars(part)
         and not (part._forward_hooks or part._forward_pre_hooks)
+        and not (part._backward_hooks or part._backward_pre_hooks)
     )
 
 

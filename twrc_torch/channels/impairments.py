@@ -82,7 +82,7 @@ class Impairments:
     def add_signals(self, noise: Tensor, tones: Tensor, gains: Tensor, draws: Draws) -> Tensor:
         """Adds signals with tones and gains [frames, symbols, 2] to [frames, symbols, M]."""
         if not self.has_offsets:
-            return noise.scatter_add_(-1, tones, gains)
+            return noise.scatter_add(-1, tones, gains)
         offsets = self.offsets(draws, noise.real.dtype)
         for terminal, (tone, gain) in enumerate(
             zip(tones.unbind(-1), gains.unbind(-1), strict=True)

@@ -98,9 +98,9 @@ class TwoSourceChannel(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         symbols = fading.shape[1]
         dtype = torch.complex128 if energy.dtype == torch.float64 else torch.complex64
-        gains = fading.to(dtype).mul_(energy.sqrt().expand(symbols, 2).to(dtype))
+        gains = fading.to(dtype) * energy.sqrt().expand(symbols, 2).to(dtype)
         deviation = self.impairments.noise_density(n0, draws, symbols).sqrt()
-        noise = draws.normal("noise", symbols, self.order).to(dtype).mul_(deviation)
+        noise = draws.normal("noise", symbols, self.order).to(dtype) * deviation
         both = torch.stack([tones[0], tones[-1]], dim=1).mT
         return self.impairments.add_signals(noise, both, gains, draws), gains
 
@@ -108,6 +108,8 @@ class TwoSourceChannel(nn.Module):
         """The kernel has white noise, and each signal on its own tone."""
         given = self.impairments
         if type(given) is not Impairments or given.has_offsets or given.burst_probability:
+            return None
+        if torch.compiler.is_compiling() or self.energy.shape != (2,):
             return None
         if self.energy.dtype != torch.float32 or self.energy.requires_grad:
             return None

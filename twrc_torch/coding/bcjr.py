@@ -27,7 +27,8 @@ def bcjr(
         )
     dtype = torch.promote_types(systematic.dtype, parity.dtype)
     inputs = [x.to(dtype).reshape(-1, x.shape[-1], 1) for x in (systematic, parity)]
-    limit = saturate if backends.kernels_for(backend, inputs[0]) else (lambda x: x)
+    plain = backends.resolve(backend, parity.device, dtype) == "torch"
+    limit = (lambda x: x) if plain else saturate
     first, second = bcjr_messages(limit(inputs[0]), limit(inputs[1]), max_log, backend)
     return limit(first).reshape(parity.shape), limit(second).reshape(parity.shape)
 

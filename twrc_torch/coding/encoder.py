@@ -3,19 +3,24 @@
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._checks import check_indices, check_length, check_tensor
-from twrc_torch.coding.interleaver import umts_interleaver
+from twrc_torch._checks import check_indices, check_integer, check_length, check_tensor
+from twrc_torch._derived import HasDerivedBuffers
+from twrc_torch.coding.interleaver import MAX_K, MIN_K, umts_interleaver
 
 
-class TurboEncoder(nn.Module):
+class TurboEncoder(HasDerivedBuffers):
     """Bits [..., k] to codewords [..., 3k+12] of the same dtype, in the standard's order."""
 
     permutation: Tensor
 
     def __init__(self, k: int) -> None:
         super().__init__()
-        self.register_buffer("permutation", umts_interleaver(k), persistent=False)
-        self.k, self.length = int(k), 3 * int(k) + 12
+        self.k = check_integer("k", k, MIN_K, MAX_K)
+        self.length = 3 * self.k + 12
+        self.register_derived_buffers()
+
+    def derived_buffers(self) -> dict[str, Tensor]:
+        return {"permutation": umts_interleaver(self.k)}
 
     def forward(self, bits: Tensor) -> Tensor:
         check_length("bits", bits, self.k)

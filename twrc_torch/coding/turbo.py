@@ -1,16 +1,17 @@
 """The unrolled turbo decoder."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from twrc_torch._checks import MAX_ITERATIONS, as_llrs, check_integer, check_length
+from twrc_torch._derived import HasDerivedBuffers
 from twrc_torch._messages import saturate
 from twrc_torch.coding.bcjr import bcjr_messages
 from twrc_torch.coding.interleaver import MAX_K, MIN_K, umts_interleaver
 from twrc_torch.kernels import backends, loop_ops
 
 
-class TurboDecoder(nn.Module):
+class TurboDecoder(HasDerivedBuffers):
     """Log-MAP (or max-log) decoder of the UMTS turbo code. LLRs are log P(1)/P(0).
 
     Called, it maps channel LLRs [..., 3k+12] to a posteriori LLRs [..., k]. A receiver drives it
@@ -24,11 +25,14 @@ class TurboDecoder(nn.Module):
         self, k: int, iterations: int = 10, *, max_log: bool = False, backend: str = "auto"
     ) -> None:
         super().__init__()
-        self.register_buffer("permutation", umts_interleaver(k), persistent=False)
-        self.register_buffer("inverse", self.permutation.argsort(), persistent=False)
-        self.k = int(k)
+        self.k = check_integer("k", k, MIN_K, MAX_K)
+        self.register_derived_buffers()
         self.iterations = check_integer("iterations", iterations, 1, MAX_ITERATIONS)
         self.max_log, self.backend = max_log, backends.check_backend(backend)
+
+    def derived_buffers(self) -> dict[str, Tensor]:
+        permutation = umts_interleaver(self.k)
+        return {"permutation": permutation, "inverse": permutation.argsort()}
 
     def forward(self, llr: Tensor) -> Tensor:
         check_length("llr", llr, 3 * self.k + 12)

@@ -11,6 +11,7 @@ from twrc_torch.demodulation.observation import as_received, root_of
 from twrc_torch.demodulation.rings import log_ring, log_two_rings
 from twrc_torch.demodulation.tones import ToneLikelihood
 from twrc_torch.kernels import backends, likelihood_ops
+from twrc_torch.kernels.launch import expect
 
 
 class NoCSILikelihood(ToneLikelihood):
@@ -36,11 +37,13 @@ class NoCSILikelihood(ToneLikelihood):
         return type(self) is NoCSILikelihood and self.scattered == 1
 
     def xor_classes(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
-        if self.has_one_kernel and not isinstance(n0, Tensor):
+        constant = not (isinstance(n0, Tensor) or torch.compiler.is_compiling())
+        if self.has_one_kernel and constant:
             checked = as_received(y, self.energy.dtype)
             if path := backends.inference_kernels(self.backend, checked.real, self.energy):
-                check_noise_density(n0, torch.float32)
+                check_noise_density(float(n0), torch.float32)
                 energy = self.energy.to(checked.real)
+                expect("energy", energy, [2])
                 return likelihood_ops.rayleigh_classes(checked, energy, float(n0), path)
         return super().xor_classes(y, n0, gains)
 

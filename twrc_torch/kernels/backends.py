@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import check_choice, constant_when_compiled
+from twrc_torch._checks import check_choice, constant_when_compiled, is_transformed
 from twrc_torch.kernels import native
 from twrc_torch.kernels.gpu import emulator, guard
 
@@ -65,7 +65,7 @@ def kernels_on(
 ) -> str | None:
     """The path of the kernels that take such tensors, or None if torch must."""
     path = resolve(backend, device, dtype)
-    return None if path == "torch" else path
+    return None if path == "torch" or is_transformed() else path
 
 
 def kernels_for(backend: str, x: Tensor) -> str | None:

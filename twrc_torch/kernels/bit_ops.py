@@ -3,17 +3,16 @@
 import torch
 from torch import Tensor
 
-from twrc_torch.kernels.launch import launch
+from twrc_torch.kernels.launch import code_sizes, expect, launch
 from twrc_torch.kernels.registry import operator
 
 
 def _transmit(
     out: Tensor, messages: Tensor, permutation: Tensor, positions: Tensor, bits: int, path: str
 ) -> None:
-    tensors, sizes = (
-        (messages, permutation, positions, out),
-        (len(permutation), len(positions), bits),
-    )
+    k, n = code_sizes(permutation, positions)
+    expect("the messages", messages, [len(messages), k], torch.uint8)
+    tensors, sizes = (messages, permutation, positions, out), (k, n, bits)
     launch(path, "transmit", *tensors, items=len(messages), sizes=sizes, grain=256)
 
 
@@ -29,6 +28,7 @@ transmit = operator(
 
 def _count_errors(out: Tensor, decisions: Tensor, truth: Tensor, path: str) -> None:
     (frames, rows), k = out.shape, truth.shape[1]
+    expect("the decisions", decisions, [len(truth), rows, -(-k // 32)], torch.int32)
     launch(path, "count_errors", decisions, truth, out, rows, items=frames, sizes=(k,), grain=1024)
 
 

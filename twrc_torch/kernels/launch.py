@@ -1,14 +1,17 @@
 """Runs a kernel of csrc/ on either processor."""
 
 import struct
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from twrc_torch._checks import check_integer
 from twrc_torch.kernels import native
 from twrc_torch.kernels.gpu import launcher
 
+_MAX_K = 21_000  # csrc/layout.hpp numbers a codeword's positions in 16 bits
 _MAX_ARGUMENTS = 23  # as in csrc/arguments.hpp
 
 
@@ -56,6 +59,24 @@ def launch(
         native.call(isa, kernel, packed, items, threads)
     else:
         raise ValueError(f"the CPU kernels need tensors on the CPU, got {device}")
+
+
+def expect(name: str, x: Tensor, shape: Sequence[int], dtype: torch.dtype = torch.float32) -> None:
+    """For whatever a module's state could have changed: a kernel trusts its sizes and types."""
+    if x.shape != tuple(shape) or x.dtype != dtype:
+        raise ValueError(
+            f"{name} must be {dtype} of shape {list(shape)}, got {x.dtype} of shape {list(x.shape)}"
+        )
+
+
+def code_sizes(permutation: Tensor, positions: Tensor | None) -> tuple[int, int]:
+    """k and n. With no positions, the whole codeword is sent."""
+    k = check_integer("the length of the permutation", len(permutation), 1, _MAX_K)
+    expect("the permutation", permutation, [k], torch.int64)
+    if positions is None:
+        return k, 3 * k + 12
+    expect("the positions", positions, [len(positions)], torch.int64)
+    return k, check_integer("the number of positions", len(positions), 1, 2**30)
 
 
 def variant(kernel: str, width: int | None = None, max_log: bool | None = None) -> str:

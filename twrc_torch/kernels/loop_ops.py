@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from twrc_torch.kernels.launch import launch, variant
+from twrc_torch._checks import MAX_ITERATIONS, check_integer
+from twrc_torch.kernels.launch import code_sizes, expect, launch, variant
 from twrc_torch.kernels.limits import SURE_LLR
 from twrc_torch.kernels.registry import operator
 
 
 def _layout(path: str, permutation: Tensor, positions: Tensor | None, bits: int) -> list[Tensor]:
     """The tables of csrc/layout.hpp, made for every call so that they cannot be stale."""
-    k = len(permutation)
-    n = 3 * k + 12 if positions is None else len(positions)
+    k, n = code_sizes(permutation, positions)
     padded = -(-n // bits) * bits
     shapes = (2, k + 3, 4), (padded,), (3,)
     tables = [permutation.new_empty(shape, dtype=torch.int16) for shape in shapes]
@@ -25,6 +25,7 @@ def _layout(path: str, permutation: Tensor, positions: Tensor | None, bits: int)
 def _turbo_decode(
     out: Tensor, llr: Tensor, permutation: Tensor, iterations: int, max_log: bool, path: str
 ) -> None:
+    expect("llr", llr, [len(llr), 3 * len(permutation) + 12])
     kernel, steps = variant("turbo_decode", None, max_log), _layout(path, permutation, None, 1)[0]
     launch(path, kernel, llr, steps, out, iterations, items=len(llr), sizes=(len(permutation),))
 
@@ -72,6 +73,8 @@ def _receive(
     early_stop: bool,
     path: str,
 ) -> None:
+    check_integer("iterations", iterations, 1, MAX_ITERATIONS)
+    expect("the metrics", metrics, [len(metrics), -(-len(positions) // bits), 2 ** (users * bits)])
     launch(
         path,
         variant("receive", 2**users - 1, max_log),

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from twrc_torch._checks import in_forward_mode
+
 
 def operator(name: str, schema: str, allocate: Callable[..., Any], run: Callable[..., None]) -> Any:
     """`allocate(*arguments)` makes the outputs, also in tracing; `run(out, ...)` fills them."""
@@ -42,8 +44,8 @@ def give_gradient(
 
     def backward(ctx: Any, *wanted: Tensor | None) -> tuple[Tensor | None, ...]:
         given, options = ctx.saved_tensors, ctx.options
-        if torch.is_grad_enabled():
-            gradients = _through(reference, given, options, wanted)
+        if torch.is_grad_enabled() or in_forward_mode():
+            gradients = _through(reference, given, options, wanted, torch.is_grad_enabled())
         else:
             gradients = kernel(*given, *options, *wanted)
         present = [None if x is None else g for x, g in zip(given, gradients, strict=True)]
@@ -52,11 +54,13 @@ def give_gradient(
     torch.library.register_autograd(op, backward, setup_context=setup_context)
 
 
+@torch.enable_grad()
 def _through(
     reference: Callable[..., Any],
     inputs: Sequence[Any],
     options: Sequence[Any],
     wanted: Sequence[Tensor | None],
+    create_graph: bool,
 ) -> Sequence[Any]:
     # Fresh views, so that no input's gradient includes a path through another.
     leaves = {
@@ -71,7 +75,7 @@ def _through(
         [out for out, _ in used],
         list(leaves.values()),
         [g for _, g in used],
-        create_graph=True,
+        create_graph=create_graph,
         materialize_grads=True,
     )
     by_place = dict(zip(leaves, gradients, strict=True))

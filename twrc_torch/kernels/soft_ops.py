@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from twrc_torch.kernels.launch import launch, variant
+from twrc_torch.kernels.launch import code_sizes, expect, launch, variant
 from twrc_torch.kernels.limits import WEIGHTS
 from twrc_torch.kernels.registry import operator
 
@@ -41,7 +41,9 @@ bcjr_backward = operator(
 def _somap(
     out: Any, classes: Tensor, prior: Tensor, limit: float, path: str, *wanted: Tensor
 ) -> None:
-    *_, bits, width = prior.shape
+    *axes, bits, width = prior.shape
+    expect("the metrics", classes, [*axes, (width + 1) ** bits])
+    expect("the prior", prior, prior.shape)
     kernel = variant("somap_backward" if wanted else "somap", width)
     tensors = [classes, prior, *wanted, *(out if wanted else [out])]
     symbols, grain = prior.shape[:-2].numel(), _SYMBOL_GRAIN // classes.shape[-1]
@@ -83,10 +85,13 @@ def _turbo_step(
     path: str,
     *wanted: Tensor | None,
 ) -> None:
-    frames, n, width = demapped.shape
+    (frames, _, width), (k, n) = demapped.shape, code_sizes(permutation, positions)
+    expect("the demapper's messages", demapped, [frames, n, width])
+    if state is not None:
+        expect("the decoder's state", state, [frames, 2, k, width])
     kernel = variant("turbo_step_backward" if wanted else "turbo_step", width, max_log)
     inputs = demapped, state, weights, positions, permutation
-    launch(path, kernel, *inputs, *wanted, *out, items=frames, sizes=(len(permutation), n))
+    launch(path, kernel, *inputs, *wanted, *out, items=frames, sizes=(k, n))
 
 
 # Returns (LLRs [frames, k], messages back to the demapper, the next state).

@@ -56,9 +56,11 @@ class Transmitter(nn.Module):
         self.codeword_length: int = getattr(self.encoder, "length", self.k)
 
         if positions is None:
-            positions = self._sent_positions(n)
-            if encoder != "uncoded":
-                positions = positions[bit_interleaver(len(positions), interleaver_seed)]
+            with torch.device("cpu"):  # the default device may be meta
+                positions = self._sent_positions(n)
+                if encoder != "uncoded":
+                    positions = positions[bit_interleaver(len(positions), interleaver_seed)]
+            positions = positions.to(torch.get_default_device())
         check_indices("positions", positions, self.codeword_length)
         if positions.dim() != 1 or n not in (None, len(positions)):
             raise ValueError(f"positions must have shape [{n or 'n'}], got {list(positions.shape)}")
@@ -100,7 +102,7 @@ class Transmitter(nn.Module):
 
 
 def check_loaded_positions(module: nn.Module, _: object) -> None:
-    """The kernels index memory with the positions, so a loaded state must hold valid ones."""
+    """A loaded state must hold positions within the codeword."""
     check_indices("positions", module.get_buffer("positions"), module.codeword_length)  # type: ignore[arg-type]
 
 

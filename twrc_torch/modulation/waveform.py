@@ -3,7 +3,7 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from twrc_torch._checks import (
     bits_per_symbol,
@@ -12,11 +12,12 @@ from twrc_torch._checks import (
     check_integer,
     check_tensor,
 )
+from twrc_torch._derived import HasDerivedBuffers
 
 MAX_SAMPLES_PER_SYMBOL = 4096
 
 
-class _Waveform(nn.Module):
+class _Waveform(HasDerivedBuffers):
     times: Tensor
 
     def __init__(self, order: int, samples_per_symbol: int | None = None) -> None:
@@ -27,7 +28,10 @@ class _Waveform(nn.Module):
         self.samples_per_symbol = check_integer(
             "samples_per_symbol", samples, order, MAX_SAMPLES_PER_SYMBOL
         )
-        self.register_buffer("times", torch.arange(samples) + 0.5, persistent=False)
+        self.register_derived_buffers()
+
+    def derived_buffers(self) -> dict[str, Tensor]:
+        return {"times": torch.arange(self.samples_per_symbol) + 0.5}
 
     def _tones(self, frequency: Tensor) -> Tensor:
         """Unit-energy symbols [..., samples].

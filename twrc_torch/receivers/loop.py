@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import _register_namedtuple
 
-from twrc_torch._checks import MAX_ITERATIONS, check_integer
+from twrc_torch._checks import MAX_ITERATIONS, check_integer, is_vmapped
 from twrc_torch._messages import saturate
 from twrc_torch._parts import check_call, check_output, checked_logs, name_of, runs_as, unpacked
 from twrc_torch.coding.encoder import TurboEncoder
@@ -33,6 +34,9 @@ class Decoded(NamedTuple):
     def bits(self) -> Tensor:
         """Hard decisions [..., k], uint8."""
         return (self.llr > 0).to(torch.uint8)
+
+
+_register_namedtuple(Decoded, serialized_type_name="twrc_torch.Decoded")  # for torch.export.save
 
 
 class _NoDecoder(nn.Module):
@@ -110,7 +114,8 @@ class IterativeLoop(nn.Module):
 
     @property
     def _has_plain_turbo(self) -> bool:
-        return type(self.decoder) is TurboDecoder and "step" not in vars(self.decoder)
+        turbo = type(self.decoder) is TurboDecoder and "step" not in vars(self.decoder)
+        return turbo and len(self.decoder.permutation) == self.k
 
     def forward(self, evidence: Evidence, history: bool = False, may_stop: bool = True) -> Decoded:
         """With `may_stop` off, every frame gets all iterations, whatever `early_stop` says."""
@@ -118,7 +123,10 @@ class IterativeLoop(nn.Module):
             record = "history" if history else "final"
             llr, past, _, used, converged = self._fused(path, evidence, record, may_stop)
             return Decoded(llr, used, converged, past if history else None)
-        llrs: list[Tensor] = []
+        if may_stop and self.early_stop and _has_fixed_shapes(metrics_of(evidence)):
+            llrs = [step.llr for step in self.unrolled(evidence, may_stop=False)]
+            return _as_if_stopped(torch.stack(llrs, dim=1), history)
+        llrs = []
         frames = []
         for llr, active, _, _ in self.unrolled(evidence, may_stop):
             llrs = [*llrs, llr] if history else [llr]
@@ -245,6 +253,21 @@ class IterativeLoop(nn.Module):
             early_stop=self.early_stop and may_stop,
             path=path,
         )
+
+
+def _has_fixed_shapes(x: Tensor) -> bool:
+    """Whether finished frames cannot be dropped, since no shape may depend on a value."""
+    return torch.compiler.is_exporting() or x.is_meta or is_vmapped(x)
+
+
+def _as_if_stopped(llrs: Tensor, history: bool) -> Decoded:
+    """What early stopping gives, from the LLRs [frames, iterations, k] of a run without it."""
+    iterations = llrs.shape[1]
+    last = (_is_sure(llrs).cumsum(1) == 0).sum(1, keepdim=True).clamp_max(iterations - 1)
+    shown = torch.arange(iterations, device=llrs.device).minimum(last)
+    past = llrs.gather(1, shown.unsqueeze(-1).expand_as(llrs))
+    llr = past.select(1, -1)
+    return Decoded(llr, last.squeeze(1) + 1, _is_sure(llr), past if history else None)
 
 
 def _like(expected: Tensor, what: str, messages: Any) -> Tensor:

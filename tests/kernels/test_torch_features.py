@@ -1,0 +1,152 @@
+"""Transforms, export and meta devices on the default back end, against the torch path."""
+
+import pytest
+import torch
+from support import randn, received, uneven_weights
+from torch import func
+from torch.autograd import forward_ad
+from torch.testing import assert_close
+
+import twrc_torch as twrc
+from twrc_torch import functional as F
+
+TRANSMITTER, Y, N0, GAINS, _ = received(frames=3, ebn0=17)
+
+
+def receiver(backend="auto", **options):
+    return twrc.RelayReceiver(TRANSMITTER, iterations=3, backend=backend, **options)
+
+
+def through_receiver(**options):
+    return lambda x, backend: receiver(backend, **options)(Y[0] * x.exp()[:4], N0, GAINS[0]).llr
+
+
+def through_channel(x, backend):
+    tones = TRANSMITTER(torch.ones(2, 40))
+    y, _ = twrc.TwoSourceChannel(4, backend=backend)(*tones, x[0].exp(), 0)
+    return F.log_likelihood(y, 0.5, backend=backend).flatten()
+
+
+FUNCTIONS = {
+    "turbo": lambda x, backend: F.turbo_decode(x, 1, backend),
+    "bcjr": lambda x, backend: torch.cat(F.bcjr(x[:9], x[9:18], backend)),
+    "somap": lambda x, backend: F.somap(x[:16].view(4, 4), x[16:18], backend),
+    "channel": through_channel,
+    "receiver": through_receiver(),
+    "amplitudes": through_receiver(likelihood="amplitude", weights=uneven_weights(3)),
+}
+
+
+def dual(f, x):
+    with forward_ad.dual_level():
+        return forward_ad.unpack_dual(f(forward_ad.make_dual(x, x.cos()))).tangent
+
+
+def energy_of(f):
+    return lambda x: f(x).sin().sum()
+
+
+TRANSFORMS = {
+    "jvp": lambda f, x: func.jvp(f, (x,), (x.cos(),))[1],
+    "dual": dual,
+    "vmap": lambda f, x: func.vmap(f)(torch.stack([x, -x])),
+    "vmap grad": lambda f, x: func.vmap(func.grad(energy_of(f)))(torch.stack([x, -x])),
+    "jvp grad": lambda f, x: func.jvp(func.grad(energy_of(f)), (x,), (x.cos(),))[1],
+}
+
+
+def by_plain_autograd(transform, f, x):
+    def gradient(x):
+        x = x if x.requires_grad else x.clone().requires_grad_()
+        return torch.autograd.grad(energy_of(f)(x), x, create_graph=True)[0]
+
+    inner = gradient if "grad" in transform else f
+    if "vmap" in transform:
+        return torch.stack([inner(x), inner(-x)])
+    return torch.autograd.functional.jvp(inner, x, x.cos())[1]
+
+
+@pytest.mark.parametrize("transform", TRANSFORMS)
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_transforms(name, transform):
+    x = 0.3 * randn(132).float()
+    result = TRANSFORMS[transform](lambda x: FUNCTIONS[name](x, "auto"), x)
+    expected = by_plain_autograd(transform, lambda x: FUNCTIONS[name](x, "torch"), x)
+    assert expected.norm() > 0 and (result - expected).norm() < 2e-3 * expected.norm()
+
+
+def test_vmap_stops_each_frame_where_a_batch_does():
+    mapped, batch = func.vmap(lambda y: receiver()(y, N0, history=True))(Y), receiver()(Y, N0)
+    assert len(batch.iterations.unique()) > 1 and torch.equal(mapped.iterations, batch.iterations)
+    assert_close(mapped.history, receiver()(Y, N0, history=True).history, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("learned", [False, True])
+def test_export_saves_and_loads(tmp_path, learned):
+    module = receiver(weights=uneven_weights(3) if learned else None)
+    n0 = torch.tensor(N0)
+    torch.export.save(torch.export.export(module, (Y, n0)), tmp_path / "receiver.pt2")
+    loaded = torch.export.load(tmp_path / "receiver.pt2").module()
+    assert_close(loaded(Y.flip(0), 2 * n0), module(Y.flip(0), 2 * n0), atol=1e-3, rtol=0)
+
+
+def test_one_compiled_graph_serves_every_n0():
+    graphs = []
+
+    def counting(graph, inputs):
+        graphs.append(graph)
+        return torch._dynamo.lookup_backend("aot_eager")(graph, inputs)
+
+    torch.compiler.reset()
+    module = receiver()
+    compiled = torch.compile(module, backend=counting, fullgraph=True)
+    for step in range(1, 12):
+        assert_close(compiled(Y, step / 20).llr, module(Y, step / 20).llr, atol=1e-3, rtol=0)
+    assert len(graphs) <= 3
+
+
+def link_parts():
+    transmitter = twrc.Transmitter(4, 40, 80)
+    parts = transmitter, twrc.FSKModulator(4, 8), twrc.RelayReceiver(transmitter, iterations=3)
+    return torch.nn.ModuleList(parts)
+
+
+@pytest.mark.parametrize("way", ["moved", "built", "assigned", "never on meta"])
+def test_a_module_is_whole_again_after_loading(way):
+    good = link_parts()
+    with torch.device("meta" if way in ("built", "assigned") else "cpu"):
+        other = link_parts().to("meta") if way == "moved" else link_parts()
+    if way != "assigned":
+        other.to_empty(device="cpu")
+    other.load_state_dict(good.state_dict(), assign=way == "assigned")
+    assert_close(dict(other.named_buffers()), dict(good.named_buffers()), atol=0, rtol=0)
+    assert torch.equal(other[2](Y, N0).llr, good[2](Y, N0).llr)
+
+
+def test_shapes_can_be_had_on_meta():
+    assert receiver().to("meta")(Y.to("meta"), N0).llr.shape == (3, 40)
+
+
+@pytest.mark.parametrize("needs_gradient", [False, True])
+@pytest.mark.parametrize("name", ["positions", "decoder.permutation"])
+def test_no_state_sends_a_kernel_out_of_bounds(emulated, name, needs_gradient):
+    def run(change):
+        module = receiver(emulated)  # the emulator checks every index
+        owner, _, attribute = name.rpartition(".")
+        part = module.loop.get_submodule(owner)
+        setattr(part, attribute, change(getattr(part, attribute)))
+        llr = module(Y.clone().requires_grad_(needs_gradient), N0).llr
+        return llr.sum().backward() if needs_gradient else llr
+
+    run(lambda x: (x - 20) * 2**40)
+    with pytest.raises(ValueError, match="must be torch.int64"):
+        run(lambda x: x.short())
+    with pytest.raises((ValueError, RuntimeError), match="shape|size"):
+        run(lambda x: x.repeat(2))
+
+
+def test_a_backward_hook_on_the_likelihood_runs():
+    module, calls = receiver(), []
+    module.likelihood.register_full_backward_hook(lambda *_: calls.append(1))
+    module(Y.clone().requires_grad_(), N0).llr.sum().backward()
+    assert calls
