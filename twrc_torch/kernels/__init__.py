@@ -1,1 +1,1 @@
-"""C++ and Triton twins of the hot paths. `backends` is the one place that chooses."""
+"""C++ twins of the hot paths. `backends` is the one place that chooses."""
