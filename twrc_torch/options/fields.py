@@ -83,6 +83,7 @@ def _closest(name: str, known: Collection[str]) -> str | None:
 
     by_letters, letters = {bare(x): x for x in known}, bare(name)
     close = difflib.get_close_matches(letters, by_letters, n=1, cutoff=0.74)
+    close = close or [x for x in by_letters if sorted(x) == sorted(letters)]
     longer = [x for x in by_letters if x.startswith(letters) or x.endswith(letters)]
     if not close and len(longer) == 1 and len(letters) > 2:
         close = longer
