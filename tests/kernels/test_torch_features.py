@@ -101,7 +101,7 @@ def test_one_compiled_graph_serves_every_n0():
     module = receiver()
     compiled = torch.compile(module, backend=counting, fullgraph=True)
     for step in range(1, 12):
-        assert_close(compiled(Y, step / 20).llr, module(Y, step / 20).llr, atol=1e-3, rtol=0)
+        assert_close(compiled(Y, step / 20).llr, module(Y, step / 20).llr)
     assert len(graphs) <= 3
 
 

@@ -37,13 +37,15 @@ class NoCSILikelihood(ToneLikelihood):
         return type(self) is NoCSILikelihood and self.scattered == 1
 
     def xor_classes(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
-        constant = not (isinstance(n0, Tensor) or torch.compiler.is_compiling())
-        if self.has_one_kernel and constant:
+        if self.has_one_kernel and not isinstance(n0, Tensor):
             checked = as_received(y, self.energy.dtype)
             if path := backends.inference_kernels(self.backend, checked.real, self.energy):
-                check_noise_density(float(n0), torch.float32)
                 energy = self.energy.to(checked.real)
                 expect("energy", energy, [2])
+                if torch.compiler.is_compiling():
+                    density = torch.ones((), dtype=torch.float64, device="cpu") * n0
+                    return likelihood_ops.rayleigh_classes_traced(checked, energy, density, path)
+                check_noise_density(n0, torch.float32)
                 return likelihood_ops.rayleigh_classes(checked, energy, float(n0), path)
         return super().xor_classes(y, n0, gains)
 

@@ -40,14 +40,22 @@ fold_table = operator(
     lambda table, _: table.new_empty(table.shape[:-1]),
     lambda out, table, path: _each_symbol(path, "fold_table", out, table, out),
 )
-rayleigh_classes = operator(
-    "rayleigh_classes",
-    "(Tensor y, Tensor energy, float n0, str path) -> Tensor",
-    lambda y, energy, *_: energy.new_empty(y.shape),
-    lambda out, y, energy, n0, path: _each_symbol(
-        path, "rayleigh_classes", out, y, energy, out, float(n0)
-    ),
-)
+
+
+def _rayleigh(name: str, n0_type: str) -> Any:
+    return operator(
+        name,
+        f"(Tensor y, Tensor energy, {n0_type} n0, str path) -> Tensor",
+        lambda y, energy, *_: energy.new_empty(y.shape),
+        lambda out, y, energy, n0, path: _each_symbol(
+            path, "rayleigh_classes", out, y, energy, out, float(n0)
+        ),
+    )
+
+
+rayleigh_classes = _rayleigh("rayleigh_classes", "float")
+# torch.compile would make a new graph for every value of a float argument.
+rayleigh_classes_traced = _rayleigh("rayleigh_classes_traced", "Tensor")
 
 # Amplitudes are [..., 1].
 log_ring = _per_tone("log_ring", "Tensor magnitude, Tensor amplitude")
