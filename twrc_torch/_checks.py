@@ -56,6 +56,10 @@ def check_energy(energy: Sequence[float] | Tensor) -> None:
         raise ValueError(f"energy must be two finite numbers, neither negative; got {values!r}")
 
 
+def first_line_of(error: BaseException) -> str:
+    return str(error).strip().partition("\n")[0] or type(error).__name__
+
+
 def constant_when_compiled(function: _Function) -> _Function:
     """`torch.compiler.assume_constant_result`, without the second that it takes to import."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
@@ -152,7 +156,9 @@ def as_noise_density(n0: float | Tensor, like: Tensor, shape: Sequence[int]) -> 
             raise ValueError(f"n0 must broadcast to shape {list(shape)}, got {list(n0.shape)}")
         return n0.to(like)
     if torch.compiler.is_compiling():
-        return like.new_ones(()) * n0  # a product keeps n0 a variable of the graph
+        density = like.new_ones(()) * n0  # a product keeps n0 a variable of the graph
+        torch._assert_async((density > 0) & density.isfinite(), "n0 must be positive and finite")
+        return density
     check_noise_density(n0, like.dtype)
     return like.new_full((), n0)
 

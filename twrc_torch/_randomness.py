@@ -66,15 +66,15 @@ class Draws:
 
     def words(self, stream: str, size: int) -> Tensor:
         """Uniform 32-bit integers [frames, size]."""
-        if not self._path:
-            return self._blocks(stream, size)[0]
-        return self._fill("random_words", stream, size, self._empty(size, torch.int64))
+        if path := self._path:
+            return self._fill(path, "random_words", stream, size, self._empty(size, torch.int64))
+        return self._blocks(stream, size)[0]
 
     def bits(self, stream: str, size: int) -> Tensor:
         """Fair bits [frames, size], uint8."""
-        if self._path:
+        if path := self._path:
             out = self._empty(size, torch.uint8)
-            return self._fill("random_bits", stream, -(-size // 32), out, size)
+            return self._fill(path, "random_bits", stream, -(-size // 32), out, size)
         words = self.words(stream, -(-size // 32))
         octets = words.to(torch.int32).view(torch.uint8)
         shifts = torch.arange(8, dtype=torch.uint8, device=self.device).unsqueeze(-1)
@@ -87,9 +87,9 @@ class Draws:
     def normal(self, stream: str, *shape: int) -> Tensor:
         """Circular Gaussians of unit variance, complex64 [frames, *shape]."""
         size = math.prod(shape)
-        if self._path:
+        if path := self._path:
             out = self._empty(size, torch.complex64)
-            return self._fill("random_normal", stream, size, out).unflatten(1, shape)
+            return self._fill(path, "random_normal", stream, size, out).unflatten(1, shape)
         for_power, for_phase = self._blocks(stream, size)
         uniform = ((for_power >> 1).float() + 0.5) * 2.0**-31
         phase = for_phase.to(torch.int32).float() * (math.pi * 2.0**-31)
@@ -114,9 +114,10 @@ class Draws:
     def _empty(self, size: int, dtype: torch.dtype) -> Tensor:
         return torch.empty(len(self.frames), size, dtype=dtype, device=self.device)
 
-    def _fill(self, kernel: str, stream: str, blocks: int, out: Tensor, *more: int) -> Tensor:
+    def _fill(
+        self, path: str, kernel: str, stream: str, blocks: int, out: Tensor, *more: int
+    ) -> Tensor:
         """`blocks` of the generator are drawn for each frame."""
-        path, items = backends.resolve(self.backend, self.device), len(self.frames) * blocks
-        origin = self.origin(stream)
+        origin, items = self.origin(stream), len(self.frames) * blocks
         launch(path, kernel, out, *origin, blocks, *more, items=items, grain=KERNEL_GRAIN)
         return out

@@ -105,6 +105,21 @@ def test_one_compiled_graph_serves_every_n0():
     assert len(graphs) <= 3
 
 
+@pytest.mark.parametrize("likelihood", ["none", "amplitude"])
+def test_a_compiled_receiver_still_refuses_a_negative_n0(likelihood):
+    torch.compiler.reset()
+    module = twrc.RelayReceiver(twrc.Transmitter(4, 40, 80), likelihood, iterations=1)
+    compiled, gains = torch.compile(module, backend="aot_eager"), torch.ones(*Y.shape[:-1], 2)
+    for n0 in (0.1, 0.2):
+        compiled(Y, n0, gains)
+    with pytest.raises((ValueError, RuntimeError), match="n0 must be positive"):
+        compiled(Y, -0.1, gains)
+
+
+def test_none_serves_as_false_for_max_log():
+    assert_close(receiver(max_log=None)(Y, 0.1).llr, receiver()(Y, 0.1).llr)
+
+
 def link_parts():
     transmitter = twrc.Transmitter(4, 40, 80)
     parts = transmitter, twrc.FSKModulator(4, 8), twrc.RelayReceiver(transmitter, iterations=3)

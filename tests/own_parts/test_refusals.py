@@ -204,3 +204,25 @@ def test_the_command_line_gives_one_line(twrc, words, message):
     status, _, error = twrc("ber --k 40", words)
     assert status == 2 and message in error and error.count("\n") == 1
     assert not Path("runs").exists()
+
+
+@pytest.mark.parametrize(
+    "role, buffer, value",
+    [
+        ("channel", "energy", float("nan")),
+        ("channel", "energy", -1.0),
+        ("receiver", "likelihood.energy", float("inf")),
+        ("receiver", "loop.positions", 132),
+        ("transmitter", "positions", -1),
+    ],
+)
+def test_a_stock_part_that_was_spoiled_in_place_gives_no_counts(role, buffer, value):
+    transmitter = twrc.Transmitter(4, 40)
+    parts = {
+        "transmitter": transmitter,
+        "channel": twrc.TwoSourceChannel(4),
+        "receiver": twrc.RelayReceiver(transmitter),
+    }
+    parts[role].get_buffer(buffer)[0] = value
+    with pytest.raises(ValueError, match=f"{buffer.split('.')[-1]} must be .*{value:g}"):
+        twrc.ber_sweep(**parts, ebn0=12, max_frames=4)

@@ -5,13 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import check_noise_density
 from twrc_torch.channels.fading import Fading
 from twrc_torch.demodulation.observation import as_received, root_of
 from twrc_torch.demodulation.rings import log_ring, log_two_rings
 from twrc_torch.demodulation.tones import ToneLikelihood
 from twrc_torch.kernels import backends, likelihood_ops
-from twrc_torch.kernels.launch import expect
 
 
 class NoCSILikelihood(ToneLikelihood):
@@ -41,12 +39,7 @@ class NoCSILikelihood(ToneLikelihood):
             checked = as_received(y, self.energy.dtype)
             if path := backends.inference_kernels(self.backend, checked.real, self.energy):
                 energy = self.energy.to(checked.real)
-                expect("energy", energy, [2])
-                if torch.compiler.is_compiling():
-                    density = torch.ones((), dtype=torch.float64, device="cpu") * n0
-                    return likelihood_ops.rayleigh_classes_traced(checked, energy, density, path)
-                check_noise_density(n0, torch.float32)
-                return likelihood_ops.rayleigh_classes(checked, energy, float(n0), path)
+                return likelihood_ops.rayleigh_classes(checked, energy, n0, path)
         return super().xor_classes(y, n0, gains)
 
     def tone_densities(

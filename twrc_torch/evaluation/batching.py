@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from twrc_torch._checks import first_line_of
 from twrc_torch.receivers.evidence import frame_tensors, map_frames
 
 _OUT_OF_MEMORY = ("out of memory", "can't allocate memory", "ALLOC_FAILED")
@@ -56,7 +57,7 @@ class Batching:
     def _halve(self, failed: int, error: Exception) -> None:
         if failed == 1:
             fewest = f"a block of {self.chunk} frames" if self.in_blocks else "a single frame"
-            cause = str(error).partition("\n")[0][:160]
+            cause = first_line_of(error)[:160]
             raise MemoryError(f"there is not enough memory even for {fewest}: {cause}") from None
         self.batch = failed // 2
         if not self.in_blocks:

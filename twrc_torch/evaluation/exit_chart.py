@@ -52,7 +52,7 @@ class Transfer:
         self.link, self.frames, self.workers = link, range(frames), workers
         self.loop = link.receiver.loop
         n = len(self.loop.positions)
-        tones = link.over(lambda sent, _: xor_of(sent.tones), 1.0, 0, self.frames)[0]
+        tones = link.measured(lambda sent, _: xor_of(sent.tones), 1.0, 0, self.frames)
         self.bits = tones_to_bits(tones, link.transmitter.order).flatten(1)[:, :n].float()
         self.noise = math.sqrt(2) * link.draws(0, self.frames).normal("a priori", n).real
 
@@ -114,8 +114,7 @@ class Transfer:
     def _evidence(self, ebn0_db: float) -> Evidence:
         """Every Eb/N0 gets the same fading and unscaled noise."""
         n0 = self.link.noise_density(ebn0_db)
-        link = self.link
-        return link.in_batches(lambda batch: link.over(link.evidence, n0, 0, batch)[0], self.frames)
+        return self.link.measured(self.link.evidence, n0, 0, self.frames)
 
     def _prior(self, information: float) -> Tensor:
         deviation = float(np.interp(information, *_gaussian_information()))

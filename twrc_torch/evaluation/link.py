@@ -215,6 +215,12 @@ class Link(nn.Module):
         """The joined results of `work` on batches that fit in memory."""
         return joined(self.batching.run(work, frames), frames, may_alias=True)
 
+    def measured(
+        self, measure: Callable[[Frames, float], Any], n0: float, drawn_at: float, frames: range
+    ) -> Any:
+        """As `over`, for any number of frames, and without their messages."""
+        return self.in_batches(lambda batch: self.over(measure, n0, drawn_at, batch)[0], frames)
+
     def decode(self, ebn0_db: float, frames: range) -> tuple[Tensor, Tensor]:
         """The receiver's LLRs, and the messages [frames, terminals, k]."""
         n0 = self.noise_density(ebn0_db)

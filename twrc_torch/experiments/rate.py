@@ -166,7 +166,7 @@ def _measure(link: Link, frames: int, esn0_db: float) -> list[list[float]]:
 
     sums, n0 = np.zeros((_GROUPS, 1 + link.terminals)), _noise_density(esn0_db)
     for piece in pieces(range(frames), link.batching.chunk):
-        rates = link.in_batches(lambda batch: link.over(of_each_frame, n0, 0, batch)[0], piece)
+        rates = link.measured(of_each_frame, n0, 0, piece)
         np.add.at(sums, np.array(piece) % _GROUPS, rates.numpy())
     return (sums / (frames // _GROUPS)).tolist()
 

@@ -6,6 +6,8 @@ import warnings
 
 import torch
 
+from twrc_torch._checks import first_line_of
+
 
 def resolve_device(name: str) -> torch.device:
     """`auto` is a GPU if one starts: under torchrun, that of this process."""
@@ -35,7 +37,7 @@ def _fault_of(index: int) -> str | None:
     try:
         torch.ones(1, device=torch.device("cuda", index)).add(1).item()
     except Exception as error:  # torch raises several kinds, AssertionError among them
-        return str(error).strip().partition("\n")[0] or type(error).__name__
+        return first_line_of(error)
     return None
 
 

@@ -79,10 +79,13 @@ def code_sizes(permutation: Tensor, positions: Tensor | None) -> tuple[int, int]
     return k, check_integer("the number of positions", len(positions), 1, 2**30)
 
 
-def variant(kernel: str, width: int | None = None, max_log: bool | None = None) -> str:
-    """The name of a kernel for messages of that width, and for that kind of sum."""
-    users = {None: "", 1: "_bits", 3: "_pairs"}[width]
-    return kernel + users + ("" if max_log is None else "_max_log" if max_log else "_log_map")
+def for_width(kernel: str, width: int) -> str:
+    """The name of a kernel's variant for messages of that width."""
+    return kernel + {1: "_bits", 3: "_pairs"}[width]
+
+
+def for_sums(kernel: str, max_log: bool) -> str:
+    return kernel + ("_max_log" if max_log else "_log_map")
 
 
 def _expanded(argument: Argument) -> list[Tensor | int | float | None]:

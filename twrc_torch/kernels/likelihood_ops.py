@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from twrc_torch.kernels.launch import Argument, launch
+from twrc_torch._checks import check_noise_density
+from twrc_torch.kernels.launch import Argument, expect, launch
 from twrc_torch.kernels.registry import operator
 
 _TONE_GRAIN = 2**15
@@ -42,20 +44,28 @@ fold_table = operator(
 )
 
 
-def _rayleigh(name: str, n0_type: str) -> Any:
-    return operator(
-        name,
-        f"(Tensor y, Tensor energy, {n0_type} n0, str path) -> Tensor",
+def _rayleigh(out: Tensor, y: Tensor, energy: Tensor, n0: float | Tensor, path: str) -> None:
+    expect("energy", energy, [2])
+    check_noise_density(float(n0), torch.float32)
+    _each_symbol(path, "rayleigh_classes", out, y, energy, out, float(n0))
+
+
+_with_float, _with_tensor = (
+    operator(
+        f"rayleigh_classes{suffix}",
+        f"(Tensor y, Tensor energy, {kind} n0, str path) -> Tensor",
         lambda y, energy, *_: energy.new_empty(y.shape),
-        lambda out, y, energy, n0, path: _each_symbol(
-            path, "rayleigh_classes", out, y, energy, out, float(n0)
-        ),
+        _rayleigh,
     )
+    for suffix, kind in (("", "float"), ("_traced", "Tensor"))
+)
 
 
-rayleigh_classes = _rayleigh("rayleigh_classes", "float")
-# torch.compile would make a new graph for every value of a float argument.
-rayleigh_classes_traced = _rayleigh("rayleigh_classes_traced", "Tensor")
+def rayleigh_classes(y: Tensor, energy: Tensor, n0: float, path: str) -> Tensor:
+    if torch.compiler.is_compiling():  # which would make a new graph for every value of a float
+        return _with_tensor(y, energy, torch.ones((), dtype=torch.float64, device="cpu") * n0, path)
+    return _with_float(y, energy, float(n0), path)
+
 
 # Amplitudes are [..., 1].
 log_ring = _per_tone("log_ring", "Tensor magnitude, Tensor amplitude")

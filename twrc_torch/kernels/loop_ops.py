@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from twrc_torch._checks import MAX_ITERATIONS, check_integer
-from twrc_torch.kernels.launch import code_sizes, expect, launch, variant
+from twrc_torch.kernels.launch import code_sizes, expect, for_sums, for_width, launch
 from twrc_torch.kernels.limits import SURE_LLR
 from twrc_torch.kernels.registry import operator
 
@@ -26,7 +26,7 @@ def _turbo_decode(
     out: Tensor, llr: Tensor, permutation: Tensor, iterations: int, max_log: bool, path: str
 ) -> None:
     expect("llr", llr, [len(llr), 3 * len(permutation) + 12])
-    kernel, steps = variant("turbo_decode", None, max_log), _layout(path, permutation, None, 1)[0]
+    kernel, steps = for_sums("turbo_decode", max_log), _layout(path, permutation, None, 1)[0]
     launch(path, kernel, llr, steps, out, iterations, items=len(llr), sizes=(len(permutation),))
 
 
@@ -77,7 +77,7 @@ def _receive(
     expect("the metrics", metrics, [len(metrics), -(-len(positions) // bits), 2 ** (users * bits)])
     launch(
         path,
-        variant("receive", 2**users - 1, max_log),
+        for_sums(for_width("receive", 2**users - 1), max_log),
         metrics,
         weights,
         *_layout(path, permutation, positions, bits),

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from twrc_torch.kernels.launch import code_sizes, expect, launch, variant
+from twrc_torch.kernels.launch import code_sizes, expect, for_sums, for_width, launch
 from twrc_torch.kernels.limits import WEIGHTS
 from twrc_torch.kernels.registry import operator
 
@@ -22,7 +22,7 @@ def _bcjr(
     out: Any, systematic: Tensor, parity: Tensor, max_log: bool, path: str, *wanted: Tensor
 ) -> None:
     frames, steps, width = systematic.shape
-    kernel = variant("bcjr_backward" if wanted else "bcjr", width, max_log)
+    kernel = for_sums(for_width("bcjr_backward" if wanted else "bcjr", width), max_log)
     launch(path, kernel, systematic, parity, *wanted, *out, items=frames, sizes=(steps,))
 
 
@@ -44,7 +44,7 @@ def _somap(
     *axes, bits, width = prior.shape
     expect("the metrics", classes, [*axes, (width + 1) ** bits])
     expect("the prior", prior, prior.shape)
-    kernel = variant("somap_backward" if wanted else "somap", width)
+    kernel = for_width("somap_backward" if wanted else "somap", width)
     tensors = [classes, prior, *wanted, *(out if wanted else [out])]
     symbols, grain = prior.shape[:-2].numel(), _SYMBOL_GRAIN // classes.shape[-1]
     launch(path, kernel, *tensors, float(limit), items=symbols, sizes=(bits,), grain=grain)
@@ -89,7 +89,7 @@ def _turbo_step(
     expect("the demapper's messages", demapped, [frames, n, width])
     if state is not None:
         expect("the decoder's state", state, [frames, 2, k, width])
-    kernel = variant("turbo_step_backward" if wanted else "turbo_step", width, max_log)
+    kernel = for_sums(for_width("turbo_step_backward" if wanted else "turbo_step", width), max_log)
     inputs = demapped, state, weights, positions, permutation
     launch(path, kernel, *inputs, *wanted, *out, items=frames, sizes=(k, n))
 

@@ -9,13 +9,15 @@ from typing import Any
 import torch
 from torch import nn
 
+from twrc_torch._checks import check_energy
 from twrc_torch._parts import is_stock, name_of, runs_as
 from twrc_torch.channels.two_source import TwoSourceChannel
+from twrc_torch.demodulation.tones import ToneLikelihood
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.precision import loop_precision
 from twrc_torch.evaluation.screening import screen
 from twrc_torch.evaluation.torch_state import borrowed, isolated, stock_defaults
-from twrc_torch.modulation.transmitter import Transmitter
+from twrc_torch.modulation.transmitter import Transmitter, check_loaded_positions
 from twrc_torch.options.fields import Options, distribute, names_in, refuse_unknown
 from twrc_torch.options.identity import identity_of, models_in, upgraded
 from twrc_torch.options.objects import REPLACES, SETTINGS_OF, take_objects
@@ -23,6 +25,7 @@ from twrc_torch.options.parts import build_channel, build_receiver, build_transm
 from twrc_torch.options.runtime import Run, Runtime
 from twrc_torch.options.scenario import Scenario, Topology, title_of
 from twrc_torch.receivers.base import Receiver
+from twrc_torch.receivers.loop import IterativeLoop
 from twrc_torch.reporting.run_folder import Claim
 
 
@@ -116,6 +119,7 @@ class Request:
             backend=self.runtime.backend,
             path=self.runtime.path,
         )
+        _check_state(link)
         _check_fit(link)
         with isolated(device), borrowed(link):
             link.to(device).eval()
@@ -137,14 +141,23 @@ class Request:
         return transmitter, channel, receiver
 
 
-def _check_fit(link: Link) -> None:
-    """Stock parts that were made for different signals would run, and give nonsense."""
-    transmitter, channel, receiver = link.transmitter, link.channel, link.receiver
+def _check_state(link: Link) -> None:
+    """It may have changed since a part was made, and a sweep trusts what stock parts compute."""
     for role in REPLACES:
         part = getattr(link, role)
         tensors = [*part.parameters(), *part.buffers()] if isinstance(part, nn.Module) else []
         if any(x.is_meta for x in tensors):
             raise ValueError(f"the {role} {name_of(part)} is on the meta device, and has no values")
+    for module in link.modules():
+        if runs_as(module, TwoSourceChannel) or runs_as(module, ToneLikelihood):
+            check_energy(module.energy)  # type: ignore[arg-type]
+        if isinstance(module, Transmitter | IterativeLoop):
+            check_loaded_positions(module, None)
+
+
+def _check_fit(link: Link) -> None:
+    """Stock parts that were made for different signals would run, and give nonsense."""
+    transmitter, channel, receiver = link.transmitter, link.channel, link.receiver
     if runs_as(channel, TwoSourceChannel):
         if channel.order != transmitter.order:
             raise ValueError(

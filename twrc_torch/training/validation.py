@@ -56,9 +56,7 @@ def measure(link: Link, ebn0_db: float, frames: int) -> Measurement:
         if link.loop is None:
             return Measurement(errors, None)
         n0 = link.noise_density(ebn0_db)
-        rate, llrs, bits = link.in_batches(
-            lambda batch: link.over(demapped, n0, ebn0_db, batch)[0], range(frames)
-        )
+        rate, llrs, bits = link.measured(demapped, n0, ebn0_db, range(frames))
     return Measurement(errors, Demapping(rate.mean().item(), llrs.flatten(), bits.flatten()))
 
 

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import torch
 
+from twrc_torch._checks import first_line_of
 from twrc_torch.kernels.gpu import launcher
 
 # The layers above hold the torch path, and so supply the checks. Each raises if it disagrees.
@@ -38,5 +39,5 @@ def _try(device: torch.device) -> str | None:
     except ModuleNotFoundError as error:
         return f"{error}; install cuda-bindings for the CUDA version of your torch"
     except Exception as error:  # the compiler, the driver and torch raise many kinds
-        return str(error).strip().partition("\n")[0] or type(error).__name__
+        return first_line_of(error)
     return None
