@@ -42,7 +42,7 @@ def batch_sizes(
     metrics = 4 * symbols * order**loop.users
     if path == "cpu" and loop.has_stock_parts:
         # Chunks that stay in the cache; batches long enough to keep the vector lanes full.
-        return _fitting(cache, front, 1, 128), _fitting(2**25, metrics, 16, 512)
+        return _fitting(cache, front, 1, 512), _fitting(2**25, metrics, 16, 512)
     if budget and path == "gpu" and loop.has_stock_parts:
         # A batch ends when its slowest frame does, so only a long one keeps the device busy.
         frame = metrics + (4 + loop.iterations // 8) * transmitter.k + 8 * loop.iterations
