@@ -23,8 +23,8 @@ from twrc_torch.evaluation.link import Link, xor_of
 from twrc_torch.evaluation.workers import Workers
 from twrc_torch.kernels.gpu import compiler
 from twrc_torch.kernels.gpu.launcher import BLOCK
+from twrc_torch.options.experiments import Stopping
 from twrc_torch.options.request import read_request
-from twrc_torch.options.stopping import Stopping
 
 MULTIPROCESSORS, SCHEDULERS, REGISTERS, CLOCK, FREE_MEMORY = 108, 4, 65_536, 1.41e9, 39 * 2**30
 BANDWIDTH, LAUNCH, HOST = 1.5e12, 5e-6, 3e-3  # HOST: Python and the copy, for each batch

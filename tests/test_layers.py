@@ -6,10 +6,20 @@ from support import ROOT
 
 PACKAGE = ROOT / "twrc_torch"
 LAYERS = [
-    *("__main__", "cli", "__init__", "experiments", "training", "signals", "formats", "options"),
+    *(
+        "__main__",
+        "cli",
+        "__init__",
+        "_api",
+        "experiments",
+        "training",
+        "signals",
+        "formats",
+        "options",
+    ),
     *("evaluation", "reporting", "learning", "functional"),
     *("receivers", "demodulation", "channels", "modulation", "coding"),
-    *("_randomness", "_messages", "kernels", "_derived", "_parts", "_files", "_checks"),
+    *("_randomness", "_messages", "kernels", "_derived", "_parts", "_files", "_checks", "_allowed"),
 ]
 SOURCES = {
     path.relative_to(PACKAGE): ast.parse(path.read_bytes()) for path in PACKAGE.rglob("*.py")
@@ -30,7 +40,7 @@ def test_imports_point_down():
         f"{path} imports {name}"
         for path, tree in SOURCES.items()
         for name in imported_names(tree)
-        if name.startswith("twrc_torch")
+        if name.startswith("twrc_torch.")
         and LAYERS.index(name.split(".")[1]) < LAYERS.index(path.parts[0].removesuffix(".py"))
     ]
     assert not upward

@@ -1,55 +1,36 @@
 """Exact, fast, differentiable receivers for the noncoherent two-way relay channel."""
 
-from twrc_torch import functional
-from twrc_torch.channels.impairments import Impairments
-from twrc_torch.channels.two_source import TwoSourceChannel
-from twrc_torch.coding.encoder import TurboEncoder
-from twrc_torch.coding.turbo import TurboDecoder
-from twrc_torch.demodulation.likelihoods import analytic_likelihood
-from twrc_torch.demodulation.oracle import OracleLikelihood
-from twrc_torch.demodulation.somap import SOMAP
-from twrc_torch.evaluation import self_check as _self_check  # noqa: F401  (guards every GPU)
-from twrc_torch.evaluation.results import Results
-from twrc_torch.experiments.ber import ber_sweep
-from twrc_torch.experiments.exchange import exchange_sweep
-from twrc_torch.experiments.exit import exit_chart
-from twrc_torch.experiments.rate import information_rates
-from twrc_torch.learning.model_file import load_model
-from twrc_torch.learning.neural import NeuralLikelihood
-from twrc_torch.modulation.transmitter import Transmitter
-from twrc_torch.modulation.waveform import FSKModulator, MatchedFilterBank
-from twrc_torch.receivers.loop import Decoded
-from twrc_torch.receivers.relay import RelayReceiver
-from twrc_torch.receivers.terminal import TerminalReceiver
-from twrc_torch.receivers.weights import IterationWeights
-from twrc_torch.signals.decode import decode_file
-from twrc_torch.signals.generate import generate_file
-from twrc_torch.training.run import train
+import importlib
+import sys
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "Decoded",
-    "FSKModulator",
-    "Impairments",
-    "IterationWeights",
-    "MatchedFilterBank",
-    "NeuralLikelihood",
-    "OracleLikelihood",
-    "RelayReceiver",
-    "Results",
-    "SOMAP",
-    "TerminalReceiver",
-    "Transmitter",
-    "TurboDecoder",
-    "TurboEncoder",
-    "TwoSourceChannel",
-    "analytic_likelihood",
-    "ber_sweep",
-    "decode_file",
-    "exchange_sweep",
-    "exit_chart",
-    "functional",
-    "generate_file",
-    "information_rates",
-    "load_model",
-    "train",
-]
+from twrc_torch.kernels import gpu as _gpu
+
+# The command line answers without torch, so until that is loaded a name is imported on first use.
+# Once it is, importing registers the operators, which a saved torch.export program needs.
+if TYPE_CHECKING or "torch" in sys.modules:
+    from twrc_torch._api import *  # noqa: F403
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__all__" or not name.startswith("_"):
+        api = importlib.import_module("twrc_torch._api")
+        public = getattr(api, "__all__", [])  # it has none while it is being imported
+        if name == "__all__":
+            return public
+        if name in public or name in globals():
+            return vars(api)[name] if name in public else globals()[name]
+    raise AttributeError(f"module 'twrc_torch' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__getattr__("__all__"))
+
+
+def _check_gpu(device: Any) -> None:
+    from twrc_torch.evaluation.self_check import check_gpu
+
+    check_gpu(device)
+
+
+_gpu.checks.append(_check_gpu)

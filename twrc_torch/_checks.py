@@ -3,8 +3,7 @@
 import contextlib
 import contextvars
 import math
-import numbers
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import torch
@@ -12,39 +11,8 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
 from torch.autograd import forward_ad
 
-MAX_ORDER = 256
-MAX_ITERATIONS = 1000
 _Function = TypeVar("_Function", bound=Callable)
 _trusted = contextvars.ContextVar("trusted", default=False)
-
-
-def check_integer(name: str, value: object, low: int, high: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer from {low} to {high}, got {value!r}")
-    if not low <= int(value) <= high:
-        raise ValueError(f"{name} must be from {low} to {high}, got {value}")
-    return int(value)
-
-
-def check_number(name: str, value: float, low: float, high: float) -> float:
-    if not low <= value <= high:
-        raise ValueError(f"{name} must be from {low:g} to {high:g}, got {value}")
-    return float(value)
-
-
-def check_choice(name: str, value: object, choices: Collection[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
-
-
-def bits_per_symbol(order: int) -> int:
-    if not isinstance(order, numbers.Integral) or not 2 <= order <= MAX_ORDER or order & order - 1:
-        raise ValueError(f"the order M must be a power of two from 2 to {MAX_ORDER}, got {order!r}")
-    return int(order).bit_length() - 1
-
-
-def check_terminals(terminals: int) -> int:
-    return check_integer("terminals", terminals, 1, 2)
 
 
 def check_energy(energy: Sequence[float] | Tensor) -> None:

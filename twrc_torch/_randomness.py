@@ -15,7 +15,6 @@ from torch import Tensor
 from twrc_torch.kernels import backends
 from twrc_torch.kernels.launch import launch
 
-MAX_FRAMES = 2**32
 KERNEL_GRAIN = 2**17  # numbers that are worth a CPU thread
 _WORD = 0xFFFFFFFF
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)

@@ -5,6 +5,7 @@ first version of every format, are from commit f2b1a22.
 """
 
 import dataclasses
+import importlib
 import inspect
 import json
 import os
@@ -59,7 +60,10 @@ PAPER = ["paper", "--quick", "--device=cpu", "--threads=1"]
 
 
 def shrink_paper(assign=setattr):
-    measurements = inspect.getmodule(COMMANDS["paper"].run).measurements
+    home = (
+        "experiments.paper" if hasattr(twrc, "experiments") else "evaluation.paper"
+    )  # first release
+    measurements = importlib.import_module(f"twrc_torch.{home}.measurements")
     assign(measurements, "PAPER_N", 100)
     assign(measurements, "TARGET_BER", 0.02)
     assign(measurements, "QUICK", measurements.Effort(1, 5, 64, 0.02))

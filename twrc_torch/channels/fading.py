@@ -6,10 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import check_choice, check_integer, check_number
+from twrc_torch._allowed import FADINGS, check_choice, check_integer, check_number
 from twrc_torch._randomness import Draws
-
-FADINGS = ("rayleigh", "block", "rician", "unit")
 
 
 @dataclass(frozen=True)

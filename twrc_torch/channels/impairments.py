@@ -6,10 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import check_number
+from twrc_torch._allowed import MAX_OFFSET, check_number
 from twrc_torch._randomness import Draws
-
-MAX_OFFSET = 256.0
 
 
 def leakage(offset: Tensor, order: int, start: float = 0.0, stop: float = 1.0) -> Tensor:

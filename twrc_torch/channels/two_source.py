@@ -5,13 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._checks import (
-    as_noise_density,
-    bits_per_symbol,
-    check_energy,
-    check_indices,
-    check_noise_density,
-)
+from twrc_torch._allowed import bits_per_symbol
+from twrc_torch._checks import as_noise_density, check_energy, check_indices, check_noise_density
 from twrc_torch._randomness import KERNEL_GRAIN, Draws
 from twrc_torch.channels.fading import Fading
 from twrc_torch.channels.impairments import Impairments

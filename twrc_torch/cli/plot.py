@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from twrc_torch._checks import MAX_ITERATIONS
-from twrc_torch.evaluation.results import Results, curve_rows
+from twrc_torch._allowed import MAX_ITERATIONS
 from twrc_torch.options.fields import Options, choice, flag, integer, option, several, text
 
 
@@ -26,6 +25,7 @@ class Overlay(Options):
 
 
 def plot(options: dict[str, Any], folders: list[str]) -> None:
+    from twrc_torch.evaluation.results import Results, curve_rows
     from twrc_torch.reporting import plots
 
     overlay = Overlay(**options)

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._checks import check_indices, check_integer, check_length, check_tensor
+from twrc_torch._allowed import check_integer
+from twrc_torch._checks import check_indices, check_length, check_tensor
 from twrc_torch._derived import HasDerivedBuffers
 from twrc_torch.coding.interleaver import MAX_K, MIN_K, umts_interleaver
 

@@ -3,10 +3,8 @@
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import check_integer
+from twrc_torch._allowed import MAX_N, check_integer
 from twrc_torch.coding.interleaver import MAX_K, MIN_K
-
-MAX_N = 100_000
 
 
 def rate_matching_positions(k: int, n: int) -> Tensor:

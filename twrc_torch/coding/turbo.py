@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import MAX_ITERATIONS, as_llrs, check_integer, check_length
+from twrc_torch._allowed import MAX_ITERATIONS, check_integer
+from twrc_torch._checks import as_llrs, check_length
 from twrc_torch._derived import HasDerivedBuffers
 from twrc_torch._messages import saturate
 from twrc_torch.coding.bcjr import bcjr_messages

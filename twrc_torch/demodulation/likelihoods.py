@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import check_choice, check_energy, check_tensor, check_terminals
+from twrc_torch._allowed import check_choice, check_terminals
+from twrc_torch._checks import check_energy, check_tensor
 from twrc_torch.demodulation.amplitude import AmplitudeLikelihood, ApproximateAmplitudeLikelihood
 from twrc_torch.demodulation.coherent import CoherentLikelihood
 from twrc_torch.demodulation.no_csi import NoCSILikelihood

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import as_noise_density, bits_per_symbol, check_finite, check_tensor
+from twrc_torch._allowed import bits_per_symbol
+from twrc_torch._checks import as_noise_density, check_finite, check_tensor
 
 
 class Observation(NamedTuple):

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._checks import check_energy, check_terminals
+from twrc_torch._allowed import check_terminals
+from twrc_torch._checks import check_energy
 from twrc_torch.channels.impairments import Impairments, leakage
 from twrc_torch.demodulation.observation import as_observation, power_of
 

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._checks import as_llrs, bits_per_symbol
+from twrc_torch._allowed import bits_per_symbol
+from twrc_torch._checks import as_llrs
 from twrc_torch._messages import from_log_weights, loosest_limit, to_log_weights, users_of
 from twrc_torch.demodulation.observation import Observation
 from twrc_torch.kernels import backends, likelihood_ops, registry, soft_ops

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import bits_per_symbol
+from twrc_torch._allowed import bits_per_symbol
 from twrc_torch.demodulation.somap import classes_of, demap
 from twrc_torch.evaluation.link import xor_of
 from twrc_torch.modulation.fsk import tones_to_bits

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from twrc_torch._checks import check_choice
+from twrc_torch._allowed import check_choice
 from twrc_torch.evaluation.information import RATES
 from twrc_torch.evaluation.statistics import Estimate
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from twrc_torch._checks import check_choice
+from twrc_torch._allowed import check_choice
 from twrc_torch.evaluation.statistics import Counts, Estimate, crossing
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import html_table

@@ -19,7 +19,6 @@ from twrc_torch.coding.turbo import turbo_decode
 from twrc_torch.demodulation.likelihoods import analytic_likelihood
 from twrc_torch.demodulation.somap import xor_classes
 from twrc_torch.evaluation.monte_carlo import tally
-from twrc_torch.kernels.gpu import guard
 from twrc_torch.kernels.gpu.launcher import BLOCK
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.receivers.loop import IterativeLoop
@@ -153,10 +152,7 @@ def error_of(job: str, subject: Subject) -> float:
     return float(torch.stack(errors).max())
 
 
-def _check_gpu(device: torch.device) -> None:
+def check_gpu(device: torch.device) -> None:
     for job in JOBS:
         if not (error := error_of(job, Subject("gpu", device))) < TOLERANCE:
             raise RuntimeError(f"they differ from the torch path by {error:.2g} in the {job} check")
-
-
-guard.checks.append(_check_gpu)

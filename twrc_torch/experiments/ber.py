@@ -10,8 +10,8 @@ from twrc_torch.evaluation.monte_carlo import Trial
 from twrc_torch.evaluation.results import Results
 from twrc_torch.evaluation.statistics import format_decibels
 from twrc_torch.experiments.sweep import Callback, Sweep, write_report
+from twrc_torch.options.experiments import Stopping
 from twrc_torch.options.request import Request, read_request
-from twrc_torch.options.stopping import Stopping
 from twrc_torch.reporting.display import Display
 
 

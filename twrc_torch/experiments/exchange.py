@@ -20,11 +20,10 @@ from twrc_torch.evaluation.results import Results, shown_curves
 from twrc_torch.evaluation.statistics import format_decibels
 from twrc_torch.evaluation.torch_state import stock_defaults
 from twrc_torch.experiments.sweep import Callback, Sweep
-from twrc_torch.options.fields import redefault
+from twrc_torch.options.experiments import ExchangeStopping
 from twrc_torch.options.parts import build_receiver
 from twrc_torch.options.request import Request, read_request
 from twrc_torch.options.scenario import Scenario
-from twrc_torch.options.stopping import Stopping
 from twrc_torch.reporting.display import Display, format_rate
 
 
@@ -44,14 +43,6 @@ _ACCOUNTING = (
     "delivered bit is 3.01 and 1.76 dB "
     "higher. Throughput counts correct messages per slot."
 )
-
-
-@dataclasses.dataclass(frozen=True)
-class ExchangeStopping(Stopping):
-    """sweep"""
-
-    ebn0: tuple[float, ...] = redefault(Stopping, "ebn0", "7.5:14:0.25")
-    max_frames: int = redefault(Stopping, "max_frames", 2048)
 
 
 class _Hop:

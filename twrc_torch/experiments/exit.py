@@ -1,7 +1,6 @@
 """EXIT charts: the curves, the threshold that they predict, and a measured trajectory."""
 
 import contextlib
-import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ from twrc_torch.evaluation.exit_chart import ExitChart, Transfer
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.stored_run import Witness, claimed_by_leader
 from twrc_torch.evaluation.workers import Workers
-from twrc_torch.options.fields import Options, decibel_grid, integer, option
+from twrc_torch.options.experiments import Charting
 from twrc_torch.options.request import Request, read_request
 from twrc_torch.receivers.base import Receiver
 from twrc_torch.reporting import run_folder
@@ -22,20 +21,6 @@ from twrc_torch.reporting.display import Display
 
 _MAX_METRICS = 2**28
 _PROBED_AT = 10.0  # dB
-
-
-@dataclasses.dataclass(frozen=True)
-class Charting(Options):
-    """chart"""
-
-    ebn0: tuple[float, ...] | None = option(
-        None,
-        decibel_grid,
-        "a demapper curve at each, and the trajectory at the last (default: the threshold and "
-        "0.5 dB above)",
-        "DB",
-    )
-    frames: int = option(64, integer(1, 4096), "frames for each point")
 
 
 def exit_chart(*, save: bool = False, verbose: bool = False, **options: Any) -> ExitChart:

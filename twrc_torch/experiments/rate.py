@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from twrc_torch._checks import bits_per_symbol
+from twrc_torch._allowed import bits_per_symbol
 from twrc_torch._parts import name_of
 from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.batching import pieces
@@ -21,53 +21,24 @@ from twrc_torch.evaluation.statistics import format_decibels
 from twrc_torch.evaluation.stored_run import Witness, claimed_by_leader
 from twrc_torch.evaluation.torch_state import stock_defaults
 from twrc_torch.evaluation.workers import Workers
+from twrc_torch.options.experiments import RATE_OPTIONS, Sampling
 from twrc_torch.options.fields import (
-    Options,
-    decibel_grid,
-    integer,
     names_in,
-    number,
-    option,
     refuse_unknown,
 )
-from twrc_torch.options.objects import REPLACES, OwnParts
+from twrc_torch.options.objects import REPLACES
 from twrc_torch.options.parts import build_transmitter
 from twrc_torch.options.request import Request, read_request
-from twrc_torch.options.runtime import Run, Runtime
 from twrc_torch.options.scenario import (
     Decoding,
-    Detection,
-    Framing,
-    Propagation,
-    Topology,
-    title_of,
 )
+from twrc_torch.options.titles import title_of
 from twrc_torch.receivers.relay import RelayReceiver
 from twrc_torch.receivers.terminal import TerminalReceiver
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display
 
 _GROUPS = 20
-
-
-@dataclasses.dataclass(frozen=True)
-class Sampling(Options):
-    """rates"""
-
-    esn0: tuple[float, ...] = option(
-        "-4:26:0.5", decibel_grid, "Es/N0 in dB: start:stop:step, one value or a comma list", "DB"
-    )
-    symbols: int | None = option(
-        None,
-        integer(1, 10**10),
-        "for each point, at least 20 frames (default: 200,000; fewer for M > 8)",
-    )
-    code_rate: float | None = option(
-        None, number(1e-6, 1), "report the least Eb/N0 for this rate (default: K over n)"
-    )
-
-
-RATE_OPTIONS = (Topology, Framing, Propagation, Detection, OwnParts, Sampling, Run, Runtime)
 
 
 def information_rates(*, save: bool = False, verbose: bool = False, **options: Any) -> Rates:

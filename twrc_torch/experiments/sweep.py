@@ -15,8 +15,8 @@ from twrc_torch.evaluation.monte_carlo import Limits, Points, Trial, recount, si
 from twrc_torch.evaluation.results import Results, config_of, save_counts, shown_curves
 from twrc_torch.evaluation.stored_run import Witness, claimed_by_leader
 from twrc_torch.evaluation.workers import Workers
+from twrc_torch.options.experiments import Stopping
 from twrc_torch.options.request import Request
-from twrc_torch.options.stopping import Stopping
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display
 

@@ -13,7 +13,6 @@ import numpy as np
 from twrc_torch._files import replacing
 
 FORMAT_VERSION = 1
-MAT_VERSIONS = ("5", "7.3")
 _MAX_MAT_BYTES = 2**31 - 2**16
 
 

@@ -12,7 +12,6 @@ from torch import Tensor
 from twrc_torch._files import replacing
 from twrc_torch.formats.recordings import RAW_SUFFIXES, SIGMF_PAIR, SIGMF_PREFIX
 
-DATATYPES = ("cf32", "ci16")
 WRITABLE_RECORDINGS = (*SIGMF_PAIR, ".wav", *RAW_SUFFIXES)
 
 

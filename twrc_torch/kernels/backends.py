@@ -5,11 +5,10 @@ import warnings
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import check_choice, constant_when_compiled, is_transformed
+from twrc_torch._allowed import BACKENDS, check_choice
+from twrc_torch._checks import constant_when_compiled, is_transformed
 from twrc_torch.kernels import native
 from twrc_torch.kernels.gpu import emulator, guard
-
-BACKENDS = ("auto", "torch", "cpu", "gpu", "triton")  # `triton` is another name for `gpu`
 
 _warned: set[str] = set()
 

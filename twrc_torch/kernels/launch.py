@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import check_integer
+from twrc_torch._allowed import check_integer
 from twrc_torch.kernels import native
 from twrc_torch.kernels.gpu import launcher
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import MAX_ITERATIONS, check_integer
+from twrc_torch._allowed import MAX_ITERATIONS, check_integer
 from twrc_torch.kernels.launch import code_sizes, expect, for_sums, for_width, launch
 from twrc_torch.kernels.limits import SURE_LLR
 from twrc_torch.kernels.registry import operator

@@ -3,18 +3,19 @@
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._checks import (
+from twrc_torch._allowed import (
+    MAX_HIDDEN,
+    MAX_LAYERS,
     bits_per_symbol,
     check_choice,
     check_integer,
-    check_length,
     check_terminals,
 )
+from twrc_torch._checks import check_length
 from twrc_torch.demodulation.likelihoods import LIKELIHOODS, analytic_likelihood
 from twrc_torch.demodulation.observation import as_gains, as_observation, power_of, root_of
 
 MAX_NEURAL_ORDER = 32
-MAX_HIDDEN, MAX_LAYERS = 2048, 16
 _ANALYTIC_FLOOR = -60.0
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._checks import bits_per_symbol
+from twrc_torch._allowed import bits_per_symbol
 
 
 def bits_to_tones(bits: Tensor, order: int) -> Tensor:

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._checks import bits_per_symbol, check_indices, check_integer, check_length
+from twrc_torch._allowed import MAX_N, bits_per_symbol, check_integer
+from twrc_torch._checks import check_indices, check_length
 from twrc_torch._parts import check_output, name_of, runs_as
 from twrc_torch._randomness import Draws
 from twrc_torch.coding.encoder import TurboEncoder
-from twrc_torch.coding.rate_matching import MAX_N, rate_matching_positions
+from twrc_torch.coding.rate_matching import rate_matching_positions
 from twrc_torch.kernels import backends, bit_ops
 from twrc_torch.modulation.fsk import bits_to_tones
 

@@ -5,16 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import (
-    bits_per_symbol,
-    check_finite,
-    check_indices,
-    check_integer,
-    check_tensor,
-)
+from twrc_torch._allowed import MAX_SAMPLES_PER_SYMBOL, bits_per_symbol, check_integer
+from twrc_torch._checks import check_finite, check_indices, check_tensor
 from twrc_torch._derived import HasDerivedBuffers
-
-MAX_SAMPLES_PER_SYMBOL = 4096
 
 
 class _Waveform(HasDerivedBuffers):

@@ -1,23 +1,21 @@
 """Parts that are given as objects: the options that they replace, and what they say of those."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 from torch import nn
 
-from twrc_torch._checks import bits_per_symbol, check_integer
+from twrc_torch._allowed import MAX_N, bits_per_symbol, check_integer
 from twrc_torch._parts import check_call, is_stock, name_of, runs_as
 from twrc_torch.channels.two_source import TwoSourceChannel
-from twrc_torch.coding.rate_matching import MAX_N
 from twrc_torch.coding.turbo import TurboDecoder
 from twrc_torch.demodulation.likelihoods import LIKELIHOODS
 from twrc_torch.demodulation.oracle import OracleLikelihood
 from twrc_torch.learning.neural import NeuralLikelihood
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.options import user_code
-from twrc_torch.options.fields import Options, names_in, option, refuse_unknown, text
-from twrc_torch.options.scenario import Decoding, Detection, Framing, Propagation
+from twrc_torch.options.fields import names_in, refuse_unknown
+from twrc_torch.options.scenario import Decoding, Detection, Framing, OwnParts, Propagation
 from twrc_torch.receivers.base import Receiver
 
 REPLACES = {
@@ -30,18 +28,6 @@ _CALLS = {
     "channel": ("first", "second", "n0", "generator"),
     "receiver": ("y", "n0", "gains"),
 }
-
-
-@dataclasses.dataclass(frozen=True)
-class OwnParts(Options):
-    """parts of your own"""
-
-    link: str | None = option(
-        None,
-        text,
-        "a function that returns a dict with any of transmitter, channel and receiver",
-        "FILE.py:FUNCTION",
-    )
 
 
 def take_objects(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -18,12 +18,14 @@ from twrc_torch.evaluation.precision import loop_precision
 from twrc_torch.evaluation.screening import screen
 from twrc_torch.evaluation.torch_state import borrowed, isolated, stock_defaults
 from twrc_torch.modulation.transmitter import Transmitter, check_loaded_positions
+from twrc_torch.options.execution import Run
 from twrc_torch.options.fields import Options, distribute, names_in, refuse_unknown
 from twrc_torch.options.identity import identity_of, models_in, upgraded
 from twrc_torch.options.objects import REPLACES, SETTINGS_OF, take_objects
 from twrc_torch.options.parts import build_channel, build_receiver, build_transmitter
-from twrc_torch.options.runtime import Run, Runtime
-from twrc_torch.options.scenario import Scenario, Topology, title_of
+from twrc_torch.options.runtime import Runtime
+from twrc_torch.options.scenario import Scenario, Topology
+from twrc_torch.options.titles import title_of
 from twrc_torch.receivers.base import Receiver
 from twrc_torch.receivers.loop import IterativeLoop
 from twrc_torch.reporting.run_folder import Claim

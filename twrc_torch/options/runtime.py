@@ -1,4 +1,4 @@
-"""The options that say where a command runs, and where its results go."""
+"""The device and the path that the options of execution come to on this machine."""
 
 from dataclasses import dataclass
 
@@ -7,19 +7,11 @@ import torch
 from twrc_torch.evaluation import cluster
 from twrc_torch.kernels import backends
 from twrc_torch.kernels.devices import resolve_device
-from twrc_torch.options.fields import Options, choice, integer, option, text
+from twrc_torch.options.execution import Execution
 
 
 @dataclass(frozen=True)
-class Runtime(Options):
-    """execution"""
-
-    device: str = option(
-        "auto", lambda value: str(value).strip().lower(), "auto, cpu, cuda or cuda:N", "DEVICE"
-    )
-    backend: str = option("auto", choice(backends.BACKENDS), "which implementation runs")
-    threads: int | None = option(None, integer(1, 1024), "CPU threads (default: all cores)")
-
+class Runtime(Execution):
     @property
     def torch_device(self) -> torch.device:
         on_cpu = self.device == "auto" and backends.runs_on_host(self.backend)
@@ -37,11 +29,3 @@ class Runtime(Options):
             where = "1 thread" if threads == 1 else f"{threads} threads"
         processes = f", in each of {cluster.size()} processes" if cluster.size() > 1 else ""
         return f"{backends.describe(self.path, self.torch_device)}, {where}{processes}"
-
-
-@dataclass(frozen=True)
-class Run(Options):
-    """run"""
-
-    seed: int = option(0, integer(0, 2**63), "selects the messages, fading and noise")
-    out: str | None = option(None, text, "folder for the results (default: one under runs/)", "DIR")

@@ -1,17 +1,18 @@
 """The options that describe a simulated link."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from torch import nn
-
-from twrc_torch._checks import MAX_ITERATIONS, MAX_ORDER, bits_per_symbol
-from twrc_torch._parts import is_code, name_of
-from twrc_torch.channels.fading import FADINGS
-from twrc_torch.channels.impairments import MAX_OFFSET
-from twrc_torch.coding.rate_matching import MAX_N
-from twrc_torch.demodulation.likelihoods import LIKELIHOODS
+from twrc_torch._allowed import (
+    CSI,
+    DECODERS,
+    FADINGS,
+    MAX_ITERATIONS,
+    MAX_N,
+    MAX_OFFSET,
+    MAX_ORDER,
+    bits_per_symbol,
+)
 from twrc_torch.options.fields import (
     Options,
     choice,
@@ -22,12 +23,14 @@ from twrc_torch.options.fields import (
     several,
     text,
 )
-from twrc_torch.receivers.relay import DECODERS
+
+if TYPE_CHECKING:
+    from torch import nn
 
 PAPER_K, PAPER_N = 1229, 2048
 
 
-def _name_or_module(value: Any) -> str | nn.Module:
+def _name_or_module(value: Any) -> "str | nn.Module":
     return value if callable(value) else text(value)
 
 
@@ -117,9 +120,9 @@ class Detection(Options):
     """likelihood"""
 
     csi: str = option(
-        "none", choice(LIKELIHOODS), "what the relay knows; amplitude-approx is the paper's CSI"
+        "none", choice(CSI), "what the relay knows; amplitude-approx is the paper's CSI"
     )
-    demapper: str | nn.Module | None = option(
+    demapper: "str | nn.Module | None" = option(
         None,
         _name_or_module,
         "a trained model's name or file, or oracle (default: analytic)",
@@ -145,8 +148,20 @@ class Decoding(Options):
     iterations: int = option(30, integer(1, MAX_ITERATIONS), "the most that a frame gets")
     early_stop: bool = option(True, flag, "stop a frame once every |LLR| has reached 14")
     max_log: bool = option(False, flag, "max-log instead of log-MAP")
-    weights: str | nn.Module | None = option(
+    weights: "str | nn.Module | None" = option(
         None, _name_or_module, "trained per-iteration weights, by name or file", "MODEL"
+    )
+
+
+@dataclass(frozen=True)
+class OwnParts(Options):
+    """parts of your own"""
+
+    link: str | None = option(
+        None,
+        text,
+        "a function that returns a dict with any of transmitter, channel and receiver",
+        "FILE.py:FUNCTION",
     )
 
 
@@ -162,35 +177,8 @@ class Scenario(Decoding, Detection, Propagation, Framing, Topology):
         elif self.terminals == 1 or len(offsets) != 2:
             raise ValueError(
                 f"frequency_offset must be a value for each of the {self.terminals} terminals; "
-                f"got {_brief(offsets)}"
+                f"got {offsets}"
             )
         for name in ("energy", "timing_offset", "decoder") if self.terminals == 1 else ():
             if (value := getattr(self, name)) != getattr(Scenario, name):
-                raise ValueError(f"{name} {_brief(value)} needs 2 terminals, got terminals 1")
-
-
-def title_of(settings: Mapping[str, Any]) -> str:
-    """A short description of a scenario's settings, with each that is not at its default."""
-    parts, defaults = [f"M={settings['order']}"], vars(Scenario())
-    if "csi" in settings:
-        parts.append(f"CSI {settings['csi']}")
-    if settings["uncoded"] or "feedback" in settings:
-        parts.append(
-            "uncoded" if settings["uncoded"] else "BICM-ID" if settings["feedback"] else "BICM"
-        )
-    for name, value in settings.items():
-        if name not in ("order", "csi", "feedback", "uncoded") and value != defaults.get(name):
-            parts.append(f"{name.replace('_', ' ')} {_brief(value)}")
-    return ", ".join(parts)
-
-
-def _brief(value: Any) -> str:
-    if isinstance(value, bool):
-        return "on" if value else "off"
-    if isinstance(value, tuple):
-        return "/".join(map(_brief, value))
-    if is_code(value):
-        return name_of(value)
-    return (
-        f"{value:g}" if isinstance(value, float) else str(value).replace("\\", "/").split("/")[-1]
-    )
+                raise ValueError(f"{name} {value} needs 2 terminals, got terminals 1")

@@ -10,13 +10,12 @@ import traceback
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
-from typing import Any
-
-import torch
-from torch import nn
+from typing import TYPE_CHECKING, Any
 
 from twrc_torch._files import decode_text
-from twrc_torch.evaluation.torch_state import forked_rng
+
+if TYPE_CHECKING:
+    from torch import nn
 
 _LIBRARIES: list[Path | str] = [
     Path(__file__).resolve().parent.parent,
@@ -29,8 +28,10 @@ _loaded: dict[Path, set[str]] = {}
 _added_paths: list[str] = []
 
 
-def instantiate(import_path: str, **offered: Any) -> nn.Module:
+def instantiate(import_path: str, **offered: Any) -> "nn.Module":
     """`file.py:Class` or `package.module:Class`, given those of `offered` that it takes."""
+    from torch import nn
+
     found = _find("module", import_path, "Class")
     if not (isinstance(found, type) and issubclass(found, nn.Module)):
         source, _, name = import_path.rpartition(":")
@@ -69,7 +70,9 @@ def _call(function: Any, offered: dict[str, Any]) -> Any:
 @contextlib.contextmanager
 def _same_random_numbers() -> Iterator[None]:
     """So that every process and every run gets the same initial weights."""
-    with forked_rng(torch.device("cpu")):
+    import torch  # the command line calls `place_of` without it
+
+    with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
         yield
 

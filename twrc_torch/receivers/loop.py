@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import _register_namedtuple
 
-from twrc_torch._checks import MAX_ITERATIONS, check_integer, is_vmapped
+from twrc_torch._allowed import MAX_ITERATIONS, check_integer
+from twrc_torch._checks import is_vmapped
 from twrc_torch._messages import saturate
 from twrc_torch._parts import check_call, check_output, checked_logs, name_of, runs_as, unpacked
 from twrc_torch.coding.encoder import TurboEncoder

@@ -2,14 +2,13 @@
 
 from torch import nn
 
-from twrc_torch._checks import check_choice
+from twrc_torch._allowed import DECODERS, check_choice
 from twrc_torch.demodulation.likelihoods import analytic_likelihood
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.receivers.base import Receiver
 from twrc_torch.receivers.loop import IterativeLoop
 from twrc_torch.receivers.weights import IterationWeights
 
-DECODERS = ("xor", "joint")
 MAX_JOINT_ORDER = 32
 
 

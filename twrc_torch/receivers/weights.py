@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._checks import MAX_ITERATIONS, check_integer
+from twrc_torch._allowed import MAX_ITERATIONS, check_integer
 
 
 class IterationWeights(nn.Module):

@@ -18,15 +18,15 @@ from twrc_torch.formats.array_writer import ArrayWriter, claim_output
 from twrc_torch.options.fields import distribute, names_in
 from twrc_torch.options.parts import build_channel, build_receiver
 from twrc_torch.options.runtime import Runtime
-from twrc_torch.options.scenario import Decoding, Detection, Fades, Framing, Scenario, title_of
+from twrc_torch.options.scenario import Framing, Scenario
+from twrc_torch.options.titles import title_of
 from twrc_torch.receivers.base import Receiver
 from twrc_torch.receivers.loop import Decoded
 from twrc_torch.reporting.display import Display
 from twrc_torch.signals.contents import PerFrame
 from twrc_torch.signals.inputs import Input
-from twrc_torch.signals.options import Layout, Output, Reading
+from twrc_torch.signals.options import DECODE_OPTIONS, Layout
 
-DECODE_OPTIONS = (Reading, Output, Framing, Layout, Fades, Detection, Decoding, Runtime)
 _TABLE_ENTRIES_AT_ONCE = 2**19
 _LISTED = 20
 
@@ -48,7 +48,9 @@ def decode_file(file: str | Path, *, verbose: bool = False, **options: Any) -> D
     later = names_in(Framing, Layout)
     options = {name: value for name, value in options.items() if value is not None}
     now = {name: value for name, value in options.items() if name not in later}
-    reading, output, _, _, fades, detection, decoding, runtime = distribute(now, *DECODE_OPTIONS)
+    reading, output, _, _, fades, detection, decoding, runtime = distribute(
+        now, *DECODE_OPTIONS, Runtime
+    )
     path, display = Path(file).expanduser(), Display(verbose)
     report = DecodeReport(Path(output.out or f"{path.stem}.decoded.npz").expanduser())
 

@@ -19,16 +19,22 @@ from twrc_torch.formats.array_writer import FORMAT_VERSION, ArrayWriter, claim_o
 from twrc_torch.formats.recording_writer import WRITABLE_RECORDINGS, write_recording
 from twrc_torch.formats.recordings import SIGMF_PAIR
 from twrc_torch.modulation.waveform import FSKModulator
+from twrc_torch.options.execution import Run
 from twrc_torch.options.fields import distribute
 from twrc_torch.options.request import Request
-from twrc_torch.options.runtime import Run, Runtime
-from twrc_torch.options.scenario import Framing, Propagation, Scenario
+from twrc_torch.options.runtime import Runtime
+from twrc_torch.options.scenario import Scenario
 from twrc_torch.reporting.display import Display
 from twrc_torch.reporting.run_folder import versions
-from twrc_torch.signals.options import DEFAULT_PREAMBLE, Generating, Layout, Output, side_file_of
+from twrc_torch.signals.options import (
+    DEFAULT_PREAMBLE,
+    GENERATE_OPTIONS,
+    Generating,
+    Layout,
+    side_file_of,
+)
 from twrc_torch.signals.preamble import Synchroniser, rotation
 
-GENERATE_OPTIONS = (Generating, Output, Framing, Propagation, Layout, Runtime)
 _SAMPLES_AT_ONCE = 2**19
 
 _MAX_CHUNK = 1024  # frames; a GPU's own would be too many for the host to hold
@@ -36,7 +42,9 @@ _MAX_CHUNK = 1024  # frames; a GPU's own would be too many for the host to hold
 
 def generate_file(*, verbose: bool = False, **options: Any) -> Path:
     """Runs `twrc generate`; each of its flags is a keyword here. Returns the file's path."""
-    plan, output, framing, propagation, layout, runtime = distribute(options, *GENERATE_OPTIONS)
+    plan, output, framing, propagation, layout, runtime = distribute(
+        options, *GENERATE_OPTIONS, Runtime
+    )
     request = Request(Scenario(**vars(framing), **vars(propagation)), runtime, Run(plan.seed))
     out = Path(output.out or "frames.npz").expanduser()
     suffix = out.suffix.lower()

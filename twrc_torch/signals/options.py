@@ -3,9 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from twrc_torch.formats.array_writer import MAT_VERSIONS
-from twrc_torch.formats.recording_writer import DATATYPES
-from twrc_torch.modulation.waveform import MAX_SAMPLES_PER_SYMBOL
+from twrc_torch._allowed import DATATYPES, MAT_VERSIONS, MAX_PREAMBLE, MAX_SAMPLES_PER_SYMBOL
 from twrc_torch.options.fields import (
     Options,
     choice,
@@ -16,7 +14,7 @@ from twrc_torch.options.fields import (
     several,
     text,
 )
-from twrc_torch.signals.preamble import MAX_PREAMBLE, preamble_tones
+from twrc_torch.options.scenario import Decoding, Detection, Fades, Framing, Propagation
 
 DEFAULT_PREAMBLE = 128
 
@@ -47,6 +45,8 @@ class Layout(Options):
     )
 
     def tones(self, order: int, default: int) -> list[int]:
+        from twrc_torch.signals.preamble import preamble_tones  # it loads torch
+
         if self.preamble_tones and self.preamble in (None, len(self.preamble_tones)):
             return list(self.preamble_tones)
         if self.preamble_tones:
@@ -105,3 +105,7 @@ class Generating(Options):
         48_000, integer(1, 2**31 - 1), "in Hz, for the header of SigMF and WAV"
     )
     scale: float = option(0.1, number(1e-15, 1e15), "RMS amplitude of a recording; full scale is 1")
+
+
+DECODE_OPTIONS = (Reading, Output, Framing, Layout, Fades, Detection, Decoding)
+GENERATE_OPTIONS = (Generating, Output, Framing, Propagation, Layout)

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from twrc_torch._allowed import MAX_PREAMBLE, MIN_PREAMBLE
 from twrc_torch._randomness import Draws
 from twrc_torch.demodulation.observation import power_of
 from twrc_torch.formats.recordings import Recording
 
-MIN_PREAMBLE, MAX_PREAMBLE = 32, 4096
 MAX_CARRIER_ERROR = 2  # in tone spacings
 _PARTS = 4  # the coarse search steps by a quarter of a symbol and of a tone spacing
 _NATS = 18.0  # noise or data passes the threshold with probability below e^-18

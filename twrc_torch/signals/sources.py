@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import MAX_ORDER
+from twrc_torch._allowed import MAX_ORDER
 from twrc_torch.formats.array_files import ArrayFile
 from twrc_torch.formats.recordings import Recording
 from twrc_torch.modulation.waveform import MatchedFilterBank

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from twrc_torch.learning.neural import MAX_HIDDEN, MAX_LAYERS
+from twrc_torch._allowed import MAX_HIDDEN, MAX_LAYERS
 from twrc_torch.options.fields import (
     Options,
     choice,

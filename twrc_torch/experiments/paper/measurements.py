@@ -12,9 +12,9 @@ from twrc_torch.evaluation.statistics import format_decibels
 from twrc_torch.experiments.ber import count_errors
 from twrc_torch.experiments.rate import information_rates
 from twrc_torch.experiments.sweep import write_scalars
+from twrc_torch.options.experiments import Stopping
 from twrc_torch.options.request import read_request
 from twrc_torch.options.scenario import PAPER_N
-from twrc_torch.options.stopping import Stopping
 from twrc_torch.reporting.display import Display
 
 ORDERS, CODE_RATES = (2, 4, 8), (0.4, 0.6, 0.9)

@@ -1,6 +1,5 @@
 """`twrc paper`: measures everything, then writes the figures, their data and the claims."""
 
-import dataclasses
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -11,17 +10,12 @@ from twrc_torch.experiments.paper import measurements
 from twrc_torch.experiments.paper.claims import Claims
 from twrc_torch.experiments.paper.verdicts import RULES, Finding
 from twrc_torch.kernels import backends
-from twrc_torch.options.fields import Options, distribute, flag, option
-from twrc_torch.options.runtime import Run, Runtime
+from twrc_torch.options.execution import Run
+from twrc_torch.options.experiments import Depth
+from twrc_torch.options.fields import distribute
+from twrc_torch.options.runtime import Runtime
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display
-
-
-@dataclasses.dataclass(frozen=True)
-class Depth(Options):
-    """depth"""
-
-    quick: bool = option(False, flag, "fewer frames, and so wider intervals")
 
 
 def reproduce(options: dict[str, Any]) -> None:

@@ -1,1 +1,7 @@
 """Compiles the kernels of csrc/ for an NVIDIA GPU, and launches them there or in an emulator."""
+
+from collections.abc import Callable
+from typing import Any
+
+# The layers above hold the torch path, and so supply the checks. Each raises if a device disagrees.
+checks: list[Callable[[Any], None]] = []

@@ -1,16 +1,13 @@
 """Lets the kernels run on a GPU only once they have compiled there and agreed with torch."""
 
 import threading
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import torch
 
 from twrc_torch._checks import first_line_of
-from twrc_torch.kernels.gpu import launcher
+from twrc_torch.kernels.gpu import checks, launcher
 
-# The layers above hold the torch path, and so supply the checks. Each raises if it disagrees.
-checks: list[Callable[[torch.device], None]] = []
 _faults: dict[torch.device, str | None] = {}
 _lock, _this_thread = threading.Lock(), threading.local()
 

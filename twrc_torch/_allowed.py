@@ -1,0 +1,52 @@
+"""The limits and names that arguments may take, and checks of plain values.
+
+Nothing here needs torch, so that the command line can read its flags without it.
+"""
+
+import numbers
+from collections.abc import Collection
+
+MAX_ORDER = 256
+MAX_N = 100_000
+MAX_ITERATIONS = 1000
+MAX_FRAMES = 2**32
+MAX_OFFSET = 256.0
+MAX_HIDDEN, MAX_LAYERS = 2048, 16
+MAX_SAMPLES_PER_SYMBOL = 4096
+MIN_PREAMBLE, MAX_PREAMBLE = 32, 4096
+
+FADINGS = ("rayleigh", "block", "rician", "unit")
+CSI = ("none", "amplitude-approx", "amplitude", "full")
+DECODERS = ("xor", "joint")
+BACKENDS = ("auto", "torch", "cpu", "gpu", "triton")  # `triton` is another name for `gpu`
+MAT_VERSIONS = ("5", "7.3")
+DATATYPES = ("cf32", "ci16")
+
+
+def check_integer(name: str, value: object, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer from {low} to {high}, got {value!r}")
+    if not low <= int(value) <= high:
+        raise ValueError(f"{name} must be from {low} to {high}, got {value}")
+    return int(value)
+
+
+def check_number(name: str, value: float, low: float, high: float) -> float:
+    if not low <= value <= high:
+        raise ValueError(f"{name} must be from {low:g} to {high:g}, got {value}")
+    return float(value)
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
+
+
+def bits_per_symbol(order: int) -> int:
+    if not isinstance(order, numbers.Integral) or not 2 <= order <= MAX_ORDER or order & order - 1:
+        raise ValueError(f"the order M must be a power of two from 2 to {MAX_ORDER}, got {order!r}")
+    return int(order).bit_length() - 1
+
+
+def check_terminals(terminals: int) -> int:
+    return check_integer("terminals", terminals, 1, 2)

@@ -1,0 +1,54 @@
+"""The public names, but for the one that needs Lightning."""
+
+from twrc_torch import functional
+from twrc_torch.channels.impairments import Impairments
+from twrc_torch.channels.two_source import TwoSourceChannel
+from twrc_torch.coding.encoder import TurboEncoder
+from twrc_torch.coding.turbo import TurboDecoder
+from twrc_torch.demodulation.likelihoods import analytic_likelihood
+from twrc_torch.demodulation.oracle import OracleLikelihood
+from twrc_torch.demodulation.somap import SOMAP
+from twrc_torch.evaluation.results import Results
+from twrc_torch.experiments.ber import ber_sweep
+from twrc_torch.experiments.exchange import exchange_sweep
+from twrc_torch.experiments.exit import exit_chart
+from twrc_torch.experiments.rate import information_rates
+from twrc_torch.learning.model_file import load_model
+from twrc_torch.learning.neural import NeuralLikelihood
+from twrc_torch.modulation.transmitter import Transmitter
+from twrc_torch.modulation.waveform import FSKModulator, MatchedFilterBank
+from twrc_torch.receivers.loop import Decoded
+from twrc_torch.receivers.relay import RelayReceiver
+from twrc_torch.receivers.terminal import TerminalReceiver
+from twrc_torch.receivers.weights import IterationWeights
+from twrc_torch.signals.decode import decode_file
+from twrc_torch.signals.generate import generate_file
+from twrc_torch.training.run import train
+
+__all__ = [
+    "Decoded",
+    "FSKModulator",
+    "Impairments",
+    "IterationWeights",
+    "MatchedFilterBank",
+    "NeuralLikelihood",
+    "OracleLikelihood",
+    "RelayReceiver",
+    "Results",
+    "SOMAP",
+    "TerminalReceiver",
+    "Transmitter",
+    "TurboDecoder",
+    "TurboEncoder",
+    "TwoSourceChannel",
+    "analytic_likelihood",
+    "ber_sweep",
+    "decode_file",
+    "exchange_sweep",
+    "exit_chart",
+    "functional",
+    "generate_file",
+    "information_rates",
+    "load_model",
+    "train",
+]
