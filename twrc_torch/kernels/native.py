@@ -19,7 +19,7 @@ def library(target: str) -> ctypes.CDLL | None:
     name = f"libtwrc_{target}.so"
     # In a checkout the sources shadow the installed package, which is where the libraries are.
     places = [Path(__file__).with_name(name)]
-    if places[0].with_name("csrc").is_dir():
+    if (places[0].parents[2] / "CMakeLists.txt").is_file():
         installs = importlib.metadata.distributions(name="twrc-torch")
         places += [Path(str(i.locate_file(f"twrc_torch/kernels/{name}"))) for i in installs]
     return next((ctypes.CDLL(str(place)) for place in places if place.is_file()), None)
