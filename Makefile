@@ -15,7 +15,7 @@ install: $(VENV)/installed
 test: $(VENV)/installed-tools
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal $(ARGS)
 
-test-slow: $(VENV)/installed-tools
+test-slow: $(VENV)/installed-slow
 	$(BIN)/pytest -m slow $(ARGS)
 
 lint: $(VENV)/installed-tools
@@ -41,3 +41,7 @@ $(VENV)/installed: $(BUILD_INPUTS) | $(BIN)/pip
 $(VENV)/installed-tools: $(BUILD_INPUTS) | $(BIN)/pip
 	$(BIN)/pip install "$(TORCH)" -e ".[test,lint]"
 	touch $(VENV)/installed $@
+
+$(VENV)/installed-slow: $(VENV)/installed-tools
+	$(BIN)/pip install -e ".[slow]"
+	touch $@

@@ -39,9 +39,12 @@ def cml():
 def figures_are_not_rendered(request, monkeypatch):
     """Rendering takes a second for every stored run."""
     if not any(request.node.get_closest_marker(name) for name in ("drawn", "slow")):
-        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **__: path.touch())
-        for module in ("training.validation", "reporting.boards"):
-            monkeypatch.setattr(f"twrc_torch.{module}.log_figure", lambda *_: None)
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", save_blank)
+
+
+def save_blank(figure, target, **_):
+    blank = b"\x89PNG".ljust(24, b"\0")
+    target.write_bytes(blank) if isinstance(target, Path) else target.write(blank)
 
 
 @pytest.fixture

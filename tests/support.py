@@ -118,3 +118,21 @@ def loopback():
 
 def as_flags(options):
     return [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
+
+
+def logged(folder):
+    """A TensorBoard log: for each tag its (step, value) pairs; a picture's value is its bytes."""
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    log = EventAccumulator(str(folder), size_guidance={"images": 0, "tensors": 0}).Reload()
+    readers = {
+        "scalars": (log.Scalars, lambda event: event.value),
+        "images": (log.Images, lambda event: event.encoded_image_string),
+        "tensors": (log.Tensors, lambda event: event.tensor_proto.string_val[0].decode()),
+        "histograms": (log.Histograms, lambda event: event.histogram_value),
+    }
+    return {
+        tag: [(event.step, value_of(event)) for event in events_of(tag)]
+        for kind, (events_of, value_of) in readers.items()
+        for tag in log.Tags()[kind]
+    }

@@ -10,6 +10,7 @@ EXPECTED = {
     "evaluate.py": r"at 13\.0 dB\n.*joint: FER 0.1 at 9\.6 dB",
     "swap_demapper.py": r"analytic: 32 of.*\nlearned: 0 of.*\noracle: 0 of",
     "train_demapper.py": r"analytic: 64 of.*\nlearned: \d of 64",
+    "own_trainer.py": r"17\.00 +64 +[0-3] ",
     "own_channel.py": r"m=1: FER 0\.1 at 13\.[345] dB\nm=2: FER 0\.1 at 10\.[123] dB",
     "two_antennas.py": r"FER 0\.1 at (7\.[89]|8\.0) dB with two antennas",
     "convolutional_code.py": r"iteration 1: BER 0\.00[6-9]\d\niteration 4: BER 0\.00[12]\d",
@@ -19,10 +20,10 @@ EXPECTED = {
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in ROOT.glob("examples/*.py")))
-def test_example(name, capsys, tmp_path, monkeypatch):
+def test_example(name, capfd, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
-    assert re.search(EXPECTED[name], capsys.readouterr().out)
+    assert re.search(EXPECTED[name], capfd.readouterr().out)
 
 
 def run_code_in(page):

@@ -10,14 +10,18 @@ from twrc_torch.kernels import gpu as _gpu
 # Once it is, importing registers the operators, which a saved torch.export program needs.
 if TYPE_CHECKING or "torch" in sys.modules:
     from twrc_torch._api import *  # noqa: F403
+if TYPE_CHECKING:
+    from twrc_torch.training.task import ReceiverTask as ReceiverTask
 
 
 def __getattr__(name: str) -> Any:
+    if name == "ReceiverTask":  # it loads Lightning
+        return importlib.import_module("twrc_torch.training.task").ReceiverTask
     if name == "__all__" or not name.startswith("_"):
         api = importlib.import_module("twrc_torch._api")
         public = getattr(api, "__all__", [])  # it has none while it is being imported
         if name == "__all__":
-            return public
+            return [*public, "ReceiverTask"]
         if name in public or name in globals():
             return vars(api)[name] if name in public else globals()[name]
     raise AttributeError(f"module 'twrc_torch' has no attribute {name!r}")

@@ -8,6 +8,7 @@ from twrc_torch.coding.turbo import TurboDecoder
 from twrc_torch.demodulation.likelihoods import analytic_likelihood
 from twrc_torch.demodulation.oracle import OracleLikelihood
 from twrc_torch.demodulation.somap import SOMAP
+from twrc_torch.evaluation.comparison import Comparison
 from twrc_torch.evaluation.results import Results
 from twrc_torch.experiments.ber import ber_sweep
 from twrc_torch.experiments.exchange import exchange_sweep
@@ -23,11 +24,15 @@ from twrc_torch.receivers.terminal import TerminalReceiver
 from twrc_torch.receivers.weights import IterationWeights
 from twrc_torch.signals.decode import decode_file
 from twrc_torch.signals.generate import generate_file
+from twrc_torch.training.datasets import FileFrames, SimulatedFrames
 from twrc_torch.training.run import train
+from twrc_torch.training.saving import save_model
 
 __all__ = [
+    "Comparison",
     "Decoded",
     "FSKModulator",
+    "FileFrames",
     "Impairments",
     "IterationWeights",
     "MatchedFilterBank",
@@ -36,6 +41,7 @@ __all__ = [
     "RelayReceiver",
     "Results",
     "SOMAP",
+    "SimulatedFrames",
     "TerminalReceiver",
     "Transmitter",
     "TurboDecoder",
@@ -50,5 +56,6 @@ __all__ = [
     "generate_file",
     "information_rates",
     "load_model",
+    "save_model",
     "train",
 ]

@@ -4,8 +4,9 @@ import contextlib
 import contextvars
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
@@ -114,8 +115,13 @@ def check_indices(name: str, x: Tensor, count: int) -> None:
         raise ValueError(f"{name} must be {allowed}, got {wrong:g}")
 
 
+def from_numpy(n0: Any) -> float | Tensor:
+    return torch.from_numpy(n0.astype(np.float64, order="C")) if isinstance(n0, np.ndarray) else n0
+
+
 def as_noise_density(n0: float | Tensor, like: Tensor, shape: Sequence[int]) -> Tensor:
     """N0 as a tensor that broadcasts to `shape`, the axes of y before the tones."""
+    n0 = from_numpy(n0)
     if isinstance(n0, Tensor):
         if has_values(n0) and not ((n0 > 0) & n0.isfinite()).all():
             raise ValueError(f"n0 must be positive and finite, got {n0.min().item()}")

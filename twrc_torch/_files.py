@@ -30,3 +30,10 @@ def decode_text(data: bytes) -> str:
         return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
     # A legacy code page is harmless in a comment; the caller refuses it elsewhere.
     return data.decode("utf-8-sig", errors="replace")
+
+
+def shipped_files(installed: str, in_checkout: str, pattern: str) -> dict[str, Path]:
+    """By their stems, from a folder of the installed package or of a checkout."""
+    package = Path(__file__).resolve().parent
+    folder = package / installed if (package / installed).is_dir() else package.parent / in_checkout
+    return {file.stem: file for file in sorted(folder.glob(pattern))}

@@ -6,8 +6,7 @@ import time
 
 import filelock
 import pytest
-from support import as_flags
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from support import as_flags, logged
 
 from twrc_torch import Results, ber_sweep
 
@@ -71,10 +70,10 @@ def test_files(tmp_path):
         and "torch" in config["versions"][0]
     )
     assert (tmp_path / "ber.png").read_bytes().startswith(b"\x89PNG")
-    (event,) = (
-        EventAccumulator(str(tmp_path / "tensorboard")).Reload().Scalars("log10_ber/iteration_04")
-    )
-    assert event.step == 1200 and 10**event.value == pytest.approx(float(rows[3]["ber"]))
+    log = logged(tmp_path / "tensorboard")
+    assert log.keys() == {"results", "curves/ber"}, "scalars would be smoothed across Eb/N0"
+    assert log["curves/ber"][-1][1] == (tmp_path / "ber.png").read_bytes()
+    assert "finished" in (text := log["results"][-1][1]) and f"{float(rows[3]['ber']):.2e}" in text
 
 
 def test_nothing_mixes_into_a_run(tmp_path):

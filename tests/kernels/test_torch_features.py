@@ -1,5 +1,8 @@
 """Transforms, export and meta devices on the default back end, against the torch path."""
 
+import copy
+
+import numpy as np
 import pytest
 import torch
 from support import randn, received, uneven_weights
@@ -165,3 +168,48 @@ def test_a_backward_hook_on_the_likelihood_runs():
     module.likelihood.register_full_backward_hook(lambda *_: calls.append(1))
     module(Y.clone().requires_grad_(), N0).llr.sum().backward()
     assert calls
+
+
+@pytest.mark.parametrize("n0", [np.float32(0.05), np.array(0.05), np.full((3, 1), 0.05)])
+def test_n0_may_come_from_numpy(n0):
+    tones = TRANSMITTER(torch.ones(2, 3, 40))
+    for function in (
+        lambda n0: receiver()(Y, n0).llr,
+        lambda n0: receiver(likelihood="amplitude", somap=twrc.SOMAP().forward)(Y, n0, GAINS).llr,
+        lambda n0: twrc.load_model("rayleigh-m4")(Y, n0),
+        lambda n0: twrc.TwoSourceChannel(4)(*tones, n0, 0)[0],
+    ):
+        assert_close(function(n0), function(0.05), atol=1e-3, rtol=1e-4)
+
+
+def test_noise_density_takes_arrays_and_tensors():
+    expected = [TRANSMITTER.noise_density(x) for x in (10, 12)]
+    for points in (np.array([10, 12]), torch.tensor([10, 12]), np.uint8([10, 12])):
+        assert TRANSMITTER.noise_density(points).tolist() == pytest.approx(expected)
+
+
+def test_a_compiled_module_of_the_users_is_swept_trained_and_saved(tmp_path):
+    def models():
+        torch.manual_seed(0)
+        plain = twrc.NeuralLikelihood(4, hidden=8, correction=True)
+        return plain, torch.compile(copy.deepcopy(plain), backend="aot_eager")
+
+    torch.compiler.reset()
+    link, counts, weights = {"k": 40, "iterations": 2}, [], []
+    for name, model in zip("ab", models(), strict=True):
+        plan = {"steps": 3, "validate_ebn0": 14, "validate_frames": 4, "out": tmp_path / name}
+        twrc.train(**link, **plan, demapper=model)
+        weights.append(twrc.load_model(tmp_path / name).state_dict())
+        sweep = {"ebn0": 14, "max_frames": 256, "threads": 2, "out": tmp_path / name / "sweep"}
+        counts.append(twrc.ber_sweep(**link, **sweep, demapper=model).points)
+    assert_close(*weights)
+    assert counts[0] == counts[1]
+
+
+def test_an_export_is_never_differentiated_wrongly():
+    exported = torch.export.export(receiver(), (Y, torch.tensor(N0))).module()
+    y = Y.clone().requires_grad_()
+    with pytest.raises(RuntimeError, match="differentiate the module"):
+        exported(y, torch.tensor(N0)).llr.sum().backward()
+    with pytest.raises(RuntimeError, match="differentiate the module"):
+        func.jvp(lambda y: exported(y, torch.tensor(N0)).llr, (Y,), (Y,))

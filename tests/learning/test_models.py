@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from twrc_torch import IterationWeights, NeuralLikelihood, RelayReceiver, ber_sweep, load_model
 from twrc_torch import functional as F
-from twrc_torch.learning.model_file import read_model, save_model, shipped_models
+from twrc_torch.learning.model_file import read_model, shipped_models, write_model
 from twrc_torch.options.config_file import read_options
 
 LINK = ("csi", "frequency_offset", "offset_spread", "burst_probability", "iterations", "max_log")
@@ -79,7 +79,7 @@ def test_wrong_models_are_refused(twrc, words, message):
     Path("cut").write_bytes(shipped_models()["offset-m4"].read_bytes()[:-9])
     torch.save({}, "pickled")
     safetensors.torch.save_file({}, "newer", {"twrc": json.dumps({"format_version": 2})})
-    save_model(torch.nn.Linear(1, 1), Path("own"), {})
+    write_model(torch.nn.Linear(1, 1), Path("own"), {})
     status, _, error = twrc("ber", words)
     assert status == 2 and message in error
 

@@ -5,7 +5,6 @@ from pathlib import Path
 import pytest
 import torch
 from support import ROOT, as_flags, loopback
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.testing import assert_close
 
 from twrc_torch import load_model, train
@@ -13,7 +12,6 @@ from twrc_torch import load_model, train
 TINY = {
     "k": 40,
     "iterations": 2,
-    "hidden": 8,
     "batch": 4,
     "decay_steps": 20,
     "validate_ebn0": 14,
@@ -23,7 +21,7 @@ TINY = {
 
 
 @pytest.mark.parametrize(
-    "options", [{"pooling": True}, {"loss": "end-to-end"}, {"learn": "weights"}]
+    "options", [{"pooling": True, "hidden": 8}, {"loss": "end-to-end"}, {"learn": "weights"}]
 )
 def test_twenty_steps_equal_ten_a_resume_and_ten_more(tmp_path, options):
     state = torch.get_rng_state()
@@ -36,7 +34,6 @@ def test_twenty_steps_equal_ten_a_resume_and_ten_more(tmp_path, options):
     assert torch.equal(state, torch.get_rng_state())
 
 
-@pytest.mark.drawn
 def test_a_finished_run_is_returned_and_a_changed_one_refused(tmp_path):
     first = train(**TINY, steps=3, out=tmp_path)
     assert_close(train(**TINY, steps=3, out=tmp_path).state_dict(), first.state_dict())
@@ -45,19 +42,6 @@ def test_a_finished_run_is_returned_and_a_changed_one_refused(tmp_path):
     (tmp_path / "checkpoint.ckpt").write_bytes(b"PK")
     with pytest.raises(ValueError, match="damaged"):
         train(**TINY, out=tmp_path)
-
-    tags = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Tags()
-    scalars = {f"train/{x}" for x in ("loss", "learning_rate", "gradient_norm")}
-    scalars |= {
-        f"{x}/14dB/{who}"
-        for x in ("ber", "fer", "information_rate")
-        for who in ("learned", "analytic")
-    }
-    assert (
-        scalars <= set(tags["scalars"])
-        and len(tags["images"]) == 3
-        and len(tags["histograms"]) == 2
-    )
 
 
 def test_two_process_ddp_equals_one_process_with_both_batches(tmp_path):

@@ -6,7 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from twrc_torch._allowed import bits_per_symbol
-from twrc_torch._checks import as_noise_density, check_energy, check_indices, check_noise_density
+from twrc_torch._checks import (
+    as_noise_density,
+    check_energy,
+    check_indices,
+    check_noise_density,
+    from_numpy,
+)
 from twrc_torch._randomness import KERNEL_GRAIN, Draws
 from twrc_torch.channels.fading import Fading
 from twrc_torch.channels.impairments import Impairments
@@ -64,7 +70,7 @@ class TwoSourceChannel(nn.Module):
         `n0` is a number or broadcasts to [..., symbols]; `generator` may also be a seed. If
         `second` is None that terminal is silent, and the gains are [..., symbols, 1].
         """
-        alone = second is None
+        alone, n0 = second is None, from_numpy(n0)
         second = first if second is None else second
         check_indices("the first terminal's tones", first, self.order)
         check_indices("the second terminal's tones", second, self.order)

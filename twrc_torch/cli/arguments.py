@@ -63,9 +63,10 @@ def _parser_for(command: Command) -> Parser:
         section = parser.add_argument_group(group.__doc__)
         for field in dataclasses.fields(group):
             switch = field.metadata["parser"] is flag
+            storing = "append" if field.metadata["repeats"] else "store"
             section.add_argument(
                 "--" + field.name.replace("_", "-"),
-                action=argparse.BooleanOptionalAction if switch else "store",
+                action=argparse.BooleanOptionalAction if switch else storing,
                 default=argparse.SUPPRESS,
                 help=(field.metadata["help"] + _default_note(field.default)).replace("%", "%%"),
                 **({} if switch else {"metavar": field.metadata["metavar"]}),

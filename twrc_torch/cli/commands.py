@@ -8,6 +8,7 @@ from twrc_torch.cli.arguments import Command
 from twrc_torch.cli.plot import Overlay, plot
 from twrc_torch.options.execution import Execution, Run
 from twrc_torch.options.experiments import RATE_OPTIONS, Charting, Depth, ExchangeStopping, Stopping
+from twrc_torch.options.grid import Varying
 from twrc_torch.options.scenario import (
     Decoding,
     Detection,
@@ -17,7 +18,7 @@ from twrc_torch.options.scenario import (
     Topology,
 )
 from twrc_torch.signals.options import DECODE_OPTIONS, GENERATE_OPTIONS
-from twrc_torch.training.recipe import Parallelism, Recipe, Schedule
+from twrc_torch.training.recipe import Fitting, Parallelism, Recipe, Schedule
 
 _LINK = (Framing, Propagation, Detection, Decoding, OwnParts)
 
@@ -43,7 +44,7 @@ _ALL = [
         "ber",
         "Simulate the error rate against Eb/N0",
         "twrc ber --order 4 --csi amplitude --decoder joint --ebn0 9:10.5:0.25",
-        (Topology, *_LINK, Stopping, Run, Execution),
+        (Topology, *_LINK, Stopping, Varying, Run, Execution),
         _saved_and_shown("ber_sweep"),
     ),
     Command(
@@ -64,7 +65,7 @@ _ALL = [
         "exchange",
         "Simulate the whole two-way link beside three- and four-slot schemes",
         "twrc exchange --csi amplitude --decoder joint --ebn0 5:11:0.5",
-        (*_LINK, ExchangeStopping, Run, Execution),
+        (*_LINK, ExchangeStopping, Varying, Run, Execution),
         _saved_and_shown("exchange_sweep"),
     ),
     Command(
@@ -85,10 +86,14 @@ _ALL = [
     Command(
         "train",
         "Train a likelihood, per-iteration weights, or a receiver of your own",
-        "twrc train train/offset-m4.yaml",
-        (Recipe, Schedule, Parallelism, Topology, *_LINK, Run, Execution),
+        "twrc train offset-m4",
+        (Recipe, Fitting, Schedule, Parallelism, Topology, *_LINK, Run, Execution),
         lambda options, recipe: twrc_torch.train(recipe, verbose=True, **options),
-        {"metavar": "RECIPE", "nargs": "?", "help": "options in YAML; flags override them"},
+        {
+            "metavar": "RECIPE",
+            "nargs": "?",
+            "help": "a shipped model's name, or options in YAML; flags override them",
+        },
     ),
     Command(
         "decode",

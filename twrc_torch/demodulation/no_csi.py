@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from twrc_torch._checks import from_numpy
 from twrc_torch.channels.fading import Fading
 from twrc_torch.demodulation.observation import as_received, root_of
 from twrc_torch.demodulation.rings import log_ring, log_two_rings
@@ -35,6 +36,7 @@ class NoCSILikelihood(ToneLikelihood):
         return type(self) is NoCSILikelihood and self.scattered == 1
 
     def xor_classes(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
+        n0 = from_numpy(n0)
         if self.has_one_kernel and not isinstance(n0, Tensor):
             checked = as_received(y, self.energy.dtype)
             if path := backends.inference_kernels(self.backend, checked.real, self.energy):

@@ -20,7 +20,7 @@ from twrc_torch.evaluation.precision import input_precision, loop_precision, to_
 from twrc_torch.evaluation.torch_state import seed_globally
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.receivers.base import Receiver
-from twrc_torch.receivers.evidence import Evidence, map_frames
+from twrc_torch.receivers.evidence import Evidence, in_precision, map_frames
 from twrc_torch.receivers.loop import Decoded, IterativeLoop
 
 
@@ -29,6 +29,10 @@ class Frames(NamedTuple):
     tones: Tensor  # [frames, terminals, symbols]
     y: Tensor
     gains: Any  # as the channel gave them: a tensor, or None
+    n0: Tensor | None = None  # [frames, 1], for stored frames, which each have their own
+
+
+Replay = Callable[[Any, Draws], Frames]  # gives stored frames for a noise density
 
 
 def xor_of(sent: Tensor) -> Tensor:
@@ -36,11 +40,28 @@ def xor_of(sent: Tensor) -> Tensor:
     return sent.select(1, 0) if sent.shape[1] == 1 else sent.select(1, 0) ^ sent.select(1, 1)
 
 
+def noise_density(transmitter: Any, ebn0_db: float) -> float:
+    if hasattr(transmitter, "noise_density"):
+        return transmitter.noise_density(ebn0_db)
+    return Transmitter.noise_density(transmitter, ebn0_db)
+
+
+def checked_llrs(receiver: Any, output: Any, truth: Tensor) -> Tensor:
+    """From the output of a receiver that was called as a whole."""
+    return checked_logs(
+        f"the LLRs of the receiver {name_of(receiver)}",
+        output.llr if isinstance(output, Decoded) else output,
+        shape=tuple(truth.shape),
+        device=truth.device,
+    )
+
+
 class Link(nn.Module):
     """A frame depends only on the seed, the Eb/N0 and its number.
 
     Any part may be a user's own, and what such a part returns is checked here. `csi` limits what
-    the receiver sees of the gains; with None it gets them as the channel gave them.
+    the receiver sees of the gains; with None it gets them as the channel gave them. A `replay`
+    takes the place of the transmitter and the channel.
     """
 
     def __init__(
@@ -55,21 +76,27 @@ class Link(nn.Module):
         device: torch.device,
         backend: str,
         path: str,
+        replay: Replay | None = None,
     ) -> None:
         super().__init__()
         self.transmitter, self.channel, self.receiver = transmitter, channel, receiver
         self.terminals, self.csi, self.seed = terminals, csi, seed
-        self.device, self.backend, self.path = device, backend, path
+        self.device, self.backend, self.path, self.replay = device, backend, path, replay
         self.given_modes = {part: part.training for part in self.modules()}
         self.own_channel = not runs_as(channel, TwoSourceChannel)
         self.stock_likelihood = self.loop is not None and is_stock(receiver.likelihood)
-        self.precision = input_precision(receiver, self.own_channel)
-        self.loop_precision = loop_precision(receiver) if path == "torch" else torch.float32
+        self.settle_precision()
         self.batching = Batching(*batch_sizes(transmitter, receiver, path, device))
         self.threadsafe, self.draws_globally = True, False
-        self.stock_signal = not self.own_channel and type(channel.impairments) is Impairments
+        simulated = replay is None and not self.own_channel
+        self.stock_signal = simulated and type(channel.impairments) is Impairments
         if self.own_channel:
             self.use_fixed_blocks()
+
+    def settle_precision(self) -> None:
+        wide = self.path == "torch"
+        self.precision = input_precision(self.receiver, self.own_channel)
+        self.loop_precision = loop_precision(self.receiver) if wide else torch.float32
 
     def use_fixed_blocks(self) -> None:
         """For parts that draw from a torch.Generator, whose numbers depend on the batch."""
@@ -87,9 +114,7 @@ class Link(nn.Module):
         return 1 if self.loop is None else self.loop.iterations
 
     def noise_density(self, ebn0_db: float) -> float:
-        if hasattr(self.transmitter, "noise_density"):
-            return self.transmitter.noise_density(ebn0_db)
-        return Transmitter.noise_density(self.transmitter, ebn0_db)
+        return noise_density(self.transmitter, ebn0_db)
 
     def draws(self, ebn0_db: float, frames: range) -> Draws:
         return Draws(f"{self.seed} at {ebn0_db:.6f} dB", frames, self.device, self.backend)
@@ -98,6 +123,8 @@ class Link(nn.Module):
     def send(self, n0: float | Tensor, draws: Draws) -> Frames:
         if self.draws_globally:
             seed_globally(draws.torch_seed("global"), self.device)
+        if self.replay is not None:
+            return self.replay(n0, draws)
         bits = draws.bits("messages", self.terminals * self.transmitter.k)
         bits = bits.unflatten(1, (self.terminals, -1))
         tones = self._transmit(bits)
@@ -148,8 +175,10 @@ class Link(nn.Module):
     def observation(self, sent: Frames, n0: float | Tensor) -> tuple[Tensor, float | Tensor, Any]:
         """The receiver's arguments. A learned part must not get more than `csi` allows."""
         gains = None if self.csi == "none" else sent.gains
-        if self.csi in ("amplitude", "amplitude-approx") and not self._ignores_phases():
-            gains = sent.gains.abs()
+        amplitudes = self.csi in ("amplitude", "amplitude-approx")
+        if amplitudes and gains is not None and not self._ignores_phases():
+            gains = gains.abs()
+        n0 = n0 if sent.n0 is None else sent.n0
         return to_precision(sent.y, self.precision), n0, to_precision(gains, self.precision)
 
     @property
@@ -158,7 +187,7 @@ class Link(nn.Module):
         return self.stock_signal and self.stock_likelihood and self._ignores_phases()
 
     def _ignores_phases(self) -> bool:
-        analytic = isinstance(self.receiver.likelihood, ToneLikelihood)
+        analytic = self.loop is not None and isinstance(self.receiver.likelihood, ToneLikelihood)
         return analytic and runs_as(self.receiver.loop.somap, SOMAP)
 
     def table(self, sent: Frames, n0: float | Tensor) -> Tensor:
@@ -170,9 +199,7 @@ class Link(nn.Module):
         with values_trusted(self._is_analytic):
             evidence, frames = self.receiver.evidence(*self.observation(sent, n0))
         self._check_frames(frames, sent)
-        if isinstance(evidence, Tensor):
-            return evidence.to(self.loop_precision)
-        return evidence._replace(table=evidence.table.to(self.loop_precision))
+        return in_precision(evidence, self.loop_precision)
 
     def _check_frames(self, frames: torch.Size, sent: Frames) -> None:
         if frames != (len(sent.bits),):
@@ -186,12 +213,7 @@ class Link(nn.Module):
         if self.loop is not None:
             return self.loop(self.evidence(sent, n0), may_stop=may_stop).llr
         output = self.receiver(*self.observation(sent, n0))
-        return checked_logs(
-            f"the LLRs of the receiver {name_of(self.receiver)}",
-            output.llr if isinstance(output, Decoded) else output,
-            shape=(len(sent.bits), self.transmitter.k),
-            device=self.device,
-        )
+        return checked_llrs(self.receiver, output, xor_of(sent.bits))
 
     def over(
         self, measure: Callable[[Frames, float], Any], n0: float, drawn_at: float, frames: range

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from twrc_torch._allowed import check_choice
 from twrc_torch.evaluation.statistics import Counts, Estimate, crossing
 from twrc_torch.reporting import run_folder
-from twrc_torch.reporting.display import html_table
+from twrc_torch.reporting.display import html_counts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,7 +38,7 @@ class Results:
         return f"<Results of {self.title}: {len(self.points)} points{span}>"
 
     def _repr_html_(self) -> str:
-        return html_table(self.title, curve_rows(self))
+        return html_counts(self.title, curve_rows(self))
 
     def plot(self, metric: str = "ber", *, ax: "Axes | None" = None) -> "Figure":
         """The BER or FER with its intervals, for the schemes or for a few of the iterations.

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -16,15 +15,17 @@ from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.batch_sizes import smallest_round
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.monte_carlo import Trial
-from twrc_torch.evaluation.results import Results, shown_curves
+from twrc_torch.evaluation.results import Results
 from twrc_torch.evaluation.statistics import format_decibels
 from twrc_torch.evaluation.torch_state import stock_defaults
-from twrc_torch.experiments.sweep import Callback, Sweep
+from twrc_torch.experiments.grid import run_grid
+from twrc_torch.experiments.sweep import Callback, Sweep, error_figures
 from twrc_torch.options.experiments import ExchangeStopping
 from twrc_torch.options.parts import build_receiver
 from twrc_torch.options.request import Request, read_request
 from twrc_torch.options.scenario import Scenario
 from twrc_torch.reporting.display import Display, format_rate
+from twrc_torch.reporting.live_board import Figures
 
 
 class Scheme(NamedTuple):
@@ -99,9 +100,24 @@ def _bit_errors(link: Link, hops: list[_Hop], ebn0_db: float, frames: range) -> 
 
 
 def exchange_sweep(
-    *, save: bool = False, verbose: bool = False, callback: Callback | None = None, **options: Any
-) -> Results:
+    *,
+    save: bool = False,
+    verbose: bool = False,
+    callback: Callback | None = None,
+    vary: Any = None,
+    **options: Any,
+) -> Any:
     """The sweep of `twrc exchange`, called like `ber_sweep`. Its curves are the three schemes."""
+    if vary is not None:
+        return run_grid(
+            exchange_sweep,
+            ExchangeStopping,
+            vary,
+            options,
+            save=save,
+            verbose=verbose,
+            callback=callback,
+        )
     request, stopping = read_request(options, ExchangeStopping)
     _check_parts(request)
     display = Display(verbose and cluster.is_leader())
@@ -121,7 +137,7 @@ def exchange_sweep(
         )
         rows = functools.partial(_rows, link.transmitter.k / link.transmitter.symbols)
         display.say(f"{_ACCOUNTING}\nThe live table follows the two-slot scheme, end to end.\n")
-        sweep = Sweep("exchange", request, link, list(SCHEMES), trial, stopping, _report, rows)
+        sweep = Sweep("exchange", request, link, list(SCHEMES), trial, stopping, _figures, rows)
         results = sweep.run(save, display, callback)
 
     display.say(
@@ -178,20 +194,14 @@ def _rows(bits_per_symbol: float, results: Results) -> list[dict[str, Any]]:
     return rows
 
 
-def _report(results: Results, folder: Path) -> None:
-    from twrc_torch.reporting import boards, plots
+def _figures(results: Results) -> Figures:
+    from twrc_torch.reporting import plots
 
     axes = plots.new_axes(
         f"{plots.EBN0_LABEL}, each transmission", "correct messages per slot", results.title
     )
-    with boards.fresh_board(folder) as writer:
-        for name, colour, marker in zip(SCHEMES, plots.COLOURS, plots.MARKERS, strict=False):
-            curve = [(x, _throughput(name, counts.fer.value)) for x, counts in results.curve(name)]
-            axes.plot(*zip(*curve, strict=True), color=colour, marker=marker, ms=4, label=name)
-            for ebn0, throughput in curve:
-                writer.add_scalar(f"throughput/{name}", throughput, boards.step_of(ebn0))
-        axes.legend()
-        boards.log_error_rates(writer, shown_curves(results))
-        errors = plots.sweep_figure(shown_curves(results), results.title)
-        figures = {"ber": errors, "throughput": plots.figure_of(axes)}
-        boards.save_figures(folder, figures, writer)
+    for name, colour, marker in zip(SCHEMES, plots.COLOURS, plots.MARKERS, strict=False):
+        curve = [(x, _throughput(name, counts.fer.value)) for x, counts in results.curve(name)]
+        axes.plot(*zip(*curve, strict=True), color=colour, marker=marker, ms=4, label=name)
+    axes.legend()
+    return error_figures(results) | {"throughput": plots.figure_of(axes)}

@@ -17,7 +17,8 @@ from twrc_torch.options.experiments import Charting
 from twrc_torch.options.request import Request, read_request
 from twrc_torch.receivers.base import Receiver
 from twrc_torch.reporting import run_folder
-from twrc_torch.reporting.display import Display
+from twrc_torch.reporting.display import Display, aligned
+from twrc_torch.reporting.live_board import Figures, LiveBoard
 
 _MAX_METRICS = 2**28
 _PROBED_AT = 10.0  # dB
@@ -38,22 +39,36 @@ def exit_chart(*, save: bool = False, verbose: bool = False, **options: Any) -> 
         folder, target = stack.enter_context(claimed_by_leader(claim, request.run.out, save, {}))
         display.say(f"{title}\npath: {request.runtime.describe()}")
         workers = stack.enter_context(Workers(link, request.runtime.threads))
-        transfer = Transfer(link, charting.frames, workers)
-        decoder = transfer.decoder()
-        threshold = transfer.threshold(decoder)
-        around = (20.0,) if threshold is None else (round(threshold, 2), round(threshold + 0.5, 2))
-        demapper = {ebn0: transfer.demapper(ebn0) for ebn0 in charting.ebn0 or around}
-        chart = ExitChart(threshold, decoder, demapper, transfer.trajectory(max(demapper)), folder)
+        witness.record(target, [_PROBED_AT])
+        chart = _measured(Transfer(link, charting.frames, workers), charting, title, target)
+        chart.folder = folder
         if target:
-            witness.record(target, [_PROBED_AT])
-            _report(chart, title, target)
+            run_folder.write_csv(target / "results.csv", _rows(chart))
+            run_folder.write_json(target / "threshold.json", {"threshold_db": chart.threshold_db})
     display.say(
         "the tunnel stays shut up to 60 dB"
-        if threshold is None
-        else f"predicted threshold: {threshold:.2f} dB"
+        if chart.threshold_db is None
+        else f"predicted threshold: {chart.threshold_db:.2f} dB"
     )
     if folder:
         display.say(f"results.csv, exit.png and TensorBoard logs are in {folder}")
+    return chart
+
+
+def _measured(transfer: Transfer, charting: Charting, title: str, folder: Path | None) -> ExitChart:
+    nothing = np.empty(0), np.empty(0)
+    chart = ExitChart(None, nothing, {}, nothing)
+    board = LiveBoard(folder, title, lambda: _table(chart), lambda: _figures(chart, title))
+    board.refresh("running: the decoder's curve", 0)
+    chart.decoder = transfer.decoder()
+    board.refresh("running: the threshold", 1)
+    chart.threshold_db = threshold = transfer.threshold(chart.decoder)
+    around = (20.0,) if threshold is None else (round(threshold, 2), round(threshold + 0.5, 2))
+    for ebn0 in charting.ebn0 or around:
+        board.refresh(f"running: the demapper's curve at {ebn0:g} dB", 2 + len(chart.demapper))
+        chart.demapper[ebn0] = transfer.demapper(ebn0)
+    chart.trajectory = transfer.trajectory(max(chart.demapper))
+    board.finish("finished", 2 + len(chart.demapper))
     return chart
 
 
@@ -78,19 +93,26 @@ def _check_size(link: Link, frames: int) -> None:
         raise ValueError(f"frames must be at most {most} for this frame size, got {frames}")
 
 
-def _report(chart: ExitChart, title: str, folder: Path) -> None:
-    from twrc_torch.reporting import boards, plots
-
-    top = max(chart.demapper)
+def _rows(chart: ExitChart) -> list[dict[str, Any]]:
+    top = max(chart.demapper, default="")
     curves = [("decoder", "", chart.decoder), ("trajectory", top, chart.trajectory)]
     curves += [("demapper", ebn0, curve) for ebn0, curve in chart.demapper.items()]
-    rows = [
+    return [
         {"curve": name, "ebn0_db": ebn0, "information_in": x, "information_out": y}
         for name, ebn0, curve in curves
         for x, y in np.transpose(curve).tolist()
     ]
-    run_folder.write_csv(folder / "results.csv", rows)
-    run_folder.write_json(folder / "threshold.json", {"threshold_db": chart.threshold_db})
+
+
+def _table(chart: ExitChart) -> str:
+    lines = [
+        [f"{x:.4g}" if isinstance(x, float) else x for x in row.values()] for row in _rows(chart)
+    ]
+    return aligned([["curve", "Eb/N0", "information in", "out"], *lines])
+
+
+def _figures(chart: ExitChart, title: str) -> Figures:
+    from twrc_torch.reporting import plots
 
     axes = plots.new_axes(
         "information from decoder to demapper", "information from demapper to decoder", title
@@ -99,17 +121,13 @@ def _report(chart: ExitChart, title: str, folder: Path) -> None:
     for index, (ebn0, curve) in enumerate(chart.demapper.items()):
         axes.plot(*curve, color=plots.COLOURS[index % 2 * 2], label=f"demapper, {ebn0:g} dB")
     demapped, decoded = chart.trajectory
-    stairs = np.r_[0, decoded], np.r_[demapped, demapped[-1]]
-    axes.step(
-        *stairs, ".-", where="post", color=plots.COLOURS[1], lw=1, label=f"receiver, {top:g} dB"
-    )
-    levels = np.concatenate([out for _, out in chart.demapper.values()])
-    axes.set(xlim=(0, 1.01), ylim=(max(levels.min() - 0.15, 0), min(levels.max() + 0.05, 1)))
+    if len(demapped):
+        stairs = np.r_[0, decoded], np.r_[demapped, demapped[-1]]
+        label = f"receiver, {max(chart.demapper):g} dB"
+        axes.step(*stairs, ".-", where="post", color=plots.COLOURS[1], lw=1, label=label)
+        levels = np.concatenate([out for _, out in chart.demapper.values()])
+        axes.set(xlim=(0, 1.01), ylim=(max(levels.min() - 0.15, 0), min(levels.max() + 0.05, 1)))
     axes.legend(
         title=None if chart.threshold_db is None else f"threshold {chart.threshold_db:.2f} dB"
     )
-    with boards.fresh_board(folder) as writer:
-        boards.save_figures(folder, {"exit": plots.figure_of(axes)}, writer)
-        for iteration, step in enumerate(np.transpose(chart.trajectory), start=1):
-            for name, value in zip(("demapper", "decoder"), step, strict=True):
-                writer.add_scalar(f"trajectory/{name}", value, iteration)
+    return {"exit": plots.figure_of(axes)}

@@ -37,6 +37,7 @@ from twrc_torch.receivers.relay import RelayReceiver
 from twrc_torch.receivers.terminal import TerminalReceiver
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display
+from twrc_torch.reporting.live_board import Figures, LiveBoard
 
 _GROUPS = 20
 
@@ -105,22 +106,36 @@ def _run(
     claim = claim._replace(title=title, objection=witness.objection)
     details = {"sweep": vars(sampling)}
     with claimed_by_leader(claim, request.run.out, save, details) as (folder, target):
-        header = "".join(f"{kind:>18}" for kind in RATES[: 1 + link.terminals])
-        display.say(f"{title}\npath: {request.runtime.describe()}\n{'Es/N0':>6}{header}")
+        kinds = "".join(f"{kind:>18}" for kind in RATES[: 1 + link.terminals])
+        header = f"{'Es/N0':>6}{kinds}"
+        display.say(f"{title}\npath: {request.runtime.describe()}\n{header}")
         points = cluster.from_leader(lambda: _stored(target))
-        with Workers(link, request.runtime.threads) as workers:
-            for indices in pieces(range(len(sampling.esn0)), workers.count):
-                now = [sampling.esn0[i] for i in indices]
-                new = [x for x in now if x not in points]
-                points |= zip(new, workers.map(measure, new), strict=True)
-                witness.record(target, points)
-                if new and target:
-                    run_folder.write_json(target / "rates.json", {"points": points}, indent=None)
-                _show(display, rates_at(now))
-        rates = rates_at(sorted(points), folder)
-        if target:
-            _report(rates, target)
-    return rates
+        board = LiveBoard(
+            target,
+            title,
+            lambda: f"{header}\n{_table(rates_at(sorted(points))) if points else ''}",
+            lambda: _figures(rates_at(sorted(points))) if points else {},
+        )
+        board.refresh("starting", len(points))
+        ending = "interrupted"
+        try:
+            with Workers(link, request.runtime.threads) as workers:
+                for indices in pieces(range(len(sampling.esn0)), workers.count):
+                    now = [sampling.esn0[i] for i in indices]
+                    new = [x for x in now if x not in points]
+                    points |= zip(new, workers.map(measure, new), strict=True)
+                    witness.record(target, points)
+                    if new and target:
+                        run_folder.write_json(target / "rates.json", {"points": points}, None)
+                    display.say(_table(rates_at(now)))
+                    progress = f"running: {indices.stop} of {len(sampling.esn0)} points"
+                    board.refresh(progress, len(points))
+            ending = "finished"
+        finally:
+            if target and points:
+                run_folder.write_csv(target / "results.csv", rates_at(sorted(points)).rows())
+            board.finish(ending, len(points))
+    return rates_at(sorted(points), folder)
 
 
 def _noise_density(esn0_db: float) -> float:
@@ -146,10 +161,12 @@ def _stored(folder: Path | None) -> dict[float, Any]:
     return {} if folder is None else run_folder.read_points(folder / "rates.json")
 
 
-def _show(display: Display, rates: Rates) -> None:
-    for i, esn0 in enumerate(rates.esn0_db):
-        cells = [f"{rates.rate(k)[i]:9.4f} ± {rates.standard_error(k)[i]:.4f}" for k in rates.kinds]
-        display.say(f"{esn0:6.2f}{''.join(cells)}")
+def _table(rates: Rates) -> str:
+    columns = [zip(rates.rate(k), rates.standard_error(k), strict=True) for k in rates.kinds]
+    return "\n".join(
+        f"{esn0:6.2f}" + "".join(f"{rate:9.4f} ± {error:.4f}" for rate, error in cells)
+        for esn0, *cells in zip(rates.esn0_db, *columns, strict=True)
+    )
 
 
 def _summarise(display: Display, rates: Rates, code_rate: float) -> None:
@@ -170,24 +187,17 @@ def _summarise(display: Display, rates: Rates, code_rate: float) -> None:
         display.say(f"results.csv, plots and TensorBoard logs are in {rates.folder}")
 
 
-def _report(rates: Rates, folder: Path) -> None:
-    from twrc_torch.reporting import boards, plots
+def _figures(rates: Rates) -> Figures:
+    from twrc_torch.reporting import plots
 
-    run_folder.write_csv(folder / "results.csv", rates.rows())
     by_snr = plots.new_axes("$E_s/N_0$ (dB)", "information rate per coded bit", rates.title)
     by_rate = plots.new_axes("code rate", f"least {plots.EBN0_LABEL}", rates.title)
-    with boards.fresh_board(folder) as writer:
-        for kind, colour in zip(rates.kinds, plots.COLOURS, strict=False):
-            rate = rates.rate(kind)
-            by_snr.errorbar(
-                rates.esn0_db, rate, 2 * rates.standard_error(kind), color=colour, label=kind
-            )
-            by_rate.plot(rate, rates.minimum_ebn0(kind), ".-", ms=3, color=colour, label=kind)
-            for esn0, value in zip(rates.esn0_db, rate, strict=True):
-                writer.add_scalar(f"information_rate/{kind}", value, boards.step_of(esn0))
-        by_snr.set_ylim(0, 1)
-        by_rate.set_xlim(0, 1)
-        by_snr.legend()
-        by_rate.legend()
-        figures = {"rate": plots.figure_of(by_snr), "minimum_ebn0": plots.figure_of(by_rate)}
-        boards.save_figures(folder, figures, writer)
+    for kind, colour in zip(rates.kinds, plots.COLOURS, strict=False):
+        rate, margin = rates.rate(kind), 2 * rates.standard_error(kind)
+        by_snr.errorbar(rates.esn0_db, rate, margin, color=colour, label=kind)
+        by_rate.plot(rate, rates.minimum_ebn0(kind), ".-", ms=3, color=colour, label=kind)
+    by_snr.set_ylim(0, 1)
+    by_rate.set_xlim(0, 1)
+    by_snr.legend()
+    by_rate.legend()
+    return {"rate": plots.figure_of(by_snr), "minimum_ebn0": plots.figure_of(by_rate)}

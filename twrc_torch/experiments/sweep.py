@@ -1,4 +1,4 @@
-"""Runs a trial over Eb/N0, and keeps its folder and the terminal up to date."""
+"""Runs a trial over Eb/N0, and keeps its folder, its log and the terminal up to date."""
 
 import contextlib
 import math
@@ -12,33 +12,24 @@ from twrc_torch._parts import check_call
 from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.monte_carlo import Limits, Points, Trial, recount, simulate
-from twrc_torch.evaluation.results import Results, config_of, save_counts, shown_curves
+from twrc_torch.evaluation.results import Results, config_of, curve_rows, save_counts, shown_curves
 from twrc_torch.evaluation.stored_run import Witness, claimed_by_leader
 from twrc_torch.evaluation.workers import Workers
 from twrc_torch.options.experiments import Stopping
 from twrc_torch.options.request import Request
 from twrc_torch.reporting import run_folder
-from twrc_torch.reporting.display import Display
+from twrc_torch.reporting.display import Display, text_table
+from twrc_torch.reporting.live_board import Figures, LiveBoard
 
 _SECONDS_BETWEEN_SAVES = 1.0
 Callback = Callable[[Results], object]
 
 
-def write_scalars(results: Results, folder: Path) -> None:
-    from twrc_torch.reporting import boards
-
-    with boards.fresh_board(folder) as writer:
-        boards.log_error_rates(writer, shown_curves(results))
-
-
-def write_report(results: Results, folder: Path) -> None:
+def error_figures(results: Results) -> Figures:
     # Imported here so that `import twrc_torch` loads no plotting library.
-    from twrc_torch.reporting import boards, plots
+    from twrc_torch.reporting import plots
 
-    with boards.fresh_board(folder) as writer:
-        boards.log_error_rates(writer, shown_curves(results))
-        figure = plots.sweep_figure(shown_curves(results), results.title)
-        boards.save_figures(folder, {"ber": figure}, writer)
+    return {"ber": plots.sweep_figure(shown_curves(results), results.title)}
 
 
 @dataclass(frozen=True)
@@ -49,7 +40,7 @@ class Sweep:
     curves: list[Any]
     trial: Trial
     stopping: Stopping
-    report: Callable[[Results, Path], None] = write_report
+    figures: Callable[[Results], Figures] = error_figures
     rows: Callable[[Results], list[dict[str, Any]]] = Results.rows
 
     def run(self, save: bool, display: Display, callback: Callback | None = None) -> Results:
@@ -70,19 +61,32 @@ class Sweep:
             display.say(f"{title}\npath: {path}")
             if points:
                 display.say(f"resuming {folder}")
-            stack.callback(self._save, results, target, final=True)
-            stack.enter_context(display)
+            board = LiveBoard(
+                target,
+                title,
+                lambda: _table(results),
+                lambda: self.figures(results) if points else {},
+            )
+            board.refresh("starting", _frames_in(points))
+            ending = "interrupted"
+            stack.callback(lambda: board.finish(ending, _frames_in(points)))
+            stack.callback(self._save, results, target)
+            stack.enter_context(display).begin_counts()
             workers, saved = Workers(self.link, request.runtime.threads), time.monotonic()
             rounds = simulate(self.trial, stopping.ebn0, limits, workers, points)
             for ebn0, ended in stack.enter_context(contextlib.closing(rounds)):
                 witness.record(target, points)
                 if ended or time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
-                    self._save(results, target, final=False)
+                    self._save(results, target)
                     saved = time.monotonic()
-                progress = limits.progress(self.trial.slowest(points[ebn0]))
-                display.show(points[ebn0][-1].row(ebn0), progress, ended)
+                share = limits.progress(self.trial.slowest(points[ebn0]))
+                display.show_counts(points[ebn0][-1].row(ebn0), share, ended)
+                place = f"point {stopping.ebn0.index(ebn0) + 1} of {len(stopping.ebn0)}"
+                board.refresh(f"running: {place}, {ebn0:g} dB, {share:.0%}", _frames_in(points))
                 if callback is not None and any(cluster.gather(bool(callback(results)))):
+                    ending = "stopped by its callback"
                     return results
+            ending = "finished"
         if skipped := [f"{x:g}" for x in stopping.ebn0 if x not in points]:
             span = skipped[0] if len(skipped) == 1 else f"{skipped[0]} to {skipped[-1]}"
             display.say(f"skipped {span} dB: the BER fell below {stopping.min_ber:g} (--min-ber)")
@@ -102,12 +106,21 @@ class Sweep:
             for a, b in zip(then, now, strict=True)
         )
 
-    def _save(self, results: Results, folder: Path | None, final: bool) -> None:
+    def _save(self, results: Results, folder: Path | None) -> None:
         if folder is not None and results.points:
             save_counts(results, folder)
             run_folder.write_csv(folder / "results.csv", self.rows(results))
-            if final:
-                self.report(results, folder)
+
+
+def _frames_in(points: Points) -> int:
+    return sum(counts[0].frames for counts in points.values())
+
+
+def _table(results: Results) -> str:
+    """Of each scheme, or of the last iteration."""
+    if not isinstance(results.curves[0], str):
+        return text_table(curve_rows(results))
+    return "\n\n".join(f"{c}\n{text_table(curve_rows(results, c))}" for c in results.curves)
 
 
 def _stored_points(folder: Path | None) -> Points:

@@ -9,10 +9,28 @@ from torch import Tensor
 from twrc_torch._checks import in_forward_mode
 
 
-def operator(name: str, schema: str, allocate: Callable[..., Any], run: Callable[..., None]) -> Any:
-    """`allocate(*arguments)` makes the outputs, also in tracing; `run(out, ...)` fills them."""
+def operator(
+    name: str,
+    schema: str,
+    allocate: Callable[..., Any],
+    run: Callable[..., None],
+    differentiable: bool = False,
+) -> Any:
+    """`allocate(*arguments)` makes the outputs, also in tracing; `run(out, ...)` fills them.
+
+    A `differentiable` one gets its gradient from `give_gradient`.
+    """
+
+    def refuse(*_: Any) -> None:
+        """Only an exported program gets here. Torch would take the derivative to be zero."""
+        raise RuntimeError(
+            f"this export holds the kernel {name}, which lacks that derivative; differentiate the "
+            "module itself, or export it with backend 'torch'"
+        )
 
     def implementation(*arguments: Any) -> Any:
+        if in_forward_mode():
+            refuse()
         out = allocate(*arguments)
         run(out, *arguments)
         return out
@@ -20,6 +38,8 @@ def operator(name: str, schema: str, allocate: Callable[..., Any], run: Callable
     torch.library.define(f"twrc::{name}", schema, tags=(torch.Tag.pt2_compliant_tag,))
     torch.library.impl(f"twrc::{name}", ("cpu", "cuda"), implementation)
     torch.library.register_fake(f"twrc::{name}", allocate)
+    if not differentiable:
+        torch.library.register_autograd(f"twrc::{name}", refuse)
     return getattr(torch.ops.twrc, name).default
 
 

@@ -29,7 +29,9 @@ def _bcjr(
 # Messages are [frames, steps, width]. Outputs past the limit are only known to be past it, so the
 # caller saturates them, which also gives them no gradient.
 _BCJR = "Tensor systematic, Tensor parity, bool max_log, str path"
-bcjr = operator("bcjr", f"({_BCJR}) -> (Tensor, Tensor)", _like_two_inputs, _bcjr)
+bcjr = operator(
+    "bcjr", f"({_BCJR}) -> (Tensor, Tensor)", _like_two_inputs, _bcjr, differentiable=True
+)
 bcjr_backward = operator(
     "bcjr_backward",
     f"({_BCJR}, Tensor of_systematic, Tensor of_parity) -> (Tensor, Tensor)",
@@ -53,7 +55,11 @@ def _somap(
 # Class metrics [..., (width + 1)^mu] and priors [..., mu, width] to messages like the priors.
 _SOMAP = "Tensor classes, Tensor prior, float limit, str path"
 somap = operator(
-    "somap", f"({_SOMAP}) -> Tensor", lambda _, prior, *__: prior.new_empty(prior.shape), _somap
+    "somap",
+    f"({_SOMAP}) -> Tensor",
+    lambda _, prior, *__: prior.new_empty(prior.shape),
+    _somap,
+    differentiable=True,
 )
 somap_backward = operator(
     "somap_backward", f"({_SOMAP}, Tensor wanted) -> (Tensor, Tensor)", _like_two_inputs, _somap
@@ -100,7 +106,11 @@ _STEP = (
     " bool max_log, str path"
 )
 turbo_step = operator(
-    "turbo_step", f"({_STEP}) -> (Tensor, Tensor, Tensor)", _step_outputs, _turbo_step
+    "turbo_step",
+    f"({_STEP}) -> (Tensor, Tensor, Tensor)",
+    _step_outputs,
+    _turbo_step,
+    differentiable=True,
 )
 turbo_step_backward = operator(
     "turbo_step_backward",

@@ -13,21 +13,25 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._files import replacing
+from twrc_torch._files import replacing, shipped_files
 from twrc_torch.learning.neural import NeuralLikelihood
 from twrc_torch.receivers.weights import IterationWeights
 
 FORMAT_VERSION = 1
 SUFFIX = ".safetensors"
 _KINDS: dict[str, Any] = {"neural": NeuralLikelihood, "weights": IterationWeights}
+_COMPILED = "_orig_mod"  # where torch.compile keeps a module
+_PLAIN = {  # stands in for the description of a bare state_dict
+    "format_version": FORMAT_VERSION,
+    "kind": "custom",
+    "class": "module",
+    "trained_for": {"terminals": None},
+}
 _trained: weakref.WeakKeyDictionary[nn.Module, str] = weakref.WeakKeyDictionary()
 
 
 def shipped_models() -> dict[str, Path]:
-    package = Path(__file__).resolve().parent
-    folders = [package / "models", package.parent.parent / "models"]  # a wheel, or a checkout
-    folder = next((folder for folder in folders if folder.is_dir()), folders[0])
-    return {file.stem: file for file in sorted(folder.glob(f"*{SUFFIX}"))}
+    return shipped_files("learning/models", "models", f"*{SUFFIX}")
 
 
 def digest_of(state: Mapping[str, Tensor]) -> str:
@@ -47,8 +51,19 @@ def is_trained(module: nn.Module) -> bool:
     return any(_trained[part] == digest_of(part.state_dict()) for part in marked)
 
 
-def save_model(module: nn.Module, path: Path, trained_for: dict[str, Any], place: str = "") -> None:
+def uncompiled(module: Any) -> Any:
+    return getattr(module, _COMPILED, module)
+
+
+def _plain_name(key: str) -> str:
+    return key.replace(f"{_COMPILED}.", "")
+
+
+def write_model(
+    module: nn.Module, path: Path, trained_for: dict[str, Any], place: str = ""
+) -> None:
     """`place` is the module's name within a receiver."""
+    module = uncompiled(module)
     kind = next((name for name, known in _KINDS.items() if type(module) is known), "custom")
     description = {
         "format_version": FORMAT_VERSION,
@@ -59,14 +74,15 @@ def save_model(module: nn.Module, path: Path, trained_for: dict[str, Any], place
         "place": place,
     }
     tensors = {
-        name: x.detach().cpu().contiguous().clone() for name, x in module.state_dict().items()
+        _plain_name(name): x.detach().cpu().contiguous().clone()
+        for name, x in module.state_dict().items()
     }
     with replacing(path) as temporary:
         temporary.write_bytes(safetensors.torch.save(tensors, {"twrc": json.dumps(description)}))
 
 
 def load_model(name_or_file: str | Path, module: nn.Module | None = None) -> nn.Module:
-    """A shipped model by name, or a file that training wrote.
+    """A shipped model by name, a file of `train` or `save_model`, or a safetensors `state_dict`.
 
     A file never names code to run: for a class of your own, pass an instance as `module`. That
     may also be a receiver that holds the instance where the trained one did.
@@ -77,7 +93,8 @@ def load_model(name_or_file: str | Path, module: nn.Module | None = None) -> nn.
 def read_description(name_or_file: str | Path) -> dict[str, Any]:
     path = _find(name_or_file)
     with _explained(path), safetensors.safe_open(path, "pt") as file:
-        description = json.loads(file.metadata()["twrc"])
+        stored = (file.metadata() or {}).get("twrc")
+        description = _PLAIN if stored is None else json.loads(stored)
         version = description["format_version"]
     if version != FORMAT_VERSION:
         raise ValueError(
@@ -101,7 +118,7 @@ def read_model(
     path = _find(name_or_file)
     description = read_description(path)
     with _explained(path):
-        tensors = safetensors.torch.load(path.read_bytes())
+        tensors = {_plain_name(k): x for k, x in safetensors.torch.load(path.read_bytes()).items()}
         trained_for, name = dict(description["trained_for"]), description["class"]
         if module is None and description["kind"] != "custom":
             with torch.random.fork_rng(devices=[]):
@@ -114,17 +131,27 @@ def read_model(
     if not all(x.isfinite().all() for x in tensors.values()):
         raise ValueError(f"{path} holds weights that are NaN or infinite")
     target = module
-    if module.state_dict().keys() != tensors.keys():
+    if set(map(_plain_name, module.state_dict())) != tensors.keys():
         with contextlib.suppress(AttributeError):
             target = module.get_submodule(str(description.get("place", "")))
-    try:
-        target.load_state_dict(tensors)
-    except RuntimeError:
+    own = target.state_dict()
+    if misfit := _misfit({_plain_name(key): x for key, x in own.items()}, tensors):
         raise ValueError(
-            f"the {name} weights in {path} do not fit this {type(module).__name__}"
-        ) from None
+            f"the {name} weights in {path} do not fit this {type(module).__name__}: {misfit}"
+        )
+    target.load_state_dict({key: tensors[_plain_name(key)] for key in own})
     mark_as_trained(target)
     return module.eval(), trained_for
+
+
+def _misfit(own: Mapping[str, Tensor], stored: Mapping[str, Tensor]) -> str | None:
+    """Found before loading, which would leave the module half changed."""
+    for key in [*own, *stored]:
+        if key not in own or key not in stored:
+            return f"only the {'file' if key in stored else 'module'} has {key}"
+        if not nn.parameter.is_lazy(own[key]) and own[key].shape != stored[key].shape:
+            return f"{key} has shape {list(stored[key].shape)} there, {list(own[key].shape)} here"
+    return None
 
 
 def _find(name_or_file: str | Path) -> Path:

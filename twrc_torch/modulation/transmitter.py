@@ -84,7 +84,7 @@ class Transmitter(nn.Module):
 
     def noise_density(self, ebn0_db: float) -> float:
         """N0 at this Eb/N0 per terminal and message bit, for a mean symbol energy of 1."""
-        return self.symbols / self.k * 10 ** (-ebn0_db / 10)
+        return self.symbols / self.k * 10 ** (ebn0_db / -10.0)
 
     def forward(self, bits: Tensor) -> Tensor:
         check_length("bits", bits, self.k)

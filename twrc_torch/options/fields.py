@@ -19,11 +19,17 @@ class NotAllowed(ValueError):
     """Raised by a parser, with a description of what it accepts."""
 
 
-def option(default: Any, parser: Parser, help: str, metavar: str | None = None) -> Any:
-    """A field of an `Options` class. If the default is None, the option may be left out."""
+def option(
+    default: Any, parser: Parser, help: str, metavar: str | None = None, repeats: bool = False
+) -> Any:
+    """A field of an `Options` class. If the default is None, the option may be left out.
+
+    With `repeats`, its flag may be given several times, and the parser gets the list.
+    """
     metavar = metavar or getattr(parser, "metavar", None)
     return dataclasses.field(
-        default=default, metadata={"parser": parser, "help": help, "metavar": metavar}
+        default=default,
+        metadata={"parser": parser, "help": help, "metavar": metavar, "repeats": repeats},
     )
 
 
@@ -40,17 +46,20 @@ class Options:
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if value is None and field.default is None:
-                continue
-            try:
-                object.__setattr__(self, field.name, field.metadata["parser"](value))
-            except NotAllowed as allowed:
-                raise ValueError(f"{field.name} must be {allowed}; got {value!r}") from None
+            if value is not None or field.default is not None:
+                object.__setattr__(self, field.name, parse_option(type(self), field.name, value))
 
     def changed(self) -> dict[str, Any]:
         """The options that are not at their defaults."""
         defaults = type(self)()
         return {name: value for name, value in vars(self).items() if value != vars(defaults)[name]}
+
+
+def parse_option(group: type[Options], name: str, value: Any) -> Any:
+    try:
+        return group.__dataclass_fields__[name].metadata["parser"](value)
+    except NotAllowed as allowed:
+        raise ValueError(f"{name} must be {allowed}; got {value!r}") from None
 
 
 def names_in(*groups: type[Options]) -> list[str]:
@@ -91,7 +100,7 @@ def _closest(name: str, known: Collection[str]) -> str | None:
 
 
 def _decimal(value: Any, allowed: str) -> Decimal:
-    value = _plain(value)
+    value = plain_value(value)
     if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
         raise NotAllowed(allowed)
     try:
@@ -134,7 +143,7 @@ def several(parser: Parser, count: int | None = None) -> Parser:
     """A list, or text with commas, as a tuple."""
 
     def parse(value: Any) -> tuple[Any, ...]:
-        items = _items(value)
+        items = items_of(value)
         if not items or count not in (None, len(items)):
             raise NotAllowed(f"{count or 'one or more'} values separated by commas")
         return tuple(parser(item) for item in items)
@@ -142,7 +151,7 @@ def several(parser: Parser, count: int | None = None) -> Parser:
     return _shown_as("A,B" if count == 2 else "A,B,…", parse)
 
 
-def _plain(value: Any) -> Any:
+def plain_value(value: Any) -> Any:
     """Arrays and tensors as lists and numbers, with a float32 16.7 as 16.7."""
     if hasattr(value, "detach"):
         value = value.detach().cpu()
@@ -152,12 +161,12 @@ def _plain(value: Any) -> Any:
     if hasattr(value, "to_numpy"):
         value = value.to_numpy()
     if value.ndim:
-        return [_plain(item) for item in value]
+        return [plain_value(item) for item in value]
     return float(str(value)) if value.dtype.kind == "f" else value.tolist()
 
 
-def _items(value: Any) -> Sequence[Any]:
-    value = _plain(value)
+def items_of(value: Any) -> Sequence[Any]:
+    value = plain_value(value)
     if isinstance(value, str):
         return value.split(",")
     return value if isinstance(value, Sequence) else [value]
@@ -197,7 +206,7 @@ def decibel_grid(value: Any) -> tuple[float, ...]:
         f"from -100 to 150 dB and with at most {MAX_POINTS} points"
     )
     points: set[float] = set()
-    for item in _items(value):
+    for item in items_of(value):
         parts = [
             _decimal(p, allowed) for p in (item.split(":") if isinstance(item, str) else [item])
         ]

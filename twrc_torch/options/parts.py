@@ -1,6 +1,7 @@
 """Builds the transmitter, channel and receiver that a scenario describes."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 from torch import Tensor, nn
@@ -119,16 +120,20 @@ def _model(
     if not isinstance(model, str):
         return model
     module, trained_for = read_model(model, own)
-    trained_for = {"terminals": 2, "csi": scenario.csi} | trained_for
+    trained_for = {"terminals": 2} | trained_for
     needed = ["order", "csi", "terminals"]
     if isinstance(module, IterationWeights):
         needed += ["iterations", "max_log", "decoder", "feedback"]
     for name in needed:
-        if _comparable(trained_for.get(name)) != _comparable(getattr(scenario, name)):
+        if _comparable(trained_for.get(name)) not in (None, _comparable(getattr(scenario, name))):
             raise ValueError(
                 f"the model {model} is for {name} {trained_for.get(name)}, "
                 f"got {getattr(scenario, name)}"
             )
+    if trained_for.get("loss") == "xor" and scenario.decoder != "xor":
+        warnings.warn(
+            f"the model {model} learned only the XOR, and so suits only decoder xor", stacklevel=2
+        )
     return module
 
 

@@ -13,7 +13,7 @@ from twrc_torch._checks import check_energy
 from twrc_torch._parts import is_stock, name_of, runs_as
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.demodulation.tones import ToneLikelihood
-from twrc_torch.evaluation.link import Link
+from twrc_torch.evaluation.link import Link, Replay
 from twrc_torch.evaluation.precision import loop_precision
 from twrc_torch.evaluation.screening import screen
 from twrc_torch.evaluation.torch_state import borrowed, isolated, stock_defaults
@@ -73,6 +73,7 @@ class Request:
     runtime: Runtime
     run: Run = Run()
     objects: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    replay: Replay | None = None
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -109,6 +110,15 @@ class Request:
 
         A user's parts are first tried at the Eb/N0 `tried_at`.
         """
+        link = self.bare_link()
+        with isolated(link.device), borrowed(link):
+            link.to(link.device).eval()
+            if not all(is_stock(getattr(link, role)) for role in REPLACES):
+                screen(link, tried_at)
+            yield link
+
+    def bare_link(self) -> Link:
+        """Checked, with its parts as they came."""
         device = self.runtime.torch_device
         with stock_defaults():
             parts = self._parts()
@@ -120,14 +130,11 @@ class Request:
             device=device,
             backend=self.runtime.backend,
             path=self.runtime.path,
+            replay=self.replay,
         )
         _check_state(link)
         _check_fit(link)
-        with isolated(device), borrowed(link):
-            link.to(device).eval()
-            if not all(map(is_stock, parts)):
-                screen(link, tried_at)
-            yield link
+        return link
 
     def transmitter(self) -> Any:
         given = self.objects.get("transmitter")

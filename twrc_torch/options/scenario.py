@@ -177,8 +177,18 @@ class Scenario(Decoding, Detection, Propagation, Framing, Topology):
         elif self.terminals == 1 or len(offsets) != 2:
             raise ValueError(
                 f"frequency_offset must be a value for each of the {self.terminals} terminals; "
-                f"got {offsets}"
+                f"got {brief(offsets)}"
             )
         for name in ("energy", "timing_offset", "decoder") if self.terminals == 1 else ():
             if (value := getattr(self, name)) != getattr(Scenario, name):
-                raise ValueError(f"{name} {value} needs 2 terminals, got terminals 1")
+                raise ValueError(f"{name} {brief(value)} needs 2 terminals, got terminals 1")
+
+
+def brief(value: Any) -> str:
+    if isinstance(value, bool):
+        return "on" if value else "off"
+    if isinstance(value, tuple):
+        return "/".join(map(brief, value))
+    return (
+        f"{value:g}" if isinstance(value, float) else str(value).replace("\\", "/").split("/")[-1]
+    )

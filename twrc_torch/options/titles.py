@@ -4,31 +4,22 @@ from collections.abc import Mapping
 from typing import Any
 
 from twrc_torch._parts import is_code, name_of
-from twrc_torch.options.scenario import Scenario
+from twrc_torch.options.scenario import Scenario, brief
 
 
 def title_of(settings: Mapping[str, Any]) -> str:
     """A short description of a scenario's settings, with each that is not at its default."""
-    parts, defaults = [f"M={settings['order']}"], vars(Scenario())
+    parts, defaults = [], vars(Scenario())
+    if "order" in settings:
+        parts.append(f"M={settings['order']}")
     if "csi" in settings:
         parts.append(f"CSI {settings['csi']}")
-    if settings["uncoded"] or "feedback" in settings:
-        parts.append(
-            "uncoded" if settings["uncoded"] else "BICM-ID" if settings["feedback"] else "BICM"
-        )
+    if settings.get("uncoded"):
+        parts.append("uncoded")
+    elif "feedback" in settings:
+        parts.append("BICM-ID" if settings["feedback"] else "BICM")
     for name, value in settings.items():
         if name not in ("order", "csi", "feedback", "uncoded") and value != defaults.get(name):
-            parts.append(f"{name.replace('_', ' ')} {brief(value)}")
+            shown = name_of(value) if is_code(value) else brief(value)
+            parts.append(f"{name.replace('_', ' ')} {shown}")
     return ", ".join(parts)
-
-
-def brief(value: Any) -> str:
-    if isinstance(value, bool):
-        return "on" if value else "off"
-    if isinstance(value, tuple):
-        return "/".join(map(brief, value))
-    if is_code(value):
-        return name_of(value)
-    return (
-        f"{value:g}" if isinstance(value, float) else str(value).replace("\\", "/").split("/")[-1]
-    )

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._checks import check_tensor
+from twrc_torch._checks import check_tensor, from_numpy
 from twrc_torch._parts import check_call, checked_logs, is_stock, name_of, runs_as
 from twrc_torch.demodulation.observation import Observation
 from twrc_torch.demodulation.somap import SOMAP, bounded, classes_of
@@ -40,7 +40,7 @@ class Receiver(nn.Module):
         `n0` is a number or broadcasts to [..., symbols]. `gains` is needed only with CSI. With a
         likelihood of your own, y and the gains have whatever shape it takes.
         """
-        evidence, batch = self.evidence(y, n0, gains)
+        evidence, batch = self.evidence(y, from_numpy(n0), gains)
         llr, used, converged, past = self.loop(evidence, history)
 
         def unflattened(x: Tensor) -> Tensor:

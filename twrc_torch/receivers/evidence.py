@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
@@ -21,6 +22,12 @@ Evidence = Tensor | Observed
 def metrics_of(evidence: Evidence) -> Tensor:
     """The tensor whose frames, symbols, precision and device the loop follows."""
     return evidence if isinstance(evidence, Tensor) else evidence.table
+
+
+def in_precision(evidence: Evidence, dtype: torch.dtype) -> Evidence:
+    if isinstance(evidence, Tensor):
+        return evidence.to(dtype)
+    return evidence._replace(table=evidence.table.to(dtype))
 
 
 def frame_tensors(nested: Any) -> list[Tensor]:

@@ -1,8 +1,10 @@
-"""The results table, which fills in live in a terminal and line by line in a log."""
+"""Tables and progress, which update in place in a terminal or a notebook, and by line in a log."""
 
 import html
+import sys
 import time
 from collections.abc import Sequence
+from typing import Any
 
 from rich.console import Console, Group
 from rich.live import Live
@@ -14,6 +16,7 @@ from twrc_torch.reporting import Row
 _COLUMNS = ("Eb/N0", "frames", "frame errs", "bit errs", "FER", "BER", "BER, 95% interval")
 _LAYOUT = "{:>6} {:>9} {:>10} {:>9} {:>9} {:>9}  {:<18}"
 _HEADER = f"{_LAYOUT.format(*_COLUMNS)} {'time':>6}"
+_SECONDS_BETWEEN_UPDATES = 0.2  # in a notebook
 
 
 def format_rate(row: Row, metric: str) -> str:
@@ -32,40 +35,113 @@ def format_row(row: Row) -> str:
     return _LAYOUT.format(*_cells(row))
 
 
-def html_table(caption: str, rows: Sequence[Row]) -> str:
-    def line(tag: str, cells: Sequence[str]) -> str:
+def text_table(rows: Sequence[Row]) -> str:
+    return "\n".join([_LAYOUT.format(*_COLUMNS), *map(format_row, rows)])
+
+
+def aligned(lines: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def html_table(caption: str, lines: Sequence[Sequence[str]]) -> str:
+    """The first line holds the headings."""
+
+    def row(tag: str, cells: Sequence[str]) -> str:
         return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
 
-    lines = [line("th", _COLUMNS), *(line("td", _cells(row)) for row in rows)]
-    return f"<table><caption>{html.escape(caption)}</caption>{''.join(lines)}</table>"
+    rows = [row("th", lines[0]), *(row("td", line) for line in lines[1:])]
+    return f"<table><caption>{html.escape(caption)}</caption>{''.join(rows)}</table>"
+
+
+def html_counts(caption: str, rows: Sequence[Row]) -> str:
+    return html_table(caption, [_COLUMNS, *map(_cells, rows)])
+
+
+class _Terminal:
+    def __init__(self, quiet: bool) -> None:
+        self._console = Console(
+            quiet=quiet, markup=False, highlight=False, soft_wrap=True, force_jupyter=False
+        )
+        self._live = Live(console=self._console, transient=True)
+
+    def say(self, line: str, style: str | None) -> None:
+        self._console.print(line, style=style)
+
+    def progress(self, line: str, share: float) -> None:
+        if self._console.is_terminal and not self._console.quiet:
+            bar = ProgressBar(total=1, completed=share, width=len(_HEADER))
+            self._live.update(Group(Text(line, style="dim"), bar))
+            self._live.start()
+
+    def end_progress(self) -> None:
+        if self._live.is_started:
+            self._live.stop()
+
+
+class _Notebook:
+    """One output of the cell, which is rewritten."""
+
+    def __init__(self) -> None:
+        self._lines: list[str] = []
+        self._handle: Any = None
+        self._updated = 0.0
+
+    def say(self, line: str, style: str | None) -> None:
+        self._lines.append(line)
+        self._show()
+
+    def progress(self, line: str, share: float) -> None:
+        if time.monotonic() - self._updated > _SECONDS_BETWEEN_UPDATES:
+            self._show(line, f"[{'#' * round(40 * share):<40}] {share:.0%}")
+
+    def end_progress(self) -> None:
+        self._show()
+
+    def _show(self, *passing: str) -> None:
+        from IPython.display import display
+
+        content = {"text/plain": "\n".join([*self._lines, *passing])}
+        if self._handle is None:
+            self._handle = display(content, raw=True, display_id=True)
+        else:
+            self._handle.update(content, raw=True)
+        self._updated = time.monotonic()
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
 class Display:
-    """Prints nothing unless `verbose`."""
+    """Prints nothing unless `verbose`. Leaving it as a context removes the progress bar."""
 
     def __init__(self, verbose: bool) -> None:
-        self.console = Console(quiet=not verbose, markup=False, highlight=False, soft_wrap=True)
-        self._live = Live(console=self.console, transient=True) if verbose else None
+        self._screen = _Notebook() if verbose and _in_notebook() else _Terminal(quiet=not verbose)
         self._since = time.monotonic()
 
-    def say(self, line: str) -> None:
-        self.console.print(line)
-
     def __enter__(self) -> "Display":
-        self.console.print(_HEADER, style="bold")
-        if self._live and self.console.is_terminal:
-            self._live.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._live:
-            self._live.stop()
+        self._screen.end_progress()
 
-    def show(self, row: Row, progress: float, ended: bool) -> None:
+    def say(self, line: str, style: str | None = None) -> None:
+        self._screen.say(line, style)
+
+    def progress(self, line: str, share: float) -> None:
+        self._screen.progress(line, share)
+
+    def begin_counts(self) -> None:
+        self.say(_HEADER, style="bold")
+        self._since = time.monotonic()
+
+    def show_counts(self, row: Row, share: float, ended: bool) -> None:
         line = f"{format_row(row)} {time.monotonic() - self._since:5.1f}s"
-        if self._live:
-            bar = ProgressBar(total=1, completed=progress, width=len(_HEADER))
-            self._live.update("" if ended else Group(Text(line, style="dim"), bar))
         if ended:
+            self.progress("", 0)
             self.say(line)
             self._since = time.monotonic()
+        else:
+            self.progress(line, share)

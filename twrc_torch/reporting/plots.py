@@ -23,8 +23,12 @@ _FORMATS = (".png", ".pdf", ".svg")
 class _ShownFigure(Figure):
     def _repr_png_(self) -> bytes:
         """A notebook would show a figure only after pyplot has been imported."""
-        self.savefig(image := io.BytesIO(), format="png")
-        return image.getvalue()
+        return png_of(self)
+
+
+def png_of(figure: Figure) -> bytes:
+    figure.savefig(image := io.BytesIO(), format="png", dpi=100)
+    return image.getvalue()
 
 
 def plain(label: str) -> str:
@@ -45,6 +49,11 @@ def figure_of(axes: Axes) -> Figure:
     figure = axes.figure.figure  # the root, if the axes are in a subfigure
     assert isinstance(figure, Figure)
     return figure
+
+
+def add_note(figure: Figure, note: str) -> None:
+    axes, box = figure.axes[0], {"facecolor": "white", "edgecolor": "0.7", "alpha": 0.8}
+    axes.text(0.02, 0.03, plain(note), transform=axes.transAxes, bbox=box, in_layout=False)
 
 
 def draw_errors(axes: Axes, curve: Sequence[Row], metric: str = "ber", **style: Any) -> None:

@@ -63,8 +63,15 @@ def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
     rows, content = list(rows), io.StringIO()
     writer = csv.DictWriter(content, list(rows[0]) if rows else [], lineterminator="\n")
     writer.writeheader()
-    writer.writerows(rows)
+    writer.writerows({name: _as_text(x) for name, x in row.items()} for row in rows)
     write_text(path, content.getvalue())
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet would run a user's text that looks like a formula."""
+    if not isinstance(cell, str) or re.fullmatch(r"[-\d.,;± ]*", cell):
+        return cell
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
 def versions() -> dict[str, str]:

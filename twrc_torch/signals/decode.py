@@ -10,9 +10,7 @@ import torch
 from torch import Tensor
 
 from twrc_torch._checks import check_indices
-from twrc_torch.demodulation.estimation import estimate_levels
 from twrc_torch.demodulation.no_csi import NoCSILikelihood
-from twrc_torch.demodulation.observation import power_of
 from twrc_torch.evaluation.torch_state import borrowed, stock_defaults, torch_threads
 from twrc_torch.formats.array_writer import ArrayWriter, claim_output
 from twrc_torch.options.fields import distribute, names_in
@@ -21,13 +19,14 @@ from twrc_torch.options.runtime import Runtime
 from twrc_torch.options.scenario import Framing, Scenario
 from twrc_torch.options.titles import title_of
 from twrc_torch.receivers.base import Receiver
+from twrc_torch.receivers.evidence import map_frames
 from twrc_torch.receivers.loop import Decoded
 from twrc_torch.reporting.display import Display
 from twrc_torch.signals.contents import PerFrame
 from twrc_torch.signals.inputs import Input
+from twrc_torch.signals.levels import Levelled, levelled_batches
 from twrc_torch.signals.options import DECODE_OPTIONS, Layout
 
-_TABLE_ENTRIES_AT_ONCE = 2**19
 _LISTED = 20
 
 
@@ -71,23 +70,9 @@ def decode_file(file: str | Path, *, verbose: bool = False, **options: Any) -> D
         display.say(f"{title_of(vars(scenario))}\npath: {runtime.describe()}")
 
         writer, counted = ArrayWriter(report.out, stack, output.mat_version), _Errors(truth)
-        size = max(
-            _TABLE_ENTRIES_AT_ONCE
-            // (source.transmitter.symbols * min(scenario.order, 8) * scenario.order),
-            1,
-        )
-        for y, found in source.batches(size):
-            n0 = None if source.n0 is None else torch.from_numpy(source.n0)
-            if n0 is not None:
-                n0 = n0.expand(len(y)) if len(n0) == 1 else n0.narrow(0, report.frames, len(y))
-            decoded, levels = _decode(
-                receiver,
-                y,
-                n0,
-                _next_gains(gains, len(y), scenario.csi),
-                "energy" in options,
-                source.recording is not None,
-            )
+        for batch, found in levelled_batches(source, gains, scenario.csi):
+            decoded = _decode(receiver, batch, "energy" in options)
+            levels = {"n0": batch.n0, "energy": batch.energy}
             arrays = {
                 "bits": decoded.bits,
                 "llr": decoded.llr,
@@ -101,62 +86,20 @@ def decode_file(file: str | Path, *, verbose: bool = False, **options: Any) -> D
             report.unconverged += (
                 report.frames + (~decoded.converged).nonzero().flatten()
             ).tolist()
-            report.frames += len(y)
-        if gains and gains.frames != report.frames:
-            raise ValueError(
-                f"found {report.frames} frames, so the gains of {gains.frames} cannot "
-                "be paired with them"
-            )
+            report.frames += len(decoded.llr)
         writer.finish({})
     report.frame_errors, report.bit_errors = counted.totals(report.frames)
     _summarise(display, report, scenario, estimated=source.n0 is None)
     return report
 
 
-def _next_gains(gains: PerFrame | None, count: int, csi: str) -> Tensor | None:
-    if gains is None:
-        return None
-    values = gains.take(count)
-    if len(values) < count:
-        raise ValueError(f"found more frames than the {gains.frames} that have gains")
-    if csi == "full" and not values.is_complex():
-        raise ValueError("csi full needs complex gains, got real numbers")
-    return values if csi == "full" else values.abs()
-
-
-def _decode(
-    receiver: Receiver,
-    y: Tensor,
-    n0: Tensor | None,
-    gains: Tensor | None,
-    ratio_given: bool,
-    recorded: bool,
-) -> tuple[Decoded, dict[str, Tensor]]:
-    """Brings each frame to a mean energy of 1, as in a simulation, and decodes it."""
-    device, power = receiver.loop.positions.device, power_of(y)
-    unit = power.mean((1, 2)).clamp_min(1e-300)
-    density, energy = estimate_levels(
-        power / unit[:, None, None], None if n0 is None else n0 / unit
-    )
-    density, energy = density * unit, energy * unit[:, None]
-    mean = energy.mean(-1).clamp_min(1e-300)[:, None, None]
-    if gains is not None:
-        # Only an array with its own N0 promises that the gains are on the scale of y.
-        on_scale = n0 is not None and not recorded
-        level = mean if on_scale else power_of(gains).mean((1, 2), keepdim=True).clamp_min(1e-300)
-        gains = (gains / level.sqrt()).to(
-            device, torch.complex64 if gains.is_complex() else torch.float32
-        )
+def _decode(receiver: Receiver, batch: Levelled, ratio_given: bool) -> Decoded:
+    device = receiver.loop.positions.device
     for part in receiver.likelihood.modules():
         if type(part) is NoCSILikelihood and not ratio_given:
-            part.energy = (energy.T[..., None, None] / mean).to(
-                device, torch.float32
-            )  # a pair for each frame
-    scaled_n0 = (density[:, None] / mean[:, 0]).clamp(1e-12, 1e12).to(device, torch.float32)
-    return receiver((y / mean.sqrt()).to(device, torch.complex64), scaled_n0, gains), {
-        "n0": density,
-        "energy": energy,
-    }
+            pairs = batch.energy / batch.energy.mean(-1, keepdim=True).clamp_min(1e-300)
+            part.energy = pairs.T[..., None, None].to(device, torch.float32)  # one for each frame
+    return receiver(*map_frames(lambda x: x.to(device), batch.observation))
 
 
 class _Errors:

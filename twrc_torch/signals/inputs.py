@@ -101,16 +101,16 @@ class Input:
             )
         return self._per_frame(place, (self.transmitter.symbols, 2))
 
-    def truth(self) -> PerFrame | None:
+    def truth(self, prefer_messages: bool = False) -> PerFrame | None:
         """The XOR bits, or both messages."""
-        k = self.framing.k
-        if place := self.contents.locate("xor_bits"):
-            return self._per_frame(place, (k,))
-        if place := self.contents.locate("bits"):
+        k, xor = self.framing.k, self.contents.locate("xor_bits")
+        place = self.contents.locate("bits")
+        if place and (prefer_messages or not xor):
             shape = place[0].shape(place[1])
             both = len(shape) == 3 and any(frames_in(shape, (2, k), a) for a in ("ours", "matlab"))
-            return self._per_frame(place, (2, k) if both else (k,))
-        return None
+            if both or not xor:
+                return self._per_frame(place, (2, k) if both else (k,))
+        return xor and self._per_frame(xor, (k,))
 
     def _per_frame(self, place: tuple[ArrayFile, str], frame_shape: tuple[int, ...]) -> PerFrame:
         array = PerFrame(

@@ -1,1 +1,1 @@
-"""Training of learned parts. Only `train` loads Lightning, when it is called."""
+"""Training of learned parts. Lightning is loaded only by `train` and `ReceiverTask`."""

@@ -8,48 +8,88 @@ import signal
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import lightning
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
+from twrc_torch._parts import name_of
 from twrc_torch.learning.model_file import SUFFIX
+from twrc_torch.training.board_logger import BoardLogger
 from twrc_torch.training.monitor import Monitor
 from twrc_torch.training.resuming import CHECKPOINT
-from twrc_torch.training.task import Diverged, ReceiverTask
+from twrc_torch.training.stepwise import LOG_EVERY, StepwiseTask
+from twrc_torch.training.task import Diverged
 
 
-def fit(task: ReceiverTask, monitor: Monitor, devices: int, processes: int) -> None:
-    checkpoint, device = monitor.folder / CHECKPOINT, task.link.device
-    done = monitor.resumption.take_over(monitor.folder)
-    if done:
-        monitor.display.say(f"resuming after step {done}")
-    with _quiet_lightning(), _true_endings(monitor.folder):
+class Setup(NamedTuple):
+    """`logger` is True for the run's own TensorBoard log."""
+
+    devices: int  # on this machine
+    processes: int
+    precision: str
+    callbacks: list[lightning.Callback]
+    logger: Any
+
+
+def checked_callbacks(callbacks: Any) -> list[lightning.Callback]:
+    listed = list(callbacks) if isinstance(callbacks, list | tuple) else [callbacks]
+    for callback in listed:
+        if not isinstance(callback, lightning.Callback | None):
+            raise ValueError(
+                f"callbacks must be instances of lightning.Callback, got {name_of(callback)}"
+            )
+    return [callback for callback in listed if callback is not None]
+
+
+def checked_logger(logger: Any) -> Any:
+    for one in logger if isinstance(logger, list | tuple) else [logger]:
+        if not isinstance(one, Logger) and not isinstance(logger, bool | None):
+            raise ValueError(f"logger must be True, False or Lightning loggers, got {name_of(one)}")
+    return True if logger is None else logger
+
+
+def fit(task: StepwiseTask, monitor: Monitor, setup: Setup, done: int) -> None:
+    folder, schedule, device = monitor.folder, monitor.schedule, task.link.device
+    alone, task.is_watched = setup.processes == 1, bool(setup.callbacks)
+
+    def has(kind: type) -> bool:
+        return any(isinstance(callback, kind) for callback in setup.callbacks)
+
+    with _quiet_lightning(), _true_endings(folder):
         trainer = lightning.Trainer(
             accelerator=device.type,
-            devices=[device.index] if device.type == "cuda" and processes == 1 else devices,
-            num_nodes=processes // devices,
-            strategy="ddp_find_unused_parameters_true" if processes > 1 else "auto",
-            max_steps=monitor.schedule.steps,
-            logger=TensorBoardLogger(
-                monitor.folder,
-                "tensorboard",
-                "",
-                default_hp_metric=False,
-                purge_step=done + 1 if done else 0,
-            ),
-            callbacks=[monitor],
+            devices=[device.index] if device.type == "cuda" and alone else setup.devices,
+            num_nodes=setup.processes // setup.devices,
+            strategy="auto" if alone else "ddp_find_unused_parameters_true",
+            precision=setup.precision,  # type: ignore[arg-type]
+            max_steps=schedule.steps,
+            logger=BoardLogger(folder, done) if setup.logger is True else setup.logger,
+            log_every_n_steps=LOG_EVERY,
+            callbacks=[monitor, *setup.callbacks],
+            default_root_dir=folder,
+            # Lightning's own validation runs only for callbacks, such as EarlyStopping.
+            limit_val_batches=int(task.is_watched),
+            val_check_interval=schedule.validate_every,
+            check_val_every_n_epoch=None,
+            num_sanity_val_steps=0,
+            inference_mode=False,
             # Lightning would take the tasks of a Slurm allocation for processes of this run.
             plugins=None if TorchElasticEnvironment.detect() else [LightningEnvironment()],
-            enable_checkpointing=False,
-            enable_progress_bar=False,
+            enable_checkpointing=has(Checkpoint),
+            enable_progress_bar=has(ProgressBar),
             enable_model_summary=False,
         )
-        # The task draws its own frames, so the "data" only keeps the loop going.
         trainer.fit(
-            task, itertools.count(), ckpt_path=checkpoint if done else None, weights_only=True
+            task,
+            itertools.count(),
+            itertools.repeat(schedule.validate_frames),
+            ckpt_path=folder / CHECKPOINT if done else None,
+            weights_only=True,
         )
 
 

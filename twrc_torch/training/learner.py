@@ -1,6 +1,7 @@
 """Which part of a receiver is trained, and in which modes."""
 
 import functools
+from typing import Any
 
 from torch import nn
 
@@ -22,12 +23,29 @@ def place_to_train(receiver: object) -> str:
     return next((x for x in _PLACES if all(name.startswith(f"{x}.") for name in names)), "")
 
 
+def trainable(part: object) -> list[nn.Parameter]:
+    return [p for p in part.parameters() if p.requires_grad] if isinstance(part, nn.Module) else []
+
+
+def part_at(receiver: object, place: str) -> Any:
+    return functools.reduce(getattr, filter(None, place.split(".")), receiver)
+
+
+def check_loss(loss: str | None, receiver: object, place: str) -> str | None:
+    """Only a likelihood has a choice."""
+    if place != "likelihood" and loss not in (None, "end-to-end"):
+        raise ValueError(
+            f"loss {loss} trains only a likelihood; {name_of(receiver)} has other "
+            "parameters, and needs loss end-to-end"
+        )
+    return loss if place == "likelihood" else "end-to-end"
+
+
 class Learner:
     def __init__(self, link: Link, place: str) -> None:
         self.place = place
-        self.model = functools.reduce(getattr, filter(None, place.split(".")), link.receiver)
-        parameters = self.model.parameters() if isinstance(self.model, nn.Module) else ()
-        self.parameters = [p for p in parameters if p.requires_grad]
+        self.model = part_at(link.receiver, place)
+        self.parameters = trainable(self.model)
         if not self.parameters:
             raise ValueError(f"{name_of(self.model)} has no parameters to train")
         self._given = link.given_modes

@@ -1,8 +1,12 @@
 """The options of a training run."""
 
+import os
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 from twrc_torch._allowed import MAX_HIDDEN, MAX_LAYERS
+from twrc_torch._files import shipped_files
 from twrc_torch.options.fields import (
     Options,
     choice,
@@ -12,7 +16,37 @@ from twrc_torch.options.fields import (
     number,
     option,
     several,
+    text,
 )
+
+OPTIMIZERS = {"adam": "Adam", "adamw": "AdamW", "sgd": "SGD"}
+_PRECISIONS = ("32", "64", "bf16-mixed", "16-mixed")
+
+
+def find_recipe(name_or_file: str | Path) -> Path:
+    shipped, file = shipped_files("training/recipes", "train", "*-m*.yaml"), Path(name_or_file)
+    if file.expanduser().is_file():
+        return file.expanduser()
+    if file.stem.lower() in shipped and file.parent in (Path(), Path("train")):
+        return shipped[file.stem.lower()]
+    raise ValueError(
+        f"no recipe {str(name_or_file)!r}: give a file, or one of {', '.join(shipped)}"
+    )
+
+
+def _file_or_dataset(value: Any) -> Any:
+    return text(value) if isinstance(value, str | os.PathLike) else value
+
+
+def _optimizer(value: Any) -> Any:
+    return choice(OPTIMIZERS)(value) if isinstance(value, str) else value
+
+
+def _precision(value: Any) -> str:
+    """Also by Lightning's other names for them."""
+    name = str(value).strip().lower()
+    others = {"32-true": "32", "64-true": "64", "bf16": "bf16-mixed", "16": "16-mixed"}
+    return choice(_PRECISIONS)(others.get(name, name))
 
 
 @dataclass(frozen=True)
@@ -38,7 +72,7 @@ class Recipe(Options):
         (8.0, 20.0), several(number(-100, 150), 2), "each frame draws its Eb/N0 uniformly from this"
     )
     batch: int = option(8, integer(1, 2**14), "frames in a step, on each device")
-    learning_rate: float = option(3e-3, number(1e-12, 10), "for Adam")
+    learning_rate: float = option(3e-3, number(1e-12, 10), "of the optimizer")
     decay_steps: int | None = option(
         None,
         integer(1, 10**9),
@@ -53,6 +87,17 @@ class Recipe(Options):
             raise ValueError(f"weights need loss end-to-end, got {self.loss!r}")
         if self.ebn0_range[0] > self.ebn0_range[1]:
             raise ValueError(f"ebn0_range must be low,high; got {self.ebn0_range}")
+
+
+@dataclass(frozen=True)
+class Fitting(Options):
+    """data and arithmetic"""
+
+    data: Any = option(
+        None, _file_or_dataset, "a file of frames with their bits (default: simulated ones)", "FILE"
+    )
+    optimizer: Any = option("adam", _optimizer, "torch's, at its defaults", "|".join(OPTIMIZERS))
+    precision: str = option("32", _precision, "of the steps", "|".join(_PRECISIONS))
 
 
 @dataclass(frozen=True)

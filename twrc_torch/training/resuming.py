@@ -14,8 +14,9 @@ from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.probe import Probe, difference, probe
 from twrc_torch.evaluation.torch_state import modes_restored
 from twrc_torch.learning.model_file import digest_of, is_trained
+from twrc_torch.learning.neural import NeuralLikelihood
 from twrc_torch.reporting.run_folder import FORMAT_VERSION
-from twrc_torch.training.learner import Learner
+from twrc_torch.training.learner import Learner, trainable
 from twrc_torch.training.unprobed import gives_logged_rate, had_this_start
 
 CHECKPOINT = "checkpoint.ckpt"
@@ -51,6 +52,9 @@ class Resumption:
         self.trainable = [name for name, p in learner.model.named_parameters() if p.requires_grad]
         self.changing = set(self.trainable)
         self.lineage = [digest_of(self.start)]  # the weights that the run has passed through
+        networks = (x for x in learner.model.modules() if isinstance(x, NeuralLikelihood))
+        self.network = next(filter(trainable, networks), None)
+        self.min_n0: float | None = None  # if the run replaced that of the network
 
     def objection(self, folder: Path) -> str | None:
         checkpoint = read_checkpoint(folder)
@@ -66,20 +70,31 @@ class Resumption:
             return self._objection_without_probes(folder, checkpoint)
         if record["trainable"] != self.trainable:
             return "it trains other parameters"
-        with self._holding({key: weights[key] for key in record["changing"]}):
+        with self._holding(
+            {key: weights[key] for key in record["changing"]}, checkpoint.get("min_n0")
+        ):
             pairs = zip(record["probes"], self._probes(), strict=True)
             return next(filter(None, (difference(self.link, *pair) for pair in pairs)), None)
 
     def _objection_without_probes(self, folder: Path, checkpoint: dict[str, Any]) -> str | None:
-        with self._holding(self._weights_in(checkpoint)):
+        with self._holding(self._weights_in(checkpoint), checkpoint.get("min_n0")):
             agrees = gives_logged_rate(self.link, folder, checkpoint["global_step"])
         if agrees is None:
             agrees = had_this_start(self.learner.model, folder)
         return None if agrees else f"its checkpoint is not of this {self._name}"
 
-    def take_over(self, folder: Path) -> int:
-        """Goes on with the folder's record, and returns the number of steps that are done."""
-        checkpoint = read_checkpoint(folder)
+    def take_over(self, folder: Path, least_n0: float) -> int:
+        """Goes on with the folder's record, and returns the number of steps that are done.
+
+        A new run fine-tunes a trained network down to `least_n0`, whatever it has seen before.
+        """
+        checkpoint, network = read_checkpoint(folder), self.network
+        if checkpoint is not None:
+            self.min_n0 = checkpoint.get("min_n0")
+        elif network is not None and network.min_n0 and is_trained(self.learner.model):
+            self.min_n0 = least_n0
+        if network is not None and self.min_n0 is not None:
+            network.min_n0 = self.min_n0
         if checkpoint is None:
             return 0
         if self.probed and not self._has_passed(folder, checkpoint):
@@ -100,8 +115,9 @@ class Resumption:
 
     def record(self) -> dict[str, Any]:
         """What a checkpoint gets besides Lightning's entries."""
+        always = {"format_version": FORMAT_VERSION, "min_n0": self.min_n0}
         if not self.probed:
-            return {"format_version": FORMAT_VERSION}
+            return always
         now = _copy(self.learner.model.state_dict())
         self.changing |= {key for key in now if not torch.equal(now[key], self.start[key])}
         self.lineage = list(dict.fromkeys([*self.lineage, digest_of(now)]))
@@ -111,7 +127,7 @@ class Resumption:
             "lineage": self.lineage,
             "probes": self._probes(),
         }
-        return {"format_version": FORMAT_VERSION, "link": record}
+        return always | {"link": record}
 
     @property
     def _name(self) -> str:
@@ -129,14 +145,16 @@ class Resumption:
         return digest_of(self.start) == latest or had_this_start(self.learner.model, folder)
 
     @contextlib.contextmanager
-    def _holding(self, weights: State) -> Iterator[None]:
+    def _holding(self, weights: State, min_n0: float | None = None) -> Iterator[None]:
         """Afterwards the model has the state that it had before."""
-        before = _copy(self.learner.model.state_dict())
-        try:
+        before, network = _copy(self.learner.model.state_dict()), self.network
+        with contextlib.ExitStack() as stack:
+            stack.callback(self.learner.model.load_state_dict, before)
             self.learner.model.load_state_dict(before | weights)
+            if network is not None and min_n0 is not None:
+                stack.callback(setattr, network, "min_n0", network.min_n0)
+                network.min_n0 = min_n0
             yield
-        finally:
-            self.learner.model.load_state_dict(before)
 
     def _probes(self) -> list[Probe]:
         with self._holding({}), modes_restored(self.link):

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import os
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,86 +10,149 @@ from typing import Any
 import torch
 from torch import nn
 
-from twrc_torch._parts import is_stock, name_of
+from twrc_torch._parts import name_of
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.torch_state import (
-    forked_rng,
-    seed_globally,
-    stock_defaults,
     torch_threads,
 )
-from twrc_torch.learning.model_file import SUFFIX, mark_as_trained
-from twrc_torch.learning.neural import NeuralLikelihood
-from twrc_torch.modulation.transmitter import Transmitter
+from twrc_torch.learning.model_file import SUFFIX, is_trained, mark_as_trained, uncompiled
 from twrc_torch.options.config_file import read_options
-from twrc_torch.options.identity import OWN
-from twrc_torch.options.objects import refuse_replaced
-from twrc_torch.options.request import Request, read_request
+from twrc_torch.options.request import read_request
 from twrc_torch.options.runtime import Runtime
-from twrc_torch.receivers.weights import IterationWeights
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display
-from twrc_torch.training.baseline import analytic_link
-from twrc_torch.training.learner import Learner, place_to_train
-from twrc_torch.training.recipe import Parallelism, Recipe, Schedule
+from twrc_torch.training import planning
+from twrc_torch.training.baseline import baselines
+from twrc_torch.training.feeds import Feed, Simulation, StoredData
+from twrc_torch.training.identity import claim_of
+from twrc_torch.training.learner import Learner
+from twrc_torch.training.optimizers import build_optimizer, settings_of
+from twrc_torch.training.recipe import Fitting, Parallelism, Recipe, Schedule, find_recipe
+from twrc_torch.training.validation import AS_RECORDED
 
-_NETWORK = ["hidden", "layers", "correction", "pooling"]
 
-
-def train(recipe: str | Path | None = None, *, verbose: bool = False, **options: Any) -> nn.Module:
+def train(
+    recipe: str | Path | None = None,
+    *,
+    verbose: bool = False,
+    callbacks: Any = None,
+    logger: Any = True,
+    **options: Any,
+) -> nn.Module:
     """Runs `twrc train` and returns the trained module; each of its flags is a keyword here.
 
-    Keywords override the YAML file `recipe`. A module that is passed as `demapper`, `weights` or
-    `receiver` is trained in place; of a receiver, every parameter that requires a gradient.
-    `transmitter` and `channel` take objects too. The run is stored in `out`, or under runs/, and
-    resumes from there.
+    Keywords override `recipe`, a YAML file or a shipped model's name. A module that is passed as
+    `demapper`, `weights` or `receiver` is trained in place; of a receiver, every parameter that
+    requires a gradient. `transmitter` and `channel` take objects too, `data` a dataset, and
+    `optimizer` whatever `ReceiverTask` takes. `callbacks` and `logger` go to Lightning's Trainer.
+    The run is stored in `out`, or under runs/, and resumes from there.
     """
     # Imported here so that `import twrc_torch` loads neither Lightning nor matplotlib.
-    from twrc_torch.training.fitting import fit
+    from twrc_torch.training.fitting import Setup, checked_callbacks, checked_logger, fit
     from twrc_torch.training.monitor import Monitor
     from twrc_torch.training.resuming import Resumption
-    from twrc_torch.training.task import ReceiverTask
+    from twrc_torch.training.stepwise import StepwiseTask
 
-    values = (read_options(recipe) if recipe else {}) | options
-    asked, plan, schedule, parallelism = read_request(values, Recipe, Schedule, Parallelism)
-    place, plan = _what_to_train(asked, plan, values)
-    request, runtime = _with_new_model(asked, plan), asked.runtime
+    given = _given(recipe, options)
+    asked, plan, fitting, schedule, parallelism = read_request(
+        given, Recipe, Fitting, Schedule, Parallelism
+    )
     devices = int(os.environ.get("LOCAL_WORLD_SIZE", parallelism.devices))
     processes = int(os.environ.get("WORLD_SIZE", devices))
-    _check_devices(runtime, devices)
+    setup = Setup(
+        devices, processes, fitting.precision, checked_callbacks(callbacks), checked_logger(logger)
+    )
+    _check_devices(asked.runtime, devices)
+    asked = dataclasses.replace(asked, runtime=_runtime_for(fitting.precision, asked.runtime))
+    feed: Feed = Simulation(plan.ebn0_range)
+    settings = {"processes": processes} | (
+        {} if setup.precision == "32" else {"precision": setup.precision}
+    )
+    if fitting.data is not None:
+        asked, feed = planning.with_data(asked, fitting.data, given)
+        schedule, settings["data"] = _held_out(schedule, feed), feed.identity
+    place, plan = planning.what_to_train(asked, plan, given, feed)
+    request, runtime = planning.with_new_model(asked, plan, feed), asked.runtime
     leader = not int(os.environ.get("RANK", os.environ.get("LOCAL_RANK", 0)))
-    threads = runtime.threads or max(torch.get_num_threads() // devices, 1)
-    display = Display(verbose and leader)
 
-    with (
-        torch_threads(threads),
-        request.link(plan.ebn0_range[0]) as link,
-        contextlib.ExitStack() as stack,
-    ):
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(
+            torch_threads(runtime.threads or max(torch.get_num_threads() // devices, 1))
+        )
+        link = stack.enter_context(request.link(plan.ebn0_range[0]))
         learner = Learner(link, place)
+        rate = plan.learning_rate if given.get("learning_rate") is not None else None
+        optimizer = build_optimizer(fitting.optimizer, learner.parameters, rate)
+        settings |= {name: x for name, x in vars(plan).items() if name not in planning.NETWORK}
+        settings |= planning.network_settings(learner.model, plan, given) | settings_of(optimizer)
+        claim = claim_of(asked, request, learner, link, settings)
+        if setup.precision == "64":
+            _widen(link, learner)
         ends = [link.noise_density(ebn0) for ebn0 in plan.ebn0_range]
         resumption = Resumption(link, learner, ends, probed=asked.has_objects)
-        claim = _claim(asked, request, learner, link, plan, processes)._replace(
-            title=Path(recipe).stem if recipe else name_of(learner.model),
-            objection=resumption.objection,
-        )
+        title = Path(recipe).stem if recipe else name_of(uncompiled(learner.model))
+        claim = claim._replace(title=title, objection=resumption.objection)
         folder = run_folder.folder_for(claim, asked.run.out)
         if leader:
-            stack.enter_context(run_folder.claimed(folder, claim, {"schedule": vars(schedule)}))
-        display.say(f"{asked.title}\npath: {runtime.describe()}\ntensorboard --logdir {folder}")
-        links = {"learned": link}
-        try:
-            links["analytic"] = stack.enter_context(analytic_link(asked, link))
-        except ValueError as reason:
-            display.say(f"no analytic baseline: {reason}")
+            stack.enter_context(
+                run_folder.claimed(folder, claim, {"schedule": _recorded(schedule)})
+            )
+
+        display = stack.enter_context(Display(verbose and leader))
+        display.say(f"{asked.title}\npath: {runtime.describe()}")
+        if setup.logger is True:
+            display.say(f"tensorboard --logdir {folder}")
+        links = {"learned": link} | baselines(asked, link, stack, display)
+        if done := resumption.take_over(folder, feed.least_n0(link.transmitter)):
+            display.say(f"resuming after step {done}")
         monitor = Monitor(resumption, links, schedule, dict(claim.identity), folder, display)
-        fit(ReceiverTask(link, learner, plan), monitor, devices, processes)
+        learner.start_training()
+        fit(StepwiseTask(link, feed, plan, optimizer), monitor, setup, done)
         display.say(f"the model is {folder / 'model'}{SUFFIX}")
     mark_as_trained(learner.model)
     if "receiver" in asked.objects:
         return link.receiver
-    given = learner.model in (asked.scenario.demapper, asked.scenario.weights)
-    return learner.model if given else learner.model.eval()
+    given_as_object = learner.model in (asked.scenario.demapper, asked.scenario.weights)
+    return learner.model if given_as_object else learner.model.eval()
+
+
+def _given(recipe: str | Path | None, options: Mapping[str, Any]) -> dict[str, Any]:
+    written = read_options(find_recipe(recipe)) if recipe else {}
+    unset = [name for name in ("optimizer", "precision") if options.get(name, 0) is None]
+    options = {name: value for name, value in options.items() if name not in unset}
+    if (written | options).get("data") is None:
+        return written | options
+    return planning.without_simulation(written, options)
+
+
+def _held_out(schedule: Schedule, data: StoredData) -> Schedule:
+    held_out = dataclasses.replace(
+        schedule, validate_frames=min(schedule.validate_frames, data.held_out)
+    )
+    object.__setattr__(held_out, "validate_ebn0", (AS_RECORDED,))  # which no user can give
+    return held_out
+
+
+def _recorded(schedule: Schedule) -> dict[str, Any]:
+    return {name: value for name, value in vars(schedule).items() if value != (AS_RECORDED,)}
+
+
+def _runtime_for(precision: str, runtime: Runtime) -> Runtime:
+    if precision == "16-mixed" and runtime.torch_device.type != "cuda":
+        raise ValueError("precision 16-mixed needs a GPU; on the CPU use bf16-mixed")
+    if precision != "64":
+        return runtime
+    if runtime.backend not in ("auto", "torch"):
+        raise ValueError(f"precision 64 needs backend auto or torch, got {runtime.backend}")
+    return dataclasses.replace(runtime, backend="torch")
+
+
+def _widen(link: Link, learner: Learner) -> None:
+    was_trained = is_trained(learner.model)
+    link.receiver.double()
+    link.settle_precision()
+    if was_trained:
+        mark_as_trained(learner.model)
 
 
 def _check_devices(runtime: Runtime, devices: int) -> None:
@@ -103,71 +165,3 @@ def _check_devices(runtime: Runtime, devices: int) -> None:
         )
     if devices > (gpus := torch.cuda.device_count()):
         raise ValueError(f"devices must be at most {gpus}, the number of GPUs; got {devices}")
-
-
-def _what_to_train(request: Request, plan: Recipe, given: Mapping[str, Any]) -> tuple[str, Recipe]:
-    """The part's name within the receiver, and the plan with a loss that reaches it."""
-    scenario, receiver = request.scenario, request.objects.get("receiver")
-    if receiver is not None:
-        refuse_replaced(given, ["learn", *_NETWORK], "receiver", receiver)
-        place = place_to_train(receiver)
-        if place != "likelihood" and given.get("loss") is not None and plan.loss != "end-to-end":
-            raise ValueError(
-                f"loss {plan.loss} trains only a likelihood; {name_of(receiver)} has other "
-                "parameters, and needs loss end-to-end"
-            )
-        loss = plan.loss if place == "likelihood" else "end-to-end"
-        return place, dataclasses.replace(plan, loss=loss)
-    if scenario.n0_scale != 1 and plan.learn == "likelihood":
-        raise ValueError(f"n0_scale must be 1 to train a likelihood, got {scenario.n0_scale}")
-    unused = [name for name in _NETWORK if name in given]
-    if unused and (scenario.demapper is not None or scenario.module is not None):
-        warnings.warn(f"{unused[0]} has no effect on a demapper that is given", stacklevel=3)
-    return "loop.weights" if plan.learn == "weights" else "likelihood", plan
-
-
-def _with_new_model(request: Request, plan: Recipe) -> Request:
-    """Adds a model, unless the request has one to go on with."""
-    scenario, cpu = request.scenario, torch.device("cpu")
-    named = scenario.weights if plan.learn == "weights" else scenario.module or scenario.demapper
-    if named is not None or "receiver" in request.objects:
-        return request
-    with stock_defaults(), forked_rng(cpu):
-        seed_globally(request.run.seed, cpu)
-        if plan.learn == "weights":
-            scenario = dataclasses.replace(scenario, weights=IterationWeights(scenario.iterations))
-        else:
-            transmitter = request.transmitter()
-            network = NeuralLikelihood(
-                scenario.order,
-                scenario.csi,
-                **{name: getattr(plan, name) for name in _NETWORK},
-                min_n0=Transmitter.noise_density(transmitter, plan.ebn0_range[1]),
-                terminals=scenario.terminals,
-            )
-            scenario = dataclasses.replace(scenario, demapper=network)
-    return dataclasses.replace(request, scenario=scenario)
-
-
-def _claim(
-    asked: Request, request: Request, learner: Learner, link: Link, plan: Recipe, processes: int
-) -> run_folder.Claim:
-    """A module of the caller's counts as their own whatever its class, since its weights change."""
-    more = vars(plan) | {"processes": processes}
-    if link.loop is not None:
-        more["early_stop"] = False
-    if "receiver" in asked.objects:
-        more = {name: value for name, value in more.items() if name not in ("learn", *_NETWORK)}
-    for name in ("demapper", "weights"):
-        if callable(getattr(asked.scenario, name)):
-            more[name] = OWN
-    claim = request.claim("train", link, **more)
-    if is_stock(learner.model):
-        return claim
-
-    def upgrade(stored: dict[str, Any]) -> dict[str, Any]:
-        """The first release hashed in the initial weights, which a new instance does not share."""
-        earlier = str(stored.get("demapper")).startswith(f"{name_of(learner.model)}:")
-        return claim.upgrade(stored | {"demapper": OWN} if earlier else stored)
-
-    return claim._replace(upgrade=upgrade)

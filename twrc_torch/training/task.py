@@ -1,23 +1,21 @@
-"""The LightningModule: draws frames on the fly and trains one part of a link's receiver."""
+"""The LightningModule."""
 
-import math
 from typing import Any
 
 import lightning
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._parts import name_of, runs_as
-from twrc_torch._randomness import Draws
-from twrc_torch.demodulation.somap import SOMAP
+from twrc_torch._parts import check_call, name_of, runs_as
 from twrc_torch.evaluation.information import bit_information, pair_entropy, xor_entropy
-from twrc_torch.evaluation.link import Link, xor_of
-from twrc_torch.evaluation.torch_state import seed_globally
-from twrc_torch.training.learner import Learner
+from twrc_torch.evaluation.link import Frames, checked_llrs, xor_of
+from twrc_torch.evaluation.precision import loop_precision, to_precision
+from twrc_torch.receivers.base import Receiver
+from twrc_torch.receivers.evidence import in_precision
+from twrc_torch.training.batches import Batch, frames_of
+from twrc_torch.training.learner import check_loss, place_to_train, trainable
+from twrc_torch.training.optimizers import build_optimizer, rate_factor
 from twrc_torch.training.recipe import Recipe
-
-_LOG_EVERY = 10
-_WARM_UP_STEPS = 100
 
 
 class Diverged(ValueError):
@@ -25,71 +23,117 @@ class Diverged(ValueError):
 
 
 class ReceiverTask(lightning.LightningModule):
-    """A step's frames depend only on the seed, the step and the rank, so a run resumes exactly."""
+    """Trains every parameter of `receiver` that requires a gradient.
 
-    def __init__(self, link: Link, learner: Learner, recipe: Recipe) -> None:
+    A batch is a dict as from `SimulatedFrames` or `FileFrames`: `y`, `n0`, `bits` or `xor_bits`,
+    and perhaps `gains`. It logs `train/loss`, `val/loss`, `val/ber` and `val/fer`. Gradients are
+    clipped to a norm of 1 unless the Trainer clips them, and one that is not finite is an error.
+
+    Args:
+        transmitter: the one that sent the frames.
+        receiver: a stock receiver with learned parts, or a module from (y, n0, gains) to LLRs.
+        loss: "pair", "xor" or "end-to-end". By default the first of these that the batch and the
+            trained parameters allow.
+        optimizer: a name, a class, a function of the parameters, or an instance.
+        learning_rate: by default 3e-3, or that of a function or an instance.
+        decay_steps: the rate falls to 1% along a cosine over this many.
+    """
+
+    def __init__(
+        self,
+        transmitter: Any,
+        receiver: nn.Module,
+        *,
+        loss: str | None = None,
+        optimizer: Any = "adam",
+        learning_rate: float | None = None,
+        decay_steps: int | None = None,
+    ) -> None:
         super().__init__()
-        self.link, self.recipe, self.trainable = link, recipe, learner.parameters
-        # Only a likelihood is asked to take a noise density for each frame.
-        self.mixes_snrs = (
-            not link.own_channel and link.loop is not None and runs_as(link.loop.somap, SOMAP)
-        )
-        learner.start_training()
+        check_call("transmitter", transmitter, "bits")
+        check_call("receiver", receiver, "y", "n0", "gains")
+        rate = Recipe.learning_rate if learning_rate is None else learning_rate
+        checked = Recipe(loss=loss, learning_rate=rate, decay_steps=decay_steps)
+        self.transmitter, self.receiver = transmitter, receiver
+        self.loss = self._checked_loss(loss and checked.loss)
+        self._optimizer, self._decay_steps = optimizer, checked.decay_steps
+        self._learning_rate = learning_rate and checked.learning_rate
 
-    def draws(self, step: int, rank: int) -> Draws:
-        frames = range(rank * self.recipe.batch, (rank + 1) * self.recipe.batch)
-        seed = f"{self.link.seed} training step {step}"
-        return Draws(seed, frames, self.link.device, self.link.backend)
+    def _checked_loss(self, loss: str | None) -> str | None:
+        return check_loss(loss, self.receiver, place_to_train(self.receiver))
 
-    def training_step(self, *_: Any) -> Tensor:
-        draws = self.draws(self.global_step, self.global_rank)
-        seed_globally(int(draws.words("dropout", 1)[0]), self.link.device)  # a part may draw too
-        loss = self._loss(draws)
+    def forward(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Any:
+        return self.receiver(y, n0, gains)
+
+    def training_step(self, batch: Batch, batch_index: int) -> Tensor:
+        loss = self._loss(*self._frames(batch))
         if not loss.requires_grad:
             raise ValueError(
-                f"the loss has no gradient: the output of {name_of(self.link.receiver)} must "
+                f"the loss has no gradient: the output of {name_of(self.receiver)} must "
                 "depend differentiably on its parameters"
             )
-        if self.global_step % _LOG_EVERY == 0:
-            self._log("loss", loss)
+        self._note("train/loss", loss.detach(), prog_bar=True)
         return loss
 
-    def _loss(self, draws: Draws) -> Tensor:
+    def validation_step(self, batch: Batch, batch_index: int) -> None:
+        self._score("val", batch)
+
+    def test_step(self, batch: Batch, batch_index: int) -> None:
+        self._score("test", batch)
+
+    def _score(self, stage: str, batch: Batch) -> None:
+        sent, n0 = self._frames(batch)
+        wrong = (self._llrs(sent, n0, may_stop=True) > 0) != xor_of(sent.bits)
+        scores = {"loss": self._loss(sent, n0), "ber": wrong, "fer": wrong.any(-1)}
+        means = {f"{stage}/{name}": x.float().mean() for name, x in scores.items()}
+        self.log_dict(means, batch_size=len(wrong), sync_dist=True)
+
+    def _frames(self, batch: Batch) -> tuple[Frames, float | Tensor]:
+        sent, n0 = frames_of(batch, self.transmitter)
+        # Lightning widens only the real tensors of a batch.
+        wide = torch.float64 if self.trainer.precision == "64-true" else None
+        return sent._replace(y=to_precision(sent.y, wide), gains=to_precision(sent.gains, wide)), n0
+
+    def _loss(self, sent: Frames, n0: float | Tensor) -> Tensor:
         """In bits per coded bit or per message bit."""
-        link, (low, high) = self.link, self.recipe.ebn0_range
-        above_low = (high - low) * draws.uniform("Eb/N0", 1)
-        densities = link.noise_density(low) * 10 ** (-above_low / 10)
-        n0 = densities if self.mixes_snrs else float(densities[0])
-        sent = link.send(n0, draws)
-        if self.recipe.loss == "end-to-end":
-            llr = link.llrs(sent, n0, may_stop=False)
+        if self.loss == "end-to-end":
+            llr = self._llrs(sent, n0, may_stop=False)
             return 1 - bit_information(llr, xor_of(sent.bits)).mean()
-        table = link.table(sent, n0)
-        if self.recipe.loss == "xor":
+        receiver: Any = self.receiver
+        table, complete = (
+            receiver.table(sent.y, n0, sent.gains),
+            sent.bits.shape[1] == receiver.terminals,
+        )
+        if self.loss == "pair" and not complete:
+            raise ValueError("loss pair needs the bits of both terminals; with their XOR, use xor")
+        if self.loss == "xor" or not complete:
             return xor_entropy(table, sent.tones, "torch").mean()
         return pair_entropy(table, sent.tones).mean()
 
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        norm = nn.utils.clip_grad_norm_(self.trainable, 1.0)
-        if not norm.isfinite():  # before it reaches the weights
-            raise Diverged(f"the gradient is {norm.item()} at step {self.global_step + 1}")
-        if self.global_step % _LOG_EVERY == 0:
-            self._log("gradient_norm", norm)
-            self._log("learning_rate", optimizer.param_groups[0]["lr"])
+    def _llrs(self, sent: Frames, n0: float | Tensor, may_stop: bool) -> Tensor:
+        receiver: Any = self.receiver
+        if not runs_as(receiver, Receiver):
+            return checked_llrs(receiver, receiver(sent.y, n0, sent.gains), xor_of(sent.bits))
+        evidence, _ = receiver.evidence(sent.y, n0, sent.gains)
+        evidence = in_precision(evidence, loop_precision(receiver))
+        return receiver.loop(evidence, may_stop=may_stop).llr
 
-    def _log(self, name: str, value: Tensor | float) -> None:
-        assert self.logger is not None
-        scalar = value.item() if isinstance(value, Tensor) else value
-        self.logger.log_metrics({f"train/{name}": scalar}, self.global_step)
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        parameters = [p for group in optimizer.param_groups for p in group["params"]]
+        limit = 1.0 if self.trainer.gradient_clip_val is None else torch.inf
+        norm = nn.utils.clip_grad_norm_(parameters, limit)
+        # In half precision an overflow is routine, and the scaler skips that step.
+        if not norm.isfinite() and getattr(self.trainer.precision_plugin, "scaler", None) is None:
+            raise Diverged(f"the gradient is {norm.item()} at step {self.global_step + 1}")
+        self._note("train/gradient_norm", norm)
+        self._note("train/learning_rate", optimizer.param_groups[0]["lr"])
+
+    def _note(self, name: str, value: Tensor | float, prog_bar: bool = False) -> None:
+        self.log(name, value, prog_bar=prog_bar, batch_size=1)
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.trainable, self.recipe.learning_rate)
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._rate(step))
+        optimizer = build_optimizer(self._optimizer, trainable(self.receiver), self._learning_rate)
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: rate_factor(step, self._decay_steps)
+        )
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
-
-    def _rate(self, step: int) -> float:
-        span = self.recipe.decay_steps
-        if span is None:
-            return 1.0
-        warm = min((step + 1) / min(_WARM_UP_STEPS, span / 10), 1)
-        return warm * (0.01 + 0.99 * math.cos(math.pi / 2 * min(step / span, 1)) ** 2)

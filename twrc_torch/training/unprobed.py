@@ -16,17 +16,22 @@ from twrc_torch.training import validation
 def gives_logged_rate(link: Link, folder: Path, step: int) -> bool | None:
     """Whether a validation of that step comes out as it was logged; None if the log lacks it."""
     schedule = read_json(folder / "config.json", "schedule")["schedule"]
-    ebn0 = schedule["validate_ebn0"][0]
-    tag, logs = f"information_rate/{ebn0:g}dB/learned", folder / "tensorboard"
-    log = EventAccumulator(str(logs)).Reload() if logs.is_dir() else None
-    events = log.Scalars(tag) if log and tag in log.Tags()["scalars"] else []
-    logged = {event.step: event.value for event in events}.get(step)
+    ebn0 = schedule.get("validate_ebn0", [validation.AS_RECORDED])[0]
+    logs, tag = folder / "tensorboard", f"information_rate/{ebn0:g}dB"
+    # The first release had one log for all receivers.
+    logged = (_logged(logs, f"{tag}/learned") | _logged(logs / "learned", tag)).get(step)
     if logged is None:
         return None
     demapping = validation.measure(link, ebn0, schedule["validate_frames"]).demapping
     return demapping is not None and math.isclose(
         demapping.rate, logged, rel_tol=2e-5, abs_tol=2e-5
     )
+
+
+def _logged(folder: Path, tag: str) -> dict[int, float]:
+    log = EventAccumulator(str(folder)).Reload() if folder.is_dir() else None
+    events = log.Scalars(tag) if log and tag in log.Tags()["scalars"] else []
+    return {event.step: event.value for event in events}
 
 
 def had_this_start(model: nn.Module, folder: Path) -> bool:

@@ -1,12 +1,14 @@
-"""Measures a learned receiver beside the analytic one on the same frames, for TensorBoard."""
+"""Measures receivers on the same frames, which training does not use."""
 
+import contextlib
 import copy
+import functools
+import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
-from matplotlib.figure import Figure
 from torch import Tensor
-from torch.utils.tensorboard import SummaryWriter
 
 from twrc_torch.demodulation.somap import classes_of
 from twrc_torch.evaluation.information import bit_llrs, information_terms
@@ -14,10 +16,11 @@ from twrc_torch.evaluation.link import Frames, Link, xor_of
 from twrc_torch.evaluation.statistics import Counts
 from twrc_torch.evaluation.torch_state import modes_restored
 from twrc_torch.modulation.fsk import tones_to_bits
-from twrc_torch.reporting import plots
-from twrc_torch.reporting.boards import log_figure
 
-_BINS = 10
+TARGET_FER = 0.1
+AS_RECORDED = math.inf  # the Eb/N0 at which stored frames get no noise added
+_PER_DECIBEL = 8
+LOWEST_DB, HIGHEST_DB = -10, 40
 
 
 class Demapping(NamedTuple):
@@ -35,23 +38,32 @@ class Measurement(NamedTuple):
         return Counts(k, len(last), *(int(x.sum()) for x in (last > 0, last, last**2)))
 
 
-Measurements = dict[str, dict[float, Measurement]]  # by receiver, then by Eb/N0
+class Validation(NamedTuple):
+    points: dict[float, Measurement]  # by Eb/N0
+    needed_db: float  # for TARGET_FER; infinite if that lies outside the search
 
 
-@torch.no_grad()
+def validate(link: Link, points: Sequence[float], frames: int, guess_db: float) -> Validation:
+    measured = {x: measure(link, x, frames) for x in points}
+    return Validation(measured, needed_ebn0(link, frames, guess_db))
+
+
+@contextlib.contextmanager
+def _validating(link: Link) -> Iterator[Link]:
+    link = copy.copy(link)
+    link.seed = f"{link.seed} validation"
+    with modes_restored(link), torch.no_grad():
+        yield link.eval()
+
+
 def measure(link: Link, ebn0_db: float, frames: int) -> Measurement:
-    """On frames that training does not use."""
-
     def demapped(sent: Frames, n0: float) -> tuple[Tensor, ...]:
         table, order = link.table(sent, n0), link.transmitter.order
         rate = information_terms(table, sent.tones, link.backend)[..., 1].mean(-1)
         llrs = bit_llrs(classes_of(table, link.terminals, 1, link.backend), link.backend)
         return rate.cpu(), llrs.cpu(), tones_to_bits(xor_of(sent.tones), order).cpu()
 
-    link = copy.copy(link)
-    link.seed = f"{link.seed} validation"
-    with modes_restored(link):
-        link.eval()
+    with _validating(link) as link:
         errors = link.bit_errors(ebn0_db, range(frames)).cpu()
         if link.loop is None:
             return Measurement(errors, None)
@@ -60,74 +72,31 @@ def measure(link: Link, ebn0_db: float, frames: int) -> Measurement:
     return Measurement(errors, Demapping(rate.mean().item(), llrs.flatten(), bits.flatten()))
 
 
-def calibration(measurement: Demapping) -> tuple[Tensor, Tensor, Tensor]:
-    """In bins of the stated P(1): its mean, how often the bit was 1, and the share of the bits."""
-    stated = measurement.llrs.double().sigmoid()
-    bins = (stated * _BINS).long().clamp(max=_BINS - 1)
-    size, total, ones = (bins.bincount(w, _BINS) for w in (None, stated, measurement.bits.double()))
-    used = size > 0
-    return (total / size)[used], (ones / size)[used], (size / size.sum())[used]
+def needed_ebn0(link: Link, frames: int, guess_db: float) -> float:
+    """Searches outward from the guess. Every Eb/N0 gets the same fading and unscaled noise."""
+    lowest, highest = LOWEST_DB * _PER_DECIBEL, HIGHEST_DB * _PER_DECIBEL
 
+    def failures(sent: Frames, n0: float) -> Tensor:
+        return ((link.llrs(sent, n0) > 0) != xor_of(sent.bits)).any(-1)
 
-def log_validation(writer: SummaryWriter, measured: Measurements, k: int, step: int) -> None:
-    for name, points in measured.items():
-        for ebn0, measurement in points.items():
-            counts, suffix = measurement.counts(k), f"{ebn0:g}dB/{name}"
-            writer.add_scalar(f"ber/{suffix}", counts.ber.value, step)
-            writer.add_scalar(f"fer/{suffix}", counts.fer.value, step)
-            if measurement.demapping is not None:
-                _log_demapping(writer, measurement.demapping, suffix, step)
+    @functools.cache
+    def excess(at: int) -> float:
+        n0 = link.noise_density(at / _PER_DECIBEL)
+        try:
+            return float(link.measured(failures, n0, 0, range(frames)).float().mean()) - TARGET_FER
+        except ValueError:  # a part need only work where it was asked to
+            return 1.0
 
-    curves = [
-        (name, [m.counts(k).row(x) for x, m in points.items()]) for name, points in measured.items()
-    ]
-    log_figure(writer, "curves/ber", plots.error_figure(curves), step)
-    log_figure(writer, "curves/ber_by_iteration", _by_iteration(measured, k), step)
-    log_figure(writer, "curves/calibration", _calibration_figure(measured), step)
-
-
-def _log_demapping(writer: SummaryWriter, demapping: Demapping, suffix: str, step: int) -> None:
-    stated, seen, share = calibration(demapping)
-    writer.add_scalar(f"information_rate/{suffix}", demapping.rate, step)
-    writer.add_scalar(f"calibration_error/{suffix}", ((stated - seen).abs() * share).sum(), step)
-    signed = (demapping.llrs * (2 * demapping.bits - 1)).clamp(-40, 40)
-    writer.add_histogram(f"llr_toward_true_bit/{suffix}", signed, step, "auto", max_bins=80)
-
-
-def side_by_side_layout(ebn0s: tuple[float, ...]) -> dict[str, dict[str, list]]:
-    """For TensorBoard's Custom Scalars tab: both receivers in one chart."""
-    return {
-        metric: {
-            f"{x:g} dB": [
-                "Multiline",
-                [f"{metric}/{x:g}dB/{name}" for name in ("learned", "analytic")],
-            ]
-            for x in ebn0s
-        }
-        for metric in ("information_rate", "ber", "fer")
-    }
-
-
-def _by_iteration(measured: Measurements, k: int) -> Figure:
-    axes = plots.new_axes("iteration", "BER", log=True)
-    for (name, points), dashes in zip(measured.items(), ("-", "--"), strict=False):
-        for index, (ebn0, measurement) in enumerate(points.items()):
-            ber = measurement.errors.double().mean(0) / k
-            colour, label = plots.COLOURS[index % len(plots.COLOURS)], f"{name}, {ebn0:g} dB"
-            axes.plot(
-                range(1, len(ber) + 1), ber.where(ber > 0, torch.nan), dashes, c=colour, label=label
-            )
-    axes.set_ylim(0.5 / k / len(measurement.errors), 1)
-    axes.legend(fontsize=8, ncols=2)
-    return plots.figure_of(axes)
-
-
-def _calibration_figure(measured: Measurements) -> Figure:
-    axes = plots.new_axes("P(1) stated by the demapper", "share of those bits that are 1")
-    axes.plot([0, 1], [0, 1], "k:", label="calibrated")
-    for (name, points), colour in zip(measured.items(), plots.COLOURS, strict=False):
-        ebn0 = list(points)[len(points) // 2]
-        if demapping := points[ebn0].demapping:
-            axes.plot(*calibration(demapping)[:2], "o-", c=colour, label=f"{name}, {ebn0:g} dB")
-    axes.legend()
-    return plots.figure_of(axes)
+    with _validating(link) as link:
+        low = high = round(min(max(guess_db * _PER_DECIBEL, lowest), highest))
+        reach = 1
+        while excess(high) > 0 and high < highest:
+            low, high, reach = high, min(high + reach, highest), 3 * reach
+        while excess(low) <= 0 and low > lowest:
+            low, high, reach = max(low - reach, lowest), low, 3 * reach
+        if excess(high) > 0 or excess(low) <= 0:
+            return math.inf if excess(high) > 0 else -math.inf
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if excess(middle) > 0 else (low, middle)
+        return (low + excess(low) / (excess(low) - excess(high))) / _PER_DECIBEL

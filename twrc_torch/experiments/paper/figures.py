@@ -57,13 +57,14 @@ RATE_FIGURE = "4-information-rate"
 
 
 def all_figures(measured: m.Measurements) -> dict[str, Figure]:
+    """With the sweeps that have been run so far."""
     figures = {name: _error_figure(measured, *parts) for name, parts in ERROR_FIGURES.items()}
     return figures | {RATE_FIGURE: _rate_figure(measured)}
 
 
 def _error_figure(measured: m.Measurements, setups: list[m.Setup], encoding: Encoding) -> Figure:
     axes = plots.new_axes(plots.EBN0_LABEL, "BER", log=True)
-    for setup in setups:
+    for setup in filter(measured.sweeps.__contains__, setups):
         style = {
             k: v for field, by in encoding.items() for k, v in by[getattr(setup, field)][0].items()
         }
@@ -85,7 +86,7 @@ def _rate_figure(measured: m.Measurements) -> Figure:
             {} if csi == m.CSI else {"mfc": "white"}
         )
 
-    for setup in m.BY_RATE:
+    for setup in filter(measured.sweeps.__contains__, m.BY_RATE):
         if needed := measured.sweeps[setup].ebn0_for(ber=m.TARGET_BER):
             axes.plot(
                 setup.rate,

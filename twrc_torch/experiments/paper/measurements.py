@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +12,6 @@ from twrc_torch.evaluation.results import Results
 from twrc_torch.evaluation.statistics import format_decibels
 from twrc_torch.experiments.ber import count_errors
 from twrc_torch.experiments.rate import information_rates
-from twrc_torch.experiments.sweep import write_scalars
 from twrc_torch.options.experiments import Stopping
 from twrc_torch.options.request import read_request
 from twrc_torch.options.scenario import PAPER_N
@@ -71,15 +71,17 @@ class Measurements:
     sweeps: dict[Setup, Results]
 
 
-def measure(effort: Effort, folder: Path, shared: dict[str, Any], display: Display) -> Measurements:
-    """`shared` holds the options that every run gets."""
-    rates, sweeps = {}, {}
+def measure(
+    measured: Measurements, effort: Effort, folder: Path, shared: dict[str, Any]
+) -> Iterator[str]:
+    """Fills in `measured`, and yields a line about each run. All get the options in `shared`."""
+    rates, sweeps = measured.rates, measured.sweeps
     for order, csi in itertools.product(ORDERS, _BOTH):
         out = folder / "rates" / f"m{order}-{csi}-{effort.symbols}"
         rates[order, csi] = information_rates(
             order=order, csi=csi, esn0="-2:26:0.5", symbols=effort.symbols, out=out, **shared
         )
-        display.say(f"information rate, M={order}, CSI {csi}")
+        yield f"information rate, M={order}, CSI {csi}"
     for count, setup in enumerate(ALL_SETUPS, start=1):
         limit = rates[setup.order, setup.csi].limit(
             setup.rate, "symbol" if setup.feedback else "binary"
@@ -88,8 +90,7 @@ def measure(effort: Effort, folder: Path, shared: dict[str, Any], display: Displ
         out = folder / "sweeps" / setup.name
         sweeps[setup] = _sweep(setup, math.floor(limit.value), effort, shared | {"out": out})
         needed = format_decibels(sweeps[setup].ebn0_for(ber=TARGET_BER))
-        display.say(f"{count:3}/{len(ALL_SETUPS)} {setup.name:<44} BER 1e-4 at {needed}")
-    return Measurements(rates, sweeps)
+        yield f"{count:3}/{len(ALL_SETUPS)} {setup.name:<44} BER 1e-4 at {needed}"
 
 
 def _sweep(setup: Setup, start: int, effort: Effort, options: dict[str, Any]) -> Results:
@@ -108,7 +109,7 @@ def _sweep(setup: Setup, start: int, effort: Effort, options: dict[str, Any]) ->
     }
     for attempt in range(1, 8):
         request, stopping = read_request(options, Stopping)
-        results = count_errors(request, stopping, True, Display(False), report=write_scalars)
+        results = count_errors(request, stopping, True, Display(False), figures=lambda _: {})
         if results.ebn0_for(ber=TARGET_BER):
             break
         # The last point saw no error, so it cannot bracket the target: give it more frames, and

@@ -16,6 +16,7 @@ from twrc_torch.options.fields import distribute
 from twrc_torch.options.runtime import Runtime
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display
+from twrc_torch.reporting.live_board import Figures, LiveBoard
 
 
 def reproduce(options: dict[str, Any]) -> None:
@@ -27,10 +28,18 @@ def reproduce(options: dict[str, Any]) -> None:
         assert folder is not None
         display.say(f"path: {runtime.describe()}")
         effort = measurements.QUICK if depth.quick else measurements.FULL
-        measured = measurements.measure(effort, folder, vars(runtime) | {"seed": run.seed}, display)
+        measured, lines = measurements.Measurements({}, {}), list[str]()
+        board = LiveBoard(target, "the paper", lambda: "\n".join(lines), lambda: _figures(measured))
+        board.refresh("starting", 0)
+        shared, sweeps = vars(runtime) | {"seed": run.seed}, len(measurements.ALL_SETUPS)
+        for line in measurements.measure(measured, effort, folder, shared):
+            display.say(line)
+            lines.append(line)
+            board.refresh(f"running: {len(measured.sweeps)} of {sweeps} sweeps", len(lines))
         findings = Claims(measured).findings()
         if target:
-            _write(measured, findings, target)
+            board.board.markdown("claims", _write(measured, findings, target), 0)
+        board.finish("finished", len(lines), ".pdf")
     for f in findings:
         display.say(f"{f.verdict:<11}{f.claim}: claimed {f.claimed}, measured {f.measured}")
     display.say(
@@ -39,9 +48,15 @@ def reproduce(options: dict[str, Any]) -> None:
     display.say(f"figures, data, claims.md and TensorBoard logs are in {folder}")
 
 
-def _write(measured: measurements.Measurements, findings: list[Finding], folder: Path) -> None:
+def _figures(measured: measurements.Measurements) -> Figures:
     from twrc_torch.experiments.paper import figures
-    from twrc_torch.reporting import boards
+
+    return figures.all_figures(measured)
+
+
+def _write(measured: measurements.Measurements, findings: list[Finding], folder: Path) -> str:
+    """Returns the table of claims."""
+    from twrc_torch.experiments.paper import figures
 
     for name, (setups, _) in figures.ERROR_FIGURES.items():
         rows = [
@@ -70,6 +85,4 @@ def _write(measured: measurements.Measurements, findings: list[Finding], folder:
     table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
     run_folder.write_text(folder / "claims.md", f"{RULES}\n\n{table}")
     run_folder.write_csv(folder / "claims.csv", (finding._asdict() for finding in findings))
-    with boards.fresh_board(folder) as writer:
-        boards.save_figures(folder, figures.all_figures(measured), writer, ".png", ".pdf")
-        writer.add_text("claims", table)
+    return table

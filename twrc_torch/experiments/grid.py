@@ -1,0 +1,150 @@
+"""Runs a sweep for every combination of some options, and compares them."""
+
+import contextlib
+import hashlib
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from twrc_torch._parts import check_call, is_code, name_of
+from twrc_torch.evaluation import cluster
+from twrc_torch.evaluation.comparison import Comparison, label_of, summary_lines, summary_rows
+from twrc_torch.evaluation.results import Results
+from twrc_torch.evaluation.stored_run import claimed_by_leader
+from twrc_torch.experiments.sweep import Callback
+from twrc_torch.options.experiments import Stopping
+from twrc_torch.options.fields import names_in
+from twrc_torch.options.grid import Varying
+from twrc_torch.options.objects import REPLACES
+from twrc_torch.options.request import Request, read_request
+from twrc_torch.options.scenario import Scenario
+from twrc_torch.options.titles import title_of
+from twrc_torch.reporting import run_folder
+from twrc_torch.reporting.display import Display, aligned
+from twrc_torch.reporting.live_board import LiveBoard
+
+_VARIABLE = list(dict.fromkeys([*names_in(Scenario), *REPLACES, "link", "seed", "backend"]))
+
+
+class _Planned(NamedTuple):
+    options: dict[str, Any]
+    request: Request
+    stopping: Stopping
+
+
+def run_grid(
+    sweep: Callable[..., Results],
+    stopping: type[Stopping],
+    vary: Any,
+    options: Mapping[str, Any],
+    *,
+    save: bool,
+    verbose: bool,
+    callback: Callback | None,
+) -> Comparison:
+    """With `out` the sweeps are stored inside it, and otherwise where each would be by itself."""
+    if callback is not None:
+        check_call("callback", callback, "results")
+    varied, plans = _plan(Varying(vary), options, stopping)
+    first, display = next(iter(plans.values())), Display(verbose and cluster.is_leader())
+    title, out = _shared_title([plan.request for plan in plans.values()]), first.request.run.out
+    identity = {"sweep": sweep.__name__, "shared": title, "varied": varied}
+    # Each sweep's own folder keeps links apart, so a grid may gain or lose values.
+    claim = run_folder.Claim(
+        "grid",
+        " ".join(varied),
+        identity,
+        upgrade=lambda old: old | {"shared": title} if out else old,
+    )
+    with contextlib.ExitStack() as stack:
+        folder, target = stack.enter_context(claimed_by_leader(claim, out, save, {}))
+        grid = Comparison(title, varied, {}, first.stopping.target_ber, folder)
+        board = LiveBoard(
+            target,
+            title,
+            lambda: aligned(summary_lines(grid)),
+            lambda: {"ber": grid.plot()} if grid else {},
+            share=0.01,
+        )
+        board.refresh("starting", 0)
+        ending = "interrupted"
+        stack.callback(lambda: _finish(grid, board, target, ending))
+        for number, (key, plan) in enumerate(plans.items(), start=1):
+            progress = f"sweep {number} of {len(plans)}: {label_of(varied, key)}"
+
+            def watch(results: Results, key: Any = key, progress: str = progress) -> bool:
+                nonlocal ending
+                grid.sweeps[key] = results
+                board.refresh(f"running {progress}", _frames_in(grid))
+                if callback is not None and any(cluster.gather(bool(callback(results)))):
+                    ending = "stopped by its callback"
+                return ending != "interrupted"
+
+            display.say(f"\n{progress}")
+            own = folder / "sweeps" / _folder_name(varied, key) if folder and out else None
+            sweep(**plan.options | {"out": own}, save=save, verbose=verbose, callback=watch)
+            if ending != "interrupted":
+                break
+        else:
+            ending = "finished"
+    Display(verbose and cluster.is_leader()).say(
+        f"\n{aligned(summary_lines(grid))}"
+        + (f"\ncomparison.csv, results.csv and ber.png are in {folder}" if folder else "")
+    )
+    return grid
+
+
+def _plan(
+    varying: Varying, options: Mapping[str, Any], stopping: type[Stopping]
+) -> tuple[tuple[str, ...], dict[tuple[Any, ...], _Planned]]:
+    """Builds every link, so that a bad combination is refused before anything has run."""
+    axes, plans = varying.vary or {}, {}
+    varied, fixed = tuple(axes), [name for name, value in options.items() if value is not None]
+    for values in varying.combinations(fixed, _VARIABLE):
+        own = {name: value for name, value in options.items() if name not in values}
+        own |= {name: value for name, value in values.items() if value is not None}
+        request, limits = read_request(own, stopping)
+        with request.link(limits.ebn0[0]):
+            parsed = {"link": own.get("link"), **dict.fromkeys(REPLACES), **vars(request.scenario)}
+        parsed |= {"seed": request.run.seed, "backend": request.runtime.backend}
+        parsed |= {name: value for name, value in values.items() if is_code(value)}
+        key = tuple(_named(parsed[name], axes[name]) for name in varied)
+        if key in plans:
+            raise ValueError(f"vary must not repeat a value, got {label_of(varied, key)} twice")
+        plans[key] = _Planned(own, request, limits)
+    return varied, plans
+
+
+def _named(value: Any, axis: tuple[Any, ...]) -> Any:
+    """An object by its name, numbered if others share that."""
+    if not is_code(value):
+        return value
+    namesakes = [id(x) for x in axis if is_code(x) and name_of(x) == name_of(value)]
+    return f"{name_of(value)} {namesakes.index(id(value)) + 1}" if namesakes[1:] else name_of(value)
+
+
+def _shared_title(requests: list[Request]) -> str:
+    first, *others = (request.settings for request in requests)
+    return title_of(
+        {name: x for name, x in first.items() if all(o.get(name, o) == x for o in others)}
+    )
+
+
+def _folder_name(varied: tuple[str, ...], key: tuple[Any, ...]) -> str:
+    label = label_of(varied, key)
+    name = re.sub(r"[^a-z0-9.]+", "-", label.lower()).strip("-")
+    if re.fullmatch(r"[a-z0-9., ]{1,70}", label):
+        return name
+    return f"{name[:70]}-{hashlib.sha256(label.encode()).hexdigest()[:8]}"  # it lost something
+
+
+def _frames_in(grid: Comparison) -> int:
+    return sum(counts[0].frames for x in grid.sweeps.values() for counts in x.points.values())
+
+
+def _finish(grid: Comparison, board: LiveBoard, folder: Path | None, ending: str) -> None:
+    if folder is not None and grid:
+        run_folder.write_csv(folder / "results.csv", grid.rows())
+        run_folder.write_csv(folder / "comparison.csv", summary_rows(grid))
+    board.finish(ending, _frames_in(grid))

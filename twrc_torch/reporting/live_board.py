@@ -1,0 +1,98 @@
+"""Shows a running measurement in TensorBoard.
+
+Curves are pictures and counts are text: as scalars they would be smoothed, against integer steps.
+"""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Figures = dict[str, "Figure"]
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 2.0, 300.0  # seconds
+
+
+class Pace:
+    """Holds a recurring job to a share of the time. As hours go by, it also comes less often."""
+
+    def __init__(self, share: float, first_after: float = 0.0) -> None:
+        self._share, self._born = share, time.monotonic()
+        self._next = self._born + first_after
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._next
+
+    @contextlib.contextmanager
+    def timed(self) -> Iterator[None]:
+        began = time.monotonic()
+        yield
+        ended = time.monotonic()
+        for_age = min((ended - self._born) / 20, _LONGEST_PAUSE)
+        self._next = ended + max((ended - began) / self._share, for_age, _SHORTEST_PAUSE)
+
+
+class LiveBoard:
+    """Replaces the folder's earlier log. With no folder it does nothing.
+
+    Args:
+        table, figures: give the results so far.
+        share: of the time, for drawing.
+    """
+
+    def __init__(
+        self,
+        folder: Path | None,
+        title: str,
+        table: Callable[[], str],
+        figures: Callable[[], Figures],
+        share: float = 0.015,
+    ) -> None:
+        self._folder, self._title, self._table, self._figures = folder, title, table, figures
+        self._writing, self._drawing = Pace(0.002), Pace(share, _SHORTEST_PAUSE)
+        self._step = -1
+        if folder is not None:
+            # Imported here so that `import twrc_torch` loads no plotting library.
+            from twrc_torch.reporting.boards import Board
+
+            self.board = Board(folder / "tensorboard")
+
+    def refresh(self, progress: str, done: int) -> None:
+        """`done` counts the work so far, such as frames, and becomes the step."""
+        if self._folder is None:
+            return
+        if self._writing.is_due:
+            with self._writing.timed():
+                self._write(progress, done, {})
+        if self._drawing.is_due:
+            from twrc_torch.reporting import plots
+
+            with self._drawing.timed():
+                figures = self._figures()
+                for figure in figures.values():
+                    plots.add_note(figure, progress)
+                self._write(progress, done, {n: plots.png_of(x) for n, x in figures.items()})
+
+    def finish(self, progress: str, done: int, *more_formats: str) -> None:
+        """Also saves the figures in the folder."""
+        if self._folder is None:
+            return
+        pictures = {}
+        for name, figure in self._figures().items():
+            from twrc_torch.reporting.plots import save_figure
+
+            for suffix in (".png", *more_formats):
+                save_figure(figure, self._folder / f"{name}{suffix}")
+            pictures[name] = (self._folder / f"{name}.png").read_bytes()
+        self._write(progress, done, pictures)
+
+    def _write(self, progress: str, done: int, pictures: dict[str, bytes]) -> None:
+        self._step = max(done, self._step + 1)  # a browser fetches a picture once for each step
+        self.board.text("results", f"{self._title}\n{progress}\n\n{self._table()}", self._step)
+        for name, png in pictures.items():
+            self.board.picture(f"curves/{name}", png, self._step)
+        self.board.flush()

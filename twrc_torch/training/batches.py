@@ -1,0 +1,54 @@
+"""A batch: a dict of tensors, with the frames on their first axis."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from twrc_torch._checks import check_indices
+from twrc_torch._randomness import Draws
+from twrc_torch.evaluation.link import Frames, Link, xor_of
+
+Batch = dict[str, Any]
+
+
+def batch_of(link: Link, sent: Frames, n0: float | Tensor) -> Batch:
+    """With only what `csi` allows of the gains, and `bits` only if it has every terminal's."""
+    y, n0, gains = link.observation(sent, n0)
+    batch = {"y": y, "n0": n0, "gains": gains, "xor_bits": xor_of(sent.bits)}
+    if sent.bits.shape[1] == link.terminals:
+        batch |= {"bits": sent.bits, "tones": sent.tones}
+    return {name: x for name, x in batch.items() if x is not None}
+
+
+def simulated(link: Link, ebn0_range: tuple[float, float], draws: Draws, mixed: bool) -> Batch:
+    """If `mixed`, each frame has its own Eb/N0; otherwise all have the first one's."""
+    low, high = ebn0_range
+    above_low = (high - low) * draws.uniform("Eb/N0", 1)
+    densities = link.noise_density(low) * 10 ** (-above_low / 10)
+    n0 = densities if mixed else float(densities[0])
+    return batch_of(link, link.send(n0, draws), n0)
+
+
+def frames_of(batch: Any, transmitter: Any) -> tuple[Frames, float | Tensor]:
+    """Checks a batch, and gives it with its N0. A lone XOR stands as the bits of one terminal."""
+    keys = set(batch) if isinstance(batch, Mapping) else set()
+    if not {"y", "n0"} <= keys or not {"bits", "xor_bits"} & keys:
+        given = f"the keys {', '.join(map(str, batch))}" if keys else f"a {type(batch).__name__}"
+        raise ValueError(f"a frame must be a dict with y, n0, and bits or xor_bits; got {given}")
+    name = "bits" if "bits" in keys else "xor_bits"
+    y, n0, bits, k = batch["y"], batch["n0"], batch[name], transmitter.k
+    if bits.shape not in ((len(y), k), (len(y), 1, k), (len(y), 2, k)):
+        raise ValueError(
+            f"{name} of {len(y)} frames must have shape [{len(y)}, {k}] or [{len(y)}, 2, {k}], "
+            f"got {list(bits.shape)}"
+        )
+    bits, tones = bits.reshape(len(y), -1, k), batch.get("tones")
+    if tones is None:
+        check_indices(name, bits, 2)
+        bits = bits.to(torch.uint8)
+        tones = transmitter(bits.flatten(0, 1).clone()).long().unflatten(0, bits.shape[:2])
+    if isinstance(n0, Tensor) and n0.dim() == 1:
+        n0 = n0.unsqueeze(-1).to(y.real.dtype)
+    return Frames(bits, tones, y, batch.get("gains")), n0

@@ -1,0 +1,153 @@
+"""Frames for a DataLoader: simulated, or from a file."""
+
+import contextlib
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from twrc_torch._allowed import MAX_FRAMES, check_integer
+from twrc_torch._checks import check_indices
+from twrc_torch.demodulation.observation import power_of
+from twrc_torch.evaluation.link import xor_of
+from twrc_torch.evaluation.torch_state import forked_rng, stock_defaults
+from twrc_torch.options.fields import distribute, names_in, refuse_unknown
+from twrc_torch.options.request import read_request
+from twrc_torch.options.scenario import Detection, Framing, Propagation, Topology
+from twrc_torch.signals.inputs import Input
+from twrc_torch.signals.levels import levelled_batches
+from twrc_torch.signals.options import Layout, Reading
+from twrc_torch.training.batches import Batch, simulated
+from twrc_torch.training.recipe import Recipe
+
+MAX_SAMPLES = 2**28  # of y, which is held in memory
+_TRIED_SAMPLES = 2**20
+
+
+class SimulatedFrames(Dataset):
+    """Frames that are drawn when they are asked for. One depends only on `seed` and its index.
+
+    An item has `y` [symbols, M], `n0` [1], `xor_bits` [k], `bits` [terminals, k], `tones`
+    [terminals, symbols] and, as far as `csi` allows, `gains` [symbols, terminals].
+
+    Args:
+        frames: the length.
+        ebn0_range: each frame draws its Eb/N0 in dB uniformly from this.
+        options: `seed`, and those of `ber_sweep` for the signal and the channel, objects too.
+
+    >>> SimulatedFrames(100, order=8, k=40, n=90)[7]["y"].shape
+    torch.Size([30, 8])
+    """
+
+    def __init__(
+        self, frames: int = 10_000, *, ebn0_range: Any = (8, 20), csi: str = "none", **options: Any
+    ) -> None:
+        refuse_unknown(options, [*names_in(Topology, Framing, Propagation), "transmitter", "seed"])
+        self._frames = range(check_integer("frames", frames, 1, MAX_FRAMES))
+        self._ebn0_range = Recipe(ebn0_range=ebn0_range).ebn0_range
+        (request,) = read_request(options | {"receiver": _no_receiver, "device": "cpu"})
+        self._link = request.bare_link()
+        self._link.csi, self._link.draws_globally = (
+            Detection(csi).csi,
+            bool(request.objects.keys() - {"receiver"}),
+        )
+        self._link.seed = f"{self._link.seed} dataset"
+        self.transmitter = self._link.transmitter
+
+    def __len__(self) -> int:
+        return len(self._frames)
+
+    def __getitem__(self, index: int) -> Batch:
+        link, number = self._link, self._frames[index]
+        with forked_rng(link.device):
+            draws = link.draws(0, range(number, number + 1))
+            batch = simulated(link, self._ebn0_range, draws, mixed=False)
+        batch["n0"] = torch.tensor([[batch["n0"]]], dtype=torch.float32)
+        return {name: x[0].clone() for name, x in batch.items()}  # a channel may reuse its buffer
+
+
+def _no_receiver(y: Tensor, n0: float, gains: Tensor | None) -> Tensor:
+    raise NotImplementedError
+
+
+class FileFrames(Dataset):
+    """The frames of any file that `decode_file` reads, if it has the true `bits` or `xor_bits`.
+
+    An item has `y` [symbols, M], `n0` [1] and `xor_bits` [k]; `bits` [2, k] if the file has both
+    messages; and `gains` [symbols, 2] as far as `csi` allows. As in `decode_file`, N0 is estimated
+    if it is not given, and each frame is scaled to a mean energy of 1. An array from
+    `generate_file` has that scale already.
+
+    Args:
+        options: those of `decode_file` that say how to read the file, such as `k` or `side`.
+
+    Attributes:
+        transmitter: the one that the file and the options describe.
+    """
+
+    def __init__(self, file: str | Path, *, csi: str = "none", **options: Any) -> None:
+        refuse_unknown(options, names_in(Reading, Framing, Layout))
+        options = {name: value for name, value in options.items() if value is not None}
+        (reading,) = distribute({x: options[x] for x in names_in(Reading) if x in options}, Reading)
+        self.path = Path(file).expanduser()
+        with stock_defaults(), torch.no_grad(), contextlib.ExitStack() as stack:
+            source = Input(self.path, options, reading, "auto", stack)
+            self.transmitter = source.transmitter
+            self._arrays = _read(source, Detection(csi).csi)
+            self._check_bits_belong()
+
+    def __len__(self) -> int:
+        return len(self._arrays["y"])
+
+    def __getitem__(self, index: int) -> Batch:
+        return {name: x[index].clone() for name, x in self._arrays.items()}
+
+    def _check_bits_belong(self) -> None:
+        """With another interleaver the labels would be noise, and training would not complain."""
+        tried = max(_TRIED_SAMPLES // self._arrays["y"][0].numel(), 1)
+        power = power_of(self._arrays["y"][:tried]).flatten(0, 1)
+        truth = self.transmitter(self._arrays["xor_bits"][:tried]).flatten()
+        top = power.topk(2)
+        (first, second), runner_up = top.indices.T, top.values[:, 1]
+
+        # What y says of a lone terminal's tone, of the XOR of two, and of whether they are one.
+        def agreements(tones: Tensor) -> Tensor:
+            shared = runner_up < runner_up.median()
+            return torch.stack([first == tones, first ^ second == tones, shared == (tones == 0)])
+
+        lead = (agreements(truth).sum(1) - agreements(truth.roll(1)).sum(1)).max()
+        if len(truth) >= 1000 and lead < 3 * len(truth) ** 0.5:
+            warnings.warn(
+                f"the bits in {self.path} do not seem to belong to its y; check k, n, positions "
+                "and the axes",
+                stacklevel=3,
+            )
+
+
+def _read(source: Input, csi: str) -> dict[str, Tensor]:
+    truth, transmitter = source.truth(prefer_messages=True), source.transmitter
+    if truth is None:
+        raise ValueError(f"training needs the variable bits or xor_bits, which {source.path} lacks")
+    most = MAX_SAMPLES // (transmitter.symbols * transmitter.order)
+    if truth.frames > most:
+        raise ValueError(
+            f"a file may hold at most {most} such frames to train on; {source.path} has "
+            f"{truth.frames}"
+        )
+    generated = source.recording is None and source.contents.locate("format_version") is not None
+    pieces, found = list[Batch](), 0
+    for batch, _ in levelled_batches(source, source.gains(csi), csi, keep_scale=generated):
+        found += len(batch.n0)
+        if found <= truth.frames:
+            bits = truth.take(len(batch.n0)).real
+            check_indices(truth.name, bits, 2)
+            bits = bits.to(torch.uint8).reshape(len(bits), -1, transmitter.k)
+            arrays = batch.observation._asdict() | {"xor_bits": xor_of(bits)}
+            pieces.append(arrays | {"bits": bits if bits.shape[1] == 2 else None})
+    if found != truth.frames:
+        raise ValueError(f"found {found} frames in {source.path}, but the bits of {truth.frames}")
+    names = [name for name, x in pieces[0].items() if x is not None]
+    return {name: torch.cat([piece.pop(name) for piece in pieces]) for name in names}

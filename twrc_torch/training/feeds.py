@@ -1,0 +1,112 @@
+"""The batch of each step of `train`. It depends only on the seed, the step and the process, so
+that a run resumes exactly.
+"""
+
+import functools
+import hashlib
+import math
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+from torch.utils.data import IterableDataset, default_collate
+
+from twrc_torch._parts import name_of, runs_as
+from twrc_torch._randomness import Draws
+from twrc_torch.demodulation.somap import SOMAP
+from twrc_torch.evaluation.link import Frames, Link, noise_density
+from twrc_torch.evaluation.torch_state import forked_rng, seed_globally
+from twrc_torch.learning.model_file import digest_of
+from twrc_torch.receivers.evidence import map_frames
+from twrc_torch.training.batches import Batch, batch_of, frames_of, simulated
+from twrc_torch.training.datasets import FileFrames
+
+_MOST_FRAMES, _MOST_HELD_OUT, _SAMPLED = 2**24, 4096, 256
+_CPU = torch.device("cpu")
+
+
+class Feed(Protocol):
+    def batch(self, link: Link, draws: Draws, first: int) -> Batch:
+        """`first` counts the frames that were trained on before these."""
+
+    def validation_batch(self, link: Link, frames: int) -> Batch: ...
+
+    def least_n0(self, transmitter: Any) -> float: ...
+
+
+class Simulation:
+    def __init__(self, ebn0_range: tuple[float, float]) -> None:
+        self.ebn0_range = ebn0_range
+
+    def batch(self, link: Link, draws: Draws, first: int) -> Batch:
+        # Only a likelihood is asked to take a noise density for each frame.
+        mixed = not link.own_channel and link.loop is not None and runs_as(link.loop.somap, SOMAP)
+        return simulated(link, self.ebn0_range, draws, mixed)
+
+    def validation_batch(self, link: Link, frames: int) -> Batch:
+        draws = Draws(f"{link.seed} validation", range(frames), link.device, link.backend)
+        return self.batch(link, draws, 0)
+
+    def least_n0(self, transmitter: Any) -> float:
+        return noise_density(transmitter, self.ebn0_range[1])
+
+
+class StoredData:
+    """Shuffles a dataset for every epoch, and holds its last tenth out for validation."""
+
+    def __init__(self, dataset: Any, transmitter: Any) -> None:
+        if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__getitem__"):
+            raise ValueError(
+                "data must be a file or a dataset with an index, from which a run can resume; "
+                f"got a {name_of(dataset)}. Pass its dataset, or use ReceiverTask in a Trainer"
+            )
+        if not 2 <= len(dataset) <= _MOST_FRAMES:
+            raise ValueError(f"data must have 2 to {_MOST_FRAMES} frames, got {len(dataset)}")
+        self.dataset, self.transmitter = dataset, transmitter
+        self.held_out = min(math.ceil(len(dataset) / 10), _MOST_HELD_OUT)
+        self.trained_on = len(dataset) - self.held_out
+        self._order = functools.lru_cache(2)(self._shuffled)
+
+        stride = 1 if isinstance(dataset, FileFrames) else math.ceil(len(dataset) / _SAMPLED)
+        digest, self._least_n0 = hashlib.sha256(), math.inf
+        for index in range(0, len(dataset), stride):
+            sent = self._frames([index], _CPU, seed=index)
+            held = {name: x for name, x in sent._asdict().items() if x is not None}
+            digest.update(digest_of(held).encode())
+            self._least_n0 = min(self._least_n0, float(held["n0"].min()))
+        self.messages = sent.bits.shape[1]
+        self.identity = f"{len(dataset)} frames:{digest.hexdigest()[:16]}"
+
+    def batch(self, link: Link, draws: Draws, first: int) -> Batch:
+        places = [divmod(first + i, self.trained_on) for i in range(len(draws.frames))]
+        indices = [int(self._order(link.seed, epoch)[at]) for epoch, at in places]
+        return batch_of(link, self._frames(indices, link.device, draws.torch_seed("data")), 0.0)
+
+    def validation_batch(self, link: Link, frames: int) -> Batch:
+        draws = Draws("held out", range(frames), link.device, link.backend)
+        return batch_of(link, self.replay(0.0, draws), 0.0)
+
+    def least_n0(self, transmitter: Any) -> float:
+        return self._least_n0
+
+    def replay(self, n0: float, draws: Draws) -> Frames:
+        """Held-out frames. Those with less noise than `n0` get what they lack."""
+        indices = [self.trained_on + frame % self.held_out for frame in draws.frames]
+        sent = self._frames(indices, draws.device, seed=indices[0])
+        assert sent.n0 is not None
+        deviation = (n0 - sent.n0).clamp_min(0).sqrt()
+        deviation = deviation.view(*deviation.shape, *[1] * (sent.y.dim() - deviation.dim()))
+        noise = draws.normal("added noise", *sent.y.shape[1:]) * deviation
+        y = sent.y + (noise if sent.y.is_complex() else math.sqrt(2) * noise.real)
+        return sent._replace(y=y, n0=sent.n0.clamp_min(n0))
+
+    def _shuffled(self, seed: int | str, epoch: int) -> Tensor:
+        words = Draws(f"{seed} epoch {epoch}", range(1)).words("order", self.trained_on)
+        return words[0].argsort(stable=True)
+
+    def _frames(self, indices: list[int], device: torch.device, seed: int) -> Frames:
+        with forked_rng(_CPU):
+            seed_globally(seed, _CPU)  # a dataset may augment its frames
+            batch = default_collate([self.dataset[index] for index in indices])
+        sent, n0 = frames_of(map_frames(lambda x: x.to(device), batch), self.transmitter)
+        return sent._replace(n0=n0)  # type: ignore[arg-type]

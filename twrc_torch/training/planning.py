@@ -1,0 +1,127 @@
+"""Settles what a run trains, and on which frames."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import nn
+
+from twrc_torch._parts import runs_as
+from twrc_torch.evaluation.torch_state import forked_rng, seed_globally, stock_defaults
+from twrc_torch.learning.model_file import uncompiled
+from twrc_torch.learning.neural import NeuralLikelihood
+from twrc_torch.modulation.transmitter import Transmitter
+from twrc_torch.options.fields import names_in
+from twrc_torch.options.objects import refuse_replaced, transmitter_settings
+from twrc_torch.options.request import Request
+from twrc_torch.options.scenario import Framing, Propagation
+from twrc_torch.receivers.weights import IterationWeights
+from twrc_torch.training.datasets import FileFrames
+from twrc_torch.training.feeds import Feed, StoredData
+from twrc_torch.training.learner import check_loss, place_to_train
+from twrc_torch.training.recipe import Recipe
+
+NETWORK = ["hidden", "layers", "correction", "pooling"]
+SIMULATION = [*names_in(Propagation), "ebn0_range", "validate_ebn0"]
+
+
+def without_simulation(recipe: Mapping[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    """With data, the keywords may not describe a channel. A recipe's is left out."""
+    for name in SIMULATION:
+        if options.get(name) is not None:
+            raise ValueError(f"the option {name} would have no effect with data; leave it out")
+    if unused := [name for name in SIMULATION if name in recipe]:
+        warnings.warn(f"with data, the recipe's {', '.join(unused)} are not used", stacklevel=3)
+    return {name: value for name, value in {**recipe, **options}.items() if name not in SIMULATION}
+
+
+def with_data(request: Request, data: Any, given: Mapping[str, Any]) -> tuple[Request, StoredData]:
+    """The request gets the data's transmitter, and its held-out frames for a channel."""
+    if "channel" in request.objects:
+        raise ValueError("the channel would have no effect with data; leave it out")
+    framing = {name: getattr(request.scenario, name) for name in names_in(Framing) if name in given}
+    if isinstance(data, str):
+        data = FileFrames(data, csi=request.settings.get("csi", "none"), **framing)
+        framing = {}
+    own, objects = _transmitter_of(data), dict(request.objects)
+    if own is not None:
+        shown = {x: y for x, y in transmitter_settings(own).items() if x in names_in(Framing)}
+        for name, value in framing.items():
+            if value != shown.get(name):
+                raise ValueError(
+                    f"{name} is set by the data's transmitter, got {value}; leave it out"
+                )
+        chosen = objects.setdefault("transmitter", own)
+        stock = runs_as(own, Transmitter) and runs_as(chosen, Transmitter)
+        if stock and not own.positions.cpu().equal(chosen.positions.cpu()):
+            raise ValueError("the data is from another transmitter than the one that is given")
+        scenario = dataclasses.replace(request.scenario, **shown)
+        request = dataclasses.replace(request, scenario=scenario, objects=objects)
+    with stock_defaults():
+        stored = StoredData(data, request.transmitter())
+    return dataclasses.replace(request, replay=stored.replay), stored
+
+
+def _transmitter_of(dataset: Any) -> Any:
+    """Also through a Subset or a ConcatDataset."""
+    inner = getattr(dataset, "dataset", None) or next(iter(getattr(dataset, "datasets", ())), None)
+    own = getattr(dataset, "transmitter", None)
+    return _transmitter_of(inner) if own is None and inner is not None else own
+
+
+def what_to_train(
+    request: Request, plan: Recipe, given: Mapping[str, Any], feed: Feed
+) -> tuple[str, Recipe]:
+    """The part's name within the receiver, and the plan with a loss that reaches it."""
+    scenario, receiver = request.scenario, request.objects.get("receiver")
+    if receiver is not None:
+        refuse_replaced(given, ["learn", *NETWORK], "receiver", receiver)
+        place = place_to_train(receiver)
+    elif scenario.n0_scale != 1 and plan.learn == "likelihood":
+        raise ValueError(f"n0_scale must be 1 to train a likelihood, got {scenario.n0_scale}")
+    else:
+        place = "loop.weights" if plan.learn == "weights" else "likelihood"
+    loss = check_loss(given.get("loss") and plan.loss, receiver, place)
+    if isinstance(feed, StoredData) and feed.messages < scenario.terminals:
+        if loss == "pair":
+            raise ValueError("loss pair needs the bits of both terminals; with their XOR, use xor")
+        loss = loss or "xor"
+    return place, dataclasses.replace(plan, loss=loss)
+
+
+def with_new_model(request: Request, plan: Recipe, feed: Feed) -> Request:
+    """Adds a model, unless the request has one to go on with."""
+    scenario, cpu = request.scenario, torch.device("cpu")
+    named = scenario.weights if plan.learn == "weights" else scenario.module or scenario.demapper
+    if named is not None or "receiver" in request.objects:
+        return request
+    with stock_defaults(), forked_rng(cpu):
+        seed_globally(request.run.seed, cpu)
+        if plan.learn == "weights":
+            scenario = dataclasses.replace(scenario, weights=IterationWeights(scenario.iterations))
+        else:
+            network = NeuralLikelihood(
+                scenario.order,
+                scenario.csi,
+                **{name: getattr(plan, name) for name in NETWORK},
+                min_n0=feed.least_n0(request.transmitter()),
+                terminals=scenario.terminals,
+            )
+            scenario = dataclasses.replace(scenario, demapper=network)
+    return dataclasses.replace(request, scenario=scenario)
+
+
+def network_settings(model: nn.Module, plan: Recipe, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that the model really has. Warns of an option that asked for another."""
+    model = uncompiled(model)
+    real = {x: getattr(model, x) for x in NETWORK} if type(model) is NeuralLikelihood else {}
+    for name in NETWORK:
+        if name in given and getattr(plan, name) != real.get(name):
+            has = f"has {name} {real[name]}" if real else "has no such setting"
+            warnings.warn(
+                f"{name} has no effect on the {type(model).__name__} that is trained, which {has}",
+                stacklevel=3,
+            )
+    return real

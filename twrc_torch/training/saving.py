@@ -1,0 +1,75 @@
+"""Writes a model file from a training loop of the user's."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from twrc_torch._parts import name_of
+from twrc_torch.learning.model_file import SUFFIX, uncompiled, write_model
+from twrc_torch.learning.neural import NeuralLikelihood
+from twrc_torch.options.fields import parse_option, plain_value
+from twrc_torch.options.objects import receiver_settings
+from twrc_torch.options.scenario import Scenario
+from twrc_torch.receivers.base import Receiver
+from twrc_torch.receivers.weights import IterationWeights
+from twrc_torch.training.learner import part_at, place_to_train, trainable
+
+
+def save_model(module: nn.Module, path: str | Path, **trained_for: Any) -> Path:
+    """Writes a file for `load_model`, `--demapper` or `--weights`, and returns its path.
+
+    Of a receiver or a `ReceiverTask`, it stores the part that has the trainable parameters. A
+    folder gets model.safetensors. `trained_for` records options, such as `order=4, csi="none"`, and
+    any notes. A sweep refuses a model whose order, csi or terminals are not its own.
+    """
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"module must be a torch.nn.Module, got {name_of(module)}")
+    model, place, shown = _trained_part(uncompiled(module))
+    given = {name: _recordable(name, value) for name, value in trained_for.items()}
+    for name in given.keys() & shown.keys():
+        if str(given[name]).removesuffix("-approx") != str(shown[name]).removesuffix("-approx"):
+            raise ValueError(
+                f"this {name_of(model)} is for {name} {shown[name]}, got {given[name]}"
+            )
+    if spoiled := [name for name, x in model.state_dict().items() if not x.isfinite().all()]:
+        raise ValueError(f"{spoiled[0]} of {name_of(model)} is NaN or infinite; nothing was saved")
+    file = Path(path).expanduser()
+    file = file / f"model{SUFFIX}" if file.is_dir() else file
+    file.parent.mkdir(parents=True, exist_ok=True)
+    write_model(model, file, {"terminals": None} | shown | given, place)
+    return file
+
+
+def _trained_part(module: nn.Module) -> tuple[nn.Module, str, dict[str, Any]]:
+    """With its name within the receiver, and the options that the objects show."""
+    if any(cls.__name__ == "ReceiverTask" for cls in type(module).__mro__):  # without Lightning
+        module = uncompiled(module.receiver)
+    place, shown = "", {}
+    if isinstance(module, Receiver):
+        settings = receiver_settings(module) | {"order": module.frame_shape[1]}
+        names = ("order", "csi", "iterations", "max_log", "decoder", "feedback")
+        place = place_to_train(module) if trainable(module) else ""
+        names = names[:2] if place == "likelihood" else names  # type: ignore[assignment]
+        shown = {name: settings[name] for name in names if name in settings}
+        shown["terminals"] = module.terminals
+        module = uncompiled(part_at(module, place))
+    if isinstance(module, NeuralLikelihood):
+        shown |= {"order": module.order, "csi": module.csi, "terminals": module.terminals}
+    if isinstance(module, IterationWeights):
+        shown |= module.settings()
+    return module, place, shown
+
+
+def _recordable(name: str, value: Any) -> Any:
+    if name in Scenario.__dataclass_fields__ and value is not None:
+        value = parse_option(Scenario, name, value)
+    value = str(value) if isinstance(value, Path) else plain_value(value)
+    try:
+        json.dumps(value)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be made of numbers, text and lists; got {name_of(value)}"
+        ) from None
+    return value
