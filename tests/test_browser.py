@@ -62,7 +62,7 @@ def visit(tmp_path):
 def test_a_running_sweep_shows_its_picture_and_counts(tmp_path, visit):
     def picture():
         image = visit().locator("image-card img").first
-        assert image.evaluate("image => image.decode().then(() => image.naturalWidth)") == 700
+        assert image.evaluate("image => image.decode().then(() => image.naturalWidth)") == 870
         return image.get_attribute("src")
 
     def refreshed():

@@ -16,6 +16,8 @@ sys.path.insert(0, "site")
 import twrc_torch.cli.main
 assert "site/twrc_torch" in twrc_torch.__file__
 twrc_torch.cli.main.main("ber --k 40 --ebn0 15 --max-frames 8 --demapper offset-m4".split())
+from twrc_torch.training.recipe import find_recipe
+assert "site/twrc_torch" in str(find_recipe("offset-m4"))
 """
 
 

@@ -72,7 +72,7 @@ def test_files(tmp_path):
     assert (tmp_path / "ber.png").read_bytes().startswith(b"\x89PNG")
     log = logged(tmp_path / "tensorboard")
     assert log.keys() == {"results", "curves/ber"}, "scalars would be smoothed across Eb/N0"
-    assert log["curves/ber"][-1][1] == (tmp_path / "ber.png").read_bytes()
+    assert log["curves/ber"][-1][1].startswith(b"\x89PNG")
     assert "finished" in (text := log["results"][-1][1]) and f"{float(rows[3]['ber']):.2e}" in text
 
 

@@ -72,7 +72,8 @@ def text_of(value: Any) -> str:
 
 def label_of(varied: tuple[str, ...], key: tuple[Any, ...]) -> str:
     pairs = zip(varied, key, strict=True)
-    return ", ".join(f"{name.replace('_', ' ')} {text_of(value)}" for name, value in pairs)
+    label = ", ".join(f"{name.replace('_', ' ')} {text_of(value)}" for name, value in pairs)
+    return label.replace("demapper default", "demapper analytic")
 
 
 def summary_lines(comparison: Comparison) -> list[list[str]]:

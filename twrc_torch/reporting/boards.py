@@ -23,7 +23,7 @@ class Board:
     def __init__(self, folder: Path, after: int | None = None) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self._file, self._pending = folder / f"{_PREFIX}{time.time_ns()}", io.BytesIO()
-        self._after, self._last_steps = after or 0, dict[str, int]()
+        self._after, self._latest = after or 0, dict[str, tuple[int, float]]()
         self._add(0, file_version="brain.Event:2")
         if after is None:
             for old in folder.glob(f"{_PREFIX}*"):
@@ -35,13 +35,16 @@ class Board:
         self._add(step, summary=Summary(value=[Summary.Value(tag=tag, simple_value=value)]))
 
     def measurement(self, tag: str, value: float, step: int) -> None:
-        """A scalar that is rarely taken. Smoothing would mix it with the one long before, so it is
-        also written for the steps that lead up to it.
+        """A scalar that is rarely taken, drawn as a staircase. Smoothing would mix it with the
+        one long before, so it is also written for the steps that lead up to it.
         """
-        first = max(step - _REPEATS, self._last_steps.get(tag, self._after)) + 1
+        then, before = self._latest.get(tag, (self._after, value))
+        first = max(step - _REPEATS, then) + 1
+        if first - 1 > then:
+            self.scalar(tag, before, first - 1)
         for at in range(first, step + 1):
             self.scalar(tag, value, at)
-        self._last_steps[tag] = step
+        self._latest[tag] = step, value
 
     def text(self, tag: str, text: str, step: int) -> None:
         """Shown as it is, whatever Markdown or HTML it holds."""

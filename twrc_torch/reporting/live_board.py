@@ -50,7 +50,7 @@ class LiveBoard:
         title: str,
         table: Callable[[], str],
         figures: Callable[[], Figures],
-        share: float = 0.015,
+        share: float = 0.012,
     ) -> None:
         self._folder, self._title, self._table, self._figures = folder, title, table, figures
         self._writing, self._drawing = Pace(0.002), Pace(share, _SHORTEST_PAUSE)
@@ -75,7 +75,7 @@ class LiveBoard:
                 figures = self._figures()
                 for figure in figures.values():
                     plots.add_note(figure, progress)
-                self._write(progress, done, {n: plots.png_of(x) for n, x in figures.items()})
+                self._write(progress, done, {n: plots.as_card(x) for n, x in figures.items()})
 
     def finish(self, progress: str, done: int, *more_formats: str) -> None:
         """Also saves the figures in the folder."""
@@ -83,11 +83,11 @@ class LiveBoard:
             return
         pictures = {}
         for name, figure in self._figures().items():
-            from twrc_torch.reporting.plots import save_figure
+            from twrc_torch.reporting import plots
 
             for suffix in (".png", *more_formats):
-                save_figure(figure, self._folder / f"{name}{suffix}")
-            pictures[name] = (self._folder / f"{name}.png").read_bytes()
+                plots.save_figure(figure, self._folder / f"{name}{suffix}")
+            pictures[name] = plots.as_card(figure)
         self._write(progress, done, pictures)
 
     def _write(self, progress: str, done: int, pictures: dict[str, bytes]) -> None:

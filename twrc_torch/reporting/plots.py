@@ -23,12 +23,21 @@ _FORMATS = (".png", ".pdf", ".svg")
 class _ShownFigure(Figure):
     def _repr_png_(self) -> bytes:
         """A notebook would show a figure only after pyplot has been imported."""
-        return png_of(self)
+        return _png_of(self, 100)
 
 
-def png_of(figure: Figure) -> bytes:
-    figure.savefig(image := io.BytesIO(), format="png", dpi=100)
+def _png_of(figure: Figure, dpi: int) -> bytes:
+    figure.savefig(image := io.BytesIO(), format="png", dpi=dpi)
     return image.getvalue()
+
+
+def as_card(figure: Figure) -> bytes:
+    """Shrinks it, so that its text can be read in a TensorBoard card, which is 225 pixels high."""
+    if not figure.legends:  # one outside the axes needs the room
+        figure.set_size_inches(5.8, 3)
+        figure.set_layout_engine(None)  # which would draw it twice
+        figure.subplots_adjust(left=0.15, right=0.98, bottom=0.16, top=0.87)
+    return _png_of(figure, 150)
 
 
 def plain(label: str) -> str:
@@ -53,7 +62,9 @@ def figure_of(axes: Axes) -> Figure:
 
 def add_note(figure: Figure, note: str) -> None:
     axes, box = figure.axes[0], {"facecolor": "white", "edgecolor": "0.7", "alpha": 0.8}
-    axes.text(0.02, 0.03, plain(note), transform=axes.transAxes, bbox=box, in_layout=False)
+    axes.text(
+        0.02, 0.03, plain(note), transform=axes.transAxes, bbox=box, fontsize=9, in_layout=False
+    )
 
 
 def draw_errors(axes: Axes, curve: Sequence[Row], metric: str = "ber", **style: Any) -> None:

@@ -44,7 +44,7 @@ class BoardLogger(Logger):
         super().__init__()
         self._folder, self._done = folder, done
         self._boards: dict[str, Board] = {}
-        self._drawing = Pace(0.01)
+        self._drawing = Pace(0.008)
 
     @property
     def name(self) -> str:
@@ -87,5 +87,5 @@ class BoardLogger(Logger):
         if last or self._drawing.is_due:
             with self._drawing.timed():
                 for name, figure in figures(compared, k).items():
-                    self._board().picture(f"curves/{name}", plots.png_of(figure), step)
+                    self._board().picture(f"curves/{name}", plots.as_card(figure), step)
                 self._board().flush()
