@@ -37,7 +37,17 @@ def as_card(figure: Figure) -> bytes:
         figure.set_size_inches(5.8, 3)
         figure.set_layout_engine(None)  # which would draw it twice
         figure.subplots_adjust(left=0.15, right=0.98, bottom=0.16, top=0.87)
+    for axes in figure.axes:  # minor ticks and mathematics take most of the time
+        axes.set(xlabel=_unformatted(axes.get_xlabel()), ylabel=_unformatted(axes.get_ylabel()))
+        low, high = axes.get_ylim()
+        if axes.get_yscale() == "log" and high > 30 * low:
+            axes.minorticks_off()
+            axes.yaxis.set_major_formatter("{x:.0e}")
     return _png_of(figure, 150)
+
+
+def _unformatted(label: str) -> str:
+    return label.replace("$", "").replace("_", "")
 
 
 def plain(label: str) -> str:

@@ -20,7 +20,7 @@ from twrc_torch.modulation.fsk import tones_to_bits
 TARGET_FER = 0.1
 AS_RECORDED = math.inf  # the Eb/N0 at which stored frames get no noise added
 _PER_DECIBEL = 8
-LOWEST_DB, HIGHEST_DB = -10, 40
+_LOWEST_DB, _HIGHEST_DB = -10, 40
 
 
 class Demapping(NamedTuple):
@@ -74,7 +74,7 @@ def measure(link: Link, ebn0_db: float, frames: int) -> Measurement:
 
 def needed_ebn0(link: Link, frames: int, guess_db: float) -> float:
     """Searches outward from the guess. Every Eb/N0 gets the same fading and unscaled noise."""
-    lowest, highest = LOWEST_DB * _PER_DECIBEL, HIGHEST_DB * _PER_DECIBEL
+    lowest, highest = _LOWEST_DB * _PER_DECIBEL, _HIGHEST_DB * _PER_DECIBEL
 
     def failures(sent: Frames, n0: float) -> Tensor:
         return ((link.llrs(sent, n0) > 0) != xor_of(sent.bits)).any(-1)

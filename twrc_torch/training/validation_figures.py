@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from twrc_torch.reporting import plots
-from twrc_torch.training.validation import AS_RECORDED, HIGHEST_DB, Demapping, Validation
+from twrc_torch.training.validation import AS_RECORDED, Demapping, Validation
 
 _BINS = 10
 Compared = dict[str, Validation]  # by receiver, the learned one first
@@ -20,18 +20,18 @@ def point_name(ebn0_db: float) -> str:
 def format_needed(needed_db: float) -> str:
     if math.isfinite(needed_db):
         return f"{needed_db:.2f} dB"
-    return f"over {HIGHEST_DB} dB" if needed_db > 0 else "no signal"
+    return "not reached" if needed_db > 0 else "always"
 
 
 def headline(compared: Compared) -> str:
     own = compared["learned"].needed_db
-    parts = [f"FER 0.1 needs {format_needed(own)}"]
+    parts = [f"FER 0.1: {format_needed(own)}"]
     for name, other in list(compared.items())[1:]:
         lead = other.needed_db - own
         if math.isfinite(lead):
             parts.append(f"{abs(lead):.2f} dB {'ahead of' if lead >= 0 else 'behind'} {name}")
         else:
-            parts.append(f"{name} needs {format_needed(other.needed_db)}")
+            parts.append(f"{name}: {format_needed(other.needed_db)}")
     return "; ".join(parts)
 
 
