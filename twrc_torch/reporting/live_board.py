@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Figures = dict[str, "Figure"]
-_SHORTEST_PAUSE, _LONGEST_PAUSE = 2.0, 300.0  # seconds
+_FIRST_PICTURE, _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.5, 2.0, 300.0  # seconds
 
 
 class Pace:
@@ -53,7 +53,7 @@ class LiveBoard:
         share: float = 0.012,
     ) -> None:
         self._folder, self._title, self._table, self._figures = folder, title, table, figures
-        self._writing, self._drawing = Pace(0.002), Pace(share, _SHORTEST_PAUSE)
+        self._writing, self._drawing = Pace(0.002), Pace(share, _FIRST_PICTURE)
         self._step = -1
         if folder is not None:
             # Imported here so that `import twrc_torch` loads no plotting library.

@@ -50,10 +50,8 @@ class SimulatedFrames(Dataset):
         self._ebn0_range = Recipe(ebn0_range=ebn0_range).ebn0_range
         (request,) = read_request(options | {"receiver": _no_receiver, "device": "cpu"})
         self._link = request.bare_link()
-        self._link.csi, self._link.draws_globally = (
-            Detection(csi).csi,
-            bool(request.objects.keys() - {"receiver"}),
-        )
+        self._link.csi = Detection(csi).csi
+        self._link.draws_globally = len(request.objects) > 1  # a part of the user's may
         self._link.seed = f"{self._link.seed} dataset"
         self.transmitter = self._link.transmitter
 

@@ -12,9 +12,7 @@ from torch import nn
 
 from twrc_torch._parts import name_of
 from twrc_torch.evaluation.link import Link
-from twrc_torch.evaluation.torch_state import (
-    torch_threads,
-)
+from twrc_torch.evaluation.torch_state import torch_threads
 from twrc_torch.learning.model_file import SUFFIX, is_trained, mark_as_trained, uncompiled
 from twrc_torch.options.config_file import read_options
 from twrc_torch.options.request import read_request
@@ -65,9 +63,9 @@ def train(
     _check_devices(asked.runtime, devices)
     asked = dataclasses.replace(asked, runtime=_runtime_for(fitting.precision, asked.runtime))
     feed: Feed = Simulation(plan.ebn0_range)
-    settings = {"processes": processes} | (
-        {} if setup.precision == "32" else {"precision": setup.precision}
-    )
+    settings: dict[str, Any] = {"processes": processes}
+    if setup.precision != "32":
+        settings["precision"] = setup.precision
     if fitting.data is not None:
         asked, feed = planning.with_data(asked, fitting.data, given)
         schedule, settings["data"] = _held_out(schedule, feed), feed.identity
