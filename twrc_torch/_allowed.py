@@ -11,16 +11,21 @@ MAX_N = 100_000
 MAX_ITERATIONS = 1000
 MAX_FRAMES = 2**32
 MAX_OFFSET = 256.0
+MAX_DOPPLER, MAX_PHASE_NOISE = 0.5, 10.0
 MAX_HIDDEN, MAX_LAYERS = 2048, 16
 MAX_SAMPLES_PER_SYMBOL = 4096
 MIN_PREAMBLE, MAX_PREAMBLE = 32, 4096
 
-FADINGS = ("rayleigh", "block", "rician", "unit")
-CSI = ("none", "amplitude-approx", "amplitude", "full")
+FADINGS = ("rayleigh", "block", "rician", "unit", "clarke")
+CSI = ("none", "amplitude-approx", "amplitude", "full", "blind")
+WITHOUT_GAINS = ("none", "blind")
 DECODERS = ("xor", "joint")
 BACKENDS = ("auto", "torch", "cpu", "gpu", "triton")  # `triton` is another name for `gpu`
 MAT_VERSIONS = ("5", "7.3")
 DATATYPES = ("cf32", "ci16")
+
+# Options that the first release lacked. A run folder leaves them out at these values.
+ADDED_LATER = {"terminals": 2, "doppler": None, "phase_noise": 0.0}
 
 
 def check_integer(name: str, value: object, low: int, high: int) -> int:
@@ -50,3 +55,11 @@ def bits_per_symbol(order: int) -> int:
 
 def check_terminals(terminals: int) -> int:
     return check_integer("terminals", terminals, 1, 2)
+
+
+def check_doppler(fading: str, doppler: float | None) -> None:
+    if doppler is None and fading == "clarke":
+        raise ValueError(f"channel clarke needs a doppler from 0 to {MAX_DOPPLER} cycles a symbol")
+    if doppler is not None and fading != "clarke":
+        raise ValueError(f"doppler needs channel clarke, got {fading!r}")
+    check_number("doppler", doppler or 0, 0, MAX_DOPPLER)

@@ -5,6 +5,7 @@ from twrc_torch.channels.impairments import Impairments
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.coding.encoder import TurboEncoder
 from twrc_torch.coding.turbo import TurboDecoder
+from twrc_torch.demodulation.blind import BlindLikelihood
 from twrc_torch.demodulation.likelihoods import analytic_likelihood
 from twrc_torch.demodulation.oracle import OracleLikelihood
 from twrc_torch.demodulation.somap import SOMAP
@@ -16,6 +17,7 @@ from twrc_torch.experiments.exit import exit_chart
 from twrc_torch.experiments.rate import information_rates
 from twrc_torch.learning.model_file import load_model
 from twrc_torch.learning.neural import NeuralLikelihood
+from twrc_torch.learning.with_memory import MemoryLikelihood
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.modulation.waveform import FSKModulator, MatchedFilterBank
 from twrc_torch.receivers.loop import Decoded
@@ -29,6 +31,7 @@ from twrc_torch.training.run import train
 from twrc_torch.training.saving import save_model
 
 __all__ = [
+    "BlindLikelihood",
     "Comparison",
     "Decoded",
     "FSKModulator",
@@ -36,6 +39,7 @@ __all__ = [
     "Impairments",
     "IterationWeights",
     "MatchedFilterBank",
+    "MemoryLikelihood",
     "NeuralLikelihood",
     "OracleLikelihood",
     "RelayReceiver",

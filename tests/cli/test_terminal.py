@@ -27,7 +27,8 @@ def test_an_ascii_terminal_gets_signs_spelled_out(monkeypatch):
         ("--EbNo", "--ebn0"),
         ("--max_frames", "--max-frames"),
         ("--iter", "--iterations"),
-        ("--doppler", None),
+        ("--dopler", "--doppler"),
+        ("--decimate", None),
         ("--snr", None),
         ("--modulation", None),
     ],
@@ -65,4 +66,4 @@ assert Transmitter(4, 40).k == 40 and functional.bcjr and len(guard.checks) == 1
 
 
 def test_every_likelihood_can_be_named():
-    assert tuple(LIKELIHOODS) == CSI
+    assert (*LIKELIHOODS, "blind") == CSI

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import Callback, EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from torch.testing import assert_close
 
@@ -118,3 +118,36 @@ def test_a_bad_choice_is_refused_before_a_folder_is_made(options, message):
     with pytest.raises(ValueError, match=message):
         train(**TINY, **options)
     assert not Path("runs").exists()
+
+
+def test_a_mix_gives_the_frames_their_channels_in_turn(twrc):
+    class Looking(Callback):
+        def on_train_batch_start(self, trainer, task, batch, index):
+            batches.append(batch)
+
+    batches, mix = [], ["channel=clarke doppler=0 ebn0-range=30,30", {"channel": "unit"}]
+    train(
+        **TINY,
+        csi="full",
+        mix=mix,
+        ebn0_range=(5, 5),
+        batch=3,
+        steps=2,
+        callbacks=Looking(),
+        out="run",
+    )
+    gains, n0 = (torch.cat([batch[name] for batch in batches]) for name in ("gains", "n0"))
+    assert_close(gains[0::2], gains[0::2, :1].expand(-1, 34, -1))
+    assert_close(gains[1::2].abs(), torch.ones(3, 34, 2))
+    assert_close(n0[1::2], 10**2.5 * n0[0::2])
+    assert recorded()["mix"][0] == {"channel": "clarke", "doppler": 0, "ebn0_range": [30, 30]}
+    assert "did you mean 'doppler'" in twrc("train --mix dopler=0.1")[2]
+
+
+def test_a_likelihood_with_memory_trains_resumes_and_loads():
+    options = TINY | {"learn": "memory", "hidden": 4, "channel": "clarke", "doppler": 0.02}
+    whole = train(**options, steps=3, out="whole")
+    train(**options, steps=1, out="split")
+    train(**options, steps=3, out="split")
+    assert_close(load_model("split").state_dict(), whole.state_dict(), atol=0, rtol=0)
+    assert whole.last.weight.abs().max() > 0

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from twrc_torch._allowed import MAX_OFFSET, check_number
+from twrc_torch._allowed import MAX_OFFSET, MAX_PHASE_NOISE, check_number
 from twrc_torch._randomness import Draws
 
 
@@ -36,6 +36,7 @@ class Impairments:
         burst_probability: the share of symbols that interference hits, on all tones.
         burst_db: the density of that interference over N0; it adds to the noise.
         gain_error: the variance of the error in the reported gains, over each terminal's energy.
+        phase_noise: each terminal's phase takes a Gaussian step of this many radians RMS a symbol.
     """
 
     frequency_offset: tuple[float, float] = (0.0, 0.0)
@@ -44,6 +45,7 @@ class Impairments:
     burst_probability: float = 0.0
     burst_db: float = 20.0
     gain_error: float = 0.0
+    phase_noise: float = 0.0
 
     def __post_init__(self) -> None:
         if len(self.frequency_offset) != 2:
@@ -55,6 +57,7 @@ class Impairments:
         check_number("burst_probability", self.burst_probability, 0, 1)
         check_number("burst_db", self.burst_db, -100, 100)
         check_number("gain_error", self.gain_error, 0, 100)
+        check_number("phase_noise", self.phase_noise, 0, MAX_PHASE_NOISE)
 
     @property
     def burst_ratio(self) -> float:
@@ -76,6 +79,19 @@ class Impairments:
         spread = self.offset_spread * (2 * draws.uniform("offsets", 2).to(dtype) - 1)
         pairs = zip(self.frequency_offset, spread.unbind(1), strict=True)
         return torch.stack([fixed + drawn for fixed, drawn in pairs], dim=1)
+
+    def turned(self, gains: Tensor, draws: Draws, by_offsets: bool) -> Tensor:
+        """Gains [frames, symbols, 2] with phase noise, and perhaps turning with the carriers."""
+        by_offsets = by_offsets and bool(any(self.frequency_offset) or self.offset_spread)
+        if not (by_offsets or self.phase_noise):
+            return gains
+        steps = gains.new_zeros(gains.shape, dtype=torch.float64)  # in turns
+        if by_offsets:
+            steps = steps + self.offsets(draws, torch.float64).unsqueeze(1)
+        if self.phase_noise:
+            jitter = draws.normal("phase noise", *gains.shape[1:]).real
+            steps = steps + self.phase_noise / (math.sqrt(2) * math.pi) * jitter
+        return gains * _phasor((steps.cumsum(1) - steps[:, :1]).frac().float())
 
     def add_signals(self, noise: Tensor, tones: Tensor, gains: Tensor, draws: Draws) -> Tensor:
         """Adds signals with tones and gains [frames, symbols, 2] to [frames, symbols, M]."""

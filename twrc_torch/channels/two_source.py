@@ -25,11 +25,13 @@ class TwoSourceChannel(nn.Module):
 
     Args:
         order: M.
-        fading: "rayleigh", "block", "rician" or "unit" (amplitude 1, random phase).
+        fading: "rayleigh", "block", "clarke", "rician" or "unit" (amplitude 1, random phase).
         energy: the mean symbol energy received from each terminal.
         rician_factor: line-of-sight power over scattered power, for "rician".
         block_length: symbols that share a gain, for "block". Default: the frame.
-        impairments: carrier and timing offsets, bursts, and errors in the reported gains.
+        doppler: cycles a symbol, for "clarke"; 0 is a static channel.
+        impairments: offsets, phase noise, bursts, and errors in the reported gains. With "clarke",
+            a carrier offset also turns the gain from one symbol to the next.
 
     >>> tones = torch.zeros(5, 100, dtype=torch.long)
     >>> y, gains = TwoSourceChannel(4)(tones, tones, n0=0.1, generator=0)
@@ -47,6 +49,7 @@ class TwoSourceChannel(nn.Module):
         energy: Sequence[float] = (1.0, 1.0),
         rician_factor: float = 10.0,
         block_length: int | None = None,
+        doppler: float | None = None,
         impairments: Impairments | None = None,
         backend: str = "auto",
     ) -> None:
@@ -54,7 +57,7 @@ class TwoSourceChannel(nn.Module):
         bits_per_symbol(order)
         check_energy(energy)
         self.order, self.backend = order, backends.check_backend(backend)
-        self.fading = Fading(fading, rician_factor, block_length)
+        self.fading = Fading(fading, rician_factor, block_length, doppler)
         self.impairments = impairments or Impairments()
         self.register_buffer("energy", torch.tensor([float(e) for e in energy]))
 
@@ -82,7 +85,7 @@ class TwoSourceChannel(nn.Module):
         shape, symbols = first.shape, first.shape[-1]
         tones = [x.long().reshape(-1, symbols) for x in ([first] if alone else [first, second])]
         draws = Draws.of(generator, len(tones[0]), first.device, self.backend)
-        fading = self.fading.draw(draws, symbols)
+        fading = self.draw_fading(draws, symbols)
         energy = nn.functional.pad(self.energy[:1], (0, 1)) if alone else self.energy
         if not isinstance(n0, Tensor) and (path := self._kernels(draws)):
             check_noise_density(n0, torch.float32)
@@ -93,6 +96,11 @@ class TwoSourceChannel(nn.Module):
             y, gains = self._superpose(tones, fading, energy, density, draws)
         gains = self.impairments.reported(gains, energy, draws).view(*shape, 2)
         return y.view(*shape, self.order), gains[..., :1] if alone else gains
+
+    def draw_fading(self, draws: Draws, symbols: int) -> Tensor:
+        """Gains [frames, symbols, 2] of unit mean power."""
+        fading = self.fading.draw(draws, symbols)
+        return self.impairments.turned(fading, draws, by_offsets=self.fading.kind == "clarke")
 
     def _superpose(
         self, tones: list[Tensor], fading: Tensor, energy: Tensor, n0: Tensor, draws: Draws

@@ -23,7 +23,7 @@ def received_samples(
             f"timing_offset must be a whole number of samples, a multiple of 1/{length}; "
             f"got {impairments.timing_offset}"
         )
-    gains = channel.fading.draw(draws, symbols) * channel.energy.sqrt()
+    gains = channel.draw_fading(draws, symbols) * channel.energy.sqrt()
     carriers = impairments.offsets(draws).unsqueeze(-1)
     first, second = modulator(tones, carriers, gains.mT).unbind(1)
     density = impairments.noise_density(channel.energy.new_full((), n0), draws, symbols)

@@ -8,5 +8,11 @@ class AssumedNoise(nn.Module):
         super().__init__()
         self.likelihood, self.scale = likelihood, scale
 
-    def forward(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
-        return self.likelihood(y, n0 * self.scale, gains)
+    @property
+    def takes_priors(self) -> bool:
+        return getattr(self.likelihood, "takes_priors", False)
+
+    def forward(
+        self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None, *prior: Tensor
+    ) -> Tensor:
+        return self.likelihood(y, n0 * self.scale, gains, *prior)

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from twrc_torch._allowed import check_choice, check_terminals
+from twrc_torch._allowed import CSI, check_choice, check_terminals
 from twrc_torch._checks import check_energy, check_tensor
+from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.demodulation.amplitude import AmplitudeLikelihood, ApproximateAmplitudeLikelihood
+from twrc_torch.demodulation.blind import BlindLikelihood
 from twrc_torch.demodulation.coherent import CoherentLikelihood
 from twrc_torch.demodulation.no_csi import NoCSILikelihood
 from twrc_torch.demodulation.tones import ToneLikelihood
@@ -45,6 +47,24 @@ def analytic_likelihood(
     )
     likelihood.terminals = terminals
     return likelihood
+
+
+def named_likelihood(
+    csi: str, channel: TwoSourceChannel | None, terminals: int, backend: str
+) -> nn.Module:
+    """Matched to the channel. With none, to Rayleigh fading at unit energies, of unknown memory."""
+    check_choice("csi", csi, CSI)
+    if csi == "blind":
+        return BlindLikelihood(channel, terminals=terminals, backend=backend)
+    known = channel or TwoSourceChannel(2)
+    return analytic_likelihood(
+        csi,
+        known.energy.tolist(),
+        known.fading.kind,
+        rician_factor=known.fading.rician_factor,
+        terminals=terminals,
+        backend=backend,
+    )
 
 
 def log_likelihood(

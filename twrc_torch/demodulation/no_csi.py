@@ -16,7 +16,7 @@ from twrc_torch.kernels import backends, likelihood_ops
 class NoCSILikelihood(ToneLikelihood):
     """Matched to Rayleigh, Rician or unit-amplitude fading with the given mean energies.
 
-    For block fading it treats each symbol alone, as Rayleigh.
+    For block and Clarke fading it treats each symbol alone, as Rayleigh.
     """
 
     def __init__(
@@ -28,7 +28,9 @@ class NoCSILikelihood(ToneLikelihood):
         backend: str = "auto",
     ) -> None:
         super().__init__(energy, backend=backend)
-        self.scattered = Fading(fading, rician_factor).scattered
+        self.scattered = Fading(
+            "rayleigh" if fading == "clarke" else fading, rician_factor
+        ).scattered
 
     @property
     def has_one_kernel(self) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 
 from twrc_torch._parts import is_stock, runs_as
+from twrc_torch.demodulation.blind import BlindLikelihood
 from twrc_torch.demodulation.somap import SOMAP
 from twrc_torch.demodulation.tones import ToneLikelihood
 from twrc_torch.kernels.gpu.emulator import EmulatedDevice
@@ -35,7 +36,9 @@ def batch_sizes(
     loop = receiver.loop
     front = symbols * order * 4 * (order + 12)
     cache = 2**25
-    if not isinstance(receiver.likelihood, ToneLikelihood):
+    if isinstance(receiver.likelihood, BlindLikelihood):
+        front = front if path != "torch" else 8 * _learned_bytes(symbols, order)
+    elif not isinstance(receiver.likelihood, ToneLikelihood):
         front += _learned_bytes(symbols, order)
     if not is_stock(receiver.likelihood):
         cache *= 2  # smaller chunks would spend their time in Python
@@ -55,7 +58,9 @@ def batch_sizes(
         front += symbols * order * 1000  # random words and quadrature nodes
     frame = 8 * metrics + _unfused_bytes(loop, path)
     if not runs_as(loop.somap, SOMAP):
-        frame += _learned_bytes(symbols, order)
+        tables = 4 * 6 * symbols * order**2
+        blind = path != "torch" and isinstance(receiver.likelihood, BlindLikelihood)
+        frame += tables if blind else _learned_bytes(symbols, order)
     if budget is None:
         chunk = _fitting(cache if path == "cpu" else 2**28, front, 1, 64)
         return chunk, _fitting(2**28, frame, 1, 1024)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from twrc_torch._allowed import WITHOUT_GAINS
 from twrc_torch._checks import check_finite, check_indices, values_trusted
 from twrc_torch._parts import check_output, checked_logs, is_stock, name_of, runs_as, unpacked
 from twrc_torch._randomness import Draws
@@ -93,6 +94,12 @@ class Link(nn.Module):
         if self.own_channel:
             self.use_fixed_blocks()
 
+    def through(self, channel: nn.Module) -> "Link":
+        """The same link with another channel."""
+        names = ("terminals", "csi", "seed", "device", "backend", "path")
+        shared = {name: getattr(self, name) for name in names}
+        return Link(self.transmitter, channel.to(self.device), self.receiver, **shared)
+
     def settle_precision(self) -> None:
         wide = self.path == "torch"
         self.precision = input_precision(self.receiver, self.own_channel)
@@ -157,11 +164,11 @@ class Link(nn.Module):
             raise ValueError(
                 f"y of the channel {name_of(self.channel)} must be complex, got {y.dtype}"
             )
-        if gains is None and self.csi not in (None, "none"):
+        if gains is None and self.csi not in (None, *WITHOUT_GAINS):
             raise ValueError(
                 f"csi {self.csi} needs gains, but the channel {name_of(self.channel)} returned None"
             )
-        if gains is not None and self.csi != "none":
+        if gains is not None and self.csi not in WITHOUT_GAINS:
             self._check_received("gains", gains, (*first.shape, self.terminals))
         return y, gains
 
@@ -174,7 +181,7 @@ class Link(nn.Module):
 
     def observation(self, sent: Frames, n0: float | Tensor) -> tuple[Tensor, float | Tensor, Any]:
         """The receiver's arguments. A learned part must not get more than `csi` allows."""
-        gains = None if self.csi == "none" else sent.gains
+        gains = None if self.csi in WITHOUT_GAINS else sent.gains
         amplitudes = self.csi in ("amplitude", "amplitude-approx")
         if amplitudes and gains is not None and not self._ignores_phases():
             gains = gains.abs()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from twrc_torch._allowed import check_choice
+from twrc_torch._allowed import ADDED_LATER, check_choice
 from twrc_torch.evaluation.statistics import Counts, Estimate, crossing
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import html_counts
@@ -112,7 +112,7 @@ class Results:
 def config_of(identity: Mapping[str, Any]) -> dict[str, Any]:
     """With tuples for lists, so that a table can be grouped by any of them."""
     plain = {name: tuple(x) if isinstance(x, list) else x for name, x in identity.items()}
-    return {"terminals": 2} | {name: x for name, x in plain.items() if name != "path"}
+    return ADDED_LATER | {name: x for name, x in plain.items() if name != "path"}
 
 
 def curve_rows(results: Results, which: int | str | None = None) -> list[dict[str, Any]]:

@@ -18,6 +18,7 @@ from twrc_torch.coding.bcjr import bcjr_messages
 from twrc_torch.coding.turbo import turbo_decode
 from twrc_torch.demodulation.likelihoods import analytic_likelihood
 from twrc_torch.demodulation.somap import xor_classes
+from twrc_torch.demodulation.tracking import tracked_table
 from twrc_torch.evaluation.monte_carlo import tally
 from twrc_torch.kernels.gpu.launcher import BLOCK
 from twrc_torch.modulation.transmitter import Transmitter
@@ -82,6 +83,13 @@ def _likelihoods(on: Subject) -> Iterator[Tensor]:
         yield from (table, likelihood.xor_classes(*observation), xor_classes(table, on.backend))
 
 
+def _tracking(on: Subject) -> Iterator[Tensor]:
+    for order in (4, 8):
+        y, memory = on.normal(5, order), 0.9 * on.normal(5, 2).sgn()
+        n0, energy = on.normal(5).abs() / 4 + 0.2, on.normal(2).abs() + 0.5
+        yield tracked_table(y, n0, memory, energy, on.llrs(5, order, order) / 4, on.backend)
+
+
 def _bcjr_passes(on: Subject) -> Iterator[tuple[Tensor, Tensor]]:
     for users, max_log in _DECODERS:
         llrs = on.llrs(2, 21, 2**users - 1).requires_grad_()
@@ -127,6 +135,7 @@ def _gradients(on: Subject) -> Iterator[Tensor]:
 JOBS: dict[str, Callable[[Subject], Iterator[Tensor]]] = {
     "frames": _frames,
     "likelihood": _likelihoods,
+    "tracking": _tracking,
     "BCJR": _bcjr,
     "loop": _loops,
     "counts": _counts,

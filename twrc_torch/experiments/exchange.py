@@ -58,6 +58,7 @@ class _Hop:
             energy=(float(shared.energy[terminal]), 0.0),
             rician_factor=shared.fading.rician_factor,
             block_length=shared.fading.block_length,
+            doppler=shared.fading.doppler,
             impairments=dataclasses.replace(
                 shared.impairments, frequency_offset=offsets, timing_offset=0.0
             ),

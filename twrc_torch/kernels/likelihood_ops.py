@@ -70,3 +70,25 @@ def rayleigh_classes(y: Tensor, energy: Tensor, n0: float, path: str) -> Tensor:
 # Amplitudes are [..., 1].
 log_ring = _per_tone("log_ring", "Tensor magnitude, Tensor amplitude")
 log_two_rings = _per_tone("log_two_rings", "Tensor magnitude, Tensor first, Tensor second")
+
+
+def _track_gains(
+    out: Tensor, y: Tensor, n0: Tensor, memory: Tensor, energy: Tensor, prior: Any, path: str
+) -> None:
+    frames, symbols, order = y.shape
+    expect("y", y, y.shape, torch.complex64)
+    expect("n0", n0, [frames, symbols])
+    expect("the memory", memory, [frames, symbols, 2], torch.complex64)
+    expect("energy", energy, [frames, 2])
+    if prior is not None:
+        expect("the prior", prior, out.shape)
+    inputs = y.resolve_conj(), n0, memory.resolve_conj(), energy, prior
+    launch(path, "track_gains", *inputs, out, items=frames, sizes=(symbols, order))
+
+
+track_gains = operator(
+    "track_gains",
+    "(Tensor y, Tensor n0, Tensor memory, Tensor energy, Tensor? prior, str path) -> Tensor",
+    lambda y, n0, *_: n0.new_empty(y.shape + y.shape[-1:]),
+    _track_gains,
+)

@@ -15,11 +15,16 @@ from torch import Tensor, nn
 
 from twrc_torch._files import replacing, shipped_files
 from twrc_torch.learning.neural import NeuralLikelihood
+from twrc_torch.learning.with_memory import MemoryLikelihood
 from twrc_torch.receivers.weights import IterationWeights
 
 FORMAT_VERSION = 1
 SUFFIX = ".safetensors"
-_KINDS: dict[str, Any] = {"neural": NeuralLikelihood, "weights": IterationWeights}
+_KINDS: dict[str, Any] = {
+    "neural": NeuralLikelihood,
+    "memory": MemoryLikelihood,
+    "weights": IterationWeights,
+}
 _COMPILED = "_orig_mod"  # where torch.compile keeps a module
 _PLAIN = {  # stands in for the description of a bare state_dict
     "format_version": FORMAT_VERSION,

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from twrc_torch._allowed import ADDED_LATER
 from twrc_torch._parts import is_code, is_stock
 from twrc_torch.evaluation.link import Link
 from twrc_torch.kernels import backends
@@ -33,8 +34,9 @@ def identity_of(link: Link, settings: Mapping[str, Any]) -> dict[str, Any]:
     """Stock models count by their content, not by their name."""
     identity = {name: OWN if is_code(value) else value for name, value in settings.items()}
     identity.pop("module", None)
-    if identity["terminals"] == 2:
-        del identity["terminals"]
+    for name, default in ADDED_LATER.items():
+        if identity.get(name, default) == default:
+            identity.pop(name, None)
     for name, model in models_in(link, settings).items():
         identity[name] = None if model is None else fingerprint(model) if is_stock(model) else OWN
     return identity | {"seed": link.seed, "path": backends.stored_name(link.path)}

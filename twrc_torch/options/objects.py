@@ -1,5 +1,6 @@
 """Parts that are given as objects: the options that they replace, and what they say of those."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,11 +8,14 @@ from torch import nn
 
 from twrc_torch._allowed import MAX_N, bits_per_symbol, check_integer
 from twrc_torch._parts import check_call, is_stock, name_of, runs_as
+from twrc_torch.channels.impairments import Impairments
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.coding.turbo import TurboDecoder
+from twrc_torch.demodulation.blind import BlindLikelihood
 from twrc_torch.demodulation.likelihoods import LIKELIHOODS
 from twrc_torch.demodulation.oracle import OracleLikelihood
 from twrc_torch.learning.neural import NeuralLikelihood
+from twrc_torch.learning.with_memory import MemoryLikelihood
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.options import user_code
 from twrc_torch.options.fields import names_in, refuse_unknown
@@ -86,12 +90,16 @@ def transmitter_settings(transmitter: Any) -> dict[str, Any]:
 def channel_settings(channel: Any) -> dict[str, Any]:
     if not runs_as(channel, TwoSourceChannel):
         return {"channel": channel}
-    fading, impairments = channel.fading, dict(vars(channel.impairments))
+    fading, impairments = (
+        channel.fading,
+        dataclasses.asdict(Impairments()) | vars(channel.impairments),
+    )
     return {
         "channel": fading.kind,
         "rician_factor": float(fading.rician_factor),
         "energy": tuple(float(f"{energy:.7g}") for energy in channel.energy.tolist()),
         "block_length": fading.block_length and int(fading.block_length),
+        "doppler": None if fading.doppler is None else float(fading.doppler),
         "frequency_offset": tuple(map(float, impairments.pop("frequency_offset"))),
         **{name: float(value) for name, value in impairments.items()},
     }
@@ -101,9 +109,11 @@ def receiver_settings(receiver: Any) -> dict[str, Any]:
     if not runs_as(receiver, Receiver):
         return {"receiver": receiver}
     likelihood, loop = receiver.likelihood, receiver.loop
-    csi = {cls: name for name, cls in LIKELIHOODS.items()}.get(type(likelihood))
+    csi = {cls: name for name, cls in (LIKELIHOODS | {"blind": BlindLikelihood}).items()}.get(
+        type(likelihood)
+    )
     settings: dict[str, Any] = {"demapper": None if csi and is_stock(likelihood) else likelihood}
-    if type(likelihood) in (NeuralLikelihood, OracleLikelihood):
+    if type(likelihood) in (NeuralLikelihood, MemoryLikelihood, OracleLikelihood):
         csi = getattr(likelihood, "csi", "none")
     if csi == "amplitude-approx" and receiver.terminals == 1:
         csi = "amplitude"  # with no tone shared, they are the same

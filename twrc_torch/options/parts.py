@@ -10,7 +10,7 @@ from twrc_torch._parts import name_of, runs_as
 from twrc_torch.channels.impairments import Impairments
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.demodulation.assumed_noise import AssumedNoise
-from twrc_torch.demodulation.likelihoods import analytic_likelihood
+from twrc_torch.demodulation.likelihoods import named_likelihood
 from twrc_torch.demodulation.oracle import OracleLikelihood
 from twrc_torch.learning.model_file import read_model
 from twrc_torch.modulation.transmitter import Transmitter
@@ -44,6 +44,7 @@ def build_channel(scenario: Scenario, backend: str) -> TwoSourceChannel:
         energy=scenario.unit_mean_energy,
         rician_factor=scenario.rician_factor,
         block_length=scenario.block_length,
+        doppler=scenario.doppler,
         impairments=Impairments(**impairments),
         backend=backend,
     )
@@ -70,15 +71,8 @@ def build_receiver(
             f"got {scenario.demapper} and {scenario.weights}"
         )
     if likelihood is None:
-        known = channel if isinstance(channel, TwoSourceChannel) else TwoSourceChannel(2)
-        likelihood = analytic_likelihood(
-            scenario.csi,
-            known.energy.tolist(),
-            known.fading.kind,
-            rician_factor=known.fading.rician_factor,
-            terminals=scenario.terminals,
-            backend=backend,
-        )
+        known = channel if isinstance(channel, TwoSourceChannel) else None
+        likelihood = named_likelihood(scenario.csi, known, scenario.terminals, backend)
     if scenario.n0_scale != 1:
         likelihood = AssumedNoise(likelihood, scenario.n0_scale)
     decoding: dict[str, Any] = {
@@ -138,5 +132,5 @@ def _model(
 
 
 def _comparable(value: Any) -> Any:
-    """Both amplitude likelihoods stand for the same knowledge."""
-    return "amplitude" if value == "amplitude-approx" else value
+    """Some likelihoods stand for the same knowledge."""
+    return {"amplitude-approx": "amplitude", "blind": "none"}.get(value, value)

@@ -11,7 +11,9 @@ from torch import nn
 
 from twrc_torch._checks import check_energy
 from twrc_torch._parts import is_stock, name_of, runs_as
+from twrc_torch.channels.clarke import check_cycles
 from twrc_torch.channels.two_source import TwoSourceChannel
+from twrc_torch.demodulation.blind import check_blind_size
 from twrc_torch.demodulation.tones import ToneLikelihood
 from twrc_torch.evaluation.link import Link, Replay
 from twrc_torch.evaluation.precision import loop_precision
@@ -173,6 +175,7 @@ def _check_fit(link: Link) -> None:
                 f"the channel is for order {channel.order}, but the transmitter has order "
                 f"{transmitter.order}"
             )
+        check_cycles(channel.fading.doppler or 0, transmitter.symbols)
         energy = float(channel.energy[: link.terminals].mean())
         if abs(energy - 1) > 1e-4:
             warnings.warn(
@@ -181,6 +184,8 @@ def _check_fit(link: Link) -> None:
             )
     if link.loop is None:
         return
+    if is_stock(receiver.likelihood) and getattr(receiver.likelihood, "takes_priors", False):
+        check_blind_size(receiver.frame_shape)
     sizes = transmitter.k, transmitter.symbols, transmitter.order
     expected = link.loop.k, *receiver.frame_shape
     advice = "pass the transmitter that it was made with"

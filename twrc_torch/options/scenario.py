@@ -7,11 +7,14 @@ from twrc_torch._allowed import (
     CSI,
     DECODERS,
     FADINGS,
+    MAX_DOPPLER,
     MAX_ITERATIONS,
     MAX_N,
     MAX_OFFSET,
     MAX_ORDER,
+    MAX_PHASE_NOISE,
     bits_per_symbol,
+    check_doppler,
 )
 from twrc_torch.options.fields import (
     Options,
@@ -91,6 +94,12 @@ class Propagation(Fades):
     block_length: int | None = option(
         None, integer(1, MAX_N), "symbols per gain in block fading (default: the frame)"
     )
+    doppler: float | None = option(
+        None, number(0, MAX_DOPPLER), "for channel clarke, in cycles a symbol; 0 is static"
+    )
+    phase_noise: float = option(
+        0.0, number(0, MAX_PHASE_NOISE), "each terminal's random walk, in radians RMS a symbol"
+    )
     frequency_offset: tuple[float, ...] = option(
         (0.0, 0.0),
         several(number(-MAX_OFFSET, MAX_OFFSET)),
@@ -113,6 +122,7 @@ class Propagation(Fades):
             raise ValueError(f"burst_db {self.burst_db:g} needs a burst_probability above 0")
         if self.block_length and self.channel != "block":
             raise ValueError(f"block_length needs channel block, got {self.channel!r}")
+        check_doppler(self.channel, self.doppler)
 
 
 @dataclass(frozen=True)
@@ -120,7 +130,9 @@ class Detection(Options):
     """likelihood"""
 
     csi: str = option(
-        "none", choice(CSI), "what the relay knows; amplitude-approx is the paper's CSI"
+        "none",
+        choice(CSI),
+        "what the relay knows; amplitude-approx is the paper's CSI, and blind estimates the gains",
     )
     demapper: "str | nn.Module | None" = option(
         None,

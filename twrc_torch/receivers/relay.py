@@ -3,7 +3,9 @@
 from torch import nn
 
 from twrc_torch._allowed import DECODERS, check_choice
-from twrc_torch.demodulation.likelihoods import analytic_likelihood
+from twrc_torch.demodulation.blind import BlindLikelihood
+from twrc_torch.demodulation.likelihoods import named_likelihood
+from twrc_torch.demodulation.refining import somap_for
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.receivers.base import Receiver
 from twrc_torch.receivers.loop import IterativeLoop
@@ -17,8 +19,9 @@ class RelayReceiver(Receiver):
 
     Args:
         transmitter: what both terminals used.
-        likelihood: a `csi` name, for Rayleigh fading at unit energies; or any module that maps
-            (y, n0, gains) to log-likelihoods [..., symbols, M, M].
+        likelihood: a `csi` name, for Rayleigh fading at unit energies ("blind" estimates
+            the energies and the memory); or any module that maps (y, n0, gains) to log-likelihoods
+            [..., symbols, M, M].
         decoder: "xor" decodes the XOR codeword, as the paper does. "joint" decodes both
             codewords on the product trellis and takes the XOR last; it needs M ≤ 32.
         iterations: the most that a frame gets.
@@ -61,11 +64,17 @@ class RelayReceiver(Receiver):
                 f"joint decoding needs an order up to {MAX_JOINT_ORDER}, got {transmitter.order}"
             )
         if not callable(likelihood):
-            likelihood = analytic_likelihood(str(likelihood), backend=backend)
+            likelihood = named_likelihood(str(likelihood), None, 2, backend)
             likelihood.to(transmitter.positions.device)
+        parts = likelihood.modules() if isinstance(likelihood, nn.Module) else ()
+        if decoder == "joint" and any(isinstance(part, BlindLikelihood) for part in parts):
+            raise ValueError(
+                "csi blind needs decoder xor, got joint: blind estimates lose track of which gain "
+                "is whose"
+            )
         loop = IterativeLoop(
             transmitter,
-            somap=somap,
+            somap=somap_for(likelihood, somap, feedback and decoder == "xor", backend),
             decoder=code_decoder,
             users=2 if decoder == "joint" else 1,
             iterations=iterations,

@@ -4,7 +4,8 @@ from typing import Any
 
 from torch import nn
 
-from twrc_torch.demodulation.likelihoods import analytic_likelihood
+from twrc_torch.demodulation.likelihoods import analytic_likelihood, named_likelihood
+from twrc_torch.demodulation.refining import somap_for
 from twrc_torch.demodulation.tones import ToneLikelihood
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.receivers.base import Receiver
@@ -39,7 +40,9 @@ class TerminalReceiver(Receiver):
         somap: nn.Module | None = None,
         backend: str = "auto",
     ) -> None:
-        if not callable(csi):
+        if csi == "blind" and (energy, fading) == (1.0, "rayleigh"):
+            csi = named_likelihood("blind", None, 1, backend).to(transmitter.positions.device)
+        elif not callable(csi):
             csi = analytic_likelihood(
                 str(csi),
                 (energy, 0.0),
@@ -52,7 +55,7 @@ class TerminalReceiver(Receiver):
             raise ValueError("energy, fading and rician_factor cannot go with a likelihood module")
         loop = IterativeLoop(
             transmitter,
-            somap=somap,
+            somap=somap_for(csi, somap, feedback, backend),
             decoder=code_decoder,
             users=1,
             iterations=iterations,

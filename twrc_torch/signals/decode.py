@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from twrc_torch._checks import check_indices
+from twrc_torch.demodulation.blind import BlindLikelihood
 from twrc_torch.demodulation.no_csi import NoCSILikelihood
 from twrc_torch.evaluation.torch_state import borrowed, stock_defaults, torch_threads
 from twrc_torch.formats.array_writer import ArrayWriter, claim_output
+from twrc_torch.learning.with_memory import MemoryLikelihood
 from twrc_torch.options.fields import distribute, names_in
 from twrc_torch.options.parts import build_channel, build_receiver
 from twrc_torch.options.runtime import Runtime
@@ -59,11 +61,14 @@ def decode_file(file: str | Path, *, verbose: bool = False, **options: Any) -> D
         if report.out.exists() and any(report.out.samefile(f.path) for f in source.contents.files):
             raise ValueError(f"out must not be an input, got {report.out}")
         claim_output(report.out, (".npz", ".mat"), output.overwrite)
+        if fades.channel == "clarke":  # to a receiver that is not told the Doppler frequency
+            fades = dataclasses.replace(fades, channel="rayleigh")
         scenario = Scenario(
             **vars(source.framing), **vars(fades), **vars(detection), **vars(decoding)
         )
-        channel = build_channel(scenario, runtime.backend)
+        channel = None if scenario.csi == "blind" else build_channel(scenario, runtime.backend)
         receiver = build_receiver(scenario, source.transmitter, channel, runtime.backend)
+        estimated = _with_unknown_energies(receiver, scenario, "energy" in options)
         stack.enter_context(borrowed(receiver))
         receiver.to(runtime.torch_device).eval()
         gains, truth = source.gains(scenario.csi), source.truth()
@@ -71,7 +76,7 @@ def decode_file(file: str | Path, *, verbose: bool = False, **options: Any) -> D
 
         writer, counted = ArrayWriter(report.out, stack, output.mat_version), _Errors(truth)
         for batch, found in levelled_batches(source, gains, scenario.csi):
-            decoded = _decode(receiver, batch, "energy" in options)
+            decoded = _decode(receiver, batch, estimated)
             levels = {"n0": batch.n0, "energy": batch.energy}
             arrays = {
                 "bits": decoded.bits,
@@ -93,12 +98,25 @@ def decode_file(file: str | Path, *, verbose: bool = False, **options: Any) -> D
     return report
 
 
-def _decode(receiver: Receiver, batch: Levelled, ratio_given: bool) -> Decoded:
+def _with_unknown_energies(
+    receiver: Receiver, scenario: Scenario, given: bool
+) -> list[NoCSILikelihood]:
+    """The parts that are to get each frame's estimate. A blind likelihood makes its own."""
+    parts = list(receiver.likelihood.modules())
+    for part in parts:
+        if given and isinstance(part, BlindLikelihood):
+            part.estimates_energy = False
+            part.memoryless.energy.copy_(torch.tensor(scenario.unit_mean_energy))
+    if given or any(isinstance(part, BlindLikelihood | MemoryLikelihood) for part in parts):
+        return []
+    return [part for part in parts if type(part) is NoCSILikelihood]
+
+
+def _decode(receiver: Receiver, batch: Levelled, estimated: list[NoCSILikelihood]) -> Decoded:
     device = receiver.loop.positions.device
-    for part in receiver.likelihood.modules():
-        if type(part) is NoCSILikelihood and not ratio_given:
-            pairs = batch.energy / batch.energy.mean(-1, keepdim=True).clamp_min(1e-300)
-            part.energy = pairs.T[..., None, None].to(device, torch.float32)  # one for each frame
+    pairs = batch.energy / batch.energy.mean(-1, keepdim=True).clamp_min(1e-300)
+    for part in estimated:
+        part.energy = pairs.T[..., None, None].to(device, torch.float32)
     return receiver(*map_frames(lambda x: x.to(device), batch.observation))
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from twrc_torch._allowed import WITHOUT_GAINS
 from twrc_torch.formats.array_files import ARRAY_SUFFIXES, ArrayFile
 from twrc_torch.formats.recordings import RECORDING_SUFFIXES, open_recording
 from twrc_torch.options.fields import distribute, names_in
@@ -88,7 +89,7 @@ class Input:
         )
 
     def gains(self, csi: str) -> PerFrame | None:
-        if csi == "none":
+        if csi in WITHOUT_GAINS:
             return None
         if csi == "full" and self.recording and self.layout.tones(self.framing.order, 0):
             raise ValueError(

@@ -5,6 +5,7 @@ that a run resumes exactly.
 import functools
 import hashlib
 import math
+from dataclasses import replace
 from typing import Any, Protocol
 
 import torch
@@ -13,6 +14,8 @@ from torch.utils.data import IterableDataset, default_collate
 
 from twrc_torch._parts import name_of, runs_as
 from twrc_torch._randomness import Draws
+from twrc_torch.channels.two_source import TwoSourceChannel
+from twrc_torch.demodulation.refining import RefiningSOMAP
 from twrc_torch.demodulation.somap import SOMAP
 from twrc_torch.evaluation.link import Frames, Link, noise_density
 from twrc_torch.evaluation.torch_state import forked_rng, seed_globally
@@ -40,8 +43,9 @@ class Simulation:
 
     def batch(self, link: Link, draws: Draws, first: int) -> Batch:
         # Only a likelihood is asked to take a noise density for each frame.
-        mixed = not link.own_channel and link.loop is not None and runs_as(link.loop.somap, SOMAP)
-        return simulated(link, self.ebn0_range, draws, mixed)
+        somap = None if link.loop is None else link.loop.somap
+        stock = runs_as(somap, SOMAP) or runs_as(somap, RefiningSOMAP)
+        return simulated(link, self.ebn0_range, draws, mixed=stock and not link.own_channel)
 
     def validation_batch(self, link: Link, frames: int) -> Batch:
         draws = Draws(f"{link.seed} validation", range(frames), link.device, link.backend)
@@ -49,6 +53,25 @@ class Simulation:
 
     def least_n0(self, transmitter: Any) -> float:
         return noise_density(transmitter, self.ebn0_range[1])
+
+
+class Mixture(Simulation):
+    """The frames take the channels in turn. Each is given with its range of Eb/N0."""
+
+    def __init__(self, channels: list[tuple[TwoSourceChannel, tuple[float, float]]]) -> None:
+        self.channels, ranges = channels, [ebn0_range for _, ebn0_range in channels]
+        super().__init__((min(low for low, _ in ranges), max(high for _, high in ranges)))
+        self._links = functools.cache(lambda link: [link.through(x) for x, _ in channels])
+
+    def batch(self, link: Link, draws: Draws, first: int) -> Batch:
+        frames = []
+        for number, frame in enumerate(draws.frames, start=first):
+            place, alone = (
+                number % len(self.channels),
+                replace(draws, frames=range(frame, frame + 1)),
+            )
+            frames.append(simulated(self._links(link)[place], self.channels[place][1], alone, True))
+        return {name: torch.cat([frame[name] for frame in frames]) for name in frames[0]}
 
 
 class StoredData:

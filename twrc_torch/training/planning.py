@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -12,19 +12,21 @@ from twrc_torch._parts import runs_as
 from twrc_torch.evaluation.torch_state import forked_rng, seed_globally, stock_defaults
 from twrc_torch.learning.model_file import uncompiled
 from twrc_torch.learning.neural import NeuralLikelihood
+from twrc_torch.learning.with_memory import MemoryLikelihood
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.options.fields import names_in
 from twrc_torch.options.objects import refuse_replaced, transmitter_settings
+from twrc_torch.options.parts import build_channel
 from twrc_torch.options.request import Request
 from twrc_torch.options.scenario import Framing, Propagation
 from twrc_torch.receivers.weights import IterationWeights
 from twrc_torch.training.datasets import FileFrames
-from twrc_torch.training.feeds import Feed, StoredData
+from twrc_torch.training.feeds import Feed, Mixture, StoredData
 from twrc_torch.training.learner import check_loss, place_to_train
 from twrc_torch.training.recipe import Recipe
 
 NETWORK = ["hidden", "layers", "correction", "pooling"]
-SIMULATION = [*names_in(Propagation), "ebn0_range", "validate_ebn0"]
+SIMULATION = [*names_in(Propagation), "ebn0_range", "validate_ebn0", "mix"]
 
 
 def without_simulation(recipe: Mapping[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
@@ -35,6 +37,17 @@ def without_simulation(recipe: Mapping[str, Any], options: Mapping[str, Any]) ->
     if unused := [name for name in SIMULATION if name in recipe]:
         warnings.warn(f"with data, the recipe's {', '.join(unused)} are not used", stacklevel=3)
     return {name: value for name, value in {**recipe, **options}.items() if name not in SIMULATION}
+
+
+def mixture_of(entries: Sequence[Mapping[str, Any]], request: Request, plan: Recipe) -> Mixture:
+    channels = []
+    for entry in entries:
+        own = vars(Propagation()) | {name: x for name, x in entry.items() if name != "ebn0_range"}
+        with stock_defaults():
+            scenario = dataclasses.replace(request.scenario, **own)
+            channel = build_channel(scenario, request.runtime.backend)
+        channels.append((channel, entry.get("ebn0_range", plan.ebn0_range)))
+    return Mixture(channels)
 
 
 def with_data(request: Request, data: Any, given: Mapping[str, Any]) -> tuple[Request, StoredData]:
@@ -79,7 +92,7 @@ def what_to_train(
     if receiver is not None:
         refuse_replaced(given, ["learn", *NETWORK], "receiver", receiver)
         place = place_to_train(receiver)
-    elif scenario.n0_scale != 1 and plan.learn == "likelihood":
+    elif scenario.n0_scale != 1 and plan.learn != "weights":
         raise ValueError(f"n0_scale must be 1 to train a likelihood, got {scenario.n0_scale}")
     else:
         place = "loop.weights" if plan.learn == "weights" else "likelihood"
@@ -101,10 +114,18 @@ def with_new_model(request: Request, plan: Recipe, feed: Feed) -> Request:
         seed_globally(request.run.seed, cpu)
         if plan.learn == "weights":
             scenario = dataclasses.replace(scenario, weights=IterationWeights(scenario.iterations))
+        elif plan.learn == "memory":
+            if (scenario.csi, scenario.terminals) != ("none", 2):
+                raise ValueError(
+                    "learn memory needs csi none and terminals 2, got "
+                    f"{scenario.csi} and {scenario.terminals}"
+                )
+            model = MemoryLikelihood(scenario.order, hidden=plan.hidden, layers=plan.layers)
+            scenario = dataclasses.replace(scenario, demapper=model)
         else:
             network = NeuralLikelihood(
                 scenario.order,
-                scenario.csi,
+                "none" if scenario.csi == "blind" else scenario.csi,
                 **{name: getattr(plan, name) for name in NETWORK},
                 min_n0=feed.least_n0(request.transmitter()),
                 terminals=scenario.terminals,
@@ -116,10 +137,11 @@ def with_new_model(request: Request, plan: Recipe, feed: Feed) -> Request:
 def network_settings(model: nn.Module, plan: Recipe, given: Mapping[str, Any]) -> dict[str, Any]:
     """Those that the model really has. Warns of an option that asked for another."""
     model = uncompiled(model)
-    real = {x: getattr(model, x) for x in NETWORK} if type(model) is NeuralLikelihood else {}
+    stock = type(model) in (NeuralLikelihood, MemoryLikelihood)
+    real = {name: getattr(model, name) for name in NETWORK if stock and hasattr(model, name)}
     for name in NETWORK:
         if name in given and getattr(plan, name) != real.get(name):
-            has = f"has {name} {real[name]}" if real else "has no such setting"
+            has = f"has {name} {real[name]}" if name in real else "has no such setting"
             warnings.warn(
                 f"{name} has no effect on the {type(model).__name__} that is trained, which {has}",
                 stacklevel=3,

@@ -1,6 +1,7 @@
 """The options of a training run."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,18 +9,23 @@ from typing import Any
 from twrc_torch._allowed import MAX_HIDDEN, MAX_LAYERS
 from twrc_torch._files import shipped_files
 from twrc_torch.options.fields import (
+    NotAllowed,
     Options,
     choice,
     decibel_grid,
     flag,
     integer,
+    names_in,
     number,
     option,
+    refuse_unknown,
     several,
     text,
 )
+from twrc_torch.options.scenario import Propagation
 
 OPTIMIZERS = {"adam": "Adam", "adamw": "AdamW", "sgd": "SGD"}
+_MOST_MIXED = 256
 _PRECISIONS = ("32", "64", "bf16-mixed", "16-mixed")
 
 
@@ -38,6 +44,27 @@ def _file_or_dataset(value: Any) -> Any:
     return text(value) if isinstance(value, str | os.PathLike) else value
 
 
+def _mixture(value: Any) -> tuple[dict[str, Any], ...]:
+    """Each entry is a mapping, or words such as `doppler=0.01`. Options at defaults are dropped."""
+    entries: list[dict[str, Any]] = []
+    for entry in value if isinstance(value, list | tuple) else [value]:
+        if isinstance(entry, str) and all("=" in word for word in entry.split()):
+            words = (word.split("=", 1) for word in entry.split())
+            entry = {name.lower().lstrip("-").replace("-", "_"): x for name, x in words}
+        if not isinstance(entry, Mapping) or len(entries) == _MOST_MIXED:
+            raise NotAllowed(
+                f"up to {_MOST_MIXED} channels, each as OPTION=X OPTION=Y or a mapping"
+            )
+        refuse_unknown(entry, [*names_in(Propagation), "ebn0_range"], "option in mix:")
+        own = {name: x for name, x in entry.items() if name != "ebn0_range"}
+        entries.append(Propagation(**own).changed())
+        if "ebn0_range" in entry:
+            entries[-1]["ebn0_range"] = Recipe(ebn0_range=entry["ebn0_range"]).ebn0_range
+    if not entries:
+        raise NotAllowed("at least one channel")
+    return tuple(entries)
+
+
 def _optimizer(value: Any) -> Any:
     return choice(OPTIMIZERS)(value) if isinstance(value, str) else value
 
@@ -54,7 +81,9 @@ class Recipe(Options):
     """training"""
 
     learn: str = option(
-        "likelihood", choice(("likelihood", "weights")), "a likelihood, or per-iteration weights"
+        "likelihood",
+        choice(("likelihood", "memory", "weights")),
+        "a likelihood, one for fading with memory, or per-iteration weights",
     )
     hidden: int = option(64, integer(1, MAX_HIDDEN), "width of the neural likelihood")
     layers: int = option(3, integer(1, MAX_LAYERS), "its number of hidden layers")
@@ -95,6 +124,14 @@ class Fitting(Options):
 
     data: Any = option(
         None, _file_or_dataset, "a file of frames with their bits (default: simulated ones)", "FILE"
+    )
+    mix: tuple[dict[str, Any], ...] | None = option(
+        None,
+        _mixture,
+        "a channel, and perhaps its ebn0_range; repeat it, and the frames take the channels in "
+        "turn. The channel's own options then serve only validation",
+        '"OPTION=X …"',
+        repeats=True,
     )
     optimizer: Any = option("adam", _optimizer, "torch's, at its defaults", "|".join(OPTIMIZERS))
     precision: str = option("32", _precision, "of the steps", "|".join(_PRECISIONS))

@@ -66,6 +66,8 @@ def train(
     settings: dict[str, Any] = {"processes": processes}
     if setup.precision != "32":
         settings["precision"] = setup.precision
+    if fitting.mix is not None:
+        feed, settings["mix"] = planning.mixture_of(fitting.mix, asked, plan), fitting.mix
     if fitting.data is not None:
         asked, feed = planning.with_data(asked, fitting.data, given)
         schedule, settings["data"] = _held_out(schedule, feed), feed.identity

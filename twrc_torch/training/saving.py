@@ -9,6 +9,7 @@ from torch import nn
 from twrc_torch._parts import name_of
 from twrc_torch.learning.model_file import SUFFIX, uncompiled, write_model
 from twrc_torch.learning.neural import NeuralLikelihood
+from twrc_torch.learning.with_memory import MemoryLikelihood
 from twrc_torch.options.fields import parse_option, plain_value
 from twrc_torch.options.objects import receiver_settings
 from twrc_torch.options.scenario import Scenario
@@ -55,7 +56,7 @@ def _trained_part(module: nn.Module) -> tuple[nn.Module, str, dict[str, Any]]:
         shown = {name: settings[name] for name in names if name in settings}
         shown["terminals"] = module.terminals
         module = uncompiled(part_at(module, place))
-    if isinstance(module, NeuralLikelihood):
+    if isinstance(module, NeuralLikelihood | MemoryLikelihood):
         shown |= {"order": module.order, "csi": module.csi, "terminals": module.terminals}
     if isinstance(module, IterationWeights):
         shown |= module.settings()
