@@ -37,7 +37,7 @@ ITERATION_INSTRUCTIONS, ITERATION_ROUND_TRIPS = 670_000, 1_350
 # All the other kernels together. These two are generous guesses.
 OTHER_INSTRUCTIONS, OTHER_ROUND_TRIPS = 2_000_000, 8_000
 
-LOOP, SECTOR, WARP = "receive_bits_log_map", 8, 32
+LOOP, SECTOR, WARP = "receive_turbo_log_map_bits", 8, 32
 COUNTED_FRAMES = 1024
 
 

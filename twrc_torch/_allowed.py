@@ -9,6 +9,7 @@ from collections.abc import Collection
 MAX_ORDER = 256
 MAX_N = 100_000
 MAX_ITERATIONS = 1000
+MAX_DEGREE = 100
 MAX_FRAMES = 2**32
 MAX_OFFSET = 256.0
 MAX_DOPPLER, MAX_PHASE_NOISE = 0.5, 10.0
@@ -19,13 +20,21 @@ MIN_PREAMBLE, MAX_PREAMBLE = 32, 4096
 FADINGS = ("rayleigh", "block", "rician", "unit", "clarke")
 CSI = ("none", "amplitude-approx", "amplitude", "full", "blind")
 WITHOUT_GAINS = ("none", "blind")
-DECODERS = ("xor", "joint")
+CODES = ("turbo", "ira", "amplitude-m4-short", "amplitude-m4-long", "none-m4-long")
+DECODERS = ("xor", "joint", "separate")
 BACKENDS = ("auto", "torch", "cpu", "gpu", "triton")  # `triton` is another name for `gpu`
 MAT_VERSIONS = ("5", "7.3")
 DATATYPES = ("cf32", "ci16")
 
 # Options that the first release lacked. A run folder leaves them out at these values.
-ADDED_LATER = {"terminals": 2, "doppler": None, "phase_noise": 0.0}
+ADDED_LATER = {
+    "terminals": 2,
+    "doppler": None,
+    "phase_noise": 0.0,
+    "code": "turbo",
+    "degrees": None,
+    "code_seed": None,
+}
 
 
 def check_integer(name: str, value: object, low: int, high: int) -> int:

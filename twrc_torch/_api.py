@@ -4,6 +4,7 @@ from twrc_torch import functional
 from twrc_torch.channels.impairments import Impairments
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.coding.encoder import TurboEncoder
+from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.coding.turbo import TurboDecoder
 from twrc_torch.demodulation.blind import BlindLikelihood
 from twrc_torch.demodulation.likelihoods import analytic_likelihood
@@ -20,7 +21,7 @@ from twrc_torch.learning.neural import NeuralLikelihood
 from twrc_torch.learning.with_memory import MemoryLikelihood
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.modulation.waveform import FSKModulator, MatchedFilterBank
-from twrc_torch.receivers.loop import Decoded
+from twrc_torch.receivers.loop import Decoded, DecodedPair
 from twrc_torch.receivers.relay import RelayReceiver
 from twrc_torch.receivers.terminal import TerminalReceiver
 from twrc_torch.receivers.weights import IterationWeights
@@ -34,10 +35,12 @@ __all__ = [
     "BlindLikelihood",
     "Comparison",
     "Decoded",
+    "DecodedPair",
     "FSKModulator",
     "FileFrames",
     "Impairments",
     "IterationWeights",
+    "LDPCCode",
     "MatchedFilterBank",
     "MemoryLikelihood",
     "NeuralLikelihood",

@@ -10,6 +10,7 @@ from twrc_torch._messages import saturate
 from twrc_torch.coding.bcjr import bcjr_messages
 from twrc_torch.coding.interleaver import MAX_K, MIN_K, umts_interleaver
 from twrc_torch.kernels import backends, loop_ops
+from twrc_torch.kernels.launch import for_sums
 
 
 class TurboDecoder(HasDerivedBuffers):
@@ -52,6 +53,11 @@ class TurboDecoder(HasDerivedBuffers):
         """
         orders = (self.permutation, self.inverse)
         return iterate(saturate(channel), state, orders, self.max_log, self.backend, weights)
+
+    def kernel_twin(self) -> loop_ops.Twin | None:
+        if type(self) is not TurboDecoder or "step" in vars(self):
+            return None
+        return loop_ops.Twin(for_sums("turbo", self.max_log), self.permutation, [], self.backend)
 
 
 def turbo_decode(

@@ -10,7 +10,8 @@ from twrc_torch.demodulation.somap import bounded, classes_of, demap
 from twrc_torch.modulation.fsk import tones_to_bits
 
 # Iterations, and later every tenth. Most frames are done before the first, and need no help.
-_REFINED_AT = frozenset({7, 10, 13, 17, 22})
+FIRST_REFINED = 7
+_REFINED_AT = frozenset({FIRST_REFINED, 10, 13, 17, 22})
 
 
 class RefiningSOMAP(nn.Module):
@@ -27,7 +28,7 @@ class RefiningSOMAP(nn.Module):
         if iteration in _REFINED_AT or (iteration >= 30 and iteration % 10 == 0):
             table, state = bounded(self.likelihood(*observation, _of_tones(prior, terminals))), None
         if state is None:
-            state = classes_of(table.to(prior.dtype), terminals, 1, self.backend)
+            state = classes_of(table.to(prior.dtype), terminals, "xor", self.backend)
         return demap(state, prior, self.backend), state
 
 

@@ -32,19 +32,24 @@ class SOMAP(nn.Module):
                 one terminal.
             prior: the decoder's extrinsic beliefs [frames, symbols, log2 M, width], zero at first.
                 Width 1 is an LLR, log P(1)/P(0). Width 3, with the joint decoder, is
-                log P(b1, b2) / P(0, 0) for (0, 1), (1, 0) and (1, 1).
+                log P(b1, b2) / P(0, 0) for (0, 1), (1, 0) and (1, 1). With the separate decoder
+                there are 2 log2 M LLRs: the first terminal's, and then the second's.
             iteration: counts from 0.
             state: None at first, then what the last call returned: tensors with the frames on
                 their first axis, alone or in tuples, lists and dicts. This module passes it on.
         """
         terminals = table.dim() - prior.dim() + 2
-        if terminals not in (1, 2) or table.shape[-1] != 2 ** prior.shape[-2]:
+        tones, separate = 2 ** prior.shape[-2], terminals == 2 and users_of(prior) == 1
+        separate = separate and tones == table.shape[-1] ** 2
+        if terminals not in (1, 2) or not (separate or tones == table.shape[-1]):
             raise ValueError(
                 "table and prior must be [frames, symbols, M, M] and [frames, symbols, log2 M, "
                 f"width], got {list(table.shape)} and {list(prior.shape)}"
             )
         table = bounded(as_llrs("table", table)).to(prior.dtype)
-        classes = classes_of(table, terminals, users_of(prior), self.backend)
+        classes = classes_of(
+            table, terminals, "separate" if separate else _decoder_of(prior), self.backend
+        )
         return demap(classes, prior, self.backend), state
 
 
@@ -84,7 +89,7 @@ def _checked(table: Tensor, prior: Tensor, width: tuple[int, ...], backend: str)
     dtype = torch.promote_types(table.dtype, prior.dtype)
     prior = prior.to(dtype).expand(torch.broadcast_shapes(prior.shape, expected))
     messages = prior if width else prior.unsqueeze(-1)
-    classes = classes_of(bounded(table).to(dtype), 2, users_of(messages), backend)
+    classes = classes_of(bounded(table).to(dtype), 2, _decoder_of(messages), backend)
     return demap(classes.expand(*messages.shape[:-2], -1), messages, backend)
 
 
@@ -93,11 +98,17 @@ def bounded(table: Tensor) -> Tensor:
     return table.clamp(-_LARGEST_METRIC, _LARGEST_METRIC)
 
 
-def classes_of(table: Tensor, terminals: int, users: int, backend: str) -> Tensor:
-    """The metrics [..., M^users] that a decoder of that many codewords tells apart."""
+def classes_of(table: Tensor, terminals: int, decoder: str, backend: str) -> Tensor:
+    """The metrics that a decoder of that kind tells apart: [..., M] for xor, or else [..., M²]."""
     if terminals == 1:
         return table
-    return pair_classes(table) if users == 2 else xor_classes(table, backend)
+    if decoder == "xor":
+        return xor_classes(table, backend)
+    return pair_classes(table) if decoder == "joint" else table.flatten(-2)
+
+
+def _decoder_of(prior: Tensor) -> str:
+    return "joint" if users_of(prior) == 2 else "xor"
 
 
 def xor_classes(table: Tensor, backend: str) -> Tensor:

@@ -10,6 +10,7 @@ from twrc_torch.demodulation.somap import SOMAP
 from twrc_torch.demodulation.tones import ToneLikelihood
 from twrc_torch.kernels.gpu.emulator import EmulatedDevice
 from twrc_torch.receivers.base import Receiver
+from twrc_torch.receivers.decoding import twin_of
 from twrc_torch.receivers.loop import IterativeLoop
 
 MAX_BLOCK = 64
@@ -42,14 +43,16 @@ def batch_sizes(
         front += _learned_bytes(symbols, order)
     if not is_stock(receiver.likelihood):
         cache *= 2  # smaller chunks would spend their time in Python
-    metrics = 4 * symbols * order**loop.users
+    metrics = 4 * symbols * order ** (loop.users * loop.codewords)
     if path == "cpu" and loop.has_stock_parts:
         # Chunks that stay in the cache; batches long enough to keep the vector lanes full.
-        return _fitting(cache, front, 1, 512), _fitting(2**25, metrics, 16, 512)
+        return _fitting(cache, front, 1, 512), _fitting(
+            2**25, metrics, _fitting(2**29, metrics, 1, 16), 512
+        )
     if budget and path == "gpu" and loop.has_stock_parts:
         # A batch ends when its slowest frame does, so only a long one keeps the device busy.
         frame = metrics + (4 + loop.iterations // 8) * transmitter.k + 8 * loop.iterations
-        if loop.users == 1 and getattr(receiver.likelihood, "has_one_kernel", False):
+        if loop.kind == "xor" and getattr(receiver.likelihood, "has_one_kernel", False):
             size = _fitting(budget, frame + symbols * (8 * order + 48), 1, _MAX_GPU_BATCH)
             return size, size
         batch = _fitting(budget // 2, frame, 1, _MAX_GPU_BATCH)
@@ -83,9 +86,12 @@ def _gpu_budget(path: str, device: torch.device) -> int | None:
 
 
 def _unfused_bytes(loop: IterativeLoop, path: str) -> int:
-    steps = loop.k + 3
+    """Those of a turbo decoder, or of one with some numbers for each entry of its table."""
+    steps, twin = loop.k + 3, twin_of(loop.decoder, loop.k)
     trellis = 16 * 16**loop.users if path == "torch" else 4 * 8**loop.users
-    return steps * trellis + 4 * (2**loop.users - 1) * (60 * steps + 10 * len(loop.positions))
+    decoder = max(steps * trellis, 24 * twin.table.numel() if twin else 0)
+    messages = 60 * steps + 10 * loop.positions.shape[-1]
+    return loop.codewords * (decoder + 4 * (2**loop.users - 1) * messages)
 
 
 def _learned_bytes(symbols: int, order: int) -> int:

@@ -3,13 +3,16 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from twrc_torch._messages import saturate
+from twrc_torch.demodulation.refining import FIRST_REFINED, RefiningSOMAP
 from twrc_torch.evaluation.information import bit_information
 from twrc_torch.evaluation.link import Link, xor_of
 from twrc_torch.evaluation.workers import Workers
@@ -37,7 +40,7 @@ class ExitChart:
 
 
 @functools.cache
-def _gaussian_information() -> Curve:
+def gaussian_information() -> Curve:
     """(J(σ), σ): the information in LLRs of mean ±σ²/2 and variance σ², by quadrature."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(120)
     deviation = np.linspace(0, 12, 1201)[:, None]
@@ -51,10 +54,12 @@ class Transfer:
     def __init__(self, link: Link, frames: int, workers: Workers) -> None:
         self.link, self.frames, self.workers = link, range(frames), workers
         self.loop = link.receiver.loop
-        n = len(self.loop.positions)
-        tones = link.measured(lambda sent, _: xor_of(sent.tones), 1.0, 0, self.frames)
-        self.bits = tones_to_bits(tones, link.transmitter.order).flatten(1)[:, :n].float()
-        self.noise = math.sqrt(2) * link.draws(0, self.frames).normal("a priori", n).real
+        tones = link.measured(lambda sent, _: sent.tones, 1.0, 0, self.frames)
+        tones = tones if self.loop.codewords == 2 else xor_of(tones).unsqueeze(1)
+        bits = tones_to_bits(tones, link.transmitter.order).flatten(2)
+        self.bits = bits[..., : self.loop.positions.shape[-1]].flatten(1).float()
+        noise = link.draws(0, self.frames).normal("a priori", self.bits.shape[1])
+        self.noise = math.sqrt(2) * noise.real
 
     def decoder(self) -> Curve:
         """After all its iterations, for the median frame, so that the cliff is where half fail."""
@@ -67,14 +72,22 @@ class Transfer:
         return np.array(inputs), np.array([points[x] for x in inputs])
 
     def demapper(self, ebn0_db: float) -> Curve:
-        """Of its first pass, if it keeps a state or changes with the iteration."""
+        return PRIORS, self.demapped(ebn0_db, PRIORS, lambda x: self._information(x).mean().item())
+
+    def demapped(
+        self, ebn0_db: float, priors: np.ndarray, summary: Callable[[Tensor], Any]
+    ) -> np.ndarray:
+        """A summary of the demapper's messages for each a priori information.
+
+        They are those of its first pass, or of the first in which it refines its gains.
+        """
         evidence = self._evidence(ebn0_db)
+        iteration = FIRST_REFINED if isinstance(self.loop.somap, RefiningSOMAP) else 0
 
-        def out(prior: float) -> float:
-            demapped, _ = self.loop.demap(evidence, self._prior(prior), state=None, iteration=0)
-            return self._information(demapped).mean().item()
+        def out(prior: float) -> Any:
+            return summary(self.loop.demap(evidence, self._prior(prior), None, iteration)[0])
 
-        return PRIORS, np.array(self.workers.map(out, PRIORS.tolist()))
+        return np.array(self.workers.map(out, priors.tolist()))
 
     def threshold(self, decoder: Curve) -> float | None:
         """The least Eb/N0 at which the tunnel between the curves is open, by bisection."""
@@ -90,8 +103,8 @@ class Transfer:
     def trajectory(self, ebn0_db: float) -> Curve:
         """The real receiver's information out of the demapper and the decoder, by iteration."""
         steps = [
-            [self._information(messages).median().item() for messages in (demapped, prior)]
-            for _, _, demapped, prior in self.loop.unrolled(self._evidence(ebn0_db), may_stop=False)
+            [self._information(x).median().item() for x in (step.demapped, step.fed_back)]
+            for step in self.loop.unrolled(self._evidence(ebn0_db), may_stop=False)
         ]
         return np.array(steps)[:, 0], np.array(steps)[:, 1]
 
@@ -117,7 +130,7 @@ class Transfer:
         return self.link.measured(self.link.evidence, n0, 0, self.frames)
 
     def _prior(self, information: float) -> Tensor:
-        deviation = float(np.interp(information, *_gaussian_information()))
+        deviation = float(np.interp(information, *gaussian_information()))
         llr = deviation**2 * (self.bits - 0.5) + deviation * self.noise
         return saturate(llr.unsqueeze(-1)).to(self.link.loop_precision)
 

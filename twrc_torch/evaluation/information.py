@@ -31,7 +31,7 @@ def bit_llrs(classes: Tensor, backend: str) -> Tensor:
 
 def xor_entropy(table: Tensor, tones: Tensor, backend: str) -> Tensor:
     """For each symbol, the cross-entropy of q1 xor q2, per coded bit."""
-    classes = classes_of(table, table.dim() - 2, 1, backend)
+    classes = classes_of(table, table.dim() - 2, "xor", backend)
     return cross_entropy(classes, xor_of(tones)) / bits_per_symbol(table.shape[-1])
 
 
@@ -52,7 +52,7 @@ def information_terms(table: Tensor, tones: Tensor, backend: str) -> Tensor:
     channel they are achievable rates, not capacities.
     """
     order, terminals, xor = table.shape[-1], table.dim() - 2, xor_of(tones)
-    classes = classes_of(table, terminals, 1, backend)
+    classes = classes_of(table, terminals, "xor", backend)
     terms = [
         bit_information(bit_llrs(classes, backend), tones_to_bits(xor, order)).mean(-1),
         1 - cross_entropy(classes, xor) / bits_per_symbol(order),

@@ -19,6 +19,7 @@ from twrc_torch.evaluation.batch_sizes import batch_sizes, block_size
 from twrc_torch.evaluation.batching import Batching, joined, pieces
 from twrc_torch.evaluation.precision import input_precision, loop_precision, to_precision
 from twrc_torch.evaluation.torch_state import seed_globally
+from twrc_torch.modulation.pair import TransmitterPair, members_of
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.receivers.base import Receiver
 from twrc_torch.receivers.evidence import Evidence, in_precision, map_frames
@@ -42,9 +43,27 @@ def xor_of(sent: Tensor) -> Tensor:
 
 
 def noise_density(transmitter: Any, ebn0_db: float) -> float:
+    transmitter = members_of(transmitter)[0]
     if hasattr(transmitter, "noise_density"):
         return transmitter.noise_density(ebn0_db)
     return Transmitter.noise_density(transmitter, ebn0_db)
+
+
+def tones_of(transmitter: Any, bits: Tensor) -> Tensor:
+    """Zeros and ones [frames, terminals, k] to checked tones [frames, terminals, symbols]."""
+    if isinstance(transmitter, TransmitterPair):
+        if bits.shape[1] != 2:
+            raise ValueError("with a transmitter for each terminal, a frame needs the bits of both")
+        return torch.cat([*map(tones_of, members_of(transmitter), bits.split(1, dim=1))], dim=1)
+    if is_stock(transmitter):
+        with values_trusted():
+            return transmitter(bits)
+    messages = bits.flatten(0, 1).clone()  # a part that works in place must not alter the truth
+    tones = transmitter(messages)
+    what = f"the tones of the transmitter {name_of(transmitter)}"
+    check_output(what, tones, (len(messages), transmitter.symbols), bits.device)
+    check_indices(what, tones.real, transmitter.order)
+    return tones.long().unflatten(0, bits.shape[:2])
 
 
 def checked_llrs(receiver: Any, output: Any, truth: Tensor) -> Tensor:
@@ -134,20 +153,8 @@ class Link(nn.Module):
             return self.replay(n0, draws)
         bits = draws.bits("messages", self.terminals * self.transmitter.k)
         bits = bits.unflatten(1, (self.terminals, -1))
-        tones = self._transmit(bits)
+        tones = tones_of(self.transmitter, bits)
         return Frames(bits, tones, *self.propagate(tones, n0, draws))
-
-    def _transmit(self, bits: Tensor) -> Tensor:
-        transmitter = self.transmitter
-        if is_stock(transmitter):
-            with values_trusted():
-                return transmitter(bits)
-        messages = bits.flatten(0, 1).clone()  # a part that works in place must not alter the truth
-        tones = transmitter(messages)
-        what = f"the tones of the transmitter {name_of(transmitter)}"
-        check_output(what, tones, (len(messages), transmitter.symbols), self.device)
-        check_indices(what, tones.real, transmitter.order)
-        return tones.long().unflatten(0, bits.shape[:2])
 
     def propagate(self, tones: Tensor, n0: float | Tensor, draws: Draws) -> tuple[Tensor, Any]:
         """Tones [frames, terminals, symbols] to y and the gains."""

@@ -15,12 +15,15 @@ from twrc_torch._messages import saturate
 from twrc_torch._randomness import Draws
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.coding.bcjr import bcjr_messages
+from twrc_torch.coding.ldpc import LDPCCode
+from twrc_torch.coding.repeat_accumulate import repeat_accumulate
 from twrc_torch.coding.turbo import turbo_decode
 from twrc_torch.demodulation.likelihoods import analytic_likelihood
 from twrc_torch.demodulation.somap import xor_classes
 from twrc_torch.demodulation.tracking import tracked_table
 from twrc_torch.evaluation.monte_carlo import tally
 from twrc_torch.kernels.gpu.launcher import BLOCK
+from twrc_torch.modulation.pair import with_second_interleaver
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.receivers.loop import IterativeLoop
 from twrc_torch.receivers.relay import RelayReceiver
@@ -117,6 +120,24 @@ def _loops(on: Subject) -> Iterator[Tensor]:
 
 
 @torch.no_grad()
+def _ldpc(on: Subject) -> Iterator[Tensor]:
+    """Its checks have 8 or 9 bits, and so take both ways through the kernel."""
+    code = LDPCCode(repeat_accumulate(60, 85, {2: 0.4, 3: 0.6}, 0), backend=on.backend).to(
+        on.device
+    )
+    yield code((on.llrs(60) > 0).byte())
+    channel = on.llrs(85, 1)
+    yield code.step(channel, code.step(channel, None)[2])[1]
+    for transmitter in (Transmitter(4, 60, encoder=code), Transmitter(4, _K, 81)):
+        pair = with_second_interleaver(transmitter)
+        receiver = RelayReceiver(pair, decoder="separate", iterations=2, backend=on.backend)  # type: ignore[arg-type]
+        metrics = on.llrs(pair.symbols, 16)
+        metrics[::_FRAMES, :, 0] += 25
+        decoded = receiver.loop.to(on.device, on.dtype)(metrics)
+        yield from (decoded.llr, decoded.iterations)
+
+
+@torch.no_grad()
 def _counts(on: Subject) -> Iterator[Tensor]:
     errors = on.loop(1, False).bit_errors(on.llrs(41, 4), on.llrs(_K) > 0)
     yield errors
@@ -138,6 +159,7 @@ JOBS: dict[str, Callable[[Subject], Iterator[Tensor]]] = {
     "tracking": _tracking,
     "BCJR": _bcjr,
     "loop": _loops,
+    "LDPC": _ldpc,
     "counts": _counts,
     "gradient": _gradients,
 }

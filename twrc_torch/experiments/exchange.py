@@ -20,6 +20,7 @@ from twrc_torch.evaluation.statistics import format_decibels
 from twrc_torch.evaluation.torch_state import stock_defaults
 from twrc_torch.experiments.grid import run_grid
 from twrc_torch.experiments.sweep import Callback, Sweep, error_figures
+from twrc_torch.modulation.pair import of_terminal
 from twrc_torch.options.experiments import ExchangeStopping
 from twrc_torch.options.parts import build_receiver
 from twrc_torch.options.request import Request, read_request
@@ -50,7 +51,7 @@ class _Hop:
     """A point-to-point link between the relay and one terminal, the same in both directions."""
 
     def __init__(self, link: Link, scenario: Scenario, terminal: int) -> None:
-        self.transmitter, shared = link.transmitter, link.channel
+        self.transmitter, shared = of_terminal(link.transmitter, terminal), link.channel
         offsets = (shared.impairments.frequency_offset[terminal], 0.0)
         self.channel = TwoSourceChannel(
             shared.order,
@@ -79,7 +80,7 @@ def _bit_errors(link: Link, hops: list[_Hop], ebn0_db: float, frames: range) -> 
 
     The terminals take turns, so that the frames are independent trials.
     """
-    n0, draws = link.transmitter.noise_density(ebn0_db), link.draws(ebn0_db, frames)
+    n0, draws = link.noise_density(ebn0_db), link.draws(ebn0_db, frames)
     llr, bits = link.decode(ebn0_db, frames)
     messages, superposed = bits.unbind(1), (llr > 0).to(bits.dtype)
     heard = [hop(messages[i], n0, draws.branch(f"up {i}")) for i, hop in enumerate(hops)]

@@ -80,15 +80,15 @@ def _check_parts(request: Request) -> None:
             f"TerminalReceiver, whose parts may be your own; {name_of(receiver)} runs only "
             "as a whole"
         )
-    if scenario.uncoded or scenario.decoder != "xor":
+    if scenario.uncoded or scenario.decoder == "joint":
         given = "uncoded" if scenario.uncoded else f"decoder {scenario.decoder}"
-        raise ValueError(f"an EXIT chart needs a code and decoder xor, got {given}")
+        raise ValueError(f"an EXIT chart needs a code and decoder xor or separate, got {given}")
 
 
 def _check_size(link: Link, frames: int) -> None:
     symbols, order, loop = link.transmitter.symbols, link.transmitter.order, link.receiver.loop
-    entries = order if runs_as(loop.somap, SOMAP) else order**2
-    most = _MAX_METRICS // (symbols * entries + 50 * len(loop.positions))
+    entries = order if runs_as(loop.somap, SOMAP) and loop.kind == "xor" else order**2
+    most = _MAX_METRICS // (symbols * entries + 50 * loop.positions.numel())
     if frames > most:
         raise ValueError(f"frames must be at most {most} for this frame size, got {frames}")
 

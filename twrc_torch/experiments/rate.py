@@ -21,6 +21,7 @@ from twrc_torch.evaluation.statistics import format_decibels
 from twrc_torch.evaluation.stored_run import Witness, claimed_by_leader
 from twrc_torch.evaluation.torch_state import stock_defaults
 from twrc_torch.evaluation.workers import Workers
+from twrc_torch.options.codes import CODE_OPTIONS
 from twrc_torch.options.experiments import RATE_OPTIONS, Sampling
 from twrc_torch.options.fields import (
     names_in,
@@ -31,6 +32,7 @@ from twrc_torch.options.parts import build_transmitter
 from twrc_torch.options.request import Request, read_request
 from twrc_torch.options.scenario import (
     Decoding,
+    Framing,
 )
 from twrc_torch.options.titles import title_of
 from twrc_torch.receivers.relay import RelayReceiver
@@ -66,6 +68,7 @@ def _with_uniform_symbols(request: Request) -> Request:
         "uncoded": True,
         "k": math.ceil((scenario.n or scenario.k) / bits) * bits,
         "n": None,
+        **{name: getattr(Framing, name) for name in CODE_OPTIONS},
         **vars(Decoding()),
     }
     scenario = dataclasses.replace(scenario, **uncoded)

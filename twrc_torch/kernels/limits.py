@@ -17,3 +17,7 @@ SURE_LLR = 14.0
 
 # An iteration's weights: of the demapper, both decoders' extrinsics, their damping, the feedback.
 WEIGHTS = 5
+
+# An LDPC decoder holds the sum of the messages that reach a bit to this, so that float32 has room
+# for it beside the channel's. A bit whose LLR is smaller than UNDECIDED satisfies no check.
+SUM_LIMIT, UNDECIDED = 56.0, 1e-4

@@ -1,23 +1,35 @@
 """The kernels that run all of a frame's iterations, as operators with no backward pass."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from twrc_torch._allowed import MAX_ITERATIONS, check_integer
 from twrc_torch.kernels.launch import code_sizes, expect, for_sums, for_width, launch
+from twrc_torch.kernels.ldpc_ops import expect_graph
 from twrc_torch.kernels.limits import SURE_LLR
 from twrc_torch.kernels.registry import operator
+
+_PADDING_SLOT, _FIRST_SLOT = 1, 2  # as in csrc/layout.hpp
+
+
+class Twin(NamedTuple):
+    """What a decoder offers so that the fused receiver can stand in for its `step`."""
+
+    kernel: str  # a code's name, and perhaps that of a variant
+    table: Tensor
+    sizes: list[int]
+    backend: str
 
 
 def _layout(path: str, permutation: Tensor, positions: Tensor | None, bits: int) -> list[Tensor]:
     """The tables of csrc/layout.hpp, made for every call so that they cannot be stale."""
     k, n = code_sizes(permutation, positions)
     padded = -(-n // bits) * bits
-    shapes = (2, k + 3, 4), (padded,), (3,)
-    tables = [permutation.new_empty(shape, dtype=torch.int16) for shape in shapes]
+    kinds = ((2, k + 3, 4), torch.int16), (padded, torch.int32), (3, torch.int16)
+    tables = [permutation.new_empty(shape, dtype=dtype) for shape, dtype in kinds]
     launch(path, "turbo_layout", positions, permutation, *tables, items=1, sizes=(k, n, padded))
     return tables
 
@@ -38,20 +50,52 @@ turbo_decode = operator(
 )
 
 
+def _for_turbo(
+    path: str, permutation: Tensor, sizes: list[int], positions: Tensor, k: int, bits: int
+) -> tuple[list[Tensor], int]:
+    expect("the permutation", permutation, [k], torch.int64)
+    return _layout(path, permutation, positions, bits), min(len(positions), 3 * k + 12)
+
+
+def _for_ldpc(
+    path: str, graph: Tensor, sizes: list[int], positions: Tensor, k: int, bits: int
+) -> tuple[list[Tensor], int]:
+    expect_graph(graph, sizes, k)
+    sent = positions.clamp(0, sizes[0] - 1).int()
+    has_repeats = (sent.sort().values.diff() == 0).any()
+    slots = torch.nn.functional.pad(sent + _FIRST_SLOT, (0, -len(sent) % bits), value=_PADDING_SLOT)
+    return [graph, slots, has_repeats.expand(3).short()], sizes[0]
+
+
+# For one codeword: the decoder's table, each sent bit's slot and a Census; and the slots in use.
+_TABLES = {"turbo": _for_turbo, "ldpc": _for_ldpc}
+
+
+def _side_by_side(
+    first: list[Tensor], second: list[Tensor], skipped: int, bits: int
+) -> list[Tensor]:
+    """The tables of two codewords, whose bits share every symbol."""
+    later = torch.where(second[1] == _PADDING_SLOT, second[1], second[1] + skipped)
+    slots = torch.cat([first[1].view(-1, bits), later.view(-1, bits)], dim=1)
+    return [torch.stack([first[0], second[0]]), slots, torch.stack([first[2], second[2]])]
+
+
 def _receiver_outputs(
     metrics: Tensor,
     weights: Any,
     positions: Tensor,
-    permutation: Tensor,
+    tables: list[Tensor],
+    sizes: list[int],
+    k: int,
     record: str,
     iterations: int,
     *options: Any,
 ) -> tuple[Tensor, ...]:
-    frames, k = metrics.shape[0], permutation.shape[0]
+    frames, size = metrics.shape[0], len(tables) * k
     rows = {name: iterations if record == name else 0 for name in ("history", "decisions")}
     return (
-        metrics.new_empty(frames, 0 if record == "decisions" else k),
-        metrics.new_empty(frames, rows["history"], k),
+        metrics.new_empty(frames, 0 if record == "decisions" else size),
+        metrics.new_empty(frames, rows["history"], size),
         metrics.new_empty(frames, rows["decisions"], (k + 31) // 32, dtype=torch.int32),
         metrics.new_empty(frames, dtype=torch.int64),
         metrics.new_empty(frames, dtype=torch.bool),
@@ -63,42 +107,54 @@ def _receive(
     metrics: Tensor,
     weights: Tensor | None,
     positions: Tensor,
-    permutation: Tensor,
+    tables: list[Tensor],
+    sizes: list[int],
+    k: int,
     record: str,
     iterations: int,
     bits: int,
     users: int,
-    max_log: bool,
+    kernel: str,
     feedback: bool,
     early_stop: bool,
     path: str,
 ) -> None:
     check_integer("iterations", iterations, 1, MAX_ITERATIONS)
-    expect("the metrics", metrics, [len(metrics), -(-len(positions) // bits), 2 ** (users * bits)])
+    codewords, n = check_integer("codewords", len(tables), 1, 2), positions.shape[-1]
+    expect("the positions", positions, [codewords, n], torch.int64)
+    expect("the metrics", metrics, [len(metrics), -(-n // bits), 2 ** (codewords * users * bits)])
+    prepare = _TABLES[kernel.partition("_")[0]]
+    (layout, slots), *others = (
+        prepare(path, table, sizes, own, k, bits)
+        for table, own in zip(tables, positions, strict=True)
+    )
+    if others:
+        layout = _side_by_side(layout, others[0][0], _FIRST_SLOT + slots, bits)
     launch(
         path,
-        for_sums(for_width("receive", 2**users - 1), max_log),
+        for_width(f"receive_{kernel}", 2**users - 1),
         metrics,
         weights,
-        *_layout(path, permutation, positions, bits),
+        *layout,
         *out,
         iterations,
         feedback,
         early_stop,
         math.exp(SURE_LLR),
         items=len(metrics),
-        sizes=(len(permutation), len(positions), bits),
+        sizes=(k, n, bits, codewords, *sizes),
         refills=True,
     )
 
 
-# Returns (final LLRs, LLR history, packed decisions, iterations used, converged). `record` is
-# "final", "history" or "decisions"; what it does not ask for is empty.
+# Takes the `table` of a Twin for each codeword. Returns (final LLRs, LLR history, packed decisions
+# on their XOR, iterations used, converged). `record` is "final", "history" or "decisions"; what it
+# does not ask for is empty.
 receive = operator(
     "receive",
-    "(Tensor metrics, Tensor? weights, Tensor positions, Tensor permutation, str record,"
-    " int iterations, int bits, int users, bool max_log, bool feedback, bool early_stop, str path)"
-    " -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    "(Tensor metrics, Tensor? weights, Tensor positions, Tensor[] tables, int[] sizes, int k,"
+    " str record, int iterations, int bits, int users, str kernel, bool feedback, bool early_stop,"
+    " str path) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
     _receiver_outputs,
     _receive,
 )

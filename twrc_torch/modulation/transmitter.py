@@ -1,11 +1,13 @@
 """A terminal's transmitter: encoder, rate matching, bit interleaver and FSK mapping."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from twrc_torch._allowed import MAX_N, bits_per_symbol, check_integer
 from twrc_torch._checks import check_indices, check_length
-from twrc_torch._parts import check_output, name_of, runs_as
+from twrc_torch._parts import check_output, is_stock, name_of, runs_as
 from twrc_torch._randomness import Draws
 from twrc_torch.coding.encoder import TurboEncoder
 from twrc_torch.coding.rate_matching import rate_matching_positions
@@ -21,13 +23,14 @@ def bit_interleaver(n: int, seed: int = 0) -> Tensor:
 
 
 class Transmitter(nn.Module):
-    """Message bits [..., k] to FSK tone numbers [..., symbols]. Both terminals use the same one.
+    """Message bits [..., k] to FSK tone numbers [..., symbols].
 
     Args:
         order: M, a power of two from 2 to 256.
         k: message bits in a frame.
         n: coded bits in a frame, reached by UMTS puncturing or repetition. Default: all.
-        encoder: "turbo", "uncoded", or a module from [..., k] to [..., encoder.length].
+        encoder: "turbo", "uncoded", an `LDPCCode`, or any module from [..., k] to
+            [..., encoder.length].
         interleaver_seed: selects the bit interleaver.
         positions: for each transmitted bit, its zero-based index in the unpunctured codeword.
             This replaces `n` and the bit interleaver.
@@ -37,6 +40,7 @@ class Transmitter(nn.Module):
     """
 
     positions: Tensor
+    interleaver_seed = 0
 
     def __init__(
         self,
@@ -52,8 +56,10 @@ class Transmitter(nn.Module):
         super().__init__()
         self.bits_per_symbol = bits_per_symbol(order)
         self.order, self.backend = int(order), backends.check_backend(backend)
-        self.encoder = TurboEncoder(k) if encoder == "turbo" else _other_encoder(encoder)
-        self.k = check_integer("k", k, 1, MAX_N)
+        self.encoder = TurboEncoder(k) if encoder == "turbo" else _other_encoder(encoder, backend)
+        self.k, self.interleaver_seed = check_integer("k", k, 1, MAX_N), interleaver_seed
+        if is_stock(self.encoder) and (own_k := getattr(self.encoder, "k", k)) != k:
+            raise ValueError(f"k must be {own_k} with this {name_of(self.encoder)}, got {k}")
         self.codeword_length: int = getattr(self.encoder, "length", self.k)
 
         if positions is None:
@@ -107,9 +113,14 @@ def check_loaded_positions(module: nn.Module, _: object) -> None:
     check_indices("positions", module.get_buffer("positions"), module.codeword_length)  # type: ignore[arg-type]
 
 
-def _other_encoder(encoder: str | nn.Module) -> nn.Module:
+def on_backend(code: Any, backend: str) -> Any:
+    """A code with kernels of its own follows the part that holds it."""
+    return code.on_backend(backend) if hasattr(code, "on_backend") else code
+
+
+def _other_encoder(encoder: str | nn.Module, backend: str) -> nn.Module:
     if isinstance(encoder, nn.Module):
-        return encoder
+        return on_backend(encoder, backend)
     if encoder != "uncoded":
         raise ValueError(f"encoder must be 'turbo', 'uncoded' or a module, got {encoder!r}")
     return nn.Identity()

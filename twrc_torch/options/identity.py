@@ -17,6 +17,7 @@ from twrc_torch._allowed import ADDED_LATER
 from twrc_torch._parts import is_code, is_stock
 from twrc_torch.evaluation.link import Link
 from twrc_torch.kernels import backends
+from twrc_torch.options.codes import name_by_content
 
 OWN = "own"  # in place of a user's part, which is known by its probes
 _NOT_HASHED = ("training", "backend", "terminals")
@@ -34,6 +35,8 @@ def identity_of(link: Link, settings: Mapping[str, Any]) -> dict[str, Any]:
     """Stock models count by their content, not by their name."""
     identity = {name: OWN if is_code(value) else value for name, value in settings.items()}
     identity.pop("module", None)
+    if code := name_by_content(link.transmitter):
+        identity |= {"code": code, "degrees": None, "code_seed": None}
     for name, default in ADDED_LATER.items():
         if identity.get(name, default) == default:
             identity.pop(name, None)

@@ -10,15 +10,20 @@ from twrc_torch._allowed import MAX_N, bits_per_symbol, check_integer
 from twrc_torch._parts import check_call, is_stock, name_of, runs_as
 from twrc_torch.channels.impairments import Impairments
 from twrc_torch.channels.two_source import TwoSourceChannel
+from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.coding.turbo import TurboDecoder
 from twrc_torch.demodulation.blind import BlindLikelihood
 from twrc_torch.demodulation.likelihoods import LIKELIHOODS
 from twrc_torch.demodulation.oracle import OracleLikelihood
+from twrc_torch.evaluation.torch_state import stock_defaults
 from twrc_torch.learning.neural import NeuralLikelihood
 from twrc_torch.learning.with_memory import MemoryLikelihood
+from twrc_torch.modulation.pair import as_one, members_of
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.options import user_code
+from twrc_torch.options.codes import framing_in, name_by_content, with_sizes_of
 from twrc_torch.options.fields import names_in, refuse_unknown
+from twrc_torch.options.parts import build_transmitter
 from twrc_torch.options.scenario import Decoding, Detection, Framing, OwnParts, Propagation
 from twrc_torch.receivers.base import Receiver
 
@@ -45,10 +50,31 @@ def take_objects(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, 
     for role, part in (_parts_from(link) if link else {}).items():
         if objects.setdefault(role, part) is not part:
             raise ValueError(f"the {role} is given twice: as a keyword, and by {link}")
+    if callable(others.get("code")) and "transmitter" not in objects:
+        objects["transmitter"] = _around_code(others)
+    if "transmitter" in objects:
+        objects["transmitter"] = as_one(objects["transmitter"])
     for role, part in objects.items():
         check_call(role, part, *_CALLS[role])
         refuse_replaced(others, REPLACES[role], role, part)
     return objects, others
+
+
+def _around_code(options: dict[str, Any]) -> Transmitter:
+    """For a code that is given as an object. Takes the options of the signal out of `options`."""
+    code, signal = (
+        options.pop("code"),
+        {x: options.pop(x) for x in REPLACES["transmitter"] if x in options},
+    )
+    if not isinstance(code, LDPCCode) or signal.get("uncoded"):
+        raise ValueError(
+            f"code must be a name, a file or an LDPCCode, and cannot go with uncoded; got "
+            f"{name_of(code)}, which may be the encoder of a Transmitter"
+        )
+    with stock_defaults():
+        return build_transmitter(
+            framing_in(with_sizes_of(code, "the code", signal)), "auto", code=code
+        )
 
 
 def refuse_replaced(options: Mapping[str, Any], names: list[str], role: str, part: Any) -> None:
@@ -80,11 +106,16 @@ def transmitter_settings(transmitter: Any) -> dict[str, Any]:
         )
     framing = Framing(order=transmitter.order, k=transmitter.k)
     sent = check_integer("symbols", transmitter.symbols, 1, MAX_N) * bits_per_symbol(framing.order)
-    settings = {"order": framing.order, "k": framing.k, "n": sent, "uncoded": False}
-    if not runs_as(transmitter, Transmitter):
+    settings: dict[str, Any] = {"order": framing.order, "k": framing.k, "n": sent, "uncoded": False}
+    members = members_of(transmitter)
+    if not all(runs_as(member, Transmitter) for member in members):
         return settings | {"transmitter": transmitter}
-    settings |= {"n": transmitter.n, "uncoded": isinstance(transmitter.encoder, nn.Identity)}
-    return settings if is_stock(transmitter) else settings | {"encoder": transmitter.encoder}
+    uncoded = all(isinstance(member.encoder, nn.Identity) for member in members)
+    settings |= {"n": transmitter.n, "uncoded": uncoded}
+    if code := name_by_content(transmitter):
+        settings["code"] = code
+    own = [member.encoder for member in members if not is_stock(member)]
+    return settings | {"encoder": own[0]} if own else settings
 
 
 def channel_settings(channel: Any) -> dict[str, Any]:
@@ -120,7 +151,7 @@ def receiver_settings(receiver: Any) -> dict[str, Any]:
     settings |= {"csi": csi} if csi else {}
     settings |= {
         "n0_scale": 1.0,
-        "decoder": "joint" if loop.users == 2 else "xor",
+        "decoder": loop.kind,
         "feedback": bool(loop.feedback),
         "iterations": loop.iterations,
         "early_stop": bool(loop.early_stop),

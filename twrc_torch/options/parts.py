@@ -13,7 +13,9 @@ from twrc_torch.demodulation.assumed_noise import AssumedNoise
 from twrc_torch.demodulation.likelihoods import named_likelihood
 from twrc_torch.demodulation.oracle import OracleLikelihood
 from twrc_torch.learning.model_file import read_model
+from twrc_torch.modulation.pair import members_of
 from twrc_torch.modulation.transmitter import Transmitter
+from twrc_torch.options.codes import code_of
 from twrc_torch.options.scenario import Framing, Scenario
 from twrc_torch.options.user_code import instantiate
 from twrc_torch.receivers.base import Receiver
@@ -23,13 +25,16 @@ from twrc_torch.receivers.weights import IterationWeights
 
 
 def build_transmitter(
-    framing: Framing, backend: str, positions: Tensor | None = None
+    framing: Framing, backend: str, positions: Tensor | None = None, code: nn.Module | None = None
 ) -> Transmitter:
+    """`code` takes the place of the one that `framing` names."""
+    if code is None and framing.code != "turbo":
+        code = code_of(framing)
     return Transmitter(
         framing.order,
         framing.k,
         framing.n,
-        encoder="uncoded" if framing.uncoded else "turbo",
+        encoder=code if code is not None else "uncoded" if framing.uncoded else "turbo",
         interleaver_seed=framing.interleaver_seed,
         positions=positions,
         backend=backend,
@@ -58,10 +63,11 @@ def build_receiver(
     code_decoder: nn.Module | None = None,
 ) -> Receiver:
     """Matched to a stock channel; for any other it assumes Rayleigh fading at unit energies."""
-    if not isinstance(transmitter, Transmitter):
-        raise ValueError(
-            f"the transmitter {name_of(transmitter)} is no Transmitter, so it needs a receiver too"
-        )
+    for member in members_of(transmitter):
+        if not isinstance(member, Transmitter):
+            raise ValueError(
+                f"the transmitter {name_of(member)} is no Transmitter, so it needs a receiver too"
+            )
     likelihood, weights = _demapper(scenario, channel), _model(scenario, scenario.weights)
     if isinstance(likelihood, IterationWeights) and weights is None:
         likelihood, weights = None, likelihood

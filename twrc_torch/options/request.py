@@ -11,22 +11,26 @@ from torch import nn
 
 from twrc_torch._checks import check_energy
 from twrc_torch._parts import is_stock, name_of, runs_as
+from twrc_torch._randomness import Draws
 from twrc_torch.channels.clarke import check_cycles
 from twrc_torch.channels.two_source import TwoSourceChannel
+from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.demodulation.blind import check_blind_size
 from twrc_torch.demodulation.tones import ToneLikelihood
 from twrc_torch.evaluation.link import Link, Replay
 from twrc_torch.evaluation.precision import loop_precision
 from twrc_torch.evaluation.screening import screen
 from twrc_torch.evaluation.torch_state import borrowed, isolated, stock_defaults
+from twrc_torch.modulation.pair import TransmitterPair, members_of, with_second_interleaver
 from twrc_torch.modulation.transmitter import Transmitter, check_loaded_positions
+from twrc_torch.options.codes import framing_in, with_sizes_of_code
 from twrc_torch.options.execution import Run
 from twrc_torch.options.fields import Options, distribute, names_in, refuse_unknown
 from twrc_torch.options.identity import identity_of, models_in, upgraded
 from twrc_torch.options.objects import REPLACES, SETTINGS_OF, take_objects
 from twrc_torch.options.parts import build_channel, build_receiver, build_transmitter
 from twrc_torch.options.runtime import Runtime
-from twrc_torch.options.scenario import Scenario, Topology
+from twrc_torch.options.scenario import LDPC_ITERATIONS, Scenario, Topology
 from twrc_torch.options.titles import title_of
 from twrc_torch.receivers.base import Receiver
 from twrc_torch.receivers.loop import IterativeLoop
@@ -47,6 +51,14 @@ def read_request(options: Mapping[str, Any], *groups: type[Options]) -> list[Any
             raise ValueError(
                 f"a {name_of(receiver)} needs terminals {receiver.terminals}, got {terminals}"
             )
+    if "transmitter" not in objects:
+        values = with_sizes_of_code(values)
+    elif isinstance(objects["transmitter"], TransmitterPair):
+        if Topology(values.get("terminals", 2)).terminals != 2:
+            raise ValueError("two transmitters need terminals 2, got 1")
+        values.setdefault("decoder", "separate")
+    if framing_in(values).code != "turbo":
+        values.setdefault("iterations", LDPC_ITERATIONS)
     scenario, runtime, run, *others = distribute(values, Scenario, Runtime, Run, *groups)
     if receiver is not None:
         runtime = _runtime_with(receiver, runtime)
@@ -140,7 +152,10 @@ class Request:
 
     def transmitter(self) -> Any:
         given = self.objects.get("transmitter")
-        return build_transmitter(self.scenario, self.runtime.backend) if given is None else given
+        made = build_transmitter(self.scenario, self.runtime.backend) if given is None else given
+        if self.scenario.decoder == "separate" and not isinstance(made, TransmitterPair):
+            return with_second_interleaver(made)
+        return made
 
     def _parts(self) -> tuple[Any, Any, Any]:
         transmitter, backend = self.transmitter(), self.runtime.backend
@@ -195,5 +210,21 @@ def _check_fit(link: Link) -> None:
             f"{sizes}; {advice}"
         )
     positions = link.loop.positions.cpu()
-    if runs_as(transmitter, Transmitter) and not positions.equal(transmitter.positions.cpu()):
+    if not all(runs_as(member, Transmitter) for member in members_of(transmitter)):
+        return
+    for member, decoder in zip(members_of(transmitter), link.loop.decoders, strict=False):
+        if _is_another_code(member.encoder, decoder):
+            raise ValueError(f"the receiver is for another code; {advice}")
+    if not positions.equal(transmitter.positions.cpu()):
         raise ValueError(f"the receiver is for another interleaver or puncturing; {advice}")
+
+
+def _is_another_code(encoder: Any, decoder: Any) -> bool:
+    """A decoder may have other checks of the same code, so a few codewords are put to it."""
+    if not (is_stock(encoder) and is_stock(decoder)):
+        return False
+    if not (isinstance(encoder, LDPCCode) and isinstance(decoder, LDPCCode)):
+        return isinstance(encoder, LDPCCode) or isinstance(decoder, LDPCCode)
+    bits = Draws("fit", range(8)).bits("messages", encoder.k)
+    first, second = (code(bits.to(code.graph.device)).cpu() for code in (encoder, decoder))
+    return not first.equal(second)

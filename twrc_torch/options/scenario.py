@@ -1,12 +1,15 @@
 """The options that describe a simulated link."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from twrc_torch._allowed import (
+    CODES,
     CSI,
     DECODERS,
     FADINGS,
+    MAX_DEGREE,
     MAX_DOPPLER,
     MAX_ITERATIONS,
     MAX_N,
@@ -17,10 +20,12 @@ from twrc_torch._allowed import (
     check_doppler,
 )
 from twrc_torch.options.fields import (
+    NotAllowed,
     Options,
     choice,
     flag,
     integer,
+    items_of,
     number,
     option,
     several,
@@ -30,7 +35,29 @@ from twrc_torch.options.fields import (
 if TYPE_CHECKING:
     from torch import nn
 
-PAPER_K, PAPER_N = 1229, 2048
+PAPER_K, PAPER_N, LDPC_ITERATIONS = 1229, 2048, 200
+
+
+def _code(value: Any) -> str:
+    name = text(value)
+    return name.strip().lower() if name.strip().lower() in CODES else name
+
+
+def _degrees(value: Any) -> str:
+    """As text in one standard form."""
+    pairs = (
+        value.items()
+        if isinstance(value, Mapping)
+        else [str(x).split(":") for x in items_of(value)]
+    )
+    allowed = f"like 2:0.3,3:0.7, with degrees from 2 to {MAX_DEGREE} and shares that add up to 1"
+    try:
+        shares = {integer(2, MAX_DEGREE)(degree): number(0, 1)(share) for degree, share in pairs}
+    except ValueError:
+        raise NotAllowed(allowed) from None
+    if len(shares) != len(pairs) or abs(sum(shares.values()) - 1) > 0.011:
+        raise NotAllowed(allowed)
+    return ",".join(f"{degree}:{share:g}" for degree, share in sorted(shares.items()))
 
 
 def _name_or_module(value: Any) -> "str | nn.Module":
@@ -49,16 +76,30 @@ class Framing(Options):
     """signal"""
 
     order: int = option(4, integer(2, MAX_ORDER), "FSK tones M, a power of two", "M")
-    k: int = option(PAPER_K, integer(1, MAX_N), "message bits per frame; 40 to 5114 if coded", "K")
+    k: int = option(
+        PAPER_K, integer(1, MAX_N), "message bits per frame; 40 to 5114 for the turbo code", "K"
+    )
     n: int | None = option(
         None, integer(1, MAX_N), "coded bits per frame (default: rate 0.6, so 2048 for K=1229)"
     )
     uncoded: bool = option(False, flag, "send the message bits as they are")
     interleaver_seed: int = option(0, integer(0, 2**63), "selects the bit interleaver")
+    code: str = option(
+        "turbo", _code, f"{', '.join(CODES)}, or an LDPC code's file", "NAME|FILE.alist"
+    )
+    degrees: str | None = option(
+        None, _degrees, "for code ira, the share of message bits with each degree", "D:SHARE,…"
+    )
+    code_seed: int | None = option(None, integer(0, 2**63), "for code ira, selects the graph")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         bits_per_symbol(self.order)
+        if self.uncoded and self.code != "turbo":
+            raise ValueError(f"code {self.code} cannot go with uncoded")
+        for name in ("degrees", "code_seed"):
+            if (value := getattr(self, name)) is not None and self.code != "ira":
+                raise ValueError(f"{name} {value} needs code ira, got {self.code!r}")
         if self.n is None:
             n = self.k if self.uncoded else round(self.k * PAPER_N / PAPER_K)
             object.__setattr__(self, "n", n)
@@ -155,10 +196,20 @@ class Detection(Options):
 class Decoding(Options):
     """decoder"""
 
-    decoder: str = option("xor", choice(DECODERS), "decode the XOR codeword, or both codewords")
+    decoder: str = option(
+        "xor",
+        choice(DECODERS),
+        "decode the XOR codeword; or both, on one trellis or each by its own decoder",
+    )
     feedback: bool = option(True, flag, "BICM-ID; without it, BICM")
-    iterations: int = option(30, integer(1, MAX_ITERATIONS), "the most that a frame gets")
-    early_stop: bool = option(True, flag, "stop a frame once every |LLR| has reached 14")
+    iterations: int = option(
+        30,
+        integer(1, MAX_ITERATIONS),
+        f"the most that a frame gets; with an LDPC code, {LDPC_ITERATIONS} unless given",
+    )
+    early_stop: bool = option(
+        True, flag, "stop a frame once every |LLR| has reached 14, or an LDPC code's checks hold"
+    )
     max_log: bool = option(False, flag, "max-log instead of log-MAP")
     weights: "str | nn.Module | None" = option(
         None, _name_or_module, "trained per-iteration weights, by name or file", "MODEL"

@@ -10,7 +10,6 @@ from twrc_torch._parts import check_call, checked_logs, is_stock, name_of, runs_
 from twrc_torch.demodulation.observation import Observation
 from twrc_torch.demodulation.somap import SOMAP, bounded, classes_of
 from twrc_torch.demodulation.tones import ToneLikelihood
-from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.receivers.evidence import Evidence, Observed, check_frames_first, map_frames
 from twrc_torch.receivers.loop import Decoded, IterativeLoop
 
@@ -18,7 +17,7 @@ from twrc_torch.receivers.loop import Decoded, IterativeLoop
 class Receiver(nn.Module):
     terminals: int
 
-    def __init__(self, transmitter: Transmitter, likelihood: Any, loop: IterativeLoop) -> None:
+    def __init__(self, transmitter: Any, likelihood: Any, loop: IterativeLoop) -> None:
         super().__init__()
         check_call("likelihood", likelihood, "y", "n0", "gains")
         if (
@@ -41,13 +40,8 @@ class Receiver(nn.Module):
         likelihood of your own, y and the gains have whatever shape it takes.
         """
         evidence, batch = self.evidence(y, from_numpy(n0), gains)
-        llr, used, converged, past = self.loop(evidence, history)
-
-        def unflattened(x: Tensor) -> Tensor:
-            return x.reshape(batch + x.shape[1:])
-
-        past = unflattened(past) if history else None
-        return Decoded(unflattened(llr), unflattened(used), unflattened(converged), past)
+        decoded = self.loop(evidence, history)
+        return type(decoded)(*[x if x is None else x.reshape(batch + x.shape[1:]) for x in decoded])
 
     def table(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         """The likelihood's checked output: [..., symbols, M, M], or for one terminal [..., M]."""
@@ -66,12 +60,12 @@ class Receiver(nn.Module):
     ) -> tuple[Evidence, torch.Size]:
         """What the loop works on, with the frames on one axis; and the axes that they came in."""
         stock_somap, loop = runs_as(self.loop.somap, SOMAP), self.loop
-        xor = self.terminals == 2 and loop.users == 1
+        xor = self.terminals == 2 and loop.kind == "xor"
         if stock_somap and xor and runs_as(self.likelihood, ToneLikelihood):
             self._check(y)
             classes = self.likelihood.xor_classes(y, n0, gains)  # never holds the table
         elif stock_somap:
-            classes = classes_of(self.table(y, n0, gains), self.terminals, loop.users, loop.backend)
+            classes = classes_of(self.table(y, n0, gains), self.terminals, loop.kind, loop.backend)
         else:
             return self._observed(y, n0, gains)
         return classes.reshape(-1, *classes.shape[-2:]), classes.shape[:-2]

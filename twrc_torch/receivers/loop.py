@@ -1,6 +1,6 @@
 """The BICM(-ID) loop that every receiver runs on its evidence."""
 
-import warnings
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -11,14 +11,22 @@ from torch.utils._pytree import _register_namedtuple
 from twrc_torch._allowed import MAX_ITERATIONS, check_integer
 from twrc_torch._checks import is_vmapped
 from twrc_torch._messages import saturate
-from twrc_torch._parts import check_call, check_output, checked_logs, name_of, runs_as, unpacked
-from twrc_torch.coding.encoder import TurboEncoder
+from twrc_torch._parts import check_call, check_output, name_of, runs_as, unpacked
+from twrc_torch.coding.sum_product import llr_of_xor
 from twrc_torch.coding.turbo import TurboDecoder
 from twrc_torch.demodulation.somap import SOMAP, demap
-from twrc_torch.kernels import backends, bit_ops, loop_ops, soft_ops
-from twrc_torch.kernels.limits import CERTAIN, LLR_LIMIT, SURE_LLR, WEIGHTS
-from twrc_torch.modulation.transmitter import Transmitter, check_loaded_positions
-from twrc_torch.receivers.decoding import decode_sent
+from twrc_torch.kernels import backends, bit_ops, loop_ops
+from twrc_torch.kernels.limits import CERTAIN, LLR_LIMIT, WEIGHTS
+from twrc_torch.modulation.pair import members_of
+from twrc_torch.modulation.transmitter import check_loaded_positions
+from twrc_torch.receivers.decoding import (
+    checked_like,
+    decode_once,
+    decoder_for,
+    has_converged,
+    twin_of,
+    twin_path,
+)
 from twrc_torch.receivers.evidence import Evidence, check_frames_first, metrics_of, select_frames
 from twrc_torch.receivers.weights import IterationWeights
 
@@ -28,7 +36,7 @@ class Decoded(NamedTuple):
 
     llr: Tensor  # [..., k], after the last iteration
     iterations: Tensor  # [...], how many each frame used
-    converged: Tensor  # [...], whether every |LLR| reached 14
+    converged: Tensor  # [...], whether every |LLR| reached 14, or the code's own test held
     history: Tensor | None  # [..., iterations, k] if asked for; a stopped frame repeats its last
 
     @property
@@ -37,7 +45,27 @@ class Decoded(NamedTuple):
         return (self.llr > 0).to(torch.uint8)
 
 
-_register_namedtuple(Decoded, serialized_type_name="twrc_torch.Decoded")  # for torch.export.save
+class _PairFields(NamedTuple):
+    llr: Tensor
+    iterations: Tensor
+    converged: Tensor
+    history: Tensor | None
+    message_llr: Tensor  # [..., 2, k]
+
+
+class DecodedPair(_PairFields, Decoded):  # type: ignore[misc]
+    """What the separate decoder returns: the XOR as in `Decoded`, and a fifth field."""
+
+    __slots__ = ()
+
+    @property
+    def messages(self) -> Tensor:
+        """Hard decisions on both terminals' messages [..., 2, k], uint8."""
+        return (self.message_llr > 0).to(torch.uint8)
+
+
+for _result in (Decoded, DecodedPair):  # for torch.export.save
+    _register_namedtuple(_result, serialized_type_name=f"twrc_torch.{_result.__name__}")
 
 
 class _NoDecoder(nn.Module):
@@ -46,20 +74,26 @@ class _NoDecoder(nn.Module):
 
 
 class Iteration(NamedTuple):
-    llr: Tensor  # of all frames
+    llr: Tensor  # of all frames, [frames, codewords · k]
+    converged: Tensor  # of all frames
     active: Tensor  # the numbers of the frames that ran
-    demapped: Tensor  # their messages from the demapper, in transmitted order
+    demapped: Tensor  # their messages from the demapper, each codeword's in transmitted order
     fed_back: Tensor  # and back to it
 
 
 class IterativeLoop(nn.Module):
-    """Iterates a demapper and a decoder of one codeword or, if `users` is 2, of a pair."""
+    """Iterates a demapper and the decoders.
 
-    positions: Tensor
+    One decoder follows one codeword or, if `users` is 2, a pair. With a pair of transmitters each
+    of the two codewords has its own, and a symbol holds the first's bits and then the second's.
+    """
+
+    positions: Tensor  # [n], or [2, n]
+    codewords = 1
 
     def __init__(
         self,
-        transmitter: Transmitter,
+        transmitter: Any,
         *,
         somap: nn.Module | None,
         decoder: nn.Module | None,
@@ -73,28 +107,23 @@ class IterativeLoop(nn.Module):
     ) -> None:
         super().__init__()
         self.iterations = check_integer("iterations", iterations, 1, MAX_ITERATIONS)
-        if decoder is None and hasattr(transmitter.encoder, "step"):
-            decoder = transmitter.encoder
-        if decoder is not None and max_log:
-            warnings.warn(f"max_log has no effect on the given {name_of(decoder)}", stacklevel=3)
-        if decoder is None and isinstance(transmitter.encoder, nn.Identity):
-            decoder, self.iterations = _NoDecoder(), 1
-        elif decoder is None and isinstance(transmitter.encoder, TurboEncoder):
-            decoder = TurboDecoder(transmitter.k, max_log=max_log, backend=backend)
-            decoder.to(transmitter.positions.device)
-        elif not hasattr(decoder, "step"):
-            raise ValueError(
-                f"the code {name_of(transmitter.encoder)} needs a `step` method, of its own or in "
-                f"the receiver's `code_decoder`; got {decoder and name_of(decoder)}"
-            )
-        if weights is not None and not isinstance(decoder, TurboDecoder):
+        self.users, self.backend = users, backends.check_backend(backend)
+        members = members_of(transmitter)
+        coded = members[: 1 if members[0].encoder is members[-1].encoder else 2]
+        chosen = [decoder_for(member, decoder, max_log, backend) for member in coded]
+        chosen = [_NoDecoder() if x is None else x for x in chosen]
+        if all(isinstance(x, _NoDecoder) for x in chosen):
+            self.iterations = 1
+        if weights is not None and not all(isinstance(x, TurboDecoder) for x in chosen):
             raise ValueError("iteration weights need the turbo decoder")
         if weights is not None and weights.iterations != self.iterations:
             raise ValueError(
                 f"the weights are for {weights.iterations} iterations, got {iterations}"
             )
-        self.decoder: Any = decoder
-        self.weights, self.users, self.backend = weights, users, backends.check_backend(backend)
+        self.decoder: Any = chosen[0]
+        if chosen[-1] is not chosen[0]:
+            self.second_decoder = chosen[-1]
+        self.weights, self.codewords = weights, len(members)
         self.somap = SOMAP(backend=backend) if somap is None else somap
         check_call("somap", self.somap, "observation", "table", "prior", "iteration", "state")
         self.feedback, self.early_stop = feedback, early_stop
@@ -109,33 +138,44 @@ class IterativeLoop(nn.Module):
             self.somap = SOMAP(backend=self.backend)
 
     @property
-    def has_stock_parts(self) -> bool:
-        """Whether the fused kernel can stand in for the demapper and the decoder."""
-        return self._has_plain_turbo and runs_as(self.somap, SOMAP)
+    def decoders(self) -> list[Any]:
+        return [self.decoder, getattr(self, "second_decoder", self.decoder)][: self.codewords]
 
     @property
-    def _has_plain_turbo(self) -> bool:
-        turbo = type(self.decoder) is TurboDecoder and "step" not in vars(self.decoder)
-        return turbo and len(self.decoder.permutation) == self.k
+    def kind(self) -> str:
+        """As the option `decoder` names it."""
+        return "separate" if self.codewords == 2 else "joint" if self.users == 2 else "xor"
+
+    @property
+    def has_stock_parts(self) -> bool:
+        """Whether the fused kernel can stand in for the demapper and the decoders."""
+        twins = [twin_of(decoder, self.k) for decoder in self.decoders]
+        first, last = twins[0], twins[-1]
+        if first is None or last is None or not runs_as(self.somap, SOMAP):
+            return False
+        return (first.kernel, first.sizes) == (last.kernel, last.sizes)
 
     def forward(self, evidence: Evidence, history: bool = False, may_stop: bool = True) -> Decoded:
         """With `may_stop` off, every frame gets all iterations, whatever `early_stop` says."""
         if path := self._fused_path(evidence):
             record = "history" if history else "final"
             llr, past, _, used, converged = self._fused(path, evidence, record, may_stop)
+        elif may_stop and self.early_stop and _has_fixed_shapes(metrics_of(evidence)):
+            llr, past, used, converged = _as_if_stopped([*self.unrolled(evidence, may_stop=False)])
+        else:
+            llrs, frames = list[Tensor](), []
+            for step in self.unrolled(evidence, may_stop):
+                llrs = [*llrs, step.llr] if history else [step.llr]
+                frames.append(step.active)
+            llr, converged, ran = step.llr, step.converged, torch.cat(frames)
+            used = ran.new_zeros(len(llr)).index_add(0, ran, torch.ones_like(ran))
+            llrs += llrs[-1:] * (self.iterations - len(llrs))
+            past = torch.stack(llrs, dim=1) if history else llr
+        if self.codewords == 1:
             return Decoded(llr, used, converged, past if history else None)
-        if may_stop and self.early_stop and _has_fixed_shapes(metrics_of(evidence)):
-            llrs = [step.llr for step in self.unrolled(evidence, may_stop=False)]
-            return _as_if_stopped(torch.stack(llrs, dim=1), history)
-        llrs = []
-        frames = []
-        for llr, active, _, _ in self.unrolled(evidence, may_stop):
-            llrs = [*llrs, llr] if history else [llr]
-            frames.append(active)
-        ran = torch.cat(frames)
-        used = ran.new_zeros(len(llr)).index_add(0, ran, torch.ones_like(ran))
-        llrs += llrs[-1:] * (self.iterations - len(llrs))
-        return Decoded(llr, used, _is_sure(llr), torch.stack(llrs, dim=1) if history else None)
+        both = llr.unflatten(-1, (2, self.k))
+        xor, past = (llr_of_xor(*x.chunk(2, dim=-1)) for x in (llr, past))
+        return DecodedPair(xor, used, converged, past if history else None, both)
 
     def bit_errors(self, evidence: Evidence, truth: Tensor) -> Tensor:
         """Wrong bits [frames, iterations]. `truth` is compared with finished outputs only."""
@@ -143,26 +183,33 @@ class IterativeLoop(nn.Module):
         if path := self._fused_path(evidence):
             decisions = self._fused(path, evidence, "decisions", may_stop=True)[2]
             return bit_ops.count_errors(decisions, truth.to(torch.uint8), path)
-        counts = [((step.llr > 0) != truth).sum(-1) for step in self.unrolled(evidence)]
+        counts = [
+            (functools.reduce(torch.logical_xor, (step.llr > 0).split(self.k, dim=1)) != truth).sum(
+                -1
+            )
+            for step in self.unrolled(evidence)
+        ]
         return torch.stack(counts + counts[-1:] * (self.iterations - len(counts)), dim=1)
 
     def unrolled(self, evidence: Evidence, may_stop: bool = True) -> Iterator[Iteration]:
         metrics, stopping = metrics_of(evidence), self.early_stop and may_stop
         active = torch.arange(len(metrics), device=metrics.device)
-        llr = metrics.new_zeros(len(metrics), self.k)
-        prior = metrics.new_zeros(len(metrics), len(self.positions), 2**self.users - 1)
+        llr, converged = metrics.new_zeros(len(metrics), self.codewords * self.k), active < 0
+        prior = metrics.new_zeros(len(metrics), self.positions.numel(), 2**self.users - 1)
         demapped, somap_state, decoder_state = prior, None, None
         for iteration, weights in enumerate(self.weights_by_iteration(metrics)):
             if self.feedback or iteration == 0:
                 demapped, somap_state = self.demap(evidence, prior, somap_state, iteration)
             latest, prior, decoder_state = self.decode(demapped, decoder_state, weights)
+            done = self._has_converged(latest, decoder_state)
             llr = llr.index_copy(0, active, latest) if stopping else latest
-            yield Iteration(llr, active, demapped, prior)
+            converged = converged.index_copy(0, active, done) if stopping else done
+            yield Iteration(llr, converged, active, demapped, prior)
 
             if stopping and iteration + 1 < self.iterations:
                 for part, state in ((self.somap, somap_state), (self.decoder, decoder_state)):
                     check_frames_first(f"the state of {name_of(part)}", state, (len(active),))
-                going = (~_is_sure(latest)).nonzero().squeeze(-1)  # the only wait for the device
+                going = (~done).nonzero().squeeze(-1)  # the only wait for the device
                 if len(going) == 0:
                     return
                 if len(going) < len(active):
@@ -170,6 +217,12 @@ class IterativeLoop(nn.Module):
                     active, evidence, prior, demapped, somap_state, decoder_state = select_frames(
                         kept, going
                     )
+
+    def _has_converged(self, llr: Tensor, state: Any) -> Tensor:
+        if self.codewords == 1:
+            return has_converged(self.decoder, llr, state)
+        first, second = map(has_converged, self.decoders, llr.chunk(2, dim=1), state)
+        return first & second
 
     def weights_by_iteration(self, like: Tensor) -> Sequence[Tensor | None]:
         table = self._weight_table(like)
@@ -186,70 +239,55 @@ class IterativeLoop(nn.Module):
         self, evidence: Evidence, prior: Tensor, state: Any, iteration: int
     ) -> tuple[Tensor, Any]:
         """Runs the demapper once, taking and returning messages in transmitted order."""
-        n, symbols = prior.shape[1], metrics_of(evidence).shape[1]
-        padding = symbols * self.bits - n
+        n, symbols = self.positions.shape[-1], metrics_of(evidence).shape[1]
+        prior, padding = prior.unflatten(1, (self.codewords, n)), symbols * self.bits - n
         prior = nn.functional.pad(prior, (0, 0, 0, padding), value=-CERTAIN) if padding else prior
-        prior = prior.unflatten(1, (symbols, self.bits))
+        prior = prior.unflatten(2, (symbols, self.bits)).transpose(1, 2).flatten(2, 3)
         if isinstance(evidence, Tensor):
             extrinsic = demap(evidence, prior, self.backend, LLR_LIMIT)
         else:
             output = self.somap(*evidence, saturate(prior), iteration, state)
             extrinsic, state = unpacked("somap", self.somap, output, "extrinsic", "state")
             what = f"the extrinsic of the somap {name_of(self.somap)}"
-            extrinsic = saturate(_like(prior, what, extrinsic))
-        extrinsic = extrinsic.flatten(1, 2)
-        return extrinsic.narrow(1, 0, n) if padding else extrinsic, state
+            extrinsic = saturate(checked_like(prior, what, extrinsic))
+        extrinsic = (
+            extrinsic.unflatten(2, (self.codewords, self.bits)).transpose(1, 2).flatten(2, 3)
+        )
+        return (extrinsic.narrow(2, 0, n) if padding else extrinsic).flatten(1, 2), state
 
     def decode(
         self, demapped: Tensor, state: Any, weights: Tensor | None
     ) -> tuple[Tensor, Tensor, Any]:
-        """Runs the decoder once, as `decode_sent` does."""
-        if path := self._turbo_path(demapped):
-            permutation, max_log = self.decoder.permutation, self.decoder.max_log
-            return soft_ops.turbo_step(
-                demapped, state, weights, self.positions, permutation, max_log, path
-            )
-        return decode_sent(
-            self._step, demapped, state, weights, self.positions, self.codeword_length
-        )
-
-    def _step(self, channel: Tensor, state: Any, **options: Tensor) -> Any:
-        output = self.decoder.step(channel, state, **options)
-        if type(self.decoder) is TurboDecoder:
-            return output
-        names, owner = ("posterior", "extrinsic", "state"), f"the decoder {name_of(self.decoder)}"
-        posterior, extrinsic, state = unpacked("decoder", self.decoder, output, *names)
-        message = channel[:, :1].expand(-1, self.k, -1)
-        return (
-            _like(message, f"the posterior of {owner}", posterior),
-            _like(channel, f"the extrinsic of {owner}", extrinsic),
-            state,
-        )
-
-    def _turbo_path(self, x: Tensor) -> str | None:
-        """That of the kernels which can stand in for the decoder."""
-        path = backends.kernels_for(self.backend, x)
-        if self._has_plain_turbo and path == backends.kernels_for(self.decoder.backend, x):
-            return path
-        return None
+        """Runs each decoder once, as `decode_sent` does."""
+        shared = {"k": self.k, "length": self.codeword_length, "backend": self.backend}
+        if self.codewords == 1:
+            return decode_once(self.decoder, self.positions, demapped, state, weights, **shared)
+        parts = self.decoders, self.positions, demapped.chunk(2, dim=1), state or (None, None)
+        outputs = [decode_once(*own, weights, **shared) for own in zip(*parts, strict=True)]
+        llrs, priors, states = zip(*outputs, strict=True)
+        return torch.cat(llrs, dim=1), torch.cat(priors, dim=1), states
 
     def _fused_path(self, evidence: Evidence) -> str | None:
         inputs = [metrics_of(evidence), *([] if self.weights is None else [self.weights.table()])]
-        if self.has_stock_parts and backends.inference_kernels(self.backend, *inputs):
-            return self._turbo_path(inputs[0])
-        return None
+        if not (self.has_stock_parts and backends.inference_kernels(self.backend, *inputs)):
+            return None
+        paths = [twin_path(x, self.k, self.backend, inputs[0]) for x in self.decoders]
+        return paths[0] and paths[-1]
 
     def _fused(self, path: str, metrics: Evidence, record: str, may_stop: bool) -> Sequence[Tensor]:
+        twins = [decoder.kernel_twin() for decoder in self.decoders]
         return loop_ops.receive(
             metrics,
             self._weight_table(metrics_of(metrics)),
-            self.positions,
-            self.decoder.permutation,
+            self.positions.reshape(self.codewords, -1),
+            [twin.table for twin in twins],
+            sizes=twins[0].sizes,
+            k=self.k,
             record=record,
             iterations=self.iterations,
             bits=self.bits,
             users=self.users,
-            max_log=self.decoder.max_log,
+            kernel=twins[0].kernel,
             feedback=self.feedback,
             early_stop=self.early_stop and may_stop,
             path=path,
@@ -261,19 +299,11 @@ def _has_fixed_shapes(x: Tensor) -> bool:
     return torch.compiler.is_exporting() or x.is_meta or is_vmapped(x)
 
 
-def _as_if_stopped(llrs: Tensor, history: bool) -> Decoded:
-    """What early stopping gives, from the LLRs [frames, iterations, k] of a run without it."""
-    iterations = llrs.shape[1]
-    last = (_is_sure(llrs).cumsum(1) == 0).sum(1, keepdim=True).clamp_max(iterations - 1)
-    shown = torch.arange(iterations, device=llrs.device).minimum(last)
+def _as_if_stopped(steps: Sequence[Iteration]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """What early stopping gives, from a run without it: LLRs, history, iterations, converged."""
+    llrs = torch.stack([step.llr for step in steps], dim=1)
+    done = torch.stack([step.converged for step in steps], dim=1)
+    last = (done.cumsum(1) == 0).sum(1, keepdim=True).clamp_max(len(steps) - 1)
+    shown = torch.arange(len(steps), device=llrs.device).minimum(last)
     past = llrs.gather(1, shown.unsqueeze(-1).expand_as(llrs))
-    llr = past.select(1, -1)
-    return Decoded(llr, last.squeeze(1) + 1, _is_sure(llr), past if history else None)
-
-
-def _like(expected: Tensor, what: str, messages: Any) -> Tensor:
-    return checked_logs(what, messages, expected.shape, expected.device).to(expected.dtype)
-
-
-def _is_sure(llr: Tensor) -> Tensor:
-    return llr.detach().abs().amin(-1) >= SURE_LLR
+    return past.select(1, -1), past, last.squeeze(1) + 1, done.any(1)

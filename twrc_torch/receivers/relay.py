@@ -1,31 +1,37 @@
 """The relay's receiver: from matched-filter outputs to the XOR of the two messages."""
 
+from collections.abc import Sequence
+from typing import Any
+
 from torch import nn
 
 from twrc_torch._allowed import DECODERS, check_choice
+from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.demodulation.blind import BlindLikelihood
 from twrc_torch.demodulation.likelihoods import named_likelihood
 from twrc_torch.demodulation.refining import somap_for
+from twrc_torch.modulation.pair import as_one, members_of
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.receivers.base import Receiver
 from twrc_torch.receivers.loop import IterativeLoop
 from twrc_torch.receivers.weights import IterationWeights
 
-MAX_JOINT_ORDER = 32
+MAX_JOINT_ORDER, MAX_SEPARATE_ENTRIES = 32, 2**27  # of a frame's tables
 
 
 class RelayReceiver(Receiver):
     """Decodes u1 xor u2 by BICM-ID, or by BICM if `feedback` is off.
 
     Args:
-        transmitter: what both terminals used.
+        transmitter: what both terminals used; for decoder "separate", a tuple of one for each.
         likelihood: a `csi` name, for Rayleigh fading at unit energies ("blind" estimates
             the energies and the memory); or any module that maps (y, n0, gains) to log-likelihoods
             [..., symbols, M, M].
         decoder: "xor" decodes the XOR codeword, as the paper does. "joint" decodes both
-            codewords on the product trellis and takes the XOR last; it needs M ≤ 32.
+            codewords on the product trellis and takes the XOR last; it needs M ≤ 32. "separate"
+            runs a decoder for each terminal, and returns both messages too.
         iterations: the most that a frame gets.
-        early_stop: stop a frame once every |LLR| has reached 14.
+        early_stop: stop a frame once every |LLR| has reached 14, or an LDPC code's checks hold.
         max_log: use max-log in the constituent decoders.
         weights: trainable scales for each iteration.
         code_decoder: replaces the turbo decoder; any module with a `step` like TurboDecoder's.
@@ -45,7 +51,7 @@ class RelayReceiver(Receiver):
 
     def __init__(
         self,
-        transmitter: Transmitter,
+        transmitter: Transmitter | Sequence[Transmitter],
         likelihood: str | nn.Module = "none",
         *,
         decoder: str = "xor",
@@ -59,21 +65,19 @@ class RelayReceiver(Receiver):
         backend: str = "auto",
     ) -> None:
         check_choice("decoder", decoder, DECODERS)
-        if decoder == "joint" and transmitter.order > MAX_JOINT_ORDER:
-            raise ValueError(
-                f"joint decoding needs an order up to {MAX_JOINT_ORDER}, got {transmitter.order}"
-            )
+        sender = as_one(transmitter)
+        _check_signal(sender, decoder)
         if not callable(likelihood):
             likelihood = named_likelihood(str(likelihood), None, 2, backend)
-            likelihood.to(transmitter.positions.device)
+            likelihood.to(sender.positions.device)
         parts = likelihood.modules() if isinstance(likelihood, nn.Module) else ()
-        if decoder == "joint" and any(isinstance(part, BlindLikelihood) for part in parts):
+        if decoder != "xor" and any(isinstance(part, BlindLikelihood) for part in parts):
             raise ValueError(
-                "csi blind needs decoder xor, got joint: blind estimates lose track of which gain "
-                "is whose"
+                f"csi blind needs decoder xor, got {decoder}: blind estimates lose track of which "
+                "gain is whose"
             )
         loop = IterativeLoop(
-            transmitter,
+            sender,
             somap=somap_for(likelihood, somap, feedback and decoder == "xor", backend),
             decoder=code_decoder,
             users=2 if decoder == "joint" else 1,
@@ -84,4 +88,25 @@ class RelayReceiver(Receiver):
             weights=weights,
             backend=backend,
         )
-        super().__init__(transmitter, likelihood, loop)
+        if decoder == "joint" and isinstance(loop.decoder, LDPCCode):
+            raise ValueError("an LDPC code goes with decoder xor or separate, got joint")
+        super().__init__(sender, likelihood, loop)
+
+
+def _check_signal(transmitter: Any, decoder: str) -> None:
+    members = members_of(transmitter)
+    if decoder == "separate" and len(members) == 1:
+        raise ValueError(
+            "decoder separate needs a tuple of two transmitters with different interleaver seeds, "
+            "got one"
+        )
+    if decoder != "separate" and len(members) == 2:
+        raise ValueError(f"two transmitters need decoder separate, got {decoder}")
+    order, symbols = transmitter.order, transmitter.symbols
+    if decoder == "joint" and order > MAX_JOINT_ORDER:
+        raise ValueError(f"joint decoding needs an order up to {MAX_JOINT_ORDER}, got {order}")
+    if decoder == "separate" and symbols * order**2 > MAX_SEPARATE_ENTRIES:
+        raise ValueError(
+            f"separate decoding needs symbols × order² up to {MAX_SEPARATE_ENTRIES}, got "
+            f"{symbols} symbols and order {order}"
+        )

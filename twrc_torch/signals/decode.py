@@ -18,11 +18,11 @@ from twrc_torch.learning.with_memory import MemoryLikelihood
 from twrc_torch.options.fields import distribute, names_in
 from twrc_torch.options.parts import build_channel, build_receiver
 from twrc_torch.options.runtime import Runtime
-from twrc_torch.options.scenario import Framing, Scenario
+from twrc_torch.options.scenario import LDPC_ITERATIONS, Framing, Scenario
 from twrc_torch.options.titles import title_of
 from twrc_torch.receivers.base import Receiver
 from twrc_torch.receivers.evidence import map_frames
-from twrc_torch.receivers.loop import Decoded
+from twrc_torch.receivers.loop import Decoded, DecodedPair
 from twrc_torch.reporting.display import Display
 from twrc_torch.signals.contents import PerFrame
 from twrc_torch.signals.inputs import Input
@@ -63,6 +63,10 @@ def decode_file(file: str | Path, *, verbose: bool = False, **options: Any) -> D
         claim_output(report.out, (".npz", ".mat"), output.overwrite)
         if fades.channel == "clarke":  # to a receiver that is not told the Doppler frequency
             fades = dataclasses.replace(fades, channel="rayleigh")
+        usual: dict[str, Any] = {"decoder": "separate"} if source.is_pair else {}
+        if source.framing.code != "turbo":
+            usual["iterations"] = LDPC_ITERATIONS
+        decoding = dataclasses.replace(decoding, **{x: usual[x] for x in usual.keys() - options})
         scenario = Scenario(
             **vars(source.framing), **vars(fades), **vars(detection), **vars(decoding)
         )
@@ -84,6 +88,8 @@ def decode_file(file: str | Path, *, verbose: bool = False, **options: Any) -> D
                 "converged": decoded.converged,
                 "iterations": decoded.iterations,
             }
+            if isinstance(decoded, DecodedPair):
+                arrays |= {"messages": decoded.messages, "message_llr": decoded.message_llr}
             writer.append(
                 **{name: x.cpu().numpy() for name, x in (arrays | levels).items()}, **found
             )
@@ -107,7 +113,9 @@ def _with_unknown_energies(
         if given and isinstance(part, BlindLikelihood):
             part.estimates_energy = False
             part.memoryless.energy.copy_(torch.tensor(scenario.unit_mean_energy))
-    if given or any(isinstance(part, BlindLikelihood | MemoryLikelihood) for part in parts):
+    if given or scenario.decoder == "separate":  # the estimates do not say whose energy is whose
+        return []
+    if any(isinstance(part, BlindLikelihood | MemoryLikelihood) for part in parts):
         return []
     return [part for part in parts if type(part) is NoCSILikelihood]
 

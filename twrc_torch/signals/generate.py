@@ -19,6 +19,7 @@ from twrc_torch.formats.array_writer import FORMAT_VERSION, ArrayWriter, claim_o
 from twrc_torch.formats.recording_writer import WRITABLE_RECORDINGS, write_recording
 from twrc_torch.formats.recordings import SIGMF_PAIR
 from twrc_torch.modulation.waveform import FSKModulator
+from twrc_torch.options.codes import CODE_OPTIONS, with_sizes_of_code
 from twrc_torch.options.execution import Run
 from twrc_torch.options.fields import distribute
 from twrc_torch.options.request import Request
@@ -34,6 +35,7 @@ from twrc_torch.signals.options import (
     side_file_of,
 )
 from twrc_torch.signals.preamble import Synchroniser, rotation
+from twrc_torch.signals.stored_link import variables_of
 
 _SAMPLES_AT_ONCE = 2**19
 
@@ -43,9 +45,11 @@ _MAX_CHUNK = 1024  # frames; a GPU's own would be too many for the host to hold
 def generate_file(*, verbose: bool = False, **options: Any) -> Path:
     """Runs `twrc generate`; each of its flags is a keyword here. Returns the file's path."""
     plan, output, framing, propagation, layout, runtime = distribute(
-        options, *GENERATE_OPTIONS, Runtime
+        with_sizes_of_code(options), *GENERATE_OPTIONS, Runtime
     )
-    request = Request(Scenario(**vars(framing), **vars(propagation)), runtime, Run(plan.seed))
+    decoder = "separate" if plan.decoder == "separate" else "xor"
+    scenario = Scenario(**vars(framing), **vars(propagation), decoder=decoder)
+    request = Request(scenario, runtime, Run(plan.seed))
     out = Path(output.out or "frames.npz").expanduser()
     suffix = out.suffix.lower()
     for_recordings = [
@@ -59,7 +63,8 @@ def generate_file(*, verbose: bool = False, **options: Any) -> Path:
     described = out if suffix in (".npz", ".mat") else side_file_of(out)
     pair = [out.with_suffix(end) for end in SIGMF_PAIR] if suffix in SIGMF_PAIR else []
 
-    stated = {"format_version": FORMAT_VERSION, **vars(framing), "frames": plan.frames}
+    sizes = {name: value for name, value in vars(framing).items() if name not in CODE_OPTIONS}
+    stated = {"format_version": FORMAT_VERSION, **sizes, "frames": plan.frames}
     with contextlib.ExitStack() as stack:
         stack.enter_context(stock_defaults())
         link = stack.enter_context(request.link())
@@ -67,7 +72,7 @@ def generate_file(*, verbose: bool = False, **options: Any) -> Path:
         stack.enter_context(torch_threads(runtime.threads))
         truth = ArrayWriter(described, stack, output.mat_version)
         if suffix in ARRAY_SUFFIXES:
-            stated["n0"] = link.transmitter.noise_density(plan.ebn0)
+            stated["n0"] = link.noise_density(plan.ebn0)
             _write_outputs(
                 link, plan, truth, truth if described == out else ArrayWriter(out, stack)
             )
@@ -78,10 +83,7 @@ def generate_file(*, verbose: bool = False, **options: Any) -> Path:
         config = (
             vars(plan) | vars(framing) | vars(propagation) | vars(layout) | {"versions": versions()}
         )
-        truth.finish(
-            stated
-            | {"positions": link.transmitter.positions.cpu().numpy(), "config": json.dumps(config)}
-        )
+        truth.finish(stated | variables_of(link.transmitter) | {"config": json.dumps(config)})
     written = dict.fromkeys([*(pair or [out]), described])
     Display(verbose).say(f"wrote {plan.frames} frames to {', '.join(map(str, written))}")
     return out
@@ -99,7 +101,7 @@ def _note_truth(truth: ArrayWriter, sent: Frames) -> None:
 
 def _write_outputs(link: Link, plan: Generating, truth: ArrayWriter, signal: ArrayWriter) -> None:
     for piece in pieces(range(plan.frames), min(link.batching.chunk, _MAX_CHUNK)):
-        sent = link.send(link.transmitter.noise_density(plan.ebn0), link.draws(plan.ebn0, piece))
+        sent = link.send(link.noise_density(plan.ebn0), link.draws(plan.ebn0, piece))
         signal.append(y=sent.y.cpu().numpy())
         _note_truth(truth, sent)
     if signal is not truth:
@@ -116,7 +118,7 @@ class _Recorder:
         if self.preamble:
             Synchroniser(self.preamble, order, self.size, 0)  # refuses one that could not be found
         self.period = (len(self.preamble) + link.transmitter.symbols) * self.size + layout.gap
-        self.n0 = 0.0 if plan.terminal else link.transmitter.noise_density(plan.ebn0)
+        self.n0 = 0.0 if plan.terminal else link.noise_density(plan.ebn0)
 
     def stated(self) -> dict[str, Any]:
         """With a preamble, the start, the gaps and the carrier are for the receiver to find."""

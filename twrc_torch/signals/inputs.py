@@ -9,14 +9,19 @@ from typing import Any
 import numpy as np
 
 from twrc_torch._allowed import WITHOUT_GAINS
+from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.formats.array_files import ARRAY_SUFFIXES, ArrayFile
 from twrc_torch.formats.recordings import RECORDING_SUFFIXES, open_recording
+from twrc_torch.modulation.pair import TransmitterPair, with_second_interleaver
+from twrc_torch.modulation.transmitter import Transmitter
+from twrc_torch.options.codes import code_of, with_sizes_of, with_sizes_of_code
 from twrc_torch.options.fields import distribute, names_in
 from twrc_torch.options.parts import build_transmitter
 from twrc_torch.options.scenario import Framing
 from twrc_torch.signals import sources
 from twrc_torch.signals.contents import Contents, PerFrame, frames_in, zero_based
 from twrc_torch.signals.options import Layout, Reading, side_file_of
+from twrc_torch.signals.stored_link import POSITIONS, code_in
 
 _FRAMING_AND_LAYOUT = names_in(Framing, Layout)
 
@@ -56,8 +61,12 @@ class Input:
                 f"{path} is truncated: it has {self.recording.length} of its "
                 f"{stated['samples']} samples"
             )
-        positions = None if "interleaver_seed" in flags else self.contents.read("positions")
-        settings = self._settle(stated, flags, positions)
+        positions, second = (self.contents.read(name) for name in POSITIONS)
+        self.is_pair = second is not None or str(flags.get("decoder")).lower() == "separate"
+        if "interleaver_seed" in flags:
+            positions = second = None
+        code = None if flags.keys() & {"code", "uncoded"} else code_in(self.contents)
+        settings = self._settle(stated, flags, positions, code)
         self.framing, self.layout = distribute(settings, Framing, Layout)
         if signal:
             order = self.framing.order if "order" in settings else None
@@ -67,18 +76,38 @@ class Input:
             )
             self.framing = dataclasses.replace(self.framing, order=order)
 
-        k, length = (
-            self.framing.k,
-            self.framing.k if self.framing.uncoded else 3 * self.framing.k + 12,
+        self.transmitter = self._transmitter(
+            code, positions, second, reading.positions_base, backend
         )
-        indices = (
-            None if positions is None else zero_based(positions, k, length, reading.positions_base)
-        )
-        self.transmitter = build_transmitter(self.framing, backend, indices)
         self.y = signal and PerFrame(
             signal, (self.transmitter.symbols, self.framing.order), self.axes
         )
         self.n0 = self._noise_density(reading.n0)
+
+    def _transmitter(
+        self,
+        code: LDPCCode | None,
+        positions: np.ndarray | None,
+        second: np.ndarray | None,
+        base: int | None,
+        backend: str,
+    ) -> Any:
+        framing = self.framing
+        code = code_of(framing) if code is None and framing.code != "turbo" else code
+        length = code.length if code else framing.k if framing.uncoded else 3 * framing.k + 12
+
+        def sending(stored: np.ndarray | None) -> Transmitter:
+            indices = None if stored is None else zero_based(stored, framing.k, length, base)
+            return build_transmitter(framing, backend, indices, code)
+
+        if second is not None:
+            return TransmitterPair(sending(positions), sending(second))
+        if self.is_pair and positions is not None:
+            raise ValueError(
+                f"decoder separate needs an interleaver for each terminal, but {self.path} has "
+                "positions and no second_positions"
+            )
+        return with_second_interleaver(sending(None)) if self.is_pair else sending(positions)
 
     def batches(self, size: int) -> Iterator[sources.Batch]:
         if self.y:
@@ -135,7 +164,11 @@ class Input:
         return file, name
 
     def _settle(
-        self, stated: dict[str, Any], flags: dict[str, Any], positions: np.ndarray | None
+        self,
+        stated: dict[str, Any],
+        flags: dict[str, Any],
+        positions: np.ndarray | None,
+        code: LDPCCode | None,
     ) -> dict[str, Any]:
         if not self.recording and (
             misplaced := [f.name for f in dataclasses.fields(Layout) if f.name in flags]
@@ -147,11 +180,17 @@ class Input:
             stated = {
                 name: value for name, value in stated.items() if not name.startswith("preamble")
             }
-        if positions is not None:
-            stated = stated | {"n": positions.size}
         settings = {
             name: value for name, value in (stated | flags).items() if name in _FRAMING_AND_LAYOUT
         }
+        if code is not None:
+            settings = with_sizes_of(code, "the file's code", settings | {"n": None}) | {
+                "code": "ldpc"
+            }
+        else:
+            settings = with_sizes_of_code(settings)
+        if positions is not None and "n" not in flags:
+            settings["n"] = positions.size
         for name in ("k", "order") if self.recording else ("k",):
             if name not in settings:
                 raise ValueError(f"{self.path} has no variable {name!r}; give --{name}")

@@ -3,7 +3,13 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from twrc_torch._allowed import DATATYPES, MAT_VERSIONS, MAX_PREAMBLE, MAX_SAMPLES_PER_SYMBOL
+from twrc_torch._allowed import (
+    DATATYPES,
+    DECODERS,
+    MAT_VERSIONS,
+    MAX_PREAMBLE,
+    MAX_SAMPLES_PER_SYMBOL,
+)
 from twrc_torch.options.fields import (
     Options,
     choice,
@@ -97,6 +103,9 @@ class Generating(Options):
     ebn0: float = option(15.0, number(-100, 150), "Eb/N0 in dB; a preamble's energy is extra", "DB")
     frames: int = option(16, integer(1, 10**7), "how many")
     seed: int = option(0, integer(0, 2**63), "selects the messages, fading and noise")
+    decoder: str = option(
+        "xor", choice(DECODERS), "that they are for; separate has an interleaver for each terminal"
+    )
     terminal: int | None = option(
         None, integer(1, 2), "record what this terminal transmits, not what the relay receives"
     )

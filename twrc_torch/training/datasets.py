@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from torch.utils.data import Dataset
 from twrc_torch._allowed import MAX_FRAMES, check_integer
 from twrc_torch._checks import check_indices
 from twrc_torch.demodulation.observation import power_of
-from twrc_torch.evaluation.link import xor_of
+from twrc_torch.evaluation.link import tones_of, xor_of
 from twrc_torch.evaluation.torch_state import forked_rng, stock_defaults
 from twrc_torch.options.fields import distribute, names_in, refuse_unknown
 from twrc_torch.options.request import read_request
@@ -37,6 +38,7 @@ class SimulatedFrames(Dataset):
         frames: the length.
         ebn0_range: each frame draws its Eb/N0 in dB uniformly from this.
         options: `seed`, and those of `ber_sweep` for the signal and the channel, objects too.
+            With `decoder="separate"` each terminal has its own interleaver.
 
     >>> SimulatedFrames(100, order=8, k=40, n=90)[7]["y"].shape
     torch.Size([30, 8])
@@ -45,11 +47,15 @@ class SimulatedFrames(Dataset):
     def __init__(
         self, frames: int = 10_000, *, ebn0_range: Any = (8, 20), csi: str = "none", **options: Any
     ) -> None:
-        refuse_unknown(options, [*names_in(Topology, Framing, Propagation), "transmitter", "seed"])
+        known = [*names_in(Topology, Framing, Propagation), "transmitter", "decoder", "seed"]
+        refuse_unknown(options, known)
+        decoder = options.pop("decoder", "xor")
         self._frames = range(check_integer("frames", frames, 1, MAX_FRAMES))
         self._ebn0_range = Recipe(ebn0_range=ebn0_range).ebn0_range
         (request,) = read_request(options | {"receiver": _no_receiver, "device": "cpu"})
-        self._link = request.bare_link()
+        self._link = replace(
+            request, scenario=replace(request.scenario, decoder=decoder)
+        ).bare_link()
         self._link.csi = Detection(csi).csi
         self._link.draws_globally = len(request.objects) > 1  # a part of the user's may
         self._link.seed = f"{self._link.seed} dataset"
@@ -107,7 +113,8 @@ class FileFrames(Dataset):
         """With another interleaver the labels would be noise, and training would not complain."""
         tried = max(_TRIED_SAMPLES // self._arrays["y"][0].numel(), 1)
         power = power_of(self._arrays["y"][:tried]).flatten(0, 1)
-        truth = self.transmitter(self._arrays["xor_bits"][:tried]).flatten()
+        bits = self._arrays.get("bits", self._arrays["xor_bits"].unsqueeze(1))[:tried]
+        truth = xor_of(tones_of(self.transmitter, bits)).flatten()
         top = power.topk(2)
         (first, second), runner_up = top.indices.T, top.values[:, 1]
 

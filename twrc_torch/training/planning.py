@@ -13,7 +13,9 @@ from twrc_torch.evaluation.torch_state import forked_rng, seed_globally, stock_d
 from twrc_torch.learning.model_file import uncompiled
 from twrc_torch.learning.neural import NeuralLikelihood
 from twrc_torch.learning.with_memory import MemoryLikelihood
+from twrc_torch.modulation.pair import members_of
 from twrc_torch.modulation.transmitter import Transmitter
+from twrc_torch.options.codes import CODE_OPTIONS
 from twrc_torch.options.fields import names_in
 from twrc_torch.options.objects import refuse_replaced, transmitter_settings
 from twrc_torch.options.parts import build_channel
@@ -67,10 +69,15 @@ def with_data(request: Request, data: Any, given: Mapping[str, Any]) -> tuple[Re
                     f"{name} is set by the data's transmitter, got {value}; leave it out"
                 )
         chosen = objects.setdefault("transmitter", own)
-        stock = runs_as(own, Transmitter) and runs_as(chosen, Transmitter)
+        stock = all(runs_as(x, Transmitter) for x in [*members_of(own), *members_of(chosen)])
         if stock and not own.positions.cpu().equal(chosen.positions.cpu()):
             raise ValueError("the data is from another transmitter than the one that is given")
-        scenario = dataclasses.replace(request.scenario, **shown)
+        if len(members_of(own)) == 2 and "decoder" not in given:
+            shown["decoder"] = "separate"
+        elif len(members_of(own)) == 1 and request.scenario.decoder == "separate":
+            raise ValueError("decoder separate needs data with an interleaver for each terminal")
+        unnamed = {name: getattr(Framing, name) for name in CODE_OPTIONS}
+        scenario = dataclasses.replace(request.scenario, **unnamed | shown)
         request = dataclasses.replace(request, scenario=scenario, objects=objects)
     with stock_defaults():
         stored = StoredData(data, request.transmitter())

@@ -10,6 +10,7 @@ from twrc_torch._parts import check_call, name_of, runs_as
 from twrc_torch.evaluation.information import bit_information, pair_entropy, xor_entropy
 from twrc_torch.evaluation.link import Frames, checked_llrs, xor_of
 from twrc_torch.evaluation.precision import loop_precision, to_precision
+from twrc_torch.modulation.pair import as_one
 from twrc_torch.receivers.base import Receiver
 from twrc_torch.receivers.evidence import in_precision
 from twrc_torch.training.batches import Batch, frames_of
@@ -50,6 +51,7 @@ class ReceiverTask(lightning.LightningModule):
         decay_steps: int | None = None,
     ) -> None:
         super().__init__()
+        transmitter = as_one(transmitter)
         check_call("transmitter", transmitter, "bits")
         check_call("receiver", receiver, "y", "n0", "gains")
         rate = Recipe.learning_rate if learning_rate is None else learning_rate

@@ -60,7 +60,7 @@ def measure(link: Link, ebn0_db: float, frames: int) -> Measurement:
     def demapped(sent: Frames, n0: float) -> tuple[Tensor, ...]:
         table, order = link.table(sent, n0), link.transmitter.order
         rate = information_terms(table, sent.tones, link.backend)[..., 1].mean(-1)
-        llrs = bit_llrs(classes_of(table, link.terminals, 1, link.backend), link.backend)
+        llrs = bit_llrs(classes_of(table, link.terminals, "xor", link.backend), link.backend)
         return rate.cpu(), llrs.cpu(), tones_to_bits(xor_of(sent.tones), order).cpu()
 
     with _validating(link) as link:

@@ -82,10 +82,10 @@ class Demapper {
  public:
   Likelihoods likelihoods;
 
-  INLINE Demapper(Worker& worker, Index symbols, int bits, int padding)
+  INLINE Demapper(Worker& worker, Index symbols, int bits, Index padding_mask)
       : symbols(symbols), bits(bits), scratch(worker.array<Vec>(2 << (USERS * bits))),
         scratch_priors(worker.array<Prior>(bits)),
-        likelihoods(worker, symbols, 1 << (USERS * bits), (1 << (USERS * padding)) - 1) {}
+        likelihoods(worker, symbols, 1 << (USERS * bits), padding_mask) {}
 
   // prior_of(i) gives the prior of the i-th transmitted bit, and emit(i, message) takes its result.
   // SPECIALISE compiles unrolled versions for the small orders.
@@ -95,6 +95,7 @@ class Demapper {
     else if (bits == 1) demap_all<1>(prior_of, emit);
     else if (bits == 2) demap_all<2>(prior_of, emit);
     else if (bits == 3) demap_all<3>(prior_of, emit);
+    else if (bits == 4) demap_all<USERS == 1 ? 4 : 0>(prior_of, emit);
     else demap_all<0>(prior_of, emit);
   }
 };

@@ -6,7 +6,7 @@
 constexpr uint16_t UNNUMBERED = 0xffff;
 
 INLINE void turbo_layout(Worker& worker, const int64_t* positions, const int64_t* permutation,
-                         Slots* steps, uint16_t* slot_of_sent_bit, Census* census, Index k, Index n,
+                         Slots* steps, uint32_t* slot_of_sent_bit, Census* census, Index k, Index n,
                          Index padded) {
   const Index length = codeword_length(k);
   const Array<uint16_t> slot_of = worker.array<uint16_t>(length);

@@ -5,6 +5,9 @@
 constexpr float MAX_RATIO = 1.0686474581524463e13f;         // e^LLR_LIMIT
 constexpr float MAX_OUTPUT_RATIO = 2.9048849665247426e13f;  // e^KERNEL_OUTPUT_LIMIT
 
+// A log and then an exp make too long a chain for a processor to overlap with the next one.
+constexpr int POWERS_AT_ONCE = 8;
+
 // Its logs are to base 2, and its limits in nats.
 template <int USERS>
 struct Message;

@@ -3,9 +3,6 @@
 #include "layout.hpp"
 #include "recursions.hpp"
 
-// A log and then an exp make too long a chain for a processor to overlap with the next one.
-constexpr int POWERS_AT_ONCE = 8;
-
 template <int USERS, bool MAX_LOG>
 class Turbo {
   using Msg = Message<USERS>;
@@ -17,10 +14,17 @@ class Turbo {
   const Recursions<USERS, MAX_LOG> recursions;
   const Array<Msg> extrinsics;  // of both decoders, [2, bits]
 
+  INLINE Turbo(const Turbo& first, Index codeword)
+      : k(first.k), bits(first.bits), steps(first.steps + codeword * 2 * (k + TAIL)),
+        recursions(first.recursions), extrinsics(first.extrinsics + codeword * 2 * bits) {}
+
  public:
-  INLINE Turbo(Worker& worker, Index k, const Slots* steps)
+  INLINE Turbo(Worker& worker, Index k, const Slots* steps, Index codewords = 1)
       : k(k), bits(k + 2 * TAIL), steps(steps), recursions(worker, k + TAIL),
-        extrinsics(worker.array<Msg>(2 * bits)) {}
+        extrinsics(worker.array<Msg>(codewords * 2 * bits)) {}
+
+  INLINE Turbo of(Index codeword) const { return Turbo(*this, codeword); }
+  INLINE Index slot_of(Index bit) const { return steps[bit].systematic; }
 
   INLINE void clear() const { fill(extrinsics, 2 * bits, Msg::neutral()); }
 

@@ -1,4 +1,5 @@
 // The whole BICM(-ID) loop, twin of receivers/loop.py. A lane is refilled when its frame stops.
+#pragma once
 #include "iteration.hpp"
 
 INLINE void write_llrs(Array<Vec> ratios, Index k, int lane, float* out) {
@@ -11,62 +12,69 @@ INLINE void write_llrs(Array<Vec> ratios, Index k, int lane, float* out) {
 }
 
 // `metrics` is [frames, symbols, classes], and `all_weights` is [iterations, WEIGHTS] or null. Of
-// `llrs` [frames, k], `history` [frames, iterations, k] and `decisions` [frames, iterations,
-// words], those that are not wanted are null. A frame that stops repeats its last output.
-template <int USERS, bool MAX_LOG>
+// `llrs` [frames, codewords, k], `history` [frames, iterations, codewords, k] and `decisions`
+// [frames, iterations, words] on the XOR of the codewords, those that are not wanted are null. A
+// frame that stops repeats its last output.
+template <class Decoder, class... Sizes>
 INLINE void receive(Worker& worker, const float* metrics, const float* all_weights,
-                    const Slots* steps, const uint16_t* slot_of_sent_bit, const Census* census,
+                    const void* tables, const uint32_t* slot_of_sent_bit, const Census* census,
                     float* llrs, float* history, uint32_t* decisions, int64_t* used,
                     bool* converged, Index iterations, Index feedback, Index early_stop,
-                    double sure_ratio, Index k, Index n, Index bits) {
-  const Frame shape{steps, slot_of_sent_bit, census, k, n, bits};
-  Iteration<USERS, MAX_LOG> loop(worker, shape, feedback, all_weights);
+                    double sure_ratio, Index k, Index n, Index bits, Index codewords,
+                    Sizes... sizes) {
+  const Frame shape{slot_of_sent_bit, census, k, n, bits, codewords};
+  Iteration<Decoder> loop(worker, shape, Decoder(worker, shape, tables, sizes...));
   if (worker.only_measures()) return;
 
+  const Index entries = shape.symbols() << (Decoder::USERS * codewords * bits);
   Index frame[LANES] = {}, iteration[LANES] = {};
   bool busy[LANES] = {}, cleared = false, exhausted = false;
-  Weights weights;
-  UNROLL for (int w = 0; w < WEIGHTS; ++w) weights[w] = splat(1.f);
+  Round round;
+  round.weighted = all_weights, round.feeds_back = feedback;
+  round.keeps_posterior = llrs || history, round.sure_ratio = float(sure_ratio);
+  UNROLL for (int w = 0; w < WEIGHTS; ++w) round.weights[w] = splat(1.f);
 
   const auto record = [&](int lane, bool last) INLINED {
     const Index first_row = frame[lane] * iterations + iteration[lane];
     const Index rows = last ? iterations - iteration[lane] : 1, words = shape.words();
     if (decisions)
       for (Index word = 0; word < words; ++word) {
-        const uint32_t signs = lane_of(loop.signs[word], lane);
+        uint32_t signs = lane_of(loop.signs[word], lane);
+        if (codewords == 2) signs ^= lane_of(loop.signs[words + word], lane);
         for (Index row = 0; row < rows; ++row) decisions[(first_row + row) * words + word] = signs;
       }
+    const Index size = codewords * k;
     if (history) {
-      float* const out = history + first_row * k;
-      write_llrs(loop.posterior, k, lane, out);
-      for (Index row = 1; row < rows; ++row) memcpy(out + row * k, out, k * sizeof(float));
+      float* const out = history + first_row * size;
+      write_llrs(loop.posterior, size, lane, out);
+      for (Index row = 1; row < rows; ++row) memcpy(out + row * size, out, size * sizeof(float));
     }
-    if (llrs && last) write_llrs(loop.posterior, k, lane, llrs + frame[lane] * k);
+    if (llrs && last) write_llrs(loop.posterior, size, lane, llrs + frame[lane] * size);
   };
 
   while (true) {
-    Ints fresh = {};
-    bool any_fresh = false, any_busy = false;
+    bool any_busy = false;
+    round.fresh = Ints{}, round.any_fresh = false;
     for (int lane = 0; lane < LANES; ++lane) {
       if (!busy[lane] && !exhausted) {
         exhausted = !worker.take(frame[lane]);
         if (exhausted) continue;
-        loop.load(lane, metrics + frame[lane] * (shape.symbols() << (USERS * bits)));
+        loop.load(lane, metrics + frame[lane] * entries);
         iteration[lane] = 0;
-        set_lane(fresh, lane, -1);
-        busy[lane] = any_fresh = true;
+        set_lane(round.fresh, lane, -1);
+        busy[lane] = round.any_fresh = true;
       }
       any_busy |= busy[lane];
       if (!all_weights || !busy[lane]) continue;
       UNROLL for (int w = 0; w < WEIGHTS; ++w)
-        set_lane(weights[w], lane, all_weights[iteration[lane] * WEIGHTS + w]);
+        set_lane(round.weights[w], lane, all_weights[iteration[lane] * WEIGHTS + w]);
     }
     if (!worker.anyone(any_busy)) return;
     if (!any_busy) continue;
     if (!cleared) loop.clear();
     cleared = true;
 
-    const Ints sure = loop.run(fresh, any_fresh, weights, float(sure_ratio), llrs || history);
+    const Ints sure = loop.run(round);
     for (int lane = 0; lane < LANES; ++lane) {
       if (!busy[lane]) continue;
       const bool last = iteration[lane] + 1 == iterations || (early_stop && lane_of(sure, lane));
@@ -77,8 +85,3 @@ INLINE void receive(Worker& worker, const float* metrics, const float* all_weigh
     }
   }
 }
-
-KERNEL(receive_bits_log_map, receive<1, false>)
-KERNEL(receive_bits_max_log, receive<1, true>)
-KERNEL(receive_pairs_log_map, receive<2, false>)
-KERNEL(receive_pairs_max_log, receive<2, true>)

@@ -1,0 +1,164 @@
+"""LDPC codes: the encoder and the decoder in one module."""
+
+import copy
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from twrc_torch._allowed import MAX_ITERATIONS, check_choice, check_integer
+from twrc_torch._checks import as_llrs, check_indices, check_length
+from twrc_torch._derived import HasDerivedBuffers
+from twrc_torch._files import replacing
+from twrc_torch._messages import saturate
+from twrc_torch.coding import sum_product
+from twrc_torch.coding.alist import alist_text, read_alist
+from twrc_torch.coding.designs import DESIGNS
+from twrc_torch.coding.elimination import encoding_for
+from twrc_torch.coding.parity_checks import Matrix, as_parity_checks
+from twrc_torch.coding.repeat_accumulate import Degrees, repeat_accumulate, usual_degrees
+from twrc_torch.kernels import backends, ldpc_ops
+from twrc_torch.kernels.limits import LLR_LIMIT
+from twrc_torch.kernels.loop_ops import Twin
+
+State = tuple[Tensor, Tensor]  # the checks' messages, and whether they are all satisfied
+
+
+class LDPCCode(HasDerivedBuffers):
+    """Called, it maps bits [..., k] to codewords [..., length]. LLRs are log P(1)/P(0).
+
+    Give it to a `Transmitter` as the encoder, and a receiver decodes it by exact sum-product, with
+    every check updated at once in each iteration.
+
+    Args:
+        parity_check_matrix: [checks, length], dense or sparse. Rows may be redundant.
+
+    Attributes:
+        message_positions: where the message lies in the codeword; at its start if that can be.
+
+    >>> code = LDPCCode([[1, 1, 0, 1, 0], [0, 1, 1, 0, 1]])
+    >>> code(torch.tensor([1, 0, 1])).tolist()
+    [1, 0, 1, 1, 1]
+    >>> (code.decode(torch.tensor([4.0, -4.0, -1.0, 4.0, 4.0])) > 0).tolist()
+    [True, False, True]
+    """
+
+    graph: Tensor
+    program: Tensor
+
+    def __init__(self, parity_check_matrix: Any, *, backend: str = "auto") -> None:
+        super().__init__()
+        self.backend = backends.check_backend(backend)
+        self._matrix = as_parity_checks(parity_check_matrix)
+        self._encoding = encoding_for(self._matrix)
+        self.k, self.length = len(self._encoding.message_positions), self._matrix.shape[1]
+        self.register_derived_buffers()
+
+    @classmethod
+    def from_alist(cls, path: str | Path) -> "LDPCCode":
+        return cls(read_alist(Path(path).expanduser()))
+
+    @classmethod
+    def repeat_accumulate(
+        cls, k: int, n: int, degrees: Degrees | None = None, seed: int = 0
+    ) -> "LDPCCode":
+        """With no cycle of length 4. `degrees` gives the share of message bits with each degree."""
+        return cls(
+            repeat_accumulate(k, n, usual_degrees(k, n) if degrees is None else degrees, seed)
+        )
+
+    @classmethod
+    def named(cls, name: str) -> "LDPCCode":
+        """A shipped design."""
+        check_choice("name", name, DESIGNS)
+        return cls.repeat_accumulate(**DESIGNS[name]._asdict())
+
+    def to_alist(self, path: str | Path) -> None:
+        with replacing(Path(path).expanduser()) as temporary:
+            temporary.write_bytes(alist_text(self._matrix).encode())
+
+    @property
+    def parity_check_matrix(self) -> Matrix:
+        return self._matrix.copy()
+
+    @property
+    def message_positions(self) -> Tensor:
+        return self.graph[-self.k :].long()
+
+    def derived_buffers(self) -> dict[str, Tensor]:
+        graph, self._shape = sum_product.packed_graph(
+            self._matrix, self._encoding.message_positions
+        )
+        return {"graph": graph, "program": torch.tensor(self._encoding.program)}
+
+    def extra_repr(self) -> str:
+        return f"k={self.k}, length={self.length}"
+
+    def forward(self, bits: Tensor) -> Tensor:
+        check_length("bits", bits, self.k)
+        check_indices("bits", bits, 2)
+        codewords = ldpc_ops.encode(
+            bits.reshape(-1, self.k).to(torch.uint8),
+            self.graph[-self.k :],
+            self.program,
+            self.length,
+            self._encoding.cells,
+            backends.kernels_on(self.backend, bits.device) or "torch",
+        )
+        return codewords.view(*bits.shape[:-1], self.length).to(bits.dtype)
+
+    def decode(self, llr: Tensor, iterations: int = 50) -> Tensor:
+        """Channel LLRs [..., length] to a posteriori LLRs [..., k], which lie within ±60."""
+        check_length("llr", llr, self.length)
+        check_integer("iterations", iterations, 1, MAX_ITERATIONS)
+        channel = as_llrs("llr", llr).reshape(-1, self.length, 1)
+        return self._run(channel, None, iterations, False)[0].reshape(*llr.shape[:-1], self.k)
+
+    def step(self, channel: Tensor, state: State | None) -> tuple[Tensor, Tensor, State]:
+        """One iteration: (posterior [frames, k, 1], extrinsic like `channel`, new state).
+
+        `channel` holds LLRs [frames, length, 1], and `state` is None at first.
+        """
+        if channel.shape[1:] != (self.length, 1):
+            raise ValueError(
+                f"channel must have shape [frames, {self.length}, 1], got {list(channel.shape)}; "
+                "an LDPC code goes with decoder xor or separate"
+            )
+        return self._run(as_llrs("channel", channel), None if state is None else state[0], 1, True)
+
+    def has_converged(self, state: State) -> Tensor:
+        """Whether the last step's decisions satisfy every check, [frames]."""
+        return state[1]
+
+    def _run(
+        self, channel: Tensor, messages: Tensor | None, iterations: int, keep: bool
+    ) -> tuple[Tensor, Tensor, State]:
+        llr, shape = saturate(channel).squeeze(-1), self._shape
+        if path := backends.inference_kernels(
+            self.backend, llr, llr if messages is None else messages
+        ):
+            output = ldpc_ops.sum_product(
+                llr, messages, self.graph, shape.sizes, self.k, iterations, keep, path
+            )
+        else:
+            output = sum_product.iterate(llr, messages, self.graph, shape, iterations)
+        extrinsic, messages, satisfied = output
+        posterior = (llr + extrinsic).index_select(1, self.message_positions)
+        posterior = posterior.clamp(-2 * LLR_LIMIT, 2 * LLR_LIMIT)
+        return posterior.unsqueeze(-1), saturate(extrinsic.unsqueeze(-1)), (messages, satisfied)
+
+    def on_backend(self, backend: str) -> "LDPCCode":
+        """The same code, as a part that runs on that back end would have it."""
+        if backend in ("auto", self.backend):
+            return self
+        twin = copy.copy(self)
+        twin.backend = backend
+        return twin
+
+    def kernel_twin(self) -> Twin | None:
+        replaced = any(
+            name in vars(self) or getattr(type(self), name) is not getattr(LDPCCode, name)
+            for name in ("step", "has_converged")
+        )
+        return None if replaced else Twin("ldpc", self.graph, self._shape.sizes, self.backend)

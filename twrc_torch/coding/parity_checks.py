@@ -1,0 +1,73 @@
+"""Parity-check matrices, from whatever form they come in."""
+
+import hashlib
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+import torch
+
+from twrc_torch._allowed import MAX_N
+
+MAX_CHECKS, MAX_EDGES = 2 * MAX_N, 2**22
+Matrix: TypeAlias = scipy.sparse.csr_array
+
+
+def as_parity_checks(matrix: Any) -> Matrix:
+    """A checked copy of a dense or sparse matrix of zeros and ones."""
+    if isinstance(matrix, torch.Tensor):
+        matrix = _from_torch(matrix.detach().cpu())
+    if not scipy.sparse.issparse(matrix):
+        matrix = np.asarray(matrix)
+    if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
+        raise ValueError(
+            "a parity-check matrix must be a dense or sparse array [checks, bits] of zeros and "
+            f"ones, got {matrix.dtype} of shape {list(matrix.shape)}"
+        )
+    check_size(*matrix.shape)
+    if matrix.dtype == np.float16:
+        matrix = matrix.astype(np.float32)
+    entries = scipy.sparse.coo_array(matrix)
+    summed = Matrix((entries.data.astype(np.float64), (entries.row, entries.col)), entries.shape)
+    summed.eliminate_zeros()
+    if len(wrong := summed.data[summed.data != 1]):
+        raise ValueError(f"a parity-check matrix must hold only 0 and 1, got {wrong[0]:g}")
+    if not 1 <= summed.nnz <= MAX_EDGES:
+        raise ValueError(f"a parity-check matrix must have 1 to {MAX_EDGES} ones, got {summed.nnz}")
+    summed.sort_indices()
+    return summed.astype(np.uint8)
+
+
+def _from_torch(matrix: torch.Tensor) -> Any:
+    if matrix.layout == torch.strided or matrix.dim() != 2:
+        dense = matrix.to_dense()
+        return (dense.float() if dense.dtype == torch.bfloat16 else dense).numpy()
+    entries = matrix.to_sparse_coo().coalesce()
+    places = tuple(entries.indices().numpy())
+    return scipy.sparse.coo_array((entries.values().double().numpy(), places), tuple(matrix.shape))
+
+
+def check_size(checks: int, bits: int) -> None:
+    if not (1 <= checks <= MAX_CHECKS and 2 <= bits <= MAX_N):
+        raise ValueError(
+            f"a parity-check matrix must have 1 to {MAX_CHECKS} rows and 2 to {MAX_N} columns, "
+            f"got {checks} and {bits}"
+        )
+
+
+def from_ones(rows: Any, columns: Any, shape: tuple[int, int]) -> Matrix:
+    return as_parity_checks(scipy.sparse.coo_array((np.ones(len(rows)), (rows, columns)), shape))
+
+
+def members(matrix: Any) -> list[list[int]]:
+    """The columns of each row's ones."""
+    matrix = Matrix(matrix)
+    matrix.sort_indices()
+    columns, starts = matrix.indices.tolist(), matrix.indptr.tolist()
+    return [columns[start:end] for start, end in zip(starts, starts[1:], strict=False)]
+
+
+def digest_of(matrix: Matrix) -> str:
+    """It is part of a run's identity, and so must never change."""
+    numbers = np.concatenate([matrix.shape, matrix.indptr, matrix.indices]).astype("<i8")
+    return hashlib.sha256(numbers.tobytes()).hexdigest()[:16]

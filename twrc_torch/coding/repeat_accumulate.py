@@ -1,0 +1,105 @@
+"""Irregular repeat-accumulate graphs, grown edge by edge so as to avoid short cycles.
+
+The shipped designs and stored runs depend on every choice here: a seed must keep its graph.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from twrc_torch._allowed import MAX_DEGREE, MAX_N, check_integer
+from twrc_torch._randomness import Draws
+from twrc_torch.coding.parity_checks import MAX_EDGES, Matrix, from_ones
+
+Degrees = Mapping[int, float]  # of the message bits, with the share that has each
+_MOST_SEARCHED, _MOST_TRIED = 3000, 48  # for an edge: neighbours of checks, and candidates
+
+
+def usual_degrees(k: int, n: int) -> Degrees:
+    """Mostly 3, and a few as high as 12 if the graph has room for them."""
+    choices = ({3: 0.85, high: 0.15} for high in range(12, 3, -1))
+    return next((degrees for degrees in choices if has_room(k, n, degrees)), {3: 1.0})
+
+
+def has_room(k: int, n: int, degrees: Degrees) -> bool:
+    """Whether the last edge can expect many checks that would close no cycle of length 4."""
+    checks = max(n - k, 2)
+    pairs = checks + k * sum(share * math.comb(degree, 2) for degree, share in degrees.items())
+    apart = max(1 - pairs / math.comb(checks, 2), 0)
+    return checks * apart ** (max(degrees) - 1) > 16
+
+
+def repeat_accumulate(k: int, n: int, degrees: Degrees, seed: int) -> Matrix:
+    """The k message bits come first, by rising degree. Parity bit i is in checks i and i + 1."""
+    check_integer("k", k, 1, MAX_N - 2)
+    check_integer(f"n (for k={k})", n, k + 2, MAX_N)
+    wanted = _degree_of_each(k, degrees)
+    graph, rows = _Growth(n - k, sum(wanted), seed), []
+    for degree in wanted:
+        own = graph.add_bit(degree)
+        if own is None:
+            raise ValueError(
+                f"{n - k} checks are too few for {k} message bits of degrees up to {wanted[-1]} "
+                "with no cycle of length 4; use lower degrees, a lower rate or a longer code"
+            )
+        rows += own
+    checks = np.arange(n - k)
+    columns = np.r_[np.repeat(np.arange(k), wanted), k + checks, k + checks[:-1]]
+    return from_ones(np.r_[rows, checks, checks[1:]], columns, (n - k, n))
+
+
+def _degree_of_each(k: int, degrees: Degrees) -> list[int]:
+    shares = list(degrees.values()) if isinstance(degrees, Mapping) else []
+    if not (shares and min(shares) >= 0 and abs(sum(shares) - 1) < 0.011):
+        raise ValueError(f"degrees must map each degree to a share, adding up to 1; got {degrees}")
+    ordered = sorted(check_integer("a degree", degree, 2, MAX_DEGREE) for degree in degrees)
+    total = np.cumsum([degrees[degree] for degree in ordered])
+    wanted = np.repeat(ordered, np.diff(np.rint(k * total / total[-1]).astype(int), prepend=0))
+    if wanted.sum() > MAX_EDGES // 4:
+        raise ValueError(f"the degrees must add up to at most {MAX_EDGES // 4}, got {wanted.sum()}")
+    return wanted.tolist()
+
+
+class _Growth:
+    """Two checks are neighbours if they share a bit."""
+
+    def __init__(self, checks: int, edges: int, seed: int) -> None:
+        self._neighbours = [[j for j in (i - 1, i + 1) if 0 <= j < checks] for i in range(checks)]
+        draws = Draws(f"repeat-accumulate {seed}", range(edges // checks + 2), backend="torch")
+        # Rounds of all checks, each in a new order, keep their degrees level.
+        self._queue = draws.words("order", checks).argsort(stable=True).flatten().tolist()
+
+    def add_bit(self, degree: int) -> list[int] | None:
+        own: list[int] = []
+        while len(own) < degree:
+            if (check := self._far_from(own)) is None:
+                return None
+            own.append(check)
+        for check in own:
+            self._neighbours[check] += [other for other in own if other != check]
+        return own
+
+    def _far_from(self, own: list[int]) -> int | None:
+        """Takes from the queue's end the first check of those that are furthest from these."""
+        reached, searched = set(own), 0
+        frontier, places = set(own), range(len(self._queue) - 1, -1, -1)
+        candidates: list[int] | None = None
+        while frontier:
+            lists = [self._neighbours[check] for check in frontier]
+            searched += sum(map(len, lists))
+            if candidates and searched > _MOST_SEARCHED:
+                break
+            frontier = set().union(*lists) - reached
+            reached |= frontier
+            further = [
+                i for i in candidates or places[:_MOST_TRIED] if self._queue[i] not in reached
+            ]
+            if not further and not candidates:  # uneven degrees are better than a cycle of 4
+                further = next(([i] for i in places if self._queue[i] not in reached), [])
+            if not further:
+                break
+            candidates = further
+        if own and not candidates:
+            return None
+        return self._queue.pop(candidates[0] if candidates else -1)

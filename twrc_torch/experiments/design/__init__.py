@@ -1,0 +1,1 @@
+"""Finds an LDPC code for a link."""

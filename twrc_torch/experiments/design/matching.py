@@ -1,0 +1,93 @@
+"""Degrees of a repeat-accumulate code whose EXIT curve fits a demapper's, by linear programming.
+
+Messages inside the code are taken to be Gaussian. Those of the demapper are as measured.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import RegularGridInterpolator
+from scipy.optimize import linprog
+
+from twrc_torch.evaluation.exit_chart import PRIORS, gaussian_information
+from twrc_torch.kernels.limits import LLR_LIMIT
+
+BINS = np.linspace(-LLR_LIMIT, LLR_LIMIT, 601)  # of LLRs, with the sign that is right positive
+LEVELS = np.r_[np.linspace(0, 0.96, 49), 0.98, 0.99]  # of information from the message bits
+_DEVIATIONS = np.linspace(0, 12, 61)
+Degrees = dict[int, float]
+
+
+def _deviation(information: np.ndarray) -> np.ndarray:
+    return np.interp(information, *gaussian_information())
+
+
+def _information(deviation: np.ndarray) -> np.ndarray:
+    return np.interp(deviation, *gaussian_information()[::-1])
+
+
+@functools.cache
+def information_with_noise() -> np.ndarray:
+    """[bins, deviations]: that of an LLR plus a Gaussian message."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+    message = _DEVIATIONS[:, None] ** 2 / 2 + _DEVIATIONS[:, None] * nodes
+    loss = np.logaddexp(0, -(BINS[:, None, None] + message)) @ weights / weights.sum()
+    return 1 - loss / math.log(2)
+
+
+class Tunnel(NamedTuple):
+    """At each of LEVELS."""
+
+    from_checks: np.ndarray
+    from_bits: np.ndarray  # [levels, degrees]; the tunnel is open where these exceed the level
+
+
+class Model:
+    """`table` [priors, deviations] is the information of the demapper's output plus a message."""
+
+    def __init__(self, table: np.ndarray, rate: float, degrees: Sequence[int]) -> None:
+        self._table = RegularGridInterpolator((PRIORS, _DEVIATIONS), table)
+        self.rate, self.degrees = rate, np.array(degrees)
+
+    def _of_bit(self, prior: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+        return self._table((prior.clip(0, 1), deviation.clip(0, _DEVIATIONS[-1])))
+
+    def tunnel(self, shares: np.ndarray) -> Tunnel:
+        """With the accumulator and the demapper left to settle at each level."""
+        on_check = shares @ self.degrees * self.rate / (1 - self.rate)
+        doubt = _deviation(1 - LEVELS) ** 2  # at a check, these add
+        to_parity = to_message = np.zeros_like(LEVELS)
+        for _ in range(16):
+            of_message = _information(np.outer(to_message, np.sqrt(self.degrees))) @ shares
+            of_parity = _information(math.sqrt(2) * to_parity)
+            prior = self.rate * of_message + (1 - self.rate) * of_parity
+            parity_doubt = _deviation(1 - self._of_bit(prior, to_parity)) ** 2
+            others = max(on_check - 1, 0) * doubt + 2 * parity_doubt
+            to_parity = _deviation(1 - _information(np.sqrt(on_check * doubt + parity_doubt)))
+            to_message = _deviation(1 - _information(np.sqrt(others)))
+        heard = np.outer(to_message, np.sqrt(self.degrees - 1))
+        return Tunnel(_information(to_message), self._of_bit(prior[:, None], heard))
+
+    def widest(self, mean: float, most_twos: float) -> tuple[float, np.ndarray]:
+        """The shares of that mean degree that gain most at their worst level, and that gain."""
+        size = len(self.degrees)
+        shares = np.zeros(size)
+        shares[-1] = (mean - self.degrees[0]) / np.ptp(self.degrees)
+        shares[0] = 1 - shares[-1]
+        for _ in range(3):  # the demapper's prior depends a little on the answer
+            on_edges = self.tunnel(shares).from_bits * self.degrees / mean
+            answer = linprog(
+                np.r_[np.zeros(size), -1],
+                A_ub=np.c_[-on_edges, 1 - LEVELS],
+                b_ub=-LEVELS,
+                A_eq=[np.r_[np.ones(size), 0], np.r_[self.degrees, 0]],
+                b_eq=[1, mean],
+                bounds=[(0, most_twos if d == 2 else 1) for d in self.degrees] + [(None, None)],
+            )
+            if not answer.success:
+                return -math.inf, shares
+            shares = answer.x[:-1]
+        return answer.x[-1], shares

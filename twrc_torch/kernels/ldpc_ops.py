@@ -1,0 +1,92 @@
+"""The kernels of an LDPC code outside the fused loop, as operators with no backward pass."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from twrc_torch.kernels.launch import expect, launch
+from twrc_torch.kernels.registry import operator
+
+
+def expect_graph(graph: Tensor, sizes: Sequence[int], k: int) -> None:
+    length, checks, edges, _ = sizes
+    expect("the graph", graph, [2 * edges + checks + length + 2 + k], torch.int32)
+
+
+def _encode(
+    out: Tensor,
+    messages: Tensor,
+    places: Tensor,
+    program: Tensor,
+    length: int,
+    cells: int,
+    path: str,
+) -> None:
+    frames, k = messages.shape
+    expect("the message positions", places, [k], torch.int32)
+    expect("the program", program, [len(program)], torch.int32)
+    if path == "torch":
+        out.copy_(_run_on_host(messages, places, program, cells)[:, :length])
+        return
+    arguments = messages, places, program, out, len(program), k, length
+    launch(path, "ldpc_encode", *arguments, items=frames, sizes=(cells,), grain=64)
+
+
+def _run_on_host(messages: Tensor, places: Tensor, program: Tensor, cells: int) -> Tensor:
+    """Each step needs the one before, so a device would have nothing to do in parallel."""
+    values, steps = np.zeros((cells, len(messages)), np.uint8), program.cpu().numpy()
+    values[places.cpu().numpy()] = messages.cpu().numpy().T
+    ends = np.flatnonzero(steps < 0).tolist()
+    for before, end in zip([-1, *ends], ends, strict=False):
+        values[~steps[end]] = np.bitwise_xor.reduce(values[steps[before + 1 : end]])
+    return torch.from_numpy(values).T
+
+
+# Runs a program of coding/elimination.py on messages [frames, k]. `path` may be "torch".
+encode = operator(
+    "ldpc_encode",
+    "(Tensor messages, Tensor places, Tensor program, int length, int cells, str path) -> Tensor",
+    lambda messages, _, __, length, *___: messages.new_empty(messages.shape[0], length),
+    _encode,
+)
+
+
+def _outputs(
+    llr: Tensor, state: Any, graph: Tensor, sizes: list[int], k: int, _: int, keep: bool, path: str
+) -> tuple[Tensor, Tensor, Tensor]:
+    frames, edges = llr.shape[0], sizes[2] if keep else 0
+    satisfied = llr.new_empty(frames, dtype=torch.bool)
+    return llr.new_empty(llr.shape), llr.new_empty(frames, edges), satisfied
+
+
+def _sum_product(
+    out: Any,
+    llr: Tensor,
+    state: Tensor | None,
+    graph: Tensor,
+    sizes: list[int],
+    k: int,
+    iterations: int,
+    keep: bool,
+    path: str,
+) -> None:
+    expect_graph(graph, sizes, k)
+    expect("llr", llr, [len(llr), sizes[0]])
+    if state is not None:
+        expect("the decoder's state", state, [len(llr), sizes[2]])
+    launch(
+        path, "sum_product", llr, state, graph, *out, iterations, items=len(llr), sizes=(*sizes,)
+    )
+
+
+# The twin of coding.sum_product.iterate. Without `keep`, the new messages are empty.
+sum_product = operator(
+    "sum_product",
+    "(Tensor llr, Tensor? state, Tensor graph, int[] sizes, int k, int iterations, bool keep,"
+    " str path) -> (Tensor, Tensor, Tensor)",
+    _outputs,
+    _sum_product,
+)

@@ -1,0 +1,43 @@
+"""A transmitter as the variables of a file: its positions, and an LDPC code's matrix."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from twrc_torch._checks import check_indices
+from twrc_torch.coding.ldpc import LDPCCode
+from twrc_torch.coding.parity_checks import check_size, from_ones
+from twrc_torch.modulation.pair import members_of
+from twrc_torch.signals.contents import Contents
+
+POSITIONS = ("positions", "second_positions")
+_MATRIX = ("h_rows", "h_columns", "h_shape")
+
+
+def variables_of(transmitter: Any) -> dict[str, np.ndarray]:
+    members = members_of(transmitter)
+    variables = {
+        name: x.positions.cpu().numpy() for name, x in zip(POSITIONS, members, strict=False)
+    }
+    if isinstance(code := members[0].encoder, LDPCCode):
+        ones = code.parity_check_matrix.tocoo()
+        variables |= zip(_MATRIX, (ones.row, ones.col, np.array(ones.shape)), strict=True)
+    return variables
+
+
+def code_in(contents: Contents) -> LDPCCode | None:
+    arrays = [contents.read(name) for name in _MATRIX]
+    if all(x is None for x in arrays):
+        return None
+    rows, columns, shape = (np.empty(0) if x is None else x.real.ravel() for x in arrays)
+    if len(shape) != 2 or len(rows) != len(columns) or not np.isfinite(shape).all():
+        raise ValueError(
+            "an LDPC code needs h_rows and h_columns of one length, and h_shape of 2; got "
+            f"{len(rows)}, {len(columns)} and {len(shape)} numbers"
+        )
+    sizes = int(shape[0]), int(shape[1])
+    check_size(*sizes)
+    for name, places, size in zip(_MATRIX, (rows, columns), sizes, strict=False):
+        check_indices(name, torch.from_numpy(places.astype(np.float64)), size)
+    return LDPCCode(from_ones(rows.astype(int), columns.astype(int), sizes))
