@@ -13,6 +13,7 @@ from twrc_torch.demodulation.somap import SOMAP
 from twrc_torch.evaluation.comparison import Comparison
 from twrc_torch.evaluation.results import Results
 from twrc_torch.experiments.ber import ber_sweep
+from twrc_torch.experiments.design.design import design_code
 from twrc_torch.experiments.exchange import exchange_sweep
 from twrc_torch.experiments.exit import exit_chart
 from twrc_torch.experiments.rate import information_rates
@@ -57,6 +58,7 @@ __all__ = [
     "analytic_likelihood",
     "ber_sweep",
     "decode_file",
+    "design_code",
     "exchange_sweep",
     "exit_chart",
     "functional",

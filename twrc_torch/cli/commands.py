@@ -7,7 +7,14 @@ import twrc_torch
 from twrc_torch.cli.arguments import Command
 from twrc_torch.cli.plot import Overlay, plot
 from twrc_torch.options.execution import Execution, Run
-from twrc_torch.options.experiments import RATE_OPTIONS, Charting, Depth, ExchangeStopping, Stopping
+from twrc_torch.options.experiments import (
+    RATE_OPTIONS,
+    Charting,
+    Depth,
+    Designing,
+    ExchangeStopping,
+    Stopping,
+)
 from twrc_torch.options.grid import Varying
 from twrc_torch.options.scenario import (
     Decoding,
@@ -60,6 +67,13 @@ _ALL = [
         "twrc exit --order 8 --k 5114",
         (Topology, *_LINK, Charting, Run, Execution),
         _saved_and_shown("exit_chart"),
+    ),
+    Command(
+        "design",
+        "Find an LDPC code that fits a link's EXIT curve",
+        "twrc design --csi amplitude --decoder separate --k 9830 --n 16384",
+        (Topology, *_LINK, Designing, Run, Execution),
+        _saved_and_shown("design_code"),
     ),
     Command(
         "exchange",

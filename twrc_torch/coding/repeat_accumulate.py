@@ -13,7 +13,7 @@ from twrc_torch._randomness import Draws
 from twrc_torch.coding.parity_checks import MAX_EDGES, Matrix, from_ones
 
 Degrees = Mapping[int, float]  # of the message bits, with the share that has each
-_MOST_SEARCHED, _MOST_TRIED = 3000, 48  # for an edge: neighbours of checks, and candidates
+_MOST_REACHED, _MOST_TRIED = 128, 24  # checks, in the search for one edge
 
 
 def usual_degrees(k: int, n: int) -> Degrees:
@@ -27,7 +27,12 @@ def has_room(k: int, n: int, degrees: Degrees) -> bool:
     checks = max(n - k, 2)
     pairs = checks + k * sum(share * math.comb(degree, 2) for degree, share in degrees.items())
     apart = max(1 - pairs / math.comb(checks, 2), 0)
-    return checks * apart ** (max(degrees) - 1) > 16
+    return max(degrees) <= highest_degree(checks) and checks * apart ** (max(degrees) - 1) > 16
+
+
+def highest_degree(checks: int) -> int:
+    """Past the root of the checks, bits of one degree soon have to share two of them."""
+    return int(0.75 * math.sqrt(checks))
 
 
 def repeat_accumulate(k: int, n: int, degrees: Degrees, seed: int) -> Matrix:
@@ -71,35 +76,27 @@ class _Growth:
         self._queue = draws.words("order", checks).argsort(stable=True).flatten().tolist()
 
     def add_bit(self, degree: int) -> list[int] | None:
-        own: list[int] = []
+        own, near = list[int](), set[int]()
         while len(own) < degree:
-            if (check := self._far_from(own)) is None:
+            if (place := self._far_from(near)) is None:
                 return None
-            own.append(check)
+            own.append(self._queue.pop(place))
+            near.update(own[-1:], self._neighbours[own[-1]])
         for check in own:
             self._neighbours[check] += [other for other in own if other != check]
         return own
 
-    def _far_from(self, own: list[int]) -> int | None:
-        """Takes from the queue's end the first check of those that are furthest from these."""
-        reached, searched = set(own), 0
-        frontier, places = set(own), range(len(self._queue) - 1, -1, -1)
-        candidates: list[int] | None = None
-        while frontier:
-            lists = [self._neighbours[check] for check in frontier]
-            searched += sum(map(len, lists))
-            if candidates and searched > _MOST_SEARCHED:
-                break
-            frontier = set().union(*lists) - reached
-            reached |= frontier
-            further = [
-                i for i in candidates or places[:_MOST_TRIED] if self._queue[i] not in reached
-            ]
-            if not further and not candidates:  # uneven degrees are better than a cycle of 4
-                further = next(([i] for i in places if self._queue[i] not in reached), [])
-            if not further:
-                break
-            candidates = further
-        if own and not candidates:
-            return None
-        return self._queue.pop(candidates[0] if candidates else -1)
+    def _far_from(self, near: set[int]) -> int | None:
+        """A place near the queue's end whose check is not one of these, and as far as can be."""
+        queue, neighbours = self._queue, self._neighbours
+        balls, frontier = [near], near
+        while frontier and len(balls[-1]) < _MOST_REACHED:
+            frontier = set().union(*[neighbours[check] for check in frontier]) - balls[-1]
+            balls.append(balls[-1] | frontier)
+        places = range(len(queue) - 1, -1, -1)
+        for ball in reversed(balls):
+            for place in places[:_MOST_TRIED]:
+                if ball.isdisjoint(neighbours[queue[place]]):
+                    return place
+        # Uneven degrees are better than a cycle of length 4.
+        return next((place for place in places if queue[place] not in near), None)

@@ -16,7 +16,6 @@ from twrc_torch._randomness import Draws
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.coding.bcjr import bcjr_messages
 from twrc_torch.coding.ldpc import LDPCCode
-from twrc_torch.coding.repeat_accumulate import repeat_accumulate
 from twrc_torch.coding.turbo import turbo_decode
 from twrc_torch.demodulation.likelihoods import analytic_likelihood
 from twrc_torch.demodulation.somap import xor_classes
@@ -119,12 +118,18 @@ def _loops(on: Subject) -> Iterator[Tensor]:
         yield from (decoded.history, decoded.iterations)
 
 
+def _checks() -> Tensor:
+    """[25, 85], with 2 to 15 ones in a row."""
+    row, column = torch.arange(25).unsqueeze(-1), torch.arange(85)
+    return torch.where(
+        column < 60, (7 * row + 11 * column) % 60 <= row // 2, (row - column + 60) // 2 == 0
+    )
+
+
 @torch.no_grad()
 def _ldpc(on: Subject) -> Iterator[Tensor]:
-    """Its checks have 8 or 9 bits, and so take both ways through the kernel."""
-    code = LDPCCode(repeat_accumulate(60, 85, {2: 0.4, 3: 0.6}, 0), backend=on.backend).to(
-        on.device
-    )
+    """Its checks are narrow or wide, to take both ways through the kernel."""
+    code = LDPCCode(_checks(), backend=on.backend).to(on.device)
     yield code((on.llrs(60) > 0).byte())
     channel = on.llrs(85, 1)
     yield code.step(channel, code.step(channel, None)[2])[1]

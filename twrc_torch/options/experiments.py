@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from twrc_torch._allowed import MAX_FRAMES
+from twrc_torch._allowed import MAX_DEGREE, MAX_FRAMES
 from twrc_torch.options.execution import Execution, Run
 from twrc_torch.options.fields import (
     Options,
@@ -54,6 +54,18 @@ class Charting(Options):
         "DB",
     )
     frames: int = option(64, integer(1, 4096), "frames for each point")
+
+
+@dataclass(frozen=True)
+class Designing(Options):
+    """design"""
+
+    max_degree: int = option(
+        60, integer(3, MAX_DEGREE), "of a message bit; a short code gets less. Lower decodes faster"
+    )
+    frames: int | None = option(
+        None, integer(16, 10**6), "for each simulated point (default: 4 million coded bits)"
+    )
 
 
 @dataclass(frozen=True)

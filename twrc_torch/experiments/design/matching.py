@@ -5,7 +5,7 @@ Messages inside the code are taken to be Gaussian. Those of the demapper are as 
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,9 +46,12 @@ class Tunnel(NamedTuple):
 
 
 class Model:
-    """`table` [priors, deviations] is the information of the demapper's output plus a message."""
+    """`histograms` [priors, bins] are those of the demapper's output, each with a sum of 1."""
 
-    def __init__(self, table: np.ndarray, rate: float, degrees: Sequence[int]) -> None:
+    def __init__(self, histograms: np.ndarray, rate: float, degrees: Sequence[int]) -> None:
+        table = histograms @ information_with_noise()
+        # How much less likely a wrong codeword becomes with each bit, once the rest is known.
+        self._bhattacharyya = float(np.sqrt(histograms[-1] * histograms[-1, ::-1]).sum())
         self._table = RegularGridInterpolator((PRIORS, _DEVIATIONS), table)
         self.rate, self.degrees = rate, np.array(degrees)
 
@@ -71,7 +74,21 @@ class Model:
         heard = np.outer(to_message, np.sqrt(self.degrees - 1))
         return Tunnel(_information(to_message), self._of_bit(prior[:, None], heard))
 
-    def widest(self, mean: float, most_twos: float) -> tuple[float, np.ndarray]:
+    def best_shares(self, stability: float, caution: float) -> np.ndarray:
+        """Of the message bits that have each degree.
+
+        Args:
+            stability: paths of bits of degree 2 close into light codewords. This bounds how their
+                chance of being mistaken grows with each step, and so sets the error floor.
+            caution: the tunnel is to be as wide as (1 - level) to this power. A frame of finite
+                length strays most from the curves early on, so more than 1 does best.
+        """
+        branches = stability / max(self._bhattacharyya, 1e-9) - 1
+        twos = float(np.clip(branches * (1 - self.rate) / (2 * self.rate), 0, 1))
+        means = np.geomspace(3 - twos, min(self.degrees[-1], 10), 24).tolist()
+        return max((self._widest(mean, twos, caution) for mean in means), key=lambda x: x[0])[1]
+
+    def _widest(self, mean: float, most_twos: float, caution: float) -> tuple[float, np.ndarray]:
         """The shares of that mean degree that gain most at their worst level, and that gain."""
         size = len(self.degrees)
         shares = np.zeros(size)
@@ -81,7 +98,7 @@ class Model:
             on_edges = self.tunnel(shares).from_bits * self.degrees / mean
             answer = linprog(
                 np.r_[np.zeros(size), -1],
-                A_ub=np.c_[-on_edges, 1 - LEVELS],
+                A_ub=np.c_[-on_edges, (1 - LEVELS) ** caution],
                 b_ub=-LEVELS,
                 A_eq=[np.r_[np.ones(size), 0], np.r_[self.degrees, 0]],
                 b_eq=[1, mean],
