@@ -13,7 +13,7 @@ from twrc_torch.evaluation.exit_chart import PRIORS, Transfer
 from twrc_torch.experiments.design.matching import BINS, Model, information_with_noise
 from twrc_torch.kernels.limits import LLR_LIMIT
 
-_CAUTIONS = (1.55, 1.3, 1.8)
+_CAUTIONS = (1.42, 1.3, 1.55)
 _LOWEST_DB, _HIGHEST_DB = -10, 60
 
 
