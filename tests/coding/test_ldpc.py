@@ -164,8 +164,8 @@ def test_repeat_accumulate_has_its_degrees_and_no_cycle_of_four(k, n, degrees):
 
 
 def test_a_seed_keeps_its_graph():
-    assert digest_of(LDPCCode.repeat_accumulate(300, 500).parity_check_matrix) == "X"
-    assert digest_of(LDPCCode.named("amplitude-m4-short").parity_check_matrix) == "Y"
+    assert digest_of(LDPCCode.repeat_accumulate(300, 500).parity_check_matrix) == "7dd241e9bf82338e"
+    assert digest_of(LDPCCode.named("amplitude-m4-short").parity_check_matrix) == "426905426dd23280"
     assert ("turbo", "ira", *DESIGNS) == CODES
 
 
