@@ -104,7 +104,7 @@ def test_without_cycles_the_decoder_equals_enumeration(kernels):
     llr[:, 3] = 0  # punctured
     exact = enumerated(llr)
     for code, given, tolerance in (
-        (LDPCCode(TREE), llr, 1e-5),
+        (LDPCCode(TREE), llr, 1e-8),
         (LDPCCode(TREE, backend=kernels), llr.float(), 1e-4),
     ):
         state = None

@@ -5,7 +5,7 @@ import pytest
 import scipy.integrate
 
 from twrc_torch import ber_sweep, exchange_sweep, exit_chart, information_rates
-from twrc_torch.evaluation.exit_chart import _gaussian_information
+from twrc_torch.evaluation.exit_chart import gaussian_information
 
 
 @pytest.mark.parametrize(("order", "claimed"), [(2, 0.2), (4, 0.26), (8, 0.3)])
@@ -38,12 +38,12 @@ def test_rates_resume_and_are_stored(tmp_path):
     assert rates.limit(0.99) is None and rates.most_efficient() is None
 
 
-def test_gaussian_information_equals_its_integral():
+def testgaussian_information_equals_its_integral():
     def integrand(x):
         return np.exp(-((x - 2) ** 2) / 8) / np.sqrt(8 * np.pi) * np.logaddexp(0, -x) / np.log(2)
 
     assert np.interp(
-        1 - scipy.integrate.quad(integrand, -40, 40)[0], *_gaussian_information()
+        1 - scipy.integrate.quad(integrand, -40, 40)[0], *gaussian_information()
     ) == pytest.approx(2, abs=1e-3)
 
 

@@ -3,12 +3,12 @@ import torch
 from support import gradient_error, randn, received, uneven_weights
 from torch.testing import assert_close
 
-from twrc_torch import RelayReceiver
+from twrc_torch import LDPCCode, RelayReceiver
 from twrc_torch import functional as F
 from twrc_torch._messages import saturate
 from twrc_torch.coding.bcjr import bcjr_messages
 from twrc_torch.demodulation.somap import demap
-from twrc_torch.kernels import likelihood_ops, loop_ops, soft_ops
+from twrc_torch.kernels import ldpc_ops, likelihood_ops, loop_ops, soft_ops
 
 
 @pytest.mark.parametrize("max_log", [False, True])
@@ -95,7 +95,11 @@ def test_opcheck():
 
     transmitter = received()[0]
     orders = transmitter.positions, transmitter.encoder.permutation
-    weights, loop_options = x(3, 5).abs(), (3, 2, 1, False, True, True)
+    weights, twin = x(3, 5).abs(), RelayReceiver(transmitter).loop.decoder.kernel_twin()
+    layout = orders[0][None], [twin.table], twin.sizes, 40
+    loop_options = "history", 3, 2, 1, twin.kernel, True, True, "cpu"
+    code = LDPCCode.repeat_accumulate(40, 80)
+    graph = code.graph, code.kernel_twin().sizes, 40
     step = x(2, 80, 3, grad=True), x(2, 2, 40, 3), weights[0].requires_grad_(), *orders, False
     for op, arguments in [
         (soft_ops.bcjr, (x(3, 9, 1, grad=True), x(3, 9, 1, grad=True), False, "cpu")),
@@ -105,7 +109,8 @@ def test_opcheck():
         (soft_ops.somap_backward, (x(5, 4), x(5, 2, 1), 30.0, "cpu", x(5, 2, 1))),
         (soft_ops.turbo_step, (*step, "cpu")),
         (loop_ops.turbo_decode, (x(2, 132), orders[1], 2, False, "cpu")),
-        (loop_ops.receive, (x(2, 40, 4), weights, *orders, "history", *loop_options, "cpu")),
+        (loop_ops.receive, (x(2, 40, 4), weights, *layout, *loop_options)),
+        (ldpc_ops.sum_product, (x(2, 80), None, *graph, 2, True, "cpu")),
         (likelihood_ops.fold_table, (x(3, 4, 4), "cpu")),
         (likelihood_ops.tones_to_table, (*x(4, 3, 4).abs(), "cpu")),
         (likelihood_ops.log_two_rings, (x(3, 4).abs(), *x(2, 3, 1).abs(), "cpu")),

@@ -141,7 +141,7 @@ WEIGHTED = relay(weights=twrc.IterationWeights(2))
     [
         (twrc.information_rates, {"receiver": whole}, "needs an attribute `likelihood`; whole"),
         (twrc.exit_chart, {"receiver": whole}, "needs a RelayReceiver .* whole runs only as a"),
-        (twrc.exit_chart, relay(decoder="joint"), "decoder xor, got decoder joint"),
+        (twrc.exit_chart, relay(decoder="joint"), "xor or separate, got decoder joint"),
         (twrc.exchange_sweep, {"channel": Nakagami(1)}, "needs a stock channel.* Nakagami"),
         (twrc.exchange_sweep, {"terminals": 1}, "needs terminals 2"),
         (twrc.train, relay(), "RelayReceiver has no parameters to train"),

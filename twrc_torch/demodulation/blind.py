@@ -11,7 +11,7 @@ from twrc_torch._parts import check_output, name_of
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.demodulation.estimation import estimate_levels
 from twrc_torch.demodulation.memory import Memory, estimate_memory
-from twrc_torch.demodulation.no_csi import NoCSILikelihood
+from twrc_torch.demodulation.no_csi import NoCSILikelihood, statistics_of
 from twrc_torch.demodulation.observation import as_observation, power_of
 from twrc_torch.demodulation.tracking import tracked_table
 
@@ -41,13 +41,7 @@ class BlindLikelihood(nn.Module):
         self.terminals = check_terminals(terminals)
         self.memory = None if channel is None else Memory.of(channel)
         self.estimates_energy = channel is None
-        known = channel or TwoSourceChannel(2)
-        self.memoryless = NoCSILikelihood(
-            known.energy.tolist(),
-            known.fading.kind,
-            rician_factor=known.fading.rician_factor,
-            backend=backend,
-        )
+        self.memoryless = NoCSILikelihood(**statistics_of(channel), backend=backend)
         self.memoryless.terminals = terminals
 
     @property
@@ -84,6 +78,7 @@ class Tracked:
         prior: Tensor | None,
         like: NoCSILikelihood,
         estimates_energy: bool = False,
+        least_n0: float = _LEAST_N0,
     ) -> None:
         y, n0 = as_observation(y, n0, like.energy.dtype)
         check_blind_size(y.shape)
@@ -98,7 +93,7 @@ class Tracked:
         if like.terminals == 1:  # two halves of the signal that always share their tone
             energy = energy[:, :1].expand(-1, 2) / 2
             prior = _on_diagonal(torch.zeros_like(y.real) if prior is None else prior)
-        self.n0 = n0.maximum(_LEAST_N0 * energy.sum(-1, keepdim=True))
+        self.n0 = n0.maximum(least_n0 * energy.sum(-1, keepdim=True))
         self._energy = energy.maximum(1e-3 * self.n0.amin(-1, keepdim=True))
         self._prior = None if prior is None else prior.reshape(*self.y.shape, shape[-1]).to(n0)
 

@@ -11,7 +11,7 @@ from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.demodulation.amplitude import AmplitudeLikelihood, ApproximateAmplitudeLikelihood
 from twrc_torch.demodulation.blind import BlindLikelihood
 from twrc_torch.demodulation.coherent import CoherentLikelihood
-from twrc_torch.demodulation.no_csi import NoCSILikelihood
+from twrc_torch.demodulation.no_csi import NoCSILikelihood, statistics_of
 from twrc_torch.demodulation.tones import ToneLikelihood
 
 LIKELIHOODS: dict[str, type[ToneLikelihood]] = {
@@ -56,15 +56,7 @@ def named_likelihood(
     check_choice("csi", csi, CSI)
     if csi == "blind":
         return BlindLikelihood(channel, terminals=terminals, backend=backend)
-    known = channel or TwoSourceChannel(2)
-    return analytic_likelihood(
-        csi,
-        known.energy.tolist(),
-        known.fading.kind,
-        rician_factor=known.fading.rician_factor,
-        terminals=terminals,
-        backend=backend,
-    )
+    return analytic_likelihood(csi, **statistics_of(channel), terminals=terminals, backend=backend)
 
 
 def log_likelihood(

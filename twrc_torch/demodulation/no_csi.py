@@ -1,12 +1,14 @@
 """The exact likelihood when only the statistics of the gains are known."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from twrc_torch._checks import from_numpy
 from twrc_torch.channels.fading import Fading
+from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.demodulation.observation import as_received, root_of
 from twrc_torch.demodulation.rings import log_ring, log_two_rings
 from twrc_torch.demodulation.tones import ToneLikelihood
@@ -55,6 +57,14 @@ class NoCSILikelihood(ToneLikelihood):
             log_faded_tone(power, [second], self.scattered, self.backend),
             log_faded_tone(power, [first, second], self.scattered, self.backend),
         )
+
+
+def statistics_of(channel: TwoSourceChannel | None) -> dict[str, Any]:
+    """The arguments that match a likelihood to the channel."""
+    if channel is None:
+        return {}
+    law = {"fading": channel.fading.kind, "rician_factor": channel.fading.rician_factor}
+    return {"energy": channel.energy.tolist(), **law}
 
 
 def log_faded_tone(power: Tensor, snrs: list[Tensor], scattered: float, backend: str) -> Tensor:

@@ -14,6 +14,7 @@ from twrc_torch.demodulation.observation import power_of
 _TRACKERS = ((0.998, 0.0), (0.985, 0.0), (0.93, 0.0), (0.98, 0.015), (0.98, 0.03), (0.98, 0.045))
 _EXPERTS = len(_TRACKERS) + 1  # and the likelihood for no memory
 _FLOOR = -30.0
+_LEAST_N0 = 5e-4  # of the energy; past that, what an offset leaks would pass for another tone
 _WINDOW = 7  # symbols
 _FRAMES_IN_CACHE, _FRAMES_ON_GPU = 8, 1024
 
@@ -67,7 +68,7 @@ class MemoryLikelihood(nn.Module):
     ) -> Tensor:
         """`prior` holds log-probabilities of the tones, in the shape of the result."""
         check_length("y", y, self.order)
-        frames = Tracked(y, n0, prior, self.memoryless)
+        frames = Tracked(y, n0, prior, self.memoryless, least_n0=_LEAST_N0)
         low, high = torch.triu_indices(self.order, self.order, device=y.device)
         size = _FRAMES_IN_CACHE if y.device.type == "cpu" else _FRAMES_ON_GPU
         pairs = torch.cat([self._of_pairs(piece, low, high) for piece in frames.split(size)])

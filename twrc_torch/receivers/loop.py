@@ -163,7 +163,8 @@ class IterativeLoop(nn.Module):
         elif may_stop and self.early_stop and _has_fixed_shapes(metrics_of(evidence)):
             llr, past, used, converged = _as_if_stopped([*self.unrolled(evidence, may_stop=False)])
         else:
-            llrs, frames = list[Tensor](), []
+            llrs: list[Tensor] = []
+            frames = []
             for step in self.unrolled(evidence, may_stop):
                 llrs = [*llrs, step.llr] if history else [step.llr]
                 frames.append(step.active)

@@ -12,7 +12,7 @@ struct Graph {
     Index first, count;
   };
   INLINE Span span(Index at, Index most) const {
-    const Index first = within(packed[at], edges);
+    const Index first = within(packed[at], edges + 1);  // the last bits may have no edges
     return {first, within(packed[at + 1] - first, lesser(most, edges - first) + 1)};
   }
   INLINE Span of_check(Index check) const { return span(2 * edges + check, widest); }
