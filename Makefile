@@ -27,6 +27,7 @@ benchmark: install
 	$(BIN)/pip install -e ".[benchmark,test]"
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/loop.py
+	$(BIN)/python benchmarks/ldpc_speed.py
 	$(BIN)/python benchmarks/own_parts.py
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/overheads.py

@@ -178,3 +178,22 @@ def test_every_experiment_takes_it():
     assert thresholds[1] < thresholds[0] - 2
     exchanged = twrc.exchange_sweep(**link, csi="blind", ebn0=45, max_frames=8)
     assert [counts.frame_errors for counts in exchanged.points[45]] == [0] * 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("options", "ebn0"),
+    [
+        ({"csi": "blind", "channel": "block", "block_length": 2}, 12.1),
+        ({"csi": "blind", "channel": "clarke", "doppler": 0.02}, 10.3),
+        ({"demapper": "doppler-m4", "channel": "clarke", "doppler": 0.02}, 10.0),
+        (
+            {"demapper": "doppler-m4", "channel": "clarke", "doppler": 0.02, "offset_spread": 0.05},
+            10.4,
+        ),
+        ({"demapper": "doppler-m4"}, 13.6),
+    ],
+)
+def test_the_frame_error_rate_is_under_a_tenth_at_the_target(options, ebn0):
+    results = twrc.ber_sweep(**options, ebn0=ebn0, max_frames=512, seed=11)
+    assert results.points[ebn0][-1].fer.high < 0.1

@@ -131,7 +131,9 @@ def test_a_design_writes_a_code_that_does_what_it_says(twrc):
     assert package.Results.load("r").points[10.2][-1].fer.value < 0.1
 
 
-@pytest.mark.parametrize("link", ["blind", "learned", "objects", "alone"])
+@pytest.mark.parametrize(
+    "link", [pytest.param("blind", marks=pytest.mark.slow), "learned", "objects", "alone"]
+)
 def test_a_design_follows_its_link(link):
     transmitter, somap = Transmitter(4, 90, 180), package.SOMAP()
     own = RelayReceiver(transmitter, "full", iterations=20, somap=lambda *x: somap(*x))

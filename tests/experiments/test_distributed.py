@@ -70,6 +70,7 @@ def test_a_killed_worker_loses_nothing(tmp_path):
     assert ber_sweep(**SWEEP, threads=3, out=tmp_path).points == expected
 
 
+@pytest.mark.slow
 def test_rates_are_the_same_in_two_processes(tmp_path):
     options = {"k": 60, "esn0": "8:12:1", "symbols": 2000, "device": "cpu"}
     for process in start_pair("rate", *as_flags(options), "--out", tmp_path):

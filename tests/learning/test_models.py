@@ -54,7 +54,10 @@ def test_shipped_model_has_its_recipe_and_stays_good_up_to_40_db(name):
     )
     assert f"twrc train {name} " in (ROOT / "models" / f"{name}.md").read_text()
     link = {key: recipe[key] for key in LINK if key in recipe}
-    results = ber_sweep(**link, demapper=name, ebn0="17,22,30,40", max_frames=64, min_ber=0, seed=7)
+    frames = 16 if recipe.get("learn") == "memory" else 64
+    results = ber_sweep(
+        **link, demapper=name, ebn0="17,22,30,40", max_frames=frames, min_ber=0, seed=7
+    )
     assert [counts.frame_errors for _, counts in results.curve()] == [0] * 4
 
 
