@@ -1,14 +1,14 @@
 """The figure and table of docs/codes.md.
 
-The sweeps use a seed that no design did. They are stored under runs/codes, and resume.
+The sweeps are stored under runs/codes, and resume.
 """
 
-import argparse
 from pathlib import Path
 
 from matplotlib.figure import Figure
+from studies import run_parts, stored_in, words
 
-from twrc_torch import Results, ber_sweep
+from twrc_torch import Results
 from twrc_torch.evaluation.results import curve_rows
 from twrc_torch.evaluation.statistics import format_decibels
 from twrc_torch.reporting import plots
@@ -35,13 +35,9 @@ WATERFALLS = [
 ]
 
 
-def words(options: dict) -> str:
-    return " ".join(f"{name}={value}" for name, value in options.items())
-
-
 def stored(options: dict, ebn0: str, **limits: float) -> Results:
-    out = f"runs/codes/{words(options)}".replace(" ", "_")
-    return ber_sweep(**{"iterations": 200} | options, ebn0=ebn0, **limits, seed=2, out=out)
+    iterations = {} if "iterations" in options else {"iterations": 200}
+    return stored_in("codes/", options, ebn0=ebn0, **iterations, **limits)
 
 
 def show(options: dict, results: Results) -> None:
@@ -90,13 +86,5 @@ def failures() -> None:
         show(options, stored(options, "12,14,16,20,30", min_frame_errors=64, max_frames=64))
 
 
-PARTS = [waterfalls, figure, floors, failures]
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join(part.__name__ for part in PARTS))
-    chosen = parser.parse_args().parts
-    for part in PARTS:
-        if part.__name__ in chosen or not chosen:
-            print(f"\n{part.__name__}", flush=True)
-            part()
+    run_parts(__doc__, waterfalls, figure, floors, failures)

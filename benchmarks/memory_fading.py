@@ -1,18 +1,18 @@
 """The figure and tables of docs/fading-memory.md.
 
-The sweeps use a seed that no tuning or training did. They are stored under runs/fading, and resume.
+The sweeps are stored under runs/fading, and resume.
 """
 
-import argparse
 import math
 from collections import Counter
 from pathlib import Path
 
 import torch
 from enumeration import enumerated_table
+from studies import run_parts, stored_in, words
 from timing import compare, in_turns, sweep
 
-from twrc_torch import BlindLikelihood, RelayReceiver, Transmitter, TwoSourceChannel, ber_sweep
+from twrc_torch import BlindLikelihood, RelayReceiver, Transmitter, TwoSourceChannel
 from twrc_torch.evaluation.information import xor_entropy
 from twrc_torch.evaluation.statistics import Estimate, format_decibels
 from twrc_torch.reporting import plots
@@ -36,13 +36,8 @@ def clarke(doppler: float = 0.02, **more: object) -> dict:
     return {"channel": "clarke", "doppler": doppler, **more}
 
 
-def words(options: dict) -> str:
-    return " ".join(f"{name}={value}" for name, value in options.items())
-
-
 def stored(options: dict, name: str = "", **limits: object):
-    out = f"runs/fading/{name}{words(options)}".replace(" ", "_")
-    return ber_sweep(**options, **limits, seed=2, out=out)
+    return stored_in(f"fading/{name}", options, **limits)
 
 
 def needed(options: dict, errors: int = 100) -> Estimate | None:
@@ -202,13 +197,7 @@ def speed() -> None:
         compare(f"{name} / the stock chain", time, stock, target)
 
 
-PARTS = [headline, figure, orders, phase_noise, hostile, floors, enumeration, genie, speed]
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join(part.__name__ for part in PARTS))
-    chosen = parser.parse_args().parts
-    for part in PARTS:
-        if part.__name__ in chosen or not chosen:
-            print(f"\n{part.__name__}", flush=True)
-            part()
+    run_parts(
+        __doc__, headline, figure, orders, phase_noise, hostile, floors, enumeration, genie, speed
+    )
