@@ -28,7 +28,6 @@ WATERFALLS = [
     (AMPLITUDES | {"code": "amplitude-m4-long"}, "8.5,8.6,8.7"),
     ({"code": "none-m4-long"}, "12.5,12.55,12.6"),
     (AMPLITUDES, "9.7,9.8,9.9"),
-    ({"csi": "amplitude", "code": "ira"}, "11.2:11.6:0.2"),
     ({"code": "ira"}, "13.1:13.5:0.2"),
     (LOW_RATE | {"decoder": "separate"}, "8.2:8.8:0.2"),
     (LOW_RATE | {"decoder": "xor"}, "10.7:11.1:0.2"),

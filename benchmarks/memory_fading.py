@@ -42,13 +42,18 @@ def stored(options: dict, name: str = "", **limits: object):
 
 def needed(options: dict, errors: int = 100) -> Estimate | None:
     """For FER 0.1. A rough search finds where to spend the frames."""
+
+    def decodes(ebn0: float) -> bool:
+        return stored(options, "rough ", ebn0=ebn0, max_frames=32).points[ebn0][-1].fer.value <= 0.1
+
     low, high = 4.0, float(HIGHEST)
     while high - low > 0.5:
         middle = round(low + high) / 2
-        rough = stored(options, "rough ", ebn0=middle, max_frames=32).points[middle][-1]
-        low, high = (middle, high) if rough.fer.value > 0.1 else (low, middle)
-    if high == HIGHEST:
-        return None
+        low, high = (low, middle) if decodes(middle) else (middle, high)
+    if high == HIGHEST:  # a mismatched receiver may still decode in a window lower down
+        if (first := next(filter(decodes, range(8, HIGHEST)), None)) is None:
+            return None
+        low = first - 0.5
     point, step = low, 0.25 if errors > 100 else 0.5
     for _ in range(40):
         results = stored(options, ebn0=point, min_frame_errors=errors, max_frames=12 * errors)

@@ -37,6 +37,11 @@ def test_the_readme_code_runs():
     assert 0 < run_code_in("README.md")["y"].grad.abs().max() < float("inf")
 
 
+def test_the_code_on_the_page_of_codes_returns_both_messages():
+    scope = run_code_in("docs/codes.md")
+    assert all(scope["decoded"].messages[:, i].eq(scope[f"u{i + 1}"]).all() for i in (0, 1))
+
+
 def test_each_extension_in_the_manual_decodes(in_empty_folder, monkeypatch):
     sweep, rates = twrc_torch.ber_sweep, []
 
