@@ -17,9 +17,15 @@ EXPECTED = {
     "learned_somap.py": r"stock: 128 of 128.*\nlearned: \d of 128",
     "decode_recording.py": r"sample 1234, carrier -1\.3\nbits \(4, 1229\), 0 wrong",
 }
+SLOW = ("evaluate.py", "learned_somap.py", "own_trainer.py", "train_demapper.py")
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in ROOT.glob("examples/*.py")))
+def examples():
+    for name in sorted(path.name for path in ROOT.glob("examples/*.py")):
+        yield pytest.param(name, marks=pytest.mark.slow if name in SLOW else ())
+
+
+@pytest.mark.parametrize("name", list(examples()))
 def test_example(name, capfd, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")

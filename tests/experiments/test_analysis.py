@@ -47,8 +47,8 @@ def testgaussian_information_equals_its_integral():
     ) == pytest.approx(2, abs=1e-3)
 
 
-@pytest.mark.parametrize("feedback", [True, pytest.param(False, marks=pytest.mark.slow)])
-@pytest.mark.drawn
+@pytest.mark.slow
+@pytest.mark.parametrize("feedback", [True, False])
 def test_exit_threshold_is_near_the_point_where_half_the_frames_fail(feedback, tmp_path):
     chart = exit_chart(k=5114, feedback=feedback, frames=16, out=tmp_path)
     around = chart.threshold_db + np.linspace(-0.4, 0.4, 5)

@@ -132,7 +132,8 @@ def test_a_design_writes_a_code_that_does_what_it_says(twrc):
 
 
 @pytest.mark.parametrize(
-    "link", [pytest.param("blind", marks=pytest.mark.slow), "learned", "objects", "alone"]
+    "link",
+    ["objects", *(pytest.param(x, marks=pytest.mark.slow) for x in ("blind", "learned", "alone"))],
 )
 def test_a_design_follows_its_link(link):
     transmitter, somap = Transmitter(4, 90, 180), package.SOMAP()

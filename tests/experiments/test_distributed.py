@@ -58,6 +58,7 @@ def start_pair(*words):
     ]
 
 
+@pytest.mark.slow
 def test_a_killed_worker_loses_nothing(tmp_path):
     leader, worker = start_pair("ber", *as_flags(SWEEP), "--out", tmp_path)
     while leader.poll() is None and not (tmp_path / "counts.json").exists():

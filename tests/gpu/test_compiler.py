@@ -6,17 +6,17 @@ from twrc_torch.kernels.gpu import compiler
 
 pytest.importorskip("cuda.bindings")
 ARCHITECTURES = ("sm_75", "sm_80", "sm_90", "sm_120")
-QUICK_TURBO = ("receive_turbo_log_map_pairs", "turbo_step_backward_pairs_log_map")
+QUICK_TURBO = "turbo_step_backward_pairs_log_map"
 
 
 def cases():
     """The quick tests take the architectures in turn, and the slow ones do the rest.
 
-    A turbo kernel takes up to a minute, so two of them stand for the others.
+    A turbo kernel takes up to a minute, so one of them stands for the others.
     """
     for number, kernel in enumerate(compiler.programs()):
         for place, architecture in enumerate(ARCHITECTURES):
-            light = kernel in QUICK_TURBO or not re.search("(log_map|max_log)", kernel)
+            light = kernel == QUICK_TURBO or not re.search("(log_map|max_log)", kernel)
             quick = light and (number + number // 4) % 4 == place
             yield pytest.param(kernel, architecture, marks=() if quick else pytest.mark.slow)
 

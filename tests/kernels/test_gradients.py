@@ -131,6 +131,7 @@ def test_torch_compile(compiler):
     assert_close(*gradients, atol=1e-3, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_torch_compile_keeps_early_stopping():
     transmitter, y, n0, _, _ = received(frames=6, ebn0=18)
     receiver = RelayReceiver(transmitter, iterations=3)

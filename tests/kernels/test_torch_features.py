@@ -188,6 +188,7 @@ def test_noise_density_takes_arrays_and_tensors():
         assert TRANSMITTER.noise_density(points).tolist() == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_compiled_module_of_the_users_is_swept_trained_and_saved(tmp_path):
     def models():
         torch.manual_seed(0)

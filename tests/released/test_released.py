@@ -61,6 +61,7 @@ def test_an_exit_chart_is_drawn_again(stored_run):
     assert chart.folder == folder and chart.threshold_db == pytest.approx(before, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_paper_resumes_and_writes_every_file(stored_run, monkeypatch):
     folder = stored_run("paper")
     (sweep,) = folder.glob("sweeps/*")

@@ -36,7 +36,9 @@ def test_receivers_share_cards_whose_numbers_survive_smoothing(tmp_path):
     assert learned["curves/ber"][-1][0] == 40 and "train/loss" in learned
 
 
-@pytest.mark.parametrize("guess", [-50, 14, 33])
+@pytest.mark.parametrize(
+    "guess", [14, *(pytest.param(x, marks=pytest.mark.slow) for x in (-50, 33))]
+)
 def test_the_search_finds_the_ebn0_of_a_sweep(guess):
     options = {"k": 100, "iterations": 4, "device": "cpu"}
     sweep = ber_sweep(**options, ebn0="13:18:0.5", min_frame_errors=400).ebn0_for(fer=0.1)

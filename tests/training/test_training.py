@@ -44,6 +44,7 @@ def test_a_finished_run_is_returned_and_a_changed_one_refused(tmp_path):
         train(**TINY, out=tmp_path)
 
 
+@pytest.mark.slow
 def test_two_process_ddp_equals_one_process_with_both_batches(tmp_path):
     """This holds only if the ranks see different frames and average their gradients."""
     command = [
