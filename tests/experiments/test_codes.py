@@ -57,7 +57,7 @@ def test_the_short_design_beats_the_turbo_code_and_gets_200_iterations():
     assert ldpc.points[9.3][-1].frame_errors < 6 and turbo.points[9.3][-1].frame_errors > 32
 
 
-@pytest.mark.parametrize("decoder", ["xor", "separate"])
+@pytest.mark.parametrize("decoder", [pytest.param("xor", marks=pytest.mark.slow), "separate"])
 def test_exit_predicts_the_waterfall(decoder):
     link = {"code": "ira", "k": 600, "csi": "amplitude", "decoder": decoder, "iterations": 25}
     threshold = package.exit_chart(**link, frames=16).threshold_db

@@ -52,7 +52,10 @@ def test_turbo_step_gradient(kernels, max_log, decoder, n, scale):
     assert gradient_error(lambda r, w: one_step(r, *(wide if r else messages), w), weights) < 1e-3
 
 
-@pytest.mark.parametrize(("decoder", "k", "ebn0"), [("xor", 300, 13.4), ("joint", 40, 10)])
+@pytest.mark.parametrize(
+    ("decoder", "k", "ebn0"),
+    [("xor", 300, 13.4), pytest.param("joint", 40, 10, marks=pytest.mark.slow)],
+)
 def test_gradient_through_ten_iterations_in_the_waterfall(decoder, k, ebn0):
     transmitter, y, n0, gains, _ = received(k=k, n=k * 5 // 3, ebn0=ebn0, frames=8)
     csi = "none" if decoder == "xor" else "amplitude"

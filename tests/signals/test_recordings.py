@@ -35,7 +35,7 @@ def test_start_and_carrier_are_found(tmp_path, name, options):
 @pytest.mark.parametrize(
     ("name", "datatype", "carrier", "frames"),
     [
-        ("a.sigmf-meta", "ci16", 1.9, 200),
+        pytest.param("a.sigmf-meta", "ci16", 1.9, 200, marks=pytest.mark.slow),
         *(
             pytest.param(*case, 1500, marks=pytest.mark.slow)
             for case in [
