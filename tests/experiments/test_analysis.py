@@ -38,7 +38,7 @@ def test_rates_resume_and_are_stored(tmp_path):
     assert rates.limit(0.99) is None and rates.most_efficient() is None
 
 
-def testgaussian_information_equals_its_integral():
+def test_gaussian_information_equals_its_integral():
     def integrand(x):
         return np.exp(-((x - 2) ** 2) / 8) / np.sqrt(8 * np.pi) * np.logaddexp(0, -x) / np.log(2)
 
