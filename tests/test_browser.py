@@ -87,7 +87,7 @@ def test_training_shows_its_lead_and_overlays_the_receivers(tmp_path, visit):
         page = visit()
         page.locator("scalar-card", has_text="dB_ahead_of_oracle").locator(
             "tb-data-table-content-row"
-        ).first.wait_for()
+        ).first.wait_for(timeout=10_000)
         page.wait_for_timeout(1500)
         return page
 
@@ -103,6 +103,7 @@ def test_training_shows_its_lead_and_overlays_the_receivers(tmp_path, visit):
         "train --burst-probability 0.03 --burst-db 15 --ebn0-range 11,20 --validate-ebn0 13:16:1"
     )
     words += " --steps 3000 --decay-steps 3000 --validate-every 500 --out runs/bursts"
+    words += " --threads 1"  # threads that wait for each other stall while the browser has a core
     with running(tmp_path, "twrc_torch", words) as training:
         eventually(cards).screenshot(path=tmp_path / "training-live.png")
         assert training.poll() is None and training.wait(600) == 0
