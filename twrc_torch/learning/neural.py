@@ -140,5 +140,5 @@ class NeuralLikelihood(nn.Module):
             z = layer(x)
             if self.pooling:
                 z = torch.addcmul(modulation[2 * index], z, 1 + modulation[2 * index + 1])
-            x = x + nn.functional.silu(z) if index else nn.functional.silu(z)
+            x = nn.functional.silu(z).add_(x) if index else nn.functional.silu(z)
         return self.last(x)
