@@ -4,7 +4,8 @@ Nothing here needs torch, so that the command line can read its flags without it
 """
 
 import numbers
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Iterable
 
 MAX_ORDER = 256
 MAX_N = 100_000
@@ -14,7 +15,7 @@ MAX_FRAMES = 2**32
 MAX_OFFSET = 256.0
 MAX_DOPPLER, MAX_PHASE_NOISE = 0.5, 10.0
 MAX_HIDDEN, MAX_LAYERS = 2048, 16
-MAX_SAMPLES_PER_SYMBOL = 4096
+MAX_SAMPLES_PER_SYMBOL, MAX_RECORDED_SAMPLES_PER_SYMBOL = 4096, 100_000
 MIN_PREAMBLE, MAX_PREAMBLE = 32, 4096
 
 FADINGS = ("rayleigh", "block", "rician", "unit", "clarke")
@@ -24,7 +25,6 @@ CODES = ("turbo", "ira", "amplitude-m4-short", "amplitude-m4-long", "none-m4-lon
 DECODERS = ("xor", "joint", "separate")
 BACKENDS = ("auto", "torch", "cpu", "gpu", "triton")  # `triton` is another name for `gpu`
 MAT_VERSIONS = ("5", "7.3")
-DATATYPES = ("cf32", "ci16")
 
 # Options that the first release lacked. A run folder leaves them out at these values.
 ADDED_LATER = {
@@ -35,6 +35,12 @@ ADDED_LATER = {
     "degrees": None,
     "code_seed": None,
 }
+
+
+def listed(items: Iterable[object], most: int = 8) -> str:
+    """For a message, which stays short however many there are."""
+    names = [str(item) for item in items]
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
 def check_integer(name: str, value: object, low: int, high: int) -> int:
@@ -60,6 +66,17 @@ def bits_per_symbol(order: int) -> int:
     if not isinstance(order, numbers.Integral) or not 2 <= order <= MAX_ORDER or order & order - 1:
         raise ValueError(f"the order M must be a power of two from 2 to {MAX_ORDER}, got {order!r}")
     return int(order).bit_length() - 1
+
+
+def datatype_name(value: object) -> str:
+    """SigMF's name, little-endian unless it ends in _be. cs16, sc16 and fc32 are understood."""
+    name = re.sub(r"^fc", "cf", re.sub(r"^(cs|sc)", "ci", str(value).strip().lower()))
+    if not re.fullmatch(r"[cr](f32|f64|[iu](8|16|32))(_le|_be)?", name):
+        raise ValueError(
+            "datatype must be c for IQ or r for real, and then u8, i8, u16, i16, u32, i32, f32 or "
+            f"f64, as in cu8 or ci16_be; got {value!r}"
+        )
+    return name.removesuffix("_le")
 
 
 def check_terminals(terminals: int) -> int:

@@ -32,6 +32,13 @@ def decode_text(data: bytes) -> str:
     return data.decode("utf-8-sig", errors="replace")
 
 
+def in_any_case(path: Path) -> Path:
+    """The path or, if there is no such file, one whose name differs only in letter case."""
+    if path.exists() or not path.parent.is_dir():
+        return path
+    return next((x for x in path.parent.iterdir() if x.name.lower() == path.name.lower()), path)
+
+
 def shipped_files(installed: str, in_checkout: str, pattern: str) -> dict[str, Path]:
     """By their stems, from a folder of the installed package or of a checkout."""
     package = Path(__file__).resolve().parent

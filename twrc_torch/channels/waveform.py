@@ -1,32 +1,47 @@
 """The two-source channel on samples, not on matched-filter outputs."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from twrc_torch._randomness import Draws
 from twrc_torch.channels.two_source import TwoSourceChannel
-from twrc_torch.modulation.waveform import FSKModulator
+
+
+def sampled_tones(frequencies: Tensor, gains: Tensor, times: Tensor) -> Tensor:
+    """Symbols [frames, symbols] at `times` [frames, samples], which count symbols.
+
+    Each starts at phase zero and has the power of its gain. Outside them there is silence.
+    """
+    symbol = times.floor()
+    index = symbol.long().clamp(0, frequencies.shape[-1] - 1)
+    phase = ((frequencies.gather(1, index) * (times - symbol)).frac() * (2 * math.pi)).float()
+    return torch.complex(phase.cos(), phase.sin()) * gains.gather(1, index) * (index == symbol)
 
 
 def received_samples(
-    channel: TwoSourceChannel, modulator: FSKModulator, tones: Tensor, n0: float, draws: Draws
+    channel: TwoSourceChannel,
+    frequencies: Tensor,
+    times: Tensor,
+    samples_per_symbol: float,
+    n0: float,
+    draws: Draws,
 ) -> tuple[Tensor, Tensor]:
-    """Tones [frames, 2, symbols] to received samples [frames, samples] and the reported gains."""
-    impairments, symbols, length = (
-        channel.impairments,
-        tones.shape[-1],
-        modulator.samples_per_symbol,
-    )
-    delay = round(impairments.timing_offset * length)
-    if abs(delay - impairments.timing_offset * length) > 1e-6:
-        raise ValueError(
-            f"timing_offset must be a whole number of samples, a multiple of 1/{length}; "
-            f"got {impairments.timing_offset}"
-        )
+    """Tones [frames, terminals, symbols], in symbol rates, to samples and the reported gains."""
+    impairments, (frames, terminals, symbols) = channel.impairments, frequencies.shape
     gains = channel.draw_fading(draws, symbols) * channel.energy.sqrt()
-    carriers = impairments.offsets(draws).unsqueeze(-1)
-    first, second = modulator(tones, carriers, gains.mT).unbind(1)
+    offsets = impairments.offsets(draws)
+    signal = sum(
+        sampled_tones(
+            frequencies[:, who] + offsets[:, who, None],
+            gains[..., who] / samples_per_symbol**0.5,
+            times - who * impairments.timing_offset,
+        )
+        for who in range(terminals)
+    )
     density = impairments.noise_density(channel.energy.new_full((), n0), draws, symbols)
-    noise = draws.normal("noise", symbols, length) * density.sqrt()
-    samples = first + torch.nn.functional.pad(second, (delay, -delay)) + noise.flatten(1)
-    return samples, impairments.reported(gains, channel.energy, draws)
+    density = density.expand(frames, symbols, 1).squeeze(-1)
+    deviation = density.sqrt().gather(1, times.long().clamp(0, symbols - 1))
+    samples = signal + draws.normal("noise", times.shape[-1]) * deviation
+    return samples, impairments.reported(gains, channel.energy, draws)[..., :terminals]

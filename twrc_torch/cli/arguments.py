@@ -64,12 +64,14 @@ def _parser_for(command: Command) -> Parser:
         for field in dataclasses.fields(group):
             switch = field.metadata["parser"] is flag
             storing = "append" if field.metadata["repeats"] else "store"
+            value = {} if switch else {"metavar": field.metadata["metavar"]}
+            value |= {"nargs": "?", "const": True} if field.metadata["alone"] else {}
             section.add_argument(
                 "--" + field.name.replace("_", "-"),
                 action=argparse.BooleanOptionalAction if switch else storing,
                 default=argparse.SUPPRESS,
                 help=(field.metadata["help"] + _default_note(field.default)).replace("%", "%%"),
-                **({} if switch else {"metavar": field.metadata["metavar"]}),
+                **value,
             )
     return parser
 

@@ -95,7 +95,7 @@ _ALL = [
         "twrc plot runs/ber-* --out comparison.pdf",
         (Overlay,),
         plot,
-        {"metavar": "RUN", "nargs": "+", "help": "the folder of a sweep"},
+        {"metavar": "RUN", "nargs": "+", "help": "the folder of a sweep, or its CSV file"},
     ),
     Command(
         "train",
@@ -111,7 +111,7 @@ _ALL = [
     ),
     Command(
         "decode",
-        "Decode matched-filter outputs (.npy, .npz, .mat) or a recording (SigMF, raw, WAV)",
+        "Decode a recording (SigMF, raw, WAV), or arrays from NumPy or Matlab",
         "twrc decode frames.mat --order 4 --out decoded.npz",
         (*DECODE_OPTIONS, Execution),
         lambda options, file: twrc_torch.decode_file(file, verbose=True, **options),

@@ -12,6 +12,8 @@ from twrc_torch.cli.terminal import Terminated, sigterm_interrupts, spell_out_wh
 from twrc_torch.options.fields import refuse_unknown
 from twrc_torch.options.user_code import place_of
 
+_HALF_MESSAGE = 220  # characters
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     spell_out_what_cannot_be_shown()
@@ -48,7 +50,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _complain(kind: str, message: object) -> None:
-    print(f"twrc: {kind}: {message}", file=sys.stderr)
+    """A long message loses its middle, where the value that it quotes is."""
+    words = " ".join(str(message).splitlines())
+    if len(words) > 2 * _HALF_MESSAGE:
+        words = f"{words[:_HALF_MESSAGE]} ... {words[-_HALF_MESSAGE:]}"
+    print(f"twrc: {kind}: {words}", file=sys.stderr)
 
 
 def _overview() -> str:

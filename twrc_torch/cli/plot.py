@@ -26,10 +26,24 @@ class Overlay(Options):
 
 def plot(options: dict[str, Any], folders: list[str]) -> None:
     from twrc_torch.evaluation.results import Results, curve_rows
+    from twrc_torch.evaluation.results_csv import results_in
     from twrc_torch.reporting import plots
 
+    def read(path: Path) -> Results:
+        if not path.is_file():
+            return Results.load(path)
+        if path.suffix.lower() in (".csv", ".tsv", ".txt"):
+            return with_title_of_its_run(results_in(path), path)
+        if path.name in ("counts.json", "config.json") or path.suffix in (".png", ".pdf"):
+            return Results.load(path.parent)
+        raise ValueError(f"{path} must be the folder of a sweep, or its results as CSV")
+
+    def with_title_of_its_run(table: Results, path: Path) -> Results:
+        run = Results.load(path.parent) if path.with_name("counts.json").exists() else table
+        return run if run.points == table.points else table
+
     overlay = Overlay(**options)
-    runs = [Results.load(Path(f).parent if Path(f).is_file() else f) for f in folders]
+    runs = [read(Path(name).expanduser()) for name in folders]
     titles = [run.title for run in runs]
     labels = overlay.labels or [
         f"{title} ({folder})" if titles.count(title) > 1 else title
@@ -37,7 +51,7 @@ def plot(options: dict[str, Any], folders: list[str]) -> None:
     ]
     if len(labels) != len(runs):
         raise ValueError(f"labels must name each of the {len(runs)} runs, got {len(labels)}")
-    out = Path(overlay.out or _unused_name())
+    out = Path(overlay.out or _unused_name()).expanduser()
     if out.exists() and not overlay.overwrite:
         raise ValueError(f"{out} exists; give --overwrite, or choose another --out")
     curves = [

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from twrc_torch._allowed import check_terminals
 from twrc_torch._parts import check_output, name_of
 from twrc_torch.channels.two_source import TwoSourceChannel
-from twrc_torch.demodulation.estimation import estimate_levels
+from twrc_torch.demodulation.estimation import estimate_energies
 from twrc_torch.demodulation.memory import Memory, estimate_memory
 from twrc_torch.demodulation.no_csi import NoCSILikelihood, statistics_of
-from twrc_torch.demodulation.observation import as_observation, power_of
+from twrc_torch.demodulation.observation import as_observation
 from twrc_torch.demodulation.tracking import tracked_table
 
 MAX_BLIND_ORDER, MAX_ENTRIES = 32, 2**21  # of a frame's tables
@@ -86,8 +86,7 @@ class Tracked:
         self.y, n0 = y.reshape(-1, *shape[-2:]), n0.expand(*shape[:-1], 1).reshape(-1, shape[-2])
         energy = like.energy.to(n0).expand(len(n0), 2)
         if estimates_energy:
-            energy = estimate_levels(power_of(self.y.detach()), n0.detach().mean(-1))[1].to(n0)
-            energy = energy if like.terminals == 2 else energy.sum(-1, keepdim=True)
+            energy = estimate_energies(self.y.detach(), n0.detach().mean(-1), like.terminals)
         if prior is not None:
             check_output("prior", prior, (*shape[:-1], *shape[-1:] * like.terminals), y.device)
         if like.terminals == 1:  # two halves of the signal that always share their tone

@@ -92,7 +92,7 @@ class Results:
     @staticmethod
     def load(folder: str | Path) -> "Results":
         """Reads the folder of a sweep, finished or not."""
-        folder = Path(folder)
+        folder = Path(folder).expanduser()
         file = folder / "counts.json"
         if not file.is_file():
             raise ValueError(f"{folder} holds no error counts: it has no counts.json")

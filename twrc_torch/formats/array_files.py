@@ -1,158 +1,134 @@
 """Reads named arrays from .npy, .npz and .mat files, without running anything in them."""
 
 import contextlib
+import functools
 import math
 import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
+
+from twrc_torch.formats.matlab_files import Variable, matlab_variables, refuse_octave_formats
+from twrc_torch.formats.recordings import Recording, Run
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
 MAX_BYTES = 2**32
 
 
 class ArrayFile:
-    """Names are matched in any letter case. The one array of an .npy file is called y."""
+    """The one array of an .npy file is called y."""
 
     def __init__(self, path: Path, stack: contextlib.ExitStack) -> None:
         self.path, self._stack, self.is_matlab = path, stack, path.suffix.lower() == ".mat"
         if path.suffix.lower() not in ARRAY_SUFFIXES:
             raise ValueError(f"{path} must end in one of {', '.join(ARRAY_SUFFIXES)}")
         self._file = stack.enter_context(path.open("rb"))
-        self._streams: dict[str, IO[bytes]] = {}
+        if self.is_matlab:
+            refuse_octave_formats(path)
         with self._explained():
-            self._shapes = self._matlab_shapes() if self.is_matlab else self._numpy_shapes()
-        self.names = list(self._shapes)
+            self._variables = matlab_variables(path, stack) if self.is_matlab else self._numpy()
+        self.names = list(self._variables)
 
-    def find(self, name: str) -> str | None:
-        matches = [stored for stored in self.names if stored.lower() == name.lower()]
-        if len(matches) > 1 and name not in matches:
-            raise ValueError(
-                f"{self.path} has both {' and '.join(matches)}; name one of them {name}"
-            )
-        return name if name in matches else next(iter(matches), None)
+    def matches(self, name: str) -> list[str]:
+        """The variables of that name in any letter case or struct; the outer and exact first."""
+
+        def rank(stored: str) -> tuple[int, bool]:
+            return sum(map(stored.count, ".({")), not stored.endswith(name)
+
+        ending = f".{name.lower()}"
+        return sorted((x for x in self.names if f".{x.lower()}".endswith(ending)), key=rank)
 
     def shape(self, name: str) -> tuple[int, ...]:
-        return self._shapes[name]
+        return self._variables[name].shape
+
+    def is_numeric(self, name: str) -> bool:
+        return self._variables[name].read is not None
+
+    def require_numeric(self, name: str) -> None:
+        if not self.is_numeric(name):
+            kind = self._variables[name].kind
+            raise ValueError(f"{name} in {self.path} must hold numbers, but is a {kind}")
 
     def read(self, name: str) -> np.ndarray:
         """A whole array of numbers, with the axes that its author saw."""
+        self.require_numeric(name)
         if math.prod(self.shape(name)) * 8 > MAX_BYTES:
             raise ValueError(
                 f"{name} in {self.path} has shape {self.shape(name)}, and the limit is "
                 f"{MAX_BYTES // 8} numbers; split the file"
             )
-        if self.is_matlab:
-            with self._explained():
-                array = self._read_matlab(name)
-            self._require_numbers(name, array.dtype)
-            return array
-        self.require_numeric(name)
         with self._explained():
-            stream = self._open_numpy(name)[0]
-            stream.seek(0)
-            return np.lib.format.read_array(stream, allow_pickle=False)
-
-    def require_numeric(self, name: str) -> None:
-        """As far as the header tells."""
-        if not self.is_matlab:
-            self._require_numbers(name, self._dtypes[name])
+            array = self._variables[name].read()  # type: ignore[misc]
+        if array.dtype.kind not in "biufc":
+            raise ValueError(f"{name} in {self.path} must hold numbers, got {array.dtype}")
+        return array
 
     def can_stream(self, name: str) -> bool:
         """Whether `rows` works: only for NumPy arrays in C order."""
-        return not self.is_matlab and not self._open_numpy(name)[2]
+        return not self.is_matlab and not self._headers[name][2]
 
-    def rows(self, name: str, count: int) -> np.ndarray:
-        """The next rows along the first axis, so that a long array is never in memory."""
-        if name not in self._streams:
-            self.require_numeric(name)
-            self._streams[name] = self._open_numpy(name)[0]
-        shape, dtype = (count, *self.shape(name)[1:]), self._dtypes[name]
+    def rows(self, name: str, first: int, count: int) -> np.ndarray:
+        """Rows along the first axis, so that a long array is never in memory."""
+        self.require_numeric(name)
+        stream, offset, _, dtype = self._headers[name]
+        row = self.shape(name)[1:]
+        size = math.prod(row) * dtype.itemsize
         with self._explained():
-            data = self._streams[name].read(math.prod(shape) * dtype.itemsize)
-            return np.frombuffer(data, dtype).reshape(shape)
+            stream.seek(offset + first * size)
+            return np.frombuffer(stream.read(count * size), dtype).reshape(count, *row)
+
+    def recording(self, name: str) -> Recording:
+        """A vector of samples, or I and Q as two rows or columns."""
+        streamed = self.can_stream(name) and not self._zip and self.shape(name)[0] > 2
+        whole = np.empty(0) if streamed else self.read(name).squeeze()
+        whole = whole.T if len(whole) == 2 else whole
+
+        def read(start: int, count: int) -> np.ndarray:
+            rows = self.rows(name, start, count) if streamed else whole[start : start + count]
+            parts = rows.reshape(count, -1).T
+            if len(parts) == 2 and np.iscomplexobj(parts):
+                raise ValueError(f"{name} in {self.path} must hold one signal, got two")
+            return parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
+
+        runs = [Run(0, max(self.shape(name)), read)]
+        return Recording(f"{name} in {self.path}", runs, np.isrealobj(read(0, 1)))
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
-        from scipy.io.matlab import MatReadError
+        faults: tuple[type[Exception], ...] = (OSError, EOFError, ValueError, TypeError)
+        faults += (LookupError, RuntimeError, zipfile.BadZipFile, zlib.error)
+        if self.is_matlab:
+            from scipy.io.matlab import MatReadError
 
-        faults = (OSError, EOFError, ValueError, TypeError, IndexError, KeyError, RuntimeError)
+            faults += (MatReadError,)
         try:
             yield
-        except (*faults, zipfile.BadZipFile, zlib.error, MatReadError) as error:
+        except faults as error:
             raise ValueError(
                 f"{self.path} is truncated or damaged, or is no {self.path.suffix} file ({error})"
             ) from None
 
-    def _require_numbers(self, name: str, dtype: np.dtype) -> None:
-        if dtype.hasobject:
-            what = (
-                "a cell array or struct"
-                if self.is_matlab
-                else "pickled Python objects, which could run code"
-            )
-            raise ValueError(f"{name} in {self.path} holds {what}; save it as a numeric array")
-        if dtype.kind not in "biufc":
-            raise ValueError(f"{name} in {self.path} must hold numbers, got {dtype}")
-
-    def _numpy_shapes(self) -> dict[str, tuple[int, ...]]:
+    def _numpy(self) -> dict[str, Variable]:
         self._zip = zipfile.ZipFile(self._file) if self.path.suffix.lower() == ".npz" else None
-        members = self._zip.namelist() if self._zip else ["y.npy"]
-        headers = {m[:-4]: self._open_numpy(m[:-4]) for m in members if m.endswith(".npy")}
-        self._dtypes = {name: header[3] for name, header in headers.items()}
-        return {name: header[1] for name, header in headers.items()}
+        self._headers: dict[str, tuple[IO[bytes], int, bool, np.dtype]] = {}
+        variables, formats = {}, np.lib.format
+        for member in self._zip.namelist() if self._zip else ["y.npy"]:
+            if (name := member.removesuffix(".npy")) == member:
+                continue
+            stream = self._stack.enter_context(self._zip.open(member)) if self._zip else self._file
+            first = formats.read_magic(stream) == (1, 0)
+            header = formats.read_array_header_1_0 if first else formats.read_array_header_2_0
+            shape, fortran, dtype = header(stream)
+            self._headers[name] = stream, stream.tell(), fortran, dtype
+            kind = "pickled Python object, which could run code" if dtype.hasobject else str(dtype)
+            read = functools.partial(_read_numpy, stream) if dtype.kind in "biufc" else None
+            variables[name] = Variable(shape, read, kind)
+        return variables
 
-    def _open_numpy(self, name: str) -> tuple[IO[bytes], tuple[int, ...], bool, np.dtype]:
-        """A stream just after the header, and the shape, Fortran order and dtype."""
-        stream = self._stack.enter_context(
-            self._zip.open(f"{name}.npy") if self._zip else self.path.open("rb")
-        )
-        first = np.lib.format.read_magic(stream) == (1, 0)
-        read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
-        return stream, *read(stream)
 
-    def _matlab_shapes(self) -> dict[str, tuple[int, ...]]:
-        import h5py
-        import scipy.io
-
-        self._hdf5: Any = None
-        if not h5py.is_hdf5(self.path):
-            shapes = {name: shape for name, shape, _ in scipy.io.whosmat(self._file)}
-            self._require_whole_v5()
-            return shapes
-        self._hdf5 = self._stack.enter_context(h5py.File(self.path, "r"))
-        local = [
-            n for n in self._hdf5 if isinstance(self._hdf5.get(n, getlink=True), h5py.HardLink)
-        ]
-        return {
-            name: getattr(self._hdf5[name], "shape", ())[::-1] for name in local if name[0] != "#"
-        }
-
-    def _require_whole_v5(self) -> None:
-        """A cut file lists its first variables as if there were no more."""
-        self._file.seek(126)
-        order = {b"IM": "little", b"MI": "big"}.get(self._file.read(2))
-        size, position = self.path.stat().st_size, 128
-        while order and position < size:
-            self._file.seek(position + 4)
-            position += 8 + int.from_bytes(self._file.read(4), order)  # type: ignore[arg-type]
-        if order and position > size:
-            raise EOFError(f"it needs {position} bytes and has {size}")
-
-    def _read_matlab(self, name: str) -> np.ndarray:
-        import scipy.io
-
-        if self._hdf5 is None:
-            return np.asarray(scipy.io.loadmat(self._file, variable_names=[name])[name])
-        stored = self._hdf5[name]
-        if not hasattr(stored, "shape"):
-            return np.array(None)
-        if stored.external or stored.is_virtual:
-            raise ValueError(f"{name} points to data in other files")
-        array = np.asarray(stored[()])
-        if array.dtype.names == ("real", "imag"):
-            array = array["real"] + 1j * array["imag"]
-        return array.T  # HDF5 holds Matlab's axes reversed
+def _read_numpy(stream: IO[bytes]) -> np.ndarray:
+    stream.seek(0)
+    return np.lib.format.read_array(stream, allow_pickle=False)

@@ -1,141 +1,92 @@
-"""Reads IQ recordings piece by piece: SigMF, raw complex64 and WAV."""
+"""A recording that is read piece by piece, and its simplest kind: a raw file."""
 
-import contextlib
-import json
-import tarfile
+import bisect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from twrc_torch._files import decode_text
+from twrc_torch.formats.samples import SampleType, integers_taken_for_floats
 
-SIGMF_PAIR = (".sigmf-meta", ".sigmf-data")
-RAW_SUFFIXES = (".cf32", ".fc32", ".cfile", ".c64", ".raw", ".iq", ".bin", ".dat")
-RECORDING_SUFFIXES = (*SIGMF_PAIR, ".sigmf", ".wav", *RAW_SUFFIXES)
-SIGMF_PREFIX = "twrc:"
+_SNIFFED = 2**18
+
+
+class Run(NamedTuple):
+    """Samples that follow each other in the file."""
+
+    start: int
+    length: int
+    read: Callable[[int, int], np.ndarray]  # from the run's start
 
 
 @dataclass
 class Recording:
-    path: Path
-    length: int
-    _read: Callable[[int, int], np.ndarray]
+    """Its samples are numbered as they came from the radio, so that lost ones leave a gap."""
+
+    name: str
+    runs: Sequence[Run]
+    is_real: bool
     stated: dict[str, Any] = field(default_factory=dict)
 
-    def read(self, start: int, count: int) -> Tensor:
-        """Complex128 samples, with zeros for any that lie outside the recording."""
-        out = torch.zeros(count, dtype=torch.complex128)
-        first, end = max(start, 0), min(start + count, self.length)
-        if first < end:
-            samples = self._read(first, end - first)
+    def __post_init__(self) -> None:
+        self._ends = [run.start + run.length for run in self.runs]
+        self.length = self._ends[-1] if self.runs else 0
+
+    def read(self, start: int, count: int) -> np.ndarray:
+        """Float32 or complex64, with zeros for any samples that were not recorded."""
+        out = np.zeros(count, np.float32 if self.is_real else np.complex64)
+        for index in range(bisect.bisect_right(self._ends, start), len(self.runs)):
+            run = self.runs[index]
+            first, end = max(start, run.start), min(start + count, self._ends[index])
+            if first >= start + count:
+                break
+            samples = run.read(first - run.start, end - first)
             if len(samples) != end - first:
                 raise ValueError(
-                    f"{self.path} is truncated: it ends at sample {first + len(samples)}"
+                    f"{self.name} is truncated: it ends at sample {first + len(samples)}"
                 )
-            if not np.isfinite(samples).all():
-                where = first + int(np.isfinite(samples).argmin())
-                raise ValueError(f"{self.path}: sample {where} is NaN or infinite")
-            out[first - start : end - start] = torch.from_numpy(samples)
+            out[first - start : end - start] = samples
+        if not np.isfinite(out.view(np.float32)).all():
+            where = start + int(np.isfinite(out).argmin())
+            raise ValueError(f"{self.name}: sample {where} is NaN or infinite")
         return out
 
+    def next_recorded(self, sample: float) -> float:
+        """That sample or, if it was lost, the first after it that was not."""
+        index = bisect.bisect_right(self._ends, sample)
+        return max(sample, self.runs[index].start) if index < len(self.runs) else sample
 
-def open_recording(path: Path, stack: contextlib.ExitStack) -> Recording:
-    suffix = path.suffix.lower()
-    return (_raw if suffix in RAW_SUFFIXES else _wav if suffix == ".wav" else _sigmf)(path, stack)
 
-
-def _raw(path: Path, stack: contextlib.ExitStack) -> Recording:
-    file, size = stack.enter_context(path.open("rb")), path.stat().st_size
-    if size % 8:
-        raise ValueError(
-            f"{path} is truncated, or is not complex64: {size} bytes is no multiple of 8"
-        )
-
+def reader_at(file: IO[bytes], offset: int, kind: SampleType) -> Callable[[int, int], np.ndarray]:
     def read(start: int, count: int) -> np.ndarray:
-        file.seek(8 * start)
-        return np.fromfile(file, "<c8", count)
+        file.seek(offset + start * kind.size)
+        data = file.read(count * kind.size)
+        return kind.decode(data[: len(data) // kind.size * kind.size])
 
-    return Recording(path, size // 8, read)
+    return read
 
 
-def _wav(path: Path, stack: contextlib.ExitStack) -> Recording:
-    import soundfile
-
-    with path.open("rb") as file:
-        header = file.read(8)
-    promised, size = int.from_bytes(header[4:], "little") + 8, path.stat().st_size
-    if (
-        header[:4] == b"RIFF" and size + 1 < promised < 2**31 - 2**16
-    ):  # writers of a stream promise more
-        raise ValueError(
-            f"{path} is truncated: its header promises {promised} bytes, and it has {size}"
+def whole_samples(name: str, size: int, kind: SampleType) -> int:
+    if size % kind.size:
+        warnings.warn(
+            f"{name} is truncated within its last sample; {size % kind.size} bytes were left out",
+            stacklevel=2,
         )
-    try:
-        wav = stack.enter_context(soundfile.SoundFile(path))
-    except soundfile.LibsndfileError as error:
-        raise ValueError(
-            f"{path} is truncated or damaged, or is no WAV file ({error.error_string})"
-        ) from None
-    if wav.channels != 2:
-        raise ValueError(f"{path} must have 2 channels, I and Q; got {wav.channels}")
-
-    def read(start: int, count: int) -> np.ndarray:
-        wav.seek(start)
-        return wav.read(count, "float64").view(np.complex128)[:, 0]
-
-    return Recording(path, wav.frames, read)
+    return size // kind.size
 
 
-def _sigmf(path: Path, stack: contextlib.ExitStack) -> Recording:
-    import sigmf
-
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "error", "Data source"
-            )  # a partial sample, or too few for the notes
-            dataset = _open_sigmf(path)
-    except (UserWarning, tarfile.TarError, sigmf.error.SigMFError) as error:
-        raise ValueError(f"{path} is truncated or damaged: {error}") from None
-    except (ValueError, KeyError, TypeError, AttributeError, StopIteration) as error:
-        raise ValueError(
-            f"{path} is truncated, or its SigMF metadata is not valid ({error!r})"
-        ) from None
-    described = dataset.get_global_info()
-    if not described["core:datatype"].startswith("c") or dataset.num_channels != 1:
-        raise ValueError(
-            f"{path} must hold 1 channel of complex samples, "
-            f"got {dataset.num_channels} of {described['core:datatype']}"
-        )
-    stated = {
-        k.removeprefix(SIGMF_PREFIX): v for k, v in described.items() if k.startswith(SIGMF_PREFIX)
-    }
-    return Recording(path, dataset.sample_count, dataset.read_samples, stated)
-
-
-def _open_sigmf(path: Path) -> Any:
-    import sigmf
-
-    if path.suffix.lower() == ".sigmf":  # a tar archive, read in place
-        with tarfile.open(path, "r:") as archive:
-            meta, data = (next(m for m in archive if m.name.endswith(end)) for end in SIGMF_PAIR)
-            text = archive.extractfile(meta).read()  # type: ignore[union-attr]
-        dataset = sigmf.SigMFFile(json.loads(decode_text(text)))
-        dataset.set_data_file(
-            path, skip_checksum=True, offset=data.offset_data, size_bytes=data.size
-        )
-        return dataset
-    meta_file, data_file = (
-        path.with_suffix(end.upper() if path.suffix.isupper() else end) for end in SIGMF_PAIR
-    )
-    metadata = json.loads(decode_text(meta_file.read_bytes()))
-    if "core:dataset" in metadata["global"]:
-        data_file = path.with_name(metadata["global"]["core:dataset"])
-    data_file.stat()  # so that a missing file is named
-    return sigmf.SigMFFile(metadata, data_file)
+def raw_recording(path: Path, file: IO[bytes], datatype: str) -> Recording:
+    kind, size = SampleType.named(datatype), path.stat().st_size
+    if kind.part == "<f4":
+        file.seek(max(size // 2 - _SNIFFED, 0) // 16 * 16)
+        if likely := integers_taken_for_floats(file.read(_SNIFFED)):
+            held = "doubles" if likely == "cf64" else "integer samples"
+            raise ValueError(
+                f"{path} seems to hold {held}, since as 32-bit floats its values are absurd; "
+                f"give --datatype, probably {likely}"
+            )
+    run = Run(0, whole_samples(str(path), size, kind), reader_at(file, 0, kind))
+    return Recording(str(path), [run], kind.is_real)

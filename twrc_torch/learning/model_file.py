@@ -160,7 +160,7 @@ def _misfit(own: Mapping[str, Tensor], stored: Mapping[str, Tensor]) -> str | No
 
 
 def _find(name_or_file: str | Path) -> Path:
-    path, shipped = Path(name_or_file), shipped_models()
+    path, shipped = Path(name_or_file).expanduser(), shipped_models()
     for candidate in (path, shipped.get(str(name_or_file).lower()), path / f"model{SUFFIX}"):
         if candidate and candidate.is_file():
             return candidate

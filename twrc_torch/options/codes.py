@@ -13,20 +13,16 @@ from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.coding.parity_checks import digest_of
 from twrc_torch.evaluation.torch_state import stock_defaults
 from twrc_torch.modulation.pair import members_of
-from twrc_torch.options.fields import names_in, refuse_unknown
+from twrc_torch.options.fields import picked, refuse_unknown
 from twrc_torch.options.scenario import Framing
 
 CODE_OPTIONS = ("code", "degrees", "code_seed")
 
 
-def framing_in(values: Mapping[str, Any]) -> Framing:
-    return Framing(**{name: values[name] for name in names_in(Framing) if name in values})
-
-
 def with_sizes_of_code(values: Mapping[str, Any]) -> dict[str, Any]:
     """A file fixes k and n. A design has its own, and keeps its rate if only one is given."""
     framing, values = (
-        framing_in(values),
+        picked(values, Framing),
         {x: y for x, y in values.items() if x != "n" or y is not None},
     )
     if framing.code in ("turbo", "ira"):
@@ -39,7 +35,7 @@ def with_sizes_of_code(values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def with_sizes_of(code: Any, name: str, values: Mapping[str, Any]) -> dict[str, Any]:
-    sizes, framing = {"k": code.k, "n": code.length}, framing_in(values)
+    sizes, framing = {"k": code.k, "n": code.length}, picked(values, Framing)
     for size, own in sizes.items():
         if values.get(size) is not None and getattr(framing, size) != own:
             raise ValueError(f"{name} has {size} {own}, got {values[size]}; leave it out")

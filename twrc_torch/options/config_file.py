@@ -1,5 +1,6 @@
 """Reads options from YAML files."""
 
+import itertools
 import re
 from pathlib import Path
 from typing import Any
@@ -8,11 +9,26 @@ import yaml
 
 from twrc_torch._files import decode_text
 
-_MAX_BYTES = 2**20
+_MAX_BYTES, _MAX_VALUES = 2**20, 100_000
 
 
 class _TextLoader(yaml.BaseLoader):
     """Leaves every value as text, so `10:14:1` is not base 60 and no tag can run code."""
+
+    def construct_document(self, node: yaml.Node) -> Any:
+        """Aliases of aliases can make a few lines stand for billions of values."""
+        waiting, count = [node], 0
+        while waiting:
+            if isinstance(last := waiting.pop(), yaml.ScalarNode):
+                count += len(last.value) // 100
+            else:
+                is_mapping = isinstance(last, yaml.MappingNode)
+                waiting += itertools.chain(*last.value) if is_mapping else last.value
+                count += len(last.value)
+            if count > _MAX_VALUES:
+                problem = f"with its aliases it has more than {_MAX_VALUES} values, the limit"
+                raise yaml.MarkedYAMLError(None, None, problem, node.start_mark)
+        return super().construct_document(node)
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         mapping = {}
@@ -28,7 +44,7 @@ class _TextLoader(yaml.BaseLoader):
 
 def read_options(path: str | Path) -> dict[str, Any]:
     """The file's mapping, keys in lower case with underscores. `null` leaves an option out."""
-    with Path(path).open("rb") as file:
+    with Path(path).expanduser().open("rb") as file:
         data = file.read(_MAX_BYTES + 1)
     if len(data) > _MAX_BYTES:
         raise ValueError(f"{path}: a configuration file may hold at most {_MAX_BYTES} bytes")

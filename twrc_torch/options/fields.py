@@ -7,12 +7,17 @@ import dataclasses
 import difflib
 import numbers
 import os
+import reprlib
+import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from decimal import Decimal, InvalidOperation
-from typing import Any
+from typing import Any, TypeVar
 
 MAX_POINTS, _MAX_LISTED = 1000, 16
 Parser = Callable[[Any], Any]
+Group = TypeVar("Group", bound="Options")
+_BRIEF = reprlib.Repr()
+_BRIEF.maxlevel, _BRIEF.maxstring, _BRIEF.maxother = 2, 100, 100
 
 
 class NotAllowed(ValueError):
@@ -20,16 +25,22 @@ class NotAllowed(ValueError):
 
 
 def option(
-    default: Any, parser: Parser, help: str, metavar: str | None = None, repeats: bool = False
+    default: Any,
+    parser: Parser,
+    help: str,
+    metavar: str | None = None,
+    repeats: bool = False,
+    alone: bool = False,
 ) -> Any:
     """A field of an `Options` class. If the default is None, the option may be left out.
 
-    With `repeats`, its flag may be given several times, and the parser gets the list.
+    With `repeats`, its flag may be given several times, and the parser gets the list. With
+    `alone`, its flag may have no value, and the parser gets True.
     """
     metavar = metavar or getattr(parser, "metavar", None)
+    metadata = {"parser": parser, "help": help, "metavar": metavar}
     return dataclasses.field(
-        default=default,
-        metadata={"parser": parser, "help": help, "metavar": metavar, "repeats": repeats},
+        default=default, metadata=metadata | {"repeats": repeats, "alone": alone}
     )
 
 
@@ -59,7 +70,7 @@ def parse_option(group: type[Options], name: str, value: Any) -> Any:
     try:
         return group.__dataclass_fields__[name].metadata["parser"](value)
     except NotAllowed as allowed:
-        raise ValueError(f"{name} must be {allowed}; got {value!r}") from None
+        raise ValueError(f"{name} must be {allowed}; got {_BRIEF.repr(value)}") from None
 
 
 def names_in(*groups: type[Options]) -> list[str]:
@@ -69,10 +80,12 @@ def names_in(*groups: type[Options]) -> list[str]:
 def distribute(values: Mapping[str, Any], *groups: type[Options]) -> list[Any]:
     """Makes one instance of each group from a flat mapping."""
     refuse_unknown(values, names_in(*groups))
-    return [
-        group(**{name: values[name] for name in names_in(group) if name in values})
-        for group in groups
-    ]
+    return [picked(values, group) for group in groups]
+
+
+def picked(values: Mapping[str, Any], group: type[Group]) -> Group:
+    """One group, from a mapping that may hold the options of others too."""
+    return group(**{name: values[name] for name in names_in(group) if name in values})
 
 
 def refuse_unknown(given: Collection[str], known: Collection[str], kind: str = "option") -> None:
@@ -202,7 +215,8 @@ def decibel_grid(value: Any) -> tuple[float, ...]:
     (-1.0, -0.5, 0.0, 3.0)
     """
     allowed = (
-        "start:stop:step (start ≤ stop, step > 0), one value or a comma list, "
+        "start:stop:step (start ≤ stop, and the step last, unlike Matlab), one value or a comma "
+        "list, "
         f"from -100 to 150 dB and with at most {MAX_POINTS} points"
     )
     points: set[float] = set()
@@ -215,9 +229,21 @@ def decibel_grid(value: Any) -> tuple[float, ...]:
             if step <= 0 or not 0 <= (stop - start) / step < MAX_POINTS:
                 raise NotAllowed(allowed)
             parts = [start + i * step for i in range(int((stop - start) / step) + 1)]
+            _warn_of_matlab_order(start, stop, step, len(parts))
         elif len(parts) != 1:
             raise NotAllowed(allowed)
         points.update(round(float(part), 6) + 0.0 for part in parts)
     if not 0 < len(points) <= MAX_POINTS or min(points) < -100 or max(points) > 150:
         raise NotAllowed(allowed)
     return tuple(sorted(points))
+
+
+def _warn_of_matlab_order(start: Decimal, stop: Decimal, step: Decimal, points: int) -> None:
+    """If, read as start:step:stop, it is a longer grid, and as it stands an odd one."""
+    is_odd = points <= 2 or (stop - start) % step
+    if is_odd and stop > 0 and (step - start) // stop + 1 > points:
+        warnings.warn(
+            f"{start}:{stop}:{step} is read as start:stop:step, which is {points} "
+            f"point{'s' if points > 1 else ''}; for Matlab's meaning write {start}:{step}:{stop}",
+            stacklevel=2,
+        )

@@ -21,8 +21,8 @@ from twrc_torch.learning.with_memory import MemoryLikelihood
 from twrc_torch.modulation.pair import as_one, members_of
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.options import user_code
-from twrc_torch.options.codes import framing_in, name_by_content, with_sizes_of
-from twrc_torch.options.fields import names_in, refuse_unknown
+from twrc_torch.options.codes import name_by_content, with_sizes_of
+from twrc_torch.options.fields import names_in, picked, refuse_unknown
 from twrc_torch.options.parts import build_transmitter
 from twrc_torch.options.scenario import Decoding, Detection, Framing, OwnParts, Propagation
 from twrc_torch.receivers.base import Receiver
@@ -73,7 +73,7 @@ def _around_code(options: dict[str, Any]) -> Transmitter:
         )
     with stock_defaults():
         return build_transmitter(
-            framing_in(with_sizes_of(code, "the code", signal)), "auto", code=code
+            picked(with_sizes_of(code, "the code", signal), Framing), "auto", code=code
         )
 
 

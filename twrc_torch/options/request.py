@@ -23,14 +23,14 @@ from twrc_torch.evaluation.screening import screen
 from twrc_torch.evaluation.torch_state import borrowed, isolated, stock_defaults
 from twrc_torch.modulation.pair import TransmitterPair, members_of, with_second_interleaver
 from twrc_torch.modulation.transmitter import Transmitter, check_loaded_positions
-from twrc_torch.options.codes import framing_in, with_sizes_of_code
+from twrc_torch.options.codes import with_sizes_of_code
 from twrc_torch.options.execution import Run
-from twrc_torch.options.fields import Options, distribute, names_in, refuse_unknown
+from twrc_torch.options.fields import Options, distribute, names_in, picked, refuse_unknown
 from twrc_torch.options.identity import identity_of, models_in, upgraded
 from twrc_torch.options.objects import REPLACES, SETTINGS_OF, take_objects
 from twrc_torch.options.parts import build_channel, build_receiver, build_transmitter
 from twrc_torch.options.runtime import Runtime
-from twrc_torch.options.scenario import LDPC_ITERATIONS, Scenario, Topology
+from twrc_torch.options.scenario import LDPC_ITERATIONS, Framing, Scenario, Topology
 from twrc_torch.options.titles import title_of
 from twrc_torch.receivers.base import Receiver
 from twrc_torch.receivers.loop import IterativeLoop
@@ -57,7 +57,7 @@ def read_request(options: Mapping[str, Any], *groups: type[Options]) -> list[Any
         if Topology(values.get("terminals", 2)).terminals != 2:
             raise ValueError("two transmitters need terminals 2, got 1")
         values.setdefault("decoder", "separate")
-    if framing_in(values).code != "turbo":
+    if picked(values, Framing).code != "turbo":
         values.setdefault("iterations", LDPC_ITERATIONS)
     scenario, runtime, run, *others = distribute(values, Scenario, Runtime, Run, *groups)
     if receiver is not None:

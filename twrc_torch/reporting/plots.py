@@ -115,9 +115,13 @@ def sweep_figure(
     return error_figure(named, metric, title)
 
 
-def save_figure(figure: Figure, path: Path) -> None:
+def check_figure_name(path: Path) -> None:
     if path.suffix.lower() not in _FORMATS:
         raise ValueError(f"a figure's name must end in {', '.join(_FORMATS)}; got {path}")
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    check_figure_name(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as temporary, matplotlib.rc_context({"pdf.fonttype": 42}):
         figure.savefig(temporary, dpi=170)

@@ -1,7 +1,8 @@
-"""What a user's files state: settings, positions, and arrays with a row for each frame."""
+"""The variables of a user's files: finding them, and reading those with a row for each frame."""
 
-from collections.abc import Sequence
-from typing import Any
+import warnings
+from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,41 +10,73 @@ from torch import Tensor
 
 from twrc_torch._checks import check_indices
 from twrc_torch.formats.array_files import ArrayFile
-from twrc_torch.formats.array_writer import FORMAT_VERSION
 
-_SETTINGS = (
-    *("format_version", "order", "k", "n", "uncoded", "interleaver_seed", "frames", "samples"),
-    *("samples_per_symbol", "carrier", "start", "gap", "preamble", "preamble_tones"),
-)
+_MOST_CANDIDATES = 4
+
+
+class Place(NamedTuple):
+    file: ArrayFile
+    name: str
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.file.shape(self.name)
+
+    def read(self) -> np.ndarray:
+        return self.file.read(self.name)
+
+    def __str__(self) -> str:
+        return f"{self.name} in {self.file.path}"
+
+
+def is_ours(file: ArrayFile) -> bool:
+    return "format_version" in file.names
 
 
 class Contents:
-    """The variables of several files; an earlier file takes precedence."""
+    """The variables of several files; an earlier file takes precedence.
 
-    def __init__(self, files: Sequence[ArrayFile]) -> None:
-        self.files = files
+    They are looked for in the struct of the signal, then at the top, then in the struct of k.
+    """
 
-    def locate(self, name: str) -> tuple[ArrayFile, str] | None:
-        return next(((file, stored) for file in self.files if (stored := file.find(name))), None)
+    def __init__(
+        self, files: Sequence[ArrayFile], signal: str = "", ignored: Collection[str] = ()
+    ) -> None:
+        self.files, self._ignored, self._warned = files, ignored, set[str]()
+        self._structs = [signal.rpartition(".")[0], ""]
+        if not self.candidates("k"):
+            self._structs += [x.rpartition(".")[0] for file in files for x in file.matches("k")][:1]
+        self.taken: dict[str, str] = {}  # from files that others wrote: each variable, as shown
 
-    def read(self, name: str) -> np.ndarray | None:
-        place = self.locate(name)
-        return place[0].read(place[1]) if place else None
+    def candidates(self, name: str) -> list[Place]:
+        places = [
+            Place(file, stored)
+            for file in self.files
+            for struct in dict.fromkeys(self._structs)
+            for stored in file.matches(name)
+            if stored.rpartition(".")[0] == struct and stored not in self._ignored
+        ]
+        return places[:_MOST_CANDIDATES]
 
-    def settings(self, overriding: dict[str, Any]) -> dict[str, Any]:
-        stated = {
-            name: value.squeeze().tolist()
-            for name in _SETTINGS
-            if (value := self.read(name)) is not None
-        }
-        stated |= {name: value for name, value in overriding.items() if name in _SETTINGS}
-        if (version := stated.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
-            raise ValueError(
-                f"the file has format version {version}; this release reads {FORMAT_VERSION}"
-            )
-        if stated.get("uncoded") in (0, 1):
-            stated["uncoded"] = bool(stated["uncoded"])
-        return stated
+    def locate(self, name: str, fits: Callable[[Place], bool] | None = None) -> Place | None:
+        """In a Matlab workspace, one that `fits` refuses is a stray, and is passed over."""
+        for place in self.candidates(name):
+            if fits and place.file.is_matlab and not is_ours(place.file):
+                if not (place.file.is_numeric(place.name) and fits(place)):
+                    self.pass_over(place, f"it cannot be the link's {name}")
+                    continue
+                self.taken[place.name] = place.name
+            return place
+        return None
+
+    def read(self, name: str, fits: Callable[[Place], bool] | None = None) -> np.ndarray | None:
+        place = self.locate(name, fits)
+        return place.read() if place else None
+
+    def pass_over(self, place: Place, reason: str) -> None:
+        if str(place) not in self._warned:
+            self._warned.add(str(place))
+            warnings.warn(f"the variable {place} is ignored: {reason}", stacklevel=2)
 
 
 def zero_based(positions: np.ndarray, k: int, length: int, base: int | None) -> Tensor:
@@ -77,41 +110,55 @@ def frames_in(shape: Sequence[int], frame_shape: Sequence[int], axes: str) -> in
 class PerFrame:
     """An array, handed out a few frames at a time in our axes."""
 
-    def __init__(
-        self, place: tuple[ArrayFile, str], frame_shape: Sequence[int], axes: str | None
-    ) -> None:
-        (self.file, self.name), self.frame_shape = place, frame_shape
-        shape = self.file.shape(self.name)
-        usual = ["matlab", "ours"] if self.file.is_matlab else ["ours", "matlab"]
+    def __init__(self, place: Place, frame_shape: Sequence[int], axes: str | None) -> None:
+        self.place, shape = place, place.shape
+        usual = ["matlab", "ours"] if place.file.is_matlab else ["ours", "matlab"]
         axes = next(
             (a for a in [axes, *usual] if a and frames_in(shape, frame_shape, a) is not None), None
         )
         if axes is None:
             raise ValueError(
-                f"{self.name} in {self.file.path} must have shape (frames, "
-                f"{', '.join(map(str, frame_shape))}) "
+                f"{place} must have shape (frames, {', '.join(map(str, frame_shape))}) "
                 f"or the reverse, got {shape}"
             )
         self.frames, self._taken, self._whole = frames_in(shape, frame_shape, axes) or 0, 0, None
-        if axes != "ours" or shape[1:] != tuple(frame_shape) or not self.file.can_stream(self.name):
-            array = self.file.read(self.name)
+        streams = place.file.can_stream(place.name)
+        if axes != "ours" or shape[1:] != tuple(frame_shape) or not streams:
+            array = place.read()
             self._whole = (array if axes == "ours" else array.T).reshape(-1, *frame_shape)
 
     def take(self, count: int) -> Tensor:
-        """The next frames, or as many as are left, in double precision."""
+        """The next frames, or as many as are left; in double precision unless they are single."""
         count, first = min(count, self.frames - self._taken), self._taken
         self._taken += count
         rows = (
-            self.file.rows(self.name, count)
+            self.place.file.rows(self.place.name, first, count)
             if self._whole is None
             else self._whole[first : first + count]
         )
-        if not np.isfinite(rows).all():
+        wide = np.complex128 if rows.dtype.kind == "c" else np.float64
+        rows = np.array(rows, rows.dtype if rows.dtype in ("=c8", "=f4") else wide, order="C")
+        if not np.isfinite(rows.view(rows.real.dtype)).all():
             frame = first + int(np.argwhere(~np.isfinite(rows))[0, 0])
-            raise ValueError(
-                f"{self.name} in {self.file.path} is NaN or infinite in frame {frame}, "
-                "counting from 0"
-            )
-        return torch.from_numpy(
-            np.array(rows, np.complex128 if rows.dtype.kind == "c" else np.float64, order="C")
-        )
+            raise ValueError(f"{self.place} is NaN or infinite in frame {frame}, counting from 0")
+        return torch.from_numpy(rows)
+
+
+class TrueBits:
+    """The XOR or each message, as 0 and 1 or as ±1; -1 is then read as a 1."""
+
+    def __init__(self, array: PerFrame, k: int) -> None:
+        self.array, self.frames, self.k = array, array.frames, k
+        self.is_signed: bool | None = None
+
+    def take(self, count: int) -> Tensor:
+        """uint8 [frames, 1 or 2, k]."""
+        values = self.array.take(count).real
+        if self.is_signed is None:
+            self.is_signed = bool((values == -1).any())
+        if self.is_signed and not (values.abs() == 1).all():
+            other = float(values[values.abs() != 1][0])
+            raise ValueError(f"{self.array.place} must be 0 and 1, or ±1; got -1 and {other:g}")
+        bits = (1 - values) / 2 if self.is_signed else values
+        check_indices(self.array.place.name, bits, 2)
+        return bits.to(torch.uint8).reshape(len(bits), 2 if bits.dim() == 3 else 1, self.k)

@@ -1,100 +1,166 @@
-"""Opens a user's file and settles, from it and from the flags, what it holds."""
+"""Settles, from an opened file and from the flags, which link it holds."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator
-from pathlib import Path
+import math
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from twrc_torch._allowed import WITHOUT_GAINS
-from twrc_torch.coding.ldpc import LDPCCode
-from twrc_torch.formats.array_files import ARRAY_SUFFIXES, ArrayFile
-from twrc_torch.formats.recordings import RECORDING_SUFFIXES, open_recording
+from twrc_torch.coding.interleaver import MAX_K, MIN_K
+from twrc_torch.formats.recordings import Recording
 from twrc_torch.modulation.pair import TransmitterPair, with_second_interleaver
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.options.codes import code_of, with_sizes_of, with_sizes_of_code
-from twrc_torch.options.fields import distribute, names_in
+from twrc_torch.options.fields import names_in, picked
 from twrc_torch.options.parts import build_transmitter
-from twrc_torch.options.scenario import Framing
-from twrc_torch.signals import sources
-from twrc_torch.signals.contents import Contents, PerFrame, frames_in, zero_based
-from twrc_torch.signals.options import Layout, Reading, side_file_of
+from twrc_torch.options.scenario import Framing, Topology
+from twrc_torch.signals.axes import is_vector, read_axes, readings_of
+from twrc_torch.signals.baseband import Baseband
+from twrc_torch.signals.contents import (
+    Contents,
+    PerFrame,
+    Place,
+    TrueBits,
+    frames_in,
+    is_ours,
+    zero_based,
+)
+from twrc_torch.signals.opening import Opened
+from twrc_torch.signals.options import Layout, Sampling
+from twrc_torch.signals.settings import OF_RECORDINGS, OF_THE_LINK, settle
 from twrc_torch.signals.stored_link import POSITIONS, code_in
+from twrc_torch.signals.waveform import waveform_of
 
-_FRAMING_AND_LAYOUT = names_in(Framing, Layout)
+_RATES = ("samples_per_symbol", "symbol_rate")
 
 
 class Input:
-    """`flags` holds only the options that the user gave; they override what the files state."""
+    """It has either `y`, or a baseband for each recording.
+
+    `flags` holds only the options that the user gave; they override what the files state.
+    """
 
     def __init__(
-        self,
-        path: Path,
-        flags: dict[str, Any],
-        reading: Reading,
-        backend: str,
-        stack: contextlib.ExitStack,
+        self, opened: Opened, flags: dict[str, Any], backend: str, ignored: Collection[str] = ()
     ) -> None:
-        if path.suffix.lower() not in ARRAY_SUFFIXES + RECORDING_SUFFIXES:
-            raise ValueError(
-                f"{path} must end in one of {', '.join(ARRAY_SUFFIXES + RECORDING_SUFFIXES)}"
-            )
-        self.path, self.axes = path, reading.axes
-        self.recording = (
-            None if path.suffix.lower() in ARRAY_SUFFIXES else open_recording(path, stack)
+        self.opened, self.path, self.flags = opened, opened.path, flags
+        signal, self.axes = opened.signal, opened.reading.axes
+        self.contents = Contents(opened.files, signal.name if signal else "", ignored)
+        recordings = opened.recordings or self._samples_in(signal)
+        self._signal = None if recordings else signal
+        self.is_generated = any(map(is_ours, opened.files)) or any(
+            "format_version" in recording.stated for recording in recordings
         )
-        files = [] if self.recording else [ArrayFile(path, stack)]
-        if reading.side:
-            files.insert(0, ArrayFile(Path(reading.side), stack))
-        signal = None if self.recording else self._signal_in(files[-1], reading.variable)
-        if not reading.side and side_file_of(path).exists():
-            files.append(ArrayFile(side_file_of(path), stack))
-        self.contents = Contents(files)
+        if not recordings and (misplaced := flags.keys() & names_in(Sampling, Layout)):
+            raise ValueError(f"{min(misplaced)} applies to samples, not to the {signal}")
 
-        stated = self.contents.settings(self.recording.stated if self.recording else {})
-        if self.recording and self.recording.length < stated.get("samples", 0) - stated.get(
-            "gap", 0
-        ):
-            raise ValueError(
-                f"{path} is truncated: it has {self.recording.length} of its "
-                f"{stated['samples']} samples"
-            )
-        positions, second = (self.contents.read(name) for name in POSITIONS)
-        self.is_pair = second is not None or str(flags.get("decoder")).lower() == "separate"
+        self._positions = [self.contents.read(name, _may_be_positions) for name in POSITIONS]
+        self.is_pair = (
+            self._positions[1] is not None or str(flags.get("decoder")).lower() == "separate"
+        )
         if "interleaver_seed" in flags:
-            positions = second = None
-        code = None if flags.keys() & {"code", "uncoded"} else code_in(self.contents)
-        settings = self._settle(stated, flags, positions, code)
-        self.framing, self.layout = distribute(settings, Framing, Layout)
-        if signal:
-            order = self.framing.order if "order" in settings else None
-            beside = Contents(files[1:] if reading.side else files)  # those saved together
-            self.axes, order = sources.read_axes(
-                *signal, beside, order, self.framing.k, self.framing.n, self.axes
-            )
+            self._positions = [None, None]
+        self._code = None if flags.keys() & {"code", "uncoded"} else code_in(self.contents)
+        each = [self._settle(recording) for recording in recordings] or [self._settle(None)]
+        self.framing, self.terminals = picked(each[0], Framing), picked(each[0], Topology).terminals
+        if self._signal:
+            beside = Contents([x for x in opened.files if x.path != opened.reading.side])
+            k, n = self.framing.k, self.framing.n or 0
+            order = each[0].get("order") and self.framing.order
+            self.axes, order = read_axes(self._signal, beside, order, k, n, self.axes)
             self.framing = dataclasses.replace(self.framing, order=order)
 
-        self.transmitter = self._transmitter(
-            code, positions, second, reading.positions_base, backend
-        )
-        self.y = signal and PerFrame(
-            signal, (self.transmitter.symbols, self.framing.order), self.axes
-        )
-        self.n0 = self._noise_density(reading.n0)
+        self.transmitter = self._transmitter(backend)
+        frame_shape = (self.transmitter.symbols, self.framing.order)
+        self.y = PerFrame(self._signal, frame_shape, self.axes) if self._signal else None
+        self.sampling = picked(flags, Sampling)
+        self.basebands = [self._baseband(*pair) for pair in zip(recordings, each, strict=False)]
+        self.n0 = self._noise_density(None if "n0" in ignored else opened.reading.n0)
 
-    def _transmitter(
-        self,
-        code: LDPCCode | None,
-        positions: np.ndarray | None,
-        second: np.ndarray | None,
-        base: int | None,
-        backend: str,
-    ) -> Any:
-        framing = self.framing
-        code = code_of(framing) if code is None and framing.code != "turbo" else code
+    def gains(self, csi: str) -> PerFrame | None:
+        if csi in WITHOUT_GAINS:
+            return None
+        if csi == "full" and any(x.waveform.preambles for x in self.basebands):
+            raise ValueError(
+                "csi full needs the carrier's phase, which a preamble does not give; use amplitude"
+            )
+        place = self.contents.locate("gains")
+        if place is None:
+            raise ValueError(
+                f"csi {csi} needs the variable gains, which {self.path} lacks; see --side"
+            )
+        return self._per_frame(place, (self.transmitter.symbols, self.terminals))
+
+    def truth(self, prefer_messages: bool = False) -> TrueBits | None:
+        k, xor = self.framing.k, self.contents.locate("xor_bits")
+
+        def frame_shape(place: Place) -> tuple[int, ...] | None:
+            shapes = [(2, k), (1, k)] if len(place.shape) == 3 else [(k,)]
+            fits = (x for x in shapes for a in ("ours", "matlab") if frames_in(place.shape, x, a))
+            return next(fits, None)
+
+        if prefer_messages or not xor:
+            place = self.contents.locate("bits", lambda x: frame_shape(x) is not None)
+            if place and (frame_shape(place) == (2, k) or not xor):
+                return TrueBits(self._per_frame(place, frame_shape(place) or (k,)), k)
+        return TrueBits(self._per_frame(xor, (k,)), k) if xor else None
+
+    def _samples_in(self, signal: Place | None) -> list[Recording]:
+        assert signal is not None
+        has_rate = any(name in self.flags or self.contents.candidates(name) for name in _RATES)
+        if not has_rate or not is_vector(signal.shape):
+            return []
+        is_one_binary_frame = math.prod(signal.shape) > max(signal.shape) and not (
+            self.flags.keys() & set(_RATES) or np.isrealobj(signal.read())
+        )
+        return [] if is_one_binary_frame else [signal.file.recording(signal.name)]
+
+    def _settle(self, recording: Recording | None) -> dict[str, Any]:
+        names = OF_THE_LINK + OF_RECORDINGS if recording else OF_THE_LINK
+        metadata = recording.stated if recording else {}
+        settings = self._sized(settle(self.contents, metadata, self.flags, names, self._fits))
+        for name in ("k", "order") if recording else ("k",):
+            if name not in settings:
+                raise ValueError(f"{self.path} has no variable {name!r}; give --{name}")
+        if recording and self.is_generated:
+            written = metadata.get("samples", self.contents.read("samples")) or 0
+            if recording.length < written - settings.get("gap", 0):
+                raise ValueError(
+                    f"{self.path} is truncated: it has {recording.length} of its {written} samples"
+                )
+        return settings
+
+    def _sized(self, settings: dict[str, Any]) -> dict[str, Any]:
+        if self._code is None:
+            settings = with_sizes_of_code(settings)
+        else:
+            settings = with_sizes_of(self._code, "the file's code", settings | {"n": None})
+            settings["code"] = "ldpc"
+        if self._positions[0] is not None and "n" not in self.flags:
+            return settings | {"n": self._positions[0].size}
+        return settings
+
+    def _fits(self, settings: dict[str, Any]) -> bool:
+        try:
+            framing = picked(settings := self._sized(settings), Framing)
+        except ValueError:
+            return False
+        k, n = framing.k, framing.n or 0
+        is_turbo = framing.code == "turbo" and not framing.uncoded
+        if "k" not in settings or n < k or (is_turbo and not MIN_K <= k <= MAX_K):
+            return False
+        if (truth := self.contents.locate("xor_bits")) and k not in truth.shape:
+            return False
+        order = settings.get("order") and framing.order
+        return bool(readings_of(self._signal.shape, order, n, self.axes) if self._signal else order)
+
+    def _transmitter(self, backend: str) -> Any:
+        framing, (positions, second) = self.framing, self._positions
+        code = code_of(framing) if self._code is None and framing.code != "turbo" else self._code
         length = code.length if code else framing.k if framing.uncoded else 3 * framing.k + 12
+        base = self.opened.reading.positions_base
 
         def sending(stored: np.ndarray | None) -> Transmitter:
             indices = None if stored is None else zero_based(stored, framing.k, length, base)
@@ -109,102 +175,47 @@ class Input:
             )
         return with_second_interleaver(sending(None)) if self.is_pair else sending(positions)
 
-    def batches(self, size: int) -> Iterator[sources.Batch]:
-        if self.y:
-            return sources.array_batches(self.y, size)
-        assert self.recording is not None
-        return sources.recording_batches(
-            self.recording, self.layout, self.framing.order, self.transmitter.symbols, size
-        )
+    def _baseband(self, recording: Recording, settings: dict[str, Any]) -> Baseband:
+        link = picked(settings, Framing), picked(settings, Topology).terminals
+        if link != (self.framing, self.terminals):
+            raise ValueError(f"{recording.name} states another link than the first; unpack them")
+        layout, sample_rate = picked(settings, Layout), picked(settings, Sampling).sample_rate
+        waveform = waveform_of(layout, self.framing.order, self.terminals, sample_rate)
+        if layout.carrier_hz and (fault := waveform.outside_band(recording.is_real)):
+            raise ValueError(fault)
+        return Baseband(recording, waveform, self.sampling.swap_iq)
 
-    def gains(self, csi: str) -> PerFrame | None:
-        if csi in WITHOUT_GAINS:
-            return None
-        if csi == "full" and self.recording and self.layout.tones(self.framing.order, 0):
-            raise ValueError(
-                "csi full needs the carrier's phase, which a preamble does not give; use amplitude"
-            )
-        place = self.contents.locate("gains")
-        if place is None:
-            raise ValueError(
-                f"csi {csi} needs the variable gains, which {self.path} lacks; see --side"
-            )
-        return self._per_frame(place, (self.transmitter.symbols, 2))
-
-    def truth(self, prefer_messages: bool = False) -> PerFrame | None:
-        """The XOR bits, or both messages."""
-        k, xor = self.framing.k, self.contents.locate("xor_bits")
-        place = self.contents.locate("bits")
-        if place and (prefer_messages or not xor):
-            shape = place[0].shape(place[1])
-            both = len(shape) == 3 and any(frames_in(shape, (2, k), a) for a in ("ours", "matlab"))
-            if both or not xor:
-                return self._per_frame(place, (2, k) if both else (k,))
-        return xor and self._per_frame(xor, (k,))
-
-    def _per_frame(self, place: tuple[ArrayFile, str], frame_shape: tuple[int, ...]) -> PerFrame:
-        array = PerFrame(
-            place, frame_shape, self.axes if self.y and place[0] is self.y.file else None
-        )
+    def _per_frame(self, place: Place, frame_shape: tuple[int, ...]) -> PerFrame:
+        with_y = self.y and place.file is self.y.place.file
+        array = PerFrame(place, frame_shape, self.axes if with_y else None)
         if self.y and array.frames != self.y.frames:
             raise ValueError(
-                f"{array.name} has {array.frames} frames, but {self.y.name} has {self.y.frames}"
+                f"{place.name} has {array.frames} frames, but {self.y.place.name} has "
+                f"{self.y.frames}"
             )
         return array
 
-    def _signal_in(self, file: ArrayFile, variable: str) -> tuple[ArrayFile, str]:
-        name = file.find(variable)
-        if name is None:
-            raise ValueError(
-                f"{file.path} has no variable {variable!r}; "
-                f"it holds {', '.join(file.names) or 'nothing'} "
-                "(--variable picks another)"
-            )
-        file.require_numeric(name)
-        return file, name
-
-    def _settle(
-        self,
-        stated: dict[str, Any],
-        flags: dict[str, Any],
-        positions: np.ndarray | None,
-        code: LDPCCode | None,
-    ) -> dict[str, Any]:
-        if not self.recording and (
-            misplaced := [f.name for f in dataclasses.fields(Layout) if f.name in flags]
-        ):
-            raise ValueError(
-                f"{misplaced[0]} applies to SigMF, raw and WAV recordings, not to {self.path}"
-            )
-        if "preamble" in flags or "preamble_tones" in flags:
-            stated = {
-                name: value for name, value in stated.items() if not name.startswith("preamble")
-            }
-        settings = {
-            name: value for name, value in (stated | flags).items() if name in _FRAMING_AND_LAYOUT
-        }
-        if code is not None:
-            settings = with_sizes_of(code, "the file's code", settings | {"n": None}) | {
-                "code": "ldpc"
-            }
-        else:
-            settings = with_sizes_of_code(settings)
-        if positions is not None and "n" not in flags:
-            settings["n"] = positions.size
-        for name in ("k", "order") if self.recording else ("k",):
-            if name not in settings:
-                raise ValueError(f"{self.path} has no variable {name!r}; give --{name}")
-        return settings
-
     def _noise_density(self, flag: float | None) -> np.ndarray | None:
         """One value, or one for each frame."""
-        n0 = self.contents.read("n0") if flag is None else np.array(flag)
+        sizes = (1, self.y.frames if self.y else 1)
+
+        def is_density(n0: np.ndarray) -> bool:
+            return n0.dtype.kind != "c" and bool(((n0 > 0) & np.isfinite(n0)).all())
+
+        def fits(place: Place) -> bool:
+            return math.prod(place.shape) in sizes and is_density(place.read())
+
+        n0 = self.contents.read("n0", fits) if flag is None else np.array(flag)
         if n0 is None:
             return None
-        if n0.size not in (1, self.y.frames if self.y else 1):
+        if n0.size not in sizes:
             raise ValueError(
                 f"n0 must be one number, or one for each frame of an array; got shape {n0.shape}"
             )
-        if n0.dtype.kind == "c" or not ((n0 > 0) & np.isfinite(n0)).all():
+        if not is_density(n0):
             raise ValueError(f"n0 must be positive and finite, got {n0.min()}")
         return n0.ravel().astype(np.float64)
+
+
+def _may_be_positions(place: Place) -> bool:
+    return math.prod(place.shape) == max(place.shape) >= MIN_K and not np.any(place.read().real % 1)

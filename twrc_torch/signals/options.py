@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from twrc_torch._allowed import (
-    DATATYPES,
     DECODERS,
     MAT_VERSIONS,
     MAX_PREAMBLE,
-    MAX_SAMPLES_PER_SYMBOL,
+    MAX_RECORDED_SAMPLES_PER_SYMBOL,
+    datatype_name,
 )
 from twrc_torch.options.fields import (
     Options,
@@ -20,47 +21,71 @@ from twrc_torch.options.fields import (
     several,
     text,
 )
-from twrc_torch.options.scenario import Decoding, Detection, Fades, Framing, Propagation
+from twrc_torch.options.scenario import Decoding, Detection, Fades, Framing, Propagation, Topology
 
 DEFAULT_PREAMBLE = 128
+MIN_SPACING, MAX_SPACING = 0.25, 1024
+_RATE = number(1e-3, 1e11)
+_TONES = several(integer(0, 255))
 
 
 def side_file_of(path: Path) -> Path:
     """Where the bits, gains and settings go when a format has no room for them."""
-    sigmf = path.suffix.lower().startswith(".sigmf")
-    return path.with_name(f"{path.stem if sigmf else path.name}.side.npz")
+    stem, sigmf, _ = path.name.lower().rpartition(".sigmf")
+    return path.with_name(f"{path.name[: len(stem)] if sigmf else path.name}.side.npz")
+
+
+def _file_or_switch(value: Any) -> str | bool:
+    try:
+        return flag(value)
+    except ValueError:
+        return text(value)
 
 
 @dataclass(frozen=True)
 class Layout(Options):
-    """recordings (SigMF, raw, WAV)"""
+    """recordings"""
 
-    samples_per_symbol: int | None = option(
-        None, integer(2, MAX_SAMPLES_PER_SYMBOL), "sample rate over symbol rate (generate: 4M)"
+    samples_per_symbol: float | None = option(
+        None,
+        number(2, MAX_RECORDED_SAMPLES_PER_SYMBOL),
+        "sample rate over symbol rate; it need not be whole (generate: 4M)",
     )
-    carrier: float = option(0.0, number(-4096, 4096), "frequency of tone 0, in tone spacings")
+    symbol_rate: float | None = option(None, _RATE, "in place of --samples-per-symbol", "BAUD")
+    carrier: float = option(0.0, number(-50_000, 50_000), "frequency of tone 0, in symbol rates")
+    carrier_hz: float | None = option(
+        None, number(-1e11, 1e11), "the same, from the recording's centre", "HZ"
+    )
+    tone_spacing: float = option(1.0, number(MIN_SPACING, MAX_SPACING), "in symbol rates")
+    tone_spacing_hz: float | None = option(None, _RATE, "the same", "HZ")
     start: int = option(0, integer(0, 2**40), "samples before the first frame")
-    gap: int = option(0, integer(0, 2**24), "samples between frames")
+    gap: int = option(0, integer(0, 2**32), "samples between frames")
     preamble: int | None = option(
         None,
         integer(0, MAX_PREAMBLE),
         f"known symbols before each frame, 0 or at least 32 (generate: {DEFAULT_PREAMBLE})",
     )
+    own_preambles: bool = option(False, flag, "each terminal sends a standard preamble of its own")
     preamble_tones: tuple[int, ...] | None = option(
-        None, several(integer(0, 255)), "a preamble of your own, in place of the standard one"
+        None, _TONES, "a preamble of your own, in place of the standard one"
+    )
+    second_preamble_tones: tuple[int, ...] | None = option(
+        None, _TONES, "the second terminal's, if it has another"
     )
 
-    def tones(self, order: int, default: int) -> list[int]:
-        from twrc_torch.signals.preamble import preamble_tones  # it loads torch
 
-        if self.preamble_tones and self.preamble in (None, len(self.preamble_tones)):
-            return list(self.preamble_tones)
-        if self.preamble_tones:
-            raise ValueError(
-                f"preamble is {self.preamble}, but preamble_tones has {len(self.preamble_tones)}"
-            )
-        length = default if self.preamble is None else self.preamble
-        return preamble_tones(order, length) if length else []
+@dataclass(frozen=True)
+class Sampling(Options):
+    """samples"""
+
+    sample_rate: float | None = option(None, _RATE, "(default: the file's own)", "HZ")
+    datatype: str | None = option(
+        None, datatype_name, "of a raw file: cu8, ci8, ci16, cf32, ri16, … (default: by its ending)"
+    )
+    swap_iq: bool = option(False, flag, "exchange I and Q, which mirrors the spectrum")
+    tracking: bool = option(
+        True, flag, "with no preamble, follow the clock and the carrier from those given"
+    )
 
 
 @dataclass(frozen=True)
@@ -70,7 +95,9 @@ class Reading(Options):
     n0: float | None = option(
         None, number(1e-300, 1e300), "noise variance of an output or a sample (default: estimated)"
     )
-    variable: str = option("y", text, "the name of the matched-filter outputs", "NAME")
+    variable: str = option(
+        "y", text, "the name of the matched-filter outputs or samples, such as rx.y", "NAME"
+    )
     axes: str | None = option(
         None,
         choice(("ours", "matlab")),
@@ -97,6 +124,19 @@ class Output(Options):
 
 
 @dataclass(frozen=True)
+class DecodeOutput(Output):
+    """output"""
+
+    plot: str | bool | None = option(
+        None,
+        _file_or_switch,
+        "draw a recording's spectrogram with its tones and frames (FILE: as --out, but .png)",
+        "FILE",
+        alone=True,
+    )
+
+
+@dataclass(frozen=True)
 class Generating(Options):
     """frames"""
 
@@ -109,12 +149,13 @@ class Generating(Options):
     terminal: int | None = option(
         None, integer(1, 2), "record what this terminal transmits, not what the relay receives"
     )
-    datatype: str = option("cf32", choice(DATATYPES), "sample format of SigMF and WAV")
-    sample_rate: int = option(
-        48_000, integer(1, 2**31 - 1), "in Hz, for the header of SigMF and WAV"
+    datatype: str = option(
+        "cf32", datatype_name, "cf32, ci16, cu8, ri16 for audio, …; a raw file's ending sets it"
     )
+    sample_rate: float = option(48_000, _RATE, "for the header, and the options in Hz", "HZ")
     scale: float = option(0.1, number(1e-15, 1e15), "RMS amplitude of a recording; full scale is 1")
 
 
-DECODE_OPTIONS = (Reading, Output, Framing, Layout, Fades, Detection, Decoding)
-GENERATE_OPTIONS = (Generating, Output, Framing, Propagation, Layout)
+INPUT_OPTIONS = (Reading, Topology, Framing, Sampling, Layout)
+DECODE_OPTIONS = (DecodeOutput, *INPUT_OPTIONS, Fades, Detection, Decoding)
+GENERATE_OPTIONS = (Generating, Output, Topology, Framing, Propagation, Layout)

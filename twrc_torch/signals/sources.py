@@ -1,6 +1,6 @@
-"""Turns a file into batches of matched-filter outputs."""
+"""Turns an input into batches of matched-filter outputs."""
 
-import warnings
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,134 +8,70 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from twrc_torch._allowed import MAX_ORDER
-from twrc_torch.formats.array_files import ArrayFile
-from twrc_torch.formats.recordings import Recording
-from twrc_torch.modulation.waveform import MatchedFilterBank
-from twrc_torch.signals.contents import Contents, PerFrame, frames_in
-from twrc_torch.signals.options import Layout
-from twrc_torch.signals.preamble import MAX_CARRIER_ERROR, Synchroniser, rotation
+from twrc_torch.signals.frame_finder import Following, Frame, FrameFinder, Judge
+from twrc_torch.signals.inputs import Input
 
-_AXES = {"ours": "frames × symbols × M", "matlab": "M × symbols × frames"}
+_TABLE_ENTRIES_AT_ONCE = 2**20
 
 
 class Batch(NamedTuple):
-    y: Tensor  # complex128 [frames, symbols, M]
-    found: dict[str, np.ndarray]  # what the synchroniser measured for each frame
+    y: Tensor  # complex [frames, symbols, M], on the file's scale
+    n0: Tensor | None  # [frames], if it is given
+    found: dict[str, np.ndarray]  # what the front end measured for each frame
 
 
-def read_axes(
-    file: ArrayFile,
-    name: str,
-    beside: Contents,
-    order: int | None,
-    k: int,
-    n: int,
-    axes: str | None,
-) -> tuple[str, int]:
-    """The one (axes, order) that fits y and, if that leaves a choice, the arrays beside it."""
-    orders = [order] if order else [2**bits for bits in range(1, MAX_ORDER.bit_length())]
-    shapes = {m: (-(-n // (m.bit_length() - 1)), m) for m in orders}
-    shape = file.shape(name)
-    fits = [
-        (a, m)
-        for a in ([axes] if axes else _AXES)
-        for m in orders
-        if frames_in(shape, shapes[m], a)
-    ]
-    if not fits:
-        wanted = f"(frames, {shapes[order][0]}, {order})" if order else "(frames, n / log2 M, M)"
-        raise ValueError(
-            f"{name} in {file.path} has shape {shape}, but n={n} needs {wanted}"
-            f"{f' read as {_AXES[axes]}' if axes else ' or the reverse'}; check --order, "
-            "--k and --n"
-        )
-    for other in ("gains", "xor_bits", "bits"):
-        if len(fits) > 1 and (place := beside.locate(other)):
-            fits = [
-                (a, m)
-                for a, m in fits
-                if frames_in(
-                    place[0].shape(place[1]), (shapes[m][0], 2) if other == "gains" else (k,), a
-                )
-                == frames_in(shape, shapes[m], a)
-            ] or fits
-    if len(fits) == 1:
-        return fits[0]
-    readings = " or as ".join(_AXES.values())
-    doubt = f"the axes of {name} in {file.path}, {shape}, could be read as {readings}"
-    if not file.is_matlab:
-        raise ValueError(f"{doubt}; give --axes ours or --axes matlab")
-    warnings.warn(
-        f"{doubt}; taking the second, as it is a .mat file (--axes overrides)", stacklevel=2
-    )
-    return fits[-1]
+class Source:
+    """Once it has been read, its finders know what they left undecoded."""
 
+    def __init__(self, given: Input, following: Following, judge: Judge | None = None) -> None:
+        self.given, symbols, order = given, given.transmitter.symbols, given.framing.order
+        self.size = max(_TABLE_ENTRIES_AT_ONCE // (symbols * min(order, 8) * order), 1)
+        self.following = following if given.sampling.tracking else Following(False, False)
+        self.finders = [FrameFinder(x, symbols, given.terminals, judge) for x in given.basebands]
 
-def array_batches(y: PerFrame, size: int) -> Iterator[Batch]:
-    while len(frames := y.take(size)):
-        if not frames.is_complex():
-            raise ValueError(f"{y.name} in {y.file.path} must be complex, got real numbers")
-        yield Batch(frames, {})
+    def __iter__(self) -> Iterator[Batch]:
+        if self.given.y:
+            return self._of_array(self.size)
+        return self._batched(self._frames(), self.size)
 
+    def sample(self, count: int, near: float) -> Batch | None:
+        """A few frames. Preambles are looked for only around that share of the first recording."""
+        if self.given.y:
+            return next(self._of_array(min(count, self.size)), None)
+        finder = self.finders[0]
+        period = (finder.waveform.preamble_length + finder.symbols) * finder.size
+        begin = max(near * finder.recording.length - 1.5 * period, finder.waveform.start)
+        frames = self._frames_of(finder, begin, begin + (count + 2) * period)
+        return next(self._batched(frames, min(count, self.size)), None)
 
-def recording_batches(
-    recording: Recording, layout: Layout, order: int, symbols: int, size: int
-) -> Iterator[Batch]:
-    if layout.samples_per_symbol is None:
-        raise ValueError(
-            f"{recording.path} does not state samples_per_symbol; give --samples-per-symbol"
-        )
-    bank = MatchedFilterBank(order, layout.samples_per_symbol).double()
-    length = symbols * bank.samples_per_symbol
-    frames: list[tuple[Tensor, int, float]] = []
+    def _of_array(self, size: int) -> Iterator[Batch]:
+        array, done = self.given.y, 0
+        while array and len(y := array.take(size)):
+            if not y.is_complex():
+                raise ValueError(f"{array.place} must be complex, got real numbers")
+            yield Batch(y, self._n0(done, len(y)), {})
+            done += len(y)
 
-    def batch() -> Batch:
-        y, starts, carriers = zip(*frames, strict=True)
-        frames.clear()
-        return Batch(torch.stack(y), {"start": np.array(starts), "carrier": np.array(carriers)})
+    def _frames(self) -> Iterator[Frame]:
+        for number, finder in enumerate(self.finders):
+            for frame in self._frames_of(finder, finder.waveform.start, finder.recording.length):
+                if len(self.finders) > 1:
+                    frame.found["recording"] = number
+                yield frame
 
-    for start, data, carrier in _frame_places(recording, layout, bank, length):
-        samples = recording.read(data, length) * rotation(
-            -carrier, data, length, bank.samples_per_symbol
-        )
-        frames.append((bank(samples), start, carrier))
-        if len(frames) == size:
-            yield batch()
-    if frames:
-        yield batch()
+    def _frames_of(self, finder: FrameFinder, begin: float, end: float) -> Iterator[Frame]:
+        if finder.waveform.preambles:
+            return finder.by_preamble(begin, min(end, finder.recording.length))
+        return finder.by_layout(self.following)
 
+    def _batched(self, frames: Iterator[Frame], size: int) -> Iterator[Batch]:
+        while group := list(itertools.islice(frames, size)):
+            names = [name for name in group[0].found if all(name in x.found for x in group)]
+            found = {name: np.array([x.found[name] for x in group]) for name in names}
+            yield Batch(torch.stack([x.y for x in group]), self._n0(0, len(group)), found)
 
-def _frame_places(
-    recording: Recording, layout: Layout, bank: MatchedFilterBank, length: int
-) -> Iterator[tuple[int, int, float]]:
-    """For each whole frame: where it starts, where its data starts, and its carrier."""
-    tones, size = layout.tones(bank.order, 0), bank.samples_per_symbol
-    synchroniser = Synchroniser(tones, bank.order, size, layout.carrier) if tones else None
-    position, count = layout.start, 0
-    while position < recording.length:
-        found = (
-            synchroniser.next_frame(recording, position - size)
-            if synchroniser
-            else (position, layout.carrier)
-        )
-        if found is None:
-            break
-        data = found[0] + len(tones) * size
-        if data + length > recording.length + (size // 2 if tones else 0):
-            cut = (
-                f"{recording.path} is truncated: the frame at sample {found[0]} needs "
-                f"{data + length - recording.length} more samples"
-            )
-            if not count:
-                raise ValueError(cut)
-            warnings.warn(f"{cut}, and was left out", stacklevel=2)
-            return
-        yield found[0], data, found[1]
-        position, count = data + length + (0 if tones else layout.gap), count + 1
-    if not count:
-        raise ValueError(
-            f"found no frame in the {recording.length} samples of {recording.path}; check --start, "
-            "--preamble and --samples-per-symbol, "
-            f"and that --carrier is within {MAX_CARRIER_ERROR} tone spacings"
-        )
+    def _n0(self, first: int, count: int) -> Tensor | None:
+        if self.given.n0 is None:
+            return None
+        n0 = torch.from_numpy(self.given.n0)
+        return n0.expand(count) if len(n0) == 1 else n0.narrow(0, first, count)

@@ -11,16 +11,20 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from twrc_torch._allowed import MAX_FRAMES, check_integer
-from twrc_torch._checks import check_indices
 from twrc_torch.demodulation.observation import power_of
 from twrc_torch.evaluation.link import tones_of, xor_of
 from twrc_torch.evaluation.torch_state import forked_rng, stock_defaults
-from twrc_torch.options.fields import distribute, names_in, refuse_unknown
+from twrc_torch.options.fields import names_in, picked, refuse_unknown
 from twrc_torch.options.request import read_request
+from twrc_torch.options.runtime import Runtime
 from twrc_torch.options.scenario import Detection, Framing, Propagation, Topology
+from twrc_torch.signals.frame_finder import Following
 from twrc_torch.signals.inputs import Input
-from twrc_torch.signals.levels import levelled_batches
-from twrc_torch.signals.options import Layout, Reading
+from twrc_torch.signals.levels import check_gains_used, levelled, levels_of, next_gains
+from twrc_torch.signals.opening import Opened
+from twrc_torch.signals.options import INPUT_OPTIONS, Reading, Sampling
+from twrc_torch.signals.receiving import FileReceiver
+from twrc_torch.signals.sources import Source
 from twrc_torch.training.batches import Batch, simulated
 from twrc_torch.training.recipe import Recipe
 
@@ -93,14 +97,14 @@ class FileFrames(Dataset):
     """
 
     def __init__(self, file: str | Path, *, csi: str = "none", **options: Any) -> None:
-        refuse_unknown(options, names_in(Reading, Framing, Layout))
+        refuse_unknown(options, names_in(*INPUT_OPTIONS))
         options = {name: value for name, value in options.items() if value is not None}
-        (reading,) = distribute({x: options[x] for x in names_in(Reading) if x in options}, Reading)
+        reading, datatype = picked(options, Reading), picked(options, Sampling).datatype
         self.path = Path(file).expanduser()
         with stock_defaults(), torch.no_grad(), contextlib.ExitStack() as stack:
-            source = Input(self.path, options, reading, "auto", stack)
-            self.transmitter = source.transmitter
-            self._arrays = _read(source, Detection(csi).csi)
+            given = Input(Opened(self.path, reading, datatype, stack), options, "auto")
+            self.transmitter = given.transmitter
+            self._arrays = _read(given, Detection(csi).csi)
             self._check_bits_belong()
 
     def __len__(self) -> int:
@@ -132,27 +136,32 @@ class FileFrames(Dataset):
             )
 
 
-def _read(source: Input, csi: str) -> dict[str, Tensor]:
-    truth, transmitter = source.truth(prefer_messages=True), source.transmitter
+def _read(given: Input, csi: str) -> dict[str, Tensor]:
+    truth, transmitter = given.truth(prefer_messages=True), given.transmitter
     if truth is None:
-        raise ValueError(f"training needs the variable bits or xor_bits, which {source.path} lacks")
+        raise ValueError(f"training needs the variable bits or xor_bits, which {given.path} lacks")
     most = MAX_SAMPLES // (transmitter.symbols * transmitter.order)
     if truth.frames > most:
         raise ValueError(
-            f"a file may hold at most {most} such frames to train on; {source.path} has "
+            f"a file may hold at most {most} such frames to train on; {given.path} has "
             f"{truth.frames}"
         )
-    generated = source.recording is None and source.contents.locate("format_version") is not None
-    pieces, found = list[Batch](), 0
-    for batch, _ in levelled_batches(source, source.gains(csi), csi, keep_scale=generated):
-        found += len(batch.n0)
+    judge = FileReceiver.plain(given, Runtime(device="cpu")).judge if given.basebands else None
+    gains, pieces, found = given.gains(csi), list[Batch](), 0
+    for y, n0, _ in Source(given, Following(csi != "full", carrier=False), judge):
+        levels, has_scale = levels_of(y, given.terminals, n0), given.y and n0 is not None
+        if has_scale and given.is_generated:
+            levels = levels._replace(energy=torch.ones_like(levels.energy))
+        scaled = levelled(y, levels, next_gains(gains, len(y), csi), bool(has_scale))
+        found += len(y)
         if found <= truth.frames:
-            bits = truth.take(len(batch.n0)).real
-            check_indices(truth.name, bits, 2)
-            bits = bits.to(torch.uint8).reshape(len(bits), -1, transmitter.k)
-            arrays = batch.observation._asdict() | {"xor_bits": xor_of(bits)}
+            bits = truth.take(len(y))
+            arrays = scaled.observation._asdict() | {"xor_bits": xor_of(bits)}
             pieces.append(arrays | {"bits": bits if bits.shape[1] == 2 else None})
     if found != truth.frames:
-        raise ValueError(f"found {found} frames in {source.path}, but the bits of {truth.frames}")
+        raise ValueError(f"found {found} frames in {given.path}, but the bits of {truth.frames}")
+    if truth.is_signed:
+        warnings.warn(f"the bits in {given.path} are ±1; -1 is taken for a 1", stacklevel=3)
+    check_gains_used(gains, found)
     names = [name for name, x in pieces[0].items() if x is not None]
     return {name: torch.cat([piece.pop(name) for piece in pieces]) for name in names}

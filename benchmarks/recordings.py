@@ -1,0 +1,120 @@
+"""What decoding a file costs: `loss` in decibels, or `speed` on an idle machine."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from radio import Radio
+from timing import Job, compare, in_turns, sweep
+
+from twrc_torch import ber_sweep, decode_file, generate_file
+
+# 44.1 kS/s at 1200 baud, with the DC 10 dB below all else.
+REAL = {"k": 1229, "size": 36.75, "ppm": 50, "dc": 0.3, "start": 4321.4, "carrier": 0.63}
+REAL |= {"preamble": 128, "gap": 30.3}
+
+
+def for_one_in_ten(fer: Callable[[float], float], guess: float, step: float = 0.25) -> float:
+    """The Eb/N0, from the two points that bracket it."""
+    points = [(guess, fer(guess))]
+    step = step if points[0][1] > 0.1 else -step
+    while len(points) < 2 or (points[-1][1] > 0.1) == (points[0][1] > 0.1):
+        points.append((points[-1][0] + step, fer(points[-1][0] + step)))
+    ebn0, rates = np.array(sorted(points[-2:], key=lambda point: point[1])).T
+    return float(np.interp(np.log(0.1), np.log(rates.clip(1e-4)), ebn0))
+
+
+def simulated(guess: float, frames: int, **options: object) -> float:
+    def fer(ebn0: float) -> float:
+        results = ber_sweep(ebn0=ebn0, max_frames=frames, min_frame_errors=frames, **options)
+        return results.curve()[0][1].fer.value
+
+    return for_one_in_ten(fer, guess)
+
+
+def recorded(guess: float, frames: int, radio: dict, **options: object) -> float:
+    def fer(ebn0: float) -> float:
+        source = Radio(frames=frames, ebn0=ebn0, seed=round(100 * ebn0), **REAL | radio)
+        with tempfile.TemporaryDirectory() as folder:
+            path, out = source.save(Path(folder, "x.cu8")), Path(folder, "x.npz")
+            decode_file(path, out=out, **source.options, **options)
+            right = set(map(bytes, np.load(out)["bits"])) & set(map(bytes, source.xor.astype("u1")))
+        return 1 - len(right) / frames
+
+    return for_one_in_ten(fer, guess)
+
+
+def with_estimated_levels(guess: float, frames: int, demapper: str, **channel: object) -> float:
+    """On the frames of `simulated`, with all but y and the bits taken away."""
+
+    def fer(ebn0: float) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            path = generate_file(out=Path(folder, "x.npz"), frames=frames, ebn0=ebn0, **channel)
+            np.savez(path, **{name: np.load(path)[name] for name in ("y", "xor_bits", "k")})
+            report = decode_file(path, out=Path(folder, "out.npz"), demapper=demapper)
+        return report.frame_errors / frames
+
+    return for_one_in_ten(fer, guess)
+
+
+def loss(frames: int = 1000) -> None:
+    def show(what: str, ideal: float, ours: float) -> None:
+        print(f"{what:<44}{ideal:6.2f} {ours:6.2f} dB, loss {ours - ideal:5.2f}", flush=True)
+
+    print("Eb/N0 for FER 0.1: with everything known, and from the file")
+    ideal = simulated(13.25, 20 * frames)
+    show("8-bit IQ", ideal, recorded(13.3, frames, {}))
+    show("8-bit IQ, tones 1.5 symbol rates apart", ideal, recorded(13.8, frames, {"spacing": 1.5}))
+    for model, channel in {
+        "offset-m4": {"frequency_offset": "0.25,-0.25"},
+        "burst-m4": {"burst_probability": 0.1},
+    }.items():
+        known = simulated(14.75, frames, demapper=model, **channel)
+        show(model, known, with_estimated_levels(14.75, frames, model, **channel))
+    slow = {"doppler": 0.02}
+    none = simulated(13.5, 20 * frames, channel="clarke", **slow)
+    known = simulated(9.5, frames, channel="clarke", csi="blind", **slow)
+    blind = recorded(9.75, frames // 2, slow, csi="blind")
+    show("8-bit IQ, blind at Doppler 0.02", known, blind)
+    print(f"which is {none - blind:.2f} dB ahead of the {none:.2f} dB that no CSI needs at best")
+
+
+def speed() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        frames, out = 8192, {"out": Path(folder, "out.npz"), "overwrite": True}
+        path = generate_file(out=Path(folder, "x.npz"), frames=frames, ebn0=14)
+        np.savez(path, **{name: np.load(path)[name] for name in ("y", "xor_bits", "k")})
+        decoding = Job(lambda: decode_file(path, threads=1, **out), frames)
+        times = in_turns(decoding, sweep(frames, ebn0=14))
+        compare("matched-filter outputs with no N0 / a sweep", *times, "≤ 5")
+
+        source = Radio(frames=8, ebn0=15, **REAL | {"size": 2000.0, "carrier": 83.3})
+        piece = source.save(Path(folder, "piece.cu8")).read_bytes()
+        for copies in (4, 40):
+            with Path(folder, "x.cu8").open("wb") as file:
+                file.writelines([piece] * copies)
+            subprocess.run([sys.executable, __file__, "wideband", file.name], check=True)
+
+
+def wideband(path: str) -> None:
+    """In a process of its own, so that the peak memory is the decoder's."""
+    rates = {"sample_rate": 2.4e6, "symbol_rate": 1200, "carrier_hz": 100e3}
+    began = time.perf_counter()
+    report = decode_file(
+        path, k=1229, order=4, preamble=128, out=f"{path}.npz", overwrite=True, threads=2, **rates
+    )
+    samples, seconds = Path(path).stat().st_size / 2e6, time.perf_counter() - began
+    peak = next(x for x in Path("/proc/self/status").read_text().splitlines() if "VmHWM" in x)
+    print(
+        f"2.4 MS/s at 1200 baud: {report.frames - len(report.unconverged)} frames in "
+        f"{samples:.0f} MS at {samples / seconds:.0f} MS/s (target ≥ 20), "
+        f"{int(peak.split()[1]) / 1024:.0f} MB"
+    )
+
+
+if __name__ == "__main__":
+    {"loss": loss, "speed": speed, "wideband": wideband}[sys.argv[1]](*sys.argv[2:])

@@ -1,0 +1,182 @@
+"""Finds out why a file did not decode, by trying what is commonly wrong until frames do."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from twrc_torch.options.runtime import Runtime
+from twrc_torch.signals.frame_finder import FrameFinder
+from twrc_torch.signals.inputs import Input
+from twrc_torch.signals.opening import Opened
+from twrc_torch.signals.receiving import FileReceiver
+from twrc_torch.signals.settings import with_flags
+from twrc_torch.signals.sources import Source
+from twrc_torch.signals.survey import Survey, liveliest, survey
+from twrc_torch.signals.tally import Tally
+from twrc_torch.signals.waveform import Waveform
+
+_FRAMES = 3
+_USUAL_PREAMBLES = (128, 64, 32, 256, 512, 0)
+
+
+class Guess(NamedTuple):
+    cause: str
+    flags: dict[str, Any] = {}
+    ignored: tuple[str, ...] = ()  # variables
+
+    def __and__(self, other: "Guess") -> "Guess":
+        return Guess(f"{self.cause}, and {other.cause}", self.flags | other.flags)
+
+
+def cause_of_failure(tally: Tally, runtime: Runtime) -> str | None:
+    """A cause that was shown by decoding or, failing that, one that the signal suggests."""
+    given, near, measured = tally.given, 0.0, None
+    if given.basebands:
+        baseband, starts = given.basebands[0], tally.found("start")
+        was_seen = len(starts) and baseband.waveform.preambles
+        near = starts[0] / baseband.recording.length if was_seen else liveliest(baseband)
+
+    def guesses() -> Iterator[Guess]:
+        nonlocal measured
+        yield from _of_any_file(given)
+        if given.basebands:
+            yield from _of_a_recording(given)
+            if measured := _measured(given.basebands[0].waveform, survey(baseband, near)):
+                yield measured
+                yield from (measured & x for x in _with_those_tones(given, measured))
+            yield from _of_the_start(given, runtime)
+
+    with warnings.catch_warnings(action="ignore"):
+        if not _decodes(given, Guess(""), near, runtime):
+            for guess in guesses():
+                if _decodes(given, guess, near, runtime):
+                    return f"{guess.cause}; frames decode {_remedy(guess)}"
+    if given.basebands and (fault := baseband.waveform.outside_band(baseband.recording.is_real)):
+        return fault
+    return measured and f"{measured.cause}, it seems; try {_remedy(measured)}"
+
+
+def _decodes(given: Input, guess: Guess, near: float, runtime: Runtime) -> bool:
+    with contextlib.suppress(ValueError), contextlib.ExitStack() as stack:
+        opened = given.opened
+        if "datatype" in guess.flags:
+            opened = Opened(opened.path, opened.reading, guess.flags["datatype"], stack)
+        tried = Input(opened, with_flags(given.flags, guess.flags), runtime.backend, guess.ignored)
+        receiver = FileReceiver.plain(tried, runtime)
+        if batch := Source(tried, receiver.following).sample(_FRAMES, near):
+            decoded = receiver(batch).decoded
+            has_preamble = tried.basebands and tried.basebands[0].waveform.preambles
+            if tried.framing.uncoded:
+                return bool(has_preamble)
+            return bool((decoded.converged & decoded.bits.any(-1).bool()).float().mean() > 0.6)
+    return False
+
+
+def _remedy(guess: Guess) -> str:
+    def shown(name: str, value: Any) -> str:
+        flag = name.replace("_", "-")
+        if isinstance(value, bool):
+            return f"--{'' if value else 'no-'}{flag}"
+        return f"--{flag} {value:.7g}" if isinstance(value, float) else f"--{flag} {value}"
+
+    flags = " ".join(shown(*item) for item in guess.flags.items())
+    return f"with {flags}" if flags else "without it"
+
+
+def _of_any_file(given: Input) -> Iterator[Guess]:
+    if given.n0 is not None:
+        names = (place.name for place in given.contents.candidates("n0"))
+        yield Guess("the given N0 contradicts the signal", ignored=("n0", *names))
+    for name, shown in given.contents.taken.items():
+        yield Guess(f"the file's variable {shown} is not the link's", ignored=(name,))
+    yield _other_terminals(given)
+
+
+def _other_terminals(given: Input) -> Guess:
+    heard = "one terminal only is heard" if given.terminals == 2 else "two terminals are heard"
+    return Guess(heard, {"terminals": 3 - given.terminals})
+
+
+def _swapped(given: Input) -> Guess:
+    return Guess("I and Q are swapped", {"swap_iq": not given.sampling.swap_iq})
+
+
+def _preambles(waveform: Waveform) -> Iterator[Guess]:
+    was = "another preamble" if waveform.preambles else "a preamble, which was not given"
+    for length in _USUAL_PREAMBLES:
+        if length != waveform.preamble_length:
+            yield Guess(f"the frames have {was if length else 'no preamble'}", {"preamble": length})
+    each = len(waveform.preambles) < 2
+    yield Guess(
+        "each terminal has its own preamble" if each else "the terminals share one preamble",
+        {"preamble": waveform.preamble_length or _USUAL_PREAMBLES[0], "own_preambles": each},
+    )
+
+
+def _of_a_recording(given: Input) -> Iterator[Guess]:
+    waveform = given.basebands[0].waveform
+    yield _swapped(given)
+    yield from _preambles(waveform)
+    for name, value in (("carrier", waveform.carrier), ("tone_spacing", waveform.spacing)):
+        if name in given.flags and waveform.symbol_rate:
+            yield Guess(f"--{name.replace('_', '-')} is in symbol rates", {f"{name}_hz": value})
+    for datatype in ("cu8", "ci8", "ci16", "cf32", "ri16", "rf32") if given.opened.datatype else ():
+        if datatype != given.opened.datatype:
+            yield Guess(f"the samples are not {given.opened.datatype}", {"datatype": datatype})
+
+
+def _measured(waveform: Waveform, seen: Survey | None) -> Guess | None:
+    """Whatever the survey shows to differ, in Hz if the sample rate is known."""
+    if seen is None:
+        return None
+    ratio = waveform.samples_per_symbol / seen.samples_per_symbol
+    baud = waveform.symbol_rate and waveform.symbol_rate * ratio
+    causes, flags = [], {}
+    if abs(ratio - 1) > 3e-4:
+        causes.append(f"another symbol rate, of {seen.samples_per_symbol:.6g} samples a symbol")
+        size = float(f"{baud or seen.samples_per_symbol:.6g}")
+        flags["symbol_rate" if baud else "samples_per_symbol"] = size
+    # What was given in Hz stays in Hz, and so has to be stated again with another symbol rate.
+    is_large = abs(ratio - 1) > 0.02
+    spacing = (
+        round(seen.spacing) if abs(seen.spacing - round(seen.spacing)) < 0.06 else seen.spacing
+    )
+    differences = {
+        "tone_spacing": (spacing, abs(spacing - waveform.spacing) > 0.06),
+        "carrier": (seen.carrier, abs(seen.carrier - waveform.carrier) > waveform.reach - 0.3),
+    }
+    for name, (value, differs) in differences.items():
+        causes += [f"another {name.replace('_', ' ')}"] if differs else []
+        if differs or is_large:
+            flags[f"{name}_hz" if baud else name] = (
+                round(value * (baud or 1), 1 if baud else 2) + 0.0
+            )
+    return Guess(f"the signal has {' and '.join(causes)}", flags) if causes else None
+
+
+def _with_those_tones(given: Input, measured: Guess) -> Iterator[Guess]:
+    waveform = given.basebands[0].waveform
+    yield _other_terminals(given)
+    yield next(_preambles(waveform))
+    mirrored, unit = _swapped(given), waveform.symbol_rate or 1
+    for name in measured.flags.keys() & {"carrier", "carrier_hz"}:
+        spacing = measured.flags.get(
+            name.replace("carrier", "tone_spacing"), waveform.spacing * unit
+        )
+        mirrored.flags[name] = -measured.flags[name] - (waveform.order - 1) * spacing
+    yield mirrored
+
+
+def _of_the_start(given: Input, runtime: Runtime) -> Iterator[Guess]:
+    baseband, symbols = given.basebands[0], given.transmitter.symbols
+    if not baseband.waveform.preambles:
+        judge = FileReceiver.plain(given, runtime).judge
+        size = baseband.waveform.samples_per_symbol
+        end = min(baseband.recording.length, (_FRAMES + 16) * max(symbols, 1024) * size)
+        frames = FrameFinder(baseband, symbols, given.terminals, judge).by_data(0, end)
+        if first := next(frames, None):
+            flags = {"start": max(first.found["start"], 0)}
+            if second := next(frames, None):
+                flags["gap"] = max(round(second.found["start"] - first.end), 0)
+            yield Guess("the frames start elsewhere", flags)

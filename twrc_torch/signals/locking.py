@@ -1,0 +1,156 @@
+"""Fits the symbol clock and the carrier to a stretch of FSK, whose tones need not be known."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from twrc_torch.signals.baseband import PARTS, Segment, phasor
+
+USUAL_DRIFT, MAX_DRIFT = 100e-6, 250e-6
+_MOST_SYMBOLS = 2048  # more would add nothing
+_GATES = (1 / 4, 1 / 8, 1 / 16, 1 / 32, 1 / 32)  # of a symbol
+_DETUNED = 0.25  # symbol rates
+_SURE = 3.5  # standard errors
+
+Captured = Callable[[Tensor], Tensor]  # from the power [symbols, M] to that on the tones sent
+
+
+def strongest(terminals: int) -> Captured:
+    def captured(power: Tensor) -> Tensor:
+        top = power.amax(-1, keepdim=True)
+        second = power.where(power < top, 0).amax(-1) if terminals == 2 else 0
+        return top.squeeze(-1) + second
+
+    return captured
+
+
+class Lock(NamedTuple):
+    """Corrections to the times that were expected, and the carrier; each with its error."""
+
+    centre: float
+    shift: float = 0.0  # samples, at the centre
+    stretch: float = 0.0  # samples for each sample
+    carrier: float = 0.0
+    shift_error: float = math.inf
+    stretch_error: float = math.inf
+    carrier_error: float = math.inf
+
+    def moved(self, times: Tensor) -> Tensor:
+        return times + self.shift + self.stretch * (times - self.centre)
+
+    def snapped(self, shift: float) -> "Lock":
+        """To a shift with no drift, if the fit cannot tell them apart."""
+        if (
+            abs(self.shift - shift) <= _SURE * self.shift_error
+            and abs(self.stretch) <= _SURE * self.stretch_error
+        ):
+            return self._replace(shift=shift, stretch=0.0)
+        return self
+
+    def tuned(self, carrier: float) -> "Lock":
+        """To that carrier, if the fit cannot tell them apart."""
+        near = abs(self.carrier - carrier) <= _SURE * self.carrier_error
+        return self._replace(carrier=carrier) if near else self
+
+
+def lock_on(
+    segment: Segment, times: Tensor, carrier: float, captured: Captured, retunes: bool = True
+) -> Lock:
+    """From within half a symbol and half a symbol rate. Where it sees no symbols, it stays."""
+    fit = _Fit(segment, times[:: -(-len(times) // _MOST_SYMBOLS)], carrier, captured)
+    if fit.find_edges():
+        for _ in range(4 if retunes else 0):
+            if abs(fit.retune()) < 0.02:
+                break
+        for gate in _GATES:
+            if not fit.centre_gate(gate):
+                break
+    return fit.lock
+
+
+def carrier_of_tones(segment: Segment, begin: float, symbols: int, carrier: float) -> float:
+    """The carrier within reach that puts the most power on the tones, to a quarter symbol rate."""
+    waveform = segment.waveform
+    reach = math.ceil(PARTS * waveform.reach)
+    tones = (torch.arange(waveform.order) * (PARTS * waveform.spacing)).round().long()
+    lowest, count = carrier - reach / PARTS, int(tones[-1]) + 2 * reach + 1
+    spectrum = segment.spectra(begin, min(symbols, _MOST_SYMBOLS), lowest, count).square().sum(0)
+    scores = spectrum[tones + torch.arange(2 * reach + 1).unsqueeze(-1)].sum(-1)
+    is_clear = scores.max() > 1.15 * scores[reach]
+    return lowest + int(scores.argmax()) / PARTS if is_clear else carrier
+
+
+def _variance(x: Tensor) -> float:
+    """What each term adds to that of a sum; much of it cancels between neighbours."""
+    run = min(max(len(x) // 16, 1), 16)
+    return float(x.unfold(0, run, 1).sum(-1).var(correction=min(run, len(x) - 1))) / run + 1e-12
+
+
+class _Fit:
+    def __init__(self, segment: Segment, times: Tensor, carrier: float, captured: Captured) -> None:
+        self.segment, self.times, self.captured = segment, times, captured
+        self.size = segment.waveform.samples_per_symbol
+        self.lock = Lock(float(times.mean()), carrier=carrier)
+        self.from_centre = times - self.lock.centre
+        self.usual = float(captured(segment.power(times, carrier)).mean()) + 1e-20
+
+    def score(self, late: float = 0.0, detuned: float = 0.0) -> Tensor:
+        """For each symbol. It is compressed, so that a burst does not outweigh the rest."""
+        times = self.lock.moved(self.times) + late * self.size
+        power = self.segment.power(times, self.lock.carrier + detuned)
+        return (self.captured(power) / self.usual).log1p().double()
+
+    def find_edges(self) -> bool:
+        """The score peaks once in each symbol; the phase of that line is the timing."""
+        scores = [self.score(part / 4) for part in range(4)]
+        line = torch.complex(scores[0] - scores[2], scores[1] - scores[3])
+        symbols = self.from_centre / self.size
+        step = 0.4 / max(float(symbols[-1] - symbols[0]), 1)
+        drifts = step * torch.arange(-int(MAX_DRIFT / step), int(MAX_DRIFT / step) + 1).double()
+        sums = phasor(-drifts.outer(symbols)).to(line.dtype) @ line
+        best = int(sums.abs().argmax())
+        spread = len(line) * _variance(line * phasor(-drifts[best] * symbols))
+        if (height := float(sums[best].abs())) ** 2 <= 8 * spread:
+            return False
+        self.lock = self.lock._replace(
+            shift=float(sums[best].angle()) / (2 * math.pi) * self.size,
+            stretch=float(drifts[best]),
+            shift_error=math.sqrt(spread / 2) / height / (2 * math.pi) * self.size,
+        )
+        return True
+
+    def retune(self) -> float:
+        below, here, above = (self.score(detuned=x * _DETUNED) for x in (-1, 0, 1))
+        rise, bend = above - below, max(float((2 * here - above - below).mean()), 1e-9)
+        step = min(max(_DETUNED * float(rise.mean()) / (2 * bend), -_DETUNED), _DETUNED)
+        error = _DETUNED * (_variance(rise) / len(rise)) ** 0.5 / (2 * bend)
+        self.lock = self.lock._replace(carrier=self.lock.carrier + step, carrier_error=error)
+        return step
+
+    def centre_gate(self, gate: float) -> bool:
+        """One early-late step for the shift and the stretch, unless this gate would do harm.
+
+        A narrow gate is the more exact where the gains jump, and sees nothing where they last.
+        """
+        early, here, late = (self.score(x * gate) for x in (-1, 0, 1))
+        bends, count = 2 * here - early - late, len(here)
+        if float(bends.mean()) <= 3 * (_variance(bends) / count) ** 0.5:
+            return False
+        # Between the steps that suit a parabola, 1/2, and a pointed peak, 1.
+        errors = (late - early) * (0.75 * gate * self.size / float(bends.mean()))
+        variance = _variance(errors)
+        if (shift_error := (variance / count) ** 0.5) > 2 * self.lock.shift_error:
+            return False
+        weight = float(self.from_centre.square().sum()) / variance + USUAL_DRIFT**-2
+        pull = float(errors @ self.from_centre) / variance - self.lock.stretch * USUAL_DRIFT**-2
+        limit = gate * self.size
+        self.lock = self.lock._replace(
+            shift=self.lock.shift + min(max(float(errors.mean()), -limit), limit),
+            stretch=min(max(self.lock.stretch + pull / weight, -MAX_DRIFT), MAX_DRIFT),
+            shift_error=shift_error,
+            stretch_error=weight**-0.5,
+        )
+        return True

@@ -1,0 +1,112 @@
+"""The receiver for a file's frames, which it gives their estimated levels."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from twrc_torch._allowed import WITHOUT_GAINS
+from twrc_torch.demodulation.blind import BlindLikelihood
+from twrc_torch.demodulation.no_csi import NoCSILikelihood
+from twrc_torch.learning.with_memory import MemoryLikelihood
+from twrc_torch.options.fields import names_in
+from twrc_torch.options.parts import build_channel, build_receiver
+from twrc_torch.options.runtime import Runtime
+from twrc_torch.options.scenario import LDPC_ITERATIONS, Decoding, Detection, Fades, Scenario
+from twrc_torch.receivers.evidence import map_frames
+from twrc_torch.receivers.loop import Decoded
+from twrc_torch.signals.frame_finder import Following
+from twrc_torch.signals.inputs import Input
+from twrc_torch.signals.levels import Levelled, levelled, levels_of
+from twrc_torch.signals.sources import Batch
+
+
+class Received(NamedTuple):
+    decoded: Decoded
+    levels: Levelled
+    lone: Tensor  # [frames]: one signal where two were expected
+
+
+class FileReceiver:
+    def __init__(self, given: Input, options: dict[str, Any], runtime: Runtime) -> None:
+        chosen: dict[str, Any] = {"decoder": "separate"} if given.is_pair else {}
+        if given.framing.code != "turbo":
+            chosen["iterations"] = LDPC_ITERATIONS
+        chosen |= {x: options[x] for x in names_in(Fades, Detection, Decoding) if x in options}
+        if str(chosen.get("channel")).strip().lower() == "clarke":
+            chosen["channel"] = "rayleigh"  # to a receiver that is not told the Doppler frequency
+        self.scenario = scenario = Scenario(
+            terminals=given.terminals, **dataclasses.asdict(given.framing), **chosen
+        )
+        channel = None if scenario.csi == "blind" else build_channel(scenario, runtime.backend)
+        self.receiver = build_receiver(scenario, given.transmitter, channel, runtime.backend)
+        self.device, self.knows_energy = runtime.torch_device, "energy" in options
+        self.is_analytic = scenario.demapper is None and scenario.module is None
+        # Only an array with its own N0 promises that the gains are on the scale of y.
+        self._gains_on_scale = given.n0 is not None and given.y is not None
+        self._told_energies = self._parts_to_tell()
+
+    @classmethod
+    def plain(cls, given: Input, runtime: Runtime) -> "FileReceiver":
+        """One that needs nothing but y."""
+        receiver = cls(given, {}, runtime)
+        receiver.receiver.to(receiver.device)
+        return receiver
+
+    @property
+    def needs_gains(self) -> bool:
+        return self.scenario.csi not in WITHOUT_GAINS
+
+    @property
+    def following(self) -> Following:
+        """Gains hold phases for the given clock, and a model may know the carriers' offsets."""
+        return Following(self.scenario.csi != "full", self.is_analytic)
+
+    def __call__(self, batch: Batch, gains: Tensor | None = None) -> Received:
+        levels = levels_of(batch.y, self.scenario.terminals, batch.n0)
+        scaled = levelled(batch.y, levels, gains, self._gains_on_scale)
+        weaker, stronger = levels.energy[:, -1], levels.energy[:, 0]
+        lone = weaker < torch.maximum(levels.n0 / 2, stronger / 1000)
+        lone &= (stronger > 4 * levels.n0) & (batch.y.shape[1] >= 256)
+        self._tell_energies(levels.energy.where(~lone.unsqueeze(-1), 1), batch)
+        observation = scaled.observation
+        if self.is_analytic:
+            observation = observation._replace(n0=scaled.disturbance)
+        decoded = self.receiver(*map_frames(lambda x: x.to(self.device), observation))
+        decoded = map_frames(torch.Tensor.cpu, decoded)
+        if self.scenario.terminals == 1:
+            return Received(decoded, scaled, torch.zeros_like(lone))
+        lone = (lone & ~decoded.converged) | (decoded.converged & ~(decoded.llr > 0).any(-1))
+        if not self.knows_energy:  # a lone signal decodes to zeros, with every certainty
+            decoded = decoded._replace(converged=decoded.converged & ~lone)
+        return Received(decoded, scaled, lone)
+
+    def judge(self, y: Tensor) -> int | None:
+        """Which of these tries at one frame decodes most readily, if any does."""
+        if self.scenario.uncoded:
+            return None
+        decoded = self(Batch(y, None, {})).decoded
+        ease = (decoded.converged & decoded.bits.any(-1).bool()) / decoded.iterations
+        return int(ease.argmax()) if ease.any() else None
+
+    def _parts_to_tell(self) -> list[NoCSILikelihood]:
+        """Those that are to get each frame's energies. A blind likelihood estimates its own."""
+        likelihood = self.receiver.likelihood
+        parts = list(likelihood.modules()) if isinstance(likelihood, torch.nn.Module) else []
+        for part in parts:
+            if self.knows_energy and isinstance(part, BlindLikelihood):
+                part.estimates_energy = False
+                part.memoryless.energy.copy_(torch.tensor(self.scenario.unit_mean_energy))
+        has_memory = any(isinstance(part, BlindLikelihood | MemoryLikelihood) for part in parts)
+        if self.knows_energy or has_memory or self.scenario.terminals == 1 or not self.is_analytic:
+            return []
+        return [part for part in parts if type(part) is NoCSILikelihood]
+
+    def _tell_energies(self, energy: Tensor, batch: Batch) -> None:
+        if self.scenario.decoder == "separate":  # only preambles say whose energy is whose
+            first, second = torch.tensor(batch.found.get("terminal_energy", [[1, 1]])).T[..., None]
+            energy = energy.where(first > second, energy.flip(-1).where(first < second, 1))
+        pairs = energy / energy.mean(-1, keepdim=True).clamp_min(1e-300)
+        for part in self._told_energies:
+            part.energy = pairs.T[..., None, None].to(self.device, torch.float32)
