@@ -33,7 +33,9 @@ class Radio:
     offsets: tuple[float, float] = (0.0, 0.0)
     delays: tuple[float, float] = (0.0, 0.0)
     doppler: float | None = None  # None is a new gain for each symbol
-    phases: tuple[float, ...] | None = None  # in turns, between static gains; a frame takes the next
+    phases: tuple[float, ...] | None = (
+        None  # in turns, between static gains; a frame takes the next
+    )
     dc: complex = 0.0  # over the RMS
     seed: int = 0
 

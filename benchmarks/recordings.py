@@ -16,6 +16,7 @@ from twrc_torch import ber_sweep, decode_file, generate_file
 # 44.1 kS/s at 1200 baud, with the DC 10 dB below all else.
 REAL = {"k": 1229, "size": 36.75, "ppm": 50, "dc": 0.3, "start": 4321.4, "carrier": 0.63}
 REAL |= {"preamble": 128, "gap": 30.3}
+MODELS = {"offset-m4": {"frequency_offset": "0.25,-0.25"}, "burst-m4": {"burst_probability": 0.1}}
 
 
 def for_one_in_ten(fer: Callable[[float], float], guess: float, step: float = 0.25) -> float:
@@ -69,10 +70,7 @@ def loss(frames: int = 1000) -> None:
     ideal = simulated(13.25, 20 * frames)
     show("8-bit IQ", ideal, recorded(13.3, frames, {}))
     show("8-bit IQ, tones 1.5 symbol rates apart", ideal, recorded(13.8, frames, {"spacing": 1.5}))
-    for model, channel in {
-        "offset-m4": {"frequency_offset": "0.25,-0.25"},
-        "burst-m4": {"burst_probability": 0.1},
-    }.items():
+    for model, channel in MODELS.items():
         known = simulated(14.75, frames, demapper=model, **channel)
         show(model, known, with_estimated_levels(14.75, frames, model, **channel))
     slow = {"doppler": 0.02}

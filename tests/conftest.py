@@ -1,6 +1,8 @@
 import json
 import shutil
+import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -57,6 +59,23 @@ def stored_run(in_empty_folder):
     """Copies a released run to where its options look for it."""
     folders = json.loads((STORED / "record.json").read_text())["folders"]
     return lambda name: shutil.copytree(STORED / folders[name], Path(folders[name]))
+
+
+@pytest.fixture
+def decode(in_empty_folder):
+    """Decodes a file, or samples. Returns the output's arrays, the report and the warnings."""
+    from twrc_torch import decode_file
+
+    def run(source, **options):
+        if isinstance(source, np.ndarray):
+            source.astype("<c8").tofile(source := Path("x.cf32"))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            report = decode_file(source, out="out.npz", overwrite=True, **options)
+        said = "\n".join(str(x.message) for x in caught)
+        return SimpleNamespace(**np.load("out.npz"), report=report, warnings=said)
+
+    return run
 
 
 @pytest.fixture

@@ -24,7 +24,8 @@ from twrc_torch.channels.waveform import received_samples
 def test_waveform_and_filters_agree_with_the_discrete_model(impairments, samples, tolerance):
     tones, draws = torch.randint(4, (3, 2, 50), generator=seeded()), Draws("0", range(3))
     channel = TwoSourceChannel(4, impairments=Impairments(**impairments))
-    waveform, gains = received_samples(channel, FSKModulator(4, samples), tones, 0.0, draws)
+    times = (torch.arange(50 * samples).double().expand(3, -1) + 0.5) / samples
+    waveform, gains = received_samples(channel, tones.double(), times, samples, 0.0, draws)
     y, expected_gains = channel(*tones.unbind(1), 1e-20, draws)
     assert_close(gains, expected_gains)
     assert_close(

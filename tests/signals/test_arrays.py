@@ -98,7 +98,8 @@ def with_nan(y):
         (lambda f: f | {"n0": -1}, "positive and finite, got -1"),
         (lambda f: f | {"positions": f["positions"] + 9}, "from 0 to 3698"),
         (lambda f: f | {"xor_bits": f["xor_bits"][:, :2]}, "2 frames"),
-        (lambda f: f | {"xor_bits": 2.0 * f["xor_bits"] - 1}, "0 or 1, got -1"),
+        (lambda f: f | {"xor_bits": 2.0 * f["xor_bits"]}, "0 or 1, got 2"),
+        (lambda f: f | {"xor_bits": -1.0 * f["xor_bits"]}, "0 and 1, or ±1; got -1 and"),
         (lambda f: f | {"format_version": 2}, "format version 2"),
     ],
 )

@@ -143,7 +143,7 @@ def _noise_density(power: Tensor, used: Tensor, moments: _Moments, terminals: in
 
     mean = (moments.total / moments.tones).clamp_min(1e-30)
     n0 = (threshold / math.log(4)).maximum(_LEAST * mean)
-    for _ in range(6):
+    for _ in range(4):
         signals = moments.share_below(threshold, n0, terminals)
         n0 = threshold / -torch.log1p(-((below - signals) / empty).clamp(0.05, 0.95))
         n0 = n0.clamp(_LEAST * mean, mean)

@@ -1,12 +1,12 @@
 """Tells where a recording holds tones rather than noise, at any level."""
 
-import math
 from collections.abc import Iterator
 
-import torch
-from torch import Tensor
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from twrc_torch.signals.baseband import PARTS, Baseband
+from twrc_torch.signals.baseband import Baseband
+from twrc_torch.signals.segment import PARTS
 
 SHORTEST = 32  # symbols
 _AT_ONCE = 1024  # symbols
@@ -33,20 +33,20 @@ def active_stretches(baseband: Baseband, begin: float, end: float) -> Iterator[t
         yield since, end
 
 
-def _windows(baseband: Baseband, begin: float, symbols: int) -> Tensor:
+def _windows(baseband: Baseband, begin: float, symbols: int) -> np.ndarray:
     """Whether, in each run of symbols, the strongest frequency stands out more than in noise."""
     waveform = baseband.waveform
     band = min(waveform.span + 2 * waveform.reach + 5, waveform.samples_per_symbol)
     bins, lowest = int(band), waveform.carrier + (waveform.span - band + 1) / 2
     segment = baseband.segment(begin, begin + (symbols - 1) * waveform.samples_per_symbol)
-    logs = (segment.spectra(begin, symbols, lowest, PARTS * bins) + 1e-9).log()
-    logs = logs.view(symbols, PARTS, bins, PARTS)
-    peaks = (logs.amax(2) - logs.mean(2)).flatten(1)  # for each part of a symbol and of a bin
-    return peaks.unfold(0, SHORTEST, 1).mean(-1).amax(-1) > _in_noise(bins) + _MARGIN
+    logs = np.log(segment.spectra(begin, symbols, lowest, PARTS * bins) + 1e-9)
+    logs = logs.reshape(bins, PARTS, symbols, PARTS)
+    peaks = logs.max(0) - logs.mean(0)  # for each part of a symbol rate, and of a symbol
+    means = sliding_window_view(peaks, SHORTEST, axis=1).mean(-1)
+    return means.max((0, 2)) > _in_noise(bins) + _MARGIN
 
 
 def _in_noise(bins: int) -> float:
     """The mean log of the largest of that many exponentials, less the mean log of one."""
-    levels = (torch.arange(1000) + 0.5) / 1000
-    largest = -torch.log1p(-(levels.double() ** (1 / bins)))
-    return float(largest.log().mean()) + math.log(1.781)
+    levels = (np.arange(1000) + 0.5) / 1000
+    return float(np.log(-np.log1p(-(levels ** (1 / bins)))).mean()) + np.euler_gamma

@@ -5,22 +5,22 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
+from numpy.lib.stride_tricks import sliding_window_view
 
 from twrc_torch.signals.activity import SHORTEST, active_stretches
-from twrc_torch.signals.baseband import Baseband, Segment, decorrelated
+from twrc_torch.signals.baseband import Baseband
 from twrc_torch.signals.locking import USUAL_DRIFT, Lock, carrier_of_tones, lock_on, strongest
 from twrc_torch.signals.preamble import PreambleSearch, Sighting, terminal_of
+from twrc_torch.signals.segment import Segment, decorrelated
 
 _LOCKED_TOGETHER = 1024  # symbols, so that short frames lean on their neighbours
 _EDGE_DOUBT, _MOST_TRIED, _TRIED_AT_ONCE = 10, 256, 32  # starts, in symbols
 
-Judge = Callable[[Tensor], int | None]  # which of the y [tries, symbols, M] decodes, if any
+Judge = Callable[[np.ndarray], int | None]  # which of the y [tries, symbols, M] decodes, if any
 
 
 class Frame(NamedTuple):
-    y: Tensor
+    y: np.ndarray
     end: float
     found: dict[str, Any]  # what was measured, by the names of the output
 
@@ -86,8 +86,7 @@ class FrameFinder:
             if self._is_cut(position, 0):
                 return
             count = min(together, int((self._room(position) - length) / (period * rate)) + 1)
-            times = (period * torch.arange(count).double()).unsqueeze(-1) + self._times(0.0)
-            times = position + rate * times
+            times = position + rate * np.add.outer(period * np.arange(count), self._times(0.0))
             segment = self.baseband.segment(position, float(times[-1, -1]))
             lock = Lock(position, carrier=carrier)
             if following.clock:
@@ -101,8 +100,8 @@ class FrameFinder:
                 yield self._frame(segment, frame_times, carrier, rate)
             position = float(times[-1, 0]) + period * rate
 
-    def _times(self, start: float, before: int = 0) -> Tensor:
-        return start + self.size * torch.arange(before + self.symbols, dtype=torch.float64)
+    def _times(self, start: float, before: int = 0) -> np.ndarray:
+        return start + self.size * np.arange(before + self.symbols)
 
     def _room(self, start: float) -> float:
         """The samples that are left, allowing for what the lock may yet correct."""
@@ -119,7 +118,7 @@ class FrameFinder:
             )
         return self.truncation is not None
 
-    def _locked(self, times: Tensor, carrier: float | None) -> tuple[Segment, Tensor, Lock]:
+    def _locked(self, times: np.ndarray, carrier: float | None) -> tuple[Segment, np.ndarray, Lock]:
         begin = float(times[0])
         segment = self.baseband.segment(begin, float(times[-1]))
         if carrier is None:
@@ -151,23 +150,26 @@ class FrameFinder:
         if not math.isfinite(lock.shift_error):
             return None
         level = self.captured(segment.power(times, lock.carrier))
-        level = (level / (level.median() + 1e-30)).clamp(max=1)
-        filled, starts = level.unfold(0, self.symbols, 1).sum(-1).sort(descending=True)
-        y = self._outputs(segment, times, lock.carrier).unfold(0, self.symbols, 1).mT
-        for tried in starts[filled > filled[0] - _EDGE_DOUBT][:_MOST_TRIED].split(_TRIED_AT_ONCE):
-            if (which := self.judge(y[tried])) is not None:
-                times = times.narrow(0, int(tried[which]), self.symbols)
+        level = np.minimum(level / (np.sort(level)[-self.symbols // 2] + 1e-30), 1)
+        filled = sliding_window_view(level, self.symbols).sum(-1)
+        starts = np.argsort(-filled)[
+            : min((filled > filled.max() - _EDGE_DOUBT).sum(), _MOST_TRIED)
+        ]
+        y = self._outputs(segment, times, lock.carrier)
+        for tried in np.split(starts, range(_TRIED_AT_ONCE, len(starts), _TRIED_AT_ONCE)):
+            if (which := self.judge(y[np.add.outer(tried, np.arange(self.symbols))])) is not None:
+                times = times[tried[which] :][: self.symbols]
                 frame = self._frame(segment, times, lock.carrier, 1 + lock.stretch)
                 frame.found["from_data"] = True
                 return frame
         return None
 
-    def _outputs(self, segment: Segment, times: Tensor, carrier: float) -> Tensor:
+    def _outputs(self, segment: Segment, times: np.ndarray, carrier: float) -> np.ndarray:
         """For one terminal each filter says all about its tone, whatever the others hear of it."""
         y = segment.outputs(times, carrier)
         return decorrelated(y, self.waveform.spacing) if self.terminals == 2 else y
 
-    def _frame(self, segment: Segment, times: Tensor, carrier: float, rate: float) -> Frame:
+    def _frame(self, segment: Segment, times: np.ndarray, carrier: float, rate: float) -> Frame:
         size, waveform = self.size * rate, self.waveform
         found: dict[str, Any] = {
             "start": round(float(times[0]) - waveform.preamble_length * size),

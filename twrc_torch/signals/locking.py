@@ -4,25 +4,25 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from twrc_torch.signals.baseband import PARTS, Segment, phasor
+from twrc_torch.signals.segment import PARTS, Segment, phasor, quarters_of_tones
 
 USUAL_DRIFT, MAX_DRIFT = 100e-6, 250e-6
 _MOST_SYMBOLS = 2048  # more would add nothing
-_GATES = (1 / 4, 1 / 8, 1 / 16, 1 / 32, 1 / 32)  # of a symbol
+_GATES = (1 / 8, 1 / 16, 1 / 32, 1 / 32)  # of a symbol
 _DETUNED = 0.25  # symbol rates
 _SURE = 3.5  # standard errors
 
-Captured = Callable[[Tensor], Tensor]  # from the power [symbols, M] to that on the tones sent
+Captured = Callable[
+    [np.ndarray], np.ndarray
+]  # from the power [M, symbols] to that on the tones sent
 
 
 def strongest(terminals: int) -> Captured:
-    def captured(power: Tensor) -> Tensor:
-        top = power.amax(-1, keepdim=True)
-        second = power.where(power < top, 0).amax(-1) if terminals == 2 else 0
-        return top.squeeze(-1) + second
+    def captured(power: np.ndarray) -> np.ndarray:
+        top = power.max(0)
+        return top + (power * (power < top)).max(0) if terminals == 2 else top
 
     return captured
 
@@ -38,7 +38,7 @@ class Lock(NamedTuple):
     stretch_error: float = math.inf
     carrier_error: float = math.inf
 
-    def moved(self, times: Tensor) -> Tensor:
+    def moved(self, times: np.ndarray) -> np.ndarray:
         return times + self.shift + self.stretch * (times - self.centre)
 
     def snapped(self, shift: float) -> "Lock":
@@ -57,7 +57,7 @@ class Lock(NamedTuple):
 
 
 def lock_on(
-    segment: Segment, times: Tensor, carrier: float, captured: Captured, retunes: bool = True
+    segment: Segment, times: np.ndarray, carrier: float, captured: Captured, retunes: bool = True
 ) -> Lock:
     """From within half a symbol and half a symbol rate. Where it sees no symbols, it stays."""
     fit = _Fit(segment, times[:: -(-len(times) // _MOST_SYMBOLS)], carrier, captured)
@@ -66,7 +66,8 @@ def lock_on(
             if abs(fit.retune()) < 0.02:
                 break
         for gate in _GATES:
-            if not fit.centre_gate(gate):
+            before = fit.lock
+            if not fit.centre_gate(gate) or (gate == _GATES[-1] and fit.is_near(before, gate / 8)):
                 break
     return fit.lock
 
@@ -75,48 +76,54 @@ def carrier_of_tones(segment: Segment, begin: float, symbols: int, carrier: floa
     """The carrier within reach that puts the most power on the tones, to a quarter symbol rate."""
     waveform = segment.waveform
     reach = math.ceil(PARTS * waveform.reach)
-    tones = (torch.arange(waveform.order) * (PARTS * waveform.spacing)).round().long()
+    tones = quarters_of_tones(waveform)
     lowest, count = carrier - reach / PARTS, int(tones[-1]) + 2 * reach + 1
-    spectrum = segment.spectra(begin, min(symbols, _MOST_SYMBOLS), lowest, count).square().sum(0)
-    scores = spectrum[tones + torch.arange(2 * reach + 1).unsqueeze(-1)].sum(-1)
+    spectrum = np.square(segment.spectra(begin, min(symbols, _MOST_SYMBOLS), lowest, count)).sum(1)
+    scores = spectrum[np.add.outer(tones, np.arange(2 * reach + 1))].sum(0)
     is_clear = scores.max() > 1.15 * scores[reach]
     return lowest + int(scores.argmax()) / PARTS if is_clear else carrier
 
 
-def _variance(x: Tensor) -> float:
+def _variance(x: np.ndarray) -> float:
     """What each term adds to that of a sum; much of it cancels between neighbours."""
     run = min(max(len(x) // 16, 1), 16)
-    return float(x.unfold(0, run, 1).sum(-1).var(correction=min(run, len(x) - 1))) / run + 1e-12
+    return float(np.convolve(x, np.ones(run), "valid").var(ddof=min(run, len(x) - 1))) / run + 1e-12
 
 
 class _Fit:
-    def __init__(self, segment: Segment, times: Tensor, carrier: float, captured: Captured) -> None:
+    def __init__(
+        self, segment: Segment, times: np.ndarray, carrier: float, captured: Captured
+    ) -> None:
         self.segment, self.times, self.captured = segment, times, captured
         self.size = segment.waveform.samples_per_symbol
         self.lock = Lock(float(times.mean()), carrier=carrier)
         self.from_centre = times - self.lock.centre
         self.usual = float(captured(segment.power(times, carrier)).mean()) + 1e-20
 
-    def score(self, late: float = 0.0, detuned: float = 0.0) -> Tensor:
+    def score(self, late: float = 0.0, detuned: float = 0.0) -> np.ndarray:
         """For each symbol. It is compressed, so that a burst does not outweigh the rest."""
         times = self.lock.moved(self.times) + late * self.size
         power = self.segment.power(times, self.lock.carrier + detuned)
-        return (self.captured(power) / self.usual).log1p().double()
+        return np.log1p(self.captured(power) / self.usual).astype(float)
+
+    def is_near(self, other: Lock, symbols: float) -> bool:
+        apart = self.lock.moved(self.times) - other.moved(self.times)
+        return np.abs(apart).max() < symbols * self.size
 
     def find_edges(self) -> bool:
         """The score peaks once in each symbol; the phase of that line is the timing."""
         scores = [self.score(part / 4) for part in range(4)]
-        line = torch.complex(scores[0] - scores[2], scores[1] - scores[3])
+        line = scores[0] - scores[2] + 1j * (scores[1] - scores[3])
         symbols = self.from_centre / self.size
         step = 0.4 / max(float(symbols[-1] - symbols[0]), 1)
-        drifts = step * torch.arange(-int(MAX_DRIFT / step), int(MAX_DRIFT / step) + 1).double()
-        sums = phasor(-drifts.outer(symbols)).to(line.dtype) @ line
-        best = int(sums.abs().argmax())
+        drifts = step * np.arange(-int(MAX_DRIFT / step), int(MAX_DRIFT / step) + 1)
+        sums = (phasor(-np.outer(drifts, symbols)) * line).sum(1)
+        best = int(np.abs(sums).argmax())
         spread = len(line) * _variance(line * phasor(-drifts[best] * symbols))
-        if (height := float(sums[best].abs())) ** 2 <= 8 * spread:
+        if (height := abs(sums[best])) ** 2 <= 8 * spread:
             return False
         self.lock = self.lock._replace(
-            shift=float(sums[best].angle()) / (2 * math.pi) * self.size,
+            shift=float(np.angle(sums[best])) / (2 * math.pi) * self.size,
             stretch=float(drifts[best]),
             shift_error=math.sqrt(spread / 2) / height / (2 * math.pi) * self.size,
         )
@@ -144,7 +151,7 @@ class _Fit:
         variance = _variance(errors)
         if (shift_error := (variance / count) ** 0.5) > 2 * self.lock.shift_error:
             return False
-        weight = float(self.from_centre.square().sum()) / variance + USUAL_DRIFT**-2
+        weight = float(np.square(self.from_centre).sum()) / variance + USUAL_DRIFT**-2
         pull = float(errors @ self.from_centre) / variance - self.lock.stretch * USUAL_DRIFT**-2
         limit = gate * self.size
         self.lock = self.lock._replace(

@@ -4,14 +4,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from twrc_torch.signals.baseband import PARTS, Baseband, Segment
+from twrc_torch.signals.baseband import Baseband
+from twrc_torch.signals.segment import PARTS, Segment, quarters_of_tones
 from twrc_torch.signals.waveform import Preamble
 
 _NATS = 18.0  # noise or data passes the threshold with probability below e^-18
-_LONGEST_LOOK = 1024  # symbols
+_FIRST_LOOK, _LONGEST_LOOK = 64, 1024  # symbols
 
 
 class Sighting(NamedTuple):
@@ -26,54 +25,58 @@ class PreambleSearch:
         self.telling = [(i, x) for i, x in enumerate(self.sent) if len(x) < self.waveform.order]
         if len(self.telling) < 8:
             raise ValueError("the two preambles together must leave a tone empty in 8 symbols")
-        chance = np.mean([len(tones) for _, tones in self.telling]) / self.waveform.order
-        self.threshold = _chernoff_threshold(float(chance), len(self.telling))
+        chance = float(np.mean([len(tones) for _, tones in self.telling])) / self.waveform.order
+        self.threshold = _chernoff_threshold(chance, len(self.telling))
+        self.echo = 3 + _longest_echo(np.array(self.waveform.preambles[0]), chance, self.threshold)
+        self.reach = math.ceil(PARTS * self.waveform.reach) + 1
 
     def first(self, begin: float, end: float) -> Sighting | None:
         """The first preamble that starts between those samples."""
-        size, length = self.waveform.samples_per_symbol, len(self.sent)
-        look = length
+        size, look = self.waveform.samples_per_symbol, _FIRST_LOOK
         while (begin := self._skipping_gaps(begin)) < end:
-            score, shifts = self._scores(begin, look + length)
-            passed = (score.amax(-1) >= self.threshold).nonzero().flatten()
-            if len(passed) and passed[0] < PARTS * look:
-                # A preamble that repeats itself passes some symbols before its peak.
-                first = int(passed[0])
-                peak = score[first : first + PARTS * length]
-                when, shift = divmod(int(peak.argmax()), len(shifts))
-                start = begin + (first + when) * size / PARTS
-                carrier = self.waveform.carrier + float(shifts[shift])
+            score = self._scores(begin, look + self.echo)
+            passed = np.flatnonzero(score[:, : PARTS * look].max(0) >= self.threshold)
+            if len(passed):
+                peak = score[:, passed[0] : passed[0] + PARTS * self.echo]
+                shift, when = divmod(int(peak.argmax()), peak.shape[1])
+                start = begin + int(passed[0] + when) * size / PARTS
+                carrier = self.waveform.carrier + (shift - self.reach) / PARTS
                 return Sighting(start, carrier) if start < end else None
-            begin, look = begin + look * size, max(min(2 * look, _LONGEST_LOOK), length)
+            begin, look = begin + look * size, min(4 * look, _LONGEST_LOOK)
         return None
 
     def _skipping_gaps(self, sample: float) -> float:
         length = len(self.sent) * self.waveform.samples_per_symbol
         return self.baseband.recording.next_recorded(sample + length) - length
 
-    def _scores(self, begin: float, starts: int) -> tuple[Tensor, Tensor]:
-        """For each start and shift: the mean share of a symbol's power on the right tones."""
+    def _scores(self, begin: float, starts: int) -> np.ndarray:
+        """For each shift and start: the mean share of a symbol's power on the right tones."""
         waveform, symbols = self.waveform, starts + len(self.sent)
-        reach = math.ceil(PARTS * waveform.reach) + 1
-        tones = (torch.arange(waveform.order) * (PARTS * waveform.spacing)).round().long().tolist()
+        tones, shifts = quarters_of_tones(waveform), 2 * self.reach + 1
         segment = self.baseband.segment(begin, begin + symbols * waveform.samples_per_symbol)
-        lowest, shifts = waveform.carrier - reach / PARTS, 2 * reach + 1
-        spectra = segment.spectra(begin, symbols, lowest, tones[-1] + shifts)
-        power = torch.stack([spectra.narrow(1, tone, shifts) for tone in tones])
-        shares = (power / power.sum(0).clamp_min(1e-30)).numpy()
+        lowest = waveform.carrier - self.reach / PARTS
+        spectra = segment.spectra(begin, symbols, lowest, int(tones[-1]) + shifts).T
+        power = np.stack([spectra[:, tone : tone + shifts].copy() for tone in tones])
+        shares = power / (power.sum(0) + 1e-30)
         score = np.zeros((PARTS * starts, shifts), np.float32)
         for symbol, sent in self.telling:
             for tone in sent:
                 score += shares[tone, PARTS * symbol : PARTS * (symbol + starts)]
-        return torch.from_numpy(score) / len(self.telling), torch.arange(-reach, reach + 1) / PARTS
+        return score.T / len(self.telling)
 
 
 def _chernoff_threshold(chance: float, symbols: int) -> float:
     """The least mean of that many shares in [0, 1], each of mean `chance`, that is e^-NATS rare."""
-    level = torch.linspace(chance, 0.999, 1000)
-    divergence = level * (level / chance).log() + (1 - level) * ((1 - level) / (1 - chance)).log()
-    reachable = min(_NATS / symbols, 0.85 * float(divergence[-1]))
-    return float(level[divergence >= reachable][0])
+    level = np.linspace(chance, 0.999, 1000)
+    divergence = level * np.log(level / chance) + (1 - level) * np.log((1 - level) / (1 - chance))
+    return float(level[divergence >= min(_NATS / symbols, 0.85 * divergence[-1])][0])
+
+
+def _longest_echo(tones: np.ndarray, chance: float, threshold: float) -> int:
+    """How many symbols before its peak a preamble that repeats itself may pass the threshold."""
+    lags = np.arange(len(tones))
+    matches = np.array([(tones[lag:] == tones[: len(tones) - lag]).sum() for lag in lags])
+    return int(lags[(matches + lags * chance) / len(tones) > (chance + threshold) / 2].max())
 
 
 class Terminal(NamedTuple):
@@ -83,15 +86,14 @@ class Terminal(NamedTuple):
 
 
 def terminal_of(
-    segment: Segment, times: Tensor, carrier: float, own: Preamble, other: Preamble
+    segment: Segment, times: np.ndarray, carrier: float, own: Preamble, other: Preamble
 ) -> Terminal:
     """What one terminal's preamble shows, within a symbol and a symbol rate of the frame's lock."""
-    tones = torch.tensor(own).unsqueeze(-1)
-    alone = tones.squeeze(-1) != torch.tensor(other)
-    times, tones, size = times[alone], tones[alone], segment.waveform.samples_per_symbol
+    alone, size = np.not_equal(own, other), segment.waveform.samples_per_symbol
+    times, sent = times[alone], (np.array(own)[alone], np.arange(alone.sum()))
 
     def captured(late: float, detuned: float) -> float:
-        return float(segment.power(times + late * size, carrier + detuned).gather(1, tones).mean())
+        return float(segment.power(times + late * size, carrier + detuned)[sent].mean())
 
     late = detuned = 0.0
     for step in (1 / 4, 1 / 16, 1 / 64):

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -82,11 +83,11 @@ class FileReceiver:
             decoded = decoded._replace(converged=decoded.converged & ~lone)
         return Received(decoded, scaled, lone)
 
-    def judge(self, y: Tensor) -> int | None:
+    def judge(self, y: np.ndarray) -> int | None:
         """Which of these tries at one frame decodes most readily, if any does."""
         if self.scenario.uncoded:
             return None
-        decoded = self(Batch(y, None, {})).decoded
+        decoded = self(Batch(torch.from_numpy(y), None, {})).decoded
         ease = (decoded.converged & decoded.bits.any(-1).bool()) / decoded.iterations
         return int(ease.argmax()) if ease.any() else None
 

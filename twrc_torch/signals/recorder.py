@@ -13,8 +13,8 @@ from twrc_torch._allowed import MAX_SAMPLES_PER_SYMBOL
 from twrc_torch.channels.waveform import received_samples, sampled_tones
 from twrc_torch.evaluation.batching import pieces
 from twrc_torch.evaluation.link import Frames, Link
-from twrc_torch.signals.baseband import phasor
 from twrc_torch.signals.options import DEFAULT_PREAMBLE, Generating, Layout
+from twrc_torch.signals.segment import phasor
 from twrc_torch.signals.waveform import waveform_of
 
 _SAMPLES_AT_ONCE, _MAX_GAP = 2**19, 2**24
@@ -62,9 +62,9 @@ class Recorder:
         power = (1 if self.plan.terminal else self.link.terminals) / self.size + self.n0
         position = 0
         for piece in self._unscaled(note):
-            middles = torch.arange(position, position + len(piece), dtype=torch.float64) + 0.5
+            middles = np.arange(position, position + len(piece)) + 0.5
             oscillator = phasor(middles * (self.waveform.carrier / self.size))
-            yield (piece.cpu() * oscillator * (self.plan.scale / math.sqrt(power))).numpy()
+            yield piece.cpu().numpy() * oscillator * (self.plan.scale / math.sqrt(power))
             position += len(piece)
 
     def _first_sample(self, frame: int) -> int:

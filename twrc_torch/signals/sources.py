@@ -68,7 +68,9 @@ class Source:
         while group := list(itertools.islice(frames, size)):
             names = [name for name in group[0].found if all(name in x.found for x in group)]
             found = {name: np.array([x.found[name] for x in group]) for name in names}
-            yield Batch(torch.stack([x.y for x in group]), self._n0(0, len(group)), found)
+            yield Batch(
+                torch.from_numpy(np.stack([x.y for x in group])), self._n0(0, len(group)), found
+            )
 
     def _n0(self, first: int, count: int) -> Tensor | None:
         if self.given.n0 is None:

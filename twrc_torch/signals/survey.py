@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from twrc_torch.demodulation.observation import power_of
-from twrc_torch.signals.baseband import Baseband, phasor
+from twrc_torch.signals.baseband import Baseband
+from twrc_torch.signals.segment import phasor
 
 _PROBES, _SYMBOLS, _MOST_SAMPLES = 128, 3000, 2**23
 _SYMBOL_GUESSES = (1, 1 / 2, 2, 1 / 4, 4, 1 / 8, 8)  # times the length that was given
@@ -78,7 +79,7 @@ def _symbol_line(samples: Tensor, window: int) -> tuple[float, float, float]:
     """
     from scipy.ndimage import median_filter
 
-    if not 3 <= window <= len(samples) / 64:
+    if not 3 <= window <= len(samples) / 64 or not samples.any():
         return 0.0, 0.0, 0.0
     hop = max(window // _HOPS, 1)
     windows = samples[: _SYMBOLS * 2 * window].unfold(0, window, hop)
@@ -89,11 +90,11 @@ def _symbol_line(samples: Tensor, window: int) -> tuple[float, float, float]:
     clearness = spectrum / (np.repeat(coarse, 2)[: len(spectrum)] + 1e-30)
     rates = np.arange(len(spectrum)) / (2 * count * hop)
     best = int(np.where((rates * window > 0.4) & (rates * window < 1.5), clearness, 0).argmax())
-    close = torch.linspace(-1, 1, 81, dtype=torch.float64) / (2 * count * hop) + rates[best]
-    middles = torch.arange(count, dtype=torch.float64) * hop + window / 2
-    sums = phasor(-close.outer(middles)) @ peaks.to(torch.complex64)
-    size = 1 / float(close[sums.abs().argmax()])
-    middle = -float(sums[sums.abs().argmax()].angle()) / (2 * np.pi) * size
+    close = np.linspace(-0.6, 0.6, 25) / (2 * count * hop) + rates[best]
+    middles = np.arange(count) * hop + window / 2
+    sums = (phasor(-np.outer(close, middles)) * peaks.float().numpy()).sum(1)
+    size = 1 / float(close[np.abs(sums).argmax()])
+    middle = -float(np.angle(sums[np.abs(sums).argmax()])) / (2 * np.pi) * size
     return float(clearness[best]), size, (middle - size / 2) % size
 
 

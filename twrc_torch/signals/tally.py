@@ -9,6 +9,7 @@ import torch
 
 from twrc_torch._allowed import listed
 from twrc_torch.evaluation.link import xor_of
+from twrc_torch.signals.activity import active_stretches
 from twrc_torch.signals.contents import TrueBits
 from twrc_torch.signals.levels import levels_of
 from twrc_torch.signals.receiving import Received
@@ -106,6 +107,10 @@ class Tally:
     def warnings(self, cause: str | None) -> Iterator[str]:
         for number, finder in enumerate(self.source.finders):
             name, stretches = finder.recording.name, finder.undecoded
+            start = finder.waveform.start
+            before = active_stretches(finder.baseband, 0, min(start, finder.recording.length))
+            if "start" not in self.given.flags and next(before, None):
+                yield f"{name} has signal before --start {start}, which its file states"
             if finder.truncation:
                 yield f"{finder.truncation}, and was left out"
                 stretches = stretches[:-1]
@@ -145,8 +150,9 @@ class Tally:
         carrier, drift = (float(np.median(self.found(x))) for x in ("carrier", "drift_ppm"))
         count = len(self.source.finders)
         yield (
-            f"found {self.frames} frames{f' in {count} recordings' if count > 1 else ''}; tone 0 "
-            f"is at {waveform.frequency(round(carrier, 3))}, and the clock is {round(drift):+} ppm off"
+            f"frames found{f' in {count} recordings' if count > 1 else ''}: {self.frames}; tone 0 "
+            f"is at {waveform.frequency(round(carrier, 3))}, and the transmitters' clock is "
+            f"{round(drift):+} ppm off"
         )
         if len(from_data := self.found("from_data").nonzero()[0]):
             yield f"found from their data, with no preamble seen: frames {listed(from_data)}"

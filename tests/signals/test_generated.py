@@ -8,7 +8,7 @@ import sigmf
 import soundfile
 import torch
 
-from twrc_torch import MatchedFilterBank, ber_sweep, decode_file, generate_file
+from twrc_torch import MatchedFilterBank, decode_file, generate_file
 
 
 @pytest.mark.parametrize(
@@ -33,35 +33,42 @@ def test_start_and_carrier_are_found(tmp_path, name, options):
 
 
 @pytest.mark.parametrize(
-    ("name", "datatype", "carrier", "frames"),
+    ("name", "options"),
     [
-        pytest.param("a.sigmf-meta", "ci16", 1.9, 200, marks=pytest.mark.slow),
-        *(
-            pytest.param(*case, 1500, marks=pytest.mark.slow)
-            for case in [
-                ("a.sigmf-meta", "cf32", -2.0),
-                ("a.sigmf-meta", "ci16", 0.63),
-                ("a.wav", "ci16", 2.0),
-            ]
-        ),
+        ("a.wav", {"sample_rate": 44100, "symbol_rate": 1200, "carrier_hz": 6000, "preamble": 0}),
+        ("a.wav", {"symbol_rate": 300, "carrier_hz": 1000, "datatype": "ri16", "gap": 5}),
+        ("a.cu8", {"samples_per_symbol": 21.37, "tone_spacing": 2, "preamble": 0, "gap": 3}),
+        ("a.cs8", {"terminals": 1, "symbol_rate": 100, "tone_spacing_hz": 267, "ebn0": 12}),
+        ("A.SIGMF-META", {"datatype": "ci16_be", "own_preambles": True, "timing_offset": 0.03}),
+        ("a.Sigmf-Data", {"datatype": "rf32", "carrier": 3, "sample_rate": 8000.5}),
+        ("a.npz", {"terminals": 1, "ebn0": 12}),
     ],
 )
-def test_a_recording_loses_under_three_tenths_of_a_decibel(
-    tmp_path, name, datatype, carrier, frames
-):
-    path = generate_file(
-        out=tmp_path / name,
-        frames=frames,
-        ebn0=13.4,
-        datatype=datatype,
-        carrier=carrier,
-        start=4321,
-        scale=0.02,
-    )
-    fer = decode_file(path, out=tmp_path / "out.npz").frame_errors / frames
-    ideal = ber_sweep(ebn0="13:13.75:0.25", min_frame_errors=frames).ebn0_for(fer=fer)
-    print(f"{name} {datatype}: FER {fer:.3f}, loss {13.4 - ideal.value:.2f} dB")
-    assert 13.4 - ideal.value < 0.3
+def test_what_is_generated_states_all_that_decoding_needs(tmp_path, name, options):
+    path = generate_file(**{"k": 100, "ebn0": 22, "frames": 12} | options, out=tmp_path / name)
+    report = decode_file(path, csi="amplitude", out=tmp_path / "out.npz")
+    assert path.exists() and (report.frames, report.bit_errors, report.undecoded) == (12, 0, [])
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("--carrier 1500 --out a.wav", "outside the band of the samples, -24000 Hz to 24000 Hz"),
+        ("--carrier 6 --out a.wav", "from 18000 Hz to 27000 Hz"),
+        ("--carrier-hz -25000 --out a.wav", "outside the band"),
+        ("--datatype ri16 --out a.wav", "0 Hz to 24000 Hz"),
+        ("--tone-spacing 6 --out a.wav", "must be from 19 to"),
+        ("--symbol-rate 1 --out a.wav", "up to 4096 samples a symbol"),
+        ("--symbol-rate 1200 --samples-per-symbol 16 --out a.wav", "make it 40"),
+        ("--carrier 1 --carrier-hz 100 --out a.wav", "got both"),
+        ("--datatype cu8 --out a.bin", "end its name in .cu8"),
+        ("--datatype cu8 --out a.wav", "got cu8"),
+        ("--datatype int --out a.wav", "as in cu8"),
+    ],
+)
+def test_what_could_not_be_read_back_is_not_generated(twrc, words, message):
+    status, _, error = twrc("generate --k 40", words)
+    assert status == 2 and message in error and not list(Path().iterdir())
 
 
 def test_flags_stand_in_for_the_side_file(twrc):

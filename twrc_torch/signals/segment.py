@@ -1,0 +1,119 @@
+"""Matched filters for symbols that start at any time, at any carrier.
+
+Times are in the recording's samples, and sample n covers the time from n to n + 1.
+"""
+
+import functools
+import math
+
+import numpy as np
+import torch
+from numpy.lib.stride_tricks import sliding_window_view
+
+from twrc_torch.signals.waveform import Waveform
+
+PARTS = 4  # coarse searches step by a quarter of a symbol, and of a symbol rate
+
+
+def phasor(turns: np.ndarray) -> np.ndarray:
+    angles = ((turns - np.floor(turns)) * (2 * math.pi)).astype(np.float32)
+    return np.stack([np.cos(angles), np.sin(angles)], axis=-1).view(np.complex64)[..., 0]
+
+
+def quarters_of_tones(waveform: Waveform) -> np.ndarray:
+    """Each tone's row in spectra that start at tone 0."""
+    return (np.arange(waveform.order) * (PARTS * waveform.spacing)).round().astype(int)
+
+
+def _power(z: np.ndarray) -> np.ndarray:
+    return np.square(z.real) + np.square(z.imag)
+
+
+class Segment:
+    """A piece of a baseband, scaled to at most unit size, and less its mean."""
+
+    def __init__(self, samples: np.ndarray, first: int, factor: int, waveform: Waveform) -> None:
+        self.waveform, self._first, self._factor = waveform, first, factor
+        self._size = waveform.samples_per_symbol / factor
+        self.scale = float(np.abs(samples.view(np.float32)).max()) or 1.0
+        self._heard = (samples != 0).astype(np.complex64)
+        samples = samples * np.float32(min(1 / self.scale, 1e38))
+        self._mean = complex(samples.sum()) / (int(np.count_nonzero(samples)) or 1)
+        self._samples = samples - np.complex64(self._mean) * self._heard
+
+    def power(self, times: np.ndarray, carrier: float) -> np.ndarray:
+        """[M, symbols], for symbols that start at those times."""
+        return _power(self._on_tones(self._samples, times, carrier))
+
+    def spectra(self, begin: float, symbols: int, lowest: float, count: int) -> np.ndarray:
+        """Power [count, PARTS · symbols], at every quarter symbol rate and quarter symbol."""
+        times = begin + np.arange(PARTS * symbols) * (self.waveform.samples_per_symbol / PARTS)
+        return _power(self._filtered(self._samples, times, lowest, 1 / PARTS, count))
+
+    def outputs(self, times: np.ndarray, carrier: float) -> np.ndarray:
+        """y [symbols, M], on the recording's scale and without its DC."""
+        places = times / self._factor
+        whole, tones = np.floor(places), self.waveform.spacing * np.arange(self.waveform.order)
+        # A tone starts each symbol at phase zero, and the carrier runs on from sample 0.
+        turned = phasor((np.outer(tones, places - whole) - carrier * whole) / self._size)
+        y, dc = (self._on_tones(x, times, carrier) * turned for x in (self._samples, self._heard))
+        y -= np.complex64(_multiple_in(y, dc, -self._mean)) * dc
+        return np.ascontiguousarray(y.T) * np.float32(self.scale)
+
+    def _on_tones(self, samples: np.ndarray, times: np.ndarray, carrier: float) -> np.ndarray:
+        return self._filtered(samples, times, carrier, self.waveform.spacing, self.waveform.order)
+
+    def _filtered(
+        self, samples: np.ndarray, times: np.ndarray, lowest: float, step: float, count: int
+    ) -> np.ndarray:
+        """The samples at a symbol's edges count by the part of them that is within it."""
+        places, length = times / self._factor - self._first, math.ceil(self._size) + 1
+        starts = places.astype(int).clip(0, len(samples) - length)
+        windows = sliding_window_view(samples, length)[starts]
+        late = (places - starts).astype(np.float32)
+        windows[:, 0] *= 1 - late
+        windows[:, -2] *= np.minimum(late + np.float32(self._size - length + 2), 1)
+        windows[:, -1] *= np.maximum(late + np.float32(self._size - length + 1), 0)
+        return (_filters(self._size, lowest, step, count) @ torch.from_numpy(windows).T).numpy()
+
+
+@functools.lru_cache(6)
+def _filters(size: float, lowest: float, step: float, count: int) -> torch.Tensor:
+    frequencies, middles = lowest + step * np.arange(count), np.arange(math.ceil(size) + 1) + 0.5
+    return torch.from_numpy(phasor(-np.outer(frequencies, middles) / size)) / size**0.5
+
+
+def _multiple_in(y: np.ndarray, dc: np.ndarray, none: complex) -> complex:
+    """The multiple of `dc` that y [M, symbols] holds; `none` is that of a recording with no DC.
+
+    A mean would not do: a gain that lasts puts a mean on every tone, and one of them may be at DC.
+    """
+    norms = _power(dc).sum(-1)
+    if norms.max() < 1e-6 * y.shape[1]:
+        return 0
+    nearest = norms.argmax()
+    others = (y.sum(0) - y[nearest]) / (len(y) - 1)
+    multiple = np.vdot(dc[nearest], y[nearest] - others) / norms[nearest]
+
+    def left(multiple: complex) -> np.ndarray:
+        return _power(y - np.complex64(multiple) * dc)
+
+    for _ in range(3):  # least squares that trusts the tones which look empty
+        power = left(multiple)
+        low = np.partition(power.ravel(), power.size // 6)[power.size // 6]
+        noise = 4 * low + 1e-9 * power.mean() + 1e-20
+        weighted = dc / (power + noise)
+        multiple = np.vdot(weighted, y) / np.vdot(weighted, dc)
+    gained = np.log((left(none) + noise) / (left(multiple) + noise)).sum()
+    return multiple if gained > 4 else none
+
+
+def decorrelated(y: np.ndarray, spacing: float) -> np.ndarray:
+    """Tones that are no whole number of symbol rates apart reach each other's filters."""
+    if abs(spacing - round(spacing)) < 1e-3:
+        return y
+    tones = spacing * np.arange(y.shape[-1])
+    apart = np.subtract.outer(tones, tones)
+    overlap = phasor(apart / 2) * np.sinc(apart)
+    inverse = np.linalg.inv(overlap + 0.02 * np.eye(len(tones)))  # a usual N0
+    return y @ (inverse / (overlap @ inverse).diagonal()).astype(y.dtype)
