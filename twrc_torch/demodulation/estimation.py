@@ -26,7 +26,7 @@ def estimate_levels(y: Tensor, terminals: int = 2, n0: Tensor | None = None) -> 
     With no CSI nothing says which terminal is which, and the XOR does not depend on it.
     """
     n0_as_is, energy, disturbance = levels = _orthogonal_levels(y, terminals, n0)
-    leaky = has_leakage(y, terminals).nonzero().flatten()
+    leaky = has_leakage(y, terminals, disturbance == n0_as_is.unsqueeze(-1)).nonzero().flatten()
     if not len(leaky):
         return levels
     cleaned = without_leakage(y[leaky], terminals)
@@ -59,6 +59,8 @@ class _Moments:
         self.interference = mean(power_of(_over_tones(y)) - total) / (self.order - 1)
         if self.order > _FEW_TONES:
             power = power.topk(2).values
+            noise = ((total - _over_tones(power)) / (self.order - 2)).unsqueeze(-1)
+            power = power.where(power > noise * (math.log(self.order) + 1), noise)
             total = _over_tones(power)
         self.tones, self.total = power.shape[-1], mean(total)
         self.squares = mean(_over_tones(power.square()))

@@ -15,8 +15,11 @@ _RIDGE = 1e-3
 _ENTRIES_AT_ONCE = 2**19
 
 
-def has_leakage(y: Tensor, terminals: int) -> Tensor:
-    """[frames]. Noise beside a strong tone has any phase, and leakage has that tone's own."""
+def has_leakage(y: Tensor, terminals: int, quiet: Tensor) -> Tensor:
+    """[frames], by the symbols that are `quiet`, having no burst.
+
+    Noise beside a strong tone has any phase, and leakage has that tone's own.
+    """
     order = y.shape[-1]
     if not terminals < order <= MAX_ORDER:
         return torch.zeros(len(y), dtype=torch.bool, device=y.device)
@@ -26,6 +29,7 @@ def has_leakage(y: Tensor, terminals: int) -> Tensor:
     phases = y * power.clamp_min(1e-30).rsqrt()
     alignment = 2 * (phases[:, 1:] * phases[:, :-1].conj()).real.square() - 1
     weights = (strong[:, 1:] ^ strong[:, :-1]) * (power[:, 1:] - power[:, :-1]).abs()
+    weights *= quiet[:, None, :_TESTED]
     return (alignment * weights).sum((1, 2)) > 3.5 * (weights.square().sum((1, 2)) / 2).sqrt()
 
 

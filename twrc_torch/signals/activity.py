@@ -9,8 +9,8 @@ from twrc_torch.signals.baseband import Baseband
 from twrc_torch.signals.segment import PARTS
 
 SHORTEST = 32  # symbols
-_AT_ONCE = 1024  # symbols
-_MARGIN = 0.5  # nats, which is over six standard deviations of noise
+_LONG, _AT_ONCE = 256, 2048  # symbols; a weak signal shows only in the longer run
+_MARGIN, _LONG_MARGIN = 0.5, 0.2  # nats, about six standard deviations of noise
 
 
 def active_stretches(baseband: Baseband, begin: float, end: float) -> Iterator[tuple[float, float]]:
@@ -35,6 +35,8 @@ def active_stretches(baseband: Baseband, begin: float, end: float) -> Iterator[t
 
 def _windows(baseband: Baseband, begin: float, symbols: int) -> np.ndarray:
     """Whether, in each run of symbols, the strongest frequency stands out more than in noise."""
+    from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
     waveform = baseband.waveform
     band = min(waveform.span + 2 * waveform.reach + 5, waveform.samples_per_symbol)
     bins, lowest = int(band), waveform.carrier + (waveform.span - band + 1) / 2
@@ -42,8 +44,12 @@ def _windows(baseband: Baseband, begin: float, symbols: int) -> np.ndarray:
     logs = np.log(segment.spectra(begin, symbols, lowest, PARTS * bins) + 1e-9)
     logs = logs.reshape(bins, PARTS, symbols, PARTS)
     peaks = logs.max(0) - logs.mean(0)  # for each part of a symbol rate, and of a symbol
-    means = sliding_window_view(peaks, SHORTEST, axis=1).mean(-1)
-    return means.max((0, 2)) > _in_noise(bins) + _MARGIN
+    excess = sliding_window_view(peaks, SHORTEST, axis=1).mean(-1) - _in_noise(bins)
+    is_active = excess > _MARGIN
+    if excess.shape[1] >= _LONG:  # but not near a strong signal, which it would spread
+        is_weak = maximum_filter1d(excess.max((0, 2)), _LONG)[:, None] < 2 * _MARGIN
+        is_active |= is_weak & (uniform_filter1d(excess, _LONG, axis=1) > _LONG_MARGIN)
+    return is_active.any((0, 2))
 
 
 def _in_noise(bins: int) -> float:

@@ -132,7 +132,4 @@ def _arrays_of(batch: Batch, received: Received) -> dict[str, np.ndarray]:
         tensors |= {"messages": decoded.messages, "message_llr": decoded.message_llr}
     if levels.energy.shape[-1] == 1:
         tensors["tones"] = batch.y.abs().argmax(-1).byte()
-    arrays = {name: x.numpy() for name, x in tensors.items()} | batch.found
-    if "terminal_energy" in arrays:
-        arrays["terminal_energy"] = (arrays["terminal_energy"] - arrays["n0"][:, None]).clip(0)
-    return arrays
+    return {name: x.numpy() for name, x in tensors.items()} | batch.found

@@ -11,7 +11,7 @@ from twrc_torch.signals.activity import SHORTEST, active_stretches
 from twrc_torch.signals.baseband import Baseband
 from twrc_torch.signals.locking import USUAL_DRIFT, Lock, carrier_of_tones, lock_on, strongest
 from twrc_torch.signals.preamble import PreambleSearch, Sighting, terminal_of
-from twrc_torch.signals.segment import Segment, decorrelated
+from twrc_torch.signals.segment import Segment
 
 _LOCKED_TOGETHER = 1024  # symbols, so that short frames lean on their neighbours
 _EDGE_DOUBT, _MOST_TRIED, _TRIED_AT_ONCE = 10, 256, 32  # starts, in symbols
@@ -38,8 +38,7 @@ class FrameFinder:
     ) -> None:
         self.baseband, self.recording = baseband, baseband.recording
         self.waveform, self.size = baseband.waveform, baseband.waveform.samples_per_symbol
-        self.symbols, self.terminals, self.judge = symbols, terminals, judge
-        self.captured = strongest(terminals)
+        self.symbols, self.judge, self.captured = symbols, judge, strongest(terminals)
         self.undecoded: list[tuple[int, int]] = []
         self.truncation: str | None = None
 
@@ -62,17 +61,21 @@ class FrameFinder:
 
     def by_data(self, begin: float, end: float) -> Iterator[Frame]:
         """Frames whose preamble was not seen, as when two copies of it cancel."""
-        least = SHORTEST * self.size
         for first, last in active_stretches(self.baseband, begin, end):
             while last - first > self.symbols * self.size / 2 and (
-                frame := self._tried(max(begin, first - least), end)
+                frame := self._tried(max(begin, first - SHORTEST * self.size), end)
             ):
-                if frame.found["start"] - first >= least:
-                    self.undecoded.append((round(first), frame.found["start"]))
+                self._leave(first, frame.found["start"])
                 yield frame
                 begin = first = frame.end
-            if last - max(first, begin) >= (least if begin >= first else 0):
-                self.undecoded.append((round(max(first, begin)), round(last)))
+            if first > begin:
+                self.undecoded.append((round(first), round(last)))
+            else:
+                self._leave(begin, last)
+
+    def _leave(self, begin: float, end: float) -> None:
+        stretches = active_stretches(self.baseband, begin, end)
+        self.undecoded += [(round(first), round(last)) for first, last in stretches]
 
     def by_layout(self, following: Following) -> Iterator[Frame]:
         """Frames at a steady period from the start that was given."""
@@ -97,7 +100,8 @@ class FrameFinder:
                     lock = seen.snapped(0.0).tuned(lock.carrier)
             rate, carrier = rate * (1 + lock.stretch), lock.carrier
             for frame_times in (times := lock.moved(times)):
-                yield self._frame(segment, frame_times, carrier, rate)
+                if self.recording.next_recorded(frame_times[0]) < frame_times[-1]:
+                    yield self._frame(segment, frame_times, carrier, rate)
             position = float(times[-1, 0]) + period * rate
 
     def _times(self, start: float, before: int = 0) -> np.ndarray:
@@ -121,16 +125,18 @@ class FrameFinder:
     def _locked(self, times: np.ndarray, carrier: float | None) -> tuple[Segment, np.ndarray, Lock]:
         begin = float(times[0])
         segment = self.baseband.segment(begin, float(times[-1]))
-        if carrier is None:
+        if carrier is None:  # a guess will do, since the decoder checks it
             carrier = carrier_of_tones(segment, begin, len(times), self.waveform.carrier)
-        lock = lock_on(segment, times, carrier, self.captured)
+            lock = lock_on(segment, times, carrier, self.captured, clearness=2)
+        else:
+            lock = lock_on(segment, times, carrier, self.captured, is_sighted=True)
         lock = lock.snapped(round(begin + lock.shift) - begin).tuned(self.waveform.carrier)
         return segment, lock.moved(times), lock
 
     def _after(self, seen: Sighting) -> Frame:
         known, preambles = self.waveform.preamble_length, self.waveform.preambles
         segment, times, lock = self._locked(self._times(seen.start, known), seen.carrier)
-        carrier = lock.carrier if math.isfinite(lock.carrier_error) else seen.carrier
+        carrier = lock.carrier
         frame = self._frame(segment, times[known:], carrier, 1 + lock.stretch)
         if len(preambles) == 2:
             both = [
@@ -155,7 +161,7 @@ class FrameFinder:
         starts = np.argsort(-filled)[
             : min((filled > filled.max() - _EDGE_DOUBT).sum(), _MOST_TRIED)
         ]
-        y = self._outputs(segment, times, lock.carrier)
+        y = segment.outputs(times, lock.carrier)
         for tried in np.split(starts, range(_TRIED_AT_ONCE, len(starts), _TRIED_AT_ONCE)):
             if (which := self.judge(y[np.add.outer(tried, np.arange(self.symbols))])) is not None:
                 times = times[tried[which] :][: self.symbols]
@@ -163,11 +169,6 @@ class FrameFinder:
                 frame.found["from_data"] = True
                 return frame
         return None
-
-    def _outputs(self, segment: Segment, times: np.ndarray, carrier: float) -> np.ndarray:
-        """For one terminal each filter says all about its tone, whatever the others hear of it."""
-        y = segment.outputs(times, carrier)
-        return decorrelated(y, self.waveform.spacing) if self.terminals == 2 else y
 
     def _frame(self, segment: Segment, times: np.ndarray, carrier: float, rate: float) -> Frame:
         size, waveform = self.size * rate, self.waveform
@@ -179,7 +180,7 @@ class FrameFinder:
         }
         if len(waveform.preambles) == 2:
             found |= _of_terminals(np.full((2, 3), np.nan))
-        return Frame(self._outputs(segment, times, carrier), float(times[-1]) + size, found)
+        return Frame(segment.outputs(times, carrier), float(times[-1]) + size, found)
 
 
 def _of_terminals(rows: np.ndarray) -> dict[str, np.ndarray]:

@@ -52,16 +52,27 @@ class Lock(NamedTuple):
 
     def tuned(self, carrier: float) -> "Lock":
         """To that carrier, if the fit cannot tell them apart."""
-        near = abs(self.carrier - carrier) <= _SURE * self.carrier_error
+        near = abs(self.carrier - carrier) <= min(_SURE * self.carrier_error, _DETUNED / 2)
         return self._replace(carrier=carrier) if near else self
 
 
 def lock_on(
-    segment: Segment, times: np.ndarray, carrier: float, captured: Captured, retunes: bool = True
+    segment: Segment,
+    times: np.ndarray,
+    carrier: float,
+    captured: Captured,
+    retunes: bool = True,
+    is_sighted: bool = False,
+    clearness: float = 8.0,
 ) -> Lock:
-    """From within half a symbol and half a symbol rate. Where it sees no symbols, it stays."""
+    """From within half a symbol and half a symbol rate. Where it sees no symbols, it stays.
+
+    Args:
+        is_sighted: the times are right to a quarter symbol, so it goes on without seeing them.
+        clearness: noise is taken for symbols with a probability of e^-clearness.
+    """
     fit = _Fit(segment, times[:: -(-len(times) // _MOST_SYMBOLS)], carrier, captured)
-    if fit.find_edges():
+    if fit.find_edges(clearness) or is_sighted:
         for _ in range(4 if retunes else 0):
             if abs(fit.retune()) < 0.02:
                 break
@@ -69,7 +80,9 @@ def lock_on(
             before = fit.lock
             if not fit.centre_gate(gate) or (gate == _GATES[-1] and fit.is_near(before, gate / 8)):
                 break
-    return fit.lock
+    # The symbols all look alike, so it is the first whose time was known.
+    slipped = round(float(fit.lock.moved(times[:1])[0] - times[0]) / fit.size)
+    return fit.lock._replace(shift=fit.lock.shift - slipped * fit.size)
 
 
 def carrier_of_tones(segment: Segment, begin: float, symbols: int, carrier: float) -> float:
@@ -110,7 +123,7 @@ class _Fit:
         apart = self.lock.moved(self.times) - other.moved(self.times)
         return np.abs(apart).max() < symbols * self.size
 
-    def find_edges(self) -> bool:
+    def find_edges(self, clearness: float) -> bool:
         """The score peaks once in each symbol; the phase of that line is the timing."""
         scores = [self.score(part / 4) for part in range(4)]
         line = scores[0] - scores[2] + 1j * (scores[1] - scores[3])
@@ -120,7 +133,7 @@ class _Fit:
         sums = (phasor(-np.outer(drifts, symbols)) * line).sum(1)
         best = int(np.abs(sums).argmax())
         spread = len(line) * _variance(line * phasor(-drifts[best] * symbols))
-        if (height := abs(sums[best])) ** 2 <= 8 * spread:
+        if (height := abs(sums[best])) ** 2 <= clearness * spread:
             return False
         self.lock = self.lock._replace(
             shift=float(np.angle(sums[best])) / (2 * math.pi) * self.size,

@@ -1,6 +1,7 @@
 """Finds known runs of tones. Every symbol may have its own gain, so only powers are summed."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from twrc_torch.signals.waveform import Preamble
 
 _NATS = 18.0  # noise or data passes the threshold with probability below e^-18
 _FIRST_LOOK, _LONGEST_LOOK = 64, 1024  # symbols
+_FLANK = 0.4  # of a symbol, or of a symbol rate
 
 
 class Sighting(NamedTuple):
@@ -57,6 +59,7 @@ class PreambleSearch:
         lowest = waveform.carrier - self.reach / PARTS
         spectra = segment.spectra(begin, symbols, lowest, int(tones[-1]) + shifts).T
         power = np.stack([spectra[:, tone : tone + shifts].copy() for tone in tones])
+        power = np.square(power / (power.max(0) + 1e-30))  # so that close tones stand apart too
         shares = power / (power.sum(0) + 1e-30)
         score = np.zeros((PARTS * starts, shifts), np.float32)
         for symbol, sent in self.telling:
@@ -82,7 +85,7 @@ def _longest_echo(tones: np.ndarray, chance: float, threshold: float) -> int:
 class Terminal(NamedTuple):
     delay: float  # in samples
     carrier: float
-    energy: float  # and a filter's noise
+    energy: float  # with two tones, the noise of a filter too
 
 
 def terminal_of(
@@ -90,14 +93,26 @@ def terminal_of(
 ) -> Terminal:
     """What one terminal's preamble shows, within a symbol and a symbol rate of the frame's lock."""
     alone, size = np.not_equal(own, other), segment.waveform.samples_per_symbol
-    times, sent = times[alone], (np.array(own)[alone], np.arange(alone.sum()))
+    times, symbols = times[alone], np.arange(alone.sum())
+    sent, others = ((np.array(tones)[alone], symbols) for tones in (own, other))
 
     def captured(late: float, detuned: float) -> float:
-        return float(segment.power(times + late * size, carrier + detuned)[sent].mean())
+        """Less what an empty tone has: noise, and the other terminal's leakage."""
+        power = segment.power(times + late * size, carrier + detuned)
+        empty = (power.sum(0) - power[sent] - power[others]) / max(len(power) - 2, 1)
+        return float((power[sent] - empty).mean())
 
-    late = detuned = 0.0
-    for step in (1 / 4, 1 / 16, 1 / 64):
-        around = [step * x for x in range(-3, 4)]
-        late = max((late + x for x in around), key=lambda x: captured(x, detuned))
-        detuned = max((detuned + x for x in around), key=lambda x: captured(late, x))
-    return Terminal(late * size, carrier + detuned, captured(late, detuned) * segment.scale**2)
+    def balanced(score: Callable[[float], float]) -> float:
+        """Where the flanks are level; the peak itself is flat if the gain lasts."""
+        steps = np.linspace(-1, 1, 9)
+        peak = max(steps, key=score)
+        for step in 0.125 * 0.5 ** np.arange(7):
+            peak += step if score(peak + _FLANK) > score(peak - _FLANK) else -step
+        return float(peak)
+
+    detuned = balanced(lambda x: captured(0, x))
+    late = balanced(lambda x: captured(x, detuned))
+    detuned = balanced(lambda x: captured(late, x))
+    return Terminal(
+        late * size, carrier + detuned, max(captured(late, detuned), 0) * segment.scale**2
+    )

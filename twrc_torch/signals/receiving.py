@@ -68,8 +68,8 @@ class FileReceiver:
         levels = levels_of(batch.y, self.scenario.terminals, batch.n0)
         scaled = levelled(batch.y, levels, gains, self._gains_on_scale)
         weaker, stronger = levels.energy[:, -1], levels.energy[:, 0]
-        lone = weaker < torch.maximum(levels.n0 / 2, stronger / 1000)
-        lone &= (stronger > 4 * levels.n0) & (batch.y.shape[1] >= 256)
+        lone = weaker < torch.maximum(1.5 * levels.n0, stronger / 300)
+        lone &= (stronger > 8 * levels.n0) & (batch.y.shape[1] >= 256)
         self._tell_energies(levels.energy.where(~lone.unsqueeze(-1), 1), batch)
         observation = scaled.observation
         if self.is_analytic:

@@ -13,6 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from twrc_torch.signals.waveform import Waveform
 
 PARTS = 4  # coarse searches step by a quarter of a symbol, and of a symbol rate
+_FEW_TONES = 8  # with more, the mean of one is too small to disturb a search
 
 
 def phasor(turns: np.ndarray) -> np.ndarray:
@@ -30,7 +31,7 @@ def _power(z: np.ndarray) -> np.ndarray:
 
 
 class Segment:
-    """A piece of a baseband, scaled to at most unit size, and less its mean."""
+    """A piece of a baseband, scaled to at most unit size, and roughly without its DC."""
 
     def __init__(self, samples: np.ndarray, first: int, factor: int, waveform: Waveform) -> None:
         self.waveform, self._first, self._factor = waveform, first, factor
@@ -38,8 +39,11 @@ class Segment:
         self.scale = float(np.abs(samples.view(np.float32)).max()) or 1.0
         self._heard = (samples != 0).astype(np.complex64)
         samples = samples * np.float32(min(1 / self.scale, 1e38))
-        self._mean = complex(samples.sum()) / (int(np.count_nonzero(samples)) or 1)
-        self._samples = samples - np.complex64(self._mean) * self._heard
+        self._dc = complex(samples.sum()) / (int(np.count_nonzero(samples)) or 1)
+        self._samples = samples - np.complex64(self._dc) * self._heard
+        if own := self._mean_of_the_signal():
+            self._dc -= own
+            self._samples += np.complex64(own) * self._heard
 
     def power(self, times: np.ndarray, carrier: float) -> np.ndarray:
         """[M, symbols], for symbols that start at those times."""
@@ -57,8 +61,24 @@ class Segment:
         # A tone starts each symbol at phase zero, and the carrier runs on from sample 0.
         turned = phasor((np.outer(tones, places - whole) - carrier * whole) / self._size)
         y, dc = (self._on_tones(x, times, carrier) * turned for x in (self._samples, self._heard))
-        y -= np.complex64(_multiple_in(y, dc, -self._mean)) * dc
-        return np.ascontiguousarray(y.T) * np.float32(self.scale)
+        y -= np.complex64(_multiple_in(y, dc, -self._dc)) * dc
+        return np.ascontiguousarray(_decorrelated(y.T, self.waveform.spacing)) * self.scale
+
+    def _mean_of_the_signal(self) -> complex:
+        """A tone at DC whose gain lasts has a mean. It is absent where other tones are loudest."""
+        waveform, count = self.waveform, int(2 * len(self._samples) / self._size) - 3
+        low = math.floor(waveform.carrier - waveform.reach)
+        high = math.ceil(waveform.carrier + waveform.span + waveform.reach)
+        if not low <= 0 <= high or waveform.order > _FEW_TONES or count < 64:
+            return 0
+        times = (self._first + np.arange(count) * self._size / 2) * self._factor
+        rows = self._filtered(self._samples, times, low, 1, high - low + 1)
+        is_other = np.abs((np.arange(low, high + 1) + 0.5) % self._size - 0.5) > 0.5
+        loudest = np.argpartition(_power(rows[is_other]).max(0), -count // 4)[-count // 4 :]
+        means = rows[-low, loudest] / self._size**0.5
+        return (
+            -complex(means.mean()) if len(means) * abs(means.mean()) ** 2 > 9 * means.var() else 0
+        )
 
     def _on_tones(self, samples: np.ndarray, times: np.ndarray, carrier: float) -> np.ndarray:
         return self._filtered(samples, times, carrier, self.waveform.spacing, self.waveform.order)
@@ -92,8 +112,9 @@ def _multiple_in(y: np.ndarray, dc: np.ndarray, none: complex) -> complex:
     if norms.max() < 1e-6 * y.shape[1]:
         return 0
     nearest = norms.argmax()
-    others = (y.sum(0) - y[nearest]) / (len(y) - 1)
-    multiple = np.vdot(dc[nearest], y[nearest] - others) / norms[nearest]
+    excess = y[nearest] - (y.sum(0) - y[nearest]) / (len(y) - 1)  # over the other tones
+    multiple = rough = np.vdot(dc[nearest], excess) / norms[nearest]
+    doubt = 3 * (_power(excess - rough * dc[nearest]).mean() / norms[nearest]) ** 0.5
 
     def left(multiple: complex) -> np.ndarray:
         return _power(y - np.complex64(multiple) * dc)
@@ -104,11 +125,13 @@ def _multiple_in(y: np.ndarray, dc: np.ndarray, none: complex) -> complex:
         noise = 4 * low + 1e-9 * power.mean() + 1e-20
         weighted = dc / (power + noise)
         multiple = np.vdot(weighted, y) / np.vdot(weighted, dc)
+    if noise > power.mean() / 4:  # too many of those are not
+        return none if abs(none - rough) < doubt else rough
     gained = np.log((left(none) + noise) / (left(multiple) + noise)).sum()
-    return multiple if gained > 4 else none
+    return none if gained < 4 and abs(none - rough) < 1.5 * doubt else multiple
 
 
-def decorrelated(y: np.ndarray, spacing: float) -> np.ndarray:
+def _decorrelated(y: np.ndarray, spacing: float) -> np.ndarray:
     """Tones that are no whole number of symbol rates apart reach each other's filters."""
     if abs(spacing - round(spacing)) < 1e-3:
         return y

@@ -111,6 +111,9 @@ class Tally:
             before = active_stretches(finder.baseband, 0, min(start, finder.recording.length))
             if "start" not in self.given.flags and next(before, None):
                 yield f"{name} has signal before --start {start}, which its file states"
+            fault = finder.waveform.outside_band(finder.recording.is_real)
+            if fault and not (cause or self.given.is_generated):
+                yield fault
             if finder.truncation:
                 yield f"{finder.truncation}, and was left out"
                 stretches = stretches[:-1]
