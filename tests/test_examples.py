@@ -15,7 +15,7 @@ EXPECTED = {
     "two_antennas.py": r"FER 0\.1 at (7\.[89]|8\.0) dB with two antennas",
     "convolutional_code.py": r"iteration 1: BER 0\.00[6-9]\d\niteration 4: BER 0\.00[12]\d",
     "learned_somap.py": r"stock: 128 of 128.*\nlearned: \d of 128",
-    "decode_recording.py": r"sample 1234, carrier -1\.3\nbits \(4, 1229\), 0 wrong",
+    "decode_recording.py": r"sample 12345, carrier -1\.3\nbits \(4, 1229\), 0 wrong",
 }
 SLOW = ("evaluate.py", "learned_somap.py", "own_trainer.py", "train_demapper.py")
 

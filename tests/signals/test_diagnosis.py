@@ -19,7 +19,8 @@ USUAL = "--k 240 --order 4 --samples-per-symbol 16 --preamble 64"
         ({"size": 15.9}, USUAL, "another symbol rate"),
         ({"size": 32}, USUAL, "another symbol rate"),
         ({"size": 8}, USUAL, "another symbol rate"),
-        ({"carrier": 2.5}, f"{USUAL} --sample-rate 12800 --carrier 2000", "in symbol rates"),
+        ({"order": 8, "size": 32}, USUAL.replace("16", "32"), "not 4 tones"),
+        ({"carrier": 2.5}, f"{USUAL} --sample-rate 12864 --carrier 2010", "in symbol rates"),
         ({}, USUAL.removesuffix(" --preamble 64"), "a preamble, which was not given"),
         ({"preamble": 0}, USUAL.replace("64", "0"), "start elsewhere"),
     ],
@@ -30,7 +31,8 @@ def test_the_remedy_works(twrc, how, words, cause):
     radio.samples().astype("c8").tofile("a.cf32")
     error = twrc("decode a.cf32", words)[2]
     assert cause in error
-    remedy = re.findall("frames decode with (.*)", error)[0]
+    remedy, _, replaced = re.findall("frames decode with (.*)", error)[0].partition(" in place of ")
+    words = re.sub(rf"{replaced} \S+", "", words) if replaced else words
     assert twrc("decode a.cf32", words, remedy, "--out b.npz")[0] == 0
     expected = radio.bits[:, 0] if "terminals" in remedy else radio.xor
     assert np.array_equal(np.load("b.npz")["bits"], expected)
@@ -42,7 +44,7 @@ def test_swapped_i_and_q(twrc, carrier):
     error = twrc("decode a.cf32", USUAL)[2]
     assert "I and Q are swapped" in error
     remedy = error.split("frames decode with")[1]
-    assert "3 of 3 frames converged" in twrc("decode a.cf32", USUAL, remedy)[1]
+    assert "3 of 3 frames converged" in twrc("decode a.cf32", USUAL, remedy, "--overwrite")[1]
 
 
 @pytest.mark.parametrize(

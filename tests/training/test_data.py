@@ -28,6 +28,13 @@ def generated(name="frames.npz", **options):
     return twrc.generate_file(**{"k": 60, "frames": 30, "ebn0": 18} | options, out=name)
 
 
+def test_a_file_of_one_terminal_trains_only_as_that(in_empty_folder):
+    options = {"data": str(generated(terminals=1)), "steps": 2, "logger": False, "iterations": 2}
+    with pytest.raises(ValueError, match="holds one terminal; give terminals 1"):
+        twrc.train(**options)
+    assert twrc.train(**options, terminals=1).terminals == 1
+
+
 def measured(scale=1e-3, **changes):
     """As a user would have them: another scale, no N0, and only the XOR."""
     stored = np.load(generated(ebn0=22, k=200))

@@ -51,10 +51,10 @@ def cause_of_failure(tally: Tally, runtime: Runtime) -> str | None:
         if not _decodes(given, Guess(""), near, runtime):
             for guess in guesses():
                 if _decodes(given, guess, near, runtime):
-                    return f"{guess.cause}; frames decode {_remedy(guess)}"
+                    return f"{guess.cause}; frames decode {_remedy(given, guess)}"
     if given.basebands and (fault := baseband.waveform.outside_band(baseband.recording.is_real)):
         return fault
-    return measured and f"{measured.cause}, it seems; try {_remedy(measured)}"
+    return measured and f"it seems that {measured.cause}; try again {_remedy(given, measured)}"
 
 
 def _decodes(given: Input, guess: Guess, near: float, runtime: Runtime) -> bool:
@@ -73,7 +73,7 @@ def _decodes(given: Input, guess: Guess, near: float, runtime: Runtime) -> bool:
     return False
 
 
-def _remedy(guess: Guess) -> str:
+def _remedy(given: Input, guess: Guess) -> str:
     def shown(name: str, value: Any) -> str:
         flag = name.replace("_", "-")
         if isinstance(value, bool):
@@ -81,6 +81,8 @@ def _remedy(guess: Guess) -> str:
         return f"--{flag} {value:.7g}" if isinstance(value, float) else f"--{flag} {value}"
 
     flags = " ".join(shown(*item) for item in guess.flags.items())
+    if replaced := sorted(given.flags.keys() - with_flags(given.flags, guess.flags)):
+        flags += " in place of " + " ".join(f"--{name.replace('_', '-')}" for name in replaced)
     return f"with {flags}" if flags else "without it"
 
 
@@ -118,6 +120,8 @@ def _of_a_recording(given: Input) -> Iterator[Guess]:
     waveform = given.basebands[0].waveform
     yield _swapped(given)
     yield from _preambles(waveform)
+    for order in {2, 4, 8, 16} - {waveform.order}:
+        yield Guess(f"there are not {waveform.order} tones", {"order": order})
     for name, value in (("carrier", waveform.carrier), ("tone_spacing", waveform.spacing)):
         if name in given.flags and waveform.symbol_rate:
             yield Guess(f"--{name.replace('_', '-')} is in symbol rates", {f"{name}_hz": value})
@@ -137,21 +141,18 @@ def _measured(waveform: Waveform, seen: Survey | None) -> Guess | None:
         causes.append(f"another symbol rate, of {seen.samples_per_symbol:.6g} samples a symbol")
         size = float(f"{baud or seen.samples_per_symbol:.6g}")
         flags["symbol_rate" if baud else "samples_per_symbol"] = size
-    # What was given in Hz stays in Hz, and so has to be stated again with another symbol rate.
-    is_large = abs(ratio - 1) > 0.02
-    spacing = (
-        round(seen.spacing) if abs(seen.spacing - round(seen.spacing)) < 0.06 else seen.spacing
-    )
-    differences = {
-        "tone_spacing": (spacing, abs(spacing - waveform.spacing) > 0.06),
-        "carrier": (seen.carrier, abs(seen.carrier - waveform.carrier) > waveform.reach - 0.3),
-    }
-    for name, (value, differs) in differences.items():
-        causes += [f"another {name.replace('_', ' ')}"] if differs else []
-        if differs or is_large:
-            flags[f"{name}_hz" if baud else name] = (
-                round(value * (baud or 1), 1 if baud else 2) + 0.0
-            )
+    whole = round(seen.spacing)
+    spacing = whole if abs(seen.spacing - whole) < 0.06 else seen.spacing
+    for name, value, expected, tolerance in (
+        ("tone_spacing", spacing, waveform.spacing, 0.06),
+        ("carrier", seen.carrier, waveform.carrier, waveform.reach - 0.3),
+    ):
+        # The user may have meant it in symbol rates or in Hz.
+        differs = [abs(x - expected) > tolerance for x in (value, value * ratio)]
+        if all(differs):
+            causes.append(f"another {name.replace('_', ' ')}")
+        if any(differs):
+            flags[f"{name}_hz" if baud else name] = round(value * (baud or 1), 1 if baud else 2)
     return Guess(f"the signal has {' and '.join(causes)}", flags) if causes else None
 
 

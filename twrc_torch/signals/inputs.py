@@ -66,7 +66,7 @@ class Input:
         each = [self._settle(recording) for recording in recordings] or [self._settle(None)]
         self.framing, self.terminals = picked(each[0], Framing), picked(each[0], Topology).terminals
         if self._signal:
-            beside = Contents([x for x in opened.files if x.path != opened.reading.side])
+            beside = Contents(opened.files[bool(opened.reading.side) :], self._signal.name)
             k, n = self.framing.k, self.framing.n or 0
             order = each[0].get("order") and self.framing.order
             self.axes, order = read_axes(self._signal, beside, order, k, n, self.axes)
@@ -124,7 +124,7 @@ class Input:
         for name in ("k", "order") if recording else ("k",):
             if name not in settings:
                 raise ValueError(f"{self.path} has no variable {name!r}; give --{name}")
-        if recording and self.is_generated:
+        if recording and self.is_generated and not self.flags.keys() & set(_RATES):
             written = metadata.get("samples", self.contents.read("samples")) or 0
             if recording.length < written - settings.get("gap", 0):
                 raise ValueError(

@@ -49,8 +49,10 @@ class Tally:
 
     @property
     def has_failed(self) -> bool:
-        is_coded = not self.given.framing.uncoded
-        return not self.frames or (is_coded and 2 * len(self.unconverged) > self.frames)
+        """Whether most frames were missed, or did not converge."""
+        missed = len(self.undecoded) + self.found("from_data").sum()
+        failed = 0 if self.given.framing.uncoded else len(self.unconverged)
+        return not self.frames or 2 * (missed + failed) > self.frames + len(self.undecoded)
 
     @property
     def undecoded(self) -> list[tuple[int, int, int]]:
@@ -87,7 +89,7 @@ class Tally:
         missed = self.unconverged
         if not self.given.framing.uncoded:
             yield f"{self.frames - len(missed)} of {self.frames} frames converged"
-            if len(missed) == self.frames and not cause:
+            if len(missed) == self.frames and not (cause or self.lone):
                 yield (
                     "either the signal is too weak, or k, n, positions or the axes are not the "
                     "transmitter's"

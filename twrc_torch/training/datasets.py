@@ -93,7 +93,7 @@ class FileFrames(Dataset):
         options: those of `decode_file` that say how to read the file, such as `k` or `side`.
 
     Attributes:
-        transmitter: the one that the file and the options describe.
+        transmitter, terminals: those that the file and the options describe.
     """
 
     def __init__(self, file: str | Path, *, csi: str = "none", **options: Any) -> None:
@@ -103,7 +103,7 @@ class FileFrames(Dataset):
         self.path = Path(file).expanduser()
         with stock_defaults(), torch.no_grad(), contextlib.ExitStack() as stack:
             given = Input(Opened(self.path, reading, datatype, stack), options, "auto")
-            self.transmitter = given.transmitter
+            self.transmitter, self.terminals = given.transmitter, given.terminals
             self._arrays = _read(given, Detection(csi).csi)
             self._check_bits_belong()
 
