@@ -29,6 +29,7 @@ benchmark: install
 	$(BIN)/python benchmarks/loop.py
 	$(BIN)/python benchmarks/ldpc_speed.py
 	$(BIN)/python benchmarks/own_parts.py
+	$(BIN)/python benchmarks/recordings.py speed
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/overheads.py
 	$(BIN)/python benchmarks/gpu_model.py

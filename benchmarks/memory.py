@@ -4,7 +4,6 @@ import resource
 import subprocess
 import sys
 import tempfile
-import time
 
 import torch
 
@@ -37,9 +36,7 @@ def recording(frames: int) -> None:
         capture = generate_file(
             frames=frames, start=999, out=f"{folder}/capture.sigmf-meta", threads=1
         )
-        start = time.perf_counter()
         decode_file(capture, csi="amplitude", out=f"{folder}/decoded.npz", threads=1)
-        print(f"(decoding takes {time.perf_counter() - start:.1f} s)")
 
 
 JOBS = {

@@ -20,6 +20,7 @@ def is_clean(decoded, radio):
         {"size": 333.33, "carrier": -0.6, "dc": 0.5j, "ppm": -100},
         {"size": 23.1, "spacing": 2.67, "continuous_phase": True, "phases": (0.3,)},
         {"size": 16.5, "spacing": 1.5},
+        {"size": 16, "spacing": 0.7, "ebn0": 28},
         {"size": 16, "spacing": 0.5, "amplitudes": (1,), "phases": (0,), "continuous_phase": True},
         {"size": 90.1, "order": 32, "carrier": 0.8, "k": 400},
         {"size": 9.1, "order": 2, "ebn0": 25, "preamble": 128},

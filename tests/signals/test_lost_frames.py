@@ -75,10 +75,17 @@ def test_long_noise_is_not_taken_for_signal(decode, how):
     assert decoded.report.frames == 2 and not decoded.warnings
 
 
+def test_nor_is_a_gap_between_strong_frames(decode):
+    radio = Radio(frames=12, ebn0=50, k=60, gap=41)
+    assert not decode(radio.samples(), **radio.options).warnings
+
+
 def test_a_cut_frame_is_named(decode):
     radio = Radio()
     decoded = decode(radio.samples()[:-2000], **radio.options)
     assert decoded.report.frames == 2 and "the frame at sample 1042" in decoded.warnings
+    decoded = decode(radio.samples()[: -42 * 16], **radio.options)
+    assert np.array_equal(decoded.bits, radio.xor) and "last frame lacks 32" in decoded.warnings
 
 
 @pytest.mark.parametrize("phases", [None, (0,)])

@@ -9,6 +9,7 @@ from twrc_torch.signals.baseband import Baseband
 from twrc_torch.signals.segment import PARTS
 
 SHORTEST = 32  # symbols
+_GUARD = 3  # symbols that are left at each end, so that a strong frame beside it has no say
 _LONG, _AT_ONCE = 256, 2048  # symbols; a weak signal shows only in the longer run
 _MARGIN, _LONG_MARGIN = 0.5, 0.2  # nats, about six standard deviations of noise
 
@@ -16,12 +17,13 @@ _MARGIN, _LONG_MARGIN = 0.5, 0.2  # nats, about six standard deviations of noise
 def active_stretches(baseband: Baseband, begin: float, end: float) -> Iterator[tuple[float, float]]:
     """The first and last samples of each, to about 16 symbols."""
     size, since = baseband.waveform.samples_per_symbol, None
-    position, middle = begin, SHORTEST / 2 * size
-    while (symbols := min(int((end - position) / size), _AT_ONCE)) >= SHORTEST:
+    position = first = begin + _GUARD * size
+    middle = SHORTEST / 2 * size
+    while (symbols := min(int((end - position) / size) - _GUARD, _AT_ONCE)) >= SHORTEST:
         for index, is_active in enumerate(_windows(baseband, position, symbols).tolist()):
             at = position + index * size
             if is_active and since is None:
-                since = begin if at == begin else at + middle
+                since = begin if at == first else at + middle
             elif not is_active and since is not None:
                 if at + middle - since >= middle:
                     yield since, at + middle

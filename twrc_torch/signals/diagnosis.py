@@ -101,7 +101,10 @@ def _other_terminals(given: Input) -> Guess:
 
 
 def _swapped(given: Input) -> Guess:
-    return Guess("I and Q are swapped", {"swap_iq": not given.sampling.swap_iq})
+    if not given.basebands[0].recording.is_real:
+        return Guess("I and Q are swapped", {"swap_iq": not given.sampling.swap_iq})
+    waveform = given.basebands[0].waveform
+    return Guess("tone 0 is the highest", {"carrier": -waveform.carrier - waveform.span})
 
 
 def _preambles(waveform: Waveform) -> Iterator[Guess]:
@@ -138,9 +141,12 @@ def _measured(waveform: Waveform, seen: Survey | None) -> Guess | None:
     baud = waveform.symbol_rate and waveform.symbol_rate * ratio
     causes, flags = [], {}
     if abs(ratio - 1) > 3e-4:
-        causes.append(f"another symbol rate, of {seen.samples_per_symbol:.6g} samples a symbol")
-        size = float(f"{baud or seen.samples_per_symbol:.6g}")
-        flags["symbol_rate" if baud else "samples_per_symbol"] = size
+        causes.append(
+            f"another symbol rate, of {_plain(seen.samples_per_symbol):g} samples a symbol"
+        )
+        flags["symbol_rate" if baud else "samples_per_symbol"] = _plain(
+            baud or seen.samples_per_symbol
+        )
     whole = round(seen.spacing)
     spacing = whole if abs(seen.spacing - whole) < 0.06 else seen.spacing
     for name, value, expected, tolerance in (
@@ -156,12 +162,19 @@ def _measured(waveform: Waveform, seen: Survey | None) -> Guess | None:
     return Guess(f"the signal has {' and '.join(causes)}", flags) if causes else None
 
 
+def _plain(rate: float) -> float:
+    """With as few digits as a clock's drift leaves open."""
+    rounded = (float(f"{rate:.{digits}g}") for digits in range(2, 7))
+    return next(x for x in rounded if abs(x / rate - 1) < 1e-4)
+
+
 def _with_those_tones(given: Input, measured: Guess) -> Iterator[Guess]:
     waveform = given.basebands[0].waveform
     yield _other_terminals(given)
     yield next(_preambles(waveform))
     mirrored, unit = _swapped(given), waveform.symbol_rate or 1
     for name in measured.flags.keys() & {"carrier", "carrier_hz"}:
+        mirrored.flags.pop("carrier", None)
         spacing = measured.flags.get(
             name.replace("carrier", "tone_spacing"), waveform.spacing * unit
         )

@@ -9,12 +9,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from twrc_torch.signals.activity import SHORTEST, active_stretches
 from twrc_torch.signals.baseband import Baseband
-from twrc_torch.signals.locking import USUAL_DRIFT, Lock, carrier_of_tones, lock_on, strongest
+from twrc_torch.signals.locking import Lock, carrier_of_tones, lock_on, strongest
 from twrc_torch.signals.preamble import PreambleSearch, Sighting, terminal_of
 from twrc_torch.signals.segment import Segment
 
 _LOCKED_TOGETHER = 1024  # symbols, so that short frames lean on their neighbours
 _EDGE_DOUBT, _MOST_TRIED, _TRIED_AT_ONCE = 10, 256, 32  # starts, in symbols
+_MAY_BE_CUT = 0.01  # of the last frame
 
 Judge = Callable[[np.ndarray], int | None]  # which of the y [tries, symbols, M] decodes, if any
 
@@ -41,6 +42,7 @@ class FrameFinder:
         self.symbols, self.judge, self.captured = symbols, judge, strongest(terminals)
         self.undecoded: list[tuple[int, int]] = []
         self.truncation: str | None = None
+        self.padded = 0  # samples, at the end of the last frame
 
     def by_preamble(self, begin: float, end: float) -> Iterator[Frame]:
         search = PreambleSearch(self.baseband)
@@ -108,9 +110,8 @@ class FrameFinder:
         return start + self.size * np.arange(before + self.symbols)
 
     def _room(self, start: float) -> float:
-        """The samples that are left, allowing for what the lock may yet correct."""
-        doubt = self.size * (0.5 + USUAL_DRIFT * self.symbols)
-        return self.recording.length + doubt - start
+        """The samples that are left, and those that a frame can do without."""
+        return self.recording.length - start + self.size * (0.5 + _MAY_BE_CUT * self.symbols)
 
     def _is_cut(self, start: float, preamble: int) -> bool:
         length = (preamble + self.symbols) * self.size
@@ -180,7 +181,9 @@ class FrameFinder:
         }
         if len(waveform.preambles) == 2:
             found |= _of_terminals(np.full((2, 3), np.nan))
-        return Frame(segment.outputs(times, carrier), float(times[-1]) + size, found)
+        if (end := float(times[-1]) + size) > self.recording.length + size / 2:
+            self.padded = round(end - self.recording.length)
+        return Frame(segment.outputs(times, carrier), end, found)
 
 
 def _of_terminals(rows: np.ndarray) -> dict[str, np.ndarray]:

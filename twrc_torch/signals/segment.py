@@ -138,5 +138,6 @@ def _decorrelated(y: np.ndarray, spacing: float) -> np.ndarray:
     tones = spacing * np.arange(y.shape[-1])
     apart = np.subtract.outer(tones, tones)
     overlap = phasor(apart / 2) * np.sinc(apart)
-    inverse = np.linalg.inv(overlap + 0.02 * np.eye(len(tones)))  # a usual N0
+    usual_n0 = 0.03 * np.linalg.eigvalsh(overlap)[0] + 1e-4  # closer tones need a cleaner signal
+    inverse = np.linalg.inv(overlap + usual_n0 * np.eye(len(tones)))
     return y @ (inverse / (overlap @ inverse).diagonal()).astype(y.dtype)

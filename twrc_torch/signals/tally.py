@@ -116,6 +116,8 @@ class Tally:
             fault = finder.waveform.outside_band(finder.recording.is_real)
             if fault and not (cause or self.given.is_generated):
                 yield fault
+            if finder.padded:
+                yield f"{name} is truncated: its last frame lacks {finder.padded} samples"
             if finder.truncation:
                 yield f"{finder.truncation}, and was left out"
                 stretches = stretches[:-1]
