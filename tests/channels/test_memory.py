@@ -7,7 +7,7 @@ import torch
 from scipy import special, stats
 from torch.testing import assert_close
 
-from twrc_torch import FSKModulator, Impairments, MatchedFilterBank, TwoSourceChannel
+from twrc_torch import Impairments, MatchedFilterBank, TwoSourceChannel
 from twrc_torch._randomness import Draws
 from twrc_torch.channels.clarke import clarke_gains
 from twrc_torch.channels.waveform import received_samples
@@ -77,11 +77,11 @@ def test_the_waveform_has_a_running_carrier_and_matches_the_discrete_model():
         Draws("", range(2)),
     )
     tones = torch.randint(4, (2, 2, 30), generator=torch.Generator().manual_seed(0))
-    samples, gains = received_samples(channel, FSKModulator(4, 256), tones, 0.0, draws)
+    time = (torch.arange(30 * 256) + 0.5) / 256
+    samples, gains = received_samples(channel, tones.double(), time.expand(2, -1), 256, 0.0, draws)
     y, reported = channel(tones[:, 0], tones[:, 1], 1e-20, draws)
     assert_close(MatchedFilterBank(4, 256)(samples), y, atol=2e-3, rtol=0)
     assert_close(gains, reported)
-    time = (torch.arange(30 * 256) + 0.5) / 256
     frequency = tones.repeat_interleave(256, -1) + given.offsets(draws).unsqueeze(-1)
     running = gains[:, 0].unsqueeze(-1) * torch.exp(2j * math.pi * frequency * time) / 16
     assert_close(samples, running.sum(1), atol=1e-4, rtol=0)

@@ -37,7 +37,7 @@ def test_start_and_carrier_are_found(tmp_path, name, options):
     [
         ("a.wav", {"sample_rate": 44100, "symbol_rate": 1200, "carrier_hz": 6000, "preamble": 0}),
         ("a.wav", {"symbol_rate": 300, "carrier_hz": 1000, "datatype": "ri16", "gap": 5}),
-        ("a.cu8", {"samples_per_symbol": 21.37, "tone_spacing": 2, "preamble": 0, "gap": 3}),
+        ("a.cu8", {"samples_per_symbol": 21.37, "tone_spacing": 2, "preamble": 0, "start": 999}),
         ("a.cs8", {"terminals": 1, "symbol_rate": 100, "tone_spacing_hz": 267, "ebn0": 12}),
         ("A.SIGMF-META", {"datatype": "ci16_be", "own_preambles": True, "timing_offset": 0.03}),
         ("a.Sigmf-Data", {"datatype": "rf32", "carrier": 3, "sample_rate": 8000.5}),

@@ -46,6 +46,14 @@ def test_one_that_begins_within_the_data_names_it(decode):
     assert np.array_equal(decoded.bits, radio.xor[1:]) and decoded.report.undecoded[0][1] == 0
 
 
+@pytest.mark.parametrize("decoder", ["xor", "separate"])
+def test_a_short_code_invents_no_frame_in_another_signal(decode, decoder):
+    ours, other = Radio(k=40, frames=1), Radio(k=90, frames=12, preamble=0, ebn0=35)
+    samples = np.concatenate([ours.samples(), other.samples()])
+    decoded = decode(samples, decoder=decoder, **ours.options)
+    assert decoded.report.frames == 1 and len(decoded.report.undecoded) >= 10
+
+
 def test_an_uncoded_frame_with_no_preamble_is_named(decode):
     radio = Radio(phases=(0, 0.5, 0))
     decoded = decode(radio.samples(), **radio.options | {"k": 400, "uncoded": True})

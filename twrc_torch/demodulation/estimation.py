@@ -1,5 +1,6 @@
 """Estimates the noise density and the terminals' energies from a frame of y, at any scale."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -101,7 +102,8 @@ class _Moments:
 
 
 def _over_tones(x: Tensor) -> Tensor:
-    return x @ x.new_ones(x.shape[-1])  # several times quicker than a sum over a short axis
+    """Torch is slow to sum over a short last axis."""
+    return x.sum(-1) if x.shape[-1] > _FEW_TONES else functools.reduce(torch.add, x.unbind(-1))
 
 
 def _orthogonal_levels(y: Tensor, terminals: int, n0: Tensor | None) -> Levels:

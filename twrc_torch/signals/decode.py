@@ -56,6 +56,7 @@ def decode_file(file: str | Path, *, verbose: bool = False, **options: Any) -> D
     out = Path(output.out or f"{path.stem}.decoded.npz").expanduser()
 
     with stock_defaults(), torch.no_grad(), contextlib.ExitStack() as stack:
+        stack.enter_context(torch.autocast("cpu", enabled=False))
         stack.enter_context(torch_threads(runtime.threads))
         opened = Opened(path, picked(options, Reading), picked(options, Sampling).datatype, stack)
         given = Input(opened, options, runtime.backend)
@@ -88,10 +89,10 @@ def decode_file(file: str | Path, *, verbose: bool = False, **options: Any) -> D
         tally.require_frames(cause)
         check_gains_used(gains, tally.frames)
         writer.finish(tally.constants())
-    for line in tally.summary(cause):
-        display.say(line)
-    for warning in tally.warnings(cause):
-        warnings.warn(warning, stacklevel=2)
+        for line in tally.summary(cause):
+            display.say(line)
+        for warning in tally.warnings(cause):
+            warnings.warn(warning, stacklevel=2)
     display.say(f"wrote {out}")
     frame_errors, bit_errors = tally.errors()
     return DecodeReport(

@@ -65,11 +65,10 @@ def _decodes(given: Input, guess: Guess, near: float, runtime: Runtime) -> bool:
         tried = Input(opened, with_flags(given.flags, guess.flags), runtime.backend, guess.ignored)
         receiver = FileReceiver.plain(tried, runtime)
         if batch := Source(tried, receiver.following).sample(_FRAMES, near):
-            decoded = receiver(batch).decoded
             has_preamble = tried.basebands and tried.basebands[0].waveform.preambles
             if tried.framing.uncoded:
                 return bool(has_preamble)
-            return bool((decoded.converged & decoded.bits.any(-1).bool()).float().mean() > 0.6)
+            return bool(receiver.is_genuine(receiver(batch)).float().mean() > 0.6)
     return False
 
 

@@ -137,11 +137,10 @@ class FrameFinder:
     def _after(self, seen: Sighting) -> Frame:
         known, preambles = self.waveform.preamble_length, self.waveform.preambles
         segment, times, lock = self._locked(self._times(seen.start, known), seen.carrier)
-        carrier = lock.carrier
-        frame = self._frame(segment, times[known:], carrier, 1 + lock.stretch)
+        frame = self._frame(segment, times[known:], lock.carrier, 1 + lock.stretch)
         if len(preambles) == 2:
             both = [
-                terminal_of(segment, times[:known], carrier, own, other)
+                terminal_of(segment, times[:known], lock.carrier, own, other)
                 for own, other in (preambles, preambles[::-1])
             ]
             frame.found.update(_of_terminals(np.array(both)))
@@ -159,9 +158,8 @@ class FrameFinder:
         level = self.captured(segment.power(times, lock.carrier))
         level = np.minimum(level / (np.sort(level)[-self.symbols // 2] + 1e-30), 1)
         filled = sliding_window_view(level, self.symbols).sum(-1)
-        starts = np.argsort(-filled)[
-            : min((filled > filled.max() - _EDGE_DOUBT).sum(), _MOST_TRIED)
-        ]
+        likely = (filled > filled.max() - _EDGE_DOUBT).sum()
+        starts = np.argsort(-filled)[: min(likely, _MOST_TRIED)]
         y = segment.outputs(times, lock.carrier)
         for tried in np.split(starts, range(_TRIED_AT_ONCE, len(starts), _TRIED_AT_ONCE)):
             if (which := self.judge(y[np.add.outer(tried, np.arange(self.symbols))])) is not None:

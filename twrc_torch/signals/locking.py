@@ -14,9 +14,8 @@ _GATES = (1 / 8, 1 / 16, 1 / 32, 1 / 32)  # of a symbol
 _DETUNED = 0.25  # symbol rates
 _SURE = 3.5  # standard errors
 
-Captured = Callable[
-    [np.ndarray], np.ndarray
-]  # from the power [M, symbols] to that on the tones sent
+# From the power [M, symbols] to that on the tones which were sent.
+Captured = Callable[[np.ndarray], np.ndarray]
 
 
 def strongest(terminals: int) -> Captured:

@@ -1,6 +1,8 @@
 """The receiver for a file's frames, which it gives their estimated levels."""
 
+import copy
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,18 +11,23 @@ from torch import Tensor
 
 from twrc_torch._allowed import WITHOUT_GAINS
 from twrc_torch.demodulation.blind import BlindLikelihood
+from twrc_torch.demodulation.likelihoods import analytic_likelihood
 from twrc_torch.demodulation.no_csi import NoCSILikelihood
+from twrc_torch.evaluation.link import tones_of
 from twrc_torch.learning.with_memory import MemoryLikelihood
 from twrc_torch.options.fields import names_in
 from twrc_torch.options.parts import build_channel, build_receiver
 from twrc_torch.options.runtime import Runtime
 from twrc_torch.options.scenario import LDPC_ITERATIONS, Decoding, Detection, Fades, Scenario
 from twrc_torch.receivers.evidence import map_frames
-from twrc_torch.receivers.loop import Decoded
+from twrc_torch.receivers.loop import Decoded, DecodedPair
 from twrc_torch.signals.frame_finder import Following
 from twrc_torch.signals.inputs import Input
 from twrc_torch.signals.levels import Levelled, levelled, levels_of
 from twrc_torch.signals.sources import Batch
+
+_LONG_CODE = 1000  # message bits
+_BY_CHANCE = 12.0  # random tones reach so many nats with a probability below e^-12
 
 
 class Received(NamedTuple):
@@ -43,6 +50,7 @@ class FileReceiver:
         channel = None if scenario.csi == "blind" else build_channel(scenario, runtime.backend)
         self.receiver = build_receiver(scenario, given.transmitter, channel, runtime.backend)
         self.device, self.knows_energy = runtime.torch_device, "energy" in options
+        self._transmitter = copy.deepcopy(given.transmitter).cpu()  # the receiver may move its code
         self.is_analytic = scenario.demapper is None and scenario.module is None
         # Only an array with its own N0 promises that the gains are on the scale of y.
         self._gains_on_scale = given.n0 is not None and given.y is not None
@@ -87,9 +95,28 @@ class FileReceiver:
         """Which of these tries at one frame decodes most readily, if any does."""
         if self.scenario.uncoded:
             return None
-        decoded = self(Batch(torch.from_numpy(y), None, {})).decoded
-        ease = (decoded.converged & decoded.bits.any(-1).bool()) / decoded.iterations
+        received = self(Batch(torch.from_numpy(y), None, {}))
+        ease = self.is_genuine(received) / received.decoded.iterations
         return int(ease.argmax()) if ease.any() else None
+
+    def is_genuine(self, received: Received) -> Tensor:
+        """[frames]. A short code converges on random tones in up to a third of the tries."""
+        decoded, (y, n0, _) = received.decoded, received.levels.observation
+        genuine = decoded.converged & decoded.bits.any(-1).bool()
+        if self.scenario.k >= _LONG_CODE or not genuine.any():
+            return genuine
+        likelihood = analytic_likelihood("none", terminals=self.scenario.terminals)
+        is_pair = isinstance(decoded, DecodedPair)
+        bits = decoded.messages if isinstance(decoded, DecodedPair) else decoded.bits.unsqueeze(1)
+        tones = tones_of(self._transmitter, bits[genuine])
+        y, n0, order = y[genuine], torch.as_tensor(n0)[genuine], y.shape[-1]
+        of_xor = self.scenario.terminals == 2 and not is_pair
+        table = (likelihood.xor_classes if of_xor else likelihood)(y, n0).flatten(2)
+        sent = tones[:, 0] * order + tones[:, 1] if is_pair else tones[:, 0]
+        odds = table.softmax(-1).gather(-1, sent.unsqueeze(-1)) * table.shape[-1]
+        # Of this codeword against random tones; some doubt of the likelihood costs little.
+        nats = (0.99 * odds + 0.01).log().sum((1, 2)) - bits[0].numel() * math.log(2)
+        return genuine.masked_scatter(genuine, nats > _BY_CHANCE)
 
     def _parts_to_tell(self) -> list[NoCSILikelihood]:
         """Those that are to get each frame's energies. A blind likelihood estimates its own."""

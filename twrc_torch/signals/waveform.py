@@ -56,7 +56,7 @@ class Waveform:
 
     def frequency(self, value: float) -> str:
         if self.symbol_rate is None:
-            return f"{value:.4g} symbol rates"
+            return f"{value:g} symbol rates"
         return f"{value * self.symbol_rate:.7g} Hz"
 
 

@@ -102,6 +102,7 @@ class FileFrames(Dataset):
         reading, datatype = picked(options, Reading), picked(options, Sampling).datatype
         self.path = Path(file).expanduser()
         with stock_defaults(), torch.no_grad(), contextlib.ExitStack() as stack:
+            stack.enter_context(torch.autocast("cpu", enabled=False))
             given = Input(Opened(self.path, reading, datatype, stack), options, "auto")
             self.transmitter, self.terminals = given.transmitter, given.terminals
             self._arrays = _read(given, Detection(csi).csi)
