@@ -1,6 +1,7 @@
 """Reads a sweep's results.csv back, also after a spreadsheet has saved it."""
 
 import csv
+import math
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,8 @@ def results_in(path: Path) -> Results:
     if (size := path.stat().st_size) > _MAX_BYTES:
         raise ValueError(f"{path} may hold at most {_MAX_BYTES} bytes, got {size}")
     lines = decode_text(path.read_bytes()).splitlines()
-    lines = [line for line in lines if line.strip(" \t,;") and not line.startswith("sep=")] or [""]
+    header = next((i for i, line in enumerate(lines) if "ebn0_db" in line.lower()), 0)
+    lines = [line for line in lines[header:] if line.strip(" \t,;`")] or [""]
     table = csv.reader(lines, delimiter=max(",;\t", key=lines[0].count))
     by_point: dict[float, dict[Any, Counts]] = {}
     try:
@@ -28,19 +30,24 @@ def results_in(path: Path) -> Results:
             counts = by_point.setdefault(_number(row["ebn0_db"]), {})
             if curve in counts:
                 raise ValueError("it holds more than one sweep")
-            counts[curve] = Counts(*(_whole(row[name]) for name in _COUNTS))
+            new = counts[curve] = Counts(*(_whole(row[name]) for name in _COUNTS))
+            sent = new.bits * new.frames
+            if not sent or new.frame_errors > new.frames or new.bit_errors > sent:
+                raise ValueError("it must count some bits, and no more errors than were sent")
         curves = list(next(iter(by_point.values()), ()))
         points = {ebn0: [counts[x] for x in curves] for ebn0, counts in by_point.items()}
     except (KeyError, ValueError, OverflowError, csv.Error) as error:
         fault = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise ValueError(f"{path}, line {table.line_num}, is no results.csv: {fault}") from None
+        raise ValueError(f"{path}, row {table.line_num}, is no results.csv: {fault}") from None
     if not points:
         raise ValueError(f"{path} is no results.csv: it has no rows")
     return Results(path.stem, "", curves, points)
 
 
 def _number(cell: str) -> float:
-    return float(cell.replace(",", "."))
+    if not math.isfinite(value := float(cell.replace(",", "."))):
+        raise ValueError(f"its numbers must be finite, got {cell!r}")
+    return value
 
 
 def _whole(cell: str) -> int:

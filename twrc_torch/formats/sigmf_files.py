@@ -113,7 +113,7 @@ def _recording(name: str, meta: str, opened: Callable[[str], _Bytes]) -> Recordi
     if core.get("core:metadata_only") and "core:dataset" not in core:
         raise ValueError("it is metadata only, with no samples")
     if core.get("core:num_channels", 1) != 1:
-        raise ValueError(f"it must hold 1 channel, got {core['core:num_channels']}")
+        raise ValueError(f"it must hold 1 channel, got {core['core:num_channels']!r}")
     place = PurePosixPath(meta)
     data = opened(str(place.with_name(core.get("core:dataset", place.stem + DATA))))
     kind = SampleType.named(core["core:datatype"])
