@@ -1,6 +1,5 @@
 """Estimates the noise density and the terminals' energies from a frame of y, at any scale."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -8,7 +7,6 @@ import torch
 from torch import Tensor
 
 from twrc_torch.demodulation.leakage import has_leakage, without_leakage
-from twrc_torch.demodulation.observation import power_of
 
 _LEAST = 1e-7  # of a tone's mean power; it keeps a noiseless frame finite
 _FEW_TONES = 8  # with more, all but the strongest are taken to be empty
@@ -18,7 +16,7 @@ _BURST = 6.0  # times the usual power of the tones that must be empty
 class Levels(NamedTuple):
     n0: Tensor  # [frames], of the noise alone, and outside bursts
     energy: Tensor  # [frames, terminals], the larger first
-    disturbance: Tensor  # [frames, symbols], N0 with whatever else reaches an empty tone
+    disturbance: Tensor  # [frames, symbols or 1], N0 with whatever else reaches an empty tone
 
 
 def estimate_levels(y: Tensor, terminals: int = 2, n0: Tensor | None = None) -> Levels:
@@ -26,45 +24,58 @@ def estimate_levels(y: Tensor, terminals: int = 2, n0: Tensor | None = None) -> 
 
     With no CSI nothing says which terminal is which, and the XOR does not depend on it.
     """
-    n0_as_is, energy, disturbance = levels = _orthogonal_levels(y, terminals, n0)
-    leaky = has_leakage(y, terminals, disturbance == n0_as_is.unsqueeze(-1)).nonzero().flatten()
+    tones = _Tones.of(y)
+    levels, quiet = _orthogonal_levels(tones, terminals, n0)
+    leaky = has_leakage(*tones, terminals, quiet).nonzero().flatten()
     if not len(leaky):
         return levels
-    cleaned = without_leakage(y[leaky], terminals)
-    clean = _orthogonal_levels(cleaned, terminals, None if n0 is None else n0[leaky])
-    return Levels(
-        n0_as_is.index_copy(0, leaky, clean.n0),
-        energy.index_copy(0, leaky, clean.energy),
-        disturbance,
+    cleaned = _Tones.of(without_leakage(y[leaky], terminals))
+    clean, _ = _orthogonal_levels(cleaned, terminals, None if n0 is None else n0[leaky])
+    return levels._replace(
+        n0=levels.n0.index_copy(0, leaky, clean.n0),
+        energy=levels.energy.index_copy(0, leaky, clean.energy),
     )
 
 
-def estimate_energies(
-    y: Tensor, n0: Tensor, terminals: int = 2, used: Tensor | None = None
-) -> Tensor:
-    """[frames, terminals], from the moments of the symbols that are `used`."""
-    return _Moments(y, power_of(y), used).energies(n0, terminals)
+def estimate_energies(y: Tensor, n0: Tensor, terminals: int = 2) -> Tensor:
+    """[frames, terminals], for a channel with no bursts or offsets."""
+    return _Moments(_Tones.of(y), torch.ones_like(y.real[..., 0])).energies(n0, terminals)
+
+
+class _Tones(NamedTuple):
+    """Each is [frames, M, symbols], since torch is slow on a short last axis."""
+
+    real: Tensor
+    imaginary: Tensor
+    power: Tensor
+
+    @staticmethod
+    def of(y: Tensor) -> "_Tones":
+        real, imaginary = y.real.mT.contiguous(), y.imag.mT.contiguous()
+        return _Tones(real, imaginary, real.square().addcmul_(imaginary, imaginary))
 
 
 class _Moments:
-    def __init__(self, y: Tensor, power: Tensor, used: Tensor | None) -> None:
-        self.order = y.shape[-1]
-        weights = torch.ones_like(power[..., 0]) if used is None else used.to(power)
-        self.count = weights.sum(-1).clamp_min(1)
+    """Means over the symbols that are `used`."""
+
+    def __init__(self, tones: _Tones, used: Tensor) -> None:
+        power, weights = tones.power, used.to(tones.power)
+        self.order, self.count = power.shape[1], weights.sum(-1).clamp_min(1)
 
         def mean(x: Tensor) -> Tensor:
             return (x * weights).sum(-1) / self.count
 
-        total = _over_tones(power)
+        total = power.sum(1)
         # Gains that last add up on a shared tone by their phases, which the sum of y shows.
-        self.interference = mean(power_of(_over_tones(y)) - total) / (self.order - 1)
+        of_sum = tones.real.sum(1).square() + tones.imaginary.sum(1).square()
+        self.interference = mean(of_sum - total) / (self.order - 1)
         if self.order > _FEW_TONES:
-            power = power.topk(2).values
-            noise = ((total - _over_tones(power)) / (self.order - 2)).unsqueeze(-1)
+            power = power.topk(2, dim=1).values
+            noise = ((total - power.sum(1)) / (self.order - 2)).unsqueeze(1)
             power = power.where(power > noise * (math.log(self.order) + 1), noise)
-            total = _over_tones(power)
-        self.tones, self.total = power.shape[-1], mean(total)
-        self.squares = mean(_over_tones(power.square()))
+            total = power.sum(1)
+        self.tones, self.total = power.shape[1], mean(total)
+        self.squares = mean(power.square().sum(1))
         self.products = mean(total.square()) - self.squares
 
     def energies(self, n0: Tensor, terminals: int) -> Tensor:
@@ -101,34 +112,32 @@ class _Moments:
         )
 
 
-def _over_tones(x: Tensor) -> Tensor:
-    """Torch is slow to sum over a short last axis."""
-    return x.sum(-1) if x.shape[-1] > _FEW_TONES else functools.reduce(torch.add, x.unbind(-1))
-
-
-def _orthogonal_levels(y: Tensor, terminals: int, n0: Tensor | None) -> Levels:
-    power = power_of(y)
-    floor = _floor(power, terminals)
-    heard = _over_tones(power) > 0  # not so where samples were lost
-    usual = floor.where(heard, math.nan).nanmedian(-1, keepdim=True).values.nan_to_num()
-    spare = y.shape[-1] - terminals
-    burst = floor > usual * (_BURST if spare > 1 else 3 * _BURST)
-    used = heard & ~burst
-    moments = _Moments(y, power, used)
+def _orthogonal_levels(tones: _Tones, terminals: int, n0: Tensor | None) -> tuple[Levels, Tensor]:
+    """And which symbols [frames, symbols] they come from."""
+    floor, (_, order, symbols) = _floor(tones.power, terminals), tones.power.shape
+    heard = tones.power.sum(1) > 0  # not so where samples were lost
+    sample = slice(None, None, max(symbols // 200, 1))
+    usual = floor[:, sample].where(heard[:, sample], math.nan).nanmedian(-1, keepdim=True).values
+    threshold = usual.nan_to_num() * (_BURST if order - terminals > 1 else 3 * _BURST)
+    burst = floor > threshold
+    moments = _Moments(tones, used := heard & ~burst)
     if n0 is None:
-        n0 = _noise_density(power, used, moments, terminals)
-    disturbance = torch.where(burst, floor, 0).maximum(n0.unsqueeze(-1))
-    return Levels(n0, moments.energies(n0, terminals), disturbance)
+        n0 = _noise_density(tones.power, used, moments, terminals)
+    disturbance = n0.unsqueeze(-1)
+    # Noise alone passes the threshold now and then, but not often and not by much.
+    is_bursty = (burst.sum(-1) > symbols / 50) | (floor.amax(-1) > 4 * threshold[:, 0])
+    if is_bursty.any():
+        disturbance = (floor * (burst & is_bursty.unsqueeze(-1))).maximum(disturbance)
+    return Levels(n0, moments.energies(n0, terminals), disturbance), used
 
 
 def _floor(power: Tensor, terminals: int) -> Tensor:
     """The mean power [frames, symbols] of all but a tone for each terminal; 0 if none is left."""
-    order = power.shape[-1]
+    order = power.shape[1]
     if order > _FEW_TONES:
-        return power.topk(order - terminals, largest=False, sorted=False).values.mean(-1)
-    rest = torch.zeros_like(power[..., 0])
-    strongest = list(power.unbind(-1)[:terminals])
-    for tone in power.unbind(-1)[terminals:]:
+        return power.topk(order - terminals, 1, largest=False, sorted=False).values.mean(1)
+    rest, strongest = torch.zeros_like(power[:, 0]), list(power.unbind(1)[:terminals])
+    for tone in power.unbind(1)[terminals:]:
         for index, kept in enumerate(strongest):
             strongest[index], tone = kept.maximum(tone), kept.minimum(tone)
         rest += tone
@@ -137,17 +146,17 @@ def _floor(power: Tensor, terminals: int) -> Tensor:
 
 def _noise_density(power: Tensor, used: Tensor, moments: _Moments, terminals: int) -> Tensor:
     """The N0 that puts as many tones below a low threshold as there are; few hold a signal."""
-    frames, _, order = power.shape
+    frames, order, _ = power.shape
     empty = (1 - 1 / order) ** terminals
-    ranked = power.where(used.unsqueeze(-1), math.inf).flatten(1).numpy(force=True).copy()
-    ranks = (0.75 * empty * order * moments.count).long().cpu()
-    ranked.sort(-1)
-    threshold = torch.from_numpy(ranked)[torch.arange(frames), ranks].to(power).nan_to_num(0, 0)
-    below = (ranks.to(power) + 1) / (order * moments.count + 1)
+    ranks = (0.75 * empty * order * moments.count).long()
+    ranked = (power + torch.where(used, 0, math.inf).unsqueeze(1)).flatten(1)
+    ranked.numpy().sort(-1)  # several times as quick as torch
+    threshold = ranked[torch.arange(frames), ranks].nan_to_num(0, 0)
+    below = (ranks + 1) / (order * moments.count + 1)
 
     mean = (moments.total / moments.tones).clamp_min(1e-30)
     n0 = (threshold / math.log(4)).maximum(_LEAST * mean)
-    for _ in range(4):
+    for _ in range(3):
         signals = moments.share_below(threshold, n0, terminals)
         n0 = threshold / -torch.log1p(-((below - signals) / empty).clamp(0.05, 0.95))
         n0 = n0.clamp(_LEAST * mean, mean)

@@ -15,21 +15,21 @@ _RIDGE = 1e-3
 _ENTRIES_AT_ONCE = 2**19
 
 
-def has_leakage(y: Tensor, terminals: int, quiet: Tensor) -> Tensor:
-    """[frames], by the symbols that are `quiet`, having no burst.
+def has_leakage(
+    real: Tensor, imaginary: Tensor, power: Tensor, terminals: int, quiet: Tensor
+) -> Tensor:
+    """[frames], from the parts of y [frames, M, symbols] in the symbols that have no burst.
 
     Noise beside a strong tone has any phase, and leakage has that tone's own.
     """
-    order = y.shape[-1]
-    if not terminals < order <= MAX_ORDER:
-        return torch.zeros(len(y), dtype=torch.bool, device=y.device)
-    y = y[:, :_TESTED].mT.contiguous()
-    power = power_of(y)
+    if not terminals < power.shape[1] <= MAX_ORDER:
+        return torch.zeros(len(power), dtype=torch.bool)
+    real, imaginary, power = (x[..., :_TESTED] for x in (real, imaginary, power))
+    in_phase = real[:, 1:] * real[:, :-1] + imaginary[:, 1:] * imaginary[:, :-1]
+    alignment = 2 * in_phase.square() / (power[:, 1:] * power[:, :-1] + 1e-30) - 1
     strong = power > power.mean(1, keepdim=True) / 2
-    phases = y * power.clamp_min(1e-30).rsqrt()
-    alignment = 2 * (phases[:, 1:] * phases[:, :-1].conj()).real.square() - 1
-    weights = (strong[:, 1:] ^ strong[:, :-1]) * (power[:, 1:] - power[:, :-1]).abs()
-    weights *= quiet[:, None, :_TESTED]
+    pairs = (strong[:, 1:] ^ strong[:, :-1]) & quiet[:, None, :_TESTED]
+    weights = (power[:, 1:] - power[:, :-1]).abs() * pairs
     return (alignment * weights).sum((1, 2)) > 3.5 * (weights.square().sum((1, 2)) / 2).sqrt()
 
 

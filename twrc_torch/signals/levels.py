@@ -12,7 +12,7 @@ from twrc_torch.signals.contents import PerFrame
 
 class Levelled(NamedTuple):
     observation: Observation  # in single precision, with n0 [frames, 1]
-    disturbance: Tensor  # [frames, symbols], on the same scale; for a likelihood that knows only N0
+    disturbance: Tensor  # on the same scale; the N0 for an analytic likelihood
     n0: Tensor  # [frames], on the scale of the file
     energy: Tensor  # [frames, terminals], likewise
 
