@@ -70,7 +70,8 @@ def loss(frames: int = 1000) -> None:
     ideal = simulated(13.25, 20 * frames)
     show("8-bit IQ", ideal, recorded(13.3, frames, {}))
     show("8-bit IQ, tones 1.5 symbol rates apart", ideal, recorded(13.8, frames, {"spacing": 1.5}))
-    show("8-bit IQ, 7.35 samples a symbol", ideal, recorded(14.2, frames, {"size": 7.35}))
+    for size, guess in ((16.37, 13.6), (7.35, 14.2)):
+        show(f"8-bit IQ, {size} samples a symbol", ideal, recorded(guess, frames, {"size": size}))
     for model, channel in MODELS.items():
         known = simulated(14.75, frames, demapper=model, **channel)
         show(model, known, with_estimated_levels(14.75, frames, model, **channel))
