@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 import twrc_torch
 from twrc_torch.kernels import devices
@@ -24,6 +25,17 @@ def test_a_gpu_that_cannot_start(twrc, two_counted_gpus, command):
     assert twrc(command, "--device cpu")[::2] == (0, "")
     status, _, error = twrc(command, "--device cuda:1")
     assert status == 2 and error.count("\n") == 1 and "cuda:1 cannot start (" in error
+
+
+def test_the_optimizer_is_not_told_of_a_gpu_that_cannot_start(two_counted_gpus, monkeypatch, twrc):
+    """As in a CUDA build of torch, whose Adam starts a GPU that is said to be available."""
+    monkeypatch.setattr(torch.cuda, "_is_compiled", lambda: True)
+    monkeypatch.setattr(torch._C, "_cuda_getDeviceCount", lambda: 0, raising=False)
+    monkeypatch.setenv("PYTORCH_NVML_BASED_CUDA_CHECK", "1")  # as importing Lightning does
+    told = []
+    with register_optimizer_step_pre_hook(lambda *_: told.append(torch.cuda.is_available())):
+        assert twrc(TRAIN, "--device cpu")[0] == 0
+    assert told == [False] and torch.cuda.is_available()
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,14 @@ SCHEDULE = {"steps": 9, "validate_every": 3, "out": "run"}
 TRAIN = ["train", *as_flags(TINY | SCHEDULE)]
 
 
+@pytest.fixture(autouse=True)
+def ctrl_c_interrupts():
+    """A shell's background job starts with it ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
 def at_call(monkeypatch, owner, name, number, action):
     calls, original = itertools.count(1), getattr(owner, name)
 

@@ -60,7 +60,7 @@ def fit(task: StepwiseTask, monitor: Monitor, setup: Setup, done: int) -> None:
     def has(kind: type) -> bool:
         return any(isinstance(callback, kind) for callback in setup.callbacks)
 
-    with _quiet_lightning(), _true_endings(folder):
+    with _quiet_lightning(), _true_endings(folder), _without_broken_gpus(device.type):
         trainer = lightning.Trainer(
             accelerator=device.type,
             devices=[device.index] if device.type == "cuda" and alone else setup.devices,
@@ -113,6 +113,20 @@ def _true_endings(folder: Path) -> Iterator[None]:
         for number, handler in handlers.items():
             if handler is not None and signal.getsignal(number) is not handler:
                 signal.signal(number, handler)
+
+
+@contextlib.contextmanager
+def _without_broken_gpus(device_type: str) -> Iterator[None]:
+    """Lightning has torch call a counted GPU available, and Adam then starts it even on the CPU."""
+    name = "PYTORCH_NVML_BASED_CUDA_CHECK"
+    setting = os.environ.pop(name, None) if device_type == "cpu" else None
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "CUDA initialization")
+            yield
+    finally:
+        if setting is not None:
+            os.environ[name] = setting
 
 
 @contextlib.contextmanager
