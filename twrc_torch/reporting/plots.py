@@ -27,7 +27,7 @@ class _ShownFigure(Figure):
 
 
 def _png_of(figure: Figure, dpi: int) -> bytes:
-    figure.savefig(image := io.BytesIO(), format="png", dpi=dpi)
+    figure.savefig(image := io.BytesIO(), format="png", dpi=dpi, pil_kwargs={"compress_level": 3})
     return image.getvalue()
 
 
@@ -58,7 +58,7 @@ def plain(label: str) -> str:
 def new_axes(xlabel: str, ylabel: str, title: str = "", log: bool = False) -> Axes:
     axes = _ShownFigure(figsize=(7, 4.8), layout="constrained").subplots()
     axes.set(xlabel=xlabel, ylabel=ylabel, yscale="log" if log else "linear")
-    axes.set_title(plain(title), fontsize=10, wrap=True)
+    axes.set_title(plain(title), fontsize=10, wrap=True, y=1)  # finding a place is slow
     axes.grid(which="major", alpha=0.35)
     axes.grid(which="minor", alpha=0.1)
     return axes
