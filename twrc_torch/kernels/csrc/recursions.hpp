@@ -95,6 +95,7 @@ class Recursions {
         const Index t = window * WINDOW + i;
         const States& beta = betas[(t + 1) % 2];
         write(t, T::extrinsics_in_memory(alpha(window, i), beta, in[i], limit));
+        if (WINDOW == 1 && window) prefetch(edges, window - 1);
         T::template step<false>(beta, in[i], betas[t % 2]);
       }
     }
