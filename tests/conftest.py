@@ -6,8 +6,9 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import released_cases
+import second_cases
 import torch
-from released_cases import STORED
 from support import reference_file
 
 from twrc_torch.kernels import native
@@ -57,8 +58,12 @@ def in_empty_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def stored_run(in_empty_folder):
     """Copies a released run to where its options look for it."""
-    folders = json.loads((STORED / "record.json").read_text())["folders"]
-    return lambda name: shutil.copytree(STORED / folders[name], Path(folders[name]))
+    places = {
+        name: (stored / folder, Path(folder))
+        for stored in (released_cases.STORED, second_cases.STORED)
+        for name, folder in json.loads((stored / "record.json").read_text())["folders"].items()
+    }
+    return lambda name: shutil.copytree(*places[name])
 
 
 @pytest.fixture

@@ -111,12 +111,15 @@ def output(module, inputs):
     return out[0] if isinstance(out, tuple) else out
 
 
-def signatures():
-    """For each public function, class and method: its parameters' names, kinds and defaults."""
+def signatures(*experiments):
+    """For each public function, class and method: its parameters' names, kinds and defaults.
+
+    The classes that `experiments` return are listed too.
+    """
     found = {name: getattr(twrc, name) for name in twrc.__all__ if name != "functional"}
     found |= {f"functional.{x}": getattr(twrc.functional, x) for x in twrc.functional.__all__}
     results = [twrc.information_rates, twrc.exit_chart, twrc.decode_file, twrc.analytic_likelihood]
-    classes = [inspect.signature(function).return_annotation for function in results]
+    classes = [inspect.signature(x).return_annotation for x in (*results, *experiments)]
     counts = twrc.ber_sweep(**SWEEP).curve()[0][1]
     found |= {cls.__name__: cls for cls in (*classes, type(counts), type(counts.ber))}
     for name, cls in list(found.items()):
@@ -157,39 +160,47 @@ def _store_runs():
     return {name: folder.as_posix() for name, folder in folders.items()}
 
 
-def _keep_small(folders):
+def remove(path):
+    shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+
+
+def keep_small():
     """Drops what a run writes anew when it ends, and most of the paper's parts."""
     from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
     from tensorboard.summary.writer.record_writer import RecordWriter
 
-    for log in list(Path("runs").glob("train-*/tensorboard/events.*")):
+    for log in list(Path("runs").glob("train-*/tensorboard/**/events.*")):
         with log.with_name("events.out.tfevents.0").open("wb") as file:
             for event in LegacyEventFileLoader(str(log)).Load():
                 if not any(value.HasField("image") for value in event.summary.value):
                     RecordWriter(file).write(event.SerializeToString())
         log.unlink()
-    paper = Path(folders["paper"])
-    dropped = [path for part in ("rates", "sweeps") for path in sorted(paper.glob(f"{part}/*"))[1:]]
-    dropped += [path for path in paper.glob("*.*") if path.name != "config.json"]
+    parts = (sorted(Path("runs").glob(f"paper-*/{part}/*")) for part in ("rates", "sweeps"))
+    dropped = [path for folders in parts for path in folders[1:]]
+    dropped += [path for path in Path("runs").glob("paper-*/*.*") if path.name != "config.json"]
     dropped += [path for path in Path("runs").rglob("tensorboard") if "train-" not in str(path)]
     dropped += [*Path("runs").rglob("*.png"), *Path("runs").rglob(".lock")]
     for path in dropped:
-        shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+        remove(path)
+
+
+def store_modules(modules):
+    stored = {
+        name: {"whole": module, "state": module.state_dict(), "output": output(module, inputs)}
+        for name, (module, inputs) in modules.items()
+    }
+    torch.save(stored, "modules.pt")
 
 
 def _store(folder):
     folder.mkdir()
     os.chdir(folder)
     record = {"signatures": signatures(), "flags": flags(), "folders": _store_runs()}
-    _keep_small(record["folders"])
+    keep_small()
     Path("record.json").write_text(json.dumps(record) + "\n")
     for name, options in SIGNALS.items():
         twrc.generate_file(**options, out=f"signals/{name}")
-    stored = {
-        name: {"whole": module, "state": module.state_dict(), "output": output(module, inputs)}
-        for name, (module, inputs) in modules(seed=1).items()
-    }
-    torch.save(stored, "modules.pt")
+    store_modules(modules(seed=1))
     results = [twrc.ber_sweep(**SWEEP), twrc.information_rates(**RATE), twrc.exit_chart(**EXIT)]
     torch.save(results, "results.pt")
 

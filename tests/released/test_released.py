@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import released_cases as cases
+import second_cases
 import torch
 from released_cases import STORED
 from released_demapper import Scaled
@@ -14,12 +15,17 @@ from torch.testing import assert_close
 import twrc_torch as twrc
 from twrc_torch.cli.main import main
 
-RECORD = json.loads((STORED / "record.json").read_text())
+each_release = pytest.mark.parametrize("release", [cases, second_cases], ids=["f2b1a22", "cffa0b3"])
 
 
-def test_signatures_have_only_grown():
-    now = cases.signatures()
-    for name, then in RECORD["signatures"].items():
+def record_of(release):
+    return json.loads((release.STORED / "record.json").read_text())
+
+
+@each_release
+def test_signatures_have_only_grown(release):
+    now = cases.signatures(twrc.design_code)
+    for name, then in record_of(release)["signatures"].items():
         old, new = then["parameters"], now[name]["parameters"]
         assert now[name]["module"] == then["module"], name
         positional = [p for p in old if p[1].startswith("POSITIONAL")]
@@ -27,9 +33,10 @@ def test_signatures_have_only_grown():
         assert all(p[2] is not None or p[1].startswith("VAR") for p in new if p not in old), name
 
 
-def test_flags_keep_their_defaults():
+@each_release
+def test_flags_keep_their_defaults(release):
     now = cases.flags()
-    for command, flags in RECORD["flags"].items():
+    for command, flags in record_of(release)["flags"].items():
         assert flags.items() <= now[command].items(), command
 
 
@@ -86,9 +93,10 @@ def test_training_resumes(stored_run, capsys, name):
     assert not all(map(torch.equal, model.parameters(), resumed.parameters()))
 
 
-def test_state_dicts_and_whole_modules_load():
-    stored = torch.load(STORED / "modules.pt", weights_only=False)
-    for name, (module, inputs) in cases.modules(seed=2).items():
+@each_release
+def test_state_dicts_and_whole_modules_load(release):
+    stored = torch.load(release.STORED / "modules.pt", weights_only=False)
+    for name, (module, inputs) in release.modules(seed=2).items():
         module.load_state_dict(stored[name]["state"])
         for loaded in (module, stored[name]["whole"]):
             assert_close(cases.output(loaded, inputs), stored[name]["output"], atol=1e-3, rtol=0)
@@ -101,12 +109,13 @@ def test_pickled_results_load():
     assert chart.threshold_db > 10
 
 
-@pytest.mark.parametrize("name", cases.SIGNALS)
+@pytest.mark.parametrize("name", cases.SIGNALS | second_cases.SIGNALS)
 def test_generated_files_decode_and_a_seed_gives_the_same_frames(tmp_path, name):
-    again = twrc.generate_file(**cases.SIGNALS[name], out=tmp_path / name)
-    llrs = []
-    for index, file in enumerate((STORED / "signals" / name, again)):
-        report = twrc.decode_file(file, out=tmp_path / f"{index}.npz", iterations=1)
+    release = cases if name in cases.SIGNALS else second_cases
+    again = twrc.generate_file(**release.SIGNALS[name], out=tmp_path / name)
+    llrs, iterations = [], 1 if release is cases else 10
+    for index, file in enumerate((release.STORED / "signals" / name, again)):
+        report = twrc.decode_file(file, out=tmp_path / f"{index}.npz", iterations=iterations)
         assert (report.frames, report.bit_errors) == (2, 0)
         llrs.append(np.load(report.out)["llr"])
     np.testing.assert_allclose(*llrs, atol=0.05)
