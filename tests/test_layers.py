@@ -14,12 +14,12 @@ LAYERS = [
         "experiments",
         "training",
         "signals",
-        "formats",
         "options",
     ),
     *("evaluation", "reporting", "learning", "functional"),
-    *("receivers", "demodulation", "channels", "modulation", "coding"),
-    *("_randomness", "_messages", "kernels", "_derived", "_parts", "_files", "_checks", "_allowed"),
+    *("receivers", "demodulation", "channels", "modulation", "coding", "formats"),
+    *("_randomness", "_messages", "kernels", "_derived", "_parts", "_locks", "_files", "_checks"),
+    *("_ranges", "_allowed", "_activity", "_memory"),
 ]
 SOURCES = {
     path.relative_to(PACKAGE): ast.parse(path.read_bytes()) for path in PACKAGE.rglob("*.py")

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 def __getattr__(name: str) -> Any:
     if name == "ReceiverTask":  # it loads Lightning
+        importlib.import_module("twrc_torch.reporting.drawing").load_matplotlib()
         return importlib.import_module("twrc_torch.training.task").ReceiverTask
     if name == "__all__" or not name.startswith("_"):
         api = importlib.import_module("twrc_torch._api")

@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterable
 
 MAX_ORDER = 256
 MAX_N = 100_000
+MAX_CHECKS = 2 * MAX_N
 MAX_ITERATIONS = 1000
 MAX_DEGREE = 100
 MAX_FRAMES = 2**32
@@ -24,9 +25,10 @@ WITHOUT_GAINS = ("none", "blind")
 CODES = ("turbo", "ira", "amplitude-m4-short", "amplitude-m4-long", "none-m4-long")
 DECODERS = ("xor", "joint", "separate")
 BACKENDS = ("auto", "torch", "cpu", "gpu", "triton")  # `triton` is another name for `gpu`
+SCHEME_NAMES = ("four-slot routing", "three-slot network coding", "two-slot network coding")
 MAT_VERSIONS = ("5", "7.3")
 
-# Options that the first release lacked. A run folder leaves them out at these values.
+# Options that an earlier release lacked. A run folder leaves them out at these values.
 ADDED_LATER = {
     "terminals": 2,
     "doppler": None,
@@ -34,6 +36,9 @@ ADDED_LATER = {
     "code": "turbo",
     "degrees": None,
     "code_seed": None,
+    "message_positions": None,
+    "puncture": None,
+    "puncture_mask": None,
 }
 
 

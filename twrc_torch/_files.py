@@ -2,22 +2,76 @@
 
 import codecs
 import contextlib
+import errno
+import functools
+import gzip
 import os
+import re
+import secrets
+import site
+import sysconfig
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
+
+PARTIAL = ".partial-"  # starts the name of whatever is not yet completely written
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A temporary path that takes the place of `path` once it is completely written."""
-    temporary = path.with_name(f".partial-{path.name}")
+    temporary = path.with_name(f"{PARTIAL}{secrets.token_hex(4)}{path.suffix}")
     try:
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(path)
+        with writing(path, temporary):
+            yield temporary
+            flush_to_disk(temporary)
+            temporary.replace(path)
     finally:
-        temporary.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+def flush_to_disk(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+@contextlib.contextmanager
+def writing(path: Path, temporary: Path) -> Iterator[None]:
+    """A failure to write `temporary` becomes an OSError that names `path` and the true cause."""
+    try:
+        try:
+            yield
+        except (RuntimeError, AssertionError):
+            # Libraries in C report a full disk in words of their own. Writing more shows it.
+            with contextlib.suppress(FileNotFoundError), temporary.open("ab") as file:
+                file.write(bytes(2**16))
+            raise
+    except OSError as error:
+        if error.errno and (error.errno in NO_ROOM or PARTIAL in str(error.filename)):
+            raise OSError(error.errno, os.strerror(error.errno), str(path)) from None
+        raise
+
+
+def read_bytes(path: Path, most: int) -> bytes:
+    """The content of a file, which gzip may have compressed."""
+    with path.open("rb") as file:
+        is_compressed = file.peek(2)[:2] == b"\x1f\x8b"
+        try:
+            data = (gzip.GzipFile(fileobj=file) if is_compressed else file).read(most + 1)
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            raise ValueError(f"{path} is truncated or damaged: {error}") from None
+    if len(data) > most:
+        raise ValueError(f"{path} may hold at most {most} bytes, and has more")
+    return data
+
+
+def read_text(path: Path, most_bytes: int) -> str:
+    try:
+        return decode_text(read_bytes(path, most_bytes))
+    except UnicodeError:
+        raise ValueError(f"{path} is not text in UTF-8 or UTF-16, or is cut short") from None
 
 
 def decode_text(data: bytes) -> str:
@@ -32,11 +86,29 @@ def decode_text(data: bytes) -> str:
     return data.decode("utf-8-sig", errors="replace")
 
 
+def readable(text: str) -> str:
+    r"""With the bytes of a name that are not UTF-8 spelled out, as in caf\xe9."""
+    return re.sub("[\ud800-\udfff]", lambda x: f"\\x{ord(x[0]) & 0xFF:02x}", text)
+
+
+def native_name(path: Path) -> str | bytes:
+    """For a library in C, which takes a name of any bytes only as bytes."""
+    return str(path) if os.name == "nt" else os.fsencode(path)
+
+
 def in_any_case(path: Path) -> Path:
     """The path or, if there is no such file, one whose name differs only in letter case."""
     if path.exists() or not path.parent.is_dir():
         return path
     return next((x for x in path.parent.iterdir() if x.name.lower() == path.name.lower()), path)
+
+
+@functools.cache
+def is_library_file(file: str) -> bool:
+    """Whether it belongs to Python, to an installed package or to this one."""
+    folders = [Path(__file__).resolve().parent, *site.getsitepackages(), site.getusersitepackages()]
+    folders += [sysconfig.get_path(name) for name in ("stdlib", "scripts")]
+    return any(Path(file).is_relative_to(str(folder)) for folder in folders)
 
 
 def shipped_files(installed: str, in_checkout: str, pattern: str) -> dict[str, Path]:

@@ -70,3 +70,12 @@ def test_a_known_bit_costs_float32_no_precision():
     llrs = randn(2, 30)
     llrs[0, ::4] = torch.inf
     assert_close(F.bcjr(*llrs.float(), "torch")[0].double(), F.bcjr(*llrs)[0], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("max_log", [False, True])
+def test_kernels_are_exact_on_contradictory_inputs_up_to_27(kernels, max_log):
+    signs = torch.randint(2, (2, 600, 43), generator=torch.Generator().manual_seed(0)) * 2 - 1
+    exact = F.bcjr(*(27 * signs).double(), "torch", max_log=max_log)
+    found = F.bcjr(*(27 * signs).float(), kernels, max_log=max_log)
+    for ours, theirs in zip(found, exact, strict=True):
+        assert (ours - theirs.clamp(-30, 30)).abs().max() < 1e-3

@@ -2,8 +2,7 @@ import pytest
 from support import logged
 
 import twrc_torch as twrc
-from twrc_torch.reporting import live_board
-from twrc_torch.reporting.live_board import Pace
+from twrc_torch.reporting.pace import Pace
 
 COMMANDS = {
     "ber": (twrc.ber_sweep, {"ebn0": "10,11,12", "max_frames": 64}),
@@ -35,7 +34,7 @@ def test_a_sweep_is_on_disk_before_its_first_round_ends(tmp_path):
 
 def test_a_paced_job_keeps_to_its_share(monkeypatch):
     now, spent = [0.0], 0.0
-    monkeypatch.setattr(live_board.time, "monotonic", lambda: now[0])
+    monkeypatch.setattr("time.monotonic", lambda: now[0])
     pace = Pace(0.02)
     while now[0] < 300:
         now[0] += 0.1

@@ -80,3 +80,12 @@ def test_too_little_scratch_memory_is_caught(emulated, monkeypatch):
     monkeypatch.setattr(launcher, "_measured", lambda *_: 64)
     with pytest.raises(RuntimeError, match="past the end"):
         F.turbo_decode(torch.zeros(132), 1, "gpu")
+
+
+def test_forward_mode_does_not_fail_the_check(emulated, monkeypatch):
+    monkeypatch.setattr(guard, "_faults", {})
+    monkeypatch.setattr(guard, "checks", [lambda _: self_check.error_of("BCJR", subject)])
+    subject, llr = self_check.Subject("gpu", HOST), torch.ones(2, 9)
+    torch.func.jvp(lambda x: F.bcjr(x, x, emulated), (llr,), (llr,))
+    assert not guard._faults
+    assert backends.resolve(emulated, HOST) == "gpu" and guard._faults == {HOST: None}

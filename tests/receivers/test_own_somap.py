@@ -96,3 +96,19 @@ def test_the_decoder_stays_on_its_kernel_when_a_gradient_is_first_needed():
     assert calls["twrc::turbo_step"] == 3 and llr.requires_grad
     exact = twrc.RelayReceiver(transmitter, iterations=3, early_stop=False)(y.cdouble(), n0).llr
     assert_llrs_match(llr, exact)
+
+
+def test_n0_keeps_the_symbols_of_y_where_the_likelihood_drops_pilots():
+    shapes = []
+
+    def without_pilots(y, n0, gains):
+        return (y.abs().square() / n0.unsqueeze(-1))[..., 7:, :]
+
+    def somap(observation, *others):
+        shapes.append((observation.y.shape[:-1], observation.n0.shape))
+        return twrc.SOMAP()(observation, *others)
+
+    receiver = twrc.TerminalReceiver(twrc.Transmitter(4, 40, 90), without_pilots, somap=somap)
+    for n0 in (torch.ones(52), torch.ones(2, 3, 52)):
+        assert receiver(randn(2, 3, 52, 4), n0).llr.shape == (2, 3, 40)
+    assert shapes[0] == ((6, 52), (6, 52)) and all(y == n0 for y, n0 in shapes)

@@ -3,11 +3,12 @@
 import argparse
 import dataclasses
 import re
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from twrc_torch.options.config_file import read_options
-from twrc_torch.options.fields import Options, flag, names_in, refuse_unknown
+from twrc_torch.options.fields import Options, flag, names_in, parse_option, refuse_unknown
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +46,16 @@ def parse(command: Command, words: Sequence[str]) -> tuple[dict[str, Any], list[
     from_file = read_options(file) if file else {}
     known = names_in(*command.groups)
     refuse_unknown(from_file, known, f"key in {file}:")
+    _check_values(command, {name: x for name, x in from_file.items() if name not in given})
     return from_file | given, positional
+
+
+def _check_values(command: Command, values: dict[str, Any]) -> None:
+    """So that a bad file is refused at once, and not only after torch has been loaded."""
+    with warnings.catch_warnings(action="ignore"):  # the command will give them
+        for group in command.groups:
+            for name in values.keys() & names_in(group):
+                parse_option(group, name, values[name])
 
 
 def _parser_for(command: Command) -> Parser:

@@ -1,52 +1,71 @@
 """The entry point: picks a command, and turns errors into one line."""
 
-import errno
 import importlib.metadata
+import re
 import sys
 import warnings
 from collections.abc import Sequence
 
+from twrc_torch._files import NO_ROOM
+from twrc_torch._memory import is_out_of_memory
 from twrc_torch.cli.arguments import parse
 from twrc_torch.cli.commands import COMMANDS
 from twrc_torch.cli.terminal import Terminated, sigterm_interrupts, spell_out_what_cannot_be_shown
 from twrc_torch.options.fields import refuse_unknown
 from twrc_torch.options.user_code import place_of
+from twrc_torch.reporting.heartbeat import heartbeat
+from twrc_torch.reporting.pipes import surviving_closed_pipes
 
 _HALF_MESSAGE = 220  # characters
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit status: 2 for an error that the user can mend."""
     spell_out_what_cannot_be_shown()
-    words = list(sys.argv[1:] if arguments is None else arguments)
+    with surviving_closed_pipes():
+        try:
+            return _run(list(sys.argv[1:] if arguments is None else arguments))
+        except Exception as error:
+            if (explanation := _explained(error)) is None:
+                raise
+            _complain("error", explanation)
+            return 2
+        except KeyboardInterrupt as stop:
+            is_terminated = isinstance(stop, Terminated)
+            advice = "a sweep or a training run resumes when the command is given again"
+            _complain("terminated" if is_terminated else "interrupted", advice)
+            return 143 if is_terminated else 130
+
+
+def _run(words: list[str]) -> int:
     if not words or words[0] in ("-h", "--help"):
         print(_overview())
         return 0
     if words[0] == "--version":
         print(f"twrc-torch {importlib.metadata.version('twrc-torch')}")
         return 0
-    try:
-        refuse_unknown(words[:1], COMMANDS, "command")
-        command = COMMANDS[words[0]]
-        options, positional = parse(command, words[1:])
-        with warnings.catch_warnings(), sigterm_interrupts():
-            warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
-            status = command.run(options, *positional)
-    except Exception as error:
-        if place := place_of(error):
-            _complain("error", f"{place}: {type(error).__name__}: {error}")
-        elif isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-            _complain("error", f"{error.strerror}; make room, and give the command again to go on")
-        elif isinstance(error, OSError) and error.filename:
-            _complain("error", f"{error.filename}: {error.strerror}")
-        elif isinstance(error, ValueError | MemoryError | OSError):
-            _complain("error", error)
-        else:
-            raise
-        return 2
-    except KeyboardInterrupt as stop:
-        kind, status = ("terminated", 143) if isinstance(stop, Terminated) else ("interrupted", 130)
-        _complain(kind, "a sweep or a training run resumes when the command is given again")
+    refuse_unknown(words[:1], COMMANDS, "command")
+    command = COMMANDS[words[0]]
+    options, positional = parse(command, words[1:])
+    with warnings.catch_warnings(), sigterm_interrupts(), heartbeat(f"running twrc {command.name}"):
+        warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+        status = command.run(options, *positional)
     return status if isinstance(status, int) else 0
+
+
+def _explained(error: Exception) -> str | None:
+    """None for a fault of ours, whose traceback is wanted."""
+    if place := place_of(error):
+        return f"{place}: {type(error).__name__}: {error}"
+    if is_out_of_memory(error):
+        # Torch starts with the place in its source.
+        cause = re.sub(r"\[enforce fail.*?Allocator: ", "", str(error).partition("\n")[0])
+        return f"out of memory; try smaller frames or batches{f' ({cause})' if cause else ''}"
+    if isinstance(error, OSError) and error.strerror:
+        file = f"{error.filename}: " if error.filename else ""
+        advice = "; make room, and give the command again" if error.errno in NO_ROOM else ""
+        return f"{file}{error.strerror}{advice}"
+    return str(error) if isinstance(error, ValueError | OSError) else None
 
 
 def _complain(kind: str, message: object) -> None:

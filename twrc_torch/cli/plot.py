@@ -1,11 +1,17 @@
 """`twrc plot`: overlays stored sweeps."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from twrc_torch._allowed import MAX_ITERATIONS
 from twrc_torch.options.fields import Options, choice, flag, integer, option, several, text
+from twrc_torch.reporting.drawing import default_style, load_matplotlib
+
+
+def _texts(value: Any) -> tuple[str, ...]:
+    return several(text)([value] if isinstance(value, str) else value)
 
 
 @dataclass(frozen=True)
@@ -17,6 +23,9 @@ class Overlay(Options):
         None, integer(1, MAX_ITERATIONS), "the iteration to show (default: each run's last)"
     )
     labels: tuple[str, ...] | None = option(None, several(text), "a legend entry for each run")
+    label: tuple[str, ...] | None = option(
+        None, _texts, "one run's entry, which may hold commas; repeat it", "TEXT", repeats=True
+    )
     title: str | None = option(None, text, "the figure's title", "TEXT")
     out: str | None = option(
         None, text, "a .png, .pdf or .svg file (default: a new runs/plot*.png)", "FILE"
@@ -25,6 +34,7 @@ class Overlay(Options):
 
 
 def plot(options: dict[str, Any], folders: list[str]) -> None:
+    load_matplotlib()
     from twrc_torch.evaluation.results import Results, curve_rows
     from twrc_torch.evaluation.results_csv import results_in
     from twrc_torch.reporting import plots
@@ -42,22 +52,44 @@ def plot(options: dict[str, Any], folders: list[str]) -> None:
         run = Results.load(path.parent) if path.with_name("counts.json").exists() else table
         return run if run.points == table.points else table
 
+    if len(folders) == 1 and isinstance(options.get("labels"), str):
+        options = options | {"labels": [options["labels"]]}  # no comma can separate two
     overlay = Overlay(**options)
+    if overlay.label and overlay.labels:
+        raise ValueError("label and labels do the same; give only one of them")
     runs = [read(Path(name).expanduser()) for name in folders]
     titles = [run.title for run in runs]
-    labels = overlay.labels or [
-        f"{title} ({folder})" if titles.count(title) > 1 else title
-        for title, folder in zip(titles, folders, strict=True)
-    ]
+    labels = (
+        overlay.label
+        or overlay.labels
+        or [
+            f"{title} ({folder})" if titles.count(title) > 1 else title
+            for title, folder in zip(titles, folders, strict=True)
+        ]
+    )
     if len(labels) != len(runs):
-        raise ValueError(f"labels must name each of the {len(runs)} runs, got {len(labels)}")
+        raise ValueError(
+            f"labels must name each of the {len(runs)} runs, got {len(labels)}; "
+            "for entries with commas, give --label once for each run"
+        )
     out = Path(overlay.out or _unused_name()).expanduser()
     if out.exists() and not overlay.overwrite:
         raise ValueError(f"{out} exists; give --overwrite, or choose another --out")
     curves = [
         (label, curve_rows(run, overlay.iteration)) for label, run in zip(labels, runs, strict=True)
     ]
-    plots.save_figure(plots.error_figure(curves, overlay.metric, overlay.title or ""), out)
+
+    def draw() -> None:
+        plots.save_figure(plots.error_figure(curves, overlay.metric, overlay.title or ""), out)
+
+    plots.check_figure_name(out)
+    try:
+        draw()
+    except (RuntimeError, ValueError, MemoryError) as error:  # as when it asks for a missing LaTeX
+        with default_style():
+            draw()
+        cause = str(error).strip().partition("\n")[0]
+        warnings.warn(f"your matplotlibrc was ignored, since it fails: {cause}", stacklevel=2)
     print(f"wrote {out}")
 
 

@@ -17,7 +17,8 @@ def bcjr(
 
     Inputs and outputs are log P(1)/P(0), [..., k+3] each, the three tail steps included. Add any
     a priori LLRs into `systematic`. Returns (systematic extrinsic, parity extrinsic). The
-    kernels saturate inputs and outputs at ±30; the torch path does not.
+    kernels saturate inputs and outputs at ±30, and are exact for inputs within ±27. Larger ones
+    that contradict the code can underflow there. The torch path has neither limit.
     """
     systematic, parity = as_llrs("systematic", systematic), as_llrs("parity", parity)
     if systematic.shape != parity.shape or systematic.shape[-1] < 4:

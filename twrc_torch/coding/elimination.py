@@ -6,10 +6,12 @@ adds cell i to a sum, and ~i moves the sum to cell i.
 """
 
 import heapq
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from twrc_torch._activity import doing
 from twrc_torch.coding.parity_checks import Matrix, members
 
 MAX_GAP = 8192
@@ -26,31 +28,63 @@ class _Triangle(NamedTuple):
     gap: list[int]
 
 
-def encoding_for(matrix: Matrix) -> Encoding:
-    """The message comes first in the codeword if it can, unless that would need a large gap."""
+@doing("finding an encoder for the parity-check matrix")
+def encoding_for(matrix: Matrix, message: str | Sequence[int] | None = None) -> Encoding:
+    """`message` is "first", "last", or the position of each message bit in the codeword.
+
+    With None it comes first if it can, unless that would need a large gap.
+    """
+    length = matrix.shape[1]
+    if message is None:
+        return _with_message_first(matrix, insist=False)
+    if isinstance(message, str):
+        order = np.arange(length)[:: 1 if message == "first" else -1]
+    else:
+        order = np.r_[message, np.setdiff1d(np.arange(length), message)]
+    known_k = None if isinstance(message, str) else len(message)
+    found, program, cells = _with_message_first(matrix[:, order], insist=True, k=known_k)
+    if known_k not in (None, k := len(found)):
+        raise ValueError(f"message_positions must list {k} bits for this code, got {known_k}")
+    if len(dependent := np.setdiff1d(np.arange(k), found)):
+        raise ValueError(
+            f"message_positions must be bits that can take any values, but in this code bit "
+            f"{order[dependent[0]]} follows from the others; leave it out, or choose others"
+        )
+    moved = np.r_[order, length:cells].astype(np.int32)[np.maximum(program, ~program)]
+    positions = np.sort(order[:k]) if isinstance(message, str) else order[:k]
+    return Encoding(positions, np.where(program < 0, ~moved, moved), cells)
+
+
+def _with_message_first(matrix: Matrix, insist: bool, k: int | None = None) -> Encoding:
     checks, of_bit, length = members(matrix), members(matrix.T), matrix.shape[1]
-    encoding = _encoding(checks, of_bit, max(length - len(checks), 0))
+    spared = max(length - len(checks), 0) if k is None else k
+    encoding = _encoding(checks, of_bit, spared, insist)
     k = len(encoding.message_positions)
     if not k:
         raise ValueError(
             f"a parity-check matrix must leave a message bit, but its {len(checks)} rows fix all "
             f"{length} columns; is it transposed?"
         )
-    if k > length - len(checks) and encoding.message_positions[-1] >= k:  # some rows are redundant
-        return _encoding(checks, of_bit, k)
+    if k > spared and encoding.message_positions[-1] >= k:  # some rows are redundant
+        return _encoding(checks, of_bit, k, insist)
     return encoding
 
 
-def _encoding(checks: list[list[int]], of_bit: list[list[int]], spared: int) -> Encoding:
-    """The first `spared` bits become parity bits only if there is no other way."""
+def _encoding(
+    checks: list[list[int]], of_bit: list[list[int]], spared: int, insist: bool
+) -> Encoding:
+    """The first `spared` bits become parity bits only if there is no other way.
+
+    Unless told to `insist`, it gives that up to avoid a large gap.
+    """
     triangle, length = _triangle(checks, of_bit, spared), len(of_bit)
-    if len(triangle.gap) > MAX_GAP // 2:
+    if len(triangle.gap) > MAX_GAP // 2 and not insist:
         triangle = min(triangle, _triangle(checks, of_bit, 0), key=lambda x: len(x.gap))
     if len(triangle.gap) > MAX_GAP:
         raise ValueError(
             f"encoding with this parity-check matrix would take a dense system of "
             f"{len(triangle.gap)} checks, and at most {MAX_GAP} are allowed; leave out redundant "
-            "rows, or use a structured code"
+            f"rows{' or message_positions' if insist else ''}, or use a structured code"
         )
     solved = _solved_gap(checks, of_bit, triangle)
     substitution = [

@@ -1,6 +1,7 @@
 """LDPC codes: the encoder and the decoder in one module."""
 
 import copy
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,11 @@ from twrc_torch._derived import HasDerivedBuffers
 from twrc_torch._files import replacing
 from twrc_torch._messages import saturate
 from twrc_torch.coding import sum_product
-from twrc_torch.coding.alist import alist_text, read_alist
+from twrc_torch.coding.alist import alist_text
 from twrc_torch.coding.designs import DESIGNS
 from twrc_torch.coding.elimination import encoding_for
-from twrc_torch.coding.parity_checks import Matrix, as_parity_checks
+from twrc_torch.coding.matrix_files import read_matrix
+from twrc_torch.coding.parity_checks import Matrix, as_parity_checks, seems_transposed
 from twrc_torch.coding.repeat_accumulate import Degrees, repeat_accumulate, usual_degrees
 from twrc_torch.kernels import backends, ldpc_ops
 from twrc_torch.kernels.limits import LLR_LIMIT
@@ -33,9 +35,11 @@ class LDPCCode(HasDerivedBuffers):
 
     Args:
         parity_check_matrix: [checks, length], dense or sparse. Rows may be redundant.
+        message_positions: "first", "last", or the index of each message bit in the codeword.
+            By default the message comes first if the matrix allows that.
 
     Attributes:
-        message_positions: where the message lies in the codeword; at its start if that can be.
+        message_positions: those indices, [k].
 
     >>> code = LDPCCode([[1, 1, 0, 1, 0], [0, 1, 1, 0, 1]])
     >>> code(torch.tensor([1, 0, 1])).tolist()
@@ -46,18 +50,38 @@ class LDPCCode(HasDerivedBuffers):
 
     graph: Tensor
     program: Tensor
+    has_chosen_positions = False
 
-    def __init__(self, parity_check_matrix: Any, *, backend: str = "auto") -> None:
+    def __init__(
+        self, parity_check_matrix: Any, *, message_positions: Any = None, backend: str = "auto"
+    ) -> None:
         super().__init__()
         self.backend = backends.check_backend(backend)
         self._matrix = as_parity_checks(parity_check_matrix)
-        self._encoding = encoding_for(self._matrix)
-        self.k, self.length = len(self._encoding.message_positions), self._matrix.shape[1]
+        checks, self.length = self._matrix.shape
+        self.has_chosen_positions = message_positions is not None
+        self._encoding = encoding_for(self._matrix, _checked(message_positions, self.length))
+        self.k = len(self._encoding.message_positions)
+        if seems_transposed(checks, self.length, self.k):
+            warnings.warn(
+                f"a parity-check matrix of {checks} rows and {self.length} columns leaves only "
+                f"k={self.k} message bits; is it transposed?",
+                stacklevel=2,
+            )
         self.register_derived_buffers()
 
     @classmethod
+    def from_file(cls, path: str | Path, *, message_positions: Any = None) -> "LDPCCode":
+        """From an alist, .qc, .mat, .npy, .npz or dense text file, which gzip may have compressed.
+
+        The matrix may be stored transposed. Of several variables, H is taken.
+        """
+        return cls(read_matrix(Path(path).expanduser()), message_positions=message_positions)
+
+    @classmethod
     def from_alist(cls, path: str | Path) -> "LDPCCode":
-        return cls(read_alist(Path(path).expanduser()))
+        """The same as `from_file`."""
+        return cls.from_file(path)
 
     @classmethod
     def repeat_accumulate(
@@ -162,3 +186,19 @@ class LDPCCode(HasDerivedBuffers):
             for name in ("step", "has_converged")
         )
         return None if replaced else Twin("ldpc", self.graph, self._shape.sizes, self.backend)
+
+
+def _checked(positions: Any, length: int) -> str | list[int] | None:
+    if positions is None or isinstance(positions, str):
+        check_choice(
+            "message_positions", "first" if positions is None else positions, ("first", "last")
+        )
+        return positions
+    indices = torch.as_tensor(positions, device="cpu")
+    check_indices("message_positions", indices, length)
+    if indices.dim() != 1 or not 0 < len(indices) == len(indices.unique()):
+        raise ValueError(
+            f"message_positions must be a list of different indices, got shape "
+            f"{list(indices.shape)} with {len(indices.unique())} different ones"
+        )
+    return indices.long().tolist()

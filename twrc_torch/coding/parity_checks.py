@@ -1,15 +1,17 @@
 """Parity-check matrices, from whatever form they come in."""
 
 import hashlib
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
 import torch
 
-from twrc_torch._allowed import MAX_N
+from twrc_torch._allowed import MAX_CHECKS, MAX_N
 
-MAX_CHECKS, MAX_EDGES = 2 * MAX_N, 2**22
+MAX_EDGES = 2**22
+_LEAST_LIKELY_RATE = 0.2  # of a matrix with as many rows as columns, or more
 Matrix: TypeAlias = scipy.sparse.csr_array
 
 
@@ -55,6 +57,11 @@ def check_size(checks: int, bits: int) -> None:
         )
 
 
+def seems_transposed(checks: int, bits: int, k: int) -> bool:
+    """A transposed matrix keeps as many message bits as the true one has redundant rows."""
+    return checks >= bits and k < _LEAST_LIKELY_RATE * bits
+
+
 def from_ones(rows: Any, columns: Any, shape: tuple[int, int]) -> Matrix:
     return as_parity_checks(scipy.sparse.coo_array((np.ones(len(rows)), (rows, columns)), shape))
 
@@ -67,7 +74,8 @@ def members(matrix: Any) -> list[list[int]]:
     return [columns[start:end] for start, end in zip(starts, starts[1:], strict=False)]
 
 
-def digest_of(matrix: Matrix) -> str:
+def digest_of(matrix: Matrix, message_positions: Sequence[int] = ()) -> str:
     """It is part of a run's identity, and so must never change."""
-    numbers = np.concatenate([matrix.shape, matrix.indptr, matrix.indices]).astype("<i8")
+    parts = matrix.shape, matrix.indptr, matrix.indices, message_positions
+    numbers = np.concatenate(parts).astype("<i8")
     return hashlib.sha256(numbers.tobytes()).hexdigest()[:16]

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from twrc_torch._activity import doing
 from twrc_torch._allowed import MAX_DEGREE, MAX_N, check_integer
 from twrc_torch._randomness import Draws
 from twrc_torch.coding.parity_checks import MAX_EDGES, Matrix, from_ones
@@ -35,6 +36,7 @@ def highest_degree(checks: int) -> int:
     return int(0.75 * math.sqrt(checks))
 
 
+@doing("building the graph of the code")
 def repeat_accumulate(k: int, n: int, degrees: Degrees, seed: int) -> Matrix:
     """The k message bits come first, by rising degree. Parity bit i is in checks i and i + 1."""
     check_integer("k", k, 1, MAX_N - 2)

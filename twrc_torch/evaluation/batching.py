@@ -4,12 +4,9 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import torch
-
 from twrc_torch._checks import first_line_of
+from twrc_torch._memory import is_out_of_memory
 from twrc_torch.receivers.evidence import frame_tensors, map_frames
-
-_OUT_OF_MEMORY = ("out of memory", "can't allocate memory", "ALLOC_FAILED")
 
 
 def pieces(frames: range, size: int) -> Iterator[range]:
@@ -47,7 +44,7 @@ class Batching:
             try:
                 result = work(batch)
             except (MemoryError, RuntimeError) as error:
-                if not _is_out_of_memory(error):
+                if not is_out_of_memory(error):
                     raise
                 self._halve(len(batch), error)
                 continue
@@ -62,8 +59,3 @@ class Batching:
         self.batch = failed // 2
         if not self.in_blocks:
             self.chunk = max(min(self.chunk, failed) // 2, 1)
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    known = isinstance(error, MemoryError | torch.OutOfMemoryError)
-    return known or any(text in str(error) for text in _OUT_OF_MEMORY)

@@ -9,6 +9,7 @@ from twrc_torch._allowed import check_choice
 from twrc_torch.evaluation.results import Results, curve_rows
 from twrc_torch.evaluation.statistics import format_decibels
 from twrc_torch.reporting.display import html_table
+from twrc_torch.reporting.drawing import load_matplotlib
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,6 +48,7 @@ class Comparison(Mapping[Any, Results]):
 
     def plot(self, metric: str = "ber") -> "Figure":
         """The BER or FER of each sweep's last curve, with its intervals."""
+        load_matplotlib()
         from twrc_torch.reporting import plots
 
         check_choice("metric", metric, ("ber", "fer"))

@@ -1,21 +1,12 @@
-"""The numbers in a link's parts. They show an edit, such as to the chance of a rare event, that
-a few frames of output would not.
-"""
+"""The numbers that a user's code hands to torch, which include those written in its source."""
 
 import contextlib
-import dataclasses
 import math
-import numbers
 import sys
-from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-
-from twrc_torch._parts import is_code
 
 _MOST = 1000  # more than this are data, not constants
 _FORWARDERS = ("torch._tensor", "torch.overrides", "torch.nn.functional", "torch.utils._device")
@@ -58,47 +49,3 @@ def _caller() -> str:
     while frame.f_back and frame.f_globals.get("__name__") in _FORWARDERS:
         frame = frame.f_back
     return str(frame.f_globals.get("__name__")).partition(".")[0]
-
-
-def stored_numbers(link: Any) -> dict[str, float]:
-    """Each number that the parts hold, by its path; an array counts as a weighted sum."""
-    seen = {id(link)}
-    roles = ("transmitter", "channel", "receiver")
-    found = (pair for role in roles for pair in _numbers(role, getattr(link, role), seen))
-    return {name: value for name, value in found if math.isfinite(value)}
-
-
-def _numbers(name: str, value: Any, seen: set[int]) -> Iterator[tuple[str, float]]:
-    if isinstance(value, bool) or id(value) in seen:
-        return
-    if isinstance(value, numbers.Number | np.ndarray | Tensor | list | tuple):
-        with contextlib.suppress(TypeError, ValueError, RuntimeError):  # it holds no plain numbers
-            array = (
-                value.detach().cpu()
-                if isinstance(value, Tensor)
-                else torch.from_numpy(np.array(value))
-            )
-            sizes = array.flatten().to(torch.complex128).abs()
-            ramp = torch.linspace(1, 2, len(sizes), dtype=torch.float64, device="cpu")
-            yield name, float(sizes @ ramp)
-        return
-    seen.add(id(value))
-    for key, item in _members(value).items():
-        if not str(key).startswith("__"):
-            yield from _numbers(f"{name}.{key}", item, seen)
-
-
-def _members(value: Any) -> dict[Any, Any]:
-    if isinstance(value, nn.Module):
-        named = (
-            value.named_parameters(recurse=False),
-            value.named_buffers(recurse=False),
-            value.named_children(),
-        )
-        bookkeeping = {"_parameters", "_buffers", "_modules"}
-        plain = {key: item for key, item in vars(value).items() if key not in bookkeeping}
-        return plain | {key: item for pairs in named for key, item in pairs}
-    if isinstance(value, dict):
-        return value
-    is_part = dataclasses.is_dataclass(value) or is_code(value)
-    return getattr(value, "__dict__", {}) if is_part and not isinstance(value, type) else {}

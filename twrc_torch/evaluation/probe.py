@@ -6,31 +6,46 @@ Probes are stored with runs, so what goes into one is part of the format.
 import contextlib
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from twrc_torch._activity import doing
 from twrc_torch._parts import is_stock, name_of
 from twrc_torch._randomness import Draws
 from twrc_torch.evaluation.batch_sizes import MAX_BLOCK, block_size
-from twrc_torch.evaluation.constants import ConstantsInUse, stored_numbers
+from twrc_torch.evaluation.constants import ConstantsInUse
+from twrc_torch.evaluation.held_numbers import Held, Holdings
 from twrc_torch.evaluation.link import Frames, Link
 from twrc_torch.evaluation.torch_state import forked_rng, seed_globally, torch_threads
 from twrc_torch.receivers.evidence import metrics_of
 
-Probe = dict[str, Any]  # plain JSON
+StoredProbe = dict[str, Any]  # plain JSON
 Sketch = list[list[float]]
 _FRAMES = _SLICES = 16
 _ROUNDING = 1e-4  # of the size of an output
 _NUDGE, _NUDGES_ALLOWED = 1e-6, 10
 
 
+class Probe(NamedTuple):
+    """Sketches of the parts' outputs, the floats that their code used, and what they hold."""
+
+    outputs: dict[str, Sketch]
+    constants: list[float]
+    held: dict[str, Held]
+
+    def stored(self) -> StoredProbe:
+        records = {path: held.record for path, held in self.held.items()}
+        return {"outputs": self.outputs, "constants": self.constants, "held": records}
+
+
+@doing("recording what the parts do")
 @torch.no_grad()
 def probe(link: Link, n0: float) -> Probe:
     """Every part's outputs at this noise density, and up to 3 dB worse, where decoding is hard."""
-    before, constants = stored_numbers(link), ConstantsInUse()
+    before, constants = Holdings(link), ConstantsInUse()
     with forked_rng(link.device), torch_threads(1):  # threads would change the rounding
         outputs = _sketches(link, n0, constants)
         for worse in (1.25, 2):
@@ -39,28 +54,37 @@ def probe(link: Link, n0: float) -> Probe:
                 outputs = {name: sketch + more[name] for name, sketch in outputs.items()}
         block = link.send(n0, _draws(link, n0, MAX_BLOCK)).y  # more frames, for rare events
         outputs["channel block"] = _sketch(block, block)
-    # What a call changes, such as a counter, is no setting.
-    numbers = dict(sorted(before.items() & stored_numbers(link).items()))
-    return {"outputs": outputs, "constants": constants.values(), "numbers": numbers}
+    return Probe(outputs, constants.values(), before.unchanged_in(Holdings(link)))
 
 
-def difference(link: Link, stored: Probe, now: Probe) -> str | None:
+def difference(link: Link, stored: StoredProbe, now: Probe) -> str | None:
     """What the link does differently, if anything."""
-    for name in now["outputs"] | stored["outputs"]:
-        if not _agree(stored["outputs"].get(name, []), now["outputs"].get(name, [])):
+    for name in now.outputs | stored["outputs"]:
+        if not _agree(stored["outputs"].get(name, []), now.outputs.get(name, [])):
             role = name.split()[0]
             part = getattr(link.receiver if role == "likelihood" else link, role, link.receiver)
             return f"the {role} {name_of(part)} gives other outputs"
-    for name in sorted(now["numbers"].keys() & stored["numbers"].keys()):
-        if not math.isclose(
-            now["numbers"][name], stored["numbers"][name], rel_tol=3e-5, abs_tol=2e-5
-        ):
-            return f"{name} has changed"
-    for these, others in ((now, stored), (stored, now)):
-        for x in these["constants"]:
-            if not any(math.isclose(x, y, rel_tol=1e-4) for y in others["constants"]):
-                return f"its code {'uses' if these is now else 'no longer uses'} the number {x:g}"
+    for path, held in now.held.items():
+        if not _is_as_stored(path, held, stored):
+            return f"{path} has changed"
+    then = stored["constants"]
+    for verb, these, others in (
+        ("uses", now.constants, then),
+        ("no longer uses", then, now.constants),
+    ):
+        for x in these:
+            if not any(math.isclose(x, y, rel_tol=_ROUNDING) for y in others):
+                return f"its code {verb} the number {x:g}"
     return None
+
+
+def _is_as_stored(path: str, held: Held, stored: StoredProbe) -> bool:
+    """A path that only one of the two probes has may be a cache, or may have been renamed."""
+    if "held" in stored:
+        return path not in stored["held"] or held.matches(stored["held"][path])
+    if path not in stored["numbers"] or held.weighted_sum is None:
+        return True
+    return math.isclose(held.weighted_sum, stored["numbers"][path], rel_tol=_NUDGE)
 
 
 def _agree(then: Sketch, now: Sketch) -> bool:

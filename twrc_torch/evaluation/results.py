@@ -9,6 +9,7 @@ from twrc_torch._allowed import ADDED_LATER, check_choice
 from twrc_torch.evaluation.statistics import Counts, Estimate, crossing
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import html_counts
+from twrc_torch.reporting.drawing import load_matplotlib
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,6 +46,7 @@ class Results:
 
         On the axes `ax` it draws the last curve alone, so that several sweeps can share them.
         """
+        load_matplotlib()
         from twrc_torch.reporting import plots
 
         check_choice("metric", metric, ("ber", "fer"))

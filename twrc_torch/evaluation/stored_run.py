@@ -8,7 +8,7 @@ from typing import Any
 
 from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.link import Link
-from twrc_torch.evaluation.probe import Probe, difference, probe
+from twrc_torch.evaluation.probe import StoredProbe, difference, probe
 from twrc_torch.reporting import run_folder
 
 _PROBES = "probes.json"
@@ -49,7 +49,8 @@ class Witness:
     ) -> None:
         self.link, self.needed = link, needed
         self._probe = functools.cache(lambda point: probe(link, n0_at(point)))
-        self._recorded: set[float] = set()
+        self._stored: dict[float, StoredProbe] | None = None
+        self._is_saved = True
         self._reproduces = functools.cache(reproduces)
 
     def objection(self, folder: Path) -> str | None:
@@ -65,15 +66,23 @@ class Witness:
             return "its stored results are not what these parts give"
         return None
 
+    def observe(self, folder: Path | None, points: Iterable[float]) -> None:
+        """Probes the link at those of the points that have no probe yet."""
+        if folder is None:
+            return
+        if self._stored is None:
+            self._stored = _read(folder)
+        if self.needed or self._stored:
+            for point in sorted(set(points) - self._stored.keys()):
+                self._stored[point], self._is_saved = self._probe(point).stored(), False
+
     def record(self, folder: Path | None, points: Iterable[float]) -> None:
         """To be called before the results of those points are stored."""
-        new = set(points) - self._recorded
-        if new and folder is not None and (self.needed or (folder / _PROBES).exists()):
-            stored = _read(folder)
-            stored |= {point: self._probe(point) for point in sorted(new - stored.keys())}
-            run_folder.write_json(folder / _PROBES, {"points": stored}, indent=None)
-            self._recorded |= new
+        self.observe(folder, points)
+        if folder is not None and not self._is_saved:
+            run_folder.write_json(folder / _PROBES, {"points": self._stored}, indent=None)
+            self._is_saved = True
 
 
-def _read(folder: Path) -> dict[float, Probe]:
+def _read(folder: Path) -> dict[float, StoredProbe]:
     return run_folder.read_points(folder / _PROBES)

@@ -13,9 +13,11 @@ from twrc_torch.experiments.sweep import Callback, Sweep, error_figures
 from twrc_torch.options.experiments import Stopping
 from twrc_torch.options.request import Request, read_request
 from twrc_torch.reporting.display import Display
+from twrc_torch.reporting.heartbeat import with_heartbeat
 from twrc_torch.reporting.live_board import Figures
 
 
+@with_heartbeat("counting errors")
 def ber_sweep(
     *,
     save: bool = False,

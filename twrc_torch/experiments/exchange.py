@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from twrc_torch._allowed import SCHEME_NAMES
 from twrc_torch._parts import is_stock, name_of
 from twrc_torch._randomness import Draws
 from twrc_torch.channels.two_source import TwoSourceChannel
@@ -26,6 +27,7 @@ from twrc_torch.options.parts import build_receiver
 from twrc_torch.options.request import Request, read_request
 from twrc_torch.options.scenario import Scenario
 from twrc_torch.reporting.display import Display, format_rate
+from twrc_torch.reporting.heartbeat import with_heartbeat
 from twrc_torch.reporting.live_board import Figures
 
 
@@ -34,11 +36,7 @@ class Scheme(NamedTuple):
     transmissions: int
 
 
-SCHEMES = {
-    "four-slot routing": Scheme(4, 4),
-    "three-slot network coding": Scheme(3, 3),
-    "two-slot network coding": Scheme(2, 3),
-}
+SCHEMES = dict(zip(SCHEME_NAMES, (Scheme(4, 4), Scheme(3, 3), Scheme(2, 3)), strict=True))
 _ACCOUNTING = (
     "Every transmission, the relay's too, has the stated Eb/N0. An exchange takes 4 transmissions "
     "by routing and 3 by network coding,\nso the total energy per "
@@ -101,6 +99,7 @@ def _bit_errors(link: Link, hops: list[_Hop], ebn0_db: float, frames: range) -> 
     return torch.where(even, errors[0], errors[1])
 
 
+@with_heartbeat("counting errors")
 def exchange_sweep(
     *,
     save: bool = False,

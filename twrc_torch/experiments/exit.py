@@ -18,12 +18,14 @@ from twrc_torch.options.request import Request, read_request
 from twrc_torch.receivers.base import Receiver
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display, aligned
+from twrc_torch.reporting.heartbeat import with_heartbeat
 from twrc_torch.reporting.live_board import Figures, LiveBoard
 
 _MAX_METRICS = 2**28
 _PROBED_AT = 10.0  # dB
 
 
+@with_heartbeat("measuring the chart")
 def exit_chart(*, save: bool = False, verbose: bool = False, **options: Any) -> ExitChart:
     """The measurement of `twrc exit`, called like `ber_sweep`."""
     request, charting = read_request(options, Charting)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from twrc_torch._files import readable
 from twrc_torch._parts import check_call, is_code, name_of
 from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.comparison import Comparison, label_of, summary_lines, summary_rows
@@ -136,7 +137,8 @@ def _folder_name(varied: tuple[str, ...], key: tuple[Any, ...]) -> str:
     name = re.sub(r"[^a-z0-9.]+", "-", label.lower()).strip("-")
     if re.fullmatch(r"[a-z0-9., ]{1,70}", label):
         return name
-    return f"{name[:70]}-{hashlib.sha256(label.encode()).hexdigest()[:8]}"  # it lost something
+    digest = hashlib.sha256(readable(label).encode()).hexdigest()[:8]  # the name lost something
+    return f"{name[:70]}-{digest}"
 
 
 def _frames_in(grid: Comparison) -> int:

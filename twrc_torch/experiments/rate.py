@@ -39,24 +39,27 @@ from twrc_torch.receivers.relay import RelayReceiver
 from twrc_torch.receivers.terminal import TerminalReceiver
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display
+from twrc_torch.reporting.heartbeat import with_heartbeat
 from twrc_torch.reporting.live_board import Figures, LiveBoard
+from twrc_torch.reporting.pace import Pace
 
 _GROUPS = 20
 
 
+@with_heartbeat("measuring rates")
 def information_rates(*, save: bool = False, verbose: bool = False, **options: Any) -> Rates:
     """The measurement of `twrc rate`, called like `ber_sweep`."""
     refuse_unknown(options, [*names_in(*RATE_OPTIONS), *REPLACES])
     asked, sampling = read_request(options, Sampling)
     request, display = _with_uniform_symbols(asked), Display(verbose and cluster.is_leader())
     # The title describes the link that was asked for, less its decoder.
-    shown = {name: asked.settings[name] for name in ("k", "n", "uncoded")}
-    shown |= {"interleaver_seed": asked.scenario.interleaver_seed}
+    shown = {name: asked.settings[name] for name in ("k", "uncoded")}
+    shown |= {"n": asked.scenario.sent_bits, "interleaver_seed": asked.scenario.interleaver_seed}
     title = title_of(request.settings | shown).replace(", BICM-ID", "")
     bits = bits_per_symbol(request.scenario.order)
     with request.link(sampling.esn0[0] - 10 * math.log10(bits)) as link:
         rates = _run(request, link, sampling, title, save, display)
-    _summarise(display, rates, sampling.code_rate or asked.scenario.k / asked.scenario.n)
+    _summarise(display, rates, sampling.code_rate or asked.scenario.k / asked.scenario.sent_bits)
     return rates
 
 
@@ -66,7 +69,7 @@ def _with_uniform_symbols(request: Request) -> Request:
     bits = bits_per_symbol(scenario.order)
     uncoded = {
         "uncoded": True,
-        "k": math.ceil((scenario.n or scenario.k) / bits) * bits,
+        "k": math.ceil(scenario.sent_bits / bits) * bits,
         "n": None,
         **{name: getattr(Framing, name) for name in CODE_OPTIONS},
         **vars(Decoding()),
@@ -120,21 +123,23 @@ def _run(
             lambda: _figures(rates_at(sorted(points))) if points else {},
         )
         board.refresh("starting", len(points))
-        ending = "interrupted"
+        ending, saving = "interrupted", Pace.for_saving()
         try:
             with Workers(link, request.runtime.threads) as workers:
                 for indices in pieces(range(len(sampling.esn0)), workers.count):
                     now = [sampling.esn0[i] for i in indices]
                     new = [x for x in now if x not in points]
                     points |= zip(new, workers.map(measure, new), strict=True)
-                    witness.record(target, points)
-                    if new and target:
-                        run_folder.write_json(target / "rates.json", {"points": points}, None)
+                    witness.observe(target, points)
+                    if saving.is_due:
+                        with saving.timed():
+                            _save(points, witness, target)
                     display.say(_table(rates_at(now)))
                     progress = f"running: {indices.stop} of {len(sampling.esn0)} points"
                     board.refresh(progress, len(points))
             ending = "finished"
         finally:
+            _save(points, witness, target)
             if target and points:
                 run_folder.write_csv(target / "results.csv", rates_at(sorted(points)).rows())
             board.finish(ending, len(points))
@@ -158,6 +163,12 @@ def _measure(link: Link, frames: int, esn0_db: float) -> list[list[float]]:
         rates = link.measured(of_each_frame, n0, 0, piece)
         np.add.at(sums, np.array(piece) % _GROUPS, rates.numpy())
     return (sums / (frames // _GROUPS)).tolist()
+
+
+def _save(points: dict[float, Any], witness: Witness, folder: Path | None) -> None:
+    if folder and points:
+        witness.record(folder, points)
+        run_folder.write_json(folder / "rates.json", {"points": points}, None)
 
 
 def _stored(folder: Path | None) -> dict[float, Any]:

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import time
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,8 +19,8 @@ from twrc_torch.options.request import Request
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display, text_table
 from twrc_torch.reporting.live_board import Figures, LiveBoard
+from twrc_torch.reporting.pace import Pace
 
-_SECONDS_BETWEEN_SAVES = 1.0
 Callback = Callable[[Results], object]
 
 
@@ -70,15 +69,15 @@ class Sweep:
             board.refresh("starting", _frames_in(points))
             ending = "interrupted"
             stack.callback(lambda: board.finish(ending, _frames_in(points)))
-            stack.callback(self._save, results, target)
+            stack.callback(self._save, results, witness, target)
             stack.enter_context(display).begin_counts()
-            workers, saved = Workers(self.link, request.runtime.threads), time.monotonic()
+            workers, saving = Workers(self.link, request.runtime.threads), Pace.for_saving()
             rounds = simulate(self.trial, stopping.ebn0, limits, workers, points)
             for ebn0, ended in stack.enter_context(contextlib.closing(rounds)):
-                witness.record(target, points)
-                if ended or time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
-                    self._save(results, target)
-                    saved = time.monotonic()
+                witness.observe(target, points)
+                if saving.is_due:
+                    with saving.timed():
+                        self._save(results, witness, target)
                 share = limits.progress(self.trial.slowest(points[ebn0]))
                 display.show_counts(points[ebn0][-1].row(ebn0), share, ended)
                 place = f"point {stopping.ebn0.index(ebn0) + 1} of {len(stopping.ebn0)}"
@@ -106,8 +105,9 @@ class Sweep:
             for a, b in zip(then, now, strict=True)
         )
 
-    def _save(self, results: Results, folder: Path | None) -> None:
+    def _save(self, results: Results, witness: Witness, folder: Path | None) -> None:
         if folder is not None and results.points:
+            witness.record(folder, results.points)
             save_counts(results, folder)
             run_folder.write_csv(folder / "results.csv", self.rows(results))
 

@@ -4,14 +4,20 @@ import contextlib
 import functools
 import math
 import zipfile
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
-from twrc_torch.formats.matlab_files import Variable, matlab_variables, refuse_octave_formats
+from twrc_torch.formats.matlab_files import (
+    SPARSE,
+    Variable,
+    dense,
+    matlab_variables,
+    refuse_octave_formats,
+    verified,
+)
 from twrc_torch.formats.recordings import Recording, Run
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
@@ -30,6 +36,8 @@ class ArrayFile:
             refuse_octave_formats(path)
         with self._explained():
             self._variables = matlab_variables(path, stack) if self.is_matlab else self._numpy()
+        if not self.is_matlab and {"format", "shape", "data"} <= self._variables.keys():
+            self._variables = {"H": self._saved_by_scipy()}
         self.names = list(self._variables)
 
     def matches(self, name: str) -> list[str]:
@@ -61,10 +69,17 @@ class ArrayFile:
                 f"{MAX_BYTES // 8} numbers; split the file"
             )
         with self._explained():
-            array = self._variables[name].read()  # type: ignore[misc]
+            array = dense(self._variables[name].read())  # type: ignore[misc]
         if array.dtype.kind not in "biufc":
             raise ValueError(f"{name} in {self.path} must hold numbers, got {array.dtype}")
         return array
+
+    def read_matrix(self, name: str) -> Any:
+        """As `read`, but a sparse matrix stays sparse, and so may be much larger."""
+        if self._variables[name].kind != SPARSE:
+            return self.read(name)
+        with self._explained():
+            return verified(self._variables[name].read())  # type: ignore[misc]
 
     def can_stream(self, name: str) -> bool:
         """Whether `rows` works: only for NumPy arrays in C order."""
@@ -98,18 +113,25 @@ class ArrayFile:
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
-        faults: tuple[type[Exception], ...] = (OSError, EOFError, ValueError, TypeError)
-        faults += (LookupError, RuntimeError, zipfile.BadZipFile, zlib.error)
-        if self.is_matlab:
-            from scipy.io.matlab import MatReadError
-
-            faults += (MatReadError,)
         try:
             yield
-        except faults as error:
+        except MemoryError:
+            raise
+        except Exception as error:  # NumPy, SciPy and HDF5 raise almost anything on a damaged file
             raise ValueError(
                 f"{self.path} is truncated or damaged, or is no {self.path.suffix} file ({error})"
             ) from None
+
+    def _saved_by_scipy(self) -> Variable:
+        """The one matrix of `scipy.sparse.save_npz`."""
+        import scipy.sparse
+
+        if (size := sum(math.prod(x.shape) for x in self._variables.values())) * 8 > MAX_BYTES:
+            raise ValueError(f"{self.path} may hold {MAX_BYTES // 8} numbers, got {size}")
+        stored = self.read("shape")
+        with self._explained():
+            shape = tuple(map(int, stored))
+        return Variable(shape, lambda: scipy.sparse.load_npz(self.path), SPARSE)
 
     def _numpy(self) -> dict[str, Variable]:
         self._zip = zipfile.ZipFile(self._file) if self.path.suffix.lower() == ".npz" else None

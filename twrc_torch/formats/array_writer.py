@@ -1,6 +1,7 @@
 """Writes arrays that grow batch by batch, spooling them to disk."""
 
 import contextlib
+import io
 import shutil
 import tempfile
 import zipfile
@@ -10,7 +11,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from twrc_torch._files import replacing
+from twrc_torch._activity import doing
 
 FORMAT_VERSION = 1
 _MAX_MAT_BYTES = 2**31 - 2**16
@@ -22,6 +23,10 @@ class ArrayWriter:
     def __init__(self, path: Path, stack: contextlib.ExitStack, mat_version: str = "5") -> None:
         self.path, self._stack, self._mat_version = path, stack, mat_version
         self._spools: dict[str, tuple[IO[bytes], np.dtype, list[int]]] = {}
+
+    @property
+    def frames(self) -> int:
+        return next((shape[0] for _, _, shape in self._spools.values()), 0)
 
     def append(self, **arrays: np.ndarray) -> None:
         for name, array in arrays.items():
@@ -36,19 +41,19 @@ class ArrayWriter:
             spool.write(array.tobytes())
             shape[0] += len(array)
             if self.path.suffix.lower() == ".mat" and spool.tell() > _MAX_MAT_BYTES:
-                raise ValueError(f"{name} passes 2 GB, the limit for {self.path}; use .npz")
+                raise ValueError(f"{name} passes 2 GB, the limit for {self.path.name}; use .npz")
 
+    @doing("writing the arrays")
     def finish(self, constants: Mapping[str, Any]) -> None:
         constants = {"format_version": FORMAT_VERSION, **constants}
-        with replacing(self.path) as temporary:
-            if self.path.suffix.lower() == ".npy":
-                with temporary.open("wb") as file:
-                    self._copy("y", file)
-            elif self.path.suffix.lower() == ".npz":
-                self._write_npz(temporary, constants)
-            else:
-                write = _write_mat73 if self._mat_version == "7.3" else _write_mat5
-                write(temporary, dict(self._matlab_variables(constants)))
+        if self.path.suffix.lower() == ".npy":
+            with self.path.open("wb") as file:
+                self._copy("y", file)
+        elif self.path.suffix.lower() == ".npz":
+            self._write_npz(constants)
+        else:
+            write = _write_mat73 if self._mat_version == "7.3" else _write_mat5
+            write(self.path, dict(self._matlab_variables(constants)))
 
     def _copy(self, name: str, target: IO[bytes]) -> None:
         spool, dtype, shape = self._spools[name]
@@ -57,8 +62,8 @@ class ArrayWriter:
         spool.seek(0)
         shutil.copyfileobj(spool, target)
 
-    def _write_npz(self, path: Path, constants: Mapping[str, Any]) -> None:
-        with zipfile.ZipFile(path, "w") as archive:
+    def _write_npz(self, constants: Mapping[str, Any]) -> None:
+        with zipfile.ZipFile(self.path, "w") as archive:
             for name in [*self._spools, *constants]:
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                     if name in constants:
@@ -91,7 +96,8 @@ def _write_mat73(path: Path, variables: dict[str, Any]) -> None:
     import h5py
 
     classes = {"float32": "single", "complex64": "single", "float64": "double"}
-    with h5py.File(path, "w", userblock_size=512) as file:
+    image = io.BytesIO()  # HDF5 does not recover from a write that fails
+    with h5py.File(image, "w", userblock_size=512) as file:
         for name, value in variables.items():
             if isinstance(value, str):
                 file[name] = np.frombuffer(value.encode("utf-16-le"), np.uint16)[:, None]
@@ -108,16 +114,6 @@ def _write_mat73(path: Path, variables: dict[str, Any]) -> None:
             file[name].attrs["MATLAB_class"] = np.bytes_(
                 classes.get(value.dtype.name, value.dtype.name)
             )
-    with path.open("r+b") as header:
-        header.write(
-            b"MATLAB 7.3 MAT-file, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\x00\x02IM"
-        )
-
-
-def claim_output(path: Path, suffixes: tuple[str, ...], overwrite: bool, *companions: Path) -> None:
-    if path.suffix.lower() not in suffixes:
-        raise ValueError(f"out must end in one of {', '.join(suffixes)}; got {path}")
-    for file in (path, *companions):
-        if file.is_dir() or (file.exists() and not overwrite):
-            raise ValueError(f"{file} exists; give --overwrite, or choose another --out")
-    path.parent.mkdir(parents=True, exist_ok=True)
+    image.seek(0)
+    image.write(b"MATLAB 7.3 MAT-file, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\x00\x02IM")
+    path.write_bytes(image.getbuffer())

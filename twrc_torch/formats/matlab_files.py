@@ -13,14 +13,16 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 _MAX_VARIABLES, _MAX_DEPTH, _MAX_ELEMENTS = 100_000, 6, 20_000
+_MAX_SPARSE_ENTRIES = 2**26
 _HEADER, _START_OF_VARIABLE = 128, 4096
+SPARSE = "sparse"
 _NUMBERS = ("double", "single", "logical", "int", "uint")
 
 
 class Variable(NamedTuple):
     shape: tuple[int, ...]
-    read: Callable[[], np.ndarray] | None  # None if it holds no numbers
-    kind: str = ""  # what it holds instead
+    read: Callable[[], Any] | None  # an array, which may be sparse; None if it holds no numbers
+    kind: str = ""  # SPARSE, or what it holds instead
 
 
 Named = Iterator[tuple[str, Variable]]
@@ -69,16 +71,16 @@ def _container(name: str, kind: str, children: list[tuple[str, str, Named]]) -> 
 
 
 def _stacked(group: list[Any], shape: tuple[int, ...]) -> np.ndarray:
-    return np.stack([variable.read().reshape(shape) for variable in group], axis=-1)
+    return np.stack([dense(variable.read()).reshape(shape) for variable in group], axis=-1)
 
 
 def _version_5(file: IO[bytes], size: int) -> Named:
     import scipy.io
 
-    def read(name: str) -> np.ndarray:
+    def read(name: str) -> Any:
         with warnings.catch_warnings(action="ignore"):  # about the objects that it passes
             value = scipy.io.loadmat(file, variable_names=[name])[name]
-        return value.toarray() if hasattr(value, "toarray") else np.asarray(value)
+        return value if hasattr(value, "toarray") else np.asarray(value)
 
     for name, shape, kind in _listed(file, size):
         if kind in ("cell", "struct") and math.prod(shape) <= _MAX_ELEMENTS:
@@ -87,7 +89,8 @@ def _version_5(file: IO[bytes], size: int) -> Named:
                 continue
             except (TypeError, ValueError, NotImplementedError):
                 kind = f"{kind} that cannot be read"
-        numeric = kind.startswith((*_NUMBERS, "sparse"))
+        numeric = kind.startswith((*_NUMBERS, SPARSE))
+        kind = SPARSE if kind == "logical" else kind  # SciPy lists a sparse logical one so
         yield name, Variable(shape, functools.partial(read, name) if numeric else None, kind)
 
 
@@ -112,8 +115,8 @@ def _listed(file: IO[bytes], size: int) -> Iterator[tuple[str, tuple[int, ...], 
 
 def _loaded(name: str, value: Any, depth: int) -> Named:
     plain = type(value) is np.ndarray and depth < _MAX_DEPTH
-    if plain and value.dtype.kind in "biufc":
-        yield name, Variable(value.shape, lambda: value)
+    if hasattr(value, "toarray") or (plain and value.dtype.kind in "biufc"):
+        yield name, Variable(value.shape, lambda: value, "" if plain else SPARSE)
     elif plain and value.dtype.hasobject and value.size <= _MAX_ELEMENTS:
         fields, children = value.dtype.names, []
         for number, item in enumerate(value.ravel("F"), 1):
@@ -139,6 +142,10 @@ def _hdf5(name: str, stored: Any, depth: int) -> Named:
     kind = np.asarray(stored.attrs.get("MATLAB_class", "")).astype(str).item()
     if depth > _MAX_DEPTH or "MATLAB_empty" in stored.attrs:
         yield name, Variable((), None, "empty array")
+    elif isinstance(stored, h5py.Group) and "MATLAB_sparse" in stored.attrs:
+        parts = dict(_hdf5_members("", stored, depth))
+        shape = int(stored.attrs["MATLAB_sparse"]), math.prod(parts["jc"].shape) - 1
+        yield name, Variable(shape, functools.partial(_sparse_of, parts, shape), SPARSE)
     elif isinstance(stored, h5py.Group):
         yield name, Variable((), None, kind or "struct")
         yield from _hdf5_members(f"{name}.", stored, depth)
@@ -157,6 +164,31 @@ def _hdf5(name: str, stored: Any, depth: int) -> Named:
         yield name, Variable((), None, kind)
     else:  # HDF5 holds Matlab's axes reversed
         yield name, Variable(stored.shape[::-1], lambda: _complex_joined(stored[()]).T)
+
+
+def _sparse_of(parts: dict[str, Variable], shape: tuple[int, int]) -> Any:
+    """Matlab stores it by columns, and leaves out the parts that are empty."""
+    import scipy.sparse
+
+    def part(name: str) -> np.ndarray:
+        size, read = parts.get(name, Variable((), None))[:2]
+        if math.prod(size) > _MAX_SPARSE_ENTRIES:
+            raise ValueError(f"a sparse matrix may have {_MAX_SPARSE_ENTRIES} entries, got {size}")
+        return read().ravel() if read else np.empty(0)
+
+    rows, starts = part("ir").astype(np.int64), part("jc").astype(np.int64)
+    return scipy.sparse.csc_array((part("data"), rows, starts), shape)
+
+
+def dense(array: Any) -> np.ndarray:
+    return verified(array).toarray() if hasattr(array, "toarray") else array
+
+
+def verified(array: Any) -> Any:
+    """SciPy trusts the indices of a sparse array, and would crash on those of a damaged file."""
+    if hasattr(array, "check_format"):
+        array.check_format(full_check=True)
+    return array
 
 
 def _complex_joined(array: Any) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from twrc_torch._files import replacing
+from twrc_torch._files import native_name
 from twrc_torch.formats.samples import RAW_DATATYPES, SampleType
 from twrc_torch.formats.sigmf_files import DATA, META, PREFIX
 
@@ -49,14 +49,13 @@ def write_recording(
     """For integers, an amplitude of 1 is full scale. Only SigMF can hold the `stated` settings."""
     kind, (data_file, *meta_file) = SampleType.named(datatype), files_of(path)
     with contextlib.ExitStack() as stack:
-        temporary = stack.enter_context(replacing(data_file))
         if path.suffix.lower() == ".wav":
             import soundfile
 
             if sample_rate % 1:
                 raise ValueError(f"a WAV file's sample_rate must be whole, got {sample_rate}")
             wav = soundfile.SoundFile(
-                temporary,
+                native_name(data_file),
                 "w",
                 samplerate=int(sample_rate),
                 channels=1 if kind.is_real else 2,
@@ -65,7 +64,7 @@ def write_recording(
             )
             write = stack.enter_context(wav).write
         else:
-            write = stack.enter_context(temporary.open("wb")).write
+            write = stack.enter_context(data_file.open("wb")).write
         for piece in pieces:
             parts, clipped = kind.encode(piece)
             if clipped:
@@ -86,5 +85,4 @@ def write_recording(
         dataset = sigmf.SigMFFile(global_info=described, data_file=data_file)
         dataset.add_capture(0)
         dataset.validate()
-        with replacing(meta_file[0]) as temporary:
-            temporary.write_text(dataset.dumps(), encoding="utf-8")
+        meta_file[0].write_text(dataset.dumps(), encoding="utf-8")

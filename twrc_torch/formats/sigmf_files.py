@@ -1,6 +1,7 @@
 """SigMF: a pair of files, a collection of pairs, or an archive of them."""
 
 import contextlib
+import errno
 import hashlib
 import json
 import lzma
@@ -14,6 +15,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 
+from twrc_torch._activity import doing
 from twrc_torch._allowed import listed
 from twrc_torch._files import decode_text, in_any_case
 from twrc_torch.formats.recordings import Recording, Run, reader_at, whole_samples
@@ -23,7 +25,16 @@ META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 PREFIX = "twrc:"
 _MAX_METADATA, _PIECE = 2**28, 2**20
-_DAMAGE = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError)
+_DAMAGE = (
+    tarfile.TarError,
+    zipfile.BadZipFile,
+    zlib.error,
+    lzma.LZMAError,
+    EOFError,
+    OSError,
+    OverflowError,
+    RuntimeError,  # a zip file that claims a password or an unknown method
+)
 
 
 class _Bytes(NamedTuple):
@@ -64,10 +75,13 @@ def _explained(path: Path) -> Iterator[None]:
     try:
         yield
     except _DAMAGE as error:
-        raise ValueError(f"{path} is truncated or damaged: {str(error).splitlines()[0]}") from None
+        if getattr(error, "errno", None) not in (None, errno.EINVAL):  # that is a seek to nowhere
+            raise
+        cause = str(error).partition("\n")[0]
+        raise ValueError(f"{path} is truncated or damaged: {cause}") from None
     except KeyError as error:
         raise ValueError(f"{path} is no valid SigMF: it lacks {error}") from None
-    except (ValueError, TypeError, AttributeError, IndexError, RecursionError) as error:
+    except (ValueError, TypeError, AttributeError, IndexError) as error:
         raise ValueError(f"{path} is truncated, or is no valid SigMF: {error}") from None
 
 
@@ -77,6 +91,7 @@ def _json(stored: _Bytes) -> Any:
     return json.loads(decode_text(b"".join(stored.pieces())))
 
 
+@doing("unpacking the archive")
 def _unpacked(path: Path, stack: contextlib.ExitStack) -> dict[str, _Bytes]:
     """A plain archive is read in place, and a compressed one from a temporary file."""
     file, members = stack.enter_context(path.open("rb")), {}
@@ -84,7 +99,9 @@ def _unpacked(path: Path, stack: contextlib.ExitStack) -> dict[str, _Bytes]:
 
     def spooled(source: Any, size: int) -> _Bytes:
         if size > (free := shutil.disk_usage(folder := tempfile.gettempdir()).free):
-            raise OSError(f"{path} needs {size} bytes to unpack, and {folder} has {free}")
+            raise OSError(
+                errno.ENOSPC, f"it needs {size} bytes to unpack, and {folder} has {free}", str(path)
+            )
         offset = spool.tell()
         shutil.copyfileobj(source, spool)
         return _Bytes(spool, offset, size)
@@ -119,8 +136,9 @@ def _recording(name: str, meta: str, opened: Callable[[str], _Bytes]) -> Recordi
     kind = SampleType.named(core["core:datatype"])
     if checksum := core.get("core:sha512"):
         digest = hashlib.sha512()
-        for piece in data.pieces():
-            digest.update(piece)
+        with doing(f"verifying the checksum of {name}"):
+            for piece in data.pieces():
+                digest.update(piece)
         if digest.hexdigest() != checksum.lower():
             warnings.warn(f"{name} is truncated or altered: its checksum differs", stacklevel=2)
     centres = dict.fromkeys(x["core:frequency"] for x in captures if "core:frequency" in x)

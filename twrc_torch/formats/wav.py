@@ -8,6 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from twrc_torch._files import native_name
 from twrc_torch.formats.recordings import Recording, Run
 
 _MAX_CHUNKS = 1000
@@ -18,7 +19,7 @@ def wav_recording(path: Path, stack: contextlib.ExitStack) -> Recording:
 
     file = stack.enter_context(path.open("rb"))
     try:
-        wav = stack.enter_context(soundfile.SoundFile(path))
+        wav = stack.enter_context(soundfile.SoundFile(native_name(path)))
         if (offset := _unfinished_data(file, path.stat().st_size)) is not None:
             warnings.warn(
                 f"{path} is truncated, or its header was never finished; all that it holds is read",

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from twrc_torch._allowed import BACKENDS, check_choice
-from twrc_torch._checks import constant_when_compiled, is_transformed
+from twrc_torch._checks import constant_when_compiled, in_forward_mode, is_transformed
 from twrc_torch.kernels import native
 from twrc_torch.kernels.gpu import emulator, guard
 
@@ -26,7 +26,9 @@ def runs_on_host(backend: str) -> bool:
 def why_missing(path: str, device: torch.device) -> str | None:
     if path == "cpu" and not native.instruction_sets():
         return "twrc-torch was installed without a C++ compiler (GCC or Clang)"
-    if path == "gpu" and device.type != "meta" and (fault := guard.fault_of(device)):
+    # Forward mode holds for all threads. No kernel runs under it, so none can be checked either.
+    is_checkable = device.type != "meta" and not in_forward_mode()
+    if path == "gpu" and is_checkable and (fault := guard.fault_of(device)):
         return f"the GPU kernels cannot be used on {device}: {fault}"
     return None
 

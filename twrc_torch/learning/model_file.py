@@ -25,6 +25,7 @@ _KINDS: dict[str, Any] = {
     "memory": MemoryLikelihood,
     "weights": IterationWeights,
 }
+_MAX_HEADER = 10**8  # bytes, as in safetensors
 _COMPILED = "_orig_mod"  # where torch.compile keeps a module
 _PLAIN = {  # stands in for the description of a bare state_dict
     "format_version": FORMAT_VERSION,
@@ -97,8 +98,10 @@ def load_model(name_or_file: str | Path, module: nn.Module | None = None) -> nn.
 
 def read_description(name_or_file: str | Path) -> dict[str, Any]:
     path = _find(name_or_file)
-    with _explained(path), safetensors.safe_open(path, "pt") as file:
-        stored = (file.metadata() or {}).get("twrc")
+    # safetensors gives the header only of a file whose path is UTF-8. It is JSON, after its length.
+    with _explained(path), path.open("rb") as file:
+        header = json.loads(file.read(min(int.from_bytes(file.read(8), "little"), _MAX_HEADER)))
+        stored = (header.get("__metadata__") or {}).get("twrc")
         description = _PLAIN if stored is None else json.loads(stored)
         version = description["format_version"]
     if version != FORMAT_VERSION:
@@ -112,7 +115,14 @@ def read_description(name_or_file: str | Path) -> dict[str, Any]:
 def _explained(path: Path) -> Iterator[None]:
     try:
         yield
-    except (safetensors.SafetensorError, KeyError, TypeError, ValueError):
+    except (
+        safetensors.SafetensorError,
+        KeyError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        RecursionError,
+    ):
         raise ValueError(f"{path} is truncated or damaged, or is not a twrc model file") from None
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from twrc_torch._allowed import MAX_N, bits_per_symbol, check_integer
-from twrc_torch._checks import check_indices, check_length
+from twrc_torch._checks import check_indices, check_length, check_tensor, has_values
 from twrc_torch._parts import check_output, is_stock, name_of, runs_as
 from twrc_torch._randomness import Draws
 from twrc_torch.coding.encoder import TurboEncoder
@@ -33,7 +33,8 @@ class Transmitter(nn.Module):
             [..., encoder.length].
         interleaver_seed: selects the bit interleaver.
         positions: for each transmitted bit, its zero-based index in the unpunctured codeword.
-            This replaces `n` and the bit interleaver.
+            This replaces `n` and the bit interleaver. Or a mask, with a 1 or True for each bit of
+            the codeword that is sent; those bits then pass through the interleaver.
 
     >>> Transmitter(order=8, k=1229, n=2048).symbols
     683
@@ -62,9 +63,9 @@ class Transmitter(nn.Module):
             raise ValueError(f"k must be {own_k} with this {name_of(self.encoder)}, got {k}")
         self.codeword_length: int = getattr(self.encoder, "length", self.k)
 
-        if positions is None:
+        if positions is None or is_mask(positions, self.codeword_length):
             with torch.device("cpu"):  # the default device may be meta
-                positions = self._sent_positions(n)
+                positions = self._sent_positions(n) if positions is None else self._ones(positions)
                 if encoder != "uncoded":
                     positions = positions[bit_interleaver(len(positions), interleaver_seed)]
             positions = positions.to(torch.get_default_device())
@@ -88,6 +89,14 @@ class Transmitter(nn.Module):
             )
         return rate_matching_positions(self.k, n)
 
+    def _ones(self, mask: Tensor) -> Tensor:
+        if mask.shape != (self.codeword_length,) or not mask.any():
+            raise ValueError(
+                f"positions with only zeros and ones is a mask, and must have shape "
+                f"[{self.codeword_length}] and a one; got {list(mask.shape)} with {mask.sum():.0f}"
+            )
+        return mask.cpu().nonzero()[:, 0]
+
     def noise_density(self, ebn0_db: float) -> float:
         """N0 at this Eb/N0 per terminal and message bit, for a mean symbol energy of 1."""
         return self.symbols / self.k * 10 ** (ebn0_db / -10.0)
@@ -106,6 +115,15 @@ class Transmitter(nn.Module):
         check_output(what, codeword, (*bits.shape[:-1], self.codeword_length), bits.device)
         check_indices(what, codeword, 2)
         return bits_to_tones(codeword.index_select(-1, self.positions), self.order)
+
+
+def is_mask(positions: Tensor, codeword_length: int) -> bool:
+    """As indices, zeros and ones would send only the first two bits of the codeword."""
+    check_tensor("positions", positions)
+    if not has_values(positions) or not positions.numel():
+        return False
+    is_binary = codeword_length > 2 and bool(((positions == 0) | (positions == 1)).all())
+    return is_binary or positions.dtype == torch.bool
 
 
 def check_loaded_positions(module: nn.Module, _: object) -> None:

@@ -1,34 +1,19 @@
 """Reads options from YAML files."""
 
-import itertools
 import re
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from twrc_torch._files import decode_text
+from twrc_torch._files import read_text
 
-_MAX_BYTES, _MAX_VALUES = 2**20, 100_000
+_MAX_BYTES, _MAX_VALUES, _MAX_DEPTH = 2**20, 100_000, 20
+_Loader: Any = getattr(yaml, "CBaseLoader", yaml.BaseLoader)  # in C it is 20 times as fast
 
 
-class _TextLoader(yaml.BaseLoader):
+class _TextLoader(_Loader):
     """Leaves every value as text, so `10:14:1` is not base 60 and no tag can run code."""
-
-    def construct_document(self, node: yaml.Node) -> Any:
-        """Aliases of aliases can make a few lines stand for billions of values."""
-        waiting, count = [node], 0
-        while waiting:
-            if isinstance(last := waiting.pop(), yaml.ScalarNode):
-                count += len(last.value) // 100
-            else:
-                is_mapping = isinstance(last, yaml.MappingNode)
-                waiting += itertools.chain(*last.value) if is_mapping else last.value
-                count += len(last.value)
-            if count > _MAX_VALUES:
-                problem = f"with its aliases it has more than {_MAX_VALUES} values, the limit"
-                raise yaml.MarkedYAMLError(None, None, problem, node.start_mark)
-        return super().construct_document(node)
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         mapping = {}
@@ -42,18 +27,41 @@ class _TextLoader(yaml.BaseLoader):
         return mapping
 
 
+def _check_size(text: str) -> None:
+    """Stops at the first value too many. Aliases of aliases can stand for billions of them."""
+    count, sizes = 0, dict[str | None, int]()  # of what each anchor names
+    unclosed: list[tuple[str | None, int]] = []  # each list's anchor, and the count before it
+    for event in yaml.parse(text, _Loader):
+        if isinstance(event, yaml.CollectionStartEvent):
+            unclosed.append((event.anchor, count))
+            sizes[event.anchor] = _MAX_VALUES  # within itself, it never ends
+            count += 1
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = unclosed.pop()
+            sizes[anchor] = count - before
+        elif isinstance(event, yaml.ScalarEvent):
+            sizes[event.anchor] = 1 + event.value.count(",") + len(event.value) // 100
+            count += sizes[event.anchor]
+        elif isinstance(event, yaml.AliasEvent):
+            count += sizes.get(event.anchor, 1)
+        if count > _MAX_VALUES or len(unclosed) > _MAX_DEPTH:
+            excess = f"{_MAX_VALUES} values" if count > _MAX_VALUES else f"{_MAX_DEPTH} levels"
+            problem = f"with its aliases it has more than {excess}, the limit"
+            raise yaml.MarkedYAMLError(None, None, problem, event.start_mark)  # type: ignore[arg-type]
+
+
 def read_options(path: str | Path) -> dict[str, Any]:
     """The file's mapping, keys in lower case with underscores. `null` leaves an option out."""
-    with Path(path).expanduser().open("rb") as file:
-        data = file.read(_MAX_BYTES + 1)
-    if len(data) > _MAX_BYTES:
-        raise ValueError(f"{path}: a configuration file may hold at most {_MAX_BYTES} bytes")
-    try:  # tabs and no-break spaces count as spaces
-        values = yaml.load(re.sub(r"[^\S\r\n]", " ", decode_text(data)), _TextLoader)
+    # Tabs and no-break spaces count as spaces.
+    text = re.sub(r"[^\S\r\n]", " ", read_text(Path(path).expanduser(), _MAX_BYTES))
+    try:
+        _check_size(text)
+        values = yaml.load(text, _TextLoader)
     except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line + 1 if error.problem_mark else "?"
+        last = len(text.rstrip().splitlines()) or 1
+        line = min(error.problem_mark.line + 1, last) if error.problem_mark else "?"
         raise ValueError(f"{path}, line {line}: {error.problem}") from None
-    except (yaml.YAMLError, UnicodeError, RecursionError):
+    except (yaml.YAMLError, UnicodeError):
         raise ValueError(f"{path} is not YAML text in UTF-8 or UTF-16") from None
     if not isinstance(values, dict):
         raise ValueError(f"{path} must hold lines of the form `option: value`")

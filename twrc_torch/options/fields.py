@@ -7,13 +7,14 @@ import dataclasses
 import difflib
 import numbers
 import os
+import re
 import reprlib
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from decimal import Decimal, InvalidOperation
 from typing import Any, TypeVar
 
-MAX_POINTS, _MAX_LISTED = 1000, 16
+MAX_POINTS, _MAX_REPEATS, _MAX_LISTED = 1000, 100_000, 16
 Parser = Callable[[Any], Any]
 Group = TypeVar("Group", bound="Options")
 _BRIEF = reprlib.Repr()
@@ -91,10 +92,10 @@ def picked(values: Mapping[str, Any], group: type[Group]) -> Group:
 def refuse_unknown(given: Collection[str], known: Collection[str], kind: str = "option") -> None:
     for name in given:
         if name not in known:
-            close = _closest(name, known)
+            close = _closest(name[:100], known)
             listed = f"allowed: {', '.join(known)}" if len(known) <= _MAX_LISTED else "see --help"
             hint = f"did you mean {close!r}?" if close else listed
-            raise ValueError(f"unknown {kind} {name!r}; {hint}")
+            raise ValueError(f"unknown {kind} {_BRIEF.repr(name)}; {hint}")
 
 
 def _closest(name: str, known: Collection[str]) -> str | None:
@@ -130,12 +131,19 @@ def _shown_as(metavar: str, parser: Parser) -> Parser:
     return parser
 
 
+def has_thousands_point(text: str) -> bool:
+    """Whether it is like 10.000, which is ten in English and ten thousand in German."""
+    return bool(re.fullmatch(r"\+?[1-9]\d{0,2}\.\d{3}", text.strip()))
+
+
 def integer(low: int, high: int) -> Parser:
     def parse(value: Any) -> int:
         allowed = f"a whole number from {low} to {high}"
         parsed = _decimal(value, allowed)
         if not low <= parsed <= high or parsed != int(parsed):
             raise NotAllowed(allowed)
+        if isinstance(value, str) and has_thousands_point(value):
+            raise NotAllowed(f"written without a point: {parsed:.0f} or {1000 * parsed:.0f}")
         return int(parsed)
 
     return _shown_as("N", parse)
@@ -157,8 +165,8 @@ def several(parser: Parser, count: int | None = None) -> Parser:
 
     def parse(value: Any) -> tuple[Any, ...]:
         items = items_of(value)
-        if not items or count not in (None, len(items)):
-            raise NotAllowed(f"{count or 'one or more'} values separated by commas")
+        if not 1 <= len(items) <= MAX_POINTS or count not in (None, len(items)):
+            raise NotAllowed(f"{count or f'1 to {MAX_POINTS}'} values separated by commas")
         return tuple(parser(item) for item in items)
 
     return _shown_as("A,B" if count == 2 else "A,B,…", parse)
@@ -219,7 +227,7 @@ def decibel_grid(value: Any) -> tuple[float, ...]:
         "list, "
         f"from -100 to 150 dB and with at most {MAX_POINTS} points"
     )
-    points: set[float] = set()
+    points, with_repeats = set[float](), 0
     for item in items_of(value):
         parts = [
             _decimal(p, allowed) for p in (item.split(":") if isinstance(item, str) else [item])
@@ -233,15 +241,17 @@ def decibel_grid(value: Any) -> tuple[float, ...]:
         elif len(parts) != 1:
             raise NotAllowed(allowed)
         points.update(round(float(part), 6) + 0.0 for part in parts)
-    if not 0 < len(points) <= MAX_POINTS or min(points) < -100 or max(points) > 150:
+        if len(points) > MAX_POINTS or (with_repeats := with_repeats + len(parts)) > _MAX_REPEATS:
+            raise NotAllowed(allowed)
+    if not points or min(points) < -100 or max(points) > 150:
         raise NotAllowed(allowed)
     return tuple(sorted(points))
 
 
 def _warn_of_matlab_order(start: Decimal, stop: Decimal, step: Decimal, points: int) -> None:
     """If, read as start:step:stop, it is a longer grid, and as it stands an odd one."""
-    is_odd = points <= 2 or (stop - start) % step
-    if is_odd and stop > 0 and (step - start) // stop + 1 > points:
+    is_odd = points <= 2 or start + (points - 1) * step != stop
+    if is_odd and stop > 0 and (step - start) / stop >= points:
         warnings.warn(
             f"{start}:{stop}:{step} is read as start:stop:step, which is {points} "
             f"point{'s' if points > 1 else ''}; for Matlab's meaning write {start}:{step}:{stop}",

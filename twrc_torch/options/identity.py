@@ -36,7 +36,7 @@ def identity_of(link: Link, settings: Mapping[str, Any]) -> dict[str, Any]:
     identity = {name: OWN if is_code(value) else value for name, value in settings.items()}
     identity.pop("module", None)
     if code := name_by_content(link.transmitter):
-        identity |= {"code": code, "degrees": None, "code_seed": None}
+        identity |= {"code": code, "degrees": None, "code_seed": None, "message_positions": None}
     for name, default in ADDED_LATER.items():
         if identity.get(name, default) == default:
             identity.pop(name, None)

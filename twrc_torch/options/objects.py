@@ -21,7 +21,7 @@ from twrc_torch.learning.with_memory import MemoryLikelihood
 from twrc_torch.modulation.pair import as_one, members_of
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.options import user_code
-from twrc_torch.options.codes import name_by_content, with_sizes_of
+from twrc_torch.options.codes import name_by_content, with_message_at, with_sizes_of
 from twrc_torch.options.fields import names_in, picked, refuse_unknown
 from twrc_torch.options.parts import build_transmitter
 from twrc_torch.options.scenario import Decoding, Detection, Framing, OwnParts, Propagation
@@ -71,10 +71,10 @@ def _around_code(options: dict[str, Any]) -> Transmitter:
             f"code must be a name, a file or an LDPCCode, and cannot go with uncoded; got "
             f"{name_of(code)}, which may be the encoder of a Transmitter"
         )
+    framing = picked(with_sizes_of(code, "the code", signal | {"code": "ldpc"}), Framing)
     with stock_defaults():
-        return build_transmitter(
-            picked(with_sizes_of(code, "the code", signal), Framing), "auto", code=code
-        )
+        code = with_message_at(code, framing.message_positions)
+        return build_transmitter(framing, "auto", code=code)
 
 
 def refuse_replaced(options: Mapping[str, Any], names: list[str], role: str, part: Any) -> None:

@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from twrc_torch._parts import name_of, runs_as
@@ -30,10 +31,15 @@ def build_transmitter(
     """`code` takes the place of the one that `framing` names."""
     if code is None and framing.code != "turbo":
         code = code_of(framing)
+    if framing.is_punctured:
+        mask = torch.tensor(framing.sent_mask)
+        if positions is not None and not positions.sort().values.equal(mask.nonzero()[:, 0]):
+            raise ValueError("puncture must agree with the file's positions; leave it out")
+        positions = mask if positions is None else positions
     return Transmitter(
         framing.order,
         framing.k,
-        framing.n,
+        framing.sent_bits,
         encoder=code if code is not None else "uncoded" if framing.uncoded else "turbo",
         interleaver_seed=framing.interleaver_seed,
         positions=positions,

@@ -1,5 +1,6 @@
 """The options that describe a simulated link."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -19,6 +20,7 @@ from twrc_torch._allowed import (
     bits_per_symbol,
     check_doppler,
 )
+from twrc_torch._ranges import RANGES, as_ranges, from_ranges
 from twrc_torch.options.fields import (
     NotAllowed,
     Options,
@@ -60,6 +62,32 @@ def _degrees(value: Any) -> str:
     return ",".join(f"{degree}:{share:g}" for degree, share in sorted(shares.items()))
 
 
+def _positions(value: Any, allowed: str) -> list[int]:
+    if not isinstance(value, str):
+        value = ",".join(map(str, items_of(value)))
+    try:
+        return from_ranges(value)
+    except ValueError:
+        raise NotAllowed(allowed) from None
+
+
+def _punctured(value: Any) -> str:
+    return as_ranges(sorted(_positions(value, f"{RANGES}; for zeros and ones give puncture_mask")))
+
+
+def _message_positions(value: Any) -> str:
+    if isinstance(value, str) and (name := value.strip().lower()) in ("first", "last"):
+        return name
+    return as_ranges(_positions(value, f"first, last, or {RANGES}"))
+
+
+def _mask(value: Any) -> str:
+    items = [str(int(x)) if x in (0, 1) else str(x) for x in items_of(value)]
+    if not re.fullmatch("[01]+", digits := re.sub(r"\s", "", "".join(items))):
+        raise NotAllowed("a 1 for each codeword bit that is sent, and a 0 for each that is not")
+    return digits
+
+
 def _name_or_module(value: Any) -> "str | nn.Module":
     return value if callable(value) else text(value)
 
@@ -80,17 +108,34 @@ class Framing(Options):
         PAPER_K, integer(1, MAX_N), "message bits per frame; 40 to 5114 for the turbo code", "K"
     )
     n: int | None = option(
-        None, integer(1, MAX_N), "coded bits per frame (default: rate 0.6, so 2048 for K=1229)"
+        None,
+        integer(1, MAX_N),
+        "coded bits per frame, before any --puncture (default: rate 0.6, so 2048 for K=1229)",
     )
     uncoded: bool = option(False, flag, "send the message bits as they are")
     interleaver_seed: int = option(0, integer(0, 2**63), "selects the bit interleaver")
     code: str = option(
-        "turbo", _code, f"{', '.join(CODES)}, or an LDPC code's file", "NAME|FILE.alist"
+        "turbo", _code, f"{', '.join(CODES)}, or a parity-check matrix's file", "NAME|FILE"
     )
     degrees: str | None = option(
         None, _degrees, "for code ira, the share of message bits with each degree", "D:SHARE,…"
     )
     code_seed: int | None = option(None, integer(0, 2**63), "for code ira, selects the graph")
+    message_positions: str | None = option(
+        None,
+        _message_positions,
+        "where an LDPC code's message lies (default: first if the matrix allows it)",
+        "first|last|RANGES",
+    )
+    puncture: str | None = option(
+        None,
+        _punctured,
+        "codeword bits that are not sent, from 0: like 0:31,90 or 2:98:3",
+        "RANGES",
+    )
+    puncture_mask: str | None = option(
+        None, _mask, "the same as a digit for each codeword bit: 1 is sent, 0 is not", "DIGITS"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -100,9 +145,46 @@ class Framing(Options):
         for name in ("degrees", "code_seed"):
             if (value := getattr(self, name)) is not None and self.code != "ira":
                 raise ValueError(f"{name} {value} needs code ira, got {self.code!r}")
+        if self.message_positions and self.code == "turbo":
+            raise ValueError(f"message_positions {self.message_positions} needs an LDPC code")
+        if self.is_punctured and (self.uncoded or (self.puncture and self.puncture_mask)):
+            raise ValueError("only one of puncture, puncture_mask and uncoded may be given")
+        whole = 3 * self.k + 12 if self.is_punctured and self.code == "turbo" else None
+        if whole and self.n not in (None, whole):
+            raise ValueError(
+                f"puncture takes the place of UMTS puncturing, so n must be {whole} or be left "
+                f"out; got {self.n}"
+            )
         if self.n is None:
-            n = self.k if self.uncoded else round(self.k * PAPER_N / PAPER_K)
+            n = self.k if self.uncoded else whole or round(self.k * PAPER_N / PAPER_K)
             object.__setattr__(self, "n", n)
+
+    @property
+    def is_punctured(self) -> bool:
+        return bool(self.puncture or self.puncture_mask)
+
+    @property
+    def sent_mask(self) -> list[bool]:
+        """Whether each of the n coded bits is sent."""
+        assert self.n is not None
+        unsent = set(from_ranges(self.puncture)) if self.puncture else set()
+        if max(unsent, default=0) >= self.n:
+            raise ValueError(f"puncture must be from 0 to {self.n - 1}, got {max(unsent)}")
+        if len(digits := self.puncture_mask or "1" * self.n) != self.n:
+            raise ValueError(
+                f"puncture_mask must have a digit for each of the {self.n} coded bits, got "
+                f"{len(digits)}; for blocks or a pattern that repeats, give ranges to puncture"
+            )
+        mask = [digit == "1" and i not in unsent for i, digit in enumerate(digits)]
+        if self.is_punctured and sum(mask) < self.k:
+            raise ValueError(
+                f"puncture must leave at least k={self.k} bits, but leaves {sum(mask)}"
+            )
+        return mask
+
+    @property
+    def sent_bits(self) -> int:
+        return sum(self.sent_mask) if self.is_punctured else self.n or 0
 
 
 @dataclass(frozen=True)
@@ -252,6 +334,8 @@ def brief(value: Any) -> str:
         return "on" if value else "off"
     if isinstance(value, tuple):
         return "/".join(map(brief, value))
-    return (
-        f"{value:g}" if isinstance(value, float) else str(value).replace("\\", "/").split("/")[-1]
-    )
+    if isinstance(value, float):
+        return f"{value:g}"
+    if re.fullmatch(r"[\d:,]{41,}", str(value)):  # positions or a mask
+        return f"{value[:24]}…"
+    return str(value).replace("\\", "/").split("/")[-1]

@@ -3,9 +3,7 @@
 import contextlib
 import importlib
 import inspect
-import site
 import sys
-import sysconfig
 import traceback
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,19 +11,10 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from twrc_torch._files import decode_text
+from twrc_torch.options.neighbours import PREFIX, importing_from, is_own
 
 if TYPE_CHECKING:
     from torch import nn
-
-_LIBRARIES: list[Path | str] = [
-    Path(__file__).resolve().parent.parent,
-    *site.getsitepackages(),
-    site.getusersitepackages(),
-    *(sysconfig.get_path(name) for name in ("stdlib", "scripts")),
-]
-# For each folder that code was loaded from, the modules that were there before.
-_loaded: dict[Path, set[str]] = {}
-_added_paths: list[str] = []
 
 
 def instantiate(import_path: str, **offered: Any) -> "nn.Module":
@@ -51,7 +40,7 @@ def call(import_path: str) -> Any:
 def place_of(error: BaseException) -> str | None:
     """The last line of a user's files that the error passed through, if any."""
     frames = reversed(traceback.extract_tb(error.__traceback__))
-    own = (frame for frame in frames if any(_is_own(frame.filename, f) for f in _loaded))
+    own = (frame for frame in frames if is_own(frame.filename))
     return next((f"{Path(frame.filename).name}, line {frame.lineno}" for frame in own), None)
 
 
@@ -85,7 +74,7 @@ def _find(option: str, import_path: str, kind: str) -> Any:
         )
     file = Path(source).expanduser().resolve() if source.lower().endswith(".py") else None
     try:
-        with _importing_from(file.parent if file else Path.cwd()), _same_random_numbers():
+        with importing_from(file.parent if file else Path.cwd()), _same_random_numbers():
             module = _run_file(file) if file else importlib.import_module(source)
     except (ImportError, SyntaxError, FileNotFoundError) as error:
         raise ValueError(f"cannot import {source}: {error}") from None
@@ -93,46 +82,9 @@ def _find(option: str, import_path: str, kind: str) -> Any:
 
 
 def _run_file(file: Path) -> ModuleType:
-    module = sys.modules[f"twrc_user_{file.stem}"] = ModuleType(f"twrc_user_{file.stem}")
+    module = sys.modules[PREFIX + file.stem] = ModuleType(PREFIX + file.stem)
     module.__file__ = str(file)
     data = file.read_bytes()
     source = decode_text(data) if b"\0" in data else data  # Python itself reads no UTF-16
     exec(compile(source, file, "exec"), vars(module))
     return module
-
-
-@contextlib.contextmanager
-def _importing_from(folder: Path) -> Iterator[None]:
-    """Lets a file import its neighbours, as they are on disk now."""
-    _forget_earlier_imports()
-    _loaded[folder] = set(sys.modules)
-    importlib.invalidate_caches()
-    # Cached bytecode would hide an edit made within a second.
-    writing, sys.dont_write_bytecode = sys.dont_write_bytecode, True
-    sys.path.insert(0, str(folder))
-    try:
-        yield
-    finally:
-        sys.dont_write_bytecode = writing
-        sys.path.remove(str(folder))
-        # It stays for imports inside functions, but last, where it hides nothing.
-        if str(folder) not in sys.path:
-            sys.path.append(str(folder))
-            _added_paths.append(str(folder))
-
-
-def _forget_earlier_imports() -> None:
-    for folder, before in _loaded.items():
-        for name in sys.modules.keys() - before:
-            file = getattr(sys.modules[name], "__dict__", {}).get("__file__")
-            if file and not name.startswith("twrc_user_") and _is_own(file, folder):
-                del sys.modules[name]
-    sys.path[:] = [entry for entry in sys.path if entry not in _added_paths]
-    _added_paths.clear()
-    _loaded.clear()
-
-
-def _is_own(file: str, folder: Path) -> bool:
-    """An environment, or this package, may lie in the same folder."""
-    path = Path(file)
-    return path.is_relative_to(folder) and not any(map(path.is_relative_to, _LIBRARIES))

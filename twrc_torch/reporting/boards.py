@@ -13,6 +13,8 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
 from torch.utils.tensorboard import summary
 
+from twrc_torch._files import readable
+
 _PREFIX = "events.out.tfevents."
 _REPEATS = 16  # the default smoothing keeps 0.6 of the past at each point, and 0.6^16 is 0.0003
 
@@ -51,7 +53,7 @@ class Board:
         self.markdown(tag, "".join(f"    {line}\n" for line in text.splitlines()), step)
 
     def markdown(self, tag: str, text: str, step: int) -> None:
-        value = summary.text(tag, text).value[0]
+        value = summary.text(tag, readable(text)).value[0]
         metadata = SummaryMetadata(plugin_data=value.metadata.plugin_data)
         named = Summary.Value(tag=tag, tensor=value.tensor, metadata=metadata)
         self._add(step, summary=Summary(value=[named]))
@@ -66,7 +68,9 @@ class Board:
 
     def options(self, options: Mapping[str, Any], metrics: list[str]) -> None:
         """For the HParams tab, beside the scalars with those tags."""
-        plain = {k: v if isinstance(v, int | float | str) else str(v) for k, v in options.items()}
+        plain = {
+            k: v if isinstance(v, int | float) else readable(str(v)) for k, v in options.items()
+        }
         for part in summary.hparams(plain, dict.fromkeys(metrics, 0)):
             self._add(0, summary=part)
 

@@ -4,14 +4,18 @@ import html
 import sys
 import time
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TextIO, cast
 
 from rich.console import Console, Group
 from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.text import Text
 
+from twrc_torch._activity import note_progress
+from twrc_torch._files import readable
 from twrc_torch.reporting import Row
+from twrc_torch.reporting.heartbeat import note_output
+from twrc_torch.reporting.pipes import Surviving
 
 _COLUMNS = ("Eb/N0", "frames", "frame errs", "bit errs", "FER", "BER", "BER, 95% interval")
 _LAYOUT = "{:>6} {:>9} {:>10} {:>9} {:>9} {:>9}  {:<18}"
@@ -61,18 +65,26 @@ def html_counts(caption: str, rows: Sequence[Row]) -> str:
 class _Terminal:
     def __init__(self, quiet: bool) -> None:
         self._console = Console(
-            quiet=quiet, markup=False, highlight=False, soft_wrap=True, force_jupyter=False
+            file=cast(TextIO, Surviving()) if sys.stdout else None,
+            quiet=quiet,
+            markup=False,
+            highlight=False,
+            soft_wrap=True,
+            force_jupyter=False,
         )
         self._live = Live(console=self._console, transient=True)
 
     def say(self, line: str, style: str | None) -> None:
         self._console.print(line, style=style)
+        if not self._console.quiet:
+            note_output()
 
     def progress(self, line: str, share: float) -> None:
         if self._console.is_terminal and not self._console.quiet:
             bar = ProgressBar(total=1, completed=share, width=len(_HEADER))
             self._live.update(Group(Text(line, style="dim"), bar))
             self._live.start()
+            note_output()
 
     def end_progress(self) -> None:
         if self._live.is_started:
@@ -107,6 +119,7 @@ class _Notebook:
         else:
             self._handle.update(content, raw=True)
         self._updated = time.monotonic()
+        note_output()
 
 
 def _in_notebook() -> bool:
@@ -128,9 +141,10 @@ class Display:
         self._screen.end_progress()
 
     def say(self, line: str, style: str | None = None) -> None:
-        self._screen.say(line, style)
+        self._screen.say(readable(line), style)
 
     def progress(self, line: str, share: float) -> None:
+        note_progress(" ".join(line.split()))
         self._screen.progress(line, share)
 
     def begin_counts(self) -> None:

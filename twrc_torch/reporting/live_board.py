@@ -3,37 +3,19 @@
 Curves are pictures and counts are text: as scalars they would be smoothed, against integer steps.
 """
 
-import contextlib
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from twrc_torch._activity import doing, note_progress
+from twrc_torch.reporting.drawing import default_style, load_matplotlib
+from twrc_torch.reporting.pace import Pace
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Figures = dict[str, "Figure"]
-_FIRST_PICTURE, _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.5, 2.0, 300.0  # seconds
-
-
-class Pace:
-    """Holds a recurring job to a share of the time. As hours go by, it also comes less often."""
-
-    def __init__(self, share: float, first_after: float = 0.0) -> None:
-        self._share, self._born = share, time.monotonic()
-        self._next = self._born + first_after
-
-    @property
-    def is_due(self) -> bool:
-        return time.monotonic() >= self._next
-
-    @contextlib.contextmanager
-    def timed(self) -> Iterator[None]:
-        began = time.monotonic()
-        yield
-        ended = time.monotonic()
-        for_age = min((ended - self._born) / 20, _LONGEST_PAUSE)
-        self._next = ended + max((ended - began) / self._share, for_age, _SHORTEST_PAUSE)
+_FIRST_PICTURE = 0.5  # seconds
 
 
 class LiveBoard:
@@ -63,15 +45,17 @@ class LiveBoard:
 
     def refresh(self, progress: str, done: int) -> None:
         """`done` counts the work so far, such as frames, and becomes the step."""
+        note_progress(progress.removeprefix("running: "))
         if self._folder is None:
             return
         if self._writing.is_due:
             with self._writing.timed():
                 self._write(progress, done, {})
         if self._drawing.is_due:
+            load_matplotlib()
             from twrc_torch.reporting import plots
 
-            with self._drawing.timed():
+            with self._drawing.timed(), default_style():
                 figures = self._figures()
                 for figure in figures.values():
                     plots.add_note(figure, progress)
@@ -82,12 +66,13 @@ class LiveBoard:
         if self._folder is None:
             return
         pictures = {}
-        for name, figure in self._figures().items():
+        with doing("drawing the figures"), default_style():
             from twrc_torch.reporting import plots
 
-            for suffix in (".png", *more_formats):
-                plots.save_figure(figure, self._folder / f"{name}{suffix}")
-            pictures[name] = plots.as_card(figure)
+            for name, figure in self._figures().items():
+                for suffix in (".png", *more_formats):
+                    plots.save_figure(figure, self._folder / f"{name}{suffix}")
+                pictures[name] = plots.as_card(figure)
         self._write(progress, done, pictures)
 
     def _write(self, progress: str, done: int, pictures: dict[str, bytes]) -> None:

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from twrc_torch._files import replacing
+from twrc_torch._files import readable, replacing
 from twrc_torch.reporting import Row
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -52,6 +53,7 @@ def _unformatted(label: str) -> str:
 
 def plain(label: str) -> str:
     """A user's text, kept from being read as mathematics or as a hidden legend entry."""
+    label = re.sub(r"[\0-\x09\x0b-\x1f\x7f]", lambda x: ascii(x[0])[1:-1], readable(label))
     return label.replace("$", r"\$").replace("_", "\N{ZERO WIDTH SPACE}_", label.startswith("_"))
 
 

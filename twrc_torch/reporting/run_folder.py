@@ -13,10 +13,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import filelock
 import torch
 
-from twrc_torch._files import decode_text, replacing
+from twrc_torch._files import PARTIAL, decode_text, readable, replacing
+from twrc_torch._locks import locked
 
 FORMAT_VERSION = 1
 _LOCK = ".lock"
@@ -24,7 +24,8 @@ _LOCK = ".lock"
 
 def write_text(path: Path, content: str) -> None:
     with replacing(path) as temporary:
-        temporary.write_text(content, encoding="utf-8", newline="")
+        # A name that is not UTF-8 is spelled out, so that the file stays text.
+        temporary.write_bytes(readable(content).encode())
 
 
 def write_json(path: Path, content: Mapping[str, Any], indent: int | None = 2) -> None:
@@ -123,24 +124,17 @@ def claimed(folder: Path, claim: Claim, details: Mapping[str, Any]) -> Iterator[
         raise ValueError(f"out must be a folder, but {folder} is a file")
     _earlier_versions(folder, claim)  # refuse before leaving a lock file behind
     folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / _LOCK)
-    try:
-        lock.acquire(timeout=0)
-    except filelock.Timeout:
-        raise ValueError(
-            f"another process is using {folder}; wait, or choose another --out"
-        ) from None
-    try:
+    with locked(folder / _LOCK, folder):
         used = _earlier_versions(folder, claim)
         if objection := _objection(folder, claim):
             raise _another_run(folder, objection)
         if versions() not in used:
             used.append(versions())
+        for abandoned in filter(Path.is_file, folder.glob(f"{PARTIAL}*")):
+            abandoned.unlink()
         config = {"command": claim.command, "identity": claim.identity, **details, "versions": used}
         write_json(folder / "config.json", config)
         yield
-    finally:
-        lock.release()
 
 
 def _objection(folder: Path, claim: Claim) -> str | None:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from twrc_torch._checks import check_indices
 from twrc_torch.formats.array_files import ArrayFile
+from twrc_torch.modulation.transmitter import is_mask
 
 _MOST_CANDIDATES = 4
 
@@ -80,12 +81,17 @@ class Contents:
 
 
 def zero_based(positions: np.ndarray, k: int, length: int, base: int | None) -> Tensor:
-    """Positions may count from 0 or from 1. If the ends do not tell, the systematic bits do."""
+    """Positions may count from 0 or from 1. If the ends do not tell, the systematic bits do.
+
+    A mask stays one.
+    """
     if positions.squeeze().ndim != 1 or positions.dtype.kind == "c":
         raise ValueError(
             f"positions must be a vector of indices, got {positions.dtype} {positions.shape}"
         )
     values = torch.from_numpy(positions.ravel().astype(np.float64))
+    if is_mask(values, length):
+        return values.bool()
     if base is None:
         bases = [b for b in (0, 1) if values.min() >= b and values.max() < length + b] or [0]
         if len(bases) == 2:

@@ -9,13 +9,17 @@ from typing import Any
 import numpy as np
 import torch
 
+from twrc_torch._activity import doing, note_progress
 from twrc_torch.evaluation.torch_state import borrowed, stock_defaults, torch_threads
-from twrc_torch.formats.array_writer import ArrayWriter, claim_output
+from twrc_torch.formats.array_writer import ArrayWriter
+from twrc_torch.formats.outputs import check_ending, refuse_existing, written_together
 from twrc_torch.options.fields import names_in, picked, refuse_unknown
 from twrc_torch.options.runtime import Runtime
 from twrc_torch.options.titles import title_of
 from twrc_torch.receivers.loop import DecodedPair
 from twrc_torch.reporting.display import Display
+from twrc_torch.reporting.drawing import default_style, load_matplotlib
+from twrc_torch.reporting.heartbeat import with_heartbeat
 from twrc_torch.signals.diagnosis import cause_of_failure
 from twrc_torch.signals.inputs import Input
 from twrc_torch.signals.levels import check_gains_used, next_gains
@@ -33,7 +37,7 @@ class DecodeReport:
     Attributes:
         undecoded: the recording's number, and the first and last sample, of each stretch of signal
             that is in no frame.
-        cause: why most frames failed, if that was found out.
+        cause: why most frames failed or have wrong bits, if that was found out.
         taken: the variables of a file that others wrote which served as settings.
     """
 
@@ -47,6 +51,7 @@ class DecodeReport:
     taken: list[str] = dataclasses.field(default_factory=list)
 
 
+@with_heartbeat("decoding")
 def decode_file(file: str | Path, *, verbose: bool = False, **options: Any) -> DecodeReport:
     """Runs `twrc decode`; each of its flags is a keyword here."""
     options = {name: value for name, value in options.items() if value is not None}
@@ -63,7 +68,9 @@ def decode_file(file: str | Path, *, verbose: bool = False, **options: Any) -> D
         if out.exists() and any(out.samefile(x.path) for x in opened.files):
             raise ValueError(f"out must not be an input, got {out}")
         picture = _picture_for(output, out, given)
-        claim_output(out, (".npz", ".mat"), output.overwrite, *filter(None, [picture]))
+        check_ending(out, (".npz", ".mat"))
+        refuse_existing([out, picture] if picture else [], output.overwrite)
+        stage = stack.enter_context(written_together([out], output.overwrite))
         receiver = FileReceiver(given, options, runtime)
         stack.enter_context(borrowed(receiver.receiver))
         receiver.receiver.to(runtime.torch_device).eval()
@@ -75,20 +82,26 @@ def decode_file(file: str | Path, *, verbose: bool = False, **options: Any) -> D
         if taken:
             display.say(f"taken from the file: {', '.join(taken)}")
 
-        writer = ArrayWriter(out, stack, output.mat_version)
+        writer = ArrayWriter(stage / out.name, stack, output.mat_version)
         for batch in source:
             received = receiver(batch, next_gains(gains, len(batch.y), receiver.scenario.csi))
             writer.append(**_arrays_of(batch, received))
             tally.add(batch, received)
-        cause = cause_of_failure(tally, runtime) if tally.has_failed else None
-        if picture:
-            from twrc_torch.signals.spectrogram import draw_spectrogram
-
-            draw_spectrogram(tally, picture)
-            display.say(f"drew {picture}")
-        tally.require_frames(cause)
+            note_progress(f"{tally.frames} frames so far")
+        with doing("looking for the cause of the failure"):
+            cause = (
+                cause_of_failure(tally, runtime)
+                if tally.has_failed
+                else tally.cause_of_wrong_bits()
+            )
+        try:
+            tally.require_frames(cause)
+        except ValueError:
+            _draw(tally, picture, display)  # it helps most when nothing was found
+            raise
         check_gains_used(gains, tally.frames)
         writer.finish(tally.constants())
+        _draw(tally, picture, display)
         for line in tally.summary(cause):
             display.say(line)
         for warning in tally.warnings(cause):
@@ -110,6 +123,7 @@ def decode_file(file: str | Path, *, verbose: bool = False, **options: Any) -> D
 def _picture_for(output: DecodeOutput, out: Path, given: Input) -> Path | None:
     if not output.plot:
         return None
+    load_matplotlib()
     from twrc_torch.reporting.plots import check_figure_name
 
     if not given.basebands:
@@ -117,6 +131,15 @@ def _picture_for(output: DecodeOutput, out: Path, given: Input) -> Path | None:
     picture = out.with_suffix(".png") if output.plot is True else Path(output.plot).expanduser()
     check_figure_name(picture)
     return picture
+
+
+def _draw(tally: Tally, picture: Path | None, display: Display) -> None:
+    if picture:
+        with doing(f"drawing {picture}"), default_style():
+            from twrc_torch.signals.spectrogram import draw_spectrogram
+
+            draw_spectrogram(tally, picture)
+        display.say(f"drew {picture}")
 
 
 def _arrays_of(batch: Batch, received: Received) -> dict[str, np.ndarray]:

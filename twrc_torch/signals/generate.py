@@ -5,11 +5,13 @@ import json
 from pathlib import Path
 from typing import Any
 
+from twrc_torch._activity import note_progress
 from twrc_torch.evaluation.batching import pieces
 from twrc_torch.evaluation.link import Frames, Link, xor_of
 from twrc_torch.evaluation.torch_state import stock_defaults, torch_threads
 from twrc_torch.formats.array_files import ARRAY_SUFFIXES
-from twrc_torch.formats.array_writer import FORMAT_VERSION, ArrayWriter, claim_output
+from twrc_torch.formats.array_writer import FORMAT_VERSION, ArrayWriter
+from twrc_torch.formats.outputs import check_ending, written_together
 from twrc_torch.formats.recording_writer import (
     WRITABLE_RECORDINGS,
     datatype_for,
@@ -23,6 +25,7 @@ from twrc_torch.options.request import Request
 from twrc_torch.options.runtime import Runtime
 from twrc_torch.options.scenario import Scenario
 from twrc_torch.reporting.display import Display
+from twrc_torch.reporting.heartbeat import with_heartbeat
 from twrc_torch.reporting.run_folder import versions
 from twrc_torch.signals.options import GENERATE_OPTIONS, Generating, side_file_of
 from twrc_torch.signals.recorder import Recorder
@@ -31,6 +34,7 @@ from twrc_torch.signals.stored_link import variables_of
 _MAX_CHUNK = 1024  # frames; a GPU's own would be too many for the host to hold
 
 
+@with_heartbeat("generating frames")
 def generate_file(*, verbose: bool = False, **options: Any) -> Path:
     """Runs `twrc generate`; each of its flags is a keyword here. Returns the file's path."""
     plan, output, topology, framing, propagation, layout, runtime = distribute(
@@ -57,21 +61,21 @@ def generate_file(*, verbose: bool = False, **options: Any) -> Path:
     with contextlib.ExitStack() as stack:
         stack.enter_context(stock_defaults())
         link = stack.enter_context(request.link())
-        written = dict.fromkeys([*reversed(files_of(out)), described])
-        claim_output(out, ARRAY_SUFFIXES + WRITABLE_RECORDINGS, output.overwrite, *written)
+        check_ending(out, ARRAY_SUFFIXES + WRITABLE_RECORDINGS)
+        written = list(dict.fromkeys([*reversed(files_of(out)), described]))
+        stage = stack.enter_context(written_together(written, output.overwrite))
         stack.enter_context(torch_threads(runtime.threads))
-        truth = ArrayWriter(described, stack, output.mat_version)
+        truth = ArrayWriter(stage / described.name, stack, output.mat_version)
         if suffix in ARRAY_SUFFIXES:
             stated["n0"] = link.noise_density(plan.ebn0)
-            _write_outputs(
-                link, plan, truth, truth if described == out else ArrayWriter(out, stack)
-            )
+            signal = truth if described == out else ArrayWriter(stage / out.name, stack)
+            _write_outputs(link, plan, truth, signal)
         else:
             datatype = datatype_for(out, options.get("datatype") and plan.datatype)
             recorder = Recorder(link, plan, layout, is_real=datatype.startswith("r"))
             stated |= recorder.stated()
             samples = recorder.samples(lambda sent: _note_truth(truth, sent))
-            write_recording(out, samples, datatype, plan.sample_rate, stated)
+            write_recording(stage / out.name, samples, datatype, plan.sample_rate, stated)
             stated["sample_rate"] = plan.sample_rate
         groups = (plan, topology, framing, propagation, layout)
         config = {name: value for group in groups for name, value in vars(group).items()}
@@ -89,6 +93,7 @@ def _note_truth(truth: ArrayWriter, sent: Frames) -> None:
         "gains": sent.gains,
     }
     truth.append(**{name: x.cpu().numpy() for name, x in arrays.items()})
+    note_progress(f"{truth.frames} so far")
 
 
 def _write_outputs(link: Link, plan: Generating, truth: ArrayWriter, signal: ArrayWriter) -> None:

@@ -9,10 +9,11 @@ import numpy as np
 
 from twrc_torch._allowed import WITHOUT_GAINS
 from twrc_torch.coding.interleaver import MAX_K, MIN_K
+from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.formats.recordings import Recording
 from twrc_torch.modulation.pair import TransmitterPair, with_second_interleaver
 from twrc_torch.modulation.transmitter import Transmitter
-from twrc_torch.options.codes import code_of, with_sizes_of, with_sizes_of_code
+from twrc_torch.options.codes import code_of, with_message_at, with_sizes_of, with_sizes_of_code
 from twrc_torch.options.fields import names_in, picked
 from twrc_torch.options.parts import build_transmitter
 from twrc_torch.options.scenario import Framing, Topology
@@ -30,7 +31,7 @@ from twrc_torch.signals.contents import (
 from twrc_torch.signals.opening import Opened
 from twrc_torch.signals.options import Layout, Sampling
 from twrc_torch.signals.settings import OF_RECORDINGS, OF_THE_LINK, settle
-from twrc_torch.signals.stored_link import POSITIONS, code_in
+from twrc_torch.signals.stored_link import POSITIONS, code_in, message_positions_in
 from twrc_torch.signals.waveform import waveform_of
 
 _RATES = ("samples_per_symbol", "symbol_rate")
@@ -67,7 +68,7 @@ class Input:
         self.framing, self.terminals = picked(each[0], Framing), picked(each[0], Topology).terminals
         if self._signal:
             beside = Contents(opened.files[bool(opened.reading.side) :], self._signal.name)
-            k, n = self.framing.k, self.framing.n or 0
+            k, n = self.framing.k, self.framing.sent_bits
             order = each[0].get("order") and self.framing.order
             self.axes, order = read_axes(self._signal, beside, order, k, n, self.axes)
             self.framing = dataclasses.replace(self.framing, order=order)
@@ -133,21 +134,26 @@ class Input:
         return settings
 
     def _sized(self, settings: dict[str, Any]) -> dict[str, Any]:
+        if self._code is not None or str(settings.get("code", "turbo")).lower() != "turbo":
+            settings = message_positions_in(self.contents) | settings
         if self._code is None:
             settings = with_sizes_of_code(settings)
         else:
-            settings = with_sizes_of(self._code, "the file's code", settings | {"n": None})
-            settings["code"] = "ldpc"
-        if self._positions[0] is not None and "n" not in self.flags:
-            return settings | {"n": self._positions[0].size}
-        return settings
+            settings = settings | {"n": None, "code": "ldpc"}
+            settings = with_sizes_of(self._code, "the file's code", settings)
+        stored = self._positions[0]
+        if stored is None or self.flags.keys() & {"n", "puncture", "puncture_mask"}:
+            return settings
+        return settings | {
+            "n": int(stored.sum().real) if np.isin(stored, (0, 1)).all() else stored.size
+        }
 
     def _fits(self, settings: dict[str, Any]) -> bool:
         try:
             framing = picked(settings := self._sized(settings), Framing)
+            k, n = framing.k, framing.sent_bits
         except ValueError:
             return False
-        k, n = framing.k, framing.n or 0
         is_turbo = framing.code == "turbo" and not framing.uncoded
         if "k" not in settings or n < k or (is_turbo and not MIN_K <= k <= MAX_K):
             return False
@@ -158,7 +164,11 @@ class Input:
 
     def _transmitter(self, backend: str) -> Any:
         framing, (positions, second) = self.framing, self._positions
-        code = code_of(framing) if self._code is None and framing.code != "turbo" else self._code
+        code: LDPCCode | None
+        if self._code is not None:
+            code = with_message_at(self._code, framing.message_positions)
+        else:
+            code = None if framing.code == "turbo" else code_of(framing)
         length = code.length if code else framing.k if framing.uncoded else 3 * framing.k + 12
         base = self.opened.reading.positions_base
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from twrc_torch._allowed import MAX_N
 from twrc_torch._checks import check_indices
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.coding.parity_checks import check_size, from_ones
@@ -12,7 +13,7 @@ from twrc_torch.modulation.pair import members_of
 from twrc_torch.signals.contents import Contents
 
 POSITIONS = ("positions", "second_positions")
-_MATRIX = ("h_rows", "h_columns", "h_shape")
+_MATRIX, _MESSAGE = ("h_rows", "h_columns", "h_shape"), "h_message"
 
 
 def variables_of(transmitter: Any) -> dict[str, np.ndarray]:
@@ -23,7 +24,18 @@ def variables_of(transmitter: Any) -> dict[str, np.ndarray]:
     if isinstance(code := members[0].encoder, LDPCCode):
         ones = code.parity_check_matrix.tocoo()
         variables |= zip(_MATRIX, (ones.row, ones.col, np.array(ones.shape)), strict=True)
+        if code.has_chosen_positions:
+            variables[_MESSAGE] = code.message_positions.cpu().numpy()
     return variables
+
+
+def message_positions_in(contents: Contents) -> dict[str, Any]:
+    """As an option, if the file states them."""
+    stored = contents.read(_MESSAGE)
+    if stored is None:
+        return {}
+    check_indices(_MESSAGE, torch.from_numpy(stored.real.astype(np.float64).ravel()), MAX_N)
+    return {"message_positions": stored.real.ravel().astype(int).tolist()}
 
 
 def code_in(contents: Contents) -> LDPCCode | None:

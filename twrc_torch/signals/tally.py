@@ -14,6 +14,7 @@ from twrc_torch.signals.contents import TrueBits
 from twrc_torch.signals.levels import levels_of
 from twrc_torch.signals.receiving import Received
 from twrc_torch.signals.sources import Batch, Source
+from twrc_torch.signals.wrong_bits import FAR, cause_of_wrong_bits
 
 _N0_DOUBT = 1.7  # within this factor a given N0 is believed
 
@@ -25,6 +26,8 @@ class Tally:
         self._found: list[dict[str, np.ndarray]] = []
         self._errors = torch.zeros(2, 2, dtype=torch.int64)  # frames and bits; with ±1, either way
         self._n0_ratio = 1.0
+        self._far_off = 0  # converged frames whose bits are nothing like the true ones
+        self._example: tuple[torch.Tensor, ...] = ()
 
     def add(self, batch: Batch, received: Received) -> None:
         decoded, _, lone = received
@@ -40,6 +43,11 @@ class Tally:
             may_be_inverted = self.truth.is_signed and bits.shape[1] == 1
             both = torch.stack([wrong, self.truth.k - wrong if may_be_inverted else wrong])
             self._errors += torch.stack([(both > 0).sum(-1), both.sum(-1)], dim=-1)
+            converged = decoded.converged[: len(bits)]
+            far_off = int((converged & (both.amin(0) > FAR * self.truth.k)).sum())
+            if far_off and not self._far_off:
+                self._example = decoded.bits[: len(bits)], xor_of(bits), converged
+            self._far_off += far_off
 
     def found(self, name: str) -> np.ndarray:
         """What the front end measured, for all frames; zeros if it has no such thing."""
@@ -53,6 +61,13 @@ class Tally:
         missed = len(self.undecoded) + self.found("from_data").sum()
         failed = 0 if self.given.framing.uncoded else len(self.unconverged)
         return not self.frames or 2 * (missed + failed) > self.frames + len(self.undecoded)
+
+    def cause_of_wrong_bits(self) -> str | None:
+        """If most of the frames that converged have them."""
+        is_counted = self.errors()[0] is not None and not self.given.framing.uncoded
+        if not is_counted or 2 * self._far_off <= self.frames - len(self.unconverged):
+            return None
+        return cause_of_wrong_bits(self.given.transmitter, *self._example)
 
     @property
     def undecoded(self) -> list[tuple[int, int, int]]:

@@ -10,7 +10,8 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from twrc_torch.reporting import plots
 from twrc_torch.reporting.boards import Board
-from twrc_torch.reporting.live_board import Pace
+from twrc_torch.reporting.drawing import default_style
+from twrc_torch.reporting.pace import Pace
 from twrc_torch.training.validation_figures import Compared, calibration, figures, point_name
 
 NEEDED = "advantage/EbN0_dB_for_FER_0.1"
@@ -85,7 +86,7 @@ class BoardLogger(Logger):
 
     def draw(self, compared: Compared, k: int, step: int, last: bool) -> None:
         if last or self._drawing.is_due:
-            with self._drawing.timed():
+            with self._drawing.timed(), default_style():
                 for name, figure in figures(compared, k).items():
                     self._board().picture(f"curves/{name}", plots.as_card(figure), step)
                 self._board().flush()

@@ -6,6 +6,7 @@ from typing import Any
 
 import lightning
 
+from twrc_torch._activity import doing
 from twrc_torch._files import replacing
 from twrc_torch.evaluation.link import Link
 from twrc_torch.learning.model_file import SUFFIX, write_model
@@ -100,7 +101,8 @@ class Monitor(lightning.Callback):
         link, schedule = self.links[name], self.schedule
         known = [x.needed_db for x in self.measured.values() if math.isfinite(x.needed_db)]
         guess = known[-1] if known else _FIRST_GUESS_DB
-        result = validate(link, schedule.validate_ebn0, schedule.validate_frames, guess)
+        with doing(f"validating the {name} receiver"):
+            result = validate(link, schedule.validate_ebn0, schedule.validate_frames, guess)
         self.measured[name] = result
         cells = []
         for measured in result.points.values():

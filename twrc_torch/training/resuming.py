@@ -125,7 +125,7 @@ class Resumption:
             "trainable": self.trainable,
             "changing": sorted(self.changing),
             "lineage": self.lineage,
-            "probes": self._probes(),
+            "probes": [x.stored() for x in self._probes()],
         }
         return always | {"link": record}
 
@@ -160,7 +160,7 @@ class Resumption:
         with self._holding({}), modes_restored(self.link):
             self.link.eval()
             # A counter that runs only in training would look like a setting here.
-            probes: list[Probe] = [dict(probe(self.link, n0), numbers={}) for n0 in self.n0s]
+            probes = [probe(self.link, n0)._replace(held={}) for n0 in self.n0s]
             self.learner.start_training()
             return [*probes, probe(self.link, self.n0s[0])]
 

@@ -19,6 +19,8 @@ from twrc_torch.options.request import read_request
 from twrc_torch.options.runtime import Runtime
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display
+from twrc_torch.reporting.drawing import load_matplotlib
+from twrc_torch.reporting.heartbeat import with_heartbeat
 from twrc_torch.training import planning
 from twrc_torch.training.baseline import baselines
 from twrc_torch.training.feeds import Feed, Simulation, StoredData
@@ -29,6 +31,7 @@ from twrc_torch.training.recipe import Fitting, Parallelism, Recipe, Schedule, f
 from twrc_torch.training.validation import AS_RECORDED
 
 
+@with_heartbeat("training")
 def train(
     recipe: str | Path | None = None,
     *,
@@ -46,6 +49,7 @@ def train(
     The run is stored in `out`, or under runs/, and resumes from there.
     """
     # Imported here so that `import twrc_torch` loads neither Lightning nor matplotlib.
+    load_matplotlib()
     from twrc_torch.training.fitting import Setup, checked_callbacks, checked_logger, fit
     from twrc_torch.training.monitor import Monitor
     from twrc_torch.training.resuming import Resumption

@@ -22,6 +22,7 @@ from twrc_torch.options.request import read_request
 from twrc_torch.options.scenario import LDPC_ITERATIONS
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display
+from twrc_torch.reporting.heartbeat import with_heartbeat
 from twrc_torch.reporting.live_board import LiveBoard
 
 _MEASURED_ENTRIES, _SIMULATED_BITS = 2**21, 2**22
@@ -39,6 +40,7 @@ class Design:
     folder: Path | None = None
 
 
+@with_heartbeat("designing a code")
 def design_code(*, save: bool = False, verbose: bool = False, **options: Any) -> Design:
     """The search of `twrc design`, called like `ber_sweep`."""
     for name in (*CODE_OPTIONS, "uncoded", "weights", "max_log"):

@@ -3,7 +3,8 @@
 //
 // Range: a message spans at most e^30 and a branch e^60. State weights are rescaled at every step
 // to the largest sum that cannot overflow, which leaves more than 100 nats below the best state
-// before a weight becomes zero.
+// before a weight becomes zero, and 137 for the product of a forward and a backward weight. A label
+// can lie five contradicted inputs below that product's best, so inputs within 27 are always exact.
 #pragma once
 #include "message.hpp"
 

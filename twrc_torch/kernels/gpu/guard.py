@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import torch
 
+from twrc_torch._activity import doing
 from twrc_torch._checks import first_line_of
 from twrc_torch.kernels.gpu import checks, launcher
 
@@ -19,7 +20,10 @@ def fault_of(device: torch.device) -> str | None:
     with _lock:
         if device not in _faults:
             # A new thread has none of the caller's modes: no_grad, autocast, tracing and so on.
-            with ThreadPoolExecutor(1) as pool:
+            with (
+                doing(f"compiling and checking the kernels for {device}"),
+                ThreadPoolExecutor(1) as pool,
+            ):
                 _faults[device] = pool.submit(_try, device).result()
         return _faults[device]
 

@@ -1,0 +1,120 @@
+"""Any edit to a number that a part holds starts another run, wherever it is kept."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import twrc_torch as twrc
+
+pytestmark = pytest.mark.usefixtures("in_empty_folder")
+SWEEP = {"k": 40, "ebn0": 30, "iterations": 1, "max_frames": 4, "save": True}
+
+# No number of it shows in the outputs, or is handed to torch.
+CELL = """
+import fractions, functools, types, numpy, torch, twrc_torch as twrc
+GLOBAL, UNUSED = 1e-21, 1e-22
+def helper(default=1e-23, *, keyword=1e-24):
+    return GLOBAL
+
+def closed_over(cell):
+    return lambda: cell
+
+class Settings:
+    __slots__ = ("slot",)
+
+class Channel(torch.nn.Module):
+    of_the_class = 1e-25
+    def __init__(self):
+        super().__init__()
+        self.stock, self.log, self.calls, self.cache = twrc.TwoSourceChannel(4), [], 0, None
+        self.register_buffer("buffer", torch.tensor([1.0, 1e-26]))
+        self.weight = torch.nn.Parameter(torch.ones(1000).index_fill(0, torch.tensor(7), 1e-27))
+        self.sign, self.flag, self.limit, self.unset = +1e-28, True, float("inf"), None
+        self.seed, self.phase, self.share = 10**30 + 1, 1e-9 + 2e-9j, fractions.Fraction(1, 10**9)
+        self.nested = {"a": [("text", 1e-29), numpy.array([5, 10**15])], "b": {0.5, 1e-30}}
+        self.space, self.settings = types.SimpleNamespace(x=1e-31), Settings()
+        self.settings.slot = 1e-32
+        self.closure, self.partial = closed_over(1e-33), functools.partial(helper, keyword=1e-34)
+        self.digits = 0.123456789012
+    @torch.no_grad()
+    def forward(self, first, second, n0, generator):
+        helper()
+        self.calls += 1
+        self.log.append({"n0": n0, "call": self.calls})
+        self.cache = torch.ones(3) if self.cache is None else self.cache
+        return self.stock(first, second, n0, generator)
+"""
+EDITS = [(f"1e-{i}", f"2e-{i}") for i in range(21, 35) if i != 22]
+EDITS += [("+1e-28", "-1e-28"), ("True", "False"), ('"inf"', '"-inf"'), ("), None\n", "), 0\n")]
+EDITS += [("30 + 1", "30 + 2"), ("+ 2e-9j", "- 2e-9j"), ("1, 10**9", "2, 10**9")]
+EDITS += [("10**15", "10**15 + 1"), ("789012", "789013"), ("tensor(7)", "tensor(8)")]
+
+
+def channel(old="", new=""):
+    assert old in CELL
+    exec(CELL.replace(old, new), scope := {"__name__": "__main__"})
+    return scope["Channel"]()
+
+
+def test_every_edit_is_noticed():
+    first = twrc.ber_sweep(channel=channel(), **SWEEP).folder
+    for edit in EDITS:
+        with pytest.raises(ValueError, match=r"channel\.\S+ has changed"):
+            twrc.ber_sweep(channel=channel(*edit), **SWEEP, out=first)
+    assert twrc.ber_sweep(channel=channel(*EDITS[0]), **SWEEP).folder != first
+
+
+def test_counters_logs_caches_and_unused_globals_are_no_settings():
+    used, options = channel(), SWEEP | {"ebn0": "28,30", "min_ber": 0}
+    first = twrc.ber_sweep(channel=used, **options).folder
+    rounded = channel("1.0, 1e-26", "1.0000001, 1e-26")
+    for again in (used, channel(), channel("1e-22", "2e-22"), rounded):
+        assert twrc.ber_sweep(channel=again, **options).folder == first
+
+
+def test_a_run_of_the_last_release_notices_a_small_edit(stored_run):
+    from second_cases import SWEEPS
+
+    sweep, options = SWEEPS["own channel"]
+    (edited := options())["channel"].chance += 1e-6
+    with pytest.raises(ValueError, match="channel.chance has changed"):
+        sweep(**edited, out=stored_run("own channel"))
+
+
+PROGRAM = """
+import io, pathlib, sys, torch, twrc_torch
+def scale_seen(value):
+    for name in ("early", "late"):
+        pathlib.Path(f"{name}.py").write_text(f"SCALE = {value}")
+    twrc_torch.ber_sweep(link="mylink.py:link", k=40, ebn0=12, max_frames=1)
+    return sys.modules["twrc_user_mylink"].seen
+
+def program():
+    assert scale_seen(1) == {1}
+    import mymodels
+    from shared import Net
+    nets = mymodels.Net(2, 2), Net(2, 2)
+    assert scale_seen(2) == {2} and scale_seen(3) == {3}
+    assert sys.modules["mymodels"] is mymodels
+    torch.save(nets, io.BytesIO())
+program()
+"""
+LINK = """
+import early, shared, twrc_torch
+seen, stock = {early.SCALE}, twrc_torch.TwoSourceChannel(4)
+def channel(first, second, n0, generator):
+    import late
+    seen.add(late.SCALE)
+    return stock(first, second, n0, generator)
+def link():
+    return {"channel": channel}
+"""
+
+
+def test_a_link_is_read_again_and_the_programs_modules_are_left_alone():
+    Path("mylink.py").write_text(LINK)
+    for name in ("mymodels", "shared"):
+        Path(f"{name}.py").write_text("import torch\nclass Net(torch.nn.Linear): pass\n")
+    subprocess.run([sys.executable, "-B", "-c", PROGRAM], check=True)

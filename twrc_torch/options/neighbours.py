@@ -1,0 +1,107 @@
+"""Lets a user's file import its neighbours as they are on disk now, run after run.
+
+Python imports a module once. So the neighbours that one load imported are forgotten before the
+next, while every module that the calling program uses stays as it is.
+"""
+
+import contextlib
+import importlib
+import sys
+import traceback
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from types import FunctionType, ModuleType
+
+from twrc_torch._files import is_library_file
+
+PREFIX = "twrc_user_"  # of the module that a file is run as
+
+
+class _Imports:
+    """Notes what the loaded code imports, also later from inside its functions."""
+
+    def __init__(self) -> None:
+        self.folder: Path | None = None
+        self.names: set[str] = set()
+        self.is_loading = self.is_on_path = False
+
+    def find_spec(self, name: str, *_: object) -> None:
+        """As a finder in `sys.meta_path`, it sees every import and leaves it to the others."""
+        callers = (frame.f_globals for frame, _ in traceback.walk_stack(sys._getframe()))
+        if self.is_loading or any(self._is_loaded(x.get("__name__")) for x in callers):
+            self.names.add(name)
+
+    def _is_loaded(self, name: object) -> bool:
+        return str(name).startswith(PREFIX) or (name in self.names and is_own(_file_of(str(name))))
+
+    def forget(self) -> None:
+        neighbours = {name for name in self.names if is_own(_file_of(name))}
+        for name in neighbours - _used_by_the_program(neighbours):
+            del sys.modules[name]
+        if self.is_on_path and str(self.folder) in sys.path:
+            sys.path.remove(str(self.folder))
+        self.names, self.is_on_path = set(), False
+
+
+_imports = _Imports()
+
+
+@contextlib.contextmanager
+def importing_from(folder: Path) -> Iterator[None]:
+    """While it lasts, imports look in `folder` first."""
+    _imports.forget()
+    _imports.folder = folder
+    if _imports not in sys.meta_path:
+        sys.meta_path.insert(0, _imports)
+    importlib.invalidate_caches()
+    # Cached bytecode would hide an edit made within a second.
+    writing, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    sys.path.insert(0, str(folder))
+    _imports.is_loading = True
+    try:
+        yield
+    finally:
+        sys.dont_write_bytecode, _imports.is_loading = writing, False
+        sys.path.remove(str(folder))
+        # It stays for imports inside functions, but last, where it hides nothing.
+        if str(folder) not in sys.path:
+            sys.path.append(str(folder))
+            _imports.is_on_path = True
+
+
+def is_own(file: str | None) -> bool:
+    """Whether it lies in the folder of the latest load. An environment may lie there too."""
+    if file is None or _imports.folder is None:
+        return False
+    return Path(file).is_relative_to(_imports.folder) and not is_library_file(file)
+
+
+def _file_of(name: str) -> str | None:
+    return getattr(sys.modules.get(name), "__dict__", {}).get("__file__")
+
+
+def _used_by_the_program(neighbours: set[str]) -> set[str]:
+    """Those that the program has imported as well, with what they import in turn."""
+    if not neighbours:
+        return set()
+    others = [x for x in list(sys.modules) if x not in neighbours and not x.startswith(PREFIX)]
+    program = [x for x in others if x == "__main__" or _is_users_file(_file_of(x))]
+    frames = [frame for frame, _ in traceback.walk_stack(sys._getframe())]
+    scopes = [scope for frame in frames for scope in (frame.f_locals, frame.f_globals)]
+    scopes += [vars(sys.modules[name]) for name in program]
+    used: set[str] = set()
+    while found := (_modules_named_in(scopes) & neighbours) - used:
+        used |= found | {name.partition(".")[0] for name in found}
+        scopes = [vars(sys.modules[name]) for name in used if name in sys.modules]
+    return used
+
+
+def _is_users_file(file: str | None) -> bool:
+    return file is not None and not is_library_file(file)
+
+
+def _modules_named_in(scopes: Iterable[dict[str, object]]) -> set[str]:
+    """By `import module` or by `from module import name`."""
+    values = [x for scope in scopes for x in list(scope.values())]
+    modules = {x.__name__ for x in values if issubclass(type(x), ModuleType)}  # type: ignore[attr-defined]
+    return modules | {x.__module__ for x in values if issubclass(type(x), type | FunctionType)}
