@@ -103,7 +103,7 @@ def sizes_on_an_a100(link: Link) -> tuple[int, int]:
         get_device_properties=lambda _: SimpleNamespace(multi_processor_count=MULTIPROCESSORS),
     ):
         cuda = torch.device("cuda", 0)
-        chunk, batch = batch_sizes(link.transmitter, link.receiver, "gpu", cuda)
+        chunk, batch = batch_sizes(link, "gpu", cuda)
         assert chunk == batch, "the launches were counted for a batch in one chunk"
         return smallest_round("gpu", cuda), batch
 

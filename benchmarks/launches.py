@@ -100,7 +100,9 @@ def training_launches(iterations: int, order: int = 4, weighted: bool = False, *
         transmitter, iterations=iterations, weights=weights, backend="gpu", **options
     ).loop
     for _ in range(2):
-        metrics = torch.randn(3, transmitter.symbols, order**loop.users, requires_grad=True)
+        metrics = torch.randn(
+            3, transmitter.symbols, order ** loop.width.bit_length(), requires_grad=True
+        )
         loop.zero_grad()
         with counted() as tally:
             loop(metrics, may_stop=False).llr.sum().backward()

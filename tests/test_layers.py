@@ -17,9 +17,19 @@ LAYERS = [
         "options",
     ),
     *("evaluation", "reporting", "learning", "functional"),
-    *("receivers", "demodulation", "channels", "modulation", "coding", "formats"),
-    *("_randomness", "_messages", "kernels", "_derived", "_parts", "_locks", "_files", "_checks"),
-    *("_ranges", "_allowed", "_activity", "_memory"),
+    *("receivers", "parts", "demodulation", "channels", "modulation", "coding", "formats"),
+    *(
+        "_randomness",
+        "kernels",
+        "algorithms",
+        "protocols",
+        "_derived",
+        "_parts",
+        "_locks",
+        "_files",
+        "_checks",
+    ),
+    *("_torch_internals", "_ranges", "_allowed", "_activity", "_memory"),
 ]
 SOURCES = {
     path.relative_to(PACKAGE): ast.parse(path.read_bytes()) for path in PACKAGE.rglob("*.py")

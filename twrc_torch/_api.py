@@ -22,6 +22,15 @@ from twrc_torch.learning.neural import NeuralLikelihood
 from twrc_torch.learning.with_memory import MemoryLikelihood
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.modulation.waveform import FSKModulator, MatchedFilterBank
+from twrc_torch.protocols import (
+    ChannelLike,
+    DecoderLike,
+    LikelihoodLike,
+    Observation,
+    ReceiverLike,
+    SOMAPLike,
+    TransmitterLike,
+)
 from twrc_torch.receivers.loop import Decoded, DecodedPair
 from twrc_torch.receivers.relay import RelayReceiver
 from twrc_torch.receivers.terminal import TerminalReceiver
@@ -34,24 +43,31 @@ from twrc_torch.training.saving import save_model
 
 __all__ = [
     "BlindLikelihood",
+    "ChannelLike",
     "Comparison",
     "Decoded",
     "DecodedPair",
+    "DecoderLike",
     "FSKModulator",
     "FileFrames",
     "Impairments",
     "IterationWeights",
     "LDPCCode",
+    "LikelihoodLike",
     "MatchedFilterBank",
     "MemoryLikelihood",
     "NeuralLikelihood",
+    "Observation",
     "OracleLikelihood",
+    "ReceiverLike",
     "RelayReceiver",
     "Results",
     "SOMAP",
+    "SOMAPLike",
     "SimulatedFrames",
     "TerminalReceiver",
     "Transmitter",
+    "TransmitterLike",
     "TurboDecoder",
     "TurboEncoder",
     "TwoSourceChannel",

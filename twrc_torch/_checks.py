@@ -3,16 +3,19 @@
 import contextlib
 import contextvars
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import FakeTensor
-from torch.autograd import forward_ad
 
-_Function = TypeVar("_Function", bound=Callable)
+from twrc_torch._torch_internals import (
+    assert_on_device,
+    in_forward_mode,
+    in_function_transform,
+    is_placeholder,
+)
+
 _trusted = contextvars.ContextVar("trusted", default=False)
 
 
@@ -29,12 +32,6 @@ def first_line_of(error: BaseException) -> str:
     return str(error).strip().partition("\n")[0] or type(error).__name__
 
 
-def constant_when_compiled(function: _Function) -> _Function:
-    """`torch.compiler.assume_constant_result`, without the second that it takes to import."""
-    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
-    return function
-
-
 @contextlib.contextmanager
 def values_trusted(trusted: bool = True) -> Iterator[None]:
     """For tensors that only stock parts have made: looking at values makes a GPU's host wait."""
@@ -45,19 +42,15 @@ def values_trusted(trusted: bool = True) -> Iterator[None]:
         _trusted.reset(token)
 
 
-def in_forward_mode() -> bool:
-    return forward_ad._current_level >= 0
-
-
 def is_transformed() -> bool:
     """Whether torch.func or forward mode is at work. Neither can see into a kernel."""
-    return torch._C._are_functorch_transforms_active() or in_forward_mode()
+    return in_function_transform() or in_forward_mode()
 
 
 def is_vmapped(x: Tensor) -> bool:
     """Whether it stands for a batch of tensors, so that no branch can depend on its values."""
     if torch.compiler.is_compiling():
-        return torch._C._are_functorch_transforms_active()
+        return in_function_transform()
     return torch.func.debug_unwrap(x).dim() > x.dim()
 
 
@@ -65,7 +58,7 @@ def has_values(x: Tensor) -> bool:
     """False while tracing, and for placeholder or trusted tensors: only shapes are checked then."""
     if torch.compiler.is_compiling():
         return False
-    return not (x.is_meta or isinstance(x, FakeTensor) or _trusted.get() or is_vmapped(x))
+    return not (is_placeholder(x) or _trusted.get() or is_vmapped(x))
 
 
 def check_tensor(name: str, x: object) -> None:
@@ -115,7 +108,7 @@ def check_indices(name: str, x: Tensor, count: int) -> None:
         raise ValueError(f"{name} must be {allowed}, got {wrong:g}")
 
 
-def from_numpy(n0: Any) -> float | Tensor:
+def from_numpy(n0: float | Tensor | np.ndarray) -> float | Tensor:
     return torch.from_numpy(n0.astype(np.float64, order="C")) if isinstance(n0, np.ndarray) else n0
 
 
@@ -131,7 +124,7 @@ def as_noise_density(n0: float | Tensor, like: Tensor, shape: Sequence[int]) -> 
         return n0.to(like)
     if torch.compiler.is_compiling():
         density = like.new_ones(()) * n0  # a product keeps n0 a variable of the graph
-        torch._assert_async((density > 0) & density.isfinite(), "n0 must be positive and finite")
+        assert_on_device((density > 0) & density.isfinite(), "n0 must be positive and finite")
         return density
     check_noise_density(n0, like.dtype)
     return like.new_full((), n0)

@@ -6,6 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from twrc_torch._torch_internals import unsaved_buffers
+
 
 class HasDerivedBuffers(nn.Module):
     """Keeps them valid through the meta device and `to_empty`, after which no load would."""
@@ -22,7 +24,7 @@ class HasDerivedBuffers(nn.Module):
             return self.derived_buffers()
 
     def _held(self) -> dict[str, Tensor]:
-        return {name: self.get_buffer(name) for name in self._non_persistent_buffers_set}
+        return {name: self.get_buffer(name) for name in unsaved_buffers(self)}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         before = self._held()

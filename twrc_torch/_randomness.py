@@ -65,15 +65,15 @@ class Draws:
 
     def words(self, stream: str, size: int) -> Tensor:
         """Uniform 32-bit integers [frames, size]."""
-        if path := self._path:
-            return self._fill(path, "random_words", stream, size, self._empty(size, torch.int64))
+        if backend := self._kernels:
+            return self._fill(backend, "random_words", stream, size, self._empty(size, torch.int64))
         return self._blocks(stream, size)[0]
 
     def bits(self, stream: str, size: int) -> Tensor:
         """Fair bits [frames, size], uint8."""
-        if path := self._path:
+        if backend := self._kernels:
             out = self._empty(size, torch.uint8)
-            return self._fill(path, "random_bits", stream, -(-size // 32), out, size)
+            return self._fill(backend, "random_bits", stream, -(-size // 32), out, size)
         words = self.words(stream, -(-size // 32))
         octets = words.to(torch.int32).view(torch.uint8)
         shifts = torch.arange(8, dtype=torch.uint8, device=self.device).unsqueeze(-1)
@@ -86,9 +86,9 @@ class Draws:
     def normal(self, stream: str, *shape: int) -> Tensor:
         """Circular Gaussians of unit variance, complex64 [frames, *shape]."""
         size = math.prod(shape)
-        if path := self._path:
+        if backend := self._kernels:
             out = self._empty(size, torch.complex64)
-            return self._fill(path, "random_normal", stream, size, out).unflatten(1, shape)
+            return self._fill(backend, "random_normal", stream, size, out).unflatten(1, shape)
         for_power, for_phase = self._blocks(stream, size)
         uniform = ((for_power >> 1).float() + 0.5) * 2.0**-31
         phase = for_phase.to(torch.int32).float() * (math.pi * 2.0**-31)
@@ -99,7 +99,7 @@ class Draws:
         return (*self._key(stream), self.frames.start)
 
     @property
-    def _path(self) -> str | None:
+    def _kernels(self) -> str | None:
         return backends.kernels_on(self.backend, self.device)
 
     def _key(self, stream: str) -> tuple[int, int]:
@@ -114,9 +114,9 @@ class Draws:
         return torch.empty(len(self.frames), size, dtype=dtype, device=self.device)
 
     def _fill(
-        self, path: str, kernel: str, stream: str, blocks: int, out: Tensor, *more: int
+        self, backend: str, kernel: str, stream: str, blocks: int, out: Tensor, *more: int
     ) -> Tensor:
         """`blocks` of the generator are drawn for each frame."""
         origin, items = self.origin(stream), len(self.frames) * blocks
-        launch(path, kernel, out, *origin, blocks, *more, items=items, grain=KERNEL_GRAIN)
+        launch(backend, kernel, out, *origin, blocks, *more, items=items, grain=KERNEL_GRAIN)
         return out

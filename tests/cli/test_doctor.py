@@ -9,8 +9,12 @@ def test_doctor_passes_good_kernels_and_catches_a_wrong_one(twrc, emulated, monk
     assert status == 0 and out.count(" ok") >= len(native.instruction_sets()) + 2
     assert "gpu, emulated" in out and "frames/s" in out
 
-    fold = likelihood_ops.fold_table
-    monkeypatch.setattr(likelihood_ops, "fold_table", lambda *given: 1.01 * fold(*given))
+    def spoiled(backend, kernel, *arguments, launch=likelihood_ops.launch, **sizes):
+        launch(backend, kernel, *arguments, **sizes)
+        if kernel == "fold_table":
+            arguments[-1].mul_(1.01)
+
+    monkeypatch.setattr(likelihood_ops, "launch", spoiled)
     monkeypatch.setattr(doctor, "JOBS", ["likelihood"])
     status, out, _ = twrc("doctor")
     assert status == 1 and out.count("FAILED") >= len(native.instruction_sets()) + 1

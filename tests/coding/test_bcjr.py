@@ -4,7 +4,7 @@ from support import all_codewords, assert_llrs_match, marginals, randn, seeded
 from torch.testing import assert_close
 
 from twrc_torch import functional as F
-from twrc_torch.coding.bcjr import bcjr_messages
+from twrc_torch.kernels import stand_ins
 
 
 @pytest.mark.parametrize("max_log", [False, True])
@@ -23,7 +23,7 @@ def test_joint_bcjr_equals_enumeration(max_log):
     weights = torch.nn.functional.pad(messages, (1, 0))
     scores = (torch.nn.functional.one_hot(pairs) * weights).sum((1, 2, 3))
     reduce = torch.amax if max_log else torch.logsumexp
-    for row, extrinsic in enumerate(bcjr_messages(*messages[:, None], max_log, "torch")):
+    for row, extrinsic in enumerate(stand_ins.bcjr("torch", *messages[:, None], max_log)):
         assert_close(extrinsic[0], marginals(scores, pairs[:, row], 4, reduce) - messages[row])
 
 
@@ -52,8 +52,8 @@ def test_kernel_matches_float64(kernels, max_log):
 @pytest.mark.parametrize("max_log", [False, True])
 def test_joint_kernel_matches_float64(kernels, max_log):
     messages = hard_inputs(2, 7, 50, 3)
-    exact = torch.stack(bcjr_messages(*messages, max_log, "torch"))
-    kernel = torch.stack(bcjr_messages(*messages.float(), max_log, kernels))
+    exact = torch.stack(stand_ins.bcjr("torch", *messages, max_log))
+    kernel = torch.stack(stand_ins.bcjr(kernels, *messages.float(), max_log))
 
     def below_best(x):
         weights = torch.nn.functional.pad(x, (1, 0))

@@ -8,8 +8,8 @@ from torch.testing import assert_close
 
 import twrc_torch as twrc
 from twrc_torch import BlindLikelihood, Impairments, TwoSourceChannel
+from twrc_torch.algorithms.somap import xor_classes
 from twrc_torch.demodulation.memory import estimate_memory
-from twrc_torch.demodulation.somap import xor_classes
 
 
 def observed(channel, frames, symbols, n0, terminals=2):
@@ -75,8 +75,7 @@ def test_a_common_phase_and_the_numbering_of_tones_change_nothing(name):
     y, order = observed(channel, 3, 60, 0.1), torch.tensor([1, 0, 3, 2])
     with torch.no_grad():
         plain, changed = (
-            xor_classes(likelihood(x, 0.1), "auto").softmax(-1)
-            for x in (y, y[..., order] * (0.6 + 0.8j))
+            xor_classes(likelihood(x, 0.1)).softmax(-1) for x in (y, y[..., order] * (0.6 + 0.8j))
         )
     assert (plain - changed).abs().quantile(0.98) < 2e-3
 

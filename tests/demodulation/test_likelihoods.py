@@ -9,8 +9,8 @@ from torch.testing import assert_close
 
 from twrc_torch import TwoSourceChannel, analytic_likelihood
 from twrc_torch import functional as F
+from twrc_torch.algorithms.somap import xor_classes
 from twrc_torch.demodulation.likelihoods import LIKELIHOODS
-from twrc_torch.demodulation.somap import xor_classes
 
 CASES = [(csi, "rayleigh") for csi in LIKELIHOODS] + [("none", "rician"), ("none", "unit")]
 
@@ -102,7 +102,7 @@ def test_kernels_match_float64(kernels, csi, fading, order):
     for module in (kernel, plain):
         assert_close(
             module.xor_classes(y, n0, gains).double(),
-            xor_classes(exact, "torch"),
+            xor_classes(exact),
             atol=3e-4,
             rtol=1e-5,
         )

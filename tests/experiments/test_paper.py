@@ -33,7 +33,8 @@ def read_claims():
 @pytest.mark.slow
 def test_quick_mode_resumes_and_finds_the_claim_that_fails(twrc):
     assert twrc("paper --quick --out paper")[0] == 0
-    assert all(path.stat().st_size for path in Path("paper").glob("[1-4]-*"))
+    sizes = [path.stat().st_size for path in Path("paper").glob("[1-4]-*")]
+    assert len(sizes) == 12 and all(sizes)  # four figures, each as PNG, PDF and CSV
     claims = read_claims()
     assert claims["Gain of CSI at 1 iteration"]["verdict"] == "fails"
     assert not any("not measured" in claim["measured"] for claim in claims.values())

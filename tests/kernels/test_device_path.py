@@ -7,7 +7,6 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from twrc_torch import RelayReceiver, Transmitter
 from twrc_torch.evaluation.batch_sizes import batch_sizes
 from twrc_torch.options.request import Request
 from twrc_torch.options.runtime import Runtime
@@ -58,12 +57,10 @@ def test_the_whole_chain_stays_on_the_device(monkeypatch, options):
 
 
 def test_batches_follow_the_free_memory(monkeypatch):
-    transmitter, sizes = Transmitter(4, 1229, 2048), []
+    link, sizes = Request(Scenario(), Runtime()).bare_link(), []
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 2**20)
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 2**20)
     for free in (2**30, 2**33):
         monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _, free=free: (free, free))
-        sizes.append(
-            batch_sizes(transmitter, RelayReceiver(transmitter), "gpu", torch.device("cuda"))[1]
-        )
+        sizes.append(batch_sizes(link, "gpu", torch.device("cuda"))[1])
     assert sizes[1] == 8 * sizes[0]

@@ -5,10 +5,8 @@ from torch.testing import assert_close
 
 from twrc_torch import LDPCCode, RelayReceiver
 from twrc_torch import functional as F
-from twrc_torch._messages import saturate
-from twrc_torch.coding.bcjr import bcjr_messages
-from twrc_torch.demodulation.somap import demap
-from twrc_torch.kernels import ldpc_ops, likelihood_ops, loop_ops, soft_ops
+from twrc_torch.algorithms.messages import loosest_limit, saturate
+from twrc_torch.kernels import ldpc_ops, likelihood_ops, loop_ops, soft_ops, stand_ins
 
 
 @pytest.mark.parametrize("max_log", [False, True])
@@ -18,7 +16,7 @@ def test_bcjr_gradient(kernels, max_log, width, scale):
     def one_pass(reference, systematic, parity):
         inputs = saturate(systematic), saturate(parity)
         return saturate(
-            torch.stack(bcjr_messages(*inputs, max_log, "torch" if reference else kernels))
+            torch.stack(stand_ins.bcjr("torch" if reference else kernels, *inputs, max_log))
         )
 
     assert gradient_error(one_pass, *(scale * randn(2, 19, 60, width)).float()) < 1e-3
@@ -28,7 +26,12 @@ def test_bcjr_gradient(kernels, max_log, width, scale):
 @pytest.mark.parametrize("limit", [None, 3.0])
 def test_somap_gradient(kernels, mu, width, limit):
     def one_pass(reference, classes, prior):
-        return demap(classes, prior, "torch" if reference else kernels, limit)
+        return stand_ins.somap(
+            "torch" if reference else kernels,
+            classes,
+            prior,
+            limit or loosest_limit(prior.shape[-1]),
+        )
 
     inputs = 4 * randn(21, (width + 1) ** mu).float(), 4 * randn(21, mu, width).float()
     assert gradient_error(one_pass, *inputs) < 1e-4

@@ -87,9 +87,9 @@ class TwoSourceChannel(nn.Module):
         draws = Draws.of(generator, len(tones[0]), first.device, self.backend)
         fading = self.draw_fading(draws, symbols)
         energy = nn.functional.pad(self.energy[:1], (0, 1)) if alone else self.energy
-        if not isinstance(n0, Tensor) and (path := self._kernels(draws)):
+        if not isinstance(n0, Tensor) and (backend := self._kernels(draws)):
             check_noise_density(n0, torch.float32)
-            y, gains = self._superpose_fused(path, tones, fading, n0, draws)
+            y, gains = self._superpose_fused(backend, tones, fading, n0, draws)
         else:
             density = as_noise_density(n0, self.energy, shape)
             density = density.expand(shape).reshape(-1, symbols, 1) if density.dim() else density
@@ -125,14 +125,14 @@ class TwoSourceChannel(nn.Module):
         return backends.kernels_on(draws.backend, draws.device)
 
     def _superpose_fused(
-        self, path: str, tones: list[Tensor], fading: Tensor, n0: float, draws: Draws
+        self, backend: str, tones: list[Tensor], fading: Tensor, n0: float, draws: Draws
     ) -> tuple[Tensor, Tensor]:
         frames, symbols = tones[0].shape
         if len(draws.frames) != frames:
             raise ValueError(f"the draws are for {len(draws.frames)} frames, got {frames}")
         y, gains = fading.new_empty(frames, symbols, self.order), fading.new_empty(fading.shape)
         launch(
-            path,
+            backend,
             "superpose",
             Rows(tones[0]),
             Rows(tones[1] if len(tones) > 1 else None),

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from twrc_torch._allowed import check_integer
-from twrc_torch._checks import constant_when_compiled
+from twrc_torch._torch_internals import constant_when_compiled
 
 MIN_K, MAX_K = 40, 5114
 _PRIMES = [p for p in range(7, 258) if all(p % d for d in range(2, math.isqrt(p) + 1))]

@@ -12,16 +12,17 @@ from twrc_torch._allowed import MAX_ITERATIONS, check_choice, check_integer
 from twrc_torch._checks import as_llrs, check_indices, check_length
 from twrc_torch._derived import HasDerivedBuffers
 from twrc_torch._files import replacing
-from twrc_torch._messages import saturate
-from twrc_torch.coding import sum_product
+from twrc_torch.algorithms.limits import LLR_LIMIT
+from twrc_torch.algorithms.messages import saturate
+from twrc_torch.algorithms.sum_product import sum_product
 from twrc_torch.coding.alist import alist_text
 from twrc_torch.coding.designs import DESIGNS
 from twrc_torch.coding.elimination import encoding_for
 from twrc_torch.coding.matrix_files import read_matrix
 from twrc_torch.coding.parity_checks import Matrix, as_parity_checks, seems_transposed
 from twrc_torch.coding.repeat_accumulate import Degrees, repeat_accumulate, usual_degrees
-from twrc_torch.kernels import backends, ldpc_ops
-from twrc_torch.kernels.limits import LLR_LIMIT
+from twrc_torch.coding.sum_product import packed_graph
+from twrc_torch.kernels import backends, ldpc_ops, stand_ins
 from twrc_torch.kernels.loop_ops import Twin
 
 State = tuple[Tensor, Tensor]  # the checks' messages, and whether they are all satisfied
@@ -111,9 +112,7 @@ class LDPCCode(HasDerivedBuffers):
         return self.graph[-self.k :].long()
 
     def derived_buffers(self) -> dict[str, Tensor]:
-        graph, self._shape = sum_product.packed_graph(
-            self._matrix, self._encoding.message_positions
-        )
+        graph, self._shape = packed_graph(self._matrix, self._encoding.message_positions)
         return {"graph": graph, "program": torch.tensor(self._encoding.program)}
 
     def extra_repr(self) -> str:
@@ -159,14 +158,14 @@ class LDPCCode(HasDerivedBuffers):
         self, channel: Tensor, messages: Tensor | None, iterations: int, keep: bool
     ) -> tuple[Tensor, Tensor, State]:
         llr, shape = saturate(channel).squeeze(-1), self._shape
-        if path := backends.inference_kernels(
-            self.backend, llr, llr if messages is None else messages
-        ):
+        if chosen := stand_ins.kernels_for(self.backend, llr, messages):
             output = ldpc_ops.sum_product(
-                llr, messages, self.graph, shape.sizes, self.k, iterations, keep, path
+                llr, messages, self.graph, shape.sizes, self.k, iterations, keep, chosen
             )
         else:
-            output = sum_product.iterate(llr, messages, self.graph, shape, iterations)
+            output = sum_product(
+                llr, messages, self.graph[: shape.edges].long(), shape.runs, iterations
+            )
         extrinsic, messages, satisfied = output
         posterior = (llr + extrinsic).index_select(1, self.message_positions)
         posterior = posterior.clamp(-2 * LLR_LIMIT, 2 * LLR_LIMIT)

@@ -1,15 +1,14 @@
 """The unrolled turbo decoder."""
 
-import torch
 from torch import Tensor
 
 from twrc_torch._allowed import MAX_ITERATIONS, check_integer
 from twrc_torch._checks import as_llrs, check_length
 from twrc_torch._derived import HasDerivedBuffers
-from twrc_torch._messages import saturate
-from twrc_torch.coding.bcjr import bcjr_messages
+from twrc_torch.algorithms.messages import saturate
+from twrc_torch.algorithms.turbo import turbo_iteration
 from twrc_torch.coding.interleaver import MAX_K, MIN_K, umts_interleaver
-from twrc_torch.kernels import backends, loop_ops
+from twrc_torch.kernels import backends, loop_ops, stand_ins
 from twrc_torch.kernels.launch import for_sums
 
 
@@ -38,9 +37,8 @@ class TurboDecoder(HasDerivedBuffers):
 
     def forward(self, llr: Tensor) -> Tensor:
         check_length("llr", llr, 3 * self.k + 12)
-        return _decode(
-            as_llrs("llr", llr), self.permutation, self.iterations, self.max_log, self.backend
-        )
+        llr = as_llrs("llr", llr)
+        return _decode(llr, self.permutation, self.iterations, self.max_log, self.backend)
 
     def step(
         self, channel: Tensor, state: Tensor | None, weights: Tensor | None = None
@@ -51,8 +49,11 @@ class TurboDecoder(HasDerivedBuffers):
         for (0, 1), (1, 0), (1, 1) if it is 3. `state` is None at first. `weights` holds the
         scale of each constituent decoder's extrinsics, and their damping.
         """
-        orders = (self.permutation, self.inverse)
-        return iterate(saturate(channel), state, orders, self.max_log, self.backend, weights)
+        orders, bcjr = (
+            (self.permutation, self.inverse),
+            stand_ins.constituent(self.backend, self.max_log),
+        )
+        return turbo_iteration(saturate(channel), state, orders, bcjr, weights)
 
     def kernel_twin(self) -> loop_ops.Twin | None:
         if type(self) is not TurboDecoder or "step" in vars(self):
@@ -67,6 +68,7 @@ def turbo_decode(
 
     Give punctured bits the LLR 0. Messages saturate at ±30, so outputs lie within ±60.
 
+    >>> import torch
     >>> bool((turbo_decode(torch.full((132,), -1.0), iterations=2) < 0).all())
     True
     """
@@ -85,58 +87,5 @@ def _decode(
     llr: Tensor, permutation: Tensor, iterations: int, max_log: bool, backend: str
 ) -> Tensor:
     frames = llr.reshape(-1, llr.shape[-1])
-    if path := backends.inference_kernels(backend, frames):
-        posterior = loop_ops.turbo_decode(frames, permutation, iterations, max_log, path)
-    else:
-        channel, state = saturate(frames.unsqueeze(-1)), None
-        orders = (permutation, permutation.argsort())
-        for _ in range(iterations):
-            posterior, _, state = iterate(channel, state, orders, max_log, backend)
+    posterior = stand_ins.turbo_decode(backend, frames, permutation, iterations, max_log)
     return posterior.reshape(*llr.shape[:-1], len(permutation))
-
-
-def iterate(
-    channel: Tensor,
-    state: Tensor | None,
-    orders: tuple[Tensor, Tensor],
-    max_log: bool,
-    backend: str,
-    weights: Tensor | None = None,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """`TurboDecoder.step` on a saturated channel, with the interleaver and its inverse.
-
-    The state is both decoders' extrinsics [frames, 2, k, width], in the message's order.
-    """
-    k = len(orders[0])
-    body, *tails = channel.split([3 * k, 6, 6], dim=1)
-    systematic, *parities = body.unflatten(1, (k, 3)).unbind(2)
-    extrinsics = [torch.zeros_like(systematic)] * 2 if state is None else list(state.unbind(1))
-
-    parity_extrinsics, tail_extrinsics = [], []
-    for half in (0, 1):
-        informed = saturate(systematic + extrinsics[1 - half])
-        tail_systematic, tail_parity = tails[half].unflatten(1, (3, 2)).unbind(2)
-        outputs = bcjr_messages(
-            torch.cat(
-                [_reorder(informed, orders[0]) if half else informed, tail_systematic], dim=1
-            ),
-            torch.cat([parities[half], tail_parity], dim=1),
-            max_log,
-            backend,
-        )
-        (new, tail_x), (parity, tail_z) = (saturate(x).split([k, 3], dim=1) for x in outputs)
-        if half:
-            new = _reorder(new, orders[1])
-        if weights is not None:
-            new = weights[half] * new + weights[2] * (extrinsics[half] - weights[half] * new)
-        extrinsics[half] = new
-        parity_extrinsics.append(parity)
-        tail_extrinsics.append(torch.stack([tail_x, tail_z], dim=2).flatten(1, 2))
-
-    by_step = torch.stack([saturate(extrinsics[0] + extrinsics[1]), *parity_extrinsics], dim=2)
-    extrinsic = torch.cat([by_step.flatten(1, 2), *tail_extrinsics], dim=1)
-    return informed + extrinsics[1], extrinsic, torch.stack(extrinsics, dim=1)
-
-
-def _reorder(messages: Tensor, order: Tensor) -> Tensor:
-    return messages.gather(1, order.view(1, -1, 1).expand_as(messages))

@@ -1,35 +1,26 @@
-"""Likelihoods for known amplitudes and unknown phases."""
+"""The likelihoods for known amplitudes and unknown phases."""
+
+import functools
 
 from torch import Tensor
 
-from twrc_torch.demodulation.observation import power_of, root_of
-from twrc_torch.demodulation.rings import log_ring, log_two_rings
+from twrc_torch.algorithms.likelihood import Densities, amplitude_densities, power_of, root_of
 from twrc_torch.demodulation.tones import ToneLikelihood
+from twrc_torch.kernels import stand_ins
 
 
 class AmplitudeLikelihood(ToneLikelihood):
-    """Exact: on a shared tone it averages over the phase difference. Uses only |gains|."""
+    """Exact: on a shared tone it averages over the phase difference. Uses only the gains' sizes."""
 
-    needs_gains = True
+    needs_gains = is_exact = True
 
-    def tone_densities(
-        self, y: Tensor, power: Tensor, n0: Tensor, gains: Tensor | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        assert gains is not None
-        magnitude = root_of(power)
-        first, second = root_of(power_of(gains) / n0).split(1, dim=-1)
-        return (
-            log_ring(magnitude, first, self.backend),
-            log_ring(magnitude, second, self.backend),
-            self._shared(magnitude, first, second),
-        )
-
-    def _shared(self, magnitude: Tensor, first: Tensor, second: Tensor) -> Tensor:
-        return log_two_rings(magnitude, first, second, self.backend)
+    def tone_densities(self, y: Tensor, power: Tensor, n0: Tensor, gains: Tensor) -> Densities:
+        a1, a2 = root_of(power_of(gains) / n0).split(1, dim=-1)
+        phasors = functools.partial(stand_ins.phasors, self.backend)
+        return amplitude_densities(power, a1, a2, self.is_exact, phasors)
 
 
 class ApproximateAmplitudeLikelihood(AmplitudeLikelihood):
     """The paper's receiver with CSI: a shared tone is taken to have amplitude √(α1² + α2²)."""
 
-    def _shared(self, magnitude: Tensor, first: Tensor, second: Tensor) -> Tensor:
-        return log_ring(magnitude, root_of(first**2 + second**2), self.backend)
+    is_exact = False

@@ -13,7 +13,7 @@ from twrc_torch.demodulation.estimation import estimate_energies
 from twrc_torch.demodulation.memory import Memory, estimate_memory
 from twrc_torch.demodulation.no_csi import NoCSILikelihood, statistics_of
 from twrc_torch.demodulation.observation import as_observation
-from twrc_torch.demodulation.tracking import tracked_table
+from twrc_torch.kernels import stand_ins
 
 MAX_BLIND_ORDER, MAX_ENTRIES = 32, 2**21  # of a frame's tables
 _LEAST_N0 = 1e-6  # of the energy; float32 could not follow a cleaner signal
@@ -111,7 +111,7 @@ class Tracked:
             for x in (self.y, self.n0, self._energy, self._prior)
         )
         memory = memory[..., :1].expand_as(memory) if alone else memory
-        table = tracked_table(y, n0, memory, energy, prior, self._like.backend)  # type: ignore[arg-type]
+        table = stand_ins.tracked_table(self._like.backend, y, n0, memory, energy, prior)  # type: ignore[arg-type]
         return table.diagonal(0, -2, -1) if alone else table
 
 

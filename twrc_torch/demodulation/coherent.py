@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from twrc_torch.demodulation.observation import power_of
+from twrc_torch.algorithms.likelihood import Densities, coherent_densities
 from twrc_torch.demodulation.tones import ToneLikelihood
 
 
@@ -11,15 +11,7 @@ class CoherentLikelihood(ToneLikelihood):
 
     needs_gains = True
 
-    def tone_densities(
-        self, y: Tensor, power: Tensor, n0: Tensor, gains: Tensor | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        assert gains is not None
+    def tone_densities(self, y: Tensor, power: Tensor, n0: Tensor, gains: Tensor) -> Densities:
         if not gains.is_complex():
             raise TypeError(f"csi 'full' needs complex gains, got {gains.dtype}")
-        first, second = gains.split(1, dim=-1)
-        return (
-            power_of(y - first) / -n0,
-            power_of(y - second) / -n0,
-            power_of(y - (first + second)) / -n0,
-        )
+        return coherent_densities(y, n0, *gains.split(1, dim=-1))

@@ -5,8 +5,8 @@ import itertools
 import torch
 from torch import Tensor
 
+from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.channels.impairments import leakage
-from twrc_torch.demodulation.observation import power_of
 
 MAX_ORDER = 16  # beyond it, leakage reaches too few of the tones to matter
 _TESTED, _FITTED = 384, 192  # symbols

@@ -11,8 +11,8 @@ import torch
 from scipy.special import j0
 from torch import Tensor
 
+from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.channels.two_source import TwoSourceChannel
-from twrc_torch.demodulation.observation import power_of
 
 # A smooth drift adds up over the symbols, and a random walk that is to follow it must be quicker.
 _DRIFT = 3.0

@@ -1,18 +1,18 @@
 """The exact likelihood when only the statistics of the gains are known."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from twrc_torch._checks import from_numpy
+from twrc_torch.algorithms.likelihood import Densities, no_csi_densities, rician_densities
 from twrc_torch.channels.fading import Fading
 from twrc_torch.channels.two_source import TwoSourceChannel
-from twrc_torch.demodulation.observation import as_received, root_of
-from twrc_torch.demodulation.rings import log_ring, log_two_rings
+from twrc_torch.demodulation.observation import as_received
 from twrc_torch.demodulation.tones import ToneLikelihood
-from twrc_torch.kernels import backends, likelihood_ops
+from twrc_torch.kernels import likelihood_ops, stand_ins
 
 
 class NoCSILikelihood(ToneLikelihood):
@@ -43,20 +43,17 @@ class NoCSILikelihood(ToneLikelihood):
         n0 = from_numpy(n0)
         if self.has_one_kernel and not isinstance(n0, Tensor):
             checked = as_received(y, self.energy.dtype)
-            if path := backends.inference_kernels(self.backend, checked.real, self.energy):
+            if chosen := stand_ins.kernels_for(self.backend, checked, self.energy):
                 energy = self.energy.to(checked.real)
-                return likelihood_ops.rayleigh_classes(checked, energy, n0, path)
+                return likelihood_ops.rayleigh_classes(checked, energy, n0, chosen)
         return super().xor_classes(y, n0, gains)
 
-    def tone_densities(
-        self, y: Tensor, power: Tensor, n0: Tensor, gains: Tensor | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def tone_densities(self, y: Tensor, power: Tensor, n0: Tensor, gains: Tensor) -> Densities:
         first, second = (energy / n0 for energy in self.energy.to(power).unbind())
-        return (
-            log_faded_tone(power, [first], self.scattered, self.backend),
-            log_faded_tone(power, [second], self.scattered, self.backend),
-            log_faded_tone(power, [first, second], self.scattered, self.backend),
-        )
+        if self.scattered == 1:
+            return no_csi_densities(power, first, second)
+        phasors = functools.partial(stand_ins.phasors, self.backend)
+        return rician_densities(power, first, second, self.scattered, phasors)
 
 
 def statistics_of(channel: TwoSourceChannel | None) -> dict[str, Any]:
@@ -65,15 +62,3 @@ def statistics_of(channel: TwoSourceChannel | None) -> dict[str, Any]:
         return {}
     law = {"fading": channel.fading.kind, "rician_factor": channel.fading.rician_factor}
     return {"energy": channel.energy.tolist(), **law}
-
-
-def log_faded_tone(power: Tensor, snrs: list[Tensor], scattered: float, backend: str) -> Tensor:
-    """A tone with one or two signals on it. Their scatter simply adds to the noise."""
-    variance = 1 + scattered * sum(snrs[1:], snrs[0])
-    if scattered == 1:
-        return torch.addcmul(-variance.log(), power, -1 / variance)
-    direct = [root_of((1 - scattered) * snr / variance) for snr in snrs]
-    magnitude = root_of(power / variance)
-    if len(direct) == 1:
-        return log_ring(magnitude, direct[0], backend) - variance.log()
-    return log_two_rings(magnitude, direct[0], direct[1], backend) - variance.log()

@@ -1,20 +1,10 @@
 """What a likelihood is given, and checks on it."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from twrc_torch._allowed import bits_per_symbol
 from twrc_torch._checks import as_noise_density, check_finite, check_tensor
-
-
-class Observation(NamedTuple):
-    """What the receiver was called with."""
-
-    y: Tensor
-    n0: float | Tensor
-    gains: Tensor | None
 
 
 def as_observation(y: Tensor, n0: float | Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -48,15 +38,3 @@ def as_gains(gains: Tensor | None, y: Tensor, user: str, terminals: int = 2) -> 
     check_finite("gains", gains)
     gains = gains.to(y.dtype if gains.is_complex() else y.real.dtype).resolve_conj()
     return gains if terminals == 2 else torch.nn.functional.pad(gains, (0, 1))
-
-
-def power_of(z: Tensor) -> Tensor:
-    if not z.is_complex():
-        return z * z
-    squares = torch.view_as_real(z).square()
-    return squares.select(-1, 0) + squares.select(-1, 1)
-
-
-def root_of(power: Tensor) -> Tensor:
-    """A square root whose gradient is finite at zero."""
-    return power.clamp_min(1e-24).sqrt()

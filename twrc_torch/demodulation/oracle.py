@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from twrc_torch._allowed import check_terminals
 from twrc_torch._checks import check_energy
+from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.channels.impairments import Impairments, leakage
-from twrc_torch.demodulation.observation import as_observation, power_of
+from twrc_torch.demodulation.observation import as_observation
 
 
 class OracleLikelihood(nn.Module):

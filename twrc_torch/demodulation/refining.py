@@ -1,13 +1,14 @@
 """The demapper for a likelihood that does better once it knows the decoder's beliefs."""
 
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 
-from twrc_torch.demodulation.observation import Observation
-from twrc_torch.demodulation.somap import bounded, classes_of, demap
+from twrc_torch.algorithms.messages import bounded
+from twrc_torch.demodulation.somap import classes_of, demap
 from twrc_torch.modulation.fsk import tones_to_bits
+from twrc_torch.protocols import LikelihoodLike, Observation, SOMAPLike
 
 # Iterations, and later every tenth. Most frames are done before the first, and need no help.
 FIRST_REFINED = 7
@@ -17,12 +18,17 @@ _REFINED_AT = frozenset({FIRST_REFINED, 10, 13, 17, 22})
 class RefiningSOMAP(nn.Module):
     """Calls `likelihood(y, n0, gains, prior)` again now and then, for the XOR decoder."""
 
-    def __init__(self, likelihood: Any, *, backend: str = "auto") -> None:
+    def __init__(self, likelihood: Callable[..., Tensor], *, backend: str = "auto") -> None:
         super().__init__()
         self.likelihood, self.backend = likelihood, backend
 
     def forward(
-        self, observation: Observation, table: Tensor, prior: Tensor, iteration: int, state: Any
+        self,
+        observation: Observation,
+        table: Tensor,
+        prior: Tensor,
+        iteration: int,
+        state: Tensor | None,
     ) -> tuple[Tensor, Tensor]:
         terminals = table.dim() - 2
         if iteration in _REFINED_AT or (iteration >= 30 and iteration % 10 == 0):
@@ -42,7 +48,9 @@ def _of_tones(prior: Tensor, terminals: int) -> Tensor:
         return (prior.squeeze(-1) @ bits.T).unflatten(-1, (order,) * terminals)
 
 
-def somap_for(likelihood: Any, given: Any, refines: bool, backend: str) -> Any:
+def somap_for(
+    likelihood: LikelihoodLike, given: SOMAPLike | None, refines: bool, backend: str
+) -> SOMAPLike | None:
     """None stands for the plain SOMAP."""
     if given is None and refines and getattr(likelihood, "takes_priors", False):
         return RefiningSOMAP(likelihood, backend=backend)

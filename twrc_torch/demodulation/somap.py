@@ -1,45 +1,41 @@
-"""The soft mapper (SOMAP): symbol likelihoods and bit priors to extrinsic bit LLRs."""
-
-from typing import Any
+"""The soft mapper (SOMAP) of algorithms/somap.py, as a module and as public functions."""
 
 import torch
 from torch import Tensor, nn
 
 from twrc_torch._allowed import bits_per_symbol
 from twrc_torch._checks import as_llrs
-from twrc_torch._messages import from_log_weights, loosest_limit, to_log_weights, users_of
-from twrc_torch.demodulation.observation import Observation
-from twrc_torch.kernels import backends, likelihood_ops, registry, soft_ops
-
-_LARGEST_METRIC = 1e30
+from twrc_torch.algorithms.bicm_id import State
+from twrc_torch.algorithms.messages import bounded, loosest_limit
+from twrc_torch.algorithms.somap import pair_classes
+from twrc_torch.kernels import backends, stand_ins
+from twrc_torch.protocols import Observation
 
 
 class SOMAP(nn.Module):
-    """The exact demapper inside the loop. Any module with this `forward` can take its place."""
+    """The exact soft mapper inside the loop, as a part that you can wrap or replace.
+
+    It computes the equation of `functional.somap`, for any of the three decoders. `SOMAPLike` has
+    the arguments and shapes of a call.
+
+    Args:
+        backend: "auto", "torch", "cpu" or "gpu".
+
+    >>> table, prior = 3 * torch.eye(2).view(1, 1, 2, 2), torch.zeros(1, 1, 1, 1)
+    >>> SOMAP()(None, table, prior, 0, None)  # the tones are probably equal, so their XOR is 0
+    (tensor([[[[-3.]]]]), None)
+    """
 
     def __init__(self, *, backend: str = "auto") -> None:
         super().__init__()
         self.backend = backends.check_backend(backend)
 
     def forward(
-        self, observation: Observation, table: Tensor, prior: Tensor, iteration: int, state: Any
-    ) -> tuple[Tensor, Any]:
-        """Extrinsic messages in the shape of `prior`, and the state for the next iteration.
-
-        Args:
-            observation: `y`, `n0` and `gains` of the frames that are still being decoded.
-            table: their log-likelihoods [frames, symbols, M, M], or [frames, symbols, M] for
-                one terminal.
-            prior: the decoder's extrinsic beliefs [frames, symbols, log2 M, width], zero at first.
-                Width 1 is an LLR, log P(1)/P(0). Width 3, with the joint decoder, is
-                log P(b1, b2) / P(0, 0) for (0, 1), (1, 0) and (1, 1). With the separate decoder
-                there are 2 log2 M LLRs: the first terminal's, and then the second's.
-            iteration: counts from 0.
-            state: None at first, then what the last call returned: tensors with the frames on
-                their first axis, alone or in tuples, lists and dicts. This module passes it on.
-        """
+        self, observation: Observation, table: Tensor, prior: Tensor, iteration: int, state: State
+    ) -> tuple[Tensor, State]:
+        """Returns extrinsic LLRs in the shape of `prior`, and `state` as it came."""
         terminals = table.dim() - prior.dim() + 2
-        tones, separate = 2 ** prior.shape[-2], terminals == 2 and users_of(prior) == 1
+        tones, separate = 2 ** prior.shape[-2], terminals == 2 and prior.shape[-1] == 1
         separate = separate and tones == table.shape[-1] ** 2
         if terminals not in (1, 2) or not (separate or tones == table.shape[-1]):
             raise ValueError(
@@ -47,17 +43,25 @@ class SOMAP(nn.Module):
                 f"width], got {list(table.shape)} and {list(prior.shape)}"
             )
         table = bounded(as_llrs("table", table)).to(prior.dtype)
-        classes = classes_of(
-            table, terminals, "separate" if separate else _decoder_of(prior), self.backend
-        )
+        decoder = "separate" if separate else _decoder_of(prior)
+        classes = classes_of(table, terminals, decoder, self.backend)
         return demap(classes, prior, self.backend), state
 
 
 def somap(log_likelihood: Tensor, prior: Tensor, backend: str = "auto") -> Tensor:
-    """Extrinsic LLRs [..., mu] of the XOR of the two terminals' bits, by exact max-star.
+    """The soft mapper: extrinsic LLRs of the XOR c of the two terminals' bits in a symbol.
 
-    `log_likelihood` is [..., M, M] over (q1, q2), and `prior` holds the LLRs [..., mu] of the XOR
-    bits. LLRs are log P(1)/P(0), and the first bit is the most significant.
+    With q = (q1, q2), the a priori LLRs v, and max* for `logsumexp`, bit k gets::
+
+        max* over q with c_k = 1 of [log p(y | q) + Σ_{j≠k} c_j v_j]  -  the same with c_k = 0
+
+    Args:
+        log_likelihood: log p(y | q1, q2), [..., M, M].
+        prior: the LLRs v, log P(1)/P(0), [..., log2 M]. The first bit is the most significant.
+        backend: "auto", "torch", "cpu" or "gpu".
+
+    Returns:
+        The extrinsic LLRs, [..., log2 M].
 
     >>> somap(torch.eye(2) * 3, torch.zeros(1))
     tensor([-3.])
@@ -68,12 +72,32 @@ def somap(log_likelihood: Tensor, prior: Tensor, backend: str = "auto") -> Tenso
 def pair_somap(log_likelihood: Tensor, prior: Tensor, backend: str = "auto") -> Tensor:
     """As `somap`, for the pair (b1, b2) of the two terminals' bits in place of their XOR.
 
-    `prior` and the result are [..., mu, 3]: log P(b1, b2) / P(0, 0) for (0, 1), (1, 0), (1, 1).
+    Args:
+        log_likelihood: log p(y | q1, q2), [..., M, M].
+        prior: [..., log2 M, 3], with log P(b1, b2) / P(0, 0) for (0, 1), (1, 0) and (1, 1).
+        backend: "auto", "torch", "cpu" or "gpu".
+
+    Returns:
+        Extrinsic beliefs in the form of `prior`.
 
     >>> pair_somap(torch.tensor([[0.0, 1.0], [2.0, 3.0]]), torch.zeros(1, 3))
     tensor([[1., 2., 3.]])
     """
     return _checked(log_likelihood, prior, (3,), backend)
+
+
+def classes_of(table: Tensor, terminals: int, decoder: str, backend: str) -> Tensor:
+    """The metrics that a decoder of that kind tells apart: [..., M] for xor, or else [..., M²]."""
+    if terminals == 1:
+        return table
+    if decoder == "xor":
+        return stand_ins.xor_classes(backend, table)
+    return pair_classes(table) if decoder == "joint" else table.flatten(-2)
+
+
+def demap(classes: Tensor, prior: Tensor, backend: str) -> Tensor:
+    """Extrinsic messages like `prior`, which saturate only as far as float32 needs."""
+    return stand_ins.somap(backend, classes, prior, loosest_limit(prior.shape[-1]))
 
 
 def _checked(table: Tensor, prior: Tensor, width: tuple[int, ...], backend: str) -> Tensor:
@@ -93,71 +117,5 @@ def _checked(table: Tensor, prior: Tensor, width: tuple[int, ...], backend: str)
     return demap(classes.expand(*messages.shape[:-2], -1), messages, backend)
 
 
-def bounded(table: Tensor) -> Tensor:
-    """Without infinities, whose differences would be NaN."""
-    return table.clamp(-_LARGEST_METRIC, _LARGEST_METRIC)
-
-
-def classes_of(table: Tensor, terminals: int, decoder: str, backend: str) -> Tensor:
-    """The metrics that a decoder of that kind tells apart: [..., M] for xor, or else [..., M²]."""
-    if terminals == 1:
-        return table
-    if decoder == "xor":
-        return xor_classes(table, backend)
-    return pair_classes(table) if decoder == "joint" else table.flatten(-2)
-
-
 def _decoder_of(prior: Tensor) -> str:
-    return "joint" if users_of(prior) == 2 else "xor"
-
-
-def xor_classes(table: Tensor, backend: str) -> Tensor:
-    """Folds [..., M, M] into the log-likelihood [..., M] of q1 xor q2."""
-    if path := backends.inference_kernels(backend, table):
-        return likelihood_ops.fold_table(table, path)
-    tone = torch.arange(table.shape[-1], device=table.device)
-    partners = (tone.unsqueeze(-1) ^ tone).expand_as(table)
-    return table.gather(-1, partners).logsumexp(-2)
-
-
-def pair_classes(table: Tensor) -> Tensor:
-    """Reorders [..., M, M] to [..., M²], so that each base-4 digit is a pair of bits (b1, b2)."""
-    bits = bits_per_symbol(table.shape[-1])
-    pair = torch.arange(4**bits, device=table.device)
-    entry = torch.zeros_like(pair)
-    for bit in range(bits):
-        entry = entry | (pair >> 2 * bit + 1 & 1) << bits + bit | (pair >> 2 * bit & 1) << bit
-    flat = table.flatten(-2)
-    return flat.gather(-1, entry.expand_as(flat))
-
-
-def demap(classes: Tensor, prior: Tensor, backend: str, limit: float | None = None) -> Tensor:
-    """Extrinsic messages [..., mu, width] from class metrics [..., (width + 1)^mu] and priors.
-
-    They saturate at `limit`, if one is given.
-    """
-    limit = limit or loosest_limit(users_of(prior))
-    if path := backends.kernels_for(backend, classes):
-        return soft_ops.somap(classes, prior, limit, path)
-    return _reference(classes, prior, limit)
-
-
-def _reference(classes: Tensor, prior: Tensor, limit: float) -> Tensor:
-    weights = to_log_weights(prior).unbind(-2)
-    values = prior.shape[-1] + 1
-    # Sum out the bits after each one, last first; then weight by the priors of the bits before it.
-    suffixes = [(classes - classes.detach().amax(-1, keepdim=True)).unflatten(-1, (-1, values))]
-    for weight in weights[:0:-1]:
-        summed = (suffixes[-1] + weight.unsqueeze(-2)).logsumexp(-1)
-        suffixes.append(summed.unflatten(-1, (-1, values)))
-    prefix = torch.zeros_like(prior.select(-2, 0).narrow(-1, 0, 1))
-    extrinsics = []
-    for suffix, weight in zip(reversed(suffixes), weights, strict=True):
-        extrinsics.append((suffix + prefix.unsqueeze(-1)).logsumexp(-2))
-        prefix = (prefix.unsqueeze(-1) + weight.unsqueeze(-2)).flatten(-2)
-    return from_log_weights(torch.stack(extrinsics, dim=-2), limit)
-
-
-registry.give_gradient(
-    soft_ops.somap, 2, soft_ops.somap_backward, lambda *arguments: _reference(*arguments[:3])
-)
+    return "xor" if prior.shape[-1] == 1 else "joint"

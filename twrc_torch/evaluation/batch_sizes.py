@@ -1,17 +1,17 @@
 """How many frames a link takes at once, from their working memory."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 
-from twrc_torch._parts import is_stock, runs_as
 from twrc_torch.demodulation.blind import BlindLikelihood
-from twrc_torch.demodulation.somap import SOMAP
 from twrc_torch.demodulation.tones import ToneLikelihood
 from twrc_torch.kernels.gpu.emulator import EmulatedDevice
-from twrc_torch.receivers.base import Receiver
-from twrc_torch.receivers.decoding import twin_of
+from twrc_torch.kernels.stand_ins import twins_of
 from twrc_torch.receivers.loop import IterativeLoop
+
+if TYPE_CHECKING:
+    from twrc_torch.evaluation.link import Link
 
 MAX_BLOCK = 64
 _MAX_GPU_BATCH, _THREADS_TO_FILL = 2**18, 128
@@ -22,76 +22,74 @@ def block_size(symbols: int, order: int) -> int:
     return _fitting(2**28, _learned_bytes(symbols, order), 1, MAX_BLOCK)
 
 
-def batch_sizes(
-    transmitter: Any, receiver: Any, path: str, device: torch.device
-) -> tuple[int, int]:
+def batch_sizes(link: "Link", backend: str, device: torch.device) -> tuple[int, int]:
     """Frames to demodulate at once, and to decode at once. On a GPU both are estimates."""
-    symbols, order = transmitter.symbols, transmitter.order
-    budget = _gpu_budget(path, device)
-    if not runs_as(receiver, Receiver):
+    symbols, order, loop = link.transmitter.symbols, link.transmitter.order, link.loop
+    budget = _gpu_budget(backend, device)
+    if loop is None:
         size = _fitting(
             budget or 0, 4 * _learned_bytes(symbols, order), block_size(symbols, order), 2**14
         )
         return size, size
 
-    loop = receiver.loop
+    likelihood = link.opened.likelihood
     front = symbols * order * 4 * (order + 12)
     cache = 2**25
-    if isinstance(receiver.likelihood, BlindLikelihood):
-        front = front if path != "torch" else 8 * _learned_bytes(symbols, order)
-    elif not isinstance(receiver.likelihood, ToneLikelihood):
+    if isinstance(likelihood, BlindLikelihood):
+        front = front if backend != "torch" else 8 * _learned_bytes(symbols, order)
+    elif not isinstance(likelihood, ToneLikelihood):
         front += _learned_bytes(symbols, order)
-    if not is_stock(receiver.likelihood):
+    if not link.traits.trusted.likelihood:
         cache *= 2  # smaller chunks would spend their time in Python
-    metrics = 4 * symbols * order ** (loop.users * loop.codewords)
-    if path == "cpu" and loop.has_stock_parts:
+    metrics = 4 * symbols * order ** (1 if loop.kind == "xor" else 2)
+    if backend == "cpu" and loop.twins:
         # Chunks that stay in the cache; batches long enough to keep the vector lanes full.
         return _fitting(cache, front, 1, 512), _fitting(
             2**25, metrics, _fitting(2**29, metrics, 1, 16), 512
         )
-    if budget and path == "gpu" and loop.has_stock_parts:
+    if budget and backend == "gpu" and loop.twins:
         # A batch ends when its slowest frame does, so only a long one keeps the device busy.
-        frame = metrics + (4 + loop.iterations // 8) * transmitter.k + 8 * loop.iterations
-        if loop.kind == "xor" and getattr(receiver.likelihood, "has_one_kernel", False):
+        frame = metrics + (4 + loop.iterations // 8) * loop.k + 8 * loop.iterations
+        if loop.kind == "xor" and getattr(likelihood, "has_one_kernel", False):
             size = _fitting(budget, frame + symbols * (8 * order + 48), 1, _MAX_GPU_BATCH)
             return size, size
         batch = _fitting(budget // 2, frame, 1, _MAX_GPU_BATCH)
         return _fitting(budget // 2, front + metrics, 1, batch), batch
-    if path == "torch":
+    if backend == "torch":
         front += symbols * order * 1000  # random words and quadrature nodes
-    frame = 8 * metrics + _unfused_bytes(loop, path)
-    if not runs_as(loop.somap, SOMAP):
+    frame = 8 * metrics + _unfused_bytes(loop, backend)
+    if not link.traits.stock.somap:
         tables = 4 * 6 * symbols * order**2
-        blind = path != "torch" and isinstance(receiver.likelihood, BlindLikelihood)
+        blind = backend != "torch" and isinstance(likelihood, BlindLikelihood)
         frame += tables if blind else _learned_bytes(symbols, order)
     if budget is None:
-        chunk = _fitting(cache if path == "cpu" else 2**28, front, 1, 64)
+        chunk = _fitting(cache if backend == "cpu" else 2**28, front, 1, 64)
         return chunk, _fitting(2**28, frame, 1, 1024)
     return _fitting(budget, front, 1, 2**14), _fitting(budget, frame, 1, 2**16)
 
 
-def smallest_round(path: str, device: torch.device) -> int:
+def smallest_round(backend: str, device: torch.device) -> int:
     """Frames that take hardly longer than one: on a GPU, a warp for each of its schedulers."""
     if device.type == "cuda":
         return _THREADS_TO_FILL * torch.cuda.get_device_properties(device).multi_processor_count
-    return _THREADS_TO_FILL * EmulatedDevice.multiprocessors if path == "gpu" else 1
+    return _THREADS_TO_FILL * EmulatedDevice.multiprocessors if backend == "gpu" else 1
 
 
-def _gpu_budget(path: str, device: torch.device) -> int | None:
+def _gpu_budget(backend: str, device: torch.device) -> int | None:
     """Half of what is free, counting what torch holds but does not use."""
     if device.type != "cuda":
-        return EmulatedDevice.memory // 2 if path == "gpu" else None
+        return EmulatedDevice.memory // 2 if backend == "gpu" else None
     spare = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return (torch.cuda.mem_get_info(device)[0] + spare) // 2
 
 
-def _unfused_bytes(loop: IterativeLoop, path: str) -> int:
+def _unfused_bytes(loop: IterativeLoop, backend: str) -> int:
     """Those of a turbo decoder, or of one with some numbers for each entry of its table."""
-    steps, twin = loop.k + 3, twin_of(loop.decoder, loop.k)
-    trellis = 16 * 16**loop.users if path == "torch" else 4 * 8**loop.users
-    decoder = max(steps * trellis, 24 * twin.table.numel() if twin else 0)
+    steps, twins, values = loop.k + 3, twins_of([loop.decoder], loop.k), loop.width + 1
+    trellis = 16 * values**4 if backend == "torch" else 4 * values**3
+    decoder = max(steps * trellis, 24 * twins[0].table.numel() if twins else 0)
     messages = 60 * steps + 10 * loop.positions.shape[-1]
-    return loop.codewords * (decoder + 4 * (2**loop.users - 1) * messages)
+    return loop.codewords * (decoder + 4 * loop.width * messages)
 
 
 def _learned_bytes(symbols: int, order: int) -> int:

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch.overrides import TorchFunctionMode
 
+from twrc_torch._torch_internals import FORWARDERS, is_compiler_loaded
+
 _MOST = 1000  # more than this are data, not constants
-_FORWARDERS = ("torch._tensor", "torch.overrides", "torch.nn.functional", "torch.utils._device")
 _ARITHMETIC = ("add", "sub", "mul", "div")
 
 
@@ -25,7 +26,7 @@ class ConstantsInUse(TorchFunctionMode):
         return sorted(self._seen) if len(self._seen) <= _MOST else []
 
     def __enter__(self) -> "ConstantsInUse":
-        if "torch._dynamo" in sys.modules:  # a compiled part must run its own code here
+        if is_compiler_loaded():  # a compiled part must run its own code here
             self._stack.enter_context(torch.compiler.set_stance("force_eager"))
         return super().__enter__()
 
@@ -46,6 +47,6 @@ class ConstantsInUse(TorchFunctionMode):
 def _caller() -> str:
     """The package whose code made the torch call."""
     frame = sys._getframe(2)
-    while frame.f_back and frame.f_globals.get("__name__") in _FORWARDERS:
+    while frame.f_back and frame.f_globals.get("__name__") in FORWARDERS:
         frame = frame.f_back
     return str(frame.f_globals.get("__name__")).partition(".")[0]

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from twrc_torch._messages import saturate
+from twrc_torch.algorithms.messages import saturate
 from twrc_torch.demodulation.refining import FIRST_REFINED, RefiningSOMAP
 from twrc_torch.evaluation.information import bit_information
 from twrc_torch.evaluation.link import Link, xor_of
@@ -53,7 +53,7 @@ class Transfer:
 
     def __init__(self, link: Link, frames: int, workers: Workers) -> None:
         self.link, self.frames, self.workers = link, range(frames), workers
-        self.loop = link.receiver.loop
+        self.loop = link.opened.loop
         tones = link.measured(lambda sent, _: sent.tones, 1.0, 0, self.frames)
         tones = tones if self.loop.codewords == 2 else xor_of(tones).unsqueeze(1)
         bits = tones_to_bits(tones, link.transmitter.order).flatten(2)
@@ -103,7 +103,7 @@ class Transfer:
     def trajectory(self, ebn0_db: float) -> Curve:
         """The real receiver's information out of the demapper and the decoder, by iteration."""
         steps = [
-            [self._information(x).median().item() for x in (step.demapped, step.fed_back)]
+            [self._information(x).median().item() for x in (step.beliefs.z, step.beliefs.v)]
             for step in self.loop.unrolled(self._evidence(ebn0_db), may_stop=False)
         ]
         return np.array(steps)[:, 0], np.array(steps)[:, 1]
@@ -132,7 +132,7 @@ class Transfer:
     def _prior(self, information: float) -> Tensor:
         deviation = float(np.interp(information, *gaussian_information()))
         llr = deviation**2 * (self.bits - 0.5) + deviation * self.noise
-        return saturate(llr.unsqueeze(-1)).to(self.link.loop_precision)
+        return saturate(llr.unsqueeze(-1)).to(self.link.traits.loop_precision)
 
     def _information(self, messages: Tensor) -> Tensor:
         return bit_information(messages.squeeze(-1), self.bits).mean(-1)

@@ -25,11 +25,12 @@ from torch import Tensor, nn
 from twrc_torch._derived import HasDerivedBuffers
 from twrc_torch._files import is_library_file
 from twrc_torch._parts import is_code
+from twrc_torch._torch_internals import MODULE_REGISTRIES, unsaved_buffers
 
 _MOST_LISTED = 32  # an array with more floats is stored as a hash
 _ROUNDING = 2  # units in the last place, by which another machine's `exp` or `pow` may differ
 _MAX_DEPTH = 40
-_MODULE_BOOKKEEPING = ("_parameters", "_buffers", "_modules", "training")
+_MODULE_BOOKKEEPING = (*MODULE_REGISTRIES, "training")
 
 Record = list[float] | str  # what a probe stores of a number or an array
 
@@ -148,7 +149,7 @@ def _state_of(module: nn.Module) -> dict[str, Any]:
     # What a stock module works out from its arguments may change from one release to the next.
     if type(module).__module__.startswith("twrc_torch."):
         members = {k: x for k, x in members.items() if k[0] != "_" or k.endswith("_hooks")}
-    derived = module._non_persistent_buffers_set if isinstance(module, HasDerivedBuffers) else ()
+    derived = unsaved_buffers(module) if isinstance(module, HasDerivedBuffers) else ()
     members |= module.named_parameters(recurse=False)
     members |= {name: x for name, x in module.named_buffers(recurse=False) if name not in derived}
     return members | dict(module.named_children())

@@ -1,39 +1,41 @@
 """A transmitter, a channel and a receiver, run on numbered frames."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
 from twrc_torch._allowed import WITHOUT_GAINS
-from twrc_torch._checks import check_finite, check_indices, values_trusted
-from twrc_torch._parts import check_output, checked_logs, is_stock, name_of, runs_as, unpacked
+from twrc_torch._checks import values_trusted
+from twrc_torch._parts import name_of
 from twrc_torch._randomness import Draws
-from twrc_torch.channels.impairments import Impairments
 from twrc_torch.channels.two_source import TwoSourceChannel
-from twrc_torch.demodulation.somap import SOMAP
-from twrc_torch.demodulation.tones import ToneLikelihood
 from twrc_torch.evaluation.batch_sizes import batch_sizes, block_size
 from twrc_torch.evaluation.batching import Batching, joined, pieces
-from twrc_torch.evaluation.precision import input_precision, loop_precision, to_precision
 from twrc_torch.evaluation.torch_state import seed_globally
-from twrc_torch.modulation.pair import TransmitterPair, members_of
+from twrc_torch.kernels import backends
+from twrc_torch.modulation.pair import transmitters_in
 from twrc_torch.modulation.transmitter import Transmitter
+from twrc_torch.parts import boundary
+from twrc_torch.parts.traits import Traits
+from twrc_torch.protocols import ChannelLike, Observation, ReceiverLike, TransmitterLike
 from twrc_torch.receivers.base import Receiver
-from twrc_torch.receivers.evidence import Evidence, in_precision, map_frames
-from twrc_torch.receivers.loop import Decoded, IterativeLoop
+from twrc_torch.receivers.evidence import Evidence, in_precision, map_frames, to_precision
+from twrc_torch.receivers.loop import IterativeLoop
 
 
 class Frames(NamedTuple):
     bits: Tensor  # [frames, terminals, k]
     tones: Tensor  # [frames, terminals, symbols]
     y: Tensor
-    gains: Any  # as the channel gave them: a tensor, or None
+    gains: Tensor | None  # as the channel gave them
     n0: Tensor | None = None  # [frames, 1], for stored frames, which each have their own
 
 
+_SCREENED = ("draws_globally", "is_threadsafe")
 Replay = Callable[[Any, Draws], Frames]  # gives stored frames for a noise density
 
 
@@ -42,87 +44,68 @@ def xor_of(sent: Tensor) -> Tensor:
     return sent.select(1, 0) if sent.shape[1] == 1 else sent.select(1, 0) ^ sent.select(1, 1)
 
 
-def noise_density(transmitter: Any, ebn0_db: float) -> float:
-    transmitter = members_of(transmitter)[0]
-    if hasattr(transmitter, "noise_density"):
-        return transmitter.noise_density(ebn0_db)
-    return Transmitter.noise_density(transmitter, ebn0_db)
-
-
-def tones_of(transmitter: Any, bits: Tensor) -> Tensor:
-    """Zeros and ones [frames, terminals, k] to checked tones [frames, terminals, symbols]."""
-    if isinstance(transmitter, TransmitterPair):
-        if bits.shape[1] != 2:
-            raise ValueError("with a transmitter for each terminal, a frame needs the bits of both")
-        return torch.cat([*map(tones_of, members_of(transmitter), bits.split(1, dim=1))], dim=1)
-    if is_stock(transmitter):
-        with values_trusted():
-            return transmitter(bits)
-    messages = bits.flatten(0, 1).clone()  # a part that works in place must not alter the truth
-    tones = transmitter(messages)
-    what = f"the tones of the transmitter {name_of(transmitter)}"
-    check_output(what, tones, (len(messages), transmitter.symbols), bits.device)
-    check_indices(what, tones.real, transmitter.order)
-    return tones.long().unflatten(0, bits.shape[:2])
-
-
-def checked_llrs(receiver: Any, output: Any, truth: Tensor) -> Tensor:
-    """From the output of a receiver that was called as a whole."""
-    return checked_logs(
-        f"the LLRs of the receiver {name_of(receiver)}",
-        output.llr if isinstance(output, Decoded) else output,
-        shape=tuple(truth.shape),
-        device=truth.device,
-    )
+def noise_density(transmitter: TransmitterLike, ebn0_db: float) -> float:
+    first = transmitters_in(transmitter)[0]
+    own = getattr(first, "noise_density", functools.partial(Transmitter.noise_density, first))
+    return own(ebn0_db)
 
 
 class Link(nn.Module):
     """A frame depends only on the seed, the Eb/N0 and its number.
 
-    Any part may be a user's own, and what such a part returns is checked here. `csi` limits what
+    Any part may be a user's own. `csi` limits what
     the receiver sees of the gains; with None it gets them as the channel gave them. A `replay`
     takes the place of the transmitter and the channel.
     """
 
     def __init__(
         self,
-        transmitter: Any,
-        channel: Any,
-        receiver: Any,
+        transmitter: TransmitterLike,
+        channel: ChannelLike,
+        receiver: ReceiverLike,
         *,
         terminals: int,
         csi: str | None,
         seed: int | str,
         device: torch.device,
         backend: str,
-        path: str,
         replay: Replay | None = None,
     ) -> None:
         super().__init__()
         self.transmitter, self.channel, self.receiver = transmitter, channel, receiver
         self.terminals, self.csi, self.seed = terminals, csi, seed
-        self.device, self.backend, self.path, self.replay = device, backend, path, replay
+        self.device, self.backend, self.replay = device, backend, replay
         self.given_modes = {part: part.training for part in self.modules()}
-        self.own_channel = not runs_as(channel, TwoSourceChannel)
-        self.stock_likelihood = self.loop is not None and is_stock(receiver.likelihood)
-        self.settle_precision()
-        self.batching = Batching(*batch_sizes(transmitter, receiver, path, device))
-        self.threadsafe, self.draws_globally = True, False
-        simulated = replay is None and not self.own_channel
-        self.stock_signal = simulated and type(channel.impairments) is Impairments
-        if self.own_channel:
+        self.settle_traits()
+        self.batching = Batching(*batch_sizes(self, self.chosen_backend, device))
+        if not self.traits.stock.channel:
             self.use_fixed_blocks()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "traits" not in state:  # pickled by cffa0b3, within a dataset
+            self.settle_traits(draws_globally=state["draws_globally"])
+
+    def settle_traits(self, **found: bool) -> None:
+        """Again after a part's precision has changed. `found` is what trying the parts showed."""
+        traits = getattr(self, "traits", None)
+        known: dict[str, Any] = {
+            name: getattr(traits, name) for name in _SCREENED if traits
+        } | found
+        traits = Traits.of(self.transmitter, self.channel, self.receiver)
+        self.traits: Traits = dataclasses.replace(
+            traits,
+            plain_signal=traits.plain_signal and self.replay is None,
+            loop_precision=traits.loop_precision
+            if self.chosen_backend == "torch"
+            else torch.float32,
+            **known,
+        )
 
     def through(self, channel: nn.Module) -> "Link":
         """The same link with another channel."""
-        names = ("terminals", "csi", "seed", "device", "backend", "path")
-        shared = {name: getattr(self, name) for name in names}
+        shared = {x: getattr(self, x) for x in ("terminals", "csi", "seed", "device", "backend")}
         return Link(self.transmitter, channel.to(self.device), self.receiver, **shared)
-
-    def settle_precision(self) -> None:
-        wide = self.path == "torch"
-        self.precision = input_precision(self.receiver, self.own_channel)
-        self.loop_precision = loop_precision(self.receiver) if wide else torch.float32
 
     def use_fixed_blocks(self) -> None:
         """For parts that draw from a torch.Generator, whose numbers depend on the batch."""
@@ -130,9 +113,20 @@ class Link(nn.Module):
         self.batching = Batching(block, max(self.batching.batch, block), in_blocks=True)
 
     @property
+    def chosen_backend(self) -> str:
+        """What `backend` comes to on this device: torch, cpu or gpu."""
+        return backends.resolve(self.backend, self.device)
+
+    @property
+    def opened(self) -> Receiver:
+        """The receiver, for callers that have made sure that it is stock."""
+        assert self.traits.stock.receiver
+        return cast(Receiver, self.receiver)
+
+    @property
     def loop(self) -> IterativeLoop | None:
         """None if the receiver can only be called as a whole."""
-        return self.receiver.loop if runs_as(self.receiver, Receiver) else None
+        return self.opened.loop if self.traits.stock.receiver else None
 
     @property
     def iterations(self) -> int:
@@ -147,78 +141,51 @@ class Link(nn.Module):
 
     @torch.no_grad()
     def send(self, n0: float | Tensor, draws: Draws) -> Frames:
-        if self.draws_globally:
+        if self.traits.draws_globally:
             seed_globally(draws.torch_seed("global"), self.device)
         if self.replay is not None:
             return self.replay(n0, draws)
         bits = draws.bits("messages", self.terminals * self.transmitter.k)
         bits = bits.unflatten(1, (self.terminals, -1))
-        tones = tones_of(self.transmitter, bits)
+        tones = boundary.call_transmitter(self.transmitter, bits, self.traits.trusted.transmitter)
         return Frames(bits, tones, *self.propagate(tones, n0, draws))
 
-    def propagate(self, tones: Tensor, n0: float | Tensor, draws: Draws) -> tuple[Tensor, Any]:
+    def propagate(self, tones: Tensor, n0: Any, draws: Draws) -> tuple[Tensor, Tensor | None]:
         """Tones [frames, terminals, symbols] to y and the gains."""
-        first = tones.select(1, 0)
-        second = tones.select(1, 1) if self.terminals == 2 else None
-        if not self.own_channel:
-            with values_trusted(self.stock_signal):
-                return self.channel(first, second, n0, draws)
+        if self.traits.stock.channel:  # it draws for each frame by its number
+            second = tones.select(1, 1) if self.terminals == 2 else None
+            with values_trusted(self.traits.plain_signal):
+                return cast(TwoSourceChannel, self.channel)(tones.select(1, 0), second, n0, draws)
         generator = torch.Generator(self.device).manual_seed(draws.torch_seed("channel"))
-        output = self.channel(*map_frames(torch.clone, (first, second)), n0, generator)
-        y, gains = unpacked("channel", self.channel, output, "y", "gains or None")
-        self._check_received("y", y, (*first.shape, self.transmitter.order))
-        if self.stock_likelihood and not y.is_complex():
-            raise ValueError(
-                f"y of the channel {name_of(self.channel)} must be complex, got {y.dtype}"
-            )
-        if gains is None and self.csi not in (None, *WITHOUT_GAINS):
-            raise ValueError(
-                f"csi {self.csi} needs gains, but the channel {name_of(self.channel)} returned None"
-            )
-        if gains is not None and self.csi not in WITHOUT_GAINS:
-            self._check_received("gains", gains, (*first.shape, self.terminals))
-        return y, gains
+        order = self.transmitter.order if self.loop and self.traits.trusted.likelihood else None
+        csi = "none" if self.csi in WITHOUT_GAINS else self.csi
+        return boundary.call_channel(self.channel, tones, n0, generator, order, csi)
 
-    def _check_received(self, name: str, x: Any, stock_shape: tuple[int, ...]) -> None:
-        what = f"{name} of the channel {name_of(self.channel)}"
-        check_output(what, x, None, self.device)
-        check_finite(what, x)
-        if self.stock_likelihood:
-            check_output(f"without a likelihood of your own, {what}", x, stock_shape, None)
-
-    def observation(self, sent: Frames, n0: float | Tensor) -> tuple[Tensor, float | Tensor, Any]:
+    def observation(self, sent: Frames, n0: float | Tensor) -> Observation:
         """The receiver's arguments. A learned part must not get more than `csi` allows."""
         gains = None if self.csi in WITHOUT_GAINS else sent.gains
         amplitudes = self.csi in ("amplitude", "amplitude-approx")
-        if amplitudes and gains is not None and not self._ignores_phases():
+        if amplitudes and gains is not None and not self.traits.ignores_phases:
             gains = gains.abs()
+        y, precision = sent.y, self.traits.input_precision
         n0 = n0 if sent.n0 is None else sent.n0
-        return to_precision(sent.y, self.precision), n0, to_precision(gains, self.precision)
-
-    @property
-    def _is_analytic(self) -> bool:
-        """Whether no user's code and no learned weights come before the loop."""
-        return self.stock_signal and self.stock_likelihood and self._ignores_phases()
-
-    def _ignores_phases(self) -> bool:
-        analytic = self.loop is not None and isinstance(self.receiver.likelihood, ToneLikelihood)
-        return analytic and runs_as(self.receiver.loop.somap, SOMAP)
+        return Observation(to_precision(y, precision), n0, to_precision(gains, precision))
 
     def table(self, sent: Frames, n0: float | Tensor) -> Tensor:
-        table = self.receiver.table(*self.observation(sent, n0))
+        table = self.opened.table(*self.observation(sent, n0))
         self._check_frames(table.shape[: -1 - self.terminals], sent)
         return table
 
     def evidence(self, sent: Frames, n0: float | Tensor) -> Evidence:
-        with values_trusted(self._is_analytic):
-            evidence, frames = self.receiver.evidence(*self.observation(sent, n0))
+        with values_trusted(self.traits.is_analytic):
+            evidence, frames = self.opened.evidence(*self.observation(sent, n0))
         self._check_frames(frames, sent)
-        return in_precision(evidence, self.loop_precision)
+        return in_precision(evidence, self.traits.loop_precision)
 
     def _check_frames(self, frames: torch.Size, sent: Frames) -> None:
         if frames != (len(sent.bits),):
             raise ValueError(
-                f"the table of the likelihood {name_of(self.receiver.likelihood)} must have one "
+                f"the table of the likelihood {name_of(self.opened.likelihood)} must have one "
                 f"axis of {len(sent.bits)} frames before the symbols, got {list(frames)}"
             )
 
@@ -226,8 +193,7 @@ class Link(nn.Module):
         """The receiver's output [frames, k]."""
         if self.loop is not None:
             return self.loop(self.evidence(sent, n0), may_stop=may_stop).llr
-        output = self.receiver(*self.observation(sent, n0))
-        return checked_llrs(self.receiver, output, xor_of(sent.bits))
+        return boundary.call_receiver(self.receiver, self.observation(sent, n0), xor_of(sent.bits))
 
     def over(
         self, measure: Callable[[Frames, float], Any], n0: float, drawn_at: float, frames: range
@@ -244,7 +210,7 @@ class Link(nn.Module):
             sent = self.send(n0, self.draws(drawn_at, piece))
             return piece, (measure(sent, n0), sent.bits)
 
-        whole = joined(map(chunk, pieces(drawn, size)), drawn, may_alias=self._is_analytic)
+        whole = joined(map(chunk, pieces(drawn, size)), drawn, may_alias=self.traits.is_analytic)
         return map_frames(lambda x: x.narrow(0, frames.start - drawn.start, len(frames)), whole)
 
     def in_batches(self, work: Callable[[range], Any], frames: range) -> Any:

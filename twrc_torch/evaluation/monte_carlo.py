@@ -112,8 +112,8 @@ def _next_shares(
 def tally(errors: Tensor, first_frame: int, backend: str) -> np.ndarray:
     """For each block: frames, frame errors, bit errors and their squares, [blocks, 4, curves]."""
     skipped = first_frame % BLOCK
-    if path := backends.kernels_on(backend, errors.device):
-        return bit_ops.tally(errors.long(), BLOCK, skipped, path).cpu().numpy()
+    if chosen := backends.kernels_on(backend, errors.device):
+        return bit_ops.tally(errors.long(), BLOCK, skipped, chosen).cpu().numpy()
     wrong = errors.cpu().numpy()
     starts = np.arange(-skipped, len(wrong), BLOCK).clip(min=0)
     terms = (np.ones_like(wrong), wrong.clip(max=1), wrong, wrong**2)

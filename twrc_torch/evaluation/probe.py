@@ -13,13 +13,14 @@ import torch
 from torch import Tensor
 
 from twrc_torch._activity import doing
-from twrc_torch._parts import is_stock, name_of
+from twrc_torch._parts import name_of
 from twrc_torch._randomness import Draws
 from twrc_torch.evaluation.batch_sizes import MAX_BLOCK, block_size
 from twrc_torch.evaluation.constants import ConstantsInUse
 from twrc_torch.evaluation.held_numbers import Held, Holdings
 from twrc_torch.evaluation.link import Frames, Link
 from twrc_torch.evaluation.torch_state import forked_rng, seed_globally, torch_threads
+from twrc_torch.parts.traits import is_trusted
 from twrc_torch.receivers.evidence import metrics_of
 
 StoredProbe = dict[str, Any]  # plain JSON
@@ -129,10 +130,10 @@ def _outputs(link: Link, sent: Frames, n0: float) -> Iterator[tuple[str, Tensor]
         return
     evidence = link.evidence(sent, n0)
     metrics = {"likelihood": metrics_of(evidence).flatten(2)}
-    if not link.stock_likelihood:  # a stock one's table may be huge
+    if not link.traits.trusted.likelihood:  # a stock one's table may be huge
         metrics["likelihood table"] = link.table(sent, n0).flatten(2)
     yield from ((name, x - x.amax(-1, keepdim=True)) for name, x in metrics.items())
-    if not is_stock(link.loop):  # a stock one is known by its options
+    if not is_trusted(link.loop):  # a stock one is known by its options
         history = link.loop(evidence, history=True).history
         yield "receiver by frame", history
         yield "receiver by iteration", history.transpose(0, 1)

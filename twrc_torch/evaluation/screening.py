@@ -1,13 +1,13 @@
 """Tries a user's parts on a few frames, to learn how they can be run reproducibly."""
 
 import warnings
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from twrc_torch._parts import is_code, name_of
 from twrc_torch._randomness import Draws
+from twrc_torch._torch_internals import revision_of
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.torch_state import forked_rng, global_generators, seed_globally
 
@@ -31,11 +31,12 @@ def screen(link: Link, ebn0_db: float) -> None:
         random, attributes = _random_state(link), _attributes(link)
         independent = torch.equal(run(interrupted=True), alone)
         unchanged = _identities(attributes) == _identities(_attributes(link))
-        link.draws_globally = _random_state(link) != random
-        link.threadsafe = independent and unchanged and not link.draws_globally
-        if link.draws_globally:
+        globally = _random_state(link) != random
+        is_threadsafe = independent and unchanged and not globally
+        link.settle_traits(draws_globally=globally, is_threadsafe=is_threadsafe)
+        if globally:
             link.use_fixed_blocks()
-        if link.own_channel:
+        if not link.traits.stock.channel:
             _check_randomness(link, ebn0_db)
 
 
@@ -43,7 +44,7 @@ def _random_state(link: Link) -> list[bytes]:
     return [g.get_state().numpy().tobytes() for g in global_generators(link.device)]
 
 
-def _attributes(link: Link) -> list[tuple[Any, int]]:
+def _attributes(link: Link) -> list[tuple[object, int]]:
     """Each value that the parts hold, with a number that changes if it is altered in place."""
     values = [x for module in link.modules() for x in vars(module).values()]
     owners = [getattr(x, "__self__", x) for x in values if is_code(x)]
@@ -54,11 +55,11 @@ def _attributes(link: Link) -> list[tuple[Any, int]]:
 
 def _revision(value: object) -> int:
     if isinstance(value, Tensor):
-        return 0 if value.is_inference() else value._version
+        return revision_of(value)
     return len(value) if isinstance(value, list | dict | set) else 0
 
 
-def _identities(attributes: list[tuple[Any, int]]) -> list[tuple[int, int]]:
+def _identities(attributes: list[tuple[object, int]]) -> list[tuple[int, int]]:
     return [(id(value), revision) for value, revision in attributes]
 
 

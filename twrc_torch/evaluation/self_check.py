@@ -1,4 +1,4 @@
-"""Small jobs that between them run every kernel, to compare with the torch path in float64.
+"""Small jobs that between them run every kernel, to compare with the torch back end in float64.
 
 A GPU must pass them before it is used, and `twrc doctor` prints their errors.
 """
@@ -11,16 +11,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from twrc_torch._messages import saturate
 from twrc_torch._randomness import Draws
+from twrc_torch.algorithms.messages import saturate
 from twrc_torch.channels.two_source import TwoSourceChannel
-from twrc_torch.coding.bcjr import bcjr_messages
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.coding.turbo import turbo_decode
 from twrc_torch.demodulation.likelihoods import analytic_likelihood
-from twrc_torch.demodulation.somap import xor_classes
-from twrc_torch.demodulation.tracking import tracked_table
 from twrc_torch.evaluation.monte_carlo import tally
+from twrc_torch.kernels import stand_ins
 from twrc_torch.kernels.gpu.launcher import BLOCK
 from twrc_torch.modulation.pair import with_second_interleaver
 from twrc_torch.modulation.transmitter import Transmitter
@@ -32,7 +30,7 @@ TOLERANCE = 1e-3
 _FRAMES = 5
 _COPIES = 2 * BLOCK // _FRAMES + 2  # several blocks of threads, the last of them ragged
 _K, _LARGEST_COMPARED = 40, 15
-_DECODERS = list(itertools.product((1, 2), (False, True)))  # users, max_log
+_DECODERS = list(itertools.product((1, 2), (False, True)))  # the bits in a message, and max_log
 
 
 @dataclass(frozen=True)
@@ -51,13 +49,13 @@ class Subject:
     def llrs(self, *shape: int) -> Tensor:
         return 4 * self.normal(*shape).real
 
-    def loop(self, users: int, max_log: bool, order: int = 4, n: int = 81) -> IterativeLoop:
+    def loop(self, bits: int, max_log: bool, order: int = 4, n: int = 81) -> IterativeLoop:
         weights = IterationWeights(2)
         for step, weight in enumerate(weights.parameters(), start=1):
             weight.detach().sub_(0.05 * step).abs_()
         receiver = RelayReceiver(
             Transmitter(order, _K, n),
-            decoder="xor" if users == 1 else "joint",
+            decoder="xor" if bits == 1 else "joint",
             iterations=2,
             max_log=max_log,
             weights=weights,
@@ -82,21 +80,27 @@ def _likelihoods(on: Subject) -> Iterator[Tensor]:
         likelihood = analytic_likelihood(csi, backend=on.backend).to(on.device, on.dtype)
         observation = on.normal(3, order), 0.4, on.normal(3, 2)
         table = likelihood(*observation)
-        yield from (table, likelihood.xor_classes(*observation), xor_classes(table, on.backend))
+        yield from (
+            table,
+            likelihood.xor_classes(*observation),
+            stand_ins.xor_classes(on.backend, table),
+        )
 
 
 def _tracking(on: Subject) -> Iterator[Tensor]:
     for order in (4, 8):
         y, memory = on.normal(5, order), 0.9 * on.normal(5, 2).sgn()
         n0, energy = on.normal(5).abs() / 4 + 0.2, on.normal(2).abs() + 0.5
-        yield tracked_table(y, n0, memory, energy, on.llrs(5, order, order) / 4, on.backend)
+        yield stand_ins.tracked_table(
+            on.backend, y, n0, memory, energy, on.llrs(5, order, order) / 4
+        )
 
 
 def _bcjr_passes(on: Subject) -> Iterator[tuple[Tensor, Tensor]]:
-    for users, max_log in _DECODERS:
-        llrs = on.llrs(2, 21, 2**users - 1).requires_grad_()
+    for bits, max_log in _DECODERS:
+        llrs = on.llrs(2, 21, 2**bits - 1).requires_grad_()
         systematic, parity = saturate(llrs).unbind(1)
-        outputs = bcjr_messages(systematic, parity, max_log, on.backend)
+        outputs = stand_ins.bcjr(on.backend, systematic, parity, max_log)
         yield llrs, saturate(torch.stack(outputs, dim=1))
 
 
@@ -109,9 +113,9 @@ def _bcjr(on: Subject) -> Iterator[Tensor]:
 @torch.no_grad()
 def _loops(on: Subject) -> Iterator[Tensor]:
     shapes = [(*decoder, 4, 81) for decoder in _DECODERS] + [(1, False, 16, 150)]
-    for users, max_log, order, n in shapes:
-        loop = on.loop(users, max_log, order, n)
-        metrics = on.llrs(-(-n // loop.bits), order**users)
+    for bits, max_log, order, n in shapes:
+        loop = on.loop(bits, max_log, order, n)
+        metrics = on.llrs(-(-n // loop.bits), order**bits)
         metrics[::_FRAMES, :, 0] += 25  # these frames stop early, on the zero codeword
         decoded = loop(metrics, history=True)
         assert decoded.history is not None
@@ -151,9 +155,9 @@ def _counts(on: Subject) -> Iterator[Tensor]:
 
 def _gradients(on: Subject) -> Iterator[Tensor]:
     pairs = list(_bcjr_passes(on))
-    for users, max_log in _DECODERS:
-        metrics = on.llrs(41, 4**users).requires_grad_()
-        pairs.append((metrics, on.loop(users, max_log)(metrics, may_stop=False).llr))
+    for bits, max_log in _DECODERS:
+        metrics = on.llrs(41, 4**bits).requires_grad_()
+        pairs.append((metrics, on.loop(bits, max_log)(metrics, may_stop=False).llr))
     for given, out in pairs:
         yield torch.autograd.grad(out.mul(0.5).sin().sum(), given)[0]
 
@@ -191,4 +195,6 @@ def error_of(job: str, subject: Subject) -> float:
 def check_gpu(device: torch.device) -> None:
     for job in JOBS:
         if not (error := error_of(job, Subject("gpu", device))) < TOLERANCE:
-            raise RuntimeError(f"they differ from the torch path by {error:.2g} in the {job} check")
+            raise RuntimeError(
+                f"they differ from the torch back end by {error:.2g} in the {job} check"
+            )

@@ -15,17 +15,19 @@ from twrc_torch.evaluation.torch_state import torch_threads
 class Workers:
     """The threads of all processes, as one pool.
 
-    On the tuned CPU path each thread takes its own frames through the whole chain, which leaves no
+    With the CPU kernels each thread takes its own frames through the whole chain, which leaves no
     serial part. Elsewhere, or if a part is not safe for threads, a process is one worker, and torch
     spreads each operation.
     """
 
     def __init__(self, link: Link, threads: int | None) -> None:
         self._threads = threads or torch.get_num_threads()
-        self._local = self._threads if link.path == "cpu" and link.threadsafe else 1
-        counts, paths = zip(*cluster.gather((self._local, link.path)), strict=True)
-        if len(set(paths)) > 1:
-            raise ValueError(f"all processes must use one backend, got {', '.join(paths)}")
+        self._local = (
+            self._threads if link.chosen_backend == "cpu" and link.traits.is_threadsafe else 1
+        )
+        counts, chosen = zip(*cluster.gather((self._local, link.chosen_backend)), strict=True)
+        if len(set(chosen)) > 1:
+            raise ValueError(f"all processes must use one backend, got {', '.join(chosen)}")
         self.count, self._first = sum(counts), sum(counts[: cluster.rank()])
         self._stack = contextlib.ExitStack()
         self._map: Callable = map

@@ -69,7 +69,7 @@ def count_errors(
             curves=len(curves),
             bits=link.transmitter.k,
             batch=link.batching.batch,
-            smallest_round=smallest_round(link.path, link.device),
+            smallest_round=smallest_round(link.chosen_backend, link.device),
             backend=link.backend,
         )
         return Sweep("ber", request, link, curves, trial, stopping, figures).run(

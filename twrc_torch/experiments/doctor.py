@@ -1,4 +1,4 @@
-"""Checks every back end on this machine against the float64 torch path, and times it."""
+"""Checks every back end on this machine against the float64 torch back end, and times it."""
 
 import os
 import time

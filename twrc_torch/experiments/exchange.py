@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from twrc_torch._allowed import SCHEME_NAMES
-from twrc_torch._parts import is_stock, name_of
+from twrc_torch._parts import name_of
 from twrc_torch._randomness import Draws
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.evaluation import cluster
@@ -49,7 +49,10 @@ class _Hop:
     """A point-to-point link between the relay and one terminal, the same in both directions."""
 
     def __init__(self, link: Link, scenario: Scenario, terminal: int) -> None:
-        self.transmitter, shared = of_terminal(link.transmitter, terminal), link.channel
+        self.transmitter, shared = (
+            of_terminal(link.transmitter, terminal),
+            cast(TwoSourceChannel, link.channel),
+        )
         offsets = (shared.impairments.frequency_offset[terminal], 0.0)
         self.channel = TwoSourceChannel(
             shared.order,
@@ -133,7 +136,7 @@ def exchange_sweep(
             bits=link.transmitter.k,
             batch=min(link.batching.batch, 2 * link.batching.chunk),
             watched=len(SCHEMES),
-            smallest_round=smallest_round(link.path, link.device),
+            smallest_round=smallest_round(link.chosen_backend, link.device),
             backend=link.backend,
         )
         rows = functools.partial(_rows, link.transmitter.k / link.transmitter.symbols)
@@ -172,10 +175,10 @@ def _check_parts(request: Request) -> None:
     if request.scenario.terminals != 2:
         raise ValueError(f"an exchange needs terminals 2, got {request.scenario.terminals}")
     for role in ("transmitter", "channel"):
-        if role in request.objects and not is_stock(part := request.objects[role]):
+        if not getattr(request.traits.trusted, role):
             raise ValueError(
                 f"an exchange needs a stock {role}, from which to build the point-to-point links; "
-                f"{name_of(part)} has code of your own"
+                f"{name_of(request.objects[role])} has code of your own"
             )
 
 

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from twrc_torch._parts import name_of, runs_as
-from twrc_torch.demodulation.somap import SOMAP
+from twrc_torch._parts import name_of
 from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.exit_chart import ExitChart, Transfer
 from twrc_torch.evaluation.link import Link
@@ -15,7 +14,6 @@ from twrc_torch.evaluation.stored_run import Witness, claimed_by_leader
 from twrc_torch.evaluation.workers import Workers
 from twrc_torch.options.experiments import Charting
 from twrc_torch.options.request import Request, read_request
-from twrc_torch.receivers.base import Receiver
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display, aligned
 from twrc_torch.reporting.heartbeat import with_heartbeat
@@ -76,7 +74,7 @@ def _measured(transfer: Transfer, charting: Charting, title: str, folder: Path |
 
 def _check_parts(request: Request) -> None:
     scenario, receiver = request.scenario, request.objects.get("receiver")
-    if receiver is not None and not runs_as(receiver, Receiver):
+    if not request.traits.stock.receiver:
         raise ValueError(
             "an EXIT chart runs the demapper and the decoder apart, so it needs a RelayReceiver or "
             f"TerminalReceiver, whose parts may be your own; {name_of(receiver)} runs only "
@@ -88,8 +86,8 @@ def _check_parts(request: Request) -> None:
 
 
 def _check_size(link: Link, frames: int) -> None:
-    symbols, order, loop = link.transmitter.symbols, link.transmitter.order, link.receiver.loop
-    entries = order if runs_as(loop.somap, SOMAP) and loop.kind == "xor" else order**2
+    symbols, order, loop = link.transmitter.symbols, link.transmitter.order, link.opened.loop
+    entries = order if link.traits.stock.somap and loop.kind == "xor" else order**2
     most = _MAX_METRICS // (symbols * entries + 50 * loop.positions.numel())
     if frames > most:
         raise ValueError(f"frames must be at most {most} for this frame size, got {frames}")

@@ -94,7 +94,7 @@ def _with_uniform_symbols(request: Request) -> Request:
 def _run(
     request: Request, link: Link, sampling: Sampling, title: str, save: bool, display: Display
 ) -> Rates:
-    order, bits = link.transmitter.order, link.transmitter.bits_per_symbol
+    order, bits = link.transmitter.order, bits_per_symbol(link.transmitter.order)
     symbols = sampling.symbols or min(200_000, 12_800_000 // order**2)
     frames = math.ceil(symbols / link.transmitter.symbols / _GROUPS) * _GROUPS
     measure = functools.partial(_measure, link, frames)

@@ -1,12 +1,12 @@
-"""Chooses among the torch path, the CPU's kernels and the GPU's."""
+"""Chooses among the torch back end, the CPU's kernels and the GPU's."""
 
 import warnings
 
 import torch
-from torch import Tensor
 
 from twrc_torch._allowed import BACKENDS, check_choice
-from twrc_torch._checks import constant_when_compiled, in_forward_mode, is_transformed
+from twrc_torch._checks import is_transformed
+from twrc_torch._torch_internals import constant_when_compiled, in_forward_mode
 from twrc_torch.kernels import native
 from twrc_torch.kernels.gpu import emulator, guard
 
@@ -23,19 +23,19 @@ def runs_on_host(backend: str) -> bool:
     return backend == "cpu" or (backend in ("gpu", "triton") and emulator.is_requested())
 
 
-def why_missing(path: str, device: torch.device) -> str | None:
-    if path == "cpu" and not native.instruction_sets():
+def why_missing(chosen: str, device: torch.device) -> str | None:
+    if chosen == "cpu" and not native.instruction_sets():
         return "twrc-torch was installed without a C++ compiler (GCC or Clang)"
     # Forward mode holds for all threads. No kernel runs under it, so none can be checked either.
     is_checkable = device.type != "meta" and not in_forward_mode()
-    if path == "gpu" and is_checkable and (fault := guard.fault_of(device)):
+    if chosen == "gpu" and is_checkable and (fault := guard.fault_of(device)):
         return f"the GPU kernels cannot be used on {device}: {fault}"
     return None
 
 
 @constant_when_compiled
 def resolve(backend: str, device: torch.device, dtype: torch.dtype = torch.float32) -> str:
-    """The path that will run: torch, cpu or gpu. One that was asked for by name, or an error."""
+    """The back end that will run: torch, cpu or gpu. One that is named runs, or is an error."""
     if check_backend(backend) == "torch":
         return backend
     if device.type == "cuda" and device.index is None:
@@ -47,47 +47,36 @@ def resolve(backend: str, device: torch.device, dtype: torch.dtype = torch.float
         reason = why_missing(tuned, device)
         if reason and reason not in _warned:
             _warned.add(reason)
-            warnings.warn(f"{reason}; using the much slower torch path", stacklevel=2)
+            warnings.warn(f"{reason}; using the much slower torch back end", stacklevel=2)
         return "torch" if reason else tuned
-    path, home = "cpu" if backend == "cpu" else "gpu", "cpu" if runs_on_host(backend) else "cuda"
-    homes = (home, "meta", "cuda") if path == "gpu" else (home, "meta")
+    chosen, home = "cpu" if backend == "cpu" else "gpu", "cpu" if runs_on_host(backend) else "cuda"
+    homes = (home, "meta", "cuda") if chosen == "gpu" else (home, "meta")
     if device.type not in homes or dtype != torch.float32:
         raise ValueError(
             f"backend {backend!r} needs float32 tensors on {home}, got {dtype} on {device.type}; "
             "use 'auto' or 'torch'"
         )
-    if reason := why_missing(path, device):
+    if reason := why_missing(chosen, device):
         raise ValueError(f"backend {backend!r} is unavailable: {reason}; use 'auto' or 'torch'")
-    return path
+    return chosen
 
 
 def kernels_on(
     backend: str, device: torch.device, dtype: torch.dtype = torch.float32
 ) -> str | None:
-    """The path of the kernels that take such tensors, or None if torch must."""
-    path = resolve(backend, device, dtype)
-    return None if path == "torch" or is_transformed() else path
+    """The back end whose kernels take such tensors, or None if torch must."""
+    chosen = resolve(backend, device, dtype)
+    return None if chosen == "torch" or is_transformed() else chosen
 
 
-def kernels_for(backend: str, x: Tensor) -> str | None:
-    return kernels_on(backend, x.device, x.dtype)
+def stored_name(chosen: str) -> str:
+    """What identifies the back end in a run folder. It never changes, so that old runs resume."""
+    return "triton" if chosen == "gpu" else chosen
 
 
-def inference_kernels(backend: str, x: Tensor, *others: Tensor) -> str | None:
-    """As `kernels_for`, for those that have no backward pass."""
-    path = kernels_for(backend, x)
-    needs_gradient = torch.is_grad_enabled() and any(t.requires_grad for t in (x, *others))
-    return None if needs_gradient else path
-
-
-def stored_name(path: str) -> str:
-    """What identifies the path in a run folder. It never changes, so that old runs resume."""
-    return "triton" if path == "gpu" else path
-
-
-def describe(path: str, device: torch.device) -> str:
-    if path == "cpu":
+def describe(chosen: str, device: torch.device) -> str:
+    if chosen == "cpu":
         return f"cpu (C++ kernels, {native.instruction_set()})"
-    if path == "gpu":
+    if chosen == "gpu":
         return "gpu (emulated on the host)" if device.type == "cpu" else "gpu (CUDA kernels)"
     return "torch (plain torch operations)"

@@ -8,12 +8,12 @@ from twrc_torch.kernels.registry import operator
 
 
 def _transmit(
-    out: Tensor, messages: Tensor, permutation: Tensor, positions: Tensor, bits: int, path: str
+    out: Tensor, messages: Tensor, permutation: Tensor, positions: Tensor, bits: int, backend: str
 ) -> None:
     k, n = code_sizes(permutation, positions)
     expect("the messages", messages, [len(messages), k], torch.uint8)
     tensors, sizes = (messages, permutation, positions, out), (k, n, bits)
-    launch(path, "transmit", *tensors, items=len(messages), sizes=sizes, grain=256)
+    launch(backend, "transmit", *tensors, items=len(messages), sizes=sizes, grain=256)
 
 
 transmit = operator(
@@ -26,10 +26,12 @@ transmit = operator(
 )
 
 
-def _count_errors(out: Tensor, decisions: Tensor, truth: Tensor, path: str) -> None:
+def _count_errors(out: Tensor, decisions: Tensor, truth: Tensor, backend: str) -> None:
     (frames, rows), k = out.shape, truth.shape[1]
     expect("the decisions", decisions, [len(truth), rows, -(-k // 32)], torch.int32)
-    launch(path, "count_errors", decisions, truth, out, rows, items=frames, sizes=(k,), grain=1024)
+    launch(
+        backend, "count_errors", decisions, truth, out, rows, items=frames, sizes=(k,), grain=1024
+    )
 
 
 count_errors = operator(
@@ -40,10 +42,10 @@ count_errors = operator(
 )
 
 
-def _tally(out: Tensor, errors: Tensor, block: int, skipped: int, path: str) -> None:
+def _tally(out: Tensor, errors: Tensor, block: int, skipped: int, backend: str) -> None:
     frames, curves = errors.shape
     items = len(out) * curves
-    launch(path, "tally", errors, out, frames, curves, block, skipped, items=items, grain=2**14)
+    launch(backend, "tally", errors, out, frames, curves, block, skipped, items=items, grain=2**14)
 
 
 tally = operator(

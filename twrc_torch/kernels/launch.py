@@ -25,7 +25,7 @@ Argument = Tensor | Rows | int | float | None
 
 
 def launch(
-    path: str,
+    backend: str,
     kernel: str,
     *arguments: Argument,
     items: int,
@@ -36,7 +36,7 @@ def launch(
     """Passes `arguments` and then `sizes` to a kernel. Tensors that it writes must be contiguous.
 
     Args:
-        path: "cpu" or "gpu".
+        backend: "cpu" or "gpu".
         items: how many frames, symbols or samples there are to share among the threads.
         sizes: all that the kernel's scratch memory depends on; none if it has none.
         grain: the items that are worth a CPU thread. Default: a vector of frames.
@@ -51,7 +51,7 @@ def launch(
     if not items or device.type == "meta":
         return
     packed = b"".join(map(_word, [len(values), *values])).ljust(8 + 8 * _MAX_ARGUMENTS, b"\0")
-    if path == "gpu":
+    if backend == "gpu":
         launcher.launch(device, kernel, packed, items, sizes, refills)
     elif device.type == "cpu":
         isa = native.instruction_set()

@@ -23,16 +23,16 @@ def _encode(
     program: Tensor,
     length: int,
     cells: int,
-    path: str,
+    backend: str,
 ) -> None:
     frames, k = messages.shape
     expect("the message positions", places, [k], torch.int32)
     expect("the program", program, [len(program)], torch.int32)
-    if path == "torch":
+    if backend == "torch":
         out.copy_(_run_on_host(messages, places, program, cells)[:, :length])
         return
     arguments = messages, places, program, out, len(program), k, length
-    launch(path, "ldpc_encode", *arguments, items=frames, sizes=(cells,), grain=64)
+    launch(backend, "ldpc_encode", *arguments, items=frames, sizes=(cells,), grain=64)
 
 
 def _run_on_host(messages: Tensor, places: Tensor, program: Tensor, cells: int) -> Tensor:
@@ -45,7 +45,7 @@ def _run_on_host(messages: Tensor, places: Tensor, program: Tensor, cells: int) 
     return torch.from_numpy(values).T
 
 
-# Runs a program of coding/elimination.py on messages [frames, k]. `path` may be "torch".
+# Runs a program of coding/elimination.py on messages [frames, k]. `backend` may be "torch".
 encode = operator(
     "ldpc_encode",
     "(Tensor messages, Tensor places, Tensor program, int length, int cells, str path) -> Tensor",
@@ -55,7 +55,14 @@ encode = operator(
 
 
 def _outputs(
-    llr: Tensor, state: Any, graph: Tensor, sizes: list[int], k: int, _: int, keep: bool, path: str
+    llr: Tensor,
+    state: Any,
+    graph: Tensor,
+    sizes: list[int],
+    k: int,
+    _: int,
+    keep: bool,
+    backend: str,
 ) -> tuple[Tensor, Tensor, Tensor]:
     frames, edges = llr.shape[0], sizes[2] if keep else 0
     satisfied = llr.new_empty(frames, dtype=torch.bool)
@@ -71,18 +78,18 @@ def _sum_product(
     k: int,
     iterations: int,
     keep: bool,
-    path: str,
+    backend: str,
 ) -> None:
     expect_graph(graph, sizes, k)
     expect("llr", llr, [len(llr), sizes[0]])
     if state is not None:
         expect("the decoder's state", state, [len(llr), sizes[2]])
     launch(
-        path, "sum_product", llr, state, graph, *out, iterations, items=len(llr), sizes=(*sizes,)
+        backend, "sum_product", llr, state, graph, *out, iterations, items=len(llr), sizes=(*sizes,)
     )
 
 
-# The twin of coding.sum_product.iterate. Without `keep`, the new messages are empty.
+# The twin of algorithms.sum_product. Without `keep`, the new messages are empty.
 sum_product = operator(
     "sum_product",
     "(Tensor llr, Tensor? state, Tensor graph, int[] sizes, int k, int iterations, bool keep,"

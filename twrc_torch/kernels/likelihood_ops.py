@@ -12,10 +12,10 @@ from twrc_torch.kernels.registry import operator
 _TONE_GRAIN = 2**15
 
 
-def _each_symbol(path: str, kernel: str, tones: Tensor, *arguments: Argument) -> None:
+def _each_symbol(backend: str, kernel: str, tones: Tensor, *arguments: Argument) -> None:
     """`tones` is any tensor [..., M]."""
     symbols, order = tones.shape[:-1].numel(), tones.shape[-1]
-    launch(path, kernel, *arguments, items=symbols, sizes=(order,), grain=_TONE_GRAIN // order)
+    launch(backend, kernel, *arguments, items=symbols, sizes=(order,), grain=_TONE_GRAIN // order)
 
 
 def _per_tone(name: str, inputs: str) -> Any:
@@ -40,14 +40,14 @@ fold_table = operator(
     "fold_table",
     "(Tensor table, str path) -> Tensor",
     lambda table, _: table.new_empty(table.shape[:-1]),
-    lambda out, table, path: _each_symbol(path, "fold_table", out, table, out),
+    lambda out, table, backend: _each_symbol(backend, "fold_table", out, table, out),
 )
 
 
-def _rayleigh(out: Tensor, y: Tensor, energy: Tensor, n0: float | Tensor, path: str) -> None:
+def _rayleigh(out: Tensor, y: Tensor, energy: Tensor, n0: float | Tensor, backend: str) -> None:
     expect("energy", energy, [2])
     check_noise_density(float(n0), torch.float32)
-    _each_symbol(path, "rayleigh_classes", out, y, energy, out, float(n0))
+    _each_symbol(backend, "rayleigh_classes", out, y, energy, out, float(n0))
 
 
 _with_float, _with_tensor = (
@@ -61,10 +61,12 @@ _with_float, _with_tensor = (
 )
 
 
-def rayleigh_classes(y: Tensor, energy: Tensor, n0: float, path: str) -> Tensor:
+def rayleigh_classes(y: Tensor, energy: Tensor, n0: float, backend: str) -> Tensor:
     if torch.compiler.is_compiling():  # which would make a new graph for every value of a float
-        return _with_tensor(y, energy, torch.ones((), dtype=torch.float64, device="cpu") * n0, path)
-    return _with_float(y, energy, float(n0), path)
+        return _with_tensor(
+            y, energy, torch.ones((), dtype=torch.float64, device="cpu") * n0, backend
+        )
+    return _with_float(y, energy, float(n0), backend)
 
 
 # Amplitudes are [..., 1].
@@ -72,8 +74,15 @@ log_ring = _per_tone("log_ring", "Tensor magnitude, Tensor amplitude")
 log_two_rings = _per_tone("log_two_rings", "Tensor magnitude, Tensor first, Tensor second")
 
 
+def phasors(magnitude: Tensor, *others: Any) -> Tensor:
+    """`others` are one or two amplitudes, and then the back end."""
+    amplitudes = [a.to(magnitude).expand(*magnitude.shape[:-1], 1) for a in others[:-1]]
+    kernel = log_ring if len(amplitudes) == 1 else log_two_rings
+    return kernel(magnitude, *amplitudes, others[-1])
+
+
 def _track_gains(
-    out: Tensor, y: Tensor, n0: Tensor, memory: Tensor, energy: Tensor, prior: Any, path: str
+    out: Tensor, y: Tensor, n0: Tensor, memory: Tensor, energy: Tensor, prior: Any, backend: str
 ) -> None:
     frames, symbols, order = y.shape
     expect("y", y, y.shape, torch.complex64)
@@ -83,7 +92,7 @@ def _track_gains(
     if prior is not None:
         expect("the prior", prior, out.shape)
     inputs = y.resolve_conj(), n0, memory.resolve_conj(), energy, prior
-    launch(path, "track_gains", *inputs, out, items=frames, sizes=(symbols, order))
+    launch(backend, "track_gains", *inputs, out, items=frames, sizes=(symbols, order))
 
 
 track_gains = operator(

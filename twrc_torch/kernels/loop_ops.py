@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from twrc_torch._allowed import MAX_ITERATIONS, check_integer
+from twrc_torch.algorithms.limits import SURE_LLR
 from twrc_torch.kernels.launch import code_sizes, expect, for_sums, for_width, launch
 from twrc_torch.kernels.ldpc_ops import expect_graph
-from twrc_torch.kernels.limits import SURE_LLR
 from twrc_torch.kernels.registry import operator
 
 _PADDING_SLOT, _FIRST_SLOT = 1, 2  # as in csrc/layout.hpp
@@ -24,22 +24,22 @@ class Twin(NamedTuple):
     backend: str
 
 
-def _layout(path: str, permutation: Tensor, positions: Tensor | None, bits: int) -> list[Tensor]:
+def _layout(backend: str, permutation: Tensor, positions: Tensor | None, bits: int) -> list[Tensor]:
     """The tables of csrc/layout.hpp, made for every call so that they cannot be stale."""
     k, n = code_sizes(permutation, positions)
     padded = -(-n // bits) * bits
     kinds = ((2, k + 3, 4), torch.int16), (padded, torch.int32), (3, torch.int16)
     tables = [permutation.new_empty(shape, dtype=dtype) for shape, dtype in kinds]
-    launch(path, "turbo_layout", positions, permutation, *tables, items=1, sizes=(k, n, padded))
+    launch(backend, "turbo_layout", positions, permutation, *tables, items=1, sizes=(k, n, padded))
     return tables
 
 
 def _turbo_decode(
-    out: Tensor, llr: Tensor, permutation: Tensor, iterations: int, max_log: bool, path: str
+    out: Tensor, llr: Tensor, permutation: Tensor, iterations: int, max_log: bool, backend: str
 ) -> None:
     expect("llr", llr, [len(llr), 3 * len(permutation) + 12])
-    kernel, steps = for_sums("turbo_decode", max_log), _layout(path, permutation, None, 1)[0]
-    launch(path, kernel, llr, steps, out, iterations, items=len(llr), sizes=(len(permutation),))
+    kernel, steps = for_sums("turbo_decode", max_log), _layout(backend, permutation, None, 1)[0]
+    launch(backend, kernel, llr, steps, out, iterations, items=len(llr), sizes=(len(permutation),))
 
 
 turbo_decode = operator(
@@ -51,14 +51,14 @@ turbo_decode = operator(
 
 
 def _for_turbo(
-    path: str, permutation: Tensor, sizes: list[int], positions: Tensor, k: int, bits: int
+    backend: str, permutation: Tensor, sizes: list[int], positions: Tensor, k: int, bits: int
 ) -> tuple[list[Tensor], int]:
     expect("the permutation", permutation, [k], torch.int64)
-    return _layout(path, permutation, positions, bits), min(len(positions), 3 * k + 12)
+    return _layout(backend, permutation, positions, bits), min(len(positions), 3 * k + 12)
 
 
 def _for_ldpc(
-    path: str, graph: Tensor, sizes: list[int], positions: Tensor, k: int, bits: int
+    backend: str, graph: Tensor, sizes: list[int], positions: Tensor, k: int, bits: int
 ) -> tuple[list[Tensor], int]:
     expect_graph(graph, sizes, k)
     sent = positions.clamp(0, sizes[0] - 1).int()
@@ -113,26 +113,26 @@ def _receive(
     record: str,
     iterations: int,
     bits: int,
-    users: int,
+    joined: int,
     kernel: str,
     feedback: bool,
     early_stop: bool,
-    path: str,
+    backend: str,
 ) -> None:
     check_integer("iterations", iterations, 1, MAX_ITERATIONS)
     codewords, n = check_integer("codewords", len(tables), 1, 2), positions.shape[-1]
     expect("the positions", positions, [codewords, n], torch.int64)
-    expect("the metrics", metrics, [len(metrics), -(-n // bits), 2 ** (codewords * users * bits)])
+    expect("the metrics", metrics, [len(metrics), -(-n // bits), 2 ** (codewords * joined * bits)])
     prepare = _TABLES[kernel.partition("_")[0]]
     (layout, slots), *others = (
-        prepare(path, table, sizes, own, k, bits)
+        prepare(backend, table, sizes, own, k, bits)
         for table, own in zip(tables, positions, strict=True)
     )
     if others:
         layout = _side_by_side(layout, others[0][0], _FIRST_SLOT + slots, bits)
     launch(
-        path,
-        for_width(f"receive_{kernel}", 2**users - 1),
+        backend,
+        for_width(f"receive_{kernel}", 2**joined - 1),
         metrics,
         weights,
         *layout,
@@ -149,7 +149,7 @@ def _receive(
 
 # Takes the `table` of a Twin for each codeword. Returns (final LLRs, LLR history, packed decisions
 # on their XOR, iterations used, converged). `record` is "final", "history" or "decisions"; what it
-# does not ask for is empty.
+# does not ask for is empty. `users` is the number of bits in a message: 2 for the joint decoder.
 receive = operator(
     "receive",
     "(Tensor metrics, Tensor? weights, Tensor positions, Tensor[] tables, int[] sizes, int k,"

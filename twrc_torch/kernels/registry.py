@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import in_forward_mode
+from twrc_torch._torch_internals import in_forward_mode
 
 
 def operator(
@@ -17,6 +17,8 @@ def operator(
     differentiable: bool = False,
 ) -> Any:
     """`allocate(*arguments)` makes the outputs, also in tracing; `run(out, ...)` fills them.
+
+    In a schema, `path` is the back end. Exported programs store the names, so they never change.
 
     A `differentiable` one gets its gradient from `give_gradient`.
     """
@@ -47,13 +49,14 @@ def give_gradient(
     op: Any,
     inputs: int,
     kernel: Callable[..., Sequence[Tensor]],
-    reference: Callable[..., Any],
+    plain: Callable[..., Any],
     absent_gradients: bool = False,
 ) -> None:
     """Makes an operator differentiable in its first `inputs` arguments, which are all it stores.
 
     `kernel(*arguments, *output_gradients)` gives the first derivative; with `absent_gradients`,
-    an unused output's is None. For higher ones, autograd goes through `reference(*arguments)`.
+    an unused output's is None. For higher ones, autograd goes through `plain`, which
+    takes the same arguments but for the last, the back end.
     """
     count = inputs
 
@@ -65,7 +68,7 @@ def give_gradient(
     def backward(ctx: Any, *wanted: Tensor | None) -> tuple[Tensor | None, ...]:
         given, options = ctx.saved_tensors, ctx.options
         if torch.is_grad_enabled() or in_forward_mode():
-            gradients = _through(reference, given, options, wanted, torch.is_grad_enabled())
+            gradients = _through(plain, given, options[:-1], wanted, torch.is_grad_enabled())
         else:
             gradients = kernel(*given, *options, *wanted)
         present = [None if x is None else g for x, g in zip(given, gradients, strict=True)]
@@ -76,7 +79,7 @@ def give_gradient(
 
 @torch.enable_grad()
 def _through(
-    reference: Callable[..., Any],
+    plain: Callable[..., Any],
     inputs: Sequence[Any],
     options: Sequence[Any],
     wanted: Sequence[Tensor | None],
@@ -88,7 +91,7 @@ def _through(
         for i, x in enumerate(inputs)
         if x is not None
     }
-    outputs = reference(*[leaves.get(i) for i in range(len(inputs))], *options)
+    outputs = plain(*[leaves.get(i) for i in range(len(inputs))], *options)
     outputs = [outputs] if isinstance(outputs, Tensor) else outputs
     used = [(out, g) for out, g in zip(outputs, wanted, strict=True) if g is not None]
     gradients = torch.autograd.grad(

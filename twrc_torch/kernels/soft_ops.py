@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
+from twrc_torch.algorithms.limits import WEIGHTS
 from twrc_torch.kernels.launch import code_sizes, expect, for_sums, for_width, launch
-from twrc_torch.kernels.limits import WEIGHTS
 from twrc_torch.kernels.registry import operator
 
 _SYMBOL_GRAIN = 2**16  # classes
@@ -19,11 +19,11 @@ def _like_two_inputs(first: Tensor, second: Tensor, *_: object) -> tuple[Tensor,
 
 
 def _bcjr(
-    out: Any, systematic: Tensor, parity: Tensor, max_log: bool, path: str, *wanted: Tensor
+    out: Any, systematic: Tensor, parity: Tensor, max_log: bool, backend: str, *wanted: Tensor
 ) -> None:
     frames, steps, width = systematic.shape
     kernel = for_sums(for_width("bcjr_backward" if wanted else "bcjr", width), max_log)
-    launch(path, kernel, systematic, parity, *wanted, *out, items=frames, sizes=(steps,))
+    launch(backend, kernel, systematic, parity, *wanted, *out, items=frames, sizes=(steps,))
 
 
 # Messages are [frames, steps, width]. Outputs past the limit are only known to be past it, so the
@@ -41,7 +41,7 @@ bcjr_backward = operator(
 
 
 def _somap(
-    out: Any, classes: Tensor, prior: Tensor, limit: float, path: str, *wanted: Tensor
+    out: Any, classes: Tensor, prior: Tensor, limit: float, backend: str, *wanted: Tensor
 ) -> None:
     *axes, bits, width = prior.shape
     expect("the metrics", classes, [*axes, (width + 1) ** bits])
@@ -49,7 +49,7 @@ def _somap(
     kernel = for_width("somap_backward" if wanted else "somap", width)
     tensors = [classes, prior, *wanted, *(out if wanted else [out])]
     symbols, grain = prior.shape[:-2].numel(), _SYMBOL_GRAIN // classes.shape[-1]
-    launch(path, kernel, *tensors, float(limit), items=symbols, sizes=(bits,), grain=grain)
+    launch(backend, kernel, *tensors, float(limit), items=symbols, sizes=(bits,), grain=grain)
 
 
 # Class metrics [..., (width + 1)^mu] and priors [..., mu, width] to messages like the priors.
@@ -88,7 +88,7 @@ def _turbo_step(
     positions: Tensor,
     permutation: Tensor,
     max_log: bool,
-    path: str,
+    backend: str,
     *wanted: Tensor | None,
 ) -> None:
     (frames, _, width), (k, n) = demapped.shape, code_sizes(permutation, positions)
@@ -97,7 +97,7 @@ def _turbo_step(
         expect("the decoder's state", state, [frames, 2, k, width])
     kernel = for_sums(for_width("turbo_step_backward" if wanted else "turbo_step", width), max_log)
     inputs = demapped, state, weights, positions, permutation
-    launch(path, kernel, *inputs, *wanted, *out, items=frames, sizes=(k, n))
+    launch(backend, kernel, *inputs, *wanted, *out, items=frames, sizes=(k, n))
 
 
 # Returns (LLRs [frames, k], messages back to the demapper, the next state).

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from twrc_torch._files import replacing, shipped_files
+from twrc_torch._torch_internals import COMPILED
 from twrc_torch.learning.neural import NeuralLikelihood
 from twrc_torch.learning.with_memory import MemoryLikelihood
 from twrc_torch.receivers.weights import IterationWeights
@@ -26,7 +27,6 @@ _KINDS: dict[str, Any] = {
     "weights": IterationWeights,
 }
 _MAX_HEADER = 10**8  # bytes, as in safetensors
-_COMPILED = "_orig_mod"  # where torch.compile keeps a module
 _PLAIN = {  # stands in for the description of a bare state_dict
     "format_version": FORMAT_VERSION,
     "kind": "custom",
@@ -58,11 +58,11 @@ def is_trained(module: nn.Module) -> bool:
 
 
 def uncompiled(module: Any) -> Any:
-    return getattr(module, _COMPILED, module)
+    return getattr(module, COMPILED, module)
 
 
 def _plain_name(key: str) -> str:
-    return key.replace(f"{_COMPILED}.", "")
+    return key.replace(f"{COMPILED}.", "")
 
 
 def write_model(

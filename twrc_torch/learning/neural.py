@@ -12,8 +12,9 @@ from twrc_torch._allowed import (
     check_terminals,
 )
 from twrc_torch._checks import check_length
+from twrc_torch.algorithms.likelihood import power_of, root_of
 from twrc_torch.demodulation.likelihoods import LIKELIHOODS, analytic_likelihood
-from twrc_torch.demodulation.observation import as_gains, as_observation, power_of, root_of
+from twrc_torch.demodulation.observation import as_gains, as_observation
 
 MAX_NEURAL_ORDER = 32
 _ANALYTIC_FLOOR = -60.0

@@ -5,10 +5,10 @@ from torch import Tensor, nn
 
 from twrc_torch._allowed import MAX_HIDDEN, MAX_LAYERS, bits_per_symbol, check_integer
 from twrc_torch._checks import check_length
+from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.demodulation.blind import MAX_BLIND_ORDER, Tracked
 from twrc_torch.demodulation.memory import common_turn
 from twrc_torch.demodulation.no_csi import NoCSILikelihood
-from twrc_torch.demodulation.observation import power_of
 
 # Each tracker's correlation, and half the difference of the two carriers in cycles a symbol.
 _TRACKERS = ((0.998, 0.0), (0.985, 0.0), (0.93, 0.0), (0.98, 0.015), (0.98, 0.03), (0.98, 0.045))

@@ -13,7 +13,7 @@ _SHARED = ("order", "k", "symbols", "n", "bits_per_symbol", "codeword_length")
 
 
 class TransmitterPair(nn.Module):
-    """Bits [..., 2, k] to tones [..., 2, symbols]. It has the sizes that its members share."""
+    """Bits [..., 2, k] to tones [..., 2, symbols]. It has the sizes that both share."""
 
     order: int
     k: int
@@ -22,10 +22,10 @@ class TransmitterPair(nn.Module):
     def __init__(self, first: Any, second: Any) -> None:
         super().__init__()
         self.first, self.second = first, second
-        for member in (first, second):
-            check_call("transmitter", member, "bits")
+        for sender in (first, second):
+            check_call("transmitter", sender, "bits")
         for name in _SHARED:
-            values = [getattr(member, name, None) for member in (first, second)]
+            values = [getattr(sender, name, None) for sender in (first, second)]
             if None in values:
                 continue
             if values[0] != values[1]:
@@ -58,14 +58,14 @@ def as_one(transmitter: Any) -> Any:
     return TransmitterPair(*transmitter)
 
 
-def members_of(transmitter: Any) -> list[Any]:
+def transmitters_in(transmitter: Any) -> list[Any]:
     if isinstance(transmitter, TransmitterPair):
         return [transmitter.first, transmitter.second]
     return [transmitter]
 
 
 def of_terminal(transmitter: Any, terminal: int) -> Any:
-    return (members_of(transmitter) * 2)[terminal]
+    return (transmitters_in(transmitter) * 2)[terminal]
 
 
 def with_second_interleaver(first: Any) -> TransmitterPair:

@@ -7,9 +7,10 @@ from torch import Tensor, nn
 
 from twrc_torch._allowed import MAX_N, bits_per_symbol, check_integer
 from twrc_torch._checks import check_indices, check_length, check_tensor, has_values
-from twrc_torch._parts import check_output, is_stock, name_of, runs_as
+from twrc_torch._parts import check_output, name_of, runs_as
 from twrc_torch._randomness import Draws
 from twrc_torch.coding.encoder import TurboEncoder
+from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.coding.rate_matching import rate_matching_positions
 from twrc_torch.kernels import backends, bit_ops
 from twrc_torch.modulation.fsk import bits_to_tones
@@ -59,7 +60,7 @@ class Transmitter(nn.Module):
         self.order, self.backend = int(order), backends.check_backend(backend)
         self.encoder = TurboEncoder(k) if encoder == "turbo" else _other_encoder(encoder, backend)
         self.k, self.interleaver_seed = check_integer("k", k, 1, MAX_N), interleaver_seed
-        if is_stock(self.encoder) and (own_k := getattr(self.encoder, "k", k)) != k:
+        if isinstance(self.encoder, TurboEncoder | LDPCCode) and (own_k := self.encoder.k) != k:
             raise ValueError(f"k must be {own_k} with this {name_of(self.encoder)}, got {k}")
         self.codeword_length: int = getattr(self.encoder, "length", self.k)
 
@@ -105,10 +106,10 @@ class Transmitter(nn.Module):
         check_length("bits", bits, self.k)
         check_indices("bits", bits, 2)
         turbo = runs_as(self.encoder, TurboEncoder)
-        if turbo and (path := backends.kernels_on(self.backend, bits.device)):
+        if turbo and (chosen := backends.kernels_on(self.backend, bits.device)):
             messages = bits.reshape(-1, self.k).to(torch.uint8)
             tones = bit_ops.transmit(
-                messages, self.encoder.permutation, self.positions, self.bits_per_symbol, path
+                messages, self.encoder.permutation, self.positions, self.bits_per_symbol, chosen
             )
             return tones.view(*bits.shape[:-1], self.symbols)
         codeword, what = self.encoder(bits), f"the output of the encoder {name_of(self.encoder)}"

@@ -8,16 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from twrc_torch._allowed import CODES
-from twrc_torch._parts import is_stock
 from twrc_torch._ranges import from_ranges
 from twrc_torch.coding.designs import DESIGNS
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.coding.matrix_files import UNSENT_BITS
 from twrc_torch.coding.parity_checks import digest_of
 from twrc_torch.evaluation.torch_state import stock_defaults
-from twrc_torch.modulation.pair import members_of
+from twrc_torch.modulation.pair import transmitters_in
 from twrc_torch.options.fields import picked, refuse_unknown
 from twrc_torch.options.scenario import Framing
+from twrc_torch.parts.traits import is_trusted
 
 CODE_OPTIONS = ("code", "degrees", "code_seed", "message_positions", "puncture", "puncture_mask")
 
@@ -96,13 +96,13 @@ def _from_file(
 
 def name_by_content(transmitter: Any) -> str | None:
     """For stock LDPC codes, so that a name, a file and an object make the same run."""
-    codes = [getattr(member, "encoder", None) for member in members_of(transmitter)]
+    codes = [getattr(sender, "encoder", None) for sender in transmitters_in(transmitter)]
     digests = [
         digest_of(
             code.parity_check_matrix,
             code.message_positions.tolist() if code.has_chosen_positions else [],
         )
         for code in codes
-        if isinstance(code, LDPCCode) and is_stock(code)
+        if isinstance(code, LDPCCode) and is_trusted(code)
     ]
     return "-".join(["ldpc", *dict.fromkeys(digests)]) if digests else None

@@ -14,10 +14,11 @@ import torch
 from torch import nn
 
 from twrc_torch._allowed import ADDED_LATER
-from twrc_torch._parts import is_code, is_stock
+from twrc_torch._parts import is_code
 from twrc_torch.evaluation.link import Link
 from twrc_torch.kernels import backends
 from twrc_torch.options.codes import name_by_content
+from twrc_torch.parts.traits import is_trusted
 
 OWN = "own"  # in place of a user's part, which is known by its probes
 _NOT_HASHED = ("training", "backend", "terminals")
@@ -28,7 +29,7 @@ def models_in(link: Link, settings: Mapping[str, Any]) -> dict[str, Any]:
     if link.loop is None:
         return {}
     chosen = settings.get("module") is not None or settings["demapper"] is not None
-    return {"demapper": link.receiver.likelihood if chosen else None, "weights": link.loop.weights}
+    return {"demapper": link.opened.likelihood if chosen else None, "weights": link.loop.weights}
 
 
 def identity_of(link: Link, settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -41,8 +42,8 @@ def identity_of(link: Link, settings: Mapping[str, Any]) -> dict[str, Any]:
         if identity.get(name, default) == default:
             identity.pop(name, None)
     for name, model in models_in(link, settings).items():
-        identity[name] = None if model is None else fingerprint(model) if is_stock(model) else OWN
-    return identity | {"seed": link.seed, "path": backends.stored_name(link.path)}
+        identity[name] = None if model is None else fingerprint(model) if is_trusted(model) else OWN
+    return identity | {"seed": link.seed, "path": backends.stored_name(link.chosen_backend)}
 
 
 def fingerprint(module: nn.Module) -> str:

@@ -7,9 +7,8 @@ from typing import Any
 from torch import nn
 
 from twrc_torch._allowed import MAX_N, bits_per_symbol, check_integer
-from twrc_torch._parts import check_call, is_stock, name_of, runs_as
+from twrc_torch._parts import check_call, name_of
 from twrc_torch.channels.impairments import Impairments
-from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.coding.turbo import TurboDecoder
 from twrc_torch.demodulation.blind import BlindLikelihood
@@ -18,14 +17,14 @@ from twrc_torch.demodulation.oracle import OracleLikelihood
 from twrc_torch.evaluation.torch_state import stock_defaults
 from twrc_torch.learning.neural import NeuralLikelihood
 from twrc_torch.learning.with_memory import MemoryLikelihood
-from twrc_torch.modulation.pair import as_one, members_of
+from twrc_torch.modulation.pair import as_one, transmitters_in
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.options import user_code
 from twrc_torch.options.codes import name_by_content, with_message_at, with_sizes_of
 from twrc_torch.options.fields import names_in, picked, refuse_unknown
 from twrc_torch.options.parts import build_transmitter
 from twrc_torch.options.scenario import Decoding, Detection, Framing, OwnParts, Propagation
-from twrc_torch.receivers.base import Receiver
+from twrc_torch.parts.traits import Traits, is_trusted
 
 REPLACES = {
     "transmitter": names_in(Framing),
@@ -107,19 +106,19 @@ def transmitter_settings(transmitter: Any) -> dict[str, Any]:
     framing = Framing(order=transmitter.order, k=transmitter.k)
     sent = check_integer("symbols", transmitter.symbols, 1, MAX_N) * bits_per_symbol(framing.order)
     settings: dict[str, Any] = {"order": framing.order, "k": framing.k, "n": sent, "uncoded": False}
-    members = members_of(transmitter)
-    if not all(runs_as(member, Transmitter) for member in members):
+    senders = transmitters_in(transmitter)
+    if not Traits.of(transmitter).stock.transmitter:
         return settings | {"transmitter": transmitter}
-    uncoded = all(isinstance(member.encoder, nn.Identity) for member in members)
+    uncoded = all(isinstance(sender.encoder, nn.Identity) for sender in senders)
     settings |= {"n": transmitter.n, "uncoded": uncoded}
     if code := name_by_content(transmitter):
         settings["code"] = code
-    own = [member.encoder for member in members if not is_stock(member)]
+    own = [sender.encoder for sender in senders if not is_trusted(sender)]
     return settings | {"encoder": own[0]} if own else settings
 
 
 def channel_settings(channel: Any) -> dict[str, Any]:
-    if not runs_as(channel, TwoSourceChannel):
+    if not Traits.of(channel=channel).stock.channel:
         return {"channel": channel}
     fading, impairments = (
         channel.fading,
@@ -137,13 +136,13 @@ def channel_settings(channel: Any) -> dict[str, Any]:
 
 
 def receiver_settings(receiver: Any) -> dict[str, Any]:
-    if not runs_as(receiver, Receiver):
+    if not Traits.of(receiver=receiver).stock.receiver:
         return {"receiver": receiver}
     likelihood, loop = receiver.likelihood, receiver.loop
     csi = {cls: name for name, cls in (LIKELIHOODS | {"blind": BlindLikelihood}).items()}.get(
         type(likelihood)
     )
-    settings: dict[str, Any] = {"demapper": None if csi and is_stock(likelihood) else likelihood}
+    settings: dict[str, Any] = {"demapper": None if csi and is_trusted(likelihood) else likelihood}
     if type(likelihood) in (NeuralLikelihood, MemoryLikelihood, OracleLikelihood):
         csi = getattr(likelihood, "csi", "none")
     if csi == "amplitude-approx" and receiver.terminals == 1:
@@ -159,7 +158,7 @@ def receiver_settings(receiver: Any) -> dict[str, Any]:
         "weights": loop.weights,
     }
     inner = {"somap": loop.somap, "code_decoder": loop.decoder}
-    return settings | {name: part for name, part in inner.items() if not is_stock(part)}
+    return settings | {name: part for name, part in inner.items() if not is_trusted(part)}
 
 
 SETTINGS_OF = {

@@ -7,18 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._parts import name_of, runs_as
+from twrc_torch._parts import name_of
 from twrc_torch.channels.impairments import Impairments
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.demodulation.assumed_noise import AssumedNoise
 from twrc_torch.demodulation.likelihoods import named_likelihood
 from twrc_torch.demodulation.oracle import OracleLikelihood
 from twrc_torch.learning.model_file import read_model
-from twrc_torch.modulation.pair import members_of
+from twrc_torch.modulation.pair import transmitters_in
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.options.codes import code_of
 from twrc_torch.options.scenario import Framing, Scenario
 from twrc_torch.options.user_code import instantiate
+from twrc_torch.parts.traits import Traits
+from twrc_torch.protocols import DecoderLike
 from twrc_torch.receivers.base import Receiver
 from twrc_torch.receivers.relay import RelayReceiver
 from twrc_torch.receivers.terminal import TerminalReceiver
@@ -66,13 +68,13 @@ def build_receiver(
     transmitter: Any,
     channel: Any,
     backend: str,
-    code_decoder: nn.Module | None = None,
+    code_decoder: DecoderLike | None = None,
 ) -> Receiver:
     """Matched to a stock channel; for any other it assumes Rayleigh fading at unit energies."""
-    for member in members_of(transmitter):
-        if not isinstance(member, Transmitter):
+    for sender in transmitters_in(transmitter):
+        if not isinstance(sender, Transmitter):
             raise ValueError(
-                f"the transmitter {name_of(member)} is no Transmitter, so it needs a receiver too"
+                f"the transmitter {name_of(sender)} is no Transmitter, so it needs a receiver too"
             )
     likelihood, weights = _demapper(scenario, channel), _model(scenario, scenario.weights)
     if isinstance(likelihood, IterationWeights) and weights is None:
@@ -110,8 +112,9 @@ def _demapper(scenario: Scenario, channel: Any) -> nn.Module | None:
         )
         return own if scenario.demapper is None else _model(scenario, scenario.demapper, own)
     if isinstance(scenario.demapper, str) and scenario.demapper.lower() == "oracle":
-        kind = channel.fading.kind if runs_as(channel, TwoSourceChannel) else name_of(channel)
-        if scenario.csi != "none" or kind != "rayleigh" or not runs_as(channel, TwoSourceChannel):
+        is_stock = Traits.of(channel=channel).stock.channel
+        kind = channel.fading.kind if is_stock else name_of(channel)
+        if scenario.csi != "none" or kind != "rayleigh" or not is_stock:
             raise ValueError(
                 f"the oracle needs csi none and channel rayleigh, got {scenario.csi} and {kind}"
             )

@@ -4,13 +4,13 @@ import contextlib
 import dataclasses
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import nn
 
 from twrc_torch._checks import check_energy
-from twrc_torch._parts import is_stock, name_of, runs_as
+from twrc_torch._parts import name_of
 from twrc_torch._randomness import Draws
 from twrc_torch.channels.clarke import check_cycles
 from twrc_torch.channels.two_source import TwoSourceChannel
@@ -18,10 +18,9 @@ from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.demodulation.blind import check_blind_size
 from twrc_torch.demodulation.tones import ToneLikelihood
 from twrc_torch.evaluation.link import Link, Replay
-from twrc_torch.evaluation.precision import loop_precision
 from twrc_torch.evaluation.screening import screen
 from twrc_torch.evaluation.torch_state import borrowed, isolated, stock_defaults
-from twrc_torch.modulation.pair import TransmitterPair, members_of, with_second_interleaver
+from twrc_torch.modulation.pair import TransmitterPair, transmitters_in, with_second_interleaver
 from twrc_torch.modulation.transmitter import Transmitter, check_loaded_positions
 from twrc_torch.options.codes import with_sizes_of_code
 from twrc_torch.options.execution import Run
@@ -32,6 +31,7 @@ from twrc_torch.options.parts import build_channel, build_receiver, build_transm
 from twrc_torch.options.runtime import Runtime
 from twrc_torch.options.scenario import LDPC_ITERATIONS, Framing, Scenario, Topology
 from twrc_torch.options.titles import title_of
+from twrc_torch.parts.traits import Traits, is_trusted, loop_precision
 from twrc_torch.receivers.base import Receiver
 from twrc_torch.receivers.loop import IterativeLoop
 from twrc_torch.reporting.run_folder import Claim
@@ -71,7 +71,7 @@ def _runtime_with(receiver: Any, runtime: Runtime) -> Runtime:
     if backend == "auto" and loop_precision(receiver) == torch.float64:
         backend = "torch"
     own = dataclasses.replace(runtime, backend=backend)
-    if runtime.backend != "auto" and runtime.path != own.path:
+    if runtime.backend != "auto" and runtime.chosen_backend != own.chosen_backend:
         raise ValueError(
             f"the option backend {runtime.backend} would have no effect on the receiver "
             f"{name_of(receiver)}, which is given as an object; leave it out"
@@ -101,6 +101,10 @@ class Request:
         return settings
 
     @property
+    def traits(self) -> Traits:
+        return Traits.of(**self.objects)
+
+    @property
     def title(self) -> str:
         return title_of(self.settings)
 
@@ -127,7 +131,7 @@ class Request:
         link = self.bare_link()
         with isolated(link.device), borrowed(link):
             link.to(link.device).eval()
-            if not all(is_stock(getattr(link, role)) for role in REPLACES):
+            if not all(link.traits.trusted):
                 screen(link, tried_at)
             yield link
 
@@ -143,7 +147,6 @@ class Request:
             seed=self.run.seed,
             device=device,
             backend=self.runtime.backend,
-            path=self.runtime.path,
             replay=self.replay,
         )
         _check_state(link)
@@ -175,7 +178,7 @@ def _check_state(link: Link) -> None:
         if any(x.is_meta for x in tensors):
             raise ValueError(f"the {role} {name_of(part)} is on the meta device, and has no values")
     for module in link.modules():
-        if runs_as(module, TwoSourceChannel) or runs_as(module, ToneLikelihood):
+        if isinstance(module, TwoSourceChannel | ToneLikelihood) and hasattr(module, "energy"):
             check_energy(module.energy)  # type: ignore[arg-type]
         if isinstance(module, Transmitter | IterativeLoop):
             check_loaded_positions(module, None)
@@ -183,8 +186,8 @@ def _check_state(link: Link) -> None:
 
 def _check_fit(link: Link) -> None:
     """Stock parts that were made for different signals would run, and give nonsense."""
-    transmitter, channel, receiver = link.transmitter, link.channel, link.receiver
-    if runs_as(channel, TwoSourceChannel):
+    transmitter, channel = link.transmitter, link.channel
+    if link.traits.stock.channel and isinstance(channel, TwoSourceChannel):
         if channel.order != transmitter.order:
             raise ValueError(
                 f"the channel is for order {channel.order}, but the transmitter has order "
@@ -199,7 +202,8 @@ def _check_fit(link: Link) -> None:
             )
     if link.loop is None:
         return
-    if is_stock(receiver.likelihood) and getattr(receiver.likelihood, "takes_priors", False):
+    receiver = link.opened
+    if link.traits.trusted.likelihood and getattr(receiver.likelihood, "takes_priors", False):
         check_blind_size(receiver.frame_shape)
     sizes = transmitter.k, transmitter.symbols, transmitter.order
     expected = link.loop.k, *receiver.frame_shape
@@ -210,18 +214,18 @@ def _check_fit(link: Link) -> None:
             f"{sizes}; {advice}"
         )
     positions = link.loop.positions.cpu()
-    if not all(runs_as(member, Transmitter) for member in members_of(transmitter)):
+    if not link.traits.stock.transmitter:
         return
-    for member, decoder in zip(members_of(transmitter), link.loop.decoders, strict=False):
-        if _is_another_code(member.encoder, decoder):
+    for sender, decoder in zip(transmitters_in(transmitter), link.loop.decoders, strict=False):
+        if _is_another_code(sender.encoder, decoder):
             raise ValueError(f"the receiver is for another code; {advice}")
-    if not positions.equal(transmitter.positions.cpu()):
+    if not positions.equal(cast(Transmitter, transmitter).positions.cpu()):
         raise ValueError(f"the receiver is for another interleaver or puncturing; {advice}")
 
 
 def _is_another_code(encoder: Any, decoder: Any) -> bool:
     """A decoder may have other checks of the same code, so a few codewords are put to it."""
-    if not (is_stock(encoder) and is_stock(decoder)):
+    if not (is_trusted(encoder) and is_trusted(decoder)):
         return False
     if not (isinstance(encoder, LDPCCode) and isinstance(decoder, LDPCCode)):
         return isinstance(encoder, LDPCCode) or isinstance(decoder, LDPCCode)

@@ -1,4 +1,4 @@
-"""The device and the path that the options of execution come to on this machine."""
+"""The device and the back end that the options of execution come to on this machine."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ class Runtime(Execution):
         return resolve_device("cpu" if on_cpu else self.device)
 
     @property
-    def path(self) -> str:
+    def chosen_backend(self) -> str:
         return backends.resolve(self.backend, self.torch_device)
 
     def describe(self) -> str:
@@ -28,4 +28,4 @@ class Runtime(Execution):
         if on_cpu:
             where = "1 thread" if threads == 1 else f"{threads} threads"
         processes = f", in each of {cluster.size()} processes" if cluster.size() > 1 else ""
-        return f"{backends.describe(self.path, self.torch_device)}, {where}{processes}"
+        return f"{backends.describe(self.chosen_backend, self.torch_device)}, {where}{processes}"

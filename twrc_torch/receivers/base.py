@@ -1,15 +1,17 @@
 """What the relay's and the terminal's receivers share: a likelihood, then the loop."""
 
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from twrc_torch._checks import check_tensor, from_numpy
-from twrc_torch._parts import check_call, checked_logs, is_stock, name_of, runs_as
-from twrc_torch.demodulation.observation import Observation
-from twrc_torch.demodulation.somap import SOMAP, bounded, classes_of
+from twrc_torch._parts import check_call, name_of
+from twrc_torch.demodulation.somap import classes_of
 from twrc_torch.demodulation.tones import ToneLikelihood
+from twrc_torch.parts.boundary import Shape, call_likelihood
+from twrc_torch.parts.traits import is_analytic, is_stock_somap, is_trusted
+from twrc_torch.protocols import LikelihoodLike, Observation, TransmitterLike
 from twrc_torch.receivers.evidence import Evidence, Observed, check_frames_first, map_frames
 from twrc_torch.receivers.loop import Decoded, IterativeLoop
 
@@ -17,16 +19,18 @@ from twrc_torch.receivers.loop import Decoded, IterativeLoop
 class Receiver(nn.Module):
     terminals: int
 
-    def __init__(self, transmitter: Any, likelihood: Any, loop: IterativeLoop) -> None:
+    def __init__(
+        self, transmitter: TransmitterLike, likelihood: LikelihoodLike, loop: IterativeLoop
+    ) -> None:
         super().__init__()
         check_call("likelihood", likelihood, "y", "n0", "gains")
         if (
-            is_stock(likelihood)
+            is_trusted(likelihood)
             and getattr(likelihood, "terminals", self.terminals) != self.terminals
         ):
             raise ValueError(
                 f"{name_of(self)} needs a likelihood with terminals={self.terminals}, "
-                f"but {name_of(likelihood)} has terminals={likelihood.terminals}"
+                f"but {name_of(likelihood)} has terminals={3 - self.terminals}"
             )
         self.frame_shape = (transmitter.symbols, transmitter.order)
         self.likelihood, self.loop = likelihood, loop
@@ -47,23 +51,18 @@ class Receiver(nn.Module):
         """The likelihood's checked output: [..., symbols, M, M], or for one terminal [..., M]."""
         self._check(y)
         symbols, order = self.frame_shape
-        table = checked_logs(
-            f"the table of the likelihood {name_of(self.likelihood)}",
-            self.likelihood(y, n0, gains),
-            shape=(..., symbols, *[order] * self.terminals),
-            device=y.device,
-        )
-        return bounded(table)
+        shape: Shape = (..., symbols, *[order] * self.terminals)
+        return call_likelihood(self.likelihood, Observation(y, n0, gains), shape)
 
     def evidence(
         self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None
     ) -> tuple[Evidence, torch.Size]:
         """What the loop works on, with the frames on one axis; and the axes that they came in."""
-        stock_somap, loop = runs_as(self.loop.somap, SOMAP), self.loop
+        stock_somap, loop = is_stock_somap(self.loop.somap), self.loop
         xor = self.terminals == 2 and loop.kind == "xor"
-        if stock_somap and xor and runs_as(self.likelihood, ToneLikelihood):
+        if stock_somap and xor and is_analytic(self.likelihood):
             self._check(y)
-            classes = self.likelihood.xor_classes(y, n0, gains)  # never holds the table
+            classes = cast(ToneLikelihood, self.likelihood).xor_classes(y, n0, gains)  # no table
         elif stock_somap:
             classes = classes_of(self.table(y, n0, gains), self.terminals, loop.kind, loop.backend)
         else:
@@ -84,6 +83,6 @@ class Receiver(nn.Module):
 
     def _check(self, y: Tensor) -> None:
         check_tensor("y", y)
-        if runs_as(self.likelihood, ToneLikelihood) and y.shape[-2:] != self.frame_shape:
+        if is_analytic(self.likelihood) and y.shape[-2:] != self.frame_shape:
             symbols, order = self.frame_shape
             raise ValueError(f"y must have shape [..., {symbols}, {order}], got {list(y.shape)}")

@@ -1,7 +1,6 @@
 """The relay's receiver: from matched-filter outputs to the XOR of the two messages."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from torch import nn
 
@@ -10,8 +9,9 @@ from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.demodulation.blind import BlindLikelihood
 from twrc_torch.demodulation.likelihoods import named_likelihood
 from twrc_torch.demodulation.refining import somap_for
-from twrc_torch.modulation.pair import as_one, members_of
+from twrc_torch.modulation.pair import as_one, transmitters_in
 from twrc_torch.modulation.transmitter import Transmitter
+from twrc_torch.protocols import DecoderLike, LikelihoodLike, SOMAPLike, TransmitterLike
 from twrc_torch.receivers.base import Receiver
 from twrc_torch.receivers.loop import IterativeLoop
 from twrc_torch.receivers.weights import IterationWeights
@@ -52,7 +52,7 @@ class RelayReceiver(Receiver):
     def __init__(
         self,
         transmitter: Transmitter | Sequence[Transmitter],
-        likelihood: str | nn.Module = "none",
+        likelihood: str | LikelihoodLike = "none",
         *,
         decoder: str = "xor",
         iterations: int = 30,
@@ -60,16 +60,17 @@ class RelayReceiver(Receiver):
         early_stop: bool = True,
         max_log: bool = False,
         weights: IterationWeights | None = None,
-        code_decoder: nn.Module | None = None,
-        somap: nn.Module | None = None,
+        code_decoder: DecoderLike | None = None,
+        somap: SOMAPLike | None = None,
         backend: str = "auto",
     ) -> None:
         check_choice("decoder", decoder, DECODERS)
         sender = as_one(transmitter)
         _check_signal(sender, decoder)
         if not callable(likelihood):
-            likelihood = named_likelihood(str(likelihood), None, 2, backend)
-            likelihood.to(sender.positions.device)
+            likelihood = named_likelihood(str(likelihood), None, 2, backend).to(
+                sender.positions.device
+            )
         parts = likelihood.modules() if isinstance(likelihood, nn.Module) else ()
         if decoder != "xor" and any(isinstance(part, BlindLikelihood) for part in parts):
             raise ValueError(
@@ -78,9 +79,9 @@ class RelayReceiver(Receiver):
             )
         loop = IterativeLoop(
             sender,
+            decoder,
             somap=somap_for(likelihood, somap, feedback and decoder == "xor", backend),
             decoder=code_decoder,
-            users=2 if decoder == "joint" else 1,
             iterations=iterations,
             feedback=feedback,
             early_stop=early_stop,
@@ -93,14 +94,14 @@ class RelayReceiver(Receiver):
         super().__init__(sender, likelihood, loop)
 
 
-def _check_signal(transmitter: Any, decoder: str) -> None:
-    members = members_of(transmitter)
-    if decoder == "separate" and len(members) == 1:
+def _check_signal(transmitter: TransmitterLike, decoder: str) -> None:
+    is_pair = len(transmitters_in(transmitter)) == 2
+    if decoder == "separate" and not is_pair:
         raise ValueError(
             "decoder separate needs a tuple of two transmitters with different interleaver seeds, "
             "got one"
         )
-    if decoder != "separate" and len(members) == 2:
+    if decoder != "separate" and is_pair:
         raise ValueError(f"two transmitters need decoder separate, got {decoder}")
     order, symbols = transmitter.order, transmitter.symbols
     if decoder == "joint" and order > MAX_JOINT_ORDER:

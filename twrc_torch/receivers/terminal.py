@@ -2,12 +2,11 @@
 
 from typing import Any
 
-from torch import nn
-
 from twrc_torch.demodulation.likelihoods import analytic_likelihood, named_likelihood
 from twrc_torch.demodulation.refining import somap_for
 from twrc_torch.demodulation.tones import ToneLikelihood
 from twrc_torch.modulation.transmitter import Transmitter
+from twrc_torch.protocols import DecoderLike, LikelihoodLike, SOMAPLike
 from twrc_torch.receivers.base import Receiver
 from twrc_torch.receivers.loop import IterativeLoop
 from twrc_torch.receivers.weights import IterationWeights
@@ -26,7 +25,7 @@ class TerminalReceiver(Receiver):
     def __init__(
         self,
         transmitter: Transmitter,
-        csi: str | nn.Module = "none",
+        csi: str | LikelihoodLike = "none",
         *,
         energy: float = 1.0,
         fading: str = "rayleigh",
@@ -36,8 +35,8 @@ class TerminalReceiver(Receiver):
         early_stop: bool = True,
         max_log: bool = False,
         weights: IterationWeights | None = None,
-        code_decoder: nn.Module | None = None,
-        somap: nn.Module | None = None,
+        code_decoder: DecoderLike | None = None,
+        somap: SOMAPLike | None = None,
         backend: str = "auto",
     ) -> None:
         if csi == "blind" and (energy, fading) == (1.0, "rayleigh"):
@@ -55,9 +54,9 @@ class TerminalReceiver(Receiver):
             raise ValueError("energy, fading and rician_factor cannot go with a likelihood module")
         loop = IterativeLoop(
             transmitter,
+            "xor",
             somap=somap_for(csi, somap, feedback, backend),
             decoder=code_decoder,
-            users=1,
             iterations=iterations,
             feedback=feedback,
             early_stop=early_stop,

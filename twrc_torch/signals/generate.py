@@ -92,7 +92,7 @@ def _note_truth(truth: ArrayWriter, sent: Frames) -> None:
         "tones": sent.tones.byte(),
         "gains": sent.gains,
     }
-    truth.append(**{name: x.cpu().numpy() for name, x in arrays.items()})
+    truth.append(**{name: x.cpu().numpy() for name, x in arrays.items() if x is not None})
     note_progress(f"{truth.frames} so far")
 
 

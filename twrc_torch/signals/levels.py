@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.demodulation.estimation import Levels, estimate_levels
-from twrc_torch.demodulation.observation import Observation, power_of
+from twrc_torch.protocols import Observation
 from twrc_torch.signals.contents import PerFrame
 
 

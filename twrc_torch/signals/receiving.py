@@ -13,12 +13,12 @@ from twrc_torch._allowed import WITHOUT_GAINS
 from twrc_torch.demodulation.blind import BlindLikelihood
 from twrc_torch.demodulation.likelihoods import analytic_likelihood
 from twrc_torch.demodulation.no_csi import NoCSILikelihood
-from twrc_torch.evaluation.link import tones_of
 from twrc_torch.learning.with_memory import MemoryLikelihood
 from twrc_torch.options.fields import names_in
 from twrc_torch.options.parts import build_channel, build_receiver
 from twrc_torch.options.runtime import Runtime
 from twrc_torch.options.scenario import LDPC_ITERATIONS, Decoding, Detection, Fades, Scenario
+from twrc_torch.parts.boundary import call_transmitter
 from twrc_torch.receivers.evidence import map_frames
 from twrc_torch.receivers.loop import Decoded, DecodedPair
 from twrc_torch.signals.frame_finder import Following
@@ -108,7 +108,7 @@ class FileReceiver:
         likelihood = analytic_likelihood("none", terminals=self.scenario.terminals)
         is_pair = isinstance(decoded, DecodedPair)
         bits = decoded.messages if isinstance(decoded, DecodedPair) else decoded.bits.unsqueeze(1)
-        tones = tones_of(self._transmitter, bits[genuine])
+        tones = call_transmitter(self._transmitter, bits[genuine], is_trusted=True)
         y, n0, order = y[genuine], torch.as_tensor(n0)[genuine], y.shape[-1]
         of_xor = self.scenario.terminals == 2 and not is_pair
         table = (likelihood.xor_classes if of_xor else likelihood)(y, n0).flatten(2)

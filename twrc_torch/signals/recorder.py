@@ -3,13 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from twrc_torch._allowed import MAX_SAMPLES_PER_SYMBOL
+from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.channels.waveform import received_samples, sampled_tones
 from twrc_torch.evaluation.batching import pieces
 from twrc_torch.evaluation.link import Frames, Link
@@ -77,6 +78,7 @@ class Recorder:
             draws = link.draws(plan.ebn0, range(index, index + 1))
             yield draws.normal("lead-in", len(piece))[0] * self.n0**0.5
         known = torch.tensor(waveform.preambles or [()], dtype=torch.int64, device=link.device)
+        channel = cast(TwoSourceChannel, link.channel)
         at_once = max(int(_SAMPLES_AT_ONCE / (self.length + waveform.gap)), 1)
         for piece in pieces(range(plan.frames), at_once):
             draws = link.draws(plan.ebn0, piece)
@@ -84,10 +86,10 @@ class Recorder:
             tones = torch.cat([known.expand(len(piece), link.terminals, -1), sent.tones], dim=-1)
             frequencies, times = tones.double() * waveform.spacing, self._times(piece)
             samples, gains = received_samples(
-                link.channel, frequencies, times, self.size, self.n0, draws
+                channel, frequencies, times, self.size, self.n0, draws
             )
             if plan.terminal:
-                offset = link.channel.impairments.frequency_offset[plan.terminal - 1]
+                offset = channel.impairments.frequency_offset[plan.terminal - 1]
                 own = frequencies[:, plan.terminal - 1] + offset
                 samples = sampled_tones(own, torch.ones_like(own).float() / self.size**0.5, times)
             note(sent._replace(gains=gains[:, waveform.preamble_length :]))

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from twrc_torch.demodulation.observation import power_of
+from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.reporting.plots import COLOURS, save_figure
 from twrc_torch.signals.baseband import Baseband
 from twrc_torch.signals.tally import Tally

@@ -9,7 +9,7 @@ from twrc_torch._allowed import MAX_N
 from twrc_torch._checks import check_indices
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.coding.parity_checks import check_size, from_ones
-from twrc_torch.modulation.pair import members_of
+from twrc_torch.modulation.pair import transmitters_in
 from twrc_torch.signals.contents import Contents
 
 POSITIONS = ("positions", "second_positions")
@@ -17,11 +17,11 @@ _MATRIX, _MESSAGE = ("h_rows", "h_columns", "h_shape"), "h_message"
 
 
 def variables_of(transmitter: Any) -> dict[str, np.ndarray]:
-    members = members_of(transmitter)
+    senders = transmitters_in(transmitter)
     variables = {
-        name: x.positions.cpu().numpy() for name, x in zip(POSITIONS, members, strict=False)
+        name: x.positions.cpu().numpy() for name, x in zip(POSITIONS, senders, strict=False)
     }
-    if isinstance(code := members[0].encoder, LDPCCode):
+    if isinstance(code := senders[0].encoder, LDPCCode):
         ones = code.parity_check_matrix.tocoo()
         variables |= zip(_MATRIX, (ones.row, ones.col, np.array(ones.shape)), strict=True)
         if code.has_chosen_positions:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from twrc_torch.demodulation.observation import power_of
+from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.signals.baseband import Baseband
 from twrc_torch.signals.segment import phasor
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from twrc_torch._ranges import as_ranges
 from twrc_torch.coding.ldpc import LDPCCode
-from twrc_torch.modulation.pair import members_of
+from twrc_torch.modulation.pair import transmitters_in
 
 FAR = 0.2  # the share of wrong bits beyond which no error floor is to blame
 _LEAST_BITS = 32  # so that nothing matches by chance
@@ -18,7 +18,7 @@ def cause_of_wrong_bits(
 ) -> str:
     """From the decoded and the true bits [frames, k] of some consecutive frames."""
     code, sure, true = (
-        members_of(transmitter)[0].encoder,
+        transmitters_in(transmitter)[0].encoder,
         decoded[is_converged],
         truth[is_converged],
     )

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 from torch import nn
 
-from twrc_torch._parts import is_stock
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.torch_state import stock_defaults
 from twrc_torch.options.parts import build_receiver
 from twrc_torch.options.request import Request
+from twrc_torch.parts.traits import is_trusted
 from twrc_torch.reporting.display import Display
 
 
@@ -23,7 +23,7 @@ def baselines(
         links["analytic"] = stack.enter_context(_link_with(None, request, learned))
     except ValueError as reason:
         display.say(f"no analytic baseline: {reason}")
-    given = learned.channel.impairments if learned.stock_signal else None
+    given = getattr(learned.channel, "impairments", None) if learned.traits.plain_signal else None
     if links and given and (given.has_offsets or given.burst_probability):
         with contextlib.suppress(ValueError):
             links["oracle"] = stack.enter_context(_link_with("oracle", request, learned))
@@ -44,7 +44,7 @@ def _link_with(demapper: str | None, request: Request, learned: Link) -> Iterato
             scenario,
             **parts,
             backend=learned.backend,
-            code_decoder=None if trainable or is_stock(decoder) else decoder,
+            code_decoder=None if trainable or is_trusted(decoder) else decoder,
         )
     with dataclasses.replace(request, scenario=scenario, objects=parts).link() as link:
         yield link

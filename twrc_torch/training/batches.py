@@ -8,7 +8,8 @@ from torch import Tensor
 
 from twrc_torch._checks import check_indices
 from twrc_torch._randomness import Draws
-from twrc_torch.evaluation.link import Frames, Link, tones_of, xor_of
+from twrc_torch.evaluation.link import Frames, Link, xor_of
+from twrc_torch.parts.boundary import call_transmitter
 
 Batch = dict[str, Any]
 
@@ -48,7 +49,7 @@ def frames_of(batch: Any, transmitter: Any) -> tuple[Frames, float | Tensor]:
     if tones is None:
         check_indices(name, bits, 2)
         bits = bits.to(torch.uint8)
-        tones = tones_of(transmitter, bits)
+        tones = call_transmitter(transmitter, bits, False)
     if isinstance(n0, Tensor) and n0.dim() == 1:
         n0 = n0.unsqueeze(-1).to(y.real.dtype)
     return Frames(bits, tones, y, batch.get("gains")), n0

@@ -11,13 +11,14 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from twrc_torch._allowed import MAX_FRAMES, check_integer
-from twrc_torch.demodulation.observation import power_of
-from twrc_torch.evaluation.link import tones_of, xor_of
+from twrc_torch.algorithms.likelihood import power_of
+from twrc_torch.evaluation.link import xor_of
 from twrc_torch.evaluation.torch_state import forked_rng, stock_defaults
 from twrc_torch.options.fields import names_in, picked, refuse_unknown
 from twrc_torch.options.request import read_request
 from twrc_torch.options.runtime import Runtime
 from twrc_torch.options.scenario import Detection, Framing, Propagation, Topology
+from twrc_torch.parts.boundary import call_transmitter
 from twrc_torch.signals.frame_finder import Following
 from twrc_torch.signals.inputs import Input
 from twrc_torch.signals.levels import check_gains_used, levelled, levels_of, next_gains
@@ -61,7 +62,7 @@ class SimulatedFrames(Dataset):
             request, scenario=replace(request.scenario, decoder=decoder)
         ).bare_link()
         self._link.csi = Detection(csi).csi
-        self._link.draws_globally = len(request.objects) > 1  # a part of the user's may
+        self._link.settle_traits(draws_globally=len(request.objects) > 1)  # an own part may
         self._link.seed = f"{self._link.seed} dataset"
         self.transmitter = self._link.transmitter
 
@@ -119,7 +120,7 @@ class FileFrames(Dataset):
         tried = max(_TRIED_SAMPLES // self._arrays["y"][0].numel(), 1)
         power = power_of(self._arrays["y"][:tried]).flatten(0, 1)
         bits = self._arrays.get("bits", self._arrays["xor_bits"].unsqueeze(1))[:tried]
-        truth = xor_of(tones_of(self.transmitter, bits)).flatten()
+        truth = xor_of(call_transmitter(self.transmitter, bits, False)).flatten()
         top = power.topk(2)
         (first, second), runner_up = top.indices.T, top.values[:, 1]
 

@@ -12,11 +12,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset, default_collate
 
-from twrc_torch._parts import name_of, runs_as
+from twrc_torch._parts import name_of
 from twrc_torch._randomness import Draws
 from twrc_torch.channels.two_source import TwoSourceChannel
-from twrc_torch.demodulation.refining import RefiningSOMAP
-from twrc_torch.demodulation.somap import SOMAP
 from twrc_torch.evaluation.link import Frames, Link, noise_density
 from twrc_torch.evaluation.torch_state import forked_rng, seed_globally
 from twrc_torch.learning.model_file import digest_of
@@ -42,10 +40,7 @@ class Simulation:
         self.ebn0_range = ebn0_range
 
     def batch(self, link: Link, draws: Draws, first: int) -> Batch:
-        # Only a likelihood is asked to take a noise density for each frame.
-        somap = None if link.loop is None else link.loop.somap
-        stock = runs_as(somap, SOMAP) or runs_as(somap, RefiningSOMAP)
-        return simulated(link, self.ebn0_range, draws, mixed=stock and not link.own_channel)
+        return simulated(link, self.ebn0_range, draws, link.traits.takes_mixed_n0)
 
     def validation_batch(self, link: Link, frames: int) -> Batch:
         draws = Draws(f"{link.seed} validation", range(frames), link.device, link.backend)

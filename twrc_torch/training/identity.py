@@ -2,10 +2,11 @@
 
 from typing import Any
 
-from twrc_torch._parts import is_stock, name_of
+from twrc_torch._parts import name_of
 from twrc_torch.evaluation.link import Link
 from twrc_torch.options.identity import OWN
 from twrc_torch.options.request import Request
+from twrc_torch.parts.traits import is_trusted
 from twrc_torch.reporting.run_folder import Claim
 from twrc_torch.training.learner import Learner
 from twrc_torch.training.planning import NETWORK, SIMULATION
@@ -36,7 +37,7 @@ def claim_of(
             stored |= {name: identity[name] for name in NETWORK if name in identity}
         # It also hashed in the initial weights, which a new instance does not share.
         earlier = str(stored.get("demapper")).startswith(f"{name_of(learner.model)}:")
-        if earlier and not is_stock(learner.model):
+        if earlier and not is_trusted(learner.model):
             stored = stored | {"demapper": OWN}
         return claim.upgrade(stored)
 

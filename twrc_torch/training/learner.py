@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import nn
 
-from twrc_torch._parts import name_of, runs_as
+from twrc_torch._parts import name_of
 from twrc_torch.evaluation.link import Link
-from twrc_torch.receivers.base import Receiver
+from twrc_torch.parts.traits import is_stock_receiver
 
 _PLACES = ("likelihood", "loop.somap", "loop.weights", "loop.decoder")
 
@@ -18,7 +18,7 @@ def place_to_train(receiver: object) -> str:
     names = [name for name, parameter in parameters if parameter.requires_grad]
     if not names:
         raise ValueError(f"the receiver {name_of(receiver)} has no parameters to train")
-    if not runs_as(receiver, Receiver):
+    if not is_stock_receiver(receiver):
         return ""
     return next((x for x in _PLACES if all(name.startswith(f"{x}.") for name in names)), "")
 

@@ -8,19 +8,18 @@ from typing import Any
 import torch
 from torch import nn
 
-from twrc_torch._parts import runs_as
 from twrc_torch.evaluation.torch_state import forked_rng, seed_globally, stock_defaults
 from twrc_torch.learning.model_file import uncompiled
 from twrc_torch.learning.neural import NeuralLikelihood
 from twrc_torch.learning.with_memory import MemoryLikelihood
-from twrc_torch.modulation.pair import members_of
-from twrc_torch.modulation.transmitter import Transmitter
+from twrc_torch.modulation.pair import transmitters_in
 from twrc_torch.options.codes import CODE_OPTIONS
 from twrc_torch.options.fields import names_in
 from twrc_torch.options.objects import refuse_replaced, transmitter_settings
 from twrc_torch.options.parts import build_channel
 from twrc_torch.options.request import Request
 from twrc_torch.options.scenario import Framing, Propagation
+from twrc_torch.parts.traits import Traits
 from twrc_torch.receivers.weights import IterationWeights
 from twrc_torch.training.datasets import FileFrames
 from twrc_torch.training.feeds import Feed, Mixture, StoredData
@@ -74,12 +73,12 @@ def with_data(request: Request, data: Any, given: Mapping[str, Any]) -> tuple[Re
                     f"{name} is set by the data's transmitter, got {value}; leave it out"
                 )
         chosen = objects.setdefault("transmitter", own)
-        stock = all(runs_as(x, Transmitter) for x in [*members_of(own), *members_of(chosen)])
+        stock = all(Traits.of(x).stock.transmitter for x in (own, chosen))
         if stock and not own.positions.cpu().equal(chosen.positions.cpu()):
             raise ValueError("the data is from another transmitter than the one that is given")
-        if len(members_of(own)) == 2 and "decoder" not in given:
+        if len(transmitters_in(own)) == 2 and "decoder" not in given:
             shown["decoder"] = "separate"
-        elif len(members_of(own)) == 1 and request.scenario.decoder == "separate":
+        elif len(transmitters_in(own)) == 1 and request.scenario.decoder == "separate":
             raise ValueError("decoder separate needs data with an interleaver for each terminal")
         unnamed = {name: getattr(Framing, name) for name in CODE_OPTIONS}
         scenario = dataclasses.replace(request.scenario, **unnamed | shown)

@@ -5,7 +5,7 @@ import dataclasses
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import nn
@@ -115,7 +115,7 @@ def train(
         display.say(f"the model is {folder / 'model'}{SUFFIX}")
     mark_as_trained(learner.model)
     if "receiver" in asked.objects:
-        return link.receiver
+        return cast(nn.Module, link.receiver)
     given_as_object = learner.model in (asked.scenario.demapper, asked.scenario.weights)
     return learner.model if given_as_object else learner.model.eval()
 
@@ -153,8 +153,8 @@ def _runtime_for(precision: str, runtime: Runtime) -> Runtime:
 
 def _widen(link: Link, learner: Learner) -> None:
     was_trained = is_trained(learner.model)
-    link.receiver.double()
-    link.settle_precision()
+    cast(nn.Module, link.receiver).double()
+    link.settle_traits()
     if was_trained:
         mark_as_trained(learner.model)
 

@@ -1,8 +1,8 @@
 """The task of `train`, which fetches each step's batch and stores the whole link."""
 
-from typing import Any
+from typing import Any, cast
 
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from twrc_torch._randomness import Draws
@@ -22,7 +22,7 @@ class StepwiseTask(ReceiverTask):
     def __init__(self, link: Link, feed: Feed, recipe: Recipe, optimizer: Optimizer) -> None:
         super().__init__(
             link.transmitter,
-            link.receiver,
+            cast(nn.Module, link.receiver),
             loss=recipe.loss,
             optimizer=optimizer,
             decay_steps=recipe.decay_steps,

@@ -6,13 +6,14 @@ import lightning
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._parts import check_call, name_of, runs_as
+from twrc_torch._parts import check_call, name_of
 from twrc_torch.evaluation.information import bit_information, pair_entropy, xor_entropy
-from twrc_torch.evaluation.link import Frames, checked_llrs, xor_of
-from twrc_torch.evaluation.precision import loop_precision, to_precision
+from twrc_torch.evaluation.link import Frames, xor_of
 from twrc_torch.modulation.pair import as_one
-from twrc_torch.receivers.base import Receiver
-from twrc_torch.receivers.evidence import in_precision
+from twrc_torch.parts.boundary import call_receiver
+from twrc_torch.parts.traits import is_stock_receiver, loop_precision
+from twrc_torch.protocols import Observation
+from twrc_torch.receivers.evidence import in_precision, to_precision
 from twrc_torch.training.batches import Batch, frames_of
 from twrc_torch.training.learner import check_loss, place_to_train, trainable
 from twrc_torch.training.optimizers import build_optimizer, rate_factor
@@ -114,8 +115,8 @@ class ReceiverTask(lightning.LightningModule):
 
     def _llrs(self, sent: Frames, n0: float | Tensor, may_stop: bool) -> Tensor:
         receiver: Any = self.receiver
-        if not runs_as(receiver, Receiver):
-            return checked_llrs(receiver, receiver(sent.y, n0, sent.gains), xor_of(sent.bits))
+        if not is_stock_receiver(receiver):
+            return call_receiver(receiver, Observation(sent.y, n0, sent.gains), xor_of(sent.bits))
         evidence, _ = receiver.evidence(sent.y, n0, sent.gains)
         evidence = in_precision(evidence, loop_precision(receiver))
         return receiver.loop(evidence, may_stop=may_stop).llr

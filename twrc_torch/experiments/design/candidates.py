@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from twrc_torch.algorithms.limits import LLR_LIMIT
 from twrc_torch.coding.repeat_accumulate import has_room, highest_degree
 from twrc_torch.evaluation.exit_chart import PRIORS, Transfer
 from twrc_torch.experiments.design.matching import BINS, Model, information_with_noise
-from twrc_torch.kernels.limits import LLR_LIMIT
 
 _CAUTIONS = (1.42, 1.3, 1.55)
 _LOWEST_DB, _HIGHEST_DB = -10, 60

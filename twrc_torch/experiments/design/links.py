@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from twrc_torch._parts import name_of, runs_as
+from twrc_torch._parts import name_of
 from twrc_torch.demodulation.refining import RefiningSOMAP
 from twrc_torch.evaluation.torch_state import stock_defaults
 from twrc_torch.options.request import Request
@@ -15,7 +15,7 @@ from twrc_torch.receivers.terminal import TerminalReceiver
 
 def check_parts(request: Request) -> None:
     receiver = request.objects.get("receiver")
-    if receiver is not None and not runs_as(receiver, Receiver):
+    if not request.traits.stock.receiver:
         raise ValueError(
             "a design needs a RelayReceiver or TerminalReceiver, whose parts may be your own; "
             f"{name_of(receiver)} runs only as a whole"

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 from scipy.optimize import linprog
 
+from twrc_torch.algorithms.limits import LLR_LIMIT
 from twrc_torch.evaluation.exit_chart import PRIORS, gaussian_information
-from twrc_torch.kernels.limits import LLR_LIMIT
 
 BINS = np.linspace(-LLR_LIMIT, LLR_LIMIT, 601)  # of LLRs, with the sign that is right positive
 LEVELS = np.r_[np.linspace(0, 0.96, 49), 0.98, 0.99]  # of information from the message bits

@@ -21,7 +21,7 @@ from twrc_torch.reporting.live_board import Figures, LiveBoard
 
 def reproduce(options: dict[str, Any]) -> None:
     depth, run, runtime = distribute(options, Depth, Run, Runtime)
-    identity = {"seed": run.seed, "path": backends.stored_name(runtime.path)}
+    identity = {"seed": run.seed, "path": backends.stored_name(runtime.chosen_backend)}
     display = Display(cluster.is_leader())
     claim = run_folder.Claim("paper", "quick" if depth.quick else "full", identity)
     with claimed_by_leader(claim, run.out, True, vars(depth)) as (folder, target):

@@ -2,7 +2,7 @@
 #pragma once
 #include "elementary.hpp"
 
-constexpr float LLR_LIMIT = 30.f, CERTAIN = 1e6f;  // as in kernels/limits.py
+constexpr float LLR_LIMIT = 30.f, CERTAIN = 1e6f;  // as in algorithms/limits.py
 
 template <int USERS>
 struct Llrs {

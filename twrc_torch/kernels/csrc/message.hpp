@@ -3,7 +3,9 @@
 #include "llrs.hpp"
 
 constexpr float MAX_RATIO = 1.0686474581524463e13f;         // e^LLR_LIMIT
-constexpr float MAX_OUTPUT_RATIO = 2.9048849665247426e13f;  // e^KERNEL_OUTPUT_LIMIT
+// BCJR reports a saturated output as a little more, so that rounding cannot bring it back inside the
+// limit, where it would have a gradient.
+constexpr float MAX_OUTPUT_RATIO = 2.9048849665247426e13f;  // e^31
 
 // A log and then an exp make too long a chain for a processor to overlap with the next one.
 constexpr int POWERS_AT_ONCE = 8;

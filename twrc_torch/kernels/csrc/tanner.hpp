@@ -49,7 +49,7 @@ INLINE bool all_lanes(Ints mask) {
 class SumProduct {
   using Msg = Message<1>;
   static constexpr int UNROLLED = LANES == 1 ? 8 : 12;         // the widest check in registers
-  static constexpr float UNDECIDED = 1e-4f;                    // as in kernels/limits.py
+  static constexpr float UNDECIDED = 1e-4f;                    // as in algorithms/limits.py
   static constexpr float MAX_SUM = 2.0916594960129961e24f;     // e^SUM_LIMIT
   static constexpr float MAX_BELIEF = 1.1420073898156842e26f;  // e^(2 LLR_LIMIT)
   const Array<Parity> scratch;

@@ -3,5 +3,5 @@
 from collections.abc import Callable
 from typing import Any
 
-# The layers above hold the torch path, and so supply the checks. Each raises if a device disagrees.
+# The layers above supply the checks. Each raises if a device disagrees.
 checks: list[Callable[[Any], None]] = []

@@ -10,11 +10,9 @@ import math
 import torch
 from torch import Tensor
 
-from twrc_torch.kernels.limits import CERTAIN, LLR_LIMIT
+from twrc_torch.algorithms.limits import CERTAIN, LLR_LIMIT
 
-
-def users_of(message: Tensor) -> int:
-    return 1 if message.shape[-1] == 1 else 2
+_LARGEST_METRIC = 1e30
 
 
 def to_log_weights(message: Tensor) -> Tensor:
@@ -23,15 +21,15 @@ def to_log_weights(message: Tensor) -> Tensor:
     return weights - weights.detach().amax(-1, keepdim=True)
 
 
-def loosest_limit(users: int) -> float:
+def loosest_limit(width: int) -> float:
     """Against a pair (0, 0) that is all but impossible, float32 could not tell the others apart."""
-    return math.inf if users == 1 else 4 * LLR_LIMIT
+    return math.inf if width == 1 else 4 * LLR_LIMIT
 
 
 def from_log_weights(weights: Tensor, limit: float | None = None) -> Tensor:
     """Leaves no value less likely than the best by more than `limit`."""
     width = weights.shape[-1] - 1
-    limit = limit or loosest_limit(width.bit_length())
+    limit = limit or loosest_limit(width)
     if width > 1:
         weights = (weights - weights.amax(-1, keepdim=True)).clamp_min(-limit)
     message = weights.narrow(-1, 1, width) - weights.narrow(-1, 0, 1)
@@ -40,7 +38,7 @@ def from_log_weights(weights: Tensor, limit: float | None = None) -> Tensor:
 
 def saturate(message: Tensor) -> Tensor:
     """Lets no value be less likely than the best by more than LLR_LIMIT."""
-    if users_of(message) == 1:
+    if message.shape[-1] == 1:
         return message.clamp(-LLR_LIMIT, LLR_LIMIT)
     weights = torch.nn.functional.pad(message.clamp(-CERTAIN, CERTAIN), (1, 0))
     return from_log_weights(weights, LLR_LIMIT)
@@ -48,7 +46,17 @@ def saturate(message: Tensor) -> Tensor:
 
 def xor_llr(message: Tensor) -> Tensor:
     """The LLR of the bit, or of the XOR of the pair."""
-    if users_of(message) == 1:
+    if message.shape[-1] == 1:
         return message.squeeze(-1)
     second, first, both = message.unbind(-1)
     return torch.logaddexp(second, first) - torch.logaddexp(both, torch.zeros_like(both))
+
+
+def llr_of_xor(first: Tensor, second: Tensor) -> Tensor:
+    """For two independent bits."""
+    return torch.logaddexp(first, second) - torch.logaddexp(first + second, first.new_zeros(()))
+
+
+def bounded(table: Tensor) -> Tensor:
+    """Log-likelihoods without infinities, whose differences would be NaN."""
+    return table.clamp(-_LARGEST_METRIC, _LARGEST_METRIC)

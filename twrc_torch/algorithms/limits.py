@@ -1,12 +1,8 @@
 """Constants that every back end shares."""
 
 # Messages inside the iterative loop saturate here, at a probability of 1e-13. The kernels need a
-# bound to work on float32 probabilities; the torch path uses the same one so that all paths agree.
+# bound to work on float32 probabilities; plain torch uses the same one, so that both agree.
 LLR_LIMIT = 30.0
-
-# A BCJR kernel reports a saturated output as a little more than that, so that rounding cannot bring
-# it back inside the limit, where it would have a gradient.
-KERNEL_OUTPUT_LIMIT = 31.0
 
 # Stands in for an infinite LLR, whose differences and gradients would be NaN.
 CERTAIN = 1e6

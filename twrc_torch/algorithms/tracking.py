@@ -7,25 +7,25 @@ weight to the prior, from which it can start again. It runs from both ends. A sy
 its density under the product of the two beliefs, neither of which has seen it.
 """
 
-from typing import Any
+from typing import TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
-from twrc_torch.demodulation.gaussians import Factor, Gaussian, Hermitian, over_root_of_prior
-from twrc_torch.demodulation.observation import power_of
-from twrc_torch.kernels import backends, likelihood_ops
+from twrc_torch._torch_internals import tree_map
+from twrc_torch.algorithms.gaussians import Factor, Gaussian, Hermitian, over_root_of_prior
+from twrc_torch.algorithms.likelihood import power_of
 
 # As in csrc/tracking.cpp. Both are even, since swapping the gains gives each Gaussian a twin.
 _TRACKS, _PRODUCTS = 8, 12
 _DOUBT = 1e-4  # the least weight of the prior
 _REST_KEPT = 0.2  # most of the weight that is dropped lies near a Gaussian that is kept
+_Belief = TypeVar("_Belief")
 _PRODUCTS_AT_ONCE = 2**20
 
 
 def tracked_table(
-    y: Tensor, n0: Tensor, memory: Tensor, energy: Tensor, prior: Tensor | None, backend: str
+    y: Tensor, n0: Tensor, memory: Tensor, energy: Tensor, prior: Tensor | None
 ) -> Tensor:
     """Log densities [frames, symbols, M, M] of each symbol's y, given all the other symbols.
 
@@ -39,9 +39,6 @@ def tracked_table(
         energy: [frames, 2].
         prior: log-probabilities [frames, symbols, M, M] of the pairs of tones, or None.
     """
-    reals = [n0, y.real, memory.real, energy, *([] if prior is None else [prior])]
-    if path := backends.inference_kernels(backend, *reals):
-        return likelihood_ops.track_gains(y, n0, memory, energy, prior, path)
     explained = _explained(power_of(y) / n0.unsqueeze(-1))
     known = explained if prior is None else explained + prior.flatten(2)
     later = torch.cat([memory[:, 1:].conj(), memory[:, :1] * 0], dim=1)
@@ -82,7 +79,7 @@ def _prior_like(x: Tensor, energy: tuple[Tensor, Tensor]) -> Gaussian:
     return Gaussian(zero, zero, Hermitian(energy[0] + zero.real, energy[1] + zero.real, zero))
 
 
-def _joined(first: Any, second: Any) -> Any:
+def _joined(first: _Belief, second: _Belief) -> _Belief:
     return tree_map(lambda *parts: torch.cat(parts, dim=-1), first, second)
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from twrc_torch.demodulation.observation import power_of
+from twrc_torch.algorithms.likelihood import power_of
 
 _SLACK = 1e-4  # added to a variance, relative to its terms, so that float32 can invert it
 _WIDEST = 1.5  # times the prior; two wider beliefs could not be multiplied

@@ -1,0 +1,66 @@
+"""Every private name of torch that the package uses. If a release of torch breaks one, it is here.
+
+The exception is `_derived.py`, which overrides two private methods of nn.Module.
+"""
+
+import sys
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch._subclasses.fake_tensor import FakeTensor
+from torch.autograd import forward_ad
+from torch.utils._pytree import _register_namedtuple
+from torch.utils._pytree import tree_leaves as tree_leaves
+from torch.utils._pytree import tree_map as tree_map
+from torch.utils._pytree import tree_map_only as tree_map_only
+
+_Function = TypeVar("_Function", bound=Callable)
+
+COMPILED = "_orig_mod"  # where torch.compile keeps a module
+MODULE_REGISTRIES = ("_parameters", "_buffers", "_modules")
+# The modules whose frames lie between a user's call and a TorchFunctionMode.
+FORWARDERS = ("torch._tensor", "torch.overrides", "torch.nn.functional", "torch.utils._device")
+assert_on_device = torch._assert_async
+
+
+def constant_when_compiled(function: _Function) -> _Function:
+    """`torch.compiler.assume_constant_result`, without the second that it takes to import."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def is_compiler_loaded() -> bool:
+    return "torch._dynamo" in sys.modules
+
+
+def in_forward_mode() -> bool:
+    return forward_ad._current_level >= 0
+
+
+def in_function_transform() -> bool:
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_placeholder(x: Tensor) -> bool:
+    return x.is_meta or isinstance(x, FakeTensor)
+
+
+def revision_of(x: Tensor) -> int:
+    """A number that changes whenever it is altered in place."""
+    return 0 if x.is_inference() else x._version
+
+
+def has_hooks(module: nn.Module) -> bool:
+    forward = module._forward_hooks or module._forward_pre_hooks
+    return bool(forward or module._backward_hooks or module._backward_pre_hooks)
+
+
+def unsaved_buffers(module: nn.Module) -> set[str]:
+    return module._non_persistent_buffers_set
+
+
+def register_for_export(result: type) -> None:
+    """Lets torch.export.save store a program that returns this NamedTuple."""
+    _register_namedtuple(result, serialized_type_name=f"twrc_torch.{result.__name__}")

@@ -1,0 +1,59 @@
+"""Early stopping: frames that have converged leave the loop, and keep their last output."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from twrc_torch._checks import is_vmapped
+from twrc_torch.algorithms.bicm_id import Beliefs
+from twrc_torch.receivers.evidence import Evidence, check_frames_first, select_frames
+
+
+class Iteration(NamedTuple):
+    llr: Tensor  # of all frames, [frames, codewords · k]
+    converged: Tensor  # of all frames
+    active: Tensor  # the numbers of the frames that ran
+    beliefs: Beliefs[Evidence]  # of those
+
+
+class Stopping:
+    """Keeps the outputs of all frames, while the loop works on fewer and fewer of them."""
+
+    def __init__(self, llr: Tensor, is_on: bool, names: tuple[str, str]) -> None:
+        self._llr, self._is_on, self._names = llr, is_on, names  # of the SOMAP and the decoder
+        self._active = torch.arange(len(llr), device=llr.device)
+        self._converged = self._done = self._active < 0
+
+    def record(self, llr: Tensor, done: Tensor, beliefs: Beliefs[Evidence]) -> Iteration:
+        """Takes the outputs of the frames that ran."""
+        self._llr = self._llr.index_copy(0, self._active, llr) if self._is_on else llr
+        self._converged = self._converged.index_copy(0, self._active, done) if self._is_on else done
+        self._done = done
+        return Iteration(self._llr, self._converged, self._active, beliefs)
+
+    def unfinished(self, beliefs: Beliefs[Evidence]) -> Beliefs[Evidence] | None:
+        if not self._is_on:
+            return beliefs
+        for name, state in zip(self._names, beliefs[-2:], strict=True):
+            check_frames_first(f"the state of {name}", state, (len(self._active),))
+        going = (~self._done).nonzero().squeeze(-1)  # the only wait for the device
+        if 0 < len(going) < len(self._active):
+            self._active, beliefs = select_frames((self._active, beliefs), going)
+        return beliefs if len(going) else None
+
+
+def has_fixed_shapes(x: Tensor) -> bool:
+    """Whether finished frames cannot be dropped, since no shape may depend on a value."""
+    return torch.compiler.is_exporting() or x.is_meta or is_vmapped(x)
+
+
+def as_if_stopped(steps: Sequence[Iteration]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """What early stopping gives, from a run without it: LLRs, history, iterations, converged."""
+    llrs = torch.stack([step.llr for step in steps], dim=1)
+    done = torch.stack([step.converged for step in steps], dim=1)
+    last = (done.cumsum(1) == 0).sum(1, keepdim=True).clamp_max(len(steps) - 1)
+    shown = torch.arange(len(steps), device=llrs.device).minimum(last)
+    past = llrs.gather(1, shown.unsqueeze(-1).expand_as(llrs))
+    return past.select(1, -1), past, last.squeeze(1) + 1, done.any(1)
