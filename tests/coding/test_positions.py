@@ -80,7 +80,7 @@ def test_ranges_masks_and_positions_puncture_alike(code):
         {"puncture_mask": mask.numpy()},
     ):
         assert twrc.ber_sweep(**POINT, **code, **option).points == expected
-    for given in (mask, mask.long(), mask.float()):
+    for given in (mask, mask.long(), mask.float(), mask.numpy(), mask.tolist()):
         transmitter = twrc.Transmitter(4, 40, encoder=encoder, positions=given)
         assert transmitter.positions.equal(positions)
 
@@ -135,6 +135,14 @@ def test_a_generated_file_keeps_both(decode, out, code):
         assert decode(out, **flags).report.bit_errors == 0
     with pytest.raises(ValueError, match="puncture must agree with the file's positions"):
         decode(out, puncture="3:10")
+
+
+def test_a_mask_in_a_file_agrees_with_the_same_puncturing(decode):
+    twrc.generate_file(k=48, puncture="2:9", frames=3, ebn0=35, out="g.npz")
+    np.savez("m.npz", **dict(np.load("g.npz"), positions=~np.isin(range(156), range(2, 10))))
+    assert (
+        decode("m.npz").report.bit_errors == decode("m.npz", puncture="2:9").report.bit_errors == 0
+    )
 
 
 def frames_with_the_message_last(change=lambda bits: bits, **more):

@@ -13,13 +13,24 @@ SWEEP = {"k": 40, "ebn0": 30, "iterations": 1, "max_frames": 4, "save": True}
 
 # No number of it shows in the outputs, or is handed to torch.
 CELL = """
-import fractions, functools, types, numpy, torch, twrc_torch as twrc
+import scipy.stats
+import collections, enum, fractions, functools, time, types, numpy, torch, twrc_torch as twrc
 GLOBAL, UNUSED = 1e-21, 1e-22
 def helper(default=1e-23, *, keyword=1e-24):
     return GLOBAL
 
 def closed_over(cell):
     return lambda: cell
+
+params, STARTED, OPTIONS = types.ModuleType("params"), time.time(), {"p": 1e-35, "frames": 1e-22}
+params.P, params.FRAMES = 1e-36, 1e-22
+IN_PROPERTY, IN_STATIC, IN_CACHED, IN_HELPER = 1e-37, 1e-38, 1e-39, 1e-40
+cached = functools.cache(lambda: IN_CACHED)
+class Read: P = 1e-41
+class Kept: P = 1e-42
+class Mode(enum.Enum): RARE = 1e-43
+class Helper:
+    def draw(self): return IN_HELPER
 
 class Settings:
     __slots__ = ("slot",)
@@ -37,16 +48,22 @@ class Channel(torch.nn.Module):
         self.space, self.settings = types.SimpleNamespace(x=1e-31), Settings()
         self.settings.slot = 1e-32
         self.closure, self.partial = closed_over(1e-33), functools.partial(helper, keyword=1e-34)
-        self.digits = 0.123456789012
+        self.digits, self.kept, self.queue = 0.123456789012, Kept, collections.deque([1e-44])
+        self.rare_events, self.frozen = 0, scipy.stats.bernoulli(1e-45)
+        self.law = torch.distributions.Bernoulli(torch.tensor(1e-46, dtype=torch.float64))
+    chance = property(lambda self: IN_PROPERTY)
+    static = staticmethod(lambda: IN_STATIC)
     @torch.no_grad()
     def forward(self, first, second, n0, generator):
-        helper()
+        helper(), params.P, OPTIONS["p"], Read.P, Mode.RARE.value
+        Helper().draw(), cached(), STARTED
+        self.rare_events += self.calls == 40  # in no probe
         self.calls += 1
         self.log.append({"n0": n0, "call": self.calls})
         self.cache = torch.ones(3) if self.cache is None else self.cache
         return self.stock(first, second, n0, generator)
 """
-EDITS = [(f"1e-{i}", f"2e-{i}") for i in range(21, 35) if i != 22]
+EDITS = [(f"1e-{i}", f"2e-{i}") for i in range(21, 47) if i != 22]
 EDITS += [("+1e-28", "-1e-28"), ("True", "False"), ('"inf"', '"-inf"'), ("), None\n", "), 0\n")]
 EDITS += [("30 + 1", "30 + 2"), ("+ 2e-9j", "- 2e-9j"), ("1, 10**9", "2, 10**9")]
 EDITS += [("10**15", "10**15 + 1"), ("789012", "789013"), ("tensor(7)", "tensor(8)")]
@@ -67,7 +84,8 @@ def test_every_edit_is_noticed():
 
 
 def test_counters_logs_caches_and_unused_globals_are_no_settings():
-    used, options = channel(), SWEEP | {"ebn0": "28,30", "min_ber": 0}
+    used, options = channel(), SWEEP | {"ebn0": "28,30", "min_ber": 0, "max_frames": 64 * 40}
+    options["min_frame_errors"] = 10**6
     first = twrc.ber_sweep(channel=used, **options).folder
     rounded = channel("1.0, 1e-26", "1.0000001, 1e-26")
     for again in (used, channel(), channel("1e-22", "2e-22"), rounded):
@@ -118,3 +136,27 @@ def test_a_link_is_read_again_and_the_programs_modules_are_left_alone():
     for name in ("mymodels", "shared"):
         Path(f"{name}.py").write_text("import torch\nclass Net(torch.nn.Linear): pass\n")
     subprocess.run([sys.executable, "-B", "-c", PROGRAM], check=True)
+
+
+NAMESAKES = """
+import sys, twrc_torch
+def value_in(folder):
+    twrc_torch.ber_sweep(link=f"{folder}/l.py:link", k=40, ebn0=12, max_frames=1)
+    return sys.modules["twrc_user_l"].params.VALUE
+
+assert [value_in(x) for x in "ab"] == ["a", "b"]
+import params
+assert params.VALUE == "." and [value_in(x) for x in "aba"] == [*"aba"]
+assert sys.modules["params"] is params
+"""
+
+
+def test_each_link_and_the_program_get_their_own_module_of_one_name():
+    for folder in map(Path, "ab."):
+        folder.mkdir(exist_ok=True)
+        (folder / "params.py").write_text(f"VALUE = '{folder}'")
+        link = (
+            "import params, twrc_torch as t\ndef link(): return {'channel': t.TwoSourceChannel(4)}"
+        )
+        (folder / "l.py").write_text(link)
+    subprocess.run([sys.executable, "-B", "-c", NAMESAKES], check=True)

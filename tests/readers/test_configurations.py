@@ -49,6 +49,7 @@ def test_a_count_with_a_thousands_point_is_refused_everywhere(twrc):
     ]:
         status, _, error = twrc(words)
         assert status == 2 and said in error
+    assert "not as 48000" in twrc("generate --k 40 --sample-rate 48.000 --out g.wav")[2]
     assert ber_sweep(k="40.0", ebn0="12.500", max_frames=3.0).points[12.5][0].frames == 3
 
 

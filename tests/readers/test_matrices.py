@@ -69,8 +69,14 @@ def test_a_transposed_matrix_with_redundant_checks_is_questioned(tmp_path):
         assert np.array_equal(
             twrc.LDPCCode.from_alist(path).parity_check_matrix.toarray(), gallager(0)
         )
-    with pytest.warns(UserWarning, match="only k=2 message bits; is it transposed"):
+    with pytest.warns(UserWarning, match="rate of 2/48; is it transposed"):
         twrc.LDPCCode(gallager(0).T)
+
+
+@pytest.mark.parametrize("matrix", [np.eye(95, 96) + np.eye(95, 96, 1), np.ones((1, 400))])
+def test_any_absurd_rate_is_questioned(matrix):
+    with pytest.warns(UserWarning, match="gives a rate of"):
+        twrc.LDPCCode(matrix)
 
 
 def test_a_matrix_with_more_checks_than_bits_keeps_its_way_round(tmp_path):

@@ -19,7 +19,7 @@ from twrc_torch.coding.alist import alist_text
 from twrc_torch.coding.designs import DESIGNS
 from twrc_torch.coding.elimination import encoding_for
 from twrc_torch.coding.matrix_files import read_matrix
-from twrc_torch.coding.parity_checks import Matrix, as_parity_checks, seems_transposed
+from twrc_torch.coding.parity_checks import Matrix, as_parity_checks, has_absurd_rate
 from twrc_torch.coding.repeat_accumulate import Degrees, repeat_accumulate, usual_degrees
 from twrc_torch.coding.sum_product import packed_graph
 from twrc_torch.kernels import backends, ldpc_ops, stand_ins
@@ -63,10 +63,10 @@ class LDPCCode(HasDerivedBuffers):
         self.has_chosen_positions = message_positions is not None
         self._encoding = encoding_for(self._matrix, _checked(message_positions, self.length))
         self.k = len(self._encoding.message_positions)
-        if seems_transposed(checks, self.length, self.k):
+        if has_absurd_rate(checks, self.length, self.k):
             warnings.warn(
-                f"a parity-check matrix of {checks} rows and {self.length} columns leaves only "
-                f"k={self.k} message bits; is it transposed?",
+                f"a parity-check matrix of {checks} rows and {self.length} columns gives a rate of "
+                f"{self.k}/{self.length}; is it transposed, or not the matrix that you meant?",
                 stacklevel=2,
             )
         self.register_derived_buffers()

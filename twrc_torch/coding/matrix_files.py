@@ -10,7 +10,13 @@ from twrc_torch._files import read_bytes, read_text
 from twrc_torch._ranges import as_ranges
 from twrc_torch.coding.alist import read_alist
 from twrc_torch.coding.elimination import encoding_for
-from twrc_torch.coding.matrix_text import Lines, is_binary, read_dense, read_quasi_cyclic
+from twrc_torch.coding.matrix_text import (
+    Lines,
+    is_binary,
+    one_row_a_line,
+    read_dense,
+    read_quasi_cyclic,
+)
 from twrc_torch.coding.parity_checks import Matrix, as_parity_checks, seems_transposed
 from twrc_torch.formats.array_files import ARRAY_SUFFIXES
 from twrc_torch.formats.stored_matrix import stored_matrix
@@ -30,13 +36,15 @@ def read_matrix(path: Path) -> Matrix:
 def _from_text(path: Path, ending: str) -> Matrix:
     """Without a telling ending, the first line shows the format."""
     text = read_text(path, _MAX_BYTES)
-    lines, first = Lines(path, text), Lines(path, text).words()
-    if ending not in (".alist", ".qc") and not is_binary(first):
-        ending = {2: ".alist", 3: ".qc"}.get(len(first), ending)
+    name, first = str(path), Lines(str(path), text).words()
+    if ending not in (".alist", ".qc"):
+        if is_binary(first) or len(first) not in (2, 3):
+            return read_dense(Lines(name, one_row_a_line(text)))
+        ending = ".alist" if len(first) == 2 else ".qc"
+        name += f" (taken for {ending} by its first line)"
+    lines = Lines(name, text)
     if ending == ".alist":
         return read_alist(lines)
-    if ending != ".qc":
-        return read_dense(lines)
     matrix, punctured = read_quasi_cyclic(lines)
     if len(punctured):
         warnings.warn(

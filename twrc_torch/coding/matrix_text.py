@@ -1,7 +1,6 @@
 """Parity-check matrices in text: written out in full, or quasi-cyclic as AFF3CT has them."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 
@@ -14,14 +13,14 @@ _ZERO_OR_ONE = re.compile(r"\+?([01])(\.0*)?([eE][-+]?0+)?")
 class Lines:
     """Hands out the lines that are not blank or comments, and names the last one in errors."""
 
-    def __init__(self, path: Path, text: str) -> None:
-        self._path, self._number = path, 0
+    def __init__(self, name: str, text: str) -> None:
+        self._name, self._number = name, 0
         lines = (re.split("[#%]", line, maxsplit=1)[0] for line in text.rstrip("\x1a").splitlines())
         words = (line.translate(_SEPARATORS).split() for line in lines)
         self._lines = ((number, line) for number, line in enumerate(words, start=1) if line)
 
     def error(self, message: str) -> ValueError:
-        return ValueError(f"{self._path}, line {max(self._number, 1)}: {message}")
+        return ValueError(f"{self._name}, line {max(self._number, 1)}: {message}")
 
     def words(self) -> list[str]:
         """Those of the next line; none at the end."""
@@ -48,6 +47,15 @@ class Lines:
 
 def is_binary(words: list[str]) -> bool:
     return all(map(_ZERO_OR_ONE.fullmatch, set(words)))
+
+
+def one_row_a_line(text: str) -> str:
+    """Matlab's and Python's notation may have several rows on a line, or wrap a row."""
+    text = re.sub("[#%].*", "", text)
+    if re.search(r"\[\s*\[", text):
+        return " ".join(text.split()).replace("]", "\n")
+    has_two_separators = re.search(r"\d[ \t,]+\d", text) or "[" in text
+    return re.sub(r";[ \t]*(?=\S)", "\n", text) if has_two_separators else text
 
 
 def read_dense(lines: Lines) -> Matrix:

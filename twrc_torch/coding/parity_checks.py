@@ -27,7 +27,7 @@ def as_parity_checks(matrix: Any) -> Matrix:
             f"ones, got {matrix.dtype} of shape {list(matrix.shape)}"
         )
     check_size(*matrix.shape)
-    if matrix.dtype == np.float16:
+    if matrix.dtype == np.float16 or not matrix.dtype.isnative:
         matrix = matrix.astype(np.float32)
     entries = scipy.sparse.coo_array(matrix)
     summed = Matrix((entries.data.astype(np.float64), (entries.row, entries.col)), entries.shape)
@@ -60,6 +60,10 @@ def check_size(checks: int, bits: int) -> None:
 def seems_transposed(checks: int, bits: int, k: int) -> bool:
     """A transposed matrix keeps as many message bits as the true one has redundant rows."""
     return checks >= bits and k < _LEAST_LIKELY_RATE * bits
+
+
+def has_absurd_rate(checks: int, bits: int, k: int) -> bool:
+    return seems_transposed(checks, bits, k) or not 0.02 <= k / bits <= 0.99
 
 
 def from_ones(rows: Any, columns: Any, shape: tuple[int, int]) -> Matrix:

@@ -5,6 +5,7 @@ A part holds its attributes, parameters and buffers, and what is inside those. A
 holds its class attributes, closures, default arguments and the global variables that it reads.
 """
 
+import collections
 import contextlib
 import dataclasses
 import dis
@@ -13,8 +14,8 @@ import hashlib
 import math
 import numbers
 import sys
+import time
 import types
-from argparse import Namespace
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -29,7 +30,9 @@ from twrc_torch._torch_internals import MODULE_REGISTRIES, unsaved_buffers
 
 _MOST_LISTED = 32  # an array with more floats is stored as a hash
 _ROUNDING = 2  # units in the last place, by which another machine's `exp` or `pow` may differ
+_HOLDERS_OF_SETTINGS = ("types", "argparse", "torch.distributions", "scipy.stats")
 _MAX_DEPTH = 40
+_RECENT = 30 * 24 * 3600  # seconds
 _MODULE_BOOKKEEPING = (*MODULE_REGISTRIES, "training")
 
 Record = list[float] | str  # what a probe stores of a number or an array
@@ -70,7 +73,12 @@ class Holdings:
             if later._numbers.get(path) == held and not path.startswith(grown)
         }
 
+    def changed_in(self, later: "Holdings") -> set[str]:
+        return self._numbers.keys() - self.unchanged_in(later).keys()
+
     def _visit(self, path: str, value: Any, depth: int) -> None:
+        if isinstance(value, float) and value % 1 and 0 <= time.time() - value < _RECENT:
+            return  # a reading of the clock
         if held := _as_held(value):
             self._numbers[path] = held
         elif id(value) not in self._seen and depth < _MAX_DEPTH:
@@ -113,26 +121,34 @@ def _of_array(array: Tensor) -> Held:
 def _members(value: Any) -> Mapping[Any, Any]:
     if isinstance(value, Mapping):
         return value
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | collections.deque):
         return dict(enumerate(value))
     if isinstance(value, functools.partial):
         return {"function": value.func, **dict(enumerate(value.args)), **value.keywords}
     if isinstance(value, types.MethodType):
         return {"self": value.__self__, "function": value.__func__}
-    if isinstance(value, types.FunctionType):
-        return vars(value) | dict(_variables_of(value))
-    if isinstance(value, type | types.ModuleType):
-        return {}
-    own_classes = [cls for cls in reversed(type(value).__mro__) if _is_users(cls)]
-    is_settings = isinstance(value, types.SimpleNamespace | Namespace)
-    if not (own_classes or is_settings or is_code(value) or dataclasses.is_dataclass(value)):
-        return {}  # a library's object, such as a logger
-    members = {
+    if isinstance(value, property | functools.cached_property):
+        return {"function": value.fget if isinstance(value, property) else value.func}
+    if isinstance(value, types.ModuleType):
+        return vars(value) if _is_users(value) else {}
+    if isinstance(value, type):
+        return {name: x for cls in _own_classes(value) for name, x in vars(cls).items()}
+    members = {  # a slot's value is in the instance
         name: getattr(value, name, None) if isinstance(x, types.MemberDescriptorType) else x
-        for cls in own_classes
-        for name, x in vars(cls).items()
+        for name, x in _members(type(value)).items()
     }
+    if isinstance(value, types.FunctionType) and _is_users(value):
+        members |= _variables_of(value)
+    if isinstance(value, staticmethod | classmethod) or "__wrapped__" in _attributes(value):
+        members["wrapped"] = value.__wrapped__  # as by torch.no_grad or functools.cache
+    is_settings = str(type(value).__module__).startswith(_HOLDERS_OF_SETTINGS)
+    if not (members or is_settings or is_code(value) or dataclasses.is_dataclass(value)):
+        return {}  # a library's object, such as a logger
     return members | (_state_of(value) if isinstance(value, nn.Module) else _attributes(value))
+
+
+def _own_classes(cls: type) -> list[type]:
+    return [base for base in reversed(cls.__mro__) if _is_users(base)]
 
 
 def _attributes(value: Any) -> dict[str, Any]:
@@ -156,10 +172,6 @@ def _state_of(module: nn.Module) -> dict[str, Any]:
 
 
 def _variables_of(function: types.FunctionType) -> Iterator[tuple[str, Any]]:
-    if not _is_users(function):
-        if hasattr(function, "__wrapped__"):  # by a decorator such as torch.no_grad
-            yield "wrapped", function.__wrapped__
-        return
     code = function.__code__
     arguments = reversed(code.co_varnames[: code.co_argcount])
     yield from zip(arguments, reversed(function.__defaults__ or ()), strict=False)
@@ -167,23 +179,41 @@ def _variables_of(function: types.FunctionType) -> Iterator[tuple[str, Any]]:
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # it was never assigned
             yield name, cell.cell_contents
-    scope = function.__globals__
-    yield from ((name, scope[name]) for name in _globals_read_by(code) if name in scope)
+    yield from _globals_read_by(code, function.__globals__)
 
 
-def _globals_read_by(code: types.CodeType) -> Iterator[str]:
-    yield from (x.argval for x in dis.get_instructions(code) if x.opname == "LOAD_GLOBAL")
+def _globals_read_by(code: types.CodeType, scope: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Of `config.chance` or `config["chance"]`, only that entry counts."""
+    steps = list(dis.get_instructions(code))
+    for start, step in enumerate(steps, 1):
+        if step.opname != "LOAD_GLOBAL" or step.argval not in scope:
+            continue
+        path, value = step.argval, scope[step.argval]
+        if isinstance(value, types.ModuleType) and not _is_users(value):
+            continue
+        for later in steps[start : start + _MAX_DEPTH]:
+            is_name = later.opname in ("LOAD_ATTR", "LOAD_METHOD") and not isinstance(
+                value, Mapping
+            )
+            is_key = later.opname == "LOAD_CONST" and isinstance(value, Mapping)
+            entries = _attributes(value) if is_name else value if is_key else {}
+            if not isinstance(later.argval, str) or later.argval not in entries:
+                break
+            path, value = f"{path}.{later.argval}", entries[later.argval]
+        yield path, value
     for inner in code.co_consts:
         if isinstance(inner, types.CodeType):
-            yield from _globals_read_by(inner)
+            yield from _globals_read_by(inner, scope)
 
 
-def _is_users(definition: type | types.FunctionType) -> bool:
+def _is_users(definition: type | types.FunctionType | types.ModuleType) -> bool:
     """Whether it was written in a user's file or notebook, and not in an installed package."""
-    if isinstance(definition, types.FunctionType):
-        file = definition.__globals__.get("__file__")
+    if isinstance(definition, type):
+        name = definition.__module__
+        scope = {"__name__": name} | _attributes(sys.modules.get(name))
     else:
-        file = getattr(sys.modules.get(definition.__module__), "__file__", None)
-    if file is None:
-        return str(definition.__module__).partition(".")[0] not in sys.stdlib_module_names
-    return not is_library_file(file)
+        scope = definition.__globals__ if callable(definition) else vars(definition)
+    package = str(scope.get("__name__")).partition(".")[0]
+    if file := scope.get("__file__") or _attributes(sys.modules.get(package)).get("__file__"):
+        return not is_library_file(file)
+    return package not in sys.stdlib_module_names

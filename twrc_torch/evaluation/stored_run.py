@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from twrc_torch.evaluation import cluster
+from twrc_torch.evaluation.held_numbers import Holdings
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.probe import StoredProbe, difference, probe
 from twrc_torch.reporting import run_folder
@@ -50,7 +51,7 @@ class Witness:
         self.link, self.needed = link, needed
         self._probe = functools.cache(lambda point: probe(link, n0_at(point)))
         self._stored: dict[float, StoredProbe] | None = None
-        self._is_saved = True
+        self._is_saved, self._holdings = True, Holdings(link) if needed else None
         self._reproduces = functools.cache(reproduces)
 
     def objection(self, folder: Path) -> str | None:
@@ -79,6 +80,10 @@ class Witness:
     def record(self, folder: Path | None, points: Iterable[float]) -> None:
         """To be called before the results of those points are stored."""
         self.observe(folder, points)
+        if self._stored and self._holdings:  # a counter of rare events may move in no probe
+            for path in self._holdings.changed_in(Holdings(self.link)):
+                for stored in self._stored.values():
+                    self._is_saved &= stored.get("held", {}).pop(path, None) is None
         if folder is not None and not self._is_saved:
             run_folder.write_json(folder / _PROBES, {"points": self._stored}, indent=None)
             self._is_saved = True

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -64,6 +65,8 @@ class Transmitter(nn.Module):
             raise ValueError(f"k must be {own_k} with this {name_of(self.encoder)}, got {k}")
         self.codeword_length: int = getattr(self.encoder, "length", self.k)
 
+        if isinstance(positions, np.ndarray | list):
+            positions = torch.as_tensor(positions)
         if positions is None or is_mask(positions, self.codeword_length):
             with torch.device("cpu"):  # the default device may be meta
                 positions = self._sent_positions(n) if positions is None else self._ones(positions)

@@ -9,6 +9,7 @@ import importlib
 import sys
 import traceback
 from collections.abc import Iterable, Iterator
+from importlib.machinery import PathFinder
 from pathlib import Path
 from types import FunctionType, ModuleType
 
@@ -58,6 +59,8 @@ def importing_from(folder: Path) -> Iterator[None]:
     writing, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     sys.path.insert(0, str(folder))
     _imports.is_loading = True
+    hiding = [name for name in list(sys.modules) if _hides(name, folder)]
+    namesakes = {name: sys.modules.pop(name) for name in hiding}
     try:
         yield
     finally:
@@ -67,6 +70,22 @@ def importing_from(folder: Path) -> Iterator[None]:
         if str(folder) not in sys.path:
             sys.path.append(str(folder))
             _imports.is_on_path = True
+        for name in _imports.names:  # a later import by the program must find its own namesake
+            found = PathFinder.find_spec(name.partition(".")[0])
+            if is_own(_file_of(name)) and found and found.origin and not is_own(found.origin):
+                del sys.modules[name]
+        sys.modules.update(namesakes)
+
+
+def _hides(name: str, folder: Path) -> bool:
+    """Whether a module of the user's, from elsewhere, has the name of one in the folder."""
+    top = name.partition(".")[0]
+    if top == "__main__" or not _is_users_file(file := _file_of(top)):
+        return False
+    found = PathFinder.find_spec(top, [str(folder)])
+    return bool(
+        found and found.origin and Path(found.origin).resolve() != Path(str(file)).resolve()
+    )
 
 
 def is_own(file: str | None) -> bool:

@@ -35,9 +35,10 @@ def build_transmitter(
         code = code_of(framing)
     if framing.is_punctured:
         mask = torch.tensor(framing.sent_mask)
-        if positions is not None and not positions.sort().values.equal(mask.nonzero()[:, 0]):
+        stated = mask if positions is None else positions
+        if not stated.equal(mask) and not stated.sort().values.equal(mask.nonzero()[:, 0]):
             raise ValueError("puncture must agree with the file's positions; leave it out")
-        positions = mask if positions is None else positions
+        positions = stated
     return Transmitter(
         framing.order,
         framing.k,

@@ -13,7 +13,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
 from torch.utils.tensorboard import summary
 
-from twrc_torch._files import readable
+from twrc_torch._files import readable, writing
 
 _PREFIX = "events.out.tfevents."
 _REPEATS = 16  # the default smoothing keeps 0.6 of the past at each point, and 0.6^16 is 0.0003
@@ -76,7 +76,7 @@ class Board:
 
     def flush(self) -> None:
         pending, self._pending = self._pending, io.BytesIO()
-        with self._file.open("ab") as file:
+        with writing(self._file, self._file), self._file.open("ab") as file:
             file.write(pending.getvalue())
 
     def _add(self, step: int, **content: Any) -> None:

@@ -1,5 +1,6 @@
 """The options of `twrc decode` and `twrc generate`."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from twrc_torch.options.fields import (
     Options,
     choice,
     flag,
+    has_thousands_point,
     integer,
     number,
     option,
@@ -25,7 +27,6 @@ from twrc_torch.options.scenario import Decoding, Detection, Fades, Framing, Pro
 
 DEFAULT_PREAMBLE = 128
 MIN_SPACING, MAX_SPACING = 0.25, 1024
-_RATE = number(1e-3, 1e11)
 _TONES = several(integer(0, 255))
 
 
@@ -33,6 +34,13 @@ def side_file_of(path: Path) -> Path:
     """Where the bits, gains and settings go when a format has no room for them."""
     stem, sigmf, _ = path.name.lower().rpartition(".sigmf")
     return path.with_name(f"{path.name[: len(stem)] if sigmf else path.name}.side.npz")
+
+
+def _rate(value: Any) -> float:
+    rate = number(1e-3, 1e11)(value)
+    if isinstance(value, str) and has_thousands_point(value) and value.strip().endswith("0"):
+        warnings.warn(f"{value} is read as {rate:g} Hz, not as {1000 * rate:.0f}", stacklevel=2)
+    return rate
 
 
 def _file_or_switch(value: Any) -> str | bool:
@@ -51,13 +59,13 @@ class Layout(Options):
         number(2, MAX_RECORDED_SAMPLES_PER_SYMBOL),
         "sample rate over symbol rate; it need not be whole (generate: 4M)",
     )
-    symbol_rate: float | None = option(None, _RATE, "in place of --samples-per-symbol", "BAUD")
+    symbol_rate: float | None = option(None, _rate, "in place of --samples-per-symbol", "BAUD")
     carrier: float = option(0.0, number(-50_000, 50_000), "frequency of tone 0, in symbol rates")
     carrier_hz: float | None = option(
         None, number(-1e11, 1e11), "the same, from the recording's centre", "HZ"
     )
     tone_spacing: float = option(1.0, number(MIN_SPACING, MAX_SPACING), "in symbol rates")
-    tone_spacing_hz: float | None = option(None, _RATE, "the same", "HZ")
+    tone_spacing_hz: float | None = option(None, _rate, "the same", "HZ")
     start: int = option(0, integer(0, 2**40), "samples before the first frame")
     gap: int = option(0, integer(0, 2**32), "samples between frames")
     preamble: int | None = option(
@@ -78,7 +86,7 @@ class Layout(Options):
 class Sampling(Options):
     """samples"""
 
-    sample_rate: float | None = option(None, _RATE, "(default: the file's own)", "HZ")
+    sample_rate: float | None = option(None, _rate, "(default: the file's own)", "HZ")
     datatype: str | None = option(
         None, datatype_name, "of a raw file: cu8, ci8, ci16, cf32, ri16, … (default: by its ending)"
     )
@@ -152,7 +160,7 @@ class Generating(Options):
     datatype: str = option(
         "cf32", datatype_name, "cf32, ci16, cu8, ri16 for audio, …; a raw file's ending sets it"
     )
-    sample_rate: float = option(48_000, _RATE, "for the header, and the options in Hz", "HZ")
+    sample_rate: float = option(48_000, _rate, "for the header, and the options in Hz", "HZ")
     scale: float = option(0.1, number(1e-15, 1e15), "RMS amplitude of a recording; full scale is 1")
 
 
