@@ -51,8 +51,8 @@ def read_axes(
         wanted = f"(frames, {_symbols(n, order)}, {order})" if order else "(frames, n / log2 M, M)"
         raise ValueError(
             f"{y} has shape {shape}, but n={n} needs {wanted}"
-            f"{f' read as {_AXES[axes]}' if axes else ' or the reverse'}; check --puncture, --order, "
-            "--k and --n"
+            f"{f' read as {_AXES[axes]}' if axes else ' or the reverse'}; check "
+            "--puncture, --order, --k and --n"
         )
     for other in ("gains", "xor_bits", "bits"):
         if len(fits) > 1 and (place := beside.locate(other)):
