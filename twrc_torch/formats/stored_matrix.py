@@ -1,23 +1,25 @@
 """Finds the parity-check matrix in a .mat, .npy or .npz file."""
 
 import contextlib
+import io
 import os
 import subprocess
 import sys
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import scipy.sparse
+
 from twrc_torch._allowed import MAX_CHECKS, listed
 from twrc_torch.formats.array_files import ArrayFile
 
-_MOST_SECONDS = 120
+_MOST_SECONDS, _REFUSED = 120, 2
 
 
 def stored_matrix(path: Path) -> Any:
-    """The variable H, or else the only matrix; dense or sparse, as it is stored."""
-    if path.suffix.lower() == ".mat":
-        _rehearse(path)
-    return _read(path)
+    """The variable H, or else the only matrix; dense or sparse."""
+    return _read_elsewhere(path) if path.suffix.lower() == ".mat" else _read(path)
 
 
 def _read(path: Path) -> Any:
@@ -35,17 +37,31 @@ def _read(path: Path) -> Any:
         return file.read_matrix(found[0])
 
 
-def _rehearse(path: Path) -> None:
-    """SciPy and HDF5 can crash on a damaged file, so another process reads it first."""
+def _read_elsewhere(path: Path) -> Any:
+    """SciPy and HDF5 can crash on a damaged file, so another process reads it."""
     command = [sys.executable, "-P", "-m", __name__, str(path)]
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
     try:
         child = subprocess.run(command, env=environment, capture_output=True, timeout=_MOST_SECONDS)
     except subprocess.TimeoutExpired:
         raise ValueError(f"{path} is damaged: reading it takes over {_MOST_SECONDS} s") from None
-    if child.returncode not in (0, 1):  # 1 is an exception, which this process will get too
-        raise ValueError(f"{path} is damaged: the library that reads it crashes")
+    if child.returncode:
+        refusal = os.fsdecode(child.stdout) if child.returncode == _REFUSED else None
+        raise ValueError(refusal or f"{path} is damaged: the library that reads it crashes")
+    return scipy.sparse.load_npz(io.BytesIO(child.stdout))
+
+
+def _send(path: Path) -> int:
+    """Writes the matrix to the standard output, or else the reason why not."""
+    try:
+        matrix = _read(path)
+        entries = scipy.sparse.coo_array(matrix.astype(np.result_type(matrix.dtype, "f4").char))
+    except (ValueError, OSError, MemoryError) as error:
+        sys.stdout.buffer.write(os.fsencode(str(error)))
+        return _REFUSED
+    scipy.sparse.save_npz(sys.stdout.buffer, entries, compressed=False)
+    return 0
 
 
 if __name__ == "__main__":
-    _read(Path(sys.argv[1]))
+    sys.exit(_send(Path(sys.argv[1])))
