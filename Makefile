@@ -5,7 +5,7 @@ TORCH ?= torch>=2.9
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(shell find twrc_torch/kernels/csrc -type f)
 
-.PHONY: run install test test-slow lint benchmark
+.PHONY: run install test test-slow lint benchmark docs keywords
 
 run: install
 	$(BIN)/twrc ber $(ARGS)
@@ -22,6 +22,14 @@ lint: $(VENV)/installed-tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/installed-tools
+	$(BIN)/sphinx-build --fail-on-warning --keep-going -q -c docs . build/docs
+	@echo "open build/docs/index.html"
+
+keywords: $(VENV)/installed-tools
+	$(BIN)/python tools/write_keywords.py
+	$(BIN)/ruff format twrc_torch/options/keywords.py
 
 benchmark: install
 	$(BIN)/pip install -e ".[benchmark,test]"
@@ -42,7 +50,7 @@ $(VENV)/installed: $(BUILD_INPUTS) | $(BIN)/pip
 	touch $@
 
 $(VENV)/installed-tools: $(BUILD_INPUTS) | $(BIN)/pip
-	$(BIN)/pip install "$(TORCH)" -e ".[test,lint]"
+	$(BIN)/pip install "$(TORCH)" -e ".[test,lint,docs]"
 	touch $(VENV)/installed $@
 
 $(VENV)/installed-slow: $(VENV)/installed-tools

@@ -2,7 +2,8 @@ import re
 import runpy
 
 import pytest
-from support import ROOT
+import torch
+from support import ROOT, seeded
 
 import twrc_torch
 
@@ -48,6 +49,18 @@ def test_the_code_on_the_page_of_codes_returns_both_messages():
     assert all(scope["decoded"].messages[:, i].eq(scope[f"u{i + 1}"]).all() for i in (0, 1))
 
 
+@pytest.mark.parametrize(("order", "n", "ebn0"), [(4, 200, 13), (2, 150, 16), (8, 312, 14)])
+def test_the_plain_receiver_of_the_theory_equals_ours(order, n, ebn0):
+    plain = run_code_in("docs/theory.md")["plain_receiver"]
+    transmitter = twrc_torch.Transmitter(order, 100, n)
+    tones = transmitter(torch.randint(2, (2, 3, 100), generator=seeded()))
+    n0 = transmitter.noise_density(ebn0)
+    y = twrc_torch.TwoSourceChannel(order)(*tones, n0, 1)[0].cdouble()
+    ours = twrc_torch.RelayReceiver(transmitter, iterations=6, early_stop=False)(y, n0).llr
+    theirs = torch.stack([plain(frame, n0, 100, transmitter.positions, 6) for frame in y])
+    torch.testing.assert_close(theirs, ours, atol=1e-9, rtol=0)
+
+
 def test_each_extension_in_the_manual_decodes(in_empty_folder, monkeypatch):
     sweep, rates = twrc_torch.ber_sweep, []
 
@@ -55,5 +68,5 @@ def test_each_extension_in_the_manual_decodes(in_empty_folder, monkeypatch):
         rates.append(sweep(**options).curve()[0][1].ber.value)
 
     monkeypatch.setattr(twrc_torch, "ber_sweep", noted)
-    run_code_in("docs/architecture.md")
+    run_code_in("docs/own-parts.md")
     assert len(rates) == 5 and max(rates) < 0.1

@@ -1,6 +1,7 @@
 """Imports point one way, and no module uses the private parts of another."""
 
 import ast
+import re
 
 from support import ROOT
 
@@ -77,3 +78,19 @@ def test_private_names_stay_in_their_module():
         and node.attr not in set(defined(tree))
     ]
     assert not trespasses
+
+
+def test_the_mathematics_knows_nothing_of_the_other_layers():
+    allowed = ("twrc_torch.algorithms.", "twrc_torch._torch_internals.")
+    trees = [tree for path, tree in SOURCES.items() if path.parts[0] == "algorithms"]
+    ours = [x for tree in trees for x in imported_names(tree) if x.startswith("twrc_torch")]
+    assert ours and all(name.startswith(allowed) for name in ours)
+
+
+def test_private_names_of_torch_are_in_one_module():
+    files = {
+        str(path)
+        for path in SOURCES
+        if re.search(r"(?<![\w\"])torch(\.\w+)*\._[^_]", (PACKAGE / path).read_text())
+    }
+    assert files == {"_torch_internals.py"}

@@ -18,6 +18,8 @@ class Observation(NamedTuple):
         n0: the noise density, a number or [frames, symbols].
         gains: [frames, symbols, terminals], or None if the receiver is not told them.
 
+    >>> import torch
+    >>> from twrc_torch import Observation
     >>> Observation(torch.zeros(8, 100, 4, dtype=torch.complex64), 0.1, None).n0
     0.1
     """
@@ -31,6 +33,7 @@ class Observation(NamedTuple):
 class TransmitterLike(Protocol):
     """Maps message bits [frames, k] to tone numbers [frames, symbols], each below `order`.
 
+    >>> from twrc_torch import TransmitterLike
     >>> class OnOff:
     ...     order, k, symbols = 2, 100, 100
     ...     def __call__(self, bits):
@@ -53,6 +56,8 @@ class ChannelLike(Protocol):
     The gains are [frames, symbols, 2], or None. With one terminal, `second` is None. All random
     numbers must come from `generator`.
 
+    >>> import torch
+    >>> from twrc_torch import ChannelLike
     >>> def noiseless(first, second, n0, generator):
     ...     one_hot = torch.nn.functional.one_hot
     ...     return (one_hot(first, 4) + one_hot(second, 4)).to(torch.complex64), None
@@ -72,6 +77,8 @@ class LikelihoodLike(Protocol):
 
     The table may be off by a constant for each symbol. With one terminal it is [..., symbols, M].
 
+    >>> import torch
+    >>> from twrc_torch import LikelihoodLike
     >>> def by_energy(y, n0, gains):
     ...     power = y.abs().square() / n0
     ...     return power.unsqueeze(-1) + power.unsqueeze(-2)
@@ -98,10 +105,10 @@ class SOMAPLike(Protocol):
     - `state`: None at first, and then what the last call returned. Its tensors, alone or in tuples,
       lists and dicts, need the frames on their first axis, so that finished frames can be dropped.
 
-    >>> import twrc_torch as twrc
+    >>> from twrc_torch import RelayReceiver, SOMAP, Transmitter
     >>> def cautious(observation, table, prior, iteration, state):
-    ...     return twrc.SOMAP()(observation, table, 0.7 * prior, iteration, state)
-    >>> receiver = twrc.RelayReceiver(twrc.Transmitter(4, 40, 80), somap=cautious)
+    ...     return SOMAP()(observation, table, 0.7 * prior, iteration, state)
+    >>> receiver = RelayReceiver(Transmitter(4, 40, 80), somap=cautious)
     """
 
     def __call__(
@@ -118,6 +125,7 @@ class DecoderLike(Protocol):
     next state. If the decoder also has `has_converged(state)`, with a boolean for each frame, that
     decides when a frame stops.
 
+    >>> from twrc_torch import DecoderLike
     >>> class Repetition:
     ...     def step(self, channel, state):
     ...         posterior = channel.unflatten(1, (3, -1)).sum(1)
@@ -133,6 +141,8 @@ class DecoderLike(Protocol):
 class ReceiverLike(Protocol):
     """A whole receiver. It maps y, N0 and the gains to LLRs [frames, k], or to a `Decoded`.
 
+    >>> import torch
+    >>> from twrc_torch import ReceiverLike
     >>> def energy_detector(y, n0, gains):
     ...     return y[..., 1].abs() - y[..., 0].abs()
     >>> receiver: ReceiverLike = energy_detector

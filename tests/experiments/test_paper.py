@@ -12,14 +12,14 @@ def quantity(value, margin=0.05):
 
 
 def test_verdicts():
-    assert [about(1, "", 2, quantity(x)).verdict for x in (2.1, 2.24, 1.2)] == [
+    assert [about("", 2, quantity(x))[-1] for x in (2.1, 2.24, 1.2)] == [
         "holds",
         "unresolved",
         "fails",
     ]
-    assert ordered(1, "", "falls", quantity(3), quantity(2), quantity(1)).verdict == "holds"
-    assert ordered(1, "", "rises", quantity(1), quantity(3), quantity(2)).verdict == "fails"
-    assert positive(1, "", Quantity.of("x", None))[-2:] == ("not measured", "unresolved")
+    assert ordered("", "falls", quantity(3), quantity(2), quantity(1))[-1] == "holds"
+    assert ordered("", "rises", quantity(1), quantity(3), quantity(2))[-1] == "fails"
+    assert positive("", Quantity.of("x", None))[-2:] == ("not measured", "unresolved")
     assert ((quantity(3) - quantity(1)) - (quantity(3) - quantity(2))).margin == pytest.approx(
         0.05 * 2**0.5
     )

@@ -48,9 +48,11 @@ def no_csi_densities(power: Tensor, first_snr: Tensor, second_snr: Tensor) -> De
 
 
 def one_phasor(r: Tensor, a: Tensor) -> Tensor:
-    """A signal of amplitude a and unknown phase, as in (13). With r = |y| / √N0 and a = α / √N0,
+    """A signal of amplitude a and unknown phase, as in (13).
 
-    density = log I0(2 r a) - r² - a²
+        density = log I0(2 r a) - r² - a²
+
+    Here r = |y| / √N0, and a = α / √N0.
     """
     return torch.special.i0e(2 * r * a).log() - (r - a) ** 2  # i0e(x) = I0(x) exp(-x)
 

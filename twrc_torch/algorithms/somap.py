@@ -19,9 +19,9 @@ from twrc_torch.algorithms.messages import from_log_weights, to_log_weights
 
 
 def xor_classes(table: Tensor) -> Tensor:
-    """From log p(y | q1, q2) [..., M, M] to [..., M]:
+    """From log p(y | q1, q2) [..., M, M] to [..., M].
 
-    classes[c] = max* over q1 of table[q1, q1 xor c]
+    classes[c] is the max* over q1 of table[q1, q1 xor c].
     """
     tone = torch.arange(table.shape[-1], device=table.device)
     partner = (tone.unsqueeze(-1) ^ tone).expand_as(table)

@@ -29,7 +29,7 @@ def _phasor(turns: Tensor) -> Tensor:
 class Impairments:
     """Departures from the ideal channel, for `TwoSourceChannel`.
 
-    Attributes:
+    Args:
         frequency_offset: each terminal's carrier offset, in tone spacings.
         offset_spread: adds to each a uniform draw within ± this, new for every frame.
         timing_offset: the second terminal's delay, as a fraction of a symbol.
@@ -37,6 +37,11 @@ class Impairments:
         burst_db: the density of that interference over N0; it adds to the noise.
         gain_error: the variance of the error in the reported gains, over each terminal's energy.
         phase_noise: each terminal's phase takes a Gaussian step of this many radians RMS a symbol.
+
+    >>> from twrc_torch import Impairments, TwoSourceChannel
+    >>> channel = TwoSourceChannel(4, impairments=Impairments(frequency_offset=(0.2, -0.2)))
+    >>> channel.impairments.has_offsets
+    True
     """
 
     frequency_offset: tuple[float, float] = (0.0, 0.0)
@@ -66,6 +71,7 @@ class Impairments:
 
     @property
     def has_offsets(self) -> bool:
+        """Whether a tone leaks into the other tones' filters."""
         return bool(any(self.frequency_offset) or self.offset_spread or self.timing_offset)
 
     def noise_density(self, n0: Tensor, draws: Draws, symbols: int) -> Tensor:

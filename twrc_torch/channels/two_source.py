@@ -23,6 +23,10 @@ from twrc_torch.kernels.launch import Rows, launch
 class TwoSourceChannel(nn.Module):
     """Two FSK signals, faded independently, summed in noise and seen by M matched filters.
 
+    This is the paper's equation (3). For the tones q1 and q2, with unit vectors e::
+
+        y = h1 e[q1] + h2 e[q2] + n,   n ~ CN(0, N0 I)
+
     Args:
         order: M.
         fading: "rayleigh", "block", "clarke", "rician" or "unit" (amplitude 1, random phase).
@@ -32,7 +36,10 @@ class TwoSourceChannel(nn.Module):
         doppler: cycles a symbol, for "clarke"; 0 is a static channel.
         impairments: offsets, phase noise, bursts, and errors in the reported gains. With "clarke",
             a carrier offset also turns the gain from one symbol to the next.
+        backend: "auto", "torch", "cpu" or "gpu".
 
+    >>> import torch
+    >>> from twrc_torch import TwoSourceChannel
     >>> tones = torch.zeros(5, 100, dtype=torch.long)
     >>> y, gains = TwoSourceChannel(4)(tones, tones, n0=0.1, generator=0)
     >>> y.shape, gains.shape

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from twrc_torch.options.config_file import read_options
-from twrc_torch.options.fields import Options, flag, names_in, parse_option, refuse_unknown
+from twrc_torch.options.fields import Options, flag, help_of, names_in, parse_option, refuse_unknown
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,19 +80,10 @@ def _parser_for(command: Command) -> Parser:
                 "--" + field.name.replace("_", "-"),
                 action=argparse.BooleanOptionalAction if switch else storing,
                 default=argparse.SUPPRESS,
-                help=(field.metadata["help"] + _default_note(field.default)).replace("%", "%%"),
+                help=help_of(field).replace("%", "%%"),
                 **value,
             )
     return parser
-
-
-def _default_note(default: Any) -> str:
-    if default is None:
-        return ""
-    if isinstance(default, bool):
-        default = "on" if default else "off"
-    items = default if isinstance(default, tuple) else [default]
-    return f" (default: {','.join(f'{x:g}' if isinstance(x, float) else str(x) for x in items)})"
 
 
 def _with_negative_values_attached(words: Sequence[str]) -> list[str]:

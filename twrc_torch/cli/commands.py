@@ -6,28 +6,11 @@ from typing import Any
 import twrc_torch
 from twrc_torch.cli.arguments import Command
 from twrc_torch.cli.plot import Overlay, plot
+from twrc_torch.options import experiments
 from twrc_torch.options.execution import Execution, Run
-from twrc_torch.options.experiments import (
-    RATE_OPTIONS,
-    Charting,
-    Depth,
-    Designing,
-    ExchangeStopping,
-    Stopping,
-)
 from twrc_torch.options.grid import Varying
-from twrc_torch.options.scenario import (
-    Decoding,
-    Detection,
-    Framing,
-    OwnParts,
-    Propagation,
-    Topology,
-)
 from twrc_torch.signals.options import DECODE_OPTIONS, GENERATE_OPTIONS
-from twrc_torch.training.recipe import Fitting, Parallelism, Recipe, Schedule
-
-_LINK = (Framing, Propagation, Detection, Decoding, OwnParts)
+from twrc_torch.training.recipe import TRAIN_OPTIONS
 
 
 def _saved_and_shown(name: str) -> Callable[[dict[str, Any]], Any]:
@@ -51,42 +34,42 @@ _ALL = [
         "ber",
         "Simulate the error rate against Eb/N0",
         "twrc ber --order 4 --csi amplitude --decoder joint --ebn0 9:10.5:0.25",
-        (Topology, *_LINK, Stopping, Varying, Run, Execution),
+        (*experiments.SWEEP_OPTIONS, Varying),
         _saved_and_shown("ber_sweep"),
     ),
     Command(
         "rate",
         "Measure information rates, and the least Eb/N0 for each code rate",
         "twrc rate --order 8 --csi amplitude",
-        RATE_OPTIONS,
+        experiments.RATE_OPTIONS,
         _saved_and_shown("information_rates"),
     ),
     Command(
         "exit",
         "Draw an EXIT chart and predict the threshold",
         "twrc exit --order 8 --k 5114",
-        (Topology, *_LINK, Charting, Run, Execution),
+        experiments.EXIT_OPTIONS,
         _saved_and_shown("exit_chart"),
     ),
     Command(
         "design",
         "Find an LDPC code that fits a link's EXIT curve",
         "twrc design --csi amplitude --decoder separate --k 9830 --n 16384",
-        (Topology, *_LINK, Designing, Run, Execution),
+        experiments.DESIGN_OPTIONS,
         _saved_and_shown("design_code"),
     ),
     Command(
         "exchange",
         "Simulate the whole two-way link beside three- and four-slot schemes",
         "twrc exchange --csi amplitude --decoder joint --ebn0 5:11:0.5",
-        (*_LINK, ExchangeStopping, Varying, Run, Execution),
+        (*experiments.EXCHANGE_OPTIONS, Varying),
         _saved_and_shown("exchange_sweep"),
     ),
     Command(
         "paper",
         "Reproduce the paper's figures and test its claims",
         "twrc paper --quick",
-        (Depth, Run, Execution),
+        (experiments.Depth, Run, Execution),
         _paper,
     ),
     Command(
@@ -101,7 +84,7 @@ _ALL = [
         "train",
         "Train a likelihood, per-iteration weights, or a receiver of your own",
         "twrc train offset-m4",
-        (Recipe, Fitting, Schedule, Parallelism, Topology, *_LINK, Run, Execution),
+        TRAIN_OPTIONS,
         lambda options, recipe: twrc_torch.train(recipe, verbose=True, **options),
         {
             "metavar": "RECIPE",

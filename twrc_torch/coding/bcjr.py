@@ -30,6 +30,8 @@ def bcjr(
     Returns:
         The extrinsic LLRs of the inputs and of the parity bits, each [..., k+3].
 
+    >>> import torch
+    >>> from twrc_torch.functional import bcjr
     >>> zeros = torch.full((8,), -2.0)  # the all-zero codeword, of which bit 2 was not heard
     >>> bool(bcjr(zeros.index_fill(0, torch.tensor(2), 0), zeros)[0][2] < -5)
     True

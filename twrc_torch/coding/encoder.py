@@ -10,7 +10,18 @@ from twrc_torch.coding.interleaver import MAX_K, MIN_K, umts_interleaver
 
 
 class TurboEncoder(HasDerivedBuffers):
-    """Bits [..., k] to codewords [..., 3k+12] of the same dtype, in the standard's order."""
+    """The UMTS turbo encoder as a module. It maps bits [..., k] to codewords [..., 3k+12].
+
+    `functional.turbo_encode` has the code's polynomials and the order of its bits.
+
+    Args:
+        k: message bits, from 40 to 5114.
+
+    >>> import torch
+    >>> from twrc_torch import TurboEncoder
+    >>> TurboEncoder(40)(torch.ones(2, 40)).shape
+    torch.Size([2, 132])
+    """
 
     permutation: Tensor
 
@@ -24,15 +35,29 @@ class TurboEncoder(HasDerivedBuffers):
         return {"permutation": umts_interleaver(self.k)}
 
     def forward(self, bits: Tensor) -> Tensor:
+        """Bits [..., k] to codewords [..., 3k+12] of the same dtype."""
         check_length("bits", bits, self.k)
         return _encode(bits, self.permutation)
 
 
 def turbo_encode(bits: Tensor) -> Tensor:
-    """Bits [..., k] to terminated codewords [..., 3k+12] of the same dtype.
+    """Encodes with the UMTS turbo code (3GPP TS 25.212).
 
-    >>> turbo_encode(torch.zeros(2, 40)).shape
-    torch.Size([2, 132])
+    One recursive encoder gets the message, and another gets it interleaved. The parity of each is::
+
+        message · (1 + D + D³) / (1 + D² + D³)
+
+    Args:
+        bits: zeros and ones [..., k], with k from 40 to 5114.
+
+    Returns:
+        Codewords [..., 3k+12] of the same dtype. Each message bit is followed by its two parity
+        bits. Then come six tail bits for each encoder.
+
+    >>> import torch
+    >>> from twrc_torch.functional import turbo_encode
+    >>> turbo_encode(torch.ones(40, dtype=torch.int64))[:9].tolist()
+    [1, 1, 1, 1, 0, 0, 1, 1, 1]
     """
     check_tensor("bits", bits)
     return _encode(bits, umts_interleaver(bits.shape[-1]).to(bits.device))

@@ -15,8 +15,15 @@ _PRIMES = [p for p in range(7, 258) if all(p % d for d in range(2, math.isqrt(p)
 
 
 def umts_interleaver(k: int) -> Tensor:
-    """The permutation [k] for 40 ≤ k ≤ 5114, with `out[i] = in[perm[i]]`.
+    """The turbo code's internal interleaver, from 3GPP TS 25.212.
 
+    Args:
+        k: message bits, from 40 to 5114.
+
+    Returns:
+        A permutation [k]. The second encoder's input i is message bit `permutation[i]`.
+
+    >>> from twrc_torch.functional import umts_interleaver
     >>> umts_interleaver(40)[:5].tolist()
     [39, 25, 17, 9, 1]
     """

@@ -29,19 +29,21 @@ State = tuple[Tensor, Tensor]  # the checks' messages, and whether they are all 
 
 
 class LDPCCode(HasDerivedBuffers):
-    """Called, it maps bits [..., k] to codewords [..., length]. LLRs are log P(1)/P(0).
+    """An LDPC code, as its encoder and its decoder. Its codewords c are those with H c = 0.
+
+    Called, it maps bits [..., k] to codewords [..., length]. LLRs are log P(1)/P(0).
 
     Give it to a `Transmitter` as the encoder, and a receiver decodes it by exact sum-product, with
     every check updated at once in each iteration.
 
     Args:
-        parity_check_matrix: [checks, length], dense or sparse. Rows may be redundant.
+        parity_check_matrix: H, [checks, length], dense or sparse. Rows may be redundant.
         message_positions: "first", "last", or the index of each message bit in the codeword.
             By default the message comes first if the matrix allows that.
+        backend: "auto", "torch", "cpu" or "gpu".
 
-    Attributes:
-        message_positions: those indices, [k].
-
+    >>> import torch
+    >>> from twrc_torch import LDPCCode
     >>> code = LDPCCode([[1, 1, 0, 1, 0], [0, 1, 1, 0, 1]])
     >>> code(torch.tensor([1, 0, 1])).tolist()
     [1, 0, 1, 1, 1]
@@ -88,7 +90,10 @@ class LDPCCode(HasDerivedBuffers):
     def repeat_accumulate(
         cls, k: int, n: int, degrees: Degrees | None = None, seed: int = 0
     ) -> "LDPCCode":
-        """With no cycle of length 4. `degrees` gives the share of message bits with each degree."""
+        """An irregular repeat-accumulate code of k message bits in n, with no cycle of length 4.
+
+        `degrees` gives the share of the message bits that has each degree, and `seed` the graph.
+        """
         return cls(
             repeat_accumulate(k, n, usual_degrees(k, n) if degrees is None else degrees, seed)
         )
@@ -100,15 +105,18 @@ class LDPCCode(HasDerivedBuffers):
         return cls.repeat_accumulate(**DESIGNS[name]._asdict())
 
     def to_alist(self, path: str | Path) -> None:
+        """Writes the matrix in MacKay's alist format, padded with zeros."""
         with replacing(Path(path).expanduser()) as temporary:
             temporary.write_bytes(alist_text(self._matrix).encode())
 
     @property
     def parity_check_matrix(self) -> Matrix:
+        """A copy of it [checks, length], as a sparse SciPy array."""
         return self._matrix.copy()
 
     @property
     def message_positions(self) -> Tensor:
+        """The index of each message bit in the codeword, [k]."""
         return self.graph[-self.k :].long()
 
     def derived_buffers(self) -> dict[str, Tensor]:
@@ -119,6 +127,7 @@ class LDPCCode(HasDerivedBuffers):
         return f"k={self.k}, length={self.length}"
 
     def forward(self, bits: Tensor) -> Tensor:
+        """Encodes bits [..., k] to codewords [..., length] of the same dtype."""
         check_length("bits", bits, self.k)
         check_indices("bits", bits, 2)
         codewords = ldpc_ops.encode(

@@ -8,8 +8,16 @@ from twrc_torch.coding.interleaver import MAX_K, MIN_K
 
 
 def rate_matching_positions(k: int, n: int) -> Tensor:
-    """The n positions of a codeword [3k+12] that are sent, in order; k+4 ≤ n ≤ 100,000.
+    """Which bits of a turbo codeword UMTS sends, to puncture or repeat it to n bits.
 
+    Args:
+        k: message bits, from 40 to 5114.
+        n: bits to send, from k+4 to 100,000.
+
+    Returns:
+        Their positions [n] in the codeword [3k+12], in order. A repeated bit is listed again.
+
+    >>> from twrc_torch.functional import rate_matching_positions
     >>> rate_matching_positions(1229, 2048)[:6].tolist()
     [0, 2, 3, 4, 6, 9]
     """

@@ -13,10 +13,23 @@ from twrc_torch.kernels.launch import for_sums
 
 
 class TurboDecoder(HasDerivedBuffers):
-    """Log-MAP (or max-log) decoder of the UMTS turbo code. LLRs are log P(1)/P(0).
+    """The log-MAP decoder of the UMTS turbo code. LLRs are log P(1)/P(0).
 
-    Called, it maps channel LLRs [..., 3k+12] to a posteriori LLRs [..., k]. A receiver drives it
-    one iteration at a time through `step`.
+    Called, it maps channel LLRs [..., 3k+12] to a posteriori LLRs [..., k], as
+    `functional.turbo_decode` does. A receiver drives it one iteration at a time, through `step`.
+
+    Args:
+        k: message bits, from 40 to 5114.
+        iterations: for a call. A receiver has its own number.
+        max_log: use max in place of max*.
+        backend: "auto", "torch", "cpu" or "gpu".
+
+    >>> import torch
+    >>> from twrc_torch import TurboDecoder, TurboEncoder
+    >>> bits = torch.arange(40) % 2
+    >>> llr = 2.0 * TurboEncoder(40)(bits) - 1
+    >>> bool(((TurboDecoder(40)(llr) > 0) == bits).all())
+    True
     """
 
     permutation: Tensor
@@ -36,6 +49,7 @@ class TurboDecoder(HasDerivedBuffers):
         return {"permutation": permutation, "inverse": permutation.argsort()}
 
     def forward(self, llr: Tensor) -> Tensor:
+        """Channel LLRs [..., 3k+12] to a posteriori LLRs [..., k]."""
         check_length("llr", llr, 3 * self.k + 12)
         llr = as_llrs("llr", llr)
         return _decode(llr, self.permutation, self.iterations, self.max_log, self.backend)
@@ -64,11 +78,23 @@ class TurboDecoder(HasDerivedBuffers):
 def turbo_decode(
     llr: Tensor, iterations: int, backend: str = "auto", *, max_log: bool = False
 ) -> Tensor:
-    """A posteriori LLRs [..., k] from channel LLRs [..., 3k+12], both log P(1)/P(0).
+    """Decodes the UMTS turbo code. LLRs are log P(1)/P(0).
 
-    Give punctured bits the LLR 0. Messages saturate at ±30, so outputs lie within ±60.
+    With the message bits' LLRs x, the parities' w1 and w2, and the interleaver π, an iteration is::
+
+        e1 = BCJR(x + e2, w1),   e2 = π⁻¹ BCJR(π (x + e1), w2)
+
+    Args:
+        llr: the channel's LLRs [..., 3k+12], in the order of `turbo_encode`. A punctured bit has 0.
+        iterations: how many.
+        backend: "auto", "torch", "cpu" or "gpu".
+        max_log: use max in place of max*.
+
+    Returns:
+        The a posteriori LLRs x + e1 + e2, [..., k]. Messages saturate at ±30, so these lie in ±60.
 
     >>> import torch
+    >>> from twrc_torch.functional import turbo_decode
     >>> bool((turbo_decode(torch.full((132,), -1.0), iterations=2) < 0).all())
     True
     """

@@ -20,16 +20,28 @@ _LEAST_N0 = 1e-6  # of the energy; float32 could not follow a cleaner signal
 
 
 class BlindLikelihood(nn.Module):
-    """Maps y [..., symbols, M] and N0 to log-likelihoods [..., symbols, M, M], with no pilots.
+    """The likelihood for gains that are unknown, but last for several symbols. It needs no pilots.
 
-    It estimates both gains for each symbol from all the others. In a receiver with feedback it is
-    called again with the decoder's beliefs. M is at most 32.
+    It maps y [..., symbols, M] and N0 to log-likelihoods [..., symbols, M, M]. For each symbol t it
+    estimates both gains h from all the other symbols, and averages over what remains unknown::
+
+        p(y_t | q1, q2, the other y) = ∫ p(y_t | q1, q2, h) p(h | the other y) dh
+
+    A receiver with feedback calls it again with the decoder's beliefs. M is at most 32.
 
     Args:
-        channel: the statistics of the fading, offsets and phase noise. Where those have no memory
-            it is the likelihood for no CSI. With None, the memory and the energies are estimated
-            from each frame, which takes about twenty times as long.
+        channel: gives the statistics of the fading, the offsets and the phase noise. If those have
+            no memory, this is the likelihood for no CSI. With None, the memory and the energies are
+            estimated from each frame, which takes about twenty times as long.
         terminals: with 1, the table is [..., symbols, M].
+        backend: "auto", "torch", "cpu" or "gpu".
+
+    >>> import torch
+    >>> from twrc_torch import BlindLikelihood, TwoSourceChannel
+    >>> channel, tones = TwoSourceChannel(4, "clarke", doppler=0.01), torch.zeros(2, 50).long()
+    >>> y, _ = channel(tones, tones + 1, n0=0.1, generator=0)
+    >>> BlindLikelihood(channel)(y, 0.1).shape
+    torch.Size([2, 50, 4, 4])
     """
 
     def __init__(
@@ -46,6 +58,7 @@ class BlindLikelihood(nn.Module):
 
     @property
     def takes_priors(self) -> bool:
+        """Whether the decoder's beliefs would improve the table, so that a receiver calls again."""
         return self.memory is None or any(self.memory.correlation)
 
     def forward(

@@ -31,11 +31,27 @@ def analytic_likelihood(
     terminals: int = 2,
     backend: str = "auto",
 ) -> ToneLikelihood:
-    """The likelihood module for what the relay knows about the gains.
+    """Makes the likelihood module for what the relay knows about the gains.
 
-    `csi` is "none", "amplitude-approx" (the paper's "CSI"), "amplitude" (exact) or "full". The
-    energies and the fading law matter only with no CSI; otherwise the gains say it all. With
-    `terminals` 1 only the first terminal sends: gains are [..., 1], and the table is [..., M].
+    `functional.log_likelihood` has the equations.
+
+    Args:
+        csi: "none"; "amplitude-approx", the paper's "CSI"; "amplitude", which is exact; or "full".
+        energy: each terminal's mean energy. It and the fading matter only with no CSI.
+        fading: "rayleigh", "rician" or "unit". "block" and "clarke" are taken for "rayleigh".
+        rician_factor: the power of the line of sight over the scattered power.
+        terminals: with 1, the gains are [..., 1] and the table is [..., M].
+        backend: "auto", "torch", "cpu" or "gpu".
+
+    Returns:
+        A module that maps y [..., M], N0 and the gains [..., 2] to log-likelihoods [..., M, M].
+
+    >>> import torch
+    >>> from twrc_torch import analytic_likelihood
+    >>> y, amplitudes = torch.tensor([2j, 0, 1, 0]), torch.tensor([1.0, 2.0])
+    >>> table = analytic_likelihood("amplitude")(y, 0.1, amplitudes)
+    >>> divmod(int(table.argmax()), 4)  # the weaker terminal is the first
+    (2, 0)
     """
     check_choice("csi", csi, LIKELIHOODS)
     if check_terminals(terminals) == 1 and csi == "amplitude":
@@ -71,11 +87,30 @@ def log_likelihood(
     terminals: int = 2,
     backend: str = "auto",
 ) -> Tensor:
-    """Log-likelihoods [..., M, M] over (q1, q2), up to a constant for each symbol.
+    """The log-likelihood of each pair of tones (q1, q2), given the matched filters' outputs.
 
-    `y` is complex [..., M], `gains` is [..., 2], and `n0` is a number or broadcasts to [...].
-    The other arguments are those of `analytic_likelihood`.
+    Each tone in use adds a term. With no CSI in Rayleigh fading, and with the amplitude α or
+    the complex gain h known, that term is::
 
+        none:       |y|² E / (N0 (N0 + E)) - log(1 + E / N0)
+        amplitude:  log I0(2 |y| α / N0) - α² / N0
+        full:       (|y|² - |y - h|²) / N0
+
+    If the terminals share a tone, E is E1 + E2 and h is h1 + h2. For α, "amplitude-approx" takes
+    √(α1² + α2²) as the paper does, and "amplitude" averages over the phase between the two.
+
+    Args:
+        y: complex, [..., M].
+        n0: the noise density: a number, or a tensor that broadcasts to [...].
+        csi, energy: as for `analytic_likelihood`.
+        gains: [..., 2], needed unless `csi` is "none".
+        fading, rician_factor, terminals, backend: as for `analytic_likelihood`.
+
+    Returns:
+        log p(y | q1, q2) as [..., M, M], up to a constant for each symbol.
+
+    >>> import torch
+    >>> from twrc_torch.functional import log_likelihood
     >>> int(log_likelihood(torch.tensor([0, 0, 2j, 0]), n0=0.1).diagonal().argmax())
     2
     """

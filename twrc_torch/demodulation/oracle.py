@@ -14,10 +14,26 @@ from twrc_torch.demodulation.observation import as_observation
 
 
 class OracleLikelihood(nn.Module):
-    """With no CSI, y is Gaussian given the pair of tones, or a mixture of two if there are bursts.
+    """The best likelihood for Rayleigh fading with known carrier offsets and bursts, and no CSI.
 
-    It knows the offsets and how often bursts come, but not which symbols they hit. With
-    `terminals` 1 only the first terminal sends, and the table is [..., M].
+    It maps y [..., M] and N0 to log-likelihoods [..., M, M]. If a and b are what the two tones put
+    into the M filters, then y is Gaussian::
+
+        y ~ CN(0, N0 I + E1 a aᴴ + E2 b bᴴ)
+
+    With bursts it is a mixture of two of those. The oracle knows how often bursts come, but not
+    which symbols they hit.
+
+    Args:
+        impairments: the channel's. Their `timing_offset` and `offset_spread` must be 0.
+        energy: each terminal's mean energy.
+        terminals: with 1, only the first terminal sends, and the table is [..., M].
+
+    >>> import torch
+    >>> from twrc_torch import Impairments, OracleLikelihood
+    >>> oracle = OracleLikelihood(Impairments(frequency_offset=(0.2, -0.2)))
+    >>> oracle(torch.ones(50, 4, dtype=torch.complex64), 0.1).shape
+    torch.Size([50, 4, 4])
     """
 
     terminals = 2

@@ -21,6 +21,8 @@ class SOMAP(nn.Module):
     Args:
         backend: "auto", "torch", "cpu" or "gpu".
 
+    >>> import torch
+    >>> from twrc_torch import SOMAP
     >>> table, prior = 3 * torch.eye(2).view(1, 1, 2, 2), torch.zeros(1, 1, 1, 1)
     >>> SOMAP()(None, table, prior, 0, None)  # the tones are probably equal, so their XOR is 0
     (tensor([[[[-3.]]]]), None)
@@ -63,6 +65,8 @@ def somap(log_likelihood: Tensor, prior: Tensor, backend: str = "auto") -> Tenso
     Returns:
         The extrinsic LLRs, [..., log2 M].
 
+    >>> import torch
+    >>> from twrc_torch.functional import somap
     >>> somap(torch.eye(2) * 3, torch.zeros(1))
     tensor([-3.])
     """
@@ -80,6 +84,8 @@ def pair_somap(log_likelihood: Tensor, prior: Tensor, backend: str = "auto") -> 
     Returns:
         Extrinsic beliefs in the form of `prior`.
 
+    >>> import torch
+    >>> from twrc_torch.functional import pair_somap
     >>> pair_somap(torch.tensor([[0.0, 1.0], [2.0, 3.0]]), torch.zeros(1, 3))
     tensor([[1., 2., 3.]])
     """

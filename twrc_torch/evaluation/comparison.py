@@ -17,12 +17,21 @@ if TYPE_CHECKING:
 
 @dataclass(repr=False)
 class Comparison(Mapping[Any, Results]):
-    """Maps each combination to its `Results`: `grid[8]`, or with two options `grid[8, "none"]`.
+    """The results of a grid of sweeps, which `ber_sweep` returns when it is given `vary`.
+
+    It maps each combination to its `Results`: `grid[8]`, or with two options `grid[8, "none"]`.
 
     Attributes:
         title: a short description of what the sweeps share.
-        varied: the options' names. A key holds their values; an object stands there by its name.
+        varied: the names of the varied options. In a key, an object appears by its name.
+        sweeps: the results, by a tuple with a value for each of those options.
+        target_ber: the BER for which the summary gives each sweep's Eb/N0.
         folder: where the comparison is stored, if anywhere.
+
+    >>> from twrc_torch import ber_sweep
+    >>> grid = ber_sweep(k=40, ebn0=14, max_frames=64, vary={"order": [2, 8]})
+    >>> grid[8].curve()[0][1].frame_errors < grid[2].curve()[0][1].frame_errors
+    True
     """
 
     title: str

@@ -18,9 +18,9 @@ from twrc_torch.evaluation.statistics import Estimate
 class Rates:
     """Rates per coded bit of one terminal. A `kind` is one of:
 
-    binary: the bitwise rate of the XOR, as in the paper; it limits BICM.
-    symbol: the symbolwise rate of the XOR; it limits BICM-ID.
-    joint: half of I(q1, q2; y); it limits decoding both messages. One terminal has none.
+    - binary: the bitwise rate of the XOR, as in the paper; it limits BICM.
+    - symbol: the symbolwise rate of the XOR; it limits BICM-ID.
+    - joint: half of I(q1, q2; y); it limits decoding both messages. One terminal has none.
 
     Every Es/N0 reuses the same symbols and noise, so curves are smooth. Uncertainties come from the
     spread between independent groups of frames: `groups` is [points, groups, kinds].
@@ -37,9 +37,11 @@ class Rates:
         return RATES[: self.groups.shape[2]]
 
     def rate(self, kind: str = "binary") -> np.ndarray:
+        """The rate at each Es/N0, in bits for each coded bit."""
         return self._of(kind).mean(axis=1)
 
     def standard_error(self, kind: str = "binary") -> np.ndarray:
+        """Of the rate at each Es/N0."""
         return self._of(kind).std(axis=1, ddof=1) / math.sqrt(self.groups.shape[1])
 
     def minimum_ebn0(self, kind: str = "binary") -> np.ndarray:
@@ -81,6 +83,7 @@ class Rates:
         return (rate, ebn0) if rate and ebn0 else None
 
     def rows(self) -> list[dict[str, Any]]:
+        """The rows of results.csv."""
         columns = {"esn0_db": self.esn0_db}
         for kind in self.kinds:
             columns[f"{kind}_rate"] = self.rate(kind)

@@ -18,13 +18,25 @@ if TYPE_CHECKING:
 
 @dataclass(repr=False)
 class Results:
-    """Error counts for each Eb/N0 and curve. A curve is an iteration, counted from 1, or a scheme.
+    """The error counts of a sweep, for each Eb/N0 and curve.
+
+    A curve is an iteration, counted from 1. For `exchange_sweep` it is the name of a scheme.
 
     Attributes:
         title: a short description of the link.
-        path: the implementation that ran.
+        path: a description of the back end that ran.
+        curves: the iterations or the schemes.
+        points: for each Eb/N0 in dB, the `Counts` of each curve.
         folder: where the run is stored, if anywhere.
         config: the options that decide the counts.
+
+    >>> from twrc_torch import ber_sweep
+    >>> results = ber_sweep(k=40, ebn0="10:18:2", iterations=4, max_frames=256)
+    >>> ebn0, counts = results.curve()[0]
+    >>> ebn0, counts.fer.low < counts.fer.value < counts.fer.high
+    (10.0, True)
+    >>> round(results.ebn0_for(fer=0.1).value)
+    16
     """
 
     title: str

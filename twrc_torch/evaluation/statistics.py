@@ -41,6 +41,7 @@ class Counts:
 
     @property
     def fer(self) -> Estimate:
+        """The frame error rate, with Clopper and Pearson's interval."""
         return _clopper_pearson(self.frame_errors / self.frames, self.frames)
 
     @property

@@ -1,34 +1,15 @@
-"""A run's folder, for all processes of a job, and the proof that its results are this link's."""
+"""The proof that a folder's results are this link's."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
-from typing import Any
 
-from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.held_numbers import Holdings
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.probe import StoredProbe, difference, probe
 from twrc_torch.reporting import run_folder
 
 _PROBES = "probes.json"
-
-
-@contextlib.contextmanager
-def claimed_by_leader(
-    claim: run_folder.Claim, out: str | None, save: bool, details: Mapping[str, Any]
-) -> Iterator[tuple[Path | None, Path | None]]:
-    """The folder, if there is one; and the same again for the one process that writes to it."""
-    with contextlib.ExitStack() as stack:
-
-        def enter() -> Path:
-            folder = run_folder.folder_for(claim, out)
-            stack.enter_context(run_folder.claimed(folder, claim, details))
-            return folder
-
-        folder = cluster.from_leader(enter) if save or out is not None else None
-        yield folder, folder if cluster.is_leader() else None
 
 
 class Witness:

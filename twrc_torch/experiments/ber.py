@@ -1,51 +1,75 @@
 """The error rate against Eb/N0."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Unpack, overload
 
-from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.batch_sizes import smallest_round
+from twrc_torch.evaluation.comparison import Comparison
 from twrc_torch.evaluation.monte_carlo import Trial
 from twrc_torch.evaluation.results import Results
 from twrc_torch.evaluation.statistics import format_decibels
 from twrc_torch.experiments.grid import run_grid
 from twrc_torch.experiments.sweep import Callback, Sweep, error_figures
-from twrc_torch.options.experiments import Stopping
+from twrc_torch.options.experiments import SWEEP_OPTIONS, Stopping
+from twrc_torch.options.grid import Axes
+from twrc_torch.options.keywords import SweepKeywords
 from twrc_torch.options.request import Request, read_request
+from twrc_torch.options.signatures import command
 from twrc_torch.reporting.display import Display
-from twrc_torch.reporting.heartbeat import with_heartbeat
 from twrc_torch.reporting.live_board import Figures
 
 
-@with_heartbeat("counting errors")
+@overload
+def ber_sweep(
+    *,
+    save: bool = ...,
+    verbose: bool = ...,
+    callback: Callback | None = ...,
+    vary: None = ...,
+    **options: Unpack[SweepKeywords],
+) -> Results: ...
+@overload
+def ber_sweep(
+    *,
+    save: bool = ...,
+    verbose: bool = ...,
+    callback: Callback | None = ...,
+    vary: Axes,
+    **options: Unpack[SweepKeywords],
+) -> Comparison: ...
+@command("counting errors", SWEEP_OPTIONS)
 def ber_sweep(
     *,
     save: bool = False,
     verbose: bool = False,
     callback: Callback | None = None,
-    vary: Any = None,
-    **options: Any,
-) -> Any:
-    """The Monte Carlo sweep of `twrc ber`; each of its flags is a keyword here.
+    vary: Axes | None = None,
+    **options: Unpack[SweepKeywords],
+) -> Results | Comparison:
+    """Simulates a link's bit and frame error rates against Eb/N0, as `twrc ber` does.
 
-    `transmitter`, `channel` and `receiver` take objects, stock or your own, in place of the options
-    that would build them. With `out`, or with `save` for a folder under runs/, the sweep is stored
-    and can be resumed. `verbose` prints the live table. `callback(results)` is called after every
-    round of frames, and stops the sweep by returning True.
+    Options build the link. `transmitter`, `channel` and `receiver` take objects, stock or your own,
+    in place of the options that would build them.
 
-    Returns `Results`. With `vary={"order": [2, 4, 8]}` it runs every combination, and returns a
-    `Comparison` of their results.
+    Args:
+        save: store the sweep in a folder under runs/, from which it can resume. `out` does the
+            same with a folder of your choice.
+        verbose: print the table as it fills.
+        callback: called with the results after every round of frames. True stops the sweep.
+        vary: a list of values for each of some options. Every combination gets a sweep.
 
+    Returns:
+        `Results`, or with `vary` a `Comparison`.
+
+    >>> from twrc_torch import ber_sweep
     >>> results = ber_sweep(k=40, ebn0="0,40", iterations=2, max_frames=64)
     >>> [counts.frame_errors for _, counts in results.curve()]
     [64, 0]
     """
     if vary is not None:
-        return run_grid(
-            ber_sweep, Stopping, vary, options, save=save, verbose=verbose, callback=callback
-        )
+        return run_grid(ber_sweep, Stopping, vary, options, save, verbose, callback)
     request, stopping = read_request(options, Stopping)
-    display, target = Display(verbose and cluster.is_leader()), stopping.target_ber
+    display, target = Display(verbose), stopping.target_ber
     results = count_errors(request, stopping, save, display, callback=callback)
     display.say(f"Eb/N0 for BER {target:g}: {format_decibels(results.ebn0_for(ber=target))}")
     display.say(f"Eb/N0 for FER 0.1: {format_decibels(results.ebn0_for(fer=0.1))}")

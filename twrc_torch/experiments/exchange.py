@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, Unpack, cast, overload
 
 import torch
 from torch import Tensor
@@ -12,8 +12,8 @@ from twrc_torch._allowed import SCHEME_NAMES
 from twrc_torch._parts import name_of
 from twrc_torch._randomness import Draws
 from twrc_torch.channels.two_source import TwoSourceChannel
-from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.batch_sizes import smallest_round
+from twrc_torch.evaluation.comparison import Comparison
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.monte_carlo import Trial
 from twrc_torch.evaluation.results import Results
@@ -22,12 +22,14 @@ from twrc_torch.evaluation.torch_state import stock_defaults
 from twrc_torch.experiments.grid import run_grid
 from twrc_torch.experiments.sweep import Callback, Sweep, error_figures
 from twrc_torch.modulation.pair import of_terminal
-from twrc_torch.options.experiments import ExchangeStopping
+from twrc_torch.options.experiments import EXCHANGE_OPTIONS, ExchangeStopping
+from twrc_torch.options.grid import Axes
+from twrc_torch.options.keywords import ExchangeKeywords
 from twrc_torch.options.parts import build_receiver
 from twrc_torch.options.request import Request, read_request
 from twrc_torch.options.scenario import Scenario
+from twrc_torch.options.signatures import command
 from twrc_torch.reporting.display import Display, format_rate
-from twrc_torch.reporting.heartbeat import with_heartbeat
 from twrc_torch.reporting.live_board import Figures
 
 
@@ -102,29 +104,54 @@ def _bit_errors(link: Link, hops: list[_Hop], ebn0_db: float, frames: range) -> 
     return torch.where(even, errors[0], errors[1])
 
 
-@with_heartbeat("counting errors")
+@overload
+def exchange_sweep(
+    *,
+    save: bool = ...,
+    verbose: bool = ...,
+    callback: Callback | None = ...,
+    vary: None = ...,
+    **options: Unpack[ExchangeKeywords],
+) -> Results: ...
+@overload
+def exchange_sweep(
+    *,
+    save: bool = ...,
+    verbose: bool = ...,
+    callback: Callback | None = ...,
+    vary: Axes,
+    **options: Unpack[ExchangeKeywords],
+) -> Comparison: ...
+@command("counting errors", EXCHANGE_OPTIONS)
 def exchange_sweep(
     *,
     save: bool = False,
     verbose: bool = False,
     callback: Callback | None = None,
-    vary: Any = None,
-    **options: Any,
-) -> Any:
-    """The sweep of `twrc exchange`, called like `ber_sweep`. Its curves are the three schemes."""
+    vary: Axes | None = None,
+    **options: Unpack[ExchangeKeywords],
+) -> Results | Comparison:
+    """Simulates the whole two-way exchange, from terminal to terminal, as `twrc exchange` does.
+
+    It compares two-slot network coding, in which both terminals send at once, with three-slot
+    network coding and four-slot routing.
+
+    Args:
+        save, verbose, callback, vary: as for `ber_sweep`.
+
+    Returns:
+        `Results` whose curves are the three schemes, or with `vary` a `Comparison`.
+
+    >>> from twrc_torch import exchange_sweep
+    >>> results = exchange_sweep(k=40, ebn0=30, iterations=2, max_frames=16)
+    >>> results.curve("two-slot network coding")[0][1].frame_errors
+    0
+    """
     if vary is not None:
-        return run_grid(
-            exchange_sweep,
-            ExchangeStopping,
-            vary,
-            options,
-            save=save,
-            verbose=verbose,
-            callback=callback,
-        )
+        return run_grid(exchange_sweep, ExchangeStopping, vary, options, save, verbose, callback)
     request, stopping = read_request(options, ExchangeStopping)
     _check_parts(request)
-    display = Display(verbose and cluster.is_leader())
+    display = Display(verbose)
     with request.link(stopping.ebn0[0]) as link:
         with stock_defaults():
             hops = [_Hop(link, request.scenario, terminal) for terminal in (0, 1)]

@@ -1,75 +1,86 @@
 """EXIT charts: the curves, the threshold that they predict, and a measured trajectory."""
 
-import contextlib
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from twrc_torch._parts import name_of
-from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.exit_chart import ExitChart, Transfer
 from twrc_torch.evaluation.link import Link
-from twrc_torch.evaluation.stored_run import Witness, claimed_by_leader
 from twrc_torch.evaluation.workers import Workers
-from twrc_torch.options.experiments import Charting
+from twrc_torch.experiments.life_cycle import Running
+from twrc_torch.options.experiments import EXIT_OPTIONS, Charting
+from twrc_torch.options.keywords import ExitKeywords
 from twrc_torch.options.request import Request, read_request
+from twrc_torch.options.signatures import command
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display, aligned
-from twrc_torch.reporting.heartbeat import with_heartbeat
-from twrc_torch.reporting.live_board import Figures, LiveBoard
+from twrc_torch.reporting.live_board import Figures
 
 _MAX_METRICS = 2**28
-_PROBED_AT = 10.0  # dB
 
 
-@with_heartbeat("measuring the chart")
-def exit_chart(*, save: bool = False, verbose: bool = False, **options: Any) -> ExitChart:
-    """The measurement of `twrc exit`, called like `ber_sweep`."""
+@command("measuring the chart", EXIT_OPTIONS)
+def exit_chart(
+    *, save: bool = False, verbose: bool = False, **options: Unpack[ExitKeywords]
+) -> ExitChart:
+    """Measures a link's EXIT chart and predicts its threshold, as `twrc exit` does.
+
+    An extrinsic information transfer (EXIT) chart shows how much information the SOMAP and the
+    decoder each give out, against how much they are given.
+
+    Args:
+        save, verbose: as for `ber_sweep`.
+
+    Returns:
+        An `ExitChart`, with the curves and the least Eb/N0 at which the loop can converge.
+
+    >>> from twrc_torch import exit_chart
+    >>> 10 < exit_chart(k=40, iterations=4, frames=8).threshold_db < 20
+    True
+    """
     request, charting = read_request(options, Charting)
     _check_parts(request)
-    display = Display(verbose and cluster.is_leader())
-    with request.link() as link, contextlib.ExitStack() as stack:
+    display, nothing = Display(verbose), (np.empty(0), np.empty(0))
+    with request.link() as link:
         _check_size(link, charting.frames)
-        # A chart is always measured anew; the probe only keeps it from replacing another link's.
-        witness = Witness(link, request.has_objects, link.noise_density, lambda *_: True)
-        title = request.title
         claim = request.claim("exit", link, early_stop=False, **vars(charting))
-        claim = claim._replace(objection=witness.objection)
-        folder, target = stack.enter_context(claimed_by_leader(claim, request.run.out, save, {}))
-        display.say(f"{title}\npath: {request.runtime.describe()}")
-        workers = stack.enter_context(Workers(link, request.runtime.threads))
-        witness.record(target, [_PROBED_AT])
-        chart = _measured(Transfer(link, charting.frames, workers), charting, title, target)
-        chart.folder = folder
-        if target:
-            run_folder.write_csv(target / "results.csv", _rows(chart))
-            run_folder.write_json(target / "threshold.json", {"threshold_db": chart.threshold_db})
+        run = Running.on(link, request, claim, save, display)
+        with run, Workers(link, request.runtime.threads) as workers:
+            chart = ExitChart(None, nothing, {}, nothing, run.folder)
+            run.watch(
+                claim.title,
+                lambda: _table(chart),
+                lambda: _figures(chart, claim.title),
+                lambda folder: _store(chart, folder),
+            )
+            _measure(chart, Transfer(link, charting.frames, workers), charting, run)
     display.say(
         "the tunnel stays shut up to 60 dB"
         if chart.threshold_db is None
         else f"predicted threshold: {chart.threshold_db:.2f} dB"
     )
-    if folder:
-        display.say(f"results.csv, exit.png and TensorBoard logs are in {folder}")
+    if run.folder:
+        display.say(f"results.csv, exit.png and TensorBoard logs are in {run.folder}")
     return chart
 
 
-def _measured(transfer: Transfer, charting: Charting, title: str, folder: Path | None) -> ExitChart:
-    nothing = np.empty(0), np.empty(0)
-    chart = ExitChart(None, nothing, {}, nothing)
-    board = LiveBoard(folder, title, lambda: _table(chart), lambda: _figures(chart, title))
-    board.refresh("running: the decoder's curve", 0)
+def _measure(chart: ExitChart, transfer: Transfer, charting: Charting, run: Running) -> None:
+    run.report("the decoder's curve", 0)
     chart.decoder = transfer.decoder()
-    board.refresh("running: the threshold", 1)
+    run.report("the threshold", 1)
     chart.threshold_db = threshold = transfer.threshold(chart.decoder)
     around = (20.0,) if threshold is None else (round(threshold, 2), round(threshold + 0.5, 2))
     for ebn0 in charting.ebn0 or around:
-        board.refresh(f"running: the demapper's curve at {ebn0:g} dB", 2 + len(chart.demapper))
+        run.report(f"the demapper's curve at {ebn0:g} dB", 2 + len(chart.demapper))
         chart.demapper[ebn0] = transfer.demapper(ebn0)
     chart.trajectory = transfer.trajectory(max(chart.demapper))
-    board.finish("finished", 2 + len(chart.demapper))
-    return chart
+
+
+def _store(chart: ExitChart, folder: Path) -> None:
+    run_folder.write_csv(folder / "results.csv", _rows(chart))
+    run_folder.write_json(folder / "threshold.json", {"threshold_db": chart.threshold_db})
 
 
 def _check_parts(request: Request) -> None:

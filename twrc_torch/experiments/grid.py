@@ -1,6 +1,5 @@
 """Runs a sweep for every combination of some options, and compares them."""
 
-import contextlib
 import hashlib
 import re
 from collections.abc import Callable, Mapping
@@ -9,13 +8,12 @@ from typing import Any, NamedTuple
 
 from twrc_torch._files import readable
 from twrc_torch._parts import check_call, is_code, name_of
-from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.comparison import Comparison, label_of, summary_lines, summary_rows
 from twrc_torch.evaluation.results import Results
-from twrc_torch.evaluation.stored_run import claimed_by_leader
-from twrc_torch.experiments.sweep import Callback
+from twrc_torch.experiments.life_cycle import Running
+from twrc_torch.experiments.sweep import STOPPED, Callback, frames_in, is_stopped_by
 from twrc_torch.options.experiments import Stopping
-from twrc_torch.options.fields import names_in
+from twrc_torch.options.fields import names_in, picked
 from twrc_torch.options.grid import Varying
 from twrc_torch.options.objects import REPLACES
 from twrc_torch.options.request import Request, read_request
@@ -23,8 +21,8 @@ from twrc_torch.options.scenario import Scenario
 from twrc_torch.options.titles import title_of
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display, aligned
-from twrc_torch.reporting.live_board import LiveBoard
 
+_Key = tuple[object, ...]  # a value for each varied option
 _VARIABLE = list(dict.fromkeys([*names_in(Scenario), *REPLACES, "link", "seed", "backend"]))
 
 
@@ -35,11 +33,10 @@ class _Planned(NamedTuple):
 
 
 def run_grid(
-    sweep: Callable[..., Results],
+    sweep: Callable[..., object],
     stopping: type[Stopping],
-    vary: Any,
+    vary: object,
     options: Mapping[str, Any],
-    *,
     save: bool,
     verbose: bool,
     callback: Callback | None,
@@ -47,8 +44,8 @@ def run_grid(
     """With `out` the sweeps are stored inside it, and otherwise where each would be by itself."""
     if callback is not None:
         check_call("callback", callback, "results")
-    varied, plans = _plan(Varying(vary), options, stopping)
-    first, display = next(iter(plans.values())), Display(verbose and cluster.is_leader())
+    varied, plans = _plan(picked({"vary": vary}, Varying), options, stopping)
+    first, display = next(iter(plans.values())), Display(verbose)
     title, out = _shared_title([plan.request for plan in plans.values()]), first.request.run.out
     identity = {"sweep": sweep.__name__, "shared": title, "varied": varied}
     # Each sweep's own folder keeps links apart, so a grid may gain or lose values.
@@ -58,47 +55,39 @@ def run_grid(
         identity,
         upgrade=lambda old: old | {"shared": title} if out else old,
     )
-    with contextlib.ExitStack() as stack:
-        folder, target = stack.enter_context(claimed_by_leader(claim, out, save, {}))
-        grid = Comparison(title, varied, {}, first.stopping.target_ber, folder)
-        board = LiveBoard(
-            target,
+    with Running(claim, out, save) as run:
+        grid = Comparison(title, varied, {}, first.stopping.target_ber, run.folder)
+        run.watch(
             title,
             lambda: aligned(summary_lines(grid)),
             lambda: {"ber": grid.plot()} if grid else {},
-            share=0.01,
+            lambda folder: _store(grid, folder),
+            grid.sweeps,
         )
-        board.refresh("starting", 0)
-        ending = "interrupted"
-        stack.callback(lambda: _finish(grid, board, target, ending))
         for number, (key, plan) in enumerate(plans.items(), start=1):
             progress = f"sweep {number} of {len(plans)}: {label_of(varied, key)}"
 
-            def watch(results: Results, key: Any = key, progress: str = progress) -> bool:
-                nonlocal ending
+            def watch(results: Results, key: _Key = key, progress: str = progress) -> bool:
                 grid.sweeps[key] = results
-                board.refresh(f"running {progress}", _frames_in(grid))
-                if callback is not None and any(cluster.gather(bool(callback(results)))):
-                    ending = "stopped by its callback"
-                return ending != "interrupted"
+                run.report(progress, sum(frames_in(x.points) for x in grid.sweeps.values()))
+                if is_stopped_by(callback, results):
+                    run.ending = STOPPED
+                return run.ending == STOPPED
 
             display.say(f"\n{progress}")
-            own = folder / "sweeps" / _folder_name(varied, key) if folder and out else None
+            own = run.folder / "sweeps" / _folder_name(varied, key) if run.folder and out else None
             sweep(**plan.options | {"out": own}, save=save, verbose=verbose, callback=watch)
-            if ending != "interrupted":
+            if run.ending == STOPPED:
                 break
-        else:
-            ending = "finished"
-    Display(verbose and cluster.is_leader()).say(
-        f"\n{aligned(summary_lines(grid))}"
-        + (f"\ncomparison.csv, results.csv and ber.png are in {folder}" if folder else "")
-    )
+    display.say(f"\n{aligned(summary_lines(grid))}")
+    if run.folder:
+        display.say(f"comparison.csv, results.csv and ber.png are in {run.folder}")
     return grid
 
 
 def _plan(
     varying: Varying, options: Mapping[str, Any], stopping: type[Stopping]
-) -> tuple[tuple[str, ...], dict[tuple[Any, ...], _Planned]]:
+) -> tuple[tuple[str, ...], dict[_Key, _Planned]]:
     """Builds every link, so that a bad combination is refused before anything has run."""
     axes, plans = varying.vary or {}, {}
     varied, fixed = tuple(axes), [name for name, value in options.items() if value is not None]
@@ -117,7 +106,7 @@ def _plan(
     return varied, plans
 
 
-def _named(value: Any, axis: tuple[Any, ...]) -> Any:
+def _named(value: object, axis: tuple[object, ...]) -> object:
     """An object by its name, numbered if others share that."""
     if not is_code(value):
         return value
@@ -132,7 +121,7 @@ def _shared_title(requests: list[Request]) -> str:
     )
 
 
-def _folder_name(varied: tuple[str, ...], key: tuple[Any, ...]) -> str:
+def _folder_name(varied: tuple[str, ...], key: _Key) -> str:
     label = label_of(varied, key)
     name = re.sub(r"[^a-z0-9.]+", "-", label.lower()).strip("-")
     if re.fullmatch(r"[a-z0-9., ]{1,70}", label):
@@ -141,12 +130,6 @@ def _folder_name(varied: tuple[str, ...], key: tuple[Any, ...]) -> str:
     return f"{name[:70]}-{digest}"
 
 
-def _frames_in(grid: Comparison) -> int:
-    return sum(counts[0].frames for x in grid.sweeps.values() for counts in x.points.values())
-
-
-def _finish(grid: Comparison, board: LiveBoard, folder: Path | None, ending: str) -> None:
-    if folder is not None and grid:
-        run_folder.write_csv(folder / "results.csv", grid.rows())
-        run_folder.write_csv(folder / "comparison.csv", summary_rows(grid))
-    board.finish(ending, _frames_in(grid))
+def _store(grid: Comparison, folder: Path) -> None:
+    run_folder.write_csv(folder / "results.csv", grid.rows())
+    run_folder.write_csv(folder / "comparison.csv", summary_rows(grid))

@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
@@ -18,40 +18,52 @@ from twrc_torch.evaluation.information import RATES, information_terms
 from twrc_torch.evaluation.link import Frames, Link
 from twrc_torch.evaluation.rate_curves import Rates
 from twrc_torch.evaluation.statistics import format_decibels
-from twrc_torch.evaluation.stored_run import Witness, claimed_by_leader
 from twrc_torch.evaluation.torch_state import stock_defaults
 from twrc_torch.evaluation.workers import Workers
+from twrc_torch.experiments.life_cycle import Running
 from twrc_torch.options.codes import CODE_OPTIONS
-from twrc_torch.options.experiments import RATE_OPTIONS, Sampling
-from twrc_torch.options.fields import (
-    names_in,
-    refuse_unknown,
-)
+from twrc_torch.options.experiments import RATE_OPTIONS, RateSampling
+from twrc_torch.options.fields import names_in, refuse_unknown
+from twrc_torch.options.keywords import RateKeywords
 from twrc_torch.options.objects import REPLACES
 from twrc_torch.options.parts import build_transmitter
 from twrc_torch.options.request import Request, read_request
-from twrc_torch.options.scenario import (
-    Decoding,
-    Framing,
-)
+from twrc_torch.options.scenario import Decoding, Framing
+from twrc_torch.options.signatures import command
 from twrc_torch.options.titles import title_of
 from twrc_torch.receivers.relay import RelayReceiver
 from twrc_torch.receivers.terminal import TerminalReceiver
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display
-from twrc_torch.reporting.heartbeat import with_heartbeat
-from twrc_torch.reporting.live_board import Figures, LiveBoard
-from twrc_torch.reporting.pace import Pace
+from twrc_torch.reporting.live_board import Figures
 
 _GROUPS = 20
 
 
-@with_heartbeat("measuring rates")
-def information_rates(*, save: bool = False, verbose: bool = False, **options: Any) -> Rates:
-    """The measurement of `twrc rate`, called like `ber_sweep`."""
+@command("measuring rates", RATE_OPTIONS)
+def information_rates(
+    *, save: bool = False, verbose: bool = False, **options: Unpack[RateKeywords]
+) -> Rates:
+    """Measures the information rates that a likelihood achieves against Es/N0, as `twrc rate` does.
+
+    For the XOR bits c and their LLRs z, the binary rate is::
+
+        1 - E[ log2(1 + exp((1 - 2c) z)) ]
+
+    Args:
+        save, verbose: as for `ber_sweep`.
+
+    Returns:
+        `Rates`, which also give the least Eb/N0 for each code rate.
+
+    >>> from twrc_torch import information_rates
+    >>> rates = information_rates(k=40, esn0="0,30", symbols=1000)
+    >>> rates.rate("symbol").round(1).tolist()
+    [0.0, 1.0]
+    """
     refuse_unknown(options, [*names_in(*RATE_OPTIONS), *REPLACES])
-    asked, sampling = read_request(options, Sampling)
-    request, display = _with_uniform_symbols(asked), Display(verbose and cluster.is_leader())
+    asked, sampling = read_request(options, RateSampling)
+    request, display = _with_uniform_symbols(asked), Display(verbose)
     # The title describes the link that was asked for, less its decoder.
     shown = {name: asked.settings[name] for name in ("k", "uncoded")}
     shown |= {"n": asked.scenario.sent_bits, "interleaver_seed": asked.scenario.interleaver_seed}
@@ -92,7 +104,7 @@ def _with_uniform_symbols(request: Request) -> Request:
 
 
 def _run(
-    request: Request, link: Link, sampling: Sampling, title: str, save: bool, display: Display
+    request: Request, link: Link, sampling: RateSampling, title: str, save: bool, display: Display
 ) -> Rates:
     order, bits = link.transmitter.order, bits_per_symbol(link.transmitter.order)
     symbols = sampling.symbols or min(200_000, 12_800_000 // order**2)
@@ -107,43 +119,33 @@ def _run(
     def rates_at(grid: list[float], folder: Path | None = None) -> Rates:
         return Rates(title, bits, np.array(grid), np.array([points[x] for x in grid]), folder)
 
-    witness = Witness(link, request.has_objects, _noise_density, reproduces)
-    claim = request.claim("rate", link, frames=frames)
-    claim = claim._replace(title=title, objection=witness.objection)
+    def store(folder: Path) -> None:
+        run_folder.write_json(folder / "rates.json", {"points": points}, None)
+        run_folder.write_csv(folder / "results.csv", rates_at(sorted(points)).rows())
+
+    claim = request.claim("rate", link, frames=frames)._replace(title=title)
     details = {"sweep": vars(sampling)}
-    with claimed_by_leader(claim, request.run.out, save, details) as (folder, target):
-        kinds = "".join(f"{kind:>18}" for kind in RATES[: 1 + link.terminals])
-        header = f"{'Es/N0':>6}{kinds}"
-        display.say(f"{title}\npath: {request.runtime.describe()}\n{header}")
-        points = cluster.from_leader(lambda: _stored(target))
-        board = LiveBoard(
-            target,
+    with Running.on(
+        link, request, claim, save, display, details, _noise_density, reproduces
+    ) as run:
+        header = f"{'Es/N0':>6}" + "".join(f"{kind:>18}" for kind in RATES[: 1 + link.terminals])
+        display.say(header)
+        points = cluster.from_leader(lambda: _stored(run.target))
+        run.watch(
             title,
             lambda: f"{header}\n{_table(rates_at(sorted(points))) if points else ''}",
             lambda: _figures(rates_at(sorted(points))) if points else {},
+            store,
+            points,
         )
-        board.refresh("starting", len(points))
-        ending, saving = "interrupted", Pace.for_saving()
-        try:
-            with Workers(link, request.runtime.threads) as workers:
-                for indices in pieces(range(len(sampling.esn0)), workers.count):
-                    now = [sampling.esn0[i] for i in indices]
-                    new = [x for x in now if x not in points]
-                    points |= zip(new, workers.map(measure, new), strict=True)
-                    witness.observe(target, points)
-                    if saving.is_due:
-                        with saving.timed():
-                            _save(points, witness, target)
-                    display.say(_table(rates_at(now)))
-                    progress = f"running: {indices.stop} of {len(sampling.esn0)} points"
-                    board.refresh(progress, len(points))
-            ending = "finished"
-        finally:
-            _save(points, witness, target)
-            if target and points:
-                run_folder.write_csv(target / "results.csv", rates_at(sorted(points)).rows())
-            board.finish(ending, len(points))
-    return rates_at(sorted(points), folder)
+        with Workers(link, request.runtime.threads) as workers:
+            for indices in pieces(range(len(sampling.esn0)), workers.count):
+                now = [sampling.esn0[i] for i in indices]
+                new = [x for x in now if x not in points]
+                points.update(zip(new, workers.map(measure, new), strict=True))
+                display.say(_table(rates_at(now)))
+                run.report(f"{indices.stop} of {len(sampling.esn0)} points", len(points))
+    return rates_at(sorted(points), run.folder)
 
 
 def _noise_density(esn0_db: float) -> float:
@@ -163,12 +165,6 @@ def _measure(link: Link, frames: int, esn0_db: float) -> list[list[float]]:
         rates = link.measured(of_each_frame, n0, 0, piece)
         np.add.at(sums, np.array(piece) % _GROUPS, rates.numpy())
     return (sums / (frames // _GROUPS)).tolist()
-
-
-def _save(points: dict[float, Any], witness: Witness, folder: Path | None) -> None:
-    if folder and points:
-        witness.record(folder, points)
-        run_folder.write_json(folder / "rates.json", {"points": points}, None)
 
 
 def _stored(folder: Path | None) -> dict[float, Any]:

@@ -12,15 +12,15 @@ from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.monte_carlo import Limits, Points, Trial, recount, simulate
 from twrc_torch.evaluation.results import Results, config_of, curve_rows, save_counts, shown_curves
-from twrc_torch.evaluation.stored_run import Witness, claimed_by_leader
 from twrc_torch.evaluation.workers import Workers
+from twrc_torch.experiments.life_cycle import Running
 from twrc_torch.options.experiments import Stopping
 from twrc_torch.options.request import Request
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display, text_table
-from twrc_torch.reporting.live_board import Figures, LiveBoard
-from twrc_torch.reporting.pace import Pace
+from twrc_torch.reporting.live_board import Figures
 
+STOPPED = "stopped by its callback"
 Callback = Callable[[Results], object]
 
 
@@ -36,56 +36,45 @@ class Sweep:
     command: str
     request: Request
     link: Link
-    curves: list[Any]
+    curves: list[int] | list[str]
     trial: Trial
     stopping: Stopping
     figures: Callable[[Results], Figures] = error_figures
     rows: Callable[[Results], list[dict[str, Any]]] = Results.rows
 
     def run(self, save: bool, display: Display, callback: Callback | None = None) -> Results:
-        request, stopping = self.request, self.stopping
+        request, stopping, link = self.request, self.stopping, self.link
         if callback is not None:
             check_call("callback", callback, "results")
         limits = Limits(stopping.min_frame_errors, stopping.max_frames, stopping.min_ber)
-        witness = Witness(self.link, request.has_objects, self.link.noise_density, self._reproduces)
-        title, path = request.title, request.runtime.describe()
-        with contextlib.ExitStack() as stack:
-            claim = request.claim(self.command, self.link)._replace(objection=witness.objection)
-            details = {"sweep": vars(stopping), "title": title, "path": path}
-            folder, target = stack.enter_context(
-                claimed_by_leader(claim, request.run.out, save, details)
-            )
-            points = cluster.from_leader(lambda: _stored_points(folder))
-            results = Results(title, path, self.curves, points, folder, config_of(claim.identity))
-            display.say(f"{title}\npath: {path}")
+        claim, ran_on = request.claim(self.command, link), request.runtime.describe()
+        details = {"sweep": vars(stopping), "title": claim.title, "path": ran_on}
+        run = Running.on(link, request, claim, save, display, details, None, self._reproduces)
+        with run, display:
+            points = cluster.from_leader(lambda: _stored_points(run.folder))
+            config = config_of(claim.identity)
+            results = Results(claim.title, ran_on, self.curves, points, run.folder, config)
             if points:
-                display.say(f"resuming {folder}")
-            board = LiveBoard(
-                target,
-                title,
+                display.say(f"resuming {run.folder}")
+            run.watch(
+                claim.title,
                 lambda: _table(results),
                 lambda: self.figures(results) if points else {},
+                lambda folder: self._store(results, folder),
+                points,
             )
-            board.refresh("starting", _frames_in(points))
-            ending = "interrupted"
-            stack.callback(lambda: board.finish(ending, _frames_in(points)))
-            stack.callback(self._save, results, witness, target)
-            stack.enter_context(display).begin_counts()
-            workers, saving = Workers(self.link, request.runtime.threads), Pace.for_saving()
+            display.begin_counts()
+            workers = Workers(link, request.runtime.threads)
             rounds = simulate(self.trial, stopping.ebn0, limits, workers, points)
-            for ebn0, ended in stack.enter_context(contextlib.closing(rounds)):
-                witness.observe(target, points)
-                if saving.is_due:
-                    with saving.timed():
-                        self._save(results, witness, target)
-                share = limits.progress(self.trial.slowest(points[ebn0]))
-                display.show_counts(points[ebn0][-1].row(ebn0), share, ended)
-                place = f"point {stopping.ebn0.index(ebn0) + 1} of {len(stopping.ebn0)}"
-                board.refresh(f"running: {place}, {ebn0:g} dB, {share:.0%}", _frames_in(points))
-                if callback is not None and any(cluster.gather(bool(callback(results)))):
-                    ending = "stopped by its callback"
-                    return results
-            ending = "finished"
+            with contextlib.closing(rounds):
+                for ebn0, ended in rounds:
+                    share = limits.progress(self.trial.slowest(points[ebn0]))
+                    display.show_counts(points[ebn0][-1].row(ebn0), share, ended)
+                    place = f"point {stopping.ebn0.index(ebn0) + 1} of {len(stopping.ebn0)}"
+                    run.report(f"{place}, {ebn0:g} dB, {share:.0%}", frames_in(points))
+                    if is_stopped_by(callback, results):
+                        run.ending = STOPPED
+                        return results
         if skipped := [f"{x:g}" for x in stopping.ebn0 if x not in points]:
             span = skipped[0] if len(skipped) == 1 else f"{skipped[0]} to {skipped[-1]}"
             display.say(f"skipped {span} dB: the BER fell below {stopping.min_ber:g} (--min-ber)")
@@ -105,14 +94,16 @@ class Sweep:
             for a, b in zip(then, now, strict=True)
         )
 
-    def _save(self, results: Results, witness: Witness, folder: Path | None) -> None:
-        if folder is not None and results.points:
-            witness.record(folder, results.points)
-            save_counts(results, folder)
-            run_folder.write_csv(folder / "results.csv", self.rows(results))
+    def _store(self, results: Results, folder: Path) -> None:
+        save_counts(results, folder)
+        run_folder.write_csv(folder / "results.csv", self.rows(results))
 
 
-def _frames_in(points: Points) -> int:
+def is_stopped_by(callback: Callback | None, results: Results) -> bool:
+    return callback is not None and any(cluster.gather(bool(callback(results))))
+
+
+def frames_in(points: Points) -> int:
     return sum(counts[0].frames for counts in points.values())
 
 

@@ -88,10 +88,20 @@ def write_model(
 
 
 def load_model(name_or_file: str | Path, module: nn.Module | None = None) -> nn.Module:
-    """A shipped model by name, a file of `train` or `save_model`, or a safetensors `state_dict`.
+    """Loads a trained model. A file never names code to run.
 
-    A file never names code to run: for a class of your own, pass an instance as `module`. That
-    may also be a receiver that holds the instance where the trained one did.
+    Args:
+        name_or_file: a shipped model's name, a training folder, a file from `train` or
+            `save_model`, or a `state_dict` in the safetensors format.
+        module: for a class of your own, an instance to load the weights into. It may also be a
+            receiver that holds the instance where the trained one did.
+
+    Returns:
+        The model, in evaluation mode.
+
+    >>> from twrc_torch import load_model
+    >>> load_model("burst-m4").order
+    4
     """
     return read_model(name_or_file, module)[0]
 

@@ -21,7 +21,9 @@ _ANALYTIC_FLOOR = -60.0
 
 
 class NeuralLikelihood(nn.Module):
-    """Maps y [..., symbols, M], N0 and gains to log-likelihoods [..., symbols, M, M].
+    """A neural network in the place of the analytic likelihood.
+
+    It maps y [..., symbols, M], N0 and gains to log-likelihoods [..., symbols, M, M].
 
     It sees y only through y·yᴴ / N0, so a common phase changes nothing, and it is told the SNR.
     The terminals' mean energy is taken to be 1.
@@ -36,6 +38,12 @@ class NeuralLikelihood(nn.Module):
         min_n0: a smaller N0 is treated as this one, so that SNRs beyond those of its training
             look like a quiet stretch of noise at the highest of them.
         terminals: with 1, the gains are [..., symbols, 1] and the table is [..., symbols, M].
+
+    >>> import torch
+    >>> from twrc_torch import NeuralLikelihood
+    >>> y = torch.ones(2, 50, 4, dtype=torch.complex64)
+    >>> NeuralLikelihood(4, hidden=8)(y, 0.1).shape
+    torch.Size([2, 50, 4, 4])
     """
 
     terminals = 2
@@ -86,6 +94,7 @@ class NeuralLikelihood(nn.Module):
         return {name: getattr(self, name) for name in (*names, "terminals")}
 
     def forward(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
+        """Returns the table. `gains` [..., symbols, 2] is needed only with CSI."""
         check_length("y", y, self.order)
         y, density = as_observation(y, n0, self.last.weight.dtype)
         density = density.clamp_min(self.min_n0)

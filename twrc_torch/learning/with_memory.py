@@ -20,7 +20,9 @@ _FRAMES_IN_CACHE, _FRAMES_ON_GPU = 8, 1024
 
 
 class MemoryLikelihood(nn.Module):
-    """Maps y [..., symbols, M] and N0 to log-likelihoods [..., symbols, M, M], with no CSI.
+    """A learned likelihood for fading with memory.
+
+    It maps y [..., symbols, M] and N0 to log-likelihoods [..., symbols, M, M], with no CSI.
 
     It is told nothing of the fading. Six blind trackers, each assuming another Doppler frequency or
     carrier offset, and the memoryless likelihood each give a table. A network weighs them by how
@@ -31,6 +33,13 @@ class MemoryLikelihood(nn.Module):
     Args:
         order: M, at most 32.
         hidden, layers: the width and number of its hidden layers.
+        backend: "auto", "torch", "cpu" or "gpu".
+
+    >>> import torch
+    >>> from twrc_torch import MemoryLikelihood
+    >>> y = torch.ones(2, 50, 4, dtype=torch.complex64)
+    >>> MemoryLikelihood(4, hidden=8)(y, 0.1).shape
+    torch.Size([2, 50, 4, 4])
     """
 
     csi, terminals, takes_priors = "none", 2, True

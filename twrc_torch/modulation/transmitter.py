@@ -18,14 +18,28 @@ from twrc_torch.modulation.fsk import bits_to_tones
 
 
 def bit_interleaver(n: int, seed: int = 0) -> Tensor:
-    """A random permutation [n] that is the same on every machine and torch version."""
+    """The random interleaver between the encoder and the modulator: the paper's Π.
+
+    Args:
+        n: coded bits.
+        seed: selects the permutation, which is the same on every machine and version of torch.
+
+    Returns:
+        A permutation [n]. The i-th bit that is sent is coded bit `permutation[i]`.
+
+    >>> from twrc_torch.functional import bit_interleaver
+    >>> sorted(bit_interleaver(5).tolist())
+    [0, 1, 2, 3, 4]
+    """
     check_integer("n", n, 1, MAX_N)
     draws = Draws(f"interleaver {seed}", range(1), backend="torch")
     return draws.words("order", n)[0].argsort(stable=True)
 
 
 class Transmitter(nn.Module):
-    """Message bits [..., k] to FSK tone numbers [..., symbols].
+    """A terminal's transmitter. It maps message bits [..., k] to FSK tone numbers [..., symbols].
+
+    It encodes, punctures or repeats, interleaves, and then sends each log2 M bits as one tone.
 
     Args:
         order: M, a power of two from 2 to 256.
@@ -37,7 +51,9 @@ class Transmitter(nn.Module):
         positions: for each transmitted bit, its zero-based index in the unpunctured codeword.
             This replaces `n` and the bit interleaver. Or a mask, with a 1 or True for each bit of
             the codeword that is sent; those bits then pass through the interleaver.
+        backend: "auto", "torch", "cpu" or "gpu".
 
+    >>> from twrc_torch import Transmitter
     >>> Transmitter(order=8, k=1229, n=2048).symbols
     683
     """
@@ -106,6 +122,7 @@ class Transmitter(nn.Module):
         return self.symbols / self.k * 10 ** (ebn0_db / -10.0)
 
     def forward(self, bits: Tensor) -> Tensor:
+        """Bits [..., k] to tone numbers [..., symbols], int64."""
         check_length("bits", bits, self.k)
         check_indices("bits", bits, 2)
         turbo = runs_as(self.encoder, TurboEncoder)

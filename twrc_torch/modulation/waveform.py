@@ -38,20 +38,30 @@ class _Waveform(HasDerivedBuffers):
 
 
 class FSKModulator(_Waveform):
-    """Tones [..., symbols] to samples [..., symbols · samples_per_symbol]; by default 4M a symbol.
+    """Turns tones [..., symbols] into complex samples [..., symbols · samples_per_symbol].
 
-    Tone q has frequency `carrier` + q and, as in the paper, starts each symbol at phase zero. The
-    output is differentiable in `carrier`, a number or a tensor that broadcasts to [..., symbols],
-    and in `gains` [..., symbols].
+    As in the paper's equation (1), each symbol starts at phase zero. With S samples to a symbol,
+    those of tone q are::
 
-    >>> samples = FSKModulator(4)(torch.tensor([2, 0, 3]))
-    >>> MatchedFilterBank(4)(samples).abs().argmax(-1).tolist()
-    [2, 0, 3]
+        gain · exp(j 2π (carrier + q) (i + 1/2) / S) / √S,   for i = 0, ..., S - 1
+
+    Args:
+        order: M, the number of tones.
+        samples_per_symbol: S, at least M. By default 4M.
+
+    >>> import torch
+    >>> from twrc_torch import FSKModulator
+    >>> FSKModulator(4)(torch.tensor([2, 0, 3])).shape
+    torch.Size([48])
     """
 
     def forward(
         self, tones: Tensor, carrier: float | Tensor = 0.0, gains: Tensor | None = None
     ) -> Tensor:
+        """`carrier` is in tone spacings, and it and `gains` may have a value for each symbol.
+
+        The samples are differentiable in both.
+        """
         check_indices("tones", tones, self.order)
         symbols = self._tones(tones.to(self.times.dtype) + carrier)
         if gains is not None:
@@ -64,13 +74,27 @@ class FSKModulator(_Waveform):
 
 
 class MatchedFilterBank(_Waveform):
-    """Samples [..., symbols · samples_per_symbol] to y [..., symbols, M].
+    """Turns complex samples [..., symbols · samples_per_symbol] into y [..., symbols, M].
 
-    Noise of variance N0 in each sample has variance N0 in each output. `carrier` is the frequency
-    of tone 0: a number, or a tensor that broadcasts to [..., symbols].
+    Each output correlates a symbol's S samples r with one tone::
+
+        y[m] = Σ_i r[i] exp(-j 2π (carrier + m) (i + 1/2) / S) / √S
+
+    So noise of variance N0 in each sample has variance N0 in each output.
+
+    Args:
+        order: M, the number of tones.
+        samples_per_symbol: S, at least M. By default 4M.
+
+    >>> import torch
+    >>> from twrc_torch import FSKModulator, MatchedFilterBank
+    >>> samples = FSKModulator(4)(torch.tensor([2, 0, 3]))
+    >>> MatchedFilterBank(4)(samples).abs().argmax(-1).tolist()
+    [2, 0, 3]
     """
 
     def forward(self, samples: Tensor, carrier: float | Tensor = 0.0) -> Tensor:
+        """`carrier` is the frequency of tone 0 in tone spacings: a number, or [..., symbols]."""
         check_tensor("samples", samples)
         if not samples.is_complex():
             raise TypeError(f"samples must be complex, got {samples.dtype}")

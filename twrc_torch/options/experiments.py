@@ -13,7 +13,14 @@ from twrc_torch.options.fields import (
     option,
     redefault,
 )
-from twrc_torch.options.scenario import Detection, Framing, OwnParts, Propagation, Topology
+from twrc_torch.options.scenario import (
+    LINK_OPTIONS,
+    Detection,
+    Framing,
+    OwnParts,
+    Propagation,
+    Topology,
+)
 
 
 @dataclass(frozen=True)
@@ -69,7 +76,7 @@ class Designing(Options):
 
 
 @dataclass(frozen=True)
-class Sampling(Options):
+class RateSampling(Options):
     """rates"""
 
     esn0: tuple[float, ...] = option(
@@ -92,4 +99,8 @@ class Depth(Options):
     quick: bool = option(False, flag, "fewer frames, and so wider intervals")
 
 
-RATE_OPTIONS = (Topology, Framing, Propagation, Detection, OwnParts, Sampling, Run, Execution)
+RATE_OPTIONS = (Topology, Framing, Propagation, Detection, OwnParts, RateSampling, Run, Execution)
+SWEEP_OPTIONS = (Topology, *LINK_OPTIONS, Stopping, Run, Execution)
+EXCHANGE_OPTIONS = (*LINK_OPTIONS, ExchangeStopping, Run, Execution)
+EXIT_OPTIONS = (Topology, *LINK_OPTIONS, Charting, Run, Execution)
+DESIGN_OPTIONS = (Topology, *LINK_OPTIONS, Designing, Run, Execution)

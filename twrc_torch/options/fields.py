@@ -15,6 +15,12 @@ from decimal import Decimal, InvalidOperation
 from typing import Any, TypeVar
 
 MAX_POINTS, _MAX_REPEATS, _MAX_LISTED = 1000, 100_000, 16
+_USUAL_TYPES = {
+    "tuple": "Numbers",
+    "bool": "bool | str",
+    "int": "float | str",
+    "float": "float | str",
+}
 Parser = Callable[[Any], Any]
 Group = TypeVar("Group", bound="Options")
 _BRIEF = reprlib.Repr()
@@ -26,26 +32,28 @@ class NotAllowed(ValueError):
 
 
 def option(
-    default: Any,
+    default: object,
     parser: Parser,
     help: str,
     metavar: str | None = None,
     repeats: bool = False,
     alone: bool = False,
+    also: str = "",
 ) -> Any:
     """A field of an `Options` class. If the default is None, the option may be left out.
 
     With `repeats`, its flag may be given several times, and the parser gets the list. With
-    `alone`, its flag may have no value, and the parser gets True.
+    `alone`, its flag may have no value, and the parser gets True. `also` is a further type that
+    it takes in Python.
     """
     metavar = metavar or getattr(parser, "metavar", None)
-    metadata = {"parser": parser, "help": help, "metavar": metavar}
+    metadata = {"parser": parser, "help": help, "metavar": metavar, "also": also}
     return dataclasses.field(
         default=default, metadata=metadata | {"repeats": repeats, "alone": alone}
     )
 
 
-def redefault(group: type, name: str, default: Any) -> Any:
+def redefault(group: type, name: str, default: object) -> Any:
     """An inherited option with another default."""
     metadata = next(field.metadata for field in dataclasses.fields(group) if field.name == name)
     return dataclasses.field(default=default, metadata=metadata)
@@ -67,15 +75,39 @@ class Options:
         return {name: value for name, value in vars(self).items() if value != vars(defaults)[name]}
 
 
-def parse_option(group: type[Options], name: str, value: Any) -> Any:
+def parse_option(group: type[Options], name: str, value: object) -> Any:
     try:
         return group.__dataclass_fields__[name].metadata["parser"](value)
     except NotAllowed as allowed:
         raise ValueError(f"{name} must be {allowed}; got {_BRIEF.repr(value)}") from None
 
 
+def fields_in(*groups: type[Options]) -> list[dataclasses.Field]:
+    return [field for group in groups for field in dataclasses.fields(group)]
+
+
 def names_in(*groups: type[Options]) -> list[str]:
-    return [field.name for group in groups for field in dataclasses.fields(group)]
+    return [field.name for field in fields_in(*groups)]
+
+
+def help_of(field: dataclasses.Field) -> str:
+    """With its default."""
+    default = (
+        ("on" if field.default else "off") if isinstance(field.default, bool) else field.default
+    )
+    items = default if isinstance(default, tuple) else [default]
+    shown = ",".join(f"{x:g}" if isinstance(x, float) else str(x) for x in items)
+    return field.metadata["help"] + ("" if default is None else f" (default: {shown})")
+
+
+def type_of(field: dataclasses.Field) -> str:
+    """What a caller may give, as an annotation. A count may be a float, such as 1e6."""
+    parsed = re.findall(r"\w+", str(field.type))
+    types = [usual for name, usual in _USUAL_TYPES.items() if name in parsed][:1] or ["str"]
+    types += ["PathLike[str]"] * bool(re.search("FILE$|DIR|MODEL", field.metadata["metavar"] or ""))
+    return " | ".join(
+        filter(None, [*types, field.metadata["also"], "None" * (field.default is None)])
+    )
 
 
 def distribute(values: Mapping[str, Any], *groups: type[Options]) -> list[Any]:
@@ -113,7 +145,7 @@ def _closest(name: str, known: Collection[str]) -> str | None:
     return by_letters[close[0]] if close else None
 
 
-def _decimal(value: Any, allowed: str) -> Decimal:
+def _decimal(value: object, allowed: str) -> Decimal:
     value = plain_value(value)
     if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
         raise NotAllowed(allowed)
@@ -137,7 +169,7 @@ def has_thousands_point(text: str) -> bool:
 
 
 def integer(low: int, high: int) -> Parser:
-    def parse(value: Any) -> int:
+    def parse(value: object) -> int:
         allowed = f"a whole number from {low} to {high}"
         parsed = _decimal(value, allowed)
         if not low <= parsed <= high or parsed != int(parsed):
@@ -150,7 +182,7 @@ def integer(low: int, high: int) -> Parser:
 
 
 def number(low: float, high: float) -> Parser:
-    def parse(value: Any) -> float:
+    def parse(value: object) -> float:
         allowed = f"a number from {low:g} to {high:g}"
         parsed = float(_decimal(value, allowed))
         if not low <= parsed <= high:
@@ -163,7 +195,7 @@ def number(low: float, high: float) -> Parser:
 def several(parser: Parser, count: int | None = None) -> Parser:
     """A list, or text with commas, as a tuple."""
 
-    def parse(value: Any) -> tuple[Any, ...]:
+    def parse(value: object) -> tuple[Any, ...]:
         items = items_of(value)
         if not 1 <= len(items) <= MAX_POINTS or count not in (None, len(items)):
             raise NotAllowed(f"{count or f'1 to {MAX_POINTS}'} values separated by commas")
@@ -194,7 +226,7 @@ def items_of(value: Any) -> Sequence[Any]:
 
 
 def choice(choices: Collection[str]) -> Parser:
-    def parse(value: Any) -> str:
+    def parse(value: object) -> str:
         name = str(value).strip().lower()
         if name not in choices:
             raise NotAllowed(f"one of {', '.join(choices)}")
@@ -203,20 +235,20 @@ def choice(choices: Collection[str]) -> Parser:
     return _shown_as("|".join(choices), parse)
 
 
-def flag(value: Any) -> bool:
+def flag(value: object) -> bool:
     name = str(value).strip().lower()
     if name not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
         raise NotAllowed("true or false")
     return name in ("true", "yes", "on", "1")
 
 
-def text(value: Any) -> str:
+def text(value: object) -> str:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value):
         raise NotAllowed("a name or a path")
     return os.fspath(value)
 
 
-def decibel_grid(value: Any) -> tuple[float, ...]:
+def decibel_grid(value: object) -> tuple[float, ...]:
     """`start:stop:step` with the stop included, one value, or a list; sorted, without repeats.
 
     >>> decibel_grid("-1:0:0.5,3")

@@ -2,12 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from twrc_torch.options.fields import NotAllowed, Options, items_of, option, refuse_unknown
 
+Axes = Mapping[str, Iterable[object]] | Sequence[str] | str
 MAX_COMBINATIONS = 256
 _DEFAULT = ("default", "null", "analytic")
 

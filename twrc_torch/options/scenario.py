@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from twrc_torch._allowed import (
     CODES,
@@ -40,12 +40,12 @@ if TYPE_CHECKING:
 PAPER_K, PAPER_N, LDPC_ITERATIONS = 1229, 2048, 200
 
 
-def _code(value: Any) -> str:
+def _code(value: object) -> str:
     name = text(value)
     return name.strip().lower() if name.strip().lower() in CODES else name
 
 
-def _degrees(value: Any) -> str:
+def _degrees(value: object) -> str:
     """As text in one standard form."""
     pairs = (
         value.items()
@@ -62,7 +62,7 @@ def _degrees(value: Any) -> str:
     return ",".join(f"{degree}:{share:g}" for degree, share in sorted(shares.items()))
 
 
-def _positions(value: Any, allowed: str) -> list[int]:
+def _positions(value: object, allowed: str) -> list[int]:
     if not isinstance(value, str):
         value = ",".join(map(str, items_of(value)))
     try:
@@ -71,24 +71,24 @@ def _positions(value: Any, allowed: str) -> list[int]:
         raise NotAllowed(allowed) from None
 
 
-def _punctured(value: Any) -> str:
+def _punctured(value: object) -> str:
     return as_ranges(sorted(_positions(value, f"{RANGES}; for zeros and ones give puncture_mask")))
 
 
-def _message_positions(value: Any) -> str:
+def _message_positions(value: object) -> str:
     if isinstance(value, str) and (name := value.strip().lower()) in ("first", "last"):
         return name
     return as_ranges(_positions(value, f"first, last, or {RANGES}"))
 
 
-def _mask(value: Any) -> str:
+def _mask(value: object) -> str:
     items = [str(int(x)) if x in (0, 1) else str(x) for x in items_of(value)]
     if not re.fullmatch("[01]+", digits := re.sub(r"\s", "", "".join(items))):
         raise NotAllowed("a 1 for each codeword bit that is sent, and a 0 for each that is not")
     return digits
 
 
-def _name_or_module(value: Any) -> "str | nn.Module":
+def _name_or_module(value: object) -> object:
     return value if callable(value) else text(value)
 
 
@@ -115,10 +115,18 @@ class Framing(Options):
     uncoded: bool = option(False, flag, "send the message bits as they are")
     interleaver_seed: int = option(0, integer(0, 2**63), "selects the bit interleaver")
     code: str = option(
-        "turbo", _code, f"{', '.join(CODES)}, or a parity-check matrix's file", "NAME|FILE"
+        "turbo",
+        _code,
+        f"{', '.join(CODES)}, or a parity-check matrix's file",
+        "NAME|FILE",
+        also="LDPCCode",
     )
     degrees: str | None = option(
-        None, _degrees, "for code ira, the share of message bits with each degree", "D:SHARE,…"
+        None,
+        _degrees,
+        "for code ira, the share of message bits with each degree",
+        "D:SHARE,…",
+        also="Mapping[int, float]",
     )
     code_seed: int | None = option(None, integer(0, 2**63), "for code ira, selects the graph")
     message_positions: str | None = option(
@@ -126,15 +134,21 @@ class Framing(Options):
         _message_positions,
         "where an LDPC code's message lies (default: first if the matrix allows it)",
         "first|last|RANGES",
+        also="Numbers",
     )
     puncture: str | None = option(
         None,
         _punctured,
         "codeword bits that are not sent, from 0: like 0:31,90 or 2:98:3",
         "RANGES",
+        also="Numbers",
     )
     puncture_mask: str | None = option(
-        None, _mask, "the same as a digit for each codeword bit: 1 is sent, 0 is not", "DIGITS"
+        None,
+        _mask,
+        "the same as a digit for each codeword bit: 1 is sent, 0 is not",
+        "DIGITS",
+        also="Numbers",
     )
 
     def __post_init__(self) -> None:
@@ -191,7 +205,9 @@ class Framing(Options):
 class Fades(Options):
     """channel"""
 
-    channel: str = option("rayleigh", choice(FADINGS), "fading; unit is amplitude 1, random phase")
+    channel: str = option(
+        "rayleigh", choice(FADINGS), "fading; unit is amplitude 1, random phase", also="ChannelLike"
+    )
     rician_factor: float = option(
         10.0, number(0, 1e6), "line-of-sight over scattered power, linear"
     )
@@ -262,6 +278,7 @@ class Detection(Options):
         _name_or_module,
         "a trained model's name or file, or oracle (default: analytic)",
         "MODEL",
+        also="LikelihoodLike",
     )
     module: str | None = option(
         None,
@@ -290,11 +307,15 @@ class Decoding(Options):
         f"the most that a frame gets; with an LDPC code, {LDPC_ITERATIONS} unless given",
     )
     early_stop: bool = option(
-        True, flag, "stop a frame once every |LLR| has reached 14, or an LDPC code's checks hold"
+        True, flag, "stop a frame once every LLR has reached ±14, or an LDPC code's checks hold"
     )
     max_log: bool = option(False, flag, "max-log instead of log-MAP")
     weights: "str | nn.Module | None" = option(
-        None, _name_or_module, "trained per-iteration weights, by name or file", "MODEL"
+        None,
+        _name_or_module,
+        "trained per-iteration weights, by name or file",
+        "MODEL",
+        also="IterationWeights",
     )
 
 
@@ -329,7 +350,7 @@ class Scenario(Decoding, Detection, Propagation, Framing, Topology):
                 raise ValueError(f"{name} {brief(value)} needs 2 terminals, got terminals 1")
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     if isinstance(value, bool):
         return "on" if value else "off"
     if isinstance(value, tuple):
@@ -337,5 +358,8 @@ def brief(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:g}"
     if re.fullmatch(r"[\d:,]{41,}", str(value)):  # positions or a mask
-        return f"{value[:24]}…"
+        return f"{str(value)[:24]}…"
     return str(value).replace("\\", "/").split("/")[-1]
+
+
+LINK_OPTIONS = (Framing, Propagation, Detection, Decoding, OwnParts)

@@ -44,7 +44,8 @@ class Decoded(NamedTuple):
         converged: [...], whether every LLR reached ±14, or the code's own test held.
         history: [..., iterations, k] if it was asked for. A frame that stopped repeats its last.
 
-    >>> from twrc_torch import RelayReceiver
+    >>> import torch
+    >>> from twrc_torch import RelayReceiver, Transmitter
     >>> y = torch.ones(3, 40, 4, dtype=torch.complex64)
     >>> decoded = RelayReceiver(Transmitter(4, 40, 80), iterations=5)(y, 0.1, history=True)
     >>> decoded.bits.shape, decoded.history.shape
@@ -76,7 +77,8 @@ class DecodedPair(_PairFields, Decoded):  # type: ignore[misc]
     Attributes:
         message_llr: [..., 2, k], the LLRs of each terminal's own message.
 
-    >>> from twrc_torch import RelayReceiver
+    >>> import torch
+    >>> from twrc_torch import RelayReceiver, Transmitter
     >>> pair = [Transmitter(4, 40, 80, interleaver_seed=seed) for seed in (0, 1)]
     >>> y = torch.ones(3, 40, 4, dtype=torch.complex64)
     >>> RelayReceiver(pair, decoder="separate")(y, 0.1).messages.shape

@@ -20,26 +20,31 @@ MAX_JOINT_ORDER, MAX_SEPARATE_ENTRIES = 32, 2**27  # of a frame's tables
 
 
 class RelayReceiver(Receiver):
-    """Decodes u1 xor u2 by BICM-ID, or by BICM if `feedback` is off.
+    """The relay's receiver. It decodes the XOR of the two terminals' messages by BICM-ID.
+
+    It computes a table of likelihoods once, and then iterates between the soft mapper (SOMAP) and
+    the decoder. Call it with y [..., symbols, M] and N0, and with the gains if it has CSI. It
+    returns a `Decoded`, whose LLRs [..., k] are differentiable in all three.
 
     Args:
         transmitter: what both terminals used; for decoder "separate", a tuple of one for each.
         likelihood: a `csi` name, for Rayleigh fading at unit energies ("blind" estimates
-            the energies and the memory); or any module that maps (y, n0, gains) to log-likelihoods
-            [..., symbols, M, M].
+            the energies and the memory); or any `LikelihoodLike`.
         decoder: "xor" decodes the XOR codeword, as the paper does. "joint" decodes both
             codewords on the product trellis and takes the XOR last; it needs M ≤ 32. "separate"
             runs a decoder for each terminal, and returns both messages too.
         iterations: the most that a frame gets.
-        early_stop: stop a frame once every |LLR| has reached 14, or an LDPC code's checks hold.
+        feedback: pass the decoder's beliefs back to the SOMAP. Without that it is plain BICM.
+        early_stop: stop a frame once every LLR has reached ±14, or an LDPC code's checks hold.
         max_log: use max-log in the constituent decoders.
         weights: trainable scales for each iteration.
-        code_decoder: replaces the turbo decoder; any module with a `step` like TurboDecoder's.
-            An encoder that has one is its own decoder.
-        somap: replaces the demapper inside the loop; any module with a `forward` like SOMAP's.
+        code_decoder: replaces the turbo decoder; see `DecoderLike`.
+            An encoder with a `step` is its own decoder.
+        somap: replaces the soft mapper; see `SOMAPLike`.
+        backend: "auto", "torch", "cpu" or "gpu".
 
     >>> import torch
-    >>> from twrc_torch import TwoSourceChannel
+    >>> from twrc_torch import RelayReceiver, Transmitter, TwoSourceChannel
     >>> transmitter = Transmitter(order=4, k=100, n=200)
     >>> u1, u2 = torch.randint(2, (2, 100), generator=torch.Generator().manual_seed(0))
     >>> y, _ = TwoSourceChannel(4)(transmitter(u1), transmitter(u2), n0=0.001, generator=0)

@@ -13,11 +13,24 @@ from twrc_torch.receivers.weights import IterationWeights
 
 
 class TerminalReceiver(Receiver):
-    """Decodes one FSK transmitter by BICM-ID. With CSI, `gains` is [..., symbols, 1].
+    """Decodes one FSK transmitter by BICM-ID: the receiver of a point-to-point link.
 
-    `csi` is a name, or a likelihood module that returns [..., symbols, M]. `energy`, `fading` and
-    `rician_factor` describe the channel for the name "none". The other arguments are those of
-    `RelayReceiver`.
+    It is called like `RelayReceiver`, and returns a `Decoded`. With CSI, the gains are
+    [..., symbols, 1].
+
+    Args:
+        transmitter: the one that sent the frames.
+        csi: what it knows of the gain, by name; or a likelihood that returns [..., symbols, M].
+        energy, fading, rician_factor: describe the channel, for the name "none".
+        iterations, feedback, early_stop, max_log, weights: as for `RelayReceiver`.
+        code_decoder, somap, backend: likewise.
+
+    >>> import torch
+    >>> from twrc_torch import TerminalReceiver, Transmitter, TwoSourceChannel
+    >>> transmitter, bits = Transmitter(order=4, k=100, n=200), torch.arange(100) % 2
+    >>> y, _ = TwoSourceChannel(4)(transmitter(bits), None, n0=0.01, generator=0)
+    >>> bool((TerminalReceiver(transmitter)(y, 0.01).bits == bits).all())
+    True
     """
 
     terminals = 1

@@ -7,13 +7,26 @@ from twrc_torch._allowed import MAX_ITERATIONS, check_integer
 
 
 class IterationWeights(nn.Module):
-    """Scales and damping for a receiver's messages. Untrained, they change nothing.
+    """Trainable scales and damping for each iteration of a turbo receiver.
 
-    Attributes, each with a row for every iteration:
-        demapper: scales the SOMAP's output.
-        extrinsic: scales the extrinsics of the first and the second constituent decoder.
-        damping: the share of its previous extrinsics that a constituent decoder keeps.
-        feedback: scales what goes back to the SOMAP.
+    Untrained, they change nothing. In each iteration a constituent decoder's extrinsics e become::
+
+        (1 - damping) · extrinsic · e + damping · (its last ones)
+
+    Args:
+        iterations: those of the receiver.
+
+    Attributes:
+        demapper: [iterations], scales the SOMAP's output.
+        extrinsic: [iterations, 2], scales the extrinsics of the first and the second decoder.
+        damping: [iterations, 1].
+        feedback: [iterations], scales what goes back to the SOMAP.
+
+    >>> from twrc_torch import IterationWeights, RelayReceiver, Transmitter
+    >>> weights = IterationWeights(4)
+    >>> receiver = RelayReceiver(Transmitter(4, 40), iterations=4, weights=weights)
+    >>> sum(p.numel() for p in receiver.parameters())
+    20
     """
 
     def __init__(self, iterations: int) -> None:
@@ -25,9 +38,11 @@ class IterationWeights(nn.Module):
         self.feedback = nn.Parameter(torch.ones(iterations))
 
     def settings(self) -> dict[str, int]:
+        """The arguments that rebuild it."""
         return {"iterations": self.iterations}
 
     def for_decoder(self, iteration: int) -> Tensor:
+        """The two scales and the damping of that iteration. A subclass may override this."""
         return torch.cat([self.extrinsic[iteration], self.damping[iteration]])
 
     def table(self) -> Tensor:

@@ -14,7 +14,7 @@ from rich.text import Text
 from twrc_torch._activity import note_progress
 from twrc_torch._files import readable
 from twrc_torch.reporting import Row
-from twrc_torch.reporting.heartbeat import note_output
+from twrc_torch.reporting.heartbeat import is_first_process, note_output
 from twrc_torch.reporting.pipes import Surviving
 
 _COLUMNS = ("Eb/N0", "frames", "frame errs", "bit errs", "FER", "BER", "BER, 95% interval")
@@ -128,9 +128,10 @@ def _in_notebook() -> bool:
 
 
 class Display:
-    """Prints nothing unless `verbose`. Leaving it as a context removes the progress bar."""
+    """Prints only if `verbose`, and in one process. As a context it ends its progress bar."""
 
     def __init__(self, verbose: bool) -> None:
+        verbose = verbose and is_first_process()
         self._screen = _Notebook() if verbose and _in_notebook() else _Terminal(quiet=not verbose)
         self._since = time.monotonic()
 

@@ -1,20 +1,21 @@
 """Says what is going on whenever a command has shown nothing for some seconds."""
 
 import contextlib
-import functools
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator
-from typing import ParamSpec, TypeVar
+from collections.abc import Iterator
 
 from twrc_torch._activity import current_activity, doing
 
 FIRST_SILENCE, _LONGEST_SILENCE = 5.0, 600.0  # seconds; each line doubles the wait for the next
-_Arguments = ParamSpec("_Arguments")
-_Result = TypeVar("_Result")
 _beating = threading.Lock()
 _last_output = 0.0
+
+
+def is_first_process() -> bool:
+    """Under torchrun, or under the launcher of `train`."""
+    return os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0")) == "0"
 
 
 def note_output() -> None:
@@ -26,10 +27,9 @@ def note_output() -> None:
 @contextlib.contextmanager
 def heartbeat(what: str, shown: bool = True) -> Iterator[None]:
     """`what` is said where no inner activity has a name. Of several processes, the first speaks."""
-    is_first = os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0")) == "0"
     with contextlib.ExitStack() as stack:
         stack.enter_context(doing(what))
-        if shown and is_first and _beating.acquire(blocking=False):
+        if shown and is_first_process() and _beating.acquire(blocking=False):
             stack.callback(_beating.release)
             note_output()
             ended = threading.Event()
@@ -38,22 +38,6 @@ def heartbeat(what: str, shown: bool = True) -> Iterator[None]:
             stack.callback(thread.join)
             stack.callback(ended.set)
         yield
-
-
-def with_heartbeat(
-    what: str,
-) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
-    """For a function with the keyword `verbose`, which decides whether anything is said."""
-
-    def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-        @functools.wraps(function)
-        def decorated(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-            with heartbeat(what, shown=bool(kwargs.get("verbose"))):
-                return function(*args, **kwargs)
-
-        return decorated
-
-    return decorate
 
 
 def _beat(ended: threading.Event) -> None:

@@ -23,7 +23,6 @@ class LiveBoard:
 
     Args:
         table, figures: give the results so far.
-        share: of the time, for drawing.
     """
 
     def __init__(
@@ -32,10 +31,9 @@ class LiveBoard:
         title: str,
         table: Callable[[], str],
         figures: Callable[[], Figures],
-        share: float = 0.012,
     ) -> None:
         self._folder, self._title, self._table, self._figures = folder, title, table, figures
-        self._writing, self._drawing = Pace(0.002), Pace(share, _FIRST_PICTURE)
+        self._writing, self._drawing = Pace(0.002), Pace(0.012, _FIRST_PICTURE)
         self._step = -1
         if folder is not None:
             # Imported here so that `import twrc_torch` loads no plotting library.

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import torch
@@ -13,13 +13,15 @@ from twrc_torch._activity import doing, note_progress
 from twrc_torch.evaluation.torch_state import borrowed, stock_defaults, torch_threads
 from twrc_torch.formats.array_writer import ArrayWriter
 from twrc_torch.formats.outputs import check_ending, refuse_existing, written_together
+from twrc_torch.options.execution import Execution
 from twrc_torch.options.fields import names_in, picked, refuse_unknown
+from twrc_torch.options.keywords import DecodeKeywords
 from twrc_torch.options.runtime import Runtime
+from twrc_torch.options.signatures import command
 from twrc_torch.options.titles import title_of
 from twrc_torch.receivers.loop import DecodedPair
 from twrc_torch.reporting.display import Display
 from twrc_torch.reporting.drawing import default_style, load_matplotlib
-from twrc_torch.reporting.heartbeat import with_heartbeat
 from twrc_torch.signals.diagnosis import cause_of_failure
 from twrc_torch.signals.inputs import Input
 from twrc_torch.signals.levels import check_gains_used, next_gains
@@ -32,7 +34,9 @@ from twrc_torch.signals.tally import Tally
 
 @dataclasses.dataclass
 class DecodeReport:
-    """Frames count from 0. The error counts are None unless the file holds the true bits.
+    """What `decode_file` found. Frames count from 0.
+
+    The error counts are None unless the file holds the true bits.
 
     Attributes:
         undecoded: the recording's number, and the first and last sample, of each stretch of signal
@@ -51,27 +55,47 @@ class DecodeReport:
     taken: list[str] = dataclasses.field(default_factory=list)
 
 
-@with_heartbeat("decoding")
-def decode_file(file: str | Path, *, verbose: bool = False, **options: Any) -> DecodeReport:
-    """Runs `twrc decode`; each of its flags is a keyword here."""
-    options = {name: value for name, value in options.items() if value is not None}
-    refuse_unknown(options, names_in(*DECODE_OPTIONS, Runtime))
-    output, runtime = picked(options, DecodeOutput), picked(options, Runtime)
+@command("decoding", (*DECODE_OPTIONS, Execution))
+def decode_file(
+    file: str | Path, *, verbose: bool = False, **options: Unpack[DecodeKeywords]
+) -> DecodeReport:
+    """Decodes the frames in a recording or an array file, as `twrc decode` does.
+
+    What the file states about its link takes the place of the options' defaults. The file `out`
+    gets `bits` and `llr` [frames, k], and for each frame whether it `converged`.
+
+    Args:
+        file: a SigMF, WAV or raw recording, or arrays in an .npz, .npy or .mat file.
+        verbose: print a summary.
+
+    Returns:
+        A `DecodeReport`, which counts the errors if the file holds the true bits.
+
+    >>> import tempfile
+    >>> from twrc_torch import decode_file, generate_file
+    >>> file = generate_file(k=40, frames=3, ebn0=30, out=f"{tempfile.mkdtemp()}/frames.npz")
+    >>> report = decode_file(file, out=file.with_name("decoded.npz"))
+    >>> report.frames, report.bit_errors
+    (3, 0)
+    """
+    flags = {name: value for name, value in options.items() if value is not None}
+    refuse_unknown(flags, names_in(*DECODE_OPTIONS, Runtime))
+    output, runtime = picked(flags, DecodeOutput), picked(flags, Runtime)
     path, display = Path(file).expanduser(), Display(verbose)
     out = Path(output.out or f"{path.stem}.decoded.npz").expanduser()
 
     with stock_defaults(), torch.no_grad(), contextlib.ExitStack() as stack:
         stack.enter_context(torch.autocast("cpu", enabled=False))
         stack.enter_context(torch_threads(runtime.threads))
-        opened = Opened(path, picked(options, Reading), picked(options, Sampling).datatype, stack)
-        given = Input(opened, options, runtime.backend)
+        opened = Opened(path, picked(flags, Reading), picked(flags, Sampling).datatype, stack)
+        given = Input(opened, flags, runtime.backend)
         if out.exists() and any(out.samefile(x.path) for x in opened.files):
             raise ValueError(f"out must not be an input, got {out}")
         picture = _picture_for(output, out, given)
         check_ending(out, (".npz", ".mat"))
         refuse_existing([out, picture] if picture else [], output.overwrite)
         stage = stack.enter_context(written_together([out], output.overwrite))
-        receiver = FileReceiver(given, options, runtime)
+        receiver = FileReceiver(given, flags, runtime)
         stack.enter_context(borrowed(receiver.receiver))
         receiver.receiver.to(runtime.torch_device).eval()
         judge = FileReceiver.plain(given, runtime) if receiver.needs_gains else receiver

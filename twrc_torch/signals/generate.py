@@ -3,7 +3,7 @@
 import contextlib
 import json
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 from twrc_torch._activity import note_progress
 from twrc_torch.evaluation.batching import pieces
@@ -19,13 +19,14 @@ from twrc_torch.formats.recording_writer import (
     write_recording,
 )
 from twrc_torch.options.codes import CODE_OPTIONS, with_sizes_of_code
-from twrc_torch.options.execution import Run
+from twrc_torch.options.execution import Execution, Run
 from twrc_torch.options.fields import distribute
+from twrc_torch.options.keywords import GenerateKeywords
 from twrc_torch.options.request import Request
 from twrc_torch.options.runtime import Runtime
 from twrc_torch.options.scenario import Scenario
+from twrc_torch.options.signatures import command
 from twrc_torch.reporting.display import Display
-from twrc_torch.reporting.heartbeat import with_heartbeat
 from twrc_torch.reporting.run_folder import versions
 from twrc_torch.signals.options import GENERATE_OPTIONS, Generating, side_file_of
 from twrc_torch.signals.recorder import Recorder
@@ -34,9 +35,25 @@ from twrc_torch.signals.stored_link import variables_of
 _MAX_CHUNK = 1024  # frames; a GPU's own would be too many for the host to hold
 
 
-@with_heartbeat("generating frames")
-def generate_file(*, verbose: bool = False, **options: Any) -> Path:
-    """Runs `twrc generate`; each of its flags is a keyword here. Returns the file's path."""
+@command("generating frames", (*GENERATE_OPTIONS, Execution))
+def generate_file(*, verbose: bool = False, **options: Unpack[GenerateKeywords]) -> Path:
+    """Writes simulated frames to a file, with their bits and gains, as `twrc generate` does.
+
+    The ending of `out` picks the format. Arrays (.npz, .npy, .mat) get the matched filters' outputs
+    [frames, symbols, M]. Recordings (SigMF, WAV, raw) get samples.
+
+    Args:
+        verbose: say what was written.
+
+    Returns:
+        The file's path.
+
+    >>> import numpy, tempfile
+    >>> from twrc_torch import generate_file
+    >>> file = generate_file(k=40, n=80, frames=3, out=f"{tempfile.mkdtemp()}/frames.npz")
+    >>> numpy.load(file)["y"].shape
+    (3, 40, 4)
+    """
     plan, output, topology, framing, propagation, layout, runtime = distribute(
         with_sizes_of_code(options), *GENERATE_OPTIONS, Runtime
     )

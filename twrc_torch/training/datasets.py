@@ -2,9 +2,10 @@
 
 import contextlib
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
@@ -15,10 +16,13 @@ from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.evaluation.link import xor_of
 from twrc_torch.evaluation.torch_state import forked_rng, stock_defaults
 from twrc_torch.options.fields import names_in, picked, refuse_unknown
+from twrc_torch.options.keywords import InputKeywords, Numbers, SignalKeywords
 from twrc_torch.options.request import read_request
 from twrc_torch.options.runtime import Runtime
 from twrc_torch.options.scenario import Detection, Framing, Propagation, Topology
+from twrc_torch.options.signatures import takes
 from twrc_torch.parts.boundary import call_transmitter
+from twrc_torch.protocols import TransmitterLike
 from twrc_torch.signals.frame_finder import Following
 from twrc_torch.signals.inputs import Input
 from twrc_torch.signals.levels import check_gains_used, levelled, levels_of, next_gains
@@ -31,6 +35,7 @@ from twrc_torch.training.recipe import Recipe
 
 MAX_SAMPLES = 2**28  # of y, which is held in memory
 _TRIED_SAMPLES = 2**20
+_SIMULATED = (Topology, Framing, Propagation)
 
 
 class SimulatedFrames(Dataset):
@@ -42,22 +47,33 @@ class SimulatedFrames(Dataset):
     Args:
         frames: the length.
         ebn0_range: each frame draws its Eb/N0 in dB uniformly from this.
-        options: `seed`, and those of `ber_sweep` for the signal and the channel, objects too.
-            With `decoder="separate"` each terminal has its own interleaver.
+        csi: what an item says of the gains.
+        transmitter: takes the place of the options for the signal.
+        decoder: with "separate" each terminal has its own interleaver.
+        seed: selects the frames.
 
+    >>> from twrc_torch import SimulatedFrames
     >>> SimulatedFrames(100, order=8, k=40, n=90)[7]["y"].shape
     torch.Size([30, 8])
     """
 
+    @takes(_SIMULATED)
     def __init__(
-        self, frames: int = 10_000, *, ebn0_range: Any = (8, 20), csi: str = "none", **options: Any
+        self,
+        frames: int = 10_000,
+        *,
+        ebn0_range: Numbers = (8, 20),
+        csi: str = "none",
+        transmitter: TransmitterLike | Sequence[TransmitterLike] | None = None,
+        decoder: str = "xor",
+        seed: int = 0,
+        **options: Unpack[SignalKeywords],
     ) -> None:
-        known = [*names_in(Topology, Framing, Propagation), "transmitter", "decoder", "seed"]
-        refuse_unknown(options, known)
-        decoder = options.pop("decoder", "xor")
+        refuse_unknown(options, names_in(*_SIMULATED))
+        parts = {"transmitter": transmitter, "receiver": _no_receiver}
         self._frames = range(check_integer("frames", frames, 1, MAX_FRAMES))
-        self._ebn0_range = Recipe(ebn0_range=ebn0_range).ebn0_range
-        (request,) = read_request(options | {"receiver": _no_receiver, "device": "cpu"})
+        self._ebn0_range = picked({"ebn0_range": ebn0_range}, Recipe).ebn0_range
+        (request,) = read_request({**options, **parts, "seed": seed, "device": "cpu"})
         self._link = replace(
             request, scenario=replace(request.scenario, decoder=decoder)
         ).bare_link()
@@ -91,20 +107,33 @@ class FileFrames(Dataset):
     `generate_file` has that scale already.
 
     Args:
+        file: a recording or an array file.
+        csi: what an item says of the gains.
         options: those of `decode_file` that say how to read the file, such as `k` or `side`.
 
     Attributes:
-        transmitter, terminals: those that the file and the options describe.
+        transmitter: the one that the file and the options describe.
+        terminals: how many were sending.
+
+    >>> import tempfile
+    >>> from twrc_torch import FileFrames, generate_file
+    >>> file = generate_file(k=40, n=80, frames=3, out=f"{tempfile.mkdtemp()}/frames.npz")
+    >>> frames = FileFrames(file)
+    >>> len(frames), frames[0]["y"].shape
+    (3, torch.Size([40, 4]))
     """
 
-    def __init__(self, file: str | Path, *, csi: str = "none", **options: Any) -> None:
+    @takes(INPUT_OPTIONS)
+    def __init__(
+        self, file: str | Path, *, csi: str = "none", **options: Unpack[InputKeywords]
+    ) -> None:
         refuse_unknown(options, names_in(*INPUT_OPTIONS))
-        options = {name: value for name, value in options.items() if value is not None}
-        reading, datatype = picked(options, Reading), picked(options, Sampling).datatype
+        flags = {name: value for name, value in options.items() if value is not None}
+        reading, datatype = picked(flags, Reading), picked(flags, Sampling).datatype
         self.path = Path(file).expanduser()
         with stock_defaults(), torch.no_grad(), contextlib.ExitStack() as stack:
             stack.enter_context(torch.autocast("cpu", enabled=False))
-            given = Input(Opened(self.path, reading, datatype, stack), options, "auto")
+            given = Input(Opened(self.path, reading, datatype, stack), flags, "auto")
             self.transmitter, self.terminals = given.transmitter, given.terminals
             self._arrays = _read(given, Detection(csi).csi)
             self._check_bits_belong()

@@ -57,10 +57,8 @@ def with_data(request: Request, data: Any, given: Mapping[str, Any]) -> tuple[Re
         raise ValueError("the channel would have no effect with data; leave it out")
     framing = {name: getattr(request.scenario, name) for name in names_in(Framing) if name in given}
     if isinstance(data, str):
-        terminals = request.scenario.terminals if "terminals" in given else None
-        data = FileFrames(
-            data, csi=request.settings.get("csi", "none"), terminals=terminals, **framing
-        )
+        framing |= {"terminals": request.scenario.terminals} if "terminals" in given else {}
+        data = FileFrames(data, csi=request.settings.get("csi", "none"), **framing)
         framing = {}
     if isinstance(data, FileFrames) and data.terminals == 1 != request.scenario.terminals:
         raise ValueError(f"{data.path} holds one terminal; give terminals 1")

@@ -8,6 +8,7 @@ from typing import Any
 
 from twrc_torch._allowed import MAX_HIDDEN, MAX_LAYERS
 from twrc_torch._files import shipped_files
+from twrc_torch.options.execution import Execution, Run
 from twrc_torch.options.fields import (
     NotAllowed,
     Options,
@@ -22,7 +23,7 @@ from twrc_torch.options.fields import (
     several,
     text,
 )
-from twrc_torch.options.scenario import Propagation
+from twrc_torch.options.scenario import LINK_OPTIONS, Propagation, Topology
 
 OPTIMIZERS = {"adam": "Adam", "adamw": "AdamW", "sgd": "SGD"}
 _MOST_MIXED = 256
@@ -40,11 +41,11 @@ def find_recipe(name_or_file: str | Path) -> Path:
     )
 
 
-def _file_or_dataset(value: Any) -> Any:
+def _file_or_dataset(value: object) -> object:
     return text(value) if isinstance(value, str | os.PathLike) else value
 
 
-def _mixture(value: Any) -> tuple[dict[str, Any], ...]:
+def _mixture(value: object) -> tuple[dict[str, Any], ...]:
     """Each entry is a mapping, or words such as `doppler=0.01`. Options at defaults are dropped."""
     entries: list[dict[str, Any]] = []
     for entry in value if isinstance(value, list | tuple) else [value]:
@@ -65,11 +66,11 @@ def _mixture(value: Any) -> tuple[dict[str, Any], ...]:
     return tuple(entries)
 
 
-def _optimizer(value: Any) -> Any:
+def _optimizer(value: object) -> object:
     return choice(OPTIMIZERS)(value) if isinstance(value, str) else value
 
 
-def _precision(value: Any) -> str:
+def _precision(value: object) -> str:
     """Also by Lightning's other names for them."""
     name = str(value).strip().lower()
     others = {"32-true": "32", "64-true": "64", "bf16": "bf16-mixed", "16": "16-mixed"}
@@ -123,7 +124,11 @@ class Fitting(Options):
     """data and arithmetic"""
 
     data: Any = option(
-        None, _file_or_dataset, "a file of frames with their bits (default: simulated ones)", "FILE"
+        None,
+        _file_or_dataset,
+        "a file of frames with their bits (default: simulated ones)",
+        "FILE",
+        also="Dataset",
     )
     mix: tuple[dict[str, Any], ...] | None = option(
         None,
@@ -132,9 +137,16 @@ class Fitting(Options):
         "turn. The channel's own options then serve only validation",
         '"OPTION=X …"',
         repeats=True,
+        also="Sequence[str | Mapping[str, object]]",
     )
-    optimizer: Any = option("adam", _optimizer, "torch's, at its defaults", "|".join(OPTIMIZERS))
-    precision: str = option("32", _precision, "of the steps", "|".join(_PRECISIONS))
+    optimizer: Any = option(
+        "adam",
+        _optimizer,
+        "torch's, at its defaults",
+        "|".join(OPTIMIZERS),
+        also="Optimizer | Callable[..., Optimizer]",
+    )
+    precision: str = option("32", _precision, "of the steps", "|".join(_PRECISIONS), also="int")
 
 
 @dataclass(frozen=True)
@@ -154,3 +166,6 @@ class Parallelism(Options):
     """data parallelism"""
 
     devices: int = option(1, integer(1, 1024), "processes on this machine, joined by DDP")
+
+
+TRAIN_OPTIONS = (Recipe, Fitting, Schedule, Parallelism, Topology, *LINK_OPTIONS, Run, Execution)

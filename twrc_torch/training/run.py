@@ -3,9 +3,9 @@
 import contextlib
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import torch
 from torch import nn
@@ -15,38 +15,64 @@ from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.torch_state import torch_threads
 from twrc_torch.learning.model_file import SUFFIX, is_trained, mark_as_trained, uncompiled
 from twrc_torch.options.config_file import read_options
+from twrc_torch.options.keywords import TrainKeywords
 from twrc_torch.options.request import read_request
 from twrc_torch.options.runtime import Runtime
+from twrc_torch.options.signatures import command
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display
 from twrc_torch.reporting.drawing import load_matplotlib
-from twrc_torch.reporting.heartbeat import with_heartbeat
+from twrc_torch.reporting.heartbeat import is_first_process
 from twrc_torch.training import planning
 from twrc_torch.training.baseline import baselines
 from twrc_torch.training.feeds import Feed, Simulation, StoredData
 from twrc_torch.training.identity import claim_of
 from twrc_torch.training.learner import Learner
 from twrc_torch.training.optimizers import build_optimizer, settings_of
-from twrc_torch.training.recipe import Fitting, Parallelism, Recipe, Schedule, find_recipe
+from twrc_torch.training.recipe import (
+    TRAIN_OPTIONS,
+    Fitting,
+    Parallelism,
+    Recipe,
+    Schedule,
+    find_recipe,
+)
 from twrc_torch.training.validation import AS_RECORDED
 
+if TYPE_CHECKING:
+    from lightning import Callback
+    from lightning.pytorch.loggers import Logger
 
-@with_heartbeat("training")
+
+@command("training", TRAIN_OPTIONS)
 def train(
     recipe: str | Path | None = None,
     *,
     verbose: bool = False,
-    callbacks: Any = None,
-    logger: Any = True,
-    **options: Any,
+    callbacks: "Callback | Sequence[Callback] | None" = None,
+    logger: "Logger | Sequence[Logger] | bool | None" = True,
+    **options: Unpack[TrainKeywords],
 ) -> nn.Module:
-    """Runs `twrc train` and returns the trained module; each of its flags is a keyword here.
+    """Trains a part of a receiver and validates it against the analytic one, as `twrc train` does.
 
-    Keywords override `recipe`, a YAML file or a shipped model's name. A module that is passed as
-    `demapper`, `weights` or `receiver` is trained in place; of a receiver, every parameter that
-    requires a gradient. `transmitter` and `channel` take objects too, `data` a dataset, and
-    `optimizer` whatever `ReceiverTask` takes. `callbacks` and `logger` go to Lightning's Trainer.
-    The run is stored in `out`, or under runs/, and resumes from there.
+    By default it makes a new `NeuralLikelihood`. A module that you pass as `demapper`, `weights` or
+    `receiver` is trained in place. The run is stored in `out`, or under runs/, and resumes there.
+
+    Args:
+        recipe: a YAML file of options, or the name of a shipped model. Keywords override it.
+        verbose: print each validation.
+        callbacks: Lightning's, for its Trainer.
+        logger: True for the run's own TensorBoard log, False for none, or Lightning's loggers.
+
+    Returns:
+        The trained module.
+
+    >>> import tempfile
+    >>> from twrc_torch import train
+    >>> small = {"k": 40, "iterations": 2, "validate_ebn0": 14, "validate_frames": 4}
+    >>> model = train(**small, hidden=8, steps=5, out=tempfile.mkdtemp())
+    >>> type(model).__name__
+    'NeuralLikelihood'
     """
     # Imported here so that `import twrc_torch` loads neither Lightning nor matplotlib.
     load_matplotlib()
@@ -77,7 +103,6 @@ def train(
         schedule, settings["data"] = _held_out(schedule, feed), feed.identity
     place, plan = planning.what_to_train(asked, plan, given, feed)
     request, runtime = planning.with_new_model(asked, plan, feed), asked.runtime
-    leader = not int(os.environ.get("RANK", os.environ.get("LOCAL_RANK", 0)))
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(
@@ -97,12 +122,12 @@ def train(
         title = Path(recipe).stem if recipe else name_of(uncompiled(learner.model))
         claim = claim._replace(title=title, objection=resumption.objection)
         folder = run_folder.folder_for(claim, asked.run.out)
-        if leader:
+        if is_first_process():
             stack.enter_context(
                 run_folder.claimed(folder, claim, {"schedule": _recorded(schedule)})
             )
 
-        display = stack.enter_context(Display(verbose and leader))
+        display = stack.enter_context(Display(verbose))
         display.say(f"{asked.title}\npath: {runtime.describe()}")
         if setup.logger is True:
             display.say(f"tensorboard --logdir {folder}")

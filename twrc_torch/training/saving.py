@@ -19,11 +19,21 @@ from twrc_torch.training.learner import part_at, place_to_train, trainable
 
 
 def save_model(module: nn.Module, path: str | Path, **trained_for: Any) -> Path:
-    """Writes a file for `load_model`, `--demapper` or `--weights`, and returns its path.
+    """Writes a model file for `load_model`, `--demapper` or `--weights`.
 
-    Of a receiver or a `ReceiverTask`, it stores the part that has the trainable parameters. A
-    folder gets model.safetensors. `trained_for` records options, such as `order=4, csi="none"`, and
-    any notes. A sweep refuses a model whose order, csi or terminals are not its own.
+    Args:
+        module: the model. Of a receiver or a `ReceiverTask`, the trainable part is stored.
+        path: the file, or a folder, which gets model.safetensors.
+        trained_for: options such as `order=4, csi="none"`, and any notes. A sweep refuses a model
+            whose order, csi or terminals are not its own.
+
+    Returns:
+        The file's path.
+
+    >>> import tempfile
+    >>> from twrc_torch import NeuralLikelihood, save_model
+    >>> save_model(NeuralLikelihood(4, hidden=8), tempfile.mkdtemp(), note="untrained").name
+    'model.safetensors'
     """
     if not isinstance(module, nn.Module):
         raise TypeError(f"module must be a torch.nn.Module, got {name_of(module)}")

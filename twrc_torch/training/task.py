@@ -25,7 +25,7 @@ class Diverged(ValueError):
 
 
 class ReceiverTask(lightning.LightningModule):
-    """Trains every parameter of `receiver` that requires a gradient.
+    """A LightningModule that trains every parameter of `receiver` that requires a gradient.
 
     A batch is a dict as from `SimulatedFrames` or `FileFrames`: `y`, `n0`, `bits` or `xor_bits`,
     and perhaps `gains`. It logs `train/loss`, `val/loss`, `val/ber` and `val/fer`. Gradients are
@@ -39,6 +39,13 @@ class ReceiverTask(lightning.LightningModule):
         optimizer: a name, a class, a function of the parameters, or an instance.
         learning_rate: by default 3e-3, or that of a function or an instance.
         decay_steps: the rate falls to 1% along a cosine over this many.
+
+    >>> from twrc_torch import NeuralLikelihood, ReceiverTask, RelayReceiver, SimulatedFrames
+    >>> frames = SimulatedFrames(8, k=40)
+    >>> receiver = RelayReceiver(frames.transmitter, NeuralLikelihood(4, hidden=8))
+    >>> task = ReceiverTask(frames.transmitter, receiver)  # for lightning.Trainer().fit
+    >>> task(frames[0]["y"], frames[0]["n0"]).llr.shape
+    torch.Size([40])
     """
 
     def __init__(

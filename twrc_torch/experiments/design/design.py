@@ -4,33 +4,35 @@ import contextlib
 import dataclasses
 import math
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 from twrc_torch.coding.ldpc import LDPCCode
-from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.exit_chart import Transfer
 from twrc_torch.evaluation.results import Results, curve_rows
 from twrc_torch.evaluation.statistics import format_decibels
-from twrc_torch.evaluation.stored_run import Witness, claimed_by_leader
 from twrc_torch.evaluation.workers import Workers
 from twrc_torch.experiments.design.candidates import Demapper, candidates
 from twrc_torch.experiments.design.links import check_parts, with_code
 from twrc_torch.experiments.design.search import Search
+from twrc_torch.experiments.life_cycle import Running
 from twrc_torch.options.codes import CODE_OPTIONS, code_of
-from twrc_torch.options.experiments import Designing
+from twrc_torch.options.experiments import DESIGN_OPTIONS, Designing
+from twrc_torch.options.keywords import DesignKeywords
 from twrc_torch.options.request import read_request
 from twrc_torch.options.scenario import LDPC_ITERATIONS
+from twrc_torch.options.signatures import command
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display
-from twrc_torch.reporting.heartbeat import with_heartbeat
-from twrc_torch.reporting.live_board import LiveBoard
 
 _MEASURED_ENTRIES, _SIMULATED_BITS = 2**21, 2**22
 
 
 @dataclasses.dataclass
 class Design:
-    """`LDPCCode.repeat_accumulate(code.k, code.length, degrees, seed)` gives `code` again."""
+    """The code that `design_code` chose.
+
+    `LDPCCode.repeat_accumulate(code.k, code.length, degrees, seed)` gives it again.
+    """
 
     code: LDPCCode
     degrees: dict[int, float]
@@ -40,15 +42,31 @@ class Design:
     folder: Path | None = None
 
 
-@with_heartbeat("designing a code")
-def design_code(*, save: bool = False, verbose: bool = False, **options: Any) -> Design:
-    """The search of `twrc design`, called like `ber_sweep`."""
+@command("designing a code", DESIGN_OPTIONS)
+def design_code(
+    *, save: bool = False, verbose: bool = False, **options: Unpack[DesignKeywords]
+) -> Design:
+    """Finds an LDPC code that suits a link, as `twrc design` does.
+
+    It matches the degrees of a repeat-accumulate code to the SOMAP's EXIT curve, and then picks
+    among a few candidates by simulation.
+
+    Args:
+        save, verbose: as for `ber_sweep`.
+
+    Returns:
+        A `Design`, whose `code` is an `LDPCCode`.
+
+    >>> from twrc_torch import design_code
+    >>> design_code(k=40, n=100, frames=16, iterations=8).code
+    LDPCCode(k=40, length=100)
+    """
     for name in (*CODE_OPTIONS, "uncoded", "weights", "max_log"):
-        if options.get(name):
+        if dict(options).get(name):
             raise ValueError(f"the option {name} would have no effect on a design; leave it out")
     if str(options.get("out")).lower().endswith(".alist"):
         raise ValueError(
-            f"out is a folder, which gets code.alist and the charts; got {options['out']}"
+            f"out is a folder, which gets code.alist and the charts; got {options.get('out')}"
         )
     asked, plan = read_request(options, Designing)
     check_parts(asked)
@@ -59,18 +77,16 @@ def design_code(*, save: bool = False, verbose: bool = False, **options: Any) ->
     if not k + 32 <= n:
         raise ValueError(f"a design needs n of at least k + 32, which is {k + 32}; got {n}")
 
-    display, uncoded = Display(verbose and cluster.is_leader()), with_code(asked, uncoded=True, k=n)
+    display, uncoded = Display(verbose), with_code(asked, uncoded=True, k=n)
     search = Search(asked, plan.frames or max(_SIMULATED_BITS // n, 64), display)
-    path = asked.runtime.describe()
     with contextlib.ExitStack() as stack:
         with uncoded.link() as link, Workers(link, asked.runtime.threads) as workers:
-            witness = Witness(link, asked.has_objects, link.noise_density, lambda *_: True)
-            claim = asked.claim("design", link, **vars(plan))._replace(objection=witness.objection)
-            folder, target = stack.enter_context(claimed_by_leader(claim, asked.run.out, save, {}))
-            witness.record(target, [10.0])
-            display.say(f"{title}\npath: {path}")
-            board = LiveBoard(target, title, search.table, lambda: search.figures(title))
-            board.refresh("running: the demapper's curves", 0)
+            claim = asked.claim("design", link, **vars(plan))
+            run = stack.enter_context(Running.on(link, asked, claim, save, display))
+            run.watch(
+                title, search.table, lambda: search.figures(title), lambda x: _write(design, x)
+            )
+            run.report("the demapper's curves", 0)
             entries = link.transmitter.symbols * max(link.transmitter.order**2, 16)
             transfer = Transfer(link, max(_MEASURED_ENTRIES // entries, 4), workers)
             demapper = Demapper(transfer, k / n)
@@ -78,21 +94,20 @@ def design_code(*, save: bool = False, verbose: bool = False, **options: Any) ->
             search.ebn0 = round(limit + 0.25 + 25 / math.sqrt(n), 1)  # about what a length costs
             histograms = demapper.histograms(search.ebn0)
         display.say(f"the limit is near {limit:.2f} dB; degrees are matched at {search.ebn0:g} dB")
-        board.refresh("running: the candidates", 1)
+        run.report("the candidates", 1)
         chosen = search.choose(candidates(histograms, k, n, plan.max_degree))
-        board.refresh("running: the confirmation", 2)
+        run.report("the confirmation", 2)
         results, scenario = search.confirm(), search.request_for(chosen).scenario
-        design = Design(code_of(scenario), chosen.degrees, asked.run.seed, limit, results, folder)
-        if target:
-            _write(design, target)
-        board.finish("finished", 3)
+        design = Design(
+            code_of(scenario), chosen.degrees, asked.run.seed, limit, results, run.folder
+        )
     display.say(
         f"{search.table()}\nEb/N0 for FER 0.1: {format_decibels(results.ebn0_for(fer=0.1))}"
     )
     again = f"--code ira --k {k} --n {n} --degrees {chosen.text} --code-seed {design.seed}"
     display.say(f"the code is {again}")
-    if folder:
-        display.say(f"code.alist, exit.png, fer.png and results.csv are in {folder}")
+    if run.folder:
+        display.say(f"code.alist, exit.png, fer.png and results.csv are in {run.folder}")
     return design
 
 

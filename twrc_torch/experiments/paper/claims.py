@@ -12,7 +12,14 @@ from twrc_torch.experiments.paper.measurements import (
     Measurements,
     Setup,
 )
-from twrc_torch.experiments.paper.verdicts import Finding, Quantity, about, ordered, positive
+from twrc_torch.experiments.paper.verdicts import (
+    Finding,
+    Judged,
+    Quantity,
+    about,
+    ordered,
+    positive,
+)
 
 KNOWLEDGE = {NO_CSI: "no CSI", CSI: "CSI"}
 RECEIVERS = {False: "BICM", True: "BICM-ID"}
@@ -23,7 +30,8 @@ class Claims:
         self.measured = measured
 
     def findings(self) -> list[Finding]:
-        return [*self._figure_1(), *self._figure_2(), *self._figure_3(), *self._figure_4()]
+        figures = self._figure_1(), self._figure_2(), self._figure_3(), self._figure_4()
+        return [Finding(number, *x) for number, own in enumerate(figures, 1) for x in own]
 
     def needed(
         self, order: int, csi: str, feedback: bool, iterations: int = 30, rate: float = 0.6
@@ -43,9 +51,9 @@ class Claims:
     def feedback_over_csi(self, order: int, rate: float = 0.6) -> Quantity:
         return self.feedback_gain(order, NO_CSI, rate) - self.csi_gain(order, False, 30, rate)
 
-    def _figure_1(self) -> Iterator[Finding]:
+    def _figure_1(self) -> Iterator[Judged]:
         more = self.needed(4, NO_CSI, True) - self.needed(*MANY_ITERATIONS)
-        yield about(1, "Gain of 100 iterations over 30 (M=4, no CSI, BICM-ID)", 0, more)
+        yield about("Gain of 100 iterations over 30 (M=4, no CSI, BICM-ID)", 0, more)
         for order, claimed in ((2, 4), (4, 2)):
             for feedback, receiver in RECEIVERS.items():
                 gains = [
@@ -53,7 +61,6 @@ class Claims:
                     for i in (1, 10, 30)
                 ]
                 yield about(
-                    1,
                     f"Gain of M={2 * order} over {order}, {receiver}, at 1, 10, 30 iterations",
                     claimed,
                     *gains,
@@ -63,18 +70,17 @@ class Claims:
                 for i in (10, 30)
             ]
             yield positive(
-                1, f"Lead of M={order} at 10, 30 iterations over M={2 * order} at 1, BICM", *leads
+                f"Lead of M={order} at 10, 30 iterations over M={2 * order} at 1, BICM", *leads
             )
         for order, claimed_gain in ((4, 0.5), (8, 0.7)):
             yield about(
-                1, f"Gain of BICM-ID, M={order}, CSI", claimed_gain, self.feedback_gain(order, CSI)
+                f"Gain of BICM-ID, M={order}, CSI", claimed_gain, self.feedback_gain(order, CSI)
             )
 
-    def _figure_2(self) -> Iterator[Finding]:
+    def _figure_2(self) -> Iterator[Judged]:
         others = ((2, False), (4, True), (8, False), (8, True))
         differences = [self.csi_gain(*other) - self.csi_gain(4, False) for other in others]
         yield about(
-            2,
             "Gain of CSI, less that for M=4 BICM: M=2; M=4 BICM-ID; M=8 BICM, BICM-ID",
             0,
             *differences,
@@ -86,54 +92,46 @@ class Claims:
             (8, CSI, 0.6),
         ):
             yield about(
-                2,
                 f"Gain of BICM-ID, M={order}, {KNOWLEDGE[csi]}",
                 claimed,
                 self.feedback_gain(order, csi),
             )
         for csi, known in KNOWLEDGE.items():
             yield ordered(
-                2,
                 f"Gain of BICM-ID, {known}, for M=4, 8",
                 "rises",
                 *(self.feedback_gain(m, csi) for m in (4, 8)),
             )
         for order in (4, 8):
             gains = [self.feedback_gain(order, csi) for csi in (CSI, NO_CSI)]
-            yield ordered(2, f"Gain of BICM-ID, M={order}, with CSI and without", "rises", *gains)
+            yield ordered(f"Gain of BICM-ID, M={order}, with CSI and without", "rises", *gains)
         yield positive(
-            2,
             "Lead of BICM-ID without CSI over BICM with it, M=4, 8",
             *map(self.feedback_over_csi, (4, 8)),
         )
 
-    def _figure_3(self) -> Iterator[Finding]:
+    def _figure_3(self) -> Iterator[Judged]:
         for feedback, receiver in RECEIVERS.items():
             gains = [self.csi_gain(4, feedback, i) for i in (1, 2, 4, 30)]
-            yield ordered(3, f"Gain of CSI, {receiver}, at 1, 2, 4, 30 iterations", "falls", *gains)
-        yield about(3, "Gain of CSI at 1 iteration", 2, self.csi_gain(4, False, 1))
+            yield ordered(f"Gain of CSI, {receiver}, at 1, 2, 4, 30 iterations", "falls", *gains)
+        yield about("Gain of CSI at 1 iteration", 2, self.csi_gain(4, False, 1))
         for feedback, receiver in RECEIVERS.items():
             yield about(
-                3, f"Gain of CSI at 30 iterations, {receiver}", 0.5, self.csi_gain(4, feedback)
+                f"Gain of CSI at 30 iterations, {receiver}", 0.5, self.csi_gain(4, feedback)
             )
         leads = [self.needed(4, CSI, f, 2) - self.needed(4, NO_CSI, True, 4) for f in RECEIVERS]
-        yield positive(
-            3, "Lead of no CSI, BICM-ID, 4 iterations over CSI at 2: BICM, BICM-ID", *leads
-        )
+        yield positive("Lead of no CSI, BICM-ID, 4 iterations over CSI at 2: BICM, BICM-ID", *leads)
         best = self.needed(4, NO_CSI, True)
         leads = [self.needed(4, CSI, f, i) - best for f, i in ((False, 4), (True, 4), (False, 30))]
         yield positive(
-            3,
             "Lead of no CSI, BICM-ID, 30 iterations over CSI: BICM and BICM-ID at 4, BICM at 30",
             *leads,
         )
         yield positive(
-            3,
-            "Lead of CSI, BICM-ID, 30 iterations over the same without CSI",
-            self.csi_gain(4, True),
+            "Lead of CSI, BICM-ID, 30 iterations over the same without CSI", self.csi_gain(4, True)
         )
 
-    def _figure_4(self) -> Iterator[Finding]:
+    def _figure_4(self) -> Iterator[Judged]:
         rates, least = {}, {}
         for key, curves in self.measured.rates.items():
             rate, ebn0 = curves.most_efficient() or (None, None)
@@ -143,26 +141,22 @@ class Claims:
             )
         for csi, known in KNOWLEDGE.items():
             yield ordered(
-                4, f"Least Eb/N0, {known}, for M=2, 4, 8", "falls", *(least[m, csi] for m in ORDERS)
+                f"Least Eb/N0, {known}, for M=2, 4, 8", "falls", *(least[m, csi] for m in ORDERS)
             )
             yield ordered(
-                4,
                 f"Most efficient rate, {known}, for M=2, 4, 8",
                 "rises",
                 *(rates[m, csi] for m in ORDERS),
                 digits=3,
             )
         gaps = [least[m, NO_CSI] - least[m, CSI] for m in ORDERS]
-        yield ordered(4, "Gain of CSI in the least Eb/N0, for M=2, 4, 8", "rises", *gaps)
+        yield ordered("Gain of CSI in the least Eb/N0, for M=2, 4, 8", "rises", *gaps)
         for order, claimed in zip(ORDERS, (0.2, 0.26, 0.3), strict=True):
             both = [rates[order, csi] for csi in KNOWLEDGE]
-            yield about(
-                4, f"Most efficient rate, M={order}: no CSI, CSI", claimed, *both, rate=True
-            )
+            yield about(f"Most efficient rate, M={order}: no CSI, CSI", claimed, *both, rate=True)
         for order, feedback in ((2, False), (4, False), (4, True), (8, False), (8, True)):
             gains = [self.csi_gain(order, feedback, 30, rate) for rate in CODE_RATES]
             yield ordered(
-                4,
                 f"Gain of CSI, M={order}, {RECEIVERS[feedback]}, at rates 0.4, 0.6, 0.9",
                 "rises",
                 *gains,
@@ -171,16 +165,14 @@ class Claims:
             for csi, known in KNOWLEDGE.items():
                 gains = [self.feedback_gain(order, csi, rate) for rate in CODE_RATES]
                 claim = f"Gain of BICM-ID, M={order}, {known}, at rates 0.4, 0.6, 0.9"
-                yield positive(4, claim, *gains)
-                yield ordered(4, claim, "rises", *gains)
+                yield positive(claim, *gains)
+                yield ordered(claim, "rises", *gains)
         for code_rate in (0.4, 0.6):
             leads = [self.feedback_over_csi(order, code_rate) for order in (4, 8)]
             yield positive(
-                4,
-                f"Lead of BICM-ID without CSI over BICM with it, rate {code_rate}, M=4, 8",
-                *leads,
+                f"Lead of BICM-ID without CSI over BICM with it, rate {code_rate}, M=4, 8", *leads
             )
         leads = [
             self.csi_gain(m, False, 30, 0.9) - self.feedback_gain(m, NO_CSI, 0.9) for m in (4, 8)
         ]
-        yield positive(4, "Lead of BICM with CSI over BICM-ID without it, rate 0.9, M=4, 8", *leads)
+        yield positive("Lead of BICM with CSI over BICM-ID without it, rate 0.9, M=4, 8", *leads)

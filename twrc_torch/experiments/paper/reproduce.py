@@ -4,8 +4,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from twrc_torch.evaluation import cluster
-from twrc_torch.evaluation.stored_run import claimed_by_leader
+from twrc_torch.experiments.life_cycle import Running
 from twrc_torch.experiments.paper import measurements
 from twrc_torch.experiments.paper.claims import Claims
 from twrc_torch.experiments.paper.verdicts import RULES, Finding
@@ -16,30 +15,32 @@ from twrc_torch.options.fields import distribute
 from twrc_torch.options.runtime import Runtime
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display
-from twrc_torch.reporting.live_board import Figures, LiveBoard
+from twrc_torch.reporting.live_board import Figures
 
 
 def reproduce(options: dict[str, Any]) -> None:
     depth, run, runtime = distribute(options, Depth, Run, Runtime)
     identity = {"seed": run.seed, "path": backends.stored_name(runtime.chosen_backend)}
-    display = Display(cluster.is_leader())
     claim = run_folder.Claim("paper", "quick" if depth.quick else "full", identity)
-    with claimed_by_leader(claim, run.out, True, vars(depth)) as (folder, target):
+    effort, display = measurements.QUICK if depth.quick else measurements.FULL, Display(True)
+    measured, lines = measurements.Measurements({}, {}), list[str]()
+    with Running(claim, run.out, True, vars(depth)) as running:
+        folder = running.folder
         assert folder is not None
         display.say(f"path: {runtime.describe()}")
-        effort = measurements.QUICK if depth.quick else measurements.FULL
-        measured, lines = measurements.Measurements({}, {}), list[str]()
-        board = LiveBoard(target, "the paper", lambda: "\n".join(lines), lambda: _figures(measured))
-        board.refresh("starting", 0)
+        running.watch(
+            "the paper",
+            lambda: "\n".join(lines),
+            lambda: _figures(measured),
+            lambda to: running.board.board.markdown("claims", _write(measured, findings, to), 0),
+            formats=(".pdf",),
+        )
         shared, sweeps = vars(runtime) | {"seed": run.seed}, len(measurements.ALL_SETUPS)
         for line in measurements.measure(measured, effort, folder, shared):
             display.say(line)
             lines.append(line)
-            board.refresh(f"running: {len(measured.sweeps)} of {sweeps} sweeps", len(lines))
+            running.report(f"{len(measured.sweeps)} of {sweeps} sweeps", len(lines))
         findings = Claims(measured).findings()
-        if target:
-            board.board.markdown("claims", _write(measured, findings, target), 0)
-        board.finish("finished", len(lines), ".pdf")
     for f in findings:
         display.say(f"{f.verdict:<11}{f.claim}: claimed {f.claimed}, measured {f.measured}")
     display.say(

@@ -63,32 +63,27 @@ class Finding(NamedTuple):
     verdict: str
 
 
+Judged = tuple[str, str, str, str]  # a Finding, but for its figure
+
+
 def _overall(verdicts: list[str]) -> str:
     return next(verdict for verdict in ("fails", "unresolved", "holds") if verdict in verdicts)
 
 
-def about(
-    figure: int, claim: str, claimed: float, *measured: Quantity, rate: bool = False
-) -> Finding:
+def about(claim: str, claimed: float, *measured: Quantity, rate: bool = False) -> Judged:
     tolerance = 0.03 if rate else max(0.25, claimed / 10)
     verdicts = [q.within(claimed - tolerance, claimed + tolerance) for q in measured]
     texts = "; ".join(q.text(3 if rate else 2) for q in measured)
-    return Finding(figure, claim, f"{claimed:g}", texts, _overall(verdicts))
+    return (claim, f"{claimed:g}", texts, _overall(verdicts))
 
 
-def positive(figure: int, claim: str, *measured: Quantity) -> Finding:
+def positive(claim: str, *measured: Quantity) -> Judged:
     verdicts = [q.within(0, math.inf) for q in measured]
-    return Finding(
-        figure, claim, "above 0", "; ".join(q.text() for q in measured), _overall(verdicts)
-    )
+    return (claim, "above 0", "; ".join(q.text() for q in measured), _overall(verdicts))
 
 
-def ordered(
-    figure: int, claim: str, direction: str, *measured: Quantity, digits: int = 2
-) -> Finding:
+def ordered(claim: str, direction: str, *measured: Quantity, digits: int = 2) -> Judged:
     """`direction` is "rises" or "falls"."""
     rising = measured if direction == "rises" else measured[::-1]
     verdicts = [(b - a).within(0, math.inf) for a, b in itertools.pairwise(rising)]
-    return Finding(
-        figure, claim, direction, "; ".join(q.text(digits) for q in measured), _overall(verdicts)
-    )
+    return (claim, direction, "; ".join(q.text(digits) for q in measured), _overall(verdicts))
