@@ -1,0 +1,117 @@
+"""Builds the manual as a site, with `make docs`.
+
+The pages are the repository's own Markdown, which must also read well without this. So what only
+the site needs is added here as a page is read: the contents, the API reference, the commands'
+options, and pages for source files and the notebook.
+"""
+
+import dataclasses
+import inspect
+import json
+import operator
+import re
+from pathlib import Path
+
+import twrc_torch
+from twrc_torch.cli.commands import COMMANDS
+from twrc_torch.evaluation.statistics import Counts, Estimate
+from twrc_torch.options.fields import flag, help_of
+
+project = html_title = "twrc-torch"
+author = copyright = "The twrc-torch contributors"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
+html_theme = "furo"
+html_theme_options = {"light_css_variables": {"code-font-size": "0.72rem"}}  # 100 columns fit
+smartquotes = False  # they would turn a flag's hyphens into a dash
+root_doc = "README"
+source_suffix = dict.fromkeys([".md", ".py", ".ipynb"], "markdown")
+include_patterns = ["*.md", "docs", "docs/*.md", "models", "models/*.md", "examples", "examples/*"]
+include_patterns += ["train", "train/*.py", "twrc_torch", "twrc_torch/algorithms", "*/algorithms/*"]
+exclude_patterns = ["**/__init__.py"]
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+default_role = "code"
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+autodoc_inherit_docstrings = False
+autodoc_default_options = {"members": True}
+napoleon_use_ivar = True
+toc_object_entries_show_parents = "hide"
+
+
+def with_contents(text):
+    """In the order of the README's table."""
+    pages = re.findall(r"^\| \[(.*?)\]\((.*?)\.md\)", text, re.M)
+    entries = "".join(f"{title} <{page}>\n" for title, page in pages)
+    return f"{text}\n```{{toctree}}\n:hidden:\n{entries}```\n"
+
+
+def with_reference(text):
+    rows = re.findall(r"^\| (.*?) \| (`.*) \|$", text, re.M)
+    sections = {title: re.findall("`(.*?)`", names) for title, names in rows}
+    returned = [twrc_torch.information_rates, twrc_torch.exit_chart, twrc_torch.design_code]
+    classes = [inspect.signature(x).return_annotation for x in (*returned, twrc_torch.decode_file)]
+    for title, names in sections.items():
+        text += f"\n## {title}\n"
+        for name in names:
+            text = text.replace(f"`{name}`", f"{{py:obj}}`~twrc_torch.{name}`", 1)
+            value = operator.attrgetter(name)(twrc_torch)
+            text += documented(f"twrc_torch.{name}", value)
+    text += "\n## What the experiments return\n"
+    classes += [Counts, Estimate]
+    return text + "".join(documented(f"{x.__module__}.{x.__name__}", x) for x in classes)
+
+
+def documented(name, value):
+    kind = "class" if inspect.isclass(value) else "function"
+    inherited = "\n   .. automethod:: forward\n" * name.endswith("Receiver")
+    return f"\n```{{eval-rst}}\n.. auto{kind}:: {name}\n{inherited}```\n"
+
+
+def with_options(text):
+    for command in COMMANDS.values():
+        text += f"\n## twrc {command.name}\n\n{command.summary}.\n\n```sh\n{command.example}\n```\n"
+        for group in command.groups:
+            text += f"\n| {group.__doc__.capitalize()} | Meaning |\n|---|---|\n"
+            for field in dataclasses.fields(group):
+                name, value = field.name.replace("_", "-"), field.metadata["metavar"] or "VALUE"
+                usage = (
+                    f"--[no-]{name}" if field.metadata["parser"] is flag else f"--{name} {value}"
+                )
+                cells = f"`{usage}`".replace("|", " / "), help_of(field).replace("|", r"\|")
+                text += f"| {' | '.join(cells)} |\n"
+    return text
+
+
+def from_notebook(text):
+    cells = [(x["cell_type"], "".join(x["source"])) for x in json.loads(text)["cells"]]
+    return "\n\n".join(x if kind == "markdown" else f"```python\n{x}\n```" for kind, x in cells)
+
+
+def prepare(app, name, source):
+    file, (text,) = Path(app.env.doc2path(name)), source
+    additions = {"README": with_contents, "docs/api": with_reference, "docs/commands": with_options}
+    if file.suffix == ".py":
+        text = f"# {file.name}\n\n````python\n{text}\n````\n"
+    elif file.suffix == ".ipynb":
+        text = from_notebook(text)
+    is_linked_only = not name.startswith(("docs/", "README", "CONTRIBUTING"))
+    source[0] = "---\norphan: true\n---\n" * is_linked_only + additions.get(name, str)(text)
+
+
+def is_private(app, what, name, value, skip, options):
+    """Fields are described with their class, and torch's hooks are not ours to document."""
+    return (
+        skip or not callable(getattr(value, "fget", value)) or name in ("kernel_twin", "settings")
+    )
+
+
+def write_index(app, error):
+    redirect = '<meta http-equiv="refresh" content="0; url=README.html">\n'
+    (Path(app.outdir) / "index.html").write_text(redirect)
+
+
+def setup(app):
+    app.connect("source-read", prepare)
+    app.connect("autodoc-skip-member", is_private)
+    app.connect("build-finished", write_index)
