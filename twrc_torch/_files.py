@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import csv
 import errno
 import functools
 import gzip
@@ -9,6 +10,7 @@ import os
 import re
 import secrets
 import site
+import sys
 import sysconfig
 import zlib
 from collections.abc import Iterator
@@ -16,6 +18,8 @@ from pathlib import Path
 
 PARTIAL = ".partial-"  # starts the name of whatever is not yet completely written
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_SITE_FOLDERS = {"site-packages", "dist-packages"}
+_NEVER_A_USERS = ("twrc_torch", "torch", "numpy", "scipy")  # even when run from their sources
 
 
 @contextlib.contextmanager
@@ -105,10 +109,29 @@ def in_any_case(path: Path) -> Path:
 
 @functools.cache
 def is_library_file(file: str) -> bool:
-    """Whether it belongs to Python, to an installed package or to this one."""
-    folders = [Path(__file__).resolve().parent, *site.getsitepackages(), site.getusersitepackages()]
+    """Whether it belongs to Python, to this package or to an installed one, wherever that lies."""
+    folders = [*site.getsitepackages(), site.getusersitepackages()]
     folders += [sysconfig.get_path(name) for name in ("stdlib", "scripts")]
-    return any(Path(file).is_relative_to(str(folder)) for folder in folders)
+    folders += [
+        x for name in _NEVER_A_USERS for x in getattr(sys.modules.get(name), "__path__", ())
+    ]
+    return any(
+        any(path.is_relative_to(str(folder)) for folder in folders)
+        or not _SITE_FOLDERS.isdisjoint(path.parts)
+        or any(path.relative_to(x).as_posix() in _installed_in(x) for x in path.parents)
+        for path in (Path(file), Path(os.path.realpath(file)))
+    )
+
+
+@functools.cache
+def _installed_in(folder: Path) -> frozenset[str]:
+    """The files that an installer put there. Those of an editable install are not among them."""
+    files: set[str] = set()
+    with contextlib.suppress(OSError, csv.Error):
+        for record in folder.glob("*.dist-info/RECORD"):
+            lines = record.read_text(encoding="utf-8", errors="replace").splitlines()
+            files.update(row[0] for row in csv.reader(lines) if row)
+    return frozenset(files)
 
 
 def shipped_files(installed: str, in_checkout: str, pattern: str) -> dict[str, Path]:

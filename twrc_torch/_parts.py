@@ -10,6 +10,8 @@ from torch import Tensor, nn
 
 from twrc_torch._torch_internals import has_hooks
 
+_ABSENT = object()
+
 
 def name_of(part: object) -> str:
     return getattr(part, "__name__", type(part).__name__)
@@ -27,7 +29,15 @@ def runs_as(part: object, stock: Any) -> bool:
 
 def is_code(value: object) -> bool:
     """A part need not be a module: it may be a function, or for a decoder any object."""
-    return callable(value) or hasattr(value, "step")
+    return callable(value) or attribute_of(value, "step", _ABSENT) is not _ABSENT
+
+
+def attribute_of(value: object, name: str, default: Any = None) -> Any:
+    """As `getattr`, for what a part holds: a property or `__getattr__` can raise anything."""
+    try:
+        return getattr(value, name)
+    except Exception:
+        return default
 
 
 def check_call(role: str, part: Any, *arguments: str) -> None:

@@ -25,7 +25,7 @@ from torch import Tensor, nn
 
 from twrc_torch._derived import HasDerivedBuffers
 from twrc_torch._files import is_library_file
-from twrc_torch._parts import is_code
+from twrc_torch._parts import attribute_of, is_code
 from twrc_torch._torch_internals import MODULE_REGISTRIES, unsaved_buffers
 
 _MOST_LISTED = 32  # an array with more floats is stored as a hash
@@ -77,13 +77,17 @@ class Holdings:
         return self._numbers.keys() - self.unchanged_in(later).keys()
 
     def _visit(self, path: str, value: Any, depth: int) -> None:
+        with contextlib.suppress(Exception):  # a proxy or a lazy mapping may refuse to be read
+            self._read(path, value, depth)
+
+    def _read(self, path: str, value: Any, depth: int) -> None:
         if isinstance(value, float) and value % 1 and 0 <= time.time() - value < _RECENT:
             return  # a reading of the clock
         if held := _as_held(value):
             self._numbers[path] = held
         elif id(value) not in self._seen and depth < _MAX_DEPTH:
             self._seen[id(value)], members = value, _members(value)
-            if not isinstance(value, Mapping | nn.Module) and hasattr(value, "__len__"):
+            if not isinstance(value, Mapping | nn.Module) and hasattr(type(value), "__len__"):
                 self._sizes[path] = len(members)
             for key, item in members.items():
                 if not str(key).startswith("__"):
@@ -134,7 +138,7 @@ def _members(value: Any) -> Mapping[Any, Any]:
     if isinstance(value, type):
         return {name: x for cls in _own_classes(value) for name, x in vars(cls).items()}
     members = {  # a slot's value is in the instance
-        name: getattr(value, name, None) if isinstance(x, types.MemberDescriptorType) else x
+        name: attribute_of(value, name) if isinstance(x, types.MemberDescriptorType) else x
         for name, x in _members(type(value)).items()
     }
     if isinstance(value, types.FunctionType) and _is_users(value):
@@ -152,7 +156,7 @@ def _own_classes(cls: type) -> list[type]:
 
 
 def _attributes(value: Any) -> dict[str, Any]:
-    return getattr(value, "__dict__", {})
+    return attribute_of(value, "__dict__", {})
 
 
 def _state_of(module: nn.Module) -> dict[str, Any]:
@@ -214,6 +218,8 @@ def _is_users(definition: type | types.FunctionType | types.ModuleType) -> bool:
     else:
         scope = definition.__globals__ if callable(definition) else vars(definition)
     package = str(scope.get("__name__")).partition(".")[0]
+    if package == "__main__":  # its file may be that of a runner, such as pytest or a profiler
+        return True
     if file := scope.get("__file__") or _attributes(sys.modules.get(package)).get("__file__"):
         return not is_library_file(file)
     return package not in sys.stdlib_module_names

@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from twrc_torch._parts import is_code, name_of
+from twrc_torch._parts import attribute_of, is_code, name_of
 from twrc_torch._randomness import Draws
 from twrc_torch._torch_internals import revision_of
 from twrc_torch.evaluation.link import Link
@@ -47,8 +47,8 @@ def _random_state(link: Link) -> list[bytes]:
 def _attributes(link: Link) -> list[tuple[object, int]]:
     """Each value that the parts hold, with a number that changes if it is altered in place."""
     values = [x for module in link.modules() for x in vars(module).values()]
-    owners = [getattr(x, "__self__", x) for x in values if is_code(x)]
-    values += [x for owner in owners for x in getattr(owner, "__dict__", {}).values()]
+    owners = [attribute_of(x, "__self__", x) for x in values if is_code(x)]
+    values += [x for owner in owners for x in attribute_of(owner, "__dict__", {}).values()]
     values += [item for x in values if isinstance(x, dict) for item in x.values()]
     return [(x, _revision(x)) for x in values]
 
