@@ -58,3 +58,20 @@ def test_an_attribute_that_raises_hides_no_other():
         twrc.ber_sweep(channel=Channel(1e-9), **SWEEP)
     with pytest.raises(ValueError, match="channel.settings.chance has changed"):
         twrc.ber_sweep(channel=Channel(2e-9), **SWEEP)
+
+
+@pytest.mark.parametrize("in_place", [False, True])
+def test_a_compiled_part_is_known_by_its_own_numbers(in_place):
+    def compiled(chance):
+        channel = Channel(chance)
+        if not in_place:
+            return torch.compile(channel, backend="eager")
+        channel.compile(backend="eager")
+        return channel
+
+    *same, edited = map(compiled, (1e-9, 1e-9, 2e-9))
+    with torch.compiler.set_stance("force_eager"):
+        for channel in same:
+            twrc.ber_sweep(channel=channel, **SWEEP)
+        with pytest.raises(ValueError, match="settings.chance has changed"):
+            twrc.ber_sweep(channel=edited, **SWEEP)

@@ -26,7 +26,12 @@ from torch import Tensor, nn
 from twrc_torch._derived import HasDerivedBuffers
 from twrc_torch._files import is_library_file
 from twrc_torch._parts import attribute_of, is_code
-from twrc_torch._torch_internals import MODULE_REGISTRIES, unsaved_buffers
+from twrc_torch._torch_internals import (
+    COMPILED_ORIGINAL,
+    COMPILER_IDS,
+    MODULE_REGISTRIES,
+    unsaved_buffers,
+)
 
 _MOST_LISTED = 32  # an array with more floats is stored as a hash
 _ROUNDING = 2  # units in the last place, by which another machine's `exp` or `pow` may differ
@@ -64,6 +69,9 @@ class Holdings:
         for role in ("transmitter", "channel", "receiver"):
             self._visit(role, getattr(link, role), 0)
 
+    def get(self, path: str) -> Held | None:
+        return self._numbers.get(path)
+
     def unchanged_in(self, later: "Holdings") -> dict[str, Held]:
         """What a call changes, such as a counter or a log, is no setting."""
         grown = tuple(f"{x}." for x, size in self._sizes.items() if later._sizes.get(x) != size)
@@ -90,7 +98,7 @@ class Holdings:
             if not isinstance(value, Mapping | nn.Module) and hasattr(type(value), "__len__"):
                 self._sizes[path] = len(members)
             for key, item in members.items():
-                if not str(key).startswith("__"):
+                if not str(key).startswith(("__", *COMPILER_IDS)):
                     self._visit(f"{path}.{key}", item, depth + 1)
 
 
@@ -160,6 +168,9 @@ def _attributes(value: Any) -> dict[str, Any]:
 
 
 def _state_of(module: nn.Module) -> dict[str, Any]:
+    children = dict(module.named_children())
+    if COMPILED_ORIGINAL in children:  # all the rest is the compiler's
+        return children
     members = {
         # A hook's key is different in every instance.
         name: list(x.values()) if name.endswith("_hooks") and isinstance(x, dict) else x
@@ -172,7 +183,7 @@ def _state_of(module: nn.Module) -> dict[str, Any]:
     derived = unsaved_buffers(module) if isinstance(module, HasDerivedBuffers) else ()
     members |= module.named_parameters(recurse=False)
     members |= {name: x for name, x in module.named_buffers(recurse=False) if name not in derived}
-    return members | dict(module.named_children())
+    return members | children
 
 
 def _variables_of(function: types.FunctionType) -> Iterator[tuple[str, Any]]:
