@@ -20,7 +20,7 @@ from twrc_torch.kernels import backends
 from twrc_torch.modulation.pair import transmitters_in
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.parts import boundary
-from twrc_torch.parts.traits import Traits
+from twrc_torch.parts.traits import Traits, ignores_phases, is_stock_receiver
 from twrc_torch.protocols import ChannelLike, Observation, ReceiverLike, TransmitterLike
 from twrc_torch.receivers.base import Receiver
 from twrc_torch.receivers.evidence import Evidence, in_precision, map_frames, to_precision
@@ -125,13 +125,14 @@ class Link(nn.Module):
 
     @property
     def loop(self) -> IterativeLoop | None:
-        """None if the receiver can only be called as a whole."""
-        return self.opened.loop if self.traits.stock.receiver else None
+        """None if the receiver can only be called as a whole, as after a callback has hooked it."""
+        opens = self.traits.stock.receiver and is_stock_receiver(self.receiver)
+        return self.opened.loop if opens else None
 
     @property
     def iterations(self) -> int:
         """Those after which errors can be counted."""
-        return 1 if self.loop is None else self.loop.iterations
+        return self.opened.loop.iterations if self.traits.stock.receiver else 1
 
     def noise_density(self, ebn0_db: float) -> float:
         return noise_density(self.transmitter, ebn0_db)
@@ -165,7 +166,7 @@ class Link(nn.Module):
         """The receiver's arguments. A learned part must not get more than `csi` allows."""
         gains = None if self.csi in WITHOUT_GAINS else sent.gains
         amplitudes = self.csi in ("amplitude", "amplitude-approx")
-        if amplitudes and gains is not None and not self.traits.ignores_phases:
+        if amplitudes and gains is not None and not ignores_phases(self.receiver):
             gains = gains.abs()
         y, precision = sent.y, self.traits.input_precision
         n0 = n0 if sent.n0 is None else sent.n0
@@ -236,8 +237,15 @@ class Link(nn.Module):
         return self.in_batches(functools.partial(self._bit_errors, ebn0_db), frames)
 
     def _bit_errors(self, ebn0_db: float, frames: range) -> Tensor:
-        if self.loop is None:
-            llr, bits = self.decode(ebn0_db, frames)
-            return ((llr > 0) != xor_of(bits)).sum(-1, keepdim=True)
+        if self.loop is not None:
+            return self._errors_by_iteration(ebn0_db, frames)
+        llr, bits = self.decode(ebn0_db, frames)
+        last = ((llr > 0) != xor_of(bits)).sum(-1, keepdim=True)
+        if self.iterations == 1:
+            return last
+        # It was hooked during the run, whose earlier curves go on.
+        return torch.cat([self._errors_by_iteration(ebn0_db, frames)[:, :-1], last], dim=1)
+
+    def _errors_by_iteration(self, ebn0_db: float, frames: range) -> Tensor:
         evidence, bits = self.over(self.evidence, self.noise_density(ebn0_db), ebn0_db, frames)
-        return self.loop.bit_errors(evidence, xor_of(bits))
+        return self.opened.loop.bit_errors(evidence, xor_of(bits))

@@ -6,7 +6,7 @@ anywhere within it. Then its outputs need no checks, and the options say all abo
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
@@ -19,6 +19,8 @@ from twrc_torch.demodulation.somap import SOMAP
 from twrc_torch.demodulation.tones import ToneLikelihood
 from twrc_torch.modulation.pair import transmitters_in
 from twrc_torch.modulation.transmitter import Transmitter
+
+_RECEIVERS = "twrc_torch.receivers.base"  # by name, since it imports this module
 
 
 class Roles(NamedTuple):
@@ -83,12 +85,8 @@ class Traits:
     @property
     def is_analytic(self) -> bool:
         """Whether no user's code and no learned weights come before the loop."""
-        return self.plain_signal and self.trusted.likelihood and self.ignores_phases
-
-    @property
-    def ignores_phases(self) -> bool:
-        """Whether only stock code sees the gains, so that none can use more than `csi` allows."""
-        return self.stock.likelihood and self.stock.somap
+        stock = self.stock.likelihood and self.stock.somap
+        return self.plain_signal and self.trusted.likelihood and stock
 
 
 def is_trusted(part: object) -> bool:
@@ -106,7 +104,7 @@ def is_trusted(part: object) -> bool:
 def is_stock_receiver(part: object) -> bool:
     """Whether its likelihood and its loop may be run one by one, in place of calling it."""
     owner = next((cls for cls in type(part).__mro__ if "forward" in vars(cls)), object)
-    return owner.__module__ == "twrc_torch.receivers.base" and runs_as(part, owner)
+    return owner.__module__ == _RECEIVERS and runs_as(part, owner)
 
 
 def is_analytic(likelihood: object) -> bool:
@@ -117,10 +115,24 @@ def is_stock_somap(somap: object) -> bool:
     return runs_as(somap, SOMAP)
 
 
-def loop_precision(receiver: object) -> torch.dtype:
-    loop, likelihood = getattr(receiver, "loop", None), getattr(receiver, "likelihood", None)
-    deciding = _dtypes(loop) | _dtypes(likelihood if is_trusted(likelihood) else None)
-    return _float(type(loop).__name__ == "IterativeLoop" and torch.float64 in deciding)
+def ignores_phases(receiver: Any) -> bool:
+    """Whether it may get complex gains where `csi` allows only amplitudes.
+
+    An analytic likelihood knows its own CSI, also with a hook or in a subclass.
+    """
+    return (
+        is_stock_receiver(receiver)
+        and isinstance(receiver.likelihood, ToneLikelihood)
+        and is_stock_somap(receiver.loop.somap)
+    )
+
+
+def loop_precision(receiver: Any) -> torch.dtype:
+    """A wrapper has no say, even one that shows the `loop` of the receiver inside it."""
+    if all(cls.__module__ != _RECEIVERS for cls in type(receiver).__mro__):
+        return torch.float32
+    likelihood = receiver.likelihood if is_trusted(receiver.likelihood) else None
+    return _float(torch.float64 in _dtypes(receiver.loop) | _dtypes(likelihood))
 
 
 def _dtypes(part: object) -> set[torch.dtype]:
