@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 
-from twrc_torch.evaluation.held_numbers import Holdings
+from twrc_torch.evaluation.held_numbers import Holdings, Record
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.probe import StoredProbe, difference, probe
 from twrc_torch.reporting import run_folder
@@ -32,7 +32,8 @@ class Witness:
         self.link, self.needed = link, needed
         self._probe = functools.cache(lambda point: probe(link, n0_at(point)))
         self._stored: dict[float, StoredProbe] | None = None
-        self._is_saved, self._holdings = True, Holdings(link) if needed else None
+        self._is_saved, self._at_start = True, Holdings(link) if needed else None
+        self._moved_before: dict[tuple[float, str], list[Record]] = {}
         self._reproduces = functools.cache(reproduces)
 
     def objection(self, folder: Path) -> str | None:
@@ -40,12 +41,20 @@ class Witness:
         for point, then in stored.items():
             now = self._probe(point)
             try:
-                if found := difference(self.link, then, now):
+                if found := difference(self.link, then, now) or self._moved_elsewhere(then):
                     return found
             except (KeyError, TypeError, ValueError, AttributeError):
                 raise ValueError(f"{folder / _PROBES} is damaged") from None
         if self.needed and not self._reproduces(folder, frozenset(stored)):
             return "its stored results are not what these parts give"
+        return None
+
+    def _moved_elsewhere(self, stored: StoredProbe) -> str | None:
+        """A number that moved in a run must be as that run found it, or as it left it."""
+        for path, records in stored.get("moved", {}).items():
+            held = self._at_start.get(path) if self._at_start else None
+            if held and not any(map(held.matches, records)):
+                return f"{path} has changed"
         return None
 
     def observe(self, folder: Path | None, points: Iterable[float]) -> None:
@@ -61,13 +70,27 @@ class Witness:
     def record(self, folder: Path | None, points: Iterable[float]) -> None:
         """To be called before the results of those points are stored."""
         self.observe(folder, points)
-        if self._stored and self._holdings:  # a counter of rare events may move in no probe
-            for path in self._holdings.changed_in(Holdings(self.link)):
-                for stored in self._stored.values():
-                    self._is_saved &= stored.get("held", {}).pop(path, None) is None
+        self._note_moves()
         if folder is not None and not self._is_saved:
             run_folder.write_json(folder / _PROBES, {"points": self._stored}, indent=None)
             self._is_saved = True
+
+    def _note_moves(self) -> None:
+        """A callback may edit a number, and a counter of rare events may move in no probe."""
+        if not (self._stored and self._at_start):
+            return
+        now = Holdings(self.link)
+        changed = self._at_start.changed_in(now)
+        for point, stored in self._stored.items():
+            held, moved = stored.get("held", {}), stored.get("moved", {})
+            for path in sorted(changed & held.keys() | moved.keys()):
+                held.pop(path, None)
+                records = [*self._moved_before.setdefault((point, path), moved.get(path, []))]
+                for end in (self._at_start.get(path), now.get(path)):
+                    if end and end.record not in records:
+                        records.append(end.record)
+                if records != moved.get(path):
+                    stored.setdefault("moved", {})[path], self._is_saved = records, False
 
 
 def _read(folder: Path) -> dict[float, StoredProbe]:

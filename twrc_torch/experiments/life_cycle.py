@@ -114,8 +114,8 @@ class Running:
 
     def _save(self) -> None:
         if self.target and (self._points or self._points is None):
-            if self._witness and self._points:
-                self._witness.record(self.target, self._points)
+            if self._witness:
+                self._witness.record(self.target, self._points or ())
             self._store(self.target)
 
     def __enter__(self) -> Self:

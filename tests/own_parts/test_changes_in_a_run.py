@@ -1,0 +1,54 @@
+"""A callback, or a part itself, may change the link while it is measured."""
+
+import pytest
+import torch
+
+import twrc_torch as twrc
+
+pytestmark = pytest.mark.usefixtures("in_empty_folder")
+SWEEP = {"k": 40, "ebn0": "12,13", "iterations": 2, "max_frames": 64, "out": "run"}
+
+
+class Channel(torch.nn.Module):
+    def __init__(self, chance=1e-9, events=0):
+        super().__init__()
+        self.stock, self.chance, self.events = twrc.TwoSourceChannel(4), chance, events
+
+    def forward(self, *arguments):
+        return self.stock(*arguments)
+
+
+def test_a_number_that_a_callback_set_resumes_only_as_it_began_or_ended():
+    used = Channel()
+    twrc.ber_sweep(channel=used, callback=lambda _: setattr(used, "chance", 2e-9), **SWEEP)
+    for again in (used, Channel(), Channel(2e-9)):
+        twrc.ber_sweep(channel=again, **SWEEP)
+        with pytest.raises(ValueError, match="channel.chance has changed"):
+            twrc.ber_sweep(channel=Channel(5e-9), **SWEEP)
+
+
+def test_a_count_of_rare_events_resumes_time_after_time():
+    def count(_):
+        used.events += 1
+
+    used = Channel()
+    for frames in (64, 128, 192):
+        twrc.ber_sweep(channel=used, callback=count, **SWEEP | {"max_frames": frames})
+    twrc.ber_sweep(channel=Channel(), **SWEEP)
+    with pytest.raises(ValueError, match="channel.events has changed"):
+        twrc.ber_sweep(channel=Channel(events=1000), **SWEEP)
+
+
+@pytest.mark.parametrize("part", ["", "likelihood", "loop.somap"])
+def test_a_hook_that_a_callback_adds_fires_and_leaves_every_curve_right(part):
+    transmitter, calls = twrc.Transmitter(4, 40, 80), []
+    receiver = twrc.RelayReceiver(transmitter, iterations=3)
+    options = {"transmitter": transmitter, "receiver": receiver, "ebn0": "12,13", "max_frames": 64}
+
+    def hook(_):
+        receiver.get_submodule(part).register_forward_hook(lambda *_: calls.append(1))
+
+    plain, hooked = twrc.ber_sweep(**options), twrc.ber_sweep(**options, callback=hook)
+    assert calls
+    for a, b in zip(plain.points[13], hooked.points[13], strict=True):
+        assert a.bit_errors == pytest.approx(b.bit_errors, rel=0.02)
