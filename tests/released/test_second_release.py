@@ -1,6 +1,7 @@
 """What cffa0b3 added to the stored formats keeps opening: probes, grids, designs and own parts."""
 
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -101,3 +102,7 @@ def test_pickled_results_and_datasets_load(monkeypatch):
     receiver, inputs = cases.modules(seed=1)["separate turbo"]
     assert_close(pair.llr, receiver(*inputs).llr, atol=1e-3, rtol=0)
     assert_close([dataset[1] for dataset in datasets], items, atol=1e-5, rtol=0)
+
+
+def test_an_observation_that_a_somap_kept_is_found_by_its_old_name():
+    assert pickle.loads(b"ctwrc_torch.demodulation.observation\nObservation\n.") is twrc.Observation

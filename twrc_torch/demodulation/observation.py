@@ -5,6 +5,7 @@ from torch import Tensor
 
 from twrc_torch._allowed import bits_per_symbol
 from twrc_torch._checks import as_noise_density, check_finite, check_tensor
+from twrc_torch.protocols import Observation as Observation  # older pickles look for it here
 
 
 def as_observation(y: Tensor, n0: float | Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -18,7 +19,7 @@ def as_received(y: Tensor, dtype: torch.dtype) -> Tensor:
     check_tensor("y", y)
     if not y.is_complex():
         raise TypeError(f"y must be complex, got {y.dtype}")
-    bits_per_symbol(y.shape[-1])
+    bits_per_symbol(int(y.shape[-1]))  # a tensor, under torch.jit.trace
     check_finite("y", y)
     wide = dtype == torch.float64 or y.dtype == torch.complex128
     return y.to(torch.complex128 if wide else torch.complex64).resolve_conj()
