@@ -14,8 +14,9 @@ _last_output = 0.0
 
 
 def is_first_process() -> bool:
-    """Under torchrun, or under the launcher of `train`."""
-    return os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0")) == "0"
+    """Under torchrun, or under the launcher of `train`, which sets only LOCAL_RANK."""
+    is_alone = int(os.environ.get("WORLD_SIZE") or 1) <= 1  # a job array may set RANK by itself
+    return is_alone or int(os.environ.get("RANK") or os.environ.get("LOCAL_RANK") or 0) == 0
 
 
 def note_output() -> None:
