@@ -75,7 +75,7 @@ def main(folder: Path) -> None:
     for name, options in (("default", {}), ("longer", SWEEP)):
         run = functools.partial(twrc_torch.ber_sweep, **options, out=folder / name)
         print(f"the log of the {name} sweep: {share_in(LiveBoard, logging, run)}")
-    logging = ["log_hyperparams", "log_metrics", "log_validation", "draw"]
+    logging = ["log_hyperparams", "log_metrics", "save", "draw"]
     training = share_in(
         BoardLogger, logging, lambda: twrc_torch.train("burst-m4", out=folder / "c")
     )

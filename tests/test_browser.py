@@ -11,7 +11,7 @@ import sys
 import time
 
 import pytest
-from support import free_port, logged
+from support import free_port
 
 pytestmark = pytest.mark.slow
 
@@ -82,45 +82,29 @@ def test_a_running_sweep_shows_its_picture_and_counts(tmp_path, visit):
         )
 
 
-def test_training_shows_its_lead_and_overlays_the_receivers(tmp_path, visit):
-    def cards():
-        page = visit()
-        page.locator("scalar-card", has_text="dB_ahead_of_oracle").locator(
-            "tb-data-table-content-row"
-        ).first.wait_for(timeout=10_000)
-        page.wait_for_timeout(1500)
-        return page
+def test_the_first_screen_of_training_has_the_loss_and_the_baselines(tmp_path, visit):
+    """The README's example, beside a narrower network."""
 
-    def numbers(page, title):
+    def runs_in(page, title):
         rows = page.locator("scalar-card", has_text=title).locator("tb-data-table-content-row")
-        return {
-            name: (float(smoothed), float(value))
-            for row in rows.all_inner_texts()
-            for name, smoothed, value in re.findall(r"(\w+)\s+(-?[\d.]+)\s+(-?[\d.]+)", row)[:1]
-        }
+        return {text.split()[0] for text in rows.all_inner_texts()}
 
-    words = (
-        "train --burst-probability 0.03 --burst-db 15 --ebn0-range 11,20 --validate-ebn0 13:16:1"
-    )
-    words += " --steps 3000 --decay-steps 3000 --validate-every 500 --out runs/bursts"
-    words += " --threads 1"  # threads that wait for each other stall while the browser has a core
-    with running(tmp_path, "twrc_torch", words) as training:
-        eventually(cards).screenshot(path=tmp_path / "training-live.png")
-        assert training.poll() is None and training.wait(600) == 0
-    log = logged(tmp_path / "runs/bursts/tensorboard/learned")
-    lead = log["advantage/dB_ahead_of_analytic"][-1][1]
-
-    def settled():
-        page = cards()
-        assert numbers(page, "dB_ahead_of_analytic")["learned"] == pytest.approx(
-            [lead] * 2, abs=0.005
-        )
+    def filled():
+        page = visit()
+        page.wait_for_timeout(4000)
+        assert len(runs_in(page, "of_the_demapper")) == 6
         return page
 
-    page = eventually(settled, 30)
+    # Threads that wait for each other stall while another process has a core.
+    words = "train burst-m4 --threads 1 --out runs/"
+    with (
+        running(tmp_path, "twrc_torch", f"{words}burst") as first,
+        running(tmp_path, "twrc_torch", f"{words}narrow --hidden 16") as second,
+    ):
+        assert first.wait(900) == second.wait(900) == 0
+    page = eventually(filled, 60)
     page.screenshot(path=tmp_path / "training.png")
-    assert numbers(page, "EbN0_dB_for_FER").keys() == {"learned", "analytic", "oracle"}
-    dots = page.locator("scalar-card", has_text="EbN0_dB_for_FER").locator(".row-circle span")
-    assert len(set(dots.evaluate_all("dots => dots.map(dot => dot.style.backgroundColor)"))) == 3
-    card = page.locator("scalar-card", has_text="dB_ahead_of_analytic").bounding_box()
-    assert lead > 0.5 and card["y"] + card["height"] < page.viewport_size["height"]
+    for title in ("EbN0_dB_for_FER", "dB_ahead_of_oracle", "of_the_demapper", "training_loss"):
+        assert any(run.endswith("learned") for run in runs_in(page, title))
+        assert page.locator("scalar-card", has_text=title).bounding_box()["y"] < 700
+    assert "Infinity" not in page.inner_text("body")

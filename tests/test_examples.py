@@ -16,9 +16,16 @@ EXPECTED = {
     "two_antennas.py": r"FER 0\.1 at (7\.[89]|8\.0) dB with two antennas",
     "convolutional_code.py": r"iteration 1: BER 0\.00[6-9]\d\niteration 4: BER 0\.00[12]\d",
     "learned_somap.py": r"stock: 128 of 128.*\nlearned: \d of 128",
+    "optuna_search.py": r"best: .*learning_rate.* validation loss of 0\.\d",
     "decode_recording.py": r"sample 12345, carrier -1\.3\nbits \(4, 1229\), 0 wrong",
 }
-SLOW = ("evaluate.py", "learned_somap.py", "own_trainer.py", "train_demapper.py")
+SLOW = (
+    "evaluate.py",
+    "learned_somap.py",
+    "optuna_search.py",
+    "own_trainer.py",
+    "train_demapper.py",
+)
 
 
 def examples():

@@ -21,7 +21,7 @@ from os import PathLike
 from typing import TypedDict
 
 from torch.optim import Optimizer
-from torch.utils.data import Dataset
+from torch.utils.data import DataLoader, Dataset
 
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.protocols import ChannelLike, LikelihoodLike, ReceiverLike, TransmitterLike

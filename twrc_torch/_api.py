@@ -17,8 +17,10 @@ from twrc_torch.experiments.design.design import design_code
 from twrc_torch.experiments.exchange import exchange_sweep
 from twrc_torch.experiments.exit import exit_chart
 from twrc_torch.experiments.rate import information_rates
+from twrc_torch.experiments.training_grid import TrainingGrid
 from twrc_torch.learning.model_file import load_model
 from twrc_torch.learning.neural import NeuralLikelihood
+from twrc_torch.learning.saving import save_model
 from twrc_torch.learning.with_memory import MemoryLikelihood
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.modulation.waveform import FSKModulator, MatchedFilterBank
@@ -35,11 +37,11 @@ from twrc_torch.receivers.loop import Decoded, DecodedPair
 from twrc_torch.receivers.relay import RelayReceiver
 from twrc_torch.receivers.terminal import TerminalReceiver
 from twrc_torch.receivers.weights import IterationWeights
+from twrc_torch.reporting.metrics import read_metrics
 from twrc_torch.signals.decode import decode_file
 from twrc_torch.signals.generate import generate_file
 from twrc_torch.training.datasets import FileFrames, SimulatedFrames
 from twrc_torch.training.run import train
-from twrc_torch.training.saving import save_model
 
 __all__ = [
     "BlindLikelihood",
@@ -82,5 +84,7 @@ __all__ = [
     "information_rates",
     "load_model",
     "save_model",
+    "read_metrics",
+    "TrainingGrid",
     "train",
 ]

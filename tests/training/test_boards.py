@@ -3,37 +3,72 @@
 import math
 
 import pytest
+import torch
 from support import logged
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams import metadata
 
-from twrc_torch import ber_sweep, train
+from twrc_torch import NeuralLikelihood, ber_sweep, read_metrics, train
 from twrc_torch.options.request import read_request
+from twrc_torch.reporting.metrics import NEEDED
 from twrc_torch.training.validation import needed_ebn0
 
-
-def smoothed(series, weight=0.6):
-    """TensorBoard's default: an exponential average, without its bias toward zero."""
-    weights = [weight**age for age in range(len(series))][::-1]
-    return sum(w * value for w, (_, value) in zip(weights, series, strict=True)) / sum(weights)
+LINK = {"k": 100, "iterations": 3, "burst_probability": 0.05, "burst_db": 10, "device": "cpu"}
+PLAN = {"validate_ebn0": "12,60", "validate_frames": 32, "validate_every": 20, "hidden": 8}
 
 
 @pytest.mark.drawn
-def test_receivers_share_cards_whose_numbers_survive_smoothing(tmp_path):
-    link = {"k": 100, "iterations": 3, "burst_probability": 0.05, "burst_db": 10, "device": "cpu"}
-    plan = {"validate_ebn0": "12,60", "validate_frames": 32, "validate_every": 20, "hidden": 8}
-    train(**link, **plan, correction=True, steps=40, out=tmp_path)
-    runs = {name.name: logged(name) for name in (tmp_path / "tensorboard").iterdir()}
-    assert runs.keys() == {"learned", "analytic", "oracle"}
-    needed = {name: log["advantage/EbN0_dB_for_FER_0.1"][-1] for name, log in runs.items()}
-    assert needed["oracle"][1] < needed["analytic"][1] and needed["learned"][0] == 40
-    learned = runs["learned"]
-    lead = learned["advantage/dB_ahead_of_analytic"]
-    assert lead[-1][1] == pytest.approx(needed["analytic"][1] - needed["learned"][1], abs=1e-5)
-    assert min(learned).startswith("advantage/"), "the first screen is in alphabetical order"
-    for tag in ("advantage/dB_ahead_of_analytic", "log10_ber/12dB", "information_rate/12dB"):
-        first, last = dict(learned[tag])[20], learned[tag][-1][1]
-        assert first != last and abs(smoothed(learned[tag]) - last) < 1e-3 * abs(last - first)
-    assert runs["oracle"]["log10_fer/60dB"][-1][1] == -math.inf
-    assert learned["curves/ber"][-1][0] == 40 and "train/loss" in learned
+def test_each_value_is_logged_once_at_its_step_and_none_is_infinite(tmp_path):
+    run = tmp_path / "$HOME"
+    train(**LINK, **PLAN, correction=True, steps=20, out=run)
+    train(**LINK, **PLAN, correction=True, steps=50, out=run)
+    logs = {name.name: logged(name) for name in (run / "tensorboard").iterdir()}
+    assert logs.keys() == {"learned", "analytic", "oracle"}
+    for name, log in logs.items():
+        rows = read_metrics(run, name)
+        assert [row["step"] for row in rows] == [0, 20, 40, 50]
+        for tag in rows[-1].keys() - {"step", "receiver"}:
+            finite = [(x["step"], x[tag]) for x in rows if math.isfinite(x.get(tag, math.nan))]
+            assert dict(log.get(tag, [])) == pytest.approx(dict(finite), rel=1e-6)
+            assert len(log.get(tag, [])) == len(finite)
+    learned, last = logs["learned"], {row["receiver"]: row for row in read_metrics(run, None)}
+    assert last["oracle"][NEEDED] < last["analytic"][NEEDED]
+    lead = last["analytic"][NEEDED] - last["learned"][NEEDED]
+    assert last["learned"]["advantage/dB_ahead_of_analytic"] == pytest.approx(lead)
+    assert last["oracle"]["log10_fer/60dB"] == -math.inf
+    assert "oracle, since there was no error" in learned["results/text_summary"][-1][1]
+    losses = dict(learned["train/loss"])
+    assert [step for step, _ in learned["train/loss"]] == list(range(1, 51))
+    mean = sum(losses[step] for step in range(41, 51)) / 10
+    assert last["learned"]["cross_entropy/training_loss"] == pytest.approx(mean)
+    groups = sorted({tag.split("/")[0] for tag in learned})
+    assert groups[:2] == ["advantage", "cross_entropy"], "the first screen is alphabetical"
+    assert learned["curves/ber"][-1][0] == 50
+
+
+def test_all_runs_have_the_same_hparams(tmp_path):
+    def hparams(name, **options):
+        train(k=40, iterations=1, validate_frames=2, steps=1, out=tmp_path / name, **options)
+        log = EventAccumulator(str(tmp_path / name / "tensorboard/learned")).Reload()
+        content = log.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
+        return metadata.parse_session_start_info_plugin_data(content).hparams
+
+    plain, other = (
+        hparams("plain"),
+        hparams("other", learn="weights", optimizer="sgd", accumulate=2),
+    )
+    assert set(plain) == set(other)
+    assert (plain["accumulate"].number_value, other["accumulate"].number_value) == (1, 2)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+@pytest.mark.parametrize("options", [{}, {"correction": True, "pooling": True}])
+def test_a_network_can_be_traced_for_the_graph_tab(options):
+    network = NeuralLikelihood(4, hidden=8, **options)
+    torch.nn.init.normal_(network.last.weight)
+    first, second = torch.randn(2, 3, 9, 4, dtype=torch.complex64)
+    traced = torch.jit.trace(network, (first, torch.tensor(0.1)))
+    torch.testing.assert_close(traced(second, torch.tensor(0.3)), network(second, 0.3))
 
 
 @pytest.mark.parametrize(

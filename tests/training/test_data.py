@@ -93,7 +93,7 @@ def test_labels_of_another_interleaver_are_noticed():
         ({}, {"ebn0_range": "1,2"}, "ebn0_range would have no effect with data"),
         ({}, {"burst_probability": 0.1}, "burst_probability would have no effect with data"),
         ({}, {"transmitter": twrc.Transmitter(4, 200, 333, interleaver_seed=1)}, "another trans"),
-        ({}, {"data": DataLoader([1, 2])}, "got a DataLoader"),
+        ({}, {"data": DataLoader([1, 2], sampler=[0])}, "no sampler of its own"),
         ({}, {"data": [(torch.ones(1),)] * 2}, "must be a dict with y, n0"),
     ],
 )

@@ -13,7 +13,7 @@ from support import as_flags
 import twrc_torch
 from twrc_torch.evaluation.link import Link
 from twrc_torch.learning.model_file import read_description
-from twrc_torch.training.stepwise import StepwiseTask
+from twrc_torch.training.loaders import Epoch
 
 TINY = {"k": 40, "iterations": 1, "validate_ebn0": 14, "validate_frames": 4, "device": "cpu"}
 SCHEDULE = {"steps": 9, "validate_every": 3, "out": "run"}
@@ -54,7 +54,7 @@ def test_nan_reaches_neither_the_weights_nor_the_model_file(in_empty_folder):
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
 def test_a_signal_gives_its_status_and_the_run_resumes(twrc, monkeypatch, number, status):
     handlers = [signal.getsignal(x) for x in (signal.SIGINT, signal.SIGTERM)]
-    at_call(monkeypatch, StepwiseTask, "draws", 5, lambda: signal.raise_signal(number))
+    at_call(monkeypatch, Epoch, "__getitem__", 5, lambda: signal.raise_signal(number))
     stopped, _, err = twrc(*TRAIN)
     assert (stopped, steps_saved()) == (status, 3) and err.count("\n") == 1 and "again" in err
     assert handlers == [signal.getsignal(x) for x in (signal.SIGINT, signal.SIGTERM)]
@@ -62,7 +62,7 @@ def test_a_signal_gives_its_status_and_the_run_resumes(twrc, monkeypatch, number
 
 
 def test_sigterm_in_a_script_does_not_exit_with_zero(in_empty_folder, monkeypatch):
-    at_call(monkeypatch, StepwiseTask, "draws", 5, lambda: signal.raise_signal(signal.SIGTERM))
+    at_call(monkeypatch, Epoch, "__getitem__", 5, lambda: signal.raise_signal(signal.SIGTERM))
     with pytest.raises(SystemExit) as stop:
         twrc_torch.train(**TINY, **SCHEDULE)
     assert stop.value.code == 143

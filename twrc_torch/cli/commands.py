@@ -84,7 +84,7 @@ _ALL = [
         "train",
         "Train a likelihood, per-iteration weights, or a receiver of your own",
         "twrc train offset-m4",
-        TRAIN_OPTIONS,
+        (*TRAIN_OPTIONS, Varying),
         lambda options, recipe: twrc_torch.train(recipe, verbose=True, **options),
         {
             "metavar": "RECIPE",

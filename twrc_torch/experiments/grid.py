@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from twrc_torch._files import readable
-from twrc_torch._parts import check_call, is_code, name_of
+from twrc_torch._parts import check_call
 from twrc_torch.evaluation.comparison import Comparison, label_of, summary_lines, summary_rows
 from twrc_torch.evaluation.results import Results
 from twrc_torch.experiments.life_cycle import Running
@@ -75,7 +75,7 @@ def run_grid(
                 return run.ending == STOPPED
 
             display.say(f"\n{progress}")
-            own = run.folder / "sweeps" / _folder_name(varied, key) if run.folder and out else None
+            own = run.folder / "sweeps" / folder_name(varied, key) if run.folder and out else None
             sweep(**plan.options | {"out": own}, save=save, verbose=verbose, callback=watch)
             if run.ending == STOPPED:
                 break
@@ -89,29 +89,21 @@ def _plan(
     varying: Varying, options: Mapping[str, Any], stopping: type[Stopping]
 ) -> tuple[tuple[str, ...], dict[_Key, _Planned]]:
     """Builds every link, so that a bad combination is refused before anything has run."""
-    axes, plans = varying.vary or {}, {}
-    varied, fixed = tuple(axes), [name for name, value in options.items() if value is not None]
-    for values in varying.combinations(fixed, _VARIABLE):
+    varied, plans = tuple(varying.vary or ()), {}
+    fixed = [name for name, value in options.items() if value is not None]
+    for combination in varying.combinations(fixed, _VARIABLE):
+        values = combination.values
         own = {name: value for name, value in options.items() if name not in values}
         own |= {name: value for name, value in values.items() if value is not None}
         request, limits = read_request(own, stopping)
         with request.link(limits.ebn0[0]):
             parsed = {"link": own.get("link"), **dict.fromkeys(REPLACES), **vars(request.scenario)}
         parsed |= {"seed": request.run.seed, "backend": request.runtime.backend}
-        parsed |= {name: value for name, value in values.items() if is_code(value)}
-        key = tuple(_named(parsed[name], axes[name]) for name in varied)
+        key = combination.key(parsed)
         if key in plans:
             raise ValueError(f"vary must not repeat a value, got {label_of(varied, key)} twice")
         plans[key] = _Planned(own, request, limits)
     return varied, plans
-
-
-def _named(value: object, axis: tuple[object, ...]) -> object:
-    """An object by its name, numbered if others share that."""
-    if not is_code(value):
-        return value
-    namesakes = [id(x) for x in axis if is_code(x) and name_of(x) == name_of(value)]
-    return f"{name_of(value)} {namesakes.index(id(value)) + 1}" if namesakes[1:] else name_of(value)
 
 
 def _shared_title(requests: list[Request]) -> str:
@@ -121,7 +113,7 @@ def _shared_title(requests: list[Request]) -> str:
     )
 
 
-def _folder_name(varied: tuple[str, ...], key: _Key) -> str:
+def folder_name(varied: tuple[str, ...], key: _Key) -> str:
     label = label_of(varied, key)
     name = re.sub(r"[^a-z0-9.]+", "-", label.lower()).strip("-")
     if re.fullmatch(r"[a-z0-9., ]{1,70}", label):

@@ -1,26 +1,29 @@
 """Model files: tensors and a JSON description in the safetensors format, which holds no code."""
 
 import contextlib
-import hashlib
 import json
+import pickle
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import safetensors
 import safetensors.torch
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from twrc_torch._files import replacing, shipped_files
 from twrc_torch._torch_internals import COMPILED
 from twrc_torch.learning.neural import NeuralLikelihood
+from twrc_torch.learning.states import State, digest_of, not_finite, packed, shapes_of, unpacked
 from twrc_torch.learning.with_memory import MemoryLikelihood
 from twrc_torch.receivers.weights import IterationWeights
 
 FORMAT_VERSION = 1
 SUFFIX = ".safetensors"
+MODEL = f"model{SUFFIX}"  # in a run's folder
+DESCRIPTION = "twrc"  # its key in a model file's header, and in a checkpoint
 _KINDS: dict[str, Any] = {
     "neural": NeuralLikelihood,
     "memory": MemoryLikelihood,
@@ -38,13 +41,6 @@ _trained: weakref.WeakKeyDictionary[nn.Module, str] = weakref.WeakKeyDictionary(
 
 def shipped_models() -> dict[str, Path]:
     return shipped_files("learning/models", "models", f"*{SUFFIX}")
-
-
-def digest_of(state: Mapping[str, Tensor]) -> str:
-    digest = hashlib.sha256()
-    for _, x in sorted(state.items()):
-        digest.update(x.detach().cpu().flatten().contiguous().view(torch.uint8).numpy().tobytes())
-    return digest.hexdigest()[:16]
 
 
 def mark_as_trained(module: nn.Module) -> None:
@@ -65,13 +61,17 @@ def _plain_name(key: str) -> str:
     return key.replace(f"{COMPILED}.", "")
 
 
-def write_model(
-    module: nn.Module, path: Path, trained_for: dict[str, Any], place: str = ""
-) -> None:
+def trained_names(module: nn.Module) -> set[str]:
+    """Of the entries that must be finite. A buffer may be a mask of -inf."""
+    named = [name for name, p in module.named_parameters() if p.requires_grad]
+    return {*named, *map(_plain_name, named)}
+
+
+def describe(module: nn.Module, trained_for: dict[str, Any], place: str = "") -> dict[str, Any]:
     """`place` is the module's name within a receiver."""
     module = uncompiled(module)
     kind = next((name for name, known in _KINDS.items() if type(module) is known), "custom")
-    description = {
+    return {
         "format_version": FORMAT_VERSION,
         "kind": kind,
         "class": type(module).__name__,
@@ -79,12 +79,34 @@ def write_model(
         "trained_for": trained_for,
         "place": place,
     }
-    tensors = {
-        _plain_name(name): x.detach().cpu().contiguous().clone()
-        for name, x in module.state_dict().items()
-    }
+
+
+def write_model(
+    module: nn.Module, path: Path, trained_for: dict[str, Any], place: str = ""
+) -> None:
+    write_state(module.state_dict(), describe(module, trained_for, place), path)
+
+
+def write_state(state: State, description: dict[str, Any], path: Path) -> None:
+    tensors = packed({_plain_name(key): x for key, x in state.items()})
     with replacing(path) as temporary:
-        temporary.write_bytes(safetensors.torch.save(tensors, {"twrc": json.dumps(description)}))
+        temporary.write_bytes(
+            safetensors.torch.save(tensors, {DESCRIPTION: json.dumps(description)})
+        )
+
+
+def model_in(checkpoint: dict[str, Any]) -> tuple[State, dict[str, Any]]:
+    """The trained part's state and description. Of another's checkpoint, all of its state."""
+    state = {_plain_name(key): x for key, x in checkpoint["state_dict"].items()}
+    if DESCRIPTION not in checkpoint:
+        return state, _PLAIN
+    description = json.loads(checkpoint[DESCRIPTION])
+    state = {key.removeprefix("link."): x for key, x in state.items()}
+    return _under(".".join(filter(None, ("receiver", description["place"]))), state), description
+
+
+def _under(name: str, state: State) -> State:
+    return {key[len(name) + 1 :]: x for key, x in state.items() if key.startswith(f"{name}.")}
 
 
 def load_model(name_or_file: str | Path, module: nn.Module | None = None) -> nn.Module:
@@ -92,7 +114,7 @@ def load_model(name_or_file: str | Path, module: nn.Module | None = None) -> nn.
 
     Args:
         name_or_file: a shipped model's name, a training folder, a file from `train` or
-            `save_model`, or a `state_dict` in the safetensors format.
+            `save_model`, a Lightning checkpoint, or a `state_dict` in the safetensors format.
         module: for a class of your own, an instance to load the weights into. It may also be a
             receiver that holds the instance where the trained one did.
 
@@ -108,11 +130,8 @@ def load_model(name_or_file: str | Path, module: nn.Module | None = None) -> nn.
 
 def read_description(name_or_file: str | Path) -> dict[str, Any]:
     path = _find(name_or_file)
-    # safetensors gives the header only of a file whose path is UTF-8. It is JSON, after its length.
-    with _explained(path), path.open("rb") as file:
-        header = json.loads(file.read(min(int.from_bytes(file.read(8), "little"), _MAX_HEADER)))
-        stored = (header.get("__metadata__") or {}).get("twrc")
-        description = _PLAIN if stored is None else json.loads(stored)
+    with _explained(path):
+        description = model_in(_checkpoint(path))[1] if _is_checkpoint(path) else _header(path)
         version = description["format_version"]
     if version != FORMAT_VERSION:
         raise ValueError(
@@ -121,19 +140,48 @@ def read_description(name_or_file: str | Path) -> dict[str, Any]:
     return description
 
 
+def _header(path: Path) -> dict[str, Any]:
+    """safetensors gives it only for a path that is UTF-8. It is JSON, after its length."""
+    with path.open("rb") as file:
+        header = json.loads(file.read(min(int.from_bytes(file.read(8), "little"), _MAX_HEADER)))
+    stored = (header.get("__metadata__") or {}).get(DESCRIPTION)
+    return _PLAIN if stored is None else json.loads(stored)
+
+
+def _is_checkpoint(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) == b"PK\x03\x04"
+
+
+def _checkpoint(path: Path) -> dict[str, Any]:
+    return torch.load(path, map_location="cpu", weights_only=True)
+
+
 @contextlib.contextmanager
 def _explained(path: Path) -> Iterator[None]:
     try:
         yield
+    except pickle.UnpicklingError:
+        raise ValueError(f"{path} is damaged, or holds objects that could run code") from None
     except (
+        RuntimeError,
+        EOFError,
         safetensors.SafetensorError,
         KeyError,
         TypeError,
         ValueError,
         AttributeError,
-        RecursionError,
     ):
         raise ValueError(f"{path} is truncated or damaged, or is not a twrc model file") from None
+
+
+def read_state(name_or_file: str | Path) -> State:
+    path = _find(name_or_file)
+    with _explained(path):
+        if _is_checkpoint(path):
+            return model_in(_checkpoint(path))[0]
+        stored = unpacked(safetensors.torch.load(path.read_bytes()))
+    return {_plain_name(key): x for key, x in stored.items()}
 
 
 def read_model(
@@ -141,9 +189,8 @@ def read_model(
 ) -> tuple[nn.Module, dict[str, Any]]:
     """The model, and the options that it was trained for."""
     path = _find(name_or_file)
-    description = read_description(path)
+    description, tensors = read_description(path), read_state(path)
     with _explained(path):
-        tensors = {_plain_name(k): x for k, x in safetensors.torch.load(path.read_bytes()).items()}
         trained_for, name = dict(description["trained_for"]), description["class"]
         if module is None and description["kind"] != "custom":
             with torch.random.fork_rng(devices=[]):
@@ -153,13 +200,15 @@ def read_model(
             f"{path} holds the weights of a {name}; name that class with --module, "
             "or pass an instance to load_model"
         )
-    if not all(x.isfinite().all() for x in tensors.values()):
-        raise ValueError(f"{path} holds weights that are NaN or infinite")
     target = module
     if set(map(_plain_name, module.state_dict())) != tensors.keys():
         with contextlib.suppress(AttributeError):
             target = module.get_submodule(str(description.get("place", "")))
     own = target.state_dict()
+    if description is _PLAIN and _is_checkpoint(path):
+        tensors = _part_like(set(map(_plain_name, own)), tensors)
+    if not_finite(tensors, trained_names(target)):
+        raise ValueError(f"{path} holds weights that are NaN or infinite")
     if misfit := _misfit({_plain_name(key): x for key, x in own.items()}, tensors):
         raise ValueError(
             f"the {name} weights in {path} do not fit this {type(module).__name__}: {misfit}"
@@ -169,19 +218,28 @@ def read_model(
     return module.eval(), trained_for
 
 
-def _misfit(own: Mapping[str, Tensor], stored: Mapping[str, Tensor]) -> str | None:
+def _part_like(names: set[str], state: State) -> State:
+    """The submodule's state that has those names, if there is just one; otherwise all."""
+    paths = {key.rsplit(".", up)[0] for key in state for up in range(1, key.count(".") + 1)}
+    fitting = [part for path in paths if (part := _under(path, state)).keys() == names]
+    return fitting[0] if len(fitting) == 1 else state
+
+
+def _misfit(own: State, stored: State) -> str | None:
     """Found before loading, which would leave the module half changed."""
     for key in [*own, *stored]:
         if key not in own or key not in stored:
             return f"only the {'file' if key in stored else 'module'} has {key}"
-        if not nn.parameter.is_lazy(own[key]) and own[key].shape != stored[key].shape:
-            return f"{key} has shape {list(stored[key].shape)} there, {list(own[key].shape)} here"
+        if not nn.parameter.is_lazy(own[key]):
+            here, there = (shapes_of({key: x[key]})[key] for x in (own, stored))
+            if here != there:
+                return f"{key} has shape {list(there or ())} there, {list(here or ())} here"
     return None
 
 
 def _find(name_or_file: str | Path) -> Path:
     path, shipped = Path(name_or_file).expanduser(), shipped_models()
-    for candidate in (path, shipped.get(str(name_or_file).lower()), path / f"model{SUFFIX}"):
+    for candidate in (path, shipped.get(str(name_or_file).lower()), path / MODEL):
         if candidate and candidate.is_file():
             return candidate
     raise ValueError(f"no model {str(name_or_file)!r}: give a file, or one of {', '.join(shipped)}")

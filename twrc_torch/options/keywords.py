@@ -8,7 +8,7 @@ from os import PathLike
 from typing import TypedDict
 
 from torch.optim import Optimizer
-from torch.utils.data import Dataset
+from torch.utils.data import DataLoader, Dataset
 
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.protocols import ChannelLike, LikelihoodLike, ReceiverLike, TransmitterLike
@@ -192,15 +192,16 @@ class _Recipe(TypedDict, total=False):
 
 
 class _Fitting(TypedDict, total=False):
-    data: str | PathLike[str] | Dataset | None
+    data: str | PathLike[str] | Dataset | DataLoader | None
     mix: Numbers | Sequence[str | Mapping[str, object]] | None
     optimizer: str | Optimizer | Callable[..., Optimizer]
+    accumulate: float | str
     precision: str | int
 
 
 class _Schedule(TypedDict, total=False):
     steps: float | str
-    validate_every: float | str
+    validate_every: float | str | None
     validate_ebn0: Numbers
     validate_frames: float | str
 

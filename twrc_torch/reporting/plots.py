@@ -21,10 +21,15 @@ EBN0_LABEL = "$E_b/N_0$ (dB)"
 _FORMATS = (".png", ".pdf", ".svg")
 
 
-class _ShownFigure(Figure):
+class ShownFigure(Figure):
     def _repr_png_(self) -> bytes:
         """A notebook would show a figure only after pyplot has been imported."""
         return _png_of(self, 100)
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        """With TrueType fonts, since publishers refuse matplotlib's default, Type 3."""
+        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(*arguments, **options)
 
 
 def _png_of(figure: Figure, dpi: int) -> bytes:
@@ -58,7 +63,7 @@ def plain(label: str) -> str:
 
 
 def new_axes(xlabel: str, ylabel: str, title: str = "", log: bool = False) -> Axes:
-    axes = _ShownFigure(figsize=(7, 4.8), layout="constrained").subplots()
+    axes = ShownFigure(figsize=(7, 4.8), layout="constrained").subplots()
     axes.set(xlabel=xlabel, ylabel=ylabel, yscale="log" if log else "linear")
     axes.set_title(plain(title), fontsize=10, wrap=True, y=1)  # finding a place is slow
     axes.grid(which="major", alpha=0.35)
@@ -125,5 +130,5 @@ def check_figure_name(path: Path) -> None:
 def save_figure(figure: Figure, path: Path) -> None:
     check_figure_name(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    with replacing(path) as temporary, matplotlib.rc_context({"pdf.fonttype": 42}):
+    with replacing(path) as temporary:
         figure.savefig(temporary, dpi=170)

@@ -5,11 +5,10 @@ from pathlib import Path
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from twrc_torch.algorithms.likelihood import power_of
-from twrc_torch.reporting.plots import COLOURS, save_figure
+from twrc_torch.reporting.plots import COLOURS, ShownFigure, save_figure
 from twrc_torch.signals.baseband import Baseband
 from twrc_torch.signals.tally import Tally
 
@@ -20,7 +19,7 @@ _CONVERGED, _FAILED, _UNDECODED, _TONES = COLOURS[2], COLOURS[1], COLOURS[3], CO
 def draw_spectrogram(tally: Tally, path: Path) -> None:
     """For each recording, the whole of it, and the symbols at the start of its first frame."""
     finders = tally.source.finders[:_MOST_RECORDINGS]
-    figure = Figure(figsize=(11, 0.6 + 3.4 * len(finders)), layout="constrained")
+    figure = ShownFigure(figsize=(11, 0.6 + 3.4 * len(finders)), layout="constrained")
     rows = figure.subplots(len(finders), 2, squeeze=False, width_ratios=[3, 1], sharey="row")
     is_coded = not tally.given.framing.uncoded
     failed = np.isin(np.arange(tally.frames), tally.unconverged) & is_coded

@@ -10,6 +10,7 @@ from twrc_torch._checks import check_indices
 from twrc_torch._randomness import Draws
 from twrc_torch.evaluation.link import Frames, Link, xor_of
 from twrc_torch.parts.boundary import call_transmitter
+from twrc_torch.protocols import Observation
 
 Batch = dict[str, Any]
 
@@ -39,7 +40,7 @@ def frames_of(batch: Any, transmitter: Any) -> tuple[Frames, float | Tensor]:
         given = f"the keys {', '.join(map(str, batch))}" if keys else f"a {type(batch).__name__}"
         raise ValueError(f"a frame must be a dict with y, n0, and bits or xor_bits; got {given}")
     name = "bits" if "bits" in keys else "xor_bits"
-    y, n0, bits, k = batch["y"], batch["n0"], batch[name], transmitter.k
+    (y, n0, gains), bits, k = observation_of(batch), batch[name], transmitter.k
     if bits.shape not in ((len(y), k), (len(y), 1, k), (len(y), 2, k)):
         raise ValueError(
             f"{name} of {len(y)} frames must have shape [{len(y)}, {k}] or [{len(y)}, 2, {k}], "
@@ -50,6 +51,11 @@ def frames_of(batch: Any, transmitter: Any) -> tuple[Frames, float | Tensor]:
         check_indices(name, bits, 2)
         bits = bits.to(torch.uint8)
         tones = call_transmitter(transmitter, bits, False)
+    return Frames(bits, tones, y, gains), n0
+
+
+def observation_of(batch: Batch) -> Observation:
+    y, n0 = batch["y"], batch["n0"]
     if isinstance(n0, Tensor) and n0.dim() == 1:
         n0 = n0.unsqueeze(-1).to(y.real.dtype)
-    return Frames(bits, tones, y, batch.get("gains")), n0
+    return Observation(y, n0, batch.get("gains"))

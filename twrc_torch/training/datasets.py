@@ -1,15 +1,16 @@
 """Frames for a DataLoader: simulated, or from a file."""
 
+import bisect
 import contextlib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence, Sized
 from dataclasses import replace
 from pathlib import Path
-from typing import Unpack
+from typing import Unpack, cast
 
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset
+from torch.utils.data import ConcatDataset, Dataset, Subset
 
 from twrc_torch._allowed import MAX_FRAMES, check_integer
 from twrc_torch.algorithms.likelihood import power_of
@@ -35,6 +36,7 @@ from twrc_torch.training.recipe import Recipe
 
 MAX_SAMPLES = 2**28  # of y, which is held in memory
 _TRIED_SAMPLES = 2**20
+_COMPARED_FRAMES = 2**17
 _SIMULATED = (Topology, Framing, Propagation)
 
 
@@ -50,7 +52,7 @@ class SimulatedFrames(Dataset):
         csi: what an item says of the gains.
         transmitter: takes the place of the options for the signal.
         decoder: with "separate" each terminal has its own interleaver.
-        seed: selects the frames.
+        seed: selects the frames. Frames for validation need another seed than those for training.
 
     >>> from twrc_torch import SimulatedFrames
     >>> SimulatedFrames(100, order=8, k=40, n=90)[7]["y"].shape
@@ -96,6 +98,31 @@ class SimulatedFrames(Dataset):
 
 def _no_receiver(y: Tensor, n0: float, gains: Tensor | None) -> Tensor:
     raise NotImplementedError
+
+
+def check_apart(training: object, validation: object) -> None:
+    """Refuses two SimulatedFrames that give the same frames, also within Subsets or joined."""
+    trained = {(x._link.seed, number): x for x, number in _simulated_in(training)}
+    for x, number in _simulated_in(validation):
+        if trained.get((x._link.seed, number), x) is not x:
+            raise ValueError(
+                "the validation frames are also training frames, since two SimulatedFrames have "
+                "the same seed; give one of them another, such as seed=1"
+            )
+
+
+def _simulated_in(dataset: object) -> Iterator[tuple[SimulatedFrames, int]]:
+    known = isinstance(dataset, SimulatedFrames | Subset | ConcatDataset)
+    for index in range(min(len(cast(Sized, dataset)), _COMPARED_FRAMES) if known else 0):
+        source = dataset
+        while isinstance(source, Subset | ConcatDataset):
+            if isinstance(source, Subset):
+                index, source = int(source.indices[index]), source.dataset
+            else:
+                part = bisect.bisect_right(ends := source.cumulative_sizes, index)
+                source, index = source.datasets[part], index - [0, *ends][part]
+        if isinstance(source, SimulatedFrames):
+            yield source, index
 
 
 class FileFrames(Dataset):

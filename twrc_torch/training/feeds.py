@@ -5,22 +5,23 @@ that a run resumes exactly.
 import functools
 import hashlib
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
-from torch.utils.data import IterableDataset, default_collate
+from torch.utils.data import IterableDataset, Subset, default_collate
 
 from twrc_torch._parts import name_of
 from twrc_torch._randomness import Draws
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.evaluation.link import Frames, Link, noise_density
 from twrc_torch.evaluation.torch_state import forked_rng, seed_globally
-from twrc_torch.learning.model_file import digest_of
+from twrc_torch.learning.states import digest_of
 from twrc_torch.receivers.evidence import map_frames
 from twrc_torch.training.batches import Batch, batch_of, frames_of, simulated
-from twrc_torch.training.datasets import FileFrames
+from twrc_torch.training.datasets import FileFrames, check_apart
 
 _MOST_FRAMES, _MOST_HELD_OUT, _SAMPLED = 2**24, 4096, 256
 _CPU = torch.device("cpu")
@@ -30,7 +31,7 @@ class Feed(Protocol):
     def batch(self, link: Link, draws: Draws, first: int) -> Batch:
         """`first` counts the frames that were trained on before these."""
 
-    def validation_batch(self, link: Link, frames: int) -> Batch: ...
+    def validation_batch(self, link: Link, frames: range) -> Batch: ...
 
     def least_n0(self, transmitter: Any) -> float: ...
 
@@ -42,9 +43,9 @@ class Simulation:
     def batch(self, link: Link, draws: Draws, first: int) -> Batch:
         return simulated(link, self.ebn0_range, draws, link.traits.takes_mixed_n0)
 
-    def validation_batch(self, link: Link, frames: int) -> Batch:
-        draws = Draws(f"{link.seed} validation", range(frames), link.device, link.backend)
-        return self.batch(link, draws, 0)
+    def validation_batch(self, link: Link, frames: range) -> Batch:
+        draws = Draws(f"{link.seed} validation", frames, link.device, link.backend)
+        return self.batch(link, draws, frames.start)
 
     def least_n0(self, transmitter: Any) -> float:
         return noise_density(transmitter, self.ebn0_range[1])
@@ -72,17 +73,23 @@ class Mixture(Simulation):
 class StoredData:
     """Shuffles a dataset for every epoch, and holds its last tenth out for validation."""
 
-    def __init__(self, dataset: Any, transmitter: Any) -> None:
+    def __init__(
+        self, dataset: Any, transmitter: Any, collate: Callable[..., Any] = default_collate
+    ) -> None:
         if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__getitem__"):
             raise ValueError(
                 "data must be a file or a dataset with an index, from which a run can resume; "
-                f"got a {name_of(dataset)}. Pass its dataset, or use ReceiverTask in a Trainer"
+                f"got a {name_of(dataset)}. For a stream, use ReceiverTask in a Trainer"
             )
         if not 2 <= len(dataset) <= _MOST_FRAMES:
             raise ValueError(f"data must have 2 to {_MOST_FRAMES} frames, got {len(dataset)}")
-        self.dataset, self.transmitter = dataset, transmitter
+        self.dataset, self.transmitter, self.collate = dataset, transmitter, collate
         self.held_out = min(math.ceil(len(dataset) / 10), _MOST_HELD_OUT)
         self.trained_on = len(dataset) - self.held_out
+        indices = range(len(dataset))
+        check_apart(
+            *(Subset(dataset, x) for x in (indices[: self.trained_on], indices[self.trained_on :]))
+        )
         self._order = functools.lru_cache(2)(self._shuffled)
 
         stride = 1 if isinstance(dataset, FileFrames) else math.ceil(len(dataset) / _SAMPLED)
@@ -95,13 +102,16 @@ class StoredData:
         self.messages = sent.bits.shape[1]
         self.identity = f"{len(dataset)} frames:{digest.hexdigest()[:16]}"
 
+    def __deepcopy__(self, _: object) -> "StoredData":
+        return self  # callbacks that average copy the task, and need no second dataset
+
     def batch(self, link: Link, draws: Draws, first: int) -> Batch:
         places = [divmod(first + i, self.trained_on) for i in range(len(draws.frames))]
         indices = [int(self._order(link.seed, epoch)[at]) for epoch, at in places]
         return batch_of(link, self._frames(indices, link.device, draws.torch_seed("data")), 0.0)
 
-    def validation_batch(self, link: Link, frames: int) -> Batch:
-        draws = Draws("held out", range(frames), link.device, link.backend)
+    def validation_batch(self, link: Link, frames: range) -> Batch:
+        draws = Draws("held out", frames, link.device, link.backend)
         return batch_of(link, self.replay(0.0, draws), 0.0)
 
     def least_n0(self, transmitter: Any) -> float:
@@ -125,6 +135,6 @@ class StoredData:
     def _frames(self, indices: list[int], device: torch.device, seed: int) -> Frames:
         with forked_rng(_CPU):
             seed_globally(seed, _CPU)  # a dataset may augment its frames
-            batch = default_collate([self.dataset[index] for index in indices])
+            batch = self.collate([self.dataset[index] for index in indices])
         sent, n0 = frames_of(map_frames(lambda x: x.to(device), batch), self.transmitter)
         return sent._replace(n0=n0)  # type: ignore[arg-type]

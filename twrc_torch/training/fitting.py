@@ -1,8 +1,8 @@
 """Sets up Lightning's Trainer, quietly, and runs it."""
 
 import contextlib
-import itertools
 import logging
+import math
 import os
 import signal
 import warnings
@@ -11,19 +11,23 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import lightning
-from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch import callbacks as stock
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
-from lightning.pytorch.utilities.exceptions import SIGTERMException
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from twrc_torch._parts import name_of
-from twrc_torch.learning.model_file import SUFFIX
+from twrc_torch.learning.model_file import MODEL, read_state, write_state
+from twrc_torch.learning.states import digest_of
 from twrc_torch.training.board_logger import BoardLogger
+from twrc_torch.training.checkpoints import LinkTask, RunCheckpoint, RunFiles, link_state
+from twrc_torch.training.loaders import Loaders
 from twrc_torch.training.monitor import Monitor
-from twrc_torch.training.resuming import CHECKPOINT
-from twrc_torch.training.stepwise import LOG_EVERY, StepwiseTask
+from twrc_torch.training.resuming import Resumption, read_checkpoint
 from twrc_torch.training.task import Diverged
+
+_LAUNCHED = ("MASTER_ADDR", "MASTER_PORT", "NODE_RANK", "LOCAL_RANK", "RANK", "WORLD_SIZE")
 
 
 class Setup(NamedTuple):
@@ -32,6 +36,7 @@ class Setup(NamedTuple):
     devices: int  # on this machine
     processes: int
     precision: str
+    accumulate: int
     callbacks: list[lightning.Callback]
     logger: Any
 
@@ -41,24 +46,47 @@ def checked_callbacks(callbacks: Any) -> list[lightning.Callback]:
     for callback in listed:
         if not isinstance(callback, lightning.Callback | None):
             raise ValueError(
-                f"callbacks must be instances of lightning.Callback, got {name_of(callback)}"
+                f"callbacks must be instances of lightning.Callback, got {_named(callback)}"
             )
+        if isinstance(callback, stock.BatchSizeFinder):
+            raise ValueError("a BatchSizeFinder would change which frames a run gets; give batch")
+        if isinstance(callback, stock.BackboneFinetuning):
+            raise ValueError("a receiver has no backbone; derive from BaseFinetuning instead")
     return [callback for callback in listed if callback is not None]
+
+
+def _named(given: object) -> str:
+    if any(x.__module__.startswith("pytorch_lightning") for x in type(given).__mro__):
+        return f"{name_of(given)} from pytorch_lightning; import it from lightning.pytorch"
+    return name_of(given)
 
 
 def checked_logger(logger: Any) -> Any:
     for one in logger if isinstance(logger, list | tuple) else [logger]:
         if not isinstance(one, Logger) and not isinstance(logger, bool | None):
-            raise ValueError(f"logger must be True, False or Lightning loggers, got {name_of(one)}")
+            raise ValueError(f"logger must be True, False or Lightning loggers, got {_named(one)}")
     return True if logger is None else logger
 
 
-def fit(task: StepwiseTask, monitor: Monitor, setup: Setup, done: int) -> None:
+def fit(
+    task: LinkTask, loaders: Loaders, monitor: Monitor, resumption: Resumption, setup: Setup
+) -> int:
+    """Goes on from the folder's checkpoint, if it has one. Returns the number of steps done."""
     folder, schedule, device = monitor.folder, monitor.schedule, task.link.device
-    alone, task.is_watched = setup.processes == 1, bool(setup.callbacks)
-
-    def has(kind: type) -> bool:
-        return any(isinstance(callback, kind) for callback in setup.callbacks)
+    stored, files, alone = read_checkpoint(folder) or {}, RunFiles(folder), setup.processes == 1
+    call: list[object] = [schedule.steps, *sorted(x.state_key for x in setup.callbacks)]
+    done = stored.get("global_step", 0)
+    is_finished = done >= schedule.steps or stored.get("stopped") == call
+    # A rate that was found is in the checkpoint.
+    callbacks = [
+        x for x in setup.callbacks if not (done and isinstance(x, stock.LearningRateFinder))
+    ]
+    for swa in (x for x in callbacks if isinstance(x, stock.StochasticWeightAveraging)):
+        if swa.pl_module_contains_batch_norm(task):
+            raise ValueError(
+                "with batch normalisation, StochasticWeightAveraging needs an epoch beyond the "
+                "last step; use WeightAveraging, which averages its statistics too"
+            )
 
     with _quiet_lightning(), _true_endings(folder), _without_broken_gpus(device.type):
         trainer = lightning.Trainer(
@@ -67,30 +95,39 @@ def fit(task: StepwiseTask, monitor: Monitor, setup: Setup, done: int) -> None:
             num_nodes=setup.processes // setup.devices,
             strategy="auto" if alone else "ddp_find_unused_parameters_true",
             precision=setup.precision,  # type: ignore[arg-type]
-            max_steps=schedule.steps,
-            logger=BoardLogger(folder, done) if setup.logger is True else setup.logger,
-            log_every_n_steps=LOG_EVERY,
-            callbacks=[monitor, *setup.callbacks],
+            max_steps=done if is_finished else schedule.steps,
+            max_epochs=-1 if is_finished else math.ceil(schedule.steps / schedule.epoch),
+            accumulate_grad_batches=setup.accumulate,
+            logger=not is_finished
+            and (BoardLogger(folder, done) if setup.logger is True else setup.logger),
+            log_every_n_steps=min(max(schedule.steps // 100, 1), 10),
+            callbacks=[monitor, *callbacks, RunCheckpoint(files, resumption, call)],
             default_root_dir=folder,
-            # Lightning's own validation runs only for callbacks, such as EarlyStopping.
-            limit_val_batches=int(task.is_watched),
-            val_check_interval=schedule.validate_every,
-            check_val_every_n_epoch=None,
-            num_sanity_val_steps=0,
+            num_sanity_val_steps=0 if done else -1,  # the validation of step 0
+            reload_dataloaders_every_n_epochs=1,
+            use_distributed_sampler=False,
             inference_mode=False,
             # Lightning would take the tasks of a Slurm allocation for processes of this run.
-            plugins=None if TorchElasticEnvironment.detect() else [LightningEnvironment()],
-            enable_checkpointing=has(Checkpoint),
-            enable_progress_bar=has(ProgressBar),
+            plugins=[files]
+            if TorchElasticEnvironment.detect()
+            else [files, LightningEnvironment()],
+            enable_progress_bar=any(isinstance(x, stock.ProgressBar) for x in callbacks),
             enable_model_summary=False,
         )
-        trainer.fit(
-            task,
-            itertools.count(),
-            itertools.repeat(schedule.validate_frames),
-            ckpt_path=folder / CHECKPOINT if done else None,
-            weights_only=True,
-        )
+        trainer.fit(task, loaders, ckpt_path=files.own if done else None, weights_only=True)
+    if is_finished:
+        task.link.load_state_dict(link_state(stored))  # averaging keeps other weights to go on from
+    if trainer.is_global_zero:
+        _restore_model(task, folder / MODEL)
+    return trainer.global_step
+
+
+def _restore_model(task: LinkTask, file: Path) -> None:
+    state = task.trained_part().state_dict()
+    with contextlib.suppress(ValueError):  # if it is lost or damaged
+        if digest_of(read_state(file)) == digest_of(state):
+            return
+    write_state(state, task.description(), file)
 
 
 @contextlib.contextmanager
@@ -105,8 +142,10 @@ def _true_endings(folder: Path) -> Iterator[None]:
         if isinstance(stop.__context__, KeyboardInterrupt):
             raise stop.__context__ from None
         raise
+    except MisconfigurationException as error:
+        raise ValueError(f"Lightning refuses this run: {error}") from None
     except Diverged as error:
-        model = folder / f"model{SUFFIX}"
+        model = folder / MODEL
         start = f", or go on from the last good model, {model}" if model.exists() else ""
         raise ValueError(f"{error}; with a lower learning_rate, start a new run{start}") from None
     finally:
@@ -133,16 +172,18 @@ def _without_broken_gpus(device_type: str) -> Iterator[None]:
 def _quiet_lightning() -> Iterator[None]:
     """Also undoes what its DDP launcher adds to the environment."""
     loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
-    levels, environment = [logger.level for logger in loggers], dict(os.environ)
+    levels, environment = [logger.level for logger in loggers], set(os.environ)
     for logger in loggers:
         logger.setLevel(logging.WARNING)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PossibleUserWarning)
             warnings.filterwarnings("ignore", module="lightning", category=FutureWarning)
+            warnings.filterwarnings("ignore", "Total length of .* is zero")  # in a finished run
+            warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
             yield
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
-        for name in os.environ.keys() - environment.keys():
-            del os.environ[name]
+        for name in set(_LAUNCHED) - environment:
+            os.environ.pop(name, None)

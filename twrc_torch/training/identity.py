@@ -35,6 +35,7 @@ def claim_of(
         if request is asked or "hidden" not in identity:  # the first release recorded defaults
             stored = {name: value for name, value in stored.items() if name not in NETWORK}
             stored |= {name: identity[name] for name in NETWORK if name in identity}
+        stored = stored | {"path": identity["path"]}  # a run may go on on another processor
         # It also hashed in the initial weights, which a new instance does not share.
         earlier = str(stored.get("demapper")).startswith(f"{name_of(learner.model)}:")
         if earlier and not is_trusted(learner.model):

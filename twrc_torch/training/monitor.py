@@ -1,111 +1,128 @@
-"""Validates, checkpoints and exports the model as training goes."""
+"""Compares the learned receiver with its baselines, within Lightning's validation loop."""
 
 import math
 from pathlib import Path
 from typing import Any
 
-import lightning
+import torch
+from lightning import Callback, Trainer
 
 from twrc_torch._activity import doing
-from twrc_torch._files import replacing
 from twrc_torch.evaluation.link import Link
-from twrc_torch.learning.model_file import SUFFIX, write_model
+from twrc_torch.learning.states import digest_of, not_finite
 from twrc_torch.reporting.display import Display
-from twrc_torch.training.board_logger import BoardLogger, scalars
+from twrc_torch.reporting.metrics import METRICS, add_metrics
+from twrc_torch.training.board_logger import BoardLogger
 from twrc_torch.training.recipe import Schedule
-from twrc_torch.training.resuming import CHECKPOINT, Resumption
-from twrc_torch.training.stepwise import LOG_EVERY
 from twrc_torch.training.task import Diverged
 from twrc_torch.training.validation import validate
-from twrc_torch.training.validation_figures import Compared, format_needed, headline, point_name
+from twrc_torch.training.validation_figures import (
+    Compared,
+    format_needed,
+    headline,
+    left_out,
+    point_name,
+    scalars,
+)
 
 _FIRST_GUESS_DB = 14.0
 
 
-class Monitor(lightning.Callback):
-    """`links` holds the learned link, and then its baselines."""
+class Monitor(Callback):
+    """`links` holds the learned link, and then its baselines.
+
+    It is the first callback, so that it measures before another swaps averaged weights back out.
+    """
 
     def __init__(
-        self,
-        resumption: Resumption,
-        links: dict[str, Link],
-        schedule: Schedule,
-        settings: dict[str, Any],
-        folder: Path,
-        display: Display,
+        self, links: dict[str, Link], schedule: Schedule, folder: Path, display: Display
     ) -> None:
-        self.resumption, self.links, self.schedule = resumption, links, schedule
-        self.settings, self.folder, self.display = settings, folder, display
+        self.links, self.schedule, self.folder, self.display = links, schedule, folder, display
+        self.k = links["learned"].transmitter.k
         self.measured: Compared = {}
-        self._saved_step = 0
+        self._losses, self._validated = list[torch.Tensor](), ""
+        self._masks = not_finite(links["learned"].state_dict())
 
-    def on_save_checkpoint(self, trainer: Any, task: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(self.resumption.record())
+    def on_train_start(self, trainer: Trainer, task: Any) -> None:
+        for logger in trainer.loggers:
+            chosen = vars(self.schedule) | {"validate_every": self.schedule.epoch}
+            logger.log_hyperparams(task.trained_for() | chosen)
 
-    def on_train_start(self, trainer: Any, task: Any) -> None:
-        self._saved_step = trainer.global_step
+    def on_train_batch_end(self, trainer: Any, task: Any, outputs: Any, *_: Any) -> None:
+        if trainer.accumulate_grad_batches != trainer.train_dataloader.dataset.accumulated:
+            raise ValueError("set the accumulation by accumulate or GradientAccumulationScheduler")
+        self._losses.append(outputs["loss"] * trainer.accumulate_grad_batches)
+        if (step := trainer.global_step) % 10 == 0:
+            steps = self.schedule.steps
+            self.display.progress(f"step {step} of {steps}", step / steps)
+
+    def on_validation_start(self, trainer: Trainer, task: Any) -> None:
+        if spoiled := [x for x in not_finite(task.link.state_dict()) if x not in self._masks]:
+            raise Diverged(f"{spoiled[0]} is not finite at step {trainer.global_step}")
+
+    def on_validation_epoch_end(self, trainer: Trainer, task: Any) -> None:
+        if trainer.is_global_zero:
+            self.compare(str(trainer.global_step))
+            own = scalars(self.measured, self.k)["learned"]
+            task.log_dict(own, logger=False, rank_zero_only=True)  # for callbacks to monitor
+
+    def on_validation_end(self, trainer: Trainer, task: Any) -> None:
+        losses, self._losses = self._losses, []
         if not trainer.is_global_zero:
             return
-        for logger in trainer.loggers:
-            logger.log_hyperparams(self.settings)
-        points = "".join(f"{point_name(x):>16}" for x in self.schedule.validate_ebn0)
-        self.display.say(f"{'step':>8}{points}{'FER 0.1 at':>13}   (rate, FER)")
-
-    def on_train_batch_end(self, trainer: Any, task: Any, *_: Any) -> None:
-        step, steps = trainer.global_step, self.schedule.steps
-        if step % LOG_EVERY == 0:
-            self.display.progress(f"step {step} of {steps}", step / steps)
-        if step % self.schedule.validate_every == 0 or step >= steps:
-            self._save(trainer)
-
-    def on_train_end(self, trainer: Any, task: Any) -> None:
-        if trainer.global_step != self._saved_step:  # a callback ended the run
-            self._save(trainer)
-        if "learned" in self.measured:
-            self.display.say(headline(self._compared))
-
-    @property
-    def _compared(self) -> Compared:
-        return {name: self.measured[name] for name in self.links}
-
-    def _save(self, trainer: Any) -> None:
-        learner, step = self.resumption.learner, trainer.global_step
-        state, self._saved_step = learner.model.state_dict(), step
-        if spoiled := [name for name, x in state.items() if not x.isfinite().all()]:
-            raise Diverged(f"{spoiled[0]} is not finite at step {step}")
-        if not trainer.is_global_zero:  # every rank must call; only one writes
-            trainer.save_checkpoint(self.folder / CHECKPOINT)
-            return
-        for name in list(self.links)[1:]:
-            if name not in self.measured:
-                self._measure(name, name)
-        self._measure("learned", str(step))
-        trained_for = self.settings | {"steps": step}
-        write_model(learner.model, self.folder / f"model{SUFFIX}", trained_for, learner.place)
-        with replacing(self.folder / CHECKPOINT) as temporary:
-            trainer.save_checkpoint(temporary)
-        self._log(trainer, step)
-
-    def _log(self, trainer: Any, step: int) -> None:
-        compared, k = self._compared, self.settings["k"]
+        step, rows = trainer.global_step, scalars(self.measured, self.k)
+        scores = trainer.callback_metrics.items()
+        rows["learned"] |= {tag: float(x) for tag, x in scores if tag.startswith("val/")}
+        if losses:
+            rows["learned"]["cross_entropy/training_loss"] = float(torch.stack(losses).mean())
+        add_metrics(self.folder, step, rows)
         for logger in trainer.loggers:
             if isinstance(logger, BoardLogger):
-                logger.log_validation(compared, k, step)
-                logger.draw(compared, k, step, step >= self.schedule.steps or trainer.should_stop)
+                for name, row in rows.items():
+                    logger.of(name).log_metrics(row, step)
+                text = [headline(self.measured), *left_out(rows)]
+                logger.experiment.add_text("results", "\n\n".join(text), step)
+                last = step >= self.schedule.steps or trainer.should_stop
+                logger.draw(self.measured, self.k, step, last)
             else:
-                logger.log_metrics(
-                    {f"{tag}/{who}": x for who, tag, x in scalars(compared, k)}, step
-                )
+                flat = {f"{tag}/{name}": x for name in rows for tag, x in rows[name].items()}
+                flat |= {tag: x for tag, x in rows["learned"].items() if tag.startswith("val/")}
+                logger.log_metrics({tag: x for tag, x in flat.items() if math.isfinite(x)}, step)
+            logger.save()
+
+    def conclude(self, step: int) -> None:
+        """Measures again if a callback has since changed the weights, or the metrics are lost."""
+        lost = not (self.folder / METRICS).exists()
+        if lost or self._validated not in ("", self._weights()):
+            self.compare("final")
+        if lost:
+            add_metrics(self.folder, step, scalars(self.measured, self.k))
+        if self.measured:
+            self.display.say(headline(self.measured))
+
+    def compare(self, label: str) -> None:
+        """The baselines and the frames never change, so they are measured once."""
+        if not self.measured:
+            points = "".join(f"{point_name(x):>16}" for x in self.schedule.validate_ebn0)
+            self.display.say(f"{'step':>8}{points}{'FER 0.1 at':>13}   (rate, FER)")
+            for name in list(self.links)[1:]:
+                self._measure(name, name)
+        self._measure("learned", label)
+        self.measured = {name: self.measured[name] for name in self.links}
+        self._validated = self._weights()
+
+    def _weights(self) -> str:
+        return digest_of(self.links["learned"].state_dict())
 
     def _measure(self, name: str, label: str) -> None:
         link, schedule = self.links[name], self.schedule
         known = [x.needed_db for x in self.measured.values() if math.isfinite(x.needed_db)]
-        guess = known[-1] if known else _FIRST_GUESS_DB
+        guess = known[0] if known else _FIRST_GUESS_DB
         with doing(f"validating the {name} receiver"):
             result = validate(link, schedule.validate_ebn0, schedule.validate_frames, guess)
         self.measured[name] = result
         cells = []
         for measured in result.points.values():
             rate = "" if measured.demapping is None else f"{measured.demapping.rate:.3f}"
-            cells.append(f"{rate:>10} {measured.counts(link.transmitter.k).fer.value:5.3f}")
+            cells.append(f"{rate:>10} {measured.counts(self.k).fer.value:5.3f}")
         self.display.say(f"{label:>8}{''.join(cells)}{format_needed(result.needed_db):>13}")

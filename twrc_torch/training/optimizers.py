@@ -58,6 +58,14 @@ def settings_of(optimizer: Optimizer) -> dict[str, Any]:
     return settings if described == "Adam()" else settings | {"optimizer": described}
 
 
+class Decay(torch.optim.lr_scheduler.LambdaLR):
+    """One factor for all groups, also for those that a fine-tuning callback adds later."""
+
+    def get_lr(self) -> list[float | torch.Tensor]:
+        factor, groups = self.lr_lambdas[0](self.last_epoch), self.optimizer.param_groups
+        return [group.setdefault("initial_lr", group["lr"]) * factor for group in groups]
+
+
 def rate_factor(step: int, decay_steps: int | None) -> float:
     if decay_steps is None:
         return 1.0

@@ -7,6 +7,8 @@ from typing import Any
 
 import torch
 from torch import nn
+from torch.utils import data as torch_data
+from torch.utils.data import DataLoader, default_collate
 
 from twrc_torch.evaluation.torch_state import forked_rng, seed_globally, stock_defaults
 from twrc_torch.learning.model_file import uncompiled
@@ -35,6 +37,10 @@ def without_simulation(recipe: Mapping[str, Any], options: Mapping[str, Any]) ->
     for name in SIMULATION:
         if options.get(name) is not None:
             raise ValueError(f"the option {name} would have no effect with data; leave it out")
+    if isinstance(loader := options.get("data"), DataLoader) and loader.batch_size:
+        if options.get("batch") not in (None, loader.batch_size):
+            raise ValueError(f"batch is the DataLoader's {loader.batch_size}; leave it out")
+        options = {**options, "batch": loader.batch_size}
     if unused := [name for name in SIMULATION if name in recipe]:
         warnings.warn(f"with data, the recipe's {', '.join(unused)} are not used", stacklevel=3)
     return {name: value for name, value in {**recipe, **options}.items() if name not in SIMULATION}
@@ -55,6 +61,9 @@ def with_data(request: Request, data: Any, given: Mapping[str, Any]) -> tuple[Re
     """The request gets the data's transmitter, and its held-out frames for a channel."""
     if "channel" in request.objects:
         raise ValueError("the channel would have no effect with data; leave it out")
+    collate = default_collate
+    if isinstance(data, DataLoader):
+        data, collate = _dataset_of(data), data.collate_fn
     framing = {name: getattr(request.scenario, name) for name in names_in(Framing) if name in given}
     if isinstance(data, str):
         framing |= {"terminals": request.scenario.terminals} if "terminals" in given else {}
@@ -82,8 +91,23 @@ def with_data(request: Request, data: Any, given: Mapping[str, Any]) -> tuple[Re
         scenario = dataclasses.replace(request.scenario, **unnamed | shown)
         request = dataclasses.replace(request, scenario=scenario, objects=objects)
     with stock_defaults():
-        stored = StoredData(data, request.transmitter())
+        stored = StoredData(data, request.transmitter(), collate)
     return dataclasses.replace(request, replay=stored.replay), stored
+
+
+def _dataset_of(loader: DataLoader) -> torch_data.Dataset:
+    """A run shuffles by its own seed, so that it can resume."""
+    sampler, plain = loader.sampler, (torch_data.SequentialSampler, torch_data.RandomSampler)
+    if isinstance(loader.dataset, torch_data.IterableDataset):
+        return loader.dataset
+    if loader.batch_size and isinstance(sampler, torch_data.SubsetRandomSampler):
+        return torch_data.Subset(loader.dataset, sampler.indices)
+    if not loader.batch_size or type(sampler) not in plain or len(sampler) != len(loader.dataset):  # type: ignore[arg-type]
+        raise ValueError(
+            "data must be a DataLoader with a batch_size and no sampler of its own, since a run "
+            "orders the frames itself; or use ReceiverTask in a Trainer"
+        )
+    return loader.dataset
 
 
 def _transmitter_of(dataset: Any) -> Any:

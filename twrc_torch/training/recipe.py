@@ -101,7 +101,7 @@ class Recipe(Options):
     ebn0_range: tuple[float, float] = option(
         (8.0, 20.0), several(number(-100, 150), 2), "each frame draws its Eb/N0 uniformly from this"
     )
-    batch: int = option(8, integer(1, 2**14), "frames in a step, on each device")
+    batch: int = option(8, integer(1, 2**14), "frames in a batch, on each device")
     learning_rate: float = option(3e-3, number(1e-12, 10), "of the optimizer")
     decay_steps: int | None = option(
         None,
@@ -128,7 +128,7 @@ class Fitting(Options):
         _file_or_dataset,
         "a file of frames with their bits (default: simulated ones)",
         "FILE",
-        also="Dataset",
+        also="Dataset | DataLoader",
     )
     mix: tuple[dict[str, Any], ...] | None = option(
         None,
@@ -146,6 +146,7 @@ class Fitting(Options):
         "|".join(OPTIMIZERS),
         also="Optimizer | Callable[..., Optimizer]",
     )
+    accumulate: int = option(1, integer(1, 4096), "batches whose gradients make one step")
     precision: str = option("32", _precision, "of the steps", "|".join(_PRECISIONS), also="int")
 
 
@@ -154,11 +155,18 @@ class Schedule(Options):
     """length and validation; these may change when a run resumes"""
 
     steps: int = option(2000, integer(1, 10**9), "train until this many steps are done")
-    validate_every: int = option(
-        1000, integer(1, 10**9), "steps between validations and checkpoints"
+    validate_every: int | None = option(
+        None,
+        integer(1, 10**9),
+        "steps between validations and checkpoints (default: a tenth of all, from 100 to 1000)",
     )
     validate_ebn0: tuple[float, ...] = option("12:15:1", decibel_grid, "where to validate", "DB")
     validate_frames: int = option(128, integer(1, 4096), "frames at each of those points")
+
+    @property
+    def epoch(self) -> int:
+        """The steps from one validation to the next."""
+        return self.validate_every or min(max(self.steps // 10, 100), 1000)
 
 
 @dataclass(frozen=True)

@@ -7,20 +7,19 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from twrc_torch._parts import name_of
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.probe import Probe, difference, probe
 from twrc_torch.evaluation.torch_state import modes_restored
-from twrc_torch.learning.model_file import digest_of, is_trained
+from twrc_torch.learning.model_file import is_trained
 from twrc_torch.learning.neural import NeuralLikelihood
+from twrc_torch.learning.states import State, copy_of, digest_of, shapes_of
 from twrc_torch.reporting.run_folder import FORMAT_VERSION
 from twrc_torch.training.learner import Learner, trainable
 from twrc_torch.training.unprobed import gives_logged_rate, had_this_start
 
 CHECKPOINT = "checkpoint.ckpt"
-State = dict[str, Tensor]
 
 
 def read_checkpoint(folder: Path) -> dict[str, Any] | None:
@@ -48,7 +47,7 @@ class Resumption:
 
     def __init__(self, link: Link, learner: Learner, n0s: list[float], probed: bool) -> None:
         self.link, self.learner, self.n0s, self.probed = link, learner, n0s, probed
-        self.start = _copy(learner.model.state_dict())
+        self.start = copy_of(learner.model.state_dict())
         self.trainable = [name for name, p in learner.model.named_parameters() if p.requires_grad]
         self.changing = set(self.trainable)
         self.lineage = [digest_of(self.start)]  # the weights that the run has passed through
@@ -60,8 +59,7 @@ class Resumption:
         checkpoint = read_checkpoint(folder)
         if checkpoint is None or not (self.probed or "link" in checkpoint):
             return None
-        shapes = {f"link.{key}": x.shape for key, x in self.link.state_dict().items()}
-        if shapes != {key: x.shape for key, x in checkpoint["state_dict"].items()}:
+        if shapes_of(self.link.state_dict(prefix="link.")) != shapes_of(checkpoint["state_dict"]):
             return "its weights have other names or shapes"
         weights, record = self._weights_in(checkpoint), checkpoint.get("link")
         if is_trained(self.learner.model) and not self._has_passed(folder, checkpoint):
@@ -113,19 +111,21 @@ class Resumption:
         self.lineage.append(digest_of(self.start))
         return checkpoint["global_step"]
 
-    def record(self) -> dict[str, Any]:
-        """What a checkpoint gets besides Lightning's entries."""
+    def record(self, state: State) -> dict[str, Any]:
+        """What a checkpoint gets besides Lightning's entries. `state` is the task's, as stored."""
         always = {"format_version": FORMAT_VERSION, "min_n0": self.min_n0}
         if not self.probed:
             return always
-        now = _copy(self.learner.model.state_dict())
-        self.changing |= {key for key in now if not torch.equal(now[key], self.start[key])}
+        now = copy_of(self._weights_in({"state_dict": state}, "receiver"))
+        self.changing |= {x for x in now if digest_of({x: now[x]}) != digest_of({x: self.start[x]})}
+        with self._holding(now):
+            probes = [x.stored() for x in self._probes()]
         self.lineage = list(dict.fromkeys([*self.lineage, digest_of(now)]))
         record = {
             "trainable": self.trainable,
             "changing": sorted(self.changing),
             "lineage": self.lineage,
-            "probes": [x.stored() for x in self._probes()],
+            "probes": probes,
         }
         return always | {"link": record}
 
@@ -133,8 +133,8 @@ class Resumption:
     def _name(self) -> str:
         return name_of(self.learner.model)
 
-    def _weights_in(self, checkpoint: dict[str, Any]) -> State:
-        prefix = ".".join(filter(None, ("link.receiver", self.learner.place)))
+    def _weights_in(self, checkpoint: dict[str, Any], receiver: str = "link.receiver") -> State:
+        prefix = ".".join(filter(None, (receiver, self.learner.place)))
         return {key: checkpoint["state_dict"][f"{prefix}.{key}"] for key in self.start}
 
     def _has_passed(self, folder: Path, checkpoint: dict[str, Any]) -> bool:
@@ -147,10 +147,10 @@ class Resumption:
     @contextlib.contextmanager
     def _holding(self, weights: State, min_n0: float | None = None) -> Iterator[None]:
         """Afterwards the model has the state that it had before."""
-        before, network = _copy(self.learner.model.state_dict()), self.network
+        before, network = copy_of(self.learner.model.state_dict()), self.network
         with contextlib.ExitStack() as stack:
             stack.callback(self.learner.model.load_state_dict, before)
-            self.learner.model.load_state_dict(before | weights)
+            self.learner.model.load_state_dict(before | weights, strict=False)  # pruning renames
             if network is not None and min_n0 is not None:
                 stack.callback(setattr, network, "min_n0", network.min_n0)
                 network.min_n0 = min_n0
@@ -163,7 +163,3 @@ class Resumption:
             probes = [probe(self.link, n0)._replace(held={}) for n0 in self.n0s]
             self.learner.start_training()
             return [*probes, probe(self.link, self.n0s[0])]
-
-
-def _copy(state: State) -> State:
-    return {key: x.detach().cpu().clone() for key, x in state.items()}

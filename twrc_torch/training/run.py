@@ -5,7 +5,7 @@ import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Unpack, cast
+from typing import TYPE_CHECKING, Any, Unpack, cast, overload
 
 import torch
 from torch import nn
@@ -13,8 +13,11 @@ from torch import nn
 from twrc_torch._parts import name_of
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.torch_state import torch_threads
-from twrc_torch.learning.model_file import SUFFIX, is_trained, mark_as_trained, uncompiled
+from twrc_torch.experiments.training_grid import TrainingGrid, run_training_grid
+from twrc_torch.learning.model_file import MODEL, is_trained, mark_as_trained, uncompiled
+from twrc_torch.learning.states import packed
 from twrc_torch.options.config_file import read_options
+from twrc_torch.options.grid import Axes, Varying
 from twrc_torch.options.keywords import TrainKeywords
 from twrc_torch.options.request import read_request
 from twrc_torch.options.runtime import Runtime
@@ -43,7 +46,30 @@ if TYPE_CHECKING:
     from lightning import Callback
     from lightning.pytorch.loggers import Logger
 
+    Callbacks = Callback | Sequence[Callback] | None
+    Loggers = Logger | Sequence[Logger] | bool | None
 
+
+@overload
+def train(
+    recipe: str | Path | None = ...,
+    *,
+    verbose: bool = ...,
+    callbacks: "Callbacks" = ...,
+    logger: "Loggers" = ...,
+    vary: None = ...,
+    **options: Unpack[TrainKeywords],
+) -> nn.Module: ...
+@overload
+def train(
+    recipe: str | Path | None = ...,
+    *,
+    verbose: bool = ...,
+    callbacks: "Callbacks" = ...,
+    logger: "Loggers" = ...,
+    vary: Axes,
+    **options: Unpack[TrainKeywords],
+) -> TrainingGrid: ...
 @command("training", TRAIN_OPTIONS)
 def train(
     recipe: str | Path | None = None,
@@ -51,8 +77,9 @@ def train(
     verbose: bool = False,
     callbacks: "Callback | Sequence[Callback] | None" = None,
     logger: "Logger | Sequence[Logger] | bool | None" = True,
+    vary: Axes | None = None,
     **options: Unpack[TrainKeywords],
-) -> nn.Module:
+) -> nn.Module | TrainingGrid:
     """Trains a part of a receiver and validates it against the analytic one, as `twrc train` does.
 
     By default it makes a new `NeuralLikelihood`. A module that you pass as `demapper`, `weights` or
@@ -63,9 +90,11 @@ def train(
         verbose: print each validation.
         callbacks: Lightning's, for its Trainer.
         logger: True for the run's own TensorBoard log, False for none, or Lightning's loggers.
+        vary: trains for every combination, as in `{"hidden": [32, 64], "seed": [0, 1, 2]}`. Each
+            run then gets its own copy of your modules and callbacks.
 
     Returns:
-        The trained module.
+        The trained module; with `vary`, a `TrainingGrid`.
 
     >>> import tempfile
     >>> from twrc_torch import train
@@ -74,12 +103,38 @@ def train(
     >>> type(model).__name__
     'NeuralLikelihood'
     """
+    given = {**options, "callbacks": callbacks}
+    vary = vary if vary is not None or not recipe else read_options(find_recipe(recipe)).get("vary")
+    if vary is None:
+        return _train(recipe, given, verbose, logger)[0]
+    return run_training_grid(
+        lambda own: _train(recipe, own, verbose, logger)[1],
+        lambda own: _parsed_for_grid(recipe, own),
+        Varying(vary),  # type: ignore[arg-type]
+        given,
+        verbose,
+    )
+
+
+def _parsed_for_grid(recipe: str | Path | None, options: Mapping[str, Any]) -> dict[str, object]:
+    asked, *groups = read_request(_given(recipe, options), Recipe, Fitting, Schedule, Parallelism)
+    if groups[-1].devices > 1 or "WORLD_SIZE" in os.environ:
+        raise ValueError("vary trains in one process; leave out devices or torchrun")
+    groups += [asked.scenario, asked.run, asked.runtime]
+    return {name: value for group in groups for name, value in vars(group).items()}
+
+
+def _train(
+    recipe: str | Path | None, options: Mapping[str, Any], verbose: bool, logger: object
+) -> tuple[nn.Module, Path]:
+    """One run, and its folder."""
     # Imported here so that `import twrc_torch` loads neither Lightning nor matplotlib.
     load_matplotlib()
+    from twrc_torch.training.checkpoints import LinkTask
     from twrc_torch.training.fitting import Setup, checked_callbacks, checked_logger, fit
+    from twrc_torch.training.loaders import Loaders
     from twrc_torch.training.monitor import Monitor
     from twrc_torch.training.resuming import Resumption
-    from twrc_torch.training.stepwise import StepwiseTask
 
     given = _given(recipe, options)
     asked, plan, fitting, schedule, parallelism = read_request(
@@ -87,15 +142,15 @@ def train(
     )
     devices = int(os.environ.get("LOCAL_WORLD_SIZE", parallelism.devices))
     processes = int(os.environ.get("WORLD_SIZE", devices))
-    setup = Setup(
-        devices, processes, fitting.precision, checked_callbacks(callbacks), checked_logger(logger)
-    )
+    watching = checked_callbacks(options["callbacks"]), checked_logger(logger)
+    setup = Setup(devices, processes, fitting.precision, fitting.accumulate, *watching)
     _check_devices(asked.runtime, devices)
     asked = dataclasses.replace(asked, runtime=_runtime_for(fitting.precision, asked.runtime))
     feed: Feed = Simulation(plan.ebn0_range)
     settings: dict[str, Any] = {"processes": processes}
-    if setup.precision != "32":
-        settings["precision"] = setup.precision
+    for name in ("precision", "accumulate"):  # left out at their defaults, as in released runs
+        if getattr(fitting, name) != getattr(Fitting, name):
+            settings[name] = getattr(fitting, name)
     if fitting.mix is not None:
         feed, settings["mix"] = planning.mixture_of(fitting.mix, asked, plan), fitting.mix
     if fitting.data is not None:
@@ -110,6 +165,7 @@ def train(
         )
         link = stack.enter_context(request.link(plan.ebn0_range[0]))
         learner = Learner(link, place)
+        packed(learner.model.state_dict())  # refuses now what could not be stored later
         rate = plan.learning_rate if given.get("learning_rate") is not None else None
         optimizer = build_optimizer(fitting.optimizer, learner.parameters, rate)
         settings |= {name: x for name, x in vars(plan).items() if name not in planning.NETWORK}
@@ -134,21 +190,30 @@ def train(
         links = {"learned": link} | baselines(asked, link, stack, display)
         if done := resumption.take_over(folder, feed.least_n0(link.transmitter)):
             display.say(f"resuming after step {done}")
-        monitor = Monitor(resumption, links, schedule, dict(claim.identity), folder, display)
+        monitor = Monitor(links, schedule, folder, display)
+        chosen = {"loss": plan.loss, "decay_steps": plan.decay_steps, "learning_rate": rate}
+        task = LinkTask(
+            link, place, dict(claim.identity), schedule.epoch, optimizer=fitting.optimizer, **chosen
+        )
         learner.start_training()
-        fit(StepwiseTask(link, feed, plan, optimizer), monitor, setup, done)
-        display.say(f"the model is {folder / 'model'}{SUFFIX}")
+        done = fit(task, Loaders(link, feed, plan.batch, schedule), monitor, resumption, setup)
+        if is_first_process():
+            monitor.conclude(done)
+        if done < schedule.steps:
+            display.say(f"a callback stopped the run at step {done}")
+        display.say(f"the model is {folder / MODEL}")
     mark_as_trained(learner.model)
     if "receiver" in asked.objects:
-        return cast(nn.Module, link.receiver)
+        return cast(nn.Module, link.receiver), folder
     given_as_object = learner.model in (asked.scenario.demapper, asked.scenario.weights)
-    return learner.model if given_as_object else learner.model.eval()
+    return learner.model if given_as_object else learner.model.eval(), folder
 
 
 def _given(recipe: str | Path | None, options: Mapping[str, Any]) -> dict[str, Any]:
     written = read_options(find_recipe(recipe)) if recipe else {}
+    written.pop("vary", None)
     unset = [name for name in ("optimizer", "precision") if options.get(name, 0) is None]
-    options = {name: value for name, value in options.items() if name not in unset}
+    options = {name: value for name, value in options.items() if name not in (*unset, "callbacks")}
     if (written | options).get("data") is None:
         return written | options
     return planning.without_simulation(written, options)

@@ -1,22 +1,29 @@
 """The LightningModule."""
 
+import itertools
+import json
+from collections.abc import Iterator
 from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
 
 from twrc_torch._parts import check_call, name_of
 from twrc_torch.evaluation.information import bit_information, pair_entropy, xor_entropy
 from twrc_torch.evaluation.link import Frames, xor_of
+from twrc_torch.learning.model_file import DESCRIPTION, describe
+from twrc_torch.learning.saving import trained_part_of
 from twrc_torch.modulation.pair import as_one
 from twrc_torch.parts.boundary import call_receiver
 from twrc_torch.parts.traits import is_stock_receiver, loop_precision
 from twrc_torch.protocols import Observation
 from twrc_torch.receivers.evidence import in_precision, to_precision
-from twrc_torch.training.batches import Batch, frames_of
+from twrc_torch.training.batches import Batch, frames_of, observation_of
+from twrc_torch.training.datasets import check_apart
 from twrc_torch.training.learner import check_loss, place_to_train, trainable
-from twrc_torch.training.optimizers import build_optimizer, rate_factor
+from twrc_torch.training.optimizers import Decay, build_optimizer, rate_factor
 from twrc_torch.training.recipe import Recipe
 
 
@@ -30,6 +37,7 @@ class ReceiverTask(lightning.LightningModule):
     A batch is a dict as from `SimulatedFrames` or `FileFrames`: `y`, `n0`, `bits` or `xor_bits`,
     and perhaps `gains`. It logs `train/loss`, `val/loss`, `val/ber` and `val/fer`. Gradients are
     clipped to a norm of 1 unless the Trainer clips them, and one that is not finite is an error.
+    `Trainer.predict` gives the LLRs of the XOR, and `load_model` reads its checkpoints.
 
     Args:
         transmitter: the one that sent the frames.
@@ -47,6 +55,8 @@ class ReceiverTask(lightning.LightningModule):
     >>> task(frames[0]["y"], frames[0]["n0"]).llr.shape
     torch.Size([40])
     """
+
+    _logs_scores = True
 
     def __init__(
         self,
@@ -69,6 +79,27 @@ class ReceiverTask(lightning.LightningModule):
         self._optimizer, self._decay_steps = optimizer, checked.decay_steps
         self._learning_rate = learning_rate and checked.learning_rate
 
+    @property
+    def learning_rate(self) -> float | None:
+        """As it was given, or as Lightning's learning-rate finder has set it."""
+        return self._learning_rate
+
+    @learning_rate.setter
+    def learning_rate(self, rate: float) -> None:
+        self._learning_rate = float(rate)
+
+    def trained_part(self) -> nn.Module:
+        """The module whose parameters the optimizer gets."""
+        return self.receiver
+
+    def description(self) -> dict[str, Any]:
+        """What `load_model` needs to know of a checkpoint."""
+        return describe(*trained_part_of(self.receiver))
+
+    def buffers(self, recurse: bool = True) -> Iterator[Tensor]:
+        """Those that can be averaged. Weight averaging would round an interleaver's indices."""
+        return (x for x in super().buffers(recurse) if x.is_floating_point() or x.is_complex())
+
     def _checked_loss(self, loss: str | None) -> str | None:
         return check_loss(loss, self.receiver, place_to_train(self.receiver))
 
@@ -82,7 +113,7 @@ class ReceiverTask(lightning.LightningModule):
                 f"the loss has no gradient: the output of {name_of(self.receiver)} must "
                 "depend differentiably on its parameters"
             )
-        self._note("train/loss", loss.detach(), prog_bar=True)
+        self.log("train/loss", loss.detach(), prog_bar=True, batch_size=1)
         return loss
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
@@ -91,18 +122,29 @@ class ReceiverTask(lightning.LightningModule):
     def test_step(self, batch: Batch, batch_index: int) -> None:
         self._score("test", batch)
 
+    def predict_step(self, batch: Batch, batch_index: int) -> Tensor:
+        """The LLRs [frames, k] of the XOR. The batch needs no bits."""
+        y, n0, gains = observation_of(batch)
+        wanted = y.new_zeros(len(y), self.transmitter.k, dtype=torch.uint8)
+        return self._llrs(self._widened(Frames(wanted[:, None], wanted, y, gains)), n0, True)
+
     def _score(self, stage: str, batch: Batch) -> None:
         sent, n0 = self._frames(batch)
         wrong = (self._llrs(sent, n0, may_stop=True) > 0) != xor_of(sent.bits)
         scores = {"loss": self._loss(sent, n0), "ber": wrong, "fer": wrong.any(-1)}
         means = {f"{stage}/{name}": x.float().mean() for name, x in scores.items()}
-        self.log_dict(means, batch_size=len(wrong), sync_dist=True)
+        self.log_dict(
+            means, batch_size=len(wrong), sync_dist=True, logger=self._logs_scores and None
+        )
 
     def _frames(self, batch: Batch) -> tuple[Frames, float | Tensor]:
         sent, n0 = frames_of(batch, self.transmitter)
-        # Lightning widens only the real tensors of a batch.
+        return self._widened(sent), n0
+
+    def _widened(self, sent: Frames) -> Frames:
+        """Lightning widens only the real tensors of a batch."""
         wide = torch.float64 if self.trainer.precision == "64-true" else None
-        return sent._replace(y=to_precision(sent.y, wide), gains=to_precision(sent.gains, wide)), n0
+        return sent._replace(y=to_precision(sent.y, wide), gains=to_precision(sent.gains, wide))
 
     def _loss(self, sent: Frames, n0: float | Tensor) -> Tensor:
         """In bits per coded bit or per message bit."""
@@ -135,15 +177,29 @@ class ReceiverTask(lightning.LightningModule):
         # In half precision an overflow is routine, and the scaler skips that step.
         if not norm.isfinite() and getattr(self.trainer.precision_plugin, "scaler", None) is None:
             raise Diverged(f"the gradient is {norm.item()} at step {self.global_step + 1}")
-        self._note("train/gradient_norm", norm)
-        self._note("train/learning_rate", optimizer.param_groups[0]["lr"])
+        self.log("train/gradient_norm", norm, batch_size=1)
+        self.log("train/learning_rate", optimizer.param_groups[0]["lr"], batch_size=1)
 
-    def _note(self, name: str, value: Tensor | float, prog_bar: bool = False) -> None:
-        self.log(name, value, prog_bar=prog_bar, batch_size=1)
+    def on_fit_start(self) -> None:
+        if self._learning_rate != self._scheduled_rate:  # a LearningRateFinder has just run
+            self.trainer.strategy.setup_optimizers(self.trainer)
+
+    def on_train_start(self) -> None:
+        loaders = (self.trainer.train_dataloader, self.trainer.val_dataloaders)
+        for pair in itertools.product(*map(_datasets_in, loaders)):
+            check_apart(*pair)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[DESCRIPTION] = json.dumps(self.description())
 
     def configure_optimizers(self) -> Any:
-        optimizer = build_optimizer(self._optimizer, trainable(self.receiver), self._learning_rate)
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: rate_factor(step, self._decay_steps)
-        )
+        rate = self._scheduled_rate = self._learning_rate
+        optimizer = build_optimizer(self._optimizer, trainable(self.trained_part()), rate)
+        schedule = Decay(optimizer, lambda step: rate_factor(step, self._decay_steps))
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+
+def _datasets_in(loaders: object) -> list[object]:
+    """Lightning takes one loader, or a list or dict of them."""
+    listed = CombinedLoader(loaders).flattened
+    return [loader.dataset for loader in listed if hasattr(loader, "dataset")]

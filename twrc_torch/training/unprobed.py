@@ -7,7 +7,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import nn
 
 from twrc_torch.evaluation.link import Link
-from twrc_torch.learning.model_file import SUFFIX, read_description
+from twrc_torch.learning.model_file import MODEL, read_description
 from twrc_torch.options.identity import fingerprint
 from twrc_torch.reporting.run_folder import read_json
 from twrc_torch.training import validation
@@ -36,5 +36,5 @@ def _logged(folder: Path, tag: str) -> dict[int, float]:
 
 def had_this_start(model: nn.Module, folder: Path) -> bool:
     """Whether the run began with this source and these weights."""
-    file = folder / f"model{SUFFIX}"
+    file = folder / MODEL
     return file.exists() and fingerprint(model) in read_description(file)["trained_for"].values()

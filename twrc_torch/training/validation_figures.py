@@ -1,20 +1,61 @@
-"""Pictures and sentences that compare a validation with those of the baselines."""
+"""Numbers, pictures and sentences that compare a validation with those of the baselines."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from twrc_torch.reporting import plots
+from twrc_torch.reporting.metrics import NEEDED
 from twrc_torch.training.validation import AS_RECORDED, Demapping, Validation
 
 _BINS = 10
+_WHY_INFINITE: dict[str | tuple[str, ...], str] = {
+    "advantage": "a receiver does not cross FER 0.1 between -10 and 40 dB",
+    "log10": "there was no error",
+    ("information", "cross_entropy", "val"): "the receiver ruled out what was sent",
+}
 Compared = dict[str, Validation]  # by receiver, the learned one first
 
 
 def point_name(ebn0_db: float) -> str:
     return "held out" if ebn0_db == AS_RECORDED else f"{ebn0_db:g} dB"
+
+
+def tag_of(ebn0_db: float) -> str:
+    return point_name(ebn0_db).replace(" dB", "dB").replace(" ", "_")
+
+
+def scalars(compared: Compared, k: int) -> dict[str, dict[str, float]]:
+    """By receiver and tag. A rate with no errors has the logarithm -inf."""
+    rows = {name: {NEEDED: validation.needed_db} for name, validation in compared.items()}
+    for name, row in rows.items():
+        if name != "learned":
+            rows["learned"][f"advantage/dB_ahead_of_{name}"] = row[NEEDED] - rows["learned"][NEEDED]
+        entropies = []
+        for ebn0, measurement in compared[name].points.items():
+            counts, point = measurement.counts(k), tag_of(ebn0)
+            for metric, rate in (("ber", counts.ber.value), ("fer", counts.fer.value)):
+                row[f"log10_{metric}/{point}"] = math.log10(rate) if rate else -math.inf
+            if demapping := measurement.demapping:
+                stated, seen, share = calibration(demapping)
+                row[f"information_rate/{point}"] = demapping.rate
+                row[f"miscalibration/{point}"] = float(((stated - seen).abs() * share).sum())
+                entropies.append(demapping.entropy)
+        if entropies:
+            row["cross_entropy/of_the_demapper"] = sum(entropies) / len(entropies)
+    return rows
+
+
+def left_out(rows: dict[str, dict[str, float]]) -> Iterator[str]:
+    """Says why a card lacks a point."""
+    for name, row in rows.items():
+        for group, reason in _WHY_INFINITE.items():
+            tags = [x for x in row if x.startswith(group) and not math.isfinite(row[x])]
+            if tags:
+                yield f"Left out for {name}, since {reason}: `{'`, `'.join(tags)}`."
 
 
 def format_needed(needed_db: float) -> str:

@@ -7,8 +7,9 @@ from typing import Any
 from torch import nn
 
 from twrc_torch._parts import name_of
-from twrc_torch.learning.model_file import SUFFIX, uncompiled, write_model
+from twrc_torch.learning.model_file import MODEL, trained_names, uncompiled, write_model
 from twrc_torch.learning.neural import NeuralLikelihood
+from twrc_torch.learning.states import not_finite
 from twrc_torch.learning.with_memory import MemoryLikelihood
 from twrc_torch.options.fields import parse_option, plain_value
 from twrc_torch.options.objects import receiver_settings
@@ -37,24 +38,25 @@ def save_model(module: nn.Module, path: str | Path, **trained_for: Any) -> Path:
     """
     if not isinstance(module, nn.Module):
         raise TypeError(f"module must be a torch.nn.Module, got {name_of(module)}")
-    model, place, shown = _trained_part(uncompiled(module))
+    model, shown, place = trained_part_of(module)
     given = {name: _recordable(name, value) for name, value in trained_for.items()}
-    for name in given.keys() & shown.keys():
+    for name in given.keys() & {name for name, x in shown.items() if x is not None}:
         if str(given[name]).removesuffix("-approx") != str(shown[name]).removesuffix("-approx"):
             raise ValueError(
                 f"this {name_of(model)} is for {name} {shown[name]}, got {given[name]}"
             )
-    if spoiled := [name for name, x in model.state_dict().items() if not x.isfinite().all()]:
+    if spoiled := not_finite(model.state_dict(), trained_names(model)):
         raise ValueError(f"{spoiled[0]} of {name_of(model)} is NaN or infinite; nothing was saved")
     file = Path(path).expanduser()
-    file = file / f"model{SUFFIX}" if file.is_dir() else file
+    file = file / MODEL if file.is_dir() else file
     file.parent.mkdir(parents=True, exist_ok=True)
-    write_model(model, file, {"terminals": None} | shown | given, place)
+    write_model(model, file, shown | given, place)
     return file
 
 
-def _trained_part(module: nn.Module) -> tuple[nn.Module, str, dict[str, Any]]:
-    """With its name within the receiver, and the options that the objects show."""
+def trained_part_of(module: nn.Module) -> tuple[nn.Module, dict[str, Any], str]:
+    """With the options that the objects show, and its name within the receiver."""
+    module = uncompiled(module)
     if any(cls.__name__ == "ReceiverTask" for cls in type(module).__mro__):  # without Lightning
         module = uncompiled(module.receiver)
     place, shown = "", {}
@@ -70,7 +72,7 @@ def _trained_part(module: nn.Module) -> tuple[nn.Module, str, dict[str, Any]]:
         shown |= {"order": module.order, "csi": module.csi, "terminals": module.terminals}
     if isinstance(module, IterationWeights):
         shown |= module.settings()
-    return module, place, shown
+    return module, {"terminals": None} | shown, place
 
 
 def _recordable(name: str, value: Any) -> Any:

@@ -1,0 +1,175 @@
+"""Trains for every combination of some options, and shows the spread between seeds."""
+
+import copy
+import dataclasses
+import itertools
+import math
+import statistics
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torch import nn
+
+from twrc_torch.evaluation.comparison import label_of, text_of
+from twrc_torch.experiments.grid import folder_name
+from twrc_torch.learning.model_file import is_trained, mark_as_trained
+from twrc_torch.options.fields import names_in
+from twrc_torch.options.grid import Varying
+from twrc_torch.options.objects import REPLACES
+from twrc_torch.reporting import Row, run_folder
+from twrc_torch.reporting.display import Display, aligned
+from twrc_torch.reporting.drawing import default_style
+from twrc_torch.reporting.metrics import NEEDED, read_metrics
+from twrc_torch.training.recipe import TRAIN_OPTIONS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_Key = tuple[object, ...]  # a value for each varied option
+_SUMMARISED = {NEEDED: "Eb/N0 for FER 0.1 (dB)", "val/loss": "validation loss"}
+_VARIABLE = [x for x in (*names_in(*TRAIN_OPTIONS), *REPLACES) if x not in ("out", "devices")]
+
+
+@dataclasses.dataclass
+class TrainingGrid:
+    """What `train` returns with `vary`. Printed, it is a table with a line for each setting.
+
+    Attributes:
+        varied: the names of the varied options.
+        runs: the folder of each run, by its values. `load_model` and `read_metrics` take one.
+        folder: holds comparison.csv and comparison.png.
+
+    >>> import tempfile
+    >>> from twrc_torch import train
+    >>> small = {"k": 40, "iterations": 1, "hidden": 8, "steps": 1, "validate_frames": 4}
+    >>> grid = train(**small, vary={"seed": [0, 1]}, out=tempfile.mkdtemp())
+    >>> list(grid.runs), grid.rows()[0]["seeds"]
+    ([(0,), (1,)], 2)
+    """
+
+    varied: tuple[str, ...]
+    runs: dict[_Key, Path]
+    folder: Path
+
+    def rows(self) -> list[Row]:
+        """For each setting, the mean, standard deviation and range of its seeds' last results."""
+        rows: list[Row] = []
+        for setting, histories in self._by_setting().items():
+            row = dict(zip(self._settings, map(text_of, setting), strict=True))
+            spreads = {
+                f"{tag} {name}": x
+                for tag in _SUMMARISED
+                for name, x in _spread([run[-1].get(tag, math.nan) for run in histories]).items()
+            }
+            rows.append({**row, "seeds": len(histories), **spreads})
+        return rows
+
+    def plot(self, metric: str | None = None) -> "Figure":
+        """A metric against the step: a line for the mean of the seeds, and a band for their range.
+
+        Args:
+            metric: a key of `read_metrics`. By default the Eb/N0 for FER 0.1 if every run
+                reaches that, and otherwise the validation loss.
+        """
+        from twrc_torch.reporting import plots
+
+        settings = self._by_setting()
+        last = [run[-1] for histories in settings.values() for run in histories]
+        metric = metric or (NEEDED if all(math.isfinite(x[NEEDED]) for x in last) else "val/loss")
+        if not any(metric in row for row in last):
+            raise ValueError(f"metric must be one of {', '.join(list(last[0])[2:])}; got {metric}")
+        title = "the mean of the seeds, and their range" if "seed" in self.varied else ""
+        axes = plots.new_axes("step", plots.plain(_SUMMARISED.get(metric, metric)), title)
+        styles = itertools.cycle(itertools.product(("-", "--", ":"), plots.COLOURS))
+        for (setting, histories), (dashes, colour) in zip(settings.items(), styles, strict=False):
+            curves = [{row["step"]: row.get(metric, math.nan) for row in run} for run in histories]
+            steps = [step for step in curves[0] if all(step in curve for curve in curves)]
+            spreads = [_spread([curve[step] for curve in curves]) for step in steps]
+            mean, low, high = ([x[name] for x in spreads] for name in ("mean", "min", "max"))
+            label = plots.plain(label_of(self._settings, setting) or "all seeds")
+            axes.plot(steps, mean, marker=".", ls=dashes, color=colour, label=label)
+            axes.fill_between(steps, low, high, color=colour, alpha=0.2, linewidth=0)
+        axes.legend(fontsize=8)
+        return plots.figure_of(axes)
+
+    def __str__(self) -> str:
+        lines = [[*self._settings, "seeds", *_SUMMARISED.values()]]
+        for row in self.rows():
+            cells = [_with_deviation(row[f"{tag} mean"], row[f"{tag} std"]) for tag in _SUMMARISED]
+            lines.append([*(row[name] for name in self._settings), str(row["seeds"]), *cells])
+        return aligned(lines)
+
+    @property
+    def _settings(self) -> tuple[str, ...]:
+        return tuple(name for name in self.varied if name != "seed")
+
+    def _by_setting(self) -> dict[_Key, list[list[Row]]]:
+        histories: dict[_Key, list[list[Row]]] = {}
+        for key, folder in self.runs.items():
+            setting = tuple(x for name, x in zip(self.varied, key, strict=True) if name != "seed")
+            histories.setdefault(setting, []).append(read_metrics(folder))
+        return histories
+
+
+def _spread(values: Sequence[float]) -> dict[str, float]:
+    has_deviation = len(values) > 1 and all(map(math.isfinite, values))
+    deviation = statistics.stdev(values) if has_deviation else math.nan
+    mean = sum(values) / len(values)
+    return {"mean": mean, "std": deviation, "min": min(values), "max": max(values)}
+
+
+def _with_deviation(mean: float, deviation: float) -> str:
+    if not math.isfinite(mean):
+        return "not reached"
+    return f"{mean:.3f}" + (f" ± {deviation:.3f}" if math.isfinite(deviation) else "")
+
+
+def run_training_grid(
+    train: Callable[[dict[str, Any]], Path],
+    checked: Callable[[dict[str, Any]], Mapping[str, object]],
+    varying: Varying,
+    options: dict[str, Any],
+    verbose: bool,
+) -> TrainingGrid:
+    """`train` runs some options. `checked` parses them, so that bad ones are refused at once."""
+    varied, plans, display = tuple(varying.vary or ()), {}, Display(verbose)
+    out, fixed = options.get("out"), [name for name, x in options.items() if x is not None]
+    for combination in varying.combinations(fixed, _VARIABLE):
+        own = options | {name: x for name, x in combination.values.items() if x is not None}
+        key = combination.key(checked(own))
+        if key in plans:
+            raise ValueError(f"vary must not repeat a value, got {label_of(varied, key)} twice")
+        plans[key] = own
+    # Each run's own folder keeps runs apart, so a grid may gain or lose values.
+    parsed = {} if out else checked(options)
+    shared = {k: text_of(x) for k, x in parsed.items() if isinstance(x, str | int | float | tuple)}
+    claim = run_folder.Claim("training-grid", " ".join(varied), {"varied": varied, **shared})
+    grid = TrainingGrid(varied, {}, run_folder.folder_for(claim, out))
+    with run_folder.claimed(grid.folder, claim, {}):
+        for number, (key, own) in enumerate(plans.items(), start=1):
+            display.say(f"\nrun {number} of {len(plans)}: {label_of(varied, key)}")
+            folder = grid.folder / "runs" / folder_name(varied, key) if out else None
+            grid.runs[key] = train(_copied(own) | {"out": folder})
+            _store(grid)
+    display.say(f"\n{grid}\ncomparison.csv and comparison.png are in {grid.folder}")
+    return grid
+
+
+def _copied(options: dict[str, Any]) -> dict[str, Any]:
+    """Training changes modules, optimizers and callbacks, and each run must start alike."""
+    copies = options | copy.deepcopy({k: x for k, x in options.items() if k != "data"})
+    for name, given in options.items():
+        if isinstance(given, nn.Module):
+            for part, its_copy in zip(given.modules(), copies[name].modules(), strict=True):
+                if is_trained(part):
+                    mark_as_trained(its_copy)
+    return copies
+
+
+def _store(grid: TrainingGrid) -> None:
+    run_folder.write_csv(grid.folder / "comparison.csv", grid.rows())
+    with default_style():
+        from twrc_torch.reporting import plots
+
+        plots.save_figure(grid.plot(), grid.folder / "comparison.png")
