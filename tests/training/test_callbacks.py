@@ -121,7 +121,7 @@ def test_the_best_checkpoint_loads_and_one_is_kept_on_an_exception():
 
 def test_the_found_rate_is_used_recorded_and_kept():
     finder, diary = stock.LearningRateFinder(1e-4, 1e-1, 20, early_stop_threshold=None), Diary()
-    options = SMALL | {"validate_every": None}
+    options = SMALL | {"validate_every": 100}
     train(**options | {"steps": 30}, callbacks=[finder, diary])
     found = finder.optimal_lr.suggestion()
     train(**options | {"steps": 32}, callbacks=[stock.LearningRateFinder(), diary])

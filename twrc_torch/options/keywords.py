@@ -201,7 +201,7 @@ class _Fitting(TypedDict, total=False):
 
 class _Schedule(TypedDict, total=False):
     steps: float | str
-    validate_every: float | str | None
+    validate_every: float | str
     validate_ebn0: Numbers
     validate_frames: float | str
 

@@ -96,7 +96,7 @@ def fit(
             strategy="auto" if alone else "ddp_find_unused_parameters_true",
             precision=setup.precision,  # type: ignore[arg-type]
             max_steps=done if is_finished else schedule.steps,
-            max_epochs=-1 if is_finished else math.ceil(schedule.steps / schedule.epoch),
+            max_epochs=-1 if is_finished else math.ceil(schedule.steps / schedule.validate_every),
             accumulate_grad_batches=setup.accumulate,
             logger=not is_finished
             and (BoardLogger(folder, done) if setup.logger is True else setup.logger),

@@ -39,7 +39,7 @@ class Epoch(Dataset):
     """Whole batches. The frames of a step are shared out among its batches and the processes."""
 
     def __init__(self, loaders: Loaders, trainer: lightning.Trainer) -> None:
-        self.loaders, every = loaders, loaders.schedule.epoch
+        self.loaders, every = loaders, loaders.schedule.validate_every
         self.rank, self.processes = trainer.global_rank, trainer.world_size
         first, self.batches_before = trainer.global_step, trainer.fit_loop.total_batch_idx + 1
         self.steps = range(first, min((first // every + 1) * every, trainer.max_steps))

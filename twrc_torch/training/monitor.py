@@ -45,8 +45,7 @@ class Monitor(Callback):
 
     def on_train_start(self, trainer: Trainer, task: Any) -> None:
         for logger in trainer.loggers:
-            chosen = vars(self.schedule) | {"validate_every": self.schedule.epoch}
-            logger.log_hyperparams(task.trained_for() | chosen)
+            logger.log_hyperparams(task.trained_for() | vars(self.schedule))
 
     def on_train_batch_end(self, trainer: Any, task: Any, outputs: Any, *_: Any) -> None:
         if trainer.accumulate_grad_batches != trainer.train_dataloader.dataset.accumulated:

@@ -155,18 +155,13 @@ class Schedule(Options):
     """length and validation; these may change when a run resumes"""
 
     steps: int = option(2000, integer(1, 10**9), "train until this many steps are done")
-    validate_every: int | None = option(
-        None,
+    validate_every: int = option(
+        1000,
         integer(1, 10**9),
-        "steps between validations and checkpoints (default: a tenth of all, from 100 to 1000)",
+        "steps between validations and checkpoints; if it is left out, a short run has more",
     )
     validate_ebn0: tuple[float, ...] = option("12:15:1", decibel_grid, "where to validate", "DB")
     validate_frames: int = option(128, integer(1, 4096), "frames at each of those points")
-
-    @property
-    def epoch(self) -> int:
-        """The steps from one validation to the next."""
-        return self.validate_every or min(max(self.steps // 10, 100), 1000)
 
 
 @dataclass(frozen=True)

@@ -145,6 +145,9 @@ def _train(
     watching = checked_callbacks(options["callbacks"]), checked_logger(logger)
     setup = Setup(devices, processes, fitting.precision, fitting.accumulate, *watching)
     _check_devices(asked.runtime, devices)
+    if given.get("validate_every") is None and not setup.callbacks:  # they count validations
+        every = min(max(schedule.steps // 10, 100), schedule.validate_every)
+        schedule = dataclasses.replace(schedule, validate_every=every)
     asked = dataclasses.replace(asked, runtime=_runtime_for(fitting.precision, asked.runtime))
     feed: Feed = Simulation(plan.ebn0_range)
     settings: dict[str, Any] = {"processes": processes}
@@ -193,7 +196,12 @@ def _train(
         monitor = Monitor(links, schedule, folder, display)
         chosen = {"loss": plan.loss, "decay_steps": plan.decay_steps, "learning_rate": rate}
         task = LinkTask(
-            link, place, dict(claim.identity), schedule.epoch, optimizer=fitting.optimizer, **chosen
+            link,
+            place,
+            dict(claim.identity),
+            schedule.validate_every,
+            optimizer=fitting.optimizer,
+            **chosen,
         )
         learner.start_training()
         done = fit(task, Loaders(link, feed, plan.batch, schedule), monitor, resumption, setup)
