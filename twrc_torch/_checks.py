@@ -20,8 +20,10 @@ _trusted = contextvars.ContextVar("trusted", default=False)
 
 
 def check_energy(energy: Sequence[float] | Tensor) -> None:
-    if isinstance(energy, Tensor) and energy.shape == (2,) and not has_values(energy):
-        return
+    if isinstance(energy, Tensor) and energy.shape == (2,):
+        if not has_values(energy):
+            return
+        energy = [x.item() for x in energy.detach()]  # in torch 2.9, torch.func has no `tolist`
     values = energy.detach().tolist() if isinstance(energy, Tensor) else energy
     pair = isinstance(values, Sequence) and len(values) == 2
     if not pair or not all(0 <= value < math.inf for value in values):
