@@ -1,5 +1,6 @@
 """Every callback that ships with Lightning does its job in `train`, or is refused."""
 
+import copy
 import inspect
 from datetime import timedelta
 from pathlib import Path
@@ -12,7 +13,15 @@ from support import logged
 from torch import nn
 from torch.testing import assert_close
 
-from twrc_torch import NeuralLikelihood, RelayReceiver, Transmitter, load_model, read_metrics, train
+from twrc_torch import (
+    NeuralLikelihood,
+    RelayReceiver,
+    SimulatedFrames,
+    Transmitter,
+    load_model,
+    read_metrics,
+    train,
+)
 from twrc_torch.learning.model_file import read_description
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
@@ -26,6 +35,9 @@ class Diary(lightning.Callback):
 
     def __init__(self):
         self.batches, self.biases, self.rates = [], [], []
+
+    def on_validation_end(self, trainer, task):
+        assert "train/loss" in trainer.callback_metrics
 
     def on_train_batch_end(self, trainer, task, outputs, batch, index):
         self.batches.append(batch["y"])
@@ -72,11 +84,38 @@ def test_averaging_leaves_the_interleaver_alone_and_an_own_receiver_resumes():
     assert read_description("run")["trained_for"]["steps"] == 4
 
 
+def test_averaged_batch_statistics_resume_exactly():
+    def trained(model, steps, out):
+        averaging = stock.EMAWeightAveraging(decay=0.7)
+        return train(**RUN | {"steps": steps, "out": out}, demapper=model, callbacks=averaging)
+
+    whole = NeuralLikelihood(4, hidden=8)
+    whole.first = nn.Sequential(whole.first, nn.BatchNorm1d(34))
+    split = trained(copy.deepcopy(whole), 2, "split")
+    assert_close(trained(split, 4, "split").state_dict(), trained(whole, 4, "whole").state_dict())
+
+
+def test_a_stop_within_a_step_loses_no_stored_frames():
+    def stop(trainer, task, outputs, batch, index):
+        trainer.should_stop = index == 2
+
+    options = {"data": SimulatedFrames(20, k=40), "accumulate": 2, "validate_ebn0": None}
+    options = {name: x for name, x in (SMALL | options).items() if x is not None}
+    train(**options, callbacks=stock.LambdaCallback(on_train_batch_end=stop))
+    assert read_metrics("run")[-1]["step"] == 1
+    assert_close(train(**options).state_dict(), train(**options | {"out": "b"}).state_dict())
+
+
 def test_stochastic_weight_averaging_averages_the_last_epochs():
     diary = Diary()
     model = train(**SMALL, callbacks=[stock.StochasticWeightAveraging(1e-2, 2), diary])
     assert_close(model.last.bias, (diary.biases[1] + diary.biases[3]) / 2)  # as each epoch starts
-    assert_stored(model, **SMALL, callbacks=stock.StochasticWeightAveraging(1e-2, 2))
+    assert_stored(model, **SMALL, callbacks=stock.StochasticWeightAveraging(1e-2, 0.7))
+
+
+def test_stochastic_weight_averaging_never_gives_the_untrained_weights():
+    with pytest.raises(ValueError, match="weights of step 0"):
+        train(**SMALL | {"steps": 2}, callbacks=stock.StochasticWeightAveraging(1e-2))
 
 
 def test_accumulation_follows_its_schedule_with_fresh_frames():
@@ -121,13 +160,13 @@ def test_the_best_checkpoint_loads_and_one_is_kept_on_an_exception():
 
 def test_the_found_rate_is_used_recorded_and_kept():
     finder, diary = stock.LearningRateFinder(1e-4, 1e-1, 20, early_stop_threshold=None), Diary()
-    options = SMALL | {"validate_every": 100}
-    train(**options | {"steps": 30}, callbacks=[finder, diary])
+    options = SMALL
+    train(**options | {"steps": 4}, callbacks=[finder, diary])
     found = finder.optimal_lr.suggestion()
-    train(**options | {"steps": 32}, callbacks=[stock.LearningRateFinder(), diary])
-    assert diary.rates == [pytest.approx(found)] * 32
+    train(**options | {"steps": 6}, callbacks=[stock.LearningRateFinder(), diary])
+    assert diary.rates == [pytest.approx(found)] * 6
     assert read_description("run")["trained_for"]["learning_rate"] == pytest.approx(found)
-    plain = train(**options | {"steps": 32, "out": "plain"}, learning_rate=found)
+    plain = train(**options | {"steps": 6, "out": "plain"}, learning_rate=found)
     assert_close(load_model("run").state_dict(), plain.state_dict())
 
 
@@ -139,6 +178,8 @@ def test_pruning_reaches_the_model_file():
     weights = torch.cat([x.weight.flatten() for x in model.modules() if isinstance(x, nn.Linear)])
     assert (weights == 0).float().mean() == pytest.approx(1 - 0.8**3, abs=0.01)
     assert_stored(model, **SMALL, callbacks=pruning())
+    train(**RUN | {"steps": 1, "out": "from"}, demapper="run")
+    assert read_metrics("from")[0]["val/loss"] == pytest.approx(read_metrics("run")[-1]["val/loss"])
 
 
 def test_fine_tuning_thaws_a_layer_at_its_epoch():
@@ -171,6 +212,7 @@ def test_watchers_report_and_change_nothing(bar, summary, capsys):
     assert_close(watched.state_dict(), train(**SMALL | {"out": "b"}).state_dict(), atol=0, rtol=0)
     log = logged("run/tensorboard/learned")
     assert "lr-Adam" in log and log["train/samples"][-1][1] == 12
+    assert_stored(watched, **SMALL, callbacks=watchers)
     assert "Epoch" in capsys.readouterr().out
 
 

@@ -78,6 +78,8 @@ def test_validation_frames_are_not_training_frames_by_accident():
         fit(frames, twin)
     with pytest.raises(ValueError, match="same seed"):
         train(**SHORT, data=ConcatDataset([frames, twin]))
+    with pytest.warns(UserWarning, match="repeats the draws"):
+        fit(frames, SimulatedFrames(4, k=40, ebn0_range=(14, 14)))
     fit(frames, SimulatedFrames(4, k=40, seed=1))
     fit(*random_split(frames, [4, 4]))
 
@@ -118,6 +120,9 @@ def test_a_model_file_holds_any_state_that_loads_without_running_code():
     for file in ("run", save_model(model, "saved.safetensors")):
         loaded = load_model(file, Unusual())
         assert_close(loaded.state_dict(), model.state_dict())
+    model.requires_grad_(False).last.bias.fill_(torch.nan)
+    with pytest.raises(ValueError, match="last.bias of Unusual is NaN"):
+        save_model(model, "saved.safetensors")
     with pytest.raises(ValueError, match="_extra_state must be made of tensors"):
         train(**TINY, demapper=Unusual(Path()), out="other")
 
@@ -131,7 +136,7 @@ def test_a_lost_model_and_lost_metrics_are_restored(damage):
     train(**TINY, out="run")
     assert Path("run/model.safetensors").read_bytes() == model
     (restored,) = read_metrics("run")
-    assert restored["step"] == 2 and restored["log10_ber/14dB"] == last["log10_ber/14dB"]
+    assert restored | {"cross_entropy/training_loss": last["cross_entropy/training_loss"]} == last
 
 
 def test_a_run_goes_on_with_another_back_end():
@@ -150,6 +155,12 @@ def test_a_grid_gives_the_spread_of_its_seeds(twrc):
     assert float(rows[1]["val/loss std"]) == pytest.approx(statistics.stdev(losses))
     assert f"{statistics.mean(losses):.3f} ±" in out and Path("grid/comparison.png").exists()
     assert "hidden must be" in twrc("train --vary hidden=4,0")[2] and not Path("runs").exists()
+
+
+def test_each_run_of_a_grid_has_its_own_folder():
+    options = {name: x for name, x in TINY.items() if name != "steps"}
+    grid = train(**options, vary={"steps": [2, 1], "mix": ["channel=clarke doppler=0.02"]})
+    assert [row["steps done"] for row in grid.rows()] == ["2", "1"]
 
 
 @pytest.mark.drawn

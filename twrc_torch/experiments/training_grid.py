@@ -14,6 +14,7 @@ from torch import nn
 from twrc_torch.evaluation.comparison import label_of, text_of
 from twrc_torch.experiments.grid import folder_name
 from twrc_torch.learning.model_file import is_trained, mark_as_trained
+from twrc_torch.options.execution import Execution
 from twrc_torch.options.fields import names_in
 from twrc_torch.options.grid import Varying
 from twrc_torch.options.objects import REPLACES
@@ -21,7 +22,7 @@ from twrc_torch.reporting import Row, run_folder
 from twrc_torch.reporting.display import Display, aligned
 from twrc_torch.reporting.drawing import default_style
 from twrc_torch.reporting.metrics import NEEDED, read_metrics
-from twrc_torch.training.recipe import TRAIN_OPTIONS
+from twrc_torch.training.recipe import TRAIN_OPTIONS, Schedule
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,7 +63,9 @@ class TrainingGrid:
                 for tag in _SUMMARISED
                 for name, x in _spread([run[-1].get(tag, math.nan) for run in histories]).items()
             }
-            rows.append({**row, "seeds": len(histories), **spreads})
+            steps = sorted({run[-1]["step"] for run in histories})
+            done = " to ".join(map(str, dict.fromkeys([steps[0], steps[-1]])))
+            rows.append({**row, "seeds": len(histories), "steps done": done, **spreads})
         return rows
 
     def plot(self, metric: str | None = None) -> "Figure":
@@ -94,10 +97,10 @@ class TrainingGrid:
         return plots.figure_of(axes)
 
     def __str__(self) -> str:
-        lines = [[*self._settings, "seeds", *_SUMMARISED.values()]]
+        lines = [[*self._settings, "seeds", "steps done", *_SUMMARISED.values()]]
         for row in self.rows():
             cells = [_with_deviation(row[f"{tag} mean"], row[f"{tag} std"]) for tag in _SUMMARISED]
-            lines.append([*(row[name] for name in self._settings), str(row["seeds"]), *cells])
+            lines.append([*(str(row[name]) for name in lines[0][: -len(cells)]), *cells])
         return aligned(lines)
 
     @property
@@ -127,29 +130,30 @@ def _with_deviation(mean: float, deviation: float) -> str:
 
 def run_training_grid(
     train: Callable[[dict[str, Any]], Path],
-    checked: Callable[[dict[str, Any]], Mapping[str, object]],
+    checked: Callable[[dict[str, Any]], Mapping[str, Any]],
     varying: Varying,
     options: dict[str, Any],
     verbose: bool,
 ) -> TrainingGrid:
     """`train` runs some options. `checked` parses them, so that bad ones are refused at once."""
     varied, plans, display = tuple(varying.vary or ()), {}, Display(verbose)
-    out, fixed = options.get("out"), [name for name, x in options.items() if x is not None]
+    fixed = [name for name, x in options.items() if x is not None]
     for combination in varying.combinations(fixed, _VARIABLE):
         own = options | {name: x for name, x in combination.values.items() if x is not None}
-        key = combination.key(checked(own))
+        key = combination.key(parsed := checked(own))
         if key in plans:
             raise ValueError(f"vary must not repeat a value, got {label_of(varied, key)} twice")
         plans[key] = own
-    # Each run's own folder keeps runs apart, so a grid may gain or lose values.
-    parsed = {} if out else checked(options)
-    shared = {k: text_of(x) for k, x in parsed.items() if isinstance(x, str | int | float | tuple)}
+    # Each run's own folder keeps runs apart, so a grid may gain or lose values, and train longer.
+    out, free = parsed["out"], (*varied, *names_in(Schedule, Execution))
+    plain = {k: x for k, x in parsed.items() if isinstance(x, str | int | float | tuple)}
+    shared = {} if out else {name: text_of(x) for name, x in plain.items() if name not in free}
     claim = run_folder.Claim("training-grid", " ".join(varied), {"varied": varied, **shared})
     grid = TrainingGrid(varied, {}, run_folder.folder_for(claim, out))
     with run_folder.claimed(grid.folder, claim, {}):
         for number, (key, own) in enumerate(plans.items(), start=1):
             display.say(f"\nrun {number} of {len(plans)}: {label_of(varied, key)}")
-            folder = grid.folder / "runs" / folder_name(varied, key) if out else None
+            folder = grid.folder / "runs" / folder_name(varied, key)
             grid.runs[key] = train(_copied(own) | {"out": folder})
             _store(grid)
     display.say(f"\n{grid}\ncomparison.csv and comparison.png are in {grid.folder}")

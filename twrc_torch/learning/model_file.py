@@ -61,10 +61,14 @@ def _plain_name(key: str) -> str:
     return key.replace(f"{COMPILED}.", "")
 
 
-def trained_names(module: nn.Module) -> set[str]:
-    """Of the entries that must be finite. A buffer may be a mask of -inf."""
-    named = [name for name, p in module.named_parameters() if p.requires_grad]
-    return {*named, *map(_plain_name, named)}
+def spoiled_in(state: State, module: nn.Module) -> list[str]:
+    """Its parameters that are NaN there, or trainable and infinite. A mask may hold -inf."""
+    trained = {_plain_name(name): p.requires_grad for name, p in module.named_parameters()}
+    return [
+        key
+        for key in not_finite(state)
+        if (name := _plain_name(key)) in trained and (trained[name] or state[key].isnan().any())
+    ]
 
 
 def describe(module: nn.Module, trained_for: dict[str, Any], place: str = "") -> dict[str, Any]:
@@ -114,7 +118,7 @@ def load_model(name_or_file: str | Path, module: nn.Module | None = None) -> nn.
 
     Args:
         name_or_file: a shipped model's name, a training folder, a file from `train` or
-            `save_model`, a Lightning checkpoint, or a `state_dict` in the safetensors format.
+            `save_model`, a Lightning checkpoint, or a `state_dict` from torch or safetensors.
         module: for a class of your own, an instance to load the weights into. It may also be a
             receiver that holds the instance where the trained one did.
 
@@ -154,7 +158,10 @@ def _is_checkpoint(path: Path) -> bool:
 
 
 def _checkpoint(path: Path) -> dict[str, Any]:
-    return torch.load(path, map_location="cpu", weights_only=True)
+    stored = torch.load(path, map_location="cpu", weights_only=True)
+    if "format_version" in stored and path.with_name(MODEL).exists() and DESCRIPTION not in stored:
+        stored[DESCRIPTION] = json.dumps(_header(path.with_name(MODEL)))  # of an earlier release
+    return stored if "state_dict" in stored else {"state_dict": stored}
 
 
 @contextlib.contextmanager
@@ -207,7 +214,7 @@ def read_model(
     own = target.state_dict()
     if description is _PLAIN and _is_checkpoint(path):
         tensors = _part_like(set(map(_plain_name, own)), tensors)
-    if not_finite(tensors, trained_names(target)):
+    if spoiled_in(tensors, target):
         raise ValueError(f"{path} holds weights that are NaN or infinite")
     if misfit := _misfit({_plain_name(key): x for key, x in own.items()}, tensors):
         raise ValueError(

@@ -7,9 +7,8 @@ from typing import Any
 from torch import nn
 
 from twrc_torch._parts import name_of
-from twrc_torch.learning.model_file import MODEL, trained_names, uncompiled, write_model
+from twrc_torch.learning.model_file import MODEL, spoiled_in, uncompiled, write_model
 from twrc_torch.learning.neural import NeuralLikelihood
-from twrc_torch.learning.states import not_finite
 from twrc_torch.learning.with_memory import MemoryLikelihood
 from twrc_torch.options.fields import parse_option, plain_value
 from twrc_torch.options.objects import receiver_settings
@@ -45,7 +44,7 @@ def save_model(module: nn.Module, path: str | Path, **trained_for: Any) -> Path:
             raise ValueError(
                 f"this {name_of(model)} is for {name} {shown[name]}, got {given[name]}"
             )
-    if spoiled := not_finite(model.state_dict(), trained_names(model)):
+    if spoiled := spoiled_in(model.state_dict(), model):
         raise ValueError(f"{spoiled[0]} of {name_of(model)} is NaN or infinite; nothing was saved")
     file = Path(path).expanduser()
     file = file / MODEL if file.is_dir() else file

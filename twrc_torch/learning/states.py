@@ -4,7 +4,7 @@ import copy
 import hashlib
 import io
 import pickle
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -51,14 +51,9 @@ def _dense(x: Tensor) -> Tensor:
     return (x.dequantize() if x.is_quantized else x.detach().to_dense()).cpu().resolve_conj()
 
 
-def not_finite(state: Mapping[str, Any], among: Collection[str] | None = None) -> list[str]:
+def not_finite(state: Mapping[str, Any]) -> list[str]:
     """The names of the tensors that hold NaN or an infinity."""
-    return [
-        key
-        for key, x in state.items()
-        if isinstance(x, Tensor) and (among is None or key in among)
-        if not _dense(x).isfinite().all()
-    ]
+    return [k for k, x in state.items() if isinstance(x, Tensor) and not _dense(x).isfinite().all()]
 
 
 def packed(state: Mapping[str, Any]) -> dict[str, Tensor]:

@@ -61,11 +61,19 @@ class Combination:
 
     def _shown(self, option: str, parsed: object) -> object:
         given = self._chosen[option]
-        if isinstance(given, _Named) or not is_code(given):
-            return given.name if isinstance(given, _Named) else parsed
+        if isinstance(given, _Named):
+            return given.name
+        if not _is_object(given):
+            is_nested = isinstance(parsed, tuple) and any(isinstance(x, dict) for x in parsed)
+            return str(given) if is_nested else parsed
         name = name_of(given)
-        namesakes = [id(x) for x in self._axes[option] if is_code(x) and name_of(x) == name]
+        namesakes = [id(x) for x in self._axes[option] if _is_object(x) and name_of(x) == name]
         return f"{name} {namesakes.index(id(given)) + 1}" if namesakes[1:] else name
+
+
+def _is_object(value: object) -> bool:
+    """A part, or a thing such as a dataset that prints only as its address."""
+    return is_code(value) or type(value).__repr__ is object.__repr__
 
 
 @dataclass(frozen=True)

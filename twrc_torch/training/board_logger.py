@@ -59,15 +59,16 @@ class BoardLogger(TensorBoardLogger):
         shown = {tag: x for tag, x in metrics.items() if tag != "epoch" and math.isfinite(x)}
         super().log_metrics(shown, step)
 
-    @rank_zero_only
     def save(self) -> None:
-        for logger in self._receivers.values():
-            logger.experiment.flush()
+        for writer in self._writers():
+            writer.flush()
 
-    @rank_zero_only
     def finalize(self, status: str) -> None:
-        for logger in self._receivers.values():
-            logger.experiment.close()
+        for writer in self._writers():
+            writer.close()
+
+    def _writers(self) -> list[Any]:
+        return [x.experiment for x in self._receivers.values() if x._experiment is not None]
 
     def draw(self, compared: Compared, k: int, step: int, last: bool) -> None:
         """Histograms, and pictures as often as they cost little."""

@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import torch
 from lightning import LightningModule, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import ModelCheckpoint, SpikeDetection, StochasticWeightAveraging
 from lightning.pytorch.plugins import TorchCheckpointIO
 from torch import Tensor, nn
 
@@ -54,6 +54,10 @@ class LinkTask(ReceiverTask):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
+        if "loops" in checkpoint:  # the batches of a step that was cut short will come again
+            batches = checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]
+            cut_short = batches["current"]["processed"] % self.trainer.accumulate_grad_batches
+            batches["total"]["processed"] -= cut_short
         channel = {k: x for k, x in self.link.state_dict().items() if k.startswith("channel.")}
         state = checkpoint["state_dict"] | channel
         checkpoint["state_dict"] = {f"link.{key}": x for key, x in state.items()}
@@ -62,6 +66,9 @@ class LinkTask(ReceiverTask):
         state = link_state(checkpoint)
         self.link.load_state_dict(state)
         checkpoint["state_dict"] = {key: state[key] for key in self.state_dict()}
+        for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
+            if isinstance(callback, SpikeDetection):  # it cannot load its own state
+                checkpoint["callbacks"].pop(callback.state_key, None)
         # A run may have ended anywhere, or with epochs of another length. It goes on with a new
         # epoch, numbered as if it had never stopped.
         step, loop = checkpoint["global_step"], checkpoint["loops"]["fit_loop"]
@@ -106,9 +113,23 @@ class RunCheckpoint(ModelCheckpoint):
     def state_dict(self) -> dict[str, Any]:
         return {}  # it would be paths, and a run's folder may be moved
 
-    def on_save_checkpoint(self, trainer: Trainer, _: LightningModule, checkpoint: Any) -> None:
+    def on_save_checkpoint(self, trainer: Trainer, task: Any, checkpoint: Any) -> None:
+        task.keep_unaveraged(checkpoint["state_dict"])
         checkpoint.update(self.resumption.record(checkpoint["state_dict"]))
         checkpoint["stopped"] = self.call if trainer.should_stop else None
+
+    def on_train_start(self, trainer: Any, task: LightningModule) -> None:
+        for swa in (x for x in trainer.callbacks if isinstance(x, StochasticWeightAveraging)):
+            if swa.pl_module_contains_batch_norm(task):
+                raise ValueError(
+                    "with batch normalisation, StochasticWeightAveraging needs an epoch beyond "
+                    "the last step; use WeightAveraging, which averages its statistics too"
+                )
+            if swa.swa_start == 0:
+                raise ValueError(
+                    "StochasticWeightAveraging would average in the weights of step 0; start it "
+                    "later, or make more epochs with a lower validate_every"
+                )
 
     def on_train_end(self, trainer: Trainer, task: LightningModule) -> None:
         """Some callbacks change the weights only now."""

@@ -104,11 +104,12 @@ def check_apart(training: object, validation: object) -> None:
     """Refuses two SimulatedFrames that give the same frames, also within Subsets or joined."""
     trained = {(x._link.seed, number): x for x, number in _simulated_in(training)}
     for x, number in _simulated_in(validation):
-        if trained.get((x._link.seed, number), x) is not x:
-            raise ValueError(
-                "the validation frames are also training frames, since two SimulatedFrames have "
-                "the same seed; give one of them another, such as seed=1"
-            )
+        if (twin := trained.get((x._link.seed, number), x)) is not x:
+            reason = "two SimulatedFrames have the same seed; give one another, such as seed=1"
+            if torch.equal(twin[number]["y"], x[number]["y"]):
+                raise ValueError(f"the validation frames are also training frames, since {reason}")
+            warnings.warn(f"validation repeats the draws of training, since {reason}", stacklevel=2)
+            return
 
 
 def _simulated_in(dataset: object) -> Iterator[tuple[SimulatedFrames, int]]:

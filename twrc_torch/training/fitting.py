@@ -81,12 +81,11 @@ def fit(
     callbacks = [
         x for x in setup.callbacks if not (done and isinstance(x, stock.LearningRateFinder))
     ]
-    for swa in (x for x in callbacks if isinstance(x, stock.StochasticWeightAveraging)):
-        if swa.pl_module_contains_batch_norm(task):
-            raise ValueError(
-                "with batch normalisation, StochasticWeightAveraging needs an epoch beyond the "
-                "last step; use WeightAveraging, which averages its statistics too"
-            )
+    epochs = math.ceil(schedule.steps / schedule.validate_every)
+    if any(isinstance(x, stock.LearningRateFinder) for x in callbacks):
+        epochs = -1  # its trials may take more steps than the run
+    # Lightning would take the tasks of a Slurm allocation for processes of this run.
+    cluster = [] if TorchElasticEnvironment.detect() else [LightningEnvironment()]
 
     with _quiet_lightning(), _true_endings(folder), _without_broken_gpus(device.type):
         trainer = lightning.Trainer(
@@ -96,10 +95,9 @@ def fit(
             strategy="auto" if alone else "ddp_find_unused_parameters_true",
             precision=setup.precision,  # type: ignore[arg-type]
             max_steps=done if is_finished else schedule.steps,
-            max_epochs=-1 if is_finished else math.ceil(schedule.steps / schedule.validate_every),
+            max_epochs=epochs,
             accumulate_grad_batches=setup.accumulate,
-            logger=not is_finished
-            and (BoardLogger(folder, done) if setup.logger is True else setup.logger),
+            logger=BoardLogger(folder, done) if setup.logger is True else setup.logger,
             log_every_n_steps=min(max(schedule.steps // 100, 1), 10),
             callbacks=[monitor, *callbacks, RunCheckpoint(files, resumption, call)],
             default_root_dir=folder,
@@ -107,18 +105,19 @@ def fit(
             reload_dataloaders_every_n_epochs=1,
             use_distributed_sampler=False,
             inference_mode=False,
-            # Lightning would take the tasks of a Slurm allocation for processes of this run.
-            plugins=[files]
-            if TorchElasticEnvironment.detect()
-            else [files, LightningEnvironment()],
+            plugins=[files, *cluster],
             enable_progress_bar=any(isinstance(x, stock.ProgressBar) for x in callbacks),
             enable_model_summary=False,
         )
+        # For a finished run this only gives the callbacks their state back.
         trainer.fit(task, loaders, ckpt_path=files.own if done else None, weights_only=True)
-    if is_finished:
-        task.link.load_state_dict(link_state(stored))  # averaging keeps other weights to go on from
-    if trainer.is_global_zero:
-        _restore_model(task, folder / MODEL)
+        if is_finished:  # averaging keeps other weights, from which to go on
+            task.link.load_state_dict(link_state(stored))
+        if trainer.is_global_zero:
+            _restore_model(task, folder / MODEL)
+        if trainer.strategy.broadcast(monitor.is_out_of_date):
+            trainer.callbacks, trainer.loggers = [monitor], []  # type: ignore[attr-defined]
+            trainer.validate(task, loaders, verbose=False)
     return trainer.global_step
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import ProgressBar
 
 from twrc_torch._activity import doing
 from twrc_torch.evaluation.link import Link
@@ -43,6 +44,17 @@ class Monitor(Callback):
         self._losses, self._validated = list[torch.Tensor](), ""
         self._masks = not_finite(links["learned"].state_dict())
 
+    def on_sanity_check_start(self, trainer: Any, task: Any) -> None:
+        """That is the validation of step 0. Other callbacks may expect a step before theirs."""
+        self._callbacks = trainer.callbacks
+        trainer.callbacks = [x for x in self._callbacks if isinstance(x, Monitor | ProgressBar)]
+
+    def on_sanity_check_end(self, trainer: Any, task: Any) -> None:
+        trainer.callbacks = self._callbacks
+
+    def on_train_epoch_start(self, trainer: Trainer, task: Any) -> None:
+        self._losses = []
+
     def on_train_start(self, trainer: Trainer, task: Any) -> None:
         for logger in trainer.loggers:
             logger.log_hyperparams(task.trained_for() | vars(self.schedule))
@@ -61,18 +73,17 @@ class Monitor(Callback):
 
     def on_validation_epoch_end(self, trainer: Trainer, task: Any) -> None:
         if trainer.is_global_zero:
-            self.compare(str(trainer.global_step))
+            self._compare(str(trainer.global_step) if trainer.state.fn == "fit" else "final")
             own = scalars(self.measured, self.k)["learned"]
             task.log_dict(own, logger=False, rank_zero_only=True)  # for callbacks to monitor
 
     def on_validation_end(self, trainer: Trainer, task: Any) -> None:
-        losses, self._losses = self._losses, []
         if not trainer.is_global_zero:
             return
         step, rows = trainer.global_step, scalars(self.measured, self.k)
         scores = trainer.callback_metrics.items()
         rows["learned"] |= {tag: float(x) for tag, x in scores if tag.startswith("val/")}
-        if losses:
+        if losses := self._losses:
             rows["learned"]["cross_entropy/training_loss"] = float(torch.stack(losses).mean())
         add_metrics(self.folder, step, rows)
         for logger in trainer.loggers:
@@ -89,17 +100,12 @@ class Monitor(Callback):
                 logger.log_metrics({tag: x for tag, x in flat.items() if math.isfinite(x)}, step)
             logger.save()
 
-    def conclude(self, step: int) -> None:
-        """Measures again if a callback has since changed the weights, or the metrics are lost."""
-        lost = not (self.folder / METRICS).exists()
-        if lost or self._validated not in ("", self._weights()):
-            self.compare("final")
-        if lost:
-            add_metrics(self.folder, step, scalars(self.measured, self.k))
-        if self.measured:
-            self.display.say(headline(self.measured))
+    @property
+    def is_out_of_date(self) -> bool:
+        """Whether the metrics are lost, or a callback has changed the weights since."""
+        return self._validated not in ("", self._weights()) or not (self.folder / METRICS).exists()
 
-    def compare(self, label: str) -> None:
+    def _compare(self, label: str) -> None:
         """The baselines and the frames never change, so they are measured once."""
         if not self.measured:
             points = "".join(f"{point_name(x):>16}" for x in self.schedule.validate_ebn0)

@@ -135,6 +135,7 @@ def _train(
     from twrc_torch.training.loaders import Loaders
     from twrc_torch.training.monitor import Monitor
     from twrc_torch.training.resuming import Resumption
+    from twrc_torch.training.validation_figures import headline
 
     given = _given(recipe, options)
     asked, plan, fitting, schedule, parallelism = read_request(
@@ -205,8 +206,8 @@ def _train(
         )
         learner.start_training()
         done = fit(task, Loaders(link, feed, plan.batch, schedule), monitor, resumption, setup)
-        if is_first_process():
-            monitor.conclude(done)
+        if monitor.measured:
+            display.say(headline(monitor.measured))
         if done < schedule.steps:
             display.say(f"a callback stopped the run at step {done}")
         display.say(f"the model is {folder / MODEL}")

@@ -98,7 +98,11 @@ class ReceiverTask(lightning.LightningModule):
 
     def buffers(self, recurse: bool = True) -> Iterator[Tensor]:
         """Those that can be averaged. Weight averaging would round an interleaver's indices."""
-        return (x for x in super().buffers(recurse) if x.is_floating_point() or x.is_complex())
+        return filter(_can_be_averaged, super().buffers(recurse))
+
+    def keep_unaveraged(self, state: dict[str, Any]) -> None:
+        """Puts the present counters and extra state into a state that may have been averaged."""
+        state |= {key: x for key, x in self.state_dict().items() if not _can_be_averaged(x)}
 
     def _checked_loss(self, loss: str | None) -> str | None:
         return check_loss(loss, self.receiver, place_to_train(self.receiver))
@@ -190,6 +194,7 @@ class ReceiverTask(lightning.LightningModule):
             check_apart(*pair)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.keep_unaveraged(checkpoint["state_dict"])
         checkpoint[DESCRIPTION] = json.dumps(self.description())
 
     def configure_optimizers(self) -> Any:
@@ -197,6 +202,10 @@ class ReceiverTask(lightning.LightningModule):
         optimizer = build_optimizer(self._optimizer, trainable(self.trained_part()), rate)
         schedule = Decay(optimizer, lambda step: rate_factor(step, self._decay_steps))
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+
+def _can_be_averaged(entry: object) -> bool:
+    return isinstance(entry, Tensor) and (entry.is_floating_point() or entry.is_complex())
 
 
 def _datasets_in(loaders: object) -> list[object]:
