@@ -103,8 +103,11 @@ def test_the_first_screen_of_training_has_the_loss_and_the_baselines(tmp_path, v
     ):
         assert first.wait(900) == second.wait(900) == 0
     page = eventually(filled, 60)
-    page.screenshot(path=tmp_path / "training.png")
     for title in ("EbN0_dB_for_FER", "dB_ahead_of_oracle", "of_the_demapper", "training_loss"):
         assert any(run.endswith("learned") for run in runs_in(page, title))
-        assert page.locator("scalar-card", has_text=title).bounding_box()["y"] < 700
+        top = page.locator("scalar-card", has_text=title).bounding_box()["y"]
+        assert top + 200 < page.viewport_size["height"], "most of its chart is in view"
     assert "Infinity" not in page.inner_text("body")
+    page.set_viewport_size({"width": 1600, "height": 1230})
+    page.wait_for_timeout(1500)
+    page.screenshot(path=tmp_path / "training.png")

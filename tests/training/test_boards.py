@@ -46,6 +46,13 @@ def test_each_value_is_logged_once_at_its_step_and_none_is_infinite(tmp_path):
     assert learned["curves/ber"][-1][0] == 50
 
 
+def test_the_demappers_cross_entropy_is_the_xor_loss_at_the_same_ebn0(tmp_path):
+    point = {"ebn0_range": (12, 12), "validate_ebn0": 12, "validate_frames": 128}
+    train(k=100, iterations=1, **point, demapper="rayleigh-m4", loss="xor", steps=1, out=tmp_path)
+    first = read_metrics(tmp_path)[0]  # the two are measured on different frames
+    assert first["cross_entropy/of_the_demapper"] == pytest.approx(first["val/loss"], abs=0.02)
+
+
 def test_all_runs_have_the_same_hparams(tmp_path):
     def hparams(name, **options):
         train(k=40, iterations=1, validate_frames=2, steps=1, out=tmp_path / name, **options)

@@ -24,8 +24,7 @@ _LOWEST_DB, _HIGHEST_DB = -10, 40
 
 
 class Demapping(NamedTuple):
-    rate: float  # symbolwise, of the XOR
-    entropy: float  # what that rate lacks of a full symbol, in bits for each coded bit
+    rate: float  # symbolwise, of the XOR, in bits for each coded bit
     llrs: Tensor  # from the table, before any feedback
     bits: Tensor
 
@@ -70,9 +69,7 @@ def measure(link: Link, ebn0_db: float, frames: int) -> Measurement:
             return Measurement(errors, None)
         n0 = link.noise_density(ebn0_db)
         rate, llrs, bits = link.measured(demapped, n0, ebn0_db, range(frames))
-    mean = rate.mean().item()
-    entropy = 1 - mean / math.log2(link.transmitter.order)
-    return Measurement(errors, Demapping(mean, entropy, llrs.flatten(), bits.flatten()))
+    return Measurement(errors, Demapping(rate.mean().item(), llrs.flatten(), bits.flatten()))
 
 
 def needed_ebn0(link: Link, frames: int, guess_db: float) -> float:

@@ -43,7 +43,7 @@ def scalars(compared: Compared, k: int) -> dict[str, dict[str, float]]:
                 stated, seen, share = calibration(demapping)
                 row[f"information_rate/{point}"] = demapping.rate
                 row[f"miscalibration/{point}"] = float(((stated - seen).abs() * share).sum())
-                entropies.append(demapping.entropy)
+                entropies.append(1 - demapping.rate)
         if entropies:
             row["cross_entropy/of_the_demapper"] = sum(entropies) / len(entropies)
     return rows
