@@ -83,7 +83,11 @@ def test_training_resumes_to_the_weights_that_the_release_reached(stored_run, ca
     assert "resuming after step 4" in capsys.readouterr().out
     assert list(Path("runs").iterdir()) == [folder]
     expected = torch.load(STORED / "weights_after_6_steps.pt")[name]
-    assert_close(resumed.state_dict(), expected, atol=1e-4, rtol=0)
+    # A bias before a batch norm has only rounding for a gradient, which Adam scales up.
+    adrift = {"net.0.bias", "net.1.running_mean"} if name == "own model" else ()
+    assert_close(
+        *(without(x, *adrift) for x in (resumed.state_dict(), expected)), atol=1e-4, rtol=0
+    )
 
 
 def test_a_model_file_loads_into_its_place_in_a_receiver():
