@@ -20,7 +20,6 @@ _Function = TypeVar("_Function", bound=Callable)
 
 COMPILED = "_orig_mod"  # where torch.compile keeps a module
 MODULE_REGISTRIES = ("_parameters", "_buffers", "_modules")
-COMPILED_ORIGINAL = "_orig_mod"  # the child of the wrapper that torch.compile puts around a module
 COMPILER_IDS = ("_torchdynamo_wrapper_id", "_isolate_recompiles_id")  # new in every wrapper
 # The modules whose frames lie between a user's call and a TorchFunctionMode.
 FORWARDERS = ("torch._tensor", "torch.overrides", "torch.nn.functional", "torch.utils._device")

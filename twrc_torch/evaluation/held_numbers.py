@@ -27,7 +27,7 @@ from twrc_torch._derived import HasDerivedBuffers
 from twrc_torch._files import is_library_file
 from twrc_torch._parts import attribute_of, is_code
 from twrc_torch._torch_internals import (
-    COMPILED_ORIGINAL,
+    COMPILED,
     COMPILER_IDS,
     MODULE_REGISTRIES,
     unsaved_buffers,
@@ -169,7 +169,7 @@ def _attributes(value: Any) -> dict[str, Any]:
 
 def _state_of(module: nn.Module) -> dict[str, Any]:
     children = dict(module.named_children())
-    if COMPILED_ORIGINAL in children:  # all the rest is the compiler's
+    if COMPILED in children:  # all the rest is the compiler's
         return children
     members = {
         # A hook's key is different in every instance.
