@@ -90,15 +90,16 @@ def _is_as_stored(path: str, held: Held, stored: StoredProbe) -> bool:
 
 def _agree(then: Sketch, now: Sketch) -> bool:
     """A failing frame can amplify rounding without bound, so a slice may differ by a few times what
-    a nudge of y moves it. But if one that the nudge moves is the same to the last bit, so is the
-    arithmetic, and rounding explains next to nothing.
+    a nudge of y moves it. But if one that the nudge moves is the same to the last bit, the
+    arithmetic differs at most in rare last bits, and rounding explains little.
     """
     if len(then) != len(now):
         return False
     (old, size, moved), (new, _, moves) = np.transpose(then), np.transpose(now)
     change, nudge = abs(old - new), np.maximum(moved, moves)
     same_arithmetic = ((change <= 1e-12 * size) & (nudge > _NUDGE / 10 * size)).any()
-    allowed = _NUDGE * size if same_arithmetic else _ROUNDING * size + _NUDGES_ALLOWED * nudge
+    rounding, nudges = _ROUNDING * size, _NUDGES_ALLOWED * nudge
+    allowed = _NUDGE * size + np.minimum(rounding, nudges) if same_arithmetic else rounding + nudges
     return bool((change <= allowed).all())
 
 
