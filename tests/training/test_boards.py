@@ -68,7 +68,8 @@ def test_all_runs_have_the_same_hparams(tmp_path):
     assert (plain["accumulate"].number_value, other["accumulate"].number_value) == (1, 2)
 
 
-@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+@pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="this torch no longer traces")
+@pytest.mark.filterwarnings("ignore:Converting a tensor", "ignore::DeprecationWarning")
 @pytest.mark.parametrize("options", [{}, {"correction": True, "pooling": True}])
 def test_a_network_can_be_traced_for_the_graph_tab(options):
     network = NeuralLikelihood(4, hidden=8, **options)
