@@ -17,10 +17,10 @@ from twrc_torch.experiments.design.design import design_code
 from twrc_torch.experiments.exchange import exchange_sweep
 from twrc_torch.experiments.exit import exit_chart
 from twrc_torch.experiments.rate import information_rates
+from twrc_torch.experiments.train import train
 from twrc_torch.experiments.training_grid import TrainingGrid
 from twrc_torch.learning.model_file import load_model
 from twrc_torch.learning.neural import NeuralLikelihood
-from twrc_torch.learning.saving import save_model
 from twrc_torch.learning.with_memory import MemoryLikelihood
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.modulation.waveform import FSKModulator, MatchedFilterBank
@@ -41,7 +41,7 @@ from twrc_torch.reporting.metrics import read_metrics
 from twrc_torch.signals.decode import decode_file
 from twrc_torch.signals.generate import generate_file
 from twrc_torch.training.datasets import FileFrames, SimulatedFrames
-from twrc_torch.training.run import train
+from twrc_torch.training.saving import save_model
 
 __all__ = [
     "BlindLikelihood",

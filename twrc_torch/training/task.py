@@ -14,7 +14,6 @@ from twrc_torch._parts import check_call, name_of
 from twrc_torch.evaluation.information import bit_information, pair_entropy, xor_entropy
 from twrc_torch.evaluation.link import Frames, xor_of
 from twrc_torch.learning.model_file import DESCRIPTION, describe
-from twrc_torch.learning.saving import trained_part_of
 from twrc_torch.modulation.pair import as_one
 from twrc_torch.parts.boundary import call_receiver
 from twrc_torch.parts.traits import is_stock_receiver, loop_precision
@@ -25,6 +24,7 @@ from twrc_torch.training.datasets import check_apart
 from twrc_torch.training.learner import check_loss, place_to_train, trainable
 from twrc_torch.training.optimizers import Decay, build_optimizer, rate_factor
 from twrc_torch.training.recipe import Recipe
+from twrc_torch.training.saving import trained_part_of
 
 
 class Diverged(ValueError):
