@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 from support import as_flags
+from tensorboard.summary.writer.record_writer import RecordWriter
 
 import twrc_torch
 from twrc_torch.evaluation.link import Link
@@ -89,6 +90,17 @@ def test_a_full_disk_keeps_the_last_model(twrc, monkeypatch):
     status, _, err = twrc(*TRAIN)
     assert status == 2 and "make room" in err and steps_saved() == 3
     monkeypatch.setattr(os, "fsync", sync)
+    assert twrc(*TRAIN)[0] == 0 and steps_saved() == 9
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
+def test_a_full_disk_under_the_log_is_one_line(twrc, monkeypatch):
+    def fail():
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    at_call(monkeypatch, RecordWriter, "write", 30, fail)
+    status, _, err = twrc(*TRAIN)
+    assert status == 2 and err.count("\n") == 1 and "make room" in err
     assert twrc(*TRAIN)[0] == 0 and steps_saved() == 9
 
 

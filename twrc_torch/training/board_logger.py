@@ -1,8 +1,10 @@
 """The TensorBoard log of `train`. Each receiver is a run, so that a card overlays them."""
 
+import contextlib
 import math
 import shutil
-from collections.abc import Mapping
+import threading
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +27,22 @@ _COLUMNS = dict.fromkeys([*REPLACES, "processes", "path"]) | {
     for field in fields_in(*TRAIN_OPTIONS)
     if field.name not in ("out", "threads", "device", "devices", "backend")
 }
+
+
+@contextlib.contextmanager
+def quiet_writers() -> Iterator[None]:
+    """A writer's thread would print the error of a full disk, which its next flush raises too."""
+    usual = threading.excepthook
+
+    def hook(failure: threading.ExceptHookArgs) -> None:
+        if not type(failure.thread).__module__.startswith("tensorboard."):
+            usual(failure)
+
+    threading.excepthook = hook
+    try:
+        yield
+    finally:
+        threading.excepthook = usual
 
 
 class BoardLogger(TensorBoardLogger):
@@ -64,8 +82,11 @@ class BoardLogger(TensorBoardLogger):
             writer.flush()
 
     def finalize(self, status: str) -> None:
-        for writer in self._writers():
-            writer.close()
+        with contextlib.ExitStack() as stack:  # every thread must end, also on a full disk
+            for writer in self._writers():
+                if writer.file_writer is not None:
+                    stack.callback(writer.file_writer.close)
+                    stack.callback(writer.close)
 
     def _writers(self) -> list[Any]:
         return [x.experiment for x in self._receivers.values() if x._experiment is not None]

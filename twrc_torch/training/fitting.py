@@ -20,7 +20,7 @@ from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from twrc_torch._parts import name_of
 from twrc_torch.learning.model_file import MODEL, read_state, write_state
 from twrc_torch.learning.states import digest_of
-from twrc_torch.training.board_logger import BoardLogger
+from twrc_torch.training.board_logger import BoardLogger, quiet_writers
 from twrc_torch.training.checkpoints import LinkTask, RunCheckpoint, RunFiles, link_state
 from twrc_torch.training.loaders import Loaders
 from twrc_torch.training.monitor import Monitor
@@ -87,7 +87,12 @@ def fit(
     # Lightning would take the tasks of a Slurm allocation for processes of this run.
     cluster = [] if TorchElasticEnvironment.detect() else [LightningEnvironment()]
 
-    with _quiet_lightning(), _true_endings(folder), _without_broken_gpus(device.type):
+    with (
+        _quiet_lightning(),
+        quiet_writers(),
+        _true_endings(folder),
+        _without_broken_gpus(device.type),
+    ):
         trainer = lightning.Trainer(
             accelerator=device.type,
             devices=[device.index] if device.type == "cuda" and alone else setup.devices,
