@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from twrc_torch._files import readable
-from twrc_torch._parts import check_call
+from twrc_torch._parts import check_call, is_code, name_of
 from twrc_torch.evaluation.comparison import Comparison, label_of, summary_lines, summary_rows
 from twrc_torch.evaluation.results import Results
 from twrc_torch.experiments.life_cycle import Running
 from twrc_torch.experiments.sweep import STOPPED, Callback, frames_in, is_stopped_by
 from twrc_torch.options.experiments import Stopping
 from twrc_torch.options.fields import names_in, picked
-from twrc_torch.options.grid import Varying
+from twrc_torch.options.grid import Combination, Named, Varying
 from twrc_torch.options.objects import REPLACES
 from twrc_torch.options.request import Request, read_request
 from twrc_torch.options.scenario import Scenario
@@ -99,11 +99,33 @@ def _plan(
         with request.link(limits.ebn0[0]):
             parsed = {"link": own.get("link"), **dict.fromkeys(REPLACES), **vars(request.scenario)}
         parsed |= {"seed": request.run.seed, "backend": request.runtime.backend}
-        key = combination.key(parsed)
+        key = key_of(combination, parsed)
         if key in plans:
             raise ValueError(f"vary must not repeat a value, got {label_of(varied, key)} twice")
         plans[key] = _Planned(own, request, limits)
     return varied, plans
+
+
+def key_of(combination: Combination, parsed: Mapping[str, object]) -> _Key:
+    """Its values as they were `parsed`, or their names."""
+    chosen = combination.chosen.items()
+    return tuple(_shown(x, parsed.get(name), combination.axes[name]) for name, x in chosen)
+
+
+def _shown(given: object, parsed: object, axis: tuple[object, ...]) -> object:
+    """An object by its name, numbered if others share that."""
+    if isinstance(given, Named):
+        return given.name
+    if not _is_object(given):
+        is_nested = isinstance(parsed, tuple) and any(isinstance(x, dict) for x in parsed)
+        return str(given) if is_nested else parsed
+    namesakes = [id(x) for x in axis if _is_object(x) and name_of(x) == name_of(given)]
+    return f"{name_of(given)} {namesakes.index(id(given)) + 1}" if namesakes[1:] else name_of(given)
+
+
+def _is_object(value: object) -> bool:
+    """A part, or a thing such as a dataset that prints only as its address."""
+    return is_code(value) or type(value).__repr__ is object.__repr__
 
 
 def _shared_title(requests: list[Request]) -> str:

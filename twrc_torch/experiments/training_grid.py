@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from torch import nn
 
 from twrc_torch.evaluation.comparison import label_of, text_of
-from twrc_torch.experiments.grid import folder_name
+from twrc_torch.experiments.grid import folder_name, key_of
 from twrc_torch.learning.model_file import is_trained, mark_as_trained
 from twrc_torch.options.execution import Execution
 from twrc_torch.options.fields import names_in
@@ -140,7 +140,7 @@ def run_training_grid(
     fixed = [name for name, x in options.items() if x is not None]
     for combination in varying.combinations(fixed, _VARIABLE):
         own = options | {name: x for name, x in combination.values.items() if x is not None}
-        key = combination.key(parsed := checked(own))
+        key = key_of(combination, parsed := checked(own))
         if key in plans:
             raise ValueError(f"vary must not repeat a value, got {label_of(varied, key)} twice")
         plans[key] = own

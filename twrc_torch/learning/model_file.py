@@ -161,6 +161,8 @@ def _checkpoint(path: Path) -> dict[str, Any]:
     stored = torch.load(path, map_location="cpu", weights_only=True)
     if "format_version" in stored and path.with_name(MODEL).exists() and DESCRIPTION not in stored:
         stored[DESCRIPTION] = json.dumps(_header(path.with_name(MODEL)))  # of an earlier release
+    if not stored:
+        raise ValueError("it is empty")
     return stored if "state_dict" in stored else {"state_dict": stored}
 
 

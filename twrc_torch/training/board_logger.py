@@ -3,6 +3,7 @@
 import contextlib
 import math
 import shutil
+import tempfile
 import threading
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
 
+from twrc_torch._files import readable
 from twrc_torch.options.fields import fields_in
 from twrc_torch.options.objects import REPLACES
 from twrc_torch.reporting import boards, plots
@@ -49,6 +51,10 @@ class BoardLogger(TensorBoardLogger):
     """`done` is the number of steps that an earlier log may keep."""
 
     def __init__(self, folder: Path, done: int, receiver: str = "learned") -> None:
+        if readable(str(folder)) != str(folder):  # TensorBoard's writer takes only UTF-8 paths
+            self._scratch = tempfile.TemporaryDirectory()
+            (alias := Path(self._scratch.name, "run")).symlink_to(folder.resolve())
+            folder = alias
         purge = done + 1 if done else None
         super().__init__(folder, "tensorboard", receiver, default_hp_metric=False, purge_step=purge)
         self._folder, self._done, self._drawing = folder, done, Pace(0.008)
