@@ -2,7 +2,7 @@ cmake_minimum_required(VERSION 3.20)
 project(twrc_torch LANGUAGES NONE)
 
 install(DIRECTORY models/ DESTINATION twrc_torch/learning/models)
-install(DIRECTORY train/ DESTINATION twrc_torch/training/recipes FILES_MATCHING PATTERN "*-m*.yaml")
+install(DIRECTORY train/ DESTINATION twrc_torch/training/recipes FILES_MATCHING PATTERN "*-*.yaml")
 
 include(CheckLanguage)
 check_language(CXX)

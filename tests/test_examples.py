@@ -17,6 +17,9 @@ EXPECTED = {
     "convolutional_code.py": r"iteration 1: BER 0\.00[6-9]\d\niteration 4: BER 0\.00[12]\d",
     "learned_somap.py": r"stock: 128 of 128.*\nlearned: \d of 128",
     "optuna_search.py": r"best: .*learning_rate.* validation loss of 0\.\d",
+    "autoencoder.py": r"FSK: [56]\d of 64.*\nlearned: \d of 64",
+    "learned_constituent.py": r"max-log: BER 0\.05\d\nlearned: BER 0\.03\d",
+    "with_sionna.py": r"our sweep: FER 0\.[34]\d\n.*sim_ber: FER 0\.[34]\d",
     "decode_recording.py": r"sample 12345, carrier -1\.3\nbits \(4, 1229\), 0 wrong",
 }
 SLOW = (
@@ -35,6 +38,8 @@ def examples():
 
 @pytest.mark.parametrize("name", list(examples()))
 def test_example(name, capfd, tmp_path, monkeypatch):
+    if "sionna" in name:
+        pytest.importorskip("sionna")
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
     assert re.search(EXPECTED[name], capfd.readouterr().out)

@@ -25,6 +25,7 @@ LAYERS = [
         "algorithms",
         "protocols",
         "_derived",
+        "_continuous",
         "_parts",
         "_locks",
         "_files",

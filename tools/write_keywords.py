@@ -24,6 +24,7 @@ from torch.optim import Optimizer
 from torch.utils.data import DataLoader, Dataset
 
 from twrc_torch.coding.ldpc import LDPCCode
+from twrc_torch.modulation.constellation import Constellation
 from twrc_torch.protocols import ChannelLike, LikelihoodLike, ReceiverLike, TransmitterLike
 from twrc_torch.receivers.weights import IterationWeights
 

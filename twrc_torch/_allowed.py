@@ -7,7 +7,7 @@ import numbers
 import re
 from collections.abc import Collection, Iterable
 
-MAX_ORDER = 256
+MAX_ORDER = MAX_DIMENSIONS = 256
 MAX_N = 100_000
 MAX_CHECKS = 2 * MAX_N
 MAX_ITERATIONS = 1000
@@ -19,7 +19,7 @@ MAX_HIDDEN, MAX_LAYERS = 2048, 16
 MAX_SAMPLES_PER_SYMBOL, MAX_RECORDED_SAMPLES_PER_SYMBOL = 4096, 100_000
 MIN_PREAMBLE, MAX_PREAMBLE = 32, 4096
 
-FADINGS = ("rayleigh", "block", "rician", "unit", "clarke")
+FADINGS = ("rayleigh", "block", "rician", "unit", "clarke", "awgn")
 CSI = ("none", "amplitude-approx", "amplitude", "full", "blind")
 WITHOUT_GAINS = ("none", "blind")
 CODES = ("turbo", "ira", "amplitude-m4-short", "amplitude-m4-long", "none-m4-long")
@@ -39,6 +39,7 @@ ADDED_LATER = {
     "message_positions": None,
     "puncture": None,
     "puncture_mask": None,
+    "constellation": "fsk",
 }
 
 

@@ -22,6 +22,7 @@ from twrc_torch.experiments.training_grid import TrainingGrid
 from twrc_torch.learning.model_file import load_model
 from twrc_torch.learning.neural import NeuralLikelihood
 from twrc_torch.learning.with_memory import MemoryLikelihood
+from twrc_torch.modulation.constellation import Constellation
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.modulation.waveform import FSKModulator, MatchedFilterBank
 from twrc_torch.protocols import (
@@ -47,6 +48,7 @@ __all__ = [
     "BlindLikelihood",
     "ChannelLike",
     "Comparison",
+    "Constellation",
     "Decoded",
     "DecodedPair",
     "DecoderLike",

@@ -19,15 +19,16 @@ from twrc_torch._torch_internals import (
 _trusted = contextvars.ContextVar("trusted", default=False)
 
 
-def check_energy(energy: Sequence[float] | Tensor) -> None:
-    if isinstance(energy, Tensor) and energy.shape == (2,):
-        if not has_values(energy):
-            return
-        energy = [x.item() for x in energy.detach()]  # in torch 2.9, torch.func has no `tolist`
-    values = energy.detach().tolist() if isinstance(energy, Tensor) else energy
-    pair = isinstance(values, Sequence) and len(values) == 2
-    if not pair or not all(0 <= value < math.inf for value in values):
-        raise ValueError(f"energy must be two finite numbers, neither negative; got {values!r}")
+def check_energy(energy: Sequence[float | Tensor] | Tensor) -> None:
+    def is_allowed(x: float | Tensor) -> bool:
+        if isinstance(x, Tensor):
+            return x.numel() == 1 and (not has_values(x) or is_allowed(x.detach().item()))
+        return 0 <= x < math.inf
+
+    is_pair = energy.shape == (2,) if isinstance(energy, Tensor) else isinstance(energy, Sequence)
+    if not is_pair or len(energy) != 2 or not all(map(is_allowed, energy)):
+        shown = energy.detach().tolist() if isinstance(energy, Tensor) else energy
+        raise ValueError(f"energy must be two finite numbers, neither negative; got {shown!r}")
 
 
 def first_line_of(error: BaseException) -> str:

@@ -7,9 +7,17 @@ import torch
 from support import ROOT, received, seeded, up_to_a_constant
 from torch.testing import assert_close
 
-from twrc_torch import IterationWeights, NeuralLikelihood, RelayReceiver, ber_sweep, load_model
+from twrc_torch import (
+    IterationWeights,
+    NeuralLikelihood,
+    RelayReceiver,
+    ber_sweep,
+    load_model,
+    save_model,
+)
 from twrc_torch import functional as F
-from twrc_torch.learning.model_file import read_model, shipped_models, write_model
+from twrc_torch.formats.model_files import shipped_models
+from twrc_torch.learning.model_file import read_model
 from twrc_torch.options.config_file import read_options
 
 LINK = ("csi", "frequency_offset", "offset_spread", "burst_probability", "iterations", "max_log")
@@ -55,9 +63,8 @@ def test_shipped_model_has_its_recipe_and_stays_good_up_to_40_db(name):
     assert f"twrc train {name} " in (ROOT / "models" / f"{name}.md").read_text()
     link = {key: recipe[key] for key in LINK if key in recipe}
     frames = 16 if recipe.get("learn") == "memory" else 64
-    results = ber_sweep(
-        **link, demapper=name, ebn0="17,22,30,40", max_frames=frames, min_ber=0, seed=7
-    )
+    link["constellation" if recipe.get("learn") == "constellation" else "demapper"] = name
+    results = ber_sweep(**link, ebn0="17,22,30,40", max_frames=frames, min_ber=0, seed=7)
     assert [counts.frame_errors for _, counts in results.curve()] == [0] * 4
 
 
@@ -82,7 +89,7 @@ def test_wrong_models_are_refused(twrc, words, message):
     Path("cut").write_bytes(shipped_models()["offset-m4"].read_bytes()[:-9])
     torch.save({}, "pickled")
     safetensors.torch.save_file({}, "newer", {"twrc": json.dumps({"format_version": 2})})
-    write_model(torch.nn.Linear(1, 1), Path("own"), {})
+    save_model(torch.nn.Linear(1, 1), "own")
     status, _, error = twrc("ber", words)
     assert status == 2 and message in error
 

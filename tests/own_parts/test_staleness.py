@@ -9,7 +9,7 @@ from released_demapper import Scaled
 from torch.testing import assert_close
 
 import twrc_torch as twrc
-from twrc_torch.learning.model_file import write_model
+from twrc_torch import save_model
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 SWEEP = {"ebn0": "12,18", "max_frames": 64, "min_ber": 0}
@@ -239,7 +239,7 @@ def test_fine_tuning_from_other_weights_is_another_run():
     def start(shift):
         model = twrc.load_model("rayleigh-m4")
         model.last.bias.data[0] += shift
-        write_model(model, Path("start.safetensors"), {})
+        save_model(model, "start.safetensors")
         return {"demapper": twrc.load_model("start.safetensors")}
 
     for shift, runs in ((0, 1), (1, 2), (0, 2)):

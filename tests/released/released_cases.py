@@ -118,8 +118,9 @@ def signatures(*experiments):
     """
     found = {name: getattr(twrc, name) for name in twrc.__all__ if name != "functional"}
     found |= {f"functional.{x}": getattr(twrc.functional, x) for x in twrc.functional.__all__}
-    results = [twrc.information_rates, twrc.exit_chart, twrc.decode_file, twrc.analytic_likelihood]
+    results = [twrc.information_rates, twrc.exit_chart, twrc.decode_file]
     classes = [inspect.signature(x).return_annotation for x in (*results, *experiments)]
+    classes += type(twrc.analytic_likelihood()).__bases__
     counts = twrc.ber_sweep(**SWEEP).curve()[0][1]
     found |= {cls.__name__: cls for cls in (*classes, type(counts), type(counts.ber))}
     for name, cls in list(found.items()):

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, Subset, default_collate
 
 import twrc_torch as twrc
-from twrc_torch.learning.model_file import read_description
+from twrc_torch.formats.model_files import read_description
 from twrc_torch.training.feeds import StoredData
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")

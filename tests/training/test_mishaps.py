@@ -13,7 +13,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 import twrc_torch
 from twrc_torch.evaluation.link import Link
-from twrc_torch.learning.model_file import read_description
+from twrc_torch.formats.model_files import read_description
 from twrc_torch.training.loaders import Epoch
 
 TINY = {"k": 40, "iterations": 1, "validate_ebn0": 14, "validate_frames": 4, "device": "cpu"}

@@ -81,7 +81,7 @@ def test_a_users_module_trains_and_evaluates_by_import_path(twrc):
     def symbol_rate(*words):
         return float(
             twrc("rate --burst-probability 0.1 --esn0 15 --symbols 1", *own, *words)[1]
-            .splitlines()[3]
+            .splitlines()[4]
             .split()[4]
         )
 

@@ -8,6 +8,7 @@ In the order of the paper's receiver:
     turbo.py         two of those, exchanging extrinsic information
     bicm_id.py       the loop between the soft mapper and the decoder
 
-Beyond the paper, sum_product.py decodes LDPC codes, and tracking.py follows gains that have memory.
+Beyond the paper, constellation.py has the likelihoods of signals other than FSK, sum_product.py
+decodes LDPC codes, and tracking.py follows gains that have memory.
 docs/theory.md has the same equations, typeset.
 """

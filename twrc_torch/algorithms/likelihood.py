@@ -97,7 +97,7 @@ def rician_densities(
     power: Tensor,
     first_snr: Tensor,
     second_snr: Tensor,
-    scattered: float,
+    scattered: float | Tensor,
     phasors: Callable[..., Tensor] = phasors,
 ) -> Densities:
     """Rician fading with no CSI. The `scattered` share of a signal's power adds to the noise, and

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from twrc_torch._allowed import FADINGS, check_choice, check_doppler, check_integer, check_number
+from twrc_torch._allowed import FADINGS, MAX_DOPPLER, check_choice, check_doppler, check_integer
+from twrc_torch._continuous import Continuous, check_range, check_smooth, number_of, root
 from twrc_torch._randomness import Draws
 from twrc_torch.channels.clarke import clarke_gains
 
@@ -17,35 +18,42 @@ class Fading:
 
     `rayleigh`, `rician` and `unit` (amplitude 1) draw a gain for each symbol. `block` is Rayleigh
     fading that holds for `block_length` symbols, or for the frame if that is None. `clarke` changes
-    smoothly, with a Doppler frequency of `doppler` cycles a symbol.
+    smoothly, with a Doppler frequency of `doppler` cycles a symbol. With `awgn` every gain is 1.
     """
 
     kind: str = "rayleigh"
-    rician_factor: float = 10.0
+    rician_factor: Continuous = 10.0
     block_length: int | None = None
-    doppler: float | None = None
+    doppler: Continuous | None = None
 
     def __post_init__(self) -> None:
         check_choice("fading", self.kind, FADINGS)
-        check_number("rician_factor", self.rician_factor, 0, 1e6)
+        check_range("rician_factor", self.rician_factor, 0, 1e6)
         if self.block_length is not None:
             check_integer("block_length", self.block_length, 1, 2**31)
-        check_doppler(self.kind, self.doppler)
+        if isinstance(self.doppler, Tensor):
+            check_range("doppler", self.doppler, 0, MAX_DOPPLER)
+        check_doppler(self.kind, None if self.doppler is None else number_of(self.doppler))
 
     @property
-    def scattered(self) -> float:
+    def scattered(self) -> Continuous:
         """The share of the power that is not in the line of sight."""
-        return {"unit": 0.0, "rician": 1 / (1 + self.rician_factor)}.get(self.kind, 1.0)
+        if self.kind != "rician":
+            return 0.0 if self.kind in ("unit", "awgn") else 1.0
+        check_smooth("rician_factor", self.rician_factor, 0)
+        return 1 / (1 + self.rician_factor)
 
-    def draw(self, draws: Draws, symbols: int) -> Tensor:
+    def draw(self, draws: Draws, symbols: int, dtype: torch.dtype = torch.complex64) -> Tensor:
         """Complex gains [frames, symbols, 2]."""
+        if self.kind == "awgn":
+            return torch.ones(len(draws.frames), symbols, 2, dtype=dtype, device=draws.device)
         if self.doppler is not None:
-            return clarke_gains(draws, self.doppler, symbols)
+            return clarke_gains(draws, self.doppler, symbols, dtype)
         held = min(self.block_length or symbols, symbols) if self.kind == "block" else 1
         shape = (-(-symbols // held), 2)
-        gains = draws.normal("scatter", *shape)
-        if self.scattered < 1:
+        gains = draws.normal("scatter", *shape).to(dtype)
+        if self.kind in ("rician", "unit"):
             phase = 2 * math.pi * draws.uniform("line of sight", *shape)
-            direct = torch.complex(phase.cos(), phase.sin())
-            gains = math.sqrt(self.scattered) * gains + math.sqrt(1 - self.scattered) * direct
+            direct = torch.complex(phase.cos(), phase.sin()).to(dtype)
+            gains = root(self.scattered) * gains + root(1 - self.scattered) * direct
         return gains if held == 1 else gains.repeat_interleave(held, dim=1).narrow(1, 0, symbols)

@@ -1,6 +1,6 @@
 """The multiple-access channel from two terminals to the relay."""
 
-from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -8,10 +8,23 @@ from torch import Tensor, nn
 from twrc_torch._allowed import bits_per_symbol
 from twrc_torch._checks import (
     as_noise_density,
-    check_energy,
+    check_finite,
     check_indices,
     check_noise_density,
+    check_tensor,
     from_numpy,
+)
+from twrc_torch._continuous import (
+    Continuous,
+    Pair,
+    check_smooth,
+    current,
+    energy_of,
+    hold,
+    hold_energy,
+    is_tracked,
+    is_used,
+    number_of,
 )
 from twrc_torch._randomness import KERNEL_GRAIN, Draws
 from twrc_torch.channels.fading import Fading
@@ -21,15 +34,20 @@ from twrc_torch.kernels.launch import Rows, launch
 
 
 class TwoSourceChannel(nn.Module):
-    """Two FSK signals, faded independently, summed in noise and seen by M matched filters.
+    """Two signals, faded independently, summed in noise and seen by a bank of matched filters.
 
-    This is the paper's equation (3). For the tones q1 and q2, with unit vectors e::
+    This is the paper's equation (3). The terminals send the vectors x1 and x2, and for FSK those
+    are the unit vectors of their tones::
 
-        y = h1 e[q1] + h2 e[q2] + n,   n ~ CN(0, N0 I)
+        y = h1 x1 + h2 x2 + n,   n ~ CN(0, N0 I)
+
+    y is differentiable in the vectors, in N0, and in `energy`, `rician_factor`, `doppler` and the
+    impairments. Each of those may be a tensor, and one that is a Parameter becomes the channel's.
 
     Args:
-        order: M.
-        fading: "rayleigh", "block", "clarke", "rician" or "unit" (amplitude 1, random phase).
+        order: M, the number of tones. Vectors may have any number of dimensions.
+        fading: "rayleigh", "block", "clarke", "rician", "unit" (amplitude 1, random phase) or
+            "awgn" (every gain is 1).
         energy: the mean symbol energy received from each terminal.
         rician_factor: line-of-sight power over scattered power, for "rician".
         block_length: symbols that share a gain, for "block". Default: the frame.
@@ -53,20 +71,25 @@ class TwoSourceChannel(nn.Module):
         order: int,
         fading: str = "rayleigh",
         *,
-        energy: Sequence[float] = (1.0, 1.0),
-        rician_factor: float = 10.0,
+        energy: Pair = (1.0, 1.0),
+        rician_factor: Continuous = 10.0,
         block_length: int | None = None,
-        doppler: float | None = None,
+        doppler: Continuous | None = None,
         impairments: Impairments | None = None,
         backend: str = "auto",
     ) -> None:
         super().__init__()
         bits_per_symbol(order)
-        check_energy(energy)
         self.order, self.backend = order, backends.check_backend(backend)
         self.fading = Fading(fading, rician_factor, block_length, doppler)
         self.impairments = impairments or Impairments()
-        self.register_buffer("energy", torch.tensor([float(e) for e in energy]))
+        is_plain = isinstance(energy, Tensor) and energy.shape == (2,) and not is_tracked(energy)
+        hold_energy(self, [number_of(x) for x in energy] if is_plain else energy)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if isinstance(value, Fading | Impairments):
+            hold(self, vars(value))
 
     def forward(
         self,
@@ -75,59 +98,85 @@ class TwoSourceChannel(nn.Module):
         n0: float | Tensor,
         generator: torch.Generator | int | Draws,
     ) -> tuple[Tensor, Tensor]:
-        """Tones [..., symbols] of each terminal to y [..., symbols, M] and gains [..., symbols, 2].
+        """Maps both terminals' signals to y [..., symbols, D] and the gains [..., symbols, 2].
 
-        `n0` is a number or broadcasts to [..., symbols]; `generator` may also be a seed. If
-        `second` is None that terminal is silent, and the gains are [..., symbols, 1].
+        A signal is tone numbers [..., symbols], and then D is M; or it is complex vectors
+        [..., symbols, D]. `n0` is a number or broadcasts to [..., symbols], and `generator` may
+        also be a seed. If `second` is None that terminal is silent, and the gains are
+        [..., symbols, 1].
         """
-        alone, n0 = second is None, from_numpy(n0)
-        second = first if second is None else second
-        check_indices("the first terminal's tones", first, self.order)
-        check_indices("the second terminal's tones", second, self.order)
-        if first.shape != second.shape or first.shape[-1] == 0:
-            raise ValueError(
-                "both terminals' tones must have one shape [..., symbols ≥ 1], "
-                f"got {list(first.shape)} and {list(second.shape)}"
-            )
-        shape, symbols = first.shape, first.shape[-1]
-        tones = [x.long().reshape(-1, symbols) for x in ([first] if alone else [first, second])]
-        draws = Draws.of(generator, len(tones[0]), first.device, self.backend)
-        fading = self.draw_fading(draws, symbols)
-        energy = nn.functional.pad(self.energy[:1], (0, 1)) if alone else self.energy
-        if not isinstance(n0, Tensor) and (backend := self._kernels(draws)):
+        signals, n0 = [first] if second is None else [first, second], from_numpy(n0)
+        shape, dimensions = self._sizes_of(signals)
+        symbols, energy = shape[-1], energy_of(self)[: len(signals)]
+        check_smooth("energy", energy, 0)
+        signals = [
+            x.reshape(-1, symbols, dimensions) if x.is_complex() else x.long().reshape(-1, symbols)
+            for x in signals
+        ]
+        is_wide = torch.float64 in (energy.dtype, *(x.real.dtype for x in signals))
+        dtype = torch.complex128 if is_wide else torch.complex64
+        draws = Draws.of(generator, len(signals[0]), first.device, self.backend)
+        fading, impairments = (
+            self.draw_fading(draws, symbols, dtype),
+            current(self, self.impairments),
+        )
+        if not isinstance(n0, Tensor) and (backend := self._kernels(signals[0], fading, draws)):
             check_noise_density(n0, torch.float32)
-            y, gains = self._superpose_fused(backend, tones, fading, n0, draws)
+            y, gains = self._superpose_fused(backend, signals, fading, n0, draws)
+            gains = gains[..., : len(signals)]
         else:
-            density = as_noise_density(n0, self.energy, shape)
+            density = as_noise_density(n0, fading.real, shape)
             density = density.expand(shape).reshape(-1, symbols, 1) if density.dim() else density
-            y, gains = self._superpose(tones, fading, energy, density, draws)
-        gains = self.impairments.reported(gains, energy, draws).view(*shape, 2)
-        return y.view(*shape, self.order), gains[..., :1] if alone else gains
+            gains = fading[..., : len(signals)] * energy.sqrt().expand(symbols, -1).to(dtype)
+            deviation = impairments.noise_density(density, draws, symbols).sqrt()
+            noise = draws.normal("noise", symbols, dimensions).to(dtype) * deviation
+            signals = [x.to(dtype) if x.is_complex() else x for x in signals]
+            y = impairments.add_signals(noise, signals, gains, draws)
+        gains = impairments.reported(gains, energy, draws)
+        return y.view(*shape, dimensions), gains.view(*shape, len(signals))
 
-    def draw_fading(self, draws: Draws, symbols: int) -> Tensor:
+    def _sizes_of(self, signals: list[Tensor]) -> tuple[torch.Size, int]:
+        """Checks them, and gives their shape [..., symbols] and the dimensions of y."""
+        for who, x in zip(("the first", "the second"), signals, strict=False):
+            check_tensor(f"{who} terminal's tones", x)
+            if x.is_complex():
+                check_finite(f"{who} terminal's signal", x)
+            elif x.requires_grad:
+                raise ValueError(
+                    f"{who} terminal's tones have no gradient; vectors must be complex"
+                )
+            else:
+                check_indices(f"{who} terminal's tones", x, self.order)
+        first, last = signals[0], signals[-1]
+        if first.is_complex() != last.is_complex():
+            raise TypeError(
+                f"both terminals must send tones, or both complex vectors; got {first.dtype} and "
+                f"{last.dtype}"
+            )
+        shape = first.shape[:-1] if first.is_complex() else first.shape
+        if first.shape != last.shape or not shape or 0 in (shape[-1], first.shape[-1]):
+            what, sizes = ("vectors", ", D ≥ 1") if first.is_complex() else ("tones", "")
+            raise ValueError(
+                f"both terminals' {what} must have one shape [..., symbols ≥ 1{sizes}], "
+                f"got {list(first.shape)} and {list(last.shape)}"
+            )
+        return shape, first.shape[-1] if first.is_complex() else self.order
+
+    def draw_fading(
+        self, draws: Draws, symbols: int, dtype: torch.dtype = torch.complex64
+    ) -> Tensor:
         """Gains [frames, symbols, 2] of unit mean power."""
-        fading = self.fading.draw(draws, symbols)
-        return self.impairments.turned(fading, draws, by_offsets=self.fading.kind == "clarke")
+        fading = current(self, self.fading).draw(draws, symbols, dtype)
+        return current(self, self.impairments).turned(fading, draws, self.fading.kind == "clarke")
 
-    def _superpose(
-        self, tones: list[Tensor], fading: Tensor, energy: Tensor, n0: Tensor, draws: Draws
-    ) -> tuple[Tensor, Tensor]:
-        symbols = fading.shape[1]
-        dtype = torch.complex128 if energy.dtype == torch.float64 else torch.complex64
-        gains = fading.to(dtype) * energy.sqrt().expand(symbols, 2).to(dtype)
-        deviation = self.impairments.noise_density(n0, draws, symbols).sqrt()
-        noise = draws.normal("noise", symbols, self.order).to(dtype) * deviation
-        both = torch.stack([tones[0], tones[-1]], dim=1).mT
-        return self.impairments.add_signals(noise, both, gains, draws), gains
-
-    def _kernels(self, draws: Draws) -> str | None:
-        """The kernel has white noise, and each signal on its own tone."""
-        given = self.impairments
-        if type(given) is not Impairments or given.has_offsets or given.burst_probability:
+    def _kernels(self, signal: Tensor, fading: Tensor, draws: Draws) -> str | None:
+        """The kernel has white noise, each signal on its own tone, and no gradient."""
+        given, energy = self.impairments, energy_of(self)
+        if type(given) is not Impairments or given.has_offsets or is_used(given.burst_probability):
             return None
-        if torch.compiler.is_compiling() or self.energy.shape != (2,):
+        if torch.compiler.is_compiling() or energy.shape != (2,) or signal.is_complex():
             return None
-        if self.energy.dtype != torch.float32 or self.energy.requires_grad:
+        if energy.dtype != torch.float32 or energy.requires_grad or fading.requires_grad:
             return None
         return backends.kernels_on(draws.backend, draws.device)
 
@@ -144,7 +193,7 @@ class TwoSourceChannel(nn.Module):
             Rows(tones[0]),
             Rows(tones[1] if len(tones) > 1 else None),
             fading,
-            self.energy,
+            energy_of(self),
             y,
             gains,
             float(n0),

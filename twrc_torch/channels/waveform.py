@@ -44,4 +44,4 @@ def received_samples(
     density = density.expand(frames, symbols, 1).squeeze(-1)
     deviation = density.sqrt().gather(1, times.long().clamp(0, symbols - 1))
     samples = signal + draws.normal("noise", times.shape[-1]) * deviation
-    return samples, impairments.reported(gains, channel.energy, draws)[..., :terminals]
+    return samples, impairments.reported(gains[..., :terminals], channel.energy[:terminals], draws)

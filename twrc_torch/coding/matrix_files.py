@@ -19,7 +19,7 @@ from twrc_torch.coding.matrix_text import (
 )
 from twrc_torch.coding.parity_checks import Matrix, as_parity_checks, seems_transposed
 from twrc_torch.formats.array_files import ARRAY_SUFFIXES
-from twrc_torch.formats.stored_matrix import stored_matrix
+from twrc_torch.formats.lone_arrays import stored_matrix
 
 _MAX_BYTES = 2**28
 UNSENT_BITS = "marks bits as punctured"  # in a warning

@@ -5,8 +5,10 @@ from torch import Tensor
 from twrc_torch._allowed import MAX_ITERATIONS, check_integer
 from twrc_torch._checks import as_llrs, check_length
 from twrc_torch._derived import HasDerivedBuffers
+from twrc_torch._parts import check_call, check_output, name_of
+from twrc_torch.algorithms import turbo
 from twrc_torch.algorithms.messages import saturate
-from twrc_torch.algorithms.turbo import turbo_iteration
+from twrc_torch.algorithms.turbo import BCJR
 from twrc_torch.coding.interleaver import MAX_K, MIN_K, umts_interleaver
 from twrc_torch.kernels import backends, loop_ops, stand_ins
 from twrc_torch.kernels.launch import for_sums
@@ -22,6 +24,9 @@ class TurboDecoder(HasDerivedBuffers):
         k: message bits, from 40 to 5114.
         iterations: for a call. A receiver has its own number.
         max_log: use max in place of max*.
+        constituent: a module or function that takes the place of BCJR in both halves of an
+            iteration. It maps the LLRs of the inputs and of the parity bits, each
+            [frames, k+3, 1], to the extrinsic LLRs of both. The joint decoder has 3 for the 1.
         backend: "auto", "torch", "cpu" or "gpu".
 
     >>> import torch
@@ -36,13 +41,24 @@ class TurboDecoder(HasDerivedBuffers):
     inverse: Tensor
 
     def __init__(
-        self, k: int, iterations: int = 10, *, max_log: bool = False, backend: str = "auto"
+        self,
+        k: int,
+        iterations: int = 10,
+        *,
+        max_log: bool = False,
+        constituent: BCJR | None = None,
+        backend: str = "auto",
     ) -> None:
         super().__init__()
         self.k = check_integer("k", k, MIN_K, MAX_K)
         self.register_derived_buffers()
         self.iterations = check_integer("iterations", iterations, 1, MAX_ITERATIONS)
         self.max_log, self.backend = max_log, backends.check_backend(backend)
+        if constituent is not None:
+            check_call("constituent", constituent, "systematic", "parity")
+            if max_log:
+                raise ValueError("max_log would have no effect beside a constituent; leave it out")
+            self.constituent = constituent
 
     def derived_buffers(self) -> dict[str, Tensor]:
         permutation = umts_interleaver(self.k)
@@ -52,7 +68,24 @@ class TurboDecoder(HasDerivedBuffers):
         """Channel LLRs [..., 3k+12] to a posteriori LLRs [..., k]."""
         check_length("llr", llr, 3 * self.k + 12)
         llr = as_llrs("llr", llr)
-        return _decode(llr, self.permutation, self.iterations, self.max_log, self.backend)
+        if not hasattr(self, "constituent"):
+            return _decode(llr, self.permutation, self.iterations, self.max_log, self.backend)
+        frames = llr.reshape(-1, llr.shape[-1])
+        posterior = turbo.turbo_decode(frames, self.permutation, self.iterations, self._bcjr)
+        return posterior.reshape(*llr.shape[:-1], self.k)
+
+    def _bcjr(self, systematic: Tensor, parity: Tensor) -> tuple[Tensor, Tensor]:
+        if not hasattr(self, "constituent"):
+            return stand_ins.bcjr(self.backend, systematic, parity, self.max_log)
+        outputs, owner = self.constituent(systematic, parity), name_of(self.constituent)
+        if not isinstance(outputs, tuple | list) or len(outputs) != 2:
+            raise ValueError(
+                f"the constituent {owner} must return two extrinsics, got {name_of(outputs)}"
+            )
+        what = f"an extrinsic of the constituent {owner}"
+        for x in outputs:
+            check_output(what, x, parity.shape, parity.device)
+        return as_llrs(what, outputs[0]).to(parity), as_llrs(what, outputs[1]).to(parity)
 
     def step(
         self, channel: Tensor, state: Tensor | None, weights: Tensor | None = None
@@ -63,14 +96,11 @@ class TurboDecoder(HasDerivedBuffers):
         for (0, 1), (1, 0), (1, 1) if it is 3. `state` is None at first. `weights` holds the
         scale of each constituent decoder's extrinsics, and their damping.
         """
-        orders, bcjr = (
-            (self.permutation, self.inverse),
-            stand_ins.constituent(self.backend, self.max_log),
-        )
-        return turbo_iteration(saturate(channel), state, orders, bcjr, weights)
+        orders = self.permutation, self.inverse
+        return turbo.turbo_iteration(saturate(channel), state, orders, self._bcjr, weights)
 
     def kernel_twin(self) -> loop_ops.Twin | None:
-        if type(self) is not TurboDecoder or "step" in vars(self):
+        if type(self) is not TurboDecoder or "step" in vars(self) or hasattr(self, "constituent"):
             return None
         return loop_ops.Twin(for_sums("turbo", self.max_log), self.permutation, [], self.backend)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from twrc_torch._allowed import check_terminals
+from twrc_torch._continuous import energy_of, is_tracked
 from twrc_torch._parts import check_output, name_of
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.demodulation.estimation import estimate_energies
@@ -32,7 +33,8 @@ class BlindLikelihood(nn.Module):
     Args:
         channel: gives the statistics of the fading, the offsets and the phase noise. If those have
             no memory, this is the likelihood for no CSI. With None, the memory and the energies are
-            estimated from each frame, which takes about twenty times as long.
+            estimated from each frame, which takes about twenty times as long. The table is
+            differentiable in those of the channel's settings that are tensors.
         terminals: with 1, the table is [..., symbols, M].
         backend: "auto", "torch", "cpu" or "gpu".
 
@@ -51,7 +53,11 @@ class BlindLikelihood(nn.Module):
         if not isinstance(channel, TwoSourceChannel | None):
             raise TypeError(f"channel must be a TwoSourceChannel or None, got {name_of(channel)}")
         self.terminals = check_terminals(terminals)
-        self.memory = None if channel is None else Memory.of(channel)
+        self.memory = None if channel is None else Memory.of(channel).as_numbers()
+        if channel and is_tracked(
+            [*vars(channel.fading).values(), *vars(channel.impairments).values()]
+        ):
+            self.channel = channel  # whose memory is then worked out at every call
         self.estimates_energy = channel is None
         self.memoryless = NoCSILikelihood(**statistics_of(channel), backend=backend)
         self.memoryless.terminals = terminals
@@ -77,7 +83,8 @@ class BlindLikelihood(nn.Module):
                 frames.y, lambda x: frames.table(x).flatten(2).logsumexp(-1).sum(-1)
             )
         else:
-            memory = self.memory.per_symbol(frames.y)
+            known = Memory.of(self.channel) if hasattr(self, "channel") else self.memory
+            memory = known.per_symbol(frames.y)
         return frames.table(memory).reshape(*y.shape[:-1], *y.shape[-1:] * self.terminals)
 
 
@@ -97,9 +104,9 @@ class Tracked:
         check_blind_size(y.shape)
         shape, self._like = y.shape, like
         self.y, n0 = y.reshape(-1, *shape[-2:]), n0.expand(*shape[:-1], 1).reshape(-1, shape[-2])
-        energy = like.energy.to(n0).expand(len(n0), 2)
+        energy = energy_of(like).to(n0).expand(len(n0), 2)
         if estimates_energy:
-            energy = estimate_energies(self.y.detach(), n0.detach().mean(-1), like.terminals)
+            energy = estimate_energies(self.y, n0.mean(-1), like.terminals)
         if prior is not None:
             check_output("prior", prior, (*shape[:-1], *shape[-1:] * like.terminals), y.device)
         if like.terminals == 1:  # two halves of the signal that always share their tone

@@ -1,18 +1,20 @@
 """The analytic likelihoods by name."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._allowed import CSI, check_choice, check_terminals
+from twrc_torch._allowed import CSI, FADINGS, check_choice, check_terminals
 from twrc_torch._checks import check_energy, check_tensor
+from twrc_torch._continuous import Continuous, Pair
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.demodulation.amplitude import AmplitudeLikelihood, ApproximateAmplitudeLikelihood
+from twrc_torch.demodulation.analytic import AnalyticLikelihood
 from twrc_torch.demodulation.blind import BlindLikelihood
 from twrc_torch.demodulation.coherent import CoherentLikelihood
 from twrc_torch.demodulation.no_csi import NoCSILikelihood, statistics_of
+from twrc_torch.demodulation.points import ConstellationLikelihood, check_csi, other_than_fsk
 from twrc_torch.demodulation.tones import ToneLikelihood
+from twrc_torch.modulation.constellation import Constellation
 
 LIKELIHOODS: dict[str, type[ToneLikelihood]] = {
     "none": NoCSILikelihood,
@@ -24,23 +26,27 @@ LIKELIHOODS: dict[str, type[ToneLikelihood]] = {
 
 def analytic_likelihood(
     csi: str = "none",
-    energy: Sequence[float] | Tensor = (1.0, 1.0),
+    energy: Pair = (1.0, 1.0),
     fading: str = "rayleigh",
     *,
-    rician_factor: float = 10.0,
+    rician_factor: Continuous = 10.0,
     terminals: int = 2,
+    constellation: Constellation | None = None,
     backend: str = "auto",
-) -> ToneLikelihood:
+) -> AnalyticLikelihood:
     """Makes the likelihood module for what the relay knows about the gains.
 
-    `functional.log_likelihood` has the equations.
+    `functional.log_likelihood` has the equations. `energy` and `rician_factor` may be tensors, and
+    one that is a Parameter becomes the module's.
 
     Args:
         csi: "none"; "amplitude-approx", the paper's "CSI"; "amplitude", which is exact; or "full".
         energy: each terminal's mean energy. It and the fading matter only with no CSI.
-        fading: "rayleigh", "rician" or "unit". "block" and "clarke" are taken for "rayleigh".
+        fading: "rayleigh", "rician", "unit" or "awgn". "block" and "clarke" count as "rayleigh".
         rician_factor: the power of the line of sight over the scattered power.
         terminals: with 1, the gains are [..., 1] and the table is [..., M].
+        constellation: what the terminals send, if not FSK. Then y is [..., D], and `csi` is "none"
+            or "full". With no CSI the fading may not be "rician" or "unit".
         backend: "auto", "torch", "cpu" or "gpu".
 
     Returns:
@@ -54,37 +60,54 @@ def analytic_likelihood(
     (2, 0)
     """
     check_choice("csi", csi, LIKELIHOODS)
-    if check_terminals(terminals) == 1 and csi == "amplitude":
+    points = other_than_fsk(constellation)
+    if check_terminals(terminals) == 1 and csi == "amplitude" and not points:
         csi = "amplitude-approx"  # no tone is shared, so the cheaper one is exact
-    likelihood = (
-        NoCSILikelihood(energy, fading, rician_factor=rician_factor, backend=backend)
-        if csi == "none"
-        else LIKELIHOODS[csi](energy, backend=backend)
-    )
+    likelihood: AnalyticLikelihood
+    if points:
+        check_choice("fading", fading, FADINGS)
+        likelihood = ConstellationLikelihood(points, csi, energy, fading, backend=backend)
+    elif csi == "none":
+        likelihood = NoCSILikelihood(energy, fading, rician_factor=rician_factor, backend=backend)
+    else:
+        likelihood = LIKELIHOODS[csi](energy, backend=backend)
     likelihood.terminals = terminals
     return likelihood
 
 
 def named_likelihood(
-    csi: str, channel: TwoSourceChannel | None, terminals: int, backend: str
+    csi: str,
+    channel: TwoSourceChannel | None,
+    terminals: int,
+    backend: str,
+    constellation: Constellation | None = None,
 ) -> nn.Module:
     """Matched to the channel. With none, to Rayleigh fading at unit energies, of unknown memory."""
     check_choice("csi", csi, CSI)
+    if other_than_fsk(constellation):
+        check_csi(csi)
     if csi == "blind":
         return BlindLikelihood(channel, terminals=terminals, backend=backend)
-    return analytic_likelihood(csi, **statistics_of(channel), terminals=terminals, backend=backend)
+    return analytic_likelihood(
+        csi,
+        **statistics_of(channel),
+        terminals=terminals,
+        constellation=constellation,
+        backend=backend,
+    )
 
 
 def log_likelihood(
     y: Tensor,
     n0: float | Tensor,
     csi: str = "none",
-    energy: Sequence[float] | Tensor = (1.0, 1.0),
+    energy: Pair = (1.0, 1.0),
     gains: Tensor | None = None,
     *,
     fading: str = "rayleigh",
-    rician_factor: float = 10.0,
+    rician_factor: Continuous = 10.0,
     terminals: int = 2,
+    constellation: Constellation | None = None,
     backend: str = "auto",
 ) -> Tensor:
     """The log-likelihood of each pair of tones (q1, q2), given the matched filters' outputs.
@@ -99,12 +122,17 @@ def log_likelihood(
     If the terminals share a tone, E is E1 + E2 and h is h1 + h2. For α, "amplitude-approx" takes
     √(α1² + α2²) as the paper does, and "amplitude" averages over the phase between the two.
 
+    For a constellation whose points are x1 and x2, y is Gaussian::
+
+        none:       y ~ CN(0, N0 I + E1 x1 x1ᴴ + E2 x2 x2ᴴ)
+        full:       y ~ CN(h1 x1 + h2 x2, N0 I)
+
     Args:
-        y: complex, [..., M].
+        y: complex, [..., M] or for a constellation [..., D].
         n0: the noise density: a number, or a tensor that broadcasts to [...].
         csi, energy: as for `analytic_likelihood`.
         gains: [..., 2], needed unless `csi` is "none".
-        fading, rician_factor, terminals, backend: as for `analytic_likelihood`.
+        fading, rician_factor, terminals, constellation, backend: as for `analytic_likelihood`.
 
     Returns:
         log p(y | q1, q2) as [..., M, M], up to a constant for each symbol.
@@ -118,8 +146,14 @@ def log_likelihood(
     if not isinstance(energy, Tensor):
         check_energy(energy)
         dtype = torch.float64 if y.dtype == torch.complex128 else torch.float32
-        energy = torch.stack([torch.as_tensor(e, dtype=dtype) for e in energy])
+        energy = torch.stack([torch.as_tensor(e, dtype=dtype).reshape(()) for e in energy])
     module = analytic_likelihood(
-        csi, energy, fading, rician_factor=rician_factor, terminals=terminals, backend=backend
+        csi,
+        energy,
+        fading,
+        rician_factor=rician_factor,
+        terminals=terminals,
+        constellation=constellation,
+        backend=backend,
     )
     return module(y, n0, gains)

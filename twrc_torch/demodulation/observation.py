@@ -8,18 +8,21 @@ from twrc_torch._checks import as_noise_density, check_finite, check_tensor
 from twrc_torch.protocols import Observation as Observation  # older pickles look for it here
 
 
-def as_observation(y: Tensor, n0: float | Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+def as_observation(
+    y: Tensor, n0: float | Tensor, dtype: torch.dtype, of_tones: bool = True
+) -> tuple[Tensor, Tensor]:
     """`as_received(y)`, and N0 with an axis for the tones."""
-    y = as_received(y, dtype)
+    y = as_received(y, dtype, of_tones)
     return y, as_noise_density(n0, y.real, y.shape[:-1]).unsqueeze(-1)
 
 
-def as_received(y: Tensor, dtype: torch.dtype) -> Tensor:
-    """Complex y [..., M] in at least the precision `dtype`."""
+def as_received(y: Tensor, dtype: torch.dtype, of_tones: bool = True) -> Tensor:
+    """Complex y [..., M] in at least the precision `dtype`. Tones come in powers of two."""
     check_tensor("y", y)
     if not y.is_complex():
         raise TypeError(f"y must be complex, got {y.dtype}")
-    bits_per_symbol(int(y.shape[-1]))  # a tensor, under torch.jit.trace
+    if of_tones:
+        bits_per_symbol(int(y.shape[-1]))  # a tensor, under torch.jit.trace
     check_finite("y", y)
     wide = dtype == torch.float64 or y.dtype == torch.complex128
     return y.to(torch.complex128 if wide else torch.complex64).resolve_conj()

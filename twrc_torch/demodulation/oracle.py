@@ -1,16 +1,27 @@
 """The optimal likelihood for Rayleigh fading with known carrier offsets and burst statistics."""
 
-import math
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor, nn
 
 from twrc_torch._allowed import check_terminals
-from twrc_torch._checks import check_energy
+from twrc_torch._checks import check_energy, check_length
+from twrc_torch._continuous import (
+    Pair,
+    check_smooth,
+    current,
+    energy_of,
+    hold,
+    hold_energy,
+    is_tracked,
+    is_used,
+    number_of,
+)
+from twrc_torch.algorithms.constellation import rayleigh_table
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.channels.impairments import Impairments, leakage
 from twrc_torch.demodulation.observation import as_observation
+from twrc_torch.demodulation.points import other_than_fsk
+from twrc_torch.modulation.constellation import Constellation
 
 
 class OracleLikelihood(nn.Module):
@@ -28,6 +39,7 @@ class OracleLikelihood(nn.Module):
         impairments: the channel's. Their `timing_offset` and `offset_spread` must be 0.
         energy: each terminal's mean energy.
         terminals: with 1, only the first terminal sends, and the table is [..., M].
+        constellation: what the terminals send, if not FSK. Then y is [..., D].
 
     >>> import torch
     >>> from twrc_torch import Impairments, OracleLikelihood
@@ -40,50 +52,54 @@ class OracleLikelihood(nn.Module):
     energy: Tensor
 
     def __init__(
-        self, impairments: Impairments, energy: Sequence[float] = (1.0, 1.0), *, terminals: int = 2
+        self,
+        impairments: Impairments,
+        energy: Pair = (1.0, 1.0),
+        *,
+        terminals: int = 2,
+        constellation: Constellation | None = None,
     ) -> None:
         super().__init__()
         for name in ("timing_offset", "offset_spread"):
-            if value := getattr(impairments, name):
+            if number_of(value := getattr(impairments, name)) or is_tracked(value):
                 raise ValueError(f"the oracle needs {name} 0, got {value}")
         check_energy(energy)
         self.impairments, self.terminals = impairments, check_terminals(terminals)
-        energy = energy if terminals == 2 else (energy[0], 0.0)
-        self.register_buffer("energy", torch.tensor([float(e) for e in energy]))
+        hold(self, vars(impairments))
+        if not is_tracked(energy):
+            energy = [number_of(energy[0]), number_of(energy[1]) if terminals == 2 else 0.0]
+        hold_energy(self, energy)
+        if other_than_fsk(constellation):
+            self.constellation = constellation
 
     def forward(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         """Log-likelihoods [..., M, M], up to a constant per symbol."""
-        wide = torch.float64 in (self.energy.dtype, y.real.dtype)
-        y, n0 = as_observation(y, n0, torch.float64)  # at high SNR large terms nearly cancel
-        first, second = (
-            leakage(n0.new_full((), offset), y.shape[-1]) * energy.double().sqrt()
-            for offset, energy in zip(self.impairments.frequency_offset, self.energy, strict=True)
+        wide, given = (
+            torch.float64 in (self.energy.dtype, y.real.dtype),
+            current(self, self.impairments),
         )
-        hit = self.impairments.burst_probability
+        constellation = getattr(self, "constellation", None)
+        # At high SNR large terms nearly cancel, and bursts need the constant of each density.
+        y, n0 = as_observation(y, n0, torch.float64, of_tones=constellation is None)
+        first, second = (leakage(n0.new_zeros(()) + x, y.shape[-1]) for x in given.frequency_offset)
+        if constellation is not None:
+            check_length("y", y, constellation.dimensions)
+            first, second = constellation.points.to(y) @ torch.stack([first, second])
+        second = second if self.terminals == 2 else torch.zeros_like(second[:1])
+
+        def log_density(n0: Tensor) -> Tensor:
+            z = y * n0.rsqrt()
+            constant = power_of(z).sum(-1, keepdim=True) + y.shape[-1] * n0.log()
+            return rayleigh_table(z, energy_of(self) / n0, first, second) - constant.unsqueeze(-1)
+
+        hit = given.burst_probability
+        check_smooth("burst_probability", hit, 0, 1)
         parts = [
-            _log_gaussian(y, first, second, n0.unsqueeze(-1) * ratio) + math.log(share)
-            for share, ratio in ((1 - hit, 1.0), (hit, self.impairments.burst_ratio))
-            if share
+            log_density(n0 * ratio) + (n0.new_zeros(()) + share).log()
+            for share, ratio in ((1 - hit, 1.0), (hit, given.burst_ratio))
+            if is_used(share)
         ]
         table = parts[0] if len(parts) == 1 else torch.logaddexp(*parts)
         table = table - table.detach().amax((-2, -1), keepdim=True)
-        table = table if self.terminals == 2 else table.select(-1, 0)
+        table = table if self.terminals == 2 else table.squeeze(-1)
         return table if wide else table.float()
-
-
-def _log_gaussian(y: Tensor, first: Tensor, second: Tensor, n0: Tensor) -> Tensor:
-    """For covariance N0 I + a aᴴ + b bᴴ, with a and b rows of `first` and `second`.
-
-    Woodbury's identity leaves a 2 x 2 matrix, N0 I + [a b]ᴴ [a b], to invert for each pair.
-    """
-    on_first, on_second = (y @ first.mH).unsqueeze(-1), (y @ second.mH).unsqueeze(-2)
-    top, bottom = n0 + power_of(first).sum(-1, keepdim=True), n0 + power_of(second).sum(-1)
-    overlap = first.conj() @ second.mT
-    determinant = top * bottom - power_of(overlap.resolve_conj())
-    explained = (
-        bottom * power_of(on_first)
-        + top * power_of(on_second)
-        - 2 * (on_first.conj() * overlap * on_second).real
-    ) / determinant
-    unexplained = power_of(y).sum(-1, keepdim=True).unsqueeze(-1) - explained
-    return -unexplained / n0 - (determinant.log() + (y.shape[-1] - 2) * n0.log())

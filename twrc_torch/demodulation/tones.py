@@ -1,36 +1,17 @@
-"""The base of the analytic likelihoods, in which the tones are independent given (q1, q2)."""
+"""The base of the likelihoods of FSK, in which the tones are independent given (q1, q2)."""
 
 from collections.abc import Sequence
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from twrc_torch._checks import check_energy
 from twrc_torch.algorithms.likelihood import Densities, power_of, single_table
+from twrc_torch.demodulation.analytic import AnalyticLikelihood
 from twrc_torch.demodulation.observation import as_gains, as_observation, as_received
-from twrc_torch.kernels import backends, stand_ins
+from twrc_torch.kernels import stand_ins
 
 
-class ToneLikelihood(nn.Module):
-    """Maps y [..., M] to log-likelihoods [..., M, M] over (q1, q2), up to a constant per symbol.
-
-    A subclass gives `tone_densities`; this class checks the input and builds the table. With
-    `terminals` set to 1 the gains are [..., 1], and the table is [..., M].
-    """
-
-    needs_gains = False
-    terminals = 2
-    energy: Tensor
-
-    def __init__(
-        self, energy: Sequence[float] | Tensor = (1.0, 1.0), *, backend: str = "auto"
-    ) -> None:
-        super().__init__()
-        check_energy(energy)
-        if not isinstance(energy, Tensor):
-            energy = torch.tensor([float(e) for e in energy])
-        self.register_buffer("energy", energy)
-        self.backend = backends.check_backend(backend)
+class ToneLikelihood(AnalyticLikelihood):
+    """A subclass gives `tone_densities`; this class checks the input and builds the table."""
 
     def tone_densities(self, y: Tensor, power: Tensor, n0: Tensor, gains: Tensor) -> Densities:
         """Those of algorithms/likelihood.py. The gains are given only if it `needs_gains`."""

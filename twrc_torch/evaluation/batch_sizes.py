@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import torch
 
+from twrc_torch.demodulation.analytic import AnalyticLikelihood
 from twrc_torch.demodulation.blind import BlindLikelihood
-from twrc_torch.demodulation.tones import ToneLikelihood
 from twrc_torch.kernels.gpu.emulator import EmulatedDevice
 from twrc_torch.kernels.stand_ins import twins_of
 from twrc_torch.receivers.loop import IterativeLoop
@@ -33,11 +33,11 @@ def batch_sizes(link: "Link", backend: str, device: torch.device) -> tuple[int, 
         return size, size
 
     likelihood = link.opened.likelihood
-    front = symbols * order * 4 * (order + 12)
+    front = 4 * symbols * (order**2 + 12 * max(order, link.dimensions))
     cache = 2**25
     if isinstance(likelihood, BlindLikelihood):
         front = front if backend != "torch" else 8 * _learned_bytes(symbols, order)
-    elif not isinstance(likelihood, ToneLikelihood):
+    elif not isinstance(likelihood, AnalyticLikelihood):
         front += _learned_bytes(symbols, order)
     if not link.traits.trusted.likelihood:
         cache *= 2  # smaller chunks would spend their time in Python
@@ -57,6 +57,7 @@ def batch_sizes(link: "Link", backend: str, device: torch.device) -> tuple[int, 
         return _fitting(budget // 2, front + metrics, 1, batch), batch
     if backend == "torch":
         front += symbols * order * 1000  # random words and quadrature nodes
+        front += 0 if link.sends_tones else 32 * symbols * order**2
     frame = 8 * metrics + _unfused_bytes(loop, backend)
     if not link.traits.stock.somap:
         tables = 4 * 6 * symbols * order**2

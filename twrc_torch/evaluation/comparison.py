@@ -91,10 +91,14 @@ def summary_lines(comparison: Comparison) -> list[list[str]]:
     """Headings, then the Eb/N0 that each sweep needs."""
     target = comparison.target_ber
     lines = [[*comparison.varied, "Eb/N0 for FER 0.1", f"Eb/N0 for BER {target:g}"]]
+    loads = [f"{x.bits_per_dimension or 0:.4g}" for x in comparison.sweeps.values()]
     for key, results in comparison.sweeps.items():
         needed = results.ebn0_for(fer=0.1), results.ebn0_for(ber=target)
         cells = [format_decibels(x) if x else "not bracketed" for x in needed]
         lines.append([*map(text_of, key), *cells])
+    if len(set(loads)) > 1:  # then Eb/N0 alone is no fair comparison
+        for line, load in zip(lines, ["bits per dimension", *loads], strict=True):
+            line.append(load)
     return lines
 
 
@@ -106,5 +110,5 @@ def summary_rows(comparison: Comparison) -> list[dict[str, Any]]:
             names = [f"ebn0_db_for_{metric}_{target:g}{end}" for end in ("", "_low", "_high")]
             needed = results.ebn0_for(**{metric: target}) or ("", "", "")  # type: ignore[arg-type]
             row |= zip(names, needed, strict=True)
-        rows.append(row)
+        rows.append(row | {"bits_per_dimension": results.bits_per_dimension})
     return rows

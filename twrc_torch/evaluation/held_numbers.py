@@ -66,8 +66,9 @@ class Holdings:
         self._numbers: dict[str, Held] = {}
         self._sizes: dict[str, int] = {}  # of whatever holds other things
         self._seen = {id(link): link}  # the objects are kept, so that no id is used twice
-        for role in ("transmitter", "channel", "receiver"):
-            self._visit(role, getattr(link, role), 0)
+        for role in ("transmitter", "channel", "receiver", "constellation"):
+            if (part := getattr(link, role, None)) is not None:
+                self._visit(role, part, 0)
 
     def get(self, path: str) -> Held | None:
         return self._numbers.get(path)

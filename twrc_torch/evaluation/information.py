@@ -44,6 +44,26 @@ def pair_entropy(table: Tensor, tones: Tensor) -> Tensor:
     return cross_entropy(table.flatten(2), entry) / (terminals * bits_per_symbol(order))
 
 
+def rate_shortfall(table: Tensor, tones: Tensor, decoder: str) -> Tensor:
+    """1 less the mean of two information rates, per coded bit, of what that decoder is after.
+
+    The bitwise rate limits a loop at its start, and depends on the labelling. The symbolwise rate
+    limits what feedback can make of that.
+    """
+    order = table.shape[-1]
+    if table.dim() == 4 and decoder != "xor":
+        symbolwise, truth = pair_entropy(table, tones), tones.movedim(1, -1)
+        chances = table.flatten(-2).softmax(-1).unflatten(-1, (order, order))
+        chances = torch.stack([chances.sum(-1), chances.sum(-2)], dim=-2)
+    else:
+        symbolwise, truth = xor_entropy(table, tones, "torch"), xor_of(tones)
+        chances = classes_of(table, table.dim() - 2, "xor", "torch").softmax(-1)
+    labels = tones_to_bits(torch.arange(order, device=table.device), order)
+    agrees = labels == tones_to_bits(truth, order).unsqueeze(-2)
+    bitwise = -(chances.unsqueeze(-1) * agrees).sum(-2).clamp_min(1e-30).log2()
+    return (bitwise.mean() + symbolwise.mean()) / 2
+
+
 def information_terms(table: Tensor, tones: Tensor, backend: str) -> Tensor:
     """Terms [frames, symbols, kinds] whose means are RATES, per coded bit of one terminal.
 

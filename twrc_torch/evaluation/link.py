@@ -13,10 +13,12 @@ from twrc_torch._checks import values_trusted
 from twrc_torch._parts import name_of
 from twrc_torch._randomness import Draws
 from twrc_torch.channels.two_source import TwoSourceChannel
+from twrc_torch.demodulation.points import constellation_in, dimensions_for
 from twrc_torch.evaluation.batch_sizes import batch_sizes, block_size
 from twrc_torch.evaluation.batching import Batching, joined, pieces
-from twrc_torch.evaluation.torch_state import seed_globally
+from twrc_torch.evaluation.torch_state import forked_rng, modes_restored, seed_globally
 from twrc_torch.kernels import backends
+from twrc_torch.modulation.constellation import Constellation
 from twrc_torch.modulation.pair import transmitters_in
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.parts import boundary
@@ -29,7 +31,7 @@ from twrc_torch.receivers.loop import IterativeLoop
 
 class Frames(NamedTuple):
     bits: Tensor  # [frames, terminals, k]
-    tones: Tensor  # [frames, terminals, symbols]
+    tones: Tensor  # [frames, terminals, symbols]; complex [..., D] if the transmitter gives vectors
     y: Tensor
     gains: Tensor | None  # as the channel gave them
     n0: Tensor | None = None  # [frames, 1], for stored frames, which each have their own
@@ -50,12 +52,27 @@ def noise_density(transmitter: TransmitterLike, ebn0_db: float) -> float:
     return own(ebn0_db)
 
 
+@torch.no_grad()
+def vector_size(transmitter: Any, device: torch.device) -> int | None:
+    """D for a transmitter of the user's that gives vectors, and None for one that gives symbols."""
+    if Traits.of(transmitter).stock.transmitter:
+        return None
+    sender = transmitters_in(transmitter)[0]
+    module = sender if isinstance(sender, nn.Module) else nn.Module()
+    device = next((x.device for x in (*module.parameters(), *module.buffers())), device)
+    bits = torch.zeros(3, 1, sender.k, dtype=torch.uint8, device=device)
+    with forked_rng(device), modes_restored(module):
+        module.eval()
+        sent = boundary.call_transmitter(sender, bits, is_trusted=False)
+    return sent.shape[-1] if sent.is_complex() else None
+
+
 class Link(nn.Module):
     """A frame depends only on the seed, the Eb/N0 and its number.
 
-    Any part may be a user's own. `csi` limits what
-    the receiver sees of the gains; with None it gets them as the channel gave them. A `replay`
-    takes the place of the transmitter and the channel.
+    Any part may be a user's own. A `constellation` turns the transmitter's symbols into vectors.
+    `csi` limits what the receiver sees of the gains; with None it gets them as the channel gave
+    them. A `replay` takes the place of the transmitter and the channel.
     """
 
     def __init__(
@@ -64,6 +81,7 @@ class Link(nn.Module):
         channel: ChannelLike,
         receiver: ReceiverLike,
         *,
+        constellation: Constellation | None = None,
         terminals: int,
         csi: str | None,
         seed: int | str,
@@ -73,6 +91,12 @@ class Link(nn.Module):
     ) -> None:
         super().__init__()
         self.transmitter, self.channel, self.receiver = transmitter, channel, receiver
+        self.constellation, self.vector_size = constellation, vector_size(transmitter, device)
+        if constellation is not None and self.vector_size:
+            raise ValueError(
+                f"the transmitter {name_of(transmitter)} gives vectors, so the constellation would "
+                "have no effect; leave it out"
+            )
         self.terminals, self.csi, self.seed = terminals, csi, seed
         self.device, self.backend, self.replay = device, backend, replay
         self.given_modes = {part: part.training for part in self.modules()}
@@ -84,6 +108,7 @@ class Link(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "traits" not in state:  # pickled by cffa0b3, within a dataset
+            self.constellation = self.vector_size = None
             self.settle_traits(draws_globally=state["draws_globally"])
 
     def settle_traits(self, **found: bool) -> None:
@@ -104,7 +129,8 @@ class Link(nn.Module):
 
     def through(self, channel: nn.Module) -> "Link":
         """The same link with another channel."""
-        shared = {x: getattr(self, x) for x in ("terminals", "csi", "seed", "device", "backend")}
+        names = ("constellation", "terminals", "csi", "seed", "device", "backend")
+        shared = {name: getattr(self, name) for name in names}
         return Link(self.transmitter, channel.to(self.device), self.receiver, **shared)
 
     def use_fixed_blocks(self) -> None:
@@ -116,6 +142,19 @@ class Link(nn.Module):
     def chosen_backend(self) -> str:
         """What `backend` comes to on this device: torch, cpu or gpu."""
         return backends.resolve(self.backend, self.device)
+
+    @property
+    def sends_tones(self) -> bool:
+        """Whether the channel gets tone numbers, and not vectors."""
+        return self.constellation is None and self.vector_size is None
+
+    @property
+    def dimensions(self) -> int:
+        """The complex dimensions that a symbol takes up."""
+        if self.constellation is not None:
+            return self.constellation.dimensions
+        known = constellation_in(self.receiver) or constellation_in(self.channel)
+        return self.vector_size or (known.dimensions if known else self.transmitter.order)
 
     @property
     def opened(self) -> Receiver:
@@ -140,8 +179,8 @@ class Link(nn.Module):
     def draws(self, ebn0_db: float, frames: range) -> Draws:
         return Draws(f"{self.seed} at {ebn0_db:.6f} dB", frames, self.device, self.backend)
 
-    @torch.no_grad()
     def send(self, n0: float | Tensor, draws: Draws) -> Frames:
+        """Unless gradients are off, they reach every part that has any."""
         if self.traits.draws_globally:
             seed_globally(draws.torch_seed("global"), self.device)
         if self.replay is not None:
@@ -152,15 +191,20 @@ class Link(nn.Module):
         return Frames(bits, tones, *self.propagate(tones, n0, draws))
 
     def propagate(self, tones: Tensor, n0: Any, draws: Draws) -> tuple[Tensor, Tensor | None]:
-        """Tones [frames, terminals, symbols] to y and the gains."""
-        if self.traits.stock.channel:  # it draws for each frame by its number
-            second = tones.select(1, 1) if self.terminals == 2 else None
-            with values_trusted(self.traits.plain_signal):
-                return cast(TwoSourceChannel, self.channel)(tones.select(1, 0), second, n0, draws)
+        """What the transmitter gave, to y and the gains."""
+        first, second = tones.select(1, 0), tones.select(1, 1) if self.terminals == 2 else None
+        with values_trusted(self.traits.plain_signal):
+            if self.constellation is not None:
+                first, second = self.constellation(first, second)
+            if self.traits.stock.channel:  # it draws for each frame by its number
+                return cast(TwoSourceChannel, self.channel)(first, second, n0, draws)
         generator = torch.Generator(self.device).manual_seed(draws.torch_seed("channel"))
-        order = self.transmitter.order if self.loop and self.traits.trusted.likelihood else None
+        size = None
+        if self.loop and self.traits.trusted.likelihood:
+            size = dimensions_for(self.opened.likelihood, self.transmitter.order)
         csi = "none" if self.csi in WITHOUT_GAINS else self.csi
-        return boundary.call_channel(self.channel, tones, n0, generator, order, csi)
+        signals = [first] if second is None else [first, second]
+        return boundary.call_channel(self.channel, signals, n0, generator, size, csi)
 
     def observation(self, sent: Frames, n0: float | Tensor) -> Observation:
         """The receiver's arguments. A learned part must not get more than `csi` allows."""
@@ -208,7 +252,8 @@ class Link(nn.Module):
             drawn = range(frames.start // size * size, -(-frames.stop // size) * size)
 
         def chunk(piece: range) -> tuple[range, Any]:
-            sent = self.send(n0, self.draws(drawn_at, piece))
+            with torch.no_grad():
+                sent = self.send(n0, self.draws(drawn_at, piece))
             return piece, (measure(sent, n0), sent.bits)
 
         whole = joined(map(chunk, pieces(drawn, size)), drawn, may_alias=self.traits.is_analytic)

@@ -29,6 +29,8 @@ class Results:
         points: for each Eb/N0 in dB, the `Counts` of each curve.
         folder: where the run is stored, if anywhere.
         config: the options that decide the counts.
+        bits_per_dimension: the message bits that a terminal sends in each complex dimension. None
+            for a stored run that does not state them.
 
     >>> from twrc_torch import ber_sweep
     >>> results = ber_sweep(k=40, ebn0="10:18:2", iterations=4, max_frames=256)
@@ -45,6 +47,7 @@ class Results:
     points: dict[float, list[Counts]]
     folder: Path | None = None
     config: dict[str, Any] = field(default_factory=dict, compare=False)
+    bits_per_dimension: float | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         span = f" from {min(self.points):g} to {max(self.points):g} dB" if self.points else ""
@@ -116,11 +119,11 @@ class Results:
         except (TypeError, ValueError, AttributeError):
             raise ValueError(f"{file} is damaged") from None
         settings = folder / "config.json"
-        identity = (
-            run_folder.read_json(settings, "identity")["identity"] if settings.exists() else {}
+        stated = run_folder.read_json(settings, "identity") if settings.exists() else {}
+        config, load = config_of(stated.get("identity", {})), stated.get("bits_per_dimension")
+        return Results(
+            stored["title"], stored["path"], stored["curves"], points, folder, config, load
         )
-        config = config_of(identity)
-        return Results(stored["title"], stored["path"], stored["curves"], points, folder, config)
 
 
 def config_of(identity: Mapping[str, Any]) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from twrc_torch.demodulation.likelihoods import analytic_likelihood
 from twrc_torch.evaluation.monte_carlo import tally
 from twrc_torch.kernels import stand_ins
 from twrc_torch.kernels.gpu.launcher import BLOCK
+from twrc_torch.modulation.constellation import Constellation
 from twrc_torch.modulation.pair import with_second_interleaver
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.receivers.loop import IterativeLoop
@@ -85,6 +86,15 @@ def _likelihoods(on: Subject) -> Iterator[Tensor]:
             likelihood.xor_classes(*observation),
             stand_ins.xor_classes(on.backend, table),
         )
+
+
+def _constellations(on: Subject) -> Iterator[Tensor]:
+    points = Constellation(on.normal(2, 8, 3)[0])
+    for csi, terminals in itertools.product(("none", "full"), (1, 2)):
+        likelihood = analytic_likelihood(
+            csi, terminals=terminals, constellation=points, backend=on.backend
+        )
+        yield likelihood.to(on.device, on.dtype)(on.normal(5, 3), 0.4, on.normal(5, terminals))
 
 
 def _tracking(on: Subject) -> Iterator[Tensor]:
@@ -165,6 +175,7 @@ def _gradients(on: Subject) -> Iterator[Tensor]:
 JOBS: dict[str, Callable[[Subject], Iterator[Tensor]]] = {
     "frames": _frames,
     "likelihood": _likelihoods,
+    "constellation": _constellations,
     "tracking": _tracking,
     "BCJR": _bcjr,
     "loop": _loops,

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from twrc_torch._allowed import SCHEME_NAMES
+from twrc_torch._continuous import energy_of, number_of
 from twrc_torch._parts import name_of
 from twrc_torch._randomness import Draws
 from twrc_torch.channels.two_source import TwoSourceChannel
@@ -21,6 +22,7 @@ from twrc_torch.evaluation.statistics import format_decibels
 from twrc_torch.evaluation.torch_state import stock_defaults
 from twrc_torch.experiments.grid import run_grid
 from twrc_torch.experiments.sweep import Callback, Sweep, error_figures
+from twrc_torch.modulation.constellation import Constellation
 from twrc_torch.modulation.pair import of_terminal
 from twrc_torch.options.experiments import EXCHANGE_OPTIONS, ExchangeStopping
 from twrc_torch.options.grid import Axes
@@ -48,7 +50,10 @@ _ACCOUNTING = (
 
 
 class _Hop:
-    """A point-to-point link between the relay and one terminal, the same in both directions."""
+    """A point-to-point link between the relay and one terminal, the same in both directions.
+
+    The relay answers a terminal with that terminal's own code and points.
+    """
 
     def __init__(self, link: Link, scenario: Scenario, terminal: int) -> None:
         self.transmitter, shared = (
@@ -59,7 +64,7 @@ class _Hop:
         self.channel = TwoSourceChannel(
             shared.order,
             shared.fading.kind,
-            energy=(float(shared.energy[terminal]), 0.0),
+            energy=(number_of(energy_of(shared)[terminal]), 0.0),
             rician_factor=shared.fading.rician_factor,
             block_length=shared.fading.block_length,
             doppler=shared.fading.doppler,
@@ -68,13 +73,21 @@ class _Hop:
             ),
             backend=link.backend,
         ).to(link.device)
+        self.constellation = None
+        if link.constellation is not None:
+            self.constellation = Constellation(link.constellation.points[terminal].detach())
         copied = ("csi", "n0_scale", "iterations", "feedback", "early_stop", "max_log")
         analytic = Scenario(terminals=1, **{name: getattr(scenario, name) for name in copied})
-        self.receiver = build_receiver(analytic, self.transmitter, self.channel, link.backend)
+        self.receiver = build_receiver(
+            analytic, self.transmitter, self.channel, link.backend, self.constellation
+        )
         self.receiver.to(link.device)
 
     def __call__(self, bits: Tensor, n0: float, draws: Draws) -> Tensor:
-        y, gains = self.channel(self.transmitter(bits), None, n0, draws)
+        signal = self.transmitter(bits)
+        if self.constellation is not None:
+            signal, _ = self.constellation(signal)
+        y, gains = self.channel(signal, None, n0, draws)
         return self.receiver(y, n0, gains).bits
 
 

@@ -91,6 +91,7 @@ def _check_parts(request: Request) -> None:
             f"TerminalReceiver, whose parts may be your own; {name_of(receiver)} runs only "
             "as a whole"
         )
+    request.check_sends_symbols("an EXIT chart")
     if scenario.uncoded or scenario.decoder == "joint":
         given = "uncoded" if scenario.uncoded else f"decoder {scenario.decoder}"
         raise ValueError(f"an EXIT chart needs a code and decoder xor or separate, got {given}")

@@ -16,6 +16,7 @@ from twrc_torch.evaluation import cluster
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.stored_run import Witness
 from twrc_torch.options.request import Request
+from twrc_torch.options.titles import describe_load
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display
 from twrc_torch.reporting.live_board import Figures, LiveBoard
@@ -64,11 +65,17 @@ class Running:
         details: Mapping[str, Any] | None = None,
         n0_at: Callable[[float], float] | None = None,
         reproduces: Callable[[Path, Collection[float]], bool] = lambda *_: True,
+        asked: Request | None = None,
     ) -> Self:
-        """A run that measures one link. The last two arguments are those of `Witness`."""
+        """A run that measures one link. `n0_at` and `reproduces` are those of `Witness`.
+
+        `asked` has the link's code, if that was taken out of the `request`.
+        """
+        load = (asked or request).bits_per_dimension(link)
+        details = {**(details or {}), "bits_per_dimension": load}
         witness = Witness(link, request.has_objects, n0_at or link.noise_density, reproduces)
         run = cls(claim, request.run.out, save, details, witness)
-        display.say(f"{claim.title}\npath: {request.runtime.describe()}")
+        display.say(f"{claim.title}\n{describe_load(load)}\npath: {request.runtime.describe()}")
         return run
 
     def watch(

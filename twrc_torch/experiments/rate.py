@@ -63,6 +63,7 @@ def information_rates(
     """
     refuse_unknown(options, [*names_in(*RATE_OPTIONS), *REPLACES])
     asked, sampling = read_request(options, RateSampling)
+    asked.check_sends_symbols("an information rate")
     request, display = _with_uniform_symbols(asked), Display(verbose)
     # The title describes the link that was asked for, less its decoder.
     shown = {name: asked.settings[name] for name in ("k", "uncoded")}
@@ -70,7 +71,7 @@ def information_rates(
     title = title_of(request.settings | shown).replace(", BICM-ID", "")
     bits = bits_per_symbol(request.scenario.order)
     with request.link(sampling.esn0[0] - 10 * math.log10(bits)) as link:
-        rates = _run(request, link, sampling, title, save, display)
+        rates = _run(asked, request, link, sampling, title, save, display)
     _summarise(display, rates, sampling.code_rate or asked.scenario.k / asked.scenario.sent_bits)
     return rates
 
@@ -104,7 +105,13 @@ def _with_uniform_symbols(request: Request) -> Request:
 
 
 def _run(
-    request: Request, link: Link, sampling: RateSampling, title: str, save: bool, display: Display
+    asked: Request,
+    request: Request,
+    link: Link,
+    sampling: RateSampling,
+    title: str,
+    save: bool,
+    display: Display,
 ) -> Rates:
     order, bits = link.transmitter.order, bits_per_symbol(link.transmitter.order)
     symbols = sampling.symbols or min(200_000, 12_800_000 // order**2)
@@ -126,7 +133,7 @@ def _run(
     claim = request.claim("rate", link, frames=frames)._replace(title=title)
     details = {"sweep": vars(sampling)}
     with Running.on(
-        link, request, claim, save, display, details, _noise_density, reproduces
+        link, request, claim, save, display, details, _noise_density, reproduces, asked
     ) as run:
         header = f"{'Es/N0':>6}" + "".join(f"{kind:>18}" for kind in RATES[: 1 + link.terminals])
         display.say(header)

@@ -53,7 +53,8 @@ class Sweep:
         with run, display:
             points = cluster.from_leader(lambda: _stored_points(run.folder))
             config = config_of(claim.identity)
-            results = Results(claim.title, ran_on, self.curves, points, run.folder, config)
+            load = request.bits_per_dimension(link)
+            results = Results(claim.title, ran_on, self.curves, points, run.folder, config, load)
             if points:
                 display.say(f"resuming {run.folder}")
             run.watch(

@@ -61,10 +61,11 @@ def train(
     vary: Axes | None = None,
     **options: Unpack[TrainKeywords],
 ) -> nn.Module | TrainingGrid:
-    """Trains a part of a receiver and validates it against the analytic one, as `twrc train` does.
+    """Trains parts of a link and validates it against the analytic one, as `twrc train` does.
 
     By default it makes a new `NeuralLikelihood`. A module that you pass as `demapper`, `weights` or
-    `receiver` is trained in place. The run is stored in `out`, or under runs/, and resumes there.
+    `receiver` is trained in place, and so are the trainable parameters of a `constellation`,
+    `transmitter` or `channel`. The run is stored in `out`, or under runs/, and resumes there.
 
     Args:
         recipe: a YAML file of options, or the name of a shipped model. Keywords override it.
@@ -75,7 +76,8 @@ def train(
             run then gets its own copy of your modules and callbacks.
 
     Returns:
-        The trained module; with `vary`, a `TrainingGrid`.
+        A `receiver` that you passed, or else the trained part: a likelihood, weights or a
+        `Constellation`. With `vary`, a `TrainingGrid`.
 
     >>> import tempfile
     >>> from twrc_torch import train

@@ -79,10 +79,10 @@ class ArrayWriter:
             array = np.frombuffer(spool.read(), dtype).reshape(shape).T
             yield name, np.atleast_2d(array.view(np.uint8) if dtype == np.bool_ else array)
         for name, value in constants.items():
-            yield (
-                name,
-                value if isinstance(value, str) else np.atleast_2d(np.asarray(value, np.float64)),
-            )
+            if isinstance(value, str) or np.iscomplexobj(value):
+                yield name, value if isinstance(value, str) else value.T
+            else:
+                yield name, np.atleast_2d(np.asarray(value, np.float64))
 
 
 def _write_mat5(path: Path, variables: dict[str, Any]) -> None:

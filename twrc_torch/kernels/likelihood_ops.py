@@ -1,11 +1,13 @@
 """The kernels of the analytic likelihoods, as operators with no backward pass."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from twrc_torch._checks import check_noise_density
+from twrc_torch.algorithms.constellation import geometry_of
 from twrc_torch.kernels.launch import Argument, expect, launch
 from twrc_torch.kernels.registry import operator
 
@@ -79,6 +81,33 @@ def phasors(magnitude: Tensor, *others: Any) -> Tensor:
     amplitudes = [a.to(magnitude).expand(*magnitude.shape[:-1], 1) for a in others[:-1]]
     kernel = log_ring if len(amplitudes) == 1 else log_two_rings
     return kernel(magnitude, *amplitudes, others[-1])
+
+
+def _of_points(name: str, pair_type: torch.dtype, prepare: Callable[..., Sequence[Tensor]]) -> Any:
+    """A table for any constellation. `prepare` gives what its kernel needs besides the points."""
+
+    def run(out: Tensor, z: Tensor, pair: Tensor, x1: Tensor, x2: Tensor, backend: str) -> None:
+        sizes = z.shape[-1], len(x1), len(x2)
+        expect("y", z, z.shape, torch.complex64)
+        expect("the gains or SNRs", pair, [*z.shape[:-1], 2], pair_type)
+        for points in (x1, x2):
+            expect("the points", points, [len(points), sizes[0]], torch.complex64)
+        inputs = [x.resolve_conj() for x in (z, pair, x1, x2, *prepare(x1, x2))]
+        grain = max(4 * _TONE_GRAIN // (len(x1) * len(x2)), 16)
+        launch(backend, name, *inputs, out, items=z.shape[:-1].numel(), sizes=sizes, grain=grain)
+
+    return operator(
+        name,
+        "(Tensor z, Tensor pair, Tensor first, Tensor second, str path) -> Tensor",
+        lambda z, pair, x1, x2, _: z.new_empty(
+            *z.shape[:-1], x1.shape[0], x2.shape[0], dtype=torch.float32
+        ),
+        run,
+    )
+
+
+rayleigh_table = _of_points("rayleigh_table", torch.float32, geometry_of)
+coherent_table = _of_points("coherent_table", torch.complex64, lambda *_: ())
 
 
 def _track_gains(

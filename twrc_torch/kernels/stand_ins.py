@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from twrc_torch.algorithms import bcjr as trellis
-from twrc_torch.algorithms import likelihood, tracking, turbo
+from twrc_torch.algorithms import constellation, likelihood, tracking, turbo
 from twrc_torch.algorithms import somap as mapping
 from twrc_torch.algorithms.bicm_id import State, through_decoder
 from twrc_torch.algorithms.messages import saturate
@@ -54,13 +54,15 @@ def _folded_in_pieces(*terms: Tensor) -> Tensor:
 phasors = _either(likelihood.phasors, likelihood_ops.phasors)
 pair_table = _either(likelihood.pair_table, likelihood_ops.tones_to_table)
 xor_classes_of_tones = _either(_folded_in_pieces, likelihood_ops.tones_to_classes)
+rayleigh_table = _either(constellation.rayleigh_table, likelihood_ops.rayleigh_table)
+coherent_table = _either(constellation.coherent_table, likelihood_ops.coherent_table)
 tracked_table = _either(tracking.tracked_table, likelihood_ops.track_gains)
 xor_classes = _either(mapping.xor_classes, likelihood_ops.fold_table)
 somap = _either(mapping.somap, soft_ops.somap, has_gradient=True)
 bcjr = _either(trellis.bcjr, soft_ops.bcjr, has_gradient=True)
 
 
-def constituent(backend: str, max_log: bool) -> turbo.BCJR:
+def _constituent(backend: str, max_log: bool) -> turbo.BCJR:
     """BCJR as a turbo decoder calls it."""
     return lambda systematic, parity: bcjr(backend, systematic, parity, max_log)
 
@@ -70,7 +72,7 @@ def turbo_decode(
 ) -> Tensor:
     if chosen := kernels_for(backend, llr):
         return loop_ops.turbo_decode(llr, permutation, iterations, max_log, chosen)
-    return turbo.turbo_decode(llr, permutation, iterations, constituent(backend, max_log))
+    return turbo.turbo_decode(llr, permutation, iterations, _constituent(backend, max_log))
 
 
 def twins_of(decoders: Sequence[object], k: int) -> list[Twin]:
@@ -102,7 +104,7 @@ def _plain_turbo_step(
     iteration = functools.partial(
         turbo.turbo_iteration,
         orders=(permutation, permutation.argsort()),
-        bcjr=constituent("torch", max_log),
+        bcjr=_constituent("torch", max_log),
     )
 
     def step(channel: Tensor, state: Tensor | None, **inner: Tensor) -> tuple[Tensor, ...]:

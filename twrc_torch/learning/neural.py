@@ -1,9 +1,12 @@
 """A neural likelihood."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from twrc_torch._allowed import (
+    MAX_DIMENSIONS,
     MAX_HIDDEN,
     MAX_LAYERS,
     bits_per_symbol,
@@ -12,9 +15,12 @@ from twrc_torch._allowed import (
     check_terminals,
 )
 from twrc_torch._checks import check_length
+from twrc_torch._continuous import is_tracked
 from twrc_torch.algorithms.likelihood import power_of, root_of
 from twrc_torch.demodulation.likelihoods import LIKELIHOODS, analytic_likelihood
 from twrc_torch.demodulation.observation import as_gains, as_observation
+from twrc_torch.demodulation.points import constellation_in, other_than_fsk
+from twrc_torch.modulation.constellation import Constellation
 
 MAX_NEURAL_ORDER = 32
 _ANALYTIC_FLOOR = -60.0
@@ -23,7 +29,7 @@ _ANALYTIC_FLOOR = -60.0
 class NeuralLikelihood(nn.Module):
     """A neural network in the place of the analytic likelihood.
 
-    It maps y [..., symbols, M], N0 and gains to log-likelihoods [..., symbols, M, M].
+    It maps y [..., symbols, D], N0 and gains to log-likelihoods [..., symbols, M, M].
 
     It sees y only through y·yᴴ / N0, so a common phase changes nothing, and it is told the SNR.
     The terminals' mean energy is taken to be 1.
@@ -38,6 +44,8 @@ class NeuralLikelihood(nn.Module):
         min_n0: a smaller N0 is treated as this one, so that SNRs beyond those of its training
             look like a quiet stretch of noise at the highest of them.
         terminals: with 1, the gains are [..., symbols, 1] and the table is [..., symbols, M].
+        dimensions: D. By default that of the `constellation`, or else M.
+        constellation: what the terminals send, if not FSK. Only `correction` needs its points.
 
     >>> import torch
     >>> from twrc_torch import NeuralLikelihood
@@ -47,6 +55,7 @@ class NeuralLikelihood(nn.Module):
     """
 
     terminals = 2
+    dimensions: int | None = None  # None is as many as the order
 
     def __init__(
         self,
@@ -59,19 +68,30 @@ class NeuralLikelihood(nn.Module):
         pooling: bool = False,
         min_n0: float = 0.0,
         terminals: int = 2,
+        dimensions: int | None = None,
+        constellation: Constellation | None = None,
     ) -> None:
         super().__init__()
         bits_per_symbol(check_integer("a neural likelihood's order", order, 2, MAX_NEURAL_ORDER))
         check_choice("csi", csi, LIKELIHOODS)
+        if is_tracked(min_n0):
+            raise ValueError("min_n0 has no gradient; give a number")
         self.order, self.csi, self.min_n0 = order, csi, float(min_n0)
         self.hidden = check_integer("hidden", hidden, 1, MAX_HIDDEN)
         self.layers = check_integer("layers", layers, 1, MAX_LAYERS)
         self.correction, self.pooling = correction, pooling
         self.terminals = check_terminals(terminals)
-        self.analytic = analytic_likelihood(csi, terminals=terminals) if correction else None
+        size = _dimensions(order, dimensions, other_than_fsk(constellation), correction)
+        if size != order:  # otherwise its attributes are those that identify it in released runs
+            self.dimensions = size
+        self.analytic = (
+            analytic_likelihood(csi, terminals=terminals, constellation=constellation)
+            if correction
+            else None
+        )
 
-        signals, entries = order + 2 * (csi == "full"), order**terminals
-        inputs = signals**2 + 1 + (csi != "none") * (2 + 4 * order) + correction * entries
+        signals, entries = size + 2 * (csi == "full"), order**terminals
+        inputs = signals**2 + 1 + (csi != "none") * (2 + 4 * size) + correction * entries
         self.first = nn.Linear(inputs, hidden)
         self.rest = nn.ModuleList(nn.Linear(hidden, hidden) for _ in range(layers - 1))
         self.last = nn.Linear(hidden, (1 + correction) * entries)
@@ -88,15 +108,20 @@ class NeuralLikelihood(nn.Module):
                 nn.Linear(hidden, 2 * layers * hidden),
             )
 
-    def settings(self) -> dict[str, int | float | str]:
+    def settings(self) -> dict[str, Any]:
         """The arguments that rebuild this network."""
         names = ("order", "csi", "hidden", "layers", "correction", "pooling", "min_n0")
-        return {name: getattr(self, name) for name in (*names, "terminals")}
+        settings = {name: getattr(self, name) for name in (*names, "terminals")}
+        if self.dimensions:
+            settings["dimensions"] = self.dimensions
+        if constellation := constellation_in(self):
+            settings["constellation"] = constellation.settings()
+        return settings
 
     def forward(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         """Returns the table. `gains` [..., symbols, 2] is needed only with CSI."""
-        check_length("y", y, self.order)
-        y, density = as_observation(y, n0, self.last.weight.dtype)
+        check_length("y", y, self.dimensions or self.order)
+        y, density = as_observation(y, n0, self.last.weight.dtype, of_tones=False)
         density = density.clamp_min(self.min_n0)
         known = None
         if self.csi != "none":
@@ -129,7 +154,7 @@ class NeuralLikelihood(nn.Module):
             # How far each tone is from the lengths that the two gains can produce.
             amplitudes = root_of(power_of(gains) / n0)
             first, second = amplitudes.split(1, dim=-1)
-            magnitude = root_of(power.narrow(-1, 0, self.order))
+            magnitude = root_of(power.narrow(-1, 0, y.shape[-1]))
             lengths = (first, second, first + second, (first - second).abs())
             features += [
                 amplitudes.square().log1p() - 2,
@@ -152,3 +177,18 @@ class NeuralLikelihood(nn.Module):
                 z = torch.addcmul(modulation[2 * index], z, 1 + modulation[2 * index + 1])
             x = nn.functional.silu(z).add_(x) if index else nn.functional.silu(z)
         return self.last(x)
+
+
+def _dimensions(
+    order: int, given: int | None, constellation: Constellation | None, correction: bool
+) -> int:
+    sizes = (
+        (order, order) if constellation is None else (constellation.order, constellation.dimensions)
+    )
+    size = check_integer("dimensions", sizes[1] if given is None else given, 1, MAX_DIMENSIONS)
+    if (order, size) != sizes and (constellation or correction):
+        raise ValueError(
+            f"order and dimensions must be the constellation's {sizes[0]} and {sizes[1]}, got "
+            f"{order} and {size}" + ("" if constellation else "; correction needs a constellation")
+        )
+    return size

@@ -17,6 +17,7 @@ from twrc_torch.options.scenario import (
     LINK_OPTIONS,
     Detection,
     Framing,
+    Modulation,
     OwnParts,
     Propagation,
     Topology,
@@ -99,7 +100,17 @@ class Depth(Options):
     quick: bool = option(False, flag, "fewer frames, and so wider intervals")
 
 
-RATE_OPTIONS = (Topology, Framing, Propagation, Detection, OwnParts, RateSampling, Run, Execution)
+RATE_OPTIONS = (
+    Topology,
+    Framing,
+    Modulation,
+    Propagation,
+    Detection,
+    OwnParts,
+    RateSampling,
+    Run,
+    Execution,
+)
 SWEEP_OPTIONS = (Topology, *LINK_OPTIONS, Stopping, Run, Execution)
 EXCHANGE_OPTIONS = (*LINK_OPTIONS, ExchangeStopping, Run, Execution)
 EXIT_OPTIONS = (Topology, *LINK_OPTIONS, Charting, Run, Execution)

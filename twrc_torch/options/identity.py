@@ -18,6 +18,7 @@ from twrc_torch._parts import is_code
 from twrc_torch.evaluation.link import Link
 from twrc_torch.kernels import backends
 from twrc_torch.options.codes import name_by_content
+from twrc_torch.options.constellations import name_by_points
 from twrc_torch.parts.traits import is_trusted
 
 OWN = "own"  # in place of a user's part, which is known by its probes
@@ -38,6 +39,8 @@ def identity_of(link: Link, settings: Mapping[str, Any]) -> dict[str, Any]:
     identity.pop("module", None)
     if code := name_by_content(link.transmitter):
         identity |= {"code": code, "degrees": None, "code_seed": None, "message_positions": None}
+    if link.constellation is None or is_trusted(link.constellation):
+        identity["constellation"] = name_by_points(link.constellation)
     for name, default in ADDED_LATER.items():
         if identity.get(name, default) == default:
             identity.pop(name, None)

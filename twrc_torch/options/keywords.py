@@ -11,6 +11,7 @@ from torch.optim import Optimizer
 from torch.utils.data import DataLoader, Dataset
 
 from twrc_torch.coding.ldpc import LDPCCode
+from twrc_torch.modulation.constellation import Constellation
 from twrc_torch.protocols import ChannelLike, LikelihoodLike, ReceiverLike, TransmitterLike
 from twrc_torch.receivers.weights import IterationWeights
 
@@ -46,6 +47,10 @@ class _Framing(TypedDict, total=False):
     message_positions: str | Numbers | None
     puncture: str | Numbers | None
     puncture_mask: str | Numbers | None
+
+
+class _Modulation(TypedDict, total=False):
+    constellation: str | PathLike[str] | Constellation
 
 
 class _Sampling(TypedDict, total=False):
@@ -184,6 +189,8 @@ class _Recipe(TypedDict, total=False):
     layers: float | str
     correction: bool | str
     pooling: bool | str
+    dimensions: float | str | None
+    equal_energy: bool | str
     loss: str | None
     ebn0_range: Numbers
     batch: float | str
@@ -211,14 +218,22 @@ class _Parallelism(TypedDict, total=False):
 
 
 class _Link(
-    _Framing, _Propagation, _Detection, _Decoding, _OwnParts, _Run, _Execution, _Objects
+    _Framing,
+    _Modulation,
+    _Propagation,
+    _Detection,
+    _Decoding,
+    _OwnParts,
+    _Run,
+    _Execution,
+    _Objects,
 ): ...
 
 
-class InputKeywords(_Reading, _Topology, _Framing, _Sampling, _Layout): ...
+class InputKeywords(_Reading, _Topology, _Framing, _Modulation, _Sampling, _Layout): ...
 
 
-class SignalKeywords(_Topology, _Framing, _Propagation): ...
+class SignalKeywords(_Topology, _Framing, _Modulation, _Propagation): ...
 
 
 class SweepKeywords(_Link, _Topology, _Stopping): ...
@@ -229,6 +244,7 @@ class DecodeKeywords(
     _Reading,
     _Topology,
     _Framing,
+    _Modulation,
     _Sampling,
     _Layout,
     _Fades,
@@ -248,13 +264,14 @@ class ExitKeywords(_Link, _Topology, _Charting): ...
 
 
 class GenerateKeywords(
-    _Generating, _Output, _Topology, _Framing, _Propagation, _Layout, _Execution
+    _Generating, _Output, _Topology, _Framing, _Modulation, _Propagation, _Layout, _Execution
 ): ...
 
 
 class RateKeywords(
     _Topology,
     _Framing,
+    _Modulation,
     _Propagation,
     _Detection,
     _OwnParts,

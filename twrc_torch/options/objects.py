@@ -7,6 +7,7 @@ from typing import Any
 from torch import nn
 
 from twrc_torch._allowed import MAX_N, bits_per_symbol, check_integer
+from twrc_torch._continuous import energy_of, number_of
 from twrc_torch._parts import check_call, name_of
 from twrc_torch.channels.impairments import Impairments
 from twrc_torch.coding.ldpc import LDPCCode
@@ -14,6 +15,7 @@ from twrc_torch.coding.turbo import TurboDecoder
 from twrc_torch.demodulation.blind import BlindLikelihood
 from twrc_torch.demodulation.likelihoods import LIKELIHOODS
 from twrc_torch.demodulation.oracle import OracleLikelihood
+from twrc_torch.demodulation.points import ConstellationLikelihood
 from twrc_torch.evaluation.torch_state import stock_defaults
 from twrc_torch.learning.neural import NeuralLikelihood
 from twrc_torch.learning.with_memory import MemoryLikelihood
@@ -21,9 +23,17 @@ from twrc_torch.modulation.pair import as_one, transmitters_in
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.options import user_code
 from twrc_torch.options.codes import name_by_content, with_message_at, with_sizes_of
+from twrc_torch.options.constellations import with_sizes_of_constellation
 from twrc_torch.options.fields import names_in, picked, refuse_unknown
 from twrc_torch.options.parts import build_transmitter
-from twrc_torch.options.scenario import Decoding, Detection, Framing, OwnParts, Propagation
+from twrc_torch.options.scenario import (
+    Decoding,
+    Detection,
+    Framing,
+    Modulation,
+    OwnParts,
+    Propagation,
+)
 from twrc_torch.parts.traits import Traits, is_trusted
 
 REPLACES = {
@@ -70,6 +80,8 @@ def _around_code(options: dict[str, Any]) -> Transmitter:
             f"code must be a name, a file or an LDPCCode, and cannot go with uncoded; got "
             f"{name_of(code)}, which may be the encoder of a Transmitter"
         )
+    points = {name: options[name] for name in names_in(Modulation) if name in options}
+    signal["order"] = with_sizes_of_constellation(signal | points).get("order", Framing.order)
     framing = picked(with_sizes_of(code, "the code", signal | {"code": "ldpc"}), Framing)
     with stock_defaults():
         code = with_message_at(code, framing.message_positions)
@@ -126,12 +138,12 @@ def channel_settings(channel: Any) -> dict[str, Any]:
     )
     return {
         "channel": fading.kind,
-        "rician_factor": float(fading.rician_factor),
-        "energy": tuple(float(f"{energy:.7g}") for energy in channel.energy.tolist()),
+        "rician_factor": number_of(fading.rician_factor),
+        "energy": tuple(float(f"{energy:.7g}") for energy in energy_of(channel).tolist()),
         "block_length": fading.block_length and int(fading.block_length),
-        "doppler": None if fading.doppler is None else float(fading.doppler),
-        "frequency_offset": tuple(map(float, impairments.pop("frequency_offset"))),
-        **{name: float(value) for name, value in impairments.items()},
+        "doppler": None if fading.doppler is None else number_of(fading.doppler),
+        "frequency_offset": tuple(map(number_of, impairments.pop("frequency_offset"))),
+        **{name: number_of(value) for name, value in impairments.items()},
     }
 
 
@@ -142,6 +154,8 @@ def receiver_settings(receiver: Any) -> dict[str, Any]:
     csi = {cls: name for name, cls in (LIKELIHOODS | {"blind": BlindLikelihood}).items()}.get(
         type(likelihood)
     )
+    if type(likelihood) is ConstellationLikelihood:
+        csi = likelihood.csi
     settings: dict[str, Any] = {"demapper": None if csi and is_trusted(likelihood) else likelihood}
     if type(likelihood) in (NeuralLikelihood, MemoryLikelihood, OracleLikelihood):
         csi = getattr(likelihood, "csi", "none")

@@ -7,16 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from twrc_torch._continuous import given_energy
 from twrc_torch._parts import name_of
 from twrc_torch.channels.impairments import Impairments
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.demodulation.assumed_noise import AssumedNoise
 from twrc_torch.demodulation.likelihoods import named_likelihood
 from twrc_torch.demodulation.oracle import OracleLikelihood
+from twrc_torch.demodulation.points import ConstellationLikelihood
 from twrc_torch.learning.model_file import read_model
+from twrc_torch.modulation.constellation import Constellation
 from twrc_torch.modulation.pair import transmitters_in
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.options.codes import code_of
+from twrc_torch.options.constellations import name_by_points
+from twrc_torch.options.identity import OWN
 from twrc_torch.options.scenario import Framing, Scenario
 from twrc_torch.options.user_code import instantiate
 from twrc_torch.parts.traits import Traits
@@ -69,6 +74,7 @@ def build_receiver(
     transmitter: Any,
     channel: Any,
     backend: str,
+    constellation: Constellation | None = None,
     code_decoder: DecoderLike | None = None,
 ) -> Receiver:
     """Matched to a stock channel; for any other it assumes Rayleigh fading at unit energies."""
@@ -77,7 +83,8 @@ def build_receiver(
             raise ValueError(
                 f"the transmitter {name_of(sender)} is no Transmitter, so it needs a receiver too"
             )
-    likelihood, weights = _demapper(scenario, channel), _model(scenario, scenario.weights)
+    likelihood = _demapper(scenario, channel, constellation)
+    weights = _model(scenario, scenario.weights, constellation)
     if isinstance(likelihood, IterationWeights) and weights is None:
         likelihood, weights = None, likelihood
     if isinstance(likelihood, IterationWeights) or not isinstance(weights, IterationWeights | None):
@@ -87,7 +94,10 @@ def build_receiver(
         )
     if likelihood is None:
         known = channel if isinstance(channel, TwoSourceChannel) else None
-        likelihood = named_likelihood(scenario.csi, known, scenario.terminals, backend)
+        likelihood = named_likelihood(
+            scenario.csi, known, scenario.terminals, backend, constellation
+        )
+        _warn_of_unknown_phase(likelihood)
     if scenario.n0_scale != 1:
         likelihood = AssumedNoise(likelihood, scenario.n0_scale)
     decoding: dict[str, Any] = {
@@ -104,14 +114,31 @@ def build_receiver(
     return RelayReceiver(transmitter, likelihood, decoder=scenario.decoder, **decoding)
 
 
-def _demapper(scenario: Scenario, channel: Any) -> nn.Module | None:
+def _warn_of_unknown_phase(likelihood: nn.Module) -> None:
+    if isinstance(likelihood, ConstellationLikelihood) and not likelihood.is_coherent:
+        sizes = likelihood.constellation.points.detach().abs()
+        if sizes.shape[-1] == 1 and sizes.max() - sizes.min() < 1e-3:
+            warnings.warn(
+                "these points differ only in phase, which fading hides with csi none; give csi "
+                "full or channel awgn",
+                stacklevel=2,
+            )
+
+
+def _demapper(
+    scenario: Scenario, channel: Any, constellation: Constellation | None
+) -> nn.Module | None:
     if scenario.module is not None:
         if callable(scenario.demapper):
             raise ValueError("the option module would have no effect beside a demapper object")
-        own = instantiate(
-            scenario.module, order=scenario.order, csi=scenario.csi, terminals=scenario.terminals
+        offered = {name: getattr(scenario, name) for name in ("order", "csi", "terminals")}
+        offered |= {"dimensions": constellation.dimensions} if constellation else {}
+        own = instantiate(scenario.module, **offered)
+        return (
+            own
+            if scenario.demapper is None
+            else _model(scenario, scenario.demapper, constellation, own)
         )
-        return own if scenario.demapper is None else _model(scenario, scenario.demapper, own)
     if isinstance(scenario.demapper, str) and scenario.demapper.lower() == "oracle":
         is_stock = Traits.of(channel=channel).stock.channel
         kind = channel.fading.kind if is_stock else name_of(channel)
@@ -119,17 +146,31 @@ def _demapper(scenario: Scenario, channel: Any) -> nn.Module | None:
             raise ValueError(
                 f"the oracle needs csi none and channel rayleigh, got {scenario.csi} and {kind}"
             )
-        energy = channel.energy.tolist()
-        return OracleLikelihood(channel.impairments, energy, terminals=scenario.terminals)
-    return _model(scenario, scenario.demapper)
+        return OracleLikelihood(
+            channel.impairments,
+            given_energy(channel),
+            terminals=scenario.terminals,
+            constellation=constellation,
+        )
+    return _model(scenario, scenario.demapper, constellation)
 
 
 def _model(
-    scenario: Scenario, model: str | nn.Module | None, own: nn.Module | None = None
+    scenario: Scenario,
+    model: str | nn.Module | None,
+    constellation: Constellation | None,
+    own: nn.Module | None = None,
 ) -> nn.Module | None:
     if not isinstance(model, str):
         return model
     module, trained_for = read_model(model, own)
+    if isinstance(module, Constellation):
+        raise ValueError(f"the model {model} is a constellation; give it as --constellation")
+    # A run of `train` records its steps, and its constellation unless that is FSK.
+    points = trained_for.get("constellation", "fsk" if "steps" in trained_for else None)
+    sent = name_by_points(constellation)
+    if not isinstance(module, IterationWeights) and points not in (None, OWN, sent):
+        raise ValueError(f"the model {model} is for constellation {points}, got {sent}")
     trained_for = {"terminals": 2} | trained_for
     needed = ["order", "csi", "terminals"]
     if isinstance(module, IterationWeights):

@@ -2,38 +2,35 @@
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any, cast
+from typing import Any
 
 import torch
-from torch import nn
 
-from twrc_torch._checks import check_energy
+from twrc_torch._allowed import bits_per_symbol
 from twrc_torch._parts import name_of
-from twrc_torch._randomness import Draws
-from twrc_torch.channels.clarke import check_cycles
-from twrc_torch.channels.two_source import TwoSourceChannel
-from twrc_torch.coding.ldpc import LDPCCode
-from twrc_torch.demodulation.blind import check_blind_size
-from twrc_torch.demodulation.tones import ToneLikelihood
-from twrc_torch.evaluation.link import Link, Replay
+from twrc_torch.demodulation.points import constellation_in, other_than_fsk
+from twrc_torch.evaluation.link import Link, Replay, vector_size
 from twrc_torch.evaluation.screening import screen
 from twrc_torch.evaluation.torch_state import borrowed, isolated, stock_defaults
-from twrc_torch.modulation.pair import TransmitterPair, transmitters_in, with_second_interleaver
-from twrc_torch.modulation.transmitter import Transmitter, check_loaded_positions
+from twrc_torch.modulation.constellation import Constellation
+from twrc_torch.modulation.pair import TransmitterPair, with_second_interleaver
 from twrc_torch.options.codes import with_sizes_of_code
+from twrc_torch.options.constellations import (
+    constellation_of,
+    with_sizes_of_constellation,
+)
 from twrc_torch.options.execution import Run
 from twrc_torch.options.fields import Options, distribute, names_in, picked, refuse_unknown
+from twrc_torch.options.fit import check_fit, check_state
 from twrc_torch.options.identity import identity_of, models_in, upgraded
 from twrc_torch.options.objects import REPLACES, SETTINGS_OF, take_objects
 from twrc_torch.options.parts import build_channel, build_receiver, build_transmitter
 from twrc_torch.options.runtime import Runtime
 from twrc_torch.options.scenario import LDPC_ITERATIONS, Framing, Scenario, Topology
 from twrc_torch.options.titles import title_of
-from twrc_torch.parts.traits import Traits, is_trusted, loop_precision
+from twrc_torch.parts.traits import Traits, loop_precision
 from twrc_torch.receivers.base import Receiver
-from twrc_torch.receivers.loop import IterativeLoop
 from twrc_torch.reporting.run_folder import Claim
 
 
@@ -51,12 +48,17 @@ def read_request(options: Mapping[str, Any], *groups: type[Options]) -> list[Any
             raise ValueError(
                 f"a {name_of(receiver)} needs terminals {receiver.terminals}, got {terminals}"
             )
-    if "transmitter" not in objects:
-        values = with_sizes_of_code(values)
-    elif isinstance(objects["transmitter"], TransmitterPair):
+        # A channel of the user's may hold the points itself, and take the symbols.
+        if values.get("constellation") is None and Traits.of(**objects).stock.channel:
+            values["constellation"] = constellation_in(receiver.likelihood)
+    if isinstance(objects.get("transmitter"), TransmitterPair):
         if Topology(values.get("terminals", 2)).terminals != 2:
             raise ValueError("two transmitters need terminals 2, got 1")
         values.setdefault("decoder", "separate")
+    suited = with_sizes_of_constellation(values)
+    values = suited if receiver is None else suited | {"decoder": values.get("decoder", "xor")}
+    if "transmitter" not in objects:
+        values = with_sizes_of_code(values)
     if picked(values, Framing).code != "turbo":
         values.setdefault("iterations", LDPC_ITERATIONS)
     scenario, runtime, run, *others = distribute(values, Scenario, Runtime, Run, *groups)
@@ -112,7 +114,7 @@ class Request:
     def has_objects(self) -> bool:
         """Whether the options leave something unsaid, so that it takes a probe to know it."""
         scenario = self.scenario
-        models = (scenario.demapper, scenario.weights)
+        models = (scenario.demapper, scenario.weights, scenario.constellation)
         return bool(self.objects or scenario.module or any(map(callable, models)))
 
     def claim(self, command: str, link: Link, **more: Any) -> Claim:
@@ -139,9 +141,11 @@ class Request:
         """Checked, with its parts as they came."""
         device = self.runtime.torch_device
         with stock_defaults():
-            parts = self._parts()
+            constellation = self.constellation()
+            parts = self._parts(constellation)
         link = Link(
             *parts,
+            constellation=constellation,
             terminals=self.scenario.terminals,
             csi=self.settings.get("csi"),
             seed=self.run.seed,
@@ -149,8 +153,8 @@ class Request:
             backend=self.runtime.backend,
             replay=self.replay,
         )
-        _check_state(link)
-        _check_fit(link)
+        check_state(link)
+        check_fit(link)
         return link
 
     def transmitter(self) -> Any:
@@ -160,75 +164,36 @@ class Request:
             return with_second_interleaver(made)
         return made
 
-    def _parts(self) -> tuple[Any, Any, Any]:
+    def constellation(self) -> Constellation | None:
+        """None if the channel gets tones. A stock one does for FSK, however that is given."""
+        given = constellation_of(self.scenario.constellation, self.scenario.order)
+        order = getattr(self.objects.get("channel"), "order", self.scenario.order)
+        takes_tones = self.traits.stock.channel and order == self.scenario.order
+        return other_than_fsk(given) if takes_tones else given
+
+    def vector_size(self) -> int | None:
+        """D, if the transmitter is the user's and gives vectors."""
+        return vector_size(self.objects.get("transmitter"), self.runtime.torch_device)
+
+    def bits_per_dimension(self, link: Link) -> float:
+        """Of a terminal's message, with this request's code and the signal of that link."""
+        symbols = -(-self.scenario.sent_bits // bits_per_symbol(self.scenario.order))
+        return self.scenario.k / (symbols * link.dimensions)
+
+    def check_sends_symbols(self, purpose: str) -> None:
+        """For experiments that need to know which symbol each bit went into."""
+        if self.vector_size():
+            sender = self.objects["transmitter"]
+            raise ValueError(
+                f"{purpose} needs a transmitter that gives symbol numbers, but {name_of(sender)} "
+                "gives vectors; pass its points as a constellation"
+            )
+
+    def _parts(self, constellation: Constellation | None) -> tuple[Any, Any, Any]:
         transmitter, backend = self.transmitter(), self.runtime.backend
         channel, receiver = self.objects.get("channel"), self.objects.get("receiver")
         if channel is None:
             channel = build_channel(self.scenario, backend)
         if receiver is None:
-            receiver = build_receiver(self.scenario, transmitter, channel, backend)
+            receiver = build_receiver(self.scenario, transmitter, channel, backend, constellation)
         return transmitter, channel, receiver
-
-
-def _check_state(link: Link) -> None:
-    """It may have changed since a part was made, and a sweep trusts what stock parts compute."""
-    for role in REPLACES:
-        part = getattr(link, role)
-        tensors = [*part.parameters(), *part.buffers()] if isinstance(part, nn.Module) else []
-        if any(x.is_meta for x in tensors):
-            raise ValueError(f"the {role} {name_of(part)} is on the meta device, and has no values")
-    for module in link.modules():
-        if isinstance(module, TwoSourceChannel | ToneLikelihood) and hasattr(module, "energy"):
-            check_energy(module.energy)  # type: ignore[arg-type]
-        if isinstance(module, Transmitter | IterativeLoop):
-            check_loaded_positions(module, None)
-
-
-def _check_fit(link: Link) -> None:
-    """Stock parts that were made for different signals would run, and give nonsense."""
-    transmitter, channel = link.transmitter, link.channel
-    if link.traits.stock.channel and isinstance(channel, TwoSourceChannel):
-        if channel.order != transmitter.order:
-            raise ValueError(
-                f"the channel is for order {channel.order}, but the transmitter has order "
-                f"{transmitter.order}"
-            )
-        check_cycles(channel.fading.doppler or 0, transmitter.symbols)
-        energy = float(channel.energy[: link.terminals].mean())
-        if abs(energy - 1) > 1e-4:
-            warnings.warn(
-                f"Eb/N0 is stated for a mean energy of 1, but the channel's is {energy:g}",
-                stacklevel=2,
-            )
-    if link.loop is None:
-        return
-    receiver = link.opened
-    if link.traits.trusted.likelihood and getattr(receiver.likelihood, "takes_priors", False):
-        check_blind_size(receiver.frame_shape)
-    sizes = transmitter.k, transmitter.symbols, transmitter.order
-    expected = link.loop.k, *receiver.frame_shape
-    advice = "pass the transmitter that it was made with"
-    if sizes != expected:
-        raise ValueError(
-            f"the receiver is for (k, symbols, order) = {expected}, but the transmitter has "
-            f"{sizes}; {advice}"
-        )
-    positions = link.loop.positions.cpu()
-    if not link.traits.stock.transmitter:
-        return
-    for sender, decoder in zip(transmitters_in(transmitter), link.loop.decoders, strict=False):
-        if _is_another_code(sender.encoder, decoder):
-            raise ValueError(f"the receiver is for another code; {advice}")
-    if not positions.equal(cast(Transmitter, transmitter).positions.cpu()):
-        raise ValueError(f"the receiver is for another interleaver or puncturing; {advice}")
-
-
-def _is_another_code(encoder: Any, decoder: Any) -> bool:
-    """A decoder may have other checks of the same code, so a few codewords are put to it."""
-    if not (is_trusted(encoder) and is_trusted(decoder)):
-        return False
-    if not (isinstance(encoder, LDPCCode) and isinstance(decoder, LDPCCode)):
-        return isinstance(encoder, LDPCCode) or isinstance(decoder, LDPCCode)
-    bits = Draws("fit", range(8)).bits("messages", encoder.k)
-    first, second = (code(bits.to(code.graph.device)).cpu() for code in (encoder, decoder))
-    return not first.equal(second)

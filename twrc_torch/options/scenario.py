@@ -92,6 +92,12 @@ def _name_or_module(value: object) -> object:
     return value if callable(value) else text(value)
 
 
+def _constellation(value: object) -> object:
+    given = _name_or_module("fsk" if value is None else value)
+    name = given.strip().lower() if isinstance(given, str) else None
+    return name if name in ("fsk", "chirp", "psk") else given
+
+
 @dataclass(frozen=True)
 class Topology(Options):
     """terminals"""
@@ -103,7 +109,9 @@ class Topology(Options):
 class Framing(Options):
     """signal"""
 
-    order: int = option(4, integer(2, MAX_ORDER), "FSK tones M, a power of two", "M")
+    order: int = option(
+        4, integer(2, MAX_ORDER), "M, the number of tones or points: a power of two", "M"
+    )
     k: int = option(
         PAPER_K, integer(1, MAX_N), "message bits per frame; 40 to 5114 for the turbo code", "K"
     )
@@ -202,11 +210,27 @@ class Framing(Options):
 
 
 @dataclass(frozen=True)
+class Modulation(Options):
+    """signal"""
+
+    constellation: "str | nn.Module" = option(
+        "fsk",
+        _constellation,
+        "fsk, chirp, psk, a trained one such as rayleigh-16x4, or its points in .npy or .mat",
+        "NAME|FILE",
+        also="Constellation",
+    )
+
+
+@dataclass(frozen=True)
 class Fades(Options):
     """channel"""
 
     channel: str = option(
-        "rayleigh", choice(FADINGS), "fading; unit is amplitude 1, random phase", also="ChannelLike"
+        "rayleigh",
+        choice(FADINGS),
+        "fading; unit is amplitude 1 with a random phase, and awgn is gain 1",
+        also="ChannelLike",
     )
     rician_factor: float = option(
         10.0, number(0, 1e6), "line-of-sight over scattered power, linear"
@@ -332,7 +356,7 @@ class OwnParts(Options):
 
 
 @dataclass(frozen=True)
-class Scenario(Decoding, Detection, Propagation, Framing, Topology):
+class Scenario(Decoding, Detection, Propagation, Modulation, Framing, Topology):
     """Everything that decides the error rate at a given Eb/N0."""
 
     def __post_init__(self) -> None:
@@ -362,4 +386,4 @@ def brief(value: object) -> str:
     return str(value).replace("\\", "/").split("/")[-1]
 
 
-LINK_OPTIONS = (Framing, Propagation, Detection, Decoding, OwnParts)
+LINK_OPTIONS = (Framing, Modulation, Propagation, Detection, Decoding, OwnParts)

@@ -23,3 +23,8 @@ def title_of(settings: Mapping[str, Any]) -> str:
             shown = name_of(value) if is_code(value) else brief(value)
             parts.append(f"{name.replace('_', ' ')} {shown}")
     return ", ".join(parts)
+
+
+def describe_load(bits_per_dimension: float) -> str:
+    """Links are comparable in Eb/N0 only if they agree in this."""
+    return f"{bits_per_dimension:.4g} message bits per complex dimension, for each terminal"

@@ -25,7 +25,7 @@ Shape = Sequence[int | EllipsisType]
 
 
 def call_transmitter(transmitter: TransmitterLike, bits: Tensor, is_trusted: bool) -> Tensor:
-    """Zeros and ones [frames, terminals, k] to tones [frames, terminals, symbols]."""
+    """Zeros and ones [frames, terminals, k] to tones [frames, terminals, symbols], or vectors."""
     if isinstance(transmitter, TransmitterPair):
         if bits.shape[1] != 2:
             raise ValueError("with a transmitter for each terminal, a frame needs the bits of both")
@@ -36,38 +36,44 @@ def call_transmitter(transmitter: TransmitterLike, bits: Tensor, is_trusted: boo
             return transmitter(bits)
     messages = bits.flatten(0, 1).clone()  # a part that works in place must not alter the truth
     tones, what = transmitter(messages), f"the tones of the transmitter {name_of(transmitter)}"
-    check_output(what, tones, (len(messages), transmitter.symbols), bits.device)
+    shape = len(messages), transmitter.symbols
+    if isinstance(tones, Tensor) and tones.is_complex() and tones.dim() == 3:
+        what = what.replace("tones", "vectors", 1)
+        check_output(what, tones, (*shape, tones.shape[-1]), bits.device)
+        check_finite(what, tones)
+        return tones.unflatten(0, bits.shape[:2])
+    check_output(what, tones, shape, bits.device)
     check_indices(what, tones.real, transmitter.order)
     return tones.long().unflatten(0, bits.shape[:2])
 
 
 def call_channel(
     channel: ChannelLike,
-    tones: Tensor,
+    signals: Sequence[Tensor],
     n0: float,
     generator: torch.Generator,
-    order: int | None,
+    dimensions: int | None,
     csi: str | None,
 ) -> tuple[Tensor, Tensor | None]:
-    """Tones [frames, terminals, symbols] to y and the gains.
+    """Each terminal's tones [frames, symbols] or vectors to y and the gains.
 
-    `order` is None if the likelihood is the user's too, so that y may have any shape. `csi` is
+    `dimensions` is None if the likelihood is the user's too, so that y may have any shape. `csi` is
     "none" if the gains are not used, and None if they are passed on as they come.
     """
-    frames, terminals, symbols = tones.shape
-    first, *second = (x.clone() for x in tones.unbind(1))
+    terminals, (frames, symbols) = len(signals), signals[0].shape[:2]
+    first, *second = (x.clone() for x in signals)
     output = channel(first, second[0] if second else None, n0, generator)
     y, gains = _unpacked("channel", channel, output, "y", "gains or None")
 
     def check(name: str, x: Tensor, size: int | None) -> None:
         what = f"{name} of the channel {name_of(channel)}"
-        check_output(what, x, None, tones.device)
+        check_output(what, x, None, first.device)
         check_finite(what, x)
-        if order and size:
+        if dimensions and size:
             check_output(f"without a likelihood of your own, {what}", x, (frames, symbols, size))
 
-    check("y", y, order)
-    if order and not y.is_complex():
+    check("y", y, dimensions)
+    if dimensions and not y.is_complex():
         raise ValueError(f"y of the channel {name_of(channel)} must be complex, got {y.dtype}")
     if gains is None and csi not in (None, "none"):
         raise ValueError(f"csi {csi} needs gains, but the channel {name_of(channel)} returned None")

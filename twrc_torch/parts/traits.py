@@ -14,6 +14,8 @@ from torch import nn
 from twrc_torch._parts import is_code, runs_as
 from twrc_torch.channels.impairments import Impairments
 from twrc_torch.channels.two_source import TwoSourceChannel
+from twrc_torch.demodulation.analytic import AnalyticLikelihood
+from twrc_torch.demodulation.points import ConstellationLikelihood
 from twrc_torch.demodulation.refining import RefiningSOMAP
 from twrc_torch.demodulation.somap import SOMAP
 from twrc_torch.demodulation.tones import ToneLikelihood
@@ -108,7 +110,7 @@ def is_stock_receiver(part: object) -> bool:
 
 
 def is_analytic(likelihood: object) -> bool:
-    return runs_as(likelihood, ToneLikelihood)
+    return runs_as(likelihood, ToneLikelihood) or runs_as(likelihood, ConstellationLikelihood)
 
 
 def is_stock_somap(somap: object) -> bool:
@@ -122,7 +124,7 @@ def ignores_phases(receiver: Any) -> bool:
     """
     return (
         is_stock_receiver(receiver)
-        and isinstance(receiver.likelihood, ToneLikelihood)
+        and isinstance(receiver.likelihood, AnalyticLikelihood)
         and is_stock_somap(receiver.loop.somap)
     )
 

@@ -7,8 +7,9 @@ from torch import Tensor, nn
 
 from twrc_torch._checks import check_tensor, from_numpy
 from twrc_torch._parts import check_call, name_of
+from twrc_torch.demodulation.analytic import AnalyticLikelihood
+from twrc_torch.demodulation.points import constellation_in, dimensions_for
 from twrc_torch.demodulation.somap import classes_of
-from twrc_torch.demodulation.tones import ToneLikelihood
 from twrc_torch.parts.boundary import Shape, call_likelihood
 from twrc_torch.parts.traits import is_analytic, is_stock_somap, is_trusted
 from twrc_torch.protocols import LikelihoodLike, Observation, TransmitterLike
@@ -32,13 +33,19 @@ class Receiver(nn.Module):
                 f"{name_of(self)} needs a likelihood with terminals={self.terminals}, "
                 f"but {name_of(likelihood)} has terminals={3 - self.terminals}"
             )
+        points = constellation_in(likelihood) if is_trusted(likelihood) else None
+        if points and points.order != transmitter.order:
+            raise ValueError(
+                f"the constellation has {points.order} points, but the transmitter has order "
+                f"{transmitter.order}"
+            )
         self.frame_shape = (transmitter.symbols, transmitter.order)
         self.likelihood, self.loop = likelihood, loop
 
     def forward(
         self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None, *, history: bool = False
     ) -> Decoded:
-        """Decodes complex y [..., symbols, M]; with `history`, keeps every iteration's LLRs.
+        """Decodes complex y [..., symbols, D]; with `history`, keeps every iteration's LLRs.
 
         `n0` is a number or broadcasts to [..., symbols]. `gains` is needed only with CSI. With a
         likelihood of your own, y and the gains have whatever shape it takes.
@@ -62,7 +69,7 @@ class Receiver(nn.Module):
         xor = self.terminals == 2 and loop.kind == "xor"
         if stock_somap and xor and is_analytic(self.likelihood):
             self._check(y)
-            classes = cast(ToneLikelihood, self.likelihood).xor_classes(y, n0, gains)  # no table
+            classes = cast(AnalyticLikelihood, self.likelihood).xor_classes(y, n0, gains)
         elif stock_somap:
             classes = classes_of(self.table(y, n0, gains), self.terminals, loop.kind, loop.backend)
         else:
@@ -83,6 +90,10 @@ class Receiver(nn.Module):
 
     def _check(self, y: Tensor) -> None:
         check_tensor("y", y)
-        if is_analytic(self.likelihood) and y.shape[-2:] != self.frame_shape:
-            symbols, order = self.frame_shape
-            raise ValueError(f"y must have shape [..., {symbols}, {order}], got {list(y.shape)}")
+        if is_analytic(self.likelihood):
+            symbols, size = (
+                self.frame_shape[0],
+                dimensions_for(self.likelihood, self.frame_shape[1]),
+            )
+            if y.shape[-2:] != (symbols, size):
+                raise ValueError(f"y must have shape [..., {symbols}, {size}], got {list(y.shape)}")

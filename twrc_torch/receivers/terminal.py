@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from twrc_torch._continuous import Continuous, is_tracked
 from twrc_torch.demodulation.likelihoods import analytic_likelihood, named_likelihood
 from twrc_torch.demodulation.refining import somap_for
 from twrc_torch.demodulation.tones import ToneLikelihood
@@ -13,7 +14,7 @@ from twrc_torch.receivers.weights import IterationWeights
 
 
 class TerminalReceiver(Receiver):
-    """Decodes one FSK transmitter by BICM-ID: the receiver of a point-to-point link.
+    """Decodes one transmitter by BICM-ID: the receiver of a point-to-point link.
 
     It is called like `RelayReceiver`, and returns a `Decoded`. With CSI, the gains are
     [..., symbols, 1].
@@ -40,9 +41,9 @@ class TerminalReceiver(Receiver):
         transmitter: Transmitter,
         csi: str | LikelihoodLike = "none",
         *,
-        energy: float = 1.0,
+        energy: Continuous = 1.0,
         fading: str = "rayleigh",
-        rician_factor: float = 10.0,
+        rician_factor: Continuous = 10.0,
         iterations: int = 30,
         feedback: bool = True,
         early_stop: bool = True,
@@ -52,7 +53,8 @@ class TerminalReceiver(Receiver):
         somap: SOMAPLike | None = None,
         backend: str = "auto",
     ) -> None:
-        if csi == "blind" and (energy, fading) == (1.0, "rayleigh"):
+        is_fixed = not is_tracked((energy, rician_factor))
+        if csi == "blind" and (energy, fading, is_fixed) == (1.0, "rayleigh", True):
             csi = named_likelihood("blind", None, 1, backend).to(transmitter.positions.device)
         elif not callable(csi):
             csi = analytic_likelihood(
@@ -63,7 +65,7 @@ class TerminalReceiver(Receiver):
                 terminals=1,
                 backend=backend,
             ).to(transmitter.positions.device)
-        elif (energy, fading, rician_factor) != (1.0, "rayleigh", 10.0):
+        elif (energy, fading, rician_factor, is_fixed) != (1.0, "rayleigh", 10.0, True):
             raise ValueError("energy, fading and rician_factor cannot go with a likelihood module")
         loop = IterativeLoop(
             transmitter,

@@ -15,15 +15,19 @@ def is_vector(shape: tuple[int, ...]) -> bool:
 
 
 def readings_of(
-    shape: tuple[int, ...], order: int | None, n: int, axes: str | None
+    shape: tuple[int, ...],
+    order: int | None,
+    n: int,
+    axes: str | None,
+    dimensions: int | None = None,
 ) -> list[tuple[str, int]]:
-    """Each (axes, order) that fits."""
+    """Each (axes, order) that fits. FSK has as many `dimensions` as its order."""
     orders = [order] if order else [2**bits for bits in range(1, MAX_ORDER.bit_length())]
     return [
         (a, m)
         for a in ([axes] if axes else _AXES)
         for m in orders
-        if frames_in(shape, (_symbols(n, m), m), a)
+        if frames_in(shape, (_symbols(n, m), dimensions or m), a)
     ]
 
 
@@ -38,9 +42,10 @@ def read_axes(
     k: int,
     n: int,
     axes: str | None,
+    dimensions: int | None,
 ) -> tuple[str, int]:
     """The one (axes, order) that fits y and, if that leaves a choice, the arrays beside it."""
-    shape, fits = y.shape, readings_of(y.shape, order, n, axes)
+    shape, fits = y.shape, readings_of(y.shape, order, n, axes, dimensions)
     if not fits and is_vector(shape):
         raise ValueError(
             f"{y} is a flat vector, of shape {shape}. Samples need --symbol-rate or "
@@ -48,7 +53,11 @@ def read_axes(
             f"{_AXES['matlab' if y.file.is_matlab else 'ours']}"
         )
     if not fits:
-        wanted = f"(frames, {_symbols(n, order)}, {order})" if order else "(frames, n / log2 M, M)"
+        wanted = (
+            f"(frames, {_symbols(n, order)}, {dimensions or order})"
+            if order
+            else "(frames, n / log2 M, M)"
+        )
         raise ValueError(
             f"{y} has shape {shape}, but n={n} needs {wanted}"
             f"{f' read as {_AXES[axes]}' if axes else ' or the reverse'}; check "
@@ -60,7 +69,7 @@ def read_axes(
                 (a, m)
                 for a, m in fits
                 if frames_in(place.shape, (_symbols(n, m), 2) if other == "gains" else (k,), a)
-                == frames_in(shape, (_symbols(n, m), m), a)
+                == frames_in(shape, (_symbols(n, m), dimensions or m), a)
             ] or fits
     if len(fits) == 1:
         return fits[0]

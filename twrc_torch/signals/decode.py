@@ -18,7 +18,7 @@ from twrc_torch.options.fields import names_in, picked, refuse_unknown
 from twrc_torch.options.keywords import DecodeKeywords
 from twrc_torch.options.runtime import Runtime
 from twrc_torch.options.signatures import command
-from twrc_torch.options.titles import title_of
+from twrc_torch.options.titles import describe_load, title_of
 from twrc_torch.receivers.loop import DecodedPair
 from twrc_torch.reporting.display import Display
 from twrc_torch.reporting.drawing import default_style, load_matplotlib
@@ -102,14 +102,15 @@ def decode_file(
         source = Source(given, receiver.following, judge.judge)
         gains, tally = given.gains(receiver.scenario.csi), Tally(source, given.truth())
         taken = list(given.contents.taken.values())
-        display.say(f"{title_of(vars(receiver.scenario))}\npath: {runtime.describe()}")
+        load = describe_load(given.framing.k / (given.transmitter.symbols * given.dimensions))
+        display.say(f"{title_of(vars(receiver.scenario))}\n{load}\npath: {runtime.describe()}")
         if taken:
             display.say(f"taken from the file: {', '.join(taken)}")
 
         writer = ArrayWriter(stage / out.name, stack, output.mat_version)
         for batch in source:
             received = receiver(batch, next_gains(gains, len(batch.y), receiver.scenario.csi))
-            writer.append(**_arrays_of(batch, received))
+            writer.append(**_arrays_of(batch, received, given.constellation is None))
             tally.add(batch, received)
             note_progress(f"{tally.frames} frames so far")
         with doing("looking for the cause of the failure"):
@@ -166,7 +167,7 @@ def _draw(tally: Tally, picture: Path | None, display: Display) -> None:
         display.say(f"drew {picture}")
 
 
-def _arrays_of(batch: Batch, received: Received) -> dict[str, np.ndarray]:
+def _arrays_of(batch: Batch, received: Received, is_fsk: bool) -> dict[str, np.ndarray]:
     decoded, levels, _ = received
     tensors = {
         "bits": decoded.bits,
@@ -178,6 +179,6 @@ def _arrays_of(batch: Batch, received: Received) -> dict[str, np.ndarray]:
     }
     if isinstance(decoded, DecodedPair):
         tensors |= {"messages": decoded.messages, "message_llr": decoded.message_llr}
-    if levels.energy.shape[-1] == 1:
+    if levels.energy.shape[-1] == 1 and is_fsk:
         tensors["tones"] = batch.y.abs().argmax(-1).byte()
     return {name: x.numpy() for name, x in tensors.items()} | batch.found

@@ -5,6 +5,8 @@ import json
 from pathlib import Path
 from typing import Unpack
 
+import torch
+
 from twrc_torch._activity import note_progress
 from twrc_torch.evaluation.batching import pieces
 from twrc_torch.evaluation.link import Frames, Link, xor_of
@@ -19,6 +21,7 @@ from twrc_torch.formats.recording_writer import (
     write_recording,
 )
 from twrc_torch.options.codes import CODE_OPTIONS, with_sizes_of_code
+from twrc_torch.options.constellations import name_by_points, with_sizes_of_constellation
 from twrc_torch.options.execution import Execution, Run
 from twrc_torch.options.fields import distribute
 from twrc_torch.options.keywords import GenerateKeywords
@@ -26,11 +29,12 @@ from twrc_torch.options.request import Request
 from twrc_torch.options.runtime import Runtime
 from twrc_torch.options.scenario import Scenario
 from twrc_torch.options.signatures import command
+from twrc_torch.options.titles import describe_load
 from twrc_torch.reporting.display import Display
 from twrc_torch.reporting.run_folder import versions
 from twrc_torch.signals.options import GENERATE_OPTIONS, Generating, side_file_of
 from twrc_torch.signals.recorder import Recorder
-from twrc_torch.signals.stored_link import variables_of
+from twrc_torch.signals.stored_link import POINTS, refuse_waveform, variables_of
 
 _MAX_CHUNK = 1024  # frames; a GPU's own would be too many for the host to hold
 
@@ -40,7 +44,7 @@ def generate_file(*, verbose: bool = False, **options: Unpack[GenerateKeywords])
     """Writes simulated frames to a file, with their bits and gains, as `twrc generate` does.
 
     The ending of `out` picks the format. Arrays (.npz, .npy, .mat) get the matched filters' outputs
-    [frames, symbols, M]. Recordings (SigMF, WAV, raw) get samples.
+    [frames, symbols, D]. Recordings (SigMF, WAV, raw) get samples, and need FSK.
 
     Args:
         verbose: say what was written.
@@ -54,11 +58,13 @@ def generate_file(*, verbose: bool = False, **options: Unpack[GenerateKeywords])
     >>> numpy.load(file)["y"].shape
     (3, 40, 4)
     """
-    plan, output, topology, framing, propagation, layout, runtime = distribute(
-        with_sizes_of_code(options), *GENERATE_OPTIONS, Runtime
+    plan, output, topology, framing, modulation, propagation, layout, runtime = distribute(
+        with_sizes_of_code(with_sizes_of_constellation(options)), *GENERATE_OPTIONS, Runtime
     )
     decoder = "separate" if plan.decoder == "separate" else "xor"
-    scenario = Scenario(**vars(topology), **vars(framing), **vars(propagation), decoder=decoder)
+    signal_options = vars(topology) | vars(framing) | vars(modulation) | vars(propagation)
+    # The receiver is never run. With known gains there is one for every signal and channel.
+    scenario = Scenario(**signal_options, decoder=decoder, csi="full")
     request = Request(scenario, runtime, Run(plan.seed))
     out = Path(output.out or "frames.npz").expanduser()
     suffix = out.suffix.lower()
@@ -78,7 +84,10 @@ def generate_file(*, verbose: bool = False, **options: Unpack[GenerateKeywords])
     with contextlib.ExitStack() as stack:
         stack.enter_context(stock_defaults())
         link = stack.enter_context(request.link())
+        stack.enter_context(torch.no_grad())
         check_ending(out, ARRAY_SUFFIXES + WRITABLE_RECORDINGS)
+        if suffix not in ARRAY_SUFFIXES:
+            refuse_waveform(link.constellation)
         written = list(dict.fromkeys([*reversed(files_of(out)), described]))
         stage = stack.enter_context(written_together(written, output.overwrite))
         stack.enter_context(torch_threads(runtime.threads))
@@ -96,8 +105,12 @@ def generate_file(*, verbose: bool = False, **options: Unpack[GenerateKeywords])
             stated["sample_rate"] = plan.sample_rate
         groups = (plan, topology, framing, propagation, layout)
         config = {name: value for group in groups for name, value in vars(group).items()}
+        if link.constellation is not None:
+            config["constellation"] = name_by_points(link.constellation)
+            stated[POINTS] = link.constellation.points.cpu().to(torch.complex64).numpy()
         config_text = json.dumps(config | {"versions": versions()})
         truth.finish(stated | variables_of(link.transmitter) | {"config": config_text})
+    Display(verbose).say(describe_load(request.bits_per_dimension(link)))
     Display(verbose).say(f"wrote {plan.frames} frames to {', '.join(map(str, written))}")
     return out
 

@@ -10,13 +10,16 @@ import numpy as np
 from twrc_torch._allowed import WITHOUT_GAINS
 from twrc_torch.coding.interleaver import MAX_K, MIN_K
 from twrc_torch.coding.ldpc import LDPCCode
+from twrc_torch.demodulation.points import other_than_fsk
 from twrc_torch.formats.recordings import Recording
+from twrc_torch.modulation.constellation import Constellation
 from twrc_torch.modulation.pair import TransmitterPair, with_second_interleaver
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.options.codes import code_of, with_message_at, with_sizes_of, with_sizes_of_code
+from twrc_torch.options.constellations import constellation_of, with_sizes_of_constellation
 from twrc_torch.options.fields import names_in, picked
 from twrc_torch.options.parts import build_transmitter
-from twrc_torch.options.scenario import Framing, Topology
+from twrc_torch.options.scenario import Framing, Modulation, Topology
 from twrc_torch.signals.axes import is_vector, read_axes, readings_of
 from twrc_torch.signals.baseband import Baseband
 from twrc_torch.signals.contents import (
@@ -31,7 +34,13 @@ from twrc_torch.signals.contents import (
 from twrc_torch.signals.opening import Opened
 from twrc_torch.signals.options import Layout, Sampling
 from twrc_torch.signals.settings import OF_RECORDINGS, OF_THE_LINK, settle
-from twrc_torch.signals.stored_link import POSITIONS, code_in, message_positions_in
+from twrc_torch.signals.stored_link import (
+    POSITIONS,
+    code_in,
+    message_positions_in,
+    points_in,
+    refuse_waveform,
+)
 from twrc_torch.signals.waveform import waveform_of
 
 _RATES = ("samples_per_symbol", "symbol_rate")
@@ -57,10 +66,14 @@ class Input:
         if not recordings and (misplaced := flags.keys() & names_in(Sampling, Layout)):
             raise ValueError(f"{min(misplaced)} applies to samples, not to the {signal}")
 
+        self.constellation = self._constellation()
+        if recordings:
+            refuse_waveform(self.constellation)
+        self._dimensions = self.constellation.dimensions if self.constellation else None
         self._positions = [self.contents.read(name, _may_be_positions) for name in POSITIONS]
-        self.is_pair = (
-            self._positions[1] is not None or str(flags.get("decoder")).lower() == "separate"
-        )
+        suited = self._suited({}) if self._positions[0] is None else {}
+        decoder = str(flags.get("decoder", suited.get("decoder"))).lower()
+        self.is_pair = self._positions[1] is not None or decoder == "separate"
         if "interleaver_seed" in flags:
             self._positions = [None, None]
         self._code = None if flags.keys() & {"code", "uncoded"} else code_in(self.contents)
@@ -70,15 +83,38 @@ class Input:
             beside = Contents(opened.files[bool(opened.reading.side) :], self._signal.name)
             k, n = self.framing.k, self.framing.sent_bits
             order = each[0].get("order") and self.framing.order
-            self.axes, order = read_axes(self._signal, beside, order, k, n, self.axes)
+            self.axes, order = read_axes(
+                self._signal, beside, order, k, n, self.axes, self._dimensions
+            )
             self.framing = dataclasses.replace(self.framing, order=order)
 
         self.transmitter = self._transmitter(backend)
-        frame_shape = (self.transmitter.symbols, self.framing.order)
+        frame_shape = (self.transmitter.symbols, self.dimensions)
         self.y = PerFrame(self._signal, frame_shape, self.axes) if self._signal else None
         self.sampling = picked(flags, Sampling)
         self.basebands = [self._baseband(*pair) for pair in zip(recordings, each, strict=False)]
         self.n0 = self._noise_density(None if "n0" in ignored else opened.reading.n0)
+
+    @property
+    def dimensions(self) -> int:
+        return self._dimensions or self.framing.order
+
+    def _constellation(self) -> Constellation | None:
+        """None for FSK."""
+        if "constellation" not in self.flags:
+            return other_than_fsk(points_in(self.contents))
+        stated = settle(self.contents, {}, self.flags, ["order"], lambda _: True)
+        order = picked(stated, Framing).order if "order" in stated else None
+        return other_than_fsk(constellation_of(picked(self.flags, Modulation).constellation, order))
+
+    def _suited(self, settings: dict[str, Any]) -> dict[str, Any]:
+        """With the constellation's order, and the defaults of a trained one."""
+        if self.constellation is None:
+            return settings
+        terminals = {"terminals": self.flags.get("terminals", 2)}
+        return with_sizes_of_constellation(
+            terminals | settings | {"constellation": self.constellation}
+        )
 
     def gains(self, csi: str) -> PerFrame | None:
         if csi in WITHOUT_GAINS:
@@ -134,6 +170,7 @@ class Input:
         return settings
 
     def _sized(self, settings: dict[str, Any]) -> dict[str, Any]:
+        settings = self._suited(settings)
         if self._code is not None or str(settings.get("code", "turbo")).lower() != "turbo":
             settings = message_positions_in(self.contents) | settings
         if self._code is None:
@@ -160,7 +197,9 @@ class Input:
         if (truth := self.contents.locate("xor_bits")) and k not in truth.shape:
             return False
         order = settings.get("order") and framing.order
-        return bool(readings_of(self._signal.shape, order, n, self.axes) if self._signal else order)
+        if self._signal is None:
+            return bool(order)
+        return bool(readings_of(self._signal.shape, order, n, self.axes, self._dimensions))
 
     def _transmitter(self, backend: str) -> Any:
         framing, (positions, second) = self.framing, self._positions

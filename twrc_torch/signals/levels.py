@@ -1,5 +1,7 @@
 """Brings each frame of a file to a mean energy of 1, as in a simulation."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -7,6 +9,9 @@ from torch import Tensor
 
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.demodulation.estimation import Levels, estimate_levels
+from twrc_torch.demodulation.fitted_levels import fitted_levels
+from twrc_torch.modulation.constellation import Constellation
+from twrc_torch.options.scenario import Scenario
 from twrc_torch.protocols import Observation
 from twrc_torch.signals.contents import PerFrame
 
@@ -18,11 +23,34 @@ class Levelled(NamedTuple):
     energy: Tensor  # [frames, terminals], likewise
 
 
-def levels_of(y: Tensor, terminals: int, n0: Tensor | None = None) -> Levels:
+Estimator = Callable[[Tensor, int, Tensor | None], Levels]
+
+
+def estimator_for(
+    constellation: Constellation | None,
+    scenario: Scenario,
+    gains: Tensor | None,
+    knows_energy: bool = False,
+) -> Estimator:
+    """Tones show their levels by themselves. Other points need a model of the channel."""
+    if constellation is None:
+        return estimate_levels
+    if gains is not None:
+        gains = _divided(gains, _mean_power(gains).sqrt())
+    balance = scenario.unit_mean_energy if knows_energy else None
+    is_awgn = scenario.channel == "awgn"
+    return functools.partial(
+        fitted_levels, constellation=constellation, gains=gains, is_awgn=is_awgn, balance=balance
+    )
+
+
+def levels_of(
+    y: Tensor, terminals: int, n0: Tensor | None = None, estimator: Estimator = estimate_levels
+) -> Levels:
     """On the scale of y, whatever that is, and so in double precision."""
     unit = torch.view_as_real(y).flatten(1).abs().amax(1).double().clamp_min(1e-150)
     known = None if n0 is None else (n0 / unit.square()).clamp(1e-15, 1e15).float()
-    levels = estimate_levels(_divided(y, unit), terminals, known)
+    levels = estimator(_divided(y, unit), terminals, known)
     scaled = Levels(*((x.movedim(0, -1) * unit.square()).movedim(-1, 0) for x in levels))
     return scaled if n0 is None else scaled._replace(n0=n0, disturbance=n0.unsqueeze(-1))
 
@@ -30,8 +58,7 @@ def levels_of(y: Tensor, terminals: int, n0: Tensor | None = None) -> Levels:
 def levelled(y: Tensor, levels: Levels, gains: Tensor | None, gains_on_scale: bool) -> Levelled:
     mean = levels.energy.mean(-1, keepdim=True).clamp_min(1e-300)
     if gains is not None:
-        own = power_of(gains.abs().double()).mean((1, 2)).clamp_min(1e-300)
-        gains = _divided(gains, (mean[:, 0] if gains_on_scale else own).sqrt())
+        gains = _divided(gains, (mean[:, 0] if gains_on_scale else _mean_power(gains)).sqrt())
     n0, disturbance = (
         (x / mean).clamp(1e-12, 1e12).float() for x in (levels.n0[:, None], levels.disturbance)
     )
@@ -55,6 +82,10 @@ def check_gains_used(gains: PerFrame | None, frames: int) -> None:
         raise ValueError(
             f"found {frames} frames, so the gains of {gains.frames} cannot be paired with them"
         )
+
+
+def _mean_power(gains: Tensor) -> Tensor:
+    return power_of(gains.abs().double()).mean((1, 2)).clamp_min(1e-300)
 
 
 def _divided(x: Tensor, unit: Tensor) -> Tensor:

@@ -23,7 +23,15 @@ from twrc_torch.options.fields import (
     several,
     text,
 )
-from twrc_torch.options.scenario import Decoding, Detection, Fades, Framing, Propagation, Topology
+from twrc_torch.options.scenario import (
+    Decoding,
+    Detection,
+    Fades,
+    Framing,
+    Modulation,
+    Propagation,
+    Topology,
+)
 
 DEFAULT_PREAMBLE = 128
 MIN_SPACING, MAX_SPACING = 0.25, 1024
@@ -164,6 +172,6 @@ class Generating(Options):
     scale: float = option(0.1, number(1e-15, 1e15), "RMS amplitude of a recording; full scale is 1")
 
 
-INPUT_OPTIONS = (Reading, Topology, Framing, Sampling, Layout)
+INPUT_OPTIONS = (Reading, Topology, Framing, Modulation, Sampling, Layout)
 DECODE_OPTIONS = (DecodeOutput, *INPUT_OPTIONS, Fades, Detection, Decoding)
-GENERATE_OPTIONS = (Generating, Output, Topology, Framing, Propagation, Layout)
+GENERATE_OPTIONS = (Generating, Output, Topology, Framing, Modulation, Propagation, Layout)

@@ -13,6 +13,7 @@ from twrc_torch._allowed import WITHOUT_GAINS
 from twrc_torch.demodulation.blind import BlindLikelihood
 from twrc_torch.demodulation.likelihoods import analytic_likelihood
 from twrc_torch.demodulation.no_csi import NoCSILikelihood
+from twrc_torch.demodulation.points import ConstellationLikelihood
 from twrc_torch.learning.with_memory import MemoryLikelihood
 from twrc_torch.options.fields import names_in
 from twrc_torch.options.parts import build_channel, build_receiver
@@ -23,7 +24,7 @@ from twrc_torch.receivers.evidence import map_frames
 from twrc_torch.receivers.loop import Decoded, DecodedPair
 from twrc_torch.signals.frame_finder import Following
 from twrc_torch.signals.inputs import Input
-from twrc_torch.signals.levels import Levelled, levelled, levels_of
+from twrc_torch.signals.levels import Levelled, estimator_for, levelled, levels_of
 from twrc_torch.signals.sources import Batch
 
 _LONG_CODE = 1000  # message bits
@@ -44,11 +45,13 @@ class FileReceiver:
         chosen |= {x: options[x] for x in names_in(Fades, Detection, Decoding) if x in options}
         if str(chosen.get("channel")).strip().lower() == "clarke":
             chosen["channel"] = "rayleigh"  # to a receiver that is not told the Doppler frequency
-        self.scenario = scenario = Scenario(
-            terminals=given.terminals, **dataclasses.asdict(given.framing), **chosen
-        )
+        self.constellation = given.constellation  # on the host, for the levels
+        chosen |= {"terminals": given.terminals, "constellation": given.constellation}
+        self.scenario = scenario = Scenario(**dataclasses.asdict(given.framing), **chosen)
         channel = None if scenario.csi == "blind" else build_channel(scenario, runtime.backend)
-        self.receiver = build_receiver(scenario, given.transmitter, channel, runtime.backend)
+        self.receiver = build_receiver(
+            scenario, given.transmitter, channel, runtime.backend, copy.deepcopy(self.constellation)
+        )
         self.device, self.knows_energy = runtime.torch_device, "energy" in options
         self._transmitter = copy.deepcopy(given.transmitter).cpu()  # the receiver may move its code
         self.is_analytic = scenario.demapper is None and scenario.module is None
@@ -73,11 +76,14 @@ class FileReceiver:
         return Following(self.scenario.csi != "full", self.is_analytic)
 
     def __call__(self, batch: Batch, gains: Tensor | None = None) -> Received:
-        levels = levels_of(batch.y, self.scenario.terminals, batch.n0)
+        estimator = estimator_for(self.constellation, self.scenario, gains, self.knows_energy)
+        levels = levels_of(batch.y, self.scenario.terminals, batch.n0, estimator)
         scaled = levelled(batch.y, levels, gains, self._gains_on_scale)
         weaker, stronger = levels.energy[:, -1], levels.energy[:, 0]
         lone = weaker < torch.maximum(1.5 * levels.n0, stronger / 300)
-        lone &= (stronger > 8 * levels.n0) & (batch.y.shape[1] >= 256)
+        lone &= (
+            (stronger > 8 * levels.n0) & (batch.y.shape[1] >= 256) & (self.constellation is None)
+        )
         self._tell_energies(levels.energy.where(~lone.unsqueeze(-1), 1), batch)
         observation = scaled.observation
         if self.is_analytic:
@@ -105,11 +111,13 @@ class FileReceiver:
         genuine = decoded.converged & decoded.bits.any(-1).bool()
         if self.scenario.k >= _LONG_CODE or not genuine.any():
             return genuine
-        likelihood = analytic_likelihood("none", terminals=self.scenario.terminals)
+        likelihood = analytic_likelihood(
+            "none", terminals=self.scenario.terminals, constellation=self.constellation
+        )
         is_pair = isinstance(decoded, DecodedPair)
         bits = decoded.messages if isinstance(decoded, DecodedPair) else decoded.bits.unsqueeze(1)
         tones = call_transmitter(self._transmitter, bits[genuine], is_trusted=True)
-        y, n0, order = y[genuine], torch.as_tensor(n0)[genuine], y.shape[-1]
+        y, n0, order = y[genuine], torch.as_tensor(n0)[genuine], self.scenario.order
         of_xor = self.scenario.terminals == 2 and not is_pair
         table = (likelihood.xor_classes if of_xor else likelihood)(y, n0).flatten(2)
         sent = tones[:, 0] * order + tones[:, 1] if is_pair else tones[:, 0]
@@ -118,7 +126,7 @@ class FileReceiver:
         nats = (0.99 * odds + 0.01).log().sum((1, 2)) - bits[0].numel() * math.log(2)
         return genuine.masked_scatter(genuine, nats > _BY_CHANCE)
 
-    def _parts_to_tell(self) -> list[NoCSILikelihood]:
+    def _parts_to_tell(self) -> list[torch.nn.Module]:
         """Those that are to get each frame's energies. A blind likelihood estimates its own."""
         likelihood = self.receiver.likelihood
         parts = list(likelihood.modules()) if isinstance(likelihood, torch.nn.Module) else []
@@ -129,10 +137,11 @@ class FileReceiver:
         has_memory = any(isinstance(part, BlindLikelihood | MemoryLikelihood) for part in parts)
         if self.knows_energy or has_memory or self.scenario.terminals == 1 or not self.is_analytic:
             return []
-        return [part for part in parts if type(part) is NoCSILikelihood]
+        return [part for part in parts if type(part) in (NoCSILikelihood, ConstellationLikelihood)]
 
     def _tell_energies(self, energy: Tensor, batch: Batch) -> None:
-        if self.scenario.decoder == "separate":  # only preambles say whose energy is whose
+        # With FSK, only preambles say whose energy is whose.
+        if self.scenario.decoder == "separate" and self.constellation is None:
             first, second = torch.tensor(batch.found.get("terminal_energy", [[1, 1]])).T[..., None]
             energy = energy.where(first > second, energy.flip(-1).where(first < second, 1))
         pairs = energy / energy.mean(-1, keepdim=True).clamp_min(1e-300)

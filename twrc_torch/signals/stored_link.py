@@ -1,4 +1,4 @@
-"""A transmitter as the variables of a file: its positions, and an LDPC code's matrix."""
+"""A transmitter as the variables of a file: its positions, points and LDPC matrix."""
 
 from typing import Any
 
@@ -9,9 +9,13 @@ from twrc_torch._allowed import MAX_N
 from twrc_torch._checks import check_indices
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.coding.parity_checks import check_size, from_ones
+from twrc_torch.demodulation.points import other_than_fsk
+from twrc_torch.modulation.constellation import Constellation
+from twrc_torch.modulation.named_points import is_shape_of_points
 from twrc_torch.modulation.pair import transmitters_in
-from twrc_torch.signals.contents import Contents
+from twrc_torch.signals.contents import Contents, Place
 
+POINTS = "constellation"
 POSITIONS = ("positions", "second_positions")
 _MATRIX, _MESSAGE = ("h_rows", "h_columns", "h_shape"), "h_message"
 
@@ -53,3 +57,30 @@ def code_in(contents: Contents) -> LDPCCode | None:
     for name, places, size in zip(_MATRIX, (rows, columns), sizes, strict=False):
         check_indices(name, torch.from_numpy(places.astype(np.float64)), size)
     return LDPCCode(from_ones(rows.astype(int), columns.astype(int), sizes))
+
+
+def points_in(contents: Contents) -> Constellation | None:
+    """Stored as [2, M, D], with the axes reversed in a .mat file."""
+
+    def in_our_order(place: Place) -> tuple[int, ...]:
+        return place.shape[::-1] if place.file.is_matlab else place.shape
+
+    def fits(place: Place) -> bool:
+        return len(place.shape) == 3 and is_shape_of_points(in_our_order(place))
+
+    if (place := contents.locate(POINTS, fits)) is None:
+        return None
+    if not fits(place):
+        raise ValueError(f"{place} must have shape (2, M, D), got {in_our_order(place)}")
+    try:
+        return Constellation(place.read().T if place.file.is_matlab else place.read())
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from None
+
+
+def refuse_waveform(constellation: Constellation | None) -> None:
+    if other_than_fsk(constellation):
+        raise ValueError(
+            "a constellation other than FSK has no waveform, since the front end synchronises by "
+            "tones; use matched-filter outputs, in an .npz, .npy or .mat file"
+        )

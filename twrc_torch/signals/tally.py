@@ -160,7 +160,8 @@ class Tally:
             yield cause
 
     def _compare_n0(self, y: torch.Tensor, n0: torch.Tensor) -> None:
-        if self.given.is_generated and self.given.opened.reading.n0 is None:
+        is_ours = self.given.is_generated and self.given.opened.reading.n0 is None
+        if is_ours or self.given.constellation is not None:
             return
         levels = levels_of(y, self.given.terminals)
         is_clear = (levels.energy.mean(-1) / levels.n0).median()

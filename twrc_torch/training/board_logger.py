@@ -11,6 +11,8 @@ from typing import Any
 
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
+from matplotlib.figure import Figure
+from torch import Tensor
 
 from twrc_torch._files import readable
 from twrc_torch.options.fields import fields_in
@@ -20,6 +22,7 @@ from twrc_torch.reporting.drawing import default_style
 from twrc_torch.reporting.heartbeat import is_first_process
 from twrc_torch.reporting.metrics import NEEDED
 from twrc_torch.reporting.pace import Pace
+from twrc_torch.training.constellation_figure import constellation_figure
 from twrc_torch.training.recipe import TRAIN_OPTIONS
 from twrc_torch.training.validation_figures import Compared, figures, tag_of
 
@@ -108,5 +111,11 @@ class BoardLogger(TensorBoardLogger):
         if last or self._drawing.is_due:
             with self._drawing.timed(), default_style():
                 for name, figure in figures(compared, k).items():
-                    picture = boards.picture(f"curves/{name}", plots.as_card(figure))
-                    self.experiment.file_writer.add_summary(picture, step)
+                    self._show(f"curves/{name}", figure, step)
+
+    def draw_points(self, trail: list[Tensor], title: str, step: int) -> None:
+        with default_style():
+            self._show("constellation/points", constellation_figure(trail, title), step)
+
+    def _show(self, tag: str, figure: Figure, step: int) -> None:
+        self.experiment.file_writer.add_summary(boards.picture(tag, plots.as_card(figure)), step)

@@ -1,6 +1,8 @@
 """What `train` adds to Lightning's checkpoints, and the model file that is made from them."""
 
 import io
+import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, cast
 
@@ -12,44 +14,66 @@ from torch import Tensor, nn
 
 from twrc_torch._files import replacing
 from twrc_torch.evaluation.link import Link
-from twrc_torch.learning.model_file import MODEL, describe, model_in, write_state
-from twrc_torch.learning.states import State, digest_of
+from twrc_torch.formats.model_files import MODEL, SUFFIX, model_in, write_stored
+from twrc_torch.formats.states import State, digest_of
+from twrc_torch.learning.model_file import describe
+from twrc_torch.options.identity import OWN
 from twrc_torch.training.batches import Batch
-from twrc_torch.training.learner import part_at
+from twrc_torch.training.learner import SENDERS, Learner, part_at, trainable
 from twrc_torch.training.optimizers import settings_of
 from twrc_torch.training.resuming import CHECKPOINT, Resumption
 from twrc_torch.training.task import ReceiverTask
 
+_FILES = "twrc files"  # in a checkpoint, the description of each model file
+
 
 class LinkTask(ReceiverTask):
-    """The task of `train`. It trains the part at `place`, and stores the whole link."""
+    """The task of `train`. It trains the learner's parts, and stores the whole link."""
 
     link: Link
     _logs_scores = False  # the monitor does, with the rest of a validation
 
     def __init__(
-        self, link: Link, place: str, settings: dict[str, Any], epoch: int, **options: Any
+        self, link: Link, learner: Learner, settings: dict[str, Any], epoch: int, **options: Any
     ) -> None:
         super().__init__(link.transmitter, cast(nn.Module, link.receiver), **options)
         vars(self)["link"] = link  # not as a submodule, which would list the receiver twice
-        self.place, self.settings, self.steps_in_epoch = place, settings, epoch
+        for role in SENDERS if learner.sending.roles else ():
+            setattr(self, role, getattr(link, role))
+        self.paths, self.settings, self.steps_in_epoch = list(learner.parts), settings, epoch
 
     def _checked_loss(self, loss: str | None) -> str | None:
         return loss  # `train` may hold a part fixed that has parameters
 
-    def trained_part(self) -> nn.Module:
-        return part_at(self.receiver, self.place)
+    def trained_parameters(self) -> list[nn.Parameter]:
+        return trainable(*(part_at(self, path) for path in self.paths))
 
     def trained_for(self) -> dict[str, Any]:
         """With the optimizer's own rate, which a LearningRateFinder may have chosen."""
         rate = settings_of(self.trainer.optimizers[0])["learning_rate"]
         return self.settings | {"learning_rate": rate, "steps": self.global_step}
 
-    def description(self) -> dict[str, Any]:
-        return describe(self.trained_part(), self.trained_for(), self.place)
+    def descriptions(self) -> dict[str, dict[str, Any]]:
+        """Of each trained part, by the name of its model file."""
+        trained_for, described = self.trained_for(), dict[str, dict[str, Any]]()
+        if "constellation" in self.paths:
+            trained_for["constellation"] = OWN  # whichever points it has by now
+        for path in self.paths:
+            role, _, place = path.partition(".")
+            description = describe(part_at(self, path), trained_for, place)
+            name = f"{role}{SUFFIX}" if described else MODEL
+            described[name] = description if role == "receiver" else description | {"role": role}
+        return described
 
-    def training_step(self, batch: Batch, batch_index: int) -> Tensor:
+    def description(self) -> dict[str, Any]:
+        return self.descriptions()[MODEL]
+
+    def training_step(self, batch: Batch | Callable[[], Batch], batch_index: int) -> Tensor:
+        """A batch that has gradients before y comes as a function, and is simulated here."""
         self.log("step", float(self.global_step + 1), batch_size=1)  # the loggers' x axis
+        if callable(batch):
+            with torch.autocast(self.device.type, enabled=False):
+                batch = batch()
         return super().training_step(batch, batch_index)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -58,8 +82,13 @@ class LinkTask(ReceiverTask):
             batches = checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]
             cut_short = batches["current"]["processed"] % self.trainer.accumulate_grad_batches
             batches["total"]["processed"] -= cut_short
-        channel = {k: x for k, x in self.link.state_dict().items() if k.startswith("channel.")}
-        state = checkpoint["state_dict"] | channel
+        checkpoint[_FILES] = json.dumps(self.descriptions())
+        senders = {
+            k: x
+            for k, x in self.link.state_dict().items()
+            if k.startswith(("channel.", "constellation."))
+        }
+        state = senders | checkpoint["state_dict"]
         checkpoint["state_dict"] = {f"link.{key}": x for key, x in state.items()}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -86,7 +115,7 @@ def link_state(checkpoint: dict[str, Any]) -> State:
 
 
 class RunFiles(TorchCheckpointIO):
-    """Writes a checkpoint whole or not at all, and with the run's own also its model file."""
+    """Writes a checkpoint whole or not at all, and with the run's own also its model files."""
 
     def __init__(self, folder: Path) -> None:
         self.own, self.saved = folder.resolve() / CHECKPOINT, ""
@@ -95,12 +124,12 @@ class RunFiles(TorchCheckpointIO):
         if Path(path).resolve() != self.own:
             super().save_checkpoint(checkpoint, path, storage_options)
             return
-        state, description = model_in(checkpoint)
-        write_state(state, description, self.own.with_name(MODEL))
+        for name, description in json.loads(checkpoint[_FILES]).items():
+            write_stored(model_in(checkpoint, description), self.own.with_name(name))
         torch.save(checkpoint, content := io.BytesIO())
         with replacing(self.own) as temporary:
             temporary.write_bytes(content.getvalue())
-        self.saved = digest_of(state)
+        self.saved = digest_of(link_state(checkpoint))
 
 
 class RunCheckpoint(ModelCheckpoint):
@@ -133,6 +162,6 @@ class RunCheckpoint(ModelCheckpoint):
 
     def on_train_end(self, trainer: Trainer, task: LightningModule) -> None:
         """Some callbacks change the weights only now."""
-        changed = self.files.saved != digest_of(self.resumption.learner.model.state_dict())
+        changed = self.files.saved != digest_of(self.resumption.link.state_dict())
         if trainer.strategy.broadcast(changed):
             trainer.save_checkpoint(self.files.own)

@@ -2,6 +2,7 @@
 
 import bisect
 import contextlib
+import copy
 import warnings
 from collections.abc import Iterator, Sequence, Sized
 from dataclasses import replace
@@ -16,34 +17,49 @@ from twrc_torch._allowed import MAX_FRAMES, check_integer
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.evaluation.link import xor_of
 from twrc_torch.evaluation.torch_state import forked_rng, stock_defaults
+from twrc_torch.modulation.constellation import Constellation
 from twrc_torch.options.fields import names_in, picked, refuse_unknown
 from twrc_torch.options.keywords import InputKeywords, Numbers, SignalKeywords
 from twrc_torch.options.request import read_request
 from twrc_torch.options.runtime import Runtime
-from twrc_torch.options.scenario import Detection, Framing, Propagation, Topology
+from twrc_torch.options.scenario import (
+    Detection,
+    Framing,
+    Modulation,
+    Propagation,
+    Scenario,
+    Topology,
+)
 from twrc_torch.options.signatures import takes
 from twrc_torch.parts.boundary import call_transmitter
 from twrc_torch.protocols import TransmitterLike
 from twrc_torch.signals.frame_finder import Following
 from twrc_torch.signals.inputs import Input
-from twrc_torch.signals.levels import check_gains_used, levelled, levels_of, next_gains
+from twrc_torch.signals.levels import (
+    check_gains_used,
+    estimator_for,
+    levelled,
+    levels_of,
+    next_gains,
+)
 from twrc_torch.signals.opening import Opened
 from twrc_torch.signals.options import INPUT_OPTIONS, Reading, Sampling
 from twrc_torch.signals.receiving import FileReceiver
 from twrc_torch.signals.sources import Source
 from twrc_torch.training.batches import Batch, simulated
+from twrc_torch.training.learner import trainable
 from twrc_torch.training.recipe import Recipe
 
 MAX_SAMPLES = 2**28  # of y, which is held in memory
 _TRIED_SAMPLES = 2**20
 _COMPARED_FRAMES = 2**17
-_SIMULATED = (Topology, Framing, Propagation)
+_SIMULATED = (Topology, Framing, Modulation, Propagation)
 
 
 class SimulatedFrames(Dataset):
     """Frames that are drawn when they are asked for. One depends only on `seed` and its index.
 
-    An item has `y` [symbols, M], `n0` [1], `xor_bits` [k], `bits` [terminals, k], `tones`
+    An item has `y` [symbols, D], `n0` [1], `xor_bits` [k], `bits` [terminals, k], `tones`
     [terminals, symbols] and, as far as `csi` allows, `gains` [symbols, terminals].
 
     Args:
@@ -72,6 +88,15 @@ class SimulatedFrames(Dataset):
         **options: Unpack[SignalKeywords],
     ) -> None:
         refuse_unknown(options, names_in(*_SIMULATED))
+        if trainable(points := options.get("constellation")):
+            warnings.warn(
+                "SimulatedFrames keeps the constellation as it is now, and gives it no gradient; "
+                "to learn its points use train",
+                stacklevel=2,
+            )
+            options["constellation"] = cast(Constellation, copy.deepcopy(points)).requires_grad_(
+                False
+            )
         parts = {"transmitter": transmitter, "receiver": _no_receiver}
         self._frames = range(check_integer("frames", frames, 1, MAX_FRAMES))
         self._ebn0_range = picked({"ebn0_range": ebn0_range}, Recipe).ebn0_range
@@ -82,14 +107,14 @@ class SimulatedFrames(Dataset):
         self._link.csi = Detection(csi).csi
         self._link.settle_traits(draws_globally=len(request.objects) > 1)  # an own part may
         self._link.seed = f"{self._link.seed} dataset"
-        self.transmitter = self._link.transmitter
+        self.transmitter, self.constellation = self._link.transmitter, self._link.constellation
 
     def __len__(self) -> int:
         return len(self._frames)
 
     def __getitem__(self, index: int) -> Batch:
         link, number = self._link, self._frames[index]
-        with forked_rng(link.device):
+        with forked_rng(link.device), torch.no_grad():
             draws = link.draws(0, range(number, number + 1))
             batch = simulated(link, self._ebn0_range, draws, mixed=False)
         batch["n0"] = torch.tensor([[batch["n0"]]], dtype=torch.float32)
@@ -141,6 +166,7 @@ class FileFrames(Dataset):
 
     Attributes:
         transmitter: the one that the file and the options describe.
+        constellation: likewise; None for FSK.
         terminals: how many were sending.
 
     >>> import tempfile
@@ -163,8 +189,10 @@ class FileFrames(Dataset):
             stack.enter_context(torch.autocast("cpu", enabled=False))
             given = Input(Opened(self.path, reading, datatype, stack), flags, "auto")
             self.transmitter, self.terminals = given.transmitter, given.terminals
+            self.constellation = given.constellation
             self._arrays = _read(given, Detection(csi).csi)
-            self._check_bits_belong()
+            if self.constellation is None:
+                self._check_bits_belong()
 
     def __len__(self) -> int:
         return len(self._arrays["y"])
@@ -199,7 +227,7 @@ def _read(given: Input, csi: str) -> dict[str, Tensor]:
     truth, transmitter = given.truth(prefer_messages=True), given.transmitter
     if truth is None:
         raise ValueError(f"training needs the variable bits or xor_bits, which {given.path} lacks")
-    most = MAX_SAMPLES // (transmitter.symbols * transmitter.order)
+    most = MAX_SAMPLES // (transmitter.symbols * given.dimensions)
     if truth.frames > most:
         raise ValueError(
             f"a file may hold at most {most} such frames to train on; {given.path} has "
@@ -208,10 +236,12 @@ def _read(given: Input, csi: str) -> dict[str, Tensor]:
     judge = FileReceiver.plain(given, Runtime(device="cpu")).judge if given.basebands else None
     gains, pieces, found = given.gains(csi), list[Batch](), 0
     for y, n0, _ in Source(given, Following(csi != "full", carrier=False), judge):
-        levels, has_scale = levels_of(y, given.terminals, n0), given.y and n0 is not None
+        known, has_scale = next_gains(gains, len(y), csi), given.y and n0 is not None
+        estimator = estimator_for(given.constellation, Scenario(), known)
+        levels = levels_of(y, given.terminals, n0, estimator)
         if has_scale and given.is_generated:
             levels = levels._replace(energy=torch.ones_like(levels.energy))
-        scaled = levelled(y, levels, next_gains(gains, len(y), csi), bool(has_scale))
+        scaled = levelled(y, levels, known, bool(has_scale))
         found += len(y)
         if found <= truth.frames:
             bits = truth.take(len(y))

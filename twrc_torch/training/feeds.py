@@ -18,7 +18,7 @@ from twrc_torch._randomness import Draws
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.evaluation.link import Frames, Link, noise_density
 from twrc_torch.evaluation.torch_state import forked_rng, seed_globally
-from twrc_torch.learning.states import digest_of
+from twrc_torch.formats.states import digest_of
 from twrc_torch.receivers.evidence import map_frames
 from twrc_torch.training.batches import Batch, batch_of, frames_of, simulated
 from twrc_torch.training.datasets import FileFrames, check_apart

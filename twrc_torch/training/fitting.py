@@ -18,10 +18,11 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from twrc_torch._parts import name_of
-from twrc_torch.learning.model_file import MODEL, read_state, write_state
-from twrc_torch.learning.states import digest_of
+from twrc_torch.formats.model_files import MODEL, StoredModel, read_stored, write_stored
+from twrc_torch.formats.states import digest_of
 from twrc_torch.training.board_logger import BoardLogger, quiet_writers
 from twrc_torch.training.checkpoints import LinkTask, RunCheckpoint, RunFiles, link_state
+from twrc_torch.training.learner import part_at
 from twrc_torch.training.loaders import Loaders
 from twrc_torch.training.monitor import Monitor
 from twrc_torch.training.resuming import Resumption, read_checkpoint
@@ -119,19 +120,21 @@ def fit(
         if is_finished:  # averaging keeps other weights, from which to go on
             task.link.load_state_dict(link_state(stored))
         if trainer.is_global_zero:
-            _restore_model(task, folder / MODEL)
+            for path, (name, description) in zip(
+                task.paths, task.descriptions().items(), strict=True
+            ):
+                _restore(StoredModel(part_at(task, path).state_dict(), description), folder / name)
         if trainer.strategy.broadcast(monitor.is_out_of_date):
             trainer.callbacks, trainer.loggers = [monitor], []  # type: ignore[attr-defined]
             trainer.validate(task, loaders, verbose=False)
     return trainer.global_step
 
 
-def _restore_model(task: LinkTask, file: Path) -> None:
-    state = task.trained_part().state_dict()
+def _restore(model: StoredModel, file: Path) -> None:
     with contextlib.suppress(ValueError):  # if it is lost or damaged
-        if digest_of(read_state(file)) == digest_of(state):
+        if digest_of(read_stored(file).state) == digest_of(model.state):
             return
-    write_state(state, task.description(), file)
+    write_stored(model, file)
 
 
 @contextlib.contextmanager

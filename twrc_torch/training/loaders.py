@@ -1,5 +1,7 @@
 """The DataLoaders of `train`. An epoch is the steps from one validation to the next."""
 
+import functools
+from collections.abc import Callable
 from typing import cast
 
 import lightning
@@ -18,10 +20,17 @@ _VALIDATED_AT_ONCE = 128  # frames
 
 
 class Loaders(lightning.LightningDataModule):
-    """Lightning asks for new ones at every epoch."""
+    """Lightning asks for new ones at every epoch.
 
-    def __init__(self, link: Link, feed: Feed, frames: int, schedule: Schedule) -> None:
+    With `in_step`, a batch is a function for the training step to call, so that the gradient can go
+    back through the channel.
+    """
+
+    def __init__(
+        self, link: Link, feed: Feed, frames: int, schedule: Schedule, in_step: bool
+    ) -> None:
         super().__init__()
+        self.in_step = in_step
         self.link, self.feed, self.frames, self.schedule = link, feed, frames, schedule
 
     def train_dataloader(self) -> DataLoader:
@@ -51,7 +60,11 @@ class Epoch(Dataset):
     def __len__(self) -> int:
         return len(self.steps) * self.accumulated
 
-    def __getitem__(self, index: int) -> Batch:
+    def __getitem__(self, index: int) -> Batch | Callable[[], Batch]:
+        simulate = functools.partial(self._batch, index)
+        return simulate if self.loaders.in_step else torch.no_grad()(simulate)()
+
+    def _batch(self, index: int) -> Batch:
         link, size = self.loaders.link, self.loaders.frames
         step, turn = self.steps[index // self.accumulated], index % self.accumulated
         start = (turn * self.processes + self.rank) * size
@@ -72,6 +85,7 @@ class HeldOut(Dataset):
     def __len__(self) -> int:
         return len(self.starts)
 
+    @torch.no_grad()
     def __getitem__(self, index: int) -> Batch:
         frames = self.frames[self.starts[index] :][:_VALIDATED_AT_ONCE]
         return self.loaders.feed.validation_batch(self.loaders.link, frames)

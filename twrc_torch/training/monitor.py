@@ -10,10 +10,11 @@ from lightning.pytorch.callbacks import ProgressBar
 
 from twrc_torch._activity import doing
 from twrc_torch.evaluation.link import Link
-from twrc_torch.learning.states import digest_of, not_finite
+from twrc_torch.formats.states import digest_of, not_finite
 from twrc_torch.reporting.display import Display
 from twrc_torch.reporting.metrics import METRICS, add_metrics
 from twrc_torch.training.board_logger import BoardLogger
+from twrc_torch.training.learner import Learner
 from twrc_torch.training.recipe import Schedule
 from twrc_torch.training.task import Diverged
 from twrc_torch.training.validation import validate
@@ -27,6 +28,7 @@ from twrc_torch.training.validation_figures import (
 )
 
 _FIRST_GUESS_DB = 14.0
+_TRAIL_LENGTH = 100
 
 
 class Monitor(Callback):
@@ -36,11 +38,20 @@ class Monitor(Callback):
     """
 
     def __init__(
-        self, links: dict[str, Link], schedule: Schedule, folder: Path, display: Display
+        self,
+        links: dict[str, Link],
+        learner: Learner,
+        schedule: Schedule,
+        folder: Path,
+        display: Display,
     ) -> None:
         self.links, self.schedule, self.folder, self.display = links, schedule, folder, display
         self.k = links["learned"].transmitter.k
         self.measured: Compared = {}
+        trained = set(map(id, learner.parameters))
+        self._moving = [x for x, link in links.items() if trained & set(map(id, link.parameters()))]
+        self._constellation: Any = learner.parts.get("constellation")
+        self._trail: list[torch.Tensor] = []  # its points, as they were now and then
         self._losses, self._validated = list[torch.Tensor](), ""
         self._masks = not_finite(links["learned"].state_dict())
 
@@ -66,6 +77,14 @@ class Monitor(Callback):
         if (step := trainer.global_step) % 10 == 0:
             steps = self.schedule.steps
             self.display.progress(f"step {step} of {steps}", step / steps)
+        if step % max(self.schedule.steps // _TRAIL_LENGTH, 1) == 0:
+            self._note_points()
+
+    def _note_points(self) -> None:
+        if self._constellation is not None:
+            self._trail.append(
+                self._constellation.points.detach()[: self.links["learned"].terminals]
+            )
 
     def on_validation_start(self, trainer: Trainer, task: Any) -> None:
         if spoiled := [x for x in not_finite(task.link.state_dict()) if x not in self._masks]:
@@ -86,6 +105,7 @@ class Monitor(Callback):
         if losses := self._losses:
             rows["learned"]["cross_entropy/training_loss"] = float(torch.stack(losses).mean())
         add_metrics(self.folder, step, rows)
+        self._note_points()
         for logger in trainer.loggers:
             if isinstance(logger, BoardLogger):
                 for name, row in rows.items():
@@ -94,6 +114,8 @@ class Monitor(Callback):
                 logger.experiment.add_text("results", "\n\n".join(text), step)
                 last = step >= self.schedule.steps or trainer.should_stop
                 logger.draw(self.measured, self.k, step, last)
+                if self._trail:
+                    logger.draw_points(self._trail, headline(self.measured), step)
             else:
                 flat = {f"{tag}/{name}": x for name in rows for tag, x in rows[name].items()}
                 flat |= {tag: x for tag, x in rows["learned"].items() if tag.startswith("val/")}
@@ -106,11 +128,12 @@ class Monitor(Callback):
         return self._validated not in ("", self._weights()) or not (self.folder / METRICS).exists()
 
     def _compare(self, label: str) -> None:
-        """The baselines and the frames never change, so they are measured once."""
+        """The frames never change, so a baseline with no trained part is measured once."""
         if not self.measured:
             points = "".join(f"{point_name(x):>16}" for x in self.schedule.validate_ebn0)
             self.display.say(f"{'step':>8}{points}{'FER 0.1 at':>13}   (rate, FER)")
-            for name in list(self.links)[1:]:
+        for name in list(self.links)[1:]:
+            if name in self._moving or name not in self.measured:
                 self._measure(name, name)
         self._measure("learned", label)
         self.measured = {name: self.measured[name] for name in self.links}

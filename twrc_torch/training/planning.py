@@ -5,30 +5,38 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import torch
 from torch import nn
 from torch.utils import data as torch_data
 from torch.utils.data import DataLoader, default_collate
 
-from twrc_torch.evaluation.torch_state import forked_rng, seed_globally, stock_defaults
+from twrc_torch._continuous import is_tracked
+from twrc_torch._parts import name_of
+from twrc_torch.evaluation.link import Link
+from twrc_torch.evaluation.torch_state import stock_defaults
 from twrc_torch.learning.model_file import uncompiled
 from twrc_torch.learning.neural import NeuralLikelihood
 from twrc_torch.learning.with_memory import MemoryLikelihood
+from twrc_torch.modulation.constellation import Constellation
 from twrc_torch.modulation.pair import transmitters_in
 from twrc_torch.options.codes import CODE_OPTIONS
-from twrc_torch.options.fields import names_in
+from twrc_torch.options.fields import names_in, picked
 from twrc_torch.options.objects import refuse_replaced, transmitter_settings
 from twrc_torch.options.parts import build_channel
 from twrc_torch.options.request import Request
-from twrc_torch.options.scenario import Framing, Propagation
+from twrc_torch.options.scenario import Framing, Propagation, Topology
 from twrc_torch.parts.traits import Traits
-from twrc_torch.receivers.weights import IterationWeights
 from twrc_torch.training.datasets import FileFrames
 from twrc_torch.training.feeds import Feed, Mixture, StoredData
-from twrc_torch.training.learner import check_loss, place_to_train
-from twrc_torch.training.recipe import Recipe
+from twrc_torch.training.learner import (
+    Learner,
+    Sending,
+    check_loss,
+    part_at,
+    place_to_train,
+    trainable,
+)
+from twrc_torch.training.recipe import NETWORK, POINTS, Recipe
 
-NETWORK = ["hidden", "layers", "correction", "pooling"]
 SIMULATION = [*names_in(Propagation), "ebn0_range", "validate_ebn0", "mix"]
 
 
@@ -66,12 +74,13 @@ def with_data(request: Request, data: Any, given: Mapping[str, Any]) -> tuple[Re
         data, collate = _dataset_of(data), data.collate_fn
     framing = {name: getattr(request.scenario, name) for name in names_in(Framing) if name in given}
     if isinstance(data, str):
+        framing |= {"constellation": given["constellation"]} if given.get("constellation") else {}
         framing |= {"terminals": request.scenario.terminals} if "terminals" in given else {}
         data = FileFrames(data, csi=request.settings.get("csi", "none"), **framing)
         framing = {}
     if isinstance(data, FileFrames) and data.terminals == 1 != request.scenario.terminals:
         raise ValueError(f"{data.path} holds one terminal; give terminals 1")
-    own, objects = _transmitter_of(data), dict(request.objects)
+    own, objects = _attribute_of(data, "transmitter"), dict(request.objects)
     if own is not None:
         shown = {x: y for x, y in transmitter_settings(own).items() if x in names_in(Framing)}
         for name, value in framing.items():
@@ -87,6 +96,9 @@ def with_data(request: Request, data: Any, given: Mapping[str, Any]) -> tuple[Re
             shown["decoder"] = "separate"
         elif len(transmitters_in(own)) == 1 and request.scenario.decoder == "separate":
             raise ValueError("decoder separate needs data with an interleaver for each terminal")
+        if given.get("constellation") is None:
+            points = _attribute_of(data, "constellation")
+            shown["constellation"] = points if isinstance(points, Constellation) else None
         unnamed = {name: getattr(Framing, name) for name in CODE_OPTIONS}
         scenario = dataclasses.replace(request.scenario, **unnamed | shown)
         request = dataclasses.replace(request, scenario=scenario, objects=objects)
@@ -110,61 +122,83 @@ def _dataset_of(loader: DataLoader) -> torch_data.Dataset:
     return loader.dataset
 
 
-def _transmitter_of(dataset: Any) -> Any:
+def _attribute_of(dataset: Any, name: str) -> Any:
     """Also through a Subset or a ConcatDataset."""
     inner = getattr(dataset, "dataset", None) or next(iter(getattr(dataset, "datasets", ())), None)
-    own = getattr(dataset, "transmitter", None)
-    return _transmitter_of(inner) if own is None and inner is not None else own
+    own = getattr(dataset, name, None)
+    return _attribute_of(inner, name) if own is None and inner is not None else own
 
 
-def what_to_train(
-    request: Request, plan: Recipe, given: Mapping[str, Any], feed: Feed
-) -> tuple[str, Recipe]:
-    """The part's name within the receiver, and the plan with a loss that reaches it."""
-    scenario, receiver = request.scenario, request.objects.get("receiver")
-    if receiver is not None:
-        refuse_replaced(given, ["learn", *NETWORK], "receiver", receiver)
-        place = place_to_train(receiver)
-    elif scenario.n0_scale != 1 and plan.learn != "weights":
-        raise ValueError(f"n0_scale must be 1 to train a likelihood, got {scenario.n0_scale}")
-    else:
+def with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
+    """A trainable constellation is what the run is to learn, and that has defaults of its own."""
+    for name, value in options.items():
+        if is_tracked(value):
+            raise ValueError(
+                f"the option {name} has no gradient; give the Parameter to a TwoSourceChannel, and "
+                "pass that as channel"
+            )
+    has_other_part = any(
+        options.get(x) is not None for x in ("receiver", "link", "demapper", "module")
+    )
+    if trainable(options.get("constellation")) and not has_other_part:
+        options = {"learn": "constellation", **options}
+    if str(options.get("learn")).strip().lower() != "constellation":
+        return dict(options)
+    defaults: dict[str, Any] = {"ebn0_range": (7, 9), "validate_ebn0": "7:10:1", "batch": 2}
+    if isinstance(options.get("optimizer", ""), str | type):
+        defaults["learning_rate"] = 0.02
+    if picked(options, Topology).terminals == 2 and not picked(options, Framing).uncoded:
+        defaults["decoder"] = "separate"
+    return defaults | dict(options)
+
+
+def check_plan(request: Request, plan: Recipe, given: Mapping[str, Any]) -> None:
+    if (receiver := request.objects.get("receiver")) is not None:
+        refuse_replaced(given, ["learn", *NETWORK, *POINTS], "receiver", receiver)
+    elif request.scenario.n0_scale != 1 and plan.learn in ("likelihood", "memory"):
+        raise ValueError(
+            f"n0_scale must be 1 to train a likelihood, got {request.scenario.n0_scale}"
+        )
+    if plan.learn == "constellation" and request.replay is not None:
+        raise ValueError("learn constellation needs a simulated channel, and cannot go with data")
+
+
+def learner_for(request: Request, link: Link, plan: Recipe) -> Learner:
+    sending = Sending(link, link.noise_density(plan.ebn0_range[0]))
+    if "receiver" in request.objects:
+        return Learner(link, place_to_train(link.receiver, sending.parameters), sending)
+    if plan.learn != "constellation":
         place = "loop.weights" if plan.learn == "weights" else "likelihood"
-    loss = check_loss(given.get("loss") and plan.loss, receiver, place)
-    if isinstance(feed, StoredData) and feed.messages < scenario.terminals:
+        is_shared = set(map(id, trainable(part_at(link.receiver, place)))) <= set(
+            map(id, sending.parameters)
+        )
+        return Learner(link, None if is_shared and sending.parameters else place, sending)
+    if "constellation" not in sending.roles:
+        raise ValueError(
+            f"learn constellation needs a channel whose y is differentiable in the vectors that it "
+            f"gets; that of {name_of(link.channel)} is not"
+        )
+    return Learner(link, None, sending)
+
+
+def with_loss(
+    plan: Recipe, given: Mapping[str, Any], link: Link, learner: Learner, feed: Feed
+) -> Recipe:
+    """One that reaches all that is trained."""
+    loss = check_loss(given.get("loss") and plan.loss, link.receiver, learner.place)
+    if link.vector_size:
+        if loss not in (None, "end-to-end"):
+            raise ValueError(f"loss {loss} needs symbol numbers; with vectors, use end-to-end")
+        loss = "end-to-end"
+    elif isinstance(feed, StoredData) and feed.messages < link.terminals:
         if loss == "pair":
             raise ValueError("loss pair needs the bits of both terminals; with their XOR, use xor")
         loss = loss or "xor"
-    return place, dataclasses.replace(plan, loss=loss)
-
-
-def with_new_model(request: Request, plan: Recipe, feed: Feed) -> Request:
-    """Adds a model, unless the request has one to go on with."""
-    scenario, cpu = request.scenario, torch.device("cpu")
-    named = scenario.weights if plan.learn == "weights" else scenario.module or scenario.demapper
-    if named is not None or "receiver" in request.objects:
-        return request
-    with stock_defaults(), forked_rng(cpu):
-        seed_globally(request.run.seed, cpu)
-        if plan.learn == "weights":
-            scenario = dataclasses.replace(scenario, weights=IterationWeights(scenario.iterations))
-        elif plan.learn == "memory":
-            if (scenario.csi, scenario.terminals) != ("none", 2):
-                raise ValueError(
-                    "learn memory needs csi none and terminals 2, got "
-                    f"{scenario.csi} and {scenario.terminals}"
-                )
-            model = MemoryLikelihood(scenario.order, hidden=plan.hidden, layers=plan.layers)
-            scenario = dataclasses.replace(scenario, demapper=model)
-        else:
-            network = NeuralLikelihood(
-                scenario.order,
-                "none" if scenario.csi == "blind" else scenario.csi,
-                **{name: getattr(plan, name) for name in NETWORK},
-                min_n0=feed.least_n0(request.transmitter()),
-                terminals=scenario.terminals,
-            )
-            scenario = dataclasses.replace(scenario, demapper=network)
-    return dataclasses.replace(request, scenario=scenario)
+    elif "constellation" in learner.parts:
+        loss = loss or "rate"
+    elif learner.place is None:
+        loss = loss or "end-to-end"
+    return dataclasses.replace(plan, loss=loss)
 
 
 def network_settings(model: nn.Module, plan: Recipe, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from twrc_torch._allowed import MAX_HIDDEN, MAX_LAYERS
+from twrc_torch._allowed import MAX_DIMENSIONS, MAX_HIDDEN, MAX_LAYERS
 from twrc_torch._files import shipped_files
 from twrc_torch.options.execution import Execution, Run
 from twrc_torch.options.fields import (
@@ -26,12 +26,14 @@ from twrc_torch.options.fields import (
 from twrc_torch.options.scenario import LINK_OPTIONS, Propagation, Topology
 
 OPTIMIZERS = {"adam": "Adam", "adamw": "AdamW", "sgd": "SGD"}
+NETWORK = ["hidden", "layers", "correction", "pooling"]
+POINTS = ["dimensions", "equal_energy"]
 _MOST_MIXED = 256
 _PRECISIONS = ("32", "64", "bf16-mixed", "16-mixed")
 
 
 def find_recipe(name_or_file: str | Path) -> Path:
-    shipped, file = shipped_files("training/recipes", "train", "*-m*.yaml"), Path(name_or_file)
+    shipped, file = shipped_files("training/recipes", "train", "*-*.yaml"), Path(name_or_file)
     if file.expanduser().is_file():
         return file.expanduser()
     if file.stem.lower() in shipped and file.parent in (Path(), Path("train")):
@@ -83,8 +85,8 @@ class Recipe(Options):
 
     learn: str = option(
         "likelihood",
-        choice(("likelihood", "memory", "weights")),
-        "a likelihood, one for fading with memory, or per-iteration weights",
+        choice(("likelihood", "memory", "weights", "constellation")),
+        "a likelihood, one for fading with memory, per-iteration weights, or the terminals' points",
     )
     hidden: int = option(64, integer(1, MAX_HIDDEN), "width of the neural likelihood")
     layers: int = option(3, integer(1, MAX_LAYERS), "its number of hidden layers")
@@ -92,11 +94,18 @@ class Recipe(Options):
         False, flag, "correct the analytic likelihood, not start from scratch"
     )
     pooling: bool = option(False, flag, "pool evidence over the frame")
+    dimensions: int | None = option(
+        None,
+        integer(1, MAX_DIMENSIONS),
+        "complex dimensions of a new constellation (default: 4)",
+        "D",
+    )
+    equal_energy: bool = option(False, flag, "keep all of its points at the same energy")
     loss: str | None = option(
         None,
-        choice(("pair", "xor", "end-to-end")),
-        "cross-entropy of (q1, q2), of q1 xor q2, or of the decoded bits "
-        "(default: pair for a likelihood, and otherwise end-to-end)",
+        choice(("pair", "xor", "rate", "end-to-end")),
+        "cross-entropy of (q1, q2), of q1 xor q2, of symbols and their bits, or of the decoded "
+        "bits (default: pair for a likelihood, rate for a constellation, and otherwise end-to-end)",
     )
     ebn0_range: tuple[float, float] = option(
         (8.0, 20.0), several(number(-100, 150), 2), "each frame draws its Eb/N0 uniformly from this"
@@ -112,7 +121,11 @@ class Recipe(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.loss is None:
-            object.__setattr__(self, "loss", "end-to-end" if self.learn == "weights" else "pair")
+            usual = {"weights": "end-to-end", "constellation": "rate"}.get(self.learn, "pair")
+            object.__setattr__(self, "loss", usual)
+        for name in POINTS if self.learn != "constellation" else ():
+            if getattr(self, name):
+                raise ValueError(f"{name} needs learn constellation, got {self.learn}")
         if self.learn == "weights" and self.loss != "end-to-end":
             raise ValueError(f"weights need loss end-to-end, got {self.loss!r}")
         if self.ebn0_range[0] > self.ebn0_range[1]:

@@ -12,9 +12,9 @@ from twrc_torch._parts import name_of
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.probe import Probe, difference, probe
 from twrc_torch.evaluation.torch_state import modes_restored
+from twrc_torch.formats.states import State, copy_of, digest_of, shapes_of
 from twrc_torch.learning.model_file import is_trained
 from twrc_torch.learning.neural import NeuralLikelihood
-from twrc_torch.learning.states import State, copy_of, digest_of, shapes_of
 from twrc_torch.reporting.run_folder import FORMAT_VERSION
 from twrc_torch.training.learner import Learner, trainable
 from twrc_torch.training.unprobed import gives_logged_rate, had_this_start
@@ -47,8 +47,8 @@ class Resumption:
 
     def __init__(self, link: Link, learner: Learner, n0s: list[float], probed: bool) -> None:
         self.link, self.learner, self.n0s, self.probed = link, learner, n0s, probed
-        self.start = copy_of(learner.model.state_dict())
-        self.trainable = [name for name, p in learner.model.named_parameters() if p.requires_grad]
+        self.start = copy_of(learner.whole.state_dict())
+        self.trainable = [name for name, p in learner.whole.named_parameters() if p.requires_grad]
         self.changing = set(self.trainable)
         self.lineage = [digest_of(self.start)]  # the weights that the run has passed through
         networks = (x for x in learner.model.modules() if isinstance(x, NeuralLikelihood))
@@ -62,12 +62,13 @@ class Resumption:
         if shapes_of(self.link.state_dict(prefix="link.")) != shapes_of(checkpoint["state_dict"]):
             return "its weights have other names or shapes"
         weights, record = self._weights_in(checkpoint), checkpoint.get("link")
-        if is_trained(self.learner.model) and not self._has_passed(folder, checkpoint):
+        if is_trained(self.learner.whole) and not self._has_passed(folder, checkpoint):
             return f"it did not start from the trained weights that {self._name} has"
         if record is None:
             return self._objection_without_probes(folder, checkpoint)
         if record["trainable"] != self.trainable:
-            return "it trains other parameters"
+            advice = "; to keep the channel or transmitter fixed, call its requires_grad_(False)"
+            return f"it trains other parameters{advice if self.learner.sending.roles else ''}"
         with self._holding(
             {key: weights[key] for key in record["changing"]}, checkpoint.get("min_n0")
         ):
@@ -78,7 +79,7 @@ class Resumption:
         with self._holding(self._weights_in(checkpoint), checkpoint.get("min_n0")):
             agrees = gives_logged_rate(self.link, folder, checkpoint["global_step"])
         if agrees is None:
-            agrees = had_this_start(self.learner.model, folder)
+            agrees = had_this_start(self.learner.whole, folder)
         return None if agrees else f"its checkpoint is not of this {self._name}"
 
     def take_over(self, folder: Path, least_n0: float) -> int:
@@ -89,7 +90,7 @@ class Resumption:
         checkpoint, network = read_checkpoint(folder), self.network
         if checkpoint is not None:
             self.min_n0 = checkpoint.get("min_n0")
-        elif network is not None and network.min_n0 and is_trained(self.learner.model):
+        elif network is not None and network.min_n0 and is_trained(self.learner.whole):
             self.min_n0 = least_n0
         if network is not None and self.min_n0 is not None:
             network.min_n0 = self.min_n0
@@ -116,7 +117,7 @@ class Resumption:
         always = {"format_version": FORMAT_VERSION, "min_n0": self.min_n0}
         if not self.probed:
             return always
-        now = copy_of(self._weights_in({"state_dict": state}, "receiver"))
+        now = copy_of(self._weights_in({"state_dict": state}, ""))
         self.changing |= {x for x in now if digest_of({x: now[x]}) != digest_of({x: self.start[x]})}
         with self._holding(now):
             probes = [x.stored() for x in self._probes()]
@@ -133,24 +134,24 @@ class Resumption:
     def _name(self) -> str:
         return name_of(self.learner.model)
 
-    def _weights_in(self, checkpoint: dict[str, Any], receiver: str = "link.receiver") -> State:
-        prefix = ".".join(filter(None, (receiver, self.learner.place)))
-        return {key: checkpoint["state_dict"][f"{prefix}.{key}"] for key in self.start}
+    def _weights_in(self, checkpoint: dict[str, Any], root: str = "link.") -> State:
+        prefix = f"{root}{self.learner.path}." if self.learner.path else root
+        return {key: checkpoint["state_dict"][f"{prefix}{key}"] for key in self.start}
 
     def _has_passed(self, folder: Path, checkpoint: dict[str, Any]) -> bool:
         """Whether the model's present weights are ones that the run has had."""
         if record := checkpoint.get("link"):
             return digest_of(self.start) in record["lineage"]
         latest = digest_of(self._weights_in(checkpoint))
-        return digest_of(self.start) == latest or had_this_start(self.learner.model, folder)
+        return digest_of(self.start) == latest or had_this_start(self.learner.whole, folder)
 
     @contextlib.contextmanager
     def _holding(self, weights: State, min_n0: float | None = None) -> Iterator[None]:
         """Afterwards the model has the state that it had before."""
-        before, network = copy_of(self.learner.model.state_dict()), self.network
+        before, network = copy_of(self.learner.whole.state_dict()), self.network
         with contextlib.ExitStack() as stack:
-            stack.callback(self.learner.model.load_state_dict, before)
-            self.learner.model.load_state_dict(before | weights, strict=False)  # pruning renames
+            stack.callback(self.learner.whole.load_state_dict, before)
+            self.learner.whole.load_state_dict(before | weights, strict=False)  # pruning renames
             if network is not None and min_n0 is not None:
                 stack.callback(setattr, network, "min_n0", network.min_n0)
                 network.min_n0 = min_n0

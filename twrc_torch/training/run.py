@@ -13,11 +13,14 @@ from torch import nn
 from twrc_torch._parts import name_of
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.torch_state import torch_threads
-from twrc_torch.learning.model_file import MODEL, is_trained, mark_as_trained, uncompiled
-from twrc_torch.learning.states import packed
+from twrc_torch.formats.model_files import MODEL
+from twrc_torch.formats.states import packed
+from twrc_torch.learning.model_file import is_trained, mark_as_trained, uncompiled
+from twrc_torch.modulation.constellation import Constellation
 from twrc_torch.options.config_file import read_options
-from twrc_torch.options.request import read_request
+from twrc_torch.options.request import Request, read_request
 from twrc_torch.options.runtime import Runtime
+from twrc_torch.options.titles import describe_load
 from twrc_torch.reporting import run_folder
 from twrc_torch.reporting.display import Display
 from twrc_torch.reporting.drawing import load_matplotlib
@@ -27,8 +30,11 @@ from twrc_torch.training.baseline import baselines
 from twrc_torch.training.feeds import Feed, Simulation, StoredData
 from twrc_torch.training.identity import claim_of
 from twrc_torch.training.learner import Learner
+from twrc_torch.training.new_models import with_new_model
 from twrc_torch.training.optimizers import build_optimizer, settings_of
 from twrc_torch.training.recipe import (
+    NETWORK,
+    POINTS,
     Fitting,
     Parallelism,
     Recipe,
@@ -74,21 +80,22 @@ def train_once(
     if fitting.data is not None:
         asked, feed = planning.with_data(asked, fitting.data, given)
         schedule, settings["data"] = _held_out(schedule, feed), feed.identity
-    place, plan = planning.what_to_train(asked, plan, given, feed)
-    request, runtime = planning.with_new_model(asked, plan, feed), asked.runtime
+    planning.check_plan(asked, plan, given)
+    request, runtime = with_new_model(asked, plan, feed, given), asked.runtime
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(
             torch_threads(runtime.threads or max(torch.get_num_threads() // devices, 1))
         )
         link = stack.enter_context(request.link(plan.ebn0_range[0]))
-        learner = Learner(link, place)
-        packed(learner.model.state_dict())  # refuses now what could not be stored later
+        learner = planning.learner_for(request, link, plan)
+        plan = planning.with_loss(plan, given, link, learner, feed)
+        packed(learner.whole.state_dict())  # refuses now what could not be stored later
         rate = plan.learning_rate if given.get("learning_rate") is not None else None
         optimizer = build_optimizer(fitting.optimizer, learner.parameters, rate)
-        settings |= {name: x for name, x in vars(plan).items() if name not in planning.NETWORK}
+        settings |= {name: x for name, x in vars(plan).items() if name not in NETWORK + POINTS}
         settings |= planning.network_settings(learner.model, plan, given) | settings_of(optimizer)
-        claim = claim_of(asked, request, learner, link, settings)
+        claim = claim_of(asked, request, learner, link, settings, given)
         if setup.precision == "64":
             _widen(link, learner)
         ends = [link.noise_density(ebn0) for ebn0 in plan.ebn0_range]
@@ -96,40 +103,55 @@ def train_once(
         title = Path(recipe).stem if recipe else name_of(uncompiled(learner.model))
         claim = claim._replace(title=title, objection=resumption.objection)
         folder = run_folder.folder_for(claim, asked.run.out)
+        load = request.bits_per_dimension(link)
         if is_first_process():
-            stack.enter_context(
-                run_folder.claimed(folder, claim, {"schedule": _recorded(schedule)})
-            )
+            details = {"schedule": _recorded(schedule), "bits_per_dimension": load}
+            stack.enter_context(run_folder.claimed(folder, claim, details))
 
         display = stack.enter_context(Display(verbose))
-        display.say(f"{asked.title}\npath: {runtime.describe()}")
+        display.say(f"{asked.title}\n{describe_load(load)}\npath: {runtime.describe()}")
         if setup.logger is True:
             display.say(f"tensorboard --logdir {folder}")
-        links = {"learned": link} | baselines(asked, link, stack, display)
+        links = {"learned": link} | baselines(asked, link, learner, stack, display)
         if done := resumption.take_over(folder, feed.least_n0(link.transmitter)):
             display.say(f"resuming after step {done}")
-        monitor = Monitor(links, schedule, folder, display)
+        monitor = Monitor(links, learner, schedule, folder, display)
         chosen = {"loss": plan.loss, "decay_steps": plan.decay_steps, "learning_rate": rate}
         task = LinkTask(
             link,
-            place,
+            learner,
             dict(claim.identity),
             schedule.validate_every,
             optimizer=fitting.optimizer,
             **chosen,
         )
         learner.start_training()
-        done = fit(task, Loaders(link, feed, plan.batch, schedule), monitor, resumption, setup)
+        loaders = Loaders(link, feed, plan.batch, schedule, learner.sending.has_gradient)
+        done = fit(task, loaders, monitor, resumption, setup)
         if monitor.measured:
             display.say(headline(monitor.measured))
         if done < schedule.steps:
             display.say(f"a callback stopped the run at step {done}")
-        display.say(f"the model is {folder / MODEL}")
-    mark_as_trained(learner.model)
+        for name, description in task.descriptions().items():
+            what = "model" if name == MODEL else description["role"]
+            display.say(f"the {what} is {folder / name}")
+    for part in learner.parts.values():
+        mark_as_trained(part)
+    if "constellation" in learner.parts:
+        _hand_over(cast(Constellation, link.constellation), asked, claim.identity)
     if "receiver" in asked.objects:
         return cast(nn.Module, link.receiver), folder
-    given_as_object = learner.model in (asked.scenario.demapper, asked.scenario.weights)
-    return learner.model if given_as_object else learner.model.eval(), folder
+    objects = asked.scenario.demapper, asked.scenario.weights, asked.scenario.constellation
+    return learner.model if learner.model in objects else learner.model.eval(), folder
+
+
+def _hand_over(
+    constellation: Constellation, asked: Request, trained_for: Mapping[str, Any]
+) -> None:
+    """One that the run has made comes back fixed, as it would from its file."""
+    constellation.suit(trained_for)
+    if constellation is not asked.scenario.constellation:
+        constellation.requires_grad_(False)
 
 
 def options_of(recipe: str | Path | None, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -139,7 +161,7 @@ def options_of(recipe: str | Path | None, options: Mapping[str, Any]) -> dict[st
     unset = [name for name in ("optimizer", "precision") if options.get(name, 0) is None]
     options = {name: value for name, value in options.items() if name not in (*unset, "callbacks")}
     if (written | options).get("data") is None:
-        return written | options
+        return planning.with_defaults(written | options)
     return planning.without_simulation(written, options)
 
 
@@ -166,11 +188,13 @@ def _runtime_for(precision: str, runtime: Runtime) -> Runtime:
 
 
 def _widen(link: Link, learner: Learner) -> None:
-    was_trained = is_trained(learner.model)
-    cast(nn.Module, link.receiver).double()
+    trained = [part for part in learner.parts.values() if is_trained(part)]
+    for part in (link.receiver, *learner.parts.values()):
+        if isinstance(part, nn.Module):
+            part.double()
     link.settle_traits()
-    if was_trained:
-        mark_as_trained(learner.model)
+    for part in trained:
+        mark_as_trained(part)
 
 
 def _check_devices(runtime: Runtime, devices: int) -> None:

@@ -7,9 +7,11 @@ from typing import Any
 from torch import nn
 
 from twrc_torch._parts import name_of
-from twrc_torch.learning.model_file import MODEL, spoiled_in, uncompiled, write_model
+from twrc_torch.formats.model_files import MODEL, StoredModel, write_stored
+from twrc_torch.learning.model_file import describe, spoiled_in, uncompiled
 from twrc_torch.learning.neural import NeuralLikelihood
 from twrc_torch.learning.with_memory import MemoryLikelihood
+from twrc_torch.modulation.constellation import Constellation
 from twrc_torch.options.fields import parse_option, plain_value
 from twrc_torch.options.objects import receiver_settings
 from twrc_torch.options.scenario import Scenario
@@ -19,7 +21,7 @@ from twrc_torch.training.learner import part_at, place_to_train, trainable
 
 
 def save_model(module: nn.Module, path: str | Path, **trained_for: Any) -> Path:
-    """Writes a model file for `load_model`, `--demapper` or `--weights`.
+    """Writes a model file for `load_model`, `--demapper`, `--weights` or `--constellation`.
 
     Args:
         module: the model. Of a receiver or a `ReceiverTask`, the trainable part is stored.
@@ -49,7 +51,7 @@ def save_model(module: nn.Module, path: str | Path, **trained_for: Any) -> Path:
     file = Path(path).expanduser()
     file = file / MODEL if file.is_dir() else file
     file.parent.mkdir(parents=True, exist_ok=True)
-    write_model(model, file, shown | given, place)
+    write_stored(StoredModel(model.state_dict(), describe(model, shown | given, place)), file)
     return file
 
 
@@ -62,13 +64,15 @@ def trained_part_of(module: nn.Module) -> tuple[nn.Module, dict[str, Any], str]:
     if isinstance(module, Receiver):
         settings = receiver_settings(module) | {"order": module.frame_shape[1]}
         names = ("order", "csi", "iterations", "max_log", "decoder", "feedback")
-        place = place_to_train(module) if trainable(module) else ""
+        place = (trainable(module) and place_to_train(module)) or ""
         names = names[:2] if place == "likelihood" else names  # type: ignore[assignment]
         shown = {name: settings[name] for name in names if name in settings}
         shown["terminals"] = module.terminals
         module = uncompiled(part_at(module, place))
     if isinstance(module, NeuralLikelihood | MemoryLikelihood):
         shown |= {"order": module.order, "csi": module.csi, "terminals": module.terminals}
+    if isinstance(module, Constellation):
+        shown |= {"order": module.order, **module.suits}
     if isinstance(module, IterationWeights):
         shown |= module.settings()
     return module, {"terminals": None} | shown, place

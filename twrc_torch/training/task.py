@@ -11,9 +11,15 @@ from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
 
 from twrc_torch._parts import check_call, name_of
-from twrc_torch.evaluation.information import bit_information, pair_entropy, xor_entropy
+from twrc_torch.evaluation.information import (
+    bit_information,
+    pair_entropy,
+    rate_shortfall,
+    xor_entropy,
+)
 from twrc_torch.evaluation.link import Frames, xor_of
-from twrc_torch.learning.model_file import DESCRIPTION, describe
+from twrc_torch.formats.model_files import DESCRIPTION
+from twrc_torch.learning.model_file import describe
 from twrc_torch.modulation.pair import as_one
 from twrc_torch.parts.boundary import call_receiver
 from twrc_torch.parts.traits import is_stock_receiver, loop_precision
@@ -42,8 +48,8 @@ class ReceiverTask(lightning.LightningModule):
     Args:
         transmitter: the one that sent the frames.
         receiver: a stock receiver with learned parts, or a module from (y, n0, gains) to LLRs.
-        loss: "pair", "xor" or "end-to-end". By default the first of these that the batch and the
-            trained parameters allow.
+        loss: "pair", "xor", "rate" or "end-to-end". By default the first of these that the batch
+            and the trained parameters allow.
         optimizer: a name, a class, a function of the parameters, or an instance.
         learning_rate: by default 3e-3, or that of a function or an instance.
         decay_steps: the rate falls to 1% along a cosine over this many.
@@ -88,9 +94,9 @@ class ReceiverTask(lightning.LightningModule):
     def learning_rate(self, rate: float) -> None:
         self._learning_rate = float(rate)
 
-    def trained_part(self) -> nn.Module:
-        """The module whose parameters the optimizer gets."""
-        return self.receiver
+    def trained_parameters(self) -> list[nn.Parameter]:
+        """Those that the optimizer gets."""
+        return trainable(self.receiver)
 
     def description(self) -> dict[str, Any]:
         """What `load_model` needs to know of a checkpoint."""
@@ -152,7 +158,7 @@ class ReceiverTask(lightning.LightningModule):
 
     def _loss(self, sent: Frames, n0: float | Tensor) -> Tensor:
         """In bits per coded bit or per message bit."""
-        if self.loss == "end-to-end":
+        if self.loss == "end-to-end" or sent.tones.is_complex():
             llr = self._llrs(sent, n0, may_stop=False)
             return 1 - bit_information(llr, xor_of(sent.bits)).mean()
         receiver: Any = self.receiver
@@ -162,6 +168,8 @@ class ReceiverTask(lightning.LightningModule):
         )
         if self.loss == "pair" and not complete:
             raise ValueError("loss pair needs the bits of both terminals; with their XOR, use xor")
+        if self.loss == "rate":
+            return rate_shortfall(table, sent.tones, receiver.loop.kind if complete else "xor")
         if self.loss == "xor" or not complete:
             return xor_entropy(table, sent.tones, "torch").mean()
         return pair_entropy(table, sent.tones).mean()
@@ -199,7 +207,7 @@ class ReceiverTask(lightning.LightningModule):
 
     def configure_optimizers(self) -> Any:
         rate = self._scheduled_rate = self._learning_rate
-        optimizer = build_optimizer(self._optimizer, trainable(self.trained_part()), rate)
+        optimizer = build_optimizer(self._optimizer, self.trained_parameters(), rate)
         schedule = Decay(optimizer, lambda step: rate_factor(step, self._decay_steps))
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 

@@ -7,7 +7,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import nn
 
 from twrc_torch.evaluation.link import Link
-from twrc_torch.learning.model_file import MODEL, read_description
+from twrc_torch.formats.model_files import MODEL, read_description
 from twrc_torch.options.identity import fingerprint
 from twrc_torch.reporting.run_folder import read_json
 from twrc_torch.training import validation

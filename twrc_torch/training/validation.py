@@ -24,14 +24,14 @@ _LOWEST_DB, _HIGHEST_DB = -10, 40
 
 
 class Demapping(NamedTuple):
-    rate: float  # symbolwise, of the XOR, in bits for each coded bit
+    rate: float  # per coded bit; of the XOR, or of both if a constellation's decoder is after both
     llrs: Tensor  # from the table, before any feedback
     bits: Tensor
 
 
 class Measurement(NamedTuple):
     errors: Tensor  # [frames, iterations]
-    demapping: Demapping | None  # None for a receiver that runs only as a whole
+    demapping: Demapping | None  # None for a receiver that runs only as a whole, or with no symbols
 
     def counts(self, k: int) -> Counts:
         last = self.errors[:, -1]
@@ -59,13 +59,16 @@ def _validating(link: Link) -> Iterator[Link]:
 def measure(link: Link, ebn0_db: float, frames: int) -> Measurement:
     def demapped(sent: Frames, n0: float) -> tuple[Tensor, ...]:
         table, order = link.table(sent, n0), link.transmitter.order
-        rate = information_terms(table, sent.tones, link.backend)[..., 1].mean(-1)
+        is_joint = not link.sends_tones and link.opened.loop.kind != "xor"
+        rate = information_terms(table, sent.tones, link.backend)[..., -1 if is_joint else 1].mean(
+            -1
+        )
         llrs = bit_llrs(classes_of(table, link.terminals, "xor", link.backend), link.backend)
         return rate.cpu(), llrs.cpu(), tones_to_bits(xor_of(sent.tones), order).cpu()
 
     with _validating(link) as link:
         errors = link.bit_errors(ebn0_db, range(frames)).cpu()
-        if link.loop is None:
+        if link.loop is None or link.vector_size:
             return Measurement(errors, None)
         n0 = link.noise_density(ebn0_db)
         rate, llrs, bits = link.measured(demapped, n0, ebn0_db, range(frames))

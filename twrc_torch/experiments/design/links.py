@@ -20,6 +20,7 @@ def check_parts(request: Request) -> None:
             "a design needs a RelayReceiver or TerminalReceiver, whose parts may be your own; "
             f"{name_of(receiver)} runs only as a whole"
         )
+    request.check_sends_symbols("a design")
     if request.scenario.decoder == "joint":
         raise ValueError("an LDPC code goes with decoder xor or separate, got joint")
 

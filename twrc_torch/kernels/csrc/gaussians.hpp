@@ -1,5 +1,6 @@
-// Gaussian beliefs about the two complex gains; twin of demodulation/gaussians.py.
+// Gaussian beliefs about the two complex gains; twin of algorithms/gaussians.py.
 #pragma once
+#include "complex.hpp"
 #include "elementary.hpp"
 
 constexpr float SLACK = 1e-4f, WIDEST = 1.5f;
@@ -7,17 +8,6 @@ constexpr float SLACK = 1e-4f, WIDEST = 1.5f;
 // Exact enough for weights, and quicker than vlog and vexp.
 INLINE Vec quick_log(Vec x) { return vlog2(x) * LN_2; }
 INLINE Vec quick_exp(Vec x) { return vexp2(vmax(x * (1 / LN_2), splat(-120.f))); }
-
-struct Complex {
-  Vec re, im;
-  INLINE Complex operator+(Complex z) const { return {re + z.re, im + z.im}; }
-  INLINE Complex operator-(Complex z) const { return {re - z.re, im - z.im}; }
-  INLINE Complex operator*(Vec x) const { return {re * x, im * x}; }
-  INLINE Complex operator*(Complex z) const { return {re * z.re - im * z.im, re * z.im + im * z.re}; }
-  INLINE Complex conj() const { return {re, -im}; }
-  INLINE Vec dot(Complex z) const { return re * z.re + im * z.im; }
-  INLINE Vec power() const { return dot(*this); }
-};
 
 // For any struct of vectors: in each lane, the first if `mask` is set and otherwise the second.
 template <class T>

@@ -1,0 +1,138 @@
+"""A continuous setting of a channel or a likelihood may be a number, a tensor or a Parameter.
+
+A module registers the Parameters among its settings, and reads them from itself at every call. So
+an optimizer, `load_state_dict` and `torch.func.functional_call` all reach them.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+from twrc_torch._allowed import check_number
+from twrc_torch._checks import check_energy, has_values, is_transformed, values_trusted
+
+Continuous = float | Tensor
+Pair = Sequence[Continuous] | Tensor  # a value for each terminal
+_Settings = TypeVar("_Settings")
+
+
+def is_tracked(value: object) -> bool:
+    """Whether a derivative may be asked for with respect to it, or to one of its items."""
+    if isinstance(value, tuple | list):
+        return any(map(is_tracked, value))
+    return isinstance(value, Tensor) and (
+        isinstance(value, nn.Parameter) or value.requires_grad or is_transformed()
+    )
+
+
+def needs_derivative(value: object) -> bool:
+    """Whether one is being recorded right now, in either mode."""
+    if not isinstance(value, Tensor):
+        return False
+    has_tangent = is_transformed() and forward_ad.unpack_dual(value).tangent is not None
+    return has_tangent or (value.requires_grad and torch.is_grad_enabled())
+
+
+def is_used(value: Continuous) -> bool:
+    """A zero switches an effect off, unless it is a tensor: its gradient need not be zero."""
+    return isinstance(value, Tensor) or bool(value)
+
+
+def number_of(value: Continuous) -> float:
+    return value.detach().item() if isinstance(value, Tensor) else float(value)
+
+
+def root(value: Continuous) -> Continuous:
+    return value.sqrt() if isinstance(value, Tensor) else math.sqrt(value)
+
+
+def check_range(name: str, value: Continuous, low: float, high: float) -> None:
+    if isinstance(value, Tensor) and (value.numel() != 1 or value.is_complex()):
+        raise ValueError(
+            f"{name} must be one real number, got {value.dtype} of shape {list(value.shape)}"
+        )
+    with values_trusted(False):  # an optimizer may have moved it
+        if not isinstance(value, Tensor) or has_values(value):
+            check_number(name, number_of(value), low, high)
+
+
+def check_smooth(name: str, value: Continuous, *corners: float) -> None:
+    """Refuses a derivative at a value where it is infinite or does not exist."""
+    with values_trusted(False):
+        if isinstance(value, Tensor) and needs_derivative(value) and has_values(value):
+            for corner in corners:
+                if (value == corner).any():
+                    raise ValueError(
+                        f"{name} has no gradient at {corner:g}; start it elsewhere, or detach it"
+                    )
+
+
+def hold(module: nn.Module, settings: dict[str, object]) -> None:
+    """Registers the Parameters among them. Those in a pair become name_0 and name_1."""
+    for name, value in settings.items():
+        pair = [*value] if isinstance(value, tuple | list) else []
+        for key, item in zip(_keys(name), [value, *pair, None, None], strict=False):
+            if isinstance(item, nn.Parameter):
+                module.register_parameter(key, item)
+            elif isinstance(getattr(module, key, None), nn.Parameter):  # of earlier settings
+                delattr(module, key)
+
+
+def held(module: nn.Module, name: str, value: Any) -> Any:
+    """A setting that was given to `hold`, with the tensors that the module has now."""
+    whole, *keys = _keys(name)
+    if isinstance(value, tuple | list):
+        return tuple(held(module, key, item) for key, item in zip(keys, value, strict=True))
+    value = getattr(module, whole, value) if isinstance(value, Tensor) else value
+    return value.reshape(()) if isinstance(value, Tensor) and value.numel() == 1 else value
+
+
+def current(module: nn.Module, settings: _Settings) -> _Settings:
+    """The same for a dataclass of settings, which checks its values again."""
+    tensors = {name: x for name, x in vars(settings).items() if _has_tensors(x)}
+    now = {name: held(module, name, x) for name, x in tensors.items()}
+    return dataclasses.replace(settings, **now) if now else settings  # type: ignore[type-var]
+
+
+def hold_energy(module: nn.Module, energy: Pair) -> None:
+    """As the attribute `energy`. Read it with `energy_of`."""
+    check_energy(energy)
+    if isinstance(energy, nn.Parameter):
+        module.energy = energy
+    elif isinstance(energy, Tensor):
+        module.register_buffer("energy", energy)
+    else:
+        module.register_buffer("energy", torch.tensor([number_of(x) for x in energy]))
+        if is_tracked(energy):  # to stack them now would miss the optimizer's steps
+            vars(module)["_each_energy"] = tuple(energy)
+            hold(module, {"energy": energy})
+
+
+def given_energy(module: nn.Module) -> Pair:
+    """For another module, which then shares its tensors if they are tracked."""
+    energy = held(module, "energy", getattr(module, "_each_energy", module.energy))
+    return energy if is_tracked(energy) else energy_of(module).tolist()
+
+
+def energy_of(module: nn.Module) -> Tensor:
+    """Both terminals' energies as they are now, [2]."""
+    energy: Any = module.energy
+    if not hasattr(module, "_each_energy"):
+        return energy
+    each = held(module, "energy", module._each_energy)
+    return torch.stack([energy.new_zeros(()) + x for x in each])
+
+
+def _keys(name: str) -> tuple[str, str, str]:
+    return name, f"{name}_0", f"{name}_1"
+
+
+def _has_tensors(value: object) -> bool:
+    return any(
+        isinstance(x, Tensor) for x in (value if isinstance(value, tuple | list) else [value])
+    )

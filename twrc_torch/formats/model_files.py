@@ -1,0 +1,135 @@
+"""Model files: tensors and a JSON description in the safetensors format, which holds no code.
+
+Checkpoints and bare `state_dict`s are read as if they were such files.
+"""
+
+import contextlib
+import json
+import pickle
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import safetensors
+import safetensors.torch
+import torch
+
+from twrc_torch._files import replacing, shipped_files
+from twrc_torch._torch_internals import COMPILED
+from twrc_torch.formats.states import State, packed, unpacked
+
+FORMAT_VERSION = 1
+SUFFIX = ".safetensors"
+MODEL = f"model{SUFFIX}"  # in a run's folder
+DESCRIPTION = "twrc"  # its key in a model file's header, and in a checkpoint
+_MAX_HEADER = 10**8  # bytes, as in safetensors
+PLAIN = {  # stands in for the description of a bare state_dict
+    "format_version": FORMAT_VERSION,
+    "kind": "custom",
+    "class": "module",
+    "trained_for": {"terminals": None},
+}
+
+
+class StoredModel(NamedTuple):
+    state: State
+    description: dict[str, Any]
+
+
+def shipped_models() -> dict[str, Path]:
+    return shipped_files("learning/models", "models", f"*{SUFFIX}")
+
+
+def find_model(name_or_file: str | Path) -> Path:
+    path, shipped = Path(name_or_file).expanduser(), shipped_models()
+    for candidate in (path, shipped.get(str(name_or_file).lower()), path / MODEL):
+        if candidate and candidate.is_file():
+            return candidate
+    raise ValueError(f"no model {str(name_or_file)!r}: give a file, or one of {', '.join(shipped)}")
+
+
+def plain_name(key: str) -> str:
+    """An entry's name, as if no module had been compiled."""
+    return key.replace(f"{COMPILED}.", "")
+
+
+def write_stored(model: StoredModel, path: Path) -> None:
+    tensors = packed({plain_name(key): x for key, x in model.state.items()})
+    header = {DESCRIPTION: json.dumps(model.description)}
+    with replacing(path) as temporary:
+        temporary.write_bytes(safetensors.torch.save(tensors, header))
+
+
+def read_stored(name_or_file: str | Path) -> StoredModel:
+    path = find_model(name_or_file)
+    with explained(path):
+        if is_checkpoint(path):
+            state, description = model_in(_checkpoint(path))
+        else:
+            description, state = _header(path), unpacked(safetensors.torch.load(path.read_bytes()))
+        version = description["format_version"]
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version!r}; this release reads {FORMAT_VERSION}"
+        )
+    return StoredModel({plain_name(key): x for key, x in state.items()}, description)
+
+
+def read_description(name_or_file: str | Path) -> dict[str, Any]:
+    return read_stored(name_or_file).description
+
+
+def model_in(checkpoint: dict[str, Any], description: dict[str, Any] | None = None) -> StoredModel:
+    """The part that is described, by default the main one. Of another's checkpoint, everything."""
+    state = {plain_name(key): x for key, x in checkpoint["state_dict"].items()}
+    if DESCRIPTION not in checkpoint:
+        return StoredModel(state, PLAIN)
+    description = description or json.loads(checkpoint[DESCRIPTION])
+    state = {key.removeprefix("link."): x for key, x in state.items()}
+    path = ".".join(filter(None, (description.get("role", "receiver"), description["place"])))
+    return StoredModel(state_under(path, state), description)
+
+
+def state_under(name: str, state: State) -> State:
+    return {key[len(name) + 1 :]: x for key, x in state.items() if key.startswith(f"{name}.")}
+
+
+def _header(path: Path) -> dict[str, Any]:
+    """safetensors gives it only for a path that is UTF-8. It is JSON, after its length."""
+    with path.open("rb") as file:
+        header = json.loads(file.read(min(int.from_bytes(file.read(8), "little"), _MAX_HEADER)))
+    stored = (header.get("__metadata__") or {}).get(DESCRIPTION)
+    return PLAIN if stored is None else json.loads(stored)
+
+
+def is_checkpoint(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) == b"PK\x03\x04"
+
+
+def _checkpoint(path: Path) -> dict[str, Any]:
+    stored = torch.load(path, map_location="cpu", weights_only=True)
+    if "format_version" in stored and path.with_name(MODEL).exists() and DESCRIPTION not in stored:
+        stored[DESCRIPTION] = json.dumps(_header(path.with_name(MODEL)))  # of an earlier release
+    if not stored:
+        raise ValueError("it is empty")
+    return stored if "state_dict" in stored else {"state_dict": stored}
+
+
+@contextlib.contextmanager
+def explained(path: Path) -> Iterator[None]:
+    """Turns whatever a damaged file makes a library raise into one clear error."""
+    try:
+        yield
+    except pickle.UnpicklingError:
+        raise ValueError(f"{path} is damaged, or holds objects that could run code") from None
+    except (
+        RuntimeError,
+        EOFError,
+        safetensors.SafetensorError,
+        KeyError,
+        TypeError,
+        ValueError,
+        AttributeError,
+    ):
+        raise ValueError(f"{path} is truncated or damaged, or is not a twrc model file") from None

@@ -1,0 +1,161 @@
+"""Constellations: the vector that each terminal sends for each symbol."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from twrc_torch._allowed import DECODERS
+from twrc_torch._checks import check_finite, check_indices, has_values
+from twrc_torch._continuous import is_tracked
+from twrc_torch._parts import name_of
+from twrc_torch.algorithms.likelihood import power_of
+from twrc_torch.modulation.named_points import check_shape, named_points
+
+
+class Constellation(nn.Module):
+    """M points in D complex dimensions for each terminal. Symbol q is sent as the point q.
+
+    The bits of q are the point's label, and the first is the most significant. The dimensions are
+    the outputs of the relay's matched filters, so FSK is the table of the M unit vectors.
+
+    Args:
+        points: a tensor or an array [2, M, D], or [M, D] for points that both terminals share. M is
+            a power of two. M and D are at most 256. Gradients reach a tensor that requires them.
+        trainable: start a Parameter from those points.
+        equal_energy: give every point the energy 1. Otherwise only their mean is 1.
+
+    Attributes:
+        order, dimensions: M and D.
+
+    >>> import torch
+    >>> from twrc_torch import Constellation, TwoSourceChannel
+    >>> constellation = Constellation(torch.randn(2, 16, 4, dtype=torch.complex64), trainable=True)
+    >>> first, second = constellation(torch.tensor([0, 15, 3]), torch.tensor([7, 7, 1]))
+    >>> y, _ = TwoSourceChannel(16)(first, second, n0=0.1, generator=0)
+    >>> y.shape, y.requires_grad
+    (torch.Size([3, 4]), True)
+    """
+
+    table: Tensor  # before scaling; with a last axis for the two parts if it is `_in_parts`
+
+    def __init__(
+        self, points: Tensor | np.ndarray, trainable: bool = False, *, equal_energy: bool = False
+    ) -> None:
+        super().__init__()
+        is_wide = isinstance(points, Tensor) and points.real.dtype == torch.float64
+        points = _checked(points)
+        self.order, self.dimensions = points.shape[-2:]
+        self.equal_energy = bool(equal_energy)
+        self.suits: dict[str, Any] = {}
+        # Real numbers follow `.double()` and `.to(dtype)`, which complex ones do not.
+        is_kept = isinstance(points, nn.Parameter) or (is_tracked(points) and not trainable)
+        self._in_parts = not is_kept
+        if self._in_parts:
+            points = torch.view_as_real(points.detach().to(torch.complex128).resolve_conj())
+            points = points.to(torch.float64 if is_wide else torch.get_default_dtype(), copy=True)
+            points = nn.Parameter(points) if trainable else points
+        if isinstance(points, nn.Parameter):
+            self.table = points
+        else:
+            self.register_buffer("table", points)
+        self.check_points()
+
+    @classmethod
+    def named(cls, name: str | Path, order: int | None = None) -> "Constellation":
+        """A fixed constellation, as the option `constellation` names it.
+
+        Args:
+            name: "fsk", "chirp", "psk", a shipped one such as "rayleigh-16x4", a training folder or
+                its model file, or the points in an .npy, .npz or .mat file.
+            order: M. For the first three it is 4 by default, and the others have their own.
+        """
+        points, equal_energy, trained_for = named_points(name, order)
+        try:
+            constellation = cls(points, equal_energy=equal_energy).to(torch.get_default_dtype())
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+        constellation.suit(trained_for)
+        vars(constellation)["__name__"] = Path(name).name  # for titles
+        return constellation
+
+    def suit(self, trained_for: Mapping[str, Any]) -> None:
+        """Keeps the code rate and the decoder of its training, as the defaults of experiments."""
+        k, n, decoder = (trained_for.get(name) for name in ("k", "n", "decoder"))
+        if isinstance(k, int) and isinstance(n, int) and k > 0 and decoder in DECODERS:
+            self.suits = {"k": k, "n": n, "decoder": decoder}
+
+    @property
+    def points(self) -> Tensor:
+        """Complex [2, M, D], at a mean energy of 1 for each terminal."""
+        points, energy = self._unscaled()
+        return (points / energy.sqrt()).expand(2, -1, -1)
+
+    def _unscaled(self) -> tuple[Tensor, Tensor]:
+        """The points, and the energy that is to become 1."""
+        table = self.table if self.table.dtype.itemsize >= 4 else self.table.float()
+        points = torch.complex(*table.unbind(-1)) if self._in_parts else table + 0j
+        energy = power_of(points).sum(-1, keepdim=True)
+        return points, energy if self.equal_energy else energy.mean(-2, keepdim=True)
+
+    def check_points(self) -> None:
+        """They may have been loaded or trained since it was made."""
+        check_finite("points", self.table)
+        energy = self._unscaled()[1].detach()
+        if has_values(energy) and not ((energy > 0) & energy.isfinite()).all():
+            which = "with equal_energy, every point" if self.equal_energy else "each terminal"
+            raise ValueError(f"{which} must have a finite energy above 0; rescale the points")
+
+    @property
+    def is_fsk(self) -> bool:
+        """Whether it is FSK and stays so, which lets the faster code for tones take its place."""
+        if type(self) is not Constellation or is_tracked(self.table) or not has_values(self.table):
+            return False
+        points = self.points
+        tones = torch.eye(self.order, dtype=points.dtype, device=points.device)
+        return self.order == self.dimensions and bool((points == tones).all())
+
+    def forward(self, first: Tensor, second: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+        """Each terminal's symbols [..., symbols] to its vectors [..., symbols, D]."""
+        points = self.points
+
+        def vectors(terminal: int, symbols: Tensor) -> Tensor:
+            check_indices("the symbols", symbols, self.order)
+            chosen = points[terminal].index_select(0, symbols.long().flatten())
+            return chosen.view(*symbols.shape, self.dimensions)
+
+        return vectors(0, first), None if second is None else vectors(1, second)
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments of `blank_constellation` for one that can load its state."""
+        shape = list(self.table.shape[: self.table.dim() - self._in_parts])
+        layout = "parts" if self._in_parts else "complex" if self.table.is_complex() else "real"
+        return {"shape": shape, "layout": layout, "equal_energy": self.equal_energy}
+
+    def extra_repr(self) -> str:
+        return f"order={self.order}, dimensions={self.dimensions}"
+
+
+def _checked(points: object) -> Tensor:
+    if isinstance(points, np.ndarray) and points.dtype.kind in "biufc":
+        points = torch.from_numpy(points.astype(np.complex128, order="C"))
+    elif isinstance(points, list | tuple) and all(isinstance(x, Tensor) for x in points):
+        raise TypeError("points must be one tensor; join the terminals' with torch.stack")
+    elif isinstance(points, list | tuple):
+        points = torch.tensor(points, dtype=torch.complex128)
+    if not isinstance(points, Tensor):
+        raise TypeError(f"points must be a tensor or an array of numbers, got {name_of(points)}")
+    check_shape(tuple(points.shape))
+    return points
+
+
+def blank_constellation(shape: list[int], layout: str, equal_energy: bool) -> Constellation:
+    """A fixed one for `load_state_dict` to fill."""
+    check_shape(tuple(shape))
+    ones = torch.ones(shape, dtype=torch.complex64 if layout == "complex" else None)
+    blank = Constellation(ones.requires_grad_(layout != "parts"), equal_energy=equal_energy)
+    blank.table.requires_grad_(False)
+    return blank
