@@ -57,6 +57,6 @@ def llr_of_xor(first: Tensor, second: Tensor) -> Tensor:
     return torch.logaddexp(first, second) - torch.logaddexp(first + second, first.new_zeros(()))
 
 
-def bounded(table: Tensor) -> Tensor:
+def bounded(table: Tensor, in_place: bool = False) -> Tensor:
     """Log-likelihoods without infinities, whose differences would be NaN."""
-    return table.clamp(-_LARGEST_METRIC, _LARGEST_METRIC)
+    return (table.clamp_ if in_place else table.clamp)(-_LARGEST_METRIC, _LARGEST_METRIC)

@@ -42,6 +42,10 @@ def batch_sizes(link: "Link", backend: str, device: torch.device) -> tuple[int, 
     if not link.traits.trusted.likelihood:
         cache *= 2  # smaller chunks would spend their time in Python
     metrics = 4 * symbols * order ** (1 if loop.kind == "xor" else 2)
+    if backend == "cpu" and loop.twins and not link.sends_tones and link.traits.is_analytic:
+        # The tables are large. In one piece they need no copy, and under 32 MB no new pages.
+        size = _fitting(2**24, 4 * symbols * order**2, _fitting(2**28, front, 1, 16), 512)
+        return size, size
     if backend == "cpu" and loop.twins:
         # Chunks that stay in the cache; batches long enough to keep the vector lanes full.
         return _fitting(cache, front, 1, 512), _fitting(
