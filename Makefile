@@ -36,6 +36,7 @@ benchmark: install
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/loop.py
 	$(BIN)/python benchmarks/ldpc_speed.py
+	$(BIN)/python benchmarks/constellations.py speed
 	$(BIN)/python benchmarks/own_parts.py
 	$(BIN)/python benchmarks/recordings.py speed
 	$(BIN)/python benchmarks/memory.py

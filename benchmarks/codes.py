@@ -6,11 +6,10 @@ The sweeps are stored under runs/codes, and resume.
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from studies import run_parts, stored_in, words
+from studies import run_parts, show, stored_in
 
 from twrc_torch import Results
 from twrc_torch.evaluation.results import curve_rows
-from twrc_torch.evaluation.statistics import format_decibels
 from twrc_torch.reporting import plots
 
 AMPLITUDES = {"csi": "amplitude", "decoder": "separate"}
@@ -37,16 +36,6 @@ WATERFALLS = [
 def stored(options: dict, ebn0: str, **limits: float) -> Results:
     iterations = {} if "iterations" in options else {"iterations": 200}
     return stored_in("codes/", options, ebn0=ebn0, **iterations, **limits)
-
-
-def show(options: dict, results: Results) -> None:
-    print(words(options))
-    for ebn0, counts in results.curve():
-        wrong = f"{counts.frame_errors} of {counts.frames} frames wrong"
-        print(f"  {ebn0:g} dB: {wrong}, BER {counts.ber.value:.1e}", flush=True)
-    for rate, target in (("fer", 0.1), ("ber", 1e-4), ("ber", 1e-6)):
-        if found := results.ebn0_for(**{rate: target}):
-            print(f"  {rate.upper()} {target:g} at {format_decibels(found)}", flush=True)
 
 
 def waterfalls() -> None:

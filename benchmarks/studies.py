@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Callable
 
 from twrc_torch import Results, ber_sweep
+from twrc_torch.evaluation.statistics import format_decibels
 
 
 def words(options: dict) -> str:
@@ -12,8 +13,18 @@ def words(options: dict) -> str:
 
 def stored_in(folder: str, options: dict, **limits: object) -> Results:
     """On a seed that no tuning, training or design used."""
-    out = f"runs/{folder}{words(options)}".replace(" ", "_")
+    out = f"runs/{folder}{words(options) or 'default'}".replace(" ", "_")
     return ber_sweep(**options, **limits, seed=2, out=out)
+
+
+def show(options: dict, results: Results) -> None:
+    print(words(options))
+    for ebn0, counts in results.curve():
+        wrong = f"{counts.frame_errors} of {counts.frames} frames wrong"
+        print(f"  {ebn0:g} dB: {wrong}, BER {counts.ber.value:.1e}", flush=True)
+    for rate, target in (("fer", 0.1), ("ber", 1e-4), ("ber", 1e-6)):
+        if found := results.ebn0_for(**{rate: target}):
+            print(f"  {rate.upper()} {target:g} at {format_decibels(found)}", flush=True)
 
 
 def run_parts(description: str, *parts: Callable[[], None]) -> None:

@@ -48,9 +48,8 @@ def read_request(options: Mapping[str, Any], *groups: type[Options]) -> list[Any
             raise ValueError(
                 f"a {name_of(receiver)} needs terminals {receiver.terminals}, got {terminals}"
             )
-        # A channel of the user's may hold the points itself, and take the symbols.
-        if values.get("constellation") is None and Traits.of(**objects).stock.channel:
-            values["constellation"] = constellation_in(receiver.likelihood)
+        if values.get("constellation") is None:
+            values["constellation"] = _constellation_shown(objects, picked(values, Runtime))
     if isinstance(objects.get("transmitter"), TransmitterPair):
         if Topology(values.get("terminals", 2)).terminals != 2:
             raise ValueError("two transmitters need terminals 2, got 1")
@@ -65,6 +64,14 @@ def read_request(options: Mapping[str, Any], *groups: type[Options]) -> list[Any
     if receiver is not None:
         runtime = _runtime_with(receiver, runtime)
     return [Request(scenario, runtime, run, objects), *others]
+
+
+def _constellation_shown(objects: Mapping[str, Any], runtime: Runtime) -> Constellation | None:
+    """That of the receiver's likelihood, unless a part of the user's may be mapping the symbols."""
+    shown = constellation_in(objects["receiver"].likelihood)
+    if shown is None or not Traits.of(**objects).stock.channel:
+        return None
+    return None if vector_size(objects.get("transmitter"), runtime.torch_device) else shown
 
 
 def _runtime_with(receiver: Any, runtime: Runtime) -> Runtime:
@@ -181,7 +188,7 @@ class Request:
         return self.scenario.k / (symbols * link.dimensions)
 
     def check_sends_symbols(self, purpose: str) -> None:
-        """For experiments that need to know which symbol each bit went into."""
+        """For whatever needs to know which symbol each bit went into."""
         if self.vector_size():
             sender = self.objects["transmitter"]
             raise ValueError(
@@ -194,6 +201,8 @@ class Request:
         channel, receiver = self.objects.get("channel"), self.objects.get("receiver")
         if channel is None:
             channel = build_channel(self.scenario, backend)
+        if receiver is None and self.scenario.demapper is None and not self.scenario.module:
+            self.check_sends_symbols("the analytic likelihood")
         if receiver is None:
             receiver = build_receiver(self.scenario, transmitter, channel, backend, constellation)
         return transmitter, channel, receiver

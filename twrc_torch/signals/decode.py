@@ -98,7 +98,8 @@ def decode_file(
         receiver = FileReceiver(given, flags, runtime)
         stack.enter_context(borrowed(receiver.receiver))
         receiver.receiver.to(runtime.torch_device).eval()
-        judge = FileReceiver.plain(given, runtime) if receiver.needs_gains else receiver
+        needs_judge = receiver.needs_gains and given.basebands
+        judge = FileReceiver.plain(given, runtime) if needs_judge else receiver
         source = Source(given, receiver.following, judge.judge)
         gains, tally = given.gains(receiver.scenario.csi), Tally(source, given.truth())
         taken = list(given.contents.taken.values())
