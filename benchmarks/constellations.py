@@ -75,8 +75,8 @@ def peaks() -> None:
         overlap = (points[0] @ points[1].mH).abs().square().mean()
         silent = (points.abs().square().sum(-1) < 0.05).sum(-1).tolist()
         print(
-            f"{label}: peak over mean power {sampled:.1f} dB in the samples and {continuous:.1f} dB "
-            f"between them; overlap {overlap:.3f}; points near zero {silent}"
+            f"{label}: peak over mean power {sampled:.1f} dB in the samples and {continuous:.1f} "
+            f"dB between them; overlap {overlap:.3f}; points near zero {silent}"
         )
 
 

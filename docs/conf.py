@@ -37,6 +37,7 @@ autodoc_inherit_docstrings = False
 autodoc_default_options = {"members": True}
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
+PRIVATE = ("kernel_twin", "settings", "suit", "check_points", "is_fsk", "extra_repr")
 
 
 def with_contents(text):
@@ -101,9 +102,7 @@ def prepare(app, name, source):
 
 def is_private(app, what, name, value, skip, options):
     """Fields are described with their class, and torch's hooks are not ours to document."""
-    return (
-        skip or not callable(getattr(value, "fget", value)) or name in ("kernel_twin", "settings")
-    )
+    return skip or not callable(getattr(value, "fget", value)) or name in PRIVATE
 
 
 def write_index(app, error):

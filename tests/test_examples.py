@@ -56,6 +56,12 @@ def test_the_readme_code_runs():
     assert 0 < run_code_in("README.md")["y"].grad.abs().max() < float("inf")
 
 
+def test_the_code_on_the_pages_of_constellations_and_gradients_does_what_they_say():
+    scope = run_code_in("docs/constellations.md")
+    assert scope["decoded"].bits.eq(scope["u1"] ^ scope["u2"]).all()
+    assert run_code_in("docs/gradients.md")["share"].grad > 0
+
+
 def test_the_code_on_the_page_of_codes_returns_both_messages():
     scope = run_code_in("docs/codes.md")
     assert all(scope["decoded"].messages[:, i].eq(scope[f"u{i + 1}"]).all() for i in (0, 1))

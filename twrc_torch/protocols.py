@@ -33,6 +33,8 @@ class Observation(NamedTuple):
 class TransmitterLike(Protocol):
     """Maps message bits [frames, k] to tone numbers [frames, symbols], each below `order`.
 
+    It may also give complex vectors [frames, symbols, D], through which `train` can differentiate.
+
     >>> from twrc_torch import TransmitterLike
     >>> class OnOff:
     ...     order, k, symbols = 2, 100, 100
@@ -54,7 +56,8 @@ class ChannelLike(Protocol):
     """Maps both terminals' tones [frames, symbols] to y [frames, symbols, M] and the gains.
 
     The gains are [frames, symbols, 2], or None. With one terminal, `second` is None. All random
-    numbers must come from `generator`.
+    numbers must come from `generator`. With a constellation, it gets complex vectors
+    [frames, symbols, D] in place of the tones, and y is [frames, symbols, D].
 
     >>> import torch
     >>> from twrc_torch import ChannelLike

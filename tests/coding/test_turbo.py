@@ -1,10 +1,11 @@
 import pytest
 import torch
-from support import assert_llrs_match, randn, seeded
+from support import assert_llrs_match, randn, received, seeded
 from torch.testing import assert_close
 
-from twrc_torch import TurboDecoder
+from twrc_torch import RelayReceiver, TurboDecoder
 from twrc_torch import functional as F
+from twrc_torch.algorithms import bcjr as trellis
 
 
 def noisy_codewords(k, frames, mean):
@@ -89,3 +90,24 @@ def test_empty_batch_and_half_precision():
 def test_bad_input(llr, options, error, message):
     with pytest.raises(error, match=message):
         F.turbo_decode(llr, **{"iterations": 1, **options})
+
+
+@pytest.mark.parametrize("decoder", ["xor", "joint"])
+def test_a_constituent_takes_the_place_of_bcjr(decoder):
+    def halved(systematic, parity):
+        return [x / 2 for x in trellis.bcjr(systematic, parity, False)]
+
+    transmitter, y, n0, _, _ = received()
+
+    def llrs(constituent):
+        code = TurboDecoder(40, constituent=constituent)
+        return RelayReceiver(transmitter, decoder=decoder, iterations=2, code_decoder=code)(
+            y, n0
+        ).llr
+
+    exact = llrs(lambda *inputs: trellis.bcjr(*inputs, False))
+    assert_llrs_match(llrs(None), exact.double())
+    assert (llrs(halved) - exact).abs().max() > 1
+    assert TurboDecoder(40, 1, constituent=lambda x, w: (0 * x, w))(torch.ones(132)).eq(1).all()
+    with pytest.raises(ValueError, match=r"extrinsic of the constituent <lambda> must have shape"):
+        llrs(lambda x, w: (x[..., 0], w))
