@@ -11,12 +11,11 @@ from matplotlib.figure import Figure
 from studies import run_parts, show, stored_in
 from timing import compare, in_turns, sweep
 
-from twrc_torch import Constellation, information_rates
+from twrc_torch import Constellation, information_rates, train
 from twrc_torch.evaluation.results import curve_rows
 from twrc_torch.evaluation.statistics import format_decibels
 from twrc_torch.reporting import plots
 
-DEGREES = "2:0.32,3:0.441,8:0.075,9:0.089,15:0.008,18:0.004,21:0.02,24:0.023,40:0.02"
 # The options, the first Eb/N0 of the curve, and the Eb/N0 at which the FER is about 0.01.
 LINKS = {
     "4-FSK (the paper)": ({}, 12.5, 13.85),
@@ -24,7 +23,9 @@ LINKS = {
     "rayleigh-8x4": ({"constellation": "rayleigh-8x4"}, 8.0, 8.95),
     "rayleigh-16x4": ({"constellation": "rayleigh-16x4"}, 7.0, 7.95),
 }
-WITH_LDPC = {"constellation": "rayleigh-16x4", "code": "ira", "degrees": DEGREES}
+# What `twrc design` found for rayleigh-16x4, and for its points after training on the loss pair.
+DEGREES = "2:0.32,3:0.441,8:0.075,9:0.089,15:0.008,18:0.004,21:0.02,24:0.023,40:0.02"
+PAIR_DEGREES = "2:0.426,3:0.455,10:0.054,15:0.017,40:0.048"
 
 
 def figure() -> None:
@@ -50,9 +51,27 @@ def floors() -> None:
         show(options, stored_in("constellations/floors-", options, **limits))
 
 
+def _fine_tuned(name: str, **options: object) -> str:
+    out, steps = f"runs/constellations/{name}", {"steps": 300, "decay_steps": 300}
+    train("rayleigh-16x4", constellation="rayleigh-16x4", **steps, **options, out=out)
+    return out
+
+
+def through_the_decoder() -> None:
+    plan = {"loss": "end-to-end", "iterations": 8, "batch": 8, "learning_rate": 0.003}
+    options = {"constellation": _fine_tuned("decoded", **plan)}
+    limits = {"ebn0": "7.5,7.75", "min_frame_errors": 200, "max_frames": 3000}
+    show(options, stored_in("constellations/", options, **limits))
+
+
 def with_ldpc() -> None:
-    limits = {"ebn0": "7,7.25,7.5,8.5", "min_frame_errors": 200, "max_frames": 3000}
-    show(WITH_LDPC, stored_in("constellations/", WITH_LDPC, **limits))
+    limits = {"min_frame_errors": 200, "max_frames": 3000}
+    for points, degrees, ebn0 in [
+        ("rayleigh-16x4", DEGREES, "7,7.25,7.5,8.5"),
+        (_fine_tuned("pair", loss="pair"), PAIR_DEGREES, "6.75,7,8.5"),
+    ]:
+        options = {"constellation": points, "code": "ira", "degrees": degrees}
+        show(options, stored_in("constellations/", options, ebn0=ebn0, **limits))
 
 
 def limits() -> None:
@@ -88,4 +107,4 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, figure, floors, with_ldpc, limits, peaks, speed)
+    run_parts(__doc__, figure, floors, through_the_decoder, with_ldpc, limits, peaks, speed)

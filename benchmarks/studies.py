@@ -13,7 +13,7 @@ def words(options: dict) -> str:
 
 def stored_in(folder: str, options: dict, **limits: object) -> Results:
     """On a seed that no tuning, training or design used."""
-    out = f"runs/{folder}{words(options) or 'default'}".replace(" ", "_")
+    out = f"runs/{folder}{words(options).replace('/', '-') or 'default'}".replace(" ", "_")
     return ber_sweep(**options, **limits, seed=2, out=out)
 
 

@@ -252,7 +252,10 @@ def test_a_parameter_for_one_terminal_is_followed_by_all_that_hold_it():
         now = channel_with(energy=(1.3, 0.7), frequency_offset=(0.0, 0.02), **CLARKE)
         assert_close(channel(*TONES, N0, 0), now(*TONES, N0, 0), atol=1e-4, rtol=0)
         assert_close(likelihood(Y, N0), twrc.BlindLikelihood(now)(Y, N0), atol=1e-4, rtol=0)
-        offset.fill_(300)
+        energy.fill_(-0.1), offset.fill_(300)
+    with pytest.raises(ValueError, match="energy must be two finite numbers, neither negative"):
+        likelihood(Y, N0)
+    energy.data.fill_(1)
     with pytest.raises(ValueError, match="frequency_offset must be from -256 to 256, got 300"):
         channel(*TONES, N0, 0)
     channel.impairments = Impairments()

@@ -19,7 +19,7 @@ EXPECTED = {
     "optuna_search.py": r"best: .*learning_rate.* validation loss of 0\.\d",
     "autoencoder.py": r"FSK: [56]\d of 64.*\nlearned: \d of 64",
     "learned_constituent.py": r"max-log: BER 0\.05\d\nlearned: BER 0\.03\d",
-    "with_sionna.py": r"our sweep: FER 0\.[34]\d\n.*sim_ber: FER 0\.[34]\d",
+    "with_sionna.py": r"our sweep: FER 0\.[45]\d\n.*sim_ber: FER 0\.[45]\d",
     "decode_recording.py": r"sample 12345, carrier -1\.3\nbits \(4, 1229\), 0 wrong",
 }
 SLOW = (

@@ -5,7 +5,7 @@ dimensions: 4
 equal_energy: true
 n: 3072
 ebn0_range: 8,8.5
-steps: 1000
-decay_steps: 1000
-validate_every: 250
+steps: 500
+decay_steps: 500
+validate_every: 125
 validate_ebn0: 8:9:0.5

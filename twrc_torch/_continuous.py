@@ -57,7 +57,9 @@ def check_range(name: str, value: Continuous, low: float, high: float) -> None:
             f"{name} must be one real number, got {value.dtype} of shape {list(value.shape)}"
         )
     with values_trusted(False):  # an optimizer may have moved it
-        if not isinstance(value, Tensor) or has_values(value):
+        if not isinstance(value, Tensor):
+            check_number(name, value, low, high)
+        elif has_values(value):
             check_number(name, number_of(value), low, high)
 
 
@@ -122,10 +124,13 @@ def given_energy(module: nn.Module) -> Pair:
 def energy_of(module: nn.Module) -> Tensor:
     """Both terminals' energies as they are now, [2]."""
     energy: Any = module.energy
-    if not hasattr(module, "_each_energy"):
-        return energy
-    each = held(module, "energy", module._each_energy)
-    return torch.stack([energy.new_zeros(()) + x for x in each])
+    if hasattr(module, "_each_energy"):
+        pairs = zip(held(module, "energy", module._each_energy), energy, strict=True)
+        energy = torch.stack([0 * own + x if isinstance(x, Tensor) else own for x, own in pairs])
+    if energy.requires_grad or hasattr(module, "_each_energy"):
+        with values_trusted(False):  # an optimizer may have moved it
+            check_energy(energy)
+    return energy
 
 
 def _keys(name: str) -> tuple[str, str, str]:

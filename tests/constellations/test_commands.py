@@ -108,7 +108,7 @@ def test_a_channel_of_the_users_gets_the_vectors():
         ("ber --csi amplitude --terminals 1", "needs csi none or full; got amplitude,"),
         ("ber --csi blind --channel block", "got blind"),
         ("ber --channel rician", "closed form only for FSK"),
-        ("ber --demapper burst-m4", "is for constellation fsk, got chirp"),
+        ("ber --demapper burst-m4", "is for the constellation fsk, got chirp"),
         ("ber --demapper rayleigh-8x4", "give it as --constellation"),
         ("train --learn memory", "needs constellation fsk"),
         ("generate --out a.sigmf-meta", "has no waveform"),
@@ -131,6 +131,16 @@ def test_a_receiver_for_other_points_is_refused_and_hidden_phase_is_warned_of():
         )
     with pytest.raises(ValueError, match="has 8 points, but the transmitter has order 4"):
         RelayReceiver(transmitter, analytic_likelihood(constellation=Constellation.named("psk", 8)))
+    receiver = RelayReceiver(
+        transmitter, analytic_likelihood(constellation=Constellation.named("chirp"))
+    )
+    with pytest.warns(UserWarning, match="gets symbol numbers"):
+        ber_sweep(
+            transmitter=transmitter,
+            receiver=receiver,
+            channel=lambda *x: TwoSourceChannel(4)(*x),
+            ebn0=9,
+        )
     with pytest.warns(UserWarning, match="differ only in phase"):
         ber_sweep(**POINT, constellation="psk")
 
@@ -141,7 +151,7 @@ def test_a_receiver_for_other_points_is_refused_and_hidden_phase_is_warned_of():
         ("a.npz", {"constellation": "rayleigh-16x4"}, {}),
         ("a.npy", {"constellation": "chirp", "terminals": 1}, {}),
         ("a.mat", {"constellation": "rayleigh-8x4", "mat_version": "7.3"}, {}),
-        ("a.mat", {"constellation": "psk", "channel": "awgn"}, {"channel": "awgn"}),
+        ("a.mat", {"constellation": "psk", "channel": "awgn"}, {}),
         ("a.mat", {"constellation": "psk", "order": 8, "channel": "rician"}, {"csi": "full"}),
         ("a.npz", {"channel": "awgn"}, {"channel": "awgn"}),
     ],
@@ -156,6 +166,7 @@ def test_a_generated_array_carries_its_points(decode, out, link, told):
     [
         ("rayleigh-8x4", {"energy": (1.5, 0.5)}, {}, 12.5),
         ("chirp", {"channel": "awgn"}, {"channel": "awgn"}, 7),
+        ("psk", {"channel": "awgn", "energy": (1.8, 0.2)}, {"channel": "awgn"}, 15),
         ("psk", {}, {"csi": "full"}, 10.5),
     ],
 )
@@ -166,7 +177,8 @@ def test_the_levels_of_a_foreign_array_are_estimated(decode, name, channel, told
     decoded = decode("lab.mat", constellation=name, **told)
     assert decoded.report.bit_errors == 0
     assert decoded.n0.mean() == pytest.approx(1e-10 * ours["n0"], rel=0.06)
-    assert decoded.energy.mean(0) / 1e-10 == pytest.approx(channel.get("energy", (1, 1)), rel=0.08)
+    energy = np.sort(decoded.energy)[:, ::-1] if name == "psk" else decoded.energy
+    assert energy.mean(0) / 1e-10 == pytest.approx(channel.get("energy", (1, 1)), rel=0.08)
 
 
 def test_datasets_know_their_constellation():
@@ -177,5 +189,14 @@ def test_datasets_know_their_constellation():
     model = twrc_torch.train(data=file, **small, out="run")
     y = frames[0]["y"]
     assert torch.equal(twrc_torch.load_model("run")(y, 0.1), model(y, 0.1))
+    assert ber_sweep(**POINT, constellation="rayleigh-8x4", demapper="run").points
     with pytest.warns(UserWarning, match="gives it no gradient"):
         twrc_torch.SimulatedFrames(2, constellation=Constellation(randn(4, 3), True))
+
+
+def test_a_stray_variable_of_that_name_is_passed_over(decode):
+    np.savez("a.npz", **np.load(generate_file(k=40, frames=2, ebn0=30)), constellation=np.eye(4))
+    decoded = decode("a.npz")
+    assert (
+        decoded.report.bit_errors == 0 and "constellation in a.npz is ignored" in decoded.warnings
+    )

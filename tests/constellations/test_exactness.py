@@ -176,3 +176,9 @@ def test_uncoded_psk_matches_its_closed_forms(options, closed_form):
     for ebn0, counts in results.curve():
         assert abs(counts.ber.value - closed_form(10 ** (ebn0 / 10))) < 1.7 * counts.ber.margin
         assert counts.ber.margin < counts.ber.value / 20
+
+
+def test_in_white_noise_a_carrier_offset_keeps_turning_the_gain():
+    channel = TwoSourceChannel(2, "awgn", impairments=Impairments((0.05, 0)))
+    _, gains = channel(torch.ones(30, 1) + 0j, None, 0.1, 0)
+    assert_close(gains[:, 0], torch.exp(0.1j * math.pi * torch.arange(30)))

@@ -45,6 +45,8 @@ def test_it_behaves_as_a_module():
     assert_close(copy.deepcopy(trainable).double().points.cfloat(), fixed.points)
     assert pickle.loads(pickle.dumps(trainable)).points.equal(fixed.points)
     assert Constellation(POINTS.cdouble()).points.dtype == torch.complex128
+    fixed.load_state_dict(Constellation(POINTS, equal_energy=True).state_dict())
+    assert_close(energies(fixed), torch.ones(2, 8))
     given = nn.Parameter(POINTS.clone())
     assert [*Constellation(given).parameters()] == [given]
 

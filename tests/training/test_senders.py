@@ -80,6 +80,15 @@ def test_a_trainable_constellation_is_trained_in_place(loss, decoder):
     assert load_model("run").points.equal(trained.points)
 
 
+def test_a_network_that_comes_as_an_object_learns_along_with_new_points():
+    network = twrc.NeuralLikelihood(4, hidden=4)
+    first = train(
+        **TINY | {"out": "first"}, learn="constellation", demapper=twrc.NeuralLikelihood(4), steps=1
+    )
+    later = train(**TINY, learn="constellation", demapper=network, steps=3)
+    assert network.last.weight.any() and not torch.allclose(first.points, later.points)
+
+
 def test_the_gradient_of_a_step_is_that_of_a_plain_loop():
     """The points are in the channel and in the likelihood, and both must count."""
     constellation, seen = start(), []
@@ -122,6 +131,8 @@ def test_several_parts_get_a_file_each_and_resume_exactly():
     assert channel.energy.equal(whole.channel.energy)
     assert Constellation.named("run").points.equal(whole.constellation.points)
     assert twrc.ber_sweep(k=40, constellation="run", demapper="run", ebn0=9, max_frames=4).points
+    with pytest.raises(ValueError, match="for the constellation of its own run, got fsk"):
+        twrc.ber_sweep(k=40, demapper="run")
 
 
 def test_a_new_constellation_resumes_and_fine_tuning_starts_from_the_given_one():
@@ -162,6 +173,9 @@ def test_a_transmitter_that_gives_vectors_is_trained_and_swept():
     assert (
         train(**CHECKS | {"out": "neural"}, transmitter=Mapped(), hidden=4, steps=1).dimensions == 3
     )
+    hook = transmitter.register_forward_hook(lambda *call: 2 * call[-1])
+    with pytest.warns(UserWarning, match="the transmitter's is [34]"), hook:
+        twrc.ber_sweep(**parts, ebn0=9, max_frames=4)
     with pytest.raises(ValueError, match="needs a transmitter that gives symbol numbers"):
         twrc.information_rates(**parts)
     with pytest.raises(ValueError, match="the analytic likelihood needs"):
@@ -174,6 +188,10 @@ def test_a_parameter_that_no_gradient_reaches_is_named():
     with pytest.warns(UserWarning, match="channel.constellation.table will not be trained"):
         train(**TINY, channel=channel, hidden=4, steps=1)
     assert channel.constellation.points.equal(start(4).points)
+
+    stray = TwoSourceChannel(4, energy=torch.ones(2, requires_grad=True))
+    with pytest.warns(UserWarning, match=r"shape \[2\] that requires a gradient"):
+        train(**TINY | {"out": "stray"}, channel=stray, hidden=4, steps=1)
 
     def cut(first, second, n0, generator):
         return TwoSourceChannel(4)(first.detach(), second.detach(), n0, generator)

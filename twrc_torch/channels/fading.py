@@ -31,7 +31,7 @@ class Fading:
         check_range("rician_factor", self.rician_factor, 0, 1e6)
         if self.block_length is not None:
             check_integer("block_length", self.block_length, 1, 2**31)
-        if isinstance(self.doppler, Tensor):
+        if self.doppler is not None:
             check_range("doppler", self.doppler, 0, MAX_DOPPLER)
         check_doppler(self.kind, None if self.doppler is None else number_of(self.doppler))
 

@@ -52,8 +52,8 @@ class TwoSourceChannel(nn.Module):
         rician_factor: line-of-sight power over scattered power, for "rician".
         block_length: symbols that share a gain, for "block". Default: the frame.
         doppler: cycles a symbol, for "clarke"; 0 is a static channel.
-        impairments: offsets, phase noise, bursts, and errors in the reported gains. With "clarke",
-            a carrier offset also turns the gain from one symbol to the next.
+        impairments: offsets, phase noise, bursts, and errors in the reported gains. With "clarke"
+            and "awgn", a carrier offset also turns the gain from one symbol to the next.
         backend: "auto", "torch", "cpu" or "gpu".
 
     >>> import torch
@@ -167,7 +167,8 @@ class TwoSourceChannel(nn.Module):
     ) -> Tensor:
         """Gains [frames, symbols, 2] of unit mean power."""
         fading = current(self, self.fading).draw(draws, symbols, dtype)
-        return current(self, self.impairments).turned(fading, draws, self.fading.kind == "clarke")
+        keeps_phase = self.fading.kind in ("clarke", "awgn")
+        return current(self, self.impairments).turned(fading, draws, by_offsets=keeps_phase)
 
     def _kernels(self, signal: Tensor, fading: Tensor, draws: Draws) -> str | None:
         """The kernel has white noise, each signal on its own tone, and no gradient."""

@@ -13,6 +13,7 @@ from twrc_torch.modulation.constellation import Constellation
 
 _MOST_ENTRIES = 2**18  # of a frame's tables; fewer symbols are used if it has more
 _LEAST_SYMBOLS = 256
+_STEPS = 11  # of a search, which then knows the place to 1% of its reach
 _BY_CHANCE = 3.0  # nats that unequal energies must gain
 
 
@@ -49,17 +50,36 @@ def fitted_levels(
     def density(log_snr: Tensor) -> Tensor:
         return power / (y.shape[-1] + log_snr.exp())
 
-    if n0 is None:
-        n0 = density(_best(lambda x: fit(density(x), energy(density(x), shares)), -2, 13, power))
+    def best_n0(shares: Tensor) -> Tensor:
+        def score(x: Tensor) -> Tensor:
+            return fit(density(x), energy(density(x), shares))
+
+        return density(_best(score, power * 0 + 5.5, 7.5)) if n0 is None else n0
+
+    def best_ratio(noise: Tensor, around: Tensor, reach: float) -> Tensor:
+        return _best(lambda x: fit(noise, energy(noise, _shares(x))), around, reach)
+
+    noise = best_n0(shares)
     if balance is None and terminals == 2:
-
-        def split(log_ratio: Tensor) -> Tensor:
-            return 2 * torch.stack([log_ratio, -log_ratio], dim=-1).sigmoid()
-
-        uneven = split(_best(lambda x: fit(n0, energy(n0, split(x))), -4, 4, power))
-        gain = fit(n0, energy(n0, uneven)) - fit(n0, energy(n0, shares))
+        if is_awgn:  # the peaks are many and narrow, but more noise blurs them
+            blurred = power / 40 if n0 is None else n0.maximum(power / 40)
+            grid = torch.linspace(-4, 4, 41).unsqueeze(-1).expand(-1, len(y))
+            scores = [fit(blurred, energy(blurred, _shares(x))) for x in grid]
+            ratio = grid[torch.stack(scores).argmax(0), 0]
+            for reach in (0.2, 0.05):
+                ratio = best_ratio(best_n0(_shares(ratio)), ratio, reach)
+        else:
+            ratio = best_ratio(noise, power * 0, 4)
+        uneven = _shares(ratio)
+        refitted = best_n0(uneven) if is_awgn else noise
+        gain = fit(refitted, energy(refitted, uneven)) - fit(noise, energy(noise, shares))
         shares = uneven.where(gain.unsqueeze(-1) > _BY_CHANCE, shares)
-    return Levels(n0, energy(n0, shares), n0.unsqueeze(-1))
+        noise = refitted.where(gain > _BY_CHANCE, noise)
+    return Levels(noise, energy(noise, shares), noise.unsqueeze(-1))
+
+
+def _shares(log_ratio: Tensor) -> Tensor:
+    return 2 * torch.stack([log_ratio, -log_ratio], dim=-1).sigmoid()
 
 
 class _Fit:
@@ -105,13 +125,13 @@ class _Fit:
         return (top.double() + total.log()).sum((1, 2, 3)) - constant
 
 
-def _best(score: Callable[[Tensor], Tensor], low: float, high: float, like: Tensor) -> Tensor:
-    """For each frame, where `score` is largest, to about 0.03. By golden-section search."""
+def _best(score: Callable[[Tensor], Tensor], around: Tensor, reach: float) -> Tensor:
+    """For each frame, where within reach `score` is largest. By golden-section search."""
     golden = (math.sqrt(5) - 1) / 2
-    near, far = torch.full_like(like, low), torch.full_like(like, high)
+    near, far = around - reach, around + reach
     best = near.lerp(far, golden)
     top = score(best)
-    for _ in range(math.ceil(math.log(0.06 / (high - low), golden))):
+    for _ in range(_STEPS):
         tried = far.lerp(near, golden)
         value = score(tried)
         wins = value > top

@@ -48,14 +48,15 @@ class NoCSILikelihood(ToneLikelihood):
     ) -> None:
         super().__init__(energy, backend=backend)
         law = Fading("rayleigh" if fading == "clarke" else fading, rician_factor)
-        self.scattered = number_of(law.scattered)
         if fading == "awgn" or (fading == "rician" and is_tracked(rician_factor)):
-            self.law = law  # otherwise `scattered` says all
+            self.law = law
             hold(self, vars(law))
+        else:
+            self.scattered = number_of(law.scattered)  # which says all of the law
 
     @property
     def _is_rayleigh(self) -> bool:
-        return self.scattered == 1 and not hasattr(self, "law")
+        return not hasattr(self, "law") and self.scattered == 1
 
     @property
     def has_one_kernel(self) -> bool:
@@ -88,5 +89,6 @@ def statistics_of(channel: TwoSourceChannel | None) -> dict[str, Any]:
     """The arguments that match a likelihood to the channel, and share its tensors."""
     if channel is None:
         return {}
-    law = {"fading": channel.fading.kind, "rician_factor": channel.fading.rician_factor}
-    return {"energy": given_energy(channel), **law}
+    factor = channel.fading.rician_factor
+    factor = getattr(channel, "rician_factor", factor) if is_tracked(factor) else factor
+    return {"energy": given_energy(channel), "fading": channel.fading.kind, "rician_factor": factor}

@@ -53,18 +53,23 @@ def noise_density(transmitter: TransmitterLike, ebn0_db: float) -> float:
 
 
 @torch.no_grad()
-def vector_size(transmitter: Any, device: torch.device) -> int | None:
-    """D for a transmitter of the user's that gives vectors, and None for one that gives symbols."""
+def sample_vectors(transmitter: Any, device: torch.device) -> Tensor | None:
+    """A few frames from a user's transmitter that gives vectors; None if it gives symbols."""
     if Traits.of(transmitter).stock.transmitter:
         return None
     sender = transmitters_in(transmitter)[0]
     module = sender if isinstance(sender, nn.Module) else nn.Module()
     device = next((x.device for x in (*module.parameters(), *module.buffers())), device)
-    bits = torch.zeros(3, 1, sender.k, dtype=torch.uint8, device=device)
+    bits = Draws("sample", range(7), backend="torch").bits("messages", sender.k).to(device)
     with forked_rng(device), modes_restored(module):
         module.eval()
-        sent = boundary.call_transmitter(sender, bits, is_trusted=False)
-    return sent.shape[-1] if sent.is_complex() else None
+        sent = boundary.call_transmitter(sender, bits.unsqueeze(1), is_trusted=False)
+    return sent if sent.is_complex() else None
+
+
+def vector_size(transmitter: Any, device: torch.device) -> int | None:
+    vectors = sample_vectors(transmitter, device)
+    return None if vectors is None else vectors.shape[-1]
 
 
 class Link(nn.Module):

@@ -41,6 +41,7 @@ class Constellation(nn.Module):
     """
 
     table: Tensor  # before scaling; with a last axis for the two parts if it is `_in_parts`
+    has_equal_energy: Tensor  # in the state, since a table means other points without it
 
     def __init__(
         self, points: Tensor | np.ndarray, trainable: bool = False, *, equal_energy: bool = False
@@ -49,10 +50,13 @@ class Constellation(nn.Module):
         is_wide = isinstance(points, Tensor) and points.real.dtype == torch.float64
         points = _checked(points)
         self.order, self.dimensions = points.shape[-2:]
-        self.equal_energy = bool(equal_energy)
+        self.register_buffer(
+            "has_equal_energy", torch.tensor(bool(equal_energy), device=points.device)
+        )
         self.suits: dict[str, Any] = {}
         # Real numbers follow `.double()` and `.to(dtype)`, which complex ones do not.
-        is_kept = isinstance(points, nn.Parameter) or (is_tracked(points) and not trainable)
+        is_learning = isinstance(points, nn.Parameter) and points.requires_grad
+        is_kept = is_learning or (is_tracked(points) and not trainable)
         self._in_parts = not is_kept
         if self._in_parts:
             points = torch.view_as_real(points.detach().to(torch.complex128).resolve_conj())
@@ -94,12 +98,17 @@ class Constellation(nn.Module):
         points, energy = self._unscaled()
         return (points / energy.sqrt()).expand(2, -1, -1)
 
+    @property
+    def equal_energy(self) -> bool:
+        """Whether every point has the energy 1."""
+        return bool(self.has_equal_energy)
+
     def _unscaled(self) -> tuple[Tensor, Tensor]:
         """The points, and the energy that is to become 1."""
         table = self.table if self.table.dtype.itemsize >= 4 else self.table.float()
         points = torch.complex(*table.unbind(-1)) if self._in_parts else table + 0j
         energy = power_of(points).sum(-1, keepdim=True)
-        return points, energy if self.equal_energy else energy.mean(-2, keepdim=True)
+        return points, energy.where(self.has_equal_energy, energy.mean(-2, keepdim=True))
 
     def check_points(self) -> None:
         """They may have been loaded or trained since it was made."""

@@ -9,6 +9,7 @@ import torch
 
 from twrc_torch._continuous import is_tracked
 from twrc_torch._parts import name_of
+from twrc_torch._randomness import Draws
 from twrc_torch.evaluation.torch_state import stock_defaults
 from twrc_torch.modulation.constellation import Constellation
 from twrc_torch.modulation.named_points import FORMULAS
@@ -54,12 +55,26 @@ def name_by_points(constellation: Constellation | None) -> str:
     """So that a name, a file and an object make the same run."""
     if constellation is None or constellation.is_fsk:
         return "fsk"
-    table = constellation.table.detach().cpu()
     for name in FORMULAS:
         with stock_defaults():
-            stock = Constellation.named(name, constellation.order).table
-        if table.dtype == stock.dtype and table.equal(stock):
-            return name
+            if have_same_points(constellation, Constellation.named(name, constellation.order)):
+                return name
+    table = constellation.table.detach().cpu()
     content = table.resolve_conj().contiguous().view(torch.uint8).numpy().tobytes()
     digest = hashlib.sha256(content + bytes([constellation.equal_energy])).hexdigest()[:16]
     return f"{constellation.order}x{constellation.dimensions}-{digest}"
+
+
+def have_same_points(first: Constellation | None, second: Constellation | None) -> bool:
+    if first is None or second is None or first.points.shape != second.points.shape:
+        return False
+    return bool((first.points.cpu() - second.points.cpu()).abs().max() < 1e-6)
+
+
+def sketch_of(constellation: Constellation | None) -> list[float]:
+    """A few numbers by which a model knows the points that it was trained for, up to rounding."""
+    if constellation is None or constellation.is_fsk:
+        return []
+    parts = torch.view_as_real(constellation.points.detach().cpu()).flatten().double()
+    directions = Draws("sketch", range(3), backend="torch").uniform("directions", len(parts))
+    return ((directions.double() - 0.5) @ parts).tolist()

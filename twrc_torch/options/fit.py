@@ -9,6 +9,7 @@ from twrc_torch._checks import check_energy
 from twrc_torch._continuous import energy_of, number_of
 from twrc_torch._parts import name_of
 from twrc_torch._randomness import Draws
+from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.channels.clarke import check_cycles
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.coding.ldpc import LDPCCode
@@ -16,11 +17,11 @@ from twrc_torch.demodulation.analytic import AnalyticLikelihood
 from twrc_torch.demodulation.blind import check_blind_size
 from twrc_torch.demodulation.oracle import OracleLikelihood
 from twrc_torch.demodulation.points import constellation_in, other_than_fsk
-from twrc_torch.evaluation.link import Link
+from twrc_torch.evaluation.link import Link, sample_vectors
 from twrc_torch.modulation.constellation import Constellation
 from twrc_torch.modulation.pair import transmitters_in
 from twrc_torch.modulation.transmitter import Transmitter, check_loaded_positions
-from twrc_torch.options.constellations import name_by_points
+from twrc_torch.options.constellations import have_same_points, name_by_points
 from twrc_torch.options.objects import REPLACES
 from twrc_torch.parts.traits import is_trusted
 from twrc_torch.receivers.loop import IterativeLoop
@@ -50,12 +51,7 @@ def check_fit(link: Link) -> None:
                 f"{transmitter.order}"
             )
         check_cycles(number_of(channel.fading.doppler or 0), transmitter.symbols)
-        energy = number_of(energy_of(channel)[: link.terminals].mean())
-        if abs(energy - 1) > 1e-4:
-            warnings.warn(
-                f"Eb/N0 is stated for a mean energy of 1, but the channel's is {energy:g}",
-                stacklevel=2,
-            )
+    warn_of_energy(link)
     if link.loop is None:
         return
     receiver = link.opened
@@ -67,6 +63,13 @@ def check_fit(link: Link) -> None:
         and link.traits.stock.transmitter
     ):
         _check_points(receiver.likelihood, link.constellation)
+    gets_tones = link.sends_tones and not (link.traits.stock.channel or link.replay)
+    if gets_tones and constellation_in(receiver.likelihood) and not constellation_in(channel):
+        warnings.warn(
+            f"the channel {name_of(channel)} gets symbol numbers, though the likelihood is for a "
+            "constellation; to hand it the vectors, pass that as constellation",
+            stacklevel=2,
+        )
     sizes = transmitter.k, transmitter.symbols, transmitter.order
     expected = link.loop.k, *receiver.frame_shape
     advice = "pass the transmitter that it was made with"
@@ -85,22 +88,33 @@ def check_fit(link: Link) -> None:
         raise ValueError(f"the receiver is for another interleaver or puncturing; {advice}")
 
 
+def warn_of_energy(link: Link) -> None:
+    """A transmitter's is measured on a few frames, and so known only roughly."""
+    energies = []
+    if link.traits.stock.channel and isinstance(link.channel, TwoSourceChannel):
+        energies.append(("channel", energy_of(link.channel)[: link.terminals].mean(), 1e-4))
+    if (vectors := sample_vectors(link.transmitter, link.device)) is not None:
+        each = power_of(vectors).sum(-1)
+        doubt = 0.01 + 4 * float(each.std()) / each.numel() ** 0.5
+        energies.append(("transmitter", each.mean(), doubt))
+    for role, energy, tolerance in energies:
+        if abs((mean := number_of(energy)) - 1) > tolerance:
+            warnings.warn(
+                f"Eb/N0 is stated for a mean energy of 1, but the {role}'s is {mean:.4g}",
+                stacklevel=2,
+            )
+
+
 def _check_points(likelihood: Any, sent: Constellation | None) -> None:
     """A network by itself holds no points, and may have learned any."""
     if any(isinstance(x, AnalyticLikelihood | OracleLikelihood) for x in likelihood.modules()):
         assumed = constellation_in(likelihood)
         sent = other_than_fsk(sent)
-        if assumed is not sent and not _have_same_points(assumed, sent):
+        if assumed is not sent and not have_same_points(assumed, sent):
             raise ValueError(
                 f"the likelihood {name_of(likelihood)} is for constellation "
                 f"{name_by_points(assumed)}, got {name_by_points(sent)}"
             )
-
-
-def _have_same_points(first: Constellation | None, second: Constellation | None) -> bool:
-    if first is None or second is None or first.points.shape != second.points.shape:
-        return False
-    return bool((first.points.cpu() - second.points.cpu()).abs().max() < 1e-6)
 
 
 def _is_another_code(encoder: Any, decoder: Any) -> bool:

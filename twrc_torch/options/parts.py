@@ -14,13 +14,13 @@ from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.demodulation.assumed_noise import AssumedNoise
 from twrc_torch.demodulation.likelihoods import named_likelihood
 from twrc_torch.demodulation.oracle import OracleLikelihood
-from twrc_torch.demodulation.points import ConstellationLikelihood
 from twrc_torch.learning.model_file import read_model
+from twrc_torch.learning.neural import NeuralLikelihood
 from twrc_torch.modulation.constellation import Constellation
 from twrc_torch.modulation.pair import transmitters_in
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.options.codes import code_of
-from twrc_torch.options.constellations import name_by_points
+from twrc_torch.options.constellations import name_by_points, sketch_of
 from twrc_torch.options.identity import OWN
 from twrc_torch.options.scenario import Framing, Scenario
 from twrc_torch.options.user_code import instantiate
@@ -97,7 +97,7 @@ def build_receiver(
         likelihood = named_likelihood(
             scenario.csi, known, scenario.terminals, backend, constellation
         )
-        _warn_of_unknown_phase(likelihood)
+    _warn_of_unknown_phase(likelihood, scenario.csi, constellation)
     if scenario.n0_scale != 1:
         likelihood = AssumedNoise(likelihood, scenario.n0_scale)
     decoding: dict[str, Any] = {
@@ -114,15 +114,20 @@ def build_receiver(
     return RelayReceiver(transmitter, likelihood, decoder=scenario.decoder, **decoding)
 
 
-def _warn_of_unknown_phase(likelihood: nn.Module) -> None:
-    if isinstance(likelihood, ConstellationLikelihood) and not likelihood.is_coherent:
-        sizes = likelihood.constellation.points.detach().abs()
-        if sizes.shape[-1] == 1 and sizes.max() - sizes.min() < 1e-3:
-            warnings.warn(
-                "these points differ only in phase, which fading hides with csi none; give csi "
-                "full or channel awgn",
-                stacklevel=2,
-            )
+def _warn_of_unknown_phase(likelihood: Any, csi: str, constellation: Constellation | None) -> None:
+    if constellation is None or constellation.dimensions > 1 or csi == "full":
+        return
+    is_network = isinstance(likelihood, NeuralLikelihood)
+    sizes = constellation.points.detach().abs()
+    if sizes.max() - sizes.min() < 1e-3 and (
+        is_network or not getattr(likelihood, "is_coherent", True)
+    ):
+        cause = "a neural likelihood ignores" if is_network else "fading hides"
+        warnings.warn(
+            f"these points differ only in phase, which {cause} with csi none; give csi full"
+            + ("" if is_network else " or channel awgn"),
+            stacklevel=2,
+        )
 
 
 def _demapper(
@@ -166,11 +171,8 @@ def _model(
     module, trained_for = read_model(model, own)
     if isinstance(module, Constellation):
         raise ValueError(f"the model {model} is a constellation; give it as --constellation")
-    # A run of `train` records its steps, and its constellation unless that is FSK.
-    points = trained_for.get("constellation", "fsk" if "steps" in trained_for else None)
-    sent = name_by_points(constellation)
-    if not isinstance(module, IterationWeights) and points not in (None, OWN, sent):
-        raise ValueError(f"the model {model} is for constellation {points}, got {sent}")
+    if "steps" in trained_for and not isinstance(module, IterationWeights):  # it is from `train`
+        _check_points(model, trained_for, constellation)
     trained_for = {"terminals": 2} | trained_for
     needed = ["order", "csi", "terminals"]
     if isinstance(module, IterationWeights):
@@ -186,6 +188,21 @@ def _model(
             f"the model {model} learned only the XOR, and so suits only decoder xor", stacklevel=2
         )
     return module
+
+
+def _check_points(model: str, trained_for: dict[str, Any], sent: Constellation | None) -> None:
+    """Of points that were trained along with the model, it is known only that they are not FSK."""
+    name, then, now = (
+        trained_for.get("constellation", "fsk"),
+        trained_for.get("points", []),
+        sketch_of(sent),
+    )
+    agree = len(then) == len(now) and all(abs(x - y) < 1e-3 for x, y in zip(then, now, strict=True))
+    if not (bool(now) if name == OWN and not then else agree):
+        name = "of its own run" if name == OWN else name
+        raise ValueError(
+            f"the model {model} is for the constellation {name}, got {name_by_points(sent)}"
+        )
 
 
 def _comparable(value: Any) -> Any:

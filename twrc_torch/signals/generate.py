@@ -34,7 +34,7 @@ from twrc_torch.reporting.display import Display
 from twrc_torch.reporting.run_folder import versions
 from twrc_torch.signals.options import GENERATE_OPTIONS, Generating, side_file_of
 from twrc_torch.signals.recorder import Recorder
-from twrc_torch.signals.stored_link import POINTS, refuse_waveform, variables_of
+from twrc_torch.signals.stored_link import IS_AWGN, POINTS, refuse_waveform, variables_of
 
 _MAX_CHUNK = 1024  # frames; a GPU's own would be too many for the host to hold
 
@@ -107,6 +107,7 @@ def generate_file(*, verbose: bool = False, **options: Unpack[GenerateKeywords])
         config = {name: value for group in groups for name, value in vars(group).items()}
         if link.constellation is not None:
             config["constellation"] = name_by_points(link.constellation)
+            stated[IS_AWGN] = scenario.channel == "awgn"
             stated[POINTS] = link.constellation.points.cpu().to(torch.complex64).numpy()
         config_text = json.dumps(config | {"versions": versions()})
         truth.finish(stated | variables_of(link.transmitter) | {"config": config_text})

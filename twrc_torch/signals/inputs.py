@@ -35,6 +35,7 @@ from twrc_torch.signals.opening import Opened
 from twrc_torch.signals.options import Layout, Sampling
 from twrc_torch.signals.settings import OF_RECORDINGS, OF_THE_LINK, settle
 from twrc_torch.signals.stored_link import (
+    IS_AWGN,
     POSITIONS,
     code_in,
     message_positions_in,
@@ -98,6 +99,12 @@ class Input:
     @property
     def dimensions(self) -> int:
         return self._dimensions or self.framing.order
+
+    @property
+    def is_awgn(self) -> bool:
+        """As a file with points may say of its channel. FSK decodes without knowing."""
+        stated = self.contents.read(IS_AWGN) if self.constellation else None
+        return stated is not None and bool(stated.all())
 
     def _constellation(self) -> Constellation | None:
         """None for FSK."""

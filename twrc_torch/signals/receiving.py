@@ -42,6 +42,8 @@ class FileReceiver:
         chosen: dict[str, Any] = {"decoder": "separate"} if given.is_pair else {}
         if given.framing.code != "turbo":
             chosen["iterations"] = LDPC_ITERATIONS
+        if given.is_awgn:
+            chosen["channel"] = "awgn"
         chosen |= {x: options[x] for x in names_in(Fades, Detection, Decoding) if x in options}
         if str(chosen.get("channel")).strip().lower() == "clarke":
             chosen["channel"] = "rayleigh"  # to a receiver that is not told the Doppler frequency

@@ -15,7 +15,7 @@ from twrc_torch.modulation.named_points import is_shape_of_points
 from twrc_torch.modulation.pair import transmitters_in
 from twrc_torch.signals.contents import Contents, Place
 
-POINTS = "constellation"
+POINTS, IS_AWGN = "constellation", "is_awgn"
 POSITIONS = ("positions", "second_positions")
 _MATRIX, _MESSAGE = ("h_rows", "h_columns", "h_shape"), "h_message"
 
@@ -71,11 +71,14 @@ def points_in(contents: Contents) -> Constellation | None:
     if (place := contents.locate(POINTS, fits)) is None:
         return None
     if not fits(place):
-        raise ValueError(f"{place} must have shape (2, M, D), got {in_our_order(place)}")
+        contents.pass_over(place, f"its shape {in_our_order(place)} is not (2, M, D)")
+        return None
     try:
-        return Constellation(place.read().T if place.file.is_matlab else place.read())
+        constellation = Constellation(place.read().T if place.file.is_matlab else place.read())
     except ValueError as error:
         raise ValueError(f"{place}: {error}") from None
+    vars(constellation)["__name__"] = "of the file"  # for the title
+    return constellation
 
 
 def refuse_waveform(constellation: Constellation | None) -> None:

@@ -17,6 +17,7 @@ from twrc_torch.evaluation.link import Link
 from twrc_torch.formats.model_files import MODEL, SUFFIX, model_in, write_stored
 from twrc_torch.formats.states import State, digest_of
 from twrc_torch.learning.model_file import describe
+from twrc_torch.options.constellations import sketch_of
 from twrc_torch.options.identity import OWN
 from twrc_torch.training.batches import Batch
 from twrc_torch.training.learner import SENDERS, Learner, part_at, trainable
@@ -58,6 +59,8 @@ class LinkTask(ReceiverTask):
         trained_for, described = self.trained_for(), dict[str, dict[str, Any]]()
         if "constellation" in self.paths:
             trained_for["constellation"] = OWN  # whichever points it has by now
+        elif sketch := sketch_of(self.link.constellation):
+            trained_for["points"] = sketch
         for path in self.paths:
             role, _, place = path.partition(".")
             description = describe(part_at(self, path), trained_for, place)

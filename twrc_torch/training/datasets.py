@@ -235,9 +235,10 @@ def _read(given: Input, csi: str) -> dict[str, Tensor]:
         )
     judge = FileReceiver.plain(given, Runtime(device="cpu")).judge if given.basebands else None
     gains, pieces, found = given.gains(csi), list[Batch](), 0
+    assumed = Scenario(channel="awgn" if given.is_awgn else "rayleigh")
     for y, n0, _ in Source(given, Following(csi != "full", carrier=False), judge):
         known, has_scale = next_gains(gains, len(y), csi), given.y and n0 is not None
-        estimator = estimator_for(given.constellation, Scenario(), known)
+        estimator = estimator_for(given.constellation, assumed, known)
         levels = levels_of(y, given.terminals, n0, estimator)
         if has_scale and given.is_generated:
             levels = levels._replace(energy=torch.ones_like(levels.energy))

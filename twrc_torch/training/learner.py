@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from twrc_torch._allowed import listed
 from twrc_torch._parts import name_of
@@ -68,32 +68,48 @@ class Sending:
     def __init__(self, link: Link, n0: float) -> None:
         self.has_gradient, self.roles, self.parameters = False, list[str](), list[nn.Parameter]()
         held = trainable(*(getattr(link, role) for role in SENDERS))
-        is_stock = link.traits.trusted.transmitter and link.traits.trusted.channel
-        if link.replay is not None or (is_stock and link.sends_tones and not held):
+        if link.replay is not None:
             return
-        with forked_rng(link.device), torch.enable_grad():
-            sent = link.send(n0, Draws("gradients", range(3), link.device, link.backend))
-            outputs = [x for x in (sent.y, sent.gains) if x is not None and x.requires_grad]
-            self.has_gradient = bool(outputs)
-            if outputs and held:
-                ones = [torch.ones_like(x) for x in outputs]
-                slopes = torch.autograd.grad(outputs, held, ones, allow_unused=True)
-                self.parameters = [p for p, x in zip(held, slopes, strict=True) if x is not None]
-        left = self.parameters
+        outputs = _differentiable_outputs(link, n0)
+        reached = _leaves_of(outputs)
+        self.has_gradient = bool(outputs)
+        self.parameters = left = _without(held, _without(held, reached))
         for role in SENDERS:  # a constellation may lie within the channel too
             if len(rest := _without(left, trainable(getattr(link, role)))) < len(left):
                 self.roles, left = [*self.roles, role], rest
-        missed = map(id, _without(held, [*self.parameters, *trainable(link.receiver)]))
-        self._warn_of(link, set(missed))
-
-    @staticmethod
-    def _warn_of(link: Link, missed: set[int]) -> None:
+        receiving = trainable(link.receiver)
+        missed = set(map(id, _without(held, [*reached, *receiving])))
         if names := [name for name, p in link.named_parameters() if id(p) in missed]:
             warnings.warn(
                 f"{listed(names)} will not be trained, since y has no gradient for that. Symbol "
                 "numbers have none, so a transmitter that learns must give complex vectors",
                 stacklevel=2,
             )
+        if strays := _without(reached, [*held, *receiving]):
+            warnings.warn(
+                f"y depends on a tensor of shape {list(strays[0].shape)} that requires a gradient, "
+                "but is no Parameter of a part; only an optimizer of your own would train it",
+                stacklevel=2,
+            )
+
+
+def _differentiable_outputs(link: Link, n0: float) -> list[Tensor]:
+    with forked_rng(link.device), torch.enable_grad():
+        try:
+            sent = link.send(n0, Draws("gradients", range(3), link.device, link.backend))
+        except RuntimeError:  # it has run without gradients, and so calls the like of .numpy()
+            return []
+    return [x for x in (sent.y, sent.gains) if x is not None and x.requires_grad]
+
+
+def _leaves_of(outputs: list[Tensor]) -> list[Any]:
+    """The tensors whose gradients a backward pass would fill."""
+    nodes, seen = [x.grad_fn for x in outputs], dict[Any, None]()
+    while nodes:
+        if (node := nodes.pop()) is not None and node not in seen:
+            seen[node] = None
+            nodes += [before for before, _ in node.next_functions]
+    return [node.variable for node in seen if hasattr(node, "variable")]
 
 
 def _without(these: Iterable[nn.Parameter], those: Iterable[nn.Parameter]) -> list[nn.Parameter]:

@@ -159,6 +159,8 @@ def check_plan(request: Request, plan: Recipe, given: Mapping[str, Any]) -> None
         raise ValueError(
             f"n0_scale must be 1 to train a likelihood, got {request.scenario.n0_scale}"
         )
+    if given.get("mix") and trainable(request.objects.get("channel")):
+        raise ValueError("with mix the channel serves only validation, so it cannot be trained")
     if plan.learn == "constellation" and request.replay is not None:
         raise ValueError("learn constellation needs a simulated channel, and cannot go with data")
 
@@ -175,10 +177,13 @@ def learner_for(request: Request, link: Link, plan: Recipe) -> Learner:
         return Learner(link, None if is_shared and sending.parameters else place, sending)
     if "constellation" not in sending.roles:
         raise ValueError(
-            f"learn constellation needs a channel whose y is differentiable in the vectors that it "
+            "learn constellation needs a channel whose y is differentiable in the vectors that it "
             f"gets; that of {name_of(link.channel)} is not"
         )
-    return Learner(link, None, sending)
+    # A model that comes as an object is trained too, and one that comes by name is not.
+    objects = set(map(id, trainable(request.scenario.demapper, request.scenario.weights)))
+    fixed = [p for p in trainable(link.receiver) if id(p) not in objects]
+    return Learner(link, place_to_train(link.receiver, fixed + sending.parameters), sending)
 
 
 def with_loss(

@@ -18,6 +18,7 @@ from twrc_torch.formats.states import packed
 from twrc_torch.learning.model_file import is_trained, mark_as_trained, uncompiled
 from twrc_torch.modulation.constellation import Constellation
 from twrc_torch.options.config_file import read_options
+from twrc_torch.options.fit import warn_of_energy
 from twrc_torch.options.request import Request, read_request
 from twrc_torch.options.runtime import Runtime
 from twrc_torch.options.titles import describe_load
@@ -128,6 +129,8 @@ def train_once(
         learner.start_training()
         loaders = Loaders(link, feed, plan.batch, schedule, learner.sending.has_gradient)
         done = fit(task, loaders, monitor, resumption, setup)
+        if learner.sending.roles:
+            warn_of_energy(link)
         if monitor.measured:
             display.say(headline(monitor.measured))
         if done < schedule.steps:
@@ -142,7 +145,8 @@ def train_once(
     if "receiver" in asked.objects:
         return cast(nn.Module, link.receiver), folder
     objects = asked.scenario.demapper, asked.scenario.weights, asked.scenario.constellation
-    return learner.model if learner.model in objects else learner.model.eval(), folder
+    model = learner.parts["constellation"] if plan.learn == "constellation" else learner.model
+    return model if model in objects else model.eval(), folder
 
 
 def _hand_over(
@@ -162,7 +166,7 @@ def options_of(recipe: str | Path | None, options: Mapping[str, Any]) -> dict[st
     options = {name: value for name, value in options.items() if name not in (*unset, "callbacks")}
     if (written | options).get("data") is None:
         return planning.with_defaults(written | options)
-    return planning.without_simulation(written, options)
+    return planning.with_defaults(planning.without_simulation(written, options))
 
 
 def _held_out(schedule: Schedule, data: StoredData) -> Schedule:
