@@ -19,8 +19,8 @@ from twrc_torch.reporting import plots
 # The options, the first Eb/N0 of the curve, and the Eb/N0 at which the FER is about 0.01.
 LINKS = {
     "4-FSK (the paper)": ({}, 12.5, 13.85),
-    "chirp": ({"constellation": "chirp", "decoder": "separate"}, 9.5, 10.6),
-    "rayleigh-8x4": ({"constellation": "rayleigh-8x4"}, 8.0, 8.95),
+    "chirp": ({"constellation": "chirp", "decoder": "separate"}, 9.5, 10.55),
+    "rayleigh-8x4": ({"constellation": "rayleigh-8x4"}, 8.0, 8.87),
     "rayleigh-16x4": ({"constellation": "rayleigh-16x4"}, 7.0, 7.95),
 }
 # What `twrc design` found for rayleigh-16x4, and for its points after training on the loss pair.

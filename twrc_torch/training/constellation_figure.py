@@ -6,33 +6,29 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-_MOST_DIMENSIONS, _MOST_LABELS = 8, 16
+_MOST_DIMENSIONS = 4
 
 
 def constellation_figure(history: Sequence[Tensor], title: str = "") -> Figure:
-    """Each dimension of each terminal's points, with the way that they took.
+    """The first dimensions of each terminal's points as complex planes, with the way that they took.
 
-    `history` holds the points [terminals, M, D] at each time. Point q is labelled with its bits.
+    `history` holds the points [terminals, M, D] at each time. A point has one colour in all panels.
     """
     paths = torch.stack([x.detach().cpu() for x in history])[..., :_MOST_DIMENSIONS]
-    _, terminals, order, dimensions = paths.shape
+    _, terminals, _, dimensions = paths.shape
     size = max(2.4 * dimensions, 4.8), 2.4 * terminals + 0.6
     figure, reach = Figure(figsize=size, layout="constrained"), 1.15 * float(paths.abs().max())
     panels = figure.subplots(terminals, dimensions, sharex=True, sharey=True, squeeze=False)
     for terminal, row in enumerate(panels):
-        row[0].set_ylabel(f"terminal {terminal + 1}: imaginary")
+        row[0].set_ylabel(f"terminal {terminal + 1}")
         for dimension, axes in enumerate(row):
             for q, path in enumerate(paths[:, terminal, :, dimension].T):
                 end, colour = complex(path[-1]), f"C{q % 10}"
                 axes.plot(path.real, path.imag, color=colour, lw=0.6, alpha=0.4)
                 axes.plot(end.real, end.imag, "os"[q // 10 % 2], color=colour, ms=4)
-                if order <= _MOST_LABELS and abs(end) > reach / 5:
-                    label = f"{q:0{order.bit_length() - 1}b}"
-                    place = {"xytext": (3, 3), "textcoords": "offset points"}
-                    axes.annotate(label, (end.real, end.imag), fontsize=7, **place)
             axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
             axes.grid(alpha=0.3)
     for dimension, axes in enumerate(panels[-1]):
-        axes.set_xlabel(f"dimension {dimension + 1}: real")
+        axes.set_xlabel(f"dimension {dimension + 1}")
     figure.suptitle(title)
     return figure
