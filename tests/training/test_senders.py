@@ -210,7 +210,7 @@ def test_a_parameter_that_no_gradient_reaches_is_named():
         {"channel": "awgn", "dimensions": 1, "uncoded": True},
         {"callbacks": EMAWeightAveraging(decay=0.5)},
     ],
-    ids=str,
+    ids=" ".join,
 )
 def test_it_goes_with_the_other_options(options):
     constellation = train(**TINY, learn="constellation", steps=3, **options)

@@ -10,7 +10,7 @@ _MOST_DIMENSIONS = 4
 
 
 def constellation_figure(history: Sequence[Tensor], title: str = "") -> Figure:
-    """The first dimensions of each terminal's points as complex planes, with the way that they took.
+    """The first dimensions of each terminal's points as complex planes, with their trails.
 
     `history` holds the points [terminals, M, D] at each time. A point has one colour in all panels.
     """
