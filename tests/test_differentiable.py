@@ -281,3 +281,22 @@ def test_a_parameter_for_one_terminal_is_followed_by_all_that_hold_it():
 def test_a_gradient_that_does_not_exist_is_an_error(at, function, message):
     with pytest.raises(ValueError, match=message):
         function(leaf(at))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        lambda p: {"energy": (p, 2 - p)},
+        lambda p: {"energy": torch.stack([p, 2 - p])},
+        lambda p: {"fading": "clarke", "doppler": p / 50},
+        lambda p: {"impairments": Impairments((p / 10, 0))},
+    ],
+)
+def test_a_setting_that_was_computed_before_a_step_is_refused_after_it(settings):
+    share = nn.Parameter(torch.tensor(1.3))
+    channel = TwoSourceChannel(4, **settings(share))
+    channel(*TONES, N0, 0)[0].abs().mean().backward()
+    torch.optim.SGD([share], 0.1).step()
+    with pytest.raises(ValueError, match="computed from a tensor that has changed"):
+        channel(*TONES, N0, 0)
+    TwoSourceChannel(4, **settings(share))(*TONES, N0, 0)[0].abs().mean().backward()

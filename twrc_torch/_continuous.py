@@ -15,6 +15,7 @@ from torch.autograd import forward_ad
 
 from twrc_torch._allowed import check_number
 from twrc_torch._checks import check_energy, has_values, is_transformed, values_trusted
+from twrc_torch._torch_internals import leaves_of, revision_of
 
 Continuous = float | Tensor
 Pair = Sequence[Continuous] | Tensor  # a value for each terminal
@@ -77,6 +78,7 @@ def check_smooth(name: str, value: Continuous, *corners: float) -> None:
 def hold(module: nn.Module, settings: dict[str, object]) -> None:
     """Registers the Parameters among them. Those in a pair become name_0 and name_1."""
     for name, value in settings.items():
+        _note_sources(module, name, value)
         pair = [*value] if isinstance(value, tuple | list) else []
         for key, item in zip(_keys(name), [value, *pair, None, None], strict=False):
             if isinstance(item, nn.Parameter):
@@ -85,8 +87,30 @@ def hold(module: nn.Module, settings: dict[str, object]) -> None:
                 delattr(module, key)
 
 
+def _note_sources(module: nn.Module, name: str, value: object) -> None:
+    """A computed tensor keeps its old value when an optimizer moves those that it came from."""
+    if torch.compiler.is_compiling() or is_transformed():
+        return
+    items = value if isinstance(value, tuple | list) else [value]
+    leaves = [leaf for x in items if isinstance(x, Tensor) for leaf in leaves_of(x)]
+    if leaves or hasattr(module, "_sources"):
+        vars(module).setdefault("_sources", {})[name] = [(x, revision_of(x)) for x in leaves]
+
+
+def _check_sources(module: nn.Module, name: str) -> None:
+    if hasattr(module, "_sources") and torch.is_grad_enabled():
+        sources = vars(module)["_sources"].get(name, ())
+        if any(revision_of(x) > then for x, then in sources):
+            raise ValueError(
+                f"{name} was computed from a tensor that has changed since, so its value and "
+                "gradient are out of date; build this part again after each step, as in the "
+                "`forward` of a module of your own"
+            )
+
+
 def held(module: nn.Module, name: str, value: Any) -> Any:
     """A setting that was given to `hold`, with the tensors that the module has now."""
+    _check_sources(module, name)
     whole, *keys = _keys(name)
     if isinstance(value, tuple | list):
         return tuple(held(module, key, item) for key, item in zip(keys, value, strict=True))
@@ -104,6 +128,7 @@ def current(module: nn.Module, settings: _Settings) -> _Settings:
 def hold_energy(module: nn.Module, energy: Pair) -> None:
     """As the attribute `energy`. Read it with `energy_of`."""
     check_energy(energy)
+    _note_sources(module, "energy", energy)
     if isinstance(energy, nn.Parameter):
         module.energy = energy
     elif isinstance(energy, Tensor):
@@ -123,6 +148,7 @@ def given_energy(module: nn.Module) -> Pair:
 
 def energy_of(module: nn.Module) -> Tensor:
     """Both terminals' energies as they are now, [2]."""
+    _check_sources(module, "energy")
     energy: Any = module.energy
     if hasattr(module, "_each_energy"):
         pairs = zip(held(module, "energy", module._each_energy), energy, strict=True)

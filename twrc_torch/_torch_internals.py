@@ -53,6 +53,16 @@ def revision_of(x: Tensor) -> int:
     return 0 if x.is_inference() else x._version
 
 
+def leaves_of(x: Tensor) -> list[Tensor]:
+    """The tensors that it was computed from, and whose changes it misses. A view misses none."""
+    seen, nodes = set(), [(x if x._base is None else x._base).grad_fn]
+    while nodes:
+        if (node := nodes.pop()) is not None and node not in seen:
+            seen.add(node)
+            nodes += [earlier for earlier, _ in node.next_functions]
+    return [node.variable for node in seen if hasattr(node, "variable")]
+
+
 def has_hooks(module: nn.Module) -> bool:
     forward = module._forward_hooks or module._forward_pre_hooks
     return bool(forward or module._backward_hooks or module._backward_pre_hooks)

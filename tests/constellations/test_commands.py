@@ -28,7 +28,9 @@ POINT = {"k": 100, "ebn0": 10, "max_frames": 64}
 def test_a_name_a_file_an_object_and_a_receiver_give_one_link():
     chirp, transmitter = Constellation.named("chirp"), Transmitter(4, 100, 167)
     np.save("chirp.npy", chirp.points.numpy())
-    receiver = RelayReceiver(transmitter, analytic_likelihood(constellation=chirp))
+    transmitter = transmitter, Transmitter(4, 100, 167, interleaver_seed=1)
+    likelihood = analytic_likelihood(constellation=chirp)
+    receiver = RelayReceiver(transmitter, likelihood, decoder="separate")
     sweeps = [ber_sweep(**POINT, constellation=x) for x in ("chirp", "chirp.npy", chirp)]
     sweeps.append(ber_sweep(transmitter=transmitter, receiver=receiver, ebn0=10, max_frames=64))
     assert all(x.points[10][0] == sweeps[0].points[10][0] for x in sweeps)

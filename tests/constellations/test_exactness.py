@@ -81,7 +81,7 @@ def test_fsk_as_a_table_keeps_the_fused_path_and_its_counts():
     assert general.points[13][0] == plain.points[13][0]
 
 
-@pytest.mark.parametrize(("csi", "terminals"), itertools.product(["none", "full"], [1, 2]))
+@pytest.mark.parametrize(("csi", "terminals"), [*itertools.product(["none", "full"], [1, 2])])
 def test_the_kernels_match_float64(kernels, csi, terminals):
     for order, dimensions in [(2, 1), (4, 2), (8, 5), (32, 4), (2, 33)]:
         constellation = Constellation(randn(2, order, dimensions, dtype=torch.complex64))

@@ -122,14 +122,14 @@ class Impairments:
         return gains * _phasor((steps.cumsum(1) - steps[:, :1]).frac().to(gains.real.dtype))
 
     def add_signals(
-        self, noise: Tensor, signals: Sequence[Tensor], gains: Tensor, draws: Draws
+        self, noise: Tensor, tones: Sequence[Tensor], gains: Tensor, draws: Draws
     ) -> Tensor:
         """Adds each terminal's tones [frames, symbols] or vectors to [frames, symbols, D].
 
         The gains are [frames, symbols, terminals]. A vector holds the amplitudes of D tones.
         """
         if not self.has_offsets:
-            for signal, gain in zip(signals, gains.split(1, dim=-1), strict=True):
+            for signal, gain in zip(tones, gains.split(1, dim=-1), strict=True):
                 if signal.is_complex():
                     noise = noise + gain * signal
                 else:
@@ -139,7 +139,7 @@ class Impairments:
         shifts = (*self.frequency_offset, self.offset_spread, self.timing_offset)
         is_wide = any(map(needs_derivative, shifts))
         offsets = self.offsets(draws, torch.float64 if is_wide else noise.real.dtype)
-        for terminal, (signal, gain) in enumerate(zip(signals, gains.unbind(-1), strict=True)):
+        for terminal, (signal, gain) in enumerate(zip(tones, gains.unbind(-1), strict=True)):
             delay = self.timing_offset if terminal else 0.0
             part = signal, gain, offsets.select(1, terminal), noise.shape[-1], delay
             noise = noise + _part_of_symbol(*part, late=False)

@@ -35,7 +35,10 @@ def constellation_of(given: object, order: int | None) -> Constellation | None:
 
 
 def with_sizes_of_constellation(values: Mapping[str, Any]) -> dict[str, Any]:
-    """A constellation fixes the order. A trained one also has a default code rate and decoder."""
+    """A constellation fixes the order. A trained one also has a default code rate and decoder.
+
+    `chirp` has a default decoder too, since the XOR decoder gains nothing from it.
+    """
     order = values.get("order") and parse_option(Framing, "order", values["order"])
     constellation = constellation_of(picked(values, Modulation).constellation, order)
     if constellation is None:
@@ -47,6 +50,8 @@ def with_sizes_of_constellation(values: Mapping[str, Any]) -> dict[str, Any]:
             defaults["n"] = round(framing.k * suits["n"] / suits["k"])
         if picked(values, Topology).terminals == 2:
             defaults["decoder"] = suits["decoder"]
+    elif not framing.uncoded and name_by_points(constellation) == "chirp":
+        defaults = {"decoder": "separate"} if picked(values, Topology).terminals == 2 else {}
     defaults = {name: x for name, x in defaults.items() if values.get(name) is None}
     return {**values, **defaults, "order": constellation.order}
 
