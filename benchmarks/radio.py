@@ -29,6 +29,7 @@ class Radio:
     carrier: float = 0.0
     spacing: float = 1.0
     continuous_phase: bool = False
+    signature: bool = False
     amplitudes: tuple[float, ...] = (1.0, 1.0)
     offsets: tuple[float, float] = (0.0, 0.0)
     delays: tuple[float, float] = (0.0, 0.0)
@@ -63,7 +64,7 @@ class Radio:
             "tone_spacing": self.spacing,
             "preamble": self.preamble,
             "own_preambles": self.own_preambles,
-        }
+        } | ({"signature": True} if self.signature else {})
 
     def samples(self) -> np.ndarray:
         return np.concatenate(list(self.pieces()))
@@ -98,6 +99,8 @@ class Radio:
         turns += (self.carrier + self.offsets[who]) * middles / self.symbol
         if self.continuous_phase:
             turns += (frequencies.cumsum() - frequencies)[index]
+        if self.signature and who == 1:
+            turns += (index - len(known)) / 2
         gains = self._gains(frame, who, len(frequencies))[index] * self.amplitudes[who]
         return gains * np.exp(2j * np.pi * turns) * ((time >= 0) & (time < len(frequencies)))
 

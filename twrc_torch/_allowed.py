@@ -40,6 +40,7 @@ ADDED_LATER = {
     "puncture": None,
     "puncture_mask": None,
     "constellation": "fsk",
+    "signature": False,
 }
 
 

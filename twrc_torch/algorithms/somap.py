@@ -64,3 +64,11 @@ def pair_classes(table: Tensor) -> Tensor:
         entry = entry | (pair >> 2 * bit + 1 & 1) << bits + bit | (pair >> 2 * bit & 1) << bit
     flat = table.flatten(-2)
     return flat.gather(-1, entry.expand_as(flat))
+
+
+def class_priors(v: Tensor) -> Tensor:
+    """Σ_j c_j v_j for each class c, up to a constant: from v [..., mu, width] to [..., classes]."""
+    total, *later = to_log_weights(v).unbind(-2)
+    for prior in later:
+        total = (total.unsqueeze(-1) + prior.unsqueeze(-2)).flatten(-2)
+    return total

@@ -31,9 +31,10 @@ from twrc_torch.channels.fading import Fading
 from twrc_torch.channels.impairments import Impairments
 from twrc_torch.kernels import backends
 from twrc_torch.kernels.launch import Rows, launch
+from twrc_torch.modulation.signature import Signable
 
 
-class TwoSourceChannel(nn.Module):
+class TwoSourceChannel(Signable, nn.Module):
     """Two signals, faded independently, summed in noise and seen by a bank of matched filters.
 
     This is the paper's equation (3). The terminals send the vectors x1 and x2, and for FSK those
@@ -54,6 +55,8 @@ class TwoSourceChannel(nn.Module):
         doppler: cycles a symbol, for "clarke"; 0 is a static channel.
         impairments: offsets, phase noise, bursts, and errors in the reported gains. With "clarke"
             and "awgn", a carrier offset also turns the gain from one symbol to the next.
+        signature: the second terminal negates symbols 1, 3, 5, ... before it sends them. The gains
+            that are returned are those of the fading, without these signs.
         backend: "auto", "torch", "cpu" or "gpu".
 
     >>> import torch
@@ -76,6 +79,7 @@ class TwoSourceChannel(nn.Module):
         block_length: int | None = None,
         doppler: Continuous | None = None,
         impairments: Impairments | None = None,
+        signature: bool = False,
         backend: str = "auto",
     ) -> None:
         super().__init__()
@@ -83,6 +87,7 @@ class TwoSourceChannel(nn.Module):
         self.order, self.backend = order, backends.check_backend(backend)
         self.fading = Fading(fading, rician_factor, block_length, doppler)
         self.impairments = impairments or Impairments()
+        self.take_signature(signature)
         is_plain = isinstance(energy, Tensor) and energy.shape == (2,) and not is_tracked(energy)
         hold_energy(self, [number_of(x) for x in energy] if is_plain else energy)
 
@@ -116,10 +121,8 @@ class TwoSourceChannel(nn.Module):
         is_wide = torch.float64 in (energy.dtype, *(x.real.dtype for x in signals))
         dtype = torch.complex128 if is_wide else torch.complex64
         draws = Draws.of(generator, len(signals[0]), first.device, self.backend)
-        fading, impairments = (
-            self.draw_fading(draws, symbols, dtype),
-            current(self, self.impairments),
-        )
+        fading = self.with_signs(self.draw_fading(draws, symbols, dtype))
+        impairments = current(self, self.impairments)
         if not isinstance(n0, Tensor) and (backend := self._kernels(signals[0], fading, draws)):
             check_noise_density(n0, torch.float32)
             y, gains = self._superpose_fused(backend, signals, fading, n0, draws)
@@ -132,6 +135,7 @@ class TwoSourceChannel(nn.Module):
             noise = draws.normal("noise", symbols, dimensions).to(dtype) * deviation
             signals = [x.to(dtype) if x.is_complex() else x for x in signals]
             y = impairments.add_signals(noise, signals, gains, draws)
+        gains = gains if second is None else self.with_signs(gains)  # which takes them out again
         gains = impairments.reported(gains, energy, draws)
         return y.view(*shape, dimensions), gains.view(*shape, len(signals))
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from twrc_torch._randomness import Draws
 from twrc_torch.channels.two_source import TwoSourceChannel
+from twrc_torch.modulation.signature import signed
 
 
 def sampled_tones(frequencies: Tensor, gains: Tensor, times: Tensor) -> Tensor:
@@ -27,15 +28,20 @@ def received_samples(
     samples_per_symbol: float,
     n0: float,
     draws: Draws,
+    preamble: int = 0,
 ) -> tuple[Tensor, Tensor]:
-    """Tones [frames, terminals, symbols], in symbol rates, to samples and the reported gains."""
+    """Tones [frames, terminals, symbols], in symbol rates, to samples and the reported gains.
+
+    A signature counts its symbols from the end of the `preamble`, and runs through that too.
+    """
     impairments, (frames, terminals, symbols) = channel.impairments, frequencies.shape
     gains = channel.draw_fading(draws, symbols) * channel.energy.sqrt()
+    sent = signed(gains, -preamble) if channel.signature else gains
     offsets = impairments.offsets(draws)
     signal = sum(
         sampled_tones(
             frequencies[:, who] + offsets[:, who, None],
-            gains[..., who] / samples_per_symbol**0.5,
+            sent[..., who] / samples_per_symbol**0.5,
             times - who * impairments.timing_offset,
         )
         for who in range(terminals)

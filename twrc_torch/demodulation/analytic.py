@@ -4,15 +4,16 @@ from torch import Tensor, nn
 
 from twrc_torch._continuous import Pair, hold_energy
 from twrc_torch.kernels import backends, stand_ins
+from twrc_torch.modulation.signature import Signable
 
 
-class AnalyticLikelihood(nn.Module):
+class AnalyticLikelihood(Signable, nn.Module):
     """Maps y [..., D] to log-likelihoods [..., M, M] over (q1, q2), up to a constant per symbol.
 
     With `terminals` set to 1 the gains are [..., 1], and the table is [..., M].
     """
 
-    needs_gains = False
+    needs_gains = minds_signs = False
     terminals = 2
     energy: Tensor
 

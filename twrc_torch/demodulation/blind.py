@@ -7,20 +7,27 @@ import torch
 from torch import Tensor, nn
 
 from twrc_torch._allowed import check_terminals
-from twrc_torch._continuous import energy_of, is_tracked
+from twrc_torch._continuous import energy_of, is_tracked, number_of
 from twrc_torch._parts import check_output, name_of
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.demodulation.estimation import estimate_energies
-from twrc_torch.demodulation.memory import Memory, estimate_memory
+from twrc_torch.demodulation.memory import Memory
+from twrc_torch.demodulation.memory_estimation import (
+    distance,
+    estimate_memory,
+    estimate_signed_memory,
+    own_correlations,
+)
 from twrc_torch.demodulation.no_csi import NoCSILikelihood, statistics_of
 from twrc_torch.demodulation.observation import as_observation
 from twrc_torch.kernels import stand_ins
+from twrc_torch.modulation.signature import Signable
 
 MAX_BLIND_ORDER, MAX_ENTRIES = 32, 2**21  # of a frame's tables
 _LEAST_N0 = 1e-6  # of the energy; float32 could not follow a cleaner signal
 
 
-class BlindLikelihood(nn.Module):
+class BlindLikelihood(Signable, nn.Module):
     """The likelihood for gains that are unknown, but last for several symbols. It needs no pilots.
 
     It maps y [..., symbols, M] and N0 to log-likelihoods [..., symbols, M, M]. For each symbol t it
@@ -36,6 +43,9 @@ class BlindLikelihood(nn.Module):
             estimated from each frame, which takes about twenty times as long. The table is
             differentiable in those of the channel's settings that are tensors.
         terminals: with 1, the table is [..., symbols, M].
+        signature: the second terminal negates every other symbol; a `channel` with a signature
+            implies it. The table then says which tone is whose, as the joint and separate decoders
+            need. If the channel has an `offset_spread`, each frame's carriers are measured.
         backend: "auto", "torch", "cpu" or "gpu".
 
     >>> import torch
@@ -46,14 +56,26 @@ class BlindLikelihood(nn.Module):
     torch.Size([2, 50, 4, 4])
     """
 
+    seeks_gap = False  # between the carriers, with no channel and no signature; it doubles the time
+    centres: tuple[float, float] | None = None  # near which a given channel's carriers are measured
+
     def __init__(
-        self, channel: TwoSourceChannel | None = None, *, terminals: int = 2, backend: str = "auto"
+        self,
+        channel: TwoSourceChannel | None = None,
+        *,
+        terminals: int = 2,
+        signature: bool = False,
+        backend: str = "auto",
     ) -> None:
         super().__init__()
         if not isinstance(channel, TwoSourceChannel | None):
             raise TypeError(f"channel must be a TwoSourceChannel or None, got {name_of(channel)}")
         self.terminals = check_terminals(terminals)
-        self.memory = None if channel is None else Memory.of(channel).as_numbers()
+        is_implied = bool(channel and channel.signature and terminals == 2)
+        self.take_signature(signature or is_implied, terminals)
+        if channel and self.signature and (centres := _centres_of(channel)):
+            self.centres = centres
+        self.memory = None if channel is None else Memory.of(channel, not self.centres).as_numbers()
         if channel and is_tracked(
             [*vars(channel.fading).values(), *vars(channel.impairments).values()]
         ):
@@ -61,6 +83,7 @@ class BlindLikelihood(nn.Module):
         self.estimates_energy = channel is None
         self.memoryless = NoCSILikelihood(**statistics_of(channel), backend=backend)
         self.memoryless.terminals = terminals
+        self.memoryless.take_signature(self.signature)
 
     @property
     def takes_priors(self) -> bool:
@@ -78,14 +101,39 @@ class BlindLikelihood(nn.Module):
         if not self.takes_priors:
             return self.memoryless(y, n0)
         frames = Tracked(y, n0, prior, self.memoryless, self.estimates_energy)
-        if self.memory is None:  # by how well the other symbols predict each one
-            memory = estimate_memory(
-                frames.y, lambda x: frames.table(x).flatten(2).logsumexp(-1).sum(-1)
-            )
-        else:
-            known = Memory.of(self.channel) if hasattr(self, "channel") else self.memory
-            memory = known.per_symbol(frames.y)
+        memory = (
+            self._estimated(frames) if self.memory is None else self._known(frames, self.memory)
+        )
         return frames.table(memory).reshape(*y.shape[:-1], *y.shape[-1:] * self.terminals)
+
+    def _known(self, frames: "Tracked", stated: Memory) -> Tensor:
+        stated = Memory.of(self.channel, not self.centres) if hasattr(self, "channel") else stated
+        memory = stated.per_symbol(frames.y)
+        if self.centres:
+            return memory * own_correlations(frames.y, frames.n0, self.centres).sgn().unsqueeze(1)
+        return memory * memory.new_tensor([1, -1]) if self.signature else memory
+
+    def _estimated(self, frames: "Tracked") -> Tensor:
+        def fit(memory: Tensor) -> Tensor:
+            """How well the other symbols predict each one."""
+            return frames.table(memory).flatten(2).logsumexp(-1).sum(-1)
+
+        if not self.signature:
+            return estimate_memory(frames.y, fit, self.seeks_gap and self.terminals == 2)
+        correlations = own_correlations(frames.y, frames.n0)
+        if self.estimates_energy:
+            frames.swap_energies(correlations[:, 1].abs() > correlations[:, 0].abs())
+        return estimate_signed_memory(frames.y, correlations.sgn(), fit)
+
+
+def _centres_of(channel: TwoSourceChannel) -> tuple[float, float] | None:
+    """Of the signed gains' spectra, if their carriers are unknown and the spectra stay apart."""
+    spread, doppler = number_of(channel.impairments.offset_spread), channel.fading.doppler
+    if not spread or doppler is None:
+        return None
+    first, second = map(number_of, channel.impairments.frequency_offset)
+    are_apart = spread + number_of(doppler) < distance(first, second + 0.5) / 2
+    return (first, second + 0.5) if are_apart else None
 
 
 class Tracked:
@@ -115,6 +163,10 @@ class Tracked:
         self.n0 = n0.maximum(least_n0 * energy.sum(-1, keepdim=True))
         self._energy = energy.maximum(1e-3 * self.n0.amin(-1, keepdim=True))
         self._prior = None if prior is None else prior.reshape(*self.y.shape, shape[-1]).to(n0)
+
+    def swap_energies(self, where: Tensor) -> None:
+        """In those of the frames. The estimates come with the larger first."""
+        self._energy = self._energy.flip(-1).where(where.unsqueeze(-1), self._energy)
 
     def split(self, size: int) -> Iterator["Tracked"]:
         for start in range(0, max(len(self.y), 1), size):

@@ -32,6 +32,7 @@ def analytic_likelihood(
     rician_factor: Continuous = 10.0,
     terminals: int = 2,
     constellation: Constellation | None = None,
+    signature: bool = False,
     backend: str = "auto",
 ) -> AnalyticLikelihood:
     """Makes the likelihood module for what the relay knows about the gains.
@@ -47,6 +48,8 @@ def analytic_likelihood(
         terminals: with 1, the gains are [..., 1] and the table is [..., M].
         constellation: what the terminals send, if not FSK. Then y is [..., D], and `csi` is "none"
             or "full". With no CSI the fading may not be "rician" or "unit".
+        signature: the second terminal negates symbols 1, 3, 5, ... of y [..., symbols, M]. The
+            gains are still those of the fading. It matters only where the phases are known.
         backend: "auto", "torch", "cpu" or "gpu".
 
     Returns:
@@ -72,6 +75,7 @@ def analytic_likelihood(
     else:
         likelihood = LIKELIHOODS[csi](energy, backend=backend)
     likelihood.terminals = terminals
+    likelihood.take_signature(signature, terminals)
     return likelihood
 
 
@@ -81,18 +85,20 @@ def named_likelihood(
     terminals: int,
     backend: str,
     constellation: Constellation | None = None,
+    signature: bool = False,
 ) -> nn.Module:
     """Matched to the channel. With none, to Rayleigh fading at unit energies, of unknown memory."""
     check_choice("csi", csi, CSI)
     if other_than_fsk(constellation):
         check_csi(csi)
     if csi == "blind":
-        return BlindLikelihood(channel, terminals=terminals, backend=backend)
+        return BlindLikelihood(channel, terminals=terminals, signature=signature, backend=backend)
     return analytic_likelihood(
         csi,
         **statistics_of(channel),
         terminals=terminals,
         constellation=constellation,
+        signature=signature,
         backend=backend,
     )
 
@@ -108,6 +114,7 @@ def log_likelihood(
     rician_factor: Continuous = 10.0,
     terminals: int = 2,
     constellation: Constellation | None = None,
+    signature: bool = False,
     backend: str = "auto",
 ) -> Tensor:
     """The log-likelihood of each pair of tones (q1, q2), given the matched filters' outputs.
@@ -132,7 +139,8 @@ def log_likelihood(
         n0: the noise density: a number, or a tensor that broadcasts to [...].
         csi, energy: as for `analytic_likelihood`.
         gains: [..., 2], needed unless `csi` is "none".
-        fading, rician_factor, terminals, constellation, backend: as for `analytic_likelihood`.
+        fading, rician_factor, terminals, constellation, signature, backend: as for
+            `analytic_likelihood`.
 
     Returns:
         log p(y | q1, q2) as [..., M, M], up to a constant for each symbol.
@@ -154,6 +162,7 @@ def log_likelihood(
         rician_factor=rician_factor,
         terminals=terminals,
         constellation=constellation,
+        signature=signature,
         backend=backend,
     )
     return module(y, n0, gains)

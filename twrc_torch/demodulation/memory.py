@@ -1,8 +1,6 @@
-"""How much of a gain carries over to the next symbol: as a channel states it, or as y shows."""
+"""How much of a gain carries over to the next symbol, by the statistics of a channel."""
 
-import itertools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -14,9 +12,6 @@ from twrc_torch.channels.two_source import TwoSourceChannel
 
 # A smooth drift adds up over the symbols, and a random walk that is to follow it must be quicker.
 _DRIFT = 3.0
-_LOSSES = (0.0, 0.002, 0.008, 0.03, 0.1, 0.3)  # of the correlation, tried on a frame
-_LONGEST_BLOCK = 256  # that is looked for; the tracker recovers from a rarer jump by itself
-_BY_CHANCE = 14.0  # nats that the best of so many guesses may gain
 
 
 class Memory(NamedTuple):
@@ -24,8 +19,11 @@ class Memory(NamedTuple):
     block_length: int | None = None  # after which nothing carries over
 
     @staticmethod
-    def of(channel: TwoSourceChannel) -> "Memory":
-        """With tensors, which are differentiable in the channel's settings."""
+    def of(channel: TwoSourceChannel, with_carriers: bool = True) -> "Memory":
+        """With tensors, which are differentiable in the channel's settings. It has no signs.
+
+        Without the carriers, it is for a receiver that measures their turns in each frame.
+        """
         fading, given = current(channel, channel.fading), current(channel, channel.impairments)
         kept = (-_wide(given.phase_noise).square() / 2).exp()
         # A late terminal's phase depends on its tone, and so jumps from symbol to symbol.
@@ -36,8 +34,9 @@ class Memory(NamedTuple):
             return Memory((first, second), fading.block_length)
         if fading.doppler is None:
             return Memory((0, 0))
-        steady = _j0(2 * math.pi * _wide(fading.doppler)) * (2 * _wide(given.offset_spread)).sinc()
-        turns = [torch.exp(2j * math.pi * _wide(offset)) for offset in given.frequency_offset]
+        offsets = [*given.frequency_offset, given.offset_spread] if with_carriers else [0.0] * 3
+        turns = [torch.exp(2j * math.pi * _wide(offset)) for offset in offsets[:2]]
+        steady = _j0(2 * math.pi * _wide(fading.doppler)) * (2 * _wide(offsets[2])).sinc()
         steady = _allowing_for_drift(steady)
         return Memory((steady * first * turns[0], steady * second * turns[1]))
 
@@ -65,50 +64,3 @@ def _j0(x: Tensor) -> Tensor:
 
 def _allowing_for_drift(correlation: Tensor) -> Tensor:
     return correlation ** (1 + (_DRIFT - 1) * correlation**8) if correlation > 0 else correlation
-
-
-def common_turn(y: Tensor) -> Tensor:
-    """The carriers' mean turn in a symbol, as a phasor [frames, 1].
-
-    Whatever was sent, the sum over the tones is h1 + h2 and noise.
-    """
-    total = y.sum(-1)
-    return torch.sgn((total[:, 1:] * total[:, :-1].conj()).sum(-1, keepdim=True) + 1e-30)
-
-
-def estimate_memory(y: Tensor, fit: Callable[[Tensor], Tensor]) -> Tensor:
-    """[frames, symbols, 2] for y [frames, symbols, M]. `fit` scores a guess for each frame.
-
-    The jumps of h1 + h2 show where blocks start.
-    """
-    turn = common_turn(y)
-    with torch.no_grad():  # the choice among the guesses has no gradient, but the turn has
-        total = y.sum(-1)
-        goes_on = _within_blocks(power_of(total[:, 1:] - turn * total[:, :-1]))
-        shapes = [goes_on, torch.ones_like(goes_on)][: 1 if goes_on.all() else 2]
-        best = y.real.new_zeros(*y.shape[:2], 2)
-        scores = fit(best * turn.unsqueeze(-1))
-        for shape, loss in itertools.product(shapes, _LOSSES):
-            guess = ((1 - loss) * shape.to(best)).unsqueeze(-1).expand_as(best)
-            score = fit(guess * turn.unsqueeze(-1))
-            best = torch.where((score > scores)[:, None, None], guess, best)
-            scores = scores.maximum(score)
-    return best * turn.unsqueeze(-1)
-
-
-def _within_blocks(jumps: Tensor) -> Tensor:
-    """False where blocks start, for the length and phase that best explain exponential jumps."""
-    (frames, steps), jumps = jumps.shape, jumps.double() + 1e-300
-    places = torch.arange(-1, steps, device=jumps.device)  # of the jump into each symbol
-    goes_on = torch.ones(frames, steps + 1, dtype=torch.bool, device=jumps.device)
-    best, total = jumps.new_full((frames, 1), _BY_CHANCE), jumps.sum(-1, keepdim=True)
-    for period in range(2, min(steps // 2, _LONGEST_BLOCK) + 1):
-        phases = places[1:] % period
-        starts = phases.bincount()
-        high = jumps.new_zeros(frames, period).index_add(1, phases, jumps) / starts
-        low, mean = ((total - starts * high) / (steps - starts)).clamp_min(1e-300), total / steps
-        evidence = starts * (mean / high).log() + (steps - starts) * (mean / low).log()
-        evidence, phase = evidence.where(high > low, 0).max(-1, keepdim=True)
-        goes_on = torch.where(evidence > best, places % period != phase, goes_on)
-        best = best.maximum(evidence)
-    return goes_on

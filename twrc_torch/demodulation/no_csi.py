@@ -29,6 +29,7 @@ from twrc_torch.demodulation.observation import as_received
 from twrc_torch.demodulation.points import steady_gains
 from twrc_torch.demodulation.tones import ToneLikelihood
 from twrc_torch.kernels import likelihood_ops, stand_ins
+from twrc_torch.modulation.signature import signs_for
 
 
 class NoCSILikelihood(ToneLikelihood):
@@ -55,6 +56,10 @@ class NoCSILikelihood(ToneLikelihood):
             self.scattered = number_of(law.scattered)  # which says all of the law
 
     @property
+    def minds_signs(self) -> bool:  # type: ignore[override]
+        return hasattr(self, "law") and self.law.kind == "awgn"
+
+    @property
     def _is_rayleigh(self) -> bool:
         return not hasattr(self, "law") and self.scattered == 1
 
@@ -78,7 +83,8 @@ class NoCSILikelihood(ToneLikelihood):
         first, second = energy[0], energy[self.terminals - 1]  # a silent one plays no part
         law = current(self, self.law) if hasattr(self, "law") else None
         if law and law.kind == "awgn":
-            return coherent_densities(y, n0, steady_gains(first), steady_gains(second))
+            signs = signs_for(y) if self.signature else 1
+            return coherent_densities(y, n0, steady_gains(first), steady_gains(second) * signs)
         check_smooth("energy", energy[: self.terminals], 0)
         scattered = law.scattered if law else self.scattered
         phasors = functools.partial(stand_ins.phasors, self.backend)

@@ -32,6 +32,10 @@ class ConstellationLikelihood(AnalyticLikelihood):
         self.constellation, self.csi = constellation, csi
         self.needs_gains, self.is_coherent = csi == "full", csi == "full" or fading == "awgn"
 
+    @property
+    def minds_signs(self) -> bool:  # type: ignore[override]
+        return self.is_coherent
+
     def forward(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         """Returns the table. `n0` is a number, or broadcasts to the axes of y before the last."""
         points, energy = self.constellation.points, energy_of(self)
@@ -58,7 +62,7 @@ class ConstellationLikelihood(AnalyticLikelihood):
         gains = as_gains(gains, y, "a likelihood with CSI", self.terminals)
         if not gains.is_complex():
             raise TypeError(f"csi 'full' needs complex gains, got {gains.dtype}")
-        return gains
+        return self.with_signs(gains)
 
 
 def steady_gains(energy: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from twrc_torch.algorithms.messages import bounded
-from twrc_torch.demodulation.somap import classes_of, demap
-from twrc_torch.modulation.fsk import tones_to_bits
+from twrc_torch.algorithms.somap import class_priors, pair_classes
+from twrc_torch.demodulation.somap import classes_of, demap, kind_of
 from twrc_torch.protocols import LikelihoodLike, Observation, SOMAPLike
 
 # Iterations, and later every tenth. Most frames are done before the first, and need no help.
@@ -16,7 +16,7 @@ _REFINED_AT = frozenset({FIRST_REFINED, 10, 13, 17, 22})
 
 
 class RefiningSOMAP(nn.Module):
-    """Calls `likelihood(y, n0, gains, prior)` again now and then, for the XOR decoder."""
+    """Calls `likelihood(y, n0, gains, prior)` again now and then, for any of the decoders."""
 
     def __init__(self, likelihood: Callable[..., Tensor], *, backend: str = "auto") -> None:
         super().__init__()
@@ -30,22 +30,23 @@ class RefiningSOMAP(nn.Module):
         iteration: int,
         state: Tensor | None,
     ) -> tuple[Tensor, Tensor]:
-        terminals = table.dim() - 2
+        kind = kind_of(table, prior)
         if iteration in _REFINED_AT or (iteration >= 30 and iteration % 10 == 0):
-            table, state = bounded(self.likelihood(*observation, _of_tones(prior, terminals))), None
+            beliefs = class_priors(prior)[..., _class_of_entries(table, *kind)]
+            table, state = bounded(self.likelihood(*observation, beliefs)), None
         if state is None:
-            state = classes_of(table.to(prior.dtype), terminals, "xor", self.backend)
+            state = classes_of(table.to(prior.dtype), *kind, self.backend)
         return demap(state, prior, self.backend), state
 
 
-def _of_tones(prior: Tensor, terminals: int) -> Tensor:
-    """LLRs [frames, symbols, bits, 1] as log-probabilities, in the shape of a table."""
-    order = 2 ** prior.shape[-2]
-    tone = torch.arange(order, device=prior.device)
-    classes = tone if terminals == 1 else (tone.unsqueeze(-1) ^ tone).flatten()
-    bits = tones_to_bits(classes, order).to(prior) - 0.5
-    with torch.autocast(prior.device.type, enabled=False):
-        return (prior.squeeze(-1) @ bits.T).unflatten(-1, (order,) * terminals)
+def _class_of_entries(table: Tensor, terminals: int, decoder: str) -> Tensor:
+    """For each entry of a symbol's table, [M, M] or [M], the class that it counts in."""
+    order = table.shape[-1]
+    tone = torch.arange(order, device=table.device)
+    if terminals == 1 or decoder == "xor":
+        return tone if terminals == 1 else tone.unsqueeze(-1) ^ tone
+    entries = tone.unsqueeze(-1) * order + tone
+    return pair_classes(entries).argsort().view_as(entries) if decoder == "joint" else entries
 
 
 def somap_for(

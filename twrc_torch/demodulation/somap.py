@@ -36,17 +36,8 @@ class SOMAP(nn.Module):
         self, observation: Observation, table: Tensor, prior: Tensor, iteration: int, state: State
     ) -> tuple[Tensor, State]:
         """Returns extrinsic LLRs in the shape of `prior`, and `state` as it came."""
-        terminals = table.dim() - prior.dim() + 2
-        tones, separate = 2 ** prior.shape[-2], terminals == 2 and prior.shape[-1] == 1
-        separate = separate and tones == table.shape[-1] ** 2
-        if terminals not in (1, 2) or not (separate or tones == table.shape[-1]):
-            raise ValueError(
-                "table and prior must be [frames, symbols, M, M] and [frames, symbols, log2 M, "
-                f"width], got {list(table.shape)} and {list(prior.shape)}"
-            )
-        table = bounded(as_llrs("table", table)).to(prior.dtype)
-        decoder = "separate" if separate else _decoder_of(prior)
-        classes = classes_of(table, terminals, decoder, self.backend)
+        kind = kind_of(table, prior)
+        classes = classes_of(bounded(as_llrs("table", table)).to(prior.dtype), *kind, self.backend)
         return demap(classes, prior, self.backend), state
 
 
@@ -90,6 +81,19 @@ def pair_somap(log_likelihood: Tensor, prior: Tensor, backend: str = "auto") -> 
     tensor([[1., 2., 3.]])
     """
     return _checked(log_likelihood, prior, (3,), backend)
+
+
+def kind_of(table: Tensor, prior: Tensor) -> tuple[int, str]:
+    """The terminals and the decoder, as the shapes of a SOMAP's arguments show them."""
+    terminals = table.dim() - prior.dim() + 2
+    tones, separate = 2 ** prior.shape[-2], terminals == 2 and prior.shape[-1] == 1
+    separate = separate and tones == table.shape[-1] ** 2
+    if terminals not in (1, 2) or not (separate or tones == table.shape[-1]):
+        raise ValueError(
+            "table and prior must be [frames, symbols, M, M] and [frames, symbols, log2 M, "
+            f"width], got {list(table.shape)} and {list(prior.shape)}"
+        )
+    return terminals, "separate" if separate else _decoder_of(prior)
 
 
 def classes_of(table: Tensor, terminals: int, decoder: str, backend: str) -> Tensor:

@@ -20,6 +20,7 @@ from twrc_torch.evaluation.torch_state import forked_rng, modes_restored, seed_g
 from twrc_torch.kernels import backends
 from twrc_torch.modulation.constellation import Constellation
 from twrc_torch.modulation.pair import transmitters_in
+from twrc_torch.modulation.signature import has_signature, signs_for
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.parts import boundary
 from twrc_torch.parts.traits import Traits, ignores_phases, is_stock_receiver
@@ -77,8 +78,11 @@ class Link(nn.Module):
 
     Any part may be a user's own. A `constellation` turns the transmitter's symbols into vectors.
     `csi` limits what the receiver sees of the gains; with None it gets them as the channel gave
-    them. A `replay` takes the place of the transmitter and the channel.
+    them. A `replay` takes the place of the transmitter and the channel. With a `signature`, a
+    channel that has none of its own gets vectors with the signs in them.
     """
+
+    signature = False
 
     def __init__(
         self,
@@ -87,6 +91,7 @@ class Link(nn.Module):
         receiver: ReceiverLike,
         *,
         constellation: Constellation | None = None,
+        signature: bool = False,
         terminals: int,
         csi: str | None,
         seed: int | str,
@@ -102,7 +107,7 @@ class Link(nn.Module):
                 f"the transmitter {name_of(transmitter)} gives vectors, so the constellation would "
                 "have no effect; leave it out"
             )
-        self.terminals, self.csi, self.seed = terminals, csi, seed
+        self.terminals, self.csi, self.seed, self.signature = terminals, csi, seed, signature
         self.device, self.backend, self.replay = device, backend, replay
         self.given_modes = {part: part.training for part in self.modules()}
         self.settle_traits()
@@ -134,7 +139,7 @@ class Link(nn.Module):
 
     def through(self, channel: nn.Module) -> "Link":
         """The same link with another channel."""
-        names = ("constellation", "terminals", "csi", "seed", "device", "backend")
+        names = ("constellation", "signature", "terminals", "csi", "seed", "device", "backend")
         shared = {name: getattr(self, name) for name in names}
         return Link(self.transmitter, channel.to(self.device), self.receiver, **shared)
 
@@ -201,6 +206,9 @@ class Link(nn.Module):
         with values_trusted(self.traits.plain_signal):
             if self.constellation is not None:
                 first, second = self.constellation(first, second)
+            if self.signature and second is not None and not has_signature(self.channel):
+                first, second = self._as_vectors(first), self._as_vectors(second)
+                second = second * signs_for(second)
             if self.traits.stock.channel:  # it draws for each frame by its number
                 return cast(TwoSourceChannel, self.channel)(first, second, n0, draws)
         generator = torch.Generator(self.device).manual_seed(draws.torch_seed("channel"))
@@ -210,6 +218,11 @@ class Link(nn.Module):
         csi = "none" if self.csi in WITHOUT_GAINS else self.csi
         signals = [first] if second is None else [first, second]
         return boundary.call_channel(self.channel, signals, n0, generator, size, csi)
+
+    def _as_vectors(self, signal: Tensor) -> Tensor:
+        if signal.is_complex():
+            return signal
+        return nn.functional.one_hot(signal.long(), self.transmitter.order).to(torch.complex64)
 
     def observation(self, sent: Frames, n0: float | Tensor) -> Observation:
         """The receiver's arguments. A learned part must not get more than `csi` allows."""

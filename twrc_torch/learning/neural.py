@@ -21,12 +21,13 @@ from twrc_torch.demodulation.likelihoods import LIKELIHOODS, analytic_likelihood
 from twrc_torch.demodulation.observation import as_gains, as_observation
 from twrc_torch.demodulation.points import constellation_in, other_than_fsk
 from twrc_torch.modulation.constellation import Constellation
+from twrc_torch.modulation.signature import Signable
 
 MAX_NEURAL_ORDER = 32
 _ANALYTIC_FLOOR = -60.0
 
 
-class NeuralLikelihood(nn.Module):
+class NeuralLikelihood(Signable, nn.Module):
     """A neural network in the place of the analytic likelihood.
 
     It maps y [..., symbols, D], N0 and gains to log-likelihoods [..., symbols, M, M].
@@ -46,6 +47,8 @@ class NeuralLikelihood(nn.Module):
         terminals: with 1, the gains are [..., symbols, 1] and the table is [..., symbols, M].
         dimensions: D. By default that of the `constellation`, or else M.
         constellation: what the terminals send, if not FSK. Only `correction` needs its points.
+        signature: the second terminal negates every other symbol. With `csi` "full", the network
+            gets the gains with those signs put in.
 
     >>> import torch
     >>> from twrc_torch import NeuralLikelihood
@@ -70,6 +73,7 @@ class NeuralLikelihood(nn.Module):
         terminals: int = 2,
         dimensions: int | None = None,
         constellation: Constellation | None = None,
+        signature: bool = False,
     ) -> None:
         super().__init__()
         bits_per_symbol(check_integer("a neural likelihood's order", order, 2, MAX_NEURAL_ORDER))
@@ -81,6 +85,7 @@ class NeuralLikelihood(nn.Module):
         self.layers = check_integer("layers", layers, 1, MAX_LAYERS)
         self.correction, self.pooling = correction, pooling
         self.terminals = check_terminals(terminals)
+        self.take_signature(signature, terminals)
         size = _dimensions(order, dimensions, other_than_fsk(constellation), correction)
         if size != order:  # otherwise its attributes are those that identify it in released runs
             self.dimensions = size
@@ -108,12 +113,18 @@ class NeuralLikelihood(nn.Module):
                 nn.Linear(hidden, 2 * layers * hidden),
             )
 
+    @property
+    def minds_signs(self) -> bool:  # type: ignore[override]
+        return self.csi == "full"
+
     def settings(self) -> dict[str, Any]:
         """The arguments that rebuild this network."""
         names = ("order", "csi", "hidden", "layers", "correction", "pooling", "min_n0")
         settings = {name: getattr(self, name) for name in (*names, "terminals")}
         if self.dimensions:
             settings["dimensions"] = self.dimensions
+        if self.signature:
+            settings["signature"] = True
         if constellation := constellation_in(self):
             settings["constellation"] = constellation.settings()
         return settings
@@ -126,6 +137,8 @@ class NeuralLikelihood(nn.Module):
         known = None
         if self.csi != "none":
             known = as_gains(gains, y, f"a model for csi {self.csi}", self.terminals)
+        if known is not None and self.signature and self.minds_signs:
+            gains = known = self.with_signs(known)
         features = self._features(y, density, known)
         if self.analytic is not None:
             analytic = self.analytic(y, density.squeeze(-1), gains).flatten(-self.terminals)

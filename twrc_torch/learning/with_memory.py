@@ -7,8 +7,9 @@ from twrc_torch._allowed import MAX_HIDDEN, MAX_LAYERS, bits_per_symbol, check_i
 from twrc_torch._checks import check_length
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.demodulation.blind import MAX_BLIND_ORDER, Tracked
-from twrc_torch.demodulation.memory import common_turn
+from twrc_torch.demodulation.memory_estimation import common_turn
 from twrc_torch.demodulation.no_csi import NoCSILikelihood
+from twrc_torch.modulation.signature import Signable
 
 # Each tracker's correlation, and half the difference of the two carriers in cycles a symbol.
 _TRACKERS = ((0.998, 0.0), (0.985, 0.0), (0.93, 0.0), (0.98, 0.015), (0.98, 0.03), (0.98, 0.045))
@@ -19,7 +20,7 @@ _WINDOW = 7  # symbols
 _FRAMES_IN_CACHE, _FRAMES_ON_GPU = 8, 1024
 
 
-class MemoryLikelihood(nn.Module):
+class MemoryLikelihood(Signable, nn.Module):
     """A learned likelihood for fading with memory.
 
     It maps y [..., symbols, M] and N0 to log-likelihoods [..., symbols, M, M], with no CSI.
@@ -28,7 +29,8 @@ class MemoryLikelihood(nn.Module):
     carrier offset, and the memoryless likelihood each give a table. A network weighs them by how
     well they predict the frame and the nearby symbols, and corrects the mixture. It is blind to a
     common phase and to the numbering of the tones. The terminals' mean energy is taken to be 1.
-    In a receiver with feedback, the trackers are given the decoder's beliefs.
+    In a receiver with feedback, the trackers are given the decoder's beliefs. It is for a signal
+    with no signature.
 
     Args:
         order: M, at most 32.

@@ -8,6 +8,7 @@ from torch import Tensor
 from twrc_torch._allowed import MAX_SAMPLES_PER_SYMBOL, bits_per_symbol, check_integer
 from twrc_torch._checks import check_finite, check_indices, check_tensor
 from twrc_torch._derived import HasDerivedBuffers
+from twrc_torch.modulation.signature import Signable, signs_for
 
 
 class _Waveform(HasDerivedBuffers):
@@ -37,7 +38,7 @@ class _Waveform(HasDerivedBuffers):
         return torch.complex(phase.cos(), phase.sin()) / math.sqrt(self.samples_per_symbol)
 
 
-class FSKModulator(_Waveform):
+class FSKModulator(Signable, _Waveform):
     """Turns tones [..., symbols] into complex samples [..., symbols · samples_per_symbol].
 
     As in the paper's equation (1), each symbol starts at phase zero. With S samples to a symbol,
@@ -48,12 +49,19 @@ class FSKModulator(_Waveform):
     Args:
         order: M, the number of tones.
         samples_per_symbol: S, at least M. By default 4M.
+        signature: negate symbols 1, 3, 5, ..., as the second terminal of such a link does.
 
     >>> import torch
     >>> from twrc_torch import FSKModulator
     >>> FSKModulator(4)(torch.tensor([2, 0, 3])).shape
     torch.Size([48])
     """
+
+    def __init__(
+        self, order: int, samples_per_symbol: int | None = None, *, signature: bool = False
+    ) -> None:
+        super().__init__(order, samples_per_symbol)
+        self.take_signature(signature)
 
     def forward(
         self, tones: Tensor, carrier: float | Tensor = 0.0, gains: Tensor | None = None
@@ -70,7 +78,7 @@ class FSKModulator(_Waveform):
                     f"gains must have shape {list(tones.shape)}, got {list(gains.shape)}"
                 )
             symbols = symbols * gains.unsqueeze(-1)
-        return symbols.flatten(-2)
+        return (symbols * signs_for(symbols) if self.signature else symbols).flatten(-2)
 
 
 class MatchedFilterBank(_Waveform):

@@ -20,6 +20,7 @@ from twrc_torch.demodulation.points import constellation_in, other_than_fsk
 from twrc_torch.evaluation.link import Link, sample_vectors
 from twrc_torch.modulation.constellation import Constellation
 from twrc_torch.modulation.pair import transmitters_in
+from twrc_torch.modulation.signature import check_signature, has_signature
 from twrc_torch.modulation.transmitter import Transmitter, check_loaded_positions
 from twrc_torch.options.constellations import have_same_points, name_by_points
 from twrc_torch.options.objects import REPLACES
@@ -51,12 +52,16 @@ def check_fit(link: Link) -> None:
                 f"{transmitter.order}"
             )
         check_cycles(number_of(channel.fading.doppler or 0), transmitter.symbols)
+    if has_signature(channel) and not link.signature:
+        raise ValueError(f"the channel {name_of(channel)} has a signature, got signature off")
     warn_of_energy(link)
     if link.loop is None:
         return
     receiver = link.opened
     if link.traits.trusted.likelihood and getattr(receiver.likelihood, "takes_priors", False):
         check_blind_size(receiver.frame_shape)
+    if link.traits.trusted.likelihood:
+        check_signature(receiver.likelihood, link.signature)
     if (
         link.traits.trusted.likelihood
         and link.traits.stock.channel

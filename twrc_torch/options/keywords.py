@@ -51,6 +51,7 @@ class _Framing(TypedDict, total=False):
 
 class _Modulation(TypedDict, total=False):
     constellation: str | PathLike[str] | Constellation
+    signature: bool | str
 
 
 class _Sampling(TypedDict, total=False):

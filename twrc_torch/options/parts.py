@@ -65,6 +65,7 @@ def build_channel(scenario: Scenario, backend: str) -> TwoSourceChannel:
         block_length=scenario.block_length,
         doppler=scenario.doppler,
         impairments=Impairments(**impairments),
+        signature=scenario.signature,
         backend=backend,
     )
 
@@ -95,7 +96,7 @@ def build_receiver(
     if likelihood is None:
         known = channel if isinstance(channel, TwoSourceChannel) else None
         likelihood = named_likelihood(
-            scenario.csi, known, scenario.terminals, backend, constellation
+            scenario.csi, known, scenario.terminals, backend, constellation, scenario.signature
         )
     _warn_of_unknown_phase(likelihood, scenario.csi, constellation)
     if scenario.n0_scale != 1:
@@ -111,7 +112,8 @@ def build_receiver(
     }
     if scenario.terminals == 1:
         return TerminalReceiver(transmitter, likelihood, **decoding)
-    return RelayReceiver(transmitter, likelihood, decoder=scenario.decoder, **decoding)
+    decoding |= {"decoder": scenario.decoder, "signature": scenario.signature}
+    return RelayReceiver(transmitter, likelihood, **decoding)
 
 
 def _warn_of_unknown_phase(likelihood: Any, csi: str, constellation: Constellation | None) -> None:
@@ -136,7 +138,9 @@ def _demapper(
     if scenario.module is not None:
         if callable(scenario.demapper):
             raise ValueError("the option module would have no effect beside a demapper object")
-        offered = {name: getattr(scenario, name) for name in ("order", "csi", "terminals")}
+        offered = {
+            name: getattr(scenario, name) for name in ("order", "csi", "terminals", "signature")
+        }
         offered |= {"dimensions": constellation.dimensions} if constellation else {}
         own = instantiate(scenario.module, **offered)
         return (
@@ -173,6 +177,8 @@ def _model(
         raise ValueError(f"the model {model} is a constellation; give it as --constellation")
     if "steps" in trained_for and not isinstance(module, IterationWeights):  # it is from `train`
         _check_points(model, trained_for, constellation)
+    if isinstance(module, NeuralLikelihood):  # its network sees the gains as they are on the air
+        module.take_signature(scenario.signature)
     trained_for = {"terminals": 2} | trained_for
     needed = ["order", "csi", "terminals"]
     if isinstance(module, IterationWeights):

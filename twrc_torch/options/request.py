@@ -15,6 +15,7 @@ from twrc_torch.evaluation.screening import screen
 from twrc_torch.evaluation.torch_state import borrowed, isolated, stock_defaults
 from twrc_torch.modulation.constellation import Constellation
 from twrc_torch.modulation.pair import TransmitterPair, with_second_interleaver
+from twrc_torch.modulation.signature import has_signature
 from twrc_torch.options.codes import with_sizes_of_code
 from twrc_torch.options.constellations import (
     constellation_of,
@@ -50,6 +51,8 @@ def read_request(options: Mapping[str, Any], *groups: type[Options]) -> list[Any
             )
         if values.get("constellation") is None:
             values["constellation"] = _constellation_shown(objects, picked(values, Runtime))
+    if values.get("signature") is None and any(map(has_signature, objects.values())):
+        values["signature"] = True
     if isinstance(objects.get("transmitter"), TransmitterPair):
         if Topology(values.get("terminals", 2)).terminals != 2:
             raise ValueError("two transmitters need terminals 2, got 1")
@@ -153,6 +156,7 @@ class Request:
         link = Link(
             *parts,
             constellation=constellation,
+            signature=self.scenario.signature,
             terminals=self.scenario.terminals,
             csi=self.settings.get("csi"),
             seed=self.run.seed,

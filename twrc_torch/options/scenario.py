@@ -220,6 +220,11 @@ class Modulation(Options):
         "NAME|FILE",
         also="Constellation",
     )
+    signature: bool = option(
+        False,
+        flag,
+        "the second terminal negates every other symbol, so csi blind can decode both messages",
+    )
 
 
 @dataclass(frozen=True)
@@ -369,7 +374,9 @@ class Scenario(Decoding, Detection, Propagation, Modulation, Framing, Topology):
                 f"frequency_offset must be a value for each of the {self.terminals} terminals; "
                 f"got {brief(offsets)}"
             )
-        for name in ("energy", "timing_offset", "decoder") if self.terminals == 1 else ():
+        for name in (
+            ("energy", "timing_offset", "decoder", "signature") if self.terminals == 1 else ()
+        ):
             if (value := getattr(self, name)) != getattr(Scenario, name):
                 raise ValueError(f"{name} {brief(value)} needs 2 terminals, got terminals 1")
 

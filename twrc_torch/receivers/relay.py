@@ -10,7 +10,9 @@ from twrc_torch.demodulation.blind import BlindLikelihood
 from twrc_torch.demodulation.likelihoods import named_likelihood
 from twrc_torch.demodulation.refining import somap_for
 from twrc_torch.modulation.pair import as_one, transmitters_in
+from twrc_torch.modulation.signature import check_signature, has_signature
 from twrc_torch.modulation.transmitter import Transmitter
+from twrc_torch.parts.traits import is_trusted
 from twrc_torch.protocols import DecoderLike, LikelihoodLike, SOMAPLike, TransmitterLike
 from twrc_torch.receivers.base import Receiver
 from twrc_torch.receivers.loop import IterativeLoop
@@ -33,6 +35,8 @@ class RelayReceiver(Receiver):
         decoder: "xor" decodes the XOR codeword, as the paper does. "joint" decodes both
             codewords on the product trellis and takes the XOR last; it needs M ≤ 32. "separate"
             runs a decoder for each terminal, and returns both messages too.
+        signature: the second terminal negates every other symbol. "blind" needs that for the joint
+            and separate decoders. A likelihood module that has a signature implies it.
         iterations: the most that a frame gets.
         feedback: pass the decoder's beliefs back to the SOMAP. Without that it is plain BICM.
         early_stop: stop a frame once every LLR has reached ±14, or an LDPC code's checks hold.
@@ -60,6 +64,7 @@ class RelayReceiver(Receiver):
         likelihood: str | LikelihoodLike = "none",
         *,
         decoder: str = "xor",
+        signature: bool = False,
         iterations: int = 30,
         feedback: bool = True,
         early_stop: bool = True,
@@ -73,19 +78,16 @@ class RelayReceiver(Receiver):
         sender = as_one(transmitter)
         _check_signal(sender, decoder)
         if not callable(likelihood):
-            likelihood = named_likelihood(str(likelihood), None, 2, backend).to(
-                sender.positions.device
-            )
-        parts = likelihood.modules() if isinstance(likelihood, nn.Module) else ()
-        if decoder != "xor" and any(isinstance(part, BlindLikelihood) for part in parts):
-            raise ValueError(
-                f"csi blind needs decoder xor, got {decoder}: blind estimates lose track of which "
-                "gain is whose"
-            )
+            named = named_likelihood(str(likelihood), None, 2, backend, signature=signature)
+            likelihood = named.to(sender.positions.device)
+        signature = signature or has_signature(likelihood)
+        _check_likelihood(likelihood, decoder, signature)
         loop = IterativeLoop(
             sender,
             decoder,
-            somap=somap_for(likelihood, somap, feedback and decoder == "xor", backend),
+            somap=somap_for(
+                likelihood, somap, feedback and (decoder == "xor" or signature), backend
+            ),
             decoder=code_decoder,
             iterations=iterations,
             feedback=feedback,
@@ -97,6 +99,17 @@ class RelayReceiver(Receiver):
         if decoder == "joint" and isinstance(loop.decoder, LDPCCode):
             raise ValueError("an LDPC code goes with decoder xor or separate, got joint")
         super().__init__(sender, likelihood, loop)
+
+
+def _check_likelihood(likelihood: LikelihoodLike, decoder: str, signature: bool) -> None:
+    if signature and is_trusted(likelihood):
+        check_signature(likelihood, signature)
+    parts = likelihood.modules() if isinstance(likelihood, nn.Module) else ()
+    if decoder != "xor" and any(isinstance(x, BlindLikelihood) and not x.signature for x in parts):
+        raise ValueError(
+            f"csi blind needs decoder xor, or --signature (in Python, signature=True); got "
+            f"{decoder} without it, and blind estimates then lose track of which gain is whose"
+        )
 
 
 def _check_signal(transmitter: TransmitterLike, decoder: str) -> None:

@@ -99,7 +99,7 @@ def decode_file(
         stack.enter_context(borrowed(receiver.receiver))
         receiver.receiver.to(runtime.torch_device).eval()
         needs_judge = receiver.needs_gains and given.basebands
-        judge = FileReceiver.plain(given, runtime) if needs_judge else receiver
+        judge = FileReceiver.of(given, {}, runtime) if needs_judge else receiver
         source = Source(given, receiver.following, judge.judge)
         gains, tally = given.gains(receiver.scenario.csi), Tally(source, given.truth())
         taken = list(given.contents.taken.values())
@@ -116,7 +116,7 @@ def decode_file(
             note_progress(f"{tally.frames} frames so far")
         with doing("looking for the cause of the failure"):
             cause = (
-                cause_of_failure(tally, runtime)
+                cause_of_failure(tally, receiver, runtime)
                 if tally.has_failed
                 else tally.cause_of_wrong_bits()
             )

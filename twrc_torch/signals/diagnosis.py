@@ -5,12 +5,15 @@ import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from twrc_torch.modulation.signature import signature_needed
 from twrc_torch.options.runtime import Runtime
 from twrc_torch.signals.frame_finder import FrameFinder
 from twrc_torch.signals.inputs import Input
+from twrc_torch.signals.levels import next_gains
 from twrc_torch.signals.opening import Opened
 from twrc_torch.signals.receiving import FileReceiver
 from twrc_torch.signals.settings import with_flags
+from twrc_torch.signals.signature_evidence import WRONG_SIGNATURE
 from twrc_torch.signals.sources import Source
 from twrc_torch.signals.survey import Survey, liveliest, survey
 from twrc_torch.signals.tally import Tally
@@ -29,7 +32,7 @@ class Guess(NamedTuple):
         return Guess(f"{self.cause}, and {other.cause}", self.flags | other.flags)
 
 
-def cause_of_failure(tally: Tally, runtime: Runtime) -> str | None:
+def cause_of_failure(tally: Tally, used: FileReceiver, runtime: Runtime) -> str | None:
     """A cause that was shown by decoding or, failing that, one that the signal suggests."""
     given, near, measured = tally.given, 0.0, None
     if given.basebands:
@@ -48,6 +51,8 @@ def cause_of_failure(tally: Tally, runtime: Runtime) -> str | None:
             yield from _of_the_start(given, runtime)
 
     with warnings.catch_warnings(action="ignore"):
+        if cause := _wrong_signature(tally, used, near, runtime):
+            return cause
         if not _decodes(given, Guess(""), near, runtime):
             for guess in guesses():
                 if _decodes(given, guess, near, runtime):
@@ -57,18 +62,47 @@ def cause_of_failure(tally: Tally, runtime: Runtime) -> str | None:
     return measured and f"it seems that {measured.cause}; try again {_remedy(given, measured)}"
 
 
-def _decodes(given: Input, guess: Guess, near: float, runtime: Runtime) -> bool:
+def _wrong_signature(tally: Tally, used: FileReceiver, near: float, runtime: Runtime) -> str | None:
+    """The plain receiver does not notice a signature, so this tries the user's, or a blind one."""
+    given, seen, scenario = tally.given, tally.signature.seen, used.scenario
+    minds = signature_needed(used.receiver.likelihood) is not None
+    if given.terminals == 1 or seen == given.signature or not (minds or seen):
+        return None
+    flags: dict[str, Any] = {"signature": not given.signature}
+    if given.signature and scenario.csi == "blind" and scenario.decoder != "xor":
+        flags |= {"csi": "none"} if given.is_pair else {"decoder": "xor"}
+    if not given.signature and not used.needs_gains and used.is_analytic and seen:
+        flags |= {} if scenario.csi == "blind" else {"csi": "blind"}
+        flags |= (
+            {"decoder": "joint"} if scenario.decoder == "xor" and scenario.code == "turbo" else {}
+        )
+    guess = Guess(WRONG_SIGNATURE[given.signature], flags)
+    if _decodes(given, guess, near, runtime, is_plain=False) and not _decodes(
+        given, Guess(""), near, runtime, is_plain=False
+    ):
+        return f"{guess.cause}; frames decode {_remedy(given, guess)}"
+    return (
+        None if seen is None else f"it seems that {guess.cause}; try again {_remedy(given, guess)}"
+    )
+
+
+def _decodes(
+    given: Input, guess: Guess, near: float, runtime: Runtime, is_plain: bool = True
+) -> bool:
+    """With the plain receiver, or with the one that the flags describe."""
     with contextlib.suppress(ValueError), contextlib.ExitStack() as stack:
         opened = given.opened
         if "datatype" in guess.flags:
             opened = Opened(opened.path, opened.reading, guess.flags["datatype"], stack)
         tried = Input(opened, with_flags(given.flags, guess.flags), runtime.backend, guess.ignored)
-        receiver = FileReceiver.plain(tried, runtime)
+        receiver = FileReceiver.of(tried, {} if is_plain else tried.flags, runtime)
         if batch := Source(tried, receiver.following).sample(_FRAMES, near):
             has_preamble = tried.basebands and tried.basebands[0].waveform.preambles
             if tried.framing.uncoded:
                 return bool(has_preamble)
-            return bool(receiver.is_genuine(receiver(batch)).float().mean() > 0.6)
+            csi = receiver.scenario.csi
+            received = receiver(batch, next_gains(tried.gains(csi), len(batch.y), csi))
+            return bool(receiver.is_genuine(received).float().mean() > 0.6)
     return False
 
 
@@ -184,7 +218,7 @@ def _with_those_tones(given: Input, measured: Guess) -> Iterator[Guess]:
 def _of_the_start(given: Input, runtime: Runtime) -> Iterator[Guess]:
     baseband, symbols = given.basebands[0], given.transmitter.symbols
     if not baseband.waveform.preambles:
-        judge = FileReceiver.plain(given, runtime).judge
+        judge = FileReceiver.of(given, {}, runtime).judge
         size = baseband.waveform.samples_per_symbol
         end = min(baseband.recording.length, (_FRAMES + 16) * max(symbols, 1024) * size)
         frames = FrameFinder(baseband, symbols, given.terminals, judge).by_data(0, end)

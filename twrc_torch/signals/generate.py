@@ -80,7 +80,7 @@ def generate_file(*, verbose: bool = False, **options: Unpack[GenerateKeywords])
 
     sizes = {name: value for name, value in vars(framing).items() if name not in CODE_OPTIONS}
     stated = {"format_version": FORMAT_VERSION, **sizes, "frames": plan.frames}
-    stated |= topology.changed()
+    stated |= topology.changed() | ({"signature": True} if modulation.signature else {})
     with contextlib.ExitStack() as stack:
         stack.enter_context(stock_defaults())
         link = stack.enter_context(request.link())
@@ -105,6 +105,7 @@ def generate_file(*, verbose: bool = False, **options: Unpack[GenerateKeywords])
             stated["sample_rate"] = plan.sample_rate
         groups = (plan, topology, framing, propagation, layout)
         config = {name: value for group in groups for name, value in vars(group).items()}
+        config |= {"signature": True} if modulation.signature else {}
         if link.constellation is not None:
             config["constellation"] = name_by_points(link.constellation)
             stated[IS_AWGN] = scenario.channel == "awgn"

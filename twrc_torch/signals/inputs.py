@@ -80,6 +80,8 @@ class Input:
         self._code = None if flags.keys() & {"code", "uncoded"} else code_in(self.contents)
         each = [self._settle(recording) for recording in recordings] or [self._settle(None)]
         self.framing, self.terminals = picked(each[0], Framing), picked(each[0], Topology).terminals
+        is_asked = self.terminals == 2 or "signature" in flags
+        self.signature = is_asked and picked(each[0], Modulation).signature
         if self._signal:
             beside = Contents(opened.files[bool(opened.reading.side) :], self._signal.name)
             k, n = self.framing.k, self.framing.sent_bits

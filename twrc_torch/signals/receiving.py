@@ -49,6 +49,7 @@ class FileReceiver:
             chosen["channel"] = "rayleigh"  # to a receiver that is not told the Doppler frequency
         self.constellation = given.constellation  # on the host, for the levels
         chosen |= {"terminals": given.terminals, "constellation": given.constellation}
+        chosen["signature"] = given.signature
         self.scenario = scenario = Scenario(**dataclasses.asdict(given.framing), **chosen)
         channel = None if scenario.csi == "blind" else build_channel(scenario, runtime.backend)
         self.receiver = build_receiver(
@@ -62,9 +63,9 @@ class FileReceiver:
         self._told_energies = self._parts_to_tell()
 
     @classmethod
-    def plain(cls, given: Input, runtime: Runtime) -> "FileReceiver":
-        """One that needs nothing but y."""
-        receiver = cls(given, {}, runtime)
+    def of(cls, given: Input, options: dict[str, Any], runtime: Runtime) -> "FileReceiver":
+        """On its device. With no options it is the plain one, which needs nothing but y."""
+        receiver = cls(given, options, runtime)
         receiver.receiver.to(receiver.device)
         return receiver
 
@@ -133,6 +134,8 @@ class FileReceiver:
         likelihood = self.receiver.likelihood
         parts = list(likelihood.modules()) if isinstance(likelihood, torch.nn.Module) else []
         for part in parts:
+            if isinstance(part, BlindLikelihood) and self.is_analytic:
+                part.seeks_gap = True
             if self.knows_energy and isinstance(part, BlindLikelihood):
                 part.estimates_energy = False
                 part.memoryless.energy.copy_(torch.tensor(self.scenario.unit_mean_energy))

@@ -14,6 +14,7 @@ from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.channels.waveform import received_samples, sampled_tones
 from twrc_torch.evaluation.batching import pieces
 from twrc_torch.evaluation.link import Frames, Link
+from twrc_torch.modulation.signature import signs
 from twrc_torch.signals.options import DEFAULT_PREAMBLE, Generating, Layout
 from twrc_torch.signals.segment import phasor
 from twrc_torch.signals.waveform import waveform_of
@@ -86,12 +87,15 @@ class Recorder:
             tones = torch.cat([known.expand(len(piece), link.terminals, -1), sent.tones], dim=-1)
             frequencies, times = tones.double() * waveform.spacing, self._times(piece)
             samples, gains = received_samples(
-                channel, frequencies, times, self.size, self.n0, draws
+                channel, frequencies, times, self.size, self.n0, draws, waveform.preamble_length
             )
             if plan.terminal:
                 offset = channel.impairments.frequency_offset[plan.terminal - 1]
                 own = frequencies[:, plan.terminal - 1] + offset
-                samples = sampled_tones(own, torch.ones_like(own).float() / self.size**0.5, times)
+                sizes = torch.ones_like(own).float() / self.size**0.5
+                if plan.terminal == 2 and channel.signature:
+                    sizes = sizes * signs(own.shape[1], sizes, -waveform.preamble_length).T
+                samples = sampled_tones(own, sizes, times)
             note(sent._replace(gains=gains[:, waveform.preamble_length :]))
             gaps = draws.normal("gap", max(waveform.gap, 1))[:, : waveform.gap] * self.n0**0.5
             counts = np.diff([self._first_sample(x) for x in range(piece.start, piece.stop + 1)])

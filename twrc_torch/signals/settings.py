@@ -8,11 +8,11 @@ from typing import Any
 from twrc_torch._allowed import MAX_PREAMBLE
 from twrc_torch.formats.array_writer import FORMAT_VERSION
 from twrc_torch.options.fields import names_in, parse_option
-from twrc_torch.options.scenario import Framing, Topology, brief
+from twrc_torch.options.scenario import Framing, Modulation, Topology, brief
 from twrc_torch.signals.contents import Contents, Place, is_ours
 from twrc_torch.signals.options import Layout, Sampling
 
-OF_THE_LINK = ("terminals", "order", "k", "n", "uncoded", "interleaver_seed")
+OF_THE_LINK = ("terminals", "order", "k", "n", "uncoded", "interleaver_seed", "signature")
 OF_RECORDINGS = ("sample_rate", *names_in(Layout))
 _SIZES = ("order", "k", "n")
 # A flag for one of these takes the place of what the file states for all of them.
@@ -79,7 +79,9 @@ def _shown(value: Any) -> str:
 
 
 def _choices(contents: Contents, name: str) -> list[Choice]:
-    group = next(x for x in (Topology, Framing, Sampling, Layout) if name in names_in(x))
+    group = next(
+        x for x in (Topology, Framing, Modulation, Sampling, Layout) if name in names_in(x)
+    )
     choices = []
     for place in contents.candidates(name):
         try:

@@ -13,6 +13,7 @@ from twrc_torch.signals.activity import active_stretches
 from twrc_torch.signals.contents import TrueBits
 from twrc_torch.signals.levels import levels_of
 from twrc_torch.signals.receiving import Received
+from twrc_torch.signals.signature_evidence import WRONG_SIGNATURE, SignatureEvidence
 from twrc_torch.signals.sources import Batch, Source
 from twrc_torch.signals.wrong_bits import FAR, cause_of_wrong_bits
 
@@ -25,12 +26,14 @@ class Tally:
         self.frames, self.unconverged, self.lone = 0, list[int](), list[int]()
         self._found: list[dict[str, np.ndarray]] = []
         self._errors = torch.zeros(2, 2, dtype=torch.int64)  # frames and bits; with ±1, either way
-        self._n0_ratio = 1.0
+        self._n0_ratio, self.signature = 1.0, SignatureEvidence()
         self._far_off = 0  # converged frames whose bits are nothing like the true ones
         self._example: tuple[torch.Tensor, ...] = ()
 
     def add(self, batch: Batch, received: Received) -> None:
-        decoded, _, lone = received
+        decoded, levels, lone = received
+        if self.given.terminals == 2 and self.given.constellation is None and not lone.all():
+            self.signature.add(levels.observation.y[~lone])
         if not self.frames and batch.n0 is not None:
             self._compare_n0(batch.y, batch.n0)
         self.unconverged += (self.frames + (~decoded.converged).nonzero().flatten()).tolist()
@@ -151,6 +154,9 @@ class Tally:
                 f"the given N0 contradicts the signal, whose noise is {self._n0_ratio:.3g} times "
                 "as strong; with none it is estimated"
             )
+        if not cause and self.signature.seen not in (None, stated := self.given.signature):
+            advice = "--no-signature" if stated else "--signature, which csi blind and full need"
+            yield f"it seems that {WRONG_SIGNATURE[stated]}; give {advice}"
         if self.truth and self.truth.frames != self.frames:
             yield (
                 f"found {self.frames} frames but the true bits of {self.truth.frames}, "

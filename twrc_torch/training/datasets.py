@@ -108,6 +108,7 @@ class SimulatedFrames(Dataset):
         self._link.settle_traits(draws_globally=len(request.objects) > 1)  # an own part may
         self._link.seed = f"{self._link.seed} dataset"
         self.transmitter, self.constellation = self._link.transmitter, self._link.constellation
+        self.signature = self._link.signature
 
     def __len__(self) -> int:
         return len(self._frames)
@@ -189,7 +190,7 @@ class FileFrames(Dataset):
             stack.enter_context(torch.autocast("cpu", enabled=False))
             given = Input(Opened(self.path, reading, datatype, stack), flags, "auto")
             self.transmitter, self.terminals = given.transmitter, given.terminals
-            self.constellation = given.constellation
+            self.constellation, self.signature = given.constellation, given.signature
             self._arrays = _read(given, Detection(csi).csi)
             if self.constellation is None:
                 self._check_bits_belong()
@@ -233,7 +234,7 @@ def _read(given: Input, csi: str) -> dict[str, Tensor]:
             f"a file may hold at most {most} such frames to train on; {given.path} has "
             f"{truth.frames}"
         )
-    judge = FileReceiver.plain(given, Runtime(device="cpu")).judge if given.basebands else None
+    judge = FileReceiver.of(given, {}, Runtime(device="cpu")).judge if given.basebands else None
     gains, pieces, found = given.gains(csi), list[Batch](), 0
     assumed = Scenario(channel="awgn" if given.is_awgn else "rayleigh")
     for y, n0, _ in Source(given, Following(csi != "full", carrier=False), judge):

@@ -50,6 +50,7 @@ def _likelihood(request: Request, plan: Recipe, feed: Feed) -> nn.Module:
             terminals=scenario.terminals,
             dimensions=request.vector_size(),
             constellation=constellation,
+            signature=scenario.signature,
         )
     if (scenario.csi, scenario.terminals) != ("none", 2):
         raise ValueError(

@@ -75,6 +75,7 @@ def with_data(request: Request, data: Any, given: Mapping[str, Any]) -> tuple[Re
     framing = {name: getattr(request.scenario, name) for name in names_in(Framing) if name in given}
     if isinstance(data, str):
         framing |= {"constellation": given["constellation"]} if given.get("constellation") else {}
+        framing |= {"signature": request.scenario.signature} if "signature" in given else {}
         framing |= {"terminals": request.scenario.terminals} if "terminals" in given else {}
         data = FileFrames(data, csi=request.settings.get("csi", "none"), **framing)
         framing = {}
@@ -99,6 +100,8 @@ def with_data(request: Request, data: Any, given: Mapping[str, Any]) -> tuple[Re
         if given.get("constellation") is None:
             points = _attribute_of(data, "constellation")
             shown["constellation"] = points if isinstance(points, Constellation) else None
+        if "signature" not in given and _attribute_of(data, "signature") is True:
+            shown["signature"] = True
         unnamed = {name: getattr(Framing, name) for name in CODE_OPTIONS}
         scenario = dataclasses.replace(request.scenario, **unnamed | shown)
         request = dataclasses.replace(request, scenario=scenario, objects=objects)

@@ -1,5 +1,6 @@
 // Gaussian beliefs about the two complex gains; twin of algorithms/gaussians.py.
 #pragma once
+#include "choosing.hpp"
 #include "complex.hpp"
 #include "elementary.hpp"
 
@@ -7,18 +8,12 @@ constexpr float SLACK = 1e-4f, WIDEST = 1.5f;
 
 // Exact enough for weights, and quicker than vlog and vexp.
 INLINE Vec quick_log(Vec x) { return vlog2(x) * LN_2; }
-INLINE Vec quick_exp(Vec x) { return vexp2(vmax(x * (1 / LN_2), splat(-120.f))); }
-
-// For any struct of vectors: in each lane, the first if `mask` is set and otherwise the second.
-template <class T>
-INLINE T either(Ints mask, const T& first, const T& second) {
-  constexpr int SIZE = sizeof(T) / sizeof(Vec);
-  Vec a[SIZE], b[SIZE];
-  memcpy(a, &first, sizeof a), memcpy(b, &second, sizeof b);
-  UNROLL for (int i = 0; i < SIZE; ++i) a[i] = mask ? a[i] : b[i];
-  T out;
-  memcpy(&out, a, sizeof a);
-  return out;
+INLINE Vec quick_exp(Vec x) {
+  constexpr float ROUNDER = 12582912.f;  // adding 1.5 * 2^23 leaves an integer in the low bits
+  x = vmax(x, splat(-83.f));
+  const Vec shifted = x * (1 / LN_2) + ROUNDER, r = x - (shifted - ROUNDER) * LN_2;
+  const Vec series = polynomial(r, 0.99999926f, 0.99996340f, 0.50004359f, 0.16790907f, 0.04145861f);
+  return as_floats(as_words(series) + (as_words(shifted) << 23));
 }
 
 struct Hermitian {
@@ -33,12 +28,16 @@ struct Hermitian {
   INLINE Hermitian adjugate() const { return {second, first, Complex{} - cross}; }
   INLINE Hermitian inverse() const { return adjugate() * (1.f / determinant()); }
   INLINE Local<Complex, 2> times(Complex a, Complex b) const {
-    return {{a * first + cross * b, cross.conj() * a + b * second}};
+    return {{(a * first).plus(cross, b), (b * second).plus_conj(cross, a)}};
   }
   INLINE Vec quadratic(Complex a, Complex b) const {
     return first * a.power() + second * b.power() + 2.f * a.dot(cross * b);
   }
   INLINE Hermitian plus_diagonal(Vec a, Vec b) const { return {first + a, second + b, cross}; }
+  INLINE Hermitian plus_outer(const Complex& a, const Complex& b) const {
+    return {first + a.re * a.re + a.im * a.im, second + b.re * b.re + b.im * b.im,
+            cross.plus_conj(b, a)};
+  }
   static INLINE Hermitian outer(Complex a, Complex b) { return {a.power(), b.power(), a * b.conj()}; }
 };
 
@@ -87,23 +86,36 @@ struct Forecast {
       const Vec own = inverse.first * miss.power();
       each<KNOWN>(order, [&](int q) INLINED {
         use(p * order + q, p == q ? shared - (miss - belief.second).power() * sharpness
-                                  : terms[q].own - own - miss.dot(terms[q].mixed));
+                                  : terms[q].own - own - miss.re * terms[q].mixed.re -
+                                        miss.im * terms[q].mixed.im);
       });
     });
   }
+};
 
-  INLINE Gaussian after_apart(Complex a, Complex b, Vec n0) const {
-    const Local<Complex, 2> pull = inverse.times(a - belief.first, b - belief.second);
-    return {a - pull[0] * n0, b - pull[1] * n0, (inverse * -(n0 * n0)).plus_diagonal(n0, n0)};
-  }
+// A belief after a symbol is linear in the outputs. These are the terms that do not depend on them.
+struct Update {
+  Hermitian gain, spread_apart, spread_shared;
+  Complex first, second, sum;  // the means before
+  Complex first_gain, second_gain;  // on a shared tone
 
-  INLINE Gaussian after_shared(Complex y) const {
-    const Hermitian& spread = belief.spread;
+  static INLINE Update of(const Forecast& forecast, Vec n0) {
+    const Gaussian& belief = forecast.belief;
+    const Hermitian &spread = belief.spread, gain = (forecast.inverse * -n0).plus_diagonal(
+                                                 splat(1.f), splat(1.f));
     const Complex g = spread.cross + Complex{spread.first, Vec{}};
     const Complex h = spread.cross.conj() + Complex{spread.second, Vec{}};
-    const Complex surprise = (y - belief.first - belief.second) * sharpness;
-    return {belief.first + g * surprise, belief.second + h * surprise,
-            spread + Hermitian::outer(g, h) * -sharpness};
+    return {gain, gain * n0, spread + Hermitian::outer(g, h) * -forecast.sharpness,
+            belief.first, belief.second, belief.first + belief.second,
+            g * forecast.sharpness, h * forecast.sharpness};
+  }
+
+  // For the outputs of the two terminals' tones.
+  INLINE Local<Complex, 2> means(const Complex& a, const Complex& b, Ints is_shared) const {
+    const Local<Complex, 2> apart = gain.times(a - first, b - second);
+    const Complex surprise = a - sum;
+    return {{first + either(is_shared, first_gain * surprise, apart[0]),
+             second + either(is_shared, second_gain * surprise, apart[1])}};
   }
 };
 

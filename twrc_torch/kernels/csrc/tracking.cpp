@@ -1,28 +1,9 @@
-// Tracks both gains through a frame, one frame to a lane; twin of demodulation/tracking.py.
+// Tracks both gains through a frame, one frame to a lane; twin of algorithms/tracking.py.
 #include "gaussians.hpp"
 #include "worker.hpp"
 
 constexpr int TRACKS = 8, PRODUCTS = 12, PARTS = TRACKS + 1;  // the last part is the prior
 constexpr float DOUBT = 1e-4f, REST_KEPT = 0.2f, LOG_OF_NOTHING = -46.0517f;
-
-// The place of the largest weight, which is set to zero. It rides in the low bits, those of `mask`.
-INLINE Words take_largest(Array<Vec> weights, int count, unsigned mask) {
-  Words top = {};
-  UNROLL_BY(4) for (int i = 0; i < count; ++i) {
-    const Words key = (as_words(weights[i]) & ~mask) | unsigned(i);
-    top = key > top ? key : top;
-  }
-  const Words place = top & mask;
-  UNROLL_BY(4) for (int i = 0; i < count; ++i) weights[i] = place == unsigned(i) ? Vec{} : weights[i];
-  return place;
-}
-
-template <class Items>
-INLINE auto item_at(const Items& items, int count, Words place) {
-  auto found = items[0];
-  UNROLL_BY(4) for (int i = 1; i < count; ++i) found = either(place == unsigned(i), items[i], found);
-  return found;
-}
 
 template <int FIXED_ORDER>
 class Tracker {
@@ -30,10 +11,12 @@ class Tracker {
   const Index symbols;
   const int any_order;
   const Array<Gaussian> tracks;
-  const Array<Forecast> forecasts;
+  const Array<Forecast> forecasts, outlooks;
   const Array<Forecast::Terms> terms;
-  const Array<Factor> factors, stored;
-  const Array<Vec> log_weights, sides, masses, totals, shares, products, scales, explained;
+  const Array<Update> updates;
+  const Array<Factor> factors, stored, chosen;
+  const Array<Words> places;
+  const Array<Vec> log_weights, sides, masses, totals, products, scales, explained;
   Vec energy1, energy2;
 
   INLINE int order() const { return FIXED ? FIXED_ORDER : any_order; }
@@ -127,36 +110,45 @@ class Tracker {
     return sum;
   }
 
-  // The track for the heaviest slot that is left. Returns its mass.
-  HOT_LOOP Vec merge(Index t, Gaussian& track) const {
-    const int slots = pairs() + order();
-    const Words slot = take_largest(totals, slots, 2 * pairs() - 1);
-    Local<Vec, PARTS> share;
-    UNROLL for (int i = 0; i < PARTS; ++i) share[i] = masses[i];
-    UNROLL_BY(2) for (int other = 1; other < slots; ++other)
-      UNROLL for (int i = 0; i < PARTS; ++i)
-        share[i] = slot == unsigned(other) ? masses[other * PARTS + i] : share[i];
-    Vec total = {};
-    UNROLL for (int i = 0; i < PARTS; ++i) total += shares[i] = share[i];
-
+  // One Gaussian with the moments of all parts, after they have seen that slot's tones.
+  HOT_LOOP Vec merge(Index t, Words slot, Gaussian& track) const {
+    const Local<Vec, PARTS> shares = at_place(slot, pairs() + order(), [&](int other) INLINED {
+      Local<Vec, PARTS> of_slot;
+      UNROLL for (int i = 0; i < PARTS; ++i) of_slot[i] = masses[other * PARTS + i];
+      return of_slot;
+    });
     const Words second = slot & unsigned(order() - 1);
     const Words first = slot < unsigned(pairs()) ? slot / unsigned(order()) : second;
-    const Complex a = item_at(y + t * order(), order(), first);
-    const Complex b = item_at(y + t * order(), order(), second);
-    // About a running mean, since plain moments would cancel.
-    Gaussian sum = {};
-    Vec seen = {};
-    UNROLL_BY(1) for (int i = 0; i < PARTS; ++i) {
-      const Forecast& forecast = forecasts[i];
-      const Gaussian part =
-          either(first == second, forecast.after_shared(a), forecast.after_apart(a, b, n0[t]));
-      const Vec before = seen, step = shares[i] / (seen += shares[i]);
-      const Complex u = part.first - sum.first, v = part.second - sum.second;
-      sum = {sum.first + u * step, sum.second + v * step,
-             sum.spread + part.spread * shares[i] + Hermitian::outer(u, v) * (step * before)};
+    const auto output = [&](int q) INLINED { return y[t * order() + q]; };
+    const Complex a = at_place(first, order(), output), b = at_place(second, order(), output);
+    const Ints is_shared = first == second;
+
+    Local<Local<Complex, 2>, PARTS> means;
+    Complex sum1 = {}, sum2 = {};
+    Vec total = {};
+    UNROLL for (int i = 0; i < PARTS; ++i) {
+      means[i] = updates[i].means(a, b, is_shared);
+      sum1 = sum1 + means[i][0] * shares[i], sum2 = sum2 + means[i][1] * shares[i];
+      total += shares[i];
     }
-    track = {sum.first, sum.second, sum.spread * (1.f / total)};
+    // A second pass about the mean, since plain moments would cancel.
+    const Vec scale = 1.f / total;
+    const Complex mean1 = sum1 * scale, mean2 = sum2 * scale;
+    Hermitian spread = {};
+    UNROLL for (int i = 0; i < PARTS; ++i) {
+      const Hermitian own = either(is_shared, updates[i].spread_shared, updates[i].spread_apart);
+      spread = spread + own.plus_outer(means[i][0] - mean1, means[i][1] - mean2) * shares[i];
+    }
+    track = {mean1, mean2, spread * scale};
     return total;
+  }
+
+  // Whether any lane keeps something from the symbol before t. If not, no tracks are needed.
+  INLINE bool remembers(Index t) const {
+    const Vec kept = memory[2 * t].power() + memory[2 * t + 1].power();
+    bool found = false;
+    UNROLL for (int lane = 0; lane < LANES; ++lane) found |= lane_of(kept, lane) > 0.f;
+    return found;
   }
 
   INLINE void start() const {
@@ -165,49 +157,55 @@ class Tracker {
     log_weights[TRACKS] = Vec{};
   }
 
-  INLINE void step(Index t) const {
+  HOT_LOOP void step(Index t) const {
     take_sides();
     const Vec scale = 1.f / weigh(t);
-    Vec rest = splat(1.f);
-    const int filled = int(lesser(TRACKS, pairs() + order()));  // two tones have fewer slots
-    UNROLL_BY(1) for (int i = 0; i < filled; ++i) {
-      const Vec weight = merge(t, tracks[i]) * scale;
-      log_weights[i] = quick_log(weight), rest -= weight;
-    }
-    log_weights[TRACKS] = quick_log(REST_KEPT * vmax(rest, Vec{}) + DOUBT);
+    const int slots = pairs() + order();
+    Largest<TRACKS> heaviest{2u * pairs() - 1};
+    UNROLL_BY(1) for (int slot = 0; slot < slots; ++slot) heaviest.offer(totals[slot], slot);
+    UNROLL_BY(1) for (int i = 0; i < PARTS; ++i) updates[i] = Update::of(forecasts[i], n0[t]);
+    UNROLL for (int i = 0; i < TRACKS; ++i) places[i] = heaviest.place(i);
+    const int filled = int(lesser(TRACKS, slots));  // two tones have fewer slots
+    UNROLL_BY(1) for (int i = 0; i < filled; ++i) log_weights[i] = merge(t, places[i], tracks[i]);
+    log_weights[TRACKS] = quick_log(REST_KEPT * heaviest.rest * scale + DOUBT);
+    UNROLL_BY(1) for (int i = 0; i < filled; ++i) log_weights[i] = quick_log(log_weights[i] * scale);
   }
 
-  // Fills `products` with their weights, and returns the inverse of their sum.
-  HOT_LOOP Vec multiply(Array<Factor> forward, Array<Factor> backward) const {
+  // Fills `places` and `products` with the heaviest products and their weights, then the prior's.
+  HOT_LOOP void multiply(Array<Factor> forward, Array<Factor> backward) const {
     Vec top = splat(-3e38f), sum = {};
     UNROLL_BY(1) for (int i = 0; i < PARTS; ++i) {
       const Factor factor = forward[i];
-      UNROLL_BY(1) for (int k = 0; k < PARTS; ++k) {
+      UNROLL_BY(3) for (int k = 0; k < PARTS; ++k) {
         (factor * backward[k]).mass(products[i * PARTS + k], scales[i * PARTS + k]);
         top = vmax(top, products[i * PARTS + k]);
       }
     }
-    UNROLL_BY(1) for (int i = 0; i < PARTS * PARTS; ++i)
-      sum += scales[i] = products[i] = quick_exp(products[i] - top + 40.f) * scales[i];
-    return 1.f / sum;
+    UNROLL_BY(3) for (int i = 0; i < PARTS * PARTS; ++i)
+      sum += products[i] = quick_exp(products[i] - top + 40.f) * scales[i];
+    Largest<PRODUCTS> heaviest{127};
+    UNROLL_BY(1) for (int i = 0; i < PARTS * PARTS; ++i) heaviest.offer(products[i], i);
+    const Vec scale = 1.f / sum;
+    UNROLL for (int n = 0; n < PRODUCTS; ++n)
+      places[n] = heaviest.place(n), products[n] = heaviest.weight(n) * scale + 1e-30f;
+    products[PRODUCTS] = REST_KEPT * heaviest.rest * scale + DOUBT;
   }
 
   // Replaces the symbol's prior by its table.
   HOT_LOOP void conclude(Index t, Array<Factor> forward, Array<Factor> backward) const {
-    const Vec scale = multiply(forward, backward);
-    Vec rest = splat(1.f);
-    UNROLL_BY(1) for (int n = 0; n <= PRODUCTS; ++n) {
-      Gaussian belief = prior();
-      Vec weight = REST_KEPT * vmax(rest, Vec{}) + DOUBT;
-      if (n < PRODUCTS) {
-        const Words place = take_largest(products, PARTS * PARTS, 127);
-        const Words i = place / PARTS, k = place - i * PARTS;
-        belief = (item_at(forward, PARTS, i) * item_at(backward, PARTS, k)).gaussian();
-        rest -= weight = item_at(scales, PARTS * PARTS, place) * scale;
-      }
-      each_pair(Forecast::of(belief, n0[t], quick_log(weight + 1e-30f)), t,
-                [&](int pair, Vec density) INLINED { masses[pair * (PRODUCTS + 1) + n] = density; });
+    multiply(forward, backward);
+    UNROLL_BY(1) for (int n = 0; n < PRODUCTS; ++n) {
+      const Words i = places[n] * 57u >> 9, k = places[n] - i * PARTS;  // 57 / 512 divides by 9
+      chosen[n] = at_place(i, PARTS, [&](int at) INLINED { return forward[at]; }) *
+                  at_place(k, PARTS, [&](int at) INLINED { return backward[at]; });
     }
+    UNROLL_BY(1) for (int n = 0; n <= PRODUCTS; ++n) {
+      const Gaussian belief = n < PRODUCTS ? chosen[n].gaussian() : prior();
+      outlooks[n] = Forecast::of(belief, n0[t], quick_log(products[n]));
+    }
+    UNROLL_BY(1) for (int n = 0; n <= PRODUCTS; ++n)
+      each_pair(outlooks[n], t,
+                [&](int pair, Vec density) INLINED { masses[pair * (PRODUCTS + 1) + n] = density; });
     UNROLL_BY(1) for (int pair = 0, end = pairs(); pair < end; ++pair) {
       const Array<Vec> densities = masses + pair * (PRODUCTS + 1);
       Vec top = densities[0], sum = {};
@@ -223,11 +221,13 @@ class Tracker {
 
   INLINE Tracker(Worker& worker, Index symbols, int order)
       : symbols(symbols), any_order(order), tracks(worker.array<Gaussian>(TRACKS)),
-        forecasts(worker.array<Forecast>(PARTS)), terms(worker.array<Forecast::Terms>(order)),
+        forecasts(worker.array<Forecast>(PARTS)), outlooks(worker.array<Forecast>(PRODUCTS + 1)),
+        terms(worker.array<Forecast::Terms>(order)), updates(worker.array<Update>(PARTS)),
         factors(worker.array<Factor>(PARTS)), stored(worker.array<Factor>(symbols * PARTS)),
+        chosen(worker.array<Factor>(PRODUCTS)), places(worker.array<Words>(PRODUCTS)),
         log_weights(worker.array<Vec>(PARTS)), sides(worker.array<Vec>(PARTS)),
         masses(worker.array<Vec>(order * (order + 1) * (PARTS + PRODUCTS))),
-        totals(worker.array<Vec>(order * (order + 1))), shares(worker.array<Vec>(PARTS)),
+        totals(worker.array<Vec>(order * (order + 1))),
         products(worker.array<Vec>(PARTS * PARTS)), scales(worker.array<Vec>(PARTS * PARTS)),
         explained(worker.array<Vec>(order * order)), y(worker.array<Complex>(symbols * order)),
         memory(worker.array<Complex>(2 * symbols)), n0(worker.array<Vec>(symbols)),
@@ -239,15 +239,14 @@ class Tracker {
     start();
     UNROLL_BY(1) for (Index t = 0; t < symbols; ++t) {
       predict(t, memory[2 * t], memory[2 * t + 1], stored + t * PARTS);
-      explain(t);
-      step(t);
+      if (t + 1 < symbols && remembers(t + 1)) explain(t), step(t);
     }
     start();
     UNROLL_BY(1) for (Index t = symbols - 1; t >= 0; --t) {
       const Index later = lesser(t + 1, symbols - 1);  // the tracks are the prior at the last one
       predict(t, memory[2 * later].conj(), memory[2 * later + 1].conj(), factors);
       explain(t);
-      step(t);
+      if (t > 0 && remembers(t)) step(t);
       conclude(t, stored + t * PARTS, factors);
     }
   }
