@@ -21,9 +21,11 @@ RECEIVERS = {
     "no CSI": {},
     "the paper's CSI": {"csi": "amplitude-approx"},
     "blind": {"csi": "blind"},
+    "signature": {"csi": "blind", "signature": True, "decoder": "joint"},
     "learned": {"demapper": "doppler-m4"},
     "known gains": {"csi": "full"},
 }
+LABELS = {"signature": "blind with the signature", "known gains": "known gains, XOR decoder"}
 LENGTHS, DOPPLERS = (1, 2, 4, 8, 16, 64), (0.2, 0.1, 0.05, 0.02, 0.01, 0.005)
 HIGHEST = 32  # dB
 
@@ -93,12 +95,12 @@ def figure() -> None:
             index = list(RECEIVERS).index(name)
             style = {"color": plots.COLOURS[index], "marker": plots.MARKERS[index], "ms": 4}
             values, margins = [x.value for x in column], [x.margin for x in column]
-            label = name if family == "Clarke" else None
+            label = LABELS.get(name, name) if family == "Clarke" else None
             axes.errorbar(times, values, margins, ls=dashes, label=label, **style)
         axes.plot([], [], "k", ls=dashes, label=f"{family} fading")
     axes.set_xscale("log", base=2)
     axes.xaxis.set_major_formatter("{x:g}")
-    plots.figure_of(axes).legend(loc="outside upper center", ncols=4, frameon=False)
+    plots.figure_of(axes).legend(loc="outside upper center", ncols=3, frameon=False)
     plots.save_figure(plots.figure_of(axes), Path("docs/figures/coherence.png"))
 
 
@@ -113,22 +115,25 @@ def phase_noise() -> None:
         row(clarke(phase_noise=radians), ["no CSI", "the paper's CSI", "blind", "learned"])
 
 
+HOSTILE = [
+    clarke(0.3),
+    clarke(0.5),
+    clarke(0.2, energy="10,1"),
+    clarke(energy="10,1"),
+    clarke(offset_spread=0.15),
+    clarke(frequency_offset="0.15,-0.15"),
+    clarke(timing_offset=0.1),
+    clarke(burst_probability=0.03, burst_db=15),
+    block(2, phase_noise=1),
+    block(2, energy="10,1"),
+    block(8, frequency_offset="0.15,-0.15"),
+    block(8, timing_offset=0.1),
+    block(2, burst_probability=0.03, burst_db=15),
+]
+
+
 def hostile() -> None:
-    for channel in [
-        clarke(0.3),
-        clarke(0.5),
-        clarke(0.2, energy="10,1"),
-        clarke(energy="10,1"),
-        clarke(offset_spread=0.15),
-        clarke(frequency_offset="0.15,-0.15"),
-        clarke(timing_offset=0.1),
-        clarke(burst_probability=0.03, burst_db=15),
-        block(2, phase_noise=1),
-        block(2, energy="10,1"),
-        block(8, frequency_offset="0.15,-0.15"),
-        block(8, timing_offset=0.1),
-        block(2, burst_probability=0.03, burst_db=15),
-    ]:
+    for channel in HOSTILE:
         row(channel, ["no CSI", "blind"])
     row(clarke(0), ["no CSI", "blind", "learned"])
 
@@ -194,6 +199,8 @@ def speed() -> None:
     cases = {
         "blind, blocks of 8": (block(8, csi="blind"), 512, "≤ 25"),
         "blind, Doppler 0.02": (clarke(csi="blind"), 512, "≤ 25"),
+        "signature, blocks of 8": (block(8, **RECEIVERS["signature"]), 1024, "≤ 25"),
+        "signature, Doppler 0.02": (clarke(**RECEIVERS["signature"]), 1024, "≤ 25"),
         "learned, Doppler 0.02": (clarke(demapper="doppler-m4"), 256, "≤ 150"),
     }
     jobs = [job(options, frames) for options, frames, _ in cases.values()]

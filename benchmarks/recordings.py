@@ -1,4 +1,4 @@
-"""What decoding a file costs: `loss` in decibels, or `speed` on an idle machine."""
+"""What decoding a file costs: `loss` and `blind` in decibels, or `speed` on an idle machine."""
 
 import subprocess
 import sys
@@ -62,10 +62,11 @@ def with_estimated_levels(guess: float, frames: int, demapper: str, **channel: o
     return for_one_in_ten(fer, guess)
 
 
-def loss(frames: int = 1000) -> None:
-    def show(what: str, ideal: float, ours: float) -> None:
-        print(f"{what:<44}{ideal:6.2f} {ours:6.2f} dB, loss {ours - ideal:5.2f}", flush=True)
+def show(what: str, ideal: float, ours: float) -> None:
+    print(f"{what:<52}{ideal:6.2f} {ours:6.2f} dB, loss {ours - ideal:5.2f}", flush=True)
 
+
+def loss(frames: int = 1000) -> None:
     print("Eb/N0 for FER 0.1: with everything known, and from the file")
     ideal = simulated(13.25, 20 * frames)
     show("8-bit IQ", ideal, recorded(13.3, frames, {}))
@@ -75,12 +76,18 @@ def loss(frames: int = 1000) -> None:
     for model, channel in MODELS.items():
         known = simulated(14.75, frames, demapper=model, **channel)
         show(model, known, with_estimated_levels(14.75, frames, model, **channel))
-    slow = {"doppler": 0.02}
-    none = simulated(13.5, 20 * frames, channel="clarke", **slow)
-    known = simulated(9.5, frames, channel="clarke", csi="blind", **slow)
-    blind = recorded(9.75, frames // 2, slow, csi="blind")
-    show("8-bit IQ, blind at Doppler 0.02", known, blind)
-    print(f"which is {none - blind:.2f} dB ahead of the {none:.2f} dB that no CSI needs at best")
+
+
+def blind(frames: int = 1000) -> None:
+    slow = {"channel": "clarke", "doppler": 0.02}
+    print(f"at Doppler 0.02, no CSI needs {simulated(13.5, 20 * frames, **slow):.2f} dB at best")
+    for signature, decoder, guess in ((False, "xor", 9.75), (True, "joint", 6.75)):
+        receiver = {"csi": "blind", "decoder": decoder}
+        known = simulated(guess, 2 * frames, signature=signature, **slow, **receiver)
+        for offsets in ((0, 0), (0.04, -0.04)):
+            radio = {"doppler": 0.02, "signature": signature, "offsets": offsets}
+            ours = recorded(guess, frames // 2, radio, **receiver)
+            show(f"8-bit IQ, signature {signature}, offsets {offsets}", known, ours)
 
 
 def speed() -> None:
@@ -117,4 +124,5 @@ def wideband(path: str) -> None:
 
 
 if __name__ == "__main__":
-    {"loss": loss, "speed": speed, "wideband": wideband}[sys.argv[1]](*sys.argv[2:])
+    parts = {"loss": loss, "blind": blind, "speed": speed, "wideband": wideband}
+    parts[sys.argv[1]](*sys.argv[2:])

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from twrc_torch._allowed import check_terminals
-from twrc_torch._continuous import energy_of, is_tracked, number_of
+from twrc_torch._continuous import Continuous, energy_of, is_tracked, number_of
 from twrc_torch._parts import check_output, name_of
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.demodulation.estimation import estimate_energies
-from twrc_torch.demodulation.memory import Memory
+from twrc_torch.demodulation.memory import Memory, leaked_share
 from twrc_torch.demodulation.memory_estimation import (
     distance,
     estimate_memory,
@@ -56,6 +56,7 @@ class BlindLikelihood(Signable, nn.Module):
     torch.Size([2, 50, 4, 4])
     """
 
+    leaked = 0.0  # with a signature; it is taken for noise, or it would pass for a weak tone
     seeks_gap = False  # between the carriers, with no channel and no signature; it doubles the time
     centres: tuple[float, float] | None = None  # near which a given channel's carriers are measured
 
@@ -73,8 +74,8 @@ class BlindLikelihood(Signable, nn.Module):
         self.terminals = check_terminals(terminals)
         is_implied = bool(channel and channel.signature and terminals == 2)
         self.take_signature(signature or is_implied, terminals)
-        if channel and self.signature and (centres := _centres_of(channel)):
-            self.centres = centres
+        if channel and self.signature:
+            self.centres, self.leaked = _centres_of(channel), number_of(leaked_share(channel))
         self.memory = None if channel is None else Memory.of(channel, not self.centres).as_numbers()
         if channel and is_tracked(
             [*vars(channel.fading).values(), *vars(channel.impairments).values()]
@@ -100,7 +101,9 @@ class BlindLikelihood(Signable, nn.Module):
         """`prior` holds log-probabilities of the tones, in the shape of the result."""
         if not self.takes_priors:
             return self.memoryless(y, n0)
-        frames = Tracked(y, n0, prior, self.memoryless, self.estimates_energy)
+        is_learned = self.signature and hasattr(self, "channel")
+        least_n0 = _LEAST_N0 + (leaked_share(self.channel) if is_learned else self.leaked)
+        frames = Tracked(y, n0, prior, self.memoryless, self.estimates_energy, least_n0)
         memory = (
             self._estimated(frames) if self.memory is None else self._known(frames, self.memory)
         )
@@ -146,7 +149,7 @@ class Tracked:
         prior: Tensor | None,
         like: NoCSILikelihood,
         estimates_energy: bool = False,
-        least_n0: float = _LEAST_N0,
+        least_n0: Continuous = _LEAST_N0,
     ) -> None:
         y, n0 = as_observation(y, n0, like.energy.dtype)
         check_blind_size(y.shape)

@@ -52,6 +52,14 @@ class Memory(NamedTuple):
         return (goes_on.unsqueeze(-1) * correlation).expand(frames, -1, -1)
 
 
+def leaked_share(channel: TwoSourceChannel) -> Tensor:
+    """About the most of a terminal's energy that its offsets put into another tone's filter."""
+    given = current(channel, channel.impairments)
+    carrier = torch.maximum(*(_wide(x).abs() for x in given.frequency_offset))
+    offset = (carrier + _wide(given.offset_spread)).clamp_max(0.5)
+    return offset.square() + _wide(given.timing_offset).square()
+
+
 def _wide(value: Continuous) -> Tensor:
     return torch.as_tensor(value, dtype=torch.float64, device="cpu")
 

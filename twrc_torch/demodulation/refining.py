@@ -5,14 +5,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from twrc_torch.algorithms.limits import LLR_LIMIT
 from twrc_torch.algorithms.messages import bounded
 from twrc_torch.algorithms.somap import class_priors, pair_classes
-from twrc_torch.demodulation.somap import classes_of, demap, kind_of
+from twrc_torch.demodulation.somap import classes_of, kind_of
+from twrc_torch.kernels import stand_ins
 from twrc_torch.protocols import LikelihoodLike, Observation, SOMAPLike
 
 # Iterations, and later every tenth. Most frames are done before the first, and need no help.
-FIRST_REFINED = 7
-_REFINED_AT = frozenset({FIRST_REFINED, 10, 13, 17, 22})
+FIRST_REFINED = {"xor": 7, "joint": 10, "separate": 10}
+_REFINED_AT = frozenset({7, 10, 13, 17, 22})
 
 
 class RefiningSOMAP(nn.Module):
@@ -31,12 +33,13 @@ class RefiningSOMAP(nn.Module):
         state: Tensor | None,
     ) -> tuple[Tensor, Tensor]:
         kind = kind_of(table, prior)
-        if iteration in _REFINED_AT or (iteration >= 30 and iteration % 10 == 0):
+        is_due = iteration in _REFINED_AT or (iteration >= 30 and iteration % 10 == 0)
+        if is_due and iteration >= FIRST_REFINED[kind[1]]:
             beliefs = class_priors(prior)[..., _class_of_entries(table, *kind)]
             table, state = bounded(self.likelihood(*observation, beliefs)), None
         if state is None:
             state = classes_of(table.to(prior.dtype), *kind, self.backend)
-        return demap(state, prior, self.backend), state
+        return stand_ins.somap(self.backend, state, prior, LLR_LIMIT), state
 
 
 def _class_of_entries(table: Tensor, terminals: int, decoder: str) -> Tensor:

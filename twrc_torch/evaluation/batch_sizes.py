@@ -63,13 +63,13 @@ def batch_sizes(link: "Link", backend: str, device: torch.device) -> tuple[int, 
         front += symbols * order * 1000  # random words and quadrature nodes
         front += 0 if link.sends_tones else 32 * symbols * order**2
     frame = 8 * metrics + _unfused_bytes(loop, backend)
+    blind = backend != "torch" and isinstance(likelihood, BlindLikelihood)
     if not link.traits.stock.somap:
-        tables = 4 * 6 * symbols * order**2
-        blind = backend != "torch" and isinstance(likelihood, BlindLikelihood)
-        frame += tables if blind else _learned_bytes(symbols, order)
+        frame += 4 * 6 * symbols * order**2 if blind else _learned_bytes(symbols, order)
     if budget is None:
         chunk = _fitting(cache if backend == "cpu" else 2**28, front, 1, 64)
-        return chunk, _fitting(2**28, frame, 1, 1024)
+        # Few frames have their gains refined, and only a long batch has enough to fill the lanes.
+        return chunk, _fitting(2**30 if blind else 2**28, frame, 1, 1024)
     return _fitting(budget, front, 1, 2**14), _fitting(budget, frame, 1, 2**16)
 
 

@@ -82,7 +82,8 @@ class Transfer:
         They are those of its first pass, or of the first in which it refines its gains.
         """
         evidence = self._evidence(ebn0_db)
-        iteration = FIRST_REFINED if isinstance(self.loop.somap, RefiningSOMAP) else 0
+        refines = isinstance(self.loop.somap, RefiningSOMAP)
+        iteration = FIRST_REFINED[self.loop.kind] if refines else 0
 
         def out(prior: float) -> Any:
             return summary(self.loop.demap(evidence, self._prior(prior), None, iteration)[0])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from twrc_torch._allowed import MAX_ITERATIONS, check_integer
-from twrc_torch._parts import check_call, check_output, name_of
+from twrc_torch._parts import check_call, check_output, name_of, runs_as
 from twrc_torch._torch_internals import register_for_export
 from twrc_torch.algorithms.bicm_id import (
     Beliefs,
@@ -23,15 +23,17 @@ from twrc_torch.algorithms.limits import LLR_LIMIT, SURE_LLR, WEIGHTS
 from twrc_torch.algorithms.messages import llr_of_xor
 from twrc_torch.coding.encoder import TurboEncoder
 from twrc_torch.coding.turbo import TurboDecoder
-from twrc_torch.demodulation.somap import SOMAP
+from twrc_torch.demodulation.refining import FIRST_REFINED, RefiningSOMAP
+from twrc_torch.demodulation.somap import SOMAP, classes_of
 from twrc_torch.kernels import backends, bit_ops, loop_ops, soft_ops, stand_ins
 from twrc_torch.modulation.pair import TransmitterPair, transmitters_in
 from twrc_torch.modulation.transmitter import Transmitter, check_loaded_positions, on_backend
 from twrc_torch.parts import boundary
 from twrc_torch.parts.traits import is_stock_somap
 from twrc_torch.protocols import DecoderLike, SOMAPLike
-from twrc_torch.receivers.evidence import Evidence, metrics_of
-from twrc_torch.receivers.stopping import Iteration, Stopping, as_if_stopped, has_fixed_shapes
+from twrc_torch.receivers.evidence import Evidence, metrics_of, select_frames
+from twrc_torch.receivers.outputs import Outputs, as_if_stopped, outputs_of
+from twrc_torch.receivers.stopping import Iteration, Stopping, has_fixed_shapes
 from twrc_torch.receivers.weights import IterationWeights
 
 
@@ -197,6 +199,8 @@ class IterativeLoop(nn.Module):
         v = by_symbol(v, self.codewords, self.bits)
         if isinstance(evidence, Tensor):
             z = stand_ins.somap(self.backend, evidence, v, LLR_LIMIT)
+        elif runs_as(self.somap, RefiningSOMAP):  # whose messages need no checks
+            z, state = self.somap(*evidence, v, at, state)
         else:
             z, state = boundary.call_somap(self.somap, *evidence, v, at, state)
         return by_bit(z, self.codewords, self.positions.shape[-1]), state
@@ -247,20 +251,8 @@ class IterativeLoop(nn.Module):
 
     def forward(self, evidence: Evidence, history: bool = False, may_stop: bool = True) -> Decoded:
         """With `may_stop` off, every frame gets all iterations, whatever `early_stop` says."""
-        if fused := self._fused(evidence, "history" if history else "final", may_stop):
-            (llr, past, _, used, converged), _ = fused
-        elif may_stop and self.early_stop and has_fixed_shapes(metrics_of(evidence)):
-            llr, past, used, converged = as_if_stopped([*self.unrolled(evidence, may_stop=False)])
-        else:
-            llrs: list[Tensor] = []
-            frames = []
-            for step in self.unrolled(evidence, may_stop):
-                llrs = [*llrs, step.llr] if history else [step.llr]
-                frames.append(step.active)
-            llr, converged, ran = step.llr, step.converged, torch.cat(frames)
-            used = ran.new_zeros(len(llr)).index_add(0, ran, torch.ones_like(ran))
-            llrs += llrs[-1:] * (self.iterations - len(llrs))
-            past = torch.stack(llrs, dim=1) if history else llr
+        outputs = self._outputs(evidence, "history" if history else "final", may_stop)
+        llr, past, _, used, converged = outputs
         if self.codewords == 1:
             return Decoded(llr, used, converged, past if history else None)
         both = llr.unflatten(-1, (2, self.k))
@@ -270,28 +262,72 @@ class IterativeLoop(nn.Module):
     def bit_errors(self, evidence: Evidence, truth: Tensor) -> Tensor:
         """Wrong bits [frames, iterations]. `truth` is compared with finished outputs only."""
         check_output("the true bits", truth, (len(metrics_of(evidence)), self.k))
-        if fused := self._fused(evidence, "decisions", may_stop=True):
-            outputs, backend = fused
-            return bit_ops.count_errors(outputs[2], truth.to(torch.uint8), backend)
-        decisions = ((step.llr > 0).split(self.k, dim=1) for step in self.unrolled(evidence))
-        counts = [(functools.reduce(torch.logical_xor, x) != truth).sum(-1) for x in decisions]
-        return torch.stack(counts + counts[-1:] * (self.iterations - len(counts)), dim=1)
+        return self._outputs(evidence, "errors", True, truth).errors
+
+    def _outputs(
+        self, evidence: Evidence, record: str, may_stop: bool, truth: Tensor | None = None
+    ) -> Outputs:
+        """By the quickest way that the parts allow."""
+        stops = may_stop and self.early_stop
+        if is_stock_somap(self.somap):
+            fused = self._fused(metrics_of(evidence), self.iterations, record, stops, truth)
+            return fused or self._stepwise(evidence, record, may_stop, truth)
+        head = self._head_start(evidence, record, truth) if stops else None
+        if head is None:
+            return self._stepwise(evidence, record, may_stop, truth)
+        head, rest = head.padded(self.iterations), (~head.converged).nonzero().squeeze(-1)
+        if not len(rest):
+            return head
+        evidence, truth = select_frames((evidence, truth), rest)
+        return head.with_frames(rest, self._stepwise(evidence, record, may_stop, truth))
+
+    def _head_start(self, evidence: Evidence, record: str, truth: Tensor | None) -> Outputs | None:
+        """A refining SOMAP is the stock one at first, and most frames are done by then."""
+        table = metrics_of(evidence)
+        if not runs_as(self.somap, RefiningSOMAP) or has_fixed_shapes(table) or table.requires_grad:
+            return None
+        if torch.is_grad_enabled() and any(x.requires_grad for x in self.parameters()):
+            return None
+        classes = classes_of(table, table.dim() - 2, self.kind, self.backend)
+        iterations = min(FIRST_REFINED[self.kind], self.iterations)
+        return self._fused(classes, iterations, record, True, truth)
+
+    def _stepwise(
+        self, evidence: Evidence, record: str, may_stop: bool, truth: Tensor | None
+    ) -> Outputs:
+        if may_stop and self.early_stop and has_fixed_shapes(metrics_of(evidence)):
+            return as_if_stopped([*self.unrolled(evidence, may_stop=False)], truth)
+        steps = self.unrolled(evidence, may_stop)
+        return outputs_of(steps, record == "history", truth).padded(self.iterations)
 
     def _fused(
-        self, evidence: Evidence, record: str, may_stop: bool
-    ) -> tuple[Sequence[Tensor], str] | None:
-        """The outputs of the kernel that runs the whole loop, and its back end, if it can run."""
-        metrics, twins = metrics_of(evidence), self.twins
-        weights = self._weight_table(metrics) if twins else None
-        if not (chosen := stand_ins.kernels_for_twins(self.backend, twins, metrics, weights)):
+        self, classes: Tensor, iterations: int, record: str, stops: bool, truth: Tensor | None
+    ) -> Outputs | None:
+        """From the kernel that runs the whole loop, if it can run."""
+        twins = stand_ins.twins_of(self.decoders, self.k)
+        weights = self._weight_table(classes) if twins else None
+        if not (chosen := stand_ins.kernels_for_twins(self.backend, twins, classes, weights)):
             return None
-        code = [twin.table for twin in twins], twins[0].sizes, self.k
-        shape = self.iterations, self.bits, self.width.bit_length(), twins[0].kernel
-        options = self.feedback, self.early_stop and may_stop, chosen
-        positions = self.positions.reshape(self.codewords, -1)
-        return loop_ops.receive(
-            metrics, weights, positions, *code, record, *shape, *options
-        ), chosen
+        llr, history, decisions, used, converged = loop_ops.receive(
+            classes,
+            weights,
+            self.positions.reshape(self.codewords, -1),
+            [twin.table for twin in twins],
+            twins[0].sizes,
+            self.k,
+            record if truth is None else "decisions",
+            iterations,
+            self.bits,
+            self.width.bit_length(),
+            twins[0].kernel,
+            self.feedback,
+            stops,
+            chosen,
+        )
+        if truth is None:
+            return Outputs(llr, history, used.new_empty(len(used), 0), used, converged)
+        errors = bit_ops.count_errors(decisions, truth.to(torch.uint8), chosen)
+        return Outputs(llr, history, errors, used, converged)
 
 
 class _NoDecoder(nn.Module):

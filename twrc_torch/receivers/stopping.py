@@ -1,6 +1,5 @@
 """Early stopping: frames that have converged leave the loop, and keep their last output."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -47,13 +46,3 @@ class Stopping:
 def has_fixed_shapes(x: Tensor) -> bool:
     """Whether finished frames cannot be dropped, since no shape may depend on a value."""
     return torch.compiler.is_exporting() or x.is_meta or is_vmapped(x)
-
-
-def as_if_stopped(steps: Sequence[Iteration]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """What early stopping gives, from a run without it: LLRs, history, iterations, converged."""
-    llrs = torch.stack([step.llr for step in steps], dim=1)
-    done = torch.stack([step.converged for step in steps], dim=1)
-    last = (done.cumsum(1) == 0).sum(1, keepdim=True).clamp_max(len(steps) - 1)
-    shown = torch.arange(len(steps), device=llrs.device).minimum(last)
-    past = llrs.gather(1, shown.unsqueeze(-1).expand_as(llrs))
-    return past.select(1, -1), past, last.squeeze(1) + 1, done.any(1)
