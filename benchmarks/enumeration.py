@@ -7,7 +7,11 @@ from torch import Tensor
 
 
 def enumerated_table(
-    y: Tensor, n0: float, energy: tuple[float, float] = (1, 1), prior: Tensor | None = None
+    y: Tensor,
+    n0: float,
+    energy: tuple[float, float] = (1, 1),
+    prior: Tensor | None = None,
+    signature: bool = False,
 ) -> Tensor:
     """For y [blocks, symbols, M]: log P(y | q1, q2 of one symbol) [blocks, symbols, M, M].
 
@@ -17,8 +21,10 @@ def enumerated_table(
     tones = torch.tensor(list(itertools.product(range(order), repeat=2 * symbols)))
     first, second = tones[:, 0::2], tones[:, 1::2]
     covariance = n0 * torch.eye(symbols * order, dtype=torch.float64)
-    for sent, power in zip((first, second), energy, strict=True):
-        occupied = torch.nn.functional.one_hot(sent, order).flatten(1).double()
+    turns = 1.0, -1.0 if signature else 1.0
+    for sent, power, turn in zip((first, second), energy, turns, strict=True):
+        signs = turn ** torch.arange(symbols).unsqueeze(-1)
+        occupied = (torch.nn.functional.one_hot(sent, order) * signs).flatten(1).double()
         covariance = covariance + power * occupied.unsqueeze(-1) * occupied.unsqueeze(-2)
     flat = y.flatten(1).to(torch.complex128)
     products = (flat.unsqueeze(-1) * flat.conj().unsqueeze(-2)).real.flatten(1)

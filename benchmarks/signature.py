@@ -47,8 +47,8 @@ def floors() -> None:
 
 def long_code() -> None:
     options = block(16, **SIGNED | {"decoder": "separate", "code": "signature-m4-long"})
-    show(options, stored(options, ebn0="4.9:5.3:0.1", min_frame_errors=40, max_frames=400))
-    show(options, stored(options, "floor ", ebn0="6,40", max_frames=1000, min_ber=0))
+    show(options, stored(options, ebn0="4.9,5,5.1,5.5", min_frame_errors=60, max_frames=512))
+    show(options, stored(options, "floor ", ebn0="6,40", max_frames=512, min_ber=0))
 
 
 def exchange() -> None:
@@ -65,8 +65,8 @@ def spectrum() -> None:
     size, label = 256, "frequency from the middle of the tones (symbol rates)"
     tones = torch.randint(4, (2**14,), generator=torch.Generator().manual_seed(0))
     axes = plots.new_axes(label, "power density (dB)")
-    for name, colour in (("FSK", plots.COLOURS[0]), ("with the signature", plots.COLOURS[3])):
-        samples = FSKModulator(4, size, signature=name != "FSK")(tones).numpy()
+    for name, colour in (("with the signature", plots.COLOURS[1]), ("plain FSK", plots.COLOURS[0])):
+        samples = FSKModulator(4, size, signature="with" in name)(tones).numpy()
         spectra = welch(samples, size, nperseg=32 * size, return_onesided=False, detrend=False)
         frequency, density = np.fft.fftshift(spectra, axes=1)
         frequency, density = frequency - 1.5, size * density

@@ -22,7 +22,14 @@ MIN_PREAMBLE, MAX_PREAMBLE = 32, 4096
 FADINGS = ("rayleigh", "block", "rician", "unit", "clarke", "awgn")
 CSI = ("none", "amplitude-approx", "amplitude", "full", "blind")
 WITHOUT_GAINS = ("none", "blind")
-CODES = ("turbo", "ira", "amplitude-m4-short", "amplitude-m4-long", "none-m4-long")
+CODES = (
+    "turbo",
+    "ira",
+    "amplitude-m4-short",
+    "amplitude-m4-long",
+    "none-m4-long",
+    "signature-m4-long",
+)
 DECODERS = ("xor", "joint", "separate")
 BACKENDS = ("auto", "torch", "cpu", "gpu", "triton")  # `triton` is another name for `gpu`
 SCHEME_NAMES = ("four-slot routing", "three-slot network coding", "two-slot network coding")

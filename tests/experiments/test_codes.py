@@ -190,6 +190,11 @@ def test_a_receiver_for_another_code_is_refused():
     [
         ({"code": "amplitude-m4-short", "csi": "amplitude", "decoder": "separate"}, 9.1),
         ({"code": "amplitude-m4-long", "csi": "amplitude", "decoder": "separate"}, 8.7),
+        (
+            {"code": "signature-m4-long", "csi": "blind", "decoder": "separate", "signature": True}
+            | {"channel": "block", "block_length": 16},
+            5.5,
+        ),
         ({"code": "none-m4-long"}, 12.6),
     ],
 )
