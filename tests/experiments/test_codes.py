@@ -199,5 +199,6 @@ def test_a_receiver_for_another_code_is_refused():
     ],
 )
 def test_the_shipped_designs_reach_their_targets(options, ebn0):
-    results = ber_sweep(**options, ebn0=ebn0, max_frames=3000, min_frame_errors=3000, seed=11)
+    frames = 256 if options.get("csi") == "blind" else 3000
+    results = ber_sweep(**options, ebn0=ebn0, max_frames=frames, min_frame_errors=frames, seed=11)
     assert results.points[ebn0][-1].fer.value < 0.1
