@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import math
+import reprlib
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -27,8 +28,8 @@ def check_energy(energy: Sequence[float | Tensor] | Tensor) -> None:
 
     is_pair = energy.shape == (2,) if isinstance(energy, Tensor) else isinstance(energy, Sequence)
     if not is_pair or len(energy) != 2 or not all(map(is_allowed, energy)):
-        shown = energy.detach().tolist() if isinstance(energy, Tensor) else energy
-        raise ValueError(f"energy must be two finite numbers, neither negative; got {shown!r}")
+        shown = reprlib.repr(energy.detach().tolist() if isinstance(energy, Tensor) else energy)
+        raise ValueError(f"energy must be two finite numbers, neither negative; got {shown}")
 
 
 def first_line_of(error: BaseException) -> str:

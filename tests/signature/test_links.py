@@ -65,6 +65,36 @@ def test_an_own_channel_gets_vectors_with_the_signs():
     assert lost(channel=channel, signature=True, csi="full", **SHORT, ebn0=12) == 0
 
 
+def test_an_own_part_can_state_it():
+    signed, transmitter = TwoSourceChannel(4, signature=True), Transmitter(4, 240, 400)
+
+    def channel(*arguments):
+        return signed(*arguments)
+
+    def likelihood(y, n0, gains):
+        return twrc_torch.functional.log_likelihood(y, n0, "full", gains=gains, signature=True)
+
+    channel.signature = True
+    assert lost(channel=channel, csi="full", **SHORT, ebn0=12) == 0
+    receiver = RelayReceiver(transmitter, likelihood, signature=True)
+    assert lost(receiver=receiver, **SHORT, ebn0=12) == 0
+
+
+@pytest.mark.parametrize("hooked", ["likelihood", ""])
+def test_parts_with_a_hook_that_disagree_get_a_warning(hooked):
+    receiver = RelayReceiver(transmitter := Transmitter(4, 40), "full")
+    receiver.get_submodule(hooked).register_forward_hook(lambda *_: None)
+    with pytest.warns(UserWarning, match="is for a signal with no signature"):
+        ber_sweep(transmitter=transmitter, receiver=receiver, signature=True, ebn0=9, max_frames=1)
+
+
+@pytest.mark.parametrize("is_signed", [False, True])
+def test_training_refuses_to_contradict_its_data(is_signed):
+    frames = twrc_torch.SimulatedFrames(12, k=40, csi="full", signature=is_signed)
+    with pytest.raises(ValueError, match=f"the data has signature {is_signed}"):
+        twrc_torch.train(data=frames, csi="full", signature=not is_signed, steps=1)
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -126,6 +156,38 @@ def test_a_file_states_it_and_decode_estimates_the_rest(twrc, name, channel):
     assert twrc("generate --frames 4 --k 600 --signature --out", name, channel)[0] == 0
     status, output, error = twrc("decode --csi blind --decoder joint", name)
     assert (status, error) == (0, "") and "0 frame errors in 4" in output
+
+
+@pytest.mark.parametrize("link", [{"csi": "full"}, {"channel": "awgn"}], ids=str)
+def test_the_levels_of_a_constellation_allow_for_the_signs(in_empty_folder, link):
+    sent = {
+        "constellation": "chirp",
+        "k": 400,
+        "frames": 2,
+        "channel": link.get("channel", "rayleigh"),
+    }
+    arrays = dict(np.load(twrc_torch.generate_file(**sent, signature=True, ebn0=12, out="x.npz")))
+    n0 = arrays.pop("n0")
+    np.savez("y.npz", **arrays)
+    twrc_torch.decode_file("y.npz", **link, out="z.npz")
+    assert np.load("z.npz")["n0"] == pytest.approx(float(n0), rel=0.15)
+
+
+@pytest.mark.parametrize("impaired", ["--offset-spread 0.15", "--timing-offset 0.1"])
+def test_a_files_own_n0_sets_no_floor(twrc, impaired):
+    channel = f"--channel clarke --doppler 0.02 {impaired}"
+    twrc("generate --frames 4 --k 400 --signature --ebn0 40 --out x.npz", channel)
+    status, output, error = twrc("decode x.npz --csi blind --decoder joint")
+    assert (status, error) == (0, "") and "0 frame errors in 4" in output
+
+
+@pytest.mark.parametrize("channel", ["2 --energy 2,1", "3 --energy 10,1"])
+def test_a_signature_that_is_too_weak_to_see_is_believed(twrc, channel):
+    twrc(
+        "generate --frames 16 --signature --ebn0 35 --out x.npz --channel block --block-length",
+        channel,
+    )
+    assert "signature" not in twrc("decode x.npz")[2]
 
 
 def test_with_no_signature_decode_finds_the_gap_between_the_carriers(twrc):

@@ -133,3 +133,35 @@ def test_its_gradient_goes_through_the_measured_carriers():
     assert torch.autograd.gradcheck(
         lambda y: likelihood(y, 0.2).flatten(2).log_softmax(-1), y, fast_mode=True
     )
+
+
+def surprise(likelihood, channel):
+    """The mean of -log p(q1, q2 | y) for the tones that were sent, in nats."""
+    tones = torch.randint(4, (2, 4, 512), generator=seeded())
+    table = likelihood(channel(*tones, 0.1, 0)[0], 0.1).flatten(2)
+    return torch.nn.functional.cross_entropy(table.mT, 4 * tones[0] + tones[1])
+
+
+def slowly_fading(energy=(1.0, 1.0), **impairments):
+    given = Impairments(**impairments)
+    return TwoSourceChannel(
+        4, "clarke", doppler=0.01, energy=energy, impairments=given, signature=True
+    )
+
+
+@pytest.mark.parametrize("energy", [(1.8, 0.2), (0.2, 1.8)])
+def test_it_finds_out_which_terminal_is_the_stronger(energy):
+    channel = slowly_fading(energy)
+    told = surprise(BlindLikelihood(channel), channel)
+    assert surprise(BlindLikelihood(signature=True), channel) < 1.03 * told
+
+
+def test_measured_carriers_are_nearly_as_good_as_told_ones():
+    channel = slowly_fading(frequency_offset=(0.1, -0.1))
+    told = surprise(BlindLikelihood(channel), channel)
+    assert surprise(BlindLikelihood(slowly_fading(offset_spread=0.12)), channel) < 1.1 * told
+
+
+def test_an_empty_batch_gives_an_empty_table():
+    y = torch.zeros(0, 10, 4, dtype=torch.complex64)
+    assert BlindLikelihood(signature=True)(y, 0.1).shape == (0, 10, 4, 4)

@@ -110,10 +110,13 @@ class BlindLikelihood(Signable, nn.Module):
         return frames.table(memory).reshape(*y.shape[:-1], *y.shape[-1:] * self.terminals)
 
     def _known(self, frames: "Tracked", stated: Memory) -> Tensor:
-        stated = Memory.of(self.channel, not self.centres) if hasattr(self, "channel") else stated
+        centres = self.centres
+        if hasattr(self, "channel"):  # whose settings may have moved
+            centres = _centres_of(self.channel) if self.signature else None
+            stated = Memory.of(self.channel, not centres)
         memory = stated.per_symbol(frames.y)
-        if self.centres:
-            return memory * own_correlations(frames.y, frames.n0, self.centres).sgn().unsqueeze(1)
+        if centres:
+            return memory * own_correlations(frames.y, frames.n0, centres).sgn().unsqueeze(1)
         return memory * memory.new_tensor([1, -1]) if self.signature else memory
 
     def _estimated(self, frames: "Tracked") -> Tensor:

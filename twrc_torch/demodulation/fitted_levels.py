@@ -10,6 +10,7 @@ from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.demodulation.estimation import Levels
 from twrc_torch.kernels import stand_ins
 from twrc_torch.modulation.constellation import Constellation
+from twrc_torch.modulation.signature import signed
 
 _MOST_ENTRIES = 2**18  # of a frame's tables; fewer symbols are used if it has more
 _LEAST_SYMBOLS = 256
@@ -25,6 +26,7 @@ def fitted_levels(
     constellation: Constellation,
     gains: Tensor | None,
     is_awgn: bool,
+    signature: bool,
     balance: tuple[float, float] | None,
 ) -> Levels:
     """From y [frames, symbols, D]. The energies are in the order of the terminals.
@@ -33,13 +35,17 @@ def fitted_levels(
         n0: [frames], if it is known.
         gains: [frames, symbols, terminals] at a mean power of 1, if they are known. Otherwise the
             fading is taken to be Rayleigh, unless the channel `is_awgn`.
+        signature: whether the second terminal negates every other symbol.
         balance: the ratio of the energies as a pair of mean 1, if it is known.
     """
     power = power_of(y).sum(-1).mean(-1).clamp_min(1e-12)
     used = max(_MOST_ENTRIES // constellation.order**terminals, _LEAST_SYMBOLS)
     if gains is not None:
         gains, balance = gains[:, :used] + 0j, (1.0, 1.0)  # they hold it already
-    fit = _Fit(y[:, :used], terminals, constellation, gains, is_awgn)
+    elif is_awgn:
+        gains = y.new_ones(1, min(used, y.shape[1]), terminals)
+    gains = signed(gains) if signature and gains is not None else gains
+    fit = _Fit(y[:, :used], terminals, constellation, gains)
     shares = power.new_tensor(balance or (1.0, 1.0))[:terminals].expand(len(y), -1)
 
     def energy(n0: Tensor, shares: Tensor) -> Tensor:
@@ -86,15 +92,9 @@ class _Fit:
     """The log-likelihood of each frame, as a function of N0 [frames] and the energies."""
 
     def __init__(
-        self,
-        y: Tensor,
-        terminals: int,
-        constellation: Constellation,
-        gains: Tensor | None,
-        is_awgn: bool,
+        self, y: Tensor, terminals: int, constellation: Constellation, gains: Tensor | None
     ) -> None:
-        self.y, self.padding = y, (0, 2 - terminals)
-        self.gains = y.new_ones(1, 1, terminals) if gains is None and is_awgn else gains
+        self.y, self.gains, self.padding = y, gains, (0, 2 - terminals)
         first, second = constellation.points.detach().to(y)
         self.points = first, second if terminals == 2 else torch.zeros_like(second[:1])
 

@@ -35,7 +35,9 @@ def own_correlations(y: Tensor, n0: Tensor, centres: tuple[float, float] = (0, 0
 
     Each is taken from the frequencies around its centre, up to half way to the other's.
     """
-    symbols = y.shape[1]
+    frames, symbols = y.shape[:2]
+    if not frames:  # which the FFT would refuse
+        return y.new_zeros(0, 2)
     spectrum = power_of(torch.fft.fft(y.sum(-1))) / symbols - y.shape[-1] * n0.mean(-1, True)
     cycles = torch.arange(symbols, dtype=spectrum.dtype, device=y.device) / symbols
     reach, turns = distance(*centres) / 2, torch.exp(2j * math.pi * cycles)

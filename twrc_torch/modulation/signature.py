@@ -4,6 +4,8 @@ Its gain then seems to turn by half a cycle in each symbol, which tells a relay 
 The gains that a channel reports, and that a likelihood takes, are the fading's and lack the signs.
 """
 
+import warnings
+
 import torch
 from torch import Tensor, nn
 
@@ -48,8 +50,8 @@ class Signable:
 
 
 def has_signature(part: object) -> bool:
-    """Whether a stock part within it was told of one."""
-    return any(x.signature for x in _signable_in(part))
+    """Whether it says so by the attribute `signature`, or a stock part within it does."""
+    return any(getattr(x, "signature", None) is True for x in [part, *_signable_in(part)])
 
 
 def signature_needed(part: object) -> bool | None:
@@ -57,14 +59,19 @@ def signature_needed(part: object) -> bool | None:
     return next((x.signature for x in _signable_in(part) if x.minds_signs), None)
 
 
-def check_signature(likelihood: object, signature: bool) -> None:
-    """Refuses a likelihood that was made for the other kind of signal."""
-    if signature_needed(likelihood) not in (None, signature):
-        made, got = ("no", "one") if signature else ("a", "none")
-        raise ValueError(
-            f"the likelihood {name_of(likelihood)} is for a signal with {made} signature, but the "
-            f"link has {got}; give both the same `signature`, or use csi blind"
-        )
+def check_signature(likelihood: object, signature: bool, is_trusted: bool) -> None:
+    """Refuses a likelihood for the other kind of signal. A user's code may be mending that."""
+    if signature_needed(likelihood) in (None, signature):
+        return
+    made, got = ("no", "one") if signature else ("a", "none")
+    remedy = "use one that was made for it, such as csi blind" if signature else "give signature"
+    message = (
+        f"the likelihood {name_of(likelihood)} is for a signal with {made} signature, but the "
+        f"link has {got}; {remedy}"
+    )
+    if is_trusted:
+        raise ValueError(message)
+    warnings.warn(message, stacklevel=3)
 
 
 def _signable_in(part: object) -> list[Signable]:

@@ -56,12 +56,12 @@ def check_fit(link: Link) -> None:
         raise ValueError(f"the channel {name_of(channel)} has a signature, got signature off")
     warn_of_energy(link)
     if link.loop is None:
+        check_signature(link.receiver, link.signature, is_trusted=False)
         return
     receiver = link.opened
     if link.traits.trusted.likelihood and getattr(receiver.likelihood, "takes_priors", False):
         check_blind_size(receiver.frame_shape)
-    if link.traits.trusted.likelihood:
-        check_signature(receiver.likelihood, link.signature)
+    check_signature(receiver.likelihood, link.signature, link.traits.trusted.likelihood)
     if (
         link.traits.trusted.likelihood
         and link.traits.stock.channel

@@ -51,7 +51,8 @@ def read_request(options: Mapping[str, Any], *groups: type[Options]) -> list[Any
             )
         if values.get("constellation") is None:
             values["constellation"] = _constellation_shown(objects, picked(values, Runtime))
-    if values.get("signature") is None and any(map(has_signature, objects.values())):
+    parts = [*objects.values(), values.get("demapper")]
+    if values.get("signature") is None and any(map(has_signature, parts)):
         values["signature"] = True
     if isinstance(objects.get("transmitter"), TransmitterPair):
         if Topology(values.get("terminals", 2)).terminals != 2:

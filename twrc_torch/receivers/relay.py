@@ -10,7 +10,7 @@ from twrc_torch.demodulation.blind import BlindLikelihood
 from twrc_torch.demodulation.likelihoods import named_likelihood
 from twrc_torch.demodulation.refining import somap_for
 from twrc_torch.modulation.pair import as_one, transmitters_in
-from twrc_torch.modulation.signature import check_signature, has_signature
+from twrc_torch.modulation.signature import Signable, check_signature, has_signature
 from twrc_torch.modulation.transmitter import Transmitter
 from twrc_torch.parts.traits import is_trusted
 from twrc_torch.protocols import DecoderLike, LikelihoodLike, SOMAPLike, TransmitterLike
@@ -21,7 +21,7 @@ from twrc_torch.receivers.weights import IterationWeights
 MAX_JOINT_ORDER, MAX_SEPARATE_ENTRIES = 32, 2**27  # of a frame's tables
 
 
-class RelayReceiver(Receiver):
+class RelayReceiver(Signable, Receiver):
     """The relay's receiver. It decodes the XOR of the two terminals' messages by BICM-ID.
 
     It computes a table of likelihoods once, and then iterates between the soft mapper (SOMAP) and
@@ -56,7 +56,7 @@ class RelayReceiver(Receiver):
     True
     """
 
-    terminals = 2
+    terminals, minds_signs = 2, False  # only its likelihood may
 
     def __init__(
         self,
@@ -80,7 +80,7 @@ class RelayReceiver(Receiver):
         if not callable(likelihood):
             named = named_likelihood(str(likelihood), None, 2, backend, signature=signature)
             likelihood = named.to(sender.positions.device)
-        signature = signature or has_signature(likelihood)
+        signature = has_signature(likelihood) or signature
         _check_likelihood(likelihood, decoder, signature)
         loop = IterativeLoop(
             sender,
@@ -99,11 +99,12 @@ class RelayReceiver(Receiver):
         if decoder == "joint" and isinstance(loop.decoder, LDPCCode):
             raise ValueError("an LDPC code goes with decoder xor or separate, got joint")
         super().__init__(sender, likelihood, loop)
+        self.take_signature(signature)
 
 
 def _check_likelihood(likelihood: LikelihoodLike, decoder: str, signature: bool) -> None:
-    if signature and is_trusted(likelihood):
-        check_signature(likelihood, signature)
+    if signature is True:
+        check_signature(likelihood, signature, is_trusted(likelihood))
     parts = likelihood.modules() if isinstance(likelihood, nn.Module) else ()
     if decoder != "xor" and any(isinstance(x, BlindLikelihood) and not x.signature for x in parts):
         raise ValueError(

@@ -81,9 +81,7 @@ def _wrong_signature(tally: Tally, used: FileReceiver, near: float, runtime: Run
         given, Guess(""), near, runtime, is_plain=False
     ):
         return f"{guess.cause}; frames decode {_remedy(given, guess)}"
-    return (
-        None if seen is None else f"it seems that {guess.cause}; try again {_remedy(given, guess)}"
-    )
+    return None
 
 
 def _decodes(

@@ -38,9 +38,13 @@ def estimator_for(
     if gains is not None:
         gains = _divided(gains, _mean_power(gains).sqrt())
     balance = scenario.unit_mean_energy if knows_energy else None
-    is_awgn = scenario.channel == "awgn"
     return functools.partial(
-        fitted_levels, constellation=constellation, gains=gains, is_awgn=is_awgn, balance=balance
+        fitted_levels,
+        constellation=constellation,
+        gains=gains,
+        is_awgn=scenario.channel == "awgn",
+        signature=scenario.signature,
+        balance=balance,
     )
 
 
@@ -53,6 +57,12 @@ def levels_of(
     levels = estimator(_divided(y, unit), terminals, known)
     scaled = Levels(*((x.movedim(0, -1) * unit.square()).movedim(-1, 0) for x in levels))
     return scaled if n0 is None else scaled._replace(n0=n0, disturbance=n0.unsqueeze(-1))
+
+
+def with_leakage(levels: Levels, y: Tensor) -> Levels:
+    """A given N0 is the noise alone. Where y shows far more in its empty tones, that counts."""
+    heard, given = levels_of(y, levels.energy.shape[-1]).disturbance, levels.disturbance
+    return levels._replace(disturbance=heard.where(heard > 1.5 * given, given))
 
 
 def levelled(y: Tensor, levels: Levels, gains: Tensor | None, gains_on_scale: bool) -> Levelled:

@@ -24,7 +24,7 @@ from twrc_torch.receivers.evidence import map_frames
 from twrc_torch.receivers.loop import Decoded, DecodedPair
 from twrc_torch.signals.frame_finder import Following
 from twrc_torch.signals.inputs import Input
-from twrc_torch.signals.levels import Levelled, estimator_for, levelled, levels_of
+from twrc_torch.signals.levels import Levelled, estimator_for, levelled, levels_of, with_leakage
 from twrc_torch.signals.sources import Batch
 
 _LONG_CODE = 1000  # message bits
@@ -81,6 +81,8 @@ class FileReceiver:
     def __call__(self, batch: Batch, gains: Tensor | None = None) -> Received:
         estimator = estimator_for(self.constellation, self.scenario, gains, self.knows_energy)
         levels = levels_of(batch.y, self.scenario.terminals, batch.n0, estimator)
+        if batch.n0 is not None and self.scenario.signature and self.scenario.csi == "blind":
+            levels = with_leakage(levels, batch.y)  # which would pass for a weak terminal's tone
         scaled = levelled(batch.y, levels, gains, self._gains_on_scale)
         weaker, stronger = levels.energy[:, -1], levels.energy[:, 0]
         lone = weaker < torch.maximum(1.5 * levels.n0, stronger / 300)

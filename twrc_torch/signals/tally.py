@@ -33,7 +33,8 @@ class Tally:
     def add(self, batch: Batch, received: Received) -> None:
         decoded, levels, lone = received
         if self.given.terminals == 2 and self.given.constellation is None and not lone.all():
-            self.signature.add(levels.observation.y[~lone])
+            y, n0, _ = levels.observation
+            self.signature.add(y[~lone], torch.as_tensor(n0)[~lone])
         if not self.frames and batch.n0 is not None:
             self._compare_n0(batch.y, batch.n0)
         self.unconverged += (self.frames + (~decoded.converged).nonzero().flatten()).tolist()

@@ -236,7 +236,7 @@ def _read(given: Input, csi: str) -> dict[str, Tensor]:
         )
     judge = FileReceiver.of(given, {}, Runtime(device="cpu")).judge if given.basebands else None
     gains, pieces, found = given.gains(csi), list[Batch](), 0
-    assumed = Scenario(channel="awgn" if given.is_awgn else "rayleigh")
+    assumed = Scenario(channel="awgn" if given.is_awgn else "rayleigh", signature=given.signature)
     for y, n0, _ in Source(given, Following(csi != "full", carrier=False), judge):
         known, has_scale = next_gains(gains, len(y), csi), given.y and n0 is not None
         estimator = estimator_for(given.constellation, assumed, known)

@@ -100,8 +100,12 @@ def with_data(request: Request, data: Any, given: Mapping[str, Any]) -> tuple[Re
         if given.get("constellation") is None:
             points = _attribute_of(data, "constellation")
             shown["constellation"] = points if isinstance(points, Constellation) else None
-        if "signature" not in given and _attribute_of(data, "signature") is True:
-            shown["signature"] = True
+        if isinstance(is_signed := _attribute_of(data, "signature"), bool):
+            if is_signed != (stated := request.scenario.signature) and (
+                stated or "signature" in given
+            ):
+                raise ValueError(f"the data has signature {is_signed}, got {stated}")
+            shown["signature"] = is_signed
         unnamed = {name: getattr(Framing, name) for name in CODE_OPTIONS}
         scenario = dataclasses.replace(request.scenario, **unnamed | shown)
         request = dataclasses.replace(request, scenario=scenario, objects=objects)
