@@ -218,6 +218,7 @@ def test_the_second_terminals_waveform_has_the_signs_through_its_preamble(in_emp
     ("sent", "told", "message"),
     [
         ("--signature", "--no-signature", "--signature --csi blind --decoder joint"),
+        ("--signature", "", "--csi blind --decoder joint"),
         ("--signature", "--no-signature --csi blind", "--signature --decoder joint"),
         ("--ebn0 10.5", "--signature --csi blind --decoder joint", "--no-signature --decoder xor"),
         ("--signature --channel rayleigh --ebn0 12", "--no-signature --csi full", "--signature"),

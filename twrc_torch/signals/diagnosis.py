@@ -53,6 +53,12 @@ def cause_of_failure(tally: Tally, used: FileReceiver, runtime: Runtime) -> str 
     with warnings.catch_warnings(action="ignore"):
         if cause := _wrong_signature(tally, used, near, runtime):
             return cause
+        if given.signature and used.scenario.csi == "none" and used.is_analytic:
+            guess = Guess("csi none gains nothing from the signature", _using_signature(used))
+            if _decodes(given, guess, near, runtime, is_plain=False) and not _decodes(
+                given, Guess(""), near, runtime
+            ):
+                return f"{guess.cause}; frames decode {_remedy(given, guess)}"
         if not _decodes(given, Guess(""), near, runtime):
             for guess in guesses():
                 if _decodes(given, guess, near, runtime):
@@ -72,16 +78,21 @@ def _wrong_signature(tally: Tally, used: FileReceiver, near: float, runtime: Run
     if given.signature and scenario.csi == "blind" and scenario.decoder != "xor":
         flags |= {"csi": "none"} if given.is_pair else {"decoder": "xor"}
     if not given.signature and not used.needs_gains and used.is_analytic and seen:
-        flags |= {} if scenario.csi == "blind" else {"csi": "blind"}
-        flags |= (
-            {"decoder": "joint"} if scenario.decoder == "xor" and scenario.code == "turbo" else {}
-        )
+        flags |= _using_signature(used)
     guess = Guess(WRONG_SIGNATURE[given.signature], flags)
     if _decodes(given, guess, near, runtime, is_plain=False) and not _decodes(
         given, Guess(""), near, runtime, is_plain=False
     ):
         return f"{guess.cause}; frames decode {_remedy(given, guess)}"
     return None
+
+
+def _using_signature(used: FileReceiver) -> dict[str, Any]:
+    """The flags that a receiver without gains lacks, to gain from a signature."""
+    scenario = used.scenario
+    flags = {} if scenario.csi == "blind" else {"csi": "blind"}
+    can_join = scenario.decoder == "xor" and scenario.code == "turbo"
+    return flags | ({"decoder": "joint"} if can_join else {})
 
 
 def _decodes(

@@ -229,7 +229,7 @@ class Input:
         if self.is_pair and positions is not None:
             raise ValueError(
                 f"decoder separate needs an interleaver for each terminal, but {self.path} has "
-                "positions and no second_positions"
+                "positions and no second_positions; generate it with decoder separate too"
             )
         return with_second_interleaver(sending(None)) if self.is_pair else sending(positions)
 
