@@ -48,6 +48,7 @@ ADDED_LATER = {
     "puncture_mask": None,
     "constellation": "fsk",
     "signature": False,
+    "min_sum": False,
 }
 
 

@@ -22,7 +22,20 @@ def test_bcjr_gradient(kernels, max_log, width, scale):
     assert gradient_error(one_pass, *(scale * randn(2, 19, 60, width)).float()) < 1e-3
 
 
-@pytest.mark.parametrize(("mu", "width"), [(1, 1), (2, 1), (5, 1), (1, 3), (3, 3)])
+@pytest.mark.parametrize("width", [1, 3])
+@pytest.mark.parametrize("size", [1e-25, 1e25])
+def test_bcjr_gradient_of_any_size_at_the_edge_of_the_range(kernels, width, size):
+    """The inputs are sure, and contradict the code everywhere."""
+
+    def one_pass(reference, inputs):
+        outputs = stand_ins.bcjr("torch" if reference else kernels, *inputs, False)
+        return size * saturate(torch.stack(outputs))
+
+    inputs = (9 * randn(2, 19, 300, width)).clamp(-27, 27).float()
+    assert gradient_error(one_pass, inputs if width == 1 else saturate(inputs / 2)) < 1e-3
+
+
+@pytest.mark.parametrize(("mu", "width"), [(1, 1), (2, 1), (3, 1), (5, 1), (1, 3), (2, 3), (3, 3)])
 @pytest.mark.parametrize("limit", [None, 3.0])
 def test_somap_gradient(kernels, mu, width, limit):
     def one_pass(reference, classes, prior):
@@ -71,7 +84,7 @@ def test_autograd_takes_the_kernels():
     transmitter, y, n0, _, _ = received()
     with torch.profiler.profile() as profile:
         RelayReceiver(transmitter, iterations=2)(y.requires_grad_(), n0).llr.sum().backward()
-    assert {"twrc::turbo_step_backward", "twrc::somap_backward"} <= {
+    assert {"twrc::receive_backward", "twrc::rayleigh_classes_backward"} <= {
         e.key for e in profile.key_averages()
     }
 
@@ -115,11 +128,12 @@ def test_opcheck():
         (soft_ops.somap_backward, (x(5, 4), x(5, 2, 1), 30.0, "cpu", x(5, 2, 1))),
         (soft_ops.turbo_step, (*step, "cpu")),
         (loop_ops.turbo_decode, (x(2, 132), orders[1], 2, False, "cpu")),
-        (loop_ops.receive, (x(2, 40, 4), weights, *layout, *loop_options)),
+        (loop_ops.receive, (x(2, 40, 4, grad=True), weights, *layout, *loop_options)),
         (ldpc_ops.sum_product, (x(2, 80), None, *graph, 2, True, "cpu")),
-        (likelihood_ops.fold_table, (x(3, 4, 4), "cpu")),
-        (likelihood_ops.tones_to_table, (*x(4, 3, 4).abs(), "cpu")),
-        (likelihood_ops.log_two_rings, (x(3, 4).abs(), *x(2, 3, 1).abs(), "cpu")),
+        (ldpc_ops.step, (x(2, 80, grad=True), None, x(3, grad=True), *graph, False, "cpu")),
+        (likelihood_ops.fold_table.forward, (x(3, 4, 4, grad=True), "cpu")),
+        (likelihood_ops.tones_to_table.forward, (*x(4, 3, 4).abs(), "cpu")),
+        (likelihood_ops.log_two_rings.forward, (x(3, 4).abs(), *x(2, 3, 1).abs(), "cpu")),
     ]:
         assert set(torch.library.opcheck(op, arguments).values()) == {"SUCCESS"}
 

@@ -210,7 +210,10 @@ def test_a_compiled_module_of_the_users_is_swept_trained_and_saved(tmp_path):
 def test_an_export_is_never_differentiated_wrongly():
     exported = torch.export.export(receiver(), (Y, torch.tensor(N0))).module()
     y = Y.clone().requires_grad_()
+    losses = (x(y, torch.tensor(N0)).llr.sum() for x in (exported, receiver()))
+    assert_close(*(torch.autograd.grad(x, y) for x in losses))
+    decoder = torch.export.export(twrc.TurboDecoder(40), (torch.ones(132),)).module()
     with pytest.raises(RuntimeError, match="differentiate the module"):
-        exported(y, torch.tensor(N0)).llr.sum().backward()
+        decoder(torch.ones(132, requires_grad=True)).sum().backward()
     with pytest.raises(RuntimeError, match="differentiate the module"):
         func.jvp(lambda y: exported(y, torch.tensor(N0)).llr, (Y,), (Y,))

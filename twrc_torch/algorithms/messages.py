@@ -44,17 +44,23 @@ def saturate(message: Tensor) -> Tensor:
     return from_log_weights(weights, LLR_LIMIT)
 
 
+def max_star(first: Tensor, second: Tensor) -> Tensor:
+    """log(e^first + e^second). A negligible term is raised, or a second derivative would be NaN."""
+    least = torch.maximum(first, second).detach() - 40
+    return torch.logaddexp(first.maximum(least), second.maximum(least))
+
+
 def xor_llr(message: Tensor) -> Tensor:
     """The LLR of the bit, or of the XOR of the pair."""
     if message.shape[-1] == 1:
         return message.squeeze(-1)
     second, first, both = message.unbind(-1)
-    return torch.logaddexp(second, first) - torch.logaddexp(both, torch.zeros_like(both))
+    return max_star(second, first) - max_star(both, torch.zeros_like(both))
 
 
 def llr_of_xor(first: Tensor, second: Tensor) -> Tensor:
     """For two independent bits."""
-    return torch.logaddexp(first, second) - torch.logaddexp(first + second, first.new_zeros(()))
+    return max_star(first, second) - max_star(first + second, first.new_zeros(()))
 
 
 def bounded(table: Tensor, in_place: bool = False) -> Tensor:

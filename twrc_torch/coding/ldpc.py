@@ -12,9 +12,8 @@ from twrc_torch._allowed import MAX_ITERATIONS, check_choice, check_integer
 from twrc_torch._checks import as_llrs, check_indices, check_length
 from twrc_torch._derived import HasDerivedBuffers
 from twrc_torch._files import replacing
-from twrc_torch.algorithms.limits import LLR_LIMIT
+from twrc_torch.algorithms import sum_product
 from twrc_torch.algorithms.messages import saturate
-from twrc_torch.algorithms.sum_product import sum_product
 from twrc_torch.coding.alist import alist_text
 from twrc_torch.coding.designs import DESIGNS
 from twrc_torch.coding.elimination import encoding_for
@@ -34,7 +33,7 @@ class LDPCCode(HasDerivedBuffers):
     Called, it maps bits [..., k] to codewords [..., length]. LLRs are log P(1)/P(0).
 
     Give it to a `Transmitter` as the encoder, and a receiver decodes it by exact sum-product, with
-    every check updated at once in each iteration.
+    every check updated at once in each iteration. A receiver can also use min-sum, and weights.
 
     Args:
         parity_check_matrix: H, [checks, length], dense or sparse. Rows may be redundant.
@@ -53,7 +52,7 @@ class LDPCCode(HasDerivedBuffers):
 
     graph: Tensor
     program: Tensor
-    has_chosen_positions = False
+    has_chosen_positions = min_sum = False
 
     def __init__(
         self, parity_check_matrix: Any, *, message_positions: Any = None, backend: str = "auto"
@@ -119,6 +118,11 @@ class LDPCCode(HasDerivedBuffers):
         """The index of each message bit in the codeword, [k]."""
         return self.graph[-self.k :].long()
 
+    @property
+    def edges(self) -> int:
+        """The number of ones in the matrix, which are the edges of its Tanner graph."""
+        return self._shape.edges
+
     def derived_buffers(self) -> dict[str, Tensor]:
         graph, self._shape = packed_graph(self._matrix, self._encoding.message_positions)
         return {"graph": graph, "program": torch.tensor(self._encoding.program)}
@@ -140,45 +144,64 @@ class LDPCCode(HasDerivedBuffers):
         )
         return codewords.view(*bits.shape[:-1], self.length).to(bits.dtype)
 
-    def decode(self, llr: Tensor, iterations: int = 50) -> Tensor:
-        """Channel LLRs [..., length] to a posteriori LLRs [..., k], which lie within ±60."""
+    def decode(self, llr: Tensor, iterations: int = 50, *, min_sum: bool = False) -> Tensor:
+        """Channel LLRs [..., length] to a posteriori LLRs [..., k], which lie within ±60.
+
+        With `min_sum`, the checks use that approximation in place of sum-product.
+        """
         check_length("llr", llr, self.length)
         check_integer("iterations", iterations, 1, MAX_ITERATIONS)
         channel = as_llrs("llr", llr).reshape(-1, self.length, 1)
-        return self._run(channel, None, iterations, False)[0].reshape(*llr.shape[:-1], self.k)
+        decoder = with_min_sum(self) if min_sum else self
+        return decoder._run(channel, None, None, iterations)[0].reshape(*llr.shape[:-1], self.k)
 
-    def step(self, channel: Tensor, state: State | None) -> tuple[Tensor, Tensor, State]:
+    def step(
+        self, channel: Tensor, state: State | None, weights: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, State]:
         """One iteration: (posterior [frames, k, 1], extrinsic like `channel`, new state).
 
-        `channel` holds LLRs [frames, length, 1], and `state` is None at first.
+        `channel` holds LLRs [frames, length, 1], and `state` is None at first. `weights` are those
+        of `IterationWeights.for_decoder`.
         """
         if channel.shape[1:] != (self.length, 1):
             raise ValueError(
                 f"channel must have shape [frames, {self.length}, 1], got {list(channel.shape)}; "
                 "an LDPC code goes with decoder xor or separate"
             )
-        return self._run(as_llrs("channel", channel), None if state is None else state[0], 1, True)
+        if weights is not None and weights.shape not in ((3,), (3 + self.edges,)):
+            raise ValueError(
+                f"weights must have shape [3] or [{3 + self.edges}], got {list(weights.shape)}"
+            )
+        messages = None if state is None else state[0]
+        return self._run(as_llrs("channel", channel), messages, weights, 1)
 
     def has_converged(self, state: State) -> Tensor:
         """Whether the last step's decisions satisfy every check, [frames]."""
         return state[1]
 
     def _run(
-        self, channel: Tensor, messages: Tensor | None, iterations: int, keep: bool
+        self, channel: Tensor, messages: Tensor | None, weights: Tensor | None, iterations: int
     ) -> tuple[Tensor, Tensor, State]:
-        llr, shape = saturate(channel).squeeze(-1), self._shape
-        if chosen := stand_ins.kernels_for(self.backend, llr, messages):
-            output = ldpc_ops.sum_product(
-                llr, messages, self.graph, shape.sizes, self.k, iterations, keep, chosen
+        llr, graph, shape = saturate(channel).squeeze(-1), self.graph, self._shape
+        weights = None if weights is None else weights.to(llr)
+        is_plain = weights is None and not self.min_sum
+        if is_plain and (chosen := stand_ins.kernels_for(self.backend, llr, messages)):
+            sums, messages, satisfied = ldpc_ops.sum_product(
+                llr, messages, graph, shape.sizes, self.k, iterations, iterations == 1, chosen
             )
         else:
-            output = sum_product(
-                llr, messages, self.graph[: shape.edges].long(), shape.runs, iterations
-            )
-        extrinsic, messages, satisfied = output
-        posterior = (llr + extrinsic).index_select(1, self.message_positions)
-        posterior = posterior.clamp(-2 * LLR_LIMIT, 2 * LLR_LIMIT)
-        return posterior.unsqueeze(-1), saturate(extrinsic.unsqueeze(-1)), (messages, satisfied)
+            chosen = stand_ins.kernels_for(self.backend, llr, has_gradient=True)
+            code = graph[: shape.edges].long(), shape.runs, self.min_sum
+            for _ in range(iterations):
+                sums, messages, satisfied = (
+                    ldpc_ops.step(
+                        llr, messages, weights, graph, shape.sizes, self.k, self.min_sum, chosen
+                    )
+                    if chosen
+                    else sum_product.iteration(llr, messages, weights, *code)
+                )
+        assert messages is not None
+        return *sum_product.outputs_of(llr, sums, self.message_positions), (messages, satisfied)
 
     def on_backend(self, backend: str) -> "LDPCCode":
         """The same code, as a part that runs on that back end would have it."""
@@ -193,7 +216,15 @@ class LDPCCode(HasDerivedBuffers):
             name in vars(self) or getattr(type(self), name) is not getattr(LDPCCode, name)
             for name in ("step", "has_converged")
         )
-        return None if replaced else Twin("ldpc", self.graph, self._shape.sizes, self.backend)
+        kernel = "ldpc_min_sum" if self.min_sum else "ldpc"
+        return None if replaced else Twin(kernel, self.graph, self._shape.sizes, self.backend)
+
+
+def with_min_sum(code: LDPCCode) -> LDPCCode:
+    """The same code, as a receiver that decodes by min-sum has it."""
+    twin = copy.copy(code)
+    twin.min_sum = True
+    return twin
 
 
 def _checked(positions: Any, length: int) -> str | list[int] | None:

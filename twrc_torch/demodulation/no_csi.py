@@ -65,16 +65,26 @@ class NoCSILikelihood(ToneLikelihood):
 
     @property
     def has_one_kernel(self) -> bool:
-        """Whether one kernel can go from y to the XOR classes."""
+        """Whether one kernel can go from y to the table, or to the XOR classes."""
         return type(self) is NoCSILikelihood and self._is_rayleigh
 
+    def pair_table(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
+        table = self._by_one_kernel(y, n0, is_table=True)
+        return super().pair_table(y, n0, gains) if table is None else table
+
     def xor_classes(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
-        n0 = from_numpy(n0)
-        if self.has_one_kernel and not isinstance(n0, Tensor):
-            checked, energy = as_received(y, self.energy.dtype), energy_of(self)
-            if chosen := stand_ins.kernels_for(self.backend, checked, energy):
-                return likelihood_ops.rayleigh_classes(checked, energy.to(checked.real), n0, chosen)
-        return super().xor_classes(y, n0, gains)
+        classes = self._by_one_kernel(y, n0, is_table=False)
+        return super().xor_classes(y, n0, gains) if classes is None else classes
+
+    def _by_one_kernel(self, y: Tensor, n0: float | Tensor, is_table: bool) -> Tensor | None:
+        n0, energy = from_numpy(n0), energy_of(self)
+        if not self.has_one_kernel or isinstance(n0, Tensor) or energy.dim() > 1:
+            return None
+        y = as_received(y, self.energy.dtype)
+        chosen = stand_ins.kernels_for(self.backend, y.detach(), energy)  # it has the gradient of y
+        return (
+            likelihood_ops.rayleigh(y, energy.to(y.real), n0, is_table, chosen) if chosen else None
+        )
 
     def tone_densities(self, y: Tensor, power: Tensor, n0: Tensor, gains: Tensor) -> Densities:
         energy = energy_of(self).to(power)

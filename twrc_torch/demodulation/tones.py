@@ -20,11 +20,15 @@ class ToneLikelihood(AnalyticLikelihood):
     def forward(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         """Returns the table. `n0` is a number, or broadcasts to the axes of y before the tones."""
         if self.terminals == 2:
-            return stand_ins.pair_table(self.backend, *self._terms(y, n0, gains))
+            return self.pair_table(y, n0, gains)
         if self.needs_gains:
             y = as_received(y, self.energy.dtype)
             gains = as_gains(gains, y, "a terminal with CSI", terminals=1)
         return self.first_alone(y, n0, gains)
+
+    def pair_table(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
+        """The log-likelihood [..., M, M] of (q1, q2)."""
+        return stand_ins.pair_table(self.backend, *self._terms(y, n0, gains))
 
     def xor_classes(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         """The log-likelihood [..., M] of q1 xor q2, without ever holding a large table."""

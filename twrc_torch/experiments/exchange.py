@@ -76,7 +76,7 @@ class _Hop:
         self.constellation = None
         if link.constellation is not None:
             self.constellation = Constellation(link.constellation.points[terminal].detach())
-        copied = ("csi", "n0_scale", "iterations", "feedback", "early_stop", "max_log")
+        copied = ("csi", "n0_scale", "iterations", "feedback", "early_stop", "max_log", "min_sum")
         analytic = Scenario(terminals=1, **{name: getattr(scenario, name) for name in copied})
         self.receiver = build_receiver(
             analytic, self.transmitter, self.channel, link.backend, self.constellation

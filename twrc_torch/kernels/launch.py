@@ -61,6 +61,11 @@ def launch(
         raise ValueError(f"the CPU kernels need tensors on the CPU, got {device}")
 
 
+def lane_groups(backend: str, frames: int) -> int:
+    """How many groups so many frames form, each with a frame in every lane of a vector."""
+    return frames if backend == "gpu" else -(-frames // native.LANES[native.instruction_set()])
+
+
 def expect(name: str, x: Tensor, shape: Sequence[int], dtype: torch.dtype = torch.float32) -> None:
     """For whatever a module's state could have changed: a kernel trusts its sizes and types."""
     if x.shape != tuple(shape) or x.dtype != dtype:

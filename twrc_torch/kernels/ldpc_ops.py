@@ -1,4 +1,4 @@
-"""The kernels of an LDPC code outside the fused loop, as operators with no backward pass."""
+"""The kernels of an LDPC code outside the fused loop, as operators."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from twrc_torch.kernels.launch import expect, launch
+from twrc_torch.algorithms.limits import WEIGHTS
+from twrc_torch.kernels.launch import expect, lane_groups, launch
 from twrc_torch.kernels.registry import operator
 
 
@@ -89,11 +90,67 @@ def _sum_product(
     )
 
 
-# The twin of algorithms.sum_product. Without `keep`, the new messages are empty.
+# The twin of algorithms.sum_product, with no weights and no backward pass.
+# Without `keep`, the new messages are empty.
 sum_product = operator(
     "sum_product",
     "(Tensor llr, Tensor? state, Tensor graph, int[] sizes, int k, int iterations, bool keep,"
     " str path) -> (Tensor, Tensor, Tensor)",
     _outputs,
     _sum_product,
+)
+
+
+def _step(
+    out: Any,
+    llr: Tensor,
+    state: Tensor | None,
+    weights: Tensor | None,
+    graph: Tensor,
+    sizes: list[int],
+    k: int,
+    min_sum: bool,
+    backend: str,
+    *wanted: Tensor | None,
+) -> None:
+    expect_graph(graph, sizes, k)
+    expect("llr", llr, [len(llr), sizes[0]])
+    if state is not None:
+        expect("the decoder's state", state, [len(llr), sizes[2]])
+    width = WEIGHTS + (sizes[2] if weights is not None and len(weights) > WEIGHTS - 2 else 0)
+    if weights is not None:  # the kernel takes a whole row, with the demapper's and the feedback's
+        expect("the decoder's weights", weights, [width - 2])
+        weights = torch.nn.functional.pad(weights, (1, 1))
+    rows = llr.new_zeros(lane_groups(backend, len(llr)), width if weights is not None else 0)
+    outputs = (*out[:2], rows) if wanted else out
+    kernel = f"ldpc_step{'_backward' * bool(wanted)}_{'min_sum' if min_sum else 'exact'}"
+    arguments = llr, state, weights, graph, *wanted, *outputs, width
+    launch(backend, kernel, *arguments, items=len(llr), sizes=(*sizes,))
+    if wanted:
+        out[2].copy_(rows.sum(0)[1:-1])
+
+
+def _step_outputs(
+    llr: Tensor, state: Any, weights: Any, graph: Tensor, sizes: list[int], *_: Any
+) -> tuple[Tensor, Tensor, Tensor]:
+    return _outputs(llr, state, graph, sizes, 0, 1, True, "")
+
+
+# The twin of algorithms.sum_product.iteration. Returns (the sums at the bits, the new messages,
+# whether the checks hold).
+_STEP = (
+    "Tensor llr, Tensor? state, Tensor? weights, Tensor graph, int[] sizes, int k, bool min_sum,"
+    " str path"
+)
+step = operator(
+    "ldpc_step", f"({_STEP}) -> (Tensor, Tensor, Tensor)", _step_outputs, _step, differentiable=True
+)
+step_backward = operator(
+    "ldpc_step_backward",
+    f"({_STEP}, Tensor? of_sums, Tensor? of_messages) -> (Tensor, Tensor, Tensor)",
+    lambda llr, state, weights, *others: (
+        *_step_outputs(llr, state, weights, *others)[:2],
+        llr.new_empty(0 if weights is None else weights.shape),
+    ),
+    _step,
 )

@@ -1,113 +1,124 @@
-"""The kernels of the analytic likelihoods, as operators with no backward pass."""
+"""The kernels of the analytic likelihoods of FSK, and of the blind one, as operators.
+
+A backward operator takes the forward one's arguments, and then the gradient of its output.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from twrc_torch._checks import check_noise_density
-from twrc_torch.algorithms.constellation import geometry_of
 from twrc_torch.kernels.launch import Argument, expect, launch
 from twrc_torch.kernels.registry import operator
 
-_TONE_GRAIN = 2**15
+TONE_GRAIN = 2**15  # numbers that are worth a CPU thread
 
 
-def _each_symbol(backend: str, kernel: str, tones: Tensor, *arguments: Argument) -> None:
-    """`tones` is any tensor [..., M]."""
-    symbols, order = tones.shape[:-1].numel(), tones.shape[-1]
-    launch(backend, kernel, *arguments, items=symbols, sizes=(order,), grain=_TONE_GRAIN // order)
+class Differentiable(NamedTuple):
+    forward: Any
+    backward: Any  # returns the gradients of the first `inputs` arguments
+    inputs: int
 
 
-def _per_tone(name: str, inputs: str) -> Any:
-    """The first input and the output are [..., M]."""
-    return operator(
-        name,
-        f"({inputs}, str path) -> Tensor",
-        lambda first, *_: first.new_empty(first.shape),
-        lambda out, *given: _each_symbol(given[-1], name, out, *given[:-1], out),
+def _per_symbol(
+    name: str,
+    schema: str,
+    inputs: int,
+    shape_of: Callable[[torch.Size], torch.Size],
+    prepare: Callable[..., Sequence[Argument]] = lambda *given: given,
+    suffix: str = "",
+    places: int = 0,
+) -> Differentiable:
+    """The first argument ends with an axis of tones. `shape_of` it gives that of the output.
+
+    `prepare` turns the arguments into the kernel's, which has `places` for gradients if that is
+    more than `inputs`.
+    """
+
+    def run(kernel: str, backend: str, given: Sequence[Any], *more: Tensor | None) -> None:
+        order = given[0].shape[-1]
+        symbols = min(given[0].numel(), shape_of(given[0].shape).numel()) // order
+        arguments, grain = (*prepare(*given), *more), TONE_GRAIN // order
+        launch(backend, kernel, *arguments, items=symbols, sizes=(order,), grain=grain)
+
+    forward = operator(
+        name + suffix,
+        f"({schema}, str path) -> Tensor",
+        lambda first, *_: first.new_empty(shape_of(first.shape), dtype=torch.float32),
+        lambda out, *given: run(name, given[-1], given[:-1], out),
+        differentiable=True,
     )
+    unused = [None] * (places - inputs)
+    backward = operator(
+        f"{name}{suffix}_backward",
+        f"({schema}, str path, Tensor wanted) -> Tensor[]",
+        lambda *given: [x.new_empty(x.shape) for x in given[:inputs]],
+        lambda out, *given: run(
+            f"{name}_backward", given[-2], given[:-2], given[-1], *out, *unused
+        ),
+    )
+    return Differentiable(forward, backward, inputs)
+
+
+def _same(shape: torch.Size) -> torch.Size:
+    return shape
+
+
+def _squared(shape: torch.Size) -> torch.Size:
+    return shape + shape[-1:]
 
 
 _TERMS = "Tensor power, Tensor first, Tensor second, Tensor shared"
-tones_to_classes = _per_tone("tones_to_classes", _TERMS)
-tones_to_table = operator(
-    "tones_to_table",
-    f"({_TERMS}, str path) -> Tensor",
-    lambda power, *_: power.new_empty(power.shape + power.shape[-1:]),
-    lambda out, *given: _each_symbol(given[-1], "tones_to_table", given[0], *given[:-1], out),
-)
-fold_table = operator(
-    "fold_table",
-    "(Tensor table, str path) -> Tensor",
-    lambda table, _: table.new_empty(table.shape[:-1]),
-    lambda out, table, backend: _each_symbol(backend, "fold_table", out, table, out),
-)
+tones_to_classes = _per_symbol("tones_to_classes", _TERMS, 4, _same)
+tones_to_table = _per_symbol("tones_to_table", _TERMS, 4, _squared)
+fold_table = _per_symbol("fold_table", "Tensor table", 1, lambda shape: shape[:-1])
 
 
-def _rayleigh(out: Tensor, y: Tensor, energy: Tensor, n0: float | Tensor, backend: str) -> None:
+def _checked_levels(y: Tensor, energy: Tensor, n0: float | Tensor) -> Sequence[Argument]:
     expect("energy", energy, [2])
     check_noise_density(float(n0), torch.float32)
-    _each_symbol(backend, "rayleigh_classes", out, y, energy, out, float(n0))
+    return y, energy, float(n0)
 
 
-_with_float, _with_tensor = (
-    operator(
-        f"rayleigh_classes{suffix}",
-        f"(Tensor y, Tensor energy, {kind} n0, str path) -> Tensor",
-        lambda y, energy, *_: energy.new_empty(y.shape),
-        _rayleigh,
+# From y to the XOR classes or to the table, by whether the table is wanted and N0 is a tensor.
+RAYLEIGH = {
+    (is_table, is_traced): _per_symbol(
+        "rayleigh_pairs" if is_table else "rayleigh_classes",
+        f"Tensor y, Tensor energy, {'Tensor' if is_traced else 'float'} n0",
+        1,
+        _squared if is_table else _same,
+        _checked_levels,
+        "_traced" if is_traced else "",
     )
-    for suffix, kind in (("", "float"), ("_traced", "Tensor"))
-)
+    for is_table in (False, True)
+    for is_traced in (False, True)
+}
 
 
-def rayleigh_classes(y: Tensor, energy: Tensor, n0: float, backend: str) -> Tensor:
+def rayleigh(y: Tensor, energy: Tensor, n0: float, is_table: bool, backend: str) -> Tensor:
+    """The paper's likelihood with no CSI. It has a gradient only for y."""
     if torch.compiler.is_compiling():  # which would make a new graph for every value of a float
-        return _with_tensor(
-            y, energy, torch.ones((), dtype=torch.float64, device="cpu") * n0, backend
-        )
-    return _with_float(y, energy, float(n0), backend)
+        density = torch.ones((), dtype=torch.float64, device="cpu") * n0
+        return RAYLEIGH[is_table, True].forward(y, energy, density, backend)
+    return RAYLEIGH[is_table, False].forward(y, energy, float(n0), backend)
 
 
 # Amplitudes are [..., 1].
-log_ring = _per_tone("log_ring", "Tensor magnitude, Tensor amplitude")
-log_two_rings = _per_tone("log_two_rings", "Tensor magnitude, Tensor first, Tensor second")
+log_ring = _per_symbol(
+    "log_ring", "Tensor magnitude, Tensor amplitude", 2, _same, lambda r, a: (r, a, None), places=3
+)
+log_two_rings = _per_symbol(
+    "log_two_rings", "Tensor magnitude, Tensor first, Tensor second", 3, _same
+)
 
 
 def phasors(magnitude: Tensor, *others: Any) -> Tensor:
     """`others` are one or two amplitudes, and then the back end."""
     amplitudes = [a.to(magnitude).expand(*magnitude.shape[:-1], 1) for a in others[:-1]]
     kernel = log_ring if len(amplitudes) == 1 else log_two_rings
-    return kernel(magnitude, *amplitudes, others[-1])
-
-
-def _of_points(name: str, pair_type: torch.dtype, prepare: Callable[..., Sequence[Tensor]]) -> Any:
-    """A table for any constellation. `prepare` gives what its kernel needs besides the points."""
-
-    def run(out: Tensor, z: Tensor, pair: Tensor, x1: Tensor, x2: Tensor, backend: str) -> None:
-        sizes = z.shape[-1], len(x1), len(x2)
-        expect("y", z, z.shape, torch.complex64)
-        expect("the gains or SNRs", pair, [*z.shape[:-1], 2], pair_type)
-        for points in (x1, x2):
-            expect("the points", points, [len(points), sizes[0]], torch.complex64)
-        inputs = [x.resolve_conj() for x in (z, pair, x1, x2, *prepare(x1, x2))]
-        grain = max(4 * _TONE_GRAIN // (len(x1) * len(x2)), 16)
-        launch(backend, name, *inputs, out, items=z.shape[:-1].numel(), sizes=sizes, grain=grain)
-
-    return operator(
-        name,
-        "(Tensor z, Tensor pair, Tensor first, Tensor second, str path) -> Tensor",
-        lambda z, pair, x1, x2, _: z.new_empty(
-            *z.shape[:-1], x1.shape[0], x2.shape[0], dtype=torch.float32
-        ),
-        run,
-    )
-
-
-rayleigh_table = _of_points("rayleigh_table", torch.float32, geometry_of)
-coherent_table = _of_points("coherent_table", torch.complex64, lambda *_: ())
+    return kernel.forward(magnitude, *amplitudes, others[-1])
 
 
 def _track_gains(
@@ -124,7 +135,7 @@ def _track_gains(
     launch(backend, "track_gains", *inputs, out, items=frames, sizes=(symbols, order))
 
 
-track_gains = operator(
+track_gains = operator(  # with no backward pass
     "track_gains",
     "(Tensor y, Tensor n0, Tensor memory, Tensor energy, Tensor? prior, str path) -> Tensor",
     lambda y, n0, *_: n0.new_empty(y.shape + y.shape[-1:]),

@@ -1,4 +1,4 @@
-"""The kernels that run all of a frame's iterations, as operators with no backward pass."""
+"""The kernels that run all of a frame's iterations, as operators."""
 
 import math
 from typing import Any, NamedTuple
@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from twrc_torch._allowed import MAX_ITERATIONS, check_integer
-from twrc_torch.algorithms.limits import SURE_LLR
-from twrc_torch.kernels.launch import code_sizes, expect, for_sums, for_width, launch
+from twrc_torch.algorithms.limits import SURE_LLR, WEIGHTS
+from twrc_torch.kernels.launch import code_sizes, expect, for_sums, for_width, lane_groups, launch
 from twrc_torch.kernels.ldpc_ops import expect_graph
 from twrc_torch.kernels.registry import operator
 
 _PADDING_SLOT, _FIRST_SLOT = 1, 2  # as in csrc/layout.hpp
+# The backward pass holds a group's metrics and all its iterations' messages in scratch memory.
+_MOST_METRICS, _LONGEST_TAPE = 2**20, 2**22
 
 
 class Twin(NamedTuple):
@@ -102,6 +104,15 @@ def _receiver_outputs(
     )
 
 
+def _width_of(weights: Tensor | None, iterations: int, sizes: list[int]) -> int:
+    """Of a row of weights. Only an LDPC code has `sizes`, and so edges."""
+    if weights is None:
+        return WEIGHTS
+    width = WEIGHTS + (sizes[2] if sizes and weights.shape[-1] > WEIGHTS else 0)
+    expect("the weights", weights, [iterations, width])
+    return width
+
+
 def _receive(
     out: tuple[Tensor, ...],
     metrics: Tensor,
@@ -130,9 +141,10 @@ def _receive(
     )
     if others:
         layout = _side_by_side(layout, others[0][0], _FIRST_SLOT + slots, bits)
+    is_weighted = kernel == "ldpc" and weights is not None  # which takes another kernel
     launch(
         backend,
-        for_width(f"receive_{kernel}", 2**joined - 1),
+        for_width(f"receive_{kernel}{'_weighted' * is_weighted}", 2**joined - 1),
         metrics,
         weights,
         *layout,
@@ -141,6 +153,7 @@ def _receive(
         feedback,
         early_stop,
         math.exp(SURE_LLR),
+        _width_of(weights, iterations, sizes),
         items=len(metrics),
         sizes=(k, n, bits, codewords, *sizes),
         refills=True,
@@ -150,11 +163,87 @@ def _receive(
 # Takes the `table` of a Twin for each codeword. Returns (final LLRs, LLR history, packed decisions
 # on their XOR, iterations used, converged). `record` is "final", "history" or "decisions"; what it
 # does not ask for is empty. `users` is the number of bits in a message: 2 for the joint decoder.
+_RECEIVE = (
+    "Tensor metrics, Tensor? weights, Tensor positions, Tensor[] tables, int[] sizes, int k,"
+    " str record, int iterations, int bits, int users, str kernel, bool feedback, bool early_stop,"
+    " str path"
+)
 receive = operator(
     "receive",
-    "(Tensor metrics, Tensor? weights, Tensor positions, Tensor[] tables, int[] sizes, int k,"
-    " str record, int iterations, int bits, int users, str kernel, bool feedback, bool early_stop,"
-    " str path) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    f"({_RECEIVE}) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
     _receiver_outputs,
     _receive,
+    differentiable=True,
+)
+
+
+def has_gradient(metrics: Tensor, positions: Tensor, twin: Twin, iterations: int) -> bool:
+    """Whether a frame is small enough for the backward pass of `receive`."""
+    tape = iterations * positions.shape[0] * (twin.table.numel() + positions.shape[1])
+    return metrics.shape[1] * metrics.shape[2] <= _MOST_METRICS and tape <= _LONGEST_TAPE
+
+
+def _receive_backward(
+    out: tuple[Tensor, Tensor],
+    metrics: Tensor,
+    weights: Tensor | None,
+    positions: Tensor,
+    tables: list[Tensor],
+    sizes: list[int],
+    k: int,
+    record: str,
+    iterations: int,
+    bits: int,
+    joined: int,
+    kernel: str,
+    feedback: bool,
+    early_stop: bool,
+    backend: str,
+    used: Tensor,
+    of_llr: Tensor | None,
+    of_history: Tensor | None,
+) -> None:
+    frames, width = len(metrics), _width_of(weights, iterations, sizes)
+    # A group of frames takes as long as its slowest, so those that are alike go together.
+    order = used.argsort(descending=True, stable=True) if early_stop and backend == "cpu" else None
+
+    def in_order(x: Tensor | None) -> Tensor | None:
+        return x if x is None or order is None else x.index_select(0, order)
+
+    of_llr, of_history = (
+        in_order(x) if x is not None and x.numel() else None for x in (of_llr, of_history)
+    )
+    of_metrics = out[0] if order is None else torch.empty_like(out[0])
+    rows = metrics.new_zeros(lane_groups(backend, frames), *out[1].shape)
+    launch(
+        backend,
+        for_width(f"receive_backward_{kernel}", 2**joined - 1),
+        in_order(metrics),
+        weights,
+        torch.stack(tables),
+        positions,
+        in_order(used),
+        of_llr,
+        None if of_history is None else of_history.transpose(0, 1),
+        of_metrics,
+        rows,
+        frames,
+        feedback,
+        width,
+        items=frames,
+        sizes=(iterations, k, positions.shape[1], bits, len(tables), *sizes),
+    )
+    torch.sum(rows, 0, out=out[1])
+    if order is not None:
+        out[0].index_copy_(0, order, of_metrics)
+
+
+receive_backward = operator(
+    "receive_backward",
+    f"({_RECEIVE}, Tensor used, Tensor? of_llr, Tensor? of_history) -> (Tensor, Tensor)",
+    lambda metrics, weights, *_: (
+        metrics.new_empty(metrics.shape),
+        metrics.new_empty(0 if weights is None else weights.shape),
+    ),
+    _receive_backward,
 )

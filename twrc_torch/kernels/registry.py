@@ -1,7 +1,7 @@
 """Registers kernels with torch.library, so that autograd and torch.compile can see them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
@@ -51,30 +51,39 @@ def give_gradient(
     kernel: Callable[..., Sequence[Tensor]],
     plain: Callable[..., Any],
     absent_gradients: bool = False,
+    kept: tuple[int, ...] = (),
 ) -> None:
-    """Makes an operator differentiable in its first `inputs` arguments, which are all it stores.
+    """Makes an operator differentiable in its first `inputs` arguments.
 
-    `kernel(*arguments, *output_gradients)` gives the first derivative; with `absent_gradients`,
-    an unused output's is None. For higher ones, autograd goes through `plain`, which
-    takes the same arguments but for the last, the back end.
+    It stores those, and the outputs that are `kept`. `kernel(*arguments, *kept, *output_gradients)`
+    gives the first derivative; with `absent_gradients`, an unused output's is None. For higher
+    ones, autograd goes through `plain`, which takes the arguments but for the last, the back end,
+    and then the kept outputs. It returns the floating-point outputs, which must come first.
     """
     count = inputs
 
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.save_for_backward(*inputs[:count])
+        ctx.save_for_backward(*inputs[:count], *(output[i] for i in kept))
         ctx.options = inputs[count:]
         ctx.set_materialize_grads(not absent_gradients)
 
-    def backward(ctx: Any, *wanted: Tensor | None) -> tuple[Tensor | None, ...]:
-        given, options = ctx.saved_tensors, ctx.options
+    def backward(ctx: Any, *wanted: Tensor | None) -> tuple[Any, ...]:
+        saved, options = ctx.saved_tensors, ctx.options
+        given, outputs = saved[:count], saved[count:]
         if torch.is_grad_enabled() or in_forward_mode():
-            gradients = _through(plain, given, options[:-1], wanted, torch.is_grad_enabled())
+            others = *options[:-1], *outputs
+            gradients = _through(plain, given, others, wanted, torch.is_grad_enabled())
         else:
-            gradients = kernel(*given, *options, *wanted)
+            gradients = kernel(*given, *options, *outputs, *wanted)
         present = [None if x is None else g for x, g in zip(given, gradients, strict=True)]
-        return (*present, *[None] * len(options))
+        return (*present, *([None] * len(x) if _holds_tensors(x) else None for x in options))
 
     torch.library.register_autograd(op, backward, setup_context=setup_context)
+
+
+def _holds_tensors(argument: object) -> TypeGuard[list[Tensor]]:
+    """Torch then wants a gradient for each of them, and for any other list only one."""
+    return isinstance(argument, list) and all(isinstance(x, Tensor) for x in argument)
 
 
 @torch.enable_grad()
@@ -93,7 +102,7 @@ def _through(
     }
     outputs = plain(*[leaves.get(i) for i in range(len(inputs))], *options)
     outputs = [outputs] if isinstance(outputs, Tensor) else outputs
-    used = [(out, g) for out, g in zip(outputs, wanted, strict=True) if g is not None]
+    used = [(out, g) for out, g in zip(outputs, wanted, strict=False) if g is not None]
     gradients = torch.autograd.grad(
         [out for out, _ in used],
         list(leaves.values()),

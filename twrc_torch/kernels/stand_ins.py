@@ -2,10 +2,9 @@
 
 Each name here takes a back end, and then the arguments of its namesake in `algorithms`. A kernel
 runs if the back end, the device and the precision allow it, and if it has any gradient that is
-needed. The plain algorithm also gives the kernels' higher derivatives.
+needed.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Concatenate, ParamSpec, TypeVar
 
@@ -15,11 +14,8 @@ from torch import Tensor
 from twrc_torch.algorithms import bcjr as trellis
 from twrc_torch.algorithms import constellation, likelihood, tracking, turbo
 from twrc_torch.algorithms import somap as mapping
-from twrc_torch.algorithms.bicm_id import State, through_decoder
-from twrc_torch.algorithms.messages import saturate
-from twrc_torch.kernels import backends, likelihood_ops, loop_ops, soft_ops
+from twrc_torch.kernels import backends, derivatives, likelihood_ops, loop_ops, point_ops, soft_ops
 from twrc_torch.kernels.loop_ops import Twin
-from twrc_torch.kernels.registry import give_gradient
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -34,7 +30,7 @@ def kernels_for(backend: str, *inputs: object, has_gradient: bool = False) -> st
 
 
 def _either(
-    plain: Callable[_Arguments, _Result], kernel: Callable[..., _Result], has_gradient: bool = False
+    plain: Callable[_Arguments, _Result], kernel: Callable[..., _Result], has_gradient: bool = True
 ) -> Callable[Concatenate[str, _Arguments], _Result]:
     def run(backend: str, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         chosen = kernels_for(backend, *args, has_gradient=has_gradient)
@@ -51,15 +47,17 @@ def _folded_in_pieces(*terms: Tensor) -> Tensor:
     return torch.cat(folded).view(terms[0].shape)
 
 
+derivatives.register()
+
 phasors = _either(likelihood.phasors, likelihood_ops.phasors)
-pair_table = _either(likelihood.pair_table, likelihood_ops.tones_to_table)
-xor_classes_of_tones = _either(_folded_in_pieces, likelihood_ops.tones_to_classes)
-rayleigh_table = _either(constellation.rayleigh_table, likelihood_ops.rayleigh_table)
-coherent_table = _either(constellation.coherent_table, likelihood_ops.coherent_table)
-tracked_table = _either(tracking.tracked_table, likelihood_ops.track_gains)
-xor_classes = _either(mapping.xor_classes, likelihood_ops.fold_table)
-somap = _either(mapping.somap, soft_ops.somap, has_gradient=True)
-bcjr = _either(trellis.bcjr, soft_ops.bcjr, has_gradient=True)
+pair_table = _either(likelihood.pair_table, likelihood_ops.tones_to_table.forward)
+xor_classes_of_tones = _either(_folded_in_pieces, likelihood_ops.tones_to_classes.forward)
+rayleigh_table = _either(constellation.rayleigh_table, point_ops.rayleigh_table.forward)
+coherent_table = _either(constellation.coherent_table, point_ops.coherent_table.forward)
+tracked_table = _either(tracking.tracked_table, likelihood_ops.track_gains, has_gradient=False)
+xor_classes = _either(derivatives.fold_table, likelihood_ops.fold_table.forward)  # bounds it too
+somap = _either(mapping.somap, soft_ops.somap)
+bcjr = _either(trellis.bcjr, soft_ops.bcjr)
 
 
 def _constituent(backend: str, max_log: bool) -> turbo.BCJR:
@@ -90,31 +88,3 @@ def kernels_for_twins(
     asked = [backend, *(twin.backend for twin in twins)] if twins else []
     chosen = [kernels_for(x, *inputs, has_gradient=has_gradient) for x in asked]
     return chosen[0] if chosen and all(x == chosen[0] for x in chosen) else None
-
-
-def _plain_turbo_step(
-    z: Tensor,
-    state: Tensor | None,
-    weights: Tensor | None,
-    positions: Tensor,
-    permutation: Tensor,
-    max_log: bool,
-) -> tuple[Tensor, Tensor, State]:
-    """What the kernel `turbo_step` computes."""
-    iteration = functools.partial(
-        turbo.turbo_iteration,
-        orders=(permutation, permutation.argsort()),
-        bcjr=_constituent("torch", max_log),
-    )
-
-    def step(channel: Tensor, state: Tensor | None, **inner: Tensor) -> tuple[Tensor, ...]:
-        return iteration(saturate(channel), state, **inner)  # type: ignore[arg-type]
-
-    return through_decoder(step, z, state, weights, positions, 3 * len(permutation) + 12)  # type: ignore[arg-type]
-
-
-give_gradient(soft_ops.somap, 2, soft_ops.somap_backward, mapping.somap)
-give_gradient(soft_ops.bcjr, 2, soft_ops.bcjr_backward, trellis.bcjr)
-give_gradient(
-    soft_ops.turbo_step, 3, soft_ops.turbo_step_gradient, _plain_turbo_step, absent_gradients=True
-)

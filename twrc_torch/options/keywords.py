@@ -104,6 +104,7 @@ class _Decoding(TypedDict, total=False):
     iterations: float | str
     early_stop: bool | str
     max_log: bool | str
+    min_sum: bool | str
     weights: str | PathLike[str] | IterationWeights | None
 
 
@@ -192,6 +193,7 @@ class _Recipe(TypedDict, total=False):
     pooling: bool | str
     dimensions: float | str | None
     equal_energy: bool | str
+    by_edge: bool | str
     loss: str | None
     ebn0_range: Numbers
     batch: float | str

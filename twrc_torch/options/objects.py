@@ -169,6 +169,7 @@ def receiver_settings(receiver: Any) -> dict[str, Any]:
         "iterations": loop.iterations,
         "early_stop": bool(loop.early_stop),
         "max_log": isinstance(loop.decoder, TurboDecoder) and bool(loop.decoder.max_log),
+        "min_sum": isinstance(loop.decoder, LDPCCode) and loop.decoder.min_sum,
         "weights": loop.weights,
     }
     inner = {"somap": loop.somap, "code_decoder": loop.decoder}

@@ -106,6 +106,7 @@ def build_receiver(
         "feedback": scenario.feedback,
         "early_stop": scenario.early_stop,
         "max_log": scenario.max_log,
+        "min_sum": scenario.min_sum,
         "weights": weights,
         "code_decoder": code_decoder,
         "backend": backend,
@@ -179,10 +180,13 @@ def _model(
         _check_points(model, trained_for, constellation)
     if isinstance(module, NeuralLikelihood):  # its network sees the gains as they are on the air
         module.take_signature(scenario.signature)
-    trained_for = {"terminals": 2} | trained_for
+    trained_for = {
+        "terminals": 2,
+        "min_sum": False if "max_log" in trained_for else None,
+    } | trained_for
     needed = ["order", "csi", "terminals"]
     if isinstance(module, IterationWeights):
-        needed += ["iterations", "max_log", "decoder", "feedback"]
+        needed += ["iterations", "max_log", "min_sum", "decoder", "feedback"]
     for name in needed:
         if _comparable(trained_for.get(name)) not in (None, _comparable(getattr(scenario, name))):
             raise ValueError(

@@ -339,6 +339,7 @@ class Decoding(Options):
         True, flag, "stop a frame once every LLR has reached ±14, or an LDPC code's checks hold"
     )
     max_log: bool = option(False, flag, "max-log instead of log-MAP")
+    min_sum: bool = option(False, flag, "for an LDPC code, min-sum instead of sum-product")
     weights: "str | nn.Module | None" = option(
         None,
         _name_or_module,

@@ -1,7 +1,6 @@
 """Wires a receiver's parts into the loop of algorithms/bicm_id.py, or hands them to one kernel."""
 
 import functools
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -21,16 +20,16 @@ from twrc_torch.algorithms.bicm_id import (
 )
 from twrc_torch.algorithms.limits import LLR_LIMIT, SURE_LLR, WEIGHTS
 from twrc_torch.algorithms.messages import llr_of_xor
-from twrc_torch.coding.encoder import TurboEncoder
 from twrc_torch.coding.turbo import TurboDecoder
 from twrc_torch.demodulation.refining import FIRST_REFINED, RefiningSOMAP
 from twrc_torch.demodulation.somap import SOMAP, classes_of
 from twrc_torch.kernels import backends, bit_ops, loop_ops, soft_ops, stand_ins
 from twrc_torch.modulation.pair import TransmitterPair, transmitters_in
-from twrc_torch.modulation.transmitter import Transmitter, check_loaded_positions, on_backend
+from twrc_torch.modulation.transmitter import Transmitter, check_loaded_positions
 from twrc_torch.parts import boundary
 from twrc_torch.parts.traits import is_stock_somap
 from twrc_torch.protocols import DecoderLike, SOMAPLike
+from twrc_torch.receivers.decoders import check_weights, decoder_for
 from twrc_torch.receivers.evidence import Evidence, metrics_of, select_frames
 from twrc_torch.receivers.outputs import Outputs, as_if_stopped, outputs_of
 from twrc_torch.receivers.stopping import Iteration, Stopping, has_fixed_shapes
@@ -119,6 +118,7 @@ class IterativeLoop(nn.Module):
         feedback: bool,
         early_stop: bool,
         max_log: bool,
+        min_sum: bool,
         weights: IterationWeights | None,
         backend: str,
     ) -> None:
@@ -127,15 +127,12 @@ class IterativeLoop(nn.Module):
         self.kind, self.backend = kind, backends.check_backend(backend)
         senders = transmitters_in(transmitter)
         coded = senders[: 1 if senders[0].encoder is senders[-1].encoder else 2]
-        chosen = [_decoder_for(sender, decoder, max_log, backend) for sender in coded]
-        if all(isinstance(x, _NoDecoder) for x in chosen):
+        found = [decoder_for(x, decoder, max_log, min_sum, backend) for x in coded]
+        chosen = [_NoDecoder() if x is None else x for x in found]
+        if all(x is None for x in found):
             self.iterations = 1
-        if weights is not None and not all(isinstance(x, TurboDecoder) for x in chosen):
-            raise ValueError("iteration weights need the turbo decoder")
-        if weights is not None and weights.iterations != self.iterations:
-            raise ValueError(
-                f"the weights are for {weights.iterations} iterations, got {iterations}"
-            )
+        if weights is not None:
+            check_weights(weights, chosen, self.iterations)
         self.decoder = chosen[0]
         if chosen[-1] is not chosen[0]:
             self.second_decoder = chosen[-1]
@@ -245,8 +242,8 @@ class IterativeLoop(nn.Module):
     def _weight_table(self, like: Tensor) -> Tensor | None:
         if self.weights is None:
             return None
-        table = self.weights.table()
-        check_output("the table of iteration weights", table, (self.iterations, WEIGHTS))
+        table, width = self.weights.table(), WEIGHTS + getattr(self.weights, "edges", 0)
+        check_output("the table of iteration weights", table, (self.iterations, width))
         return table.to(like)
 
     def forward(self, evidence: Evidence, history: bool = False, may_stop: bool = True) -> Decoded:
@@ -306,12 +303,18 @@ class IterativeLoop(nn.Module):
         """From the kernel that runs the whole loop, if it can run."""
         twins = stand_ins.twins_of(self.decoders, self.k)
         weights = self._weight_table(classes) if twins else None
-        if not (chosen := stand_ins.kernels_for_twins(self.backend, twins, classes, weights)):
+        positions = self.positions.reshape(self.codewords, -1)
+        fits = bool(twins) and loop_ops.has_gradient(classes, positions, twins[0], iterations)
+        chosen = stand_ins.kernels_for_twins(
+            self.backend, twins, classes, weights, has_gradient=fits or truth is not None
+        )
+        if not chosen:
             return None
+        weights = weights if weights is None else weights[:iterations]
         llr, history, decisions, used, converged = loop_ops.receive(
             classes,
             weights,
-            self.positions.reshape(self.codewords, -1),
+            positions,
             [twin.table for twin in twins],
             twins[0].sizes,
             self.k,
@@ -333,24 +336,3 @@ class IterativeLoop(nn.Module):
 class _NoDecoder(nn.Module):
     def step(self, channel: Tensor, state: None) -> tuple[Tensor, Tensor, None]:
         return channel, torch.zeros_like(channel), None
-
-
-def _decoder_for(
-    transmitter: Transmitter, given: DecoderLike | None, max_log: bool, backend: str
-) -> DecoderLike:
-    """An encoder with a `step` is its own decoder."""
-    encoder = transmitter.encoder
-    decoder = encoder if given is None and hasattr(encoder, "step") else given
-    if decoder is None and isinstance(encoder, nn.Identity):
-        return _NoDecoder()
-    if decoder is None and isinstance(encoder, TurboEncoder):
-        stock = TurboDecoder(transmitter.k, max_log=max_log, backend=backend)
-        return stock.to(transmitter.positions.device)
-    if not hasattr(decoder, "step"):
-        raise ValueError(
-            f"the code {name_of(encoder)} needs a `step` method, of its own or in "
-            f"the receiver's `code_decoder`; got {decoder and name_of(decoder)}"
-        )
-    if max_log:
-        warnings.warn(f"max_log has no effect on the given {name_of(decoder)}", stacklevel=4)
-    return on_backend(decoder, backend)

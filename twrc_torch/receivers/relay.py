@@ -41,6 +41,7 @@ class RelayReceiver(Signable, Receiver):
         feedback: pass the decoder's beliefs back to the SOMAP. Without that it is plain BICM.
         early_stop: stop a frame once every LLR has reached ±14, or an LDPC code's checks hold.
         max_log: use max-log in the constituent decoders.
+        min_sum: use min-sum in the checks of an LDPC code.
         weights: trainable scales for each iteration.
         code_decoder: replaces the turbo decoder; see `DecoderLike`.
             An encoder with a `step` is its own decoder.
@@ -69,6 +70,7 @@ class RelayReceiver(Signable, Receiver):
         feedback: bool = True,
         early_stop: bool = True,
         max_log: bool = False,
+        min_sum: bool = False,
         weights: IterationWeights | None = None,
         code_decoder: DecoderLike | None = None,
         somap: SOMAPLike | None = None,
@@ -93,6 +95,7 @@ class RelayReceiver(Signable, Receiver):
             feedback=feedback,
             early_stop=early_stop,
             max_log=max_log,
+            min_sum=min_sum,
             weights=weights,
             backend=backend,
         )

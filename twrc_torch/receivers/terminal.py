@@ -23,7 +23,7 @@ class TerminalReceiver(Receiver):
         transmitter: the one that sent the frames.
         csi: what it knows of the gain, by name; or a likelihood that returns [..., symbols, M].
         energy, fading, rician_factor: describe the channel, for the name "none".
-        iterations, feedback, early_stop, max_log, weights: as for `RelayReceiver`.
+        iterations, feedback, early_stop, max_log, min_sum, weights: as for `RelayReceiver`.
         code_decoder, somap, backend: likewise.
 
     >>> import torch
@@ -48,6 +48,7 @@ class TerminalReceiver(Receiver):
         feedback: bool = True,
         early_stop: bool = True,
         max_log: bool = False,
+        min_sum: bool = False,
         weights: IterationWeights | None = None,
         code_decoder: DecoderLike | None = None,
         somap: SOMAPLike | None = None,
@@ -76,6 +77,7 @@ class TerminalReceiver(Receiver):
             feedback=feedback,
             early_stop=early_stop,
             max_log=max_log,
+            min_sum=min_sum,
             weights=weights,
             backend=backend,
         )

@@ -7,11 +7,14 @@ from typing import Any
 import torch
 from torch import nn
 
+from twrc_torch._parts import name_of
 from twrc_torch._randomness import Draws
+from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.evaluation.torch_state import forked_rng, seed_globally, stock_defaults
 from twrc_torch.learning.neural import NeuralLikelihood
 from twrc_torch.learning.with_memory import MemoryLikelihood
 from twrc_torch.modulation.constellation import Constellation
+from twrc_torch.modulation.pair import transmitters_in
 from twrc_torch.options.constellations import constellation_of
 from twrc_torch.options.request import Request
 from twrc_torch.receivers.weights import IterationWeights
@@ -25,18 +28,29 @@ _CPU = torch.device("cpu")
 def with_new_model(request: Request, plan: Recipe, feed: Feed, given: Mapping[str, Any]) -> Request:
     scenario = request.scenario
     named = scenario.weights if plan.learn == "weights" else scenario.module or scenario.demapper
+    if plan.by_edge and named is not None:
+        raise ValueError("by_edge is for new weights, and would have no effect on the given ones")
     if "receiver" in request.objects or (named is not None and plan.learn != "constellation"):
         return request
     made: dict[str, Any]
     with stock_defaults(), forked_rng(_CPU):
         seed_globally(request.run.seed, _CPU)
         if plan.learn == "weights":
-            made = {"weights": IterationWeights(scenario.iterations)}
+            made = {"weights": IterationWeights(scenario.iterations, edges=_edges(request, plan))}
         elif plan.learn == "constellation":
             made = {"constellation": _constellation(request, plan, given)}
         else:
             made = {"demapper": _likelihood(request, plan, feed)}
     return dataclasses.replace(request, scenario=dataclasses.replace(scenario, **made))
+
+
+def _edges(request: Request, plan: Recipe) -> int:
+    if not plan.by_edge:
+        return 0
+    code = getattr(transmitters_in(request.transmitter())[0], "encoder", None)
+    if not isinstance(code, LDPCCode):
+        raise ValueError(f"by_edge needs an LDPC code, got {name_of(code)}")
+    return code.edges
 
 
 def _likelihood(request: Request, plan: Recipe, feed: Feed) -> nn.Module:

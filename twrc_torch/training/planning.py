@@ -161,7 +161,7 @@ def with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def check_plan(request: Request, plan: Recipe, given: Mapping[str, Any]) -> None:
     if (receiver := request.objects.get("receiver")) is not None:
-        refuse_replaced(given, ["learn", *NETWORK, *POINTS], "receiver", receiver)
+        refuse_replaced(given, ["learn", "by_edge", *NETWORK, *POINTS], "receiver", receiver)
     elif request.scenario.n0_scale != 1 and plan.learn in ("likelihood", "memory"):
         raise ValueError(
             f"n0_scale must be 1 to train a likelihood, got {request.scenario.n0_scale}"

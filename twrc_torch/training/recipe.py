@@ -101,6 +101,7 @@ class Recipe(Options):
         "D",
     )
     equal_energy: bool = option(False, flag, "keep all of its points at the same energy")
+    by_edge: bool = option(False, flag, "weights for an LDPC code also have one for each edge")
     loss: str | None = option(
         None,
         choice(("pair", "xor", "rate", "end-to-end")),
@@ -126,6 +127,8 @@ class Recipe(Options):
         for name in POINTS if self.learn != "constellation" else ():
             if getattr(self, name):
                 raise ValueError(f"{name} needs learn constellation, got {self.learn}")
+        if self.by_edge and self.learn != "weights":
+            raise ValueError(f"by_edge needs learn weights, got {self.learn}")
         if self.learn == "weights" and self.loss != "end-to-end":
             raise ValueError(f"weights need loss end-to-end, got {self.loss!r}")
         if self.ebn0_range[0] > self.ebn0_range[1]:

@@ -94,7 +94,8 @@ def train_once(
         packed(learner.whole.state_dict())  # refuses now what could not be stored later
         rate = plan.learning_rate if given.get("learning_rate") is not None else None
         optimizer = build_optimizer(fitting.optimizer, learner.parameters, rate)
-        settings |= {name: x for name, x in vars(plan).items() if name not in NETWORK + POINTS}
+        of_model = [*NETWORK, *POINTS, *([] if plan.by_edge else ["by_edge"])]
+        settings |= {name: x for name, x in vars(plan).items() if name not in of_model}
         settings |= planning.network_settings(learner.model, plan, given) | settings_of(optimizer)
         claim = claim_of(asked, request, learner, link, settings, given)
         if setup.precision == "64":

@@ -63,7 +63,7 @@ def trained_part_of(module: nn.Module) -> tuple[nn.Module, dict[str, Any], str]:
     place, shown = "", {}
     if isinstance(module, Receiver):
         settings = receiver_settings(module) | {"order": module.frame_shape[1]}
-        names = ("order", "csi", "iterations", "max_log", "decoder", "feedback")
+        names = ("order", "csi", "iterations", "max_log", "min_sum", "decoder", "feedback")
         place = (trainable(module) and place_to_train(module)) or ""
         names = names[:2] if place == "likelihood" else names  # type: ignore[assignment]
         shown = {name: settings[name] for name in names if name in settings}

@@ -61,7 +61,7 @@ def design_code(
     >>> design_code(k=40, n=100, frames=16, iterations=8).code
     LDPCCode(k=40, length=100)
     """
-    for name in (*CODE_OPTIONS, "uncoded", "weights", "max_log"):
+    for name in (*CODE_OPTIONS, "uncoded", "weights", "max_log", "min_sum"):
         if dict(options).get(name):
             raise ValueError(f"the option {name} would have no effect on a design; leave it out")
     if str(options.get("out")).lower().endswith(".alist"):

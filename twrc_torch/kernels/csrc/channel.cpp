@@ -1,17 +1,6 @@
 // Noise, with each terminal's faded signal added on its tone; twin of channels/two_source.py.
 #include "random.hpp"
 
-// Keeps a product from being fused with the sum that follows, which would change its last bit.
-INLINE float rounded(float x) {
-#ifdef __CUDACC_RTC__
-  asm("" : "+f"(x));
-#else
-  volatile float stored = x;
-  x = stored;
-#endif
-  return x;
-}
-
 // Tones are [frames, symbols], with a stride between frames; `second` is null if it is silent.
 // `fading` and `gains` are complex [frames, symbols, 2], and an item is a sample of y.
 INLINE void superpose(Worker& worker, const int64_t* first, Index first_stride,

@@ -1,21 +1,7 @@
 // The likelihoods of any constellation, one symbol to a lane; twins of algorithms/constellation.py.
-#include "complex.hpp"
-#include "elementary.hpp"
-#include "worker.hpp"
+#include "points.hpp"
 
 constexpr Index RUN = 16;
-
-// The i-th number of a complex array, in every lane.
-INLINE Complex entry(const float* numbers, Index i) {
-  return {splat(numbers[2 * i]), splat(numbers[2 * i + 1])};
-}
-
-// The conjugate of the point q, times z.
-INLINE Complex correlation(const float* points, Index q, Array<Complex> z, Index dimensions) {
-  Complex sum = {};
-  for (Index d = 0; d < dimensions; ++d) sum = sum + entry(points, q * dimensions + d).conj() * z[d];
-  return sum;
-}
 
 // The arguments after `second` are the points' Geometry. The terminals have `rows` and `columns`
 // points.

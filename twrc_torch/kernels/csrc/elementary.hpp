@@ -19,6 +19,24 @@ INLINE Vec clamp_size(Vec x, float limit) {
 }
 INLINE Vec vabs(Vec x) { return as_floats(as_words(x) & 0x7fffffffu); }
 
+INLINE float sum_of_lanes(Vec x) {
+  float sum = 0;
+  UNROLL for (int lane = 0; lane < LANES; ++lane) sum += lane_of(x, lane);
+  return sum;
+}
+
+// Keeps a product from being fused with the sum that follows, which would change its last bit.
+template <class Floats>
+INLINE Floats rounded(Floats x) {
+#ifdef __CUDACC_RTC__
+  asm("" : "+f"(x));
+#else
+  volatile Floats stored = x;
+  x = stored;
+#endif
+  return x;
+}
+
 template <class... Rest>
 INLINE Vec polynomial(Vec x, float constant, Rest... rest) {
   if constexpr (sizeof...(rest) == 0) return splat(constant);
@@ -105,4 +123,14 @@ INLINE Vec vi0e(Vec x) {
                     1.70169714e-01f, 8.96530919e-02f, -3.20556257e-02f, -6.80429966e-02f,
                     4.44736788e-03f, 4.06516841e-02f, -8.03359845e-04f, -1.75822368e-02f,
                     2.16541580e-04f, 3.68481191e-03f);
+}
+
+// 1 - I1(x) / I0(x) for x >= 0, as t times such a polynomial. The relative error is below 4e-6.
+INLINE Vec bessel_shortfall(Vec x) {
+  const Vec t = 4.f / (4.f + x);
+  return t * polynomial(2.f * t - 1.f,
+                    2.72954562e-01f, 3.42211466e-01f, 4.53415907e-01f, 4.88339753e-01f,
+                    1.29364926e-01f, -6.63591230e-01f, -9.44748183e-01f, 1.67825863e-01f,
+                    1.28579816e+00f, 4.38632443e-01f, -9.71610384e-01f, -5.90256560e-01f,
+                    4.16013188e-01f, 3.25511178e-01f, -7.86889721e-02f, -7.11738341e-02f);
 }

@@ -7,6 +7,7 @@
 #pragma once
 #include "layout.hpp"
 #include "message.hpp"
+#include "weights.hpp"
 #include "worker.hpp"
 
 struct Frame {
@@ -20,8 +21,9 @@ struct Frame {
 
 // Each lane is at its own iteration, and has that one's weights.
 struct Round {
-  Local<Vec, WEIGHTS> weights;
-  Ints fresh;  // the lanes that start a new frame
+  Weights weights;
+  const float* of_edges[LANES];  // an LDPC code's further weights, if it has any
+  Ints fresh;                    // the lanes that start a new frame
   bool any_fresh, weighted, feeds_back, keeps_posterior;
   float sure_ratio;
 };

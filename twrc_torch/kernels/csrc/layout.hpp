@@ -30,6 +30,3 @@ struct alignas(8) Slots {  // a Place, with slots for positions
 struct Census {
   uint16_t slots, message_slots, has_repeats;  // the slots of the k message bits come first
 };
-
-// The weights of an iteration, in the order of IterationWeights.table.
-enum Weight { DEMAPPER, FIRST_EXTRINSIC, SECOND_EXTRINSIC, DAMPING, FEEDBACK, WEIGHTS };

@@ -1,4 +1,4 @@
-// A message in the log domain, as in _messages.py, and the gradients of what is done to one.
+// A message in the log domain, as in algorithms/messages.py, and the gradients of what is done to one.
 #pragma once
 #include "elementary.hpp"
 
@@ -28,6 +28,14 @@ struct Llrs {
   INLINE void operator+=(const Llrs& other) { *this = *this + other; }
   INLINE Llrs zero_where(Ints mask) const {
     return made_of([&](int v) INLINED { return mask ? Vec{} : of[v]; });
+  }
+  INLINE Llrs rounded() const {
+    return made_of([&](int v) INLINED { return ::rounded(of[v]); });
+  }
+  INLINE Vec size() const {
+    Vec sum = {};
+    UNROLL for (int v = 0; v < WIDTH; ++v) sum += vabs(of[v]);
+    return sum;
   }
   INLINE Vec dot(const Llrs& other) const {
     Vec sum = {};
@@ -77,9 +85,9 @@ struct Llrs {
     if constexpr (USERS == 1) return {{clamp_size(of[0], limit)}};
     else return from_log_weights(log_weights(), limit);
   }
-  INLINE Llrs through_saturation(const Llrs& gradient) const {
-    if constexpr (USERS == 1) return {{vabs(of[0]) <= LLR_LIMIT ? gradient.of[0] : Vec{}}};
-    else return through_log_weights(to_log_weights(gradient, log_weights(), LLR_LIMIT));
+  INLINE Llrs through_saturation(const Llrs& gradient, float limit = LLR_LIMIT) const {
+    if constexpr (USERS == 1) return {{vabs(of[0]) <= limit ? gradient.of[0] : Vec{}}};
+    else return through_log_weights(to_log_weights(gradient, log_weights(), limit));
   }
 
   // The LLR of the bit, or of the XOR of the pair.

@@ -11,7 +11,7 @@ INLINE void write_llrs(Array<Vec> ratios, Index k, int lane, float* out) {
   }
 }
 
-// `metrics` is [frames, symbols, classes], and `all_weights` is [iterations, WEIGHTS] or null. Of
+// `metrics` is [frames, symbols, classes], and `all_weights` is [iterations, width] or null. Of
 // `llrs` [frames, codewords, k], `history` [frames, iterations, codewords, k] and `decisions`
 // [frames, iterations, words] on the XOR of the codewords, those that are not wanted are null. A
 // frame that stops repeats its last output.
@@ -20,8 +20,8 @@ INLINE void receive(Worker& worker, const float* metrics, const float* all_weigh
                     const void* tables, const uint32_t* slot_of_sent_bit, const Census* census,
                     float* llrs, float* history, uint32_t* decisions, int64_t* used,
                     bool* converged, Index iterations, Index feedback, Index early_stop,
-                    double sure_ratio, Index k, Index n, Index bits, Index codewords,
-                    Sizes... sizes) {
+                    double sure_ratio, Index width, Index k, Index n, Index bits,
+                    Index codewords, Sizes... sizes) {
   const Frame shape{slot_of_sent_bit, census, k, n, bits, codewords};
   Iteration<Decoder> loop(worker, shape, Decoder(worker, shape, tables, sizes...));
   if (worker.only_measures()) return;
@@ -32,7 +32,9 @@ INLINE void receive(Worker& worker, const float* metrics, const float* all_weigh
   Round round;
   round.weighted = all_weights, round.feeds_back = feedback;
   round.keeps_posterior = llrs || history, round.sure_ratio = float(sure_ratio);
-  UNROLL for (int w = 0; w < WEIGHTS; ++w) round.weights[w] = splat(1.f);
+  round.weights = weights_in(nullptr);
+  UNROLL for (int lane = 0; lane < LANES; ++lane)
+    round.of_edges[lane] = edge_weights_in(all_weights, width);
 
   const auto record = [&](int lane, bool last) INLINED {
     const Index first_row = frame[lane] * iterations + iteration[lane];
@@ -66,8 +68,10 @@ INLINE void receive(Worker& worker, const float* metrics, const float* all_weigh
       }
       any_busy |= busy[lane];
       if (!all_weights || !busy[lane]) continue;
+      const float* const row = all_weights + iteration[lane] * width;
       UNROLL for (int w = 0; w < WEIGHTS; ++w)
-        set_lane(round.weights[w], lane, all_weights[iteration[lane] * WEIGHTS + w]);
+        set_lane(round.weights[w], lane, row[column_of(w, width)]);
+      round.of_edges[lane] = edge_weights_in(row, width);
     }
     if (!worker.anyone(any_busy)) return;
     if (!any_busy) continue;

@@ -1,55 +1,10 @@
-// Flooding sum-product on a Tanner graph, one frame to a lane; twin of coding/sum_product.py.
+// Flooding sum-product on a Tanner graph, one frame to a lane; twin of algorithms/sum_product.py.
 #pragma once
-#include "message.hpp"
-#include "worker.hpp"
-
-// A view of the tensor that coding/sum_product.py packs. Its entries are never trusted.
-struct Graph {
-  const int32_t* packed;
-  Index length, checks, edges, widest;
-
-  struct Span {
-    Index first, count;
-  };
-  INLINE Span span(Index at, Index most) const {
-    const Index first = within(packed[at], edges + 1);  // the last bits may have no edges
-    return {first, within(packed[at + 1] - first, lesser(most, edges - first) + 1)};
-  }
-  INLINE Span of_check(Index check) const { return span(2 * edges + check, widest); }
-  INLINE Span of_bit(Index bit) const { return span(2 * edges + checks + 1 + bit, edges); }
-  INLINE Index bit_of(Index edge) const { return within(packed[edge], length); }
-  INLINE Index edge_at(Index place) const { return within(packed[edges + place], edges); }
-  INLINE Index message_bit(Index i) const {
-    return within(packed[2 * edges + checks + length + 2 + i], length);
-  }
-  INLINE Index size(Index k) const { return 2 * edges + checks + length + 2 + k; }
-};
-
-// The weights of an even and of an odd number of ones among some bits.
-struct Parity {
-  Vec even, odd;
-
-  INLINE Parity operator*(const Parity& other) const {
-    return {even * other.even + odd * other.odd, even * other.odd + odd * other.even};
-  }
-  // By a power of two, which leaves the larger weight in [1, 2).
-  INLINE Parity scaled() const {
-    const Vec scale = as_floats(0x7f000000u - (as_words(vmax(even, odd)) & 0x7f800000u));
-    return {even * scale, odd * scale};
-  }
-  INLINE Vec ratio() const { return clamp(odd / even, 1 / MAX_RATIO, MAX_RATIO); }
-};
-
-INLINE bool all_lanes(Ints mask) {
-  bool all = true;
-  UNROLL for (int lane = 0; lane < LANES; ++lane) all &= lane_of(mask, lane) != 0;
-  return all;
-}
+#include "graph.hpp"
 
 class SumProduct {
   using Msg = Message<1>;
   static constexpr int UNROLLED = LANES == 1 ? 8 : 12;         // the widest check in registers
-  static constexpr float UNDECIDED = 1e-4f;                    // as in algorithms/limits.py
   static constexpr float MAX_SUM = 2.0916594960129961e24f;     // e^SUM_LIMIT
   static constexpr float MAX_BELIEF = 1.1420073898156842e26f;  // e^(2 LLR_LIMIT)
   const Array<Parity> scratch;
@@ -127,9 +82,8 @@ class SumProduct {
         sums(worker.array<Vec>(codewords * graph.length)) {}
 
   INLINE SumProduct of(Index codeword, Index k) const {
-    Graph own = graph;
-    own.packed += codeword * graph.size(k);
-    return {own, scratch, messages + codeword * graph.edges, sums + codeword * graph.length};
+    return {graph.of(codeword, k), scratch, messages + codeword * graph.edges,
+            sums + codeword * graph.length};
   }
 
   INLINE void clear() const {
@@ -161,21 +115,9 @@ class SumProduct {
     return clamp(channel[bit].ratio * sums[bit], 1 / MAX_BELIEF, MAX_BELIEF);
   }
 
-  // The lanes whose decisions satisfy every check. A bit with no lean either way satisfies none.
-  HOT_LOOP Ints satisfied(Array<Msg> channel) const {
-    Ints failed = {};
-    for (Index check = 0; check < graph.checks; ++check) {
-      const Graph::Span span = graph.of_check(check);
-      Ints odd = {};
-      for (Index edge = span.first; edge < span.first + span.count; ++edge) {
-        const Index bit = graph.bit_of(edge);
-        const Vec belief = channel[bit].ratio * sums[bit];
-        odd ^= belief > 1.f;
-        failed |= vabs(belief - 1.f) < UNDECIDED;
-      }
-      failed |= odd;
-      if (check % 16 == 0 && all_lanes(failed)) break;
-    }
-    return failed == 0;
+  INLINE Ints satisfied(Array<Msg> channel) const {
+    return ::satisfied(graph, [=, sums = sums](Index bit) INLINED {
+      return channel[bit].ratio * sums[bit];
+    });
   }
 };

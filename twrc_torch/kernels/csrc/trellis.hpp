@@ -70,10 +70,11 @@ struct Trellis {
     return gamma;
   }
 
-  // One step of the forward (alpha) or backward (beta) recursion.
+  // One step of the forward (alpha) or backward (beta) recursion. Returns the factor by which it
+  // rescaled the weights.
   template <bool FORWARD>
-  static INLINE void advance(const States& __restrict now, const Inputs& in,
-                             States& __restrict next) {
+  static INLINE Vec advance(const States& __restrict now, const Inputs& in,
+                            States& __restrict next) {
     const Labels gamma = branch_weights(in, now.scale());
     Vec sums[VALUES];
     unrolled<BUTTERFLIES>([&](auto fly) INLINED {
@@ -93,6 +94,7 @@ struct Trellis {
     const Vec scale = rescaling(IN_REGISTERS ? total<STATES>(next.weight) : total<VALUES>(sums));
     if constexpr (IN_REGISTERS) unrolled<STATES>([&](auto s) INLINED { next.weight[s] *= scale; });
     else next.weight[STATES] = scale;
+    return IN_REGISTERS ? scale : now.scale();
   }
 
   // The weight of all paths through each label, leaving out this step's own inputs.
@@ -127,9 +129,9 @@ struct Trellis {
 
   // The 64-state steps are large, so all callers share one compiled copy of each.
   template <bool FORWARD>
-  static OUTLINED void advance_in_memory(const States& __restrict now, const Inputs& in,
-                                         States& __restrict next) {
-    advance<FORWARD>(now, in, next);
+  static OUTLINED Vec advance_in_memory(const States& __restrict now, const Inputs& in,
+                                        States& __restrict next) {
+    return advance<FORWARD>(now, in, next);
   }
   static OUTLINED Inputs extrinsics_in_memory(const States& alpha, const States& beta,
                                               const Inputs& in, float limit) {
@@ -137,18 +139,19 @@ struct Trellis {
   }
 
   static INLINE void copy(const States& source, States& target) {
-    unrolled<STATES>([&](auto s) INLINED { target.weight[s] = source.weight[s]; });
+    unrolled<STATES + !IN_REGISTERS>([&](auto s) INLINED { target.weight[s] = source.weight[s]; });
   }
 
   // Only eight states can be stepped in place.
   template <bool FORWARD>
-  static INLINE void step(const States& now, const Inputs& in, States& next) {
+  static INLINE Vec step(const States& now, const Inputs& in, States& next) {
     if constexpr (IN_REGISTERS) {
       States states;
-      advance<FORWARD>(now, in, states);
+      const Vec factor = advance<FORWARD>(now, in, states);
       copy(states, next);
+      return factor;
     } else {
-      advance_in_memory<FORWARD>(now, in, next);
+      return advance_in_memory<FORWARD>(now, in, next);
     }
   }
 };
