@@ -24,6 +24,8 @@ function(add_kernels name processor)
   target_include_directories(${name} PRIVATE ${root} ${root}/${processor})
   target_compile_features(${name} PRIVATE cxx_std_17)
   target_compile_options(${name} PRIVATE -O2 -fno-math-errno -ffp-contract=fast ${ARGN})
+  # GCC otherwise allocates each loop's registers apart, and the trellis spills more.
+  target_compile_options(${name} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fira-region=one>)
   target_link_libraries(${name} PRIVATE Threads::Threads)
   install(TARGETS ${name} DESTINATION twrc_torch/kernels)
 endfunction()

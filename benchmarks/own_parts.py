@@ -5,6 +5,7 @@ from timing import compare, in_turns, sweep
 import twrc_torch as twrc
 
 FRAMES = 16_384
+TARGETS = {"stock objects": "≤ 1.1", "own likelihood": "≤ 1.5", "own somap": "≤ 3"}
 
 
 def main() -> None:
@@ -20,9 +21,9 @@ def main() -> None:
         "own somap": {"receiver": with_somap},
     }
     for name, parts in links.items():
-        frames = FRAMES // 8 if name == "own somap" else FRAMES
+        frames = FRAMES // 4 if name == "own somap" else FRAMES
         times = in_turns(sweep(frames, ebn0=14, **parts), sweep(FRAMES, ebn0=14))
-        compare(f"{name} / options", *times, "≤ 1.1" if name == "stock objects" else "none")
+        compare(f"{name} / options", *times, TARGETS.get(name, "none"))
 
 
 if __name__ == "__main__":

@@ -17,12 +17,6 @@ class Iteration {
   bool has_repeats = false;
   Vec last_feedback_weight = splat(1.f);
 
-  // The bits that pad the last symbol, within the number of a class.
-  static INLINE Index padding_mask(const Frame& frame) {
-    const Index mask = (1 << USERS * (frame.symbols() * frame.bits - frame.n)) - 1;
-    return frame.codewords == 1 ? mask : mask << frame.bits | mask;
-  }
-
   INLINE void demap(Ints unprimed, const Round& round) const {
     const uint32_t* const slot = frame.slot_of_sent_bit;
     const Array<Msg> priors = feedback, out = channel;
@@ -55,7 +49,8 @@ class Iteration {
   INLINE Iteration(Worker& worker, const Frame& frame, const Decoder& decoder)
       : frame(frame), decoder(decoder), slots(frame.codewords * decoder.slots()),
         sent(frame.codewords * frame.symbols() * frame.bits),
-        demapper(worker, frame.symbols(), frame.codewords * frame.bits, padding_mask(frame)),
+        demapper(worker, frame.symbols(), frame.codewords * frame.bits,
+                 padding_mask<USERS>(frame.n, frame.bits, frame.codewords)),
         channel(worker.array<Msg>(slots)), feedback(worker.array<Msg>(slots)),
         copies(worker.array<Log>(sent)), totals(worker.array<Log>(slots)),
         heard(worker.array<Log>(slots)), signs(worker.array<Words>(frame.codewords * frame.words())),

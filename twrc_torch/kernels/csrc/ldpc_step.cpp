@@ -59,7 +59,7 @@ INLINE void ldpc_step_backward(Worker& worker, const float* llrs, const float* m
   const auto of_state = one.turn.after, of_channel = one.extrinsic;  // which it has no need of
   worker.each_group(1, [&](Index first, int count) INLINED {
     float* const row = of_weights ? of_weights + first / LANES * width : nullptr;
-    Wanted<1> wanted{{}, {}, of_state, of_channel, {}, edge_weights_in(row, width)};
+    Wanted<1> wanted{{}, {}, of_state, of_channel, row != nullptr, {}, edge_weights_in(row, width)};
     one.load(llrs, messages, first, count);
     read_frames(of_next_messages, edges, first, count, of_state);
     read_frames(of_sums, length, first, count, of_state + edges);

@@ -41,25 +41,27 @@ struct Adjoints {
                           const Labels& sources, const States& __restrict adjoint,
                           States& __restrict next, PerValue& credit) {
     const Labels gamma = T::branch_weights(in, factor);
-    const Labels crossing = T::label_weights(FORWARD ? adjoint : far, FORWARD ? far : adjoint);
+    Labels crossing;
+    T::each_butterfly([&](auto fly, bool is_first) INLINED {
+      UNROLL for (int end = 0; end < VALUES; ++end) {
+        const int state = FORWARD ? T::to(fly, end) : T::from(fly, end);
+        Vec carried, fed;
+        UNROLL for (int i = 0; i < VALUES; ++i) {
+          const int start = FORWARD ? T::from(fly, i) : T::to(fly, i);
+          const int u = T::input(fly, i, end), p = T::parity(fly, i, end);
+          const auto add = [](bool starts, Vec& sum, Vec x) INLINED { sum = starts ? x : sum + x; };
+          add(i == 0, carried, gamma.at[u][p] * adjoint.weight[start]);
+          add(i == 0, fed, sources.at[u][p] * near.weight[start]);
+          add(is_first && end == 0, crossing.at[u][p], far.weight[state] * adjoint.weight[start]);
+        }
+        next.weight[state] = far.weight[state] > LEAST ? carried + fed : Vec{};
+      }
+    });
     UNROLL for (int u = 0; u < VALUES; ++u)
       UNROLL for (int p = 0; p < VALUES; ++p) {
         const Vec gradient = gamma.at[u][p] * crossing.at[u][p];
         credit.systematic[u] += gradient, credit.parity[p] += gradient;
       }
-    unrolled<T::BUTTERFLIES>([&](auto fly) INLINED {
-      UNROLL for (int end = 0; end < VALUES; ++end) {
-        Vec sum;
-        UNROLL for (int i = 0; i < VALUES; ++i) {
-          const int start = FORWARD ? T::from(fly, i) : T::to(fly, i);
-          const int u = T::input(fly, i, end), p = T::parity(fly, i, end);
-          const Vec fed = sources.at[u][p] * near.weight[start];
-          sum = (i ? sum + fed : fed) + gamma.at[u][p] * adjoint.weight[start];
-        }
-        const int state = FORWARD ? T::to(fly, end) : T::from(fly, end);
-        next.weight[state] = far.weight[state] > LEAST ? sum : Vec{};
-      }
-    });
   }
 };
 
@@ -70,62 +72,61 @@ class TrellisGradient<USERS, false> : Adjoints<USERS> {
   using typename Base::S, typename Base::States, typename Base::T;
   using Logs = Array<Llrs<USERS>>;
   const Index steps;
-  // Of the recursion that runs against the present sweep, which leaves its own in their place.
-  const Array<States> stored;
-  const Array<Vec> factors;
+  const Array<States> alphas, betas;  // at the edges of the steps
+  const Array<Vec> alpha_factors, beta_factors;  // that rescaled each step
   const Array<Labels> sources;
 
-  template <bool FORWARD>
-  HOT_LOOP void sweep(Array<Inputs> inputs, Logs of_systematic, Logs of_parity, Vec scale) const {
+  HOT_LOOP void recurse(Array<Inputs> inputs) const {
     const TrellisGradient self = *this;  // a copy, which no store can alias
-    States near = T::zero_state(), adjoint = {};
-    UNROLL_BY(1) for (Index i = 0; i < self.steps; ++i) {
-      const Index t = FORWARD ? i : self.steps - 1 - i;
-      const Inputs in = inputs[t];
-      States& far = self.stored[t];
-      PerValue credit = {};
-      if constexpr (!FORWARD) {
-        const PerValue wanted = PerValue::of(of_systematic[t] * scale, of_parity[t] * scale);
-        self.sources[t] = Base::sources(far, near, in, wanted, credit);
-      }
-      States next = {};
-      Base::template flow<FORWARD>(near, far, self.factors[t], in, self.sources[t], adjoint, next,
-                                   credit);
-      T::copy(next, adjoint);
-      if constexpr (FORWARD) {
-        of_systematic[t] = (of_systematic[t] + S::per_llr(credit.systematic)) * scale;
-        of_parity[t] = (of_parity[t] + S::per_llr(credit.parity)) * scale;
-        T::template step<true>(near, in, next);
-      } else {
-        of_systematic[t] = S::per_llr(credit.systematic);
-        of_parity[t] = S::per_llr(credit.parity);
-        T::copy(near, far);
-        self.factors[t] = T::template step<false>(near, in, next);
-      }
-      T::copy(next, near);
+    self.alphas[0] = self.betas[self.steps] = T::zero_state();
+    UNROLL_BY(1) for (Index t = 0, u = self.steps - 1; t < self.steps; ++t, --u) {
+      self.alpha_factors[t] = T::template step<true>(self.alphas[t], inputs[t], self.alphas[t + 1]);
+      self.beta_factors[u] = T::template step<false>(self.betas[u + 1], inputs[u], self.betas[u]);
     }
   }
 
-  HOT_LOOP void store_alphas(Array<Inputs> inputs) const {
+  HOT_LOOP void seed(Array<Inputs> inputs, Logs of_systematic, Logs of_parity, Vec scale) const {
     const TrellisGradient self = *this;
-    States alpha = T::zero_state();
-    UNROLL_BY(1) for (Index t = 0; t < self.steps; ++t) {
-      T::copy(alpha, self.stored[t]);
-      self.factors[t] = T::template step<true>(T::IN_REGISTERS ? alpha : self.stored[t], inputs[t], alpha);
+    phase(self.steps, [&](Index t) INLINED {
+      const PerValue wanted = PerValue::of(of_systematic[t] * scale, of_parity[t] * scale);
+      PerValue credit;
+      self.sources[t] = Base::sources(self.alphas[t], self.betas[t + 1], inputs[t], wanted, credit);
+      of_systematic[t] = S::per_llr(credit.systematic), of_parity[t] = S::per_llr(credit.parity);
+    });
+  }
+
+  // Adds the credits of one adjoint, and multiplies the sums by `scale`.
+  template <bool FORWARD>
+  HOT_LOOP void sweep(Array<Inputs> inputs, Logs of_systematic, Logs of_parity, Vec scale) const {
+    const TrellisGradient self = *this;
+    States adjoints[2] = {};
+    UNROLL_BY(1) for (Index i = 0; i < self.steps; ++i) {
+      const Index t = FORWARD ? i : self.steps - 1 - i;
+      const States &alpha = self.alphas[t], &beta = self.betas[t + 1];
+      const int now = T::IN_REGISTERS ? 0 : i % 2;
+      PerValue credit = {};
+      Base::template flow<FORWARD>(FORWARD ? alpha : beta, FORWARD ? beta : alpha,
+                                   FORWARD ? self.beta_factors[t] : self.alpha_factors[t], inputs[t],
+                                   self.sources[t], adjoints[now], adjoints[1 - now], credit);
+      if constexpr (T::IN_REGISTERS) T::copy(adjoints[1], adjoints[0]);
+      of_systematic[t] = (of_systematic[t] + S::per_llr(credit.systematic)) * scale;
+      of_parity[t] = (of_parity[t] + S::per_llr(credit.parity)) * scale;
     }
   }
 
  public:
   INLINE TrellisGradient(Worker& worker, Index steps)
-      : steps(steps), stored(worker.array<States>(steps)), factors(worker.array<Vec>(steps)),
+      : steps(steps), alphas(worker.array<States>(steps + 1)), betas(worker.array<States>(steps + 1)),
+        alpha_factors(worker.array<Vec>(steps)), beta_factors(worker.array<Vec>(steps)),
         sources(worker.array<Labels>(steps)) {}
 
   INLINE void run(Array<Inputs> inputs, Logs of_systematic, Logs of_parity) const {
     const Vec total = 0x1p-90f + summed(steps, [=](Index t) INLINED {
       return of_systematic[t].size() + of_parity[t].size();
     });
-    store_alphas(inputs);
-    sweep<false>(inputs, of_systematic, of_parity, Base::TOTAL / total);
+    recurse(inputs);
+    seed(inputs, of_systematic, of_parity, Base::TOTAL / total);
+    sweep<false>(inputs, of_systematic, of_parity, splat(1.f));
     sweep<true>(inputs, of_systematic, of_parity, total * (1 / Base::TOTAL));
   }
 };

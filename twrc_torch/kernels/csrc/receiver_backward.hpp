@@ -4,6 +4,7 @@
 // runs the loop again on LLRs, and leaves each iteration's messages on a tape in its scratch
 // memory. It then goes back along the tape, so messages stay in their lanes throughout.
 #pragma once
+#include "scaling.hpp"
 #include "somap.hpp"
 #include "step.hpp"
 
@@ -11,15 +12,19 @@
 template <int USERS>
 class FrameMapper {
   using Log = Llrs<USERS>;
-  const Index n, bits, symbols;  // `bits` are those of one codeword in a symbol
+  const Index n, codewords, bits, symbols;  // `bits` are those of one codeword in a symbol
   const SymbolRoom<USERS> room;
   const Array<Vec> metrics, of_metrics;
+  const Array<Message<USERS>> priors;
 
   // Calls body(symbol, its number, place). place(bit) is where that bit's messages lie, or negative
   // for the zeros that fill the last symbol.
   template <class Body>
   INLINE void each_symbol(Array<Log> returned, Vec weight, bool is_fed, Body body) const {
     const FrameMapper self = *this;  // a copy, which no store can alias
+    phase(self.codewords * self.n, [&](Index i) INLINED {
+      self.priors[i] = is_fed ? message_of(returned[i] * weight) : Message<USERS>::neutral();
+    });
     self.room.with_size([&](auto fixed) INLINED {
       phase(self.symbols, [&](Index symbol) INLINED {
         const auto place = [&](int bit) INLINED {
@@ -27,26 +32,32 @@ class FrameMapper {
           const Index i = (symbol - is_second) * self.bits + bit;
           return i < self.n ? is_second * self.n + i : -1;
         };
-        const auto prior_of = [&](int bit) INLINED {
-          if (place(bit) < 0) return Log::made_of([](int) INLINED { return splat(-CERTAIN); });
-          return is_fed ? fed_back(returned[place(bit)], weight) : Log{};
+        const auto weights_of = [&](int bit) INLINED {
+          return (place(bit) < 0 ? Message<USERS>::neutral() : self.priors[place(bit)]).unit_weights();
         };
         const Array<Vec> own = self.metrics + symbol * self.room.classes;
-        body(Symbol<USERS, decltype(fixed){}>(self.room, own, prior_of), symbol, place);
+        body(Symbol<USERS, decltype(fixed){}, false>(self.room, own, weights_of), symbol, place);
       });
     });
   }
 
  public:
   INLINE FrameMapper(Worker& worker, Index n, Index bits, Index codewords)
-      : n(n), bits(bits), symbols(ceiling(n, bits)), room(worker, codewords * bits),
+      : n(n), codewords(codewords), bits(bits), symbols(ceiling(n, bits)), room(worker, codewords * bits),
         metrics(worker.array<Vec>(symbols * room.classes)),
-        of_metrics(worker.array<Vec>(symbols * room.classes)) {}
+        of_metrics(worker.array<Vec>(symbols * room.classes)),
+        priors(worker.array<Message<USERS>>(codewords * n)) {}
 
   INLINE void load(const float* all_metrics, Index first, int count) const {
     read_frames(all_metrics, symbols * room.classes, first, count, metrics);
     read_frames(nullptr, symbols * room.classes, first, count, of_metrics);
-    phase(symbols, [&](Index i) INLINED { room.make_best_zero(metrics + i * room.classes); });
+    const int padding = padding_mask<USERS>(n, bits, codewords);
+    phase(symbols, [&](Index symbol) INLINED {
+      Array<Vec> own = metrics + symbol * room.classes;
+      for (int c = 0; c < room.classes && symbol + 1 == symbols; ++c)
+        if (c & padding) own[c] = splat(IMPOSSIBLE);
+      to_probabilities<false>(own, room.classes);
+    });
   }
 
   INLINE void store_gradient(Index first, int count, float* out) const {
@@ -162,7 +173,8 @@ INLINE void receive_backward(Worker& worker, const float* metrics, const float* 
       float* const of_edges = edge_weights_in(row, width);
       UNROLL_BY(1) for (Index c = 0; c < codewords; ++c)
         add_weights(gradient.run(tape.turn(i, c), of_llrs + c * k, of_messages + c * n,
-                                 of_states + c * tape.state_size, of_edges), row, width);
+                                 of_states + c * tape.state_size, row, of_edges),
+                    row, width);
       const Turn<USERS> last = tape.turn(i ? i - 1 : 0);
       mapper.differentiate(last.returned, last.weights[FEEDBACK], feedback && i, of_messages);
     }

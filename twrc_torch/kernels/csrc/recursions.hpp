@@ -14,14 +14,22 @@ class Recursions {
   using T = Trellis<USERS, MAX_LOG>;
   using States = typename T::States;
   using Inputs = typename T::Inputs;
+  using Running = typename T::Running;
   static constexpr int WINDOW = WINDOWS[USERS - 1];
   const Index steps;
   const Array<States> edges, inner;
 
+  template <bool FORWARD>
+  static INLINE void leave(Running& running, const Inputs& in, bool keeps, States& kept) {
+    const States now = running.states();
+    if (keeps) T::copy(now, kept);
+    running.template step<FORWARD>(now, in);
+  }
+
   // Takes `near` across the window that starts at `first`, to meet the opposite recursion, whose
   // states at the far edge are `edge`.
   template <bool FORWARD, class Read, class Write>
-  static INLINE void meet(States& near, const States& edge, Index first, float limit, Read read,
+  static INLINE void meet(Running& near, const States& edge, Index first, float limit, Read read,
                           Write write) {
     constexpr int DIRECTION = FORWARD ? 1 : -1;
     Inputs in[WINDOW];
@@ -35,62 +43,61 @@ class Recursions {
       if constexpr (i > 0) T::template step<!FORWARD>(far(i), in[i], between[i - 1]);
     });
     unrolled<WINDOW>([&](auto i) INLINED {
+      const States now = near.states();
+      near.template step<FORWARD>(now, in[i]);
       write(first + DIRECTION * i,
-            T::extrinsics(FORWARD ? near : far(i), FORWARD ? far(i) : near, in[i], limit));
-      T::template step<FORWARD>(near, in[i], near);
+            T::extrinsics(FORWARD ? now : far(i), FORWARD ? far(i) : now, in[i], limit));
     });
   }
 
   // A lone 8-state recursion waits on its own results, so the two run side by side. Each stores
   // its states up to the middle, and from there on meets those that the other stored.
-  template <class Read, class Write>
-  INLINE void from_both_ends(float limit, Read read, Write write) const {
+  template <class Read, class Recall, class Write>
+  INLINE void from_both_ends(float limit, Read read, Recall recall, Write write) const {
     const Index steps = this->steps, windows = steps / (2 * WINDOW), outer = windows * WINDOW;
     const Array<States> edges = this->edges;
-    States alpha = T::zero_state(), beta = T::zero_state();
-    for (Index window = 0; window < windows; ++window) {
-      T::copy(alpha, edges[2 * window]);
-      T::copy(beta, edges[2 * window + 1]);
+    Running alpha(T::zero_state()), beta(T::zero_state());
+    for (Index window = 0; window < windows; ++window)
       unrolled<WINDOW>([&](auto i) INLINED {
-        T::template step<true>(alpha, read(window * WINDOW + i), alpha);
-        T::template step<false>(beta, read(steps - 1 - window * WINDOW - i), beta);
+        const Index t = window * WINDOW + i;
+        leave<true>(alpha, read(t), i == 0, edges[2 * window]);
+        leave<false>(beta, read(steps - 1 - t), i == 0, edges[2 * window + 1]);
       });
-    }
-    UNROLL_BY(1) for (Index t = outer; t < steps - outer; ++t) {
-      T::copy(alpha, inner[t - outer]);
-      T::template step<true>(alpha, read(t), alpha);
-    }
+    UNROLL_BY(1) for (Index t = outer; t < steps - outer; ++t)
+      leave<true>(alpha, read(t), true, inner[t - outer]);
     UNROLL_BY(1) for (Index t = steps - outer - 1; t >= outer; --t) {
-      const Inputs in = read(t);
-      write(t, T::extrinsics(inner[t - outer], beta, in, limit));
-      T::template step<false>(beta, in, beta);
+      const Inputs in = recall(t);
+      const States now = beta.states();
+      beta.template step<false>(now, in);
+      write(t, T::extrinsics(inner[t - outer], now, in, limit));
     }
     for (Index window = windows - 1; window >= 0; --window) {
       const Index reach = (window + 1) * WINDOW;
-      meet<true>(alpha, edges[2 * window + 1], steps - reach, limit, read, write);
-      meet<false>(beta, edges[2 * window], reach - 1, limit, read, write);
+      meet<true>(alpha, edges[2 * window + 1], steps - reach, limit, recall, write);
+      meet<false>(beta, edges[2 * window], reach - 1, limit, recall, write);
     }
   }
 
   // Sixty-four states have enough to do at once, and take one direction at a time.
-  template <class Read, class Write>
-  INLINE void one_way_and_back(float limit, Read read, Write write) const {
+  template <class Read, class Recall, class Write>
+  INLINE void one_way_and_back(float limit, Read read, Recall recall, Write write) const {
     const Index windows = ceiling(steps, WINDOW);
     const Array<States> betas = inner + WINDOW;
     Inputs in[WINDOW];
     const auto alpha = [&](Index window, int i) INLINED -> States& {
       return i % WINDOW ? inner[i] : edges[window + i / WINDOW];
     };
-    const auto cross = [&](Index window, int reads, int advances) INLINED {
-      UNROLL_BY(1) for (int i = 0; i < reads; ++i) in[i] = read(window * WINDOW + i);
+    const auto cross = [&](Index window, int reads, int advances, bool is_new) INLINED {
+      UNROLL_BY(1) for (int i = 0; i < reads; ++i)
+        in[i] = is_new ? read(window * WINDOW + i) : recall(window * WINDOW + i);
       UNROLL_BY(1) for (int i = 0; i < advances; ++i)
         T::template step<true>(alpha(window, i), in[i], alpha(window, i + 1));
     };
     edges[0] = betas[steps % 2] = T::zero_state();
-    for (Index window = 0; window + 1 < windows; ++window) cross(window, WINDOW, WINDOW);
+    for (Index window = 0; window + 1 < windows; ++window) cross(window, WINDOW, WINDOW, true);
     for (Index window = windows - 1; window >= 0; --window) {
       const int count = int(lesser(WINDOW, steps - window * WINDOW));
-      cross(window, count, count - 1);
+      cross(window, count, count - 1, window + 1 == windows);
       UNROLL_BY(1) for (int i = count - 1; i >= 0; --i) {
         const Index t = window * WINDOW + i;
         const States& beta = betas[(t + 1) % 2];
@@ -106,21 +113,21 @@ class Recursions {
       : steps(steps), edges(worker.array<States>(steps / WINDOW + 1)),
         inner(worker.array<States>(2 * WINDOW + 2)) {}
 
-  // read(t) gives a step's Inputs, and write(t, extrinsics) takes its results.
-  template <class Read, class Write>
-  INLINE void decode(float limit, Read read, Write write) const {
-    if constexpr (T::IN_REGISTERS) from_both_ends(limit, read, write);
-    else one_way_and_back(limit, read, write);
+  // For each step in turn: read(t) gives its Inputs, recall(t) may be asked for them again, and
+  // write(t, extrinsics) takes its results.
+  template <class Read, class Recall, class Write>
+  INLINE void decode(float limit, Read read, Recall recall, Write write) const {
+    if constexpr (T::IN_REGISTERS) from_both_ends(limit, read, recall, write);
+    else one_way_and_back(limit, read, recall, write);
   }
 
   // An output past the limit is only known to be past it.
   HOT_LOOP void decode_llrs(Array<Inputs> inputs, Array<Llrs<USERS>> systematic,
                             Array<Llrs<USERS>> parity) const {
-    decode(
-        MAX_OUTPUT_RATIO, [=](Index t) INLINED { return inputs[t]; },
-        [=](Index t, const Inputs& out) INLINED {
-          systematic[t] = llrs_of(out.systematic);
-          parity[t] = llrs_of(out.parity);
-        });
+    const auto read = [=](Index t) INLINED { return inputs[t]; };
+    decode(MAX_OUTPUT_RATIO, read, read, [=](Index t, const Inputs& out) INLINED {
+      systematic[t] = llrs_of(out.systematic);
+      parity[t] = llrs_of(out.parity);
+    });
   }
 };

@@ -4,6 +4,13 @@
 
 constexpr float IMPOSSIBLE = -3e38f;
 
+// The bits that pad the last symbol, within the number of a class.
+template <int USERS>
+INLINE Index padding_mask(Index n, Index bits, Index codewords) {
+  const Index mask = (1 << USERS * (ceiling(n, bits) * bits - n)) - 1;
+  return codewords == 1 ? mask : mask << bits | mask;
+}
+
 // The best class becomes e^60 and the worst at least e^-80, so that priors can overturn 140 nats
 // and no sum is ever empty.
 template <bool KNOWN_COUNT, class Metrics>

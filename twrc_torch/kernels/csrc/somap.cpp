@@ -16,9 +16,13 @@ INLINE void each_symbol(Worker& worker, const float* all_metrics, const float* a
     worker.each_group(RUN, [&](Index at, int count) INLINED {
       rows_to_lanes(all_metrics + at * room.classes, room.classes, count, metrics);
       rows_to_lanes(all_priors + at * bits * Log::WIDTH, bits, count, priors);
-      room.make_best_zero(metrics);
-      const auto prior_of = [&](int bit) INLINED { return priors[bit]; };
-      body(Symbol<USERS, decltype(fixed){}>(room, metrics, prior_of), priors, at, count);
+      constexpr int FIXED_BITS = decltype(fixed){};
+      const int classes = FIXED_BITS ? 1 << USERS * FIXED_BITS : room.classes;
+      Vec top = metrics[0];
+      each<FIXED_BITS != 0>(classes, [&](int c) INLINED { top = vmax(top, metrics[c]); });
+      each<FIXED_BITS != 0>(classes, [&](int c) INLINED { metrics[c] -= top; });
+      const auto weights_of = [&](int bit) INLINED { return priors[bit].log_weights(); };
+      body(Symbol<USERS, FIXED_BITS, true>(room, metrics, weights_of), priors, at, count);
     });
   });
 }

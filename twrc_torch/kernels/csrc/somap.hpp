@@ -1,6 +1,6 @@
-// The SOMAP on the log values of one symbol, and its gradient; the twin of algorithms/somap.py.
+// The SOMAP of one symbol, and its gradient; the twin of algorithms/somap.py.
 #pragma once
-#include "llrs.hpp"
+#include "message.hpp"
 #include "worker.hpp"
 
 // Room for the symbols that are too large for registers.
@@ -22,23 +22,18 @@ struct SymbolRoom {
     else if (USERS == 1 && bits == 3) body(Constant<USERS == 1 ? 3 : 0>{});
     else body(Constant<0>{});
   }
-
-  // A symbol's metrics must have been through this.
-  INLINE void make_best_zero(Array<Vec> metrics) const {
-    Vec top = metrics[0];
-    for (int c = 1; c < classes; ++c) top = vmax(top, metrics[c]);
-    for (int c = 0; c < classes; ++c) metrics[c] -= top;
-  }
 };
 
-// prior_of(bit) gives the priors. Messages saturate at `limit`.
-template <int USERS, int FIXED_BITS>
+// With LOGS, the metrics and the priors' weights are logs whose best is 0, and any size is exact.
+// Otherwise they are probabilities, as in the fused loop, which saves an exp for every term.
+// Messages and gradients are those of logs either way. Messages saturate at `limit`.
+template <int USERS, int FIXED_BITS, bool LOGS>
 class Symbol {
   using Log = Llrs<USERS>;
   using LogWeights = typename Log::LogWeights;
   static constexpr bool FIXED = FIXED_BITS;
   static constexpr int VALUES = Log::VALUES, CLASSES = FIXED ? 1 << USERS * FIXED_BITS : 0;
-  const SymbolRoom<USERS>& room;
+  const SymbolRoom<USERS> room;
   const int bits, members;
   const Array<Vec> metrics;
   decltype(local_or<Vec, CLASSES>(Array<Vec>{})) terms;
@@ -52,44 +47,65 @@ class Symbol {
     return (i >> shift << USERS | value) << shift | (i & ((1 << shift) - 1));
   }
 
-  // The log-weight of each value of a bit, the best 0. `terms` [VALUES, members] is left with its
-  // members' weights, which add up to `sums`.
-  INLINE LogWeights extrinsic(int bit, LogWeights& sums) {
-    LogWeights totals;
+  // Leaves `terms` [VALUES, members] with the weights of the classes for each value of a bit, and
+  // returns their sums. With LOGS, those are relative to e^tops.
+  INLINE LogWeights sum_members(int bit, LogWeights& tops) {
+    LogWeights sums;
     UNROLL for (int value = 0; value < VALUES; ++value) {
       const int first = value * members;
-      Vec top = splat(-3e38f), sum = {};
+      Vec top = splat(-3e38f), sum = splat(TINY);
       each<FIXED>(members, [&](int i) INLINED {
         const int c = member(bit, value, i);
         Vec term = metrics[c];
         each<FIXED>(bits, [&](int other) INLINED {
-          if (other != bit) term += weights[other][digit(c, other)];
+          const Vec weight = weights[other][digit(c, other)];
+          if (other != bit) term = LOGS ? term + weight : term * weight;
         });
-        top = vmax(top, terms[first + i] = term);
+        terms[first + i] = term;
+        if (LOGS) top = vmax(top, term);
+        else sum += term;
       });
-      each<FIXED>(members, [&](int i) INLINED {
+      each<FIXED>(LOGS ? members : 0, [&](int i) INLINED {
         sum += terms[first + i] = vexp2(vmax((terms[first + i] - top) * (1 / LN_2), splat(-120.f)));
       });
-      sums[value] = sum, totals[value] = top + vlog2(sum) * LN_2;
+      sums[value] = sum, tops[value] = top;
     }
-    return Log::below_best(totals);
+    return sums;
+  }
+
+  static INLINE LogWeights log_weights(const LogWeights& sums, LogWeights tops) {
+    UNROLL for (int v = 0; v < VALUES; ++v) tops[v] += vlog2(sums[v]) * LN_2;
+    return Log::below_best(tops);
+  }
+
+  // All that a gradient needs of them: which value is the best, and which are past the limit.
+  static INLINE LogWeights rough_log_weights(const LogWeights& sums) {
+    Vec best = sums[0];
+    UNROLL for (int v = 1; v < VALUES; ++v) best = vmax(best, sums[v]);
+    LogWeights out;
+    UNROLL for (int v = 0; v < VALUES; ++v)
+      out[v] = sums[v] == best ? Vec{} : sums[v] < best * (1 / MAX_RATIO) ? splat(-CERTAIN) : splat(-1.f);
+    return out;
   }
 
  public:
-  template <class PriorOf>
-  INLINE Symbol(const SymbolRoom<USERS>& room, Array<Vec> metrics, PriorOf prior_of)
+  // weights_of(bit) gives the weights of that bit's prior.
+  template <class WeightsOf>
+  INLINE Symbol(const SymbolRoom<USERS>& room, Array<Vec> metrics, WeightsOf weights_of)
       : room(room), bits(FIXED ? FIXED_BITS : room.bits), members(1 << USERS * (bits - 1)),
         metrics(metrics), terms(local_or<Vec, CLASSES>(room.terms)),
         weights(local_or<LogWeights, FIXED_BITS>(room.weights)) {
-    each<FIXED>(bits, [&](int bit) INLINED { weights[bit] = prior_of(bit).log_weights(); });
+    each<FIXED>(bits, [&](int bit) INLINED { weights[bit] = weights_of(bit); });
   }
 
-  // Calls emit(bit, message).
+  // Calls emit(bit, message). Without LOGS, the limit must be LLR_LIMIT.
   template <class Emit>
   INLINE void demap(float limit, Emit emit) {
     each<FIXED>(bits, [&](int bit) INLINED {
-      LogWeights sums;
-      emit(bit, Log::from_log_weights(extrinsic(bit, sums), limit));
+      LogWeights tops;
+      const LogWeights sums = sum_members(bit, tops);
+      if (LOGS) emit(bit, Log::from_log_weights(log_weights(sums, tops), limit));
+      else emit(bit, llrs_of(Message<USERS>::from_weights(&sums[0], MAX_OUTPUT_RATIO)).saturated());
     });
   }
 
@@ -100,14 +116,15 @@ class Symbol {
     auto of_weights = local_or<LogWeights, FIXED_BITS>(room.of_weights);
     each<FIXED>(bits, [&](int bit) INLINED { of_weights[bit] = LogWeights{}; });
     each<FIXED>(bits, [&](int bit) INLINED {
-      LogWeights sums;
-      const LogWeights totals = extrinsic(bit, sums);
+      LogWeights tops;
+      const LogWeights sums = sum_members(bit, tops);
+      const LogWeights totals = LOGS ? log_weights(sums, tops) : rough_log_weights(sums);
       const LogWeights of_totals = Log::to_log_weights(wanted(bit), totals, limit);
       UNROLL for (int value = 0; value < VALUES; ++value) {
-        const Vec scale = of_totals[value] / sums[value];
+        const Vec inverse = 1.f / sums[value];
         each<FIXED>(members, [&](int i) INLINED {
           const int c = member(bit, value, i);
-          const Vec share = scale * terms[value * members + i];
+          const Vec share = of_totals[value] * (terms[value * members + i] * inverse);
           of_metrics[c] += share;
           each<FIXED>(bits, [&](int other) INLINED {
             if (other != bit) of_weights[other][digit(c, other)] += share;

@@ -33,6 +33,7 @@ struct Wanted {
   Logs extrinsic;   // [length], given
   Logs state;       // given for the state after, and replaced by that of the state before
   Logs channel;     // [length], to be set
+  bool weighs;      // whether anyone needs the rest
   Weights weights;  // to be set for the decoder's own
   float* edges;     // to be added to, summed over the lanes; or null
 };
@@ -104,10 +105,10 @@ struct StepGradient {
   // Replaces the gradient of v in `of_messages` by that of z, and that of the state after the turn
   // by that of the state before. Returns the gradient of the weights.
   HOT_LOOP Weights run(const Turn<USERS> turn, Array<Vec> of_llrs, Array<Log> of_messages,
-                       Array<Log> of_state, float* of_edges) const {
+                       Array<Log> of_state, bool weighs, float* of_edges) const {
     const auto place = step.places(turn);
     const Vec forth = turn.weights[DEMAPPER], back = turn.weights[FEEDBACK];
-    Wanted<USERS> wanted{of_llrs, of_extrinsic, of_state, of_channel, {}, of_edges};
+    Wanted<USERS> wanted{of_llrs, of_extrinsic, of_state, of_channel, weighs, {}, of_edges};
     wanted.weights[FEEDBACK] = summed(step.n, [=](Index i) INLINED {
       const Log returned = turn.returned[i];
       const Log gradient = (returned * back).through_saturation(of_messages[i]);

@@ -26,6 +26,16 @@ struct Trellis {
     return fed ^ (fly / VALUES) ^ oldest;
   }
 
+  // Calls body(fly, whether it is the first with its labels). Butterflies that have the same VALUES
+  // labels come together, so that those can stay in registers.
+  template <class Body>
+  static INLINE void each_butterfly(Body body) {
+    unrolled<BUTTERFLIES>([&](auto i) INLINED {
+      constexpr int middle = decltype(i){} % VALUES, newest = decltype(i){} / VALUES ^ middle;
+      body(Constant<newest * VALUES + middle>{}, middle == 0);
+    });
+  }
+
   // Eight states are rescaled in their registers. Sixty-four live in memory, and to save a pass
   // over them their rescaling is left pending and goes into the next step's branch weights.
   static constexpr bool IN_REGISTERS = USERS == 1;
@@ -70,14 +80,14 @@ struct Trellis {
     return gamma;
   }
 
-  // One step of the forward (alpha) or backward (beta) recursion. Returns the factor by which it
-  // rescaled the weights.
+  // One step of the forward (alpha) or backward (beta) recursion. Returns the factor that would
+  // rescale the new weights.
   template <bool FORWARD>
   static INLINE Vec advance(const States& __restrict now, const Inputs& in,
                             States& __restrict next) {
     const Labels gamma = branch_weights(in, now.scale());
     Vec sums[VALUES];
-    unrolled<BUTTERFLIES>([&](auto fly) INLINED {
+    each_butterfly([&](auto fly, bool) INLINED {
       Vec starts[VALUES];
       UNROLL for (int i = 0; i < VALUES; ++i)
         starts[i] = now.weight[FORWARD ? from(fly, i) : to(fly, i)];
@@ -91,21 +101,40 @@ struct Trellis {
         sums[end] = fly ? plus(sums[end], paths) : paths;
       }
     });
-    const Vec scale = rescaling(IN_REGISTERS ? total<STATES>(next.weight) : total<VALUES>(sums));
-    if constexpr (IN_REGISTERS) unrolled<STATES>([&](auto s) INLINED { next.weight[s] *= scale; });
-    else next.weight[STATES] = scale;
-    return IN_REGISTERS ? scale : now.scale();
+    return rescaling(IN_REGISTERS ? total<STATES>(next.weight) : total<VALUES>(sums));
   }
+
+  // Eight states between two steps. They are rescaled only when they are next used, so where
+  // registers are short, their way through the stack overlaps with finding the factor.
+  class Running {
+    States unscaled;
+    Vec factor = splat(1.f);
+
+   public:
+    INLINE explicit Running(const States& states) { copy(states, unscaled); }
+
+    INLINE States states() const {
+      States out;
+      unrolled<STATES>([&](auto s) INLINED { out.weight[s] = unscaled.weight[s] * factor; });
+      return out;
+    }
+
+    // `now` are its states(). Returns the factor by which the new ones will be rescaled.
+    template <bool FORWARD>
+    INLINE Vec step(const States& now, const Inputs& in) {
+      return factor = advance<FORWARD>(now, in, unscaled);
+    }
+  };
 
   // The weight of all paths through each label, leaving out this step's own inputs.
   static INLINE Labels label_weights(const States& alpha, const States& beta) {
     Labels sums;
-    unrolled<BUTTERFLIES>([&](auto fly) INLINED {
+    each_butterfly([&](auto fly, bool is_first) INLINED {
       UNROLL for (int oldest = 0; oldest < VALUES; ++oldest)
         UNROLL for (int fed = 0; fed < VALUES; ++fed) {
           Vec& sum = sums.at[input(fly, oldest, fed)][parity(fly, oldest, fed)];
           const Vec path = alpha.weight[from(fly, oldest)] * beta.weight[to(fly, fed)];
-          sum = fly < VALUES && oldest == 0 ? path : plus(sum, path);  // first visit to the label
+          sum = is_first && oldest == 0 ? path : plus(sum, path);
         }
     });
     return sums;
@@ -131,7 +160,8 @@ struct Trellis {
   template <bool FORWARD>
   static OUTLINED Vec advance_in_memory(const States& __restrict now, const Inputs& in,
                                         States& __restrict next) {
-    return advance<FORWARD>(now, in, next);
+    next.weight[STATES] = advance<FORWARD>(now, in, next);
+    return now.scale();
   }
   static OUTLINED Inputs extrinsics_in_memory(const States& alpha, const States& beta,
                                               const Inputs& in, float limit) {
@@ -142,13 +172,13 @@ struct Trellis {
     unrolled<STATES + !IN_REGISTERS>([&](auto s) INLINED { target.weight[s] = source.weight[s]; });
   }
 
-  // Only eight states can be stepped in place.
+  // Returns the factor by which it rescaled the weights. Only eight can be stepped in place.
   template <bool FORWARD>
   static INLINE Vec step(const States& now, const Inputs& in, States& next) {
     if constexpr (IN_REGISTERS) {
-      States states;
-      const Vec factor = advance<FORWARD>(now, in, states);
-      copy(states, next);
+      Running running(now);
+      const Vec factor = running.template step<FORWARD>(now, in);
+      copy(running.states(), next);
       return factor;
     } else {
       return advance_in_memory<FORWARD>(now, in, next);

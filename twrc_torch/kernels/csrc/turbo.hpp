@@ -56,9 +56,11 @@ class Turbo {
               prefetch(channel, near.systematic);
             }
           }
-          const Msg informed = channel[step.systematic] * other[step.bit];
-          return Inputs{informed.saturated(), channel[step.parity]};
+          const Msg informed = (channel[step.systematic] * other[step.bit]).saturated();
+          own[step.bit] = informed;  // until the extrinsic takes its place
+          return Inputs{informed, channel[step.parity]};
         },
+        [=](Index t) INLINED { return Inputs{own[steps[t].bit], channel[steps[t].parity]}; },
         [=](Index t, const Inputs& out) INLINED {
           const Slots step = steps[t];
           own[step.bit] = out.systematic;

@@ -59,7 +59,7 @@ INLINE void turbo_step_backward(Worker& worker, const float* demapped, const flo
     read_frames(of_llrs, k, first, count, llrs);
     read_frames(of_messages, n, first, count, messages);
     read_frames(of_next_state, 2 * k, first, count, states);
-    const Local<Weights, 1> of_own{{gradient.run(turn, llrs, messages, states, nullptr)}};
+    const Local<Weights, 1> of_own{{gradient.run(turn, llrs, messages, states, weights, nullptr)}};
     write_frames(messages, n, first, count, of_demapped);
     write_frames(states, 2 * k, first, count, of_state);
     lanes_to_rows(of_own, 1, count, of_weights + first * WEIGHTS);

@@ -108,7 +108,7 @@ class TurboCode<USERS, MAX_LOG>::Gradient {
   HOT_LOOP Local<Vec, 2> to_decoder(const Half own, const Wanted<USERS> wanted) const {
     const Logs of_state = wanted.state + own.half * own.k;
     const Logs of_systematic = this->of_systematic, of_parity = this->of_parity;
-    const Vec of_damping = summed(own.k, [=](Index t) INLINED {
+    const Vec of_damping = summed(wanted.weighs ? own.k : 0, [=](Index t) INLINED {
       const Index bit = own.place(t).bit;
       return of_state[bit].dot(own.before[bit] - own.systematic[t].saturated() * own.scale);
     });
