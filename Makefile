@@ -3,7 +3,7 @@ VENV ?= .venv
 # A pip requirement; for example TORCH=torch==2.9.1 picks that release.
 TORCH ?= torch>=2.9
 BIN := $(VENV)/bin
-BUILD_INPUTS := pyproject.toml CMakeLists.txt $(shell find twrc_torch/kernels/csrc -type f)
+BUILD_INPUTS := pyproject.toml CMakeLists.txt tools/build_backend.py $(shell find twrc_torch/kernels/csrc -type f)
 
 .PHONY: run install test test-slow lint benchmark docs keywords
 
@@ -35,6 +35,7 @@ benchmark: install
 	$(BIN)/pip install -e ".[benchmark,test]"
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/loop.py
+	$(BIN)/python benchmarks/gradients.py
 	$(BIN)/python benchmarks/ldpc_speed.py
 	$(BIN)/python benchmarks/constellations.py speed
 	$(BIN)/python benchmarks/own_parts.py

@@ -29,16 +29,18 @@ def pip(*words, **environment):
     )
 
 
-@pytest.mark.parametrize("source", ["wheel", "git", "no compiler"])
+@pytest.mark.parametrize("source", ["wheel", "no compiler", "no kernels"])
 def test_installed_package_runs(tmp_path, source):
     target = f"git+{ROOT.as_uri()}"
     if source == "wheel":
         pip("wheel", ROOT, "-w", tmp_path)
         (target,) = tmp_path.glob("*.whl")
-    compiler = {"CXX": str(tmp_path / "absent")} if source == "no compiler" else {}
-    pip("install", target, "--no-cache-dir", "--target", tmp_path / "site", **compiler)
+    environment = {"no compiler": {"CXX": "/bin/false"}, "no kernels": {"TWRC_COMPILER": "none"}}
+    site = tmp_path / "site"
+    pip("install", target, "--no-cache-dir", "--target", site, **environment.get(source, {}))
     run = subprocess.run(
         [sys.executable, "-c", RUN], cwd=tmp_path, capture_output=True, text=True, check=True
     )
-    assert ("path: torch" if compiler else "path: cpu (C++") in run.stdout and "15.00" in run.stdout
-    assert run.stderr.count("warning") == bool(compiler)
+    is_slow = source == "no kernels"
+    assert ("path: torch" if is_slow else "path: cpu (C++") in run.stdout and "15.00" in run.stdout
+    assert run.stderr.count("warning") == is_slow

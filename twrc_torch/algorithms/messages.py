@@ -63,6 +63,6 @@ def llr_of_xor(first: Tensor, second: Tensor) -> Tensor:
     return max_star(first, second) - max_star(first + second, first.new_zeros(()))
 
 
-def bounded(table: Tensor, in_place: bool = False) -> Tensor:
+def bounded(table: Tensor) -> Tensor:
     """Log-likelihoods without infinities, whose differences would be NaN."""
-    return (table.clamp_ if in_place else table.clamp)(-_LARGEST_METRIC, _LARGEST_METRIC)
+    return table.clamp(-_LARGEST_METRIC, _LARGEST_METRIC)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from twrc_torch._allowed import bits_per_symbol
-from twrc_torch._checks import as_llrs
+from twrc_torch._checks import as_llrs, values_trusted
 from twrc_torch.algorithms.bicm_id import State
 from twrc_torch.algorithms.messages import bounded, loosest_limit
 from twrc_torch.algorithms.somap import pair_classes
@@ -37,7 +37,9 @@ class SOMAP(nn.Module):
     ) -> tuple[Tensor, State]:
         """Returns extrinsic LLRs in the shape of `prior`, and `state` as it came."""
         kind = kind_of(table, prior)
-        classes = classes_of(bounded(as_llrs("table", table)).to(prior.dtype), *kind, self.backend)
+        with values_trusted():  # a NaN also shows in the classes, which are fewer
+            table = as_llrs("table", table).to(prior.dtype)
+        classes = as_llrs("table", classes_of(table, *kind, self.backend))
         return demap(classes, prior, self.backend), state
 
 
@@ -97,12 +99,15 @@ def kind_of(table: Tensor, prior: Tensor) -> tuple[int, str]:
 
 
 def classes_of(table: Tensor, terminals: int, decoder: str, backend: str) -> Tensor:
-    """The metrics that a decoder of that kind tells apart: [..., M] for xor, or else [..., M²]."""
+    """The metrics that a decoder of that kind tells apart: [..., M] for xor, or else [..., M²].
+
+    They are finite, even if the table is not.
+    """
     if terminals == 1:
-        return table
+        return bounded(table)
     if decoder == "xor":
         return stand_ins.xor_classes(backend, table)
-    return pair_classes(table) if decoder == "joint" else table.flatten(-2)
+    return bounded(pair_classes(table) if decoder == "joint" else table.flatten(-2))
 
 
 def demap(classes: Tensor, prior: Tensor, backend: str) -> Tensor:
@@ -123,7 +128,7 @@ def _checked(table: Tensor, prior: Tensor, width: tuple[int, ...], backend: str)
     dtype = torch.promote_types(table.dtype, prior.dtype)
     prior = prior.to(dtype).expand(torch.broadcast_shapes(prior.shape, expected))
     messages = prior if width else prior.unsqueeze(-1)
-    classes = classes_of(bounded(table).to(dtype), 2, _decoder_of(messages), backend)
+    classes = classes_of(table.to(dtype), 2, _decoder_of(messages), backend)
     return demap(classes.expand(*messages.shape[:-2], -1), messages, backend)
 
 

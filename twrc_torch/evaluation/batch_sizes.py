@@ -40,7 +40,7 @@ def batch_sizes(link: "Link", backend: str, device: torch.device) -> tuple[int, 
     elif not isinstance(likelihood, AnalyticLikelihood):
         front += _learned_bytes(symbols, order)
     if not link.traits.trusted.likelihood:
-        cache *= 2  # smaller chunks would spend their time in Python
+        cache *= 4  # smaller chunks would spend their time in Python
     metrics = 4 * symbols * order ** (1 if loop.kind == "xor" else 2)
     if backend == "cpu" and loop.twins and not link.sends_tones and link.traits.is_analytic:
         # The tables are large. In one piece they need no copy, and under 32 MB no new pages.
@@ -68,8 +68,8 @@ def batch_sizes(link: "Link", backend: str, device: torch.device) -> tuple[int, 
         frame += 4 * 6 * symbols * order**2 if blind else _learned_bytes(symbols, order)
     if budget is None:
         chunk = _fitting(cache if backend == "cpu" else 2**28, front, 1, 64)
-        # Few frames have their gains refined, and only a long batch has enough to fill the lanes.
-        return chunk, _fitting(2**30 if blind else 2**28, frame, 1, 1024)
+        # Few frames need many iterations, and only a long batch has enough to fill the lanes.
+        return chunk, _fitting(2**30 if backend == "cpu" else 2**28, frame, 1, 1024)
     return _fitting(budget, front, 1, 2**14), _fitting(budget, frame, 1, 2**16)
 
 

@@ -25,7 +25,7 @@ def runs_on_host(backend: str) -> bool:
 
 def why_missing(chosen: str, device: torch.device) -> str | None:
     if chosen == "cpu" and not native.instruction_sets():
-        return "twrc-torch was installed without a C++ compiler (GCC or Clang)"
+        return "twrc-torch was installed without a C++ compiler (GCC, Clang or ziglang)"
     # Forward mode holds for all threads. No kernel runs under it, so none can be checked either.
     is_checkable = device.type != "meta" and not in_forward_mode()
     if chosen == "gpu" and is_checkable and (fault := guard.fault_of(device)):

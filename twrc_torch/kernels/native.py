@@ -4,6 +4,7 @@ import ctypes
 import functools
 import importlib.metadata
 import os
+import sys
 from pathlib import Path
 
 LANES = {"portable": 4, "avx2": 8, "avx512": 16}  # of each instruction set, fastest last
@@ -16,7 +17,7 @@ _FAULTS = (
 
 @functools.cache
 def library(target: str) -> ctypes.CDLL | None:
-    name = f"libtwrc_{target}.so"
+    name = f"libtwrc_{target}.{'dll' if sys.platform == 'win32' else 'so'}"
     # In a checkout the sources shadow the installed package, which is where the libraries are.
     places = [Path(__file__).with_name(name)]
     if (places[0].parents[2] / "CMakeLists.txt").is_file():

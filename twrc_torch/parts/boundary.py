@@ -7,11 +7,9 @@ import torch
 from torch import Tensor
 
 from twrc_torch._checks import as_llrs, check_finite, check_indices, values_trusted
-from twrc_torch._continuous import is_tracked
-from twrc_torch._parts import check_output, name_of, runs_as
+from twrc_torch._parts import check_output, name_of
 from twrc_torch.algorithms.bicm_id import State
-from twrc_torch.algorithms.messages import bounded, saturate
-from twrc_torch.demodulation.points import ConstellationLikelihood
+from twrc_torch.algorithms.messages import saturate
 from twrc_torch.modulation.pair import TransmitterPair, transmitters_in
 from twrc_torch.protocols import (
     ChannelLike,
@@ -86,9 +84,7 @@ def call_channel(
 
 def call_likelihood(likelihood: LikelihoodLike, observation: Observation, shape: Shape) -> Tensor:
     what = f"the table of the likelihood {name_of(likelihood)}"
-    table = _logs(what, likelihood(*observation), shape, observation.y.device)
-    is_new = runs_as(likelihood, ConstellationLikelihood) and not is_tracked(table)
-    return bounded(table, in_place=is_new)
+    return _logs(what, likelihood(*observation), shape, observation.y.device)
 
 
 def call_somap(

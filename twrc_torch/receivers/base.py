@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from twrc_torch._checks import check_tensor, from_numpy
 from twrc_torch._parts import check_call, name_of
+from twrc_torch.algorithms.messages import bounded
 from twrc_torch.demodulation.analytic import AnalyticLikelihood
 from twrc_torch.demodulation.points import constellation_in, dimensions_for
 from twrc_torch.demodulation.somap import classes_of
@@ -56,6 +57,9 @@ class Receiver(nn.Module):
 
     def table(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         """The likelihood's checked output: [..., symbols, M, M], or for one terminal [..., M]."""
+        return bounded(self._unbounded_table(y, n0, gains))
+
+    def _unbounded_table(self, y: Tensor, n0: float | Tensor, gains: Tensor | None) -> Tensor:
         self._check(y)
         symbols, order = self.frame_shape
         shape: Shape = (..., symbols, *[order] * self.terminals)
@@ -71,7 +75,8 @@ class Receiver(nn.Module):
             self._check(y)
             classes = cast(AnalyticLikelihood, self.likelihood).xor_classes(y, n0, gains)
         elif stock_somap:
-            classes = classes_of(self.table(y, n0, gains), self.terminals, loop.kind, loop.backend)
+            table = self._unbounded_table(y, n0, gains)
+            classes = classes_of(table, self.terminals, loop.kind, loop.backend)
         else:
             return self._observed(y, n0, gains)
         return classes.reshape(-1, *classes.shape[-2:]), classes.shape[:-2]

@@ -175,11 +175,8 @@ class IterativeLoop(nn.Module):
         """Runs the loop an iteration at a time."""
         metrics = metrics_of(evidence)
         silence = metrics.new_zeros(len(metrics), self.positions.numel(), self.width)
-        stopping = Stopping(
-            metrics.new_zeros(len(metrics), self.codewords * self.k),
-            self.early_stop and may_stop,
-            (name_of(self.somap), name_of(self.decoder)),
-        )
+        names = name_of(self.somap), name_of(self.decoder)
+        stopping = Stopping(metrics, self.early_stop and may_stop, names)
         weights = self.weights_by_iteration(metrics)
         for llr, beliefs in bicm_id(
             Beliefs(evidence, silence, silence),

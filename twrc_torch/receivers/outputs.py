@@ -1,6 +1,5 @@
 """What a run of the loop leaves for each frame, whether one kernel ran it or Python did."""
 
-import functools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -36,19 +35,32 @@ class Outputs(NamedTuple):
 
 def outputs_of(steps: Iterable[Iteration], keeps_history: bool, truth: Tensor | None) -> Outputs:
     """Errors are counted if the true bits [frames, k] are given."""
-    history, errors, frames = [], [], []
+    frames, llrs, verdicts, history, errors = (list[Tensor]() for _ in range(5))
+    bits = None if truth is None else truth.float()
     for step in steps:
-        history += [step.llr] if keeps_history else []
-        errors += [] if truth is None else [_wrong_bits(step.llr, truth)]
-        frames.append(step.active)
-    llr, ran = step.llr, torch.cat(frames)
+        frames.append(step.frames)
+        verdicts = [_updated(verdicts, step.frames, step.converged)]
+        if bits is not None:
+            wrong = _wrong_bits(step.llr, bits.index_select(0, step.frames))
+            errors.append(_updated(errors, step.frames, wrong))
+        else:
+            llrs = [_updated(llrs, step.frames, step.llr)]
+            history += llrs if keeps_history else []
+    ran, count, size = torch.cat(frames), len(frames[0]), step.llr.shape[1]
     return Outputs(
-        llr,
-        torch.stack(history, dim=1) if history else llr.new_empty(len(llr), 0, llr.shape[1]),
-        torch.stack(errors, dim=1) if errors else ran.new_empty(len(llr), 0),
-        ran.new_zeros(len(llr)).index_add(0, ran, torch.ones_like(ran)),
-        step.converged,
+        llrs[0] if llrs else step.llr.new_empty(count, 0),
+        torch.stack(history, dim=1) if history else step.llr.new_empty(count, 0, size),
+        torch.stack(errors, dim=1) if errors else ran.new_empty(count, 0),
+        ran.new_zeros(count).index_add(0, ran, torch.ones_like(ran)),
+        verdicts[0],
     )
+
+
+def _updated(earlier: list[Tensor], frames: Tensor, latest: Tensor) -> Tensor:
+    """The last of `earlier`, with those frames replaced."""
+    if not earlier or len(latest) == len(earlier[-1]):
+        return latest
+    return earlier[-1].index_copy(0, frames, latest)
 
 
 def as_if_stopped(steps: Sequence[Iteration], truth: Tensor | None) -> Outputs:
@@ -58,10 +70,13 @@ def as_if_stopped(steps: Sequence[Iteration], truth: Tensor | None) -> Outputs:
     last = (done.cumsum(1) == 0).sum(1, keepdim=True).clamp_max(len(steps) - 1)
     shown = torch.arange(len(steps), device=llrs.device).minimum(last)
     past = llrs.gather(1, shown.unsqueeze(-1).expand_as(llrs))
-    errors = last[:, :0] if truth is None else _wrong_bits(past, truth.unsqueeze(1))
+    errors = last[:, :0] if truth is None else _wrong_bits(past, truth.float().unsqueeze(1))
     return Outputs(past.select(1, -1), past, errors, last.squeeze(1) + 1, done.any(1))
 
 
 def _wrong_bits(llr: Tensor, truth: Tensor) -> Tensor:
-    decisions = (llr > 0).split(truth.shape[-1], dim=-1)
-    return (functools.reduce(torch.logical_xor, decisions) != truth).sum(-1)
+    """In floats, on which torch is several times as fast as on booleans."""
+    wrong = truth
+    for decisions in llr.detach().sign().clamp_min(0).split(truth.shape[-1], dim=-1):
+        wrong = (decisions - wrong).abs()
+    return wrong.sum(-1).long()

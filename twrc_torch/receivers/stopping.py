@@ -1,4 +1,4 @@
-"""Early stopping: frames that have converged leave the loop, and keep their last output."""
+"""Early stopping: frames that have converged leave the loop."""
 
 from typing import NamedTuple
 
@@ -11,26 +11,25 @@ from twrc_torch.receivers.evidence import Evidence, check_frames_first, select_f
 
 
 class Iteration(NamedTuple):
-    llr: Tensor  # of all frames, [frames, codewords · k]
-    converged: Tensor  # of all frames
-    active: Tensor  # the numbers of the frames that ran
-    beliefs: Beliefs[Evidence]  # of those
+    """Of the frames that ran."""
+
+    frames: Tensor  # their numbers
+    llr: Tensor  # [frames, codewords · k]
+    converged: Tensor
+    beliefs: Beliefs[Evidence]
 
 
 class Stopping:
-    """Keeps the outputs of all frames, while the loop works on fewer and fewer of them."""
+    """Keeps track of the frames, while the loop works on fewer and fewer of them."""
 
-    def __init__(self, llr: Tensor, is_on: bool, names: tuple[str, str]) -> None:
-        self._llr, self._is_on, self._names = llr, is_on, names  # of the SOMAP and the decoder
-        self._active = torch.arange(len(llr), device=llr.device)
-        self._converged = self._done = self._active < 0
+    def __init__(self, like: Tensor, is_on: bool, names: tuple[str, str]) -> None:
+        self._is_on, self._names = is_on, names  # of the SOMAP and the decoder
+        self._active = torch.arange(len(like), device=like.device)
 
     def record(self, llr: Tensor, done: Tensor, beliefs: Beliefs[Evidence]) -> Iteration:
         """Takes the outputs of the frames that ran."""
-        self._llr = self._llr.index_copy(0, self._active, llr) if self._is_on else llr
-        self._converged = self._converged.index_copy(0, self._active, done) if self._is_on else done
         self._done = done
-        return Iteration(self._llr, self._converged, self._active, beliefs)
+        return Iteration(self._active, llr, done, beliefs)
 
     def unfinished(self, beliefs: Beliefs[Evidence]) -> Beliefs[Evidence] | None:
         if not self._is_on:

@@ -41,4 +41,8 @@ struct Call<KERNEL, void (*)(Worker&, Parameters...)> {
   }
 };
 
+#ifdef _WIN32
+#define EXPORTED extern "C" __declspec(dllexport)
+#else
 #define EXPORTED extern "C" __attribute__((visibility("default")))
+#endif

@@ -17,7 +17,7 @@ class ExactRule {
   INLINE void listen(int degree, Heard heard) const {
     Parity running = {splat(1.f), Vec{}};
     UNROLL_BY(1) for (int i = 0; i < degree; ++i) {
-      const Vec llr = heard(i), odds = vexp2(vmax(vabs(llr) * (-1 / LN_2), splat(-100.f)));
+      const Vec llr = heard(i), odds = exp_below_one(-vabs(llr));
       const Vec likely = 1.f / (1.f + odds), unlikely = odds * likely;
       const Parity bit = {llr > 0.f ? unlikely : likely, llr > 0.f ? likely : unlikely};
       bits[i] = bit, before[i] = running;

@@ -91,13 +91,10 @@ INLINE Vec vexp2(Vec x) {
 #endif
 }
 
-template <bool KNOWN_COUNT, class Terms>
-INLINE Vec log_sum_exp(const Terms& terms, int count) {
-  Vec top = terms[0], sum = {};
-  each<KNOWN_COUNT>(count - 1, [&](int i) INLINED { top = vmax(top, terms[i + 1]); });
-  each<KNOWN_COUNT>(count, [&](int i) INLINED { sum += vexp(terms[i] - top); });
-  return top + vlog(sum);
-}
+// For x <= 0. It is never quite zero.
+INLINE Vec exp_below_one(Vec x) { return vexp2(vmax(x * (1 / LN_2), splat(-120.f))); }
+
+INLINE Vec log_add_exp(Vec a, Vec b) { return vmax(a, b) + vlog(1.f + vexp(-vabs(a - b))); }
 
 // For |x| <= pi / 2.
 INLINE Vec vsin(Vec x) {

@@ -24,11 +24,18 @@ INLINE void each_table(Worker& worker, const float* table, int any_order, Body b
   });
 }
 
-// Infinite entries count as the largest metric.
+// Infinite entries count as the largest metric, and NaN stays NaN.
 INLINE void fold_table(Worker& worker, const float* table, float* out, Index order) {
   const Array<Vec> classes = worker.array<Vec>(order);
-  const auto body = [&](auto tones, auto, auto& terms_of, Index at, int count) INLINED {
-    tones.each([&](int c) INLINED { classes[c] = tones.log_sum_exp(terms_of(c)); });
+  const auto body = [&](auto tones, Array<Vec> entries, auto& terms_of, Index at, int count) INLINED {
+    tones.each([&](int c) INLINED {
+      Vec total = tones.log_sum_exp(terms_of(c));
+      tones.each([&](int q) INLINED {
+        const Vec entry = entries[q * tones.order + (q ^ c)];
+        total = entry == entry ? total : entry;
+      });
+      classes[c] = total;
+    });
     lanes_to_rows(classes, tones.order, count, out + at * order);
   };
   each_table(worker, table, order, body);

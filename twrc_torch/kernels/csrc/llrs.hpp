@@ -93,7 +93,7 @@ struct Llrs {
   // The LLR of the bit, or of the XOR of the pair.
   INLINE Vec xor_llr() const {
     if constexpr (USERS == 1) return of[0];
-    else return log_sum_exp<true>(of, 2) - log_sum_exp<true>(Local<Vec, 2>{{Vec{}, of[2]}}, 2);
+    else return log_add_exp(of[0], of[1]) - log_add_exp(Vec{}, of[2]);
   }
   INLINE Llrs through_xor(Vec gradient) const {
     const auto share = [&](Vec lead) INLINED { return gradient / (1.f + vexp(-lead)); };

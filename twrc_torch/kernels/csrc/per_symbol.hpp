@@ -27,7 +27,10 @@ struct Tones {
 
   template <class Terms>
   INLINE Vec log_sum_exp(const Terms& terms) const {
-    return ::log_sum_exp<FIXED>(terms, order);
+    Vec top = terms[0], sum = {};
+    each([&](int q) INLINED { top = vmax(top, terms[q]); });
+    each([&](int q) INLINED { sum += exp_below_one(terms[q] - top); });
+    return top + vlog2(sum) * LN_2;
   }
 
   // The gradient of that: calls use(q, that term's share of `amount`), and spoils the terms.
@@ -35,7 +38,7 @@ struct Tones {
   INLINE void share_out(Terms& terms, Vec amount, Use use) const {
     Vec top = terms[0], sum = {};
     each([&](int q) INLINED { top = vmax(top, terms[q]); });
-    each([&](int q) INLINED { sum += terms[q] = vexp(terms[q] - top); });
+    each([&](int q) INLINED { sum += terms[q] = exp_below_one(terms[q] - top); });
     const Vec scale = amount / sum;
     each([&](int q) INLINED { use(q, terms[q] * scale); });
   }

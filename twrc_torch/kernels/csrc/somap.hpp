@@ -66,7 +66,7 @@ class Symbol {
         else sum += term;
       });
       each<FIXED>(LOGS ? members : 0, [&](int i) INLINED {
-        sum += terms[first + i] = vexp2(vmax((terms[first + i] - top) * (1 / LN_2), splat(-120.f)));
+        sum += terms[first + i] = exp_below_one(terms[first + i] - top);
       });
       sums[value] = sum, tops[value] = top;
     }

@@ -133,6 +133,7 @@ inline void float_rows_to_lanes(const float* rows, Index width, int count, Vec* 
   if (count == LANES && width == 2) return short_rows_to_lanes<2>(rows, columns);
   if (count == LANES && width == 4) return short_rows_to_lanes<4>(rows, columns);
   if (count == LANES && width == 8) return short_rows_to_lanes<8>(rows, columns);
+  if (count == LANES && width == 16) return short_rows_to_lanes<16>(rows, columns);
   Index column = 0;
   for (; column + LANES <= width; column += LANES) {
     Vec tile[LANES];
@@ -159,6 +160,7 @@ inline void lanes_to_float_rows(const Vec* columns, Index width, int count, floa
   if (count == LANES && width == 2) return lanes_to_short_rows<2>(columns, rows);
   if (count == LANES && width == 4) return lanes_to_short_rows<4>(columns, rows);
   if (count == LANES && width == 8) return lanes_to_short_rows<8>(columns, rows);
+  if (count == LANES && width == 16) return lanes_to_short_rows<16>(columns, rows);
   Index column = 0;
   for (; column + LANES <= width; column += LANES) {
     Vec tile[LANES];

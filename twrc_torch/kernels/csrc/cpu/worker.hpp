@@ -1,8 +1,8 @@
 // How a kernel runs on the CPU: threads that take items from one queue.
 #pragma once
 #include <atomic>
-#include <cstdlib>
 #include <memory>
+#include <new>
 #include <thread>
 #include <vector>
 #ifdef __linux__
@@ -19,7 +19,11 @@ constexpr int READ_AHEAD = 1;  // the processor does it by itself
 class Worker {
   const Index items;
   std::atomic<Index>& next;
-  std::vector<std::unique_ptr<void, decltype(&std::free)>> buffers;
+  struct Release {
+    std::align_val_t alignment;
+    void operator()(void* memory) const { ::operator delete(memory, alignment); }
+  };
+  std::vector<std::unique_ptr<void, Release>> buffers;
 
  public:
   Worker(Index items, std::atomic<Index>& next) : items(items), next(next) {}
@@ -31,8 +35,9 @@ class Worker {
     constexpr size_t HUGE_PAGE = 2 << 20;
     const size_t bytes = size * sizeof(T), unit = bytes >= HUGE_PAGE / 4 ? HUGE_PAGE : 64;
     const size_t rounded = (bytes / unit + 1) * unit;
-    void* const memory = buffers.emplace_back(std::aligned_alloc(unit, rounded), std::free).get();
-    if (!memory) throw std::bad_alloc();
+    const std::align_val_t alignment{unit};
+    buffers.emplace_back(nullptr, Release{alignment}).reset(::operator new(rounded, alignment));
+    void* const memory = buffers.back().get();
 #ifdef MADV_HUGEPAGE
     if (unit == HUGE_PAGE) madvise(memory, rounded, MADV_HUGEPAGE);
 #endif
