@@ -36,12 +36,12 @@ set(root ${CMAKE_CURRENT_SOURCE_DIR}/twrc_torch/kernels/csrc)
 function(add_kernels name processor)
   file(GLOB sources CONFIGURE_DEPENDS ${root}/*.cpp ${root}/${processor}/*.cpp)
   set(options -O2 -fno-math-errno -ffp-contract=fast -fvisibility=hidden ${ARGN})
-  if(TWRC_ZIG)  # which CMake does not know, and which compiles a list of sources in parallel
+  if(TWRC_ZIG)  # which CMake does not know as a compiler
     set(library ${CMAKE_CURRENT_BINARY_DIR}/libtwrc_${name}${suffix})
     set(cache ${CMAKE_CURRENT_BINARY_DIR}/zig-cache)
     file(GLOB_RECURSE headers CONFIGURE_DEPENDS ${root}/*.hpp)
     add_custom_command(
-      OUTPUT ${library} DEPENDS ${sources} ${headers} VERBATIM USES_TERMINAL
+      OUTPUT ${library} DEPENDS ${sources} ${headers} VERBATIM
       COMMAND ${CMAKE_COMMAND} -E env ZIG_GLOBAL_CACHE_DIR=${cache} ZIG_LOCAL_CACHE_DIR=${cache}
               ${TWRC_ZIG} c++ ${cross} -mcpu=baseline -std=c++17 -shared -s -g0 -w ${options}
               -I${root} -I${root}/${processor} ${sources} -o ${library})

@@ -17,7 +17,7 @@ from pathlib import Path
 from scikit_build_core import build
 from scikit_build_core.build import *  # noqa: F403  (the hooks that need no change)
 
-ZIG = "ziglang>=0.14,<0.17"
+ZIG = "ziglang>=0.17,<0.18"
 _MACHINES_WITH_ZIG = ("x86_64", "amd64", "aarch64", "arm64")
 _TRIAL = """
 #include <thread>

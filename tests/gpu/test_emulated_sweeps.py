@@ -73,8 +73,9 @@ def test_a_whole_sweep_adds_no_wait(emulated):
 
 @pytest.mark.parametrize("decoder", ["xor", "joint"])
 @pytest.mark.parametrize(("order", "weighted"), [(4, False), (8, True)])
-def test_training_takes_few_launches_an_iteration(emulated, decoder, order, weighted):
-    assert 40 <= training_launches(10, order, weighted, decoder=decoder) <= 200
+def test_training_takes_few_launches_however_many_iterations(emulated, decoder, order, weighted):
+    few, many = (training_launches(x, order, weighted, decoder=decoder) for x in (2, 10))
+    assert 2 <= few == many <= 20
 
 
 def test_training_follows_the_cpu(emulated, in_empty_folder):

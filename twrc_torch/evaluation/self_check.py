@@ -34,6 +34,13 @@ _K, _LARGEST_COMPARED = 40, 15
 _DECODERS = list(itertools.product((1, 2), (False, True)))  # the bits in a message, and max_log
 
 
+def _uneven_weights(edges: int = 0) -> IterationWeights:
+    weights = IterationWeights(2, edges=edges)
+    for step, weight in enumerate(weights.parameters(), start=1):
+        weight.detach().sub_(0.05 * step).abs_()
+    return weights
+
+
 @dataclass(frozen=True)
 class Subject:
     """Where a job runs. Its random inputs are a few frames, repeated `copies` times."""
@@ -51,15 +58,12 @@ class Subject:
         return 4 * self.normal(*shape).real
 
     def loop(self, bits: int, max_log: bool, order: int = 4, n: int = 81) -> IterativeLoop:
-        weights = IterationWeights(2)
-        for step, weight in enumerate(weights.parameters(), start=1):
-            weight.detach().sub_(0.05 * step).abs_()
         receiver = RelayReceiver(
             Transmitter(order, _K, n),
             decoder="xor" if bits == 1 else "joint",
             iterations=2,
             max_log=max_log,
-            weights=weights,
+            weights=_uneven_weights(),
             backend=self.backend,
         )
         return receiver.loop.to(self.device, self.dtype)
@@ -163,13 +167,42 @@ def _counts(on: Subject) -> Iterator[Tensor]:
     yield torch.from_numpy(tally(torch.cat([errors[:_FRAMES]] * _COPIES), 7, on.backend))
 
 
+def _gradient_of(out: Tensor, given: Tensor) -> Tensor:
+    gradient = torch.autograd.grad(out.mul(0.5).sin().sum(), given)[0]
+    return torch.view_as_real(gradient) if gradient.is_complex() else gradient
+
+
 def _gradients(on: Subject) -> Iterator[Tensor]:
     pairs = list(_bcjr_passes(on))
     for bits, max_log in _DECODERS:
         metrics = on.llrs(41, 4**bits).requires_grad_()
-        pairs.append((metrics, on.loop(bits, max_log)(metrics, may_stop=False).llr))
-    for given, out in pairs:
-        yield torch.autograd.grad(out.mul(0.5).sin().sum(), given)[0]
+        loop = on.loop(bits, max_log)
+        pairs.append((metrics, loop(metrics, may_stop=False).llr))
+        pairs.append((metrics, [*loop.unrolled(metrics, may_stop=False)][-1].llr))
+    yield from (_gradient_of(out, given) for given, out in pairs)
+
+
+def _ldpc_gradients(on: Subject) -> Iterator[Tensor]:
+    """With weights, both in one kernel and step by step."""
+    code = LDPCCode(_checks(), backend=on.backend)
+    for min_sum in (False, True):
+        options = {"min_sum": min_sum, "weights": _uneven_weights(code.edges), "iterations": 2}
+        receiver = RelayReceiver(Transmitter(4, 60, encoder=code), **options, backend=on.backend)  # type: ignore[arg-type]
+        loop, metrics = receiver.loop.to(on.device, on.dtype), on.llrs(43, 4).requires_grad_()
+        steps = loop.unrolled(metrics, may_stop=False)
+        for llr in (loop(metrics, may_stop=False).llr, [*steps][-1].llr):
+            yield from (llr.detach(), _gradient_of(llr, metrics))
+
+
+def _likelihood_gradients(on: Subject) -> Iterator[Tensor]:
+    points = Constellation(on.normal(2, 8, 4)[0])
+    kinds = ("none", None), ("amplitude", None), ("none", points), ("full", points)
+    y, gains = on.normal(3, 4).requires_grad_(), on.normal(3, 2)
+    for csi, constellation in kinds:
+        likelihood = analytic_likelihood(csi, constellation=constellation, backend=on.backend)
+        likelihood.to(on.device, on.dtype)
+        for method in (likelihood.forward, likelihood.xor_classes):
+            yield _gradient_of(method(y, 2.0, gains), y)
 
 
 JOBS: dict[str, Callable[[Subject], Iterator[Tensor]]] = {
@@ -182,6 +215,8 @@ JOBS: dict[str, Callable[[Subject], Iterator[Tensor]]] = {
     "LDPC": _ldpc,
     "counts": _counts,
     "gradient": _gradients,
+    "LDPC gradient": _ldpc_gradients,
+    "likelihood gradient": _likelihood_gradients,
 }
 
 

@@ -15,9 +15,11 @@ INLINE Index padding_mask(Index n, Index bits, Index codewords) {
 // and no sum is ever empty.
 template <bool KNOWN_COUNT, class Metrics>
 INLINE void to_probabilities(Metrics& metrics, int classes) {
+  const Vec e_to_60 = splat(1.1420073898156842e26f);
   Vec top = splat(IMPOSSIBLE);
   each<KNOWN_COUNT>(classes, [&](int c) INLINED { top = vmax(top, metrics[c]); });
   each<KNOWN_COUNT>(classes, [&](int c) INLINED {
-    metrics[c] = vexp(vmax(metrics[c] - top + 60.f, splat(-80.f)));
+    const Vec below = vmax(metrics[c] - top, splat(-140.f));  // adding 60 would round a small one
+    metrics[c] = vexp(below < -60.f ? below + 60.f : below) * (below < -60.f ? splat(1.f) : e_to_60);
   });
 }
