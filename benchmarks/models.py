@@ -23,6 +23,23 @@ COMPARISONS = [
         for offsets in ("0,0", "0.3,-0.3", "0.3,0.3", "-0.3,-0.3", "0,-0.3", "0.1,-0.2")
     ),
 ]
+MAX_LOG, MIN_SUM = {"max_log": True}, {"min_sum": True}
+WEIGHTED = [
+    (
+        {"iterations": 4, "ebn0": "14:15:0.25", "max_frames": 32768},
+        [
+            MAX_LOG,
+            MAX_LOG | {"weights": "weights-max-log-m4"},
+            {},
+            {"weights": "weights-log-map-m4"},
+        ],
+    ),
+    (
+        {"code": "amplitude-m4-short", "csi": "amplitude", "decoder": "separate", "iterations": 10}
+        | {"ebn0": "10.25:11.25:0.25", "max_frames": 16384},
+        [MIN_SUM, MIN_SUM | {"weights": "weights-min-sum-m4"}, {}],
+    ),
+]
 
 
 def words(options: dict) -> str:
@@ -60,17 +77,15 @@ def tuned_baseline(channel: dict, threads: int | None) -> str:
     return f"never: the information rate is {rate:.2f} at {ebn0} dB, with n0_scale {scale:.0f}"
 
 
-def weights_gain(name: str, threads: int | None) -> None:
-    """Both receivers decode the same frames, so their difference is sharper than the intervals."""
-    options = {"iterations": 4, "max_log": "max-log" in name, "seed": 1, "threads": threads}
-    options |= {"ebn0": "14:15:0.25", "max_frames": 32768, "min_frame_errors": 10**9}
-    for weights in (None, name):
-        results = ber_sweep(
-            **options, weights=weights, out=f"runs/models/{name}-{weights is not None}"
-        )
+def weights_gain(link: dict, receivers: list[dict], threads: int | None) -> None:
+    """They all decode the same frames, so their differences are sharper than the intervals."""
+    limits = {"seed": 1, "threads": threads, "min_frame_errors": 10**9}
+    for receiver in receivers:
+        out = f"runs/models/{words(link | receiver)}".replace(" ", "_").replace(":", "-")
+        results = ber_sweep(**link, **receiver, **limits, out=out)
         points = [results.ebn0_for(fer=0.1), results.ebn0_for(ber=1e-3)]
         cells = " | ".join(f"{x.value:.3f} ± {x.margin:.3f} dB" for x in points)
-        print(f"{name} | {'weighted' if weights else 'unweighted'} | {cells}", flush=True)
+        print(f"{words(receiver) or 'exact'} | {cells}", flush=True)
 
 
 def main() -> None:
@@ -85,8 +100,8 @@ def main() -> None:
                 name = words(receiver) or "analytic"
                 result = format_decibels(needed(channel | receiver, start, threads))
             print(f"{words(channel)} | {name} | {result}", flush=True)
-    for name in ("weights-log-map-m4", "weights-max-log-m4"):
-        weights_gain(name, threads)
+    for link, receivers in WEIGHTED:
+        weights_gain(link, receivers, threads)
 
 
 if __name__ == "__main__":

@@ -21,6 +21,7 @@ from twrc_torch.learning.model_file import read_model
 from twrc_torch.options.config_file import read_options
 
 LINK = ("csi", "frequency_offset", "offset_spread", "burst_probability", "iterations", "max_log")
+LINK += ("code", "decoder", "min_sum")
 
 
 @pytest.mark.parametrize("csi", ["none", "amplitude", "full"])

@@ -19,7 +19,7 @@ from twrc_torch.learning.neural import NeuralLikelihood
 from twrc_torch.modulation.constellation import Constellation
 from twrc_torch.modulation.pair import transmitters_in
 from twrc_torch.modulation.transmitter import Transmitter
-from twrc_torch.options.codes import code_of
+from twrc_torch.options.codes import code_of, name_by_content
 from twrc_torch.options.constellations import name_by_points, sketch_of
 from twrc_torch.options.identity import OWN
 from twrc_torch.options.scenario import Framing, Scenario
@@ -85,7 +85,7 @@ def build_receiver(
                 f"the transmitter {name_of(sender)} is no Transmitter, so it needs a receiver too"
             )
     likelihood = _demapper(scenario, channel, constellation)
-    weights = _model(scenario, scenario.weights, constellation)
+    weights = _model(scenario, scenario.weights, constellation, transmitter=transmitter)
     if isinstance(likelihood, IterationWeights) and weights is None:
         likelihood, weights = None, likelihood
     if isinstance(likelihood, IterationWeights) or not isinstance(weights, IterationWeights | None):
@@ -170,6 +170,7 @@ def _model(
     model: str | nn.Module | None,
     constellation: Constellation | None,
     own: nn.Module | None = None,
+    transmitter: Any = None,
 ) -> nn.Module | None:
     if not isinstance(model, str):
         return model
@@ -187,6 +188,12 @@ def _model(
     needed = ["order", "csi", "terminals"]
     if isinstance(module, IterationWeights):
         needed += ["iterations", "max_log", "min_sum", "decoder", "feedback"]
+    if isinstance(module, IterationWeights) and module.edges and transmitter is not None:
+        code = name_by_content(transmitter) or "turbo"
+        if trained_for.get("code", code) != code:
+            raise ValueError(
+                f"the model {model} weights the edges of the code {trained_for['code']}, got {code}"
+            )
     for name in needed:
         if _comparable(trained_for.get(name)) not in (None, _comparable(getattr(scenario, name))):
             raise ValueError(
