@@ -136,8 +136,7 @@ def main() -> None:
 
     for options in ({}, {"decoder": "joint"}, {"weighted": True, "order": 8, "decoder": "joint"}):
         few, many = (training_launches(iterations, **options) for iterations in (10, 20))
-        each = (many - few) / 10
-        print(f"training {options}: {each:g} launches an iteration (target 20), {few} for ten")
+        print(f"training {options}: {few} launches for ten iterations, and {many} for twenty")
 
     request, stopping = read_request({"device": "cpu", "threads": 1}, Stopping)
     with request.link() as link, torch.no_grad():

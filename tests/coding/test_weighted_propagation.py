@@ -83,7 +83,8 @@ def test_weights_by_edge_are_trained_stored_and_tied_to_their_code(twrc):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("ber --min-sum", "min_sum needs an LDPC code, got TurboEncoder"),
+        ("ber --min-sum", "got TurboEncoder, which has max_log"),
+        ("ber --code ira --iterations 4 --weights weights-log-map-m4", "is for the turbo code"),
         ("train --learn weights --by-edge", "by_edge needs an LDPC code"),
         (f"train {LINK} --by-edge", "by_edge needs learn weights"),
     ],
@@ -94,7 +95,7 @@ def test_refusals(twrc, words, message):
 
 
 def test_weights_for_other_edges_are_refused():
-    with pytest.raises(ValueError, match="for a code of 7 edges, but this one has none"):
+    with pytest.raises(ValueError, match="for a code of 7 edges, but this one has 0"):
         RelayReceiver(Transmitter(4, 40), iterations=2, weights=IterationWeights(2, edges=7))
 
 

@@ -1,5 +1,7 @@
 """The fused loop's backward pass, against autograd through the plain algorithms in float64."""
 
+import itertools
+
 import pytest
 import torch
 from support import gradient_error, randn, seeded
@@ -68,9 +70,9 @@ def outputs(decoded):
     return torch.cat([x.flatten() for x in found if x is not None])
 
 
-@pytest.mark.parametrize("name", LINKS)
-def test_of_the_metrics_with_early_stopping(kernels, name):
-    metrics, history = metrics_for(name), len(name) % 2 == 0
+@pytest.mark.parametrize(("name", "history"), list(zip(LINKS, itertools.cycle([False, True]))))
+def test_of_the_metrics_with_early_stopping(kernels, name, history):
+    metrics = metrics_for(name)
     assert len(loop_of(name, kernels)(metrics).iterations.unique()) > 1
 
     def decode(reference, metrics):
@@ -79,13 +81,13 @@ def test_of_the_metrics_with_early_stopping(kernels, name):
     assert gradient_error(decode, metrics) < 1e-3
 
 
-@pytest.mark.parametrize("name", LINKS)
-def test_of_the_weights_and_the_metrics(kernels, name):
+@pytest.mark.parametrize(("name", "may_stop"), list(zip(LINKS, itertools.cycle([False, True]))))
+def test_of_the_weights_and_the_metrics(kernels, name, may_stop):
     metrics, rows = metrics_for(name), rows_for(name, by_edge=name.startswith("LDPC,"))
 
     def decode(reference, metrics, rows):
         loop = loop_of(name, "torch" if reference else kernels, rows)
-        return outputs(loop(metrics.to(rows), history=True, may_stop=len(name) % 2 == 0))
+        return outputs(loop(metrics.to(rows), history=True, may_stop=may_stop))
 
     assert_close(decode(False, metrics, rows), decode(True, metrics, rows), atol=5e-3, rtol=0)
     assert gradient_error(lambda x, metrics: decode(x, metrics, rows.to(metrics)), metrics) < 1e-3
@@ -132,4 +134,36 @@ def test_the_forward_pass_stores_nothing_for_each_iteration():
     metrics, stored = metrics_for("turbo").requires_grad_(), []
     with torch.autograd.graph.saved_tensors_hooks(lambda x: stored.append(x) or x, lambda x: x):
         loop_of("turbo", "cpu")(metrics)
-    assert sum(x.numel() for x in stored) == metrics.numel() + FRAMES
+    assert sum(x.numel() for x in stored if x.is_floating_point()) == metrics.numel()
+
+
+@pytest.mark.parametrize("code", ["turbo", CODE], ids=["turbo", "LDPC"])
+@pytest.mark.parametrize("points", [None, "chirp"])
+def test_batched_gradients_of_a_terminals_receiver_and_the_relays(code, points):
+    sender, constellation = twrc.Transmitter(4, 40, encoder=code), twrc.Constellation.named("chirp")
+    y = torch.view_as_complex(randn(sender.symbols, 4, 2).float()).requires_grad_()
+    likelihood = twrc.analytic_likelihood("none", constellation=points and constellation)
+    for receiver in (twrc.RelayReceiver(sender, likelihood), twrc.TerminalReceiver(sender)):
+        receiver.loop.iterations = 2
+        llr, rows = receiver(y, 0.5).llr, torch.eye(40)[:3]
+        (batched,) = torch.autograd.grad(llr, y, rows, retain_graph=True, is_grads_batched=True)
+        assert_close(batched[2], torch.autograd.grad(llr[2], y)[0])
+        assert gradient_error(lambda _, y, decode=receiver: decode(y, 0.5).llr, y) < 1e-3
+
+
+def test_an_edit_between_the_two_passes_is_an_error():
+    loop = loop_of("LDPC", "cpu")
+    llr = loop(metrics_for("LDPC").requires_grad_()).llr
+    loop.positions.copy_(loop.positions.flip(0))
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        llr.sum().backward()
+
+
+def test_min_sum_of_erased_bits(kernels):
+    llrs = 3 * randn(8, 83).float()
+    llrs[:, :15] = 0
+
+    def decode(reference, llrs):
+        return CODE.on_backend("torch" if reference else kernels).decode(llrs, 1, min_sum=True)
+
+    assert gradient_error(decode, llrs) < 1e-5

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from twrc_torch._allowed import MAX_ITERATIONS, check_choice, check_integer
-from twrc_torch._checks import as_llrs, check_indices, check_length
+from twrc_torch._checks import as_llrs, check_indices, check_length, check_tensor
 from twrc_torch._derived import HasDerivedBuffers
 from twrc_torch._files import replacing
 from twrc_torch.algorithms import sum_product
@@ -128,7 +128,7 @@ class LDPCCode(HasDerivedBuffers):
         return {"graph": graph, "program": torch.tensor(self._encoding.program)}
 
     def extra_repr(self) -> str:
-        return f"k={self.k}, length={self.length}"
+        return f"k={self.k}, length={self.length}" + ", min-sum" * self.min_sum
 
     def forward(self, bits: Tensor) -> Tensor:
         """Encodes bits [..., k] to codewords [..., length] of the same dtype."""
@@ -168,10 +168,12 @@ class LDPCCode(HasDerivedBuffers):
                 f"channel must have shape [frames, {self.length}, 1], got {list(channel.shape)}; "
                 "an LDPC code goes with decoder xor or separate"
             )
-        if weights is not None and weights.shape not in ((3,), (3 + self.edges,)):
-            raise ValueError(
-                f"weights must have shape [3] or [{3 + self.edges}], got {list(weights.shape)}"
-            )
+        if weights is not None:
+            check_tensor("weights", weights)
+            if weights.shape not in ((3,), (3 + self.edges,)):
+                raise ValueError(
+                    f"weights must have shape [3] or [{3 + self.edges}], got {list(weights.shape)}"
+                )
         messages = None if state is None else state[0]
         return self._run(as_llrs("channel", channel), messages, weights, 1)
 

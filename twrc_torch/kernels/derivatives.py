@@ -151,8 +151,5 @@ def register() -> None:
     give_gradient(soft_ops.somap, 2, soft_ops.somap_backward, somap.somap)
     give_gradient(soft_ops.bcjr, 2, soft_ops.bcjr_backward, bcjr.bcjr)
     give_gradient(soft_ops.turbo_step, 3, soft_ops.turbo_step_gradient, _turbo_step, True)
-    # The last outputs of these are not floating-point, and have no gradient to pass on.
-    give_gradient(ldpc_ops.step, 3, lambda *x: ldpc_ops.step_backward(*x[:-1]), _ldpc_step, True)
-    give_gradient(
-        loop_ops.receive, 2, lambda *x: loop_ops.receive_backward(*x[:-3]), _receive, True, (3,)
-    )
+    give_gradient(ldpc_ops.step, 3, ldpc_ops.step_gradient, _ldpc_step, True)
+    give_gradient(loop_ops.receive, 2, loop_ops.receive_gradient, _receive, True, kept=(3,))

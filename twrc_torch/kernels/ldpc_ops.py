@@ -154,3 +154,8 @@ step_backward = operator(
     ),
     _step,
 )
+
+
+def step_gradient(*arguments: Any) -> Any:
+    """The last argument stands for the verdicts, which have no gradient."""
+    return step_backward(*arguments[:-1])

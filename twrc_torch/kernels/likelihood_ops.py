@@ -50,15 +50,18 @@ def _per_symbol(
         lambda out, *given: run(name, given[-1], given[:-1], out),
         differentiable=True,
     )
-    unused = [None] * (places - inputs)
-    backward = operator(
-        f"{name}{suffix}_backward",
-        f"({schema}, str path, Tensor wanted) -> Tensor[]",
-        lambda *given: [x.new_empty(x.shape) for x in given[:inputs]],
-        lambda out, *given: run(
-            f"{name}_backward", given[-2], given[:-2], given[-1], *out, *unused
-        ),
-    )
+
+    def allocate(*given: Any) -> Any:
+        gradients = tuple(x.new_empty(x.shape) for x in given[:inputs])
+        return gradients if inputs > 1 else gradients[0]
+
+    def run_backward(out: Any, *given: Any) -> None:
+        gradients = *(out if inputs > 1 else [out]), *[None] * (places - inputs)
+        run(f"{name}_backward", given[-2], given[:-2], given[-1], *gradients)
+
+    returned = ", ".join(["Tensor"] * inputs)
+    signature = f"({schema}, str path, Tensor wanted) -> ({returned})"
+    backward = operator(f"{name}{suffix}_backward", signature, allocate, run_backward)
     return Differentiable(forward, backward, inputs)
 
 

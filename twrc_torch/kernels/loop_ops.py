@@ -13,8 +13,9 @@ from twrc_torch.kernels.ldpc_ops import expect_graph
 from twrc_torch.kernels.registry import operator
 
 _PADDING_SLOT, _FIRST_SLOT = 1, 2  # as in csrc/layout.hpp
-# The backward pass holds a group's metrics and all its iterations' messages in scratch memory.
-_MOST_METRICS, _LONGEST_TAPE = 2**20, 2**22
+# The backward pass holds the metrics and every iteration's messages of a whole vector of frames in
+# scratch memory. For a batch of a few frames, going step by step needs less.
+_MOST_METRICS, _LONGEST_TAPE, _SHORT_TAPE, _FEW_FRAMES = 2**20, 2**22, 2**18, 32
 
 
 class Twin(NamedTuple):
@@ -177,10 +178,12 @@ receive = operator(
 )
 
 
-def has_gradient(metrics: Tensor, positions: Tensor, twin: Twin, iterations: int) -> bool:
-    """Whether a frame is small enough for the backward pass of `receive`."""
-    tape = iterations * positions.shape[0] * (twin.table.numel() + positions.shape[1])
-    return metrics.shape[1] * metrics.shape[2] <= _MOST_METRICS and tape <= _LONGEST_TAPE
+def has_gradient(metrics: Tensor, messages: int, twins: list[Twin], iterations: int) -> bool:
+    """Whether the backward pass of `receive` suits frames with so many messages."""
+    frames, symbols, classes = metrics.shape
+    tape = iterations * (messages + sum(twin.table.numel() for twin in twins))
+    fits = tape <= _LONGEST_TAPE and (tape <= _SHORT_TAPE or frames >= _FEW_FRAMES)
+    return bool(fits and symbols * classes <= _MOST_METRICS)
 
 
 def _receive_backward(
@@ -188,7 +191,7 @@ def _receive_backward(
     metrics: Tensor,
     weights: Tensor | None,
     positions: Tensor,
-    tables: list[Tensor],
+    tables: Tensor,
     sizes: list[int],
     k: int,
     record: str,
@@ -220,7 +223,7 @@ def _receive_backward(
         for_width(f"receive_backward_{kernel}", 2**joined - 1),
         in_order(metrics),
         weights,
-        torch.stack(tables),
+        tables,
         positions,
         in_order(used),
         of_llr,
@@ -240,10 +243,18 @@ def _receive_backward(
 
 receive_backward = operator(
     "receive_backward",
-    f"({_RECEIVE}, Tensor used, Tensor? of_llr, Tensor? of_history) -> (Tensor, Tensor)",
+    f"({_RECEIVE.replace('Tensor[]', 'Tensor')}, Tensor used, Tensor? of_llr, Tensor? of_history)"
+    " -> (Tensor, Tensor)",
     lambda metrics, weights, *_: (
         metrics.new_empty(metrics.shape),
         metrics.new_empty(0 if weights is None else weights.shape),
     ),
     _receive_backward,
 )
+
+
+def receive_gradient(
+    metrics: Tensor, weights: Any, positions: Tensor, tables: list[Tensor], *others: Any
+) -> Any:
+    """The last three of `others` stand for outputs that have no gradient."""
+    return receive_backward(metrics, weights, positions, torch.stack(tables), *others[:-3])

@@ -58,8 +58,8 @@ def _of_points(name: str, is_coherent: bool) -> Differentiable:
     )
     backward = operator(
         f"{name}_backward",
-        f"({_ARGUMENTS}, Tensor wanted) -> Tensor[]",
-        lambda *given: [x.new_empty(x.shape) for x in given[:4]],
+        f"({_ARGUMENTS}, Tensor wanted) -> (Tensor, Tensor, Tensor, Tensor)",
+        lambda *given: tuple(x.new_empty(x.shape) for x in given[:4]),
         run_backward,
     )
     return Differentiable(forward, backward, 4)

@@ -6,7 +6,7 @@ from typing import Any, TypeGuard
 import torch
 from torch import Tensor
 
-from twrc_torch._torch_internals import in_forward_mode
+from twrc_torch._torch_internals import in_forward_mode, tree_leaves
 
 
 def operator(
@@ -18,6 +18,7 @@ def operator(
 ) -> Any:
     """`allocate(*arguments)` makes the outputs, also in tracing; `run(out, ...)` fills them.
 
+    A backward operator has no list of tensors, which batched gradients could not pass through.
     In a schema, `path` is the back end. Exported programs store the names, so they never change.
 
     A `differentiable` one gets its gradient from `give_gradient`.
@@ -47,34 +48,37 @@ def operator(
 
 def give_gradient(
     op: Any,
-    inputs: int,
-    kernel: Callable[..., Sequence[Tensor]],
+    count: int,
+    kernel: Callable[..., Any],
     plain: Callable[..., Any],
     absent_gradients: bool = False,
     kept: tuple[int, ...] = (),
 ) -> None:
-    """Makes an operator differentiable in its first `inputs` arguments.
+    """Makes an operator differentiable in its first `count` arguments.
 
     It stores those, and the outputs that are `kept`. `kernel(*arguments, *kept, *output_gradients)`
     gives the first derivative; with `absent_gradients`, an unused output's is None. For higher
     ones, autograd goes through `plain`, which takes the arguments but for the last, the back end,
     and then the kept outputs. It returns the floating-point outputs, which must come first.
     """
-    count = inputs
 
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.save_for_backward(*inputs[:count], *(output[i] for i in kept))
         ctx.options = inputs[count:]
+        # The tensors among those are saved too, so that autograd notices an edit of one.
+        others = [x for x in tree_leaves(ctx.options) if isinstance(x, Tensor)]
+        watched = [x for x in others if not x.is_inference()]
+        ctx.save_for_backward(*inputs[:count], *(output[i] for i in kept), *watched)
         ctx.set_materialize_grads(not absent_gradients)
 
     def backward(ctx: Any, *wanted: Tensor | None) -> tuple[Any, ...]:
         saved, options = ctx.saved_tensors, ctx.options
-        given, outputs = saved[:count], saved[count:]
+        given, outputs = saved[:count], saved[count : count + len(kept)]
         if torch.is_grad_enabled() or in_forward_mode():
             others = *options[:-1], *outputs
             gradients = _through(plain, given, others, wanted, torch.is_grad_enabled())
         else:
             gradients = kernel(*given, *options, *outputs, *wanted)
+            gradients = [gradients] if isinstance(gradients, Tensor) else gradients
         present = [None if x is None else g for x, g in zip(given, gradients, strict=True)]
         return (*present, *([None] * len(x) if _holds_tensors(x) else None for x in options))
 

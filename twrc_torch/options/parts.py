@@ -84,7 +84,7 @@ def build_receiver(
             raise ValueError(
                 f"the transmitter {name_of(sender)} is no Transmitter, so it needs a receiver too"
             )
-    likelihood = _demapper(scenario, channel, constellation)
+    likelihood = _demapper(scenario, transmitter, channel, constellation)
     weights = _model(scenario, scenario.weights, constellation, transmitter=transmitter)
     if isinstance(likelihood, IterationWeights) and weights is None:
         likelihood, weights = None, likelihood
@@ -134,7 +134,7 @@ def _warn_of_unknown_phase(likelihood: Any, csi: str, constellation: Constellati
 
 
 def _demapper(
-    scenario: Scenario, channel: Any, constellation: Constellation | None
+    scenario: Scenario, transmitter: Any, channel: Any, constellation: Constellation | None
 ) -> nn.Module | None:
     if scenario.module is not None:
         if callable(scenario.demapper):
@@ -162,7 +162,7 @@ def _demapper(
             terminals=scenario.terminals,
             constellation=constellation,
         )
-    return _model(scenario, scenario.demapper, constellation)
+    return _model(scenario, scenario.demapper, constellation, transmitter=transmitter)
 
 
 def _model(
@@ -188,12 +188,8 @@ def _model(
     needed = ["order", "csi", "terminals"]
     if isinstance(module, IterationWeights):
         needed += ["iterations", "max_log", "min_sum", "decoder", "feedback"]
-    if isinstance(module, IterationWeights) and module.edges and transmitter is not None:
-        code = name_by_content(transmitter) or "turbo"
-        if trained_for.get("code", code) != code:
-            raise ValueError(
-                f"the model {model} weights the edges of the code {trained_for['code']}, got {code}"
-            )
+        if transmitter is not None and "steps" in trained_for:
+            _check_code(model, module, trained_for.get("code", "turbo"), transmitter)
     for name in needed:
         if _comparable(trained_for.get(name)) not in (None, _comparable(getattr(scenario, name))):
             raise ValueError(
@@ -205,6 +201,16 @@ def _model(
             f"the model {model} learned only the XOR, and so suits only decoder xor", stacklevel=2
         )
     return module
+
+
+def _check_code(model: str, weights: IterationWeights, then: str, transmitter: Any) -> None:
+    """Weights mean other things to the two kinds of code, and those of edges suit one graph."""
+    now = name_by_content(transmitter) or "turbo"
+    kinds = ["an LDPC code" if x.startswith("ldpc") else "the turbo code" for x in (then, now)]
+    if kinds[0] != kinds[1]:
+        raise ValueError(f"the model {model} is for {kinds[0]}, got {kinds[1]}")
+    if weights.edges and then != now:
+        raise ValueError(f"the model {model} weights the edges of the code {then}, got {now}")
 
 
 def _check_points(model: str, trained_for: dict[str, Any], sent: Constellation | None) -> None:

@@ -1,5 +1,6 @@
 """Finds the decoder for a transmitter's code, and checks the receiver's options against it."""
 
+import inspect
 import warnings
 from collections.abc import Sequence
 
@@ -20,10 +21,11 @@ def decoder_for(
     """An encoder with a `step` is its own decoder. Uncoded bits have None."""
     encoder = transmitter.encoder
     decoder = encoder if given is None and hasattr(encoder, "step") else given
-    if min_sum and not isinstance(decoder, LDPCCode):
+    if min_sum and not (isinstance(decoder, LDPCCode) and "step" not in vars(decoder)):
+        advice = ", which has max_log" if isinstance(encoder, TurboEncoder) else ""
+        code = "no code" if isinstance(encoder, nn.Identity) else name_of(decoder or encoder)
         raise ValueError(
-            f"min_sum needs an LDPC code, got {name_of(encoder if decoder is None else decoder)}; "
-            "the turbo code has max_log"
+            f"min_sum needs an LDPC code whose step is not replaced, got {code}{advice}"
         )
     if decoder is None and isinstance(encoder, nn.Identity):
         return None
@@ -48,7 +50,11 @@ def check_weights(weights: IterationWeights, decoders: Sequence[object], iterati
     for decoder in decoders:
         if not isinstance(decoder, TurboDecoder | LDPCCode):
             raise ValueError("iteration weights need the turbo decoder or an LDPC code")
-        edges = decoder.edges if isinstance(decoder, LDPCCode) else "none"
+        try:
+            inspect.signature(decoder.step).bind("channel", "state", weights=None)
+        except TypeError:
+            raise ValueError(f"the step of {name_of(decoder)} takes no weights") from None
+        edges = decoder.edges if isinstance(decoder, LDPCCode) else 0
         if getattr(weights, "edges", 0) not in (0, edges):
             raise ValueError(
                 f"the weights are for a code of {weights.edges} edges, but this one has {edges}"

@@ -300,8 +300,8 @@ class IterativeLoop(nn.Module):
         """From the kernel that runs the whole loop, if it can run."""
         twins = stand_ins.twins_of(self.decoders, self.k)
         weights = self._weight_table(classes) if twins else None
-        positions = self.positions.reshape(self.codewords, -1)
-        fits = bool(twins) and loop_ops.has_gradient(classes, positions, twins[0], iterations)
+        messages = self.positions.numel() * self.width
+        fits = loop_ops.has_gradient(classes, messages, twins, iterations)
         chosen = stand_ins.kernels_for_twins(
             self.backend, twins, classes, weights, has_gradient=fits or truth is not None
         )
@@ -311,7 +311,7 @@ class IterativeLoop(nn.Module):
         llr, history, decisions, used, converged = loop_ops.receive(
             classes,
             weights,
-            positions,
+            self.positions.reshape(self.codewords, -1),
             [twin.table for twin in twins],
             twins[0].sizes,
             self.k,

@@ -76,6 +76,7 @@ class MinSumRule {
   struct Weakest {
     Vec size, next_size, sign;
     Ints place, next_place;
+    Vec erasures = {};
   };
 
   static INLINE Vec sign_of(Vec llr) { return llr > 0.f ? splat(-1.f) : splat(1.f); }
@@ -93,6 +94,7 @@ class MinSumRule {
       found.next_size = vmin(found.next_size, vmax(found.size, size));
       found.size = vmin(found.size, size);
       found.sign *= sign_of(llr);
+      found.erasures += llr == 0.f ? splat(1.f) : Vec{};
     }
     return found;
   }
@@ -116,7 +118,10 @@ class MinSumRule {
     const Weakest found = listen(degree, heard);
     Vec of_weakest = {}, of_next = {};
     UNROLL_BY(1) for (int i = 0; i < degree; ++i) {
-      const Vec gradient = wanted(i, message(found, i)) * found.sign * sign_of(llrs[i]);
+      // Two erasures among the others hold a message at zero, whichever of them moves.
+      const Ints is_held = found.erasures - (llrs[i] == 0.f ? splat(1.f) : Vec{}) > 1.f;
+      const Vec given = wanted(i, message(found, i));
+      const Vec gradient = is_held ? Vec{} : given * found.sign * sign_of(llrs[i]);
       of_weakest += found.place == i ? Vec{} : gradient;
       of_next += found.place == i ? gradient : Vec{};
     }
