@@ -52,7 +52,8 @@ class ExactRule {
       const Parity others = before[i] * running;
       const Vec gradient = wanted(i, llr_of(others));
       const Vec inverse = 1.f / (others.even * others.odd + 1e-30f);
-      const Parity of_others = {-gradient * (others.odd * inverse), gradient * (others.even * inverse)};
+      const Parity of_others = {-gradient * (others.odd * inverse),
+                                gradient * (others.even * inverse)};
       after[i] = of_running * before[i], of_products[i] = of_others * before[i];
       of_running = of_running * bits[i] + of_others * running;
       running = running * bits[i];

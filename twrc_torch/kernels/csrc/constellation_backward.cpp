@@ -29,10 +29,12 @@ INLINE void rayleigh_table_backward(Worker& worker, const float* all_z, const fl
                                     Index symbols, Index chunk, Index dimensions, Index rows,
                                     Index columns) {
   const Index pairs = rows * columns, size = (rows + columns) * (dimensions + 1) + 2 * pairs;
-  const Array<Complex> z = worker.array<Complex>(dimensions), of_z = worker.array<Complex>(dimensions);
+  const Array<Complex> z = worker.array<Complex>(dimensions);
+  const Array<Complex> of_z = worker.array<Complex>(dimensions);
   const Array<Complex> c2 = worker.array<Complex>(columns), of_c2 = worker.array<Complex>(columns);
   const Array<Vec> snr = worker.array<Vec>(2), wanted = worker.array<Vec>(pairs);
-  const Array<Complex> of_first = worker.array<Complex>(size), of_second = of_first + rows * dimensions;
+  const Array<Complex> of_first = worker.array<Complex>(size);
+  const Array<Complex> of_second = of_first + rows * dimensions;
   const Array<Complex> of_overlap = of_second + columns * dimensions, of_area = of_overlap + pairs;
   const Array<Complex> of_energy = of_area + pairs;
   const auto through_correlation = [&](const float* points, Array<Complex> of_points, Index q,
@@ -98,7 +100,8 @@ INLINE void coherent_table_backward(Worker& worker, const float* all_z, const fl
   const Array<Complex> signals = worker.array<Complex>(columns);
   const Array<Complex> of_signals = worker.array<Complex>(columns);
   const Array<Vec> wanted = worker.array<Vec>(pairs);
-  const Array<Complex> of_first = worker.array<Complex>(size), of_second = of_first + rows * dimensions;
+  const Array<Complex> of_first = worker.array<Complex>(size);
+  const Array<Complex> of_second = of_first + rows * dimensions;
   each_chunk(worker, symbols, chunk, of_first, size, of_shared, [&](Index at, int count) INLINED {
     rows_to_lanes(all_z + 2 * at * dimensions, dimensions, count, z);
     rows_to_lanes(all_gains + 4 * at, 2, count, gains);

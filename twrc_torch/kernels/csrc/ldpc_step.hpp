@@ -33,7 +33,8 @@ struct LdpcCode {
     phase(graph.length, [=](Index bit) INLINED {
       const Graph::Span span = graph.of_bit(bit);
       Log sum = {};
-      UNROLL_BY(1) for (Index i = 0; i < span.count; ++i) sum += on_edges[graph.edge_at(span.first + i)];
+      UNROLL_BY(1) for (Index i = 0; i < span.count; ++i)
+        sum += on_edges[graph.edge_at(span.first + i)];
       use(bit, sum);
     });
   }

@@ -1,4 +1,4 @@
-// A message in the log domain, as in algorithms/messages.py, and the gradients of what is done to one.
+// A message in the log domain, as in algorithms/messages.py, and the gradients of its steps.
 #pragma once
 #include "elementary.hpp"
 

@@ -30,7 +30,8 @@ class TrellisGradient<USERS, true> {
         UNROLL for (int i = 0; i < VALUES; ++i)
           terms[i] = source.weight[start(i)] *
                      gamma.at[T::input(fly, i, end)][T::parity(fly, i, end)];
-        S::template share_out<VALUES>(terms, adjoint.weight[ALPHA ? T::to(fly, end) : T::from(fly, end)]);
+        const int state = ALPHA ? T::to(fly, end) : T::from(fly, end);
+        S::template share_out<VALUES>(terms, adjoint.weight[state]);
         UNROLL for (int i = 0; i < VALUES; ++i) {
           next.weight[start(i)] += terms[i];
           credit.systematic[T::input(fly, i, end)] += terms[i];

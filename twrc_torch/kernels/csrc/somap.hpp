@@ -84,7 +84,9 @@ class Symbol {
     UNROLL for (int v = 1; v < VALUES; ++v) best = vmax(best, sums[v]);
     LogWeights out;
     UNROLL for (int v = 0; v < VALUES; ++v)
-      out[v] = sums[v] == best ? Vec{} : sums[v] < best * (1 / MAX_RATIO) ? splat(-CERTAIN) : splat(-1.f);
+      out[v] = sums[v] == best                   ? Vec{}
+               : sums[v] < best * (1 / MAX_RATIO) ? splat(-CERTAIN)
+                                                  : splat(-1.f);
     return out;
   }
 
