@@ -4,13 +4,14 @@ The exception is `_derived.py`, which overrides two private methods of nn.Module
 """
 
 import sys
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch._subclasses.fake_tensor import FakeTensor
 from torch.autograd import forward_ad
+from torch.autograd.graph import Node
 from torch.utils._pytree import _register_namedtuple
 from torch.utils._pytree import tree_leaves as tree_leaves
 from torch.utils._pytree import tree_map as tree_map
@@ -55,10 +56,15 @@ def revision_of(x: Tensor) -> int:
 
 def leaves_of(x: Tensor) -> list[Tensor]:
     """The tensors that it was computed from, and whose changes it misses. A view misses none."""
-    seen, nodes = set(), [(x if x._base is None else x._base).grad_fn]
+    return leaves_behind([(x if x._base is None else x._base).grad_fn])
+
+
+def leaves_behind(ends: Iterable[Node | None]) -> list[Any]:
+    """The tensors whose gradients a backward pass from those nodes would fill, in a fixed order."""
+    nodes, seen = list(ends), dict[Node, None]()
     while nodes:
         if (node := nodes.pop()) is not None and node not in seen:
-            seen.add(node)
+            seen[node] = None
             nodes += [earlier for earlier, _ in node.next_functions]
     return [node.variable for node in seen if hasattr(node, "variable")]
 

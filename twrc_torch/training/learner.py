@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from twrc_torch._allowed import listed
 from twrc_torch._parts import name_of
 from twrc_torch._randomness import Draws
+from twrc_torch._torch_internals import leaves_behind
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.torch_state import forked_rng
 from twrc_torch.parts.traits import is_stock_receiver
@@ -71,7 +72,7 @@ class Sending:
         if link.replay is not None:
             return
         outputs = _differentiable_outputs(link, n0)
-        reached = _leaves_of(outputs)
+        reached = leaves_behind(x.grad_fn for x in outputs)
         self.has_gradient = bool(outputs)
         self.parameters = left = _without(held, _without(held, reached))
         for role in SENDERS:  # a constellation may lie within the channel too
@@ -100,16 +101,6 @@ def _differentiable_outputs(link: Link, n0: float) -> list[Tensor]:
         except RuntimeError:  # it has run without gradients, and so calls the like of .numpy()
             return []
     return [x for x in (sent.y, sent.gains) if x is not None and x.requires_grad]
-
-
-def _leaves_of(outputs: list[Tensor]) -> list[Any]:
-    """The tensors whose gradients a backward pass would fill."""
-    nodes, seen = [x.grad_fn for x in outputs], dict[Any, None]()
-    while nodes:
-        if (node := nodes.pop()) is not None and node not in seen:
-            seen[node] = None
-            nodes += [before for before, _ in node.next_functions]
-    return [node.variable for node in seen if hasattr(node, "variable")]
 
 
 def _without(these: Iterable[nn.Parameter], those: Iterable[nn.Parameter]) -> list[nn.Parameter]:
