@@ -20,9 +20,9 @@ class Recursions {
   const Array<States> edges, inner;
 
   template <bool FORWARD>
-  static INLINE void leave(Running& running, const Inputs& in, bool keeps, States& kept) {
+  static INLINE void leave(Running& running, const Inputs& in, bool keeps, Array<States> kept) {
     const States now = running.states();
-    if (keeps) T::copy(now, kept);
+    if (keeps) T::copy(now, kept[0]);
     running.template step<FORWARD>(now, in);
   }
 
@@ -60,11 +60,11 @@ class Recursions {
     for (Index window = 0; window < windows; ++window)
       unrolled<WINDOW>([&](auto i) INLINED {
         const Index t = window * WINDOW + i;
-        leave<true>(alpha, read(t), i == 0, edges[2 * window]);
-        leave<false>(beta, read(steps - 1 - t), i == 0, edges[2 * window + 1]);
+        leave<true>(alpha, read(t), i == 0, edges + 2 * window);
+        leave<false>(beta, read(steps - 1 - t), i == 0, edges + (2 * window + 1));
       });
     UNROLL_BY(1) for (Index t = outer; t < steps - outer; ++t)
-      leave<true>(alpha, read(t), true, inner[t - outer]);
+      leave<true>(alpha, read(t), true, inner + (t - outer));
     UNROLL_BY(1) for (Index t = steps - outer - 1; t >= outer; --t) {
       const Inputs in = recall(t);
       const States now = beta.states();
