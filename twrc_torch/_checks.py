@@ -78,11 +78,16 @@ def check_length(name: str, x: Tensor, length: int) -> None:
         raise ValueError(f"{name} must have shape [..., {length}], got {list(x.shape)}")
 
 
-def as_llrs(name: str, x: Tensor) -> Tensor:
-    """Checks LLRs or log-likelihoods, and widens half precision to float32."""
+def check_logs(name: str, x: Tensor) -> None:
+    """Checks the type of LLRs or log-likelihoods, without reading them."""
     check_tensor(name, x)
     if not x.is_floating_point():
         raise TypeError(f"{name} must hold floating-point log values, got {x.dtype}")
+
+
+def as_llrs(name: str, x: Tensor) -> Tensor:
+    """Checks LLRs or log-likelihoods, and widens half precision to float32."""
+    check_logs(name, x)
     # The maximum is NaN if any element is, and costs less than a mask.
     if has_values(x) and x.numel() and x.detach().amax().isnan():
         raise ValueError(f"{name} contains NaN; only numbers and ±inf are allowed")

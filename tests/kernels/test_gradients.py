@@ -3,7 +3,7 @@ import torch
 from support import gradient_error, randn, received, uneven_weights
 from torch.testing import assert_close
 
-from twrc_torch import LDPCCode, RelayReceiver
+from twrc_torch import SOMAP, LDPCCode, RelayReceiver
 from twrc_torch import functional as F
 from twrc_torch.algorithms.messages import loosest_limit, saturate
 from twrc_torch.kernels import ldpc_ops, likelihood_ops, loop_ops, soft_ops, stand_ins
@@ -159,6 +159,12 @@ def test_torch_compile_keeps_early_stopping():
     compiled = torch.compile(receiver, backend="aot_eager")(y.requires_grad_(), n0)
     assert expected.iterations.min() < 3 and torch.equal(compiled.iterations, expected.iterations)
     assert_close(compiled.llr, expected.llr, atol=1e-3, rtol=0)
+
+
+def test_the_somap_compiles_to_one_graph():
+    arguments = None, randn(2, 5, 4, 4).float(), randn(2, 5, 2, 1).float(), 0, None
+    compiled = torch.compile(SOMAP(), backend="aot_eager", fullgraph=True)
+    assert_close(compiled(*arguments), SOMAP()(*arguments))
 
 
 def test_autocast_changes_nothing():

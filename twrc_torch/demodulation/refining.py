@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from twrc_torch.algorithms.limits import LLR_LIMIT
-from twrc_torch.algorithms.messages import bounded
 from twrc_torch.algorithms.somap import class_priors, pair_classes
 from twrc_torch.demodulation.somap import classes_of, kind_of
 from twrc_torch.kernels import stand_ins
@@ -36,7 +35,7 @@ class RefiningSOMAP(nn.Module):
         is_due = iteration in _REFINED_AT or (iteration >= 30 and iteration % 10 == 0)
         if is_due and iteration >= FIRST_REFINED[kind[1]]:
             beliefs = class_priors(prior)[..., _class_of_entries(table, *kind)]
-            table, state = bounded(self.likelihood(*observation, beliefs)), None
+            table, state = self.likelihood(*observation, beliefs), None
         if state is None:
             state = classes_of(table.to(prior.dtype), *kind, self.backend)
         return stand_ins.somap(self.backend, state, prior, LLR_LIMIT), state

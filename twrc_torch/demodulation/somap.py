@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from twrc_torch._allowed import bits_per_symbol
-from twrc_torch._checks import as_llrs, values_trusted
+from twrc_torch._checks import as_llrs, check_logs
 from twrc_torch.algorithms.bicm_id import State
 from twrc_torch.algorithms.messages import bounded, loosest_limit
 from twrc_torch.algorithms.somap import pair_classes
@@ -37,9 +37,8 @@ class SOMAP(nn.Module):
     ) -> tuple[Tensor, State]:
         """Returns extrinsic LLRs in the shape of `prior`, and `state` as it came."""
         kind = kind_of(table, prior)
-        with values_trusted():  # a NaN also shows in the classes, which are fewer
-            table = as_llrs("table", table).to(prior.dtype)
-        classes = as_llrs("table", classes_of(table, *kind, self.backend))
+        check_logs("table", table)  # a NaN in it also shows in the classes, which are fewer
+        classes = as_llrs("table", classes_of(table.to(prior.dtype), *kind, self.backend))
         return demap(classes, prior, self.backend), state
 
 
