@@ -32,8 +32,9 @@ if(platform MATCHES "[Ww]indows")
 endif()
 
 # A library for each instruction set, so that no inline function built for one runs on another.
+# `processor` and `teamwork` are folders that each give the shared source their own headers.
 set(root ${CMAKE_CURRENT_SOURCE_DIR}/twrc_torch/kernels/csrc)
-function(add_kernels name processor)
+function(add_kernels name processor teamwork)
   file(GLOB sources CONFIGURE_DEPENDS ${root}/*.cpp ${root}/${processor}/*.cpp)
   set(options -O2 -fno-math-errno -ffp-contract=fast -fvisibility=hidden ${ARGN})
   if(TWRC_ZIG)  # which CMake does not know as a compiler
@@ -44,7 +45,7 @@ function(add_kernels name processor)
       OUTPUT ${library} DEPENDS ${sources} ${headers} VERBATIM
       COMMAND ${CMAKE_COMMAND} -E env ZIG_GLOBAL_CACHE_DIR=${cache} ZIG_LOCAL_CACHE_DIR=${cache}
               ${TWRC_ZIG} c++ ${cross} -mcpu=baseline -std=c++17 -shared -s -g0 -w ${options}
-              -I${root} -I${root}/${processor} ${sources} -o ${library})
+              -I${root} -I${root}/${processor} -I${root}/${teamwork} ${sources} -o ${library})
     add_custom_target(${name} ALL DEPENDS ${library})
     install(FILES ${library} DESTINATION twrc_torch/kernels)
     return()
@@ -52,7 +53,7 @@ function(add_kernels name processor)
   find_package(Threads REQUIRED)
   add_library(${name} MODULE ${sources})
   set_target_properties(${name} PROPERTIES PREFIX "libtwrc_" SUFFIX ${suffix})
-  target_include_directories(${name} PRIVATE ${root} ${root}/${processor})
+  target_include_directories(${name} PRIVATE ${root} ${root}/${processor} ${root}/${teamwork})
   target_compile_features(${name} PRIVATE cxx_std_17)
   # GCC otherwise allocates each loop's registers apart, and the trellis spills more.
   target_compile_options(${name} PRIVATE ${options} $<$<CXX_COMPILER_ID:GNU>:-fira-region=one>)
@@ -60,9 +61,13 @@ function(add_kernels name processor)
   install(TARGETS ${name} DESTINATION twrc_torch/kernels)
 endfunction()
 
-add_kernels(portable cpu)
+add_kernels(portable cpu alone)
 if(platform MATCHES "x86_64|AMD64")
-  add_kernels(avx2 cpu -mavx2 -mfma)
-  add_kernels(avx512 cpu -mavx512f -mavx512dq -mavx512bw -mavx512vl -mfma)
+  add_kernels(avx2 cpu alone -mavx2 -mfma)
+  add_kernels(avx512 cpu alone -mavx512f -mavx512dq -mavx512bw -mavx512vl -mfma)
 endif()
-add_kernels(emulated gpu -DTWRC_EMULATED)  # a GPU's own code is compiled on first use, by NVRTC
+# A GPU's own code is compiled on first use, by NVRTC.
+add_kernels(emulated gpu alone -DTWRC_EMULATED)
+if(platform MATCHES "x86_64|AMD64|aarch64|arm64")  # those of team/fibers.hpp
+  add_kernels(emulated_teams gpu team -DTWRC_EMULATED -DTWRC_TEAMS)
+endif()

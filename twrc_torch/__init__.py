@@ -32,10 +32,10 @@ def __dir__() -> list[str]:
     return sorted(__getattr__("__all__"))
 
 
-def _check_gpu(device: Any) -> None:
+def _check_gpu(device: Any, kernel: str) -> None:
     from twrc_torch.evaluation.self_check import check_gpu
 
-    check_gpu(device)
+    check_gpu(device, kernel)
 
 
 _gpu.checks.append(_check_gpu)

@@ -59,8 +59,11 @@ def is_vmapped(x: Tensor) -> bool:
 
 
 def has_values(x: Tensor) -> bool:
-    """False while tracing, and for placeholder or trusted tensors: only shapes are checked then."""
-    if torch.compiler.is_compiling():
+    """False for placeholder or trusted tensors, while tracing, and while a CUDA graph is captured.
+
+    Only shapes are checked then.
+    """
+    if torch.compiler.is_compiling() or (x.is_cuda and torch.cuda.is_current_stream_capturing()):
         return False
     return not (is_placeholder(x) or _trusted.get() or is_vmapped(x))
 

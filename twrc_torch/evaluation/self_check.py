@@ -1,12 +1,13 @@
 """Small jobs that between them run every kernel, to compare with the torch back end in float64.
 
-A GPU must pass them before it is used, and `twrc doctor` prints their errors.
+Each kernel must pass its jobs before it is used on a GPU, and `twrc doctor` prints their errors.
 """
 
+import dataclasses
 import functools
 import itertools
+import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ from twrc_torch.coding.turbo import turbo_decode
 from twrc_torch.demodulation.likelihoods import analytic_likelihood
 from twrc_torch.evaluation.monte_carlo import tally
 from twrc_torch.kernels import stand_ins
+from twrc_torch.kernels.gpu.compiler import is_team
 from twrc_torch.kernels.gpu.launcher import BLOCK
 from twrc_torch.modulation.constellation import Constellation
 from twrc_torch.modulation.pair import with_second_interleaver
@@ -30,7 +32,7 @@ from twrc_torch.receivers.weights import IterationWeights
 TOLERANCE = 1e-3
 _FRAMES = 5
 _COPIES = 2 * BLOCK // _FRAMES + 2  # several blocks of threads, the last of them ragged
-_K, _LARGEST_COMPARED = 40, 15
+_K, _LONG_K, _LARGEST_COMPARED = 40, 1060, 15
 _DECODERS = list(itertools.product((1, 2), (False, True)))  # the bits in a message, and max_log
 
 
@@ -41,7 +43,7 @@ def _uneven_weights(edges: int = 0) -> IterationWeights:
     return weights
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Subject:
     """Where a job runs. Its random inputs are a few frames, repeated `copies` times."""
 
@@ -182,6 +184,15 @@ def _gradients(on: Subject) -> Iterator[Tensor]:
     yield from (_gradient_of(out, given) for given, out in pairs)
 
 
+def _long_frames(on: Subject) -> Iterator[Tensor]:
+    """Only here does each thread of a team get several bits, and each chunk many steps."""
+    on = dataclasses.replace(on, copies=1)
+    receiver = RelayReceiver(Transmitter(4, _LONG_K, 2 * _LONG_K), iterations=1, backend=on.backend)
+    metrics = on.llrs(_LONG_K, 4).requires_grad_()
+    llr = receiver.loop.to(on.device, on.dtype)(metrics).llr
+    yield from (llr.detach(), _gradient_of(llr, metrics))
+
+
 def _ldpc_gradients(on: Subject) -> Iterator[Tensor]:
     """With weights, both in one kernel and step by step."""
     code = LDPCCode(_checks(), backend=on.backend)
@@ -217,6 +228,22 @@ JOBS: dict[str, Callable[[Subject], Iterator[Tensor]]] = {
     "gradient": _gradients,
     "LDPC gradient": _ldpc_gradients,
     "likelihood gradient": _likelihood_gradients,
+    "long frames": _long_frames,
+}
+# How the names of the kernels start that each job is to check.
+_KERNELS = {
+    "frames": "random|transmit|superpose",
+    "likelihood": "(tones_to_(classes|table)|rayleigh_(classes|pairs)|fold_table|log_.*rings?)$",
+    "constellation": "(rayleigh|coherent)_table$",
+    "tracking": "track_gains",
+    "BCJR": "bcjr_(bits|pairs)|turbo_decode",
+    "loop": "receive_turbo|turbo_layout",
+    "LDPC": "ldpc_encode|sum_product|receive_ldpc_bits",
+    "counts": "count_errors|tally",
+    "gradient": "bcjr_backward|receive_backward_turbo|turbo_step|somap",
+    "LDPC gradient": "ldpc_step|receive_(backward_ldpc|ldpc_weighted|ldpc_min_sum)",
+    "likelihood gradient": "(tones|rayleigh|coherent|fold|log).*_backward",
+    "long frames": "receive_(backward_)?turbo_log_map_bits_team",
 }
 
 
@@ -238,9 +265,16 @@ def error_of(job: str, subject: Subject) -> float:
     return float(torch.stack(errors).max())
 
 
-def check_gpu(device: torch.device) -> None:
-    for job in JOBS:
-        if not (error := error_of(job, Subject("gpu", device))) < TOLERANCE:
+def jobs_for(kernel: str) -> list[str]:
+    """Those that run a GPU's kernel of that name."""
+    return [job for job, pattern in _KERNELS.items() if re.match(pattern, kernel)]
+
+
+def check_gpu(device: torch.device, kernel: str) -> None:
+    """Raises if the results of that kernel's jobs are wrong."""
+    subject = Subject("gpu", device, copies=1 if is_team(kernel) else _COPIES)
+    for job in jobs_for(kernel):
+        if not (error := error_of(job, subject)) < TOLERANCE:
             raise RuntimeError(
-                f"they differ from the torch back end by {error:.2g} in the {job} check"
+                f"the results differ from the torch back end's by {error:.2g} in the {job} check"
             )

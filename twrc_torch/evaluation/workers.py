@@ -22,9 +22,8 @@ class Workers:
 
     def __init__(self, link: Link, threads: int | None) -> None:
         self._threads = threads or torch.get_num_threads()
-        self._local = (
-            self._threads if link.chosen_backend == "cpu" and link.traits.is_threadsafe else 1
-        )
+        on_cpu = link.chosen_backend == link.device.type == "cpu"
+        self._local = self._threads if on_cpu and link.traits.is_threadsafe else 1
         counts, chosen = zip(*cluster.gather((self._local, link.chosen_backend)), strict=True)
         if len(set(chosen)) > 1:
             raise ValueError(f"all processes must use one backend, got {', '.join(chosen)}")

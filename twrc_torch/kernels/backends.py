@@ -41,14 +41,7 @@ def resolve(backend: str, device: torch.device, dtype: torch.dtype = torch.float
     if device.type == "cuda" and device.index is None:
         device = torch.device("cuda", torch.cuda.current_device())
     if backend == "auto":
-        tuned = {"cpu": "cpu", "cuda": "gpu"}.get(device.type)
-        if tuned is None or dtype != torch.float32:
-            return "torch"
-        reason = why_missing(tuned, device)
-        if reason and reason not in _warned:
-            _warned.add(reason)
-            warnings.warn(f"{reason}; using the much slower torch back end", stacklevel=2)
-        return "torch" if reason else tuned
+        return _quickest(device) if dtype == torch.float32 else "torch"
     chosen, home = "cpu" if backend == "cpu" else "gpu", "cpu" if runs_on_host(backend) else "cuda"
     homes = (home, "meta", "cuda") if chosen == "gpu" else (home, "meta")
     if device.type not in homes or dtype != torch.float32:
@@ -56,8 +49,25 @@ def resolve(backend: str, device: torch.device, dtype: torch.dtype = torch.float
             f"backend {backend!r} needs float32 tensors on {home}, got {dtype} on {device.type}; "
             "use 'auto' or 'torch'"
         )
-    if reason := why_missing(chosen, device):
+    failures = guard.given_up(device).values() if chosen == "gpu" else ()
+    if reason := why_missing(chosen, device) or next(iter(failures), None):
         raise ValueError(f"backend {backend!r} is unavailable: {reason}; use 'auto' or 'torch'")
+    return chosen
+
+
+def _quickest(device: torch.device) -> str:
+    """Even with copies there and back, the CPU's kernels outrun torch's operations on a GPU."""
+    reasons: list[str] = []
+    for chosen in {"cpu": ["cpu"], "cuda": ["gpu", "cpu"]}.get(device.type, []):
+        if not (reason := why_missing(chosen, device)):
+            break
+        reasons.append(reason)
+    else:
+        chosen = "torch"
+    if reasons and reasons[0] not in _warned:
+        _warned.add(reasons[0])
+        instead = "the CPU's kernels" if chosen == "cpu" else "the much slower torch back end"
+        warnings.warn(f"{reasons[0]}; using {instead}", stacklevel=3)
     return chosen
 
 
@@ -78,5 +88,7 @@ def describe(chosen: str, device: torch.device) -> str:
     if chosen == "cpu":
         return f"cpu (C++ kernels, {native.instruction_set()})"
     if chosen == "gpu":
-        return "gpu (emulated on the host)" if device.type == "cpu" else "gpu (CUDA kernels)"
+        how = "emulated on the host" if device.type == "cpu" else "CUDA kernels"
+        on_cpu = ", ".join(guard.given_up(device))
+        return f"gpu ({how}; {on_cpu} on the CPU)" if on_cpu else f"gpu ({how})"
     return "torch (plain torch operations)"

@@ -1,7 +1,8 @@
 """Runs a kernel of csrc/ on either processor."""
 
+import contextlib
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from twrc_torch._allowed import check_integer
 from twrc_torch.kernels import native
-from twrc_torch.kernels.gpu import launcher
+from twrc_torch.kernels.gpu import guard, launcher
 
 _MAX_K = 21_000  # csrc/layout.hpp numbers a codeword's positions in 16 bits
 _MAX_ARGUMENTS = 23  # as in csrc/arguments.hpp
@@ -21,7 +22,8 @@ class Rows(NamedTuple):
     matrix: Tensor | None
 
 
-Argument = Tensor | Rows | int | float | None
+_Value = Tensor | int | float | None
+Argument = _Value | Rows
 
 
 def launch(
@@ -31,6 +33,7 @@ def launch(
     items: int,
     sizes: tuple[int, ...] = (),
     grain: int | None = None,
+    iterations: int = 1,
     refills: bool = False,
 ) -> None:
     """Passes `arguments` and then `sizes` to a kernel. Tensors that it writes must be contiguous.
@@ -40,6 +43,7 @@ def launch(
         items: how many frames, symbols or samples there are to share among the threads.
         sizes: all that the kernel's scratch memory depends on; none if it has none.
         grain: the items that are worth a CPU thread. Default: a vector of frames.
+        iterations: the most that an item may take.
         refills: whether a thread takes its next item only when it has finished one.
     """
     values = [value for argument in (*arguments, *sizes) for value in _expanded(argument)]
@@ -50,19 +54,40 @@ def launch(
         )
     if not items or device.type == "meta":
         return
-    packed = b"".join(map(_word, [len(values), *values])).ljust(8 + 8 * _MAX_ARGUMENTS, b"\0")
-    if backend == "gpu":
-        launcher.launch(device, kernel, packed, items, sizes, refills)
-    elif device.type == "cpu":
-        isa = native.instruction_set()
-        threads = min(torch.get_num_threads(), -(-items // (grain or native.LANES[isa])))
-        native.call(isa, kernel, packed, items, threads)
-    else:
-        raise ValueError(f"the CPU kernels need tensors on the CPU, got {device}")
+    work = launcher.Work(items, sizes, iterations, refills)
+    if backend == "gpu" and (form := guard.form_to_run(device, kernel, work)):
+        launcher.launch(device, form, _packed(values), work)
+        return
+    isa = native.instruction_set()
+    threads = min(torch.get_num_threads(), -(-items // (grain or native.LANES[isa])))
+    if device.type == "cpu":
+        native.call(isa, kernel, _packed(values), items, threads)
+        return
+    with _on_host(values) as copies:
+        native.call(isa, kernel, _packed(copies), items, threads)
+
+
+@contextlib.contextmanager
+def _on_host(values: list[_Value]) -> Iterator[list[_Value]]:
+    """Copies a GPU's tensors for a CPU kernel, and then copies back those that it has changed."""
+    spans = {i: _span_of(x) for i, x in enumerate(values) if isinstance(x, Tensor) and x.numel()}
+    before = {i: span.cpu() for i, span in spans.items()}
+    after = {i: copy.clone() for i, copy in before.items()}
+    yield [after.get(i, x) for i, x in enumerate(values)]
+    for i, span in spans.items():
+        if not torch.equal(before[i], after[i]):
+            span.copy_(after[i])
+
+
+def _span_of(x: Tensor) -> Tensor:
+    """The bytes from its first element to its last, with any gaps between its rows."""
+    elements = 1 + sum((size - 1) * step for size, step in zip(x.shape, x.stride(), strict=True))
+    width, bare = x.element_size(), torch.empty(0, dtype=torch.uint8, device=x.device)
+    return bare.set_(x.untyped_storage(), int(x.storage_offset()) * width, [elements * width], [1])
 
 
 def lane_groups(backend: str, frames: int) -> int:
-    """How many groups so many frames form, each with a frame in every lane of a vector."""
+    """The most groups that so many frames form, each with a frame in every lane of a vector."""
     return frames if backend == "gpu" else -(-frames // native.LANES[native.instruction_set()])
 
 
@@ -93,7 +118,7 @@ def for_sums(kernel: str, max_log: bool) -> str:
     return kernel + ("_max_log" if max_log else "_log_map")
 
 
-def _expanded(argument: Argument) -> list[Tensor | int | float | None]:
+def _expanded(argument: Argument) -> list[_Value]:
     if not isinstance(argument, Rows):
         return [argument.contiguous() if isinstance(argument, Tensor) else argument]
     if (matrix := argument.matrix) is None:
@@ -102,7 +127,12 @@ def _expanded(argument: Argument) -> list[Tensor | int | float | None]:
     return [matrix, matrix.stride(0)]
 
 
-def _word(value: Tensor | int | float | None) -> bytes:
+def _packed(values: list[_Value]) -> bytes:
+    """The Arguments of csrc/arguments.hpp."""
+    return b"".join(map(_word, [len(values), *values])).ljust(8 + 8 * _MAX_ARGUMENTS, b"\0")
+
+
+def _word(value: _Value) -> bytes:
     if isinstance(value, Tensor):
         return struct.pack("Q", value.data_ptr() if value.numel() else 0)
     return struct.pack("d", value) if isinstance(value, float) else struct.pack("q", value or 0)

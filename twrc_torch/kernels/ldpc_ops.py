@@ -85,8 +85,9 @@ def _sum_product(
     expect("llr", llr, [len(llr), sizes[0]])
     if state is not None:
         expect("the decoder's state", state, [len(llr), sizes[2]])
+    arguments = llr, state, graph, *out, iterations
     launch(
-        backend, "sum_product", llr, state, graph, *out, iterations, items=len(llr), sizes=(*sizes,)
+        backend, "sum_product", *arguments, items=len(llr), sizes=(*sizes,), iterations=iterations
     )
 
 
@@ -121,7 +122,8 @@ def _step(
     if weights is not None:  # the kernel takes a whole row, with the demapper's and the feedback's
         expect("the decoder's weights", weights, [width - 2])
         weights = torch.nn.functional.pad(weights, (1, 1))
-    rows = llr.new_zeros(lane_groups(backend, len(llr)), width if weights is not None else 0)
+    columns = width if wanted and weights is not None else 0
+    rows = llr.new_zeros(lane_groups(backend, len(llr)), columns)
     outputs = (*out[:2], rows) if wanted else out
     kernel = f"ldpc_step{'_backward' * bool(wanted)}_{'min_sum' if min_sum else 'exact'}"
     arguments = llr, state, weights, graph, *wanted, *outputs, width

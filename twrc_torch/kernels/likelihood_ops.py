@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from twrc_torch._checks import check_noise_density
+from twrc_torch._torch_internals import assert_on_device
 from twrc_torch.kernels.launch import Argument, expect, launch
 from twrc_torch.kernels.registry import operator
 
@@ -81,8 +82,12 @@ fold_table = _per_symbol("fold_table", "Tensor table", 1, lambda shape: shape[:-
 
 def _checked_levels(y: Tensor, energy: Tensor, n0: float | Tensor) -> Sequence[Argument]:
     expect("energy", energy, [2])
-    check_noise_density(float(n0), torch.float32)
-    return y, energy, float(n0)
+    if not isinstance(n0, Tensor) or n0.is_cpu:
+        check_noise_density(float(n0), torch.float32)
+    if not isinstance(n0, Tensor):
+        return y, energy, None, float(n0)
+    expect("n0", n0, [], torch.float64)
+    return y, energy, n0.to(y.device), 0.0
 
 
 # From y to the XOR classes or to the table, by whether the table is wanted and N0 is a tensor.
@@ -103,7 +108,9 @@ RAYLEIGH = {
 def rayleigh(y: Tensor, energy: Tensor, n0: float, is_table: bool, backend: str) -> Tensor:
     """The paper's likelihood with no CSI. It has a gradient only for y."""
     if torch.compiler.is_compiling():  # which would make a new graph for every value of a float
-        density = torch.ones((), dtype=torch.float64, device="cpu") * n0
+        density = torch.ones((), dtype=torch.float64, device=y.device) * n0
+        if not y.is_cpu:  # where the operator cannot read it
+            assert_on_device((density > 0) & density.isfinite(), "n0 must be positive and finite")
         return RAYLEIGH[is_table, True].forward(y, energy, density, backend)
     return RAYLEIGH[is_table, False].forward(y, energy, float(n0), backend)
 

@@ -42,7 +42,8 @@ def _turbo_decode(
 ) -> None:
     expect("llr", llr, [len(llr), 3 * len(permutation) + 12])
     kernel, steps = for_sums("turbo_decode", max_log), _layout(backend, permutation, None, 1)[0]
-    launch(backend, kernel, llr, steps, out, iterations, items=len(llr), sizes=(len(permutation),))
+    arguments, sizes = (llr, steps, out, iterations), (len(permutation),)
+    launch(backend, kernel, *arguments, items=len(llr), sizes=sizes, iterations=iterations)
 
 
 turbo_decode = operator(
@@ -157,6 +158,7 @@ def _receive(
         _width_of(weights, iterations, sizes),
         items=len(metrics),
         sizes=(k, n, bits, codewords, *sizes),
+        iterations=iterations,
         refills=True,
     )
 
@@ -235,6 +237,7 @@ def _receive_backward(
         width,
         items=frames,
         sizes=(iterations, k, positions.shape[1], bits, len(tables), *sizes),
+        iterations=iterations,
     )
     torch.sum(rows, 0, out=out[1])
     if order is not None:

@@ -12,6 +12,7 @@ _FAULTS = (
     (MemoryError, "could not allocate its working memory"),
     (RuntimeError, "is from another version of twrc-torch; install the package again"),
     (RuntimeError, "went past the end of an array"),
+    (RuntimeError, "has a race: its threads met in memory, or parted, with no barrier"),
 )
 
 

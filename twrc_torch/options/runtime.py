@@ -15,7 +15,10 @@ class Runtime(Execution):
     @property
     def torch_device(self) -> torch.device:
         on_cpu = self.device == "auto" and backends.runs_on_host(self.backend)
-        return resolve_device("cpu" if on_cpu else self.device)
+        device = resolve_device("cpu" if on_cpu else self.device)
+        if self.device == "auto" and device.type == "cuda":
+            on_cpu = backends.resolve(self.backend, device) == "cpu"  # the GPU has no kernels
+        return torch.device("cpu") if on_cpu else device
 
     @property
     def chosen_backend(self) -> str:

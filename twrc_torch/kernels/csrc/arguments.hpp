@@ -10,7 +10,7 @@ struct Arguments {
 };
 
 // What a kernel on the host returns; native.py turns it into an exception.
-enum Status { DONE, OUT_OF_MEMORY, WRONG_ARGUMENTS, OUT_OF_BOUNDS };
+enum Status { DONE, OUT_OF_MEMORY, WRONG_ARGUMENTS, OUT_OF_BOUNDS, RACE };
 
 template <class T>
 struct Unpacked {

@@ -85,8 +85,3 @@ INLINE auto local_or(Scratch scratch) {
   if constexpr (N == 0) return scratch;
   else return Local<T, N>{};
 }
-
-template <class Items, class T>
-INLINE void fill(Items items, Index size, const T& value) {
-  UNROLL_BY(1) for (Index i = 0; i < size; ++i) items[i] = value;
-}

@@ -1,5 +1,5 @@
 // One BCJR pass from LLRs to LLRs, and its gradient. All tensors are [frames, steps, width].
-#include "recursions.hpp"
+#include "llr_pass.hpp"
 #include "trellis_gradient.hpp"
 
 template <int USERS, bool MAX_LOG>
@@ -21,8 +21,9 @@ class Pass {
   }
 
   INLINE void keep_as_inputs() const {
-    for (Index t = 0; t < steps; ++t)
+    phase(steps, [&](Index t) INLINED {
       inputs[t] = {message_of(systematic[t]), message_of(parity[t])};
+    });
   }
 
   INLINE void write(float* systematics, float* parities, Index first, int count) const {
@@ -39,7 +40,7 @@ INLINE void bcjr(Worker& worker, const float* systematic, const float* parity,
   worker.each_group(1, [&](Index first, int count) INLINED {
     pass.read(systematic, parity, first, count);
     pass.keep_as_inputs();
-    recursions.decode_llrs(pass.inputs, pass.systematic, pass.parity);
+    decode_llrs(recursions, pass.inputs, pass.systematic, pass.parity);
     pass.write(systematic_out, parity_out, first, count);
   });
 }
@@ -59,11 +60,11 @@ INLINE void bcjr_backward(Worker& worker, const float* systematic, const float* 
   });
 }
 
-KERNEL(bcjr_bits_log_map, bcjr<1, false>)
-KERNEL(bcjr_bits_max_log, bcjr<1, true>)
-KERNEL(bcjr_pairs_log_map, bcjr<2, false>)
-KERNEL(bcjr_pairs_max_log, bcjr<2, true>)
-KERNEL(bcjr_backward_bits_log_map, bcjr_backward<1, false>)
-KERNEL(bcjr_backward_bits_max_log, bcjr_backward<1, true>)
-KERNEL(bcjr_backward_pairs_log_map, bcjr_backward<2, false>)
-KERNEL(bcjr_backward_pairs_max_log, bcjr_backward<2, true>)
+TEAM_KERNEL(bcjr_bits_log_map, bcjr<1, false>)
+TEAM_KERNEL(bcjr_bits_max_log, bcjr<1, true>)
+TEAM_KERNEL(bcjr_pairs_log_map, bcjr<2, false>)
+TEAM_KERNEL(bcjr_pairs_max_log, bcjr<2, true>)
+TEAM_KERNEL(bcjr_backward_bits_log_map, bcjr_backward<1, false>)
+TEAM_KERNEL(bcjr_backward_bits_max_log, bcjr_backward<1, true>)
+TEAM_KERNEL(bcjr_backward_pairs_log_map, bcjr_backward<2, false>)
+TEAM_KERNEL(bcjr_backward_pairs_max_log, bcjr_backward<2, true>)

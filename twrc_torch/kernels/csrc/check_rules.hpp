@@ -31,8 +31,8 @@ class ExactRule {
 
  public:
   INLINE ExactRule(Worker& worker, Index widest)
-      : bits(worker.array<Parity>(widest)), before(worker.array<Parity>(widest)),
-        after(worker.array<Parity>(widest)), of_products(worker.array<Parity>(widest)) {}
+      : bits(own_array<Parity>(worker, widest)), before(own_array<Parity>(worker, widest)),
+        after(own_array<Parity>(worker, widest)), of_products(own_array<Parity>(worker, widest)) {}
 
   template <class Heard, class Emit>
   INLINE void tell(int degree, Heard heard, Emit emit) const {
@@ -106,7 +106,7 @@ class MinSumRule {
   }
 
  public:
-  INLINE MinSumRule(Worker& worker, Index widest) : llrs(worker.array<Vec>(widest)) {}
+  INLINE MinSumRule(Worker& worker, Index widest) : llrs(own_array<Vec>(worker, widest)) {}
 
   template <class Heard, class Emit>
   INLINE void tell(int degree, Heard heard, Emit emit) const {

@@ -16,20 +16,21 @@ INLINE void count_errors(Worker& worker, const uint32_t* decisions, const uint8_
   const Index words = ceiling(k, 32);
   const Array<uint32_t> packed = worker.array<uint32_t>(words);
   worker.each_group<1>(16, [&](Index frame, int) INLINED {
-    for (Index word = 0; word < words; ++word) {
+    phase(words, [&](Index word) INLINED {
       uint32_t bits = 0;
       for (Index bit = 32 * word; bit < lesser(k, 32 * word + 32); bit += 8) {
         const uint64_t bytes = eight_bytes(truth + frame * k + bit, k - bit);
         bits |= uint32_t(bytes * 0x0102040810204080 >> 56) << bit % 32;  // gathers their low bits
       }
       packed[word] = bits;
-    }
-    for (Index row = frame * rows; row < (frame + 1) * rows; ++row) {
+    });
+    phase(rows, [&](Index own) INLINED {
+      const Index row = frame * rows + own;
       int count = 0;
       for (Index word = 0; word < words; ++word)
         count += ones_in(decisions[row * words + word] ^ packed[word]);
       errors[row] = count;
-    }
+    });
   });
 }
 
@@ -49,5 +50,5 @@ INLINE void tally(Worker& worker, const int64_t* errors, int64_t* out, Index fra
   });
 }
 
-KERNEL(count_errors, count_errors)
+TEAM_KERNEL(count_errors, count_errors)
 KERNEL(tally, tally)

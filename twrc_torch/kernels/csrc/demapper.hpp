@@ -2,6 +2,7 @@
 #pragma once
 #include "likelihoods.hpp"
 #include "message.hpp"
+#include "sharing.hpp"
 
 template <int USERS>
 class Demapper {
@@ -63,7 +64,7 @@ class Demapper {
       decltype(local_or<Prior, FIXED_BITS>(scratch_priors)) priors;
       decltype(likelihoods.of<CLASSES>(0)) likelihood;
     };
-    read_ahead<AHEAD>(
+    phase<AHEAD>(
         symbols,
         [&](Index symbol) INLINED {
           auto priors = local_or<Prior, FIXED_BITS>(scratch_priors);
@@ -83,8 +84,8 @@ class Demapper {
   Likelihoods likelihoods;
 
   INLINE Demapper(Worker& worker, Index symbols, int bits, Index padding_mask)
-      : symbols(symbols), bits(bits), scratch(worker.array<Vec>(2 << (USERS * bits))),
-        scratch_priors(worker.array<Prior>(bits)),
+      : symbols(symbols), bits(bits), scratch(own_array<Vec>(worker, 2 << (USERS * bits))),
+        scratch_priors(own_array<Prior>(worker, bits)),
         likelihoods(worker, symbols, 1 << (USERS * bits), padding_mask) {}
 
   // prior_of(i) gives the prior of the i-th transmitted bit, and emit(i, message) takes its result.

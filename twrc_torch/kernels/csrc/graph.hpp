@@ -1,7 +1,7 @@
 // An LDPC code's Tanner graph, and the parities of its checks.
 #pragma once
 #include "message.hpp"
-#include "worker.hpp"
+#include "sharing.hpp"
 
 constexpr float SUM_LIMIT = 56.f, UNDECIDED = 1e-4f;  // as in algorithms/limits.py
 
@@ -59,7 +59,7 @@ INLINE bool all_lanes(Ints mask) {
 template <class RatioOf>
 HOT_LOOP Ints satisfied(const Graph graph, RatioOf ratio_of) {
   Ints failed = {};
-  for (Index check = 0; check < graph.checks; ++check) {
+  for (Index check = rank(); check < graph.checks; check += TEAM) {
     const Graph::Span span = graph.of_check(check);
     Ints odd = {};
     for (Index edge = span.first; edge < span.first + span.count; ++edge) {
@@ -70,5 +70,5 @@ HOT_LOOP Ints satisfied(const Graph graph, RatioOf ratio_of) {
     failed |= odd;
     if (check % 16 == 0 && all_lanes(failed)) break;
   }
-  return failed == 0;
+  return across_team(failed, [](Ints a, Ints b) INLINED { return a | b; }) == 0;
 }

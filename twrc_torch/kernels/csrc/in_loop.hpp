@@ -36,31 +36,37 @@ struct Port {
   Array<Vec> posterior;  // P(1) / P(0) of each message bit, or of the XOR of each pair
   bool weighs_feedback;  // if the demapper does not
 
-  // conclude(first, count, use) calls use(bit, ratio) on those message bits. Returns the lanes in
-  // which every one is beyond doubt.
+  // conclude(first, count, use) is a phase that calls use(bit, ratio) on those message bits. Returns
+  // the lanes in which every one is beyond doubt.
   template <class Conclude>
   INLINE Ints decide(Index k, const Round& round, Conclude conclude) const {
     const Words low = as_words(splat(1 / round.sure_ratio));
-    const bool keeps = round.keeps_posterior;
+    const bool keeps = round.keeps_posterior && TEAM == 1;
     Words least = ~Words{};
-    for (Index first = 0; first < k; first += 32) {
+    // A team has more threads than there are words, so it shares out the bits first.
+    if (TEAM > 1) conclude(0, k, [&](Index bit, Vec ratio) INLINED { posterior[bit] = ratio; });
+    phase(ceiling(k, 32), [&](Index word) INLINED {
+      const Index first = 32 * word, count = lesser(32, k - first);
       Words packed = {};
-      conclude(first, lesser(32, k - first), [&](Index bit, Vec ratio) INLINED {
+      const auto use = [&](Index bit, Vec ratio) INLINED {
         if (keeps) posterior[bit] = ratio;
         packed = ratio > 1.f ? packed | 1u << (bit & 31) : packed;
         // Positive floats are ordered like their bit patterns: this is small for doubtful bits.
         const Words above_low = as_words(ratio) - low;
         least = above_low < least ? above_low : least;
-      });
-      signs[first / 32] = packed;
-    }
+      };
+      if constexpr (TEAM == 1) conclude(first, count, use);
+      else UNROLL_BY(16) for (Index bit = first; bit < first + count; ++bit) use(bit, posterior[bit]);
+      signs[word] = packed;
+    });
+    least = across_team(least, [](Words a, Words b) INLINED { return a < b ? a : b; });
     return least >= as_words(splat(round.sure_ratio)) - low;
   }
 };
 
 template <int USERS>
 HOT_LOOP void raise(Array<Message<USERS>> messages, Index count, Vec power) {
-  read_ahead<POWERS_AT_ONCE>(
+  phase<POWERS_AT_ONCE>(
       count, [=](Index slot) INLINED { return messages[slot].logs() * power; },
       [=](Index slot, const Llrs<USERS>& logs) INLINED {
         messages[slot] = Message<USERS>::from_logs(logs);

@@ -13,9 +13,14 @@ class Iteration {
   const Index slots, sent;
   Demapper<USERS> demapper;
   const Array<Msg> channel, feedback;
-  const Array<Log> copies, totals, heard;  // only with repetition
+  const Array<Log> copies, totals;  // only with repetition
+  const Scatter to_slots;
   bool has_repeats = false;
   Vec last_feedback_weight = splat(1.f);
+
+  INLINE auto slot_of() const {
+    return [slot = frame.slot_of_sent_bit](Index i) INLINED { return Index(slot[i]); };
+  }
 
   INLINE void demap(Ints unprimed, const Round& round) const {
     const uint32_t* const slot = frame.slot_of_sent_bit;
@@ -29,17 +34,16 @@ class Iteration {
   // A product of many copies could overflow, so they are combined as logs.
   INLINE void demap_repeats(Ints unprimed, const Round& round) const {
     const uint32_t* const slot = frame.slot_of_sent_bit;
-    for (Index s = 0; s < slots; ++s) heard[s] = totals[s], totals[s] = {};
     demapper.template demap<false>(
         [&](Index i) INLINED {
-          const Log others = feedback[slot[i]].logs() + (heard[slot[i]] - copies[i]);
+          const Log others = feedback[slot[i]].logs() + (totals[slot[i]] - copies[i]);
           return Msg::from_logs(others * last_feedback_weight).neutral_where(unprimed);
         },
         [&](Index i, const Msg& message) INLINED {
-          if (slot[i] == PADDING_SLOT) return;
-          totals[slot[i]] += copies[i] = message.logs() * round.weights[DEMAPPER];
+          if (slot[i] != PADDING_SLOT) copies[i] = message.logs() * round.weights[DEMAPPER];
         });
-    for (Index s = FIRST_SLOT; s < slots; ++s) channel[s] = Msg::from_logs(totals[s]);
+    to_slots.add_up(totals, slot_of(), [&](Index i) INLINED { return copies[i]; });
+    phase(slots, [&](Index s) INLINED { channel[s] = Msg::from_logs(totals[s]); });
   }
 
  public:
@@ -53,7 +57,7 @@ class Iteration {
                  padding_mask<USERS>(frame.n, frame.bits, frame.codewords)),
         channel(worker.array<Msg>(slots)), feedback(worker.array<Msg>(slots)),
         copies(worker.array<Log>(sent)), totals(worker.array<Log>(slots)),
-        heard(worker.array<Log>(slots)), signs(worker.array<Words>(frame.codewords * frame.words())),
+        to_slots(worker, slots, sent), signs(worker.array<Words>(frame.codewords * frame.words())),
         posterior(worker.array<Vec>(frame.codewords * frame.k)) {}
 
   INLINE void clear() {
@@ -66,6 +70,7 @@ class Iteration {
     if (!has_repeats) return;
     fill(copies, sent, Log{});
     fill(totals, slots, Log{});
+    to_slots.prepare(slot_of());
   }
 
   INLINE void load(int lane, const float* metrics) { demapper.likelihoods.load(lane, metrics); }

@@ -42,7 +42,7 @@ INLINE void ldpc_step(Worker& worker, const float* llrs, const float* messages, 
     write_frames(one.turn.after, edges, first, count, next_messages);
     write_frames(one.turn.after + edges, length, first, count, sums);
     const Ints holds = one.code.satisfied(one.turn, one.channel);
-    for (int lane = 0; lane < count; ++lane) valid[first + lane] = lane_of(holds, lane);
+    phase(count, [&](Index lane) INLINED { valid[first + lane] = lane_of(holds, lane); });
   });
 }
 
@@ -74,9 +74,9 @@ INLINE void ldpc_step_backward(Worker& worker, const float* llrs, const float* m
   });
 }
 
-KERNEL(ldpc_step_exact, ldpc_step<LdpcCode<ExactRule>>)
-KERNEL(ldpc_step_min_sum, ldpc_step<LdpcCode<MinSumRule>>)
-KERNEL(ldpc_step_backward_exact, ldpc_step_backward<LdpcCode<ExactRule>>)
-KERNEL(ldpc_step_backward_min_sum, ldpc_step_backward<LdpcCode<MinSumRule>>)
-KERNEL(receive_backward_ldpc_bits, receive_backward<LdpcCode<ExactRule>, Index, Index, Index, Index>)
-KERNEL(receive_backward_ldpc_min_sum_bits, receive_backward<LdpcCode<MinSumRule>, Index, Index, Index, Index>)
+TEAM_KERNEL(ldpc_step_exact, ldpc_step<LdpcCode<ExactRule>>)
+TEAM_KERNEL(ldpc_step_min_sum, ldpc_step<LdpcCode<MinSumRule>>)
+TEAM_KERNEL(ldpc_step_backward_exact, ldpc_step_backward<LdpcCode<ExactRule>>)
+TEAM_KERNEL(ldpc_step_backward_min_sum, ldpc_step_backward<LdpcCode<MinSumRule>>)
+TEAM_KERNEL(receive_backward_ldpc_bits, receive_backward<LdpcCode<ExactRule>, Index, Index, Index, Index>)
+TEAM_KERNEL(receive_backward_ldpc_min_sum_bits, receive_backward<LdpcCode<MinSumRule>, Index, Index, Index, Index>)

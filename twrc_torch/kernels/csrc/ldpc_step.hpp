@@ -139,9 +139,10 @@ class LdpcCode<Rule>::Gradient {
             wanted.state[first + i].of[0] -= gradient * to_checks;
           });
     });
+    of_renewal = team_sum(of_renewal);
     all_wanted.weights[TO_BITS] = of_renewal * (1.f - damping);
-    all_wanted.weights[TO_CHECKS] = of_to_checks;
-    all_wanted.weights[DAMPING] = of_kept - of_renewal * to_bits;
+    all_wanted.weights[TO_CHECKS] = team_sum(of_to_checks);
+    all_wanted.weights[DAMPING] = team_sum(of_kept) - of_renewal * to_bits;
     sum_at_bits(graph, of_heard, [=](Index bit, Log sum) INLINED {
       of_sums[bit] = turn.before[graph.edges + bit].through_saturation(sum, SUM_LIMIT);
       wanted.channel[bit] = channel[bit].through_saturation(wanted.channel[bit] + sum);

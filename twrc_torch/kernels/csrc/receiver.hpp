@@ -2,13 +2,16 @@
 #pragma once
 #include "iteration.hpp"
 
-INLINE void write_llrs(Array<Vec> ratios, Index k, int lane, float* out) {
-  for (Index bit = 0; bit < k; bit += LANES) {
+// Writes the same to each of several rows.
+INLINE void write_llrs(Array<Vec> ratios, Index k, int lane, Index rows, float* out) {
+  phase(ceiling(k, LANES), [&](Index vector) INLINED {
+    const Index bit = vector * LANES;
     const int count = lanes_for(k - bit);
     Vec of_lane = splat(1.f);
     for (int i = 0; i < count; ++i) set_lane(of_lane, i, lane_of(ratios[bit + i], lane));
-    store(out + bit, vlog(of_lane), count);
-  }
+    const Vec llrs = vlog(of_lane);
+    UNROLL_BY(1) for (Index row = 0; row < rows; ++row) store(out + row * k + bit, llrs, count);
+  });
 }
 
 // `metrics` is [frames, symbols, classes], and `all_weights` is [iterations, width] or null. Of
@@ -40,18 +43,14 @@ INLINE void receive(Worker& worker, const float* metrics, const float* all_weigh
     const Index first_row = frame[lane] * iterations + iteration[lane];
     const Index rows = last ? iterations - iteration[lane] : 1, words = shape.words();
     if (decisions)
-      for (Index word = 0; word < words; ++word) {
+      phase(words, [&](Index word) INLINED {
         uint32_t signs = lane_of(loop.signs[word], lane);
         if (codewords == 2) signs ^= lane_of(loop.signs[words + word], lane);
         for (Index row = 0; row < rows; ++row) decisions[(first_row + row) * words + word] = signs;
-      }
+      });
     const Index size = codewords * k;
-    if (history) {
-      float* const out = history + first_row * size;
-      write_llrs(loop.posterior, size, lane, out);
-      for (Index row = 1; row < rows; ++row) memcpy(out + row * size, out, size * sizeof(float));
-    }
-    if (llrs && last) write_llrs(loop.posterior, size, lane, llrs + frame[lane] * size);
+    if (history) write_llrs(loop.posterior, size, lane, rows, history + first_row * size);
+    if (llrs && last) write_llrs(loop.posterior, size, lane, 1, llrs + frame[lane] * size);
   };
 
   while (true) {
@@ -83,9 +82,11 @@ INLINE void receive(Worker& worker, const float* metrics, const float* all_weigh
       if (!busy[lane]) continue;
       const bool last = iteration[lane] + 1 == iterations || (early_stop && lane_of(sure, lane));
       record(lane, last);
-      used[frame[lane]] = ++iteration[lane];
-      converged[frame[lane]] = lane_of(sure, lane);
-      busy[lane] = !last;
+      ++iteration[lane], busy[lane] = !last;
+      if (last)
+        once([&]() INLINED {
+          used[frame[lane]] = iteration[lane], converged[frame[lane]] = lane_of(sure, lane);
+        });
     }
   }
 }

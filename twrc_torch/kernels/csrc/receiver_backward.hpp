@@ -78,7 +78,7 @@ INLINE void receive_backward(Worker& worker, const float* metrics, const float* 
                              Index iterations, Index k, Index n, Index bits, Index codewords,
                              Sizes... sizes) {
   using Log = Llrs<Code::USERS>;
-  const Step<Code> step(worker, Code(worker, k, tables, sizes...), positions, n);
+  const Step<Code> step(worker, Code(worker, k, tables, sizes...), positions, n, codewords);
   const Index outputs = codewords * k, states = codewords * step.code.state_size;
   const Replay<Code> replay{step,
                             {worker, step},

@@ -8,7 +8,7 @@ template <class RatioOf>
 INLINE void decide(const Port<1>& port, const Round& round, const Graph& graph, Index k,
                    RatioOf ratio_of) {
   port.decide(k, round, [&](Index first, Index count, auto use) INLINED {
-    read_ahead<READ_AHEAD>(
+    phase<READ_AHEAD>(
         count, [&](Index i) INLINED { return ratio_of(graph.message_bit(first + i)); },
         [&](Index i, Vec ratio) INLINED { use(first + i, ratio); });
   });
@@ -88,6 +88,6 @@ class LlrsInLoop {
   }
 };
 
-KERNEL(receive_ldpc_bits, receive<LdpcInLoop, Index, Index, Index, Index>)
-KERNEL(receive_ldpc_weighted_bits, receive<LlrsInLoop<ExactRule>, Index, Index, Index, Index>)
-KERNEL(receive_ldpc_min_sum_bits, receive<LlrsInLoop<MinSumRule>, Index, Index, Index, Index>)
+TEAM_KERNEL(receive_ldpc_bits, receive<LdpcInLoop, Index, Index, Index, Index>)
+TEAM_KERNEL(receive_ldpc_weighted_bits, receive<LlrsInLoop<ExactRule>, Index, Index, Index, Index>)
+TEAM_KERNEL(receive_ldpc_min_sum_bits, receive<LlrsInLoop<MinSumRule>, Index, Index, Index, Index>)

@@ -18,10 +18,10 @@ class TurboInLoop {
   // The extrinsics of the message bits are at hand as logs.
   static HOT_LOOP void weigh_feedback(const Decoder turbo, Index k, Census census, Array<Log> kept,
                                       Array<Msg> feedback, Vec power) {
-    read_ahead<POWERS_AT_ONCE>(
+    phase<POWERS_AT_ONCE>(
         k, [=](Index bit) INLINED { return (kept[bit] + kept[k + bit]).saturated(LLR_LIMIT / LN_2); },
         [=](Index bit, const Log& logs) INLINED {
-          feedback[turbo.slot_of(bit)] = Msg::from_logs(logs * power);
+          contested(feedback, turbo.slot_of(bit)) = Msg::from_logs(logs * power);
         });
     raise<USERS>(feedback + census.message_slots, census.slots - census.message_slots, power);
   }
@@ -71,7 +71,7 @@ class TurboInLoop {
   }
 };
 
-KERNEL(receive_turbo_log_map_bits, receive<TurboInLoop<1, false>>)
-KERNEL(receive_turbo_max_log_bits, receive<TurboInLoop<1, true>>)
-KERNEL(receive_turbo_log_map_pairs, receive<TurboInLoop<2, false>>)
-KERNEL(receive_turbo_max_log_pairs, receive<TurboInLoop<2, true>>)
+TEAM_KERNEL(receive_turbo_log_map_bits, receive<TurboInLoop<1, false>>)
+TEAM_KERNEL(receive_turbo_max_log_bits, receive<TurboInLoop<1, true>>)
+TEAM_KERNEL(receive_turbo_log_map_pairs, receive<TurboInLoop<2, false>>)
+TEAM_KERNEL(receive_turbo_max_log_pairs, receive<TurboInLoop<2, true>>)

@@ -62,5 +62,6 @@ struct Seeding {
   }
 };
 
+// How the adjoints of alpha and beta start and flow. Each kind of sum has its own.
 template <int USERS, bool MAX_LOG>
-class TrellisGradient;
+struct Adjoints;

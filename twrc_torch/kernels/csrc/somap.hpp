@@ -1,7 +1,7 @@
 // The SOMAP of one symbol, and its gradient; the twin of algorithms/somap.py.
 #pragma once
 #include "message.hpp"
-#include "worker.hpp"
+#include "sharing.hpp"
 
 // Room for the symbols that are too large for registers.
 template <int USERS>
@@ -12,8 +12,9 @@ struct SymbolRoom {
   const Array<LogWeights> weights, of_weights;
 
   INLINE SymbolRoom(Worker& worker, int bits)
-      : bits(bits), classes(1 << USERS * bits), terms(worker.array<Vec>(classes)),
-        weights(worker.array<LogWeights>(bits)), of_weights(worker.array<LogWeights>(bits)) {}
+      : bits(bits), classes(1 << USERS * bits), terms(own_array<Vec>(worker, classes)),
+        weights(own_array<LogWeights>(worker, bits)),
+        of_weights(own_array<LogWeights>(worker, bits)) {}
 
   // Calls body(bits), as a constant for the common sizes, and otherwise as the constant 0.
   template <class Body>

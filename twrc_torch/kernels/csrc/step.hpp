@@ -7,8 +7,8 @@
 //   Gradient                           made from (worker, code), with run(turn, channel, wanted)
 #pragma once
 #include "llrs.hpp"
+#include "sharing.hpp"
 #include "weights.hpp"
-#include "worker.hpp"
 
 // What one iteration on one codeword reads and leaves. It is all that its gradient needs.
 template <int USERS>
@@ -42,7 +42,7 @@ struct Wanted {
 template <class T>
 INLINE void read_frames(const float* rows, Index size, Index first, int count, Array<T> out) {
   if (rows) rows_to_lanes(rows + first * size * (sizeof(T) / sizeof(Vec)), size, count, out);
-  else phase(size, [&](Index i) INLINED { out[i] = T{}; });
+  else fill(out, size, T{});
 }
 
 template <class T>
@@ -63,25 +63,37 @@ struct Step {
   const int64_t* const positions;  // [codewords, n]
   const Index n;
   const Array<Log> channel, extrinsic;  // of the latest turn, [length]
+  const Scatter to_codeword;
 
-  INLINE Step(Worker& worker, const Code& code, const int64_t* positions, Index n)
+  INLINE Step(Worker& worker, const Code& code, const int64_t* positions, Index n,
+              Index codewords = 1)
       : code(code), positions(positions), n(n), channel(worker.array<Log>(code.length)),
-        extrinsic(worker.array<Log>(code.length)) {}
+        extrinsic(worker.array<Log>(code.length)), to_codeword(worker, code.length, n, codewords) {
+    if (worker.only_measures()) return;
+    UNROLL_BY(1) for (Index c = 0; c < codewords; ++c) to_codeword.of(c).prepare(places(c));
+  }
 
-  INLINE auto places(const Turn<USERS>& turn) const {
-    const int64_t* const own = positions + turn.codeword * n;
-    return [own, length = code.length](Index i) INLINED { return within(own[i], length); };
+  struct Places {
+    const int64_t* positions;
+    Index length;
+    INLINE Index operator()(Index i) const { return within(positions[i], length); }
+  };
+  INLINE Places places(Index codeword) const { return {positions + codeword * n, code.length}; }
+
+  // Adds up the value(i) of the bits that were sent, at their places in the codeword.
+  template <class Value>
+  INLINE void add_up(Array<Log> totals, Index codeword, Value value) const {
+    to_codeword.of(codeword).add_up(totals, places(codeword), value);
   }
 
   HOT_LOOP void deinterleave(const Turn<USERS> turn) const {
-    scatter(channel, code.length, n, places(turn),
-            [=](Index i) INLINED { return turn.sent(i); });
+    add_up(channel, turn.codeword, [=](Index i) INLINED { return turn.sent(i); });
   }
 
   HOT_LOOP void run(const Turn<USERS> turn) const {
     deinterleave(turn);
     code.run(turn, channel, extrinsic);
-    const auto place = places(turn);
+    const auto place = places(turn.codeword);
     const Array<Log> channel = this->channel, extrinsic = this->extrinsic;
     phase(n, [=](Index i) INLINED {
       // A repeated bit also learns from its other copies; for the rest that is exactly zero.
@@ -106,7 +118,7 @@ struct StepGradient {
   // by that of the state before. Returns the gradient of the weights.
   HOT_LOOP Weights run(const Turn<USERS> turn, Array<Vec> of_llrs, Array<Log> of_messages,
                        Array<Log> of_state, bool weighs, float* of_edges) const {
-    const auto place = step.places(turn);
+    const auto place = step.places(turn.codeword);
     const Vec forth = turn.weights[DEMAPPER], back = turn.weights[FEEDBACK];
     Wanted<USERS> wanted{of_llrs, of_extrinsic, of_state, of_channel, weighs, {}, of_edges};
     wanted.weights[FEEDBACK] = summed(step.n, [=](Index i) INLINED {
@@ -115,8 +127,7 @@ struct StepGradient {
       of_messages[i] = gradient * back;
       return gradient.dot(returned);
     });
-    scatter(of_extrinsic, step.code.length, step.n, place,
-            [=](Index i) INLINED { return of_messages[i]; });
+    step.add_up(of_extrinsic, turn.codeword, [=](Index i) INLINED { return of_messages[i]; });
     step.deinterleave(turn);
     decoder.run(turn, step.channel, wanted);
     wanted.weights[DEMAPPER] = summed(step.n, [=](Index i) INLINED {

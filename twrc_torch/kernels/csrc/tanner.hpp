@@ -77,7 +77,7 @@ class SumProduct {
   const Array<Vec> sums;      // between iterations, the product of those that reach each bit
 
   INLINE SumProduct(Worker& worker, const Graph& graph, Index codewords)
-      : scratch(worker.array<Parity>(2 * graph.widest)), graph(graph),
+      : scratch(own_array<Parity>(worker, 2 * graph.widest)), graph(graph),
         messages(worker.array<Vec>(codewords * graph.edges)),
         sums(worker.array<Vec>(codewords * graph.length)) {}
 
@@ -95,18 +95,19 @@ class SumProduct {
   template <class Emit>
   HOT_LOOP void iterate(Array<Msg> channel, Ints fresh, Emit emit) const {
     const SumProduct self = *this;  // a copy, which no store can alias
-    read_ahead<READ_AHEAD>(
+    phase<READ_AHEAD>(
         self.graph.length,
         [&](Index bit) INLINED { return channel[bit].ratio * (fresh ? splat(1.f) : self.sums[bit]); },
         [&](Index bit, Vec belief) INLINED { self.sums[bit] = belief; });
-    for (Index check = 0; check < self.graph.checks; ++check)
+    phase(self.graph.checks, [&](Index check) INLINED {
       self.update_any_check(self.graph.of_check(check), fresh);
+    });
     self.sum_messages(emit);
   }
 
   template <class Emit>
   INLINE void sum_messages(Emit emit) const {
-    read_ahead<READ_AHEAD>(
+    phase<READ_AHEAD>(
         graph.length, [&](Index bit) INLINED { return product_at(graph.of_bit(bit)); },
         [&](Index bit, Vec product) INLINED { emit(bit, Msg{sums[bit] = product}.saturated()); });
   }

@@ -169,17 +169,19 @@ INLINE void of_terms_backward(Worker& worker, const float* power, const float* f
              [&](auto tones) INLINED { combine_backward<PAIRS>(worker, tones, source, wanted); });
 }
 
+// N0 is `held_n0`, unless that is null. A CUDA graph would replay a plain number for ever.
 template <bool PAIRS>
-INLINE void rayleigh(Worker& worker, const float* y, const float* energy, double n0, float* out,
-                     Index order) {
-  const RayleighTerms source(y, energy, n0);
+INLINE void rayleigh(Worker& worker, const float* y, const float* energy, const double* held_n0,
+                     double n0, float* out, Index order) {
+  const RayleighTerms source(y, energy, held_n0 ? *held_n0 : n0);
   with_order(order, [&](auto tones) INLINED { combine<PAIRS>(worker, tones, source, out); });
 }
 
 template <bool PAIRS>
-INLINE void rayleigh_backward(Worker& worker, const float* y, const float* energy, double n0,
-                              const float* wanted, float* of_y, Index order) {
-  const RayleighTerms source(y, energy, n0, of_y);
+INLINE void rayleigh_backward(Worker& worker, const float* y, const float* energy,
+                              const double* held_n0, double n0, const float* wanted, float* of_y,
+                              Index order) {
+  const RayleighTerms source(y, energy, held_n0 ? *held_n0 : n0, of_y);
   with_order(order,
              [&](auto tones) INLINED { combine_backward<PAIRS>(worker, tones, source, wanted); });
 }

@@ -6,7 +6,7 @@
 
 INLINE void encode(Array<uint64_t> message, const int64_t* permutation, Index k,
                    Array<uint8_t> codeword) {
-  for (int half = 0; half < 2; ++half) {
+  phase(2, [&](Index half) INLINED {
     uint8_t newest = 0, middle = 0, oldest = 0;
     const auto step = [&](uint8_t input) INLINED {
       const uint8_t fed = input ^ middle ^ oldest, parity = fed ^ newest ^ oldest;
@@ -29,7 +29,7 @@ INLINE void encode(Array<uint64_t> message, const int64_t* permutation, Index k,
       codeword[place.systematic] = input;
       codeword[place.parity] = step(input);
     }
-  }
+  });
 }
 
 // Moves each bit of a byte to the lowest place of a byte of its own.
@@ -45,15 +45,15 @@ INLINE void transmit(Worker& worker, const uint8_t* messages, const int64_t* per
   const Array<uint64_t> message = worker.array<uint64_t>(words);
   const Array<uint64_t> packed = worker.array<uint64_t>(symbols);  // a frame to a byte
   worker.each_group<8>(1, [&](Index first, int count) INLINED {
-    for (Index word = 0; word < words; ++word) {
+    phase(words, [&](Index word) INLINED {
       const uint8_t* const source = messages + first * k + 8 * word;
       uint64_t sliced = 0;
       UNROLL for (int frame = 0; frame < 8; ++frame)
         if (frame < count) sliced |= eight_bytes(source + frame * k, k - 8 * word) << frame;
       message[word] = sliced;
-    }
+    });
     encode(message, permutation, k, codeword);
-    read_ahead<READ_AHEAD>(
+    phase<READ_AHEAD>(
         symbols,
         [&](Index symbol) INLINED {
           uint64_t tone = 0;
@@ -64,11 +64,11 @@ INLINE void transmit(Worker& worker, const uint8_t* messages, const int64_t* per
         [&](Index symbol, uint64_t tone) INLINED { packed[symbol] = tone; });
     for (int frame = 0; frame < count; ++frame) {
       int64_t* const target = tones + (first + frame) * symbols;
-      read_ahead<READ_AHEAD>(
+      phase<READ_AHEAD>(
           symbols, [=](Index symbol) INLINED { return packed[symbol]; },
           [=](Index symbol, uint64_t tone) INLINED { target[symbol] = tone >> 8 * frame & 255; });
     }
   });
 }
 
-KERNEL(transmit, transmit)
+TEAM_KERNEL(transmit, transmit)

@@ -11,7 +11,7 @@ INLINE void turbo_decode(Worker& worker, const float* llrs, const Slots* steps, 
   const auto posterior = worker.array<Vec>(k);
   worker.each_group(1, [&](Index first, int count) INLINED {
     rows_to_lanes(llrs + first * length, length, count, codeword);
-    read_ahead<POWERS_AT_ONCE>(
+    phase<POWERS_AT_ONCE>(
         length, [&](Index i) INLINED { return Llrs<1>{{codeword[i].ratio}}; },
         [&](Index i, Llrs<1> llr) INLINED { codeword[i] = message_of(llr); });
     turbo.clear();
@@ -23,5 +23,5 @@ INLINE void turbo_decode(Worker& worker, const float* llrs, const Slots* steps, 
   });
 }
 
-KERNEL(turbo_decode_log_map, turbo_decode<false>)
-KERNEL(turbo_decode_max_log, turbo_decode<true>)
+TEAM_KERNEL(turbo_decode_log_map, turbo_decode<false>)
+TEAM_KERNEL(turbo_decode_max_log, turbo_decode<true>)

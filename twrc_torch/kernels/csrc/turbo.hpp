@@ -2,6 +2,7 @@
 #pragma once
 #include "layout.hpp"
 #include "recursions.hpp"
+#include "sharing.hpp"
 
 template <int USERS, bool MAX_LOG>
 class Turbo {
@@ -31,8 +32,9 @@ class Turbo {
   // For the lanes that start a new frame, of which there must be one.
   HOT_LOOP void forget(Ints fresh) const {
     const Array<Msg> second = extrinsics + bits;
-    for (Index bit = 0; bit < k; ++bit)
+    phase(k, [&](Index bit) INLINED {
       second[bit] = LANES == 1 ? Msg::neutral() : second[bit].neutral_where(fresh);
+    });
   }
 
   // Parity extrinsics go to `feedback`. While `in_place`, both decoders use the first one's array,
@@ -57,7 +59,7 @@ class Turbo {
             }
           }
           const Msg informed = (channel[step.systematic] * other[step.bit]).saturated();
-          own[step.bit] = informed;  // until the extrinsic takes its place
+          if (TEAM == 1) own[step.bit] = informed;  // to recall, until the extrinsic replaces it
           return Inputs{informed, channel[step.parity]};
         },
         [=](Index t) INLINED { return Inputs{own[steps[t].bit], channel[steps[t].parity]}; },
@@ -73,7 +75,7 @@ class Turbo {
                       Ints fresh) const {
     const Array<Msg> own = extrinsics + half * bits;
     const Vec renewal = scale * (1.f - damping);
-    read_ahead<POWERS_AT_ONCE>(
+    phase<POWERS_AT_ONCE>(
         k,
         [=](Index bit) INLINED {
           return own[bit].logs() * renewal + kept[bit].zero_where(fresh) * damping;
@@ -93,7 +95,7 @@ class Turbo {
       int slot;
       Msg channel, first, second;
     };
-    read_ahead<READ_AHEAD>(
+    phase<READ_AHEAD>(
         count,
         [&](Index i) INLINED {
           const Index bit = first + i;
@@ -101,7 +103,7 @@ class Turbo {
           return Beliefs{slot, channel[slot], extrinsics[bit], extrinsics[bits + bit]};
         },
         [&](Index i, const Beliefs& of) INLINED {
-          if (FEEDS_BACK) feedback[of.slot] = (of.first * of.second).saturated();
+          if (FEEDS_BACK) contested(feedback, of.slot) = (of.first * of.second).saturated();
           use(first + i, ((of.channel * of.first).saturated() * of.second).xor_ratio());
         });
   }

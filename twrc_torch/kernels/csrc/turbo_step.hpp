@@ -4,7 +4,7 @@
 // saturation: for each decoder, those of the systematic and of the parity bits, [2, 2, steps].
 #pragma once
 #include "layout.hpp"
-#include "recursions.hpp"
+#include "llr_pass.hpp"
 #include "step.hpp"
 #include "trellis_gradient.hpp"
 
@@ -62,7 +62,7 @@ struct TurboCode {
     UNROLL_BY(1) for (int half = 0; half < 2; ++half) {
       const Half own = half_of(turn, channel, half);
       gather_inputs(own);
-      recursions.decode_llrs(inputs, own.systematic, own.parity);
+      decode_llrs(recursions, inputs, own.systematic, own.parity);
       phase(steps, [=](Index t) INLINED {
         const Place place = own.place(t);
         const Log latest = own.systematic[t].saturated(), scaled = latest * own.scale;

@@ -1,7 +1,6 @@
 // The trained weights of an iteration.
 #pragma once
 #include "elementary.hpp"
-#include "phases.hpp"
 
 // In the order of IterationWeights.table.
 enum Weight { DEMAPPER, FIRST_EXTRINSIC, SECOND_EXTRINSIC, DAMPING, FEEDBACK, WEIGHTS };

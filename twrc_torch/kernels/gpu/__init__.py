@@ -3,5 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-# The layers above supply the checks. Each raises if a device disagrees.
-checks: list[Callable[[Any], None]] = []
+# The layers above supply the checks. Each takes a device and the name of a kernel, runs that
+# kernel, and raises if its results are wrong.
+checks: list[Callable[[Any, str], None]] = []

@@ -2,9 +2,7 @@
 
 import contextlib
 import ctypes
-import os
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
@@ -12,37 +10,38 @@ from cuda.bindings import driver
 
 from twrc_torch.kernels.gpu import compiler
 
-_MAX_COMPILERS = 8
+_WATCHDOG = driver.CUdevice_attribute.CU_DEVICE_ATTRIBUTE_KERNEL_EXEC_TIMEOUT
 
 
 class CudaDevice:
+    """A `launcher.Processor`."""
+
     def __init__(self, device: torch.device) -> None:
         properties = torch.cuda.get_device_properties(device)
         self.device, self.memory = device, properties.total_memory
-        architecture = f"sm_{properties.major}{properties.minor}"
+        self.architecture = compiler.architecture_for(properties.major, properties.minor)
         self.multiprocessors = properties.multi_processor_count
-
-        kernels = compiler.programs()
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_COMPILERS)) as pool:
-            cubins = list(pool.map(lambda kernel: compiler.cubin(kernel, architecture), kernels))
         _call("cuInit", 0)
-        self._context = _call("cuDevicePrimaryCtxRetain", _call("cuDeviceGet", device.index))
-        with self._current():
-            modules = [_call("cuModuleLoadData", cubin) for cubin in cubins]
-            self._functions = {
-                kernel: _call("cuModuleGetFunction", module, f"twrc_{kernel}".encode())
-                for kernel, module in zip(kernels, modules, strict=True)
-            }
+        handle = _call("cuDeviceGet", device.index)
+        self.has_watchdog = bool(_call("cuDeviceGetAttribute", _WATCHDOG, handle))
+        self._context = _call("cuDevicePrimaryCtxRetain", handle)
+        self._functions: dict[str, Any] = {}
+
+    def load(self, kernel: str) -> None:
+        if kernel not in self._functions:
+            cubin, name = compiler.cubin(kernel, self.architecture), f"twrc_{kernel}".encode()
+            with self._current():
+                module = _call("cuModuleLoadData", cubin)
+                self._functions[kernel] = _call("cuModuleGetFunction", module, name)
 
     def resident_blocks(self, kernel: str, threads: int) -> int:
-        """How many blocks the whole device runs at once."""
         with self._current():
             function = self._functions[kernel]
             each = _call("cuOccupancyMaxActiveBlocksPerMultiprocessor", function, threads, 0)
         return self.multiprocessors * each
 
     def run(self, kernel: str, blocks: int, threads: int, parameter: bytes) -> None:
-        """Does not wait. The driver copies the parameter before it returns."""
+        """The driver copies the parameter before it returns."""
         value = ctypes.create_string_buffer(parameter, len(parameter))
         addresses = (ctypes.c_void_p * 1)(ctypes.addressof(value))
         stream = driver.CUstream(torch.cuda.current_stream(self.device).cuda_stream)

@@ -1,44 +1,107 @@
-"""Lets the kernels run on a GPU only once they have compiled there and agreed with torch."""
+"""Lets a kernel run on a GPU only once it has compiled there and agreed with torch.
 
+Each kernel is compiled and checked when it is first needed. During its check the CPU stands in for
+all other kernels, so that they need no compiling, and a fault is blamed on the right one.
+"""
+
+import dataclasses
 import threading
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import torch
 
 from twrc_torch._activity import doing
 from twrc_torch._checks import first_line_of
+from twrc_torch.kernels import native
 from twrc_torch.kernels.gpu import checks, launcher
+from twrc_torch.kernels.gpu.compiler import TEAM_SUFFIX
 
-_faults: dict[torch.device, str | None] = {}
+_PROBE = "random_bits"  # small, and needed by every simulation
+_faults: dict[tuple[torch.device, str], str | None] = {}
+_given_up: dict[torch.device, dict[str, str]] = {}
 _lock, _this_thread = threading.Lock(), threading.local()
 
 
+@dataclasses.dataclass
+class _Trial:
+    kernel: str
+    has_run: bool = False
+
+
 def fault_of(device: torch.device) -> str | None:
-    """Why the kernels cannot be used there, if they cannot."""
-    if getattr(_this_thread, "is_checking", False):
-        return None
-    with _lock:
-        if device not in _faults:
-            # A new thread has none of the caller's modes: no_grad, autocast, tracing and so on.
-            with (
-                doing(f"compiling and checking the kernels for {device}"),
-                ThreadPoolExecutor(1) as pool,
-            ):
-                _faults[device] = pool.submit(_try, device).result()
-        return _faults[device]
+    """Why no kernel can be used there, if none can."""
+    return None if _trial() else _fault_of_kernel(device, _PROBE)
 
 
-def _try(device: torch.device) -> str | None:
-    _this_thread.is_checking = True
-    launcher.most_blocks.set(2)  # so that small jobs have more frames than threads
+def given_up(device: torch.device) -> dict[str, str]:
+    """The kernels so far that have failed there in every form, and why."""
+    return {} if _trial() else _given_up.get(device, {})
+
+
+def form_to_run(device: torch.device, kernel: str, work: launcher.Work) -> str | None:
+    """The best form of a kernel that passes its check. With None, the CPU is to run it."""
+    processor = launcher.processor_of(device)
+    if trial := _trial():
+        if trial.kernel.removesuffix(TEAM_SUFFIX) == kernel:
+            trial.has_run = True
+            return trial.kernel
+        if native.instruction_sets():
+            return None
+        processor.load(kernel)
+        return kernel
+    forms = launcher.forms_of(kernel, processor, work)
+    faults = []
+    for form in forms:
+        is_new = (device, form) not in _faults
+        if not (fault := _fault_of_kernel(device, form)):
+            return form
+        faults.append(f"the kernel {form} cannot be used on {device}: {fault}")
+        if form == forms[-1] and not native.instruction_sets():
+            raise RuntimeError(f"{faults[0]}; use backend 'torch'")
+        if is_new:
+            instead = "its CPU kernel" if form == forms[-1] else forms[-1]
+            warnings.warn(f"{faults[-1]}; using {instead}", stacklevel=2)
+    _given_up.setdefault(device, {})[kernel] = faults[0]
+    return None
+
+
+def _trial() -> _Trial | None:
+    return getattr(_this_thread, "trial", None)
+
+
+def _fault_of_kernel(device: torch.device, kernel: str) -> str | None:
+    if (device, kernel) not in _faults:
+        launcher.refuse_capture(device)
+        with _lock:
+            if (device, kernel) not in _faults:
+                _faults[device, kernel] = _try(device, kernel)
+    return _faults[device, kernel]
+
+
+def _try(device: torch.device, kernel: str) -> str | None:
+    if device.type == "cuda" and torch.version.hip:
+        return "they are for NVIDIA GPUs"
     try:
-        if device.type == "cuda" and torch.version.hip:
-            return "they are for NVIDIA GPUs"
-        launcher.processor_of(device)
-        for check in checks:
-            check(device)
+        launcher.processor_of(device).load(kernel)
+        # A new thread has none of the caller's modes: no_grad, autocast, tracing and so on.
+        with doing(f"checking the kernel {kernel} on {device}"), ThreadPoolExecutor(1) as pool:
+            pool.submit(_check, device, kernel).result()
+    except torch.OutOfMemoryError:
+        raise  # which is no fault of the kernel; a smaller batch leaves room for the check
     except ModuleNotFoundError as error:
         return f"{error}; install cuda-bindings for the CUDA version of your torch"
     except Exception as error:  # the compiler, the driver and torch raise many kinds
         return first_line_of(error)
     return None
+
+
+def _check(device: torch.device, kernel: str) -> None:
+    _this_thread.trial = trial = _Trial(kernel)
+    launcher.most_blocks.set(2)  # so that small jobs have more frames than teams
+    # Autograd's own thread for the device may be the one that waits for this check.
+    with torch.autograd.set_multithreading_enabled(False):
+        for check in checks:
+            check(device, kernel)
+    if not trial.has_run:
+        raise RuntimeError("no check runs it")

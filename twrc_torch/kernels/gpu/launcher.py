@@ -1,17 +1,28 @@
-"""The host side of a launch, the same for a GPU and for the emulator."""
+"""The host side of a launch, the same for a GPU and for the emulator.
+
+A kernel that works on whole frames has two forms. In one, each thread takes a frame alone, which
+suits batches that fill the device. In the other, a block of threads takes each frame as a team.
+"""
 
 import contextvars
 import functools
+import os
 import struct
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from twrc_torch.kernels.gpu.compiler import TEAM_SUFFIX, is_team, programs
 from twrc_torch.kernels.gpu.emulator import EmulatedDevice
 
-BLOCK = 64  # threads; few, so that a small batch spreads over the multiprocessors
+BLOCK = 64  # threads that work alone; few, so that a batch spreads over the multiprocessors
+TEAM = 256  # threads, as in csrc/team/teamwork.hpp
+# Teams take batches of up to so many frames for each multiprocessor; see benchmarks/gpu_model.py.
+TEAM_FRAMES = 64
+_PAIR_COST = 8  # teams of the joint decoder take fewer by this factor: a chunk has 64 rows
 _SCRATCH_SHARE = 8  # a launch takes at most an eighth of the memory
+_WATCHED_EFFORT = 2**22  # for a multiprocessor in one launch: a small part of a watchdog's 2 s
 most_blocks = contextvars.ContextVar("most_blocks", default=2**31 - 1)  # lowered to check refills
 _scratch_bytes: dict[tuple[torch.device, str, tuple[int, ...]], int] = {}
 
@@ -19,14 +30,29 @@ _scratch_bytes: dict[tuple[torch.device, str, tuple[int, ...]], int] = {}
 class Processor(Protocol):
     multiprocessors: int
     memory: int
+    has_watchdog: bool  # as a GPU with a display does, which stops any launch that takes 2 s
 
-    def resident_blocks(self, kernel: str, threads: int) -> int: ...
-    def run(self, kernel: str, blocks: int, threads: int, parameter: bytes) -> None: ...
+    def load(self, kernel: str) -> None:
+        """Compiles a kernel if need be, once, before any other use of it."""
+
+    def resident_blocks(self, kernel: str, threads: int) -> int:
+        """How many blocks the whole device runs at once."""
+
+    def run(self, kernel: str, blocks: int, threads: int, parameter: bytes) -> None:
+        """Launches a kernel, and does not wait for it."""
+
+
+class Work(NamedTuple):
+    """What a launch is to do; `launch.launch` explains the fields."""
+
+    items: int
+    sizes: tuple[int, ...]
+    iterations: int
+    refills: bool
 
 
 @functools.cache
 def processor_of(device: torch.device) -> Processor:
-    """With every kernel compiled and loaded."""
     if device.type == "cpu":
         return EmulatedDevice()
     from twrc_torch.kernels.gpu.cuda import CudaDevice
@@ -34,33 +60,72 @@ def processor_of(device: torch.device) -> Processor:
     return CudaDevice(device)
 
 
-def launch(
-    device: torch.device,
-    kernel: str,
-    arguments: bytes,
-    items: int,
-    sizes: tuple[int, ...],
-    refills: bool,
-) -> None:
-    """Starts no more threads than the device holds at once; each has scratch memory of its own."""
+def forms_of(kernel: str, processor: Processor, work: Work) -> list[str]:
+    """The names of a kernel's forms, the one that suits this work first."""
+    if kernel + TEAM_SUFFIX not in programs():
+        return [kernel]
+    forms = [kernel + TEAM_SUFFIX, kernel]
+    return forms if _suits_teams(kernel, processor, work) else forms[::-1]
+
+
+def _suits_teams(kernel: str, processor: Processor, work: Work) -> bool:
+    if setting := os.environ.get("TWRC_GPU_TEAMS"):
+        if setting not in ("0", "1"):
+            raise ValueError(f"TWRC_GPU_TEAMS must be 0 or 1, got {setting!r}")
+        return setting == "1"
+    if processor.has_watchdog:  # a thread alone can take seconds over one frame
+        return True
+    most = TEAM_FRAMES // (_PAIR_COST if "pairs" in kernel else 1)
+    return work.items <= most * processor.multiprocessors
+
+
+def launch(device: torch.device, kernel: str, arguments: bytes, work: Work) -> None:
+    """Starts no more blocks than the device holds at once, each with scratch memory of its own."""
     processor = processor_of(device)
-    each = _measured(device, kernel, arguments, sizes) if sizes else 0
-    affordable = max(processor.memory // _SCRATCH_SHARE // max(each * BLOCK, 1), 1)
-    blocks = min(-(-items // BLOCK), processor.resident_blocks(kernel, BLOCK), affordable)
+    threads, teams = (TEAM, 1) if is_team(kernel) else (BLOCK, BLOCK)  # in a block
+    each = _measured(device, kernel, threads, arguments, work.sizes) if work.sizes else 0
+    affordable = max(processor.memory // _SCRATCH_SHARE // max(each * teams, 1), 1)
+    blocks = min(-(-work.items // teams), processor.resident_blocks(kernel, threads), affordable)
     blocks = min(blocks, most_blocks.get())
     # torch reuses this memory only for work that comes later on the same stream.
-    scratch = torch.empty(blocks * BLOCK * each, dtype=torch.uint8, device=device)
-    counter = _new_counter(device) if refills and items > blocks * BLOCK else None
-    processor.run(kernel, blocks, BLOCK, _parameter(items, scratch, each, counter, arguments))
+    scratch = torch.empty(blocks * teams * each, dtype=torch.uint8, device=device)
+    at_once = _items_at_once(kernel, processor, work)
+    for first in range(0, work.items, at_once):
+        items = range(first, min(first + at_once, work.items))
+        counter = _new_counter(device) if work.refills and len(items) > blocks * teams else None
+        processor.run(kernel, blocks, threads, _parameter(items, scratch, each, counter, arguments))
 
 
-def _measured(device: torch.device, kernel: str, arguments: bytes, sizes: tuple[int, ...]) -> int:
-    """A thread's scratch bytes, which the kernel itself is asked for once for any `sizes`."""
+def _items_at_once(kernel: str, processor: Processor, work: Work) -> int:
+    """All of them, unless a watchdog would stop so long a launch."""
+    if not (processor.has_watchdog and is_team(kernel)):
+        return work.items
+    effort = work.iterations * max(work.sizes)  # about the bits of a frame, or its edges
+    effort *= (_PAIR_COST**2 if "pairs" in kernel else 1) * (4 if "backward" in kernel else 1)
+    return processor.multiprocessors * max(_WATCHED_EFFORT // max(effort, 1), 1)
+
+
+def _measured(
+    device: torch.device, kernel: str, threads: int, arguments: bytes, sizes: tuple[int, ...]
+) -> int:
+    """A team's scratch bytes, which the kernel itself is asked for once for any `sizes`."""
     if (device, kernel, sizes) not in _scratch_bytes:
+        refuse_capture(device)
         answer = _new_counter(device)
-        processor_of(device).run(kernel, 1, 1, _parameter(0, None, 0, answer, arguments))
+        processor_of(device).run(
+            kernel, 1, threads, _parameter(range(0), None, 0, answer, arguments)
+        )
         _scratch_bytes[device, kernel, sizes] = int(answer)
     return _scratch_bytes[device, kernel, sizes]
+
+
+def refuse_capture(device: torch.device) -> None:
+    """Before work that only a first call does, and that waits for the device."""
+    if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            "the kernels are not ready for these sizes, so they cannot be captured in a CUDA "
+            "graph; make the same call once before the capture"
+        )
 
 
 def _new_counter(device: torch.device) -> Tensor:
@@ -68,8 +133,10 @@ def _new_counter(device: torch.device) -> Tensor:
 
 
 def _parameter(
-    items: int, scratch: Tensor | None, each: int, counter: Tensor | None, arguments: bytes
+    items: range, scratch: Tensor | None, each: int, counter: Tensor | None, arguments: bytes
 ) -> bytes:
     """A Launch of csrc/gpu/worker.hpp."""
     addresses = [0 if x is None else x.data_ptr() for x in (scratch, counter)]
-    return struct.pack("qQqQ", items, addresses[0], each, addresses[1]) + arguments
+    return (
+        struct.pack("qqQqQ", items.start, items.stop, addresses[0], each, addresses[1]) + arguments
+    )

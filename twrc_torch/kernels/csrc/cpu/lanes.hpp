@@ -4,7 +4,7 @@
 #include <immintrin.h>
 #endif
 
-#include "base.hpp"
+#include "phases.hpp"
 
 #if defined(__AVX512F__)
 constexpr int LANES = 16;

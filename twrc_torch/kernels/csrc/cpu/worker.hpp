@@ -93,3 +93,4 @@ Status run_on_threads(const Arguments& arguments, Index items, Index threads) {
   EXPORTED int twrc_##name(const Arguments* arguments, Index items, Index threads) { \
     return run_on_threads<&__VA_ARGS__>(*arguments, items, threads);                    \
   }
+#define TEAM_KERNEL KERNEL

@@ -1,8 +1,6 @@
-// Stands in for CUDA, so that the GPU's code runs on the host: one thread after another.
+// Stands in for CUDA, so that the GPU's code runs on the host; a scheduler.hpp runs the threads.
 // It also checks every index into scratch memory, and counts the bytes that move.
 #pragma once
-#include <csetjmp>
-
 #include "../cpu/denormals.hpp"
 #include "arguments.hpp"
 
@@ -11,7 +9,11 @@ struct Coordinate {
 };
 inline thread_local Coordinate gridDim, blockDim, blockIdx, threadIdx;
 inline thread_local int64_t traffic;
-inline thread_local std::jmp_buf trapped;  // exceptions would double the time to build
+
+struct Emulation {          // as in gpu/emulator.py
+  int64_t moved;            // bytes to and from scratch memory, which are added to
+  int64_t skipped_barrier;  // the line of one that is left out, to test the emulator
+};
 
 #define fminf(a, b) ((a) < (b) ? (a) : (b))
 #define fmaxf(a, b) ((a) > (b) ? (a) : (b))
@@ -22,7 +24,7 @@ INLINE float __uint_as_float(uint32_t x) { return __builtin_bit_cast(float, x); 
 INLINE uint32_t __float_as_uint(float x) { return __builtin_bit_cast(uint32_t, x); }
 INLINE int __any_sync(unsigned, int predicate) { return predicate; }
 INLINE uint64_t atomicAdd(uint64_t* total, uint64_t more) { return (*total += more) - more; }
-[[noreturn]] OUTLINED inline void __trap() noexcept { std::longjmp(trapped, 1); }
+[[noreturn]] inline void __trap() noexcept;
 
 INLINE void count_traffic(Index bytes) { traffic += bytes; }
 
@@ -35,14 +37,13 @@ struct Bounds {
   }
 };
 
-// Adds the bytes that the threads moved to and from their scratch memory to `moved`.
-template <class Thread>
-Status emulate(Index blocks, Index threads, int64_t* moved, Thread thread) {
+// block() runs the block at blockIdx, and returns a Status.
+template <class Block>
+Status emulate(Index blocks, Index threads, Emulation& emulation, Block block) {
   [[maybe_unused]] FlushDenormals mode;
   gridDim.x = blocks, blockDim.x = threads, traffic = 0;
-  if (setjmp(trapped)) return OUT_OF_BOUNDS;
   for (blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x)
-    for (threadIdx.x = 0; threadIdx.x < blockDim.x; ++threadIdx.x) thread();
-  *moved += traffic;
+    if (const Status status = block()) return status;
+  emulation.moved += traffic;
   return DONE;
 }

@@ -1,11 +1,11 @@
-// On a GPU a thread is one lane, and the threads of a warp interleave their arrays.
+// On a GPU a thread is one lane. Threads that work alone interleave their arrays within a warp.
 #pragma once
-#include "base.hpp"
+#include "phases.hpp"
 #ifndef __CUDACC_RTC__
-#include "emulated.hpp"
+#include "scheduler.hpp"
 #endif
 
-constexpr int LANES = 1, WARP = 32;
+constexpr int LANES = 1, WARP = 32, INTERLEAVED = TEAM == 1 ? WARP : 1;
 constexpr int WIDE_LOAD = 16;  // the alignment that lets four floats move at once
 
 using Vec = float;
@@ -53,11 +53,14 @@ class Array : Bounds {
  public:
   Array() = default;
   INLINE Array(T* first, Bounds bounds) : Bounds(bounds), first(first) {}
-  INLINE Array operator+(Index skipped) const { return {first + skipped * WARP, after(skipped)}; }
-  INLINE T& operator[](Index i) const {
+  INLINE Array operator+(Index skipped) const {
+    return {first + skipped * INTERLEAVED, after(skipped)};
+  }
+  INLINE T& operator[](Index i) const { return watched(unwatched(i)); }
+  INLINE T& unwatched(Index i) const {
     check(i);
     count_traffic(sizeof(T));
-    return first[i * WARP];
+    return first[i * INTERLEAVED];
   }
 };
 
@@ -68,7 +71,7 @@ INLINE void prefetch(Array<T>, Index) {}
 template <class Columns>
 INLINE void rows_to_lanes(const float* rows, Index length, int, Columns&& columns) {
   constexpr int FLOATS = sizeof(columns[0]) / sizeof(float);
-  read_ahead<8>(
+  phase<8>(
       length,
       [&](Index i) INLINED {
         Local<float, FLOATS> item;
@@ -84,7 +87,7 @@ INLINE void rows_to_lanes(const float* rows, Index length, int, Columns&& column
 template <class Columns>
 INLINE void lanes_to_rows(const Columns& columns, Index length, int, float* rows) {
   constexpr int FLOATS = sizeof(columns[0]) / sizeof(float);
-  read_ahead<8>(
+  phase<8>(
       length, [&](Index i) INLINED { return columns[i]; },
       [&](Index i, const auto& item) INLINED {
         const float* const source = reinterpret_cast<const float*>(&item);

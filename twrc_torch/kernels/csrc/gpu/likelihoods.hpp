@@ -1,8 +1,8 @@
-// The likelihoods of a thread's frame. They are converted in every iteration, since a copy would
+// The likelihoods of a team's frame. They are converted in every iteration, since a copy would
 // hold up the whole warp whenever one thread starts a frame.
 #pragma once
 #include "scaling.hpp"
-#include "worker.hpp"
+#include "sharing.hpp"
 
 class Likelihoods {
   const Index symbols, classes, padding_mask;
@@ -13,7 +13,7 @@ class Likelihoods {
   // The last symbol cannot be of a class that has a bit of `padding_mask`.
   INLINE Likelihoods(Worker& worker, Index symbols, Index classes, Index padding_mask)
       : symbols(symbols), classes(classes), padding_mask(padding_mask),
-        scratch(worker.array<Vec>(classes)) {}
+        scratch(own_array<Vec>(worker, classes)) {}
 
   INLINE void load(int, const float* frame) { metrics = frame; }
 

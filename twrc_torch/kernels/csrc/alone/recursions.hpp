@@ -1,4 +1,4 @@
-// One terminated BCJR pass.
+// One terminated BCJR pass by one thread.
 //
 // Stored states would be most of the memory traffic, so only those at the edge of every WINDOW
 // steps are kept, and the ones between are computed again.
@@ -119,15 +119,5 @@ class Recursions {
   INLINE void decode(float limit, Read read, Recall recall, Write write) const {
     if constexpr (T::IN_REGISTERS) from_both_ends(limit, read, recall, write);
     else one_way_and_back(limit, read, recall, write);
-  }
-
-  // An output past the limit is only known to be past it.
-  HOT_LOOP void decode_llrs(Array<Inputs> inputs, Array<Llrs<USERS>> systematic,
-                            Array<Llrs<USERS>> parity) const {
-    const auto read = [=](Index t) INLINED { return inputs[t]; };
-    decode(MAX_OUTPUT_RATIO, read, read, [=](Index t, const Inputs& out) INLINED {
-      systematic[t] = llrs_of(out.systematic);
-      parity[t] = llrs_of(out.parity);
-    });
   }
 };

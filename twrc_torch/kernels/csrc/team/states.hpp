@@ -1,0 +1,79 @@
+// Alpha and beta at every step of a trellis, exactly, with its chunks side by side.
+//
+// The team finds each chunk's transfer matrix, and multiplies them in pairs up a binary tree. On
+// the way down, the matrices carry alpha and beta to the edge of every chunk. From there each chunk
+// runs both recursions by itself.
+#pragma once
+#include "chunks.hpp"
+#include "scaled.hpp"
+
+template <int USERS, bool MAX_LOG>
+class AllStates {
+  using T = Trellis<USERS, MAX_LOG>;
+  using States = typename T::States;
+  using Inputs = typename T::Inputs;
+  using Row = Scaled<USERS, MAX_LOG>;
+  static constexpr int CHUNKS = Chunks<USERS>::COUNT, STATES = T::STATES;
+  static constexpr int TREE_ROWS = (2 * CHUNKS - 2) * STATES;
+  const Array<Row> rows;
+
+  // Node n of the tree spans nodes 2n and 2n + 1. The leaves come last, and the root is not needed.
+  INLINE Array<Row> matrix(int node) const { return rows + (node - 2) * STATES; }
+  INLINE Row& edge(bool of_alpha, int chunk) const {
+    return rows[TREE_ROWS + of_alpha * (CHUNKS + 1) + chunk];
+  }
+
+  INLINE void find_matrices(Chunks<USERS> chunks, Array<Inputs> inputs) const {
+    phase(CHUNKS * STATES, [&](Index item) INLINED {
+      Row row = Row::only(item % STATES);
+      if (item == 0) edge(true, 0) = edge(false, CHUNKS) = row;
+      chunks.template walk<true, READ_AHEAD>(
+          item / STATES, [&](Index t) INLINED { return inputs[t]; },
+          [&](Index, const Inputs& in) INLINED { row.template step<true>(in); });
+      matrix(CHUNKS)[item] = row;
+    });
+    UNROLL_BY(1) for (int nodes = CHUNKS / 2; nodes > 1; nodes /= 2)
+      phase(nodes * STATES, [&](Index item) INLINED {
+        const int node = nodes + int(item) / STATES, state = int(item) % STATES;
+        matrix(node)[state] = matrix(2 * node)[state].times(matrix(2 * node + 1));
+      });
+  }
+
+  INLINE void find_edges() const {
+    UNROLL_BY(1) for (int nodes = 1, span = CHUNKS; nodes < CHUNKS; nodes *= 2, span /= 2)
+      both_ways(nodes, [&](auto forward, int i) INLINED {
+        const int halves = 2 * (nodes + i), middle = i * span + span / 2;
+        if (forward) edge(true, middle) = edge(true, i * span).times(matrix(halves));
+        else edge(false, middle) = edge(false, (i + 1) * span).after(matrix(halves + 1));
+      });
+  }
+
+ public:
+  const Index steps;
+  const Array<States> alphas, betas;             // step t lies between entries t and t + 1
+  const Array<Vec> alpha_factors, beta_factors;  // that rescaled each step
+
+  INLINE AllStates(Worker& worker, Index steps)
+      : rows(whiteboard<Row>(worker, TREE_ROWS + 2 * (CHUNKS + 1))), steps(steps),
+        alphas(worker.array<States>(steps + 1)), betas(worker.array<States>(steps + 1)),
+        alpha_factors(worker.array<Vec>(steps)), beta_factors(worker.array<Vec>(steps)) {}
+
+  // The scale of the states jumps at the edge of a chunk, which the factors do not show.
+  template <bool WITH_FACTORS = true>
+  INLINE void find(Array<Inputs> inputs) const {
+    const Chunks<USERS> chunks(steps);
+    find_matrices(chunks, inputs);
+    find_edges();
+    both_ways(CHUNKS, [&](auto forward, int chunk) INLINED {
+      constexpr bool FORWARD = decltype(forward){};
+      Row row = edge(FORWARD, chunk + !FORWARD);
+      chunks.template walk<FORWARD, READ_AHEAD>(
+          chunk, [&](Index t) INLINED { return inputs[t]; },
+          [&](Index t, const Inputs& in) INLINED {
+            (FORWARD ? alphas[t] : betas[t + 1]) = row.states;
+            const Vec factor = row.template step<FORWARD>(in);
+            if (WITH_FACTORS) (FORWARD ? alpha_factors : beta_factors)[t] = factor;
+          });
+    });
+  }
+};
