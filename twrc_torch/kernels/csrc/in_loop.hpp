@@ -56,7 +56,10 @@ struct Port {
         least = above_low < least ? above_low : least;
       };
       if constexpr (TEAM == 1) conclude(first, count, use);
-      else UNROLL_BY(16) for (Index bit = first; bit < first + count; ++bit) use(bit, posterior[bit]);
+      else
+        read_ahead<READ_AHEAD>(
+            count, [&](Index i) INLINED { return posterior[first + i]; },
+            [&](Index i, Vec ratio) INLINED { use(first + i, ratio); });
       signs[word] = packed;
     });
     least = across_team(least, [](Words a, Words b) INLINED { return a < b ? a : b; });

@@ -60,7 +60,7 @@ class Iteration {
         to_slots(worker, slots, sent), signs(worker.array<Words>(frame.codewords * frame.words())),
         posterior(worker.array<Vec>(frame.codewords * frame.k)) {}
 
-  INLINE void clear() {
+  HOT_LOOP void clear() {
     UNROLL_BY(1) for (Index codeword = 0; codeword < frame.codewords; ++codeword) {
       decoder.clear(codeword);
       has_repeats |= frame.census[codeword].has_repeats != 0;
@@ -76,7 +76,7 @@ class Iteration {
   INLINE void load(int lane, const float* metrics) { demapper.likelihoods.load(lane, metrics); }
 
   // Returns the lanes whose frame has converged.
-  INLINE Ints run(const Round& round) {
+  HOT_LOOP Ints run(const Round& round) {
     if (round.feeds_back || round.weighted || round.any_fresh) {
       const Ints unprimed = round.feeds_back ? round.fresh : ~Ints{};
       if (has_repeats) demap_repeats(unprimed, round);

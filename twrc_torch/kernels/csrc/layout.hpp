@@ -14,7 +14,8 @@ struct Place {
 
 INLINE Place place_of(int half, Index t, Index k, const int64_t* permutation) {
   const bool tail = t >= k;
-  const Index bit = tail ? t + TAIL * half : half ? within(permutation[t], k) : t;
+  const Index permuted = within(permutation[tail ? 0 : t], k);  // a branch would hold up the load
+  const Index bit = tail ? t + TAIL * half : half ? permuted : t;
   const Index systematic = tail ? k + 2 * bit : 3 * bit;
   return {bit, systematic, tail ? systematic + 1 : 3 * t + 1 + half};
 }

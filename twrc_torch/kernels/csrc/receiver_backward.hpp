@@ -89,7 +89,9 @@ INLINE void receive_backward(Worker& worker, const float* metrics, const float* 
                             worker.array<Log>(codewords * n),
                             worker.array<Log>(states)};
   const Array<Vec> pending = worker.array<Vec>(outputs), of_llrs = replay.of_llrs;
+  if (worker.only_measures()) return;
 
+  UNROLL_BY(1) for (Index c = 0; c < codewords; ++c) replay.step.prepare(c);
   worker.each_group(1, [&](Index first, int count) INLINED {
     Ints ran = {};
     Index longest = 0;

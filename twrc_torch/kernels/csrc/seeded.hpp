@@ -19,36 +19,30 @@ struct SeededPass {
   // Replaces the gradients of the outputs, times `scale`, by what they credit to their own steps.
   HOT_LOOP void seed(Vec scale) const {
     const SeededPass self = *this;  // a copy, which no store can alias
-    phase(self.states.steps, [&](Index t) INLINED {
-      const PerValue wanted = PerValue::of(self.of_systematic[t] * scale, self.of_parity[t] * scale);
+    self.states.each_step([&](At at) INLINED {
+      const PerValue wanted =
+          PerValue::of(self.of_systematic[at.t] * scale, self.of_parity[at.t] * scale);
       PerValue credit;
-      self.sources[t] = Rule::sources(self.states.alphas[t], self.states.betas[t + 1],
-                                      self.inputs[t], wanted, credit);
-      self.of_systematic[t] = S::per_llr(credit.systematic);
-      self.of_parity[t] = S::per_llr(credit.parity);
+      self.sources[at.place] =
+          Rule::sources(self.states.entering(true, at), self.states.entering(false, at),
+                        self.inputs[at.t], wanted, credit);
+      self.of_systematic[at.t] = S::per_llr(credit.systematic);
+      self.of_parity[at.t] = S::per_llr(credit.parity);
     });
   }
 
-  // The adjoint of beta flows FORWARD, and that of alpha backward. Those are the `far` states.
+  // The adjoint of beta flows FORWARD across a step, and that of alpha backward.
   template <bool FORWARD>
-  INLINE const States& far(Index t) const {
-    return FORWARD ? states.betas[t + 1] : states.alphas[t];
-  }
-
-  template <bool FORWARD>
-  INLINE Vec factor(Index t) const {
-    return FORWARD ? states.beta_factors[t] : states.alpha_factors[t];
-  }
-
-  template <bool FORWARD>
-  INLINE void flow(Index t, const States& adjoint, States& next, PerValue& credit) const {
-    Rule::template flow<FORWARD>(far<!FORWARD>(t), far<FORWARD>(t), factor<FORWARD>(t), inputs[t],
-                                 sources[t], adjoint, next, credit);
+  INLINE void flow(At at, const States& adjoint, States& next, PerValue& credit) const {
+    Rule::template flow<FORWARD>(states.entering(FORWARD, at), states.entering(!FORWARD, at),
+                                 states.factor(!FORWARD, at), inputs[at.t], sources[at.place],
+                                 adjoint, next, credit);
   }
 
   // Adds to a step's gradients, and multiplies the sums by `scale`.
   INLINE void add(Index t, const PerValue& credit, Vec scale) const {
-    of_systematic[t] = (of_systematic[t] + S::per_llr(credit.systematic)) * scale;
-    of_parity[t] = (of_parity[t] + S::per_llr(credit.parity)) * scale;
+    const Llrs<USERS> systematic = of_systematic[t] + S::per_llr(credit.systematic);
+    const Llrs<USERS> parity = of_parity[t] + S::per_llr(credit.parity);
+    of_systematic[t] = systematic * scale, of_parity[t] = parity * scale;
   }
 };

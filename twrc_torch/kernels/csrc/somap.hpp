@@ -35,16 +35,24 @@ class Symbol {
   static constexpr bool FIXED = FIXED_BITS;
   static constexpr int VALUES = Log::VALUES, CLASSES = FIXED ? 1 << USERS * FIXED_BITS : 0;
   const SymbolRoom<USERS> room;
-  const int bits, members;
-  const Array<Vec> metrics;
-  decltype(local_or<Vec, CLASSES>(Array<Vec>{})) terms;
+  decltype(local_or<Vec, CLASSES>(Array<Vec>{})) metrics, terms;
   decltype(local_or<LogWeights, FIXED_BITS>(Array<LogWeights>{})) weights;
 
-  INLINE int digit(int c, int bit) const { return c >> USERS * (bits - 1 - bit) & (VALUES - 1); }
+  INLINE int bits() const { return FIXED ? FIXED_BITS : room.bits; }
+  INLINE int members() const { return 1 << USERS * (bits() - 1); }  // classes for a bit's value
+
+  // A number for each class, in registers if they are few: a GPU would wait for every access.
+  static INLINE auto held(Array<Vec> numbers) {
+    auto copy = local_or<Vec, CLASSES>(numbers);
+    each<true>(CLASSES, [&](int c) INLINED { copy[c] = numbers[c]; });
+    return copy;
+  }
+
+  INLINE int digit(int c, int bit) const { return c >> USERS * (bits() - 1 - bit) & (VALUES - 1); }
 
   // The i-th class in which `bit` has `value`.
   INLINE int member(int bit, int value, int i) const {
-    const int shift = USERS * (bits - 1 - bit);
+    const int shift = USERS * (bits() - 1 - bit);
     return (i >> shift << USERS | value) << shift | (i & ((1 << shift) - 1));
   }
 
@@ -53,12 +61,12 @@ class Symbol {
   INLINE LogWeights sum_members(int bit, LogWeights& tops) {
     LogWeights sums;
     UNROLL for (int value = 0; value < VALUES; ++value) {
-      const int first = value * members;
+      const int first = value * members();
       Vec top = splat(-3e38f), sum = splat(TINY);
-      each<FIXED>(members, [&](int i) INLINED {
+      each<FIXED>(members(), [&](int i) INLINED {
         const int c = member(bit, value, i);
         Vec term = metrics[c];
-        each<FIXED>(bits, [&](int other) INLINED {
+        each<FIXED>(bits(), [&](int other) INLINED {
           const Vec weight = weights[other][digit(c, other)];
           if (other != bit) term = LOGS ? term + weight : term * weight;
         });
@@ -66,7 +74,7 @@ class Symbol {
         if (LOGS) top = vmax(top, term);
         else sum += term;
       });
-      each<FIXED>(LOGS ? members : 0, [&](int i) INLINED {
+      each<FIXED>(LOGS ? members() : 0, [&](int i) INLINED {
         sum += terms[first + i] = exp_below_one(terms[first + i] - top);
       });
       sums[value] = sum, tops[value] = top;
@@ -94,17 +102,16 @@ class Symbol {
  public:
   // weights_of(bit) gives the weights of that bit's prior.
   template <class WeightsOf>
-  INLINE Symbol(const SymbolRoom<USERS>& room, Array<Vec> metrics, WeightsOf weights_of)
-      : room(room), bits(FIXED ? FIXED_BITS : room.bits), members(1 << USERS * (bits - 1)),
-        metrics(metrics), terms(local_or<Vec, CLASSES>(room.terms)),
+  INLINE Symbol(const SymbolRoom<USERS>& room, Array<Vec> own, WeightsOf weights_of)
+      : room(room), metrics(held(own)), terms(local_or<Vec, CLASSES>(room.terms)),
         weights(local_or<LogWeights, FIXED_BITS>(room.weights)) {
-    each<FIXED>(bits, [&](int bit) INLINED { weights[bit] = weights_of(bit); });
+    each<FIXED>(bits(), [&](int bit) INLINED { weights[bit] = weights_of(bit); });
   }
 
   // Calls emit(bit, message). Without LOGS, the limit must be LLR_LIMIT.
   template <class Emit>
   INLINE void demap(float limit, Emit emit) {
-    each<FIXED>(bits, [&](int bit) INLINED {
+    each<FIXED>(bits(), [&](int bit) INLINED {
       LogWeights tops;
       const LogWeights sums = sum_members(bit, tops);
       if (LOGS) emit(bit, Log::from_log_weights(log_weights(sums, tops), limit));
@@ -112,29 +119,31 @@ class Symbol {
     });
   }
 
-  // wanted(bit) gives the gradient of a message. Adds to `of_metrics`, and then calls
+  // wanted(bit) gives the gradient of a message. Adds to that of the metrics, and then calls
   // emit(bit, the gradient of its prior's log weights).
   template <class Wanted, class Emit>
-  INLINE void differentiate(float limit, Wanted wanted, Array<Vec> of_metrics, Emit emit) {
+  INLINE void differentiate(float limit, Wanted wanted, Array<Vec> all_of_metrics, Emit emit) {
+    auto of_metrics = held(all_of_metrics);
     auto of_weights = local_or<LogWeights, FIXED_BITS>(room.of_weights);
-    each<FIXED>(bits, [&](int bit) INLINED { of_weights[bit] = LogWeights{}; });
-    each<FIXED>(bits, [&](int bit) INLINED {
+    each<FIXED>(bits(), [&](int bit) INLINED { of_weights[bit] = LogWeights{}; });
+    each<FIXED>(bits(), [&](int bit) INLINED {
       LogWeights tops;
       const LogWeights sums = sum_members(bit, tops);
       const LogWeights totals = LOGS ? log_weights(sums, tops) : rough_log_weights(sums);
       const LogWeights of_totals = Log::to_log_weights(wanted(bit), totals, limit);
       UNROLL for (int value = 0; value < VALUES; ++value) {
         const Vec inverse = 1.f / sums[value];
-        each<FIXED>(members, [&](int i) INLINED {
+        each<FIXED>(members(), [&](int i) INLINED {
           const int c = member(bit, value, i);
-          const Vec share = of_totals[value] * (terms[value * members + i] * inverse);
+          const Vec share = of_totals[value] * (terms[value * members() + i] * inverse);
           of_metrics[c] += share;
-          each<FIXED>(bits, [&](int other) INLINED {
+          each<FIXED>(bits(), [&](int other) INLINED {
             if (other != bit) of_weights[other][digit(c, other)] += share;
           });
         });
       }
     });
-    each<FIXED>(bits, [&](int bit) INLINED { emit(bit, of_weights[bit]); });
+    each<true>(CLASSES, [&](int c) INLINED { all_of_metrics[c] = of_metrics[c]; });
+    each<FIXED>(bits(), [&](int bit) INLINED { emit(bit, of_weights[bit]); });
   }
 };

@@ -68,10 +68,10 @@ struct Step {
   INLINE Step(Worker& worker, const Code& code, const int64_t* positions, Index n,
               Index codewords = 1)
       : code(code), positions(positions), n(n), channel(worker.array<Log>(code.length)),
-        extrinsic(worker.array<Log>(code.length)), to_codeword(worker, code.length, n, codewords) {
-    if (worker.only_measures()) return;
-    UNROLL_BY(1) for (Index c = 0; c < codewords; ++c) to_codeword.of(c).prepare(places(c));
-  }
+        extrinsic(worker.array<Log>(code.length)), to_codeword(worker, code.length, n, codewords) {}
+
+  // Once for each codeword, before any turn.
+  HOT_LOOP void prepare(Index codeword = 0) const { to_codeword.of(codeword).prepare(places(codeword)); }
 
   struct Places {
     const int64_t* positions;
@@ -95,10 +95,10 @@ struct Step {
     code.run(turn, channel, extrinsic);
     const auto place = places(turn.codeword);
     const Array<Log> channel = this->channel, extrinsic = this->extrinsic;
-    phase(n, [=](Index i) INLINED {
-      // A repeated bit also learns from its other copies; for the rest that is exactly zero.
-      turn.returned[i] = extrinsic[place(i)] + (channel[place(i)] - turn.sent(i));
-    });
+    // A repeated bit also learns from its other copies; for the rest that is exactly zero.
+    phase<READ_AHEAD>(
+        n, [=](Index i) INLINED { return extrinsic[place(i)] + (channel[place(i)] - turn.sent(i)); },
+        [=](Index i, const Log& message) INLINED { turn.returned[i] = message; });
   }
 };
 
@@ -130,11 +130,16 @@ struct StepGradient {
     step.add_up(of_extrinsic, turn.codeword, [=](Index i) INLINED { return of_messages[i]; });
     step.deinterleave(turn);
     decoder.run(turn, step.channel, wanted);
-    wanted.weights[DEMAPPER] = summed(step.n, [=](Index i) INLINED {
-      const Log gradient = wanted.channel[place(i)] + (wanted.extrinsic[place(i)] - of_messages[i]);
-      of_messages[i] = gradient * forth;
-      return gradient.dot(turn.demapped[i]);
-    });
+    Vec of_forth = {};
+    phase<READ_AHEAD>(
+        step.n,
+        [=, &of_forth](Index i) INLINED {
+          const Log of_sent = wanted.channel[place(i)] + (wanted.extrinsic[place(i)] - of_messages[i]);
+          of_forth += of_sent.dot(turn.demapped[i]);
+          return of_sent;
+        },
+        [=](Index i, const Log& of_sent) INLINED { of_messages[i] = of_sent * forth; });
+    wanted.weights[DEMAPPER] = team_sum(of_forth);
     return wanted.weights;
   }
 };

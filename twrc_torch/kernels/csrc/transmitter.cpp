@@ -2,7 +2,7 @@
 // so eight frames are encoded at once.
 #include "bytes.hpp"
 #include "layout.hpp"
-#include "worker.hpp"
+#include "sharing.hpp"
 
 INLINE void encode(Array<uint64_t> message, const int64_t* permutation, Index k,
                    Array<uint8_t> codeword) {
@@ -42,7 +42,7 @@ INLINE void transmit(Worker& worker, const uint8_t* messages, const int64_t* per
                      const int64_t* positions, int64_t* tones, Index k, Index n, Index bits) {
   const Index symbols = ceiling(n, bits), length = codeword_length(k), words = ceiling(k, 8);
   const Array<uint8_t> codeword = worker.array<uint8_t>(length);
-  const Array<uint64_t> message = worker.array<uint64_t>(words);
+  const Array<uint64_t> message = whiteboard<uint64_t>(worker, words);
   const Array<uint64_t> packed = worker.array<uint64_t>(symbols);  // a frame to a byte
   worker.each_group<8>(1, [&](Index first, int count) INLINED {
     phase(words, [&](Index word) INLINED {

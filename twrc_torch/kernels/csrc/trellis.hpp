@@ -8,6 +8,11 @@
 #pragma once
 #include "message.hpp"
 
+// A step of a trellis, and where its states are stored.
+struct At {
+  Index t, place;
+};
+
 // A state holds three register cells, newest first. Each cell has one bit for each user, so the
 // same XORs describe one encoder (8 states) and a pair of them (64 states).
 //
@@ -45,7 +50,7 @@ struct Trellis {
     Vec weight[STATES + !IN_REGISTERS];  // the extra one is the pending scale
     INLINE Vec scale() const { return IN_REGISTERS ? splat(1.f) : weight[STATES - IN_REGISTERS]; }
   };
-  struct Inputs {
+  struct alignas(Msg) alignas(8) Inputs {  // so that a GPU loads two ratios at once
     Msg systematic, parity;
   };
   struct alignas(WIDE_LOAD) Labels {  // a number for each (input, parity) label of a branch

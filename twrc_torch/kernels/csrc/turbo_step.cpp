@@ -22,6 +22,9 @@ INLINE void turbo_step(Worker& worker, const float* demapped, const float* state
   const Step<Code> step(worker, Code(worker, k, permutation), positions, n);
   const auto turn = only_turn(worker, step, weights);
   const Array<Vec> posterior = worker.array<Vec>(k);
+  if (worker.only_measures()) return;
+
+  step.prepare();
   worker.each_group(1, [&](Index first, int count) INLINED {
     read_frames(demapped, n, first, count, turn.demapped);
     read_frames(state, 2 * k, first, count, turn.before);
@@ -52,6 +55,9 @@ INLINE void turbo_step_backward(Worker& worker, const float* demapped, const flo
   const auto turn = only_turn(worker, step, weights);
   const Array<Vec> llrs = worker.array<Vec>(k);
   const Array<Log> messages = worker.array<Log>(n), states = worker.array<Log>(2 * k);
+  if (worker.only_measures()) return;
+
+  step.prepare();
   worker.each_group(1, [&](Index first, int count) INLINED {
     read_frames(demapped, n, first, count, turn.demapped);
     read_frames(state, 2 * k, first, count, turn.before);

@@ -37,8 +37,8 @@ struct TurboCode {
     INLINE Place place(Index t) const { return place_of(half, t, k, permutation); }
     // Its systematic input, not yet saturated.
     INLINE Log informed(const Place& place) const {
-      const Log heard = channel[place.systematic].saturated();
-      return place.bit < k ? heard + other[place.bit] : heard;
+      const Log heard = channel[place.systematic].saturated(), prior = other[within(place.bit, k)];
+      return place.bit < k ? heard + prior : heard;
     }
   };
 
@@ -52,10 +52,13 @@ struct TurboCode {
 
   HOT_LOOP void gather_inputs(const Half own) const {
     const Array<Inputs> inputs = this->inputs;
-    phase(steps, [=](Index t) INLINED {
-      const Place place = own.place(t);
-      inputs[t] = {message_of(own.informed(place)), message_of(own.channel[place.parity])};
-    });
+    phase<READ_AHEAD>(
+        steps,
+        [=](Index t) INLINED {
+          const Place place = own.place(t);
+          return Inputs{message_of(own.informed(place)), message_of(own.channel[place.parity])};
+        },
+        [=](Index t, const Inputs& in) INLINED { inputs[t] = in; });
   }
 
   HOT_LOOP void run(const Turn<USERS> turn, Logs channel, Logs extrinsic) const {
@@ -66,8 +69,9 @@ struct TurboCode {
       phase(steps, [=](Index t) INLINED {
         const Place place = own.place(t);
         const Log latest = own.systematic[t].saturated(), scaled = latest * own.scale;
+        const Log earlier = own.before[within(place.bit, own.k)];
         extrinsic[place.parity] = own.parity[t].saturated();
-        if (t < own.k) own.after[place.bit] = scaled + (own.before[place.bit] - scaled) * own.damping;
+        if (t < own.k) own.after[place.bit] = scaled + (earlier - scaled) * own.damping;
         else extrinsic[place.systematic] = latest;
       });
     }
@@ -114,13 +118,12 @@ class TurboCode<USERS, MAX_LOG>::Gradient {
     });
     const Vec of_renewal = summed(code.steps, [=](Index t) INLINED {
       const Place place = own.place(t);
-      const Log output = own.systematic[t];
+      const Log output = own.systematic[t], gradient = t < own.k ? of_state[place.bit] : Log{};
       of_parity[t] = own.parity[t].through_saturation(wanted.extrinsic[place.parity]);
       if (t >= own.k) {
         of_systematic[t] = output.through_saturation(wanted.extrinsic[place.systematic]);
         return Vec{};
       }
-      const Log gradient = of_state[place.bit];
       of_state[place.bit] = gradient * own.damping;
       of_systematic[t] = output.through_saturation(gradient * (own.scale * (1.f - own.damping)));
       return gradient.dot(output.saturated());
@@ -135,9 +138,15 @@ class TurboCode<USERS, MAX_LOG>::Gradient {
       const Place place = own.place(t);
       const Log gradient = own.informed(place).through_saturation(of_systematic[t]);
       const Log of_heard = own.channel[place.systematic].through_saturation(gradient);
-      wanted.channel[place.parity] = own.channel[place.parity].through_saturation(of_parity[t]);
-      if (t < own.k) wanted.channel[place.systematic] += of_heard, of_other[place.bit] += gradient;
-      else wanted.channel[place.systematic] = of_heard;
+      const Log of_check = own.channel[place.parity].through_saturation(of_parity[t]);
+      if (t < own.k) {  // all loads come before the stores, so that a GPU waits for them once
+        const Log earlier = wanted.channel[place.systematic], of_prior = of_other[place.bit];
+        wanted.channel[place.systematic] = earlier + of_heard;
+        of_other[place.bit] = of_prior + gradient;
+      } else {
+        wanted.channel[place.systematic] = of_heard;
+      }
+      wanted.channel[place.parity] = of_check;
     });
   }
 

@@ -17,7 +17,7 @@ from twrc_torch.kernels.gpu.compiler import TEAM_SUFFIX, is_team, programs
 from twrc_torch.kernels.gpu.emulator import EmulatedDevice
 
 BLOCK = 64  # threads that work alone; few, so that a batch spreads over the multiprocessors
-TEAM = 256  # threads, as in csrc/team/teamwork.hpp
+TEAM = 128  # threads, as in csrc/team/teamwork.hpp
 # Teams take batches of up to so many frames for each multiprocessor; see benchmarks/gpu_model.py.
 TEAM_FRAMES = 64
 _PAIR_COST = 8  # teams of the joint decoder take fewer by this factor: a chunk has 64 rows

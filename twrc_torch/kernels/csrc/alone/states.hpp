@@ -4,16 +4,36 @@
 #include "worker.hpp"
 
 template <int USERS, bool MAX_LOG>
-struct AllStates {
+class AllStates {
   using T = Trellis<USERS, MAX_LOG>;
+  using States = typename T::States;
   const Index steps;
-  const Array<typename T::States> alphas, betas;  // step t lies between entries t and t + 1
-  const Array<Vec> alpha_factors, beta_factors;   // that rescaled each step
+  const Array<States> alphas, betas;  // step t lies between entries t and t + 1
+  const Array<Vec> alpha_factors, beta_factors;
 
+ public:
   INLINE AllStates(Worker& worker, Index steps)
-      : steps(steps), alphas(worker.array<typename T::States>(steps + 1)),
-        betas(worker.array<typename T::States>(steps + 1)), alpha_factors(worker.array<Vec>(steps)),
-        beta_factors(worker.array<Vec>(steps)) {}
+      : steps(steps), alphas(worker.array<States>(steps + 1)), betas(worker.array<States>(steps + 1)),
+        alpha_factors(worker.array<Vec>(steps)), beta_factors(worker.array<Vec>(steps)) {}
+
+  // The size of an array that has a place for each step.
+  INLINE Index places() const { return steps; }
+
+  // A phase that calls body(at) on every step.
+  template <class Body>
+  INLINE void each_step(Body body) const {
+    phase(steps, [&](Index t) INLINED { body(At{t, t}); });
+  }
+
+  // What enters a step in that direction: alpha before it, or beta after it.
+  INLINE const States& entering(bool forward, At at) const {
+    return forward ? alphas[at.t] : betas[at.t + 1];
+  }
+
+  // By which the step rescaled that recursion.
+  INLINE Vec factor(bool forward, At at) const {
+    return (forward ? alpha_factors : beta_factors)[at.t];
+  }
 
   HOT_LOOP void find(Array<typename T::Inputs> inputs) const {
     const AllStates self = *this;  // a copy, which no store can alias

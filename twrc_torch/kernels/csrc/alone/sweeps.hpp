@@ -9,13 +9,13 @@ class Sweeps {
 
   template <bool FORWARD>
   static HOT_LOOP void sweep(const Pass pass, Vec scale) {
-    const Index steps = pass.states.steps;
+    const Index steps = pass.states.places();
     typename T::States adjoints[2] = {};
     UNROLL_BY(1) for (Index i = 0; i < steps; ++i) {
       const Index t = FORWARD ? i : steps - 1 - i;
       const int now = T::IN_REGISTERS ? 0 : i % 2;
       typename Pass::PerValue credit = {};
-      pass.template flow<FORWARD>(t, adjoints[now], adjoints[1 - now], credit);
+      pass.template flow<FORWARD>({t, t}, adjoints[now], adjoints[1 - now], credit);
       if constexpr (T::IN_REGISTERS) T::copy(adjoints[1], adjoints[0]);
       pass.add(t, credit, scale);
     }

@@ -4,11 +4,18 @@
 #include "lanes.hpp"
 
 constexpr int READ_AHEAD = 8;  // a thread waits some 600 cycles for memory
-#ifdef __CUDACC_RTC__
-#define HOT_LOOP INLINE  // a call would move its object to the stack
+#if defined(__CUDACC_RTC__) && !defined(TWRC_TEAMS)
+#define HOT_LOOP INLINE  // a call would move its object to the stack, where a team can afford it
 #else
 #define HOT_LOOP OUTLINED
 #endif
+
+// In a team, this makes a call of the body, which finds what it needs on the stack. The registers
+// would not hold a whole kernel's arrays.
+template <class Body>
+HOT_LOOP void apart(const Body& body) {
+  body();
+}
 
 // Packed by gpu/launcher.py. With no items, a launch only measures: it writes the scratch bytes
 // that a team needs to the counter.
@@ -67,7 +74,7 @@ class Worker {
   template <int SIZE = LANES, class Body>
   INLINE void each_group(Index, Body body) const {
     for (Index at = first + team * SIZE; at < end; at += teams * SIZE)
-      body(at, int(lesser(SIZE, end - at)));
+      apart([&]() INLINED { body(at, int(lesser(SIZE, end - at))); });
   }
 
   // The items are rows of `width`, all in one launch. Calls body(row, column) for every SIZE-th
@@ -92,7 +99,7 @@ INLINE void run_thread(const Launch& launch) {
 #define KERNEL(name, ...)
 #define TEAM_KERNEL(name, ...)
 #ifdef TWRC_TEAMS
-#define BOUNDS __launch_bounds__(TEAM)
+#define BOUNDS __launch_bounds__(TEAM, 2)
 #else
 #define BOUNDS
 #endif

@@ -15,7 +15,10 @@ class AllStates {
   using Row = Scaled<USERS, MAX_LOG>;
   static constexpr int CHUNKS = Chunks<USERS>::COUNT, STATES = T::STATES;
   static constexpr int TREE_ROWS = (2 * CHUNKS - 2) * STATES;
+  const Chunks<USERS> chunks;
   const Array<Row> rows;
+  const Array<States> alphas, betas;
+  const Array<Vec> alpha_factors, beta_factors;
 
   // Node n of the tree spans nodes 2n and 2n + 1. The leaves come last, and the root is not needed.
   INLINE Array<Row> matrix(int node) const { return rows + (node - 2) * STATES; }
@@ -23,13 +26,13 @@ class AllStates {
     return rows[TREE_ROWS + of_alpha * (CHUNKS + 1) + chunk];
   }
 
-  INLINE void find_matrices(Chunks<USERS> chunks, Array<Inputs> inputs) const {
+  INLINE void find_matrices(Array<Inputs> inputs) const {
     phase(CHUNKS * STATES, [&](Index item) INLINED {
       Row row = Row::only(item % STATES);
       if (item == 0) edge(true, 0) = edge(false, CHUNKS) = row;
       chunks.template walk<true, READ_AHEAD>(
-          item / STATES, [&](Index t) INLINED { return inputs[t]; },
-          [&](Index, const Inputs& in) INLINED { row.template step<true>(in); });
+          item / STATES, [&](At at) INLINED { return inputs[at.t]; },
+          [&](At, const Inputs& in) INLINED { row.template step<true>(in); });
       matrix(CHUNKS)[item] = row;
     });
     UNROLL_BY(1) for (int nodes = CHUNKS / 2; nodes > 1; nodes /= 2)
@@ -48,32 +51,49 @@ class AllStates {
       });
   }
 
- public:
-  const Index steps;
-  const Array<States> alphas, betas;             // step t lies between entries t and t + 1
-  const Array<Vec> alpha_factors, beta_factors;  // that rescaled each step
-
-  INLINE AllStates(Worker& worker, Index steps)
-      : rows(whiteboard<Row>(worker, TREE_ROWS + 2 * (CHUNKS + 1))), steps(steps),
-        alphas(worker.array<States>(steps + 1)), betas(worker.array<States>(steps + 1)),
-        alpha_factors(worker.array<Vec>(steps)), beta_factors(worker.array<Vec>(steps)) {}
-
-  // The scale of the states jumps at the edge of a chunk, which the factors do not show.
-  template <bool WITH_FACTORS = true>
-  INLINE void find(Array<Inputs> inputs) const {
-    const Chunks<USERS> chunks(steps);
-    find_matrices(chunks, inputs);
-    find_edges();
+  template <bool WITH_FACTORS>
+  INLINE void find_within_chunks(Array<Inputs> inputs) const {
     both_ways(CHUNKS, [&](auto forward, int chunk) INLINED {
       constexpr bool FORWARD = decltype(forward){};
       Row row = edge(FORWARD, chunk + !FORWARD);
       chunks.template walk<FORWARD, READ_AHEAD>(
-          chunk, [&](Index t) INLINED { return inputs[t]; },
-          [&](Index t, const Inputs& in) INLINED {
-            (FORWARD ? alphas[t] : betas[t + 1]) = row.states;
+          chunk, [&](At at) INLINED { return inputs[at.t]; },
+          [&](At at, const Inputs& in) INLINED {
+            (FORWARD ? alphas : betas)[at.place] = row.states;
             const Vec factor = row.template step<FORWARD>(in);
-            if (WITH_FACTORS) (FORWARD ? alpha_factors : beta_factors)[t] = factor;
+            if (WITH_FACTORS) (FORWARD ? alpha_factors : beta_factors)[at.place] = factor;
           });
     });
+  }
+
+ public:
+  // The rest is as in alone/states.hpp.
+  INLINE AllStates(Worker& worker, Index steps)
+      : chunks(steps), rows(whiteboard<Row>(worker, TREE_ROWS + 2 * (CHUNKS + 1))),
+        alphas(worker.array<States>(places())), betas(worker.array<States>(places())),
+        alpha_factors(worker.array<Vec>(places())), beta_factors(worker.array<Vec>(places())) {}
+
+  INLINE Index places() const { return chunks.places(); }
+
+  template <class Body>
+  INLINE void each_step(Body body) const {
+    chunks.each_step(body);
+  }
+
+  INLINE States entering(bool forward, At at) const {
+    return loaded((forward ? alphas : betas)[at.place]);
+  }
+
+  // The scale of the states also jumps at the edge of a chunk, which this does not show.
+  INLINE Vec factor(bool forward, At at) const {
+    return (forward ? alpha_factors : beta_factors)[at.place];
+  }
+
+  template <bool WITH_FACTORS = true>
+  HOT_LOOP void find(Array<Inputs> inputs) const {
+    const AllStates self = *this;  // a copy, which no store can alias
+    self.find_matrices(inputs);
+    self.find_edges();
+    self.template find_within_chunks<WITH_FACTORS>(inputs);
   }
 };

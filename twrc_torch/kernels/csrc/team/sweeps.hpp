@@ -16,96 +16,113 @@ class Sweeps {
   // A chunk has a response to each state, then one to its sources, and then what enters it.
   static constexpr int TO_SOURCES = STATES, ENTERING = STATES + 1, ENTRIES = STATES + 2;
   const Chunks<USERS> chunks;
-  const Array<States> table, forward_adjoints, backward_adjoints;
+  const Array<States> table, adjoints;
 
   INLINE States& entry(bool forward, int chunk, int which) const {
     return table[(forward * CHUNKS + chunk) * ENTRIES + which];
   }
 
-  // Takes a gradient across a chunk. Calls keep(t, the adjoint that enters that step).
+  INLINE States& adjoint(bool forward, At at) const {
+    return adjoints[forward * chunks.places() + at.place];
+  }
+
+  // Takes a gradient across a chunk. Calls keep(at, the adjoint that enters that step).
   template <bool FORWARD, bool WITH_SOURCES, class Keep>
   INLINE States across(const Pass& pass, int chunk, const States& gradient, Keep keep) const {
     if (!chunks.size(chunk)) return gradient;
     struct Step {
-      States near, far;
+      States far;
       Vec factor;
       typename T::Inputs in;
+      States near;
       typename T::Labels sources;
     };
-    const Index first = chunks.template step<FORWARD>(chunk, 0);
-    Scaled<USERS, MAX_LOG> entered = {pass.template far<FORWARD>(first)};
-    entered.template step<!FORWARD>(pass.inputs[first]);  // the edge, in this chunk's scale
-    States adjoint = Rule::from_logs(gradient, entered.states);
+    const auto far = [&](At at) INLINED { return pass.states.entering(!FORWARD, at); };
+    const At first = chunks.template step<FORWARD>(chunk, 0);
+    Scaled<USERS, MAX_LOG> edge = {far(first)};
+    edge.template step<!FORWARD>(pass.inputs[first.t]);  // in this chunk's own scale
+    States adjoint = Rule::from_logs(gradient, edge.states);
     chunks.template walk<FORWARD, WITH_SOURCES ? 2 : 4>(
         chunk,
-        [&](Index t) INLINED {
-          Step step = {{}, pass.template far<FORWARD>(t), pass.template factor<FORWARD>(t), pass.inputs[t]};
-          if (WITH_SOURCES) step.near = pass.template far<!FORWARD>(t), step.sources = pass.sources[t];
+        [&](At at) INLINED {
+          Step step = {far(at), pass.states.factor(!FORWARD, at), pass.inputs[at.t]};
+          if (WITH_SOURCES)
+            step.near = pass.states.entering(FORWARD, at), step.sources = pass.sources[at.place];
           return step;
         },
-        [&](Index t, const Step& at) INLINED {
-          keep(t, adjoint);
+        [&](At at, const Step& step) INLINED {
+          keep(at, adjoint);
           States next;
           typename Pass::PerValue unused = {};
-          Rule::template flow<FORWARD, WITH_SOURCES>(at.near, at.far, at.factor, at.in, at.sources,
-                                                     adjoint, next, unused);
+          Rule::template flow<FORWARD, WITH_SOURCES>(step.near, step.far, step.factor, step.in,
+                                                     step.sources, adjoint, next, unused);
           adjoint = next;
         });
-    const Index last = chunks.template step<!FORWARD>(chunk, 0);
-    return Rule::to_logs(adjoint, pass.template far<FORWARD>(last));
+    return Rule::to_logs(adjoint, far(chunks.template step<!FORWARD>(chunk, 0)));
   }
 
   template <bool FORWARD>
-  INLINE void respond_to_states(const Pass& pass) const {
-    phase(CHUNKS * STATES, [&](Index item) INLINED {
-      const int chunk = int(item) / STATES, state = int(item) % STATES;
+  static HOT_LOOP void respond_to_states(const Sweeps self, const Pass pass) {
+    phase(CHUNKS * STATES, [&](int item) INLINED {
+      const int chunk = item / STATES, state = item % STATES;
       States unit = {};
       unrolled<STATES>([&](auto s) INLINED { unit.weight[s] = s == state ? Rule::TOTAL : 0.f; });
-      entry(FORWARD, chunk, state) = across<FORWARD, false>(pass, chunk, unit, [](Index, auto&) {});
+      self.entry(FORWARD, chunk, state) =
+          self.template across<FORWARD, false>(pass, chunk, unit, [](At, const States&) {});
     });
   }
 
-  INLINE void chain(bool forward) const {
-    States gradient = {};
-    UNROLL_BY(1) for (int i = 0; i < CHUNKS; ++i) {
-      const int chunk = forward ? i : CHUNKS - 1 - i;
-      States leaving = entry(forward, chunk, TO_SOURCES);
-      each<T::IN_REGISTERS>(STATES, [&](int state) INLINED {
-        const States& response = entry(forward, chunk, state);
-        const Vec share = gradient.weight[state] * (1 / Rule::TOTAL);
-        unrolled<STATES>([&](auto s) INLINED { leaving.weight[s] += share * response.weight[s]; });
-      });
-      entry(forward, chunk, ENTERING) = gradient;
-      gradient = leaving;
-    }
+  // First from nothing, for the responses to the sources. Once chained, for the true adjoints.
+  static HOT_LOOP void follow_sources(const Sweeps self, const Pass pass, bool is_chained) {
+    both_ways(CHUNKS, [&](auto forward, int chunk) INLINED {
+      constexpr bool FORWARD = decltype(forward){};
+      const States entering = is_chained ? self.entry(FORWARD, chunk, ENTERING) : States{};
+      self.entry(FORWARD, chunk, TO_SOURCES) = self.template across<FORWARD, true>(
+          pass, chunk, entering, [&](At at, const States& adjoint) INLINED {
+            if (is_chained) self.adjoint(FORWARD, at) = adjoint;
+          });
+    });
+  }
+
+  static HOT_LOOP void credit_steps(const Sweeps self, const Pass pass, Vec scale) {
+    pass.states.each_step([&](At at) INLINED {
+      typename Pass::PerValue credit = {};
+      States unused;
+      pass.template flow<false>(at, loaded(self.adjoint(false, at)), unused, credit);
+      pass.template flow<true>(at, loaded(self.adjoint(true, at)), unused, credit);
+      pass.add(at.t, credit, scale);
+    });
+  }
+
+  static HOT_LOOP void chain(const Sweeps self) {
+    both_ways(1, [&](bool forward, int) INLINED {
+      States gradient = {};
+      UNROLL_BY(1) for (int i = 0; i < CHUNKS; ++i) {
+        const int chunk = forward ? i : CHUNKS - 1 - i;
+        States leaving = self.entry(forward, chunk, TO_SOURCES);
+        each<T::IN_REGISTERS>(STATES, [&](int state) INLINED {
+          const States& response = self.entry(forward, chunk, state);
+          const Vec share = gradient.weight[state] * (1 / Rule::TOTAL);
+          unrolled<STATES>([&](auto s) INLINED { leaving.weight[s] += share * response.weight[s]; });
+        });
+        self.entry(forward, chunk, ENTERING) = gradient;
+        gradient = leaving;
+      }
+    });
   }
 
  public:
   INLINE Sweeps(Worker& worker, Index steps)
       : chunks(steps), table(whiteboard<States>(worker, 2 * CHUNKS * ENTRIES)),
-        forward_adjoints(worker.array<States>(steps)), backward_adjoints(worker.array<States>(steps)) {}
+        adjoints(worker.array<States>(2 * chunks.places())) {}
 
   // As in alone/sweeps.hpp.
   INLINE void run(const Pass& pass, Vec scale) const {
-    respond_to_states<true>(pass);
-    respond_to_states<false>(pass);
-    UNROLL_BY(1) for (int is_chained = 0; is_chained < 2; ++is_chained) {
-      if (is_chained) both_ways(1, [&](auto forward, int) INLINED { chain(forward); });
-      both_ways(CHUNKS, [&](auto forward, int chunk) INLINED {
-        constexpr bool FORWARD = decltype(forward){};
-        const States entering = is_chained ? entry(FORWARD, chunk, ENTERING) : States{};
-        entry(FORWARD, chunk, TO_SOURCES) =
-            across<FORWARD, true>(pass, chunk, entering, [&](Index t, const States& adjoint) INLINED {
-              if (is_chained) (FORWARD ? forward_adjoints : backward_adjoints)[t] = adjoint;
-            });
-      });
-    }
-    phase(pass.states.steps, [&](Index t) INLINED {
-      typename Pass::PerValue credit = {};
-      States unused;
-      pass.template flow<false>(t, backward_adjoints[t], unused, credit);
-      pass.template flow<true>(t, forward_adjoints[t], unused, credit);
-      pass.add(t, credit, scale);
-    });
+    respond_to_states<true>(*this, pass);
+    respond_to_states<false>(*this, pass);
+    follow_sources(*this, pass, false);
+    chain(*this);
+    follow_sources(*this, pass, true);
+    credit_steps(*this, pass, scale);
   }
 };

@@ -2,12 +2,12 @@
 #pragma once
 #include "base.hpp"
 
-constexpr int TEAM = 256;                // threads; as in gpu/launcher.py
+constexpr int TEAM = 128;                // threads; as in gpu/launcher.py
 constexpr int WHITEBOARD_BYTES = 28672;  // of shared memory; two teams fit a T4's multiprocessor
-constexpr int GROUP = 16;                // a team is GROUP groups of GROUP threads
+constexpr int GROUPS = 16;               // of threads, whose numbers are combined first
 
 struct Notes {  // what the threads tell each other, with one word for each thread and each group
-  uint32_t of_threads[TEAM], of_groups[GROUP];
+  uint32_t of_threads[TEAM], of_groups[GROUPS];
 };
 
 #ifdef __CUDACC_RTC__
@@ -31,19 +31,21 @@ INLINE int rank() { return threadIdx.x; }
 // Combines a word from every thread, always in the same order, and gives each thread the result.
 template <class T, class Combine>
 INLINE T across_team(T own, Combine combine) {
-  static_assert(sizeof(T) == sizeof(uint32_t) && GROUP * GROUP == TEAM);
-  const auto combined = [&](uint32_t* words, int stride) INLINED {
-    T all[GROUP];
-    UNROLL for (int i = 0; i < GROUP; ++i) memcpy(&all[i], &watched(words[i * stride]), sizeof(T));
-    UNROLL for (int i = 1; i < GROUP; ++i) all[0] = combine(all[0], all[i]);
-    return all[0];
+  static_assert(sizeof(T) == sizeof(uint32_t));
+  const auto combined = [&](uint32_t* words, int count, int stride) INLINED {
+    T result, next;
+    each<true>(count, [&](int i) INLINED {
+      memcpy(&next, &watched(words[i * stride]), sizeof(T));
+      result = i ? combine(result, next) : next;
+    });
+    return result;
   };
   memcpy(&watched(notes().of_threads[rank()]), &own, sizeof(T));
   barrier();
-  if (rank() < GROUP) {
-    own = combined(notes().of_threads + rank(), GROUP);
+  if (rank() < GROUPS) {
+    own = combined(notes().of_threads + rank(), TEAM / GROUPS, GROUPS);
     memcpy(&watched(notes().of_groups[rank()]), &own, sizeof(T));
   }
   barrier();
-  return combined(notes().of_groups, 1);
+  return combined(notes().of_groups, GROUPS, 1);
 }
