@@ -12,8 +12,11 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from twrc_torch.kernels import backends, launch
+from twrc_torch.evaluation import monte_carlo
+from twrc_torch.evaluation.link import Link
+from twrc_torch.kernels import launch
 from twrc_torch.kernels.gpu import launcher
+from twrc_torch.options.request import read_request
 
 _HOST = torch.device("cpu")
 _NO_WORK = ("empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view")
@@ -68,26 +71,50 @@ class _Transfers(TorchFunctionMode):
 
 
 @contextlib.contextmanager
+def torch_counted() -> Iterator[Tally]:
+    """Only torch's own operations."""
+    with _Transfers(tally := Tally()), _Operations(tally):
+        yield tally
+
+
+@contextlib.contextmanager
 def counted() -> Iterator[Tally]:
-    """Run the job once before: a kernel's first launch with new sizes is preceded by another."""
-    with mock.patch.dict(os.environ, TWRC_EMULATE_GPU="1"):
-        backends.resolve("gpu", _HOST)
-        tally, device, packed = Tally(), launcher.processor_of(_HOST), []
-        run, word = device.run, launch._word
+    """Run the job once before: a kernel's first launch comes after its check and a measuring."""
+    device, packed = launcher.processor_of(_HOST), []
+    run, word = device.run, launch._word
 
-        def counted_run(kernel: str, *arguments: object) -> None:
-            before = device.scratch_traffic.value
-            run(kernel, *arguments)
-            tally.add(kernel, _size(packed) + device.scratch_traffic.value - before)
-            packed.clear()
+    def counted_run(kernel: str, *arguments: object) -> None:
+        before = device.emulation.moved
+        run(kernel, *arguments)
+        tally.add(kernel, _size(packed) + device.emulation.moved - before)
+        packed.clear()
 
-        with (
-            mock.patch.object(device, "run", counted_run),
-            mock.patch.object(launch, "_word", lambda x: packed.append(x) or word(x)),
-            _Transfers(tally),
-            _Operations(tally),
-        ):
-            yield tally
+    with (
+        mock.patch.dict(os.environ, TWRC_EMULATE_GPU="1"),
+        mock.patch.object(device, "run", counted_run),
+        mock.patch.object(launch, "_word", lambda x: packed.append(x) or word(x)),
+        torch_counted() as tally,
+    ):
+        yield tally
+
+
+def sweep_batch(link: Link, frames: int) -> None:
+    """All that a sweep does for a batch at 14 dB, from drawing the bits to reading the counts."""
+    with torch.no_grad():
+        monte_carlo.tally(link.bit_errors(14, range(frames)), 0, "gpu")
+
+
+def emulated_link(**options: object) -> contextlib.AbstractContextManager[Link]:
+    (request,) = read_request({"backend": "gpu", "device": "cpu", **options})
+    return request.link()
+
+
+def counted_batch(frames: int) -> Tally:
+    with emulated_link() as link:
+        sweep_batch(link, frames)
+        with counted() as tally:
+            sweep_batch(link, frames)
+    return tally
 
 
 def training_launches(iterations: int, order: int = 4, weighted: bool = False, **options) -> int:

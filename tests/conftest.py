@@ -21,11 +21,15 @@ def emulated(monkeypatch):
     return "gpu"
 
 
-@pytest.fixture(params=["portable", "avx2", "avx512", "gpu"])
+@pytest.fixture(params=["portable", "avx2", "avx512", "gpu", "gpu-teams"])
 def kernels(request, monkeypatch):
-    """Runs a test on each instruction set and on the GPU's code. Gives the back end's name."""
+    """Runs a test on each instruction set and on both forms of the GPU's code.
+
+    Gives the back end's name.
+    """
     assert native.instruction_sets(), "the C++ kernels were not built"
-    if request.param == "gpu":
+    if request.param.startswith("gpu"):
+        monkeypatch.setenv("TWRC_GPU_TEAMS", str(int(request.param == "gpu-teams")))
         return request.getfixturevalue("emulated")
     if request.param not in native.instruction_sets():
         pytest.skip(f"this processor has no {request.param}")

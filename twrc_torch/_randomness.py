@@ -59,6 +59,12 @@ class Draws:
         """Independent numbers for the same frames."""
         return replace(self, seed=f"{self.seed}/{name}")
 
+    def on_host(self) -> "Draws":
+        """The same numbers, for those that Python needs: reading a GPU's would make it wait."""
+        if self.device.type == "cpu":
+            return self
+        return replace(self, device=torch.device("cpu"), backend="auto")
+
     def torch_seed(self, stream: str) -> int:
         """For a torch.Generator, which on the CPU takes 32 bits. No two first frames share one."""
         return (self._key(stream)[0] + self.frames.start) & _WORD

@@ -273,7 +273,9 @@ def _clear_pair(r, instruction):
 def _load_constant(r, instruction):
     target, source = instruction.operands
     if instruction.opcode == "ULDC":
-        write, read = (r.wide_writer, r.wide) if "64" in instruction.modifiers else (r.writer, r.integer)
+        write, read = (
+            (r.wide_writer, r.wide) if "64" in instruction.modifiers else (r.writer, r.integer)
+        )
         write, read = write(target), read(source)
         return lambda: write(read())
     bank, index = source[2:-1].split("][")

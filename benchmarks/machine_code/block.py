@@ -20,7 +20,13 @@ Groups = dict[int, np.ndarray]  # the threads that are at each instruction
 
 class Block:
     def __init__(
-        self, listing: Listing, index: int, blocks: int, threads: int, parameter: bytes, clock: Clock
+        self,
+        listing: Listing,
+        index: int,
+        blocks: int,
+        threads: int,
+        parameter: bytes,
+        clock: Clock,
     ) -> None:
         self.listing, self.clock, self.memory = listing, clock, memory.Memory(threads)
         windows = self.memory.shared, memory.STACK_WINDOW

@@ -7,7 +7,7 @@ second-level cache, and hits there if the block has moved less than its share of
 last touched those bytes. Fetching instructions costs nothing beyond a fixed time for each jump.
 """
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -35,6 +35,12 @@ class Cost:
     scheduling: float = 0  # of a scheduler, on average over the four
     accessing: float = 0  # of the multiprocessor's path to memory
     moved: float = 0  # bytes to and from the device's memory
+
+    def __add__(self, other: "Cost") -> "Cost":
+        return Cost(*np.add(astuple(self), astuple(other)))
+
+    def __mul__(self, factor: float) -> "Cost":
+        return Cost(*np.multiply(astuple(self), factor))
 
 
 def pipe_of(instruction: Instruction) -> int:
@@ -95,7 +101,9 @@ class Clock:
         self._turns += max(turns.sum(), words * len(threads) // WARP // 2)
         return NEAR_LOAD + turns.max()
 
-    def use_global(self, threads: np.ndarray, addresses: np.ndarray, words: int, stores: bool) -> int:
+    def use_global(
+        self, threads: np.ndarray, addresses: np.ndarray, words: int, stores: bool
+    ) -> int:
         """A warp takes a turn for each cache line."""
         sectors = np.unique((threads // WARP << 48 | addresses) // SECTOR)
         lines = len(np.unique(sectors // (LINE // SECTOR)))

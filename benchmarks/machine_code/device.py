@@ -1,13 +1,17 @@
 """A GPU whose kernels are compiled by NVRTC, and then interpreted."""
 
+import contextlib
 import functools
+import os
 import re
+from collections.abc import Iterator
 from typing import NamedTuple
+from unittest import mock
 
 from machine_code.block import Block
 from machine_code.clock import Clock, Cost
 from machine_code.listing import Listing, disassemble
-from twrc_torch.kernels.gpu import compiler
+from twrc_torch.kernels.gpu import compiler, guard, launcher
 
 _REGISTERS, _REGISTER_UNIT = 2**16, 8  # of a multiprocessor; a thread gets them in such units
 
@@ -34,13 +38,20 @@ class Kernel(NamedTuple):
     listing: Listing
     registers: int
     shared_memory: int
+    compile_seconds: float  # of one core of this machine
 
 
 @functools.cache
 def compiled(kernel: str, architecture: str) -> Kernel:
+    before = _seconds_of_children()
     cubin, log = compiler.compile_kernel(kernel, architecture)
+    seconds = _seconds_of_children() - before
     used = (re.search(rf"(\d+) {what}", log) for what in ("registers", "bytes smem"))
-    return Kernel(disassemble(cubin), *(int(x[1]) if x else 0 for x in used))
+    return Kernel(disassemble(cubin), *(int(x[1]) if x else 0 for x in used), seconds)
+
+
+def _seconds_of_children() -> float:
+    return os.times().children_user + os.times().children_system
 
 
 class InterpretedDevice:
@@ -51,11 +62,22 @@ class InterpretedDevice:
     def __init__(self, gpu: Gpu) -> None:
         self.gpu, self.multiprocessors, self.memory = gpu, gpu.multiprocessors, gpu.memory
 
+    @contextlib.contextmanager
+    def in_use(self) -> Iterator[None]:
+        """The back end "gpu" then launches its kernels here, with no check before."""
+        with (
+            mock.patch.dict(os.environ, TWRC_EMULATE_GPU="1"),
+            mock.patch.object(launcher, "processor_of", lambda _: self),
+            mock.patch.object(launcher, "_scratch_bytes", {}),
+            mock.patch.object(guard, "_fault_of_kernel", lambda *_: None),
+        ):
+            yield
+
     def load(self, kernel: str) -> None:
         compiled(kernel, self.gpu.architecture)
 
     def resident_blocks(self, kernel: str, threads: int) -> int:
-        _, registers, shared = compiled(kernel, self.gpu.architecture)
+        _, registers, shared, _ = compiled(kernel, self.gpu.architecture)
         registers += -registers % _REGISTER_UNIT
         limits = self.gpu.threads // threads, _REGISTERS // (registers * threads)
         return self.multiprocessors * min(*limits, self.gpu.shared_memory // max(shared, 1))

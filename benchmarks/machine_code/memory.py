@@ -28,7 +28,11 @@ class Memory:
 
     def prepare(self, r: Registers, instruction: Instruction, clock: Clock) -> Callable[[], int]:
         """Gives a function that runs the instruction, and returns the cycles that it takes."""
-        opcode, modifiers, operands = instruction.opcode, instruction.modifiers, instruction.operands
+        opcode, modifiers, operands = (
+            instruction.opcode,
+            instruction.modifiers,
+            instruction.operands,
+        )
         place = next(x for x in operands if x.startswith("["))
         kind = next((_KINDS[x] for x in modifiers if x in _KINDS), np.uint32)
         words, unit = 4 if "128" in modifiers else 2 if "64" in modifiers else 1, kind().nbytes

@@ -150,6 +150,8 @@ class _Factories(TorchFunctionMode):
         if function in _FROM_DATA or name == "new_tensor":
             made = _placed(made, False) if name == "new_tensor" else made
             return self.cuda.moved(made, torch.device(wanted))
+        if "empty" in name and torch.device(wanted).type == "cuda":
+            made.untyped_storage().fill_(255)  # so that no earlier result lies there by chance
         return _placed(made, torch.device(wanted).type == "cuda")
 
 
@@ -208,7 +210,9 @@ def _tensor_members(cuda):
         device = CUDA if any(map(is_on_device, args)) else device
         if device is not None and device.type == "meta":
             return _PLAIN.to(x, *args, **kwargs)
-        x = _PLAIN.to(x, dtype or x.dtype, copy=copies, memory_format=layout or torch.preserve_format)
+        x = _PLAIN.to(
+            x, dtype or x.dtype, copy=copies, memory_format=layout or torch.preserve_format
+        )
         return x if device is None else cuda.moved(x, device, non_blocking)
 
     def numpy(x, *, force=False):
@@ -277,7 +281,11 @@ def mock_cuda(processor=None):
         with cuda.modes():
             usual_run(thread)
 
+    def grouped(*arguments, usual=torch._C._group_tensors_by_device_and_dtype):
+        return {(x[0][0][0].device, key[1]): x for key, x in usual(*arguments).items()}
+
     patches = [
+        mock.patch.object(torch._C, "_group_tensors_by_device_and_dtype", grouped),
         mock.patch.multiple(Tensor, **_tensor_members(cuda)),
         mock.patch.multiple(torch.cuda, **_cuda_members(cuda)),
         mock.patch.object(torch, "Generator", _AnyGenerator("Generator", (), {})),

@@ -4,8 +4,7 @@ import json
 
 import pytest
 import torch
-from gpu_model import counted_batch
-from launches import counted, training_launches
+from launches import counted, counted_batch, training_launches
 
 import twrc_torch as twrc
 from twrc_torch.evaluation.link import Link
@@ -55,8 +54,8 @@ def test_the_first_round_fills_the_device_and_the_counts_stay(emulated, monkeypa
 
 
 def test_a_batch_takes_twelve_launches_and_one_wait(emulated, monkeypatch):
-    monkeypatch.setattr("gpu_model.COUNTED_FRAMES", 200)
-    tally = counted_batch()
+    monkeypatch.setenv("TWRC_GPU_TEAMS", "0")
+    tally = counted_batch(200)
     assert tally.launches.total() <= 12 and tally.waits == 1
     assert 0.5e6 < tally.bytes.total() / 200 <= 1.5e6
 

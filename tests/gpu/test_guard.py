@@ -1,82 +1,148 @@
-"""A GPU is used only if its kernels compile, load, launch and agree with torch."""
+"""A kernel is used on a GPU only if it compiles, loads, launches and agrees with torch."""
 
+import contextlib
 import warnings
 
 import pytest
 import torch
-from launches import counted
+from mock_cuda import CUDA, HOST, QuickDevice, mock_cuda
 
+import twrc_torch
 from twrc_torch import functional as F
 from twrc_torch.evaluation import self_check
-from twrc_torch.kernels import backends, loop_ops
+from twrc_torch.kernels import backends, loop_ops, native
 from twrc_torch.kernels.gpu import compiler, guard, launcher
 from twrc_torch.kernels.gpu.emulator import EmulatedDevice
 
-HOST, CUDA = torch.device("cpu"), torch.device("cuda", 0)
+SWEEP = {"k": 40, "iterations": 3, "ebn0": 14, "max_frames": 50}
+LOOP = "receive_turbo_log_map_bits"
 
 
-@pytest.fixture
-def unchecked(emulated, monkeypatch):
-    """cuda:0 is the emulator, and nothing has been checked yet."""
-    attempt = guard._try
-    monkeypatch.setattr(guard, "_try", lambda _: attempt(HOST))
-    monkeypatch.setattr(guard, "_faults", {})
-    monkeypatch.setattr(backends, "_warned", set())
+@contextlib.contextmanager
+def warned():
+    """Gives a list, which in the end holds what was said."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield (said := [])
+    said += [str(x.message) for x in caught]
 
 
-def test_the_checks_run_every_kernel(emulated):
-    with counted() as tally:
-        for job in self_check.JOBS.values():
-            list(job(self_check.Subject("gpu", HOST)))
-    assert set(compiler.programs()) - set(tally.launches) == set()
+class Faulty(QuickDevice):
+    """The `broken` kernels do not compile, and the `wrong` ones leave out half of their items."""
+
+    def __init__(self, broken=(), wrong=(), error=None):
+        self.broken, self.wrong, self.loaded = broken, wrong, []
+        self.error = error or RuntimeError("cannot compile\nlog")
+
+    def load(self, kernel):
+        if kernel in self.broken:
+            raise self.error
+        self.loaded.append(kernel)
+
+    def run(self, kernel, blocks, threads, parameter):
+        items = int.from_bytes(parameter[8:16], "little")
+        fewer = (items // 2 if kernel in self.wrong else items).to_bytes(8, "little")
+        super().run(kernel, blocks, threads, parameter[:8] + fewer + parameter[16:])
 
 
-def test_a_sound_device_passes_whatever_the_callers_modes(unchecked):
-    with torch.inference_mode(), torch.autocast("cpu"), torch.device("meta"):
-        assert backends.resolve("auto", CUDA) == "gpu"
-    assert backends.resolve("auto", CUDA, torch.float64) == "torch"
+@pytest.mark.parametrize("kernel", compiler.programs())
+def test_every_kernel_has_a_check_that_runs_it_and_that_it_passes(emulated, kernel):
+    assert guard._fault_of_kernel(HOST, kernel) is None
 
 
-def failing(error):
-    def fail(*_):
-        raise error
-
-    return fail
+def test_a_kernel_with_no_check_is_not_used(emulated, monkeypatch):
+    monkeypatch.setattr(self_check, "jobs_for", lambda _: ["frames"])
+    assert guard._try(HOST, "tally") == "no check runs it"
 
 
-def spoiled(change, decode=loop_ops.turbo_decode):
-    return lambda *arguments: change(decode(*arguments))
+def test_only_the_kernels_in_use_are_compiled_and_each_once():
+    with mock_cuda(device := Faulty()) as cuda:
+        twrc_torch.ber_sweep(**SWEEP)
+        cuda.launches.clear()
+        twrc_torch.ber_sweep(**SWEEP)
+    assert sorted(device.loaded) == sorted(cuda.launches) and len(device.loaded) == 9
+
+
+def test_a_sound_device_passes_whatever_the_callers_modes():
+    with mock_cuda(), warned() as said:
+        llr = torch.ones(2, 132, device=CUDA)
+        with torch.inference_mode(), torch.autocast("cpu"), torch.device("meta"):
+            assert backends.resolve("auto", CUDA) == "gpu"
+            F.turbo_decode(llr, 1)
+        assert backends.resolve("auto", CUDA, torch.float64) == "torch"
+    assert not said
 
 
 @pytest.mark.parametrize(
-    ("owner", "name", "replacement", "cause"),
+    ("device", "hip", "cause"),
     [
-        (launcher, "processor_of", failing(ModuleNotFoundError("cuda")), "install cuda-bindings"),
-        (launcher, "processor_of", failing(RuntimeError("cannot compile\nlog")), "compile; using"),
-        (EmulatedDevice, "run", failing(RuntimeError("no launch")), "no launch"),
-        (loop_ops, "turbo_decode", spoiled(lambda x: x * torch.nan), "by nan in the BCJR"),
-        (
-            loop_ops,
-            "turbo_decode",
-            spoiled(lambda x: torch.cat([x[:-1], x[-1:] + 0.01])),  # in the last block only
-            "by 0.01 in the BCJR",
-        ),
+        (Faulty(["random_bits"], error=ModuleNotFoundError("cuda")), None, "install cuda-bindings"),
+        (Faulty(["random_bits"]), None, "cannot compile; using"),
+        (Faulty(wrong=["random_bits"]), None, "bits must be 0 or 1"),
+        (Faulty(), "6.4", "they are for NVIDIA GPUs"),
     ],
 )
-def test_any_fault_gives_one_warning_and_torch(
-    unchecked, monkeypatch, owner, name, replacement, cause
-):
-    monkeypatch.setattr(owner, name, replacement)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        assert [backends.resolve("auto", CUDA) for _ in range(2)] == ["torch"] * 2
-    assert [cause in str(warning.message) for warning in caught] == [True]
-    with pytest.raises(ValueError, match="'gpu' is unavailable: the GPU kernels cannot be used"):
-        backends.resolve("gpu", CUDA)
+def test_without_its_kernels_a_gpu_gives_way_to_the_cpu(monkeypatch, device, hip, cause):
+    monkeypatch.setattr(torch.version, "hip", hip)
+    expected = twrc_torch.ber_sweep(**SWEEP, device="cpu")
+    with mock_cuda(device):
+        with warned() as said:
+            chosen, named = (twrc_torch.ber_sweep(**SWEEP, device=x) for x in ("auto", "cuda"))
+        with pytest.raises(ValueError, match="'gpu' is unavailable: the GPU kernels cannot be"):
+            twrc_torch.ber_sweep(**SWEEP, backend="gpu")
+    assert len(said) == 1 and cause in said[0] and said[0].endswith("using the CPU's kernels")
+    assert chosen.path == expected.path and named.path.startswith("cpu") and "cuda" in named.path
+    assert chosen.points == named.points == expected.points
 
 
-def test_too_little_scratch_memory_is_caught(emulated, monkeypatch):
-    backends.resolve("gpu", HOST)
+@pytest.mark.parametrize("fault", ["broken", "wrong"])
+def test_threads_stand_in_for_a_team_that_fails(fault):
+    with mock_cuda(Faulty(**{fault: [f"{LOOP}_team"]})) as cuda, warned() as said:
+        results = twrc_torch.ber_sweep(**SWEEP, backend="gpu")
+    assert len(said) == 1 and f"{LOOP}_team cannot be used" in said[0]
+    assert said[0].endswith(f"using {LOOP}") and cuda.launches[LOOP]
+    assert results.points == twrc_torch.ber_sweep(**SWEEP, device="cpu").points
+
+
+@pytest.mark.parametrize("kernel", [LOOP, "superpose"])
+def test_the_cpu_stands_in_for_a_kernel_that_fails_in_every_form(kernel):
+    with mock_cuda(Faulty(wrong=[kernel, f"{kernel}_team"])):
+        with warned() as said:
+            results = twrc_torch.ber_sweep(**SWEEP)
+        assert f"{kernel} on the CPU" in backends.describe("gpu", CUDA)
+        with pytest.raises(ValueError, match=f"'gpu' is unavailable: the kernel {kernel}"):
+            twrc_torch.ber_sweep(**SWEEP, backend="gpu")
+    assert said[-1].endswith("using its CPU kernel")
+    assert results.points == twrc_torch.ber_sweep(**SWEEP, device="cpu").points
+
+
+def test_with_no_cpu_kernels_the_check_uses_the_gpus_own(emulated, monkeypatch):
+    monkeypatch.setattr(native, "instruction_sets", lambda: ())
+    assert guard._try(HOST, "turbo_decode_log_map_team") is None
+
+
+def test_a_small_error_in_the_last_block_is_caught(emulated, monkeypatch):
+    def spoiled(*arguments, decode=loop_ops.turbo_decode):
+        llr = decode(*arguments)
+        return torch.cat([llr[:-1], llr[-1:] + 0.01])
+
+    monkeypatch.setattr(loop_ops, "turbo_decode", spoiled)
+    assert "by 0.01 in the BCJR" in guard._try(HOST, "turbo_decode_log_map")
+
+
+def test_a_check_that_runs_out_of_memory_is_tried_again():
+    device = Faulty(["tally"], error=torch.OutOfMemoryError("full"))
+    with mock_cuda(device):
+        with pytest.raises(torch.OutOfMemoryError):
+            guard._fault_of_kernel(CUDA, "tally")
+        device.broken = ()
+        assert guard._fault_of_kernel(CUDA, "tally") is None
+
+
+@pytest.mark.parametrize("teams", ["0", "1"])
+def test_too_little_scratch_memory_is_caught(emulated, monkeypatch, teams):
+    monkeypatch.setenv("TWRC_GPU_TEAMS", teams)
+    F.turbo_decode(torch.zeros(132), 1, "gpu")
     monkeypatch.setattr(launcher, "_measured", lambda *_: 64)
     with pytest.raises(RuntimeError, match="past the end"):
         F.turbo_decode(torch.zeros(132), 1, "gpu")
@@ -84,8 +150,13 @@ def test_too_little_scratch_memory_is_caught(emulated, monkeypatch):
 
 def test_forward_mode_does_not_fail_the_check(emulated, monkeypatch):
     monkeypatch.setattr(guard, "_faults", {})
-    monkeypatch.setattr(guard, "checks", [lambda _: self_check.error_of("BCJR", subject)])
-    subject, llr = self_check.Subject("gpu", HOST), torch.ones(2, 9)
+    llr = torch.ones(2, 9)
     torch.func.jvp(lambda x: F.bcjr(x, x, emulated), (llr,), (llr,))
     assert not guard._faults
-    assert backends.resolve(emulated, HOST) == "gpu" and guard._faults == {HOST: None}
+    assert backends.resolve(emulated, HOST) == "gpu" and set(guard._faults.values()) == {None}
+
+
+def test_the_emulator_can_be_missing(monkeypatch):
+    monkeypatch.setattr(native, "library", lambda _: None)
+    with pytest.raises(RuntimeError, match="teams of threads only on"):
+        EmulatedDevice().load("transmit_team")

@@ -19,12 +19,14 @@ def modes_restored(module: nn.Module) -> Iterator[None]:
 
 @contextlib.contextmanager
 def borrowed(module: nn.Module) -> Iterator[None]:
-    """Gives every submodule its mode back, and every tensor its device and its gradient."""
+    """Gives every submodule its mode back, and every tensor its device and its gradient.
+
+    A tensor may have changed its shape by then. One that is new joins the others, if they all came
+    from one device.
+    """
     gradients = {parameter: parameter.grad for parameter in module.parameters()}
     tensors = [
-        (part, name, x, x.data)
-        for part in module.modules()
-        for name, x in (*part.named_parameters(recurse=False), *part.named_buffers(recurse=False))
+        (part, name, x, x.data) for part in module.modules() for name, x in _own_tensors(part)
     ]
     module.zero_grad()
     try:
@@ -33,12 +35,32 @@ def borrowed(module: nn.Module) -> Iterator[None]:
     finally:
         module.zero_grad()
         for part, name, x, data in tensors:
-            moved = getattr(part, name)
+            moved = getattr(part, name, None)
             if moved is not None and moved.device != data.device:
-                x.data = data if moved.is_meta else data.copy_(moved.detach())
+                x.data = _brought_back(moved.detach(), data)
                 setattr(part, name, x)
+        if len(homes := {data.device for *_, data in tensors}) == 1:
+            _gather(module, *homes)
         for parameter, gradient in gradients.items():
             parameter.grad = gradient
+
+
+def _own_tensors(part: nn.Module) -> list[tuple[str, torch.Tensor]]:
+    return [*part.named_parameters(recurse=False), *part.named_buffers(recurse=False)]
+
+
+def _brought_back(moved: torch.Tensor, original: torch.Tensor) -> torch.Tensor:
+    """In the original's memory if it fits there, since the caller may hold views of that."""
+    if moved.is_meta:
+        return original
+    return original.copy_(moved) if moved.shape == original.shape else moved.to(original.device)
+
+
+def _gather(module: nn.Module, home: torch.device) -> None:
+    for part in module.modules():
+        for _, x in _own_tensors(part):
+            if x.device != home and not (x.is_meta or home.type == "meta"):
+                x.data = x.detach().to(home)
 
 
 @contextlib.contextmanager

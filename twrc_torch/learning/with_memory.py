@@ -97,7 +97,8 @@ class MemoryLikelihood(Signable, nn.Module):
         """Each one's log-posterior of the unordered pairs [frames, symbols, pairs, experts], and
         its log density of the symbol over that with no memory [frames, symbols, experts].
         """
-        kept, apart = frames.n0.new_tensor(_TRACKERS).T
+        trackers = torch.tensor(_TRACKERS, dtype=frames.n0.dtype, device="cpu")
+        kept, apart = trackers.to(frames.n0.device, non_blocking=True).T  # which needs no wait
         own = kept.unsqueeze(-1) * torch.exp(2j * torch.pi * torch.stack([apart, -apart], dim=-1))
         memory = own[:, None, None] * common_turn(frames.y).unsqueeze(-1)
         tracked = frames.table(memory.flatten(0, 1).expand(-1, frames.y.shape[1], -1))

@@ -15,6 +15,11 @@ from twrc_torch.protocols import Observation
 Batch = dict[str, Any]
 
 
+def skips_checks(device: torch.device, batch_index: int) -> bool:
+    """Looking at values makes the host wait for a GPU, so there only the first batch is checked."""
+    return device.type == "cuda" and batch_index > 0
+
+
 def batch_of(link: Link, sent: Frames, n0: float | Tensor) -> Batch:
     """With only what `csi` allows of the gains, and `bits` only if it has every terminal's."""
     y, n0, gains = link.observation(sent, n0)
@@ -27,7 +32,7 @@ def batch_of(link: Link, sent: Frames, n0: float | Tensor) -> Batch:
 def simulated(link: Link, ebn0_range: tuple[float, float], draws: Draws, mixed: bool) -> Batch:
     """If `mixed`, each frame has its own Eb/N0; otherwise all have the first one's."""
     low, high = ebn0_range
-    above_low = (high - low) * draws.uniform("Eb/N0", 1)
+    above_low = (high - low) * (draws if mixed else draws.on_host()).uniform("Eb/N0", 1)
     densities = link.noise_density(low) * 10 ** (-above_low / 10)
     n0 = densities if mixed else float(densities[0])
     return batch_of(link, link.send(n0, draws), n0)

@@ -46,6 +46,10 @@ class LinkTask(ReceiverTask):
     def _checked_loss(self, loss: str | None) -> str | None:
         return loss  # `train` may hold a part fixed that has parameters
 
+    @property
+    def _logs_late(self) -> bool:
+        return self.device.type == "cuda"
+
     def trained_parameters(self) -> list[nn.Parameter]:
         return trainable(*(part_at(self, path) for path in self.paths))
 
@@ -73,7 +77,8 @@ class LinkTask(ReceiverTask):
 
     def training_step(self, batch: Batch | Callable[[], Batch], batch_index: int) -> Tensor:
         """A batch that has gradients before y comes as a function, and is simulated here."""
-        self.log("step", float(self.global_step + 1), batch_size=1)  # the loggers' x axis
+        step = torch.tensor(self.global_step + 1.0, device="cpu")
+        self.log("step", step, batch_size=1)  # the loggers' x axis
         if callable(batch):
             with torch.autocast(self.device.type, enabled=False):
                 batch = batch()

@@ -14,7 +14,7 @@ def constellation_figure(history: Sequence[Tensor], title: str = "") -> Figure:
 
     `history` holds the points [terminals, M, D] at each time. A point has one colour in all panels.
     """
-    paths = torch.stack([x.detach().cpu() for x in history])[..., :_MOST_DIMENSIONS]
+    paths = torch.stack([*history]).detach().cpu()[..., :_MOST_DIMENSIONS]
     _, terminals, _, dimensions = paths.shape
     size = max(2.4 * dimensions, 4.8), 2.4 * terminals + 0.6
     figure, reach = Figure(figsize=size, layout="constrained"), 1.15 * float(paths.abs().max())

@@ -136,5 +136,6 @@ class StoredData:
         with forked_rng(_CPU):
             seed_globally(seed, _CPU)  # a dataset may augment its frames
             batch = self.collate([self.dataset[index] for index in indices])
-        sent, n0 = frames_of(map_frames(lambda x: x.to(device), batch), self.transmitter)
+        batch = map_frames(lambda x: x.to(device, non_blocking=device.type == "cuda"), batch)
+        sent, n0 = frames_of(batch, self.transmitter)
         return sent._replace(n0=n0)  # type: ignore[arg-type]

@@ -9,10 +9,11 @@ import torch
 from lightning.pytorch.callbacks import GradientAccumulationScheduler
 from torch.utils.data import DataLoader, Dataset
 
+from twrc_torch._checks import values_trusted
 from twrc_torch._randomness import Draws
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.torch_state import seed_globally
-from twrc_torch.training.batches import Batch
+from twrc_torch.training.batches import Batch, skips_checks
 from twrc_torch.training.feeds import Feed
 from twrc_torch.training.recipe import Schedule
 
@@ -70,9 +71,11 @@ class Epoch(Dataset):
         start = (turn * self.processes + self.rank) * size
         seed = f"{link.seed} training step {step}"
         draws = Draws(seed, range(start, start + size), link.device, link.backend)
-        seed_globally(int(draws.words("dropout", 1)[0]), link.device)  # a part may draw too
+        global_seed = int(draws.on_host().words("dropout", 1)[0])  # a part may draw too
+        seed_globally(global_seed, link.device)
         before = ((self.batches_before + index) * self.processes + self.rank) * size
-        return self.loaders.feed.batch(link, draws, before)
+        with values_trusted(skips_checks(link.device, index)):
+            return self.loaders.feed.batch(link, draws, before)
 
 
 class HeldOut(Dataset):

@@ -1,7 +1,9 @@
 """The LightningModule."""
 
+import contextlib
 import itertools
 import json
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +12,7 @@ import torch
 from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
 
+from twrc_torch._checks import values_trusted
 from twrc_torch._parts import check_call, name_of
 from twrc_torch.evaluation.information import (
     bit_information,
@@ -25,12 +28,15 @@ from twrc_torch.parts.boundary import call_receiver
 from twrc_torch.parts.traits import is_stock_receiver, loop_precision
 from twrc_torch.protocols import Observation
 from twrc_torch.receivers.evidence import in_precision, to_precision
-from twrc_torch.training.batches import Batch, frames_of, observation_of
+from twrc_torch.training.batches import Batch, frames_of, observation_of, skips_checks
 from twrc_torch.training.datasets import check_apart
 from twrc_torch.training.learner import check_loss, place_to_train, trainable
 from twrc_torch.training.optimizers import Decay, build_optimizer, rate_factor
 from twrc_torch.training.recipe import Recipe
 from twrc_torch.training.saving import trained_part_of
+
+_LOSS, _NORM, _RATE = "train/loss", "train/gradient_norm", "train/learning_rate"
+_STEPS_READ_AT_ONCE = 100  # on a GPU, where reading a number makes the host wait
 
 
 class Diverged(ValueError):
@@ -43,6 +49,7 @@ class ReceiverTask(lightning.LightningModule):
     A batch is a dict as from `SimulatedFrames` or `FileFrames`: `y`, `n0`, `bits` or `xor_bits`,
     and perhaps `gains`. It logs `train/loss`, `val/loss`, `val/ber` and `val/fer`. Gradients are
     clipped to a norm of 1 unless the Trainer clips them, and one that is not finite is an error.
+    On a GPU that error may come up to 100 steps late, but before any validation or checkpoint.
     `Trainer.predict` gives the LLRs of the XOR, and `load_model` reads its checkpoints.
 
     Args:
@@ -63,6 +70,8 @@ class ReceiverTask(lightning.LightningModule):
     """
 
     _logs_scores = True
+    _last_loss: Tensor | None = None
+    _unread: tuple[tuple[int, Tensor, float], ...] = ()  # each step, its loss and norm, its rate
 
     def __init__(
         self,
@@ -117,13 +126,17 @@ class ReceiverTask(lightning.LightningModule):
         return self.receiver(y, n0, gains)
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
-        loss = self._loss(*self._frames(batch))
+        # torch.compile reads no values anyway, and could not trace that context.
+        skips = not torch.compiler.is_compiling() and skips_checks(self.device, batch_index)
+        with values_trusted() if skips else contextlib.nullcontext():
+            loss = self._loss(*self._frames(batch))
         if not loss.requires_grad:
             raise ValueError(
                 f"the loss has no gradient: the output of {name_of(self.receiver)} must "
                 "depend differentiably on its parameters"
             )
-        self.log("train/loss", loss.detach(), prog_bar=True, batch_size=1)
+        self._last_loss = loss.detach()
+        self._log_step(_LOSS, self._last_loss, prog_bar=bool(self.trainer.progress_bar_callback))
         return loss
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
@@ -186,11 +199,42 @@ class ReceiverTask(lightning.LightningModule):
         parameters = [p for group in optimizer.param_groups for p in group["params"]]
         limit = 1.0 if self.trainer.gradient_clip_val is None else torch.inf
         norm = nn.utils.clip_grad_norm_(parameters, limit)
-        # In half precision an overflow is routine, and the scaler skips that step.
-        if not norm.isfinite() and getattr(self.trainer.precision_plugin, "scaler", None) is None:
-            raise Diverged(f"the gradient is {norm.item()} at step {self.global_step + 1}")
-        self.log("train/gradient_norm", norm, batch_size=1)
-        self.log("train/learning_rate", optimizer.param_groups[0]["lr"], batch_size=1)
+        rate = optimizer.param_groups[0]["lr"]
+        loss = norm if self._last_loss is None else self._last_loss  # a subclass may have its own
+        self._unread += ((self.global_step + 1, torch.stack([loss.to(norm), norm]), rate),)
+        if self.device.type != "cuda" or len(self._unread) >= _STEPS_READ_AT_ONCE:
+            self._read_steps()
+        for gradient in (p.grad for p in parameters if self._unread and p.grad is not None):
+            gradient.nan_to_num_(0, 0, 0)  # so that the weights stay finite until it is noticed
+        self._log_step(_NORM, norm)
+        self._log_step(_RATE, torch.as_tensor(rate))
+
+    @property
+    def _logs_late(self) -> bool:
+        """Whether a step's numbers go to the loggers when they are read, not through Lightning."""
+        return False
+
+    def _log_step(self, name: str, value: Tensor, prog_bar: bool = False) -> None:
+        self.log(name, value, prog_bar, logger=False if self._logs_late else None, batch_size=1)
+
+    def _read_steps(self) -> None:
+        """Checks the gradients of the steps since the last call, and logs them if it is to."""
+        unread, self._unread = self._unread, ()
+        numbers = torch.stack([x for _, x, _ in unread]).tolist() if unread else []
+        for (step, _, rate), (loss, norm) in zip(unread, numbers, strict=True):
+            # In half precision an overflow is routine, and the scaler skips that step.
+            scaler = getattr(self.trainer.precision_plugin, "scaler", None)
+            if not math.isfinite(norm) and scaler is None:
+                raise Diverged(f"the gradient is {norm} at step {step}")
+            if self._logs_late and step % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
+                for logger in self.trainer.loggers:
+                    logger.log_metrics({_LOSS: loss, _NORM: norm, _RATE: float(rate)}, step)
+
+    def on_validation_start(self) -> None:
+        self._read_steps()
+
+    def on_train_epoch_end(self) -> None:
+        self._read_steps()
 
     def on_fit_start(self) -> None:
         if self._learning_rate != self._scheduled_rate:  # a LearningRateFinder has just run
@@ -202,6 +246,7 @@ class ReceiverTask(lightning.LightningModule):
             check_apart(*pair)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._read_steps()
         self.keep_unaveraged(checkpoint["state_dict"])
         checkpoint[DESCRIPTION] = json.dumps(self.description())
 

@@ -1,0 +1,239 @@
+"""Commands, training and CUDA graphs on a mock CUDA device."""
+
+import csv
+import functools
+import json
+from pathlib import Path
+
+import lightning
+import pytest
+import torch
+from mock_cuda import CUDA, mock_cuda
+from support import ROOT
+
+import twrc_torch
+from twrc_torch.cli import main
+from twrc_torch.evaluation.torch_state import borrowed
+from twrc_torch.experiments import doctor
+from twrc_torch.experiments.paper import measurements
+from twrc_torch.kernels import likelihood_ops
+from twrc_torch.kernels.gpu import guard
+
+SHORT = "--k 40 --iterations 2"
+BER = f"ber {SHORT} --ebn0 9 --max-frames 8"
+TRAIN = f"train {SHORT} --steps 2 --batch 3 --validate-frames 2"
+SIGNED = "--k 40 --channel clarke --doppler 0.02 --signature --ebn0 8 --frames 5"
+SESSIONS = [
+    [f"{BER} --out a", "plot a --out a.png", f"{BER} --backend torch"],
+    [f"{BER} --code ira --n 80 --min-sum", f"{BER} --constellation rayleigh-8x4"],
+    [f"{BER} --channel clarke --doppler 0.02 --vary demapper=analytic,doppler-m4"],
+    [f"{BER} --link {ROOT}/examples/own_channel.py:link --csi amplitude"],
+    ["rate --esn0 5 --symbols 500", "exit --k 40 --ebn0 14 --frames 4"],
+    [f"exchange {SHORT} --ebn0 14 --max-frames 8", "design --k 64 --n 128 --frames 16"],
+    [f"{TRAIN} --hidden 4 --out t", f"{TRAIN} --hidden 4 --out t --steps 3", f"{BER} --demapper t"],
+    ["generate --k 40 --frames 20 --ebn0 14 --out x.npz", "decode x.npz", f"{TRAIN} --data x.npz"],
+    [f"generate {SIGNED} --out s.sigmf-meta", "decode s.sigmf-meta --csi blind --decoder joint"],
+]
+
+
+@pytest.fixture
+def cuda(monkeypatch, in_empty_folder):
+    """Its kernels are taken as checked; test_guard.py checks them on it."""
+    monkeypatch.setattr(guard, "_try", lambda *_: None)
+    with mock_cuda() as device:
+        yield device
+
+
+def test_it_refuses_mixed_devices_and_counts_waits(cuda):
+    x = torch.ones(3, device="cuda")
+    assert (x * torch.tensor(2.0)).sum().device == CUDA and not cuda.waits
+    for mistake in (
+        lambda: x + torch.ones(3),
+        lambda: torch.rand(3, device=CUDA, generator=torch.Generator()),
+        x.numpy,
+        lambda: twrc_torch.Transmitter(4, 40)(torch.zeros(40, device=CUDA)),
+    ):
+        with pytest.raises((RuntimeError, TypeError, ValueError), match="device|generator"):
+            mistake()
+    cuda.waits.clear()
+    x.cpu(), x.tolist(), float(x[0]), x[x > 0], torch.tensor([1.0], device=CUDA)
+    assert cuda.waits.total() == 5
+
+
+def test_the_tests_below_leave_no_command_out():
+    tried = {line.split()[0] for session in SESSIONS for line in session} | {"doctor", "paper"}
+    assert tried == set(main.COMMANDS)
+
+
+@pytest.mark.parametrize("session", SESSIONS, ids=lambda lines: lines[0].split()[0])
+def test_commands(cuda, twrc, session):
+    for line in session:
+        cuda.launches.clear()
+        status, out, error = twrc(line)
+        assert status == 0, error
+        assert cuda.launches or "--backend torch" in line or line.startswith("plot")
+
+
+def test_doctor(cuda, twrc, monkeypatch):
+    monkeypatch.setattr(doctor, "_MOST_FRAMES", 16)
+    monkeypatch.setattr(doctor, "_TIMED", doctor._TIMED | {"k": 40, "iterations": 1})
+    monkeypatch.setattr(doctor, "JOBS", ["frames", "counts"])
+    status, out, _ = twrc("doctor")
+    assert status == 0 and "gpu on cuda:0" in out and "No GPU" not in out
+
+
+def test_paper(cuda, twrc, monkeypatch):
+    monkeypatch.setattr(measurements, "QUICK", measurements.Effort(500, 1, 1, 0.1))
+    status, out, error = twrc("paper --quick")
+    assert status == 0 and "cuda:0" in out, error
+
+
+def run_tutorial(edit=lambda source: source):
+    cells = json.loads((ROOT / "examples/tutorial.ipynb").read_text())["cells"]
+    names = {}
+    for cell in (x for x in cells if x["cell_type"] == "code"):
+        exec(edit("".join(cell["source"])), names)
+    assert "cuda:0" in names["results"].path
+
+
+def test_the_tutorial_cut_short(cuda, monkeypatch):
+    def with_options(function, **options):
+        return lambda **given: function(**given | options)
+
+    sweep = with_options(twrc_torch.ber_sweep, ebn0="13.5:15:0.5", max_frames=64)
+    train = with_options(twrc_torch.train, steps=2, batch=2, validate_frames=2, learning_rate=1e-5)
+    monkeypatch.setattr(twrc_torch, "ber_sweep", sweep)
+    monkeypatch.setattr(twrc_torch, "train", train)
+    run_tutorial(lambda source: source.replace("hidden=48", "demapper='offset-m4'"))
+
+
+@pytest.mark.slow
+def test_the_whole_tutorial(cuda):
+    run_tutorial()
+
+
+def test_borrowed_tensors_come_home_in_any_shape(cuda):
+    module = torch.nn.BatchNorm1d(2)
+    view = module.running_var[:1]
+    with borrowed(module):
+        module.to(CUDA)
+        module.running_var += 1
+        module.running_mean = torch.ones(3, 2, device=CUDA)
+        module.register_buffer("new", torch.ones(1, device=CUDA))
+    assert not any(x.is_cuda for x in module.state_dict().values())
+    assert module.running_mean.shape == (3, 2) and view.item() == 2
+
+
+class Waits(lightning.Callback):
+    """Those from the start of the second batch to the start of the last."""
+
+    def __init__(self, cuda):
+        self.cuda, self.seen = cuda, []
+
+    def on_train_batch_start(self, *_):
+        self.seen.append(self.cuda.waits.copy())
+
+    def between_steps(self):
+        return self.seen[-1] - self.seen[1]
+
+
+SMALL = {"k": 40, "iterations": 2, "batch": 3, "validate_frames": 2, "validate_ebn0": 9}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"hidden": 4, "offset_spread": 0.1, "burst_probability": 0.1, "loss": "end-to-end"},
+        {"learn": "weights", "accumulate": 2},
+        {"learn": "weights", "code": "ira", "n": 80, "min_sum": True},
+        {"learn": "weights", "decoder": "separate", "csi": "amplitude", "channel": "block"},
+        {"learn": "weights", "csi": "amplitude", "link": f"{ROOT}/examples/own_channel.py:link"},
+        {"learn": "constellation", "dimensions": 2},
+        {"demapper": "doppler-m4", "channel": "clarke", "doppler": 0.02},
+        {"hidden": 4, "data": "x.npz", "validate_ebn0": None},
+    ],
+    ids=lambda options: "-".join(options),
+)
+def test_a_training_step_never_waits(cuda, twrc, options):
+    twrc("generate --k 40 --frames 20 --ebn0 14 --out x.npz")
+    options = {name: x for name, x in (SMALL | options).items() if x is not None}
+    twrc_torch.train(**options, steps=4, callbacks=(waits := Waits(cuda)))
+    assert len(waits.seen) >= 4 and not waits.between_steps()
+
+
+def test_it_logs_and_learns_what_the_cpu_does(cuda):
+    def trained(device):
+        logger = lightning.pytorch.loggers.CSVLogger(device, version=0)
+        where = {"device": device, "logger": logger, "out": f"on-{device}"}
+        weights = twrc_torch.train(**SMALL, learn="weights", steps=3, **where)
+        with Path(logger.log_dir, "metrics.csv").open() as file:
+            rows = [x for x in csv.DictReader(file) if x["train/loss"]]
+        assert len(rows) == 3
+        return weights.table(), [(int(x["step"]), float(x["train/loss"])) for x in rows]
+
+    torch.testing.assert_close(trained("cuda"), trained("cpu"))
+
+
+def test_a_gradient_that_is_not_finite_is_found_before_anything_is_saved(cuda):
+    class Spoiler(lightning.Callback):
+        def on_after_backward(self, trainer, task):
+            if trainer.global_step == 2:
+                next(task.receiver.parameters()).grad[0] = torch.nan
+
+    with pytest.raises(ValueError, match="gradient is nan at step 3"):
+        twrc_torch.train(**SMALL, learn="weights", steps=5, callbacks=Spoiler(), out="run")
+    assert not Path("run/model.safetensors").exists()
+
+
+def frames(seed):
+    draw = functools.partial(torch.randn, generator=torch.Generator().manual_seed(seed))
+    return (2 * draw(3, 40, 4, dtype=torch.complex64)).to(CUDA)
+
+
+@pytest.mark.parametrize("decoder", ["xor", "joint"])
+def test_a_captured_receiver_follows_y_and_n0(cuda, decoder):
+    receiver = twrc_torch.RelayReceiver(twrc_torch.Transmitter(4, 40, 80), decoder=decoder).cuda()
+    y, n0 = frames(0), torch.full((), 0.5, device=CUDA)
+    first = receiver(y, n0).llr
+    with cuda.captured() as replay:
+        captured = receiver(y, n0).llr
+    y.copy_(frames(1)), n0.fill_(0.8)
+    replay()
+    assert torch.equal(captured, receiver(y, n0).llr) and not torch.equal(captured, first)
+
+
+def test_a_backward_pass_can_be_captured_too(cuda):
+    weights = twrc_torch.IterationWeights(3)
+    transmitter = twrc_torch.Transmitter(4, 40, 80)
+    receiver = twrc_torch.RelayReceiver(transmitter, iterations=3, weights=weights).cuda()
+
+    def gradients():
+        return torch.autograd.grad(receiver(y, 0.5).llr.sin().sum(), [*weights.parameters()])
+
+    y = frames(0)
+    gradients()
+    with cuda.captured() as replay:
+        captured = gradients()
+    y.copy_(frames(1))
+    replay()
+    torch.testing.assert_close(captured, gradients(), atol=0, rtol=0)
+
+
+def test_a_compiled_likelihood_reads_n0_on_the_device(cuda, monkeypatch):
+    y, energy = frames(0), torch.ones(2, device=CUDA)
+    expected = likelihood_ops.rayleigh(y, energy, 0.8, False, "gpu")
+    traced = likelihood_ops.RAYLEIGH[False, True].forward
+    n0 = torch.full((), 0.5, dtype=torch.float64, device=CUDA)
+    with cuda.captured() as replay:
+        captured = traced(y, energy, n0, "gpu")
+        monkeypatch.setattr(torch.compiler, "is_compiling", lambda: True)
+        likelihood_ops.rayleigh(y, energy, 0.5, False, "gpu")  # which must make no host tensor
+    n0.fill_(0.8)
+    replay()
+    assert torch.equal(captured, expected)
+
+
+def test_a_capture_with_no_call_before_it_says_so(cuda):
+    receiver, y = twrc_torch.RelayReceiver(twrc_torch.Transmitter(4, 40, 80)).cuda(), frames(0)
+    with cuda.captured(), pytest.raises(RuntimeError, match="once before the capture"):
+        receiver(y, 0.5)
