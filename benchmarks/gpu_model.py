@@ -14,8 +14,8 @@ import json
 import os
 import statistics
 import tempfile
-import time
 from collections.abc import Callable
+from time import perf_counter, process_time
 from types import SimpleNamespace
 from unittest import mock
 
@@ -33,7 +33,7 @@ from launches import (
 )
 from machine_code.device import A100, T4, Gpu, compiled
 
-from twrc_torch import ber_sweep, train
+import twrc_torch as twrc
 from twrc_torch.evaluation import monte_carlo, self_check
 from twrc_torch.evaluation.batch_sizes import batch_sizes, smallest_round
 from twrc_torch.evaluation.batching import pieces
@@ -44,9 +44,8 @@ from twrc_torch.kernels.gpu.compiler import TEAM_SUFFIX
 from twrc_torch.options.experiments import Stopping
 from twrc_torch.options.request import read_request
 
-# Assumed: what a GPU adds to the host's time for one of our launches, for one of torch's, and for
-# the wait at the end of a batch.
-OWN_LAUNCH, TORCH_LAUNCH, WAIT = 20e-6, 5e-6, 20e-6
+# Assumed: what a GPU adds to the host's time for one of our launches, and for one of torch's.
+OWN_LAUNCH, TORCH_LAUNCH = 20e-6, 5e-6
 LOOP, RECORDED_FRAMES, SAMPLED_FRAMES = "receive_turbo_log_map_bits", 64, 2**15
 TRAINING = {"learn": "weights", "iterations": 8, "batch": 128}
 TARGETS = {
@@ -74,10 +73,10 @@ class Sweeps:
     def __init__(self, gpu: Gpu) -> None:
         self.device, self.launches, self.loops = Recorder(gpu), {}, {}
         self.device.is_full = True
-        for teams in (True, False):
+        for teams in (False, True):
             with self.device.in_use(), mock.patch.dict(os.environ, TWRC_GPU_TEAMS=str(int(teams))):
                 self._record(teams)
-        self.host_seconds = self._host_seconds()
+        self.host_times = self._host_times()
 
     def _record(self, teams: bool) -> None:
         """Every launch of a batch. The loop's is timed apart, with one iteration and with two."""
@@ -100,34 +99,40 @@ class Sweeps:
                 sweep_batch(link, RECORDED_FRAMES)
         return launches, tally
 
-    def _host_seconds(self) -> float:
+    def _host_times(self) -> np.ndarray:
+        """When the host has made each launch of a batch, and when it is done, if it never waits."""
+        samples = []
         with self.device.in_use(), emulated_link() as link:
             sweep_batch(link, 1)
-            with mock.patch.object(self.device, "run", lambda *_: None):
-                python = _typical_seconds(lambda: sweep_batch(link, 1))
-        own = len(self.kernels(1)) * OWN_LAUNCH
-        return python + own + self.torch.launches.total() * TORCH_LAUNCH + WAIT
+            with mock.patch.object(self.device, "run", lambda *_: times.append(perf_counter())):
+                for _ in range(200):
+                    times = [perf_counter()]
+                    sweep_batch(link, 1)
+                    samples.append(np.diff([*times, perf_counter()]))
+        steps = np.median(samples, axis=0) + OWN_LAUNCH  # the last stands for the wait
+        return steps.cumsum() + self.torch.launches.total() * TORCH_LAUNCH
 
     def kernels(self, frames: int) -> list[str]:
-        """Those that the host code chooses for such a batch, with the loop's last."""
-        names = [x for x in (*self.launches, *self.loops) if not x.endswith(TEAM_SUFFIX)]
+        """Those that the host code launches for such a batch, in order."""
+        names = [x for x in self.launches if not x.endswith(TEAM_SUFFIX)]
         works = (launcher.Work(self._items(x, frames), (), 1, x == LOOP) for x in names)
         return [launcher.forms_of(x, self.device, w)[0] for x, w in zip(names, works, strict=True)]
 
     def _items(self, kernel: str, frames: int) -> int:
-        recorded = self.launches[kernel].items if kernel in self.launches else RECORDED_FRAMES
+        recorded = self.launches[kernel].items
         return 1 if "layout" in kernel else -(-recorded * frames // RECORDED_FRAMES)
 
     def seconds(self, needed: np.ndarray) -> float:
-        """For frames that need so many iterations. The host's time is not taken to overlap."""
-        *others, loop = self.kernels(len(needed))
-        scaled = (self.launches[x]._replace(items=self._items(x, len(needed))) for x in others)
-        return (
-            self.host_seconds
-            + self.device.torch_seconds(self.torch, len(needed) / RECORDED_FRAMES)
-            + sum(map(self.device.seconds, scaled))
-            + self.device.loop_seconds(*self.loops[loop], needed)
-        )
+        """For frames that need so many iterations each."""
+        frames, (*issued, done) = len(needed), self.host_times
+        free = self.device.torch_seconds(self.torch, frames / RECORDED_FRAMES)
+        for kernel, at in zip(self.kernels(frames), issued, strict=True):
+            launch = self.launches[kernel]._replace(items=self._items(kernel, frames))
+            if kernel in self.loops:
+                free = max(free, at) + self.device.loop_seconds(*self.loops[kernel], needed)
+            else:
+                free = max(free, at) + self.device.seconds(launch)
+        return free + done - issued[-1]
 
     def typical_ms(self, needed: np.ndarray, frames: int) -> tuple[float, float]:
         """The median and the longest time of many batches."""
@@ -172,17 +177,9 @@ class Sweeps:
 
 @functools.cache
 def _reference_seconds(job: str) -> float:
-    start = time.process_time()
+    start = process_time()
     self_check._expected.__wrapped__(job)
-    return time.process_time() - start
-
-
-def _typical_seconds(work: Callable[[], object]) -> float:
-    times = [time.perf_counter()]
-    for _ in range(200):
-        work()
-        times.append(time.perf_counter())
-    return statistics.median(np.diff(times))
+    return process_time() - start
 
 
 class _Steps(lightning.Callback):
@@ -192,49 +189,79 @@ class _Steps(lightning.Callback):
         self.starts, self._during, self._stack = [], during, contextlib.ExitStack()
 
     def on_train_batch_start(self, *_: object) -> None:
-        self.starts.append(time.perf_counter())
+        self.starts.append(perf_counter())
         self._stack.close()
         if len(self.starts) == 2:
             self._during(self._stack)
 
 
-def _train(steps: _Steps, **options: object) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        brief = {"validate_frames": 1, "validate_ebn0": 14, "validate_every": options["steps"]}
-        train(
-            **TRAINING | brief | options, backend="gpu", device="cpu", callbacks=steps, out=folder
-        )
+def _train(callback: _Steps, steps: int, **options: object) -> None:
+    options |= {"validate_frames": 1, "validate_ebn0": 14, "validate_every": steps, "steps": steps}
+    with tempfile.TemporaryDirectory() as out:
+        twrc.train(**TRAINING | options, backend="gpu", device="cpu", callbacks=callback, out=out)
 
 
-def training_seconds(gpu: Gpu) -> tuple[float, float]:
-    """The device's time for a whole step of `train`, and the host's. The two overlap."""
+def _own_steps(count: int) -> list[float]:
+    """When each step starts in a user's own loop, with frames so short that they take no time."""
+    sender = twrc.Transmitter(4, 40, backend="gpu")
+    channel, weights = twrc.TwoSourceChannel(4, backend="gpu"), twrc.IterationWeights(8)
+    receiver = twrc.RelayReceiver(sender, iterations=8, weights=weights, backend="gpu")
+    optimizer, starts = torch.optim.Adam(weights.parameters()), []
+    for step in range(count):
+        starts.append(perf_counter())
+        bits = torch.randint(2, (2, 1, sender.k))
+        llr = receiver(channel(*sender(bits), 0.1, step)[0], 0.1).llr
+        optimizer.zero_grad()
+        torch.nn.functional.softplus(llr * (1 - 2 * (bits[0] ^ bits[1]))).mean().backward()
+        optimizer.step()
+    return starts
+
+
+def training_seconds(gpu: Gpu) -> tuple[float, float, float]:
+    """The device's time for a whole step of `train`. Then the host's time, which overlaps with it,
+    in a loop of one's own and in `train`, where Lightning adds to it.
+    """
     device, seen = Recorder(gpu), []
 
     def record(stack: contextlib.ExitStack) -> None:
         seen.extend(map(stack.enter_context, (device.recording(), torch_counted())))
 
     with device.in_use():
-        _train(_Steps(record), steps=3)
-        _train(tiny := _Steps(), steps=500, k=40, batch=1)  # whose time is all the host's
+        _train(_Steps(record), 3)
+        _train(tiny := _Steps(), 500, k=40, batch=1)
+        own = _own_steps(500)
     launches, tally = seen
     extra = len(launches) * OWN_LAUNCH + tally.launches.total() * TORCH_LAUNCH
     on_device = sum(map(device.seconds, launches)) + device.torch_seconds(tally)
-    return on_device, statistics.median(np.diff(tiny.starts)) + extra
+    return on_device, *(statistics.median(np.diff(x)) + extra for x in (own, tiny.starts))
+
+
+def report_forms(sweeps: Sweeps, needed: np.ndarray) -> None:
+    """What gpu/launcher.py chooses by."""
+    print("  the loop in ms, by threads alone / by teams: at 14 dB, and with 30 iterations for all")
+    for each in (1, 16, 64, 128, 256, 512, 1024):
+        frames, cells = each * sweeps.device.multiprocessors, ""
+        for kind in (np.resize(needed, frames), np.full(frames, 30)):
+            alone, teams = (
+                1e3 * sweeps.device.loop_seconds(*x, kind) for x in sweeps.loops.values()
+            )
+            cells += f"{alone:10.1f} /{teams:7.1f}"
+        print(f"  {each:5} frames for each multiprocessor{cells}", flush=True)
 
 
 def report(gpu: Gpu, link: Link, stopping: Stopping, needed: np.ndarray) -> dict[str, float]:
     sweeps = Sweeps(gpu)
     batches, batch = sweeps.curve(link, stopping), sweeps.sizes(link)[1]
     small, medium = (sweeps.typical_ms(needed, frames) for frames in (64, 512))
-    on_device, on_host = training_seconds(gpu)
+    on_device, on_host, in_train = training_seconds(gpu)
     first = sweeps.compile_seconds(sweeps.kernels(batches[0][0]))
     every = sweeps.compile_seconds([*{x for frames, _ in batches for x in sweeps.kernels(frames)}])
     values = first, small[0], medium[0], 1e3 * max(on_device, on_host)
     notes = (
         f"{every:.0f} for the whole curve",
-        f"at worst {small[1]:.2f}; the host takes {1e3 * sweeps.host_seconds:.2f}",
+        f"at worst {small[1]:.2f}; the host takes {1e3 * sweeps.host_times[-1]:.2f}",
         f"at worst {medium[1]:.2f}",
-        f"the device takes {1e3 * on_device:.2f}, and the host {1e3 * on_host:.2f}",
+        f"the host takes {1e3 * on_host:.2f}, or {1e3 * in_train:.2f} in `train`",
     )
     print(f"\nModelled: {gpu.name}")
     for (name, target), value, note in zip(TARGETS.items(), values, notes, strict=True):
@@ -242,17 +269,7 @@ def report(gpu: Gpu, link: Link, stopping: Stopping, needed: np.ndarray) -> dict
     speed = batch / sweeps.seconds(np.resize(needed, batch))
     print(f"  batches of {batch:,} at 14 dB: {speed:,.0f} frames/s")
     print(f"  default curve: {sum(x for _, x in batches):.2f} s in {len(batches)} batches")
-    print("  the loop in ms, by teams / by threads alone; at 14 dB, and with 30 iterations for all")
-    for each in (1, 16, 32, 64, 128, 256, 512):
-        kinds = (
-            np.resize(needed, each * gpu.multiprocessors),
-            np.full(each * gpu.multiprocessors, 30),
-        )
-        pairs = (
-            [sweeps.device.loop_seconds(*x, kind) for x in sweeps.loops.values()] for kind in kinds
-        )
-        cells = "".join(f"{1e3 * teams:10.1f} /{1e3 * alone:7.1f}" for teams, alone in pairs)
-        print(f"  {each:5} frames for each multiprocessor{cells}", flush=True)
+    report_forms(sweeps, needed)
     return {name: round(float(x), 3) for name, x in zip(TARGETS, values, strict=True)}
 
 
@@ -274,9 +291,9 @@ def main() -> None:
     as_json = parser.parse_args().json
     torch.set_num_threads(1)
     report_counts()
-    start = time.perf_counter()
-    ber_sweep(device="cpu", threads=1)
-    print(f"Measured: the default curve takes {time.perf_counter() - start:.1f} s on one core here")
+    start = perf_counter()
+    twrc.ber_sweep(device="cpu", threads=1)
+    print(f"Measured: the default curve takes {perf_counter() - start:.1f} s on one core here")
     request, stopping = read_request({"device": "cpu", "threads": 1}, Stopping)
     with request.link() as link:
         needed = decoded(link, 14, range(SAMPLED_FRAMES))[1]

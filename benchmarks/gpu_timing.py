@@ -41,7 +41,7 @@ class Recorder(InterpretedDevice):
 
     @contextlib.contextmanager
     def recording(self, skipped: str = "") -> Iterator[list[Launch]]:
-        """Leaves out the kernel `skipped`."""
+        """The kernel `skipped` gets no cost."""
         self._launches, self._skipped = [], skipped
         yield self._launches
         self._launches = None
@@ -52,7 +52,9 @@ class Recorder(InterpretedDevice):
         if not items:  # it only measures its scratch memory
             return super().run(kernel, blocks, threads, parameter)
         name = kernel.removesuffix(TEAM_SUFFIX)
-        if self._launches is not None and name != self._skipped:
+        if self._launches is not None and name == self._skipped:
+            self._launches.append(Launch(kernel, threads, items, Cost()))
+        elif self._launches is not None:
             sharing = self.resident_blocks(kernel, threads) if self.is_full else blocks
             cache = self.gpu.cache / sharing / self.scale
             # With so many blocks and no counter, the first block gets one round of items.

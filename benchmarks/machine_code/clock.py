@@ -114,6 +114,8 @@ class Clock:
             self._loaded |= moved
         oldest = self._sectors - self._cached_sectors
         misses = sum(self._last_moved.get(sector, -np.inf) < oldest for sector in moved)
+        if not stores and len(threads) > 1 and (addresses == addresses[0]).all():
+            misses = 0  # a table that all frames share
         self._sectors += len(moved)
         self._last_moved.update(dict.fromkeys(moved, self._sectors))
         self.cost.moved += SECTOR * misses

@@ -8,6 +8,7 @@ from launches import counted, counted_batch, training_launches
 
 import twrc_torch as twrc
 from twrc_torch.evaluation.link import Link
+from twrc_torch.kernels.gpu.emulator import EmulatedDevice
 
 SHORT = {"k": 40, "iterations": 3, "device": "cpu"}
 
@@ -47,9 +48,10 @@ def test_the_other_experiments_run_there_too(emulated):
 def test_the_first_round_fills_the_device_and_the_counts_stay(emulated, monkeypatch):
     batches, errors = [], Link.bit_errors
     monkeypatch.setattr(Link, "bit_errors", lambda *a: batches.append(len(a[2])) or errors(*a))
+    monkeypatch.setattr(EmulatedDevice, "multiprocessors", 48)
     options = SHORT | {"ebn0": 10, "min_frame_errors": 5}
     results = twrc.ber_sweep(**options, backend="gpu")
-    assert batches == [256] and final(results).frames == 64
+    assert batches == [192] and final(results).frames == 64
     assert results.points == twrc.ber_sweep(**options).points
 
 

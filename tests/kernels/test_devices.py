@@ -6,6 +6,7 @@ from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 import twrc_torch
 from twrc_torch.kernels import devices
+from twrc_torch.kernels.gpu import guard
 
 pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine with no GPU")
 TRAIN = "train --k 40 --iterations 1 --hidden 4 --steps 1 --validate-ebn0 9 --validate-frames 1"
@@ -49,6 +50,7 @@ def test_the_optimizer_is_not_told_of_a_gpu_that_cannot_start(two_counted_gpus, 
 )
 def test_impossible_devices_get_one_line(twrc, two_counted_gpus, monkeypatch, words, message):
     monkeypatch.setattr(devices, "_fault_of", lambda _: None)
+    monkeypatch.setattr(guard, "fault_of", lambda _: None)
     status, _, error = twrc(TRAIN, words)
     assert status == 2 and message in error and error.count("\n") == 1
 

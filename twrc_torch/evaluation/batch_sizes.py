@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from twrc_torch.evaluation.link import Link
 
 MAX_BLOCK = 64
-_MAX_GPU_BATCH, _THREADS_TO_FILL = 2**18, 128
+_MAX_GPU_BATCH, _TEAMS_TO_FILL, _THREADS_TO_FILL = 2**18, 4, 128
 
 
 def block_size(symbols: int, order: int) -> int:
@@ -74,15 +74,16 @@ def batch_sizes(link: "Link", backend: str, device: torch.device) -> tuple[int, 
 
 
 def smallest_round(backend: str, device: torch.device) -> int:
-    """Frames that take hardly longer than one: on a GPU, a warp for each of its schedulers."""
-    if device.type == "cuda":
-        return _THREADS_TO_FILL * torch.cuda.get_device_properties(device).multi_processor_count
-    return _THREADS_TO_FILL * EmulatedDevice.multiprocessors if backend == "gpu" else 1
+    """Frames that take hardly longer than one: on a GPU, enough for all its multiprocessors."""
+    each = _TEAMS_TO_FILL if backend == "gpu" else _THREADS_TO_FILL
+    if device.type == "cuda" and backend != "cpu":
+        return each * torch.cuda.get_device_properties(device).multi_processor_count
+    return each * EmulatedDevice.multiprocessors if backend == "gpu" else 1
 
 
 def _gpu_budget(backend: str, device: torch.device) -> int | None:
     """Half of what is free, counting what torch holds but does not use."""
-    if device.type != "cuda":
+    if device.type != "cuda" or backend == "cpu":
         return EmulatedDevice.memory // 2 if backend == "gpu" else None
     spare = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return (torch.cuda.mem_get_info(device)[0] + spare) // 2

@@ -32,6 +32,7 @@ class LinkTask(ReceiverTask):
     """The task of `train`. It trains the learner's parts, and stores the whole link."""
 
     link: Link
+    has_callbacks = False  # of the user's
     _logs_scores = False  # the monitor does, with the rest of a validation
 
     def __init__(
@@ -46,9 +47,17 @@ class LinkTask(ReceiverTask):
     def _checked_loss(self, loss: str | None) -> str | None:
         return loss  # `train` may hold a part fixed that has parameters
 
-    @property
-    def _logs_late(self) -> bool:
-        return self.device.type == "cuda"
+    def _log_step(self, name: str, value: Tensor, prog_bar: bool = False) -> None:
+        """Only for callbacks. Lightning's `log` takes half a millisecond, and waits for a GPU."""
+        self.trainer.callback_metrics[name] = value
+        if prog_bar:
+            self.log(name, value, prog_bar=True, logger=False, batch_size=1)
+
+    def _on_step_read(self, step: int, numbers: dict[str, float]) -> None:
+        trainer: Any = self.trainer
+        for logger in trainer.loggers if step % trainer.log_every_n_steps == 0 else ():
+            logger.log_metrics(numbers, step)
+            logger.save()
 
     def trained_parameters(self) -> list[nn.Parameter]:
         return trainable(*(part_at(self, path) for path in self.paths))
@@ -77,8 +86,8 @@ class LinkTask(ReceiverTask):
 
     def training_step(self, batch: Batch | Callable[[], Batch], batch_index: int) -> Tensor:
         """A batch that has gradients before y comes as a function, and is simulated here."""
-        step = torch.tensor(self.global_step + 1.0, device="cpu")
-        self.log("step", step, batch_size=1)  # the loggers' x axis
+        if self.has_callbacks:  # the x axis of what they log
+            self.log("step", torch.tensor(self.global_step + 1.0, device="cpu"), batch_size=1)
         if callable(batch):
             with torch.autocast(self.device.type, enabled=False):
                 batch = batch()

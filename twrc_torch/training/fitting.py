@@ -82,6 +82,7 @@ def fit(
     callbacks = [
         x for x in setup.callbacks if not (done and isinstance(x, stock.LearningRateFinder))
     ]
+    task.has_callbacks = bool(callbacks)
     epochs = math.ceil(schedule.steps / schedule.validate_every)
     if any(isinstance(x, stock.LearningRateFinder) for x in callbacks):
         epochs = -1  # its trials may take more steps than the run

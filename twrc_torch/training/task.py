@@ -209,16 +209,11 @@ class ReceiverTask(lightning.LightningModule):
         self._log_step(_NORM, norm)
         self._log_step(_RATE, torch.as_tensor(rate))
 
-    @property
-    def _logs_late(self) -> bool:
-        """Whether a step's numbers go to the loggers when they are read, not through Lightning."""
-        return False
-
     def _log_step(self, name: str, value: Tensor, prog_bar: bool = False) -> None:
-        self.log(name, value, prog_bar, logger=False if self._logs_late else None, batch_size=1)
+        self.log(name, value, prog_bar, batch_size=1)
 
     def _read_steps(self) -> None:
-        """Checks the gradients of the steps since the last call, and logs them if it is to."""
+        """Checks the gradients of the steps since the last call."""
         unread, self._unread = self._unread, ()
         numbers = torch.stack([x for _, x, _ in unread]).tolist() if unread else []
         for (step, _, rate), (loss, norm) in zip(unread, numbers, strict=True):
@@ -226,9 +221,10 @@ class ReceiverTask(lightning.LightningModule):
             scaler = getattr(self.trainer.precision_plugin, "scaler", None)
             if not math.isfinite(norm) and scaler is None:
                 raise Diverged(f"the gradient is {norm} at step {step}")
-            if self._logs_late and step % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
-                for logger in self.trainer.loggers:
-                    logger.log_metrics({_LOSS: loss, _NORM: norm, _RATE: float(rate)}, step)
+            self._on_step_read(step, {_LOSS: loss, _NORM: norm, _RATE: float(rate)})
+
+    def _on_step_read(self, step: int, numbers: dict[str, float]) -> None:
+        pass
 
     def on_validation_start(self) -> None:
         self._read_steps()

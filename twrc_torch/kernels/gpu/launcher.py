@@ -19,7 +19,8 @@ from twrc_torch.kernels.gpu.emulator import EmulatedDevice
 BLOCK = 64  # threads that work alone; few, so that a batch spreads over the multiprocessors
 TEAM = 128  # threads, as in csrc/team/teamwork.hpp
 # Teams take batches of up to so many frames for each multiprocessor; see benchmarks/gpu_model.py.
-TEAM_FRAMES = 64
+# They take more if frames can stop early, since threads that work alone wait long for the last one.
+_TEAM_FRAMES, _TEAM_FRAMES_WITH_REFILLS = 64, 256
 _PAIR_COST = 8  # teams of the joint decoder take fewer by this factor: a chunk has 64 rows
 _SCRATCH_SHARE = 8  # a launch takes at most an eighth of the memory
 _WATCHED_EFFORT = 2**22  # for a multiprocessor in one launch: a small part of a watchdog's 2 s
@@ -75,7 +76,8 @@ def _suits_teams(kernel: str, processor: Processor, work: Work) -> bool:
         return setting == "1"
     if processor.has_watchdog:  # a thread alone can take seconds over one frame
         return True
-    most = TEAM_FRAMES // (_PAIR_COST if "pairs" in kernel else 1)
+    most = _TEAM_FRAMES_WITH_REFILLS if work.refills else _TEAM_FRAMES
+    most //= _PAIR_COST if "pairs" in kernel else 1
     return work.items <= most * processor.multiprocessors
 
 

@@ -33,7 +33,9 @@ class RaceDetector {
   // Before a thread reads or writes. Other memory than its own is ignored.
   void touch(const void* address, size_t bytes, uint32_t thread) {
     const size_t first = (uintptr_t(address) - uintptr_t(memory)) / sizeof(Unit);
-    for (size_t i = first; first < units && i < first + bytes / sizeof(Unit); ++i) {
+    const size_t end = first + bytes / sizeof(Unit);
+    if (first >= units || (is_known(first, thread) && is_known(end - 1, thread))) return;
+    for (size_t i = first; i < end; ++i) {
       Record& record = records[i];
       if (record.interval != interval) {
         record = {interval, thread, NOBODY, value(i)};
@@ -54,6 +56,12 @@ class RaceDetector {
   }
 
  private:
+  // Whether that thread's touch would be no news. Both ends of an item are taken to speak for it.
+  bool is_known(size_t i, uint32_t thread) const {
+    const Record& record = records[i];
+    return record.interval == interval && (record.thread == thread || record.thread == SEVERAL);
+  }
+
   Unit value(size_t i) const {
     Unit unit;
     memcpy(&unit, memory + i, sizeof unit);
