@@ -4,6 +4,7 @@ The real host code makes the launches. One block of each is interpreted from NVR
 (machine_code/), and gpu_timing.py scales that to the device. Each frame gets the iterations that it
 needs on the CPU. The times of compiling and of the host code are measured on this machine.
 
+The figures in milliseconds are the device's own, and the notes beside them add the host's.
 With --json, the last line holds the figures for an A100, and those for a T4 under "T4".
 """
 
@@ -122,9 +123,9 @@ class Sweeps:
         recorded = self.launches[kernel].items
         return 1 if "layout" in kernel else -(-recorded * frames // RECORDED_FRAMES)
 
-    def seconds(self, needed: np.ndarray) -> float:
+    def seconds(self, needed: np.ndarray, with_host: bool = True) -> float:
         """For frames that need so many iterations each."""
-        frames, (*issued, done) = len(needed), self.host_times
+        frames, (*issued, done) = len(needed), self.host_times * with_host
         free = self.device.torch_seconds(self.torch, frames / RECORDED_FRAMES)
         for kernel, at in zip(self.kernels(frames), issued, strict=True):
             launch = self.launches[kernel]._replace(items=self._items(kernel, frames))
@@ -134,10 +135,14 @@ class Sweeps:
                 free = max(free, at) + self.device.seconds(launch)
         return free + done - issued[-1]
 
-    def typical_ms(self, needed: np.ndarray, frames: int) -> tuple[float, float]:
-        """The median and the longest time of many batches."""
-        times = [1e3 * self.seconds(x) for x in needed.reshape(-1, frames)]
-        return statistics.median(times), max(times)
+    def typical_ms(self, needed: np.ndarray, frames: int) -> tuple[float, str]:
+        """The device's median time over many batches, and a note on the others."""
+        alone, whole = (
+            [1e3 * self.seconds(x, with_host) for x in needed.reshape(-1, frames)]
+            for with_host in (False, True)
+        )
+        note = f"at worst {max(alone):.2f}; {statistics.median(whole):.2f} with the host's time"
+        return statistics.median(alone), note
 
     def sizes(self, link: Link) -> tuple[int, int]:
         """The fewest frames in a round of a sweep, and the most in a batch."""
@@ -256,12 +261,12 @@ def report(gpu: Gpu, link: Link, stopping: Stopping, needed: np.ndarray) -> dict
     on_device, on_host, in_train = training_seconds(gpu)
     first = sweeps.compile_seconds(sweeps.kernels(batches[0][0]))
     every = sweeps.compile_seconds([*{x for frames, _ in batches for x in sweeps.kernels(frames)}])
-    values = first, small[0], medium[0], 1e3 * max(on_device, on_host)
+    values = first, small[0], medium[0], 1e3 * on_device
     notes = (
         f"{every:.0f} for the whole curve",
-        f"at worst {small[1]:.2f}; the host takes {1e3 * sweeps.host_times[-1]:.2f}",
-        f"at worst {medium[1]:.2f}",
-        f"the host takes {1e3 * on_host:.2f}, or {1e3 * in_train:.2f} in `train`",
+        small[1],
+        medium[1],
+        f"meanwhile the host takes {1e3 * on_host:.2f}, or {1e3 * in_train:.2f} in `train`",
     )
     print(f"\nModelled: {gpu.name}")
     for (name, target), value, note in zip(TARGETS.items(), values, notes, strict=True):

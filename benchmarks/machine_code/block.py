@@ -97,6 +97,8 @@ class Block:
         elif opcode in ("S2R", "S2UR"):
             run = functools.partial(r.writer(operands[0]), self._special[operands[1]])
         elif opcode not in (*_WITHOUT_EFFECT, *_MEETINGS, "BAR", "EXIT", "BPT"):
+            if opcode not in OPERATIONS:
+                raise NotImplementedError(f"arithmetic.py lacks the instruction {opcode}")
             run = OPERATIONS[opcode](r, instruction)
         tests = [r.predicate(x) for x in conditions]
         guard = tests[0] if len(tests) == 1 else lambda: tests[0]() & tests[1]()

@@ -4,9 +4,11 @@ import time
 
 import numpy as np
 import pytest
+import torch
 from support import ROOT, as_flags, loopback
 
 from twrc_torch import Results, ber_sweep, information_rates
+from twrc_torch.evaluation import cluster
 
 SWEEP = {
     "k": 40,
@@ -78,3 +80,14 @@ def test_rates_are_the_same_in_two_processes(tmp_path):
         assert (process.communicate(timeout=120)[1], process.returncode) == ("", 0)
     stored = information_rates(**options | {"esn0": 8}, out=tmp_path)
     assert np.array_equal(stored.groups, information_rates(**options).groups)
+
+
+@pytest.mark.parametrize(("device", "backend"), [("cuda", "cpu:gloo,cuda:nccl"), ("cpu", "gloo")])
+def test_a_sweep_leaves_a_group_that_training_on_gpus_can_use(monkeypatch, device, backend):
+    started = []
+    monkeypatch.setattr(cluster, "resolve_device", lambda _: torch.device(device))
+    monkeypatch.setattr(cluster.dist, "is_nccl_available", lambda: True)
+    monkeypatch.setattr(cluster.dist, "init_process_group", lambda x, **_: started.append(x))
+    monkeypatch.setattr(cluster.atexit, "register", lambda _: None)
+    cluster._group.__wrapped__()
+    assert started == [backend]

@@ -99,6 +99,8 @@ class MockCuda:
 
     def moved(self, x, device, non_blocking=False):
         to_device = device.type == "cuda"
+        if x.is_meta:
+            raise NotImplementedError("Cannot copy out of meta tensor; no data!")
         if to_device == is_on_device(x):
             return x
         if not (non_blocking and to_device):

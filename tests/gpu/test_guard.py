@@ -65,10 +65,10 @@ def test_only_the_kernels_in_use_are_compiled_and_each_once():
 
 def test_a_sound_device_passes_whatever_the_callers_modes():
     with mock_cuda(), warned() as said:
-        llr = torch.ones(2, 132, device=CUDA)
+        llr = torch.ones(2, 9, device=CUDA)
         with torch.inference_mode(), torch.autocast("cpu"), torch.device("meta"):
             assert backends.resolve("auto", CUDA) == "gpu"
-            F.turbo_decode(llr, 1)
+            F.bcjr(llr, llr)
         assert backends.resolve("auto", CUDA, torch.float64) == "torch"
     assert not said
 

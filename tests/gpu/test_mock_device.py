@@ -82,7 +82,16 @@ def test_doctor(cuda, twrc, monkeypatch):
     assert status == 0 and "gpu on cuda:0" in out and "No GPU" not in out
 
 
-def test_paper(cuda, twrc, monkeypatch):
+@pytest.mark.parametrize("is_whole", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_paper(cuda, twrc, monkeypatch, is_whole):
+    def first_for_all(*arguments, sweep=measurements._sweep):
+        if not results:  # with enough iterations for any claim
+            results.append(sweep(measurements.MANY_ITERATIONS, *arguments[1:]))
+        return results[0]
+
+    results = []
+    if not is_whole:
+        monkeypatch.setattr(measurements, "_sweep", first_for_all)
     monkeypatch.setattr(measurements, "QUICK", measurements.Effort(500, 1, 1, 0.1))
     status, out, error = twrc("paper --quick")
     assert status == 0 and "cuda:0" in out, error

@@ -103,7 +103,7 @@ def test_those_are_all_the_barriers():
         ("receive_turbo_log_map_bits", 512, False, True),
         ("receive_turbo_log_map_bits", 2**17, False, False),
         ("receive_turbo_log_map_pairs", 512, False, True),
-        ("receive_turbo_log_map_pairs", 8192, False, False),
+        ("receive_turbo_log_map_pairs", 2**14, False, False),
         ("receive_turbo_log_map_pairs", 2**17, True, True),
         ("tally", 1, True, False),
     ],

@@ -1,6 +1,7 @@
 """Transforms, export and meta devices on the default back end, against the torch path."""
 
 import copy
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -147,7 +148,7 @@ def test_shapes_can_be_had_on_meta():
 
 @pytest.mark.parametrize("needs_gradient", [False, True])
 @pytest.mark.parametrize("name", ["positions", "decoder.permutation"])
-def test_no_state_sends_a_kernel_out_of_bounds(emulated, name, needs_gradient):
+def test_no_state_sends_a_kernel_out_of_bounds(emulated, monkeypatch, name, needs_gradient):
     def run(change):
         module = receiver(emulated)  # the emulator checks every index
         owner, _, attribute = name.rpartition(".")
@@ -156,7 +157,12 @@ def test_no_state_sends_a_kernel_out_of_bounds(emulated, name, needs_gradient):
         llr = module(Y.clone().requires_grad_(needs_gradient), N0).llr
         return llr.sum().backward() if needs_gradient else llr
 
+    monkeypatch.setenv("TWRC_GPU_TEAMS", "0")
     run(lambda x: (x - 20) * 2**40)
+    monkeypatch.setenv("TWRC_GPU_TEAMS", "1")
+    # A team's threads all meet at one bit if the permutation is none, but within their arrays.
+    with pytest.raises(RuntimeError, match="race") if "permutation" in name else nullcontext():
+        run(lambda x: (x - 20) * 2**40)
     with pytest.raises(ValueError, match="must be torch.int64"):
         run(lambda x: x.short())
     with pytest.raises((ValueError, RuntimeError), match="shape|size"):

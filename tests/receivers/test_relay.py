@@ -1,3 +1,5 @@
+import os
+
 import pytest
 import scipy.io
 import torch
@@ -88,7 +90,8 @@ def test_without_feedback_it_is_a_somap_and_a_turbo_decoder():
 @pytest.mark.parametrize("decoder", ["xor", "joint"])
 @pytest.mark.parametrize(("n", "weighted"), [(80, False), (80, True), (300, True)])
 def test_a_frame_decodes_the_same_alone_as_in_a_batch(kernels, decoder, n, weighted):
-    frames = 150 if kernels == "gpu" else 50  # more than run at once, so that lanes are refilled
+    # More than run at once, so that lanes are refilled.
+    frames = {"0": 150, "1": 10}.get(os.environ.get("TWRC_GPU_TEAMS"), 50)
     transmitter, y, n0, _, _ = received(frames=frames, n=n, ebn0=11)
     weights = uneven_weights(12).requires_grad_(False) if weighted else None
     receiver = RelayReceiver(

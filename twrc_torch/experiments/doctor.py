@@ -1,5 +1,6 @@
 """Checks every back end on this machine against the float64 torch back end, and times it."""
 
+import dataclasses
 import os
 import time
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ import torch
 from twrc_torch.evaluation.self_check import JOBS, TOLERANCE, Subject, error_of
 from twrc_torch.experiments.ber import ber_sweep
 from twrc_torch.kernels import backends, native
-from twrc_torch.kernels.gpu import emulator
+from twrc_torch.kernels.gpu import emulator, guard, launcher
 from twrc_torch.options.runtime import Runtime
 from twrc_torch.reporting.run_folder import versions
 
@@ -45,7 +46,7 @@ def _report(candidate: _Candidate) -> bool:
     try:
         with mock.patch.dict(os.environ, TWRC_ISA=candidate.isa):
             subject = Subject(runtime.backend, runtime.torch_device)
-            errors = [error_of(job, subject) for job in JOBS]
+            errors = _errors(subject)
             speed = _frames_per_second(runtime)
     except Exception as error:  # a driver or compiler fault must not hide the other rows
         print(f"FAILED: {type(error).__name__}: {error}")
@@ -53,6 +54,20 @@ def _report(candidate: _Candidate) -> bool:
     passed = all(error < TOLERANCE for error in errors)
     print("".join(f"{e:11.1e}" for e in errors) + f"{speed:11,.0f}  {'ok' if passed else 'FAILED'}")
     return passed
+
+
+def _errors(subject: Subject) -> list[float]:
+    """For each job. A GPU's is the larger of those of its kernels' two forms."""
+    if subject.backend != "gpu":
+        return [error_of(job, subject) for job in JOBS]
+    launcher.load_all(subject.device)
+    by_form = []
+    for teams, own in (("0", subject), ("1", dataclasses.replace(subject, copies=1))):
+        with mock.patch.dict(os.environ, TWRC_GPU_TEAMS=teams):
+            by_form.append([error_of(job, own) for job in JOBS])
+    if faults := guard.faults_on(subject.device):  # another form, or the CPU, has stood in
+        raise RuntimeError(faults[0])
+    return torch.tensor(by_form).amax(0).tolist()
 
 
 def _candidates() -> Iterator[_Candidate]:

@@ -26,6 +26,12 @@ using uint8_t = unsigned char;
 #define INLINED __attribute__((always_inline))
 #endif
 #define OUTLINED __attribute__((noinline))
+#define HOT_LOOP OUTLINED  // so that it has all the registers, and compiles quickly
+#ifdef __CUDACC_RTC__
+#define HOT_ON_CPU INLINE  // for a short loop: on a GPU, a call moves its objects to the stack
+#else
+#define HOT_ON_CPU OUTLINED
+#endif
 
 using Index = int64_t;
 

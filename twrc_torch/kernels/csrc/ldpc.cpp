@@ -5,7 +5,7 @@
 INLINE void ldpc_encode(Worker& worker, const uint8_t* messages, const int32_t* places,
                         const int32_t* program, uint8_t* codewords, Index size, Index k,
                         Index length, Index cells) {
-  constexpr int FRAMES = LANES == 1 && TEAM == 1 ? 4 : 32;  // a GPU wants many threads
+  constexpr int FRAMES = LANES == 1 ? 4 : 32;  // a GPU wants many threads
   const Array<uint32_t> cell = whiteboard<uint32_t>(worker, cells);
   worker.each_group<FRAMES>(1, [&](Index first, int count) INLINED {
     fill(cell, cells, 0u);

@@ -43,9 +43,8 @@ struct Adjoints<USERS, true> {
           credit.parity[T::parity(fly, i, end)] += terms[i];
         }
       }
-    if constexpr (!WITH_SOURCES) return;
     // A label is on VALUES^2 branches: one for each middle and oldest cell.
-    UNROLL_BY(2) for (int u = 0; u < VALUES; ++u)
+    UNROLL_BY(2) for (int u = 0; u < VALUES * WITH_SOURCES; ++u)
       UNROLL_BY(2) for (int p = 0; p < VALUES; ++p) {
         const auto ends = [&](int i) INLINED {
           const int middle = i / VALUES, oldest = i % VALUES;

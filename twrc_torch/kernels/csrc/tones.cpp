@@ -45,7 +45,7 @@ class Entries {
 // A Source reads a group's terms, and writes the gradient of what it read them from. `samples` is
 // room for two numbers for each tone, which it keeps from the one to the other.
 template <bool PAIRS, class Tones, class Source>
-HOT_LOOP void combine(Worker& worker, const Tones given, const Source source, float* out) {
+HOT_ON_CPU void combine(Worker& worker, const Tones given, const Source source, float* out) {
   const Tones tones = given.known();
   const int order = tones.order, width = PAIRS ? order * order : order;
   auto terms = new_terms(worker, tones);
@@ -65,7 +65,7 @@ HOT_LOOP void combine(Worker& worker, const Tones given, const Source source, fl
 }
 
 template <bool PAIRS, class Tones, class Source>
-HOT_LOOP void combine_backward(Worker& worker, const Tones given, const Source source,
+HOT_ON_CPU void combine_backward(Worker& worker, const Tones given, const Source source,
                                const float* all_wanted) {
   const Tones tones = given.known();
   const int order = tones.order, width = PAIRS ? order * order : order;

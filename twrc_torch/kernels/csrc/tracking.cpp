@@ -29,7 +29,7 @@ class Tracker {
     forecast.each_pair<FIXED>(y + t * order(), order(), scratch, use);
   }
 
-  HOT_LOOP void explain(Index t) const {
+  HOT_ON_CPU void explain(Index t) const {
     const Vec scale = 1.f / n0[t];
     const auto power = [&](int q) INLINED { return y[t * order() + q].power() * scale; };
     Vec largest = {}, runner_up = {};
@@ -46,7 +46,7 @@ class Tracker {
   }
 
   // Moves the tracks on to symbol t, and writes their factors.
-  HOT_LOOP void predict(Index t, Complex a, Complex b, Array<Factor> out) const {
+  HOT_ON_CPU void predict(Index t, Complex a, Complex b, Array<Factor> out) const {
     const Vec inverse1 = 1.f / energy1, inverse2 = 1.f / energy2;
     const Vec kept = a.power() + b.power();
     UNROLL_BY(1) for (int i = 0; i < PARTS; ++i) {
@@ -57,7 +57,7 @@ class Tracker {
     }
   }
 
-  HOT_LOOP void take_sides() const {
+  HOT_ON_CPU void take_sides() const {
     struct Gap {
       Complex mean;
       Vec variance;
@@ -81,7 +81,7 @@ class Tracker {
   }
 
   // Fills masses [slots, PARTS] and their totals, and returns the sum of all.
-  HOT_LOOP Vec weigh(Index t) const {
+  HOT_ON_CPU Vec weigh(Index t) const {
     const Array<Vec> known = table + t * pairs();
     Vec top = splat(-3e38f), sum = {};
     UNROLL_BY(1) for (int i = 0; i < PARTS; ++i) {
@@ -111,7 +111,7 @@ class Tracker {
   }
 
   // One Gaussian with the moments of all parts, after they have seen that slot's tones.
-  HOT_LOOP Vec merge(Index t, Words slot, Gaussian& track) const {
+  HOT_ON_CPU Vec merge(Index t, Words slot, Gaussian& track) const {
     const Local<Vec, PARTS> shares = at_place(slot, pairs() + order(), [&](int other) INLINED {
       Local<Vec, PARTS> of_slot;
       UNROLL for (int i = 0; i < PARTS; ++i) of_slot[i] = masses[other * PARTS + i];
@@ -157,7 +157,7 @@ class Tracker {
     log_weights[TRACKS] = Vec{};
   }
 
-  HOT_LOOP void step(Index t) const {
+  HOT_ON_CPU void step(Index t) const {
     take_sides();
     const Vec scale = 1.f / weigh(t);
     const int slots = pairs() + order();
@@ -172,7 +172,7 @@ class Tracker {
   }
 
   // Fills `places` and `products` with the heaviest products and their weights, then the prior's.
-  HOT_LOOP void multiply(Array<Factor> forward, Array<Factor> backward) const {
+  HOT_ON_CPU void multiply(Array<Factor> forward, Array<Factor> backward) const {
     Vec top = splat(-3e38f), sum = {};
     UNROLL_BY(1) for (int i = 0; i < PARTS; ++i) {
       const Factor factor = forward[i];
@@ -192,7 +192,7 @@ class Tracker {
   }
 
   // Replaces the symbol's prior by its table.
-  HOT_LOOP void conclude(Index t, Array<Factor> forward, Array<Factor> backward) const {
+  HOT_ON_CPU void conclude(Index t, Array<Factor> forward, Array<Factor> backward) const {
     multiply(forward, backward);
     UNROLL_BY(1) for (int n = 0; n < PRODUCTS; ++n) {
       const Words i = places[n] * 57u >> 9, k = places[n] - i * PARTS;  // 57 / 512 divides by 9

@@ -34,6 +34,11 @@ def fault_of(device: torch.device) -> str | None:
     return None if _trial() else _fault_of_kernel(device, _PROBE)
 
 
+def faults_on(device: torch.device) -> list[str]:
+    """Of all the kernels that have been tried there."""
+    return [f"{kernel}: {x}" for (place, kernel), x in _faults.items() if x and place == device]
+
+
 def given_up(device: torch.device) -> dict[str, str]:
     """The kernels so far that have failed there in every form, and why."""
     return {} if _trial() else _given_up.get(device, {})

@@ -8,6 +8,7 @@ import contextvars
 import functools
 import os
 import struct
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, Protocol
 
 import torch
@@ -21,7 +22,7 @@ TEAM = 128  # threads, as in csrc/team/teamwork.hpp
 # Teams take batches of up to so many frames for each multiprocessor; see benchmarks/gpu_model.py.
 # They take more if frames can stop early, since threads that work alone wait long for the last one.
 _TEAM_FRAMES, _TEAM_FRAMES_WITH_REFILLS = 64, 256
-_PAIR_COST = 8  # teams of the joint decoder take fewer by this factor: a chunk has 64 rows
+_MOST_COMPILERS = 8
 _SCRATCH_SHARE = 8  # a launch takes at most an eighth of the memory
 _WATCHED_EFFORT = 2**22  # for a multiprocessor in one launch: a small part of a watchdog's 2 s
 most_blocks = contextvars.ContextVar("most_blocks", default=2**31 - 1)  # lowered to check refills
@@ -61,6 +62,16 @@ def processor_of(device: torch.device) -> Processor:
     return CudaDevice(device)
 
 
+def load_all(device: torch.device) -> None:
+    """Compiles every kernel now, on all the cores that this process may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    pool = ThreadPoolExecutor(min(cores or 1, _MOST_COMPILERS))
+    try:
+        list(pool.map(processor_of(device).load, programs()))
+    finally:
+        pool.shutdown(cancel_futures=True)  # after Ctrl-C, none is to start
+
+
 def forms_of(kernel: str, processor: Processor, work: Work) -> list[str]:
     """The names of a kernel's forms, the one that suits this work first."""
     if kernel + TEAM_SUFFIX not in programs():
@@ -77,7 +88,7 @@ def _suits_teams(kernel: str, processor: Processor, work: Work) -> bool:
     if processor.has_watchdog:  # a thread alone can take seconds over one frame
         return True
     most = _TEAM_FRAMES_WITH_REFILLS if work.refills else _TEAM_FRAMES
-    most //= _PAIR_COST if "pairs" in kernel else 1
+    most //= 2 if "pairs" in kernel else 1  # the joint decoder's chunks cost more
     return work.items <= most * processor.multiprocessors
 
 
@@ -103,7 +114,7 @@ def _items_at_once(kernel: str, processor: Processor, work: Work) -> int:
     if not (processor.has_watchdog and is_team(kernel)):
         return work.items
     effort = work.iterations * max(work.sizes)  # about the bits of a frame, or its edges
-    effort *= (_PAIR_COST**2 if "pairs" in kernel else 1) * (4 if "backward" in kernel else 1)
+    effort *= (40 if "pairs" in kernel else 1) * (4 if "backward" in kernel else 1)
     return processor.multiprocessors * max(_WATCHED_EFFORT // max(effort, 1), 1)
 
 

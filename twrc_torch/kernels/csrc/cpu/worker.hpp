@@ -14,7 +14,6 @@
 #include "lanes.hpp"
 
 constexpr int READ_AHEAD = 1;  // the processor does it by itself
-#define HOT_LOOP OUTLINED      // so that it has all the registers
 
 class Worker {
   const Index items;

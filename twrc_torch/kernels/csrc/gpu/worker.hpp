@@ -4,14 +4,9 @@
 #include "lanes.hpp"
 
 constexpr int READ_AHEAD = 8;  // a thread waits some 600 cycles for memory
-#if defined(__CUDACC_RTC__) && !defined(TWRC_TEAMS)
-#define HOT_LOOP INLINE  // a call would move its object to the stack, where a team can afford it
-#else
-#define HOT_LOOP OUTLINED
-#endif
 
-// In a team, this makes a call of the body, which finds what it needs on the stack. The registers
-// would not hold a whole kernel's arrays.
+// Makes a call of the body, which finds what it needs on the stack. The registers would not hold a
+// whole kernel's arrays.
 template <class Body>
 HOT_LOOP void apart(const Body& body) {
   body();
@@ -73,8 +68,11 @@ class Worker {
   // Calls body(first, count) on groups of up to SIZE items.
   template <int SIZE = LANES, class Body>
   INLINE void each_group(Index, Body body) const {
-    for (Index at = first + team * SIZE; at < end; at += teams * SIZE)
-      apart([&]() INLINED { body(at, int(lesser(SIZE, end - at))); });
+    for (Index at = first + team * SIZE; at < end; at += teams * SIZE) {
+      const int count = int(lesser(SIZE, end - at));
+      if constexpr (TEAM == 1) body(at, count);  // which may be a single symbol's few steps
+      else apart([&]() INLINED { body(at, count); });
+    }
   }
 
   // The items are rows of `width`, all in one launch. Calls body(row, column) for every SIZE-th
