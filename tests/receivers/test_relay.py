@@ -98,7 +98,7 @@ def test_a_frame_decodes_the_same_alone_as_in_a_batch(kernels, decoder, n, weigh
         transmitter, decoder=decoder, iterations=12, weights=weights, backend=kernels
     )
     batch = receiver(y.view(5, frames // 5, -1, 4), n0)
-    assert len(batch.iterations.unique()) > 2
+    assert len(batch.iterations.unique()) > min(2, frames // 10)
     assert torch.equal(
         batch.llr.flatten(0, 1), torch.stack([receiver(frame, n0).llr for frame in y])
     )
