@@ -37,12 +37,11 @@ benchmark: install
 	$(BIN)/python benchmarks/loop.py
 	$(BIN)/python benchmarks/gradients.py
 	$(BIN)/python benchmarks/ldpc_speed.py
-	$(BIN)/python benchmarks/constellations.py speed
+	$(BIN)/python benchmarks/memory_fading.py speed
 	$(BIN)/python benchmarks/own_parts.py
 	$(BIN)/python benchmarks/recordings.py speed
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/overheads.py
-	$(BIN)/python benchmarks/gpu_model.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

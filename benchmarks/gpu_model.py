@@ -10,7 +10,6 @@ With --json, the last line holds the figures for an A100, and those for a T4 und
 
 import argparse
 import contextlib
-import functools
 import json
 import os
 import statistics
@@ -36,7 +35,7 @@ from machine_code.device import A100, T4, Gpu, compiled
 
 import twrc_torch as twrc
 from twrc_torch.evaluation import monte_carlo, self_check
-from twrc_torch.evaluation.batch_sizes import batch_sizes, smallest_round
+from twrc_torch.evaluation.batch_sizes import batch_sizes, smallest_round, team_frames
 from twrc_torch.evaluation.batching import pieces
 from twrc_torch.evaluation.link import Link, xor_of
 from twrc_torch.evaluation.workers import Workers
@@ -44,6 +43,7 @@ from twrc_torch.kernels.gpu import launcher
 from twrc_torch.kernels.gpu.compiler import TEAM_SUFFIX
 from twrc_torch.options.experiments import Stopping
 from twrc_torch.options.request import read_request
+from twrc_torch.training.unread import UnreadSteps
 
 # Assumed: what a GPU adds to the host's time for one of our launches, and for one of torch's.
 OWN_LAUNCH, TORCH_LAUNCH = 20e-6, 5e-6
@@ -116,7 +116,7 @@ class Sweeps:
     def kernels(self, frames: int) -> list[str]:
         """Those that the host code launches for such a batch, in order."""
         names = [x for x in self.launches if not x.endswith(TEAM_SUFFIX)]
-        works = (launcher.Work(self._items(x, frames), (), 1, x == LOOP) for x in names)
+        works = (launcher.Work(self._items(x, frames), (), 1, x == LOOP, x != LOOP) for x in names)
         return [launcher.forms_of(x, self.device, w)[0] for x, w in zip(names, works, strict=True)]
 
     def _items(self, kernel: str, frames: int) -> int:
@@ -135,17 +135,16 @@ class Sweeps:
                 free = max(free, at) + self.device.seconds(launch)
         return free + done - issued[-1]
 
-    def typical_ms(self, needed: np.ndarray, frames: int) -> tuple[float, str]:
-        """The device's median time over many batches, and a note on the others."""
+    def typical_ms(self, needed: np.ndarray, frames: int) -> tuple[float, float, float]:
+        """Over many batches: the device's median time, that with the host's, and its longest."""
         alone, whole = (
             [1e3 * self.seconds(x, with_host) for x in needed.reshape(-1, frames)]
             for with_host in (False, True)
         )
-        note = f"at worst {max(alone):.2f}; {statistics.median(whole):.2f} with the host's time"
-        return statistics.median(alone), note
+        return statistics.median(alone), statistics.median(whole), max(alone)
 
-    def sizes(self, link: Link) -> tuple[int, int]:
-        """The fewest frames in a round of a sweep, and the most in a batch."""
+    def sizes(self, link: Link) -> tuple[int, int, int]:
+        """The fewest frames in a round of a sweep, the most in a batch, and those for teams."""
         gpu, cuda = self.device.gpu, torch.device("cuda", 0)
         properties = SimpleNamespace(multi_processor_count=gpu.multiprocessors)
         with mock.patch.multiple(
@@ -155,18 +154,20 @@ class Sweeps:
             memory_allocated=lambda _: 0,
             get_device_properties=lambda _: properties,
         ):
-            return smallest_round("gpu", cuda), batch_sizes(link, "gpu", cuda)[1]
+            batch = batch_sizes(link, "gpu", cuda)[1]
+            return smallest_round("gpu", cuda), batch, team_frames("gpu", cuda)
 
-    def curve(self, link: Link, stopping: Stopping) -> list[tuple[int, float]]:
-        """The frames and the seconds of each batch."""
-        (smallest, batch), batches = self.sizes(link), []
+    def curve(self, link: Link, stopping: Stopping) -> list[tuple[list[str], float]]:
+        """The kernels and the seconds of each batch."""
+        (smallest, batch, for_teams), batches = self.sizes(link), []
 
         def errors(ebn0: float, frames: range) -> torch.Tensor:
             wrong, needed = decoded(link, ebn0, frames)
-            batches.append((len(frames), self.seconds(needed)))
+            batches.append((self.kernels(len(frames)), self.seconds(needed)))
             return wrong
 
-        trial = monte_carlo.Trial(errors, 1, link.transmitter.k, batch, smallest_round=smallest)
+        sizes = {"smallest_round": smallest, "team_frames": for_teams}
+        trial = monte_carlo.Trial(errors, 1, link.transmitter.k, batch, **sizes)
         limits = monte_carlo.Limits(
             stopping.min_frame_errors, stopping.max_frames, stopping.min_ber
         )
@@ -174,16 +175,17 @@ class Sweeps:
         return batches
 
     def compile_seconds(self, kernels: list[str]) -> float:
-        """With the float64 results that their checks need."""
-        jobs = {job for kernel in kernels for job in self_check.jobs_for(kernel)}
+        """With their checks, which are timed on the CPU."""
+        jobs = [job for kernel in kernels for job in self_check.jobs_for(kernel)]
         compiling = sum(compiled(x, self.device.gpu.architecture).compile_seconds for x in kernels)
-        return compiling + sum(map(_reference_seconds, jobs))
+        return compiling + _checking_seconds(jobs)
 
 
-@functools.cache
-def _reference_seconds(job: str) -> float:
+def _checking_seconds(jobs: list[str]) -> float:
+    self_check._expected.cache_clear()
     start = process_time()
-    self_check._expected.__wrapped__(job)
+    for job in jobs:
+        self_check.error_of(job, self_check.Subject("cpu", torch.device("cpu")))
     return process_time() - start
 
 
@@ -233,7 +235,8 @@ def training_seconds(gpu: Gpu) -> tuple[float, float, float]:
 
     with device.in_use():
         _train(_Steps(record), 3)
-        _train(tiny := _Steps(), 500, k=40, batch=1)
+        with mock.patch.object(UnreadSteps, "is_late_on", staticmethod(lambda _: True)):
+            _train(tiny := _Steps(), 500, k=40, batch=1)
         own = _own_steps(500)
     launches, tally = seen
     extra = len(launches) * OWN_LAUNCH + tally.launches.total() * TORCH_LAUNCH
@@ -259,13 +262,15 @@ def report(gpu: Gpu, link: Link, stopping: Stopping, needed: np.ndarray) -> dict
     batches, batch = sweeps.curve(link, stopping), sweeps.sizes(link)[1]
     small, medium = (sweeps.typical_ms(needed, frames) for frames in (64, 512))
     on_device, on_host, in_train = training_seconds(gpu)
-    first = sweeps.compile_seconds(sweeps.kernels(batches[0][0]))
-    every = sweeps.compile_seconds([*{x for frames, _ in batches for x in sweeps.kernels(frames)}])
+    first = sweeps.compile_seconds(batches[0][0])
+    every = sweeps.compile_seconds([*{x for kernels, _ in batches for x in kernels}])
     values = first, small[0], medium[0], 1e3 * on_device
     notes = (
         f"{every:.0f} for the whole curve",
-        small[1],
-        medium[1],
+        *(
+            f"at worst {x[2]:.2f}; typically {x[1]:.2f} with the host's time"
+            for x in (small, medium)
+        ),
         f"meanwhile the host takes {1e3 * on_host:.2f}, or {1e3 * in_train:.2f} in `train`",
     )
     print(f"\nModelled: {gpu.name}")
@@ -275,7 +280,9 @@ def report(gpu: Gpu, link: Link, stopping: Stopping, needed: np.ndarray) -> dict
     print(f"  batches of {batch:,} at 14 dB: {speed:,.0f} frames/s")
     print(f"  default curve: {sum(x for _, x in batches):.2f} s in {len(batches)} batches")
     report_forms(sweeps, needed)
-    return {name: round(float(x), 3) for name, x in zip(TARGETS, values, strict=True)}
+    with_host = small[1], medium[1], 1e3 * max(on_device, in_train)
+    names = *TARGETS, *(f"{name}_with_host" for name in [*TARGETS][1:])
+    return {name: round(float(x), 3) for name, x in zip(names, values + with_host, strict=True)}
 
 
 def report_counts() -> None:

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,9 +13,9 @@ from machine_code.registers import WARP
 
 from twrc_torch.kernels import native
 from twrc_torch.kernels.gpu.compiler import TEAM_SUFFIX, is_team
+from twrc_torch.kernels.gpu.launcher import HEADER
 
 GAP = 2e-6  # assumed: the least time that a launch takes on the device
-_HEADER = struct.Struct("qqQqQ")  # a Launch before its arguments
 _GROUPED = {"random_bits": 8, "random_words": 8, "random_normal": 8, "superpose": 8, "transmit": 8}
 
 
@@ -47,8 +46,8 @@ class Recorder(InterpretedDevice):
         self._launches = None
 
     def run(self, kernel: str, blocks: int, threads: int, parameter: bytes) -> None:
-        _, items, scratch, each, _ = _HEADER.unpack_from(parameter)
-        arguments = parameter[_HEADER.size :]
+        _, items, scratch, each, _ = HEADER.unpack_from(parameter)
+        arguments = parameter[HEADER.size :]
         if not items:  # it only measures its scratch memory
             return super().run(kernel, blocks, threads, parameter)
         name = kernel.removesuffix(TEAM_SUFFIX)
@@ -58,7 +57,7 @@ class Recorder(InterpretedDevice):
             sharing = self.resident_blocks(kernel, threads) if self.is_full else blocks
             cache = self.gpu.cache / sharing / self.scale
             # With so many blocks and no counter, the first block gets one round of items.
-            once = _HEADER.pack(0, items, scratch, each, 0) + arguments
+            once = HEADER.pack(0, items, scratch, each, 0) + arguments
             cost = self.run_block(kernel, 0, 2**24, threads, once, cache)
             self._launches.append(Launch(kernel, threads, items, cost * self.scale))
         return native.call(native.instruction_set(), name, arguments, items, 1)

@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import math
 import reprlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -18,6 +18,8 @@ from twrc_torch._torch_internals import (
 )
 
 _trusted = contextvars.ContextVar("trusted", default=False)
+Verdicts = list[tuple[Tensor, str]]  # whether each check holds, and what to say if it does not
+_postponed = contextvars.ContextVar[Verdicts | None]("postponed", default=None)
 
 
 def check_energy(energy: Sequence[float | Tensor] | Tensor) -> None:
@@ -46,6 +48,22 @@ def values_trusted(trusted: bool = True) -> Iterator[None]:
         _trusted.reset(token)
 
 
+@contextlib.contextmanager
+def checks_postponed(verdicts: Verdicts) -> Iterator[None]:
+    """Checks of values then stay on the device, and go to `verdicts` for the caller to read."""
+    token = _postponed.set(verdicts)
+    try:
+        yield
+    finally:
+        _postponed.reset(token)
+
+
+def _postpone(x: Tensor, holds: Callable[[Tensor], Tensor], message: str) -> None:
+    """If checks are being postponed. `holds` gives a boolean for each element."""
+    if _could_be_read(x) and (verdicts := _postponed.get()) is not None:
+        verdicts.append((holds(x.detach()).all(), message))
+
+
 def is_transformed() -> bool:
     """Whether torch.func or forward mode is at work. Neither can see into a kernel."""
     return in_function_transform() or in_forward_mode()
@@ -61,8 +79,12 @@ def is_vmapped(x: Tensor) -> bool:
 def has_values(x: Tensor) -> bool:
     """False for placeholder or trusted tensors, while tracing, and while a CUDA graph is captured.
 
-    Only shapes are checked then.
+    Only shapes are checked then. It is also false while checks are postponed.
     """
+    return _could_be_read(x) and _postponed.get() is None
+
+
+def _could_be_read(x: Tensor) -> bool:
     if torch.compiler.is_compiling() or (x.is_cuda and torch.cuda.is_current_stream_capturing()):
         return False
     return not (is_placeholder(x) or _trusted.get() or is_vmapped(x))
@@ -92,17 +114,21 @@ def as_llrs(name: str, x: Tensor) -> Tensor:
     """Checks LLRs or log-likelihoods, and widens half precision to float32."""
     check_logs(name, x)
     # The maximum is NaN if any element is, and costs less than a mask.
+    message = f"{name} contains NaN; only numbers and ±inf are allowed"
     if has_values(x) and x.numel() and x.detach().amax().isnan():
-        raise ValueError(f"{name} contains NaN; only numbers and ±inf are allowed")
+        raise ValueError(message)
+    _postpone(x, lambda x: ~x.isnan(), message)
     return x if x.dtype == torch.float64 else x.float()
 
 
 def check_finite(name: str, x: Tensor) -> None:
+    message = f"{name} contains NaN or infinity; only finite values are allowed"
+    _postpone(x, torch.isfinite, message)
     if has_values(x) and x.numel():
         x = x.detach().resolve_conj()
         parts = torch.view_as_real(x) if x.is_complex() else x
         if not parts.sum().isfinite() and not parts.isfinite().all():
-            raise ValueError(f"{name} contains NaN or infinity; only finite values are allowed")
+            raise ValueError(message)
 
 
 def check_indices(name: str, x: Tensor, count: int) -> None:
@@ -111,13 +137,18 @@ def check_indices(name: str, x: Tensor, count: int) -> None:
     allowed = "0 or 1" if count == 2 else f"whole numbers from 0 to {count - 1}"
     if x.is_complex():
         raise TypeError(f"{name} must be {allowed}, got {x.dtype}")
+    _postpone(x, lambda x: _is_index(x.double(), count), f"{name} must be {allowed}")
     if not has_values(x) or not x.numel() or x.dtype == torch.bool:
         return
     low, high = (bound.item() for bound in torch.aminmax(x.detach()))
     if not 0 <= low <= high < count or (x.is_floating_point() and x.frac().any()):
         wide = x.detach().double()
-        wrong = wide[~((wide >= 0) & (wide < count) & (wide.frac() == 0))][0].item()
+        wrong = wide[~_is_index(wide, count)][0].item()
         raise ValueError(f"{name} must be {allowed}, got {wrong:g}")
+
+
+def _is_index(x: Tensor, count: int) -> Tensor:
+    return (x >= 0) & (x < count) & (x.frac() == 0)
 
 
 def from_numpy(n0: float | Tensor | np.ndarray) -> float | Tensor:
@@ -130,6 +161,7 @@ def as_noise_density(n0: float | Tensor, like: Tensor, shape: Sequence[int]) -> 
     if isinstance(n0, Tensor):
         if has_values(n0) and not ((n0 > 0) & n0.isfinite()).all():
             raise ValueError(f"n0 must be positive and finite, got {n0.min().item()}")
+        _postpone(n0, lambda x: (x > 0) & x.isfinite(), "n0 must be positive and finite")
         sizes = zip(reversed(n0.shape), reversed(shape), strict=False)
         if n0.dim() > len(shape) or any(size not in (1, full) for size, full in sizes):
             raise ValueError(f"n0 must broadcast to shape {list(shape)}, got {list(n0.shape)}")

@@ -85,7 +85,7 @@ def test_rates_are_the_same_in_two_processes(tmp_path):
 @pytest.mark.parametrize(("device", "backend"), [("cuda", "cpu:gloo,cuda:nccl"), ("cpu", "gloo")])
 def test_a_sweep_leaves_a_group_that_training_on_gpus_can_use(monkeypatch, device, backend):
     started = []
-    monkeypatch.setattr(cluster, "resolve_device", lambda _: torch.device(device))
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: device == "cuda")
     monkeypatch.setattr(cluster.dist, "is_nccl_available", lambda: True)
     monkeypatch.setattr(cluster.dist, "init_process_group", lambda x, **_: started.append(x))
     monkeypatch.setattr(cluster.atexit, "register", lambda _: None)

@@ -26,7 +26,9 @@ _WAITING = {"_local_scalar_dense", "equal", "allclose", "nonzero", "masked_selec
 _WAITING |= {"_unique2", "unique_consecutive", "unique_dim", "_linalg_check_errors"}
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 _FROM_DATA = {torch.tensor, torch.as_tensor, torch.asarray}
-_LAUNCH_HEADER = 40  # bytes of a Launch before its Arguments
+_STAGED_BYTES = (
+    2**16
+)  # the driver takes an upload up to this size at once, even if it is not pinned
 
 
 def _storage(x):
@@ -59,8 +61,9 @@ class QuickDevice(EmulatedDevice):
     """Takes the GPU's launches, and runs the CPU's kernels on their arguments."""
 
     def run(self, kernel, blocks, threads, parameter):
-        if items := int.from_bytes(parameter[8:16], "little"):  # or else it only measures
-            name, arguments = kernel.removesuffix(compiler.TEAM_SUFFIX), parameter[_LAUNCH_HEADER:]
+        if items := launcher.HEADER.unpack_from(parameter)[1]:  # or else it only measures
+            name = kernel.removesuffix(compiler.TEAM_SUFFIX)
+            arguments = parameter[launcher.HEADER.size :]
             native.call(native.instruction_set(), name, arguments, items, 1)
 
 
@@ -103,7 +106,8 @@ class MockCuda:
             raise NotImplementedError("Cannot copy out of meta tensor; no data!")
         if to_device == is_on_device(x):
             return x
-        if not (non_blocking and to_device):
+        may_overlap = x.nbytes <= _STAGED_BYTES or hasattr(x, "is_mock_pinned")
+        if not (non_blocking and to_device and may_overlap):
             self.wait()
         copy = _Transfer.apply(x, to_device) if x.requires_grad else _PLAIN.clone(x)
         return _placed(copy, to_device)
@@ -225,7 +229,13 @@ def _tensor_members(cuda):
     def tolist(x):
         return _PLAIN.tolist(x.detach().cpu())
 
+    def pin_memory(x):
+        x = x.clone()
+        x.is_mock_pinned = True
+        return x
+
     return {
+        "pin_memory": pin_memory,
         "device": property(lambda x: CUDA if is_on_device(x) else _PLAIN.device.__get__(x)),
         "is_cuda": property(is_on_device),
         "is_cpu": property(lambda x: x.device.type == "cpu"),
@@ -254,6 +264,7 @@ def _cuda_members(cuda):
     properties = SimpleNamespace(multi_processor_count=cuda.multiprocessors, total_memory=memory)
     answers = {
         "is_available": True,
+        "is_initialized": True,
         "device_count": 1,
         "current_device": 0,
         "get_device_properties": properties,
@@ -295,7 +306,7 @@ def mock_cuda(processor=None):
         mock.patch.object(threading.Thread, "run", run_thread),
         mock.patch.object(launcher, "processor_of", lambda _: cuda),
         mock.patch.object(launcher, "_scratch_bytes", {}),
-        mock.patch.multiple(guard, _faults={}, _given_up={}),
+        mock.patch.multiple(guard, _faults={}, _given_up=set()),
         mock.patch.object(backends, "_warned", set()),
         mock.patch.object(devices, "_fault_of", devices._fault_of.__wrapped__),
     ]

@@ -40,9 +40,9 @@ class Faulty(QuickDevice):
         self.loaded.append(kernel)
 
     def run(self, kernel, blocks, threads, parameter):
-        items = int.from_bytes(parameter[8:16], "little")
-        fewer = (items // 2 if kernel in self.wrong else items).to_bytes(8, "little")
-        super().run(kernel, blocks, threads, parameter[:8] + fewer + parameter[16:])
+        first, end, *rest = launcher.HEADER.unpack_from(parameter)
+        header = launcher.HEADER.pack(first, end // 2 if kernel in self.wrong else end, *rest)
+        super().run(kernel, blocks, threads, header + parameter[len(header) :])
 
 
 @pytest.mark.parametrize("kernel", compiler.programs())
@@ -107,13 +107,19 @@ def test_threads_stand_in_for_a_team_that_fails(fault):
 @pytest.mark.parametrize("kernel", [LOOP, "superpose"])
 def test_the_cpu_stands_in_for_a_kernel_that_fails_in_every_form(kernel):
     with mock_cuda(Faulty(wrong=[kernel, f"{kernel}_team"])):
+        with warned(), pytest.raises(ValueError, match=f"kernel {kernel} .* use backend 'auto'"):
+            twrc_torch.ber_sweep(**SWEEP, backend="gpu")
         with warned() as said:
             results = twrc_torch.ber_sweep(**SWEEP)
         assert f"{kernel} on the CPU" in backends.describe("gpu", CUDA)
-        with pytest.raises(ValueError, match=f"'gpu' is unavailable: the kernel {kernel}"):
-            twrc_torch.ber_sweep(**SWEEP, backend="gpu")
     assert said[-1].endswith("using its CPU kernel")
     assert results.points == twrc_torch.ber_sweep(**SWEEP, device="cpu").points
+
+
+def test_a_kernel_that_ruins_the_device_is_named(monkeypatch):
+    monkeypatch.setattr(guard, "_is_alive", lambda _: False)
+    with mock_cuda(Faulty([f"{LOOP}_team"])), pytest.raises(ValueError, match="_team .* cannot go"):
+        twrc_torch.ber_sweep(**SWEEP)
 
 
 def test_with_no_cpu_kernels_the_check_uses_the_gpus_own(emulated, monkeypatch):

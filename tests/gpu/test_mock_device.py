@@ -159,7 +159,7 @@ SMALL = {"k": 40, "iterations": 2, "batch": 3, "validate_frames": 2, "validate_e
         {"learn": "weights", "csi": "amplitude", "link": f"{ROOT}/examples/own_channel.py:link"},
         {"learn": "constellation", "dimensions": 2},
         {"demapper": "doppler-m4", "channel": "clarke", "doppler": 0.02},
-        {"hidden": 4, "data": "x.npz", "validate_ebn0": None},
+        {"hidden": 4, "data": "x.npz", "validate_ebn0": None, "batch": 70},
     ],
     ids=lambda options: "-".join(options),
 )
@@ -192,6 +192,23 @@ def test_a_gradient_that_is_not_finite_is_found_before_anything_is_saved(cuda):
     with pytest.raises(ValueError, match="gradient is nan at step 3"):
         twrc_torch.train(**SMALL, learn="weights", steps=5, callbacks=Spoiler(), out="run")
     assert not Path("run/model.safetensors").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "message"),
+    [("bits", -1, "bits must be 0 or 1"), ("y", torch.inf, "y contains"), ("n0", -1, "n0 must be")],
+)
+def test_a_later_batch_is_checked_too(cuda, name, value, message):
+    data = twrc_torch.SimulatedFrames(3, k=40)
+    batches = [torch.utils.data.default_collate([frame]) for frame in data]
+    for batch in batches:
+        batch.pop("tones", None)
+    batches[1][name] = batches[1][name] * 0.0 + value
+    receiver = twrc_torch.RelayReceiver(data.transmitter, twrc_torch.NeuralLikelihood(4, hidden=4))
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    trainer = lightning.Trainer(accelerator="cuda", max_epochs=1, limit_val_batches=0, **quiet)
+    with pytest.raises(ValueError, match=f"{message}.* near step 2"):
+        trainer.fit(twrc_torch.ReceiverTask(data.transmitter, receiver), iter(batches))
 
 
 def frames(seed):

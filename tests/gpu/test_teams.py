@@ -12,7 +12,7 @@ from launches import counted
 
 import twrc_torch as twrc
 from twrc_torch import functional as F
-from twrc_torch.evaluation import self_check
+from twrc_torch.evaluation import batch_sizes, link, self_check
 from twrc_torch.kernels.gpu import compiler, launcher
 
 HOST = torch.device("cpu")
@@ -129,3 +129,20 @@ def test_under_a_watchdog_launches_are_short_and_the_counts_stay(emulated, monke
         results = twrc.ber_sweep(**options, backend="gpu")
     assert tally.launches["receive_turbo_log_map_bits_team"] > 3
     assert results.points == twrc.ber_sweep(**options).points
+
+
+def test_a_sweeps_counts_do_not_follow_its_batches(emulated, monkeypatch):
+    """Max-log amplifies rounding so much that a frame's errors show which form decoded it."""
+
+    def points(batch):
+        monkeypatch.setattr(link, "batch_sizes", lambda *_: (batch, batch))
+        options = {"k": 100, "n": 165, "ebn0": 13, "iterations": 20, "max_log": True}
+        limits = {"max_frames": 128, "min_frame_errors": 999}
+        return twrc.ber_sweep(**options, **limits, backend="gpu", device="cpu").points
+
+    monkeypatch.setattr(launcher, "TEAM_FRAMES_WITH_REFILLS", 20)
+    monkeypatch.setattr(batch_sizes, "TEAM_FRAMES_WITH_REFILLS", 20)
+    mixed = points(128)
+    assert points(16) == mixed
+    monkeypatch.setenv("TWRC_GPU_TEAMS", "0")
+    assert points(128) != mixed

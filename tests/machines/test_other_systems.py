@@ -64,7 +64,7 @@ def cross_compiled(folder, target, *libraries):
 
 @pytest.mark.slow
 def test_it_compiles_for_macos_on_arm(tmp_path):
-    cross_compiled(tmp_path, "aarch64-macos", "portable")
+    cross_compiled(tmp_path, "aarch64-macos", "portable", "emulated_teams")
     library = (tmp_path / "libtwrc_portable.so").read_bytes()
     assert struct.unpack("<II", library[:8]) == (0xFEEDFACF, 0x0100000C)  # Mach-O, for ARM64
     assert b"twrc_receive_backward_ldpc_bits" in library
@@ -127,3 +127,18 @@ def test_the_windows_libraries_give_the_llrs_and_gradients_of_linux(tmp_path):
         assert_close(llrs, expected[0], atol=1e-3, rtol=1e-4)
         pairs = zip(gradients, expected[1], strict=True)
         assert all((x - linux).norm() < 1e-3 * linux.norm() for x, linux in pairs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("target", "runner"), [("x86_64-windows-gnu", "wine"), ("aarch64-linux-musl", "qemu-aarch64")]
+)
+def test_the_emulators_fibers_keep_their_registers(tmp_path, target, runner):
+    if not shutil.which(runner):
+        pytest.skip(f"needs {runner}")
+    sources, program = ROOT / "twrc_torch/kernels/csrc", tmp_path / "fibers.exe"
+    options = "-O2", "-std=c++17", "-target", target, f"-I{sources}", f"-I{sources / 'team'}"
+    source = Path(__file__).with_name("fibers.cpp")
+    subprocess.run([zig(), "c++", *options, source, "-o", program], check=True, capture_output=True)
+    environment = os.environ | {"WINEPREFIX": str(tmp_path / "wine"), "WINEDEBUG": "-all"}
+    subprocess.run([runner, program], check=True, env=environment)

@@ -7,6 +7,7 @@ import torch
 from twrc_torch.demodulation.analytic import AnalyticLikelihood
 from twrc_torch.demodulation.blind import BlindLikelihood
 from twrc_torch.kernels.gpu.emulator import EmulatedDevice
+from twrc_torch.kernels.gpu.launcher import TEAM_FRAMES_WITH_REFILLS
 from twrc_torch.kernels.stand_ins import twins_of
 from twrc_torch.receivers.loop import IterativeLoop
 
@@ -76,9 +77,18 @@ def batch_sizes(link: "Link", backend: str, device: torch.device) -> tuple[int, 
 def smallest_round(backend: str, device: torch.device) -> int:
     """Frames that take hardly longer than one: on a GPU, enough for all its multiprocessors."""
     each = _TEAMS_TO_FILL if backend == "gpu" else _THREADS_TO_FILL
+    return max(each * _multiprocessors(backend, device), 1)
+
+
+def team_frames(backend: str, device: torch.device) -> int:
+    """How many frames of each point of a sweep go to a GPU's teams, and not to threads alone."""
+    return TEAM_FRAMES_WITH_REFILLS * _multiprocessors(backend, device) if backend == "gpu" else 0
+
+
+def _multiprocessors(backend: str, device: torch.device) -> int:
     if device.type == "cuda" and backend != "cpu":
-        return each * torch.cuda.get_device_properties(device).multi_processor_count
-    return each * EmulatedDevice.multiprocessors if backend == "gpu" else 1
+        return torch.cuda.get_device_properties(device).multi_processor_count
+    return EmulatedDevice.multiprocessors if backend == "gpu" else 0
 
 
 def _gpu_budget(backend: str, device: torch.device) -> int | None:

@@ -7,9 +7,8 @@ import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import torch
 import torch.distributed as dist
-
-from twrc_torch.kernels.devices import resolve_device
 
 _Result = TypeVar("_Result")
 _PATIENCE = datetime.timedelta(hours=6)  # a dead peer is noticed at once; this is for slow ones
@@ -32,8 +31,8 @@ def _group() -> Any:
     if dist.is_initialized():
         return dist.new_group(backend="gloo", timeout=_PATIENCE)
     # A later training takes over this group, and must find NCCL in it for the GPUs' gradients.
-    has_gpu = dist.is_nccl_available() and resolve_device("auto").type == "cuda"
-    dist.init_process_group("cpu:gloo,cuda:nccl" if has_gpu else "gloo", timeout=_PATIENCE)
+    uses_gpu = dist.is_nccl_available() and torch.cuda.is_initialized()
+    dist.init_process_group("cpu:gloo,cuda:nccl" if uses_gpu else "gloo", timeout=_PATIENCE)
     atexit.register(dist.destroy_process_group)
     return None
 

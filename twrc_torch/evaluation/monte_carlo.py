@@ -19,6 +19,7 @@ from twrc_torch.evaluation.batching import pieces
 from twrc_torch.evaluation.statistics import Counts
 from twrc_torch.evaluation.workers import Workers
 from twrc_torch.kernels import backends, bit_ops
+from twrc_torch.kernels.gpu import launcher
 
 BLOCK = 64
 _SHORT_ROUND_SECONDS, _MAX_DEPTH = 0.25, 64
@@ -43,7 +44,8 @@ class Trial:
     """`errors(ebn0_db, frames)` gives wrong bits [frames, curves], `batch` frames at a time.
 
     A point ends when each of the last `watched` curves has enough errors. A round gives each
-    worker at least `smallest_round` frames.
+    worker at least `smallest_round` frames. On a GPU, teams of threads decode a point's first
+    `team_frames`, and threads alone the rest: going by the batch's size would change the counts.
     """
 
     errors: Callable[[float, range], Tensor]
@@ -53,6 +55,7 @@ class Trial:
     watched: int = 1
     smallest_round: int = 1
     backend: str = "auto"
+    team_frames: int = 0
 
     def slowest(self, counts: list[Counts]) -> Counts:
         return min(counts[-self.watched :], key=lambda c: c.frame_errors)
@@ -121,7 +124,10 @@ def tally(errors: Tensor, first_frame: int, backend: str) -> np.ndarray:
 
 
 def _tally(trial: Trial, ebn0: float, frames: range) -> np.ndarray:
-    batches = [trial.errors(ebn0, batch) for batch in pieces(frames, trial.batch)]
+    batches, for_teams = [], max(trial.team_frames - frames.start, 0)
+    for teams, own in ((True, frames[:for_teams]), (False, frames[for_teams:])):
+        with launcher.form_fixed(teams):
+            batches += [trial.errors(ebn0, batch) for batch in pieces(own, trial.batch)]
     return tally(torch.cat(batches) if batches[1:] else batches[0], frames.start, trial.backend)
 
 

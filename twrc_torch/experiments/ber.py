@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Unpack, overload
 
-from twrc_torch.evaluation.batch_sizes import smallest_round
+from twrc_torch.evaluation.batch_sizes import smallest_round, team_frames
 from twrc_torch.evaluation.comparison import Comparison
 from twrc_torch.evaluation.monte_carlo import Trial
 from twrc_torch.evaluation.results import Results
@@ -94,6 +94,7 @@ def count_errors(
             bits=link.transmitter.k,
             batch=link.batching.batch,
             smallest_round=smallest_round(link.chosen_backend, link.device),
+            team_frames=team_frames(link.chosen_backend, link.device),
             backend=link.backend,
         )
         return Sweep("ber", request, link, curves, trial, stopping, figures).run(

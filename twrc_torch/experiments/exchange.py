@@ -13,7 +13,7 @@ from twrc_torch._continuous import energy_of, number_of
 from twrc_torch._parts import name_of
 from twrc_torch._randomness import Draws
 from twrc_torch.channels.two_source import TwoSourceChannel
-from twrc_torch.evaluation.batch_sizes import smallest_round
+from twrc_torch.evaluation.batch_sizes import smallest_round, team_frames
 from twrc_torch.evaluation.comparison import Comparison
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.monte_carlo import Trial
@@ -177,6 +177,7 @@ def exchange_sweep(
             batch=min(link.batching.batch, 2 * link.batching.chunk),
             watched=len(SCHEMES),
             smallest_round=smallest_round(link.chosen_backend, link.device),
+            team_frames=team_frames(link.chosen_backend, link.device),
             backend=link.backend,
         )
         rows = functools.partial(_rows, link.transmitter.k / link.transmitter.symbols)

@@ -10,6 +10,7 @@ from twrc_torch._torch_internals import constant_when_compiled, in_forward_mode
 from twrc_torch.kernels import native
 from twrc_torch.kernels.gpu import emulator, guard
 
+GPU_OR_CPU = "gpu or cpu"  # the GPU's kernels, but the CPU's for any that fails its check
 _warned: set[str] = set()
 
 
@@ -49,8 +50,7 @@ def resolve(backend: str, device: torch.device, dtype: torch.dtype = torch.float
             f"backend {backend!r} needs float32 tensors on {home}, got {dtype} on {device.type}; "
             "use 'auto' or 'torch'"
         )
-    failures = guard.given_up(device).values() if chosen == "gpu" else ()
-    if reason := why_missing(chosen, device) or next(iter(failures), None):
+    if reason := why_missing(chosen, device):
         raise ValueError(f"backend {backend!r} is unavailable: {reason}; use 'auto' or 'torch'")
     return chosen
 
@@ -76,7 +76,9 @@ def kernels_on(
 ) -> str | None:
     """The back end whose kernels take such tensors, or None if torch must."""
     chosen = resolve(backend, device, dtype)
-    return None if chosen == "torch" or is_transformed() else chosen
+    if chosen == "torch" or is_transformed():
+        return None
+    return GPU_OR_CPU if (backend, chosen) == ("auto", "gpu") else chosen
 
 
 def stored_name(chosen: str) -> str:

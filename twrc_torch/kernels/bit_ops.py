@@ -13,7 +13,9 @@ def _transmit(
     k, n = code_sizes(permutation, positions)
     expect("the messages", messages, [len(messages), k], torch.uint8)
     tensors, sizes = (messages, permutation, positions, out), (k, n, bits)
-    launch(backend, "transmit", *tensors, items=len(messages), sizes=sizes, grain=256)
+    launch(
+        backend, "transmit", *tensors, items=len(messages), sizes=sizes, grain=256, is_exact=True
+    )
 
 
 transmit = operator(
@@ -29,9 +31,8 @@ transmit = operator(
 def _count_errors(out: Tensor, decisions: Tensor, truth: Tensor, backend: str) -> None:
     (frames, rows), k = out.shape, truth.shape[1]
     expect("the decisions", decisions, [len(truth), rows, -(-k // 32)], torch.int32)
-    launch(
-        backend, "count_errors", decisions, truth, out, rows, items=frames, sizes=(k,), grain=1024
-    )
+    arguments = decisions, truth, out, rows
+    launch(backend, "count_errors", *arguments, items=frames, sizes=(k,), grain=1024, is_exact=True)
 
 
 count_errors = operator(

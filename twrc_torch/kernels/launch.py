@@ -35,16 +35,18 @@ def launch(
     grain: int | None = None,
     iterations: int = 1,
     refills: bool = False,
+    is_exact: bool = False,
 ) -> None:
     """Passes `arguments` and then `sizes` to a kernel. Tensors that it writes must be contiguous.
 
     Args:
-        backend: "cpu" or "gpu".
+        backend: as `backends.kernels_on` gives it.
         items: how many frames, symbols or samples there are to share among the threads.
         sizes: all that the kernel's scratch memory depends on; none if it has none.
         grain: the items that are worth a CPU thread. Default: a vector of frames.
         iterations: the most that an item may take.
         refills: whether a thread takes its next item only when it has finished one.
+        is_exact: whether it has only integers, so that its forms on a GPU agree to the last bit.
     """
     values = [value for argument in (*arguments, *sizes) for value in _expanded(argument)]
     device, *others = dict.fromkeys(x.device for x in values if isinstance(x, Tensor))
@@ -54,8 +56,8 @@ def launch(
         )
     if not items or device.type == "meta":
         return
-    work = launcher.Work(items, sizes, iterations, refills)
-    if backend == "gpu" and (form := guard.form_to_run(device, kernel, work)):
+    work = launcher.Work(items, sizes, iterations, refills, is_exact)
+    if backend != "cpu" and (form := guard.form_to_run(device, kernel, work, backend == "gpu")):
         launcher.launch(device, form, _packed(values), work)
         return
     isa = native.instruction_set()
@@ -88,7 +90,7 @@ def _span_of(x: Tensor) -> Tensor:
 
 def lane_groups(backend: str, frames: int) -> int:
     """The most groups that so many frames form, each with a frame in every lane of a vector."""
-    return frames if backend == "gpu" else -(-frames // native.LANES[native.instruction_set()])
+    return frames if backend != "cpu" else -(-frames // native.LANES[native.instruction_set()])
 
 
 def expect(name: str, x: Tensor, shape: Sequence[int], dtype: torch.dtype = torch.float32) -> None:

@@ -33,7 +33,9 @@ def _encode(
         out.copy_(_run_on_host(messages, places, program, cells)[:, :length])
         return
     arguments = messages, places, program, out, len(program), k, length
-    launch(backend, "ldpc_encode", *arguments, items=frames, sizes=(cells,), grain=64)
+    launch(
+        backend, "ldpc_encode", *arguments, items=frames, sizes=(cells,), grain=64, is_exact=True
+    )
 
 
 def _run_on_host(messages: Tensor, places: Tensor, program: Tensor, cells: int) -> Tensor:

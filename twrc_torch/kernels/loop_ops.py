@@ -33,7 +33,8 @@ def _layout(backend: str, permutation: Tensor, positions: Tensor | None, bits: i
     padded = -(-n // bits) * bits
     kinds = ((2, k + 3, 4), torch.int16), (padded, torch.int32), (3, torch.int16)
     tables = [permutation.new_empty(shape, dtype=dtype) for shape, dtype in kinds]
-    launch(backend, "turbo_layout", positions, permutation, *tables, items=1, sizes=(k, n, padded))
+    arguments = positions, permutation, *tables
+    launch(backend, "turbo_layout", *arguments, items=1, sizes=(k, n, padded), is_exact=True)
     return tables
 
 

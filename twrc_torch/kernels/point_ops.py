@@ -10,7 +10,7 @@ from twrc_torch.kernels.launch import expect, launch
 from twrc_torch.kernels.likelihood_ops import TONE_GRAIN, Differentiable
 from twrc_torch.kernels.registry import operator
 
-_CHUNK = {"cpu": 256, "gpu": 8}  # symbols that sum their gradients of the points in the kernel
+_CPU_CHUNK, _GPU_CHUNK = 256, 8  # symbols that sum their gradients of the points in the kernel
 _ARGUMENTS = "Tensor z, Tensor pair, Tensor first, Tensor second, str path"
 
 
@@ -35,7 +35,8 @@ def _of_points(name: str, is_coherent: bool) -> Differentiable:
         out: Any, z: Tensor, pair: Tensor, x1: Tensor, x2: Tensor, backend: str, wanted: Tensor
     ) -> None:
         inputs, sizes = prepared(z, pair, x1, x2), (z.shape[-1], len(x1), len(x2))
-        symbols, chunk, pairs = z.shape[:-1].numel(), _CHUNK[backend], len(x1) * len(x2)
+        symbols, pairs = z.shape[:-1].numel(), len(x1) * len(x2)
+        chunk = _CPU_CHUNK if backend == "cpu" else _GPU_CHUNK
         parts = [x1.numel(), x2.numel(), *([] if is_coherent else [pairs, pairs, *sizes[1:]])]
         rows = z.new_empty(-(-symbols // chunk), sum(parts))
         arguments = *inputs, wanted, *out[:2], rows, symbols, chunk

@@ -86,5 +86,7 @@ def kernels_for_twins(
 ) -> str | None:
     """As `kernels_for`, if the decoders' own back ends come to the same."""
     asked = [backend, *(twin.backend for twin in twins)] if twins else []
-    chosen = [kernels_for(x, *inputs, has_gradient=has_gradient) for x in asked]
-    return chosen[0] if chosen and all(x == chosen[0] for x in chosen) else None
+    chosen = {kernels_for(x, *inputs, has_gradient=has_gradient) for x in asked}
+    if "gpu" in chosen:
+        chosen.discard(backends.GPU_OR_CPU)
+    return chosen.pop() if len(chosen) == 1 else None

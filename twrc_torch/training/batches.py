@@ -15,11 +15,6 @@ from twrc_torch.protocols import Observation
 Batch = dict[str, Any]
 
 
-def skips_checks(device: torch.device, batch_index: int) -> bool:
-    """Looking at values makes the host wait for a GPU, so there only the first batch is checked."""
-    return device.type == "cuda" and batch_index > 0
-
-
 def batch_of(link: Link, sent: Frames, n0: float | Tensor) -> Batch:
     """With only what `csi` allows of the gains, and `bits` only if it has every terminal's."""
     y, n0, gains = link.observation(sent, n0)

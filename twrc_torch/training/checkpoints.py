@@ -24,6 +24,7 @@ from twrc_torch.training.learner import SENDERS, Learner, part_at, trainable
 from twrc_torch.training.optimizers import settings_of
 from twrc_torch.training.resuming import CHECKPOINT, Resumption
 from twrc_torch.training.task import ReceiverTask
+from twrc_torch.training.unread import UnreadSteps
 
 _FILES = "twrc files"  # in a checkpoint, the description of each model file
 
@@ -47,17 +48,26 @@ class LinkTask(ReceiverTask):
     def _checked_loss(self, loss: str | None) -> str | None:
         return loss  # `train` may hold a part fixed that has parameters
 
+    @property
+    def logs_late(self) -> bool:
+        """Whether it logs a step's numbers itself, once they have been read."""
+        return UnreadSteps.is_late_on(self.device)
+
     def _log_step(self, name: str, value: Tensor, prog_bar: bool = False) -> None:
-        """Only for callbacks. Lightning's `log` takes half a millisecond, and waits for a GPU."""
-        self.trainer.callback_metrics[name] = value
+        """Lightning's `log` would wait for a GPU, and takes a tenth as long as a step there."""
+        if not self.logs_late:
+            super()._log_step(name, value, prog_bar)
+            return
+        self.trainer.callback_metrics[name] = self.trainer.logged_metrics[name] = value
         if prog_bar:
             self.log(name, value, prog_bar=True, logger=False, batch_size=1)
 
     def _on_step_read(self, step: int, numbers: dict[str, float]) -> None:
         trainer: Any = self.trainer
-        for logger in trainer.loggers if step % trainer.log_every_n_steps == 0 else ():
-            logger.log_metrics(numbers, step)
-            logger.save()
+        if self.logs_late and step % trainer.log_every_n_steps == 0:
+            for logger in trainer.loggers:
+                logger.log_metrics(numbers, step)
+                logger.save()
 
     def trained_parameters(self) -> list[nn.Parameter]:
         return trainable(*(part_at(self, path) for path in self.paths))
@@ -86,7 +96,7 @@ class LinkTask(ReceiverTask):
 
     def training_step(self, batch: Batch | Callable[[], Batch], batch_index: int) -> Tensor:
         """A batch that has gradients before y comes as a function, and is simulated here."""
-        if self.has_callbacks:  # the x axis of what they log
+        if self.has_callbacks or not self.logs_late:  # the x axis of what Lightning logs
             self.log("step", torch.tensor(self.global_step + 1.0, device="cpu"), batch_size=1)
         if callable(batch):
             with torch.autocast(self.device.type, enabled=False):

@@ -136,6 +136,13 @@ class StoredData:
         with forked_rng(_CPU):
             seed_globally(seed, _CPU)  # a dataset may augment its frames
             batch = self.collate([self.dataset[index] for index in indices])
-        batch = map_frames(lambda x: x.to(device, non_blocking=device.type == "cuda"), batch)
+        batch = map_frames(functools.partial(_uploaded, device), batch)
         sent, n0 = frames_of(batch, self.transmitter)
         return sent._replace(n0=n0)  # type: ignore[arg-type]
+
+
+def _uploaded(device: torch.device, x: Tensor) -> Tensor:
+    """From pinned memory, a copy to a running GPU needs no wait."""
+    if device.type == "cuda" and x.is_cpu and torch.cuda.is_initialized():
+        x = x.pin_memory()
+    return x.to(device, non_blocking=device.type == "cuda")

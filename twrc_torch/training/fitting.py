@@ -26,7 +26,7 @@ from twrc_torch.training.learner import part_at
 from twrc_torch.training.loaders import Loaders
 from twrc_torch.training.monitor import Monitor
 from twrc_torch.training.resuming import Resumption, read_checkpoint
-from twrc_torch.training.task import Diverged
+from twrc_torch.training.unread import Diverged
 
 _LAUNCHED = ("MASTER_ADDR", "MASTER_PORT", "NODE_RANK", "LOCAL_RANK", "RANK", "WORLD_SIZE")
 

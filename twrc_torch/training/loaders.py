@@ -9,13 +9,13 @@ import torch
 from lightning.pytorch.callbacks import GradientAccumulationScheduler
 from torch.utils.data import DataLoader, Dataset
 
-from twrc_torch._checks import values_trusted
 from twrc_torch._randomness import Draws
 from twrc_torch.evaluation.link import Link
 from twrc_torch.evaluation.torch_state import seed_globally
-from twrc_torch.training.batches import Batch, skips_checks
+from twrc_torch.training.batches import Batch
 from twrc_torch.training.feeds import Feed
 from twrc_torch.training.recipe import Schedule
+from twrc_torch.training.unread import UnreadSteps
 
 _VALIDATED_AT_ONCE = 128  # frames
 
@@ -50,6 +50,7 @@ class Epoch(Dataset):
 
     def __init__(self, loaders: Loaders, trainer: lightning.Trainer) -> None:
         self.loaders, every = loaders, loaders.schedule.validate_every
+        self.unread = UnreadSteps.of(trainer.lightning_module)
         self.rank, self.processes = trainer.global_rank, trainer.world_size
         first, self.batches_before = trainer.global_step, trainer.fit_loop.total_batch_idx + 1
         self.steps = range(first, min((first // every + 1) * every, trainer.max_steps))
@@ -74,7 +75,7 @@ class Epoch(Dataset):
         global_seed = int(draws.on_host().words("dropout", 1)[0])  # a part may draw too
         seed_globally(global_seed, link.device)
         before = ((self.batches_before + index) * self.processes + self.rank) * size
-        with values_trusted(skips_checks(link.device, index)):
+        with self.unread.postponing(link.device, index):
             return self.loaders.feed.batch(link, draws, before)
 
 

@@ -16,7 +16,7 @@ from twrc_torch.reporting.metrics import METRICS, add_metrics
 from twrc_torch.training.board_logger import BoardLogger
 from twrc_torch.training.learner import Learner
 from twrc_torch.training.recipe import Schedule
-from twrc_torch.training.task import Diverged
+from twrc_torch.training.unread import Diverged
 from twrc_torch.training.validation import validate
 from twrc_torch.training.validation_figures import (
     Compared,

@@ -1,9 +1,7 @@
 """The LightningModule."""
 
-import contextlib
 import itertools
 import json
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,7 +10,6 @@ import torch
 from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
 
-from twrc_torch._checks import values_trusted
 from twrc_torch._parts import check_call, name_of
 from twrc_torch.evaluation.information import (
     bit_information,
@@ -28,19 +25,16 @@ from twrc_torch.parts.boundary import call_receiver
 from twrc_torch.parts.traits import is_stock_receiver, loop_precision
 from twrc_torch.protocols import Observation
 from twrc_torch.receivers.evidence import in_precision, to_precision
-from twrc_torch.training.batches import Batch, frames_of, observation_of, skips_checks
+from twrc_torch.training.batches import Batch, frames_of, observation_of
 from twrc_torch.training.datasets import check_apart
 from twrc_torch.training.learner import check_loss, place_to_train, trainable
 from twrc_torch.training.optimizers import Decay, build_optimizer, rate_factor
 from twrc_torch.training.recipe import Recipe
 from twrc_torch.training.saving import trained_part_of
+from twrc_torch.training.unread import UnreadSteps
 
 _LOSS, _NORM, _RATE = "train/loss", "train/gradient_norm", "train/learning_rate"
 _STEPS_READ_AT_ONCE = 100  # on a GPU, where reading a number makes the host wait
-
-
-class Diverged(ValueError):
-    """Training met a number that is not finite."""
 
 
 class ReceiverTask(lightning.LightningModule):
@@ -49,7 +43,7 @@ class ReceiverTask(lightning.LightningModule):
     A batch is a dict as from `SimulatedFrames` or `FileFrames`: `y`, `n0`, `bits` or `xor_bits`,
     and perhaps `gains`. It logs `train/loss`, `val/loss`, `val/ber` and `val/fer`. Gradients are
     clipped to a norm of 1 unless the Trainer clips them, and one that is not finite is an error.
-    On a GPU that error may come up to 100 steps late, but before any validation or checkpoint.
+    On a GPU, errors in values come up to 100 steps late, but before a validation or checkpoint.
     `Trainer.predict` gives the LLRs of the XOR, and `load_model` reads its checkpoints.
 
     Args:
@@ -70,8 +64,6 @@ class ReceiverTask(lightning.LightningModule):
     """
 
     _logs_scores = True
-    _last_loss: Tensor | None = None
-    _unread: tuple[tuple[int, Tensor, float], ...] = ()  # each step, its loss and norm, its rate
 
     def __init__(
         self,
@@ -126,17 +118,15 @@ class ReceiverTask(lightning.LightningModule):
         return self.receiver(y, n0, gains)
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
-        # torch.compile reads no values anyway, and could not trace that context.
-        skips = not torch.compiler.is_compiling() and skips_checks(self.device, batch_index)
-        with values_trusted() if skips else contextlib.nullcontext():
+        with UnreadSteps.of(self).postponing(self.device, batch_index):
             loss = self._loss(*self._frames(batch))
         if not loss.requires_grad:
             raise ValueError(
                 f"the loss has no gradient: the output of {name_of(self.receiver)} must "
                 "depend differentiably on its parameters"
             )
-        self._last_loss = loss.detach()
-        self._log_step(_LOSS, self._last_loss, prog_bar=bool(self.trainer.progress_bar_callback))
+        UnreadSteps.of(self).loss = loss.detach()
+        self._log_step(_LOSS, loss.detach(), prog_bar=bool(self.trainer.progress_bar_callback))
         return loss
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
@@ -199,29 +189,27 @@ class ReceiverTask(lightning.LightningModule):
         parameters = [p for group in optimizer.param_groups for p in group["params"]]
         limit = 1.0 if self.trainer.gradient_clip_val is None else torch.inf
         norm = nn.utils.clip_grad_norm_(parameters, limit)
-        rate = optimizer.param_groups[0]["lr"]
-        loss = norm if self._last_loss is None else self._last_loss  # a subclass may have its own
-        self._unread += ((self.global_step + 1, torch.stack([loss.to(norm), norm]), rate),)
-        if self.device.type != "cuda" or len(self._unread) >= _STEPS_READ_AT_ONCE:
+        rate, unread = optimizer.param_groups[0]["lr"], UnreadSteps.of(self)
+        unread.end_step(self.global_step + 1, norm, rate)
+        if not unread.is_late_on(self.device) or len(unread.steps) >= _STEPS_READ_AT_ONCE:
             self._read_steps()
-        for gradient in (p.grad for p in parameters if self._unread and p.grad is not None):
-            gradient.nan_to_num_(0, 0, 0)  # so that the weights stay finite until it is noticed
+        elif not self._has_scaler:  # the weights are to stay finite until the error comes
+            for gradient in (p.grad for p in parameters if p.grad is not None):
+                gradient.nan_to_num_(0, 0, 0)
         self._log_step(_NORM, norm)
         self._log_step(_RATE, torch.as_tensor(rate))
+
+    @property
+    def _has_scaler(self) -> bool:
+        """As in half precision, where an overflow is routine, and the scaler skips that step."""
+        return getattr(self.trainer.precision_plugin, "scaler", None) is not None
 
     def _log_step(self, name: str, value: Tensor, prog_bar: bool = False) -> None:
         self.log(name, value, prog_bar, batch_size=1)
 
     def _read_steps(self) -> None:
-        """Checks the gradients of the steps since the last call."""
-        unread, self._unread = self._unread, ()
-        numbers = torch.stack([x for _, x, _ in unread]).tolist() if unread else []
-        for (step, _, rate), (loss, norm) in zip(unread, numbers, strict=True):
-            # In half precision an overflow is routine, and the scaler skips that step.
-            scaler = getattr(self.trainer.precision_plugin, "scaler", None)
-            if not math.isfinite(norm) and scaler is None:
-                raise Diverged(f"the gradient is {norm} at step {step}")
-            self._on_step_read(step, {_LOSS: loss, _NORM: norm, _RATE: float(rate)})
+        for step, *numbers in UnreadSteps.of(self).read(self._has_scaler):
+            self._on_step_read(step, dict(zip((_LOSS, _NORM, _RATE), numbers, strict=True)))
 
     def _on_step_read(self, step: int, numbers: dict[str, float]) -> None:
         pass

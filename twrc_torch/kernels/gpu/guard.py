@@ -19,7 +19,7 @@ from twrc_torch.kernels.gpu.compiler import TEAM_SUFFIX
 
 _PROBE = "random_bits"  # small, and needed by every simulation
 _faults: dict[tuple[torch.device, str], str | None] = {}
-_given_up: dict[torch.device, dict[str, str]] = {}
+_given_up: set[tuple[torch.device, str]] = set()
 _lock, _this_thread = threading.Lock(), threading.local()
 
 
@@ -39,13 +39,18 @@ def faults_on(device: torch.device) -> list[str]:
     return [f"{kernel}: {x}" for (place, kernel), x in _faults.items() if x and place == device]
 
 
-def given_up(device: torch.device) -> dict[str, str]:
-    """The kernels so far that have failed there in every form, and why."""
-    return {} if _trial() else _given_up.get(device, {})
+def given_up(device: torch.device) -> list[str]:
+    """The kernels for which the CPU has had to stand in there."""
+    return sorted(kernel for place, kernel in _given_up if place == device)
 
 
-def form_to_run(device: torch.device, kernel: str, work: launcher.Work) -> str | None:
-    """The best form of a kernel that passes its check. With None, the CPU is to run it."""
+def form_to_run(
+    device: torch.device, kernel: str, work: launcher.Work, insists: bool
+) -> str | None:
+    """The best form of a kernel that passes its check.
+
+    If none does, that is an error if the caller `insists`. With None, the CPU is to run the kernel.
+    """
     processor = launcher.processor_of(device)
     if trial := _trial():
         if trial.kernel.removesuffix(TEAM_SUFFIX) == kernel:
@@ -56,19 +61,30 @@ def form_to_run(device: torch.device, kernel: str, work: launcher.Work) -> str |
         processor.load(kernel)
         return kernel
     forms = launcher.forms_of(kernel, processor, work)
-    faults = []
     for form in forms:
         is_new = (device, form) not in _faults
         if not (fault := _fault_of_kernel(device, form)):
             return form
-        faults.append(f"the kernel {form} cannot be used on {device}: {fault}")
-        if form == forms[-1] and not native.instruction_sets():
-            raise RuntimeError(f"{faults[0]}; use backend 'torch'")
-        if is_new:
-            instead = "its CPU kernel" if form == forms[-1] else forms[-1]
-            warnings.warn(f"{faults[-1]}; using {instead}", stacklevel=2)
-    _given_up.setdefault(device, {})[kernel] = faults[0]
+        problem = f"the kernel {form} cannot be used on {device}: {fault}"
+        if is_new and not _is_alive(device):
+            raise ValueError(f"{problem}; CUDA cannot go on after that, so use --device cpu")
+        if form == forms[-1] and (insists or not native.instruction_sets()):
+            raise ValueError(f"{problem}; use backend {'auto' if insists else 'torch'!r}")
+        if form != forms[-1] and is_new:
+            warnings.warn(f"{problem}; using {forms[-1]}", stacklevel=2)
+    if (device, kernel) not in _given_up:
+        _given_up.add((device, kernel))
+        warnings.warn(f"{problem}; using its CPU kernel", stacklevel=2)
     return None
+
+
+def _is_alive(device: torch.device) -> bool:
+    """A trap or a wrong address leaves a GPU useless to the whole process."""
+    try:
+        torch.zeros((), device=device).item()
+    except RuntimeError:
+        return False
+    return True
 
 
 def _trial() -> _Trial | None:

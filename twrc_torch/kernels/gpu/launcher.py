@@ -4,10 +4,12 @@ A kernel that works on whole frames has two forms. In one, each thread takes a f
 suits batches that fill the device. In the other, a block of threads takes each frame as a team.
 """
 
+import contextlib
 import contextvars
 import functools
 import os
 import struct
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, Protocol
 
@@ -21,11 +23,16 @@ BLOCK = 64  # threads that work alone; few, so that a batch spreads over the mul
 TEAM = 128  # threads, as in csrc/team/teamwork.hpp
 # Teams take batches of up to so many frames for each multiprocessor; see benchmarks/gpu_model.py.
 # They take more if frames can stop early, since threads that work alone wait long for the last one.
-_TEAM_FRAMES, _TEAM_FRAMES_WITH_REFILLS = 64, 256
+TEAM_FRAMES, TEAM_FRAMES_WITH_REFILLS = 64, 256
+_JOINT_COST, _BACKWARD_COST = 40, 5  # of a team's iteration, over a forward one with 8 states
 _MOST_COMPILERS = 8
 _SCRATCH_SHARE = 8  # a launch takes at most an eighth of the memory
 _WATCHED_EFFORT = 2**22  # for a multiprocessor in one launch: a small part of a watchdog's 2 s
 most_blocks = contextvars.ContextVar("most_blocks", default=2**31 - 1)  # lowered to check refills
+_fixed_teams = contextvars.ContextVar[bool | None]("fixed_teams", default=None)
+# A Launch of csrc/gpu/worker.hpp, before its arguments: the first item and the end, the scratch
+# memory, a team's bytes of it, and the counter.
+HEADER = struct.Struct("qqQqQ")
 _scratch_bytes: dict[tuple[torch.device, str, tuple[int, ...]], int] = {}
 
 
@@ -51,6 +58,7 @@ class Work(NamedTuple):
     sizes: tuple[int, ...]
     iterations: int
     refills: bool
+    is_exact: bool = False
 
 
 @functools.cache
@@ -72,6 +80,16 @@ def load_all(device: torch.device) -> None:
         pool.shutdown(cancel_futures=True)  # after Ctrl-C, none is to start
 
 
+@contextlib.contextmanager
+def form_fixed(teams: bool) -> Iterator[None]:
+    """The two forms round differently. Within this, a frame's results do not follow its batch."""
+    token = _fixed_teams.set(teams)
+    try:
+        yield
+    finally:
+        _fixed_teams.reset(token)
+
+
 def forms_of(kernel: str, processor: Processor, work: Work) -> list[str]:
     """The names of a kernel's forms, the one that suits this work first."""
     if kernel + TEAM_SUFFIX not in programs():
@@ -87,7 +105,9 @@ def _suits_teams(kernel: str, processor: Processor, work: Work) -> bool:
         return setting == "1"
     if processor.has_watchdog:  # a thread alone can take seconds over one frame
         return True
-    most = _TEAM_FRAMES_WITH_REFILLS if work.refills else _TEAM_FRAMES
+    if (fixed := _fixed_teams.get()) is not None and not work.is_exact:
+        return fixed
+    most = TEAM_FRAMES_WITH_REFILLS if work.refills else TEAM_FRAMES
     most //= 2 if "pairs" in kernel else 1  # the joint decoder's chunks cost more
     return work.items <= most * processor.multiprocessors
 
@@ -114,7 +134,8 @@ def _items_at_once(kernel: str, processor: Processor, work: Work) -> int:
     if not (processor.has_watchdog and is_team(kernel)):
         return work.items
     effort = work.iterations * max(work.sizes)  # about the bits of a frame, or its edges
-    effort *= (40 if "pairs" in kernel else 1) * (4 if "backward" in kernel else 1)
+    effort *= _JOINT_COST if "pairs" in kernel else 1
+    effort *= _BACKWARD_COST if "backward" in kernel else 1
     return processor.multiprocessors * max(_WATCHED_EFFORT // max(effort, 1), 1)
 
 
@@ -148,8 +169,5 @@ def _new_counter(device: torch.device) -> Tensor:
 def _parameter(
     items: range, scratch: Tensor | None, each: int, counter: Tensor | None, arguments: bytes
 ) -> bytes:
-    """A Launch of csrc/gpu/worker.hpp."""
     addresses = [0 if x is None else x.data_ptr() for x in (scratch, counter)]
-    return (
-        struct.pack("qqQqQ", items.start, items.stop, addresses[0], each, addresses[1]) + arguments
-    )
+    return HEADER.pack(items.start, items.stop, addresses[0], each, addresses[1]) + arguments

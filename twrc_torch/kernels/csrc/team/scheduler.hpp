@@ -2,9 +2,10 @@
 #pragma once
 #include <new>
 
-#include "emulated.hpp"
 #include "fibers.hpp"
 #include "races.hpp"
+// Last, since its macros would break the standard headers.
+#include "emulated.hpp"
 
 struct EmulatedTeam {
   struct Shared {
