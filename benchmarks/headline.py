@@ -15,7 +15,7 @@ from twrc_torch.reporting import plots
 LINKS = {
     "the paper: 4-FSK, with no channel knowledge": ({}, 12.5),
     "the paper's best: 4-FSK, with known amplitudes": ({"csi": "amplitude-approx"}, 12.25),
-    "ours: the same signal and knowledge, decoded exactly and jointly": (
+    "ours: 4-FSK, with known amplitudes, decoded exactly and jointly": (
         {"csi": "amplitude", "decoder": "joint"},
         9,
     ),

@@ -8,7 +8,7 @@ from twrc_torch._allowed import BACKENDS, check_choice
 from twrc_torch._checks import is_transformed
 from twrc_torch._torch_internals import constant_when_compiled, in_forward_mode
 from twrc_torch.kernels import native
-from twrc_torch.kernels.gpu import emulator, guard
+from twrc_torch.kernels.gpu import emulator, guard, launcher
 
 GPU_OR_CPU = "gpu or cpu"  # the GPU's kernels, but the CPU's for any that fails its check
 _warned: set[str] = set()
@@ -46,9 +46,10 @@ def resolve(backend: str, device: torch.device, dtype: torch.dtype = torch.float
     chosen, home = "cpu" if backend == "cpu" else "gpu", "cpu" if runs_on_host(backend) else "cuda"
     homes = (home, "meta", "cuda") if chosen == "gpu" else (home, "meta")
     if device.type not in homes or dtype != torch.float32:
+        absent = ", and torch finds no GPU" * (home == "cuda" and not torch.cuda.device_count())
         raise ValueError(
-            f"backend {backend!r} needs float32 tensors on {home}, got {dtype} on {device.type}; "
-            "use 'auto' or 'torch'"
+            f"backend {backend!r} needs float32 tensors on {home}, got {dtype} on {device.type}"
+            f"{absent}; use 'auto' or 'torch'"
         )
     if reason := why_missing(chosen, device):
         raise ValueError(f"backend {backend!r} is unavailable: {reason}; use 'auto' or 'torch'")
@@ -91,6 +92,7 @@ def describe(chosen: str, device: torch.device) -> str:
         return f"cpu (C++ kernels, {native.instruction_set()})"
     if chosen == "gpu":
         how = "emulated on the host" if device.type == "cpu" else "CUDA kernels"
+        how += {None: "", True: ", teams only", False: ", no teams"}[launcher.forced_teams()]
         on_cpu = ", ".join(guard.given_up(device))
         return f"gpu ({how}; {on_cpu} on the CPU)" if on_cpu else f"gpu ({how})"
     return "torch (plain torch operations)"

@@ -52,7 +52,8 @@ struct Adjoints<USERS, false> {
           add(i == 0, fed, sources.at[u][p] * near.weight[start]);
           add(is_first && end == 0, crossing.at[u][p], far.weight[state] * adjoint.weight[start]);
         }
-        next.weight[state] = far.weight[state] > LEAST ? (WITH_SOURCES ? carried + fed : carried) : Vec{};
+        const Vec arriving = WITH_SOURCES ? carried + fed : carried;
+        next.weight[state] = far.weight[state] > LEAST ? arriving : Vec{};
       }
     });
     UNROLL for (int u = 0; u < VALUES; ++u)

@@ -71,7 +71,9 @@ struct Step {
         extrinsic(worker.array<Log>(code.length)), to_codeword(worker, code.length, n, codewords) {}
 
   // Once for each codeword, before any turn.
-  HOT_LOOP void prepare(Index codeword = 0) const { to_codeword.of(codeword).prepare(places(codeword)); }
+  HOT_LOOP void prepare(Index codeword = 0) const {
+    to_codeword.of(codeword).prepare(places(codeword));
+  }
 
   struct Places {
     const int64_t* positions;
@@ -134,7 +136,8 @@ struct StepGradient {
     phase<READ_AHEAD>(
         step.n,
         [=, &of_forth](Index i) INLINED {
-          const Log of_sent = wanted.channel[place(i)] + (wanted.extrinsic[place(i)] - of_messages[i]);
+          const Index at = place(i);
+          const Log of_sent = wanted.channel[at] + (wanted.extrinsic[at] - of_messages[i]);
           of_forth += of_sent.dot(turn.demapped[i]);
           return of_sent;
         },

@@ -98,11 +98,16 @@ def forms_of(kernel: str, processor: Processor, work: Work) -> list[str]:
     return forms if _suits_teams(kernel, processor, work) else forms[::-1]
 
 
+def forced_teams() -> bool | None:
+    """Whether the user has asked for teams only, or for none."""
+    if (setting := os.environ.get("TWRC_GPU_TEAMS", "")) not in ("", "0", "1"):
+        raise ValueError(f"TWRC_GPU_TEAMS must be 0 or 1, got {setting!r}")
+    return setting == "1" if setting else None
+
+
 def _suits_teams(kernel: str, processor: Processor, work: Work) -> bool:
-    if setting := os.environ.get("TWRC_GPU_TEAMS"):
-        if setting not in ("0", "1"):
-            raise ValueError(f"TWRC_GPU_TEAMS must be 0 or 1, got {setting!r}")
-        return setting == "1"
+    if (forced := forced_teams()) is not None:
+        return forced
     if processor.has_watchdog:  # a thread alone can take seconds over one frame
         return True
     if (fixed := _fixed_teams.get()) is not None and not work.is_exact:
