@@ -31,7 +31,7 @@ LAYERS = [
         "_files",
         "_checks",
     ),
-    *("_torch_internals", "_ranges", "_allowed", "_activity", "_memory"),
+    *("_torch_internals", "_ranges", "_allowed", "_activity", "_context", "_memory"),
 ]
 SOURCES = {
     path.relative_to(PACKAGE): ast.parse(path.read_bytes()) for path in PACKAGE.rglob("*.py")

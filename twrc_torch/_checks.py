@@ -4,12 +4,13 @@ import contextlib
 import contextvars
 import math
 import reprlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from twrc_torch._context import holding
 from twrc_torch._torch_internals import (
     assert_on_device,
     in_forward_mode,
@@ -38,29 +39,20 @@ def first_line_of(error: BaseException) -> str:
     return str(error).strip().partition("\n")[0] or type(error).__name__
 
 
-@contextlib.contextmanager
-def values_trusted(trusted: bool = True) -> Iterator[None]:
+def values_trusted(trusted: bool = True) -> contextlib.AbstractContextManager[None]:
     """For tensors that only stock parts have made: looking at values makes a GPU's host wait."""
-    token = _trusted.set(trusted)
-    try:
-        yield
-    finally:
-        _trusted.reset(token)
+    return holding(_trusted, trusted)
 
 
-@contextlib.contextmanager
-def checks_postponed(verdicts: Verdicts) -> Iterator[None]:
+def checks_postponed(verdicts: Verdicts) -> contextlib.AbstractContextManager[None]:
     """Checks of values then stay on the device, and go to `verdicts` for the caller to read."""
-    token = _postponed.set(verdicts)
-    try:
-        yield
-    finally:
-        _postponed.reset(token)
+    return holding(_postponed, verdicts)
 
 
 def _postpone(x: Tensor, holds: Callable[[Tensor], Tensor], message: str) -> None:
     """If checks are being postponed. `holds` gives a boolean for each element."""
-    if _could_be_read(x) and (verdicts := _postponed.get()) is not None:
+    verdicts = None if torch.compiler.is_compiling() else _postponed.get()
+    if verdicts is not None and _could_be_read(x):
         verdicts.append((holds(x.detach()).all(), message))
 
 
@@ -113,8 +105,8 @@ def check_logs(name: str, x: Tensor) -> None:
 def as_llrs(name: str, x: Tensor) -> Tensor:
     """Checks LLRs or log-likelihoods, and widens half precision to float32."""
     check_logs(name, x)
-    # The maximum is NaN if any element is, and costs less than a mask.
     message = f"{name} contains NaN; only numbers and ±inf are allowed"
+    # The maximum is NaN if any element is, and costs less than a mask.
     if has_values(x) and x.numel() and x.detach().amax().isnan():
         raise ValueError(message)
     _postpone(x, lambda x: ~x.isnan(), message)

@@ -57,7 +57,7 @@ def resolve(backend: str, device: torch.device, dtype: torch.dtype = torch.float
 
 
 def _quickest(device: torch.device) -> str:
-    """Even with copies there and back, the CPU's kernels outrun torch's operations on a GPU."""
+    """The GPU's kernels, or else the CPU's: plain torch would launch far too many operations."""
     reasons: list[str] = []
     for chosen in {"cpu": ["cpu"], "cuda": ["gpu", "cpu"]}.get(device.type, []):
         if not (reason := why_missing(chosen, device)):

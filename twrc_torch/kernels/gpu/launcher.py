@@ -9,13 +9,13 @@ import contextvars
 import functools
 import os
 import struct
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from twrc_torch._context import holding
 from twrc_torch.kernels.gpu.compiler import TEAM_SUFFIX, is_team, programs
 from twrc_torch.kernels.gpu.emulator import EmulatedDevice
 
@@ -80,14 +80,9 @@ def load_all(device: torch.device) -> None:
         pool.shutdown(cancel_futures=True)  # after Ctrl-C, none is to start
 
 
-@contextlib.contextmanager
-def form_fixed(teams: bool) -> Iterator[None]:
-    """The two forms round differently. Within this, a frame's results do not follow its batch."""
-    token = _fixed_teams.set(teams)
-    try:
-        yield
-    finally:
-        _fixed_teams.reset(token)
+def form_fixed(teams: bool) -> contextlib.AbstractContextManager[None]:
+    """Uses teams, or single threads, for a batch of any size. The two round differently."""
+    return holding(_fixed_teams, teams)
 
 
 def forms_of(kernel: str, processor: Processor, work: Work) -> list[str]:
