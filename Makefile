@@ -4,6 +4,8 @@ VENV ?= .venv
 TORCH ?= torch>=2.9
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml CMakeLists.txt tools/build_backend.py $(shell find twrc_torch/kernels/csrc -type f)
+# Installs what some extras need. Naming them to pip as ".[extra]" would compile the kernels again.
+install_extras = $(BIN)/python tools/list_extras.py $(1) | $(BIN)/pip install "$(TORCH)" -r /dev/stdin
 
 .PHONY: run install test test-slow lint benchmark docs keywords
 
@@ -32,7 +34,7 @@ keywords: $(VENV)/installed-tools
 	$(BIN)/ruff format twrc_torch/options/keywords.py
 
 benchmark: install
-	$(BIN)/pip install -e ".[benchmark,test]"
+	$(call install_extras,benchmark test)
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/loop.py
 	$(BIN)/python benchmarks/gradients.py
@@ -50,10 +52,10 @@ $(VENV)/installed: $(BUILD_INPUTS) | $(BIN)/pip
 	$(BIN)/pip install "$(TORCH)" -e .
 	touch $@
 
-$(VENV)/installed-tools: $(BUILD_INPUTS) | $(BIN)/pip
-	$(BIN)/pip install "$(TORCH)" -e ".[test,lint,docs]"
-	touch $(VENV)/installed $@
+$(VENV)/installed-tools: $(VENV)/installed
+	$(call install_extras,test lint docs)
+	touch $@
 
 $(VENV)/installed-slow: $(VENV)/installed-tools
-	$(BIN)/pip install -e ".[slow]"
+	$(call install_extras,slow)
 	touch $@
