@@ -5,12 +5,13 @@ the site needs is added here as a page is read: the contents, the API reference,
 options, and pages for source files and the notebook.
 """
 
-import dataclasses
 import inspect
 import json
 import operator
 import re
 from pathlib import Path
+
+from docutils import nodes
 
 import twrc_torch
 from twrc_torch.cli.commands import COMMANDS
@@ -22,6 +23,7 @@ author = copyright = "The twrc-torch contributors"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
 html_theme = "furo"
 html_theme_options = {"light_css_variables": {"code-font-size": "0.72rem"}}  # 100 columns fit
+html_static_path, html_css_files = ["site.css"], ["site.css"]
 smartquotes = False  # they would turn a flag's hyphens into a dash
 root_doc = "README"
 source_suffix = dict.fromkeys([".md", ".py", ".ipynb"], "markdown")
@@ -72,9 +74,9 @@ def documented(name, value):
 def with_options(text):
     for command in COMMANDS.values():
         text += f"\n## twrc {command.name}\n\n{command.summary}.\n\n```sh\n{command.example}\n```\n"
-        for group in command.groups:
-            text += f"\n| {group.__doc__.capitalize()} | Meaning |\n|---|---|\n"
-            for field in dataclasses.fields(group):
+        for heading, fields in command.sections().items():
+            text += f"\n| {heading.capitalize()} | Meaning |\n|---|---|\n"
+            for field in fields:
                 name, value = field.name.replace("_", "-"), field.metadata["metavar"] or "VALUE"
                 usage = (
                     f"--[no-]{name}" if field.metadata["parser"] is flag else f"--{name} {value}"
@@ -105,6 +107,12 @@ def is_private(app, what, name, value, skip, options):
     return skip or not callable(getattr(value, "fget", value)) or name in PRIVATE
 
 
+def with_dashes(app, tree, name):
+    """Without smartquotes, the two hyphens after an argument's name would look like a flag."""
+    for text in [x for x in tree.findall(nodes.Text) if x == " -- "]:
+        text.parent.replace(text, nodes.Text(" \N{EN DASH} "))
+
+
 def write_index(app, error):
     redirect = '<meta http-equiv="refresh" content="0; url=README.html">\n'
     (Path(app.outdir) / "index.html").write_text(redirect)
@@ -113,4 +121,5 @@ def write_index(app, error):
 def setup(app):
     app.connect("source-read", prepare)
     app.connect("autodoc-skip-member", is_private)
+    app.connect("doctree-resolved", with_dashes)
     app.connect("build-finished", write_index)

@@ -56,3 +56,4 @@ def test_the_typed_keywords_are_those_of_the_option_classes():
 def test_help_shows_each_option_with_its_default_and_meaning():
     assert inspect.signature(twrc.ber_sweep).parameters["max_frames"].default == 1_000_000
     assert "hidden: width of the neural likelihood (default: 64)" in twrc.train.__doc__
+    assert "One of xor, joint, separate" in " ".join(twrc.ber_sweep.__doc__.split())

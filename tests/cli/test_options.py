@@ -17,7 +17,10 @@ def test_help(twrc, capsys, name):
     assert name in twrc("--help")[1]
     with pytest.raises(SystemExit) as stop:
         twrc(name, "--help")
-    assert stop.value.code == 0 and "example: twrc" in capsys.readouterr().out
+    out = capsys.readouterr().out
+    assert stop.value.code == 0 and "example: twrc" in out
+    headings = [line for line in out.splitlines() if line.endswith(":") and line[0] != " "]
+    assert len(set(headings)) == len(headings) > 0
 
 
 @pytest.mark.drawn

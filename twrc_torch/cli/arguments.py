@@ -22,6 +22,13 @@ class Command:
     run: Callable[..., Any]
     positional: dict[str, Any] | None = None  # for argparse's add_argument
 
+    def sections(self) -> dict[str, list[dataclasses.Field]]:
+        """Its options under their headings. Several groups may share one."""
+        sections: dict[str, list[dataclasses.Field]] = {}
+        for group in self.groups:
+            sections.setdefault(group.__doc__ or "", []).extend(dataclasses.fields(group))
+        return sections
+
 
 class Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
@@ -69,9 +76,9 @@ def _parser_for(command: Command) -> Parser:
         parser.add_argument("positional", **command.positional)
     if command.groups:
         parser.add_argument("--config", metavar="FILE", help="options in YAML; flags override them")
-    for group in command.groups:
-        section = parser.add_argument_group(group.__doc__)
-        for field in dataclasses.fields(group):
+    for heading, fields in command.sections().items():
+        section = parser.add_argument_group(heading)
+        for field in fields:
             switch = field.metadata["parser"] is flag
             storing = "append" if field.metadata["repeats"] else "store"
             value = {} if switch else {"metavar": field.metadata["metavar"]}

@@ -46,11 +46,10 @@ def resolve(backend: str, device: torch.device, dtype: torch.dtype = torch.float
     chosen, home = "cpu" if backend == "cpu" else "gpu", "cpu" if runs_on_host(backend) else "cuda"
     homes = (home, "meta", "cuda") if chosen == "gpu" else (home, "meta")
     if device.type not in homes or dtype != torch.float32:
-        absent = ", and torch finds no GPU" * (home == "cuda" and not torch.cuda.device_count())
-        raise ValueError(
-            f"backend {backend!r} needs float32 tensors on {home}, got {dtype} on {device.type}"
-            f"{absent}; use 'auto' or 'torch'"
-        )
+        need = f"backend {backend!r} needs float32 tensors on {home}"
+        if home == "cuda" and not torch.cuda.device_count():
+            raise ValueError(f"torch finds no GPU, and {need}; use 'auto'")
+        raise ValueError(f"{need}, got {dtype} on {device.type}; use 'auto' or 'torch'")
     if reason := why_missing(chosen, device):
         raise ValueError(f"backend {backend!r} is unavailable: {reason}; use 'auto' or 'torch'")
     return chosen

@@ -22,4 +22,6 @@ class Run(Options):
     """run"""
 
     seed: int = option(0, integer(0, 2**63), "selects the messages, fading and noise")
-    out: str | None = option(None, text, "folder for the results (default: one under runs/)", "DIR")
+    out: str | None = option(
+        None, text, "folder for the results (default on the command line: one under runs/)", "DIR"
+    )

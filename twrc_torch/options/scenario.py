@@ -118,7 +118,7 @@ class Framing(Options):
     n: int | None = option(
         None,
         integer(1, MAX_N),
-        "coded bits per frame, before any --puncture (default: rate 0.6, so 2048 for K=1229)",
+        "coded bits per frame, including any in puncture (default: rate 0.6, so 2048 for K=1229)",
     )
     uncoded: bool = option(False, flag, "send the message bits as they are")
     interleaver_seed: int = option(0, integer(0, 2**63), "selects the bit interleaver")
@@ -312,7 +312,7 @@ class Detection(Options):
     module: str | None = option(
         None,
         text,
-        "a likelihood class of your own; --demapper then gives its weights",
+        "a likelihood class of your own; the option demapper then gives its weights",
         "FILE.py:CLASS",
     )
     n0_scale: float = option(

@@ -43,15 +43,20 @@ def takes(groups: Sequence[type[Options]]) -> Callable[[_Result], _Result]:
         *named, rest = signature.parameters.values()
         fields = [x for x in fields_in(*groups) if x.name not in signature.parameters]
         shown = signature.replace(parameters=[*named, *map(_parameter, fields), rest])
-        entries = (f"{x.name}: {help_of(x)}" for x in fields)
-        lines = [
-            textwrap.fill(x, 96, initial_indent=" " * 4, subsequent_indent=" " * 8) for x in entries
-        ]
+        lines = map(_entry, fields)
         function.__doc__ = "\n".join([inspect.getdoc(function) or "", "", "Keyword Args:", *lines])
         vars(function).update(__signature__=shown, option_groups=groups)
         return function
 
     return decorate
+
+
+def _entry(field: dataclasses.Field) -> str:
+    """In a docstring, which unlike `--help` has no other place for the choices."""
+    entry = f"{field.name}: {help_of(field)}"
+    if "|" in (choices := getattr(field.metadata["parser"], "metavar", "")):
+        entry += f". One of {choices.replace('|', ', ')}"
+    return textwrap.fill(entry, 96, initial_indent=" " * 4, subsequent_indent=" " * 8)
 
 
 def _parameter(field: dataclasses.Field) -> inspect.Parameter:

@@ -131,7 +131,7 @@ class Monitor(Callback):
         """The frames never change, so a baseline with no trained part is measured once."""
         if not self.measured:
             points = "".join(f"{point_name(x):>16}" for x in self.schedule.validate_ebn0)
-            self.display.say(f"{'step':>8}{points}{'FER 0.1 at':>13}   (rate, FER)")
+            self.display.say(f"{'step':>8}{points}{'FER 0.1 at':>13}   (information rate, FER)")
         for name in list(self.links)[1:]:
             if name in self._moving or name not in self.measured:
                 self._measure(name, name)
