@@ -1,3 +1,4 @@
+import gc
 import json
 import shutil
 import warnings
@@ -100,3 +101,8 @@ def twrc(capsys, in_empty_folder):
         return (status, *capsys.readouterr())
 
     return run
+
+
+def pytest_collection_finish():
+    """Spares the garbage collector from going through the imported modules again and again."""
+    gc.freeze()
