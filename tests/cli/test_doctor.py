@@ -19,8 +19,9 @@ def test_doctor_passes_good_kernels_and_catches_a_wrong_one(twrc, emulated, monk
             arguments[-1].mul_(1.01)
 
     monkeypatch.setattr(likelihood_ops, "launch", spoiled)
-    monkeypatch.setattr(doctor, "JOBS", ["likelihood"])
+    monkeypatch.setattr(doctor, "JOBS", ["likelihood", "constellation"])
     status, out, _ = twrc("doctor")
+    assert "likelihood  constellation" in out
     assert status == 1 and out.count("FAILED") >= len(native.instruction_sets()) + 1
 
 

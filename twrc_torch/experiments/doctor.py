@@ -9,6 +9,7 @@ from unittest import mock
 
 import torch
 
+from twrc_torch._activity import doing
 from twrc_torch.evaluation.self_check import JOBS, TOLERANCE, Subject, error_of
 from twrc_torch.experiments.ber import ber_sweep
 from twrc_torch.kernels import backends, native
@@ -31,7 +32,7 @@ def doctor() -> int:
     print(", ".join(f"{name} {version}" for name, version in versions().items()))
     print(f"default path: {Runtime().describe()}\n")
     print(f"Errors against float64 (allowed: {TOLERANCE:g}); speed of the default link at 14 dB")
-    print(f"{'back end':<17}" + "".join(f"{job:>11}" for job in JOBS) + f"{'frames/s':>11}")
+    print(f"{'back end':<17}" + "".join(_cell(job, job) for job in JOBS) + f"{'frames/s':>11}")
     passed = [_report(candidate) for candidate in _candidates()]
     if reason := backends.why_missing("cpu", torch.device("cpu")):
         print(f"{'cpu':<17}unavailable: {reason}")
@@ -41,19 +42,23 @@ def doctor() -> int:
 
 
 def _report(candidate: _Candidate) -> bool:
-    print(f"{candidate.name:<17}", end="", flush=True)
-    runtime = candidate.runtime
+    name, runtime = candidate.name, candidate.runtime
     try:
-        with mock.patch.dict(os.environ, TWRC_ISA=candidate.isa):
+        with doing(f"checking {name}"), mock.patch.dict(os.environ, TWRC_ISA=candidate.isa):
             subject = Subject(runtime.backend, runtime.torch_device)
             errors = _errors(subject)
             speed = _frames_per_second(runtime)
     except Exception as error:  # a driver or compiler fault must not hide the other rows
-        print(f"FAILED: {type(error).__name__}: {error}")
+        print(f"{name:<17}FAILED: {type(error).__name__}: {error}", flush=True)
         return False
     passed = all(error < TOLERANCE for error in errors)
-    print("".join(f"{e:11.1e}" for e in errors) + f"{speed:11,.0f}  {'ok' if passed else 'FAILED'}")
+    cells = "".join(_cell(job, f"{error:.1e}") for job, error in zip(JOBS, errors, strict=True))
+    print(f"{name:<17}{cells}{speed:11,.0f}  {'ok' if passed else 'FAILED'}", flush=True)
     return passed
+
+
+def _cell(job: str, text: str) -> str:
+    return "  " + text.rjust(max(len(job), len("1.0e-07")))
 
 
 def _errors(subject: Subject) -> list[float]:
