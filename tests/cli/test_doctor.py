@@ -8,10 +8,11 @@ from twrc_torch.kernels.gpu import guard
 def test_doctor_passes_good_kernels_and_catches_a_wrong_one(twrc, emulated, monkeypatch):
     monkeypatch.setattr(doctor, "_SECONDS_TO_TIME", 0)
     monkeypatch.setattr(doctor, "_TIMED", doctor._TIMED | {"k": 40, "iterations": 1})
-    monkeypatch.setattr(doctor, "JOBS", ["frames", "likelihood", "LDPC"])
+    monkeypatch.setattr(doctor, "JOBS", ["frames", "likelihood", "constellation", "LDPC"])
     status, out, _ = twrc("doctor")
     assert status == 0 and out.count(" ok") >= len(native.instruction_sets()) + 2
     assert "gpu, emulated" in out and "frames/s" in out
+    assert "likelihood  constellation" in out
 
     def spoiled(backend, kernel, *arguments, launch=likelihood_ops.launch, **sizes):
         launch(backend, kernel, *arguments, **sizes)
@@ -19,9 +20,8 @@ def test_doctor_passes_good_kernels_and_catches_a_wrong_one(twrc, emulated, monk
             arguments[-1].mul_(1.01)
 
     monkeypatch.setattr(likelihood_ops, "launch", spoiled)
-    monkeypatch.setattr(doctor, "JOBS", ["likelihood", "constellation"])
+    monkeypatch.setattr(doctor, "JOBS", ["likelihood"])
     status, out, _ = twrc("doctor")
-    assert "likelihood  constellation" in out
     assert status == 1 and out.count("FAILED") >= len(native.instruction_sets()) + 1
 
 

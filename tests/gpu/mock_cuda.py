@@ -26,9 +26,8 @@ _WAITING = {"_local_scalar_dense", "equal", "allclose", "nonzero", "masked_selec
 _WAITING |= {"_unique2", "unique_consecutive", "unique_dim", "_linalg_check_errors"}
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 _FROM_DATA = {torch.tensor, torch.as_tensor, torch.asarray}
-_STAGED_BYTES = (
-    2**16
-)  # the driver takes an upload up to this size at once, even if it is not pinned
+# The driver takes an upload up to this size at once, even if it is not pinned.
+_STAGED_BYTES = 2**16
 
 
 def _storage(x):

@@ -84,9 +84,8 @@ def test_of_many_that_want_a_kernel_one_compiles_it(tmp_path, monkeypatch):
     compiled = []
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setattr(compiler, "compile_kernel", slowly)
-    with ThreadPoolExecutor(
-        8
-    ) as ranks:  # each has a lock of its own on the file, as a process does
+    # Each thread has a lock of its own on the file, as a process does.
+    with ThreadPoolExecutor(8) as ranks:
         assert set(ranks.map(compiler.cubin, ["tally"] * 8, ["sm_80"] * 8)) == {b"code"}
     assert compiled == ["tally"]
 
