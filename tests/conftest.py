@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import released_cases
 import second_cases
+import third_cases
 import torch
 from support import reference_file
 
@@ -65,7 +66,7 @@ def stored_run(in_empty_folder):
     """Copies a released run to where its options look for it."""
     places = {
         name: (stored / folder, Path(folder))
-        for stored in (released_cases.STORED, second_cases.STORED)
+        for stored in (released_cases.STORED, second_cases.STORED, third_cases.STORED)
         for name, folder in json.loads((stored / "record.json").read_text())["folders"].items()
     }
     return lambda name: shutil.copytree(*places[name])

@@ -145,11 +145,11 @@ def _store_results():
     torch.save([grid, design, report, pair[0](*pair[1]), frames, items], "results.pt")
 
 
-def _store_longer_training():
+def store_longer_training(trainings):
     """The weights that this release reached, so that the course of training is held too."""
     weights = {
         name: twrc.train(**options() | {"steps": 6}, out=f"longer/{name}").state_dict()
-        for name, options in TRAININGS.items()
+        for name, options in trainings.items()
     }
     torch.save(weights, "weights_after_6_steps.pt")
     first.remove(Path("longer"))
@@ -167,7 +167,7 @@ def _store(folder):
     first.store_modules(modules(seed=1))
     twrc.save_model(modules(seed=1)["own somap"][0], "somap.safetensors", note="stored")
     _store_results()
-    _store_longer_training()
+    store_longer_training(TRAININGS)
 
 
 if __name__ == "__main__":

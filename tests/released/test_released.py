@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import released_cases as cases
 import second_cases
+import third_cases
 import torch
 from released_cases import STORED
 from released_demapper import Scaled
@@ -15,7 +16,9 @@ from torch.testing import assert_close
 import twrc_torch as twrc
 from twrc_torch.cli.main import main
 
-each_release = pytest.mark.parametrize("release", [cases, second_cases], ids=["f2b1a22", "cffa0b3"])
+RELEASES = {"f2b1a22": cases, "cffa0b3": second_cases, "1e52b41": third_cases}
+each_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
+SIGNALS = {name: release for release in RELEASES.values() for name in release.SIGNALS}
 
 
 def record_of(release):
@@ -109,9 +112,9 @@ def test_pickled_results_load():
     assert chart.threshold_db > 10
 
 
-@pytest.mark.parametrize("name", cases.SIGNALS | second_cases.SIGNALS)
+@pytest.mark.parametrize("name", SIGNALS)
 def test_generated_files_decode_and_a_seed_gives_the_same_frames(tmp_path, name):
-    release = cases if name in cases.SIGNALS else second_cases
+    release = SIGNALS[name]
     again = twrc.generate_file(**release.SIGNALS[name], out=tmp_path / name)
     llrs, iterations = [], 1 if release is cases else 10
     for index, file in enumerate((release.STORED / "signals" / name, again)):

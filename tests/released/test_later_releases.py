@@ -1,4 +1,4 @@
-"""What cffa0b3 added to the stored formats keeps opening: probes, grids, designs and own parts."""
+"""What cffa0b3 and 1e52b41 added to the stored formats keeps opening, and their runs resume."""
 
 import json
 import pickle
@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import second_cases as cases
+import third_cases
 import torch
 from second_cases import STORED, without
 from torch.testing import assert_close
@@ -15,9 +16,14 @@ from torch.testing import assert_close
 import twrc_torch as twrc
 
 
-@pytest.mark.parametrize("name", cases.SWEEPS)
-def test_sweeps_resume(stored_run, name):
-    folder, (sweep, options) = stored_run(name), cases.SWEEPS[name]
+def each_of(kind):
+    both = [(x, name) for x in (cases, third_cases) for name in getattr(x, kind)]
+    return pytest.mark.parametrize(("release", "name"), both, ids=[name for _, name in both])
+
+
+@each_of("SWEEPS")
+def test_sweeps_resume(stored_run, release, name):
+    folder, (sweep, options) = stored_run(name), release.SWEEPS[name]
     before = twrc.Results.load(folder).points
     assert sweep(**options()).points == before
     longer = {"ebn0": 15, "max_frames": 200}
@@ -34,10 +40,10 @@ def test_a_probe_of_that_release_notices_an_edit(stored_run):
         sweep(**edited, out=folder)
 
 
-@pytest.mark.parametrize("name", cases.GRIDS)
-def test_grids_resume(stored_run, name, capsys):
-    folder, options = stored_run(name), cases.GRIDS[name]
-    for sweep in STORED.glob("runs/ber-*"):  # without `out`, a grid's sweeps lie beside it
+@each_of("GRIDS")
+def test_grids_resume(stored_run, release, name, capsys):
+    folder, options = stored_run(name), release.GRIDS[name]
+    for sweep in release.STORED.glob("runs/ber-*"):  # without `out`, a grid's sweeps lie beside it
         shutil.copytree(sweep, Path("runs", sweep.name))
     folders, table = set(Path("runs").glob("**/config.json")), (folder / "results.csv").read_text()
     grid = twrc.ber_sweep(**options(), save=True, verbose=True)
@@ -47,16 +53,20 @@ def test_grids_resume(stored_run, name, capsys):
     assert grid.rows() == twrc.ber_sweep(**without(options(), "out")).rows()
 
 
-def test_probed_rates_and_charts_resume(stored_run):
-    folder, options = stored_run("probed rate"), cases.RATES["probed rate"]
+@each_of("RATES")
+def test_rates_resume(stored_run, release, name):
+    folder, options = stored_run(name), release.RATES[name]
     resumed = twrc.information_rates(**options() | {"esn0": 14}, save=True)
     fresh = twrc.information_rates(**options() | {"esn0": "10,12,14"})
     assert resumed.folder == folder
     np.testing.assert_allclose(resumed.groups, fresh.groups, atol=1e-5)
 
-    folder = stored_run("probed exit")
+
+@each_of("CHARTS")
+def test_charts_are_drawn_again(stored_run, release, name):
+    folder = stored_run(name)
     before = json.loads((folder / "threshold.json").read_text())["threshold_db"]
-    chart = twrc.exit_chart(**cases.CHARTS["probed exit"](), save=True)
+    chart = twrc.exit_chart(**release.CHARTS[name](), save=True)
     assert chart.folder == folder and chart.threshold_db == pytest.approx(before, abs=0.02)
 
 
@@ -75,14 +85,14 @@ def test_a_design_is_made_again_in_its_folder(stored_run):
     assert (folder / "code.alist").read_text() == cases.ALIST.read_text()
 
 
-@pytest.mark.filterwarnings("ignore:resuming")
-@pytest.mark.parametrize("name", cases.TRAININGS)
-def test_training_resumes_to_the_weights_that_the_release_reached(stored_run, capsys, name):
+@pytest.mark.filterwarnings("ignore:resuming", "ignore:Eb/N0 is stated")
+@each_of("TRAININGS")
+def test_training_resumes_to_the_weights_of_the_release(stored_run, capsys, release, name):
     folder = stored_run(name)
-    resumed = twrc.train(**cases.TRAININGS[name]() | {"steps": 6}, verbose=True)
+    resumed = twrc.train(**release.TRAININGS[name]() | {"steps": 6}, verbose=True)
     assert "resuming after step 4" in capsys.readouterr().out
     assert list(Path("runs").iterdir()) == [folder]
-    expected = torch.load(STORED / "weights_after_6_steps.pt")[name]
+    expected = torch.load(release.STORED / "weights_after_6_steps.pt")[name]
     # A bias before a batch norm has only rounding for a gradient, which Adam scales up.
     adrift = {"net.0.bias", "net.1.running_mean"} if name == "own model" else ()
     assert_close(
@@ -110,3 +120,25 @@ def test_pickled_results_and_datasets_load(monkeypatch):
 
 def test_an_observation_that_a_somap_kept_is_found_by_its_old_name():
     assert pickle.loads(b"ctwrc_torch.demodulation.observation\nObservation\n.") is twrc.Observation
+
+
+def test_a_grid_of_trainings_resumes(stored_run, capsys):
+    folder = stored_run("seeds")
+    grid = twrc.train(**third_cases.TRAINING_GRID | {"steps": 6}, verbose=True)
+    assert grid.folder == folder and capsys.readouterr().out.count("resuming after step 4") == 2
+
+
+@pytest.mark.parametrize("name", third_cases.SAVED)
+def test_files_of_points_build_their_modules(name):
+    module, inputs = third_cases.modules(seed=1)[name]
+    loaded = twrc.load_model(third_cases.STORED / f"{name.replace(' ', '_')}.safetensors")
+    assert_close(loaded(*inputs), module(*inputs))
+
+
+def test_pickled_results_and_datasets_of_other_signals_load(monkeypatch):
+    monkeypatch.chdir(third_cases.STORED)
+    results, grid, datasets, items = torch.load("results.pt", weights_only=False)
+    assert results.rows() == twrc.ber_sweep(**third_cases.SWEEPS["chirp"][1]()).rows()
+    assert grid.rows()[0]["seeds"] == 2
+    for loaded in (datasets, third_cases.datasets()):
+        assert_close([dataset[1] for dataset in loaded], items, atol=1e-5, rtol=0)
