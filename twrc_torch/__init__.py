@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from twrc_torch.kernels import gpu as _gpu
 
+__version__ = "0.4.0"  # an editable install's metadata would miss a later checkout
+
 # The command line answers without torch, so until that is loaded a name is imported on first use.
 # Once it is, importing registers the operators, which a saved torch.export program needs.
 if TYPE_CHECKING or "torch" in sys.modules:

@@ -11,6 +11,7 @@ import third_cases
 import torch
 from released_cases import STORED
 from released_demapper import Scaled
+from support import ROOT
 from torch.testing import assert_close
 
 import twrc_torch as twrc
@@ -122,3 +123,15 @@ def test_generated_files_decode_and_a_seed_gives_the_same_frames(tmp_path, name)
         assert (report.frames, report.bit_errors) == (2, 0)
         llrs.append(np.load(report.out)["llr"])
     np.testing.assert_allclose(*llrs, atol=0.05)
+
+
+def test_one_version_is_stated_everywhere_and_a_resumed_run_lists_both(stored_run):
+    version = twrc.__version__
+    assert f'\nversion = "{version}"\n' in (ROOT / "pyproject.toml").read_text()
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text()
+    folders = stored_run("stock"), stored_run("neural")
+    twrc.ber_sweep(**cases.SWEEP, save=True)
+    twrc.train(**cases.TRAININGS["neural"] | {"steps": 5})
+    for folder in folders:
+        used = json.loads((folder / "config.json").read_text())["versions"]
+        assert [x["twrc-torch"] for x in used] == ["0.1.0", version]

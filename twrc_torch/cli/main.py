@@ -1,11 +1,11 @@
 """The entry point: picks a command, and turns errors into one line."""
 
-import importlib.metadata
 import re
 import sys
 import warnings
 from collections.abc import Sequence
 
+from twrc_torch import __version__
 from twrc_torch._files import NO_ROOM
 from twrc_torch._memory import is_out_of_memory
 from twrc_torch.cli.arguments import parse
@@ -42,7 +42,7 @@ def _run(words: list[str]) -> int:
         print(_overview())
         return 0
     if words[0] == "--version":
-        print(f"twrc-torch {importlib.metadata.version('twrc-torch')}")
+        print(f"twrc-torch {__version__}")
         return 0
     refuse_unknown(words[:1], COMMANDS, "command")
     command = COMMANDS[words[0]]

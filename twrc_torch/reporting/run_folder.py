@@ -3,7 +3,6 @@
 import contextlib
 import csv
 import hashlib
-import importlib.metadata
 import io
 import itertools
 import json
@@ -13,8 +12,11 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy
+import scipy
 import torch
 
+from twrc_torch import __version__
 from twrc_torch._files import PARTIAL, decode_text, readable, replacing
 from twrc_torch._locks import locked
 
@@ -76,8 +78,8 @@ def _as_text(cell: Any) -> Any:
 
 
 def versions() -> dict[str, str]:
-    packages = {name: importlib.metadata.version(name) for name in ("twrc-torch", "numpy", "scipy")}
-    return {**packages, "torch": str(torch.__version__), "python": platform.python_version()}
+    libraries = {x.__name__: str(x.__version__) for x in (numpy, scipy, torch)}
+    return {"twrc-torch": __version__, **libraries, "python": platform.python_version()}
 
 
 class Claim(NamedTuple):
