@@ -71,6 +71,19 @@ def read_bytes(path: Path, most: int) -> bytes:
     return data
 
 
+def start_of(path: Path) -> bytes:
+    """Enough of a file to tell its format."""
+    with path.open("rb") as file:
+        return file.read(1024)
+
+
+def unreadable(path: Path, kind: str, starts: tuple[bytes, ...], cause: object) -> ValueError:
+    """Only a file that starts as those of its `kind` do is called damaged."""
+    if start_of(path).startswith(starts):
+        return ValueError(f"{path} is truncated or damaged ({cause})")
+    return ValueError(f"{path} is no {kind} file, whatever its name says")
+
+
 def read_text(path: Path, most_bytes: int) -> str:
     try:
         return decode_text(read_bytes(path, most_bytes))

@@ -75,10 +75,10 @@ def test_psk_is_gray_labelled(order):
     [
         (torch.ones(3, 4), r"M a power of two.*got \[3, 4\]"),
         (torch.ones(3, 4, 4), r"got \[3, 4, 4\]"),
-        (torch.ones(4), r"got \[4\]"),
+        (torch.ones(3), r"got \[3\]"),
         (torch.ones(4, 257), "D from 1 to 256"),
-        (torch.zeros(4, 2), "energy above 0"),
-        (torch.full((4, 2), math.nan), "NaN"),
+        (torch.zeros(4, 3), "energy above 0"),
+        (torch.full((4, 3), math.nan), "NaN"),
         ("chirp", "tensor or an array"),
     ],
 )
@@ -113,7 +113,7 @@ def test_files_as_people_save_them(in_empty_folder, name, write):
 def test_a_vector_is_points_in_one_dimension_and_doubt_needs_the_order(in_empty_folder):
     np.save("qam.npy", np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j]))
     assert Constellation.named("qam.npy").points.shape == (2, 4, 1)
-    np.save("either.npy", randn(16, 4, 2).numpy())
+    np.save("either.npy", randn(16, 4, 2, dtype=torch.complex64).numpy())
     with pytest.raises(ValueError, match="could hold 4 or 16 points.*--order"):
         Constellation.named("either.npy")
     assert Constellation.named("either.npy", 16).points.shape == (2, 16, 4)
@@ -130,7 +130,11 @@ def test_a_vector_is_points_in_one_dimension_and_doubt_needs_the_order(in_empty_
         ("objects.npy", "must hold one array of numbers"),
         ("two.npz", "or one named points"),
         ("cut.npy", "truncated or damaged"),
-        ("notes.txt", "not a twrc model file"),
+        ("notes.txt", "notes.txt, line 2: points must be numbers, got 'one'"),
+        (
+            "tensor.pt",
+            "not a twrc model file, nor a checkpoint or state_dict from torch.save; plain",
+        ),
     ],
 )
 def test_a_bad_name_or_file_gets_one_error(twrc, words, message):
@@ -141,6 +145,7 @@ def test_a_bad_name_or_file_gets_one_error(twrc, words, message):
     np.save("cut.npy", np.ones((4, 2)))
     with open("cut.npy", "r+b") as file, open("notes.txt", "w") as notes:  # noqa: PTH123
         file.truncate(150)
-        notes.write("1 0\n0 1\n")
+        notes.write("1 0\n0 one\n")
+    torch.save(POINTS, "tensor.pt")
     status, _, error = twrc("ber --constellation", words)
     assert status == 2 and message in error and error.count("\n") == 1

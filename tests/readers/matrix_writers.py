@@ -5,6 +5,7 @@ import gzip
 import h5py
 import hdf5storage
 import numpy as np
+import pandas
 import scipy.io
 import scipy.sparse
 
@@ -47,7 +48,37 @@ def text(**options):
     return lambda path, h: np.savetxt(path, h, **options)
 
 
+def spreadsheet(convert=lambda h: h, title="", **options):
+    def write(path, matrix):
+        path.write_text(title + pandas.DataFrame(convert(matrix)).to_csv(**options))
+
+    return write
+
+
+def matrix_market(convert, **options):
+    def write(path, matrix):
+        with path.open("wb") as file:
+            scipy.io.mmwrite(file, convert(matrix), **options)
+
+    return write
+
+
+BARE = {"index": False, "header": False}
 WRITERS = {
+    "h.mtx": matrix_market(scipy.sparse.coo_matrix),
+    "pattern.txt": matrix_market(scipy.sparse.coo_matrix, field="pattern"),
+    "dense.mtx.gz": compressed(matrix_market(lambda h: h * 1.0)),
+    "pandas.csv": spreadsheet(),
+    "titled.csv": spreadsheet(title="sep=;\nThe matrix H, rate 1/2;;\n;;\n", sep=";", index=False),
+    "named.csv": spreadsheet(lambda h: pandas.DataFrame(h).rename("c{}".format), header=False),
+    "booleans.tsv": spreadsheet(lambda h: h > 0, sep="\t", **BARE),
+    "german.csv": spreadsheet(lambda h: h * 1.0, sep=";", decimal=",", **BARE),
+    "german.tsv": spreadsheet(lambda h: h * 1.0, sep="\t", decimal=",", **BARE),
+    "german.txt": spreadsheet(lambda h: h * 1.0, sep=" ", decimal=",", **BARE),
+    "german_quoted.csv": spreadsheet(lambda h: h * 1.0, decimal=",", **BARE),
+    "margins.csv": text(fmt="%d", delimiter=",", newline=",,\n,", header=",", comments=""),
+    "matlab_commas.txt": text(fmt="%d", delimiter=",", newline=";\n"),
+    "one_line.txt": text(fmt="%d", delimiter=",", newline=";"),
     "h.alist": alist,
     "alist.txt": alist,
     "h.alist.gz": compressed(alist),

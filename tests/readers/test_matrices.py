@@ -12,6 +12,8 @@ from matrix_writers import LIFTED, QUASI_CYCLIC, WRITERS
 
 import twrc_torch as twrc
 
+MARKET = "%%MatrixMarket matrix coordinate integer general\n"
+
 
 def matrix_in(path):
     with warnings.catch_warnings(action="error"):
@@ -105,7 +107,16 @@ def test_a_sparse_matrix_is_never_made_dense(tmp_path):
         ("h.qc", "3 2 4\n0 1 2\n", "the file ends here, before the shifts of row 2"),
         ("h.qc", "3 1 4\n0 1 2\n1 1 2\n", "only a puncturing pattern of 3 zeros and ones"),
         ("h.qc", "3 1 99999999\n0 1 2\n", "2 to 100000 columns"),
-        ("h.npy.gz", "\x1f", "h.npy.gz is truncated or damaged"),
+        ("h.csv", "1,,1,\n,1,,1\n", "line 1: column 2 has an empty cell"),
+        ("h.csv", "1,1,1,\n,1,1,1\n", "line 2: column 1 has an empty cell"),
+        ("h.csv", "#DIV/0!,1,0,1\n0,1,1,1\n", "line 1: column 1 must be 0 or 1, got '#DIV/0!'"),
+        ("h.csv", "0,1,0,1\n1,0,1,1\n2,1,1,0\n3,1,1,1\n5,0,0,1\n", "line 5: the rows must be num"),
+        ("h.txt", "1 0 x 1\n0 1 1 1\n", "line 1: column 3 must be 0 or 1, got 'x'"),
+        ("h.xlsx", "PK\x03\x04\0\0", "h.xlsx is not text; save a spreadsheet as CSV"),
+        ("h.mat", "1 0 1\n0 1 1\n" * 20, "h.mat is no .mat file"),
+        ("h.npy.gz", "\x1f", "h.npy.gz is no .npy file"),
+        ("h.mtx", f"{MARKET}2 4 999999999\n1 1 1\n", "fewer entries than it states"),
+        ("h.mtx", f"{MARKET}2 4 1\n1 1 3\n", "h.mtx: a parity-check matrix must hold only 0 and 1"),
     ],
 )
 def test_a_refusal_names_the_place(tmp_path, name, text, said):

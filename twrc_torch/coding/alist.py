@@ -4,8 +4,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from twrc_torch.coding.matrix_text import Lines
+from twrc_torch.coding.matrix_text import check_size_at
 from twrc_torch.coding.parity_checks import MAX_EDGES, Matrix, from_ones, members
+from twrc_torch.formats.text_tables import Lines
 
 
 def alist_text(matrix: Matrix) -> str:
@@ -21,7 +22,7 @@ def alist_text(matrix: Matrix) -> str:
 def read_alist(lines: Lines) -> Matrix:
     """Columns first, as MacKay has it. A file with the rows first gives the transpose."""
     bits, checks = lines.take("the numbers of columns and of rows", 2)
-    lines.check_size(checks, bits)
+    check_size_at(lines, checks, bits)
     widest = lines.take("the largest weights of a column and of a row", 2)
     column_weights = _weights(lines, "column", bits, min(widest[0], checks))
     row_weights = _weights(lines, "row", checks, min(widest[1], bits))

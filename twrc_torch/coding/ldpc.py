@@ -74,9 +74,9 @@ class LDPCCode(HasDerivedBuffers):
 
     @classmethod
     def from_file(cls, path: str | Path, *, message_positions: Any = None) -> "LDPCCode":
-        """From an alist, .qc, .mat, .npy, .npz or dense text file, which gzip may have compressed.
+        """From an alist, .qc, MatrixMarket, .mat, .npy, .npz, CSV or plain text file.
 
-        The matrix may be stored transposed. Of several variables, H is taken.
+        The file may be gzipped, and the matrix transposed. Of several variables, H is taken.
         """
         return cls(read_matrix(Path(path).expanduser()), message_positions=message_positions)
 

@@ -11,15 +11,15 @@ from twrc_torch._ranges import as_ranges
 from twrc_torch.coding.alist import read_alist
 from twrc_torch.coding.elimination import encoding_for
 from twrc_torch.coding.matrix_text import (
-    Lines,
     is_binary,
-    one_row_a_line,
     read_dense,
+    read_matrix_market,
     read_quasi_cyclic,
 )
 from twrc_torch.coding.parity_checks import Matrix, as_parity_checks, seems_transposed
 from twrc_torch.formats.array_files import ARRAY_SUFFIXES
 from twrc_torch.formats.lone_arrays import stored_matrix
+from twrc_torch.formats.text_tables import Lines, Table
 
 _MAX_BYTES = 2**28
 UNSENT_BITS = "marks bits as punctured"  # in a warning
@@ -37,9 +37,11 @@ def _from_text(path: Path, ending: str) -> Matrix:
     """Without a telling ending, the first line shows the format."""
     text = read_text(path, _MAX_BYTES)
     name, first = str(path), Lines(str(path), text).words()
+    if text.lstrip().lower().startswith("%%matrixmarket"):
+        return read_matrix_market(name, text.lstrip())
     if ending not in (".alist", ".qc"):
-        if is_binary(first) or len(first) not in (2, 3):
-            return read_dense(Lines(name, one_row_a_line(text)))
+        if is_binary(first) or len(first) not in (2, 3) or not "".join(first).isdecimal():
+            return read_dense(Table(name, text))
         ending = ".alist" if len(first) == 2 else ".qc"
         name += f" (taken for {ending} by its first line)"
     lines = Lines(name, text)

@@ -10,6 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from twrc_torch._files import unreadable
 from twrc_torch.formats.matlab_files import (
     SPARSE,
     Variable,
@@ -20,7 +21,8 @@ from twrc_torch.formats.matlab_files import (
 )
 from twrc_torch.formats.recordings import Recording, Run
 
-ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
+_STARTS = {".npy": (b"\x93NUMPY",), ".npz": (b"PK",), ".mat": (b"MATLAB", b"\x89HDF")}
+ARRAY_SUFFIXES = tuple(_STARTS)
 MAX_BYTES = 2**32
 
 
@@ -118,9 +120,8 @@ class ArrayFile:
         except MemoryError:
             raise
         except Exception as error:  # NumPy, SciPy and HDF5 raise almost anything on a damaged file
-            raise ValueError(
-                f"{self.path} is truncated or damaged, or is no {self.path.suffix} file ({error})"
-            ) from None
+            ending = self.path.suffix.lower()
+            raise unreadable(self.path, ending, _STARTS[ending], error) from None
 
     def _saved_by_scipy(self) -> Variable:
         """The one matrix of `scipy.sparse.save_npz`."""

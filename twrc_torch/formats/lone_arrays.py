@@ -73,7 +73,7 @@ def _read_elsewhere(kind: str, path: Path) -> io.BytesIO:
     try:
         child = subprocess.run(command, env=environment, capture_output=True, timeout=_MOST_SECONDS)
     except subprocess.TimeoutExpired:
-        raise ValueError(f"{path} is damaged: reading it takes over {_MOST_SECONDS} s") from None
+        raise ValueError(f"reading {path} must take at most {_MOST_SECONDS} s") from None
     if child.returncode:
         refusal = os.fsdecode(child.stdout) if child.returncode == _REFUSED else None
         raise ValueError(refusal or f"{path} is damaged: the library that reads it crashes")

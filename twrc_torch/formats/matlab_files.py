@@ -12,6 +12,8 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from twrc_torch._files import start_of
+
 _MAX_VARIABLES, _MAX_DEPTH, _MAX_ELEMENTS = 100_000, 6, 20_000
 _MAX_SPARSE_ENTRIES = 2**26
 _HEADER, _START_OF_VARIABLE = 128, 4096
@@ -29,8 +31,7 @@ Named = Iterator[tuple[str, Variable]]
 
 
 def refuse_octave_formats(path: Path) -> None:
-    with path.open("rb") as file:
-        start = file.read(256)
+    start = start_of(path)
     kind = "binary" if start.startswith(b"Octave-1-") else "zip" if start[:2] == b"\x1f\x8b" else ""
     if kind or start.startswith((b"# Created by Octave", b"# name:")):
         raise ValueError(

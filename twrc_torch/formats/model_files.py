@@ -14,7 +14,7 @@ import safetensors
 import safetensors.torch
 import torch
 
-from twrc_torch._files import replacing, shipped_files
+from twrc_torch._files import replacing, shipped_files, start_of
 from twrc_torch._torch_internals import COMPILED
 from twrc_torch.formats.states import State, packed, unpacked
 
@@ -65,8 +65,10 @@ def read_stored(name_or_file: str | Path) -> StoredModel:
     with explained(path):
         if is_checkpoint(path):
             state, description = model_in(_checkpoint(path))
+        elif is_model_file(path):
+            state, description = unpacked(safetensors.torch.load(path.read_bytes())), _header(path)
         else:
-            description, state = _header(path), unpacked(safetensors.torch.load(path.read_bytes()))
+            raise ValueError("it is of another format")
         version = description["format_version"]
     if version != FORMAT_VERSION:
         raise ValueError(
@@ -103,33 +105,37 @@ def _header(path: Path) -> dict[str, Any]:
 
 
 def is_checkpoint(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(4) == b"PK\x03\x04"
+    """Whether `torch.save` wrote it. A spreadsheet is a zip file too."""
+    return (start := start_of(path)).startswith(b"PK\x03\x04") and b"data.pkl" in start
+
+
+def is_model_file(path: Path) -> bool:
+    return is_checkpoint(path) or start_of(path)[7:9] == b"\0{"  # the header of safetensors
 
 
 def _checkpoint(path: Path) -> dict[str, Any]:
-    stored = torch.load(path, map_location="cpu", weights_only=True)
+    with path.open("rb") as file:  # torch would go by the ending of a name
+        stored = torch.load(file, map_location="cpu", weights_only=True)
+    if not isinstance(stored, dict) or not stored:
+        raise ValueError("it holds no state")
     if "format_version" in stored and path.with_name(MODEL).exists() and DESCRIPTION not in stored:
         stored[DESCRIPTION] = json.dumps(_header(path.with_name(MODEL)))  # of an earlier release
-    if not stored:
-        raise ValueError("it is empty")
     return stored if "state_dict" in stored else {"state_dict": stored}
 
 
 @contextlib.contextmanager
 def explained(path: Path) -> Iterator[None]:
-    """Turns whatever a damaged file makes a library raise into one clear error."""
+    """Turns whatever a wrong or damaged file makes a library raise into one clear error."""
     try:
         yield
     except pickle.UnpicklingError:
-        raise ValueError(f"{path} is damaged, or holds objects that could run code") from None
-    except (
-        RuntimeError,
-        EOFError,
-        safetensors.SafetensorError,
-        KeyError,
-        TypeError,
-        ValueError,
-        AttributeError,
-    ):
-        raise ValueError(f"{path} is truncated or damaged, or is not a twrc model file") from None
+        raise ValueError(
+            f"{path} must hold only tensors, numbers and text, as a state_dict does; loading other "
+            "objects could run code"
+        ) from None
+    except (RuntimeError, EOFError, safetensors.SafetensorError):
+        raise ValueError(f"{path} is truncated or damaged") from None
+    except (KeyError, TypeError, ValueError, AttributeError):
+        raise ValueError(
+            f"{path} is not a twrc model file, nor a checkpoint or state_dict from torch.save"
+        ) from None

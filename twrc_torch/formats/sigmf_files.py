@@ -78,7 +78,7 @@ def _explained(path: Path) -> Iterator[None]:
         if getattr(error, "errno", None) not in (None, errno.EINVAL):  # that is a seek to nowhere
             raise
         cause = str(error).partition("\n")[0]
-        raise ValueError(f"{path} is truncated or damaged: {cause}") from None
+        raise ValueError(f"{path} is truncated, or is no SigMF archive: {cause}") from None
     except KeyError as error:
         raise ValueError(f"{path} is no valid SigMF: it lacks {error}") from None
     except (ValueError, TypeError, AttributeError, IndexError) as error:

@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from twrc_torch._files import native_name
+from twrc_torch._files import native_name, unreadable
 from twrc_torch.formats.recordings import Recording, Run
 
 _MAX_CHUNKS = 1000
@@ -30,9 +30,7 @@ def wav_recording(path: Path, stack: contextlib.ExitStack) -> Recording:
                 soundfile.SoundFile(_Tail(file, offset), format="RAW", endian="LITTLE", **like)
             )
     except soundfile.LibsndfileError as error:
-        raise ValueError(
-            f"{path} is truncated or damaged, or is no WAV file ({error.error_string})"
-        ) from None
+        raise unreadable(path, "WAV", (b"RIFF", b"RF64"), error.error_string) from None
     if wav.channels > 2:
         raise ValueError(f"{path} must have 1 channel of audio, or I and Q; got {wav.channels}")
 

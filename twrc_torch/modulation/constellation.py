@@ -1,5 +1,6 @@
 """Constellations: the vector that each terminal sends for each symbol."""
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,8 @@ from twrc_torch._checks import check_finite, check_indices, has_values
 from twrc_torch._continuous import is_tracked
 from twrc_torch._parts import name_of
 from twrc_torch.algorithms.likelihood import power_of
-from twrc_torch.modulation.named_points import check_shape, named_points
+from twrc_torch.modulation.named_points import named_points
+from twrc_torch.modulation.point_tables import check_shape
 
 
 class Constellation(nn.Module):
@@ -23,8 +25,9 @@ class Constellation(nn.Module):
     the outputs of the relay's matched filters, so FSK is the table of the M unit vectors.
 
     Args:
-        points: a tensor or an array [2, M, D], or [M, D] for points that both terminals share. M is
-            a power of two. M and D are at most 256. Gradients reach a tensor that requires them.
+        points: a complex tensor or array [2, M, D]. For points that both terminals share it may be
+            [M, D], or [M] in one dimension. M is a power of two, and M and D are at most 256.
+            Gradients reach a tensor that requires them.
         trainable: start a Parameter from those points.
         equal_energy: give every point the energy 1. Otherwise only their mean is 1.
 
@@ -49,7 +52,7 @@ class Constellation(nn.Module):
         super().__init__()
         is_wide = isinstance(points, Tensor) and points.real.dtype == torch.float64
         points = _checked(points)
-        self.order, self.dimensions = points.shape[-2:]
+        self.order, self.dimensions = check_shape(tuple(points.shape))
         self.register_buffer(
             "has_equal_energy", torch.tensor(bool(equal_energy), device=points.device)
         )
@@ -74,7 +77,7 @@ class Constellation(nn.Module):
 
         Args:
             name: "fsk", "chirp", "psk", a shipped one such as "rayleigh-16x4", a training folder or
-                its model file, or the points in an .npy, .npz or .mat file.
+                its model file, or the points in an .npy, .npz, .mat, CSV or text file.
             order: M. For the first three it is 4 by default, and the others have their own.
         """
         points, equal_energy, trained_for = named_points(name, order)
@@ -82,6 +85,8 @@ class Constellation(nn.Module):
             constellation = cls(points, equal_energy=equal_energy).to(torch.get_default_dtype())
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
+        if order not in (None, own := constellation.order):
+            raise ValueError(f"the constellation {name} has order {own}, got {order}; leave it out")
         constellation.suit(trained_for)
         vars(constellation)["__name__"] = Path(name).name  # for titles
         return constellation
@@ -107,6 +112,7 @@ class Constellation(nn.Module):
         """The points, and the energy that is to become 1."""
         table = self.table if self.table.dtype.itemsize >= 4 else self.table.float()
         points = torch.complex(*table.unbind(-1)) if self._in_parts else table + 0j
+        points = points if points.dim() > 1 else points.unsqueeze(-1)
         energy = power_of(points).sum(-1, keepdim=True)
         return points, energy.where(self.has_equal_energy, energy.mean(-2, keepdim=True))
 
@@ -149,15 +155,20 @@ class Constellation(nn.Module):
 
 
 def _checked(points: object) -> Tensor:
-    if isinstance(points, np.ndarray) and points.dtype.kind in "biufc":
-        points = torch.from_numpy(points.astype(np.complex128, order="C"))
-    elif isinstance(points, list | tuple) and all(isinstance(x, Tensor) for x in points):
+    if isinstance(points, list | tuple) and all(isinstance(x, Tensor) for x in points):
         raise TypeError("points must be one tensor; join the terminals' with torch.stack")
-    elif isinstance(points, list | tuple):
-        points = torch.tensor(points, dtype=torch.complex128)
+    points = np.array(points) if isinstance(points, list | tuple) else points
+    if isinstance(points, np.ndarray) and points.dtype.kind in "biufc":
+        dtype = np.complex128 if points.dtype.kind == "c" else np.float64
+        points = torch.from_numpy(points.astype(dtype, order="C"))
     if not isinstance(points, Tensor):
         raise TypeError(f"points must be a tensor or an array of numbers, got {name_of(points)}")
-    check_shape(tuple(points.shape))
+    if not points.is_complex() and points.dim() == 2 and min(points.shape) == 2 < max(points.shape):
+        warnings.warn(
+            f"the real points {list(points.shape)} are taken as {len(points)} points in "
+            f"{points.shape[1]} complex dimensions; if they are I and Q, give I + 1j * Q",
+            stacklevel=3,
+        )
     return points
 
 

@@ -9,14 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from twrc_torch._allowed import MAX_DIMENSIONS, MAX_ORDER, bits_per_symbol
+from twrc_torch._allowed import bits_per_symbol
 from twrc_torch.formats.array_files import ARRAY_SUFFIXES
-from twrc_torch.formats.model_files import MODEL, SUFFIX, explained, read_stored, shipped_models
-
-_SHAPES = (
-    f"[2, M, D] or [M, D], with M a power of two from 2 to {MAX_ORDER} and D from 1 to "
-    f"{MAX_DIMENSIONS}"
+from twrc_torch.formats.model_files import (
+    MODEL,
+    SUFFIX,
+    explained,
+    is_model_file,
+    read_stored,
+    shipped_models,
 )
+from twrc_torch.modulation.point_tables import check_shape, in_our_axes, points_in_text
 
 
 class Named(NamedTuple):
@@ -57,12 +60,10 @@ def named_points(name: str | Path, order: int | None) -> Named:
             return Named(formula(order or 4).numpy())
     path = _find(name)
     status = path.stat()
-    named = _from_file(path, (status.st_ino, status.st_ctime_ns, status.st_size))
-    if isinstance(named.points, np.ndarray):
-        named = named._replace(points=in_our_axes(named.points, order, path))
-    if order not in (None, own := named.points.shape[-2]):
-        raise ValueError(f"the constellation {name} has order {own}, got {order}; leave it out")
-    return named
+    version = status.st_ino, status.st_ctime_ns, status.st_size
+    if path.suffix.lower() in ARRAY_SUFFIXES:
+        return Named(in_our_axes(_from_arrays(path, version), order, path))
+    return _from_model(path, version) if is_model_file(path) else Named(points_in_text(path, order))
 
 
 def _find(name: str | Path) -> Path:
@@ -78,47 +79,22 @@ def _find(name: str | Path) -> Path:
 
 
 @functools.lru_cache(8)
-def _from_file(path: Path, version: tuple[int, ...]) -> Named:
-    if path.suffix.lower() in ARRAY_SUFFIXES:
-        from twrc_torch.formats.lone_arrays import stored_points
+def _from_arrays(path: Path, version: tuple[int, ...]) -> np.ndarray:
+    from twrc_torch.formats.lone_arrays import stored_points
 
-        return Named(stored_points(path))
-    state, description = read_stored(path)
-    if description.get("kind") != "constellation":
-        raise ValueError(f"{path} holds a {description.get('class')}, not a Constellation")
+    return stored_points(path)
+
+
+@functools.lru_cache(8)
+def _from_model(path: Path, version: tuple[int, ...]) -> Named:
+    try:
+        state, description = read_stored(path)
+        if description.get("kind") != "constellation":
+            raise ValueError(f"{path} holds a {description.get('class')}, not a Constellation")
+    except ValueError as error:
+        raise ValueError(f"{error}; plain points go in a .npy, .npz, .mat or text file") from None
     with explained(path):
         settings, table = description["settings"], state["table"]
         points = torch.view_as_complex(table) if settings["layout"] == "parts" else table
         check_shape(tuple(points.shape))
         return Named(points, bool(settings["equal_energy"]), dict(description["trained_for"]))
-
-
-def is_shape_of_points(shape: tuple[int, ...]) -> bool:
-    order, dimensions = (0, 0, *shape)[-2:]
-    is_power_of_two = 2 <= order <= MAX_ORDER and not order & order - 1
-    return shape[:-2] in ((), (2,)) and is_power_of_two and 1 <= dimensions <= MAX_DIMENSIONS
-
-
-def check_shape(shape: tuple[int, ...]) -> None:
-    if not is_shape_of_points(shape):
-        raise ValueError(f"points must have shape {_SHAPES}; got {list(shape)}")
-
-
-def in_our_axes(stored: np.ndarray, order: int | None, source: object) -> np.ndarray:
-    """As they stand if that fits; or else reversed, or with the terminals on the last axis."""
-    stored = stored[0] if stored.ndim == 3 and len(stored) == 1 else np.atleast_2d(stored)
-    readings = [stored, stored.T, *([np.moveaxis(stored, 2, 0)] if stored.ndim == 3 else [])]
-    fitting = [x for x in readings if is_shape_of_points(x.shape)]
-    fitting = [x for x in fitting if x.shape[-2] == order] or fitting
-    if not fitting:
-        raise ValueError(
-            f"the points in {source} must have shape {_SHAPES}, or the reverse; got "
-            f"{list(stored.shape)}"
-        )
-    orders = sorted({x.shape[-2] for x in fitting})
-    if fitting[0] is not stored and len(orders) > 1:
-        raise ValueError(
-            f"the array {list(stored.shape)} in {source} could hold {orders[0]} or {orders[1]} "
-            "points for each terminal; give --order"
-        )
-    return fitting[0]

@@ -216,7 +216,7 @@ class Modulation(Options):
     constellation: "str | nn.Module" = option(
         "fsk",
         _constellation,
-        "fsk, chirp, psk, a trained one such as rayleigh-16x4, or its points in .npy or .mat",
+        "fsk, chirp, psk, a trained one such as rayleigh-16x4, or a file of its points",
         "NAME|FILE",
         also="Constellation",
     )

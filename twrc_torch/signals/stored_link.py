@@ -11,8 +11,8 @@ from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.coding.parity_checks import check_size, from_ones
 from twrc_torch.demodulation.points import other_than_fsk
 from twrc_torch.modulation.constellation import Constellation
-from twrc_torch.modulation.named_points import is_shape_of_points
 from twrc_torch.modulation.pair import transmitters_in
+from twrc_torch.modulation.point_tables import is_shape_of_points
 from twrc_torch.signals.contents import Contents, Place
 
 POINTS, IS_AWGN = "constellation", "is_awgn"
