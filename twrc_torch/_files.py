@@ -79,7 +79,8 @@ def start_of(path: Path) -> bytes:
 
 def unreadable(path: Path, kind: str, starts: tuple[bytes, ...], cause: object) -> ValueError:
     """Only a file that starts as those of its `kind` do is called damaged."""
-    if start_of(path).startswith(starts):
+    start = start_of(path)
+    if any(start[: len(usual)] == usual[: len(start)] for usual in starts):
         return ValueError(f"{path} is truncated or damaged ({cause})")
     return ValueError(f"{path} is no {kind} file, whatever its name says")
 

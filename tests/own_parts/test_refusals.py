@@ -226,3 +226,39 @@ def test_a_stock_part_that_was_spoiled_in_place_gives_no_counts(role, buffer, va
     parts[role].get_buffer(buffer)[0] = value
     with pytest.raises(ValueError, match=f"{buffer.split('.')[-1]} must be .*{value:g}"):
         twrc.ber_sweep(**parts, ebn0=12, max_frames=4)
+
+
+def _negated(part):
+    return lambda *arguments: -part(*arguments)
+
+
+_CODED, _BARE = twrc.Transmitter(2, 100, 300), twrc.Transmitter(2, 100, encoder="uncoded")
+
+
+class _OtherSign:
+    def step(self, channel, state):
+        return -channel, 0 * channel, None
+
+
+@pytest.mark.parametrize(
+    ("sweep", "transmitter", "receiver"),
+    [
+        (twrc.ber_sweep, _CODED, _negated(lambda *x: twrc.RelayReceiver(_CODED)(*x).llr)),
+        (twrc.exchange_sweep, _CODED, _negated(lambda *x: twrc.RelayReceiver(_CODED)(*x).llr)),
+        (twrc.ber_sweep, _BARE, twrc.TerminalReceiver(_BARE, lambda y, n0, gains: -y.abs())),
+        (twrc.ber_sweep, _BARE, twrc.RelayReceiver(_BARE, code_decoder=_OtherSign())),
+    ],
+)
+def test_llrs_of_the_other_sign_are_named(sweep, transmitter, receiver):
+    with pytest.warns(UserWarning, match=r"at 25 dB, more than guessing.*log P\(1\)/P\(0\)"):
+        sweep(transmitter=transmitter, receiver=receiver, ebn0="0,25", max_frames=16)
+
+
+@pytest.mark.filterwarnings("error:.*other sign")
+def test_a_receiver_that_only_guesses_is_not_told_of_its_sign():
+    def guess(y, n0, gains):
+        return y[..., 0].real
+
+    sent = twrc.Transmitter(2, 2, encoder="uncoded")
+    results = twrc.ber_sweep(transmitter=sent, receiver=guess, ebn0="0:40:1", max_frames=2)
+    assert max(counts.ber.value for _, counts in results.curve()) > 0.7

@@ -4,7 +4,11 @@ import re
 
 import numpy as np
 import pytest
+import torch
 from radio import Radio
+from support import randn, seeded
+
+from twrc_torch import Transmitter, TwoSourceChannel
 
 USUAL = "--k 240 --order 4 --samples-per-symbol 16 --preamble 64"
 
@@ -81,3 +85,60 @@ def test_a_noise_density_that_contradicts_the_signal(twrc, factor, words):
     twrc("generate --ebn0 15 --frames 5 --out a.npz")
     error = twrc("decode a.npz --n0", factor * np.load("a.npz")["n0"])[2]
     assert "N0 contradicts the signal" in error and words in error
+
+
+def centred_fsk(tones, order, size, spacing=1.0, noise=0.05):
+    """Continuous-phase FSK whose tones lie evenly around 0 Hz, as most modulators make it."""
+    step = (np.repeat(tones, size) - (order - 1) / 2) * spacing / size
+    return (
+        np.exp(2j * np.pi * step.cumsum()) + noise * randn(len(step), dtype=torch.cdouble).numpy()
+    )
+
+
+@pytest.mark.parametrize(("order", "spacing"), [(2, 1.0), (2, 3.8), (4, 2.0)])
+def test_a_wrong_sync_word_is_blamed_on_nothing_else(decode, order, spacing):
+    sync, other, data = np.random.default_rng(order).integers(order, size=(3, 64))
+    samples = np.pad(centred_fsk(np.r_[sync, data], order, 32, spacing), 4000)
+    link = {"terminals": 1, "order": order, "uncoded": True, "k": 32 * order}
+    link |= {
+        "samples_per_symbol": 32,
+        "carrier": (1 - order) / 2 * spacing,
+        "tone_spacing": spacing,
+    }
+    assert np.array_equal(decode(samples, preamble_tones=sync.tolist(), **link).tones[0], data)
+    with pytest.raises(ValueError, match="x.cf32: check --preamble, the rates"):
+        decode(samples, preamble_tones=other.tolist(), **link)
+
+
+@pytest.mark.parametrize(
+    ("order", "spacing", "noise"),
+    [(8, 1, 0.5), (16, 1, 0.05), (4, 3, 0.3), (2, 1, 0.5), (4, 1, 0.1)],
+)
+def test_uncoded_tones_are_read_where_they_are_or_the_flags_are_named(twrc, order, spacing, noise):
+    tones = np.random.default_rng(0).integers(order, size=300)
+    np.save("a.npy", centred_fsk(tones, order, 64, spacing, noise))
+    words = f"decode a.npy --terminals 1 --uncoded --order {order} --samples-per-symbol 64"
+    words += f" --k {300 * (order.bit_length() - 1)} --out b.npz --overwrite"
+    if error := twrc(words)[2]:
+        assert twrc(words, error.split("far clearer with")[1])[2] == ""
+    assert bool(error) == (order * spacing > 4)
+    assert np.array_equal(np.load("b.npz")["tones"][0], tones)
+
+
+@pytest.mark.parametrize("terminals", [1, 2])
+@pytest.mark.parametrize(
+    ("labels", "cause"),
+    [
+        ([0, 1, 3, 2], "Gray labels"),
+        ([0, 1, 3, 2, 6, 7, 5, 4], "Gray labels"),
+        ([0, 1, 3, 2, 7, 6, 4, 5], "Gray labels"),
+        ([0, 4, 2, 6, 1, 5, 3, 7], "lowest bit first"),
+    ],
+)
+def test_other_labels_of_the_tones_are_named(decode, terminals, labels, cause):
+    order, bits = len(labels), torch.randint(2, (2, 3, 200), generator=seeded())
+    first, second = torch.tensor(labels)[Transmitter(order, 200, 402)(bits)]
+    y, _ = TwoSourceChannel(order)(first, second if terminals == 2 else None, 0.01, 0)
+    np.savez("a.npz", y=y, k=200, n=402)
+    said = decode("a.npz", terminals=terminals).warnings
+    assert cause in said and said.endswith(", ".join(map(str, labels)))

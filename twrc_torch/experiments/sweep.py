@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import warnings
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -76,6 +77,8 @@ class Sweep:
                     if is_stopped_by(callback, results):
                         run.ending = STOPPED
                         return results
+        if not link.traits.trusted.receiver:
+            _warn_of_other_sign(results)
         if skipped := [f"{x:g}" for x in stopping.ebn0 if x not in points]:
             span = skipped[0] if len(skipped) == 1 else f"{skipped[0]} to {skipped[-1]}"
             display.say(f"skipped {span} dB: the BER fell below {stopping.min_ber:g} (--min-ber)")
@@ -98,6 +101,21 @@ class Sweep:
     def _store(self, results: Results, folder: Path) -> None:
         save_counts(results, folder)
         run_folder.write_csv(folder / "results.csv", self.rows(results))
+
+
+def _warn_of_other_sign(results: Results) -> None:
+    """LLRs that say nothing get half of the bits wrong, give or take √bits / 2."""
+    for ebn0, curves in sorted(results.points.items(), reverse=True):
+        counts = max(curves, key=lambda x: x.bit_errors)
+        share = counts.bit_errors / (bits := counts.frames * counts.bits)
+        if share > 0.55 + 3 / math.sqrt(bits):
+            warnings.warn(
+                f"{share:.0%} of the bits are wrong at {ebn0:g} dB, more than guessing would give, "
+                "so a part has the other sign: here an LLR is log P(1)/P(0), and a likelihood "
+                "is highest for the likeliest tones",
+                stacklevel=2,
+            )
+            return
 
 
 def is_stopped_by(callback: Callback | None, results: Results) -> bool:

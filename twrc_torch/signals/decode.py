@@ -117,7 +117,7 @@ def decode_file(
         with doing("looking for the cause of the failure"):
             cause = (
                 cause_of_failure(tally, receiver, runtime)
-                if tally.has_failed
+                if tally.has_failed or tally.cannot_show_failure
                 else tally.cause_of_wrong_bits()
             )
         try:

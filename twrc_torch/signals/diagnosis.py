@@ -1,12 +1,21 @@
-"""Finds out why a file did not decode, by trying what is commonly wrong until frames do."""
+"""Finds out why a file did not decode, by trying what is commonly wrong until frames do.
+
+A cause is named only if a trial shows it. Uncoded frames always "decode", so for them the proof is
+that the preamble is found or, if there is none, that the tones stand out far more clearly.
+"""
 
 import contextlib
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import torch
+
+from twrc_torch._allowed import listed
+from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.modulation.signature import signature_needed
 from twrc_torch.options.runtime import Runtime
+from twrc_torch.signals.baseband import Baseband
 from twrc_torch.signals.frame_finder import FrameFinder
 from twrc_torch.signals.inputs import Input
 from twrc_torch.signals.levels import next_gains
@@ -14,12 +23,13 @@ from twrc_torch.signals.opening import Opened
 from twrc_torch.signals.receiving import FileReceiver
 from twrc_torch.signals.settings import with_flags
 from twrc_torch.signals.signature_evidence import WRONG_SIGNATURE
-from twrc_torch.signals.sources import Source
-from twrc_torch.signals.survey import Survey, liveliest, survey
+from twrc_torch.signals.sources import Batch, Source
+from twrc_torch.signals.survey import liveliest, survey
 from twrc_torch.signals.tally import Tally
 from twrc_torch.signals.waveform import Waveform
 
 _FRAMES = 3
+_CLEARER = 0.8  # times the power that lay off the tones before
 _USUAL_PREAMBLES = (128, 64, 32, 256, 512, 0)
 
 
@@ -27,45 +37,59 @@ class Guess(NamedTuple):
     cause: str
     flags: dict[str, Any] = {}
     ignored: tuple[str, ...] = ()  # variables
+    labels: tuple[int, ...] = ()  # the tone that sends each value of a symbol's bits
 
     def __and__(self, other: "Guess") -> "Guess":
         return Guess(f"{self.cause}, and {other.cause}", self.flags | other.flags)
 
 
 def cause_of_failure(tally: Tally, used: FileReceiver, runtime: Runtime) -> str | None:
-    """A cause that was shown by decoding or, failing that, one that the signal suggests."""
-    given, near, measured = tally.given, 0.0, None
+    """With the flags that mend it, or None if no trial shows a cause."""
+    given, near = tally.given, 0.0
     if given.basebands:
         baseband, starts = given.basebands[0], tally.found("start")
         was_seen = len(starts) and baseband.waveform.preambles
         near = starts[0] / baseband.recording.length if was_seen else liveliest(baseband)
 
-    def guesses() -> Iterator[Guess]:
-        nonlocal measured
-        yield from _of_any_file(given)
-        if given.basebands:
-            yield from _of_a_recording(given)
-            if measured := _measured(given.basebands[0].waveform, survey(baseband, near)):
-                yield measured
-                yield from (measured & x for x in _with_those_tones(given, measured))
-            yield from _of_the_start(given, runtime)
-
     with warnings.catch_warnings(action="ignore"):
+        if tally.cannot_show_failure:
+            return _misplaced_tones(given, near, runtime)
         if cause := _wrong_signature(tally, used, near, runtime):
             return cause
-        if given.signature and used.scenario.csi == "none" and used.is_analytic:
-            guess = Guess("csi none gains nothing from the signature", _using_signature(used))
-            if _decodes(given, guess, near, runtime, is_plain=False) and not _decodes(
-                given, Guess(""), near, runtime
-            ):
-                return f"{guess.cause}; frames decode {_remedy(given, guess)}"
-        if not _decodes(given, Guess(""), near, runtime):
-            for guess in guesses():
+        if not _share_decoded(given, Guess(""), near, runtime):
+            if given.signature and used.scenario.csi == "none" and used.is_analytic:
+                guess = Guess("csi none gains nothing from the signature", _using_signature(used))
+                if _decodes(given, guess, near, runtime, is_plain=False):
+                    return _verdict(given, guess)
+            for guess in _guesses(given, near, runtime):
                 if _decodes(given, guess, near, runtime):
-                    return f"{guess.cause}; frames decode {_remedy(given, guess)}"
-    if given.basebands and (fault := baseband.waveform.outside_band(baseband.recording.is_real)):
-        return fault
-    return measured and f"it seems that {measured.cause}; try again {_remedy(given, measured)}"
+                    return _verdict(given, guess)
+    return baseband.waveform.outside_band(baseband.recording.is_real) if given.basebands else None
+
+
+def _guesses(given: Input, near: float, runtime: Runtime) -> Iterator[Guess]:
+    yield from _of_any_file(given)
+    if given.basebands:
+        yield from _of_a_recording(given)
+        if measured := _measured(given.basebands[0], near):
+            yield measured
+            yield from (measured & x for x in _with_those_tones(given, measured))
+        yield from _of_the_start(given, runtime)
+    yield from _other_labels(given)
+
+
+def _misplaced_tones(given: Input, near: float, runtime: Runtime) -> str | None:
+    def unexplained(guess: Guess) -> float:
+        """The share of a symbol's power that is not on a terminal's tone."""
+        with _trial(given, guess, near, runtime) as (_, _, batch):
+            power = power_of(batch.y.to(torch.complex128)) + 1e-300
+            return 1 - float((power.topk(given.terminals).values.sum(-1) / power.sum(-1)).mean())
+
+    with contextlib.suppress(ValueError):
+        measured = _measured(given.basebands[0], near)
+        if measured and unexplained(measured) < _CLEARER * unexplained(Guess("")):
+            return f"{measured.cause}; its tones are far clearer {_remedy(given, measured)}"
+    return None
 
 
 def _wrong_signature(tally: Tally, used: FileReceiver, near: float, runtime: Runtime) -> str | None:
@@ -80,10 +104,10 @@ def _wrong_signature(tally: Tally, used: FileReceiver, near: float, runtime: Run
     if not given.signature and not used.needs_gains and used.is_analytic and seen:
         flags |= _using_signature(used)
     guess = Guess(WRONG_SIGNATURE[given.signature], flags)
-    if _decodes(given, guess, near, runtime, is_plain=False) and not _decodes(
+    if _decodes(given, guess, near, runtime, is_plain=False) and not _share_decoded(
         given, Guess(""), near, runtime, is_plain=False
     ):
-        return f"{guess.cause}; frames decode {_remedy(given, guess)}"
+        return _verdict(given, guess)
     return None
 
 
@@ -95,24 +119,46 @@ def _using_signature(used: FileReceiver) -> dict[str, Any]:
     return flags | ({"decoder": "joint"} if can_join else {})
 
 
-def _decodes(
+@contextlib.contextmanager
+def _trial(
     given: Input, guess: Guess, near: float, runtime: Runtime, is_plain: bool = True
-) -> bool:
-    """With the plain receiver, or with the one that the flags describe."""
-    with contextlib.suppress(ValueError), contextlib.ExitStack() as stack:
+) -> Iterator[tuple[Input, FileReceiver, Batch]]:
+    """A few frames as the guess reads them, with the plain receiver or that of the flags."""
+    with contextlib.ExitStack() as stack:
         opened = given.opened
         if "datatype" in guess.flags:
             opened = Opened(opened.path, opened.reading, guess.flags["datatype"], stack)
         tried = Input(opened, with_flags(given.flags, guess.flags), runtime.backend, guess.ignored)
         receiver = FileReceiver.of(tried, {} if is_plain else tried.flags, runtime)
-        if batch := Source(tried, receiver.following).sample(_FRAMES, near):
-            has_preamble = tried.basebands and tried.basebands[0].waveform.preambles
-            if tried.framing.uncoded:
-                return bool(has_preamble)
-            csi = receiver.scenario.csi
-            received = receiver(batch, next_gains(tried.gains(csi), len(batch.y), csi))
-            return bool(receiver.is_genuine(received).float().mean() > 0.6)
-    return False
+        if not (batch := Source(tried, receiver.following).sample(_FRAMES, near)):
+            raise ValueError("no frame was found")
+        yield tried, receiver, batch._replace(y=batch.y[..., guess.labels or slice(None)])
+
+
+def _share_decoded(
+    given: Input, guess: Guess, near: float, runtime: Runtime, is_plain: bool = True
+) -> float:
+    with (
+        contextlib.suppress(ValueError),
+        _trial(given, guess, near, runtime, is_plain) as (tried, receiver, batch),
+    ):
+        if tried.framing.uncoded:
+            return float(bool(tried.basebands and tried.basebands[0].waveform.preambles))
+        csi = receiver.scenario.csi
+        received = receiver(batch, next_gains(tried.gains(csi), len(batch.y), csi))
+        return float(receiver.is_genuine(received).float().mean())
+    return 0.0
+
+
+def _decodes(
+    given: Input, guess: Guess, near: float, runtime: Runtime, is_plain: bool = True
+) -> bool:
+    return _share_decoded(given, guess, near, runtime, is_plain) > 0.6
+
+
+def _verdict(given: Input, guess: Guess) -> str:
+    shown = "their preamble is found" if given.framing.uncoded else "frames decode"
+    return f"{guess.cause}; {shown} {_remedy(given, guess)}"
 
 
 def _remedy(given: Input, guess: Guess) -> str:
@@ -122,6 +168,8 @@ def _remedy(given: Input, guess: Guess) -> str:
             return f"--{'' if value else 'no-'}{flag}"
         return f"--{flag} {value:.7g}" if isinstance(value, float) else f"--{flag} {value}"
 
+    if guess.labels:
+        return f"with the tones of y taken in the order {listed(guess.labels, 16)}"
     flags = " ".join(shown(*item) for item in guess.flags.items())
     if replaced := sorted(given.flags.keys() - with_flags(given.flags, guess.flags)):
         flags += " in place of " + " ".join(f"--{name.replace('_', '-')}" for name in replaced)
@@ -135,6 +183,16 @@ def _of_any_file(given: Input) -> Iterator[Guess]:
     for name, shown in given.contents.taken.items():
         yield Guess(f"the file's variable {shown} is not the link's", ignored=(name,))
     yield _other_terminals(given)
+
+
+def _other_labels(given: Input) -> Iterator[Guess]:
+    order = given.framing.order
+    if order > 2 and given.constellation is None:
+        gray = tuple(q ^ q >> 1 for q in range(order))
+        low_first = tuple(int(f"{q:0{order.bit_length() - 1}b}"[::-1], 2) for q in range(order))
+        for labels in dict.fromkeys([gray, tuple(map(gray.index, range(order)))]):
+            yield Guess("the tones have Gray labels", labels=labels)
+        yield Guess("a tone's label has its lowest bit first", labels=low_first)
 
 
 def _other_terminals(given: Input) -> Guess:
@@ -165,7 +223,8 @@ def _of_a_recording(given: Input) -> Iterator[Guess]:
     waveform = given.basebands[0].waveform
     yield _swapped(given)
     yield from _preambles(waveform)
-    for order in {2, 4, 8, 16} - {waveform.order}:
+    # Among more tones than the signal has, any preamble stands out. Only a code can show these.
+    for order in () if given.framing.uncoded else {2, 4, 8, 16} - {waveform.order}:
         yield Guess(f"there are not {waveform.order} tones", {"order": order})
     for name, value in (("carrier", waveform.carrier), ("tone_spacing", waveform.spacing)):
         if name in given.flags and waveform.symbol_rate:
@@ -175,8 +234,9 @@ def _of_a_recording(given: Input) -> Iterator[Guess]:
             yield Guess(f"the samples are not {given.opened.datatype}", {"datatype": datatype})
 
 
-def _measured(waveform: Waveform, seen: Survey | None) -> Guess | None:
-    """Whatever the survey shows to differ, in Hz if the sample rate is known."""
+def _measured(baseband: Baseband, near: float) -> Guess | None:
+    """Whatever a survey shows to differ, in Hz if the sample rate is known."""
+    waveform, seen = baseband.waveform, survey(baseband, near)
     if seen is None:
         return None
     ratio = waveform.samples_per_symbol / seen.samples_per_symbol

@@ -13,6 +13,10 @@ WRONG_SIGNATURE = {  # by what was stated
     False: "the second terminal has a signature, which was not stated",
     True: "the signal lacks the signature that was stated",
 }
+SPECTRUM = {  # the same, where decoding does not show it
+    False: "the gains' spectrum has two peaks half a symbol rate apart; if that is a signature,",
+    True: "the gains' spectrum lacks the second peak that a signature makes; if there is none,",
+}
 _ENOUGH_SYMBOLS = 2**16
 _LEAST_RISE, _SURE = 0.15, 7.0  # of a band over the middle one; and in standard errors
 # Of both terminals' energy, that carries over to the next symbol. With less, the second may have a

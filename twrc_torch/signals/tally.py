@@ -13,7 +13,7 @@ from twrc_torch.signals.activity import active_stretches
 from twrc_torch.signals.contents import TrueBits
 from twrc_torch.signals.levels import levels_of
 from twrc_torch.signals.receiving import Received
-from twrc_torch.signals.signature_evidence import WRONG_SIGNATURE, SignatureEvidence
+from twrc_torch.signals.signature_evidence import SPECTRUM, SignatureEvidence
 from twrc_torch.signals.sources import Batch, Source
 from twrc_torch.signals.wrong_bits import FAR, cause_of_wrong_bits
 
@@ -66,6 +66,14 @@ class Tally:
         failed = 0 if self.given.framing.uncoded else len(self.unconverged)
         return not self.frames or 2 * (missed + failed) > self.frames + len(self.undecoded)
 
+    @property
+    def cannot_show_failure(self) -> bool:
+        """With no code and no preamble, any samples give frames."""
+        basebands = self.given.basebands
+        return bool(
+            self.given.framing.uncoded and basebands and not basebands[0].waveform.preambles
+        )
+
     def cause_of_wrong_bits(self) -> str | None:
         """If most of the frames that converged have them."""
         is_counted = self.errors()[0] is not None and not self.given.framing.uncoded
@@ -110,8 +118,8 @@ class Tally:
             yield f"{self.frames - len(missed)} of {self.frames} frames converged"
             if len(missed) == self.frames and not (cause or self.lone):
                 yield (
-                    "either the signal is too weak, or k, n, positions or the axes are not the "
-                    "transmitter's"
+                    "no cause was found: the signal may be too weak, or the code, positions, tone "
+                    "labels or axes may not be the transmitter's"
                 )
             elif 0 < len(missed) < self.frames:
                 yield f"not converged, counting from 0: {listed(missed, 20)}"
@@ -157,7 +165,7 @@ class Tally:
             )
         if not cause and self.signature.seen not in (None, stated := self.given.signature):
             advice = "--no-signature" if stated else "--signature, which csi blind and full need"
-            yield f"it seems that {WRONG_SIGNATURE[stated]}; give {advice}"
+            yield f"{SPECTRUM[stated]} give {advice}"
         if self.truth and self.truth.frames != self.frames:
             yield (
                 f"found {self.frames} frames but the true bits of {self.truth.frames}, "

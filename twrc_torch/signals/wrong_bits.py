@@ -38,11 +38,7 @@ def cause_of_wrong_bits(
     elif agree(decoded[1:], truth[:-1]) or agree(decoded[:-1], truth[1:]):
         cause = "the true bits are the messages of the neighbouring frames"
     else:
-        elsewhere = "the message lies elsewhere in the codeword (--message-positions), or "
-        cause = (
-            f"probably {elsewhere if is_ldpc else ''}the true bits are not these frames' messages, "
-            "or with two terminals not their XOR"
-        )
+        cause = "the true bits are not these frames' messages, as this code places them"
     return f"frames converge, but their bits are wrong: {cause}"
 
 
