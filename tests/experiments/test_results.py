@@ -1,7 +1,10 @@
+import math
+
 import pytest
 from matplotlib.figure import Figure
 
 from twrc_torch import Results, ber_sweep, exchange_sweep
+from twrc_torch.evaluation.statistics import Counts
 
 SHORT = {"k": 40, "iterations": 3, "ebn0": "12,14,40", "max_frames": 64}
 
@@ -38,3 +41,9 @@ def test_a_callback_stops_a_sweep_which_then_resumes(sweep, tmp_path):
     stopped = sweep(**options, out=tmp_path, callback=lambda results: len(results.points) == 2)
     assert list(stopped.points) == list(Results.load(tmp_path).points) == [8, 10]
     assert sweep(**options, out=tmp_path, callback=lambda _: None).points == sweep(**options).points
+
+
+def test_a_line_is_broken_at_a_point_without_errors():
+    points = {x: [Counts(40, 100, errors, errors, errors)] for x, errors in enumerate((9, 0, 3, 1))}
+    line = Results("", "", [1], points).plot().axes[0].lines[0]
+    assert [*map(math.isnan, line.get_ydata())] == [False, True, False, False]

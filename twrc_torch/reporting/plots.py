@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import math
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -90,7 +91,9 @@ def draw_errors(axes: Axes, curve: Sequence[Row], metric: str = "ber", **style: 
     bounds = [(row["ebn0_db"], row[f"{metric}_high"]) for row in curve if not row["frame_errors"]]
     xs = [row["ebn0_db"] for row in seen]
     style = {"markersize": 4, "linewidth": 1.3, **style}
-    (line,) = axes.plot(xs, [row[metric] for row in seen], **style)
+    span = [row for row in curve if xs and xs[0] <= row["ebn0_db"] <= xs[-1]]
+    rates = [row[metric] if row["frame_errors"] else math.nan for row in span]  # NaN breaks a line
+    (line,) = axes.plot([row["ebn0_db"] for row in span], rates, **style)
     lows = [max(row[f"{metric}_low"], row[metric] / 30) for row in seen]
     axes.vlines(xs, lows, [row[f"{metric}_high"] for row in seen], line.get_color(), linewidth=0.7)
     if bounds:
