@@ -4,6 +4,7 @@ What a frame draws depends only on the seed, the name of the stream and the fram
 results do not change with the batch size or the number of workers.
 """
 
+import collections
 import hashlib
 import math
 import numbers
@@ -12,12 +13,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from twrc_torch._torch_internals import in_backward_pass
 from twrc_torch.kernels import backends
 from twrc_torch.kernels.launch import launch
 
 KERNEL_GRAIN = 2**17  # numbers that are worth a CPU thread
 _WORD = 0xFFFFFFFF
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_recent_seeds = collections.deque[tuple[torch.Generator, int]](maxlen=1024)
 
 
 def threefry(key: tuple[int, int], first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
@@ -32,6 +35,25 @@ def threefry(key: tuple[int, int], first: Tensor, second: Tensor) -> tuple[Tenso
             group = step // 4 + 1
             a, b = a + keys[group % 3], (b + (keys[(group + 1) % 3] + group)) & _WORD
     return a & _WORD, b
+
+
+def _seed_from(generator: torch.Generator) -> int:
+    """Refuses a new one in the backward pass, where a checkpoint runs the forward pass again.
+
+    Torch rewinds only its global generator for that. With another, the gradient would be that of
+    other fading and noise.
+    """
+    seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
+    if not in_backward_pass():
+        while (generator, seed) in _recent_seeds:  # it was rewound, so forget what came later
+            _recent_seeds.pop()
+        _recent_seeds.append((generator, seed))
+    elif (generator, seed) not in _recent_seeds and generator in dict(_recent_seeds):
+        raise RuntimeError(
+            "a checkpoint cannot rewind this torch.Generator, so the gradient would be wrong; give "
+            "the channel a seed in its place, or torch.default_generator"
+        )
+    return seed
 
 
 @dataclass(frozen=True)
@@ -50,7 +72,7 @@ class Draws:
         if isinstance(source, Draws):
             return source
         if isinstance(source, torch.Generator):
-            source = int(torch.randint(2**62, (), generator=source, device=source.device))
+            source = _seed_from(source)
         if not isinstance(source, numbers.Integral):
             raise TypeError(f"generator must be a torch.Generator or a seed, got {source!r}")
         return Draws(str(source), range(frames), device, backend)

@@ -3,8 +3,9 @@
 The exception is `_derived.py`, which overrides two private methods of nn.Module.
 """
 
+import collections
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import torch
@@ -45,6 +46,10 @@ def in_function_transform() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def in_backward_pass() -> bool:
+    return torch._C._current_graph_task_id() != -1
+
+
 def is_placeholder(x: Tensor) -> bool:
     return x.is_meta or isinstance(x, FakeTensor)
 
@@ -76,6 +81,18 @@ def has_hooks(module: nn.Module) -> bool:
 
 def unsaved_buffers(module: nn.Module) -> set[str]:
     return module._non_persistent_buffers_set
+
+
+def versions_of(state: Mapping[str, Any]) -> dict[str, Any]:
+    """By submodule, the version that a `state_dict` notes, from which loading may convert it."""
+    noted = getattr(state, "_metadata", {})
+    return {name: x["version"] for name, x in noted.items() if "version" in x}
+
+
+def with_versions(state: Mapping[str, Any], versions: Mapping[str, Any]) -> dict[str, Any]:
+    noted: Any = collections.OrderedDict(state)
+    noted._metadata = {name: {"version": x} for name, x in versions.items()}
+    return noted
 
 
 def register_for_export(result: type) -> None:

@@ -1,15 +1,17 @@
 """Transforms, export and meta devices on the default back end, against the torch path."""
 
 import copy
+import functools
 from contextlib import nullcontext
 
 import numpy as np
 import pytest
 import torch
-from support import randn, received, uneven_weights
+from support import randn, received, seeded, uneven_weights
 from torch import func
 from torch.autograd import forward_ad
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 import twrc_torch as twrc
 from twrc_torch import functional as F
@@ -223,3 +225,57 @@ def test_an_export_is_never_differentiated_wrongly():
         decoder(torch.ones(132, requires_grad=True)).sum().backward()
     with pytest.raises(RuntimeError, match="differentiate the module"):
         func.jvp(lambda y: exported(y, torch.tensor(N0)).llr, (Y,), (Y,))
+
+
+def _exported_receivers():
+    pair = [twrc.Transmitter(4, 40, 80, interleaver_seed=seed) for seed in (0, 1)]
+    ldpc = twrc.Transmitter(4, 40, encoder=twrc.LDPCCode.repeat_accumulate(40, 80))
+    slow = twrc.TwoSourceChannel(4, "clarke", doppler=0.02, signature=True)
+
+    def relay(likelihood="none", transmitter=TRANSMITTER, **options):
+        return lambda: twrc.RelayReceiver(transmitter, likelihood, iterations=2, **options)
+
+    yield pytest.param(relay(), id="stock")
+    yield pytest.param(relay("full", pair, decoder="separate"), id="separate")
+    yield pytest.param(relay("none", ldpc, backend="torch"), id="ldpc in torch")
+    yield pytest.param(relay(somap=lambda *x: twrc.SOMAP()(*x)), id="own somap")
+    yield pytest.param(relay(twrc.BlindLikelihood(slow), decoder="joint"), id="signature")
+    yield pytest.param(relay(twrc.MemoryLikelihood(4)), id="memory", marks=pytest.mark.slow)
+    yield pytest.param(relay("blind"), id="blind", marks=pytest.mark.slow)
+    yield pytest.param(relay(backend="torch"), id="turbo in torch", marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize("make", [*_exported_receivers()])
+def test_an_export_takes_any_number_of_frames(make):
+    _, y, n0, gains, _ = received(frames=11, ebn0=17)
+    module, frames = make(), {0: torch.export.Dim("frames")}
+    example = y[:3].clone(), n0, gains[:3].clone()
+    program = torch.export.export(module, example, dynamic_shapes=(frames, None, frames))
+    assert_close(program.module()(y, n0, gains), module(y, n0, gains), atol=1e-3, rtol=1e-3)
+
+
+def gradient_through_two_channels(source, wrap=lambda f, x: f(x)):
+    def faded(x):
+        return twrc.TwoSourceChannel(4)(x, x.flip(0), 0.1, source())[0]
+
+    x = Y.clone().requires_grad_()
+    wrap(faded, wrap(faded, x)).abs().square().sum().backward()
+    return x.grad
+
+
+@pytest.mark.parametrize("use_reentrant", [False, True])
+def test_a_checkpointed_channel_gives_the_right_gradient_or_none(use_reentrant):
+    wrap = functools.partial(checkpoint, use_reentrant=use_reentrant)
+    for source in (lambda: 3, seeded, lambda: torch.default_generator):
+        gradients = []
+        for way in ((), (wrap,)):
+            with torch.random.fork_rng():
+                gradients.append(gradient_through_two_channels(source, *way))
+        assert_close(*gradients)
+
+    outside = seeded()
+    for _ in range(2):  # these draw the seeds that the backward pass below will
+        gradient_through_two_channels(lambda: outside)
+    outside.manual_seed(0)
+    with pytest.raises(RuntimeError, match="cannot rewind this torch.Generator"):
+        gradient_through_two_channels(lambda: outside, wrap)

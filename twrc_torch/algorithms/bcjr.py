@@ -38,7 +38,7 @@ def bcjr(systematic: Tensor, parity: Tensor, max_log: bool) -> tuple[Tensor, Ten
 
     def recursion(neighbour: Tensor, p: Tensor, direction: int) -> Tensor:
         """[frames, steps, states], on the side of each step that the recursion comes from."""
-        metric = of_input.new_full((len(of_input), values**3), _UNREACHABLE)
+        metric = of_input.new_full((of_input.shape[0], values**3), _UNREACHABLE)
         metric[:, 0] = 0
         metrics = []
         for x, w in list(zip(of_input.unbind(1), of_parity.unbind(1), strict=True))[::direction]:

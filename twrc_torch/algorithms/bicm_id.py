@@ -78,7 +78,7 @@ def through_decoder(
     place = positions.view(1, -1, 1).expand_as(z)
 
     # A punctured bit keeps the LLR 0, and the copies of a repeated bit add up.
-    deinterleaved = z.new_zeros(len(z), length, z.shape[-1]).scatter_add(1, place, z)
+    deinterleaved = z.new_zeros(z.shape[0], length, z.shape[-1]).scatter_add(1, place, z)
     posterior, extrinsic, state = step(deinterleaved, state, **inner)
     # A repeated bit also learns from its other copies. For any other bit the bracket is zero.
     v = extrinsic.gather(1, place) + (deinterleaved.gather(1, place) - z)

@@ -47,7 +47,7 @@ def iteration(
     def on_edges(sums: Tensor) -> Tensor:
         return (channel + sums.clamp(-SUM_LIMIT, SUM_LIMIT)).index_select(1, bits)
 
-    last = channel.new_zeros(len(channel), len(bits)) if messages is None else messages
+    last = channel.new_zeros(channel.shape[0], len(bits)) if messages is None else messages
     heard = on_edges(summed(last)) - last
     heard = heard if weights is None else weights[1] * heard
     xor = _min_sum if min_sum else llr_of_xor

@@ -46,10 +46,11 @@ def tracked_table(
         torch.cat([a, b.flip(1)]) for a, b in ((y, y), (n0, n0), (memory, later), (known, known))
     ]
     beliefs = _filtered(energy.repeat(2, 1), *both)
-    forward = tree_map(lambda x: x[: len(y)], beliefs)
-    backward = tree_map(lambda x: x[len(y) :].flip(1), beliefs)
+    forward = tree_map(lambda x: x[: y.shape[0]], beliefs)
+    backward = tree_map(lambda x: x[y.shape[0] :].flip(1), beliefs)
 
-    size = max(_PRODUCTS_AT_ONCE // (max(len(y), 1) * _PRODUCTS * y.shape[-1] ** 2), 1)
+    frames = 1 if torch.compiler.is_exporting() else max(len(y), 1)  # an export takes any number
+    size = max(_PRODUCTS_AT_ONCE // (frames * _PRODUCTS * y.shape[-1] ** 2), 1)
     pieces = [
         _predictive(
             energy, *tree_map(lambda x, t=t: x[:, t : t + size], (y, n0, forward, backward))

@@ -158,7 +158,7 @@ class Tracked:
         check_blind_size(y.shape)
         shape, self._like = y.shape, like
         self.y, n0 = y.reshape(-1, *shape[-2:]), n0.expand(*shape[:-1], 1).reshape(-1, shape[-2])
-        energy = energy_of(like).to(n0).expand(len(n0), 2)
+        energy = energy_of(like).to(n0).expand(n0.shape[0], 2)
         if estimates_energy:
             energy = estimate_energies(self.y, n0.mean(-1), like.terminals)
         if prior is not None:
@@ -175,15 +175,19 @@ class Tracked:
         self._energy = self._energy.flip(-1).where(where.unsqueeze(-1), self._energy)
 
     def split(self, size: int) -> Iterator["Tracked"]:
+        """Into pieces of that many frames; in an export, which takes any number, into one."""
+        if torch.compiler.is_exporting():
+            yield self
+            return
         for start in range(0, max(len(self.y), 1), size):
             piece = copy.copy(self)
             for name, x in vars(self).items():
                 setattr(piece, name, x[start : start + size] if isinstance(x, Tensor) else x)
             yield piece
 
-    def table(self, memory: Tensor) -> Tensor:
-        """`memory` is [frames, symbols, 2], perhaps for several copies of the frames in turn."""
-        copies, alone = len(memory) // max(len(self.y), 1), self._like.terminals == 1
+    def table(self, memory: Tensor, copies: int = 1) -> Tensor:
+        """`memory` is [copies · frames, symbols, 2], for each copy of the frames in turn."""
+        alone = self._like.terminals == 1
         y, n0, energy, prior = (
             x if x is None or copies == 1 else x.repeat(copies, *[1] * (x.dim() - 1))
             for x in (self.y, self.n0, self._energy, self._prior)

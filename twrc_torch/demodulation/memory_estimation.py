@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from twrc_torch._checks import has_values
 from twrc_torch.algorithms.likelihood import power_of
 
 _LOSSES = (0.0, 0.002, 0.008, 0.03, 0.1, 0.3)  # of the correlation, tried on a frame
@@ -64,7 +65,7 @@ class _Search:
     """Keeps each frame's best guess. The choice has no gradient, but the chosen turns have."""
 
     def __init__(self, y: Tensor, turns: Tensor, fit: Fit) -> None:
-        nothing = y.real.new_zeros(len(y), 1)
+        nothing = y.real.new_zeros(y.shape[0], 1)
         self.best = _Guess(torch.ones_like(y[..., 0], dtype=torch.bool), nothing, turns)
         self._fit = torch.no_grad()(fit)
         self._scores = self._fit(self.best.memory)
@@ -80,7 +81,8 @@ class _Search:
 
     def offer_shapes(self, goes_on: Tensor) -> None:
         """Every loss, with those blocks and with none."""
-        shapes = [goes_on, torch.ones_like(goes_on)][: 1 if goes_on.all() else 2]
+        has_no_blocks = has_values(goes_on) and goes_on.all()
+        shapes = [goes_on] if has_no_blocks else [goes_on, torch.ones_like(goes_on)]
         for shape, loss in itertools.product(shapes, _LOSSES):
             self.offer(loss, goes_on=shape)
 
@@ -127,15 +129,9 @@ def _within_blocks(y: Tensor, lag: int) -> Tensor:
     (frames, steps), places = jumps.shape, torch.arange(y.shape[1], device=y.device)
     goes_on = torch.ones_like(sums, dtype=torch.bool)
     best, total = jumps.new_full((frames, 1), _BY_CHANCE), jumps.sum(-1, keepdim=True)
+    ones = jumps.new_ones(1, steps)
     for period in range(lag + 1, min(steps // 2, _LONGEST_BLOCK) + 1):
-        phases = places[lag:] % period
-        starts, high = (
-            torch.stack([x.roll(-shift, -1) for shift in range(lag)]).sum(0)
-            for x in (
-                phases.bincount(),
-                jumps.new_zeros(frames, period).index_add(1, phases, jumps),
-            )
-        )
+        starts, high = (_at_starts(x, period, lag) for x in (ones, jumps))
         low, high = ((total - high) / (steps - starts)).clamp_min(1e-300), high / starts
         mean = total / steps
         evidence = starts * (mean / high).log() + (steps - starts) * (mean / low).log()
@@ -143,3 +139,10 @@ def _within_blocks(y: Tensor, lag: int) -> Tensor:
         goes_on = torch.where(evidence > best, places % period != phase, goes_on)
         best = best.maximum(evidence)
     return goes_on
+
+
+def _at_starts(x: Tensor, period: int, lag: int) -> Tensor:
+    """For each phase at which blocks could start, the sum of the jumps x that span a start."""
+    by_phase = torch.nn.functional.pad(x, (lag, -(lag + x.shape[1]) % period))
+    by_phase = by_phase.unflatten(1, (-1, period)).sum(1)
+    return torch.stack([by_phase.roll(-shift, -1) for shift in range(lag)]).sum(0)

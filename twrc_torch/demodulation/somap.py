@@ -121,7 +121,7 @@ def _checked(table: Tensor, prior: Tensor, width: tuple[int, ...], backend: str)
     symbol = (bits_per_symbol(table.shape[-1]), *width)
     expected = (*table.shape[:-2], *symbol)
     sizes = zip(reversed(prior.shape), reversed(expected), strict=False)
-    clash = any(1 not in pair and len({*pair}) > 1 for pair in sizes)
+    clash = any(1 not in pair and pair[0] != pair[1] for pair in sizes)
     if clash or prior.shape[-len(symbol) :] != symbol:
         raise ValueError(f"prior must have shape {list(expected)}, got {list(prior.shape)}")
     dtype = torch.promote_types(table.dtype, prior.dtype)

@@ -15,13 +15,14 @@ import safetensors.torch
 import torch
 
 from twrc_torch._files import replacing, shipped_files, start_of
-from twrc_torch._torch_internals import COMPILED
+from twrc_torch._torch_internals import COMPILED, versions_of
 from twrc_torch.formats.states import State, packed, unpacked
 
 FORMAT_VERSION = 1
 SUFFIX = ".safetensors"
 MODEL = f"model{SUFFIX}"  # in a run's folder
 DESCRIPTION = "twrc"  # its key in a model file's header, and in a checkpoint
+PARAMETRIZED = "twrc parametrized"  # in a checkpoint, what the parametrizations give
 _MAX_HEADER = 10**8  # bytes, as in safetensors
 PLAIN = {  # stands in for the description of a bare state_dict
     "format_version": FORMAT_VERSION,
@@ -85,9 +86,11 @@ def model_in(checkpoint: dict[str, Any], description: dict[str, Any] | None = No
     """The part that is described, by default the main one. Of another's checkpoint, everything."""
     state = {plain_name(key): x for key, x in checkpoint["state_dict"].items()}
     if DESCRIPTION not in checkpoint:
-        return StoredModel(state, PLAIN)
+        versions = versions_of(checkpoint["state_dict"])
+        return StoredModel(state, PLAIN | {"versions": versions} if versions else PLAIN)
     description = description or json.loads(checkpoint[DESCRIPTION])
     state = {key.removeprefix("link."): x for key, x in state.items()}
+    state |= checkpoint.get(PARAMETRIZED, {})
     path = ".".join(filter(None, (description.get("role", "receiver"), description["place"])))
     return StoredModel(state_under(path, state), description)
 

@@ -21,7 +21,9 @@ class Lines:
                 f"{name} is not text; save a spreadsheet as CSV, and an array as .npy, .npz or .mat"
             )
         self._name, self._number = name, 0
-        self._rows = self._split(_COMMENT.sub("", text.rstrip("\x1a").replace("\N{MINUS SIGN}", "-")))
+        self._rows = self._split(
+            _COMMENT.sub("", text.rstrip("\x1a").replace("\N{MINUS SIGN}", "-"))
+        )
 
     def _split(self, text: str) -> Iterator[Row]:
         words = (line.translate(_SEPARATORS).split() for line in text.splitlines())

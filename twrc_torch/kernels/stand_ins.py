@@ -41,6 +41,8 @@ def _either(
 
 def _folded_in_pieces(*terms: Tensor) -> Tensor:
     """`xor_classes` of `pair_table`, without ever holding a large table."""
+    if torch.compiler.is_exporting():  # for any number of frames, and so of pieces
+        return mapping.xor_classes(likelihood.pair_table(*terms))
     order, entries = terms[0].shape[-1], 2**22 if terms[0].device.type == "cpu" else 2**25
     pieces = zip(*(x.reshape(-1, order).split(entries // order**2) for x in terms), strict=True)
     folded = [mapping.xor_classes(likelihood.pair_table(*piece)) for piece in pieces]

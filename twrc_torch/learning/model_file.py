@@ -1,14 +1,16 @@
 """Describes a module for its model file, and builds or fills one from such a file."""
 
 import contextlib
+import copy
 import weakref
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
+from torch.nn.utils import parametrize
 
-from twrc_torch._torch_internals import COMPILED
+from twrc_torch._torch_internals import COMPILED, versions_of, with_versions
 from twrc_torch.formats.model_files import (
     FORMAT_VERSION,
     PLAIN,
@@ -61,15 +63,33 @@ def spoiled_in(state: State, module: nn.Module) -> list[str]:
 def describe(module: nn.Module, trained_for: dict[str, Any], place: str = "") -> dict[str, Any]:
     """`place` is the module's name within a receiver."""
     module = uncompiled(module)
-    kind = next((name for name, known in _KINDS.items() if type(module) is known), "custom")
+    cls = parametrize.type_before_parametrizations(module)
+    kind = next((name for name, known in _KINDS.items() if cls is known), "custom")
     return {
         "format_version": FORMAT_VERSION,
         "kind": kind,
-        "class": type(module).__name__,
+        "class": cls.__name__,
         "settings": {} if kind == "custom" else module.settings(),  # type: ignore[operator]
         "trained_for": trained_for,
         "place": place,
+        "versions": versions_of(module.state_dict()),
     }
+
+
+@torch.no_grad()
+def parametrized_values(module: nn.Module, state: State) -> State:
+    """What its parametrizations give in that state."""
+    values = {}
+    for path, part in module.named_modules(remove_duplicate=False):
+        if isinstance(part, parametrize.ParametrizationList):
+            (trial := copy.deepcopy(part).eval()).load_state_dict(state_under(path, state))
+            values[plain_name("".join(path.rsplit("parametrizations.", 1)))] = trial()
+    return values
+
+
+def state_to_store(module: nn.Module) -> State:
+    """With each parametrized tensor's value too, so that a plain module can be built from it."""
+    return (state := module.state_dict()) | parametrized_values(module, state)
 
 
 def _built(kind: str, settings: dict[str, Any]) -> nn.Module:
@@ -116,37 +136,70 @@ def read_model(
             "or pass an instance to load_model"
         )
     target = module
-    if set(map(plain_name, module.state_dict())) != tensors.keys():
+    if set(map(plain_name, module.state_dict())) != _for_module(tensors, module).keys():
         with contextlib.suppress(AttributeError):
             target = module.get_submodule(str(description.get("place", "")))
-    own = target.state_dict()
-    if description is PLAIN and is_checkpoint(path):
-        tensors = _part_like(set(map(plain_name, own)), tensors)
-    if spoiled_in(tensors, target):
+    state = _state_for(target, tensors, description, is_checkpoint(path))
+    if spoiled_in(state, target):
         raise ValueError(f"{path} holds weights that are NaN or infinite")
-    if misfit := _misfit({plain_name(key): x for key, x in own.items()}, tensors):
+    if misfit := _misfit(target, state):
         raise ValueError(
             f"the {name} weights in {path} do not fit this {type(module).__name__}: {misfit}"
         )
-    target.load_state_dict({key: tensors[plain_name(key)] for key in own})
+    target.load_state_dict(state)
     mark_as_trained(target)
     if isinstance(target, Constellation):
         target.suit(trained_for)
     return module.eval(), trained_for
 
 
-def _part_like(names: set[str], state: State) -> State:
-    """The submodule's state that has those names, if there is just one; otherwise all."""
+def _state_for(
+    module: nn.Module, state: State, description: dict[str, Any], may_hold_more: bool
+) -> State:
+    """A file's state as the module's `load_state_dict` takes it."""
+    own = module.state_dict()
+    names, versions = {plain_name(key): key for key in own}, description.get("versions")
+    is_bare = description["class"] == PLAIN["class"] and may_hold_more
+    if is_bare and (part := _part_like(set(names), state)):
+        state, versions = part, None
+    state = {names.get(key, key): x for key, x in _for_module(state, module).items()}
+    if not isinstance(versions, dict):  # the same keys suggest the same version
+        versions = versions_of(own) if own.keys() == state.keys() else {}
+    return with_versions(state, versions)
+
+
+def _for_module(state: State, module: nn.Module) -> State:
+    """Of a parametrized tensor that is stored both ways, keeps the way that the module has it."""
+    own, kept = set(map(plain_name, module.state_dict())), dict(state)
+    for key in state:
+        owner, found, rest = key.partition("parametrizations.")
+        if found and (value := owner + rest.partition(".")[0]) in state:
+            kept.pop(key if value in own else value, None)
+    return kept
+
+
+def _part_like(names: set[str], state: State) -> State | None:
+    """The submodule's state that has those names, if there is just one."""
     paths = {key.rsplit(".", up)[0] for key in state for up in range(1, key.count(".") + 1)}
     fitting = [part for path in paths if (part := state_under(path, state)).keys() == names]
-    return fitting[0] if len(fitting) == 1 else state
+    return fitting[0] if len(fitting) == 1 else None
 
 
-def _misfit(own: State, stored: State) -> str | None:
+def _misfit(module: nn.Module, state: State) -> str | None:
     """Found before loading, which would leave the module half changed."""
+    if difference := _difference(module.state_dict(), state):
+        with contextlib.suppress(
+            RuntimeError, KeyError, TypeError
+        ):  # or it adapts, as observers do
+            copy.deepcopy(module).load_state_dict(state)
+            return None
+    return difference
+
+
+def _difference(own: State, stored: State) -> str | None:
     for key in [*own, *stored]:
         if key not in own or key not in stored:
-            return f"only the {'file' if key in stored else 'module'} has {key}"
+            return f"only the {'file' if key in stored else 'module'} has {plain_name(key)}"
         if not nn.parameter.is_lazy(own[key]):
             here, there = (shapes_of({key: x[key]})[key] for x in (own, stored))
             if here != there:

@@ -101,7 +101,8 @@ class MemoryLikelihood(Signable, nn.Module):
         kept, apart = trackers.to(frames.n0.device, non_blocking=True).T  # which needs no wait
         own = kept.unsqueeze(-1) * torch.exp(2j * torch.pi * torch.stack([apart, -apart], dim=-1))
         memory = own[:, None, None] * common_turn(frames.y).unsqueeze(-1)
-        tracked = frames.table(memory.flatten(0, 1).expand(-1, frames.y.shape[1], -1))
+        memory = memory.flatten(0, 1).expand(-1, frames.y.shape[1], -1)
+        tracked = frames.table(memory, len(_TRACKERS))
         tables = torch.cat([tracked, self.memoryless(frames.y, frames.n0)]).flatten(-2)
         tables = tables.unflatten(0, (_EXPERTS, -1)).permute(3, 1, 2, 0).contiguous()
         top = tables.detach().amax(0)

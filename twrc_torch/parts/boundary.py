@@ -114,7 +114,7 @@ def call_convergence_test(decoder: object, state: State, llr: Tensor) -> Tensor 
     if not hasattr(decoder, "has_converged"):
         return None
     done, what = decoder.has_converged(state), f"has_converged of the decoder {name_of(decoder)}"
-    check_output(what, done, (len(llr),), llr.device)
+    check_output(what, done, llr.shape[:1], llr.device)
     if done.dtype != torch.bool:
         raise ValueError(f"{what} must return booleans, got {done.dtype}")
     return done

@@ -174,7 +174,7 @@ class IterativeLoop(nn.Module):
     def unrolled(self, evidence: Evidence, may_stop: bool = True) -> Iterator[Iteration]:
         """Runs the loop an iteration at a time."""
         metrics = metrics_of(evidence)
-        silence = metrics.new_zeros(len(metrics), self.positions.numel(), self.width)
+        silence = metrics.new_zeros(metrics.shape[0], self.positions.numel(), self.width)
         names = name_of(self.somap), name_of(self.decoder)
         stopping = Stopping(metrics, self.early_stop and may_stop, names)
         weights = self.weights_by_iteration(metrics)
@@ -325,7 +325,7 @@ class IterativeLoop(nn.Module):
             chosen,
         )
         if truth is None:
-            return Outputs(llr, history, used.new_empty(len(used), 0), used, converged)
+            return Outputs(llr, history, used.new_empty(used.shape[0], 0), used, converged)
         errors = bit_ops.count_errors(decisions, truth.to(torch.uint8), chosen)
         return Outputs(llr, history, errors, used, converged)
 

@@ -46,7 +46,7 @@ def outputs_of(steps: Iterable[Iteration], keeps_history: bool, truth: Tensor | 
         else:
             llrs = [_updated(llrs, step.frames, step.llr)]
             history += llrs if keeps_history else []
-    ran, count, size = torch.cat(frames), len(frames[0]), step.llr.shape[1]
+    ran, count, size = torch.cat(frames), frames[0].shape[0], step.llr.shape[1]
     return Outputs(
         llrs[0] if llrs else step.llr.new_empty(count, 0),
         torch.stack(history, dim=1) if history else step.llr.new_empty(count, 0, size),
@@ -58,7 +58,7 @@ def outputs_of(steps: Iterable[Iteration], keeps_history: bool, truth: Tensor | 
 
 def _updated(earlier: list[Tensor], frames: Tensor, latest: Tensor) -> Tensor:
     """The last of `earlier`, with those frames replaced."""
-    if not earlier or len(latest) == len(earlier[-1]):
+    if not earlier or latest.shape[0] == earlier[-1].shape[0]:
         return latest
     return earlier[-1].index_copy(0, frames, latest)
 

@@ -24,7 +24,7 @@ class Stopping:
 
     def __init__(self, like: Tensor, is_on: bool, names: tuple[str, str]) -> None:
         self._is_on, self._names = is_on, names  # of the SOMAP and the decoder
-        self._active = torch.arange(len(like), device=like.device)
+        self._active = torch.arange(like.shape[0], device=like.device)
 
     def record(self, llr: Tensor, done: Tensor, beliefs: Beliefs[Evidence]) -> Iteration:
         """Takes the outputs of the frames that ran."""

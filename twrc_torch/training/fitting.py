@@ -20,6 +20,7 @@ from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from twrc_torch._parts import name_of
 from twrc_torch.formats.model_files import MODEL, StoredModel, read_stored, write_stored
 from twrc_torch.formats.states import digest_of
+from twrc_torch.learning.model_file import state_to_store
 from twrc_torch.training.board_logger import BoardLogger, quiet_writers
 from twrc_torch.training.checkpoints import LinkTask, RunCheckpoint, RunFiles, link_state
 from twrc_torch.training.learner import part_at
@@ -124,7 +125,9 @@ def fit(
             for path, (name, description) in zip(
                 task.paths, task.descriptions().items(), strict=True
             ):
-                _restore(StoredModel(part_at(task, path).state_dict(), description), folder / name)
+                _restore(
+                    StoredModel(state_to_store(part_at(task, path)), description), folder / name
+                )
         if trainer.strategy.broadcast(monitor.is_out_of_date):
             trainer.callbacks, trainer.loggers = [monitor], []  # type: ignore[attr-defined]
             trainer.validate(task, loaders, verbose=False)

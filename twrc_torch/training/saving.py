@@ -8,7 +8,7 @@ from torch import nn
 
 from twrc_torch._parts import name_of
 from twrc_torch.formats.model_files import MODEL, StoredModel, write_stored
-from twrc_torch.learning.model_file import describe, spoiled_in, uncompiled
+from twrc_torch.learning.model_file import describe, spoiled_in, state_to_store, uncompiled
 from twrc_torch.learning.neural import NeuralLikelihood
 from twrc_torch.learning.with_memory import MemoryLikelihood
 from twrc_torch.modulation.constellation import Constellation
@@ -51,7 +51,7 @@ def save_model(module: nn.Module, path: str | Path, **trained_for: Any) -> Path:
     file = Path(path).expanduser()
     file = file / MODEL if file.is_dir() else file
     file.parent.mkdir(parents=True, exist_ok=True)
-    write_stored(StoredModel(model.state_dict(), describe(model, shown | given, place)), file)
+    write_stored(StoredModel(state_to_store(model), describe(model, shown | given, place)), file)
     return file
 
 

@@ -18,8 +18,8 @@ from twrc_torch.evaluation.information import (
     xor_entropy,
 )
 from twrc_torch.evaluation.link import Frames, xor_of
-from twrc_torch.formats.model_files import DESCRIPTION
-from twrc_torch.learning.model_file import describe
+from twrc_torch.formats.model_files import DESCRIPTION, PARAMETRIZED
+from twrc_torch.learning.model_file import describe, parametrized_values
 from twrc_torch.modulation.pair import as_one
 from twrc_torch.parts.boundary import call_receiver
 from twrc_torch.parts.traits import is_stock_receiver, loop_precision
@@ -232,6 +232,7 @@ class ReceiverTask(lightning.LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._read_steps()
         self.keep_unaveraged(checkpoint["state_dict"])
+        checkpoint[PARAMETRIZED] = parametrized_values(self, checkpoint["state_dict"])
         checkpoint[DESCRIPTION] = json.dumps(self.description())
 
     def configure_optimizers(self) -> Any:
