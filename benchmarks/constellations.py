@@ -3,10 +3,8 @@
 The sweeps are stored under runs/constellations, and resume.
 """
 
-import math
 from pathlib import Path
 
-import torch
 from matplotlib.figure import Figure
 from studies import run_parts, show, stored_in
 from timing import compare, in_turns, sweep
@@ -83,20 +81,12 @@ def limits() -> None:
         print(label, format_decibels(rates.limit(rate, "symbol" if name == "fsk" else "joint")))
 
 
-def peaks() -> None:
-    """The dimensions are tones. The worse terminal counts, and any of its points."""
+def shapes() -> None:
     for label, (options, _, _) in LINKS.items():
         points = Constellation.named(options.get("constellation", "fsk")).points
-        sampled, continuous = (
-            10 * math.log10(torch.fft.ifft(points, size, norm="forward").abs().square().max())
-            for size in (points.shape[-1], 256)
-        )
         overlap = (points[0] @ points[1].mH).abs().square().mean()
         silent = (points.abs().square().sum(-1) < 0.05).sum(-1).tolist()
-        print(
-            f"{label}: peak over mean power {sampled:.1f} dB in the samples and {continuous:.1f} "
-            f"dB between them; overlap {overlap:.3f}; points near zero {silent}"
-        )
+        print(f"{label}: overlap {overlap:.3f}; points near zero {silent}")
 
 
 def speed() -> None:
@@ -107,4 +97,4 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, figure, floors, through_the_decoder, with_ldpc, limits, peaks, speed)
+    run_parts(__doc__, figure, floors, through_the_decoder, with_ldpc, limits, shapes, speed)

@@ -1,27 +1,35 @@
-"""The picture in the README: the paper's two receivers beside our best, all on its channel.
+"""The picture in the README: the paper's receivers, our best for its signal, and time division.
 
 The sweeps are stored under runs/headline, and resume.
 """
 
 from pathlib import Path
 
+from baselines import time_division
 from matplotlib.figure import Figure
-from studies import show, stored_in
+from studies import show
 
+from twrc_torch import ber_sweep
 from twrc_torch.evaluation.results import curve_rows
 from twrc_torch.reporting import plots
 
-# The options, and the first Eb/N0 of the curve.
+# The options, the first Eb/N0 of the curve, and its dashes.
 LINKS = {
-    "the paper: 4-FSK, with no channel knowledge": ({}, 12.5),
-    "the paper's best: 4-FSK, with known amplitudes": ({"csi": "amplitude-approx"}, 12.25),
-    "ours: 4-FSK, with known amplitudes, decoded exactly and jointly": (
+    "4-FSK at once, no channel knowledge: the paper's receiver": ({}, 12.5, "--"),
+    "4-FSK at once, exact amplitudes known: the paper's best receiver": (
+        {"csi": "amplitude-approx"},
+        12.25,
+        "--",
+    ),
+    "4-FSK at once, exact amplitudes known: ours": (
         {"csi": "amplitude", "decoder": "joint"},
         9,
+        "-",
     ),
-    "ours: a learned signal (peak power +7.5 dB), with no channel knowledge": (
-        {"constellation": "rayleigh-16x4"},
-        7,
+    "other radios: QPSK in turns, no channel knowledge, peak power +7.5 dB": (
+        time_division.link(),
+        5.5,
+        ":",
     ),
 }
 
@@ -29,15 +37,15 @@ LINKS = {
 def main() -> None:
     figure = Figure(figsize=(7, 5), layout="constrained")
     axes = figure.subplots()
-    limits = {"min_frame_errors": 100, "max_frames": 40_000, "min_ber": 9e-5}
-    for index, (label, (options, start)) in enumerate(LINKS.items()):
-        results = stored_in("headline/", options, ebn0=f"{start}:16:0.25", **limits)
-        show(options, results)
-        style = {"color": plots.COLOURS[index], "marker": plots.MARKERS[index]}
-        dashes = "-" if label.startswith("ours") else "--"
-        plots.draw_errors(axes, curve_rows(results), label=label, ls=dashes, **style)
+    limits = {"min_frame_errors": 100, "max_frames": 40_000, "min_ber": 9e-5, "seed": 2}
+    for index, (label, (options, start, dashes)) in enumerate(LINKS.items()):
+        out = f"runs/headline/{index}"
+        results = ber_sweep(**options, **limits, ebn0=f"{start}:16:0.25", out=out)
+        show({"link": label}, results)
+        style = {"color": plots.COLOURS[index], "marker": plots.MARKERS[index], "ls": dashes}
+        plots.draw_errors(axes, curve_rows(results), label=label, **style)
     axes.set(yscale="log", xlabel=plots.EBN0_LABEL, ylabel="bit error rate at the relay")
-    axes.set_title("Rayleigh fading; 1229 bits in 1024 symbols of 4 dimensions", fontsize=11)
+    axes.set_title("Rayleigh fading; 1229 bits each in 1024 symbols of 4 dimensions", fontsize=11)
     axes.grid(alpha=0.35)
     figure.legend(loc="outside lower center")
     plots.save_figure(figure, Path("docs/figures/headline.png"))

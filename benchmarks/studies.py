@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable
 
 from twrc_torch import Results, ber_sweep
-from twrc_torch.evaluation.statistics import format_decibels
+from twrc_torch.evaluation.statistics import Estimate, format_decibels
 
 
 def words(options: dict) -> str:
@@ -15,6 +15,18 @@ def stored_in(folder: str, options: dict, **limits: object) -> Results:
     """On a seed that no tuning, training or design used."""
     out = f"runs/{folder}{words(options).replace('/', '-') or 'default'}".replace(" ", "_")
     return ber_sweep(**options, **limits, seed=2, out=out)
+
+
+def needed_near(start: float, options: dict, errors: int = 400, seed: int = 2) -> Estimate | None:
+    """The Eb/N0 for FER 0.1, from unstored points 0.25 dB apart; None if it is over 6 dB away."""
+    limits = {"min_frame_errors": errors, "max_frames": 10 * errors, "seed": seed}
+    results = ber_sweep(**options, **limits, ebn0=start)
+    step = 0.25 if results.points[start][-1].fer.value > 0.1 else -0.25
+    for count in range(1, 25):
+        results.points |= ber_sweep(**options, **limits, ebn0=start + count * step).points
+        if found := results.ebn0_for(fer=0.1):
+            return found
+    return None
 
 
 def show(options: dict, results: Results) -> None:

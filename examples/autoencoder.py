@@ -22,7 +22,7 @@ if __name__ == "__main__":
         loss.backward()
         optimizer.step()
 
-    # The same bits, energy and bandwidth as the paper's 4-FSK, with the turbo code around them.
+    # The same bits, energy and dimensions as the paper's 4-FSK, with the turbo code around them.
     point = {"k": 400, "decoder": "joint", "ebn0": 12, "max_frames": 64}
     learned = {"constellation": constellation, "demapper": likelihood}
     for name, parts in (("FSK", {}), ("learned", learned)):

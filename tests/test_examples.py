@@ -20,9 +20,16 @@ EXPECTED = {
     "autoencoder.py": r"FSK: [56]\d of 64.*\nlearned: \d of 64",
     "learned_constituent.py": r"max-log: BER 0\.05\d\nlearned: BER 0\.03\d",
     "with_sionna.py": r"our sweep: FER 0\.[45]\d\n.*sim_ber: FER 0\.[45]\d",
+    "time_division.py": r"FER 0\.1 at 6\.[01] dB",
+    "piloted_qpsk.py": r"FER 0\.1 at 4\.[0-3] dB",
+    "piloted_fsk.py": r"FER 0\.1 at (7\.[7-9]|8\.[01]) dB",
+    "analog_network_coding.py": r"FER 0\.1 at 18\.[1-4] dB",
     "decode_recording.py": r"sample 12345, carrier -1\.3\nbits \(4, 1229\), 0 wrong",
 }
 SLOW = (
+    "analog_network_coding.py",
+    "piloted_fsk.py",
+    "time_division.py",
     "evaluate.py",
     "learned_somap.py",
     "optuna_search.py",
