@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import torch
-from memory_fading import RECEIVERS, block
+from memory_fading import RECEIVERS, block, clarke
 from scipy.signal import welch
 from studies import needed_near, run_parts, words
 from torch import Tensor
@@ -128,11 +128,14 @@ def gain_errors() -> None:
 def lateness() -> None:
     joint = {"csi": "amplitude", "decoder": "joint"}
     report(14, {"timing_offset": 0.05})
+    for scale in (2, 3, 4):
+        report(17, {"timing_offset": 0.1, "n0_scale": scale})
     for delay in (0.05, 0.1, 0.15):
         report(10, {"timing_offset": delay} | joint)
     for options in (
         {"timing_offset": 0.1},
         {"timing_offset": 0.25},
+        clarke(timing_offset=0.25),
         {"timing_offset": 0.25} | joint,
     ):
         curve = twrc.ber_sweep(**options, ebn0="10:40:2", max_frames=64, seed=2).curve()
@@ -147,11 +150,19 @@ def short_blocks() -> None:
 
 
 def exchange() -> None:
-    """From end to end, beside analog network coding."""
-    limits = {"ebn0": "7.5:13.75:0.25", "min_frame_errors": 400, "max_frames": 4000, "seed": 2}
-    results = twrc.exchange_sweep(**limits)
-    for scheme in results.curves:
-        print(f"{scheme}: {format_decibels(results.ebn0_for(fer=0.1, curve=scheme))}")
+    """From end to end. With 1366 bits, three slots take as long as two of the paper's."""
+    limits = {"min_frame_errors": 400, "max_frames": 4000, "seed": 2}
+    for n, ebn0 in ((2048, "7.5:13.75:0.25"), (1366, "12:17:0.25")):
+        results = twrc.exchange_sweep(n=n, ebn0=ebn0, **limits)
+        for scheme in results.curves:
+            print(f"n={n}, {scheme}: {format_decibels(results.ebn0_for(fer=0.1, curve=scheme))}")
+
+
+def unknown_carriers() -> None:
+    """The blind likelihood as `twrc decode` uses it, searching each frame for its carriers."""
+    blind = twrc.BlindLikelihood()
+    blind.seeks_gap = True
+    report(9.75, clarke(offset_spread=0.05, demapper=blind), "blind, searching")
 
 
 def offsets() -> None:
@@ -167,5 +178,13 @@ def longest_turbo_code() -> None:
 
 
 if __name__ == "__main__":
-    parts = gain_errors, lateness, short_blocks, exchange, offsets, longest_turbo_code
+    parts = (
+        gain_errors,
+        lateness,
+        short_blocks,
+        exchange,
+        unknown_carriers,
+        offsets,
+        longest_turbo_code,
+    )
     run_parts(__doc__, waveforms, filters, *parts)

@@ -34,7 +34,11 @@ def link(nodes=24):
         return table
 
     decode = twrc.TerminalReceiver(transmitter, likelihood)
-    return {"transmitter": transmitter, "channel": channel, "receiver": lambda *x: decode(*x)}
+
+    def receiver(y, n0, own):  # a sweep of two terminals would refuse a bare TerminalReceiver
+        return decode(y, n0, own)
+
+    return {"transmitter": transmitter, "channel": channel, "receiver": receiver}
 
 
 if __name__ == "__main__":

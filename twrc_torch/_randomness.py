@@ -44,6 +44,8 @@ def _seed_from(generator: torch.Generator) -> int:
     other fading and noise.
     """
     seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
+    if generator in (torch.default_generator, *torch.cuda.default_generators):
+        return seed
     if not in_backward_pass():
         while (generator, seed) in _recent_seeds:  # it was rewound, so forget what came later
             _recent_seeds.pop()

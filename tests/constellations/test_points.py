@@ -133,7 +133,7 @@ def test_a_vector_is_points_in_one_dimension_and_doubt_needs_the_order(in_empty_
         ("notes.txt", "notes.txt, line 2: points must be numbers, got 'one'"),
         (
             "tensor.pt",
-            "not a twrc model file, nor a checkpoint or state_dict from torch.save; plain",
+            "zip format of torch.save; plain points go in a .npy",
         ),
     ],
 )

@@ -92,6 +92,8 @@ def normed_network(seed):
     nn.init.normal_(model.last.weight, generator=torch.Generator().manual_seed(seed))
     parametrizations.weight_norm(model.last)
     parametrizations.spectral_norm(model.first)
+    inner = parametrizations.weight_norm(nn.Linear(4, 4))
+    parametrize.register_parametrization(model.rest[0], "weight", inner)
     return model.eval()
 
 

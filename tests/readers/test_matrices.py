@@ -111,6 +111,7 @@ def test_a_sparse_matrix_is_never_made_dense(tmp_path):
         ("h.csv", "1,1,1,\n,1,1,1\n", "line 2: column 1 has an empty cell"),
         ("h.csv", "#DIV/0!,1,0,1\n0,1,1,1\n", "line 1: column 1 must be 0 or 1, got '#DIV/0!'"),
         ("h.csv", "0,1,0,1\n1,0,1,1\n2,1,1,0\n3,1,1,1\n5,0,0,1\n", "line 5: the rows must be num"),
+        ("h.txt", "H = 1101100\n1011010\n0111001\n", "line 1: column 1 must be 0 or 1"),
         ("h.txt", "1 0 x 1\n0 1 1 1\n", "line 1: column 3 must be 0 or 1, got 'x'"),
         ("h.xlsx", "PK\x03\x04\0\0", "h.xlsx is not text; save a spreadsheet as CSV"),
         ("h.mat", "1 0 1\n0 1 1\n" * 20, "h.mat is no .mat file"),

@@ -115,11 +115,25 @@ def test_text(name):
     assert "read as the I and Q of 16 points" in told if name in UNNAMED else not told
 
 
-@pytest.mark.parametrize("heading", ["label,I,Q\n", ""])
-def test_a_column_of_labels_is_not_taken_for_a_dimension(heading):
-    Path("a.csv").write_text(heading + lines("{0:04b},{1},{2}"))
-    with pytest.raises(ValueError, match="in the order of their labels; got 3 real columns"):
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("label,I,Q\n" + lines("{0:04b},{1},{2}"), "in the order of their labels; got 3 columns"),
+        (lines("{0:04b},{1},{2}"), "got 3 columns"),
+        ("0,1+1j\n1,-1+1j\n3,-1-1j\n2,1-1j", "order of their labels"),
+        ("label,I,Q\ns0,1,1\ns1,-1,1\ns3,-1,-1\ns2,1,-1", "line 5: the rows must be numbered"),
+        ("I1,Q1,I2,Q2\n" + lines("{1},{2},{2},{1}", QAM[:6]), "got 6 lines"),
+    ],
+)
+def test_labels_or_a_missing_line_are_not_taken_for_a_dimension(text, said):
+    Path("a.csv").write_text(text)
+    with pytest.raises(ValueError, match=said):
         read("a.csv")
+
+
+def test_only_the_heading_says_what_the_columns_are():
+    Path("a.csv").write_text("# an I/Q constellation\nsize,degrees\n1,45\n1,225")
+    assert "is read as the I and Q" in read("a.csv")[1]
 
 
 @pytest.mark.parametrize("wrap", [torch.clone, nn.Parameter])

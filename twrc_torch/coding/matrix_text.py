@@ -38,7 +38,8 @@ def read_matrix_market(name: str, text: str) -> Matrix:
     try:
         if (listed[0] if listed else rows * columns // 2) > len(text):
             raise ValueError("it has fewer entries than it states")
-        return as_parity_checks(scipy.io.mmread(io.BytesIO(text.encode())))
+        as_reals = text.replace("integer", "real", 1)  # or SciPy would round 0.5 down
+        return as_parity_checks(scipy.io.mmread(io.BytesIO(as_reals.encode())))
     except (ValueError, OverflowError) as error:
         raise ValueError(f"{name}: {error}") from None
 

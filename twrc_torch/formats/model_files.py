@@ -6,6 +6,7 @@ Checkpoints and bare `state_dict`s are read as if they were such files.
 import contextlib
 import json
 import pickle
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -117,6 +118,8 @@ def is_model_file(path: Path) -> bool:
 
 
 def _checkpoint(path: Path) -> dict[str, Any]:
+    if not zipfile.is_zipfile(path):
+        raise EOFError
     with path.open("rb") as file:  # torch would go by the ending of a name
         stored = torch.load(file, map_location="cpu", weights_only=True)
     if not isinstance(stored, dict) or not stored:
@@ -133,12 +136,13 @@ def explained(path: Path) -> Iterator[None]:
         yield
     except pickle.UnpicklingError:
         raise ValueError(
-            f"{path} must hold only tensors, numbers and text, as a state_dict does; loading other "
-            "objects could run code"
+            f"{path} must hold only tensors, numbers and text, saved with torch.save's defaults; "
+            "loading anything else could run code"
         ) from None
-    except (RuntimeError, EOFError, safetensors.SafetensorError):
+    except (EOFError, safetensors.SafetensorError):
         raise ValueError(f"{path} is truncated or damaged") from None
-    except (KeyError, TypeError, ValueError, AttributeError):
+    except (RuntimeError, KeyError, TypeError, ValueError, AttributeError):
         raise ValueError(
-            f"{path} is not a twrc model file, nor a checkpoint or state_dict from torch.save"
+            f"{path} is not a twrc model file, nor a checkpoint or state_dict in the zip format of "
+            "torch.save"
         ) from None

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 _SEPARATORS = str.maketrans(dict.fromkeys(',;[]"', " "))
 _TRUTH = {"true": "1", "false": "0"}
-_COMMENT = re.compile(r"(%|#(?![A-Z]+[/!?]))[^\r\n]*")  # but not a spreadsheet's #DIV/0!
+_COMMENT = re.compile(r"(%|#(?!N/A|DIV/0|NAME|NULL|NUM!|REF!|VALUE!))[^\r\n]*")  # or a failed cell
 _SNIFFED = 2**16  # characters
 
 Row = tuple[int, list[str]]  # a line's number, and what it holds
@@ -20,7 +20,7 @@ class Lines:
             raise ValueError(
                 f"{name} is not text; save a spreadsheet as CSV, and an array as .npy, .npz or .mat"
             )
-        self._name, self._number = name, 0
+        self._name, self.line = name, 0
         self._rows = self._split(
             _COMMENT.sub("", text.rstrip("\x1a").replace("\N{MINUS SIGN}", "-"))
         )
@@ -30,11 +30,11 @@ class Lines:
         return ((number, line) for number, line in enumerate(words, start=1) if line)
 
     def error(self, message: str) -> ValueError:
-        return ValueError(f"{self._name}, line {max(self._number, 1)}: {message}")
+        return ValueError(f"{self._name}, line {max(self.line, 1)}: {message}")
 
     def words(self) -> list[str]:
         """Those of the next line; none at the end."""
-        self._number, words = next(self._rows, (self._number, []))
+        self.line, words = next(self._rows, (self.line, []))
         return words
 
     def take(self, what: str, count: int | None = None, least: int = 0) -> list[int]:
@@ -61,8 +61,8 @@ class Table(Lines):
         head = list(itertools.islice(rows, 4))
         firsts = [next(filter(None, cells)) for _, cells in head]
         is_named, is_numbered = not any(map(_is_number, firsts)), _counts(firsts)
-        columns = None
-        for place, (self._number, cells) in enumerate(itertools.chain(head, rows)):
+        columns, last_label = None, 0
+        for place, (self.line, cells) in enumerate(itertools.chain(head, rows)):
             filled = [column for column, cell in enumerate(cells, 1) if cell]
             columns = columns or [*range(filled[0], filled[-1] + 1)]
             if any(own != usual for own, usual in zip(filled, columns, strict=False)):
@@ -70,9 +70,12 @@ class Table(Lines):
             if filled != columns:
                 raise self.error(f"every row must have {len(columns)} entries, got {len(filled)}")
             words = [_TRUTH.get(cell.lower(), cell) for cell in cells if cell]
-            if is_numbered and as_number(words[0]) != complex(firsts[0]) + place:
+            label = int(re.sub(r"\D", "", words[0])[:99] or 0) if is_named else 0  # as in row7
+            is_misplaced = is_numbered and as_number(words[0]) != complex(firsts[0]) + place
+            if is_misplaced or label < last_label:
                 raise self.error(f"the rows must be numbered in order, got {words[0][:20]!r}")
-            yield self._number, words[1:] if (is_named or is_numbered) and words[1:] else words
+            last_label = label
+            yield self.line, words[1:] if (is_named or is_numbered) and words[1:] else words
 
 
 def as_number(word: str) -> complex | None:
@@ -86,7 +89,7 @@ def as_number(word: str) -> complex | None:
 
 
 def _is_number(word: str) -> bool:
-    return word.lower() in _TRUTH or (word.lower() != "j" and as_number(word) is not None)
+    return word.lower() in _TRUTH or as_number(word) is not None
 
 
 def _counts(words: list[str]) -> bool:
@@ -96,18 +99,21 @@ def _counts(words: list[str]) -> bool:
 
 
 def _is_heading(cells: list[str]) -> bool:
+    """Text, or the columns' numbers. A row of digits with a slip in it is neither."""
     words = [cell for cell in cells if cell]
     starts_with_text = bool(re.search(r"^[^\W\d]|[^\W\d]{2}", words[0]))
     is_text = starts_with_text and 2 * sum(map(_is_number, words)) < len(words)
     is_from_pandas = cells in (["", "0"], ["", "0", "1"])
-    return is_text or is_from_pandas or _counts(words)
+    return (
+        (is_text and not re.search("[01]{5}", " ".join(words))) or is_from_pandas or _counts(words)
+    )
 
 
 def _cells_in(text: str) -> Iterator[Row]:
     """The rows that are not empty."""
-    text = re.sub(r"(?<=[\d.]) *([-+]) *(?=[\d.eE+-]+\*?[ijIJ])", r"\1", text)  # as in 1 + 2i
-    text = _one_row_a_line(re.sub(r'"(-?\d+),([\deE+-]+)"', r"\1.\2", text).replace('"', ""))
-    delimiter = _delimiter_of(_last_lines(text))
+    text = re.sub(r"(?<=[\d.]) +([-+]) +(?=[\d.eE+-]+\*?[ijIJ])", r"\1", text)  # 1 + 2i
+    text = re.sub(r'"(-?\d+),([\deE+-]+)"', r"\1.\2", text).replace('"', "")  # "0,5"
+    delimiter = _delimiter_of(_last_lines(text := _one_row_a_line(text)))
     for number, line in enumerate(text.splitlines(), start=1):
         cells = (cell.replace(",", ".").split() or [""] for cell in line.split(delimiter))
         if any(words := list(itertools.chain.from_iterable(cells))):
@@ -120,7 +126,7 @@ def _last_lines(text: str) -> str:
 
 
 def _delimiter_of(rows: str) -> str | None:
-    """None stands for spaces. Commas that are not the delimiter are decimal points."""
+    """None stands for spaces. Other commas are decimal points, as in `0,5;1` and `0,5 1,5`."""
     if found := re.search(r"[\w)] *([\t;])", rows):
         return found[1]
     has_decimal_commas = re.search(r"\d,\d+\S* +-?\d", rows) and not re.search(r",\S*,|,\s", rows)
@@ -128,7 +134,10 @@ def _delimiter_of(rows: str) -> str | None:
 
 
 def _one_row_a_line(text: str) -> str:
-    """Matlab's and Python's notation may have several rows on a line, or wrap a row."""
+    """Rewrites Python's `[[1, 0], [0, 1]]`, and Matlab's `[1 0; 0 1]` with or without brackets.
+
+    Semicolons part cells, not rows, if there are several lines and one number between any two.
+    """
     if re.search(r"\[\s*\[", text):
         text = " ".join(text.split()).replace("]", "\n")
     rows = _last_lines(text)

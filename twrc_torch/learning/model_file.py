@@ -1,7 +1,6 @@
 """Describes a module for its model file, and builds or fills one from such a file."""
 
 import contextlib
-import copy
 import weakref
 from pathlib import Path
 from typing import Any
@@ -21,12 +20,13 @@ from twrc_torch.formats.model_files import (
     read_stored,
     state_under,
 )
-from twrc_torch.formats.states import State, digest_of, not_finite, shapes_of
+from twrc_torch.formats.states import State, copy_of, digest_of, not_finite, shapes_of
 from twrc_torch.learning.neural import NeuralLikelihood
 from twrc_torch.learning.with_memory import MemoryLikelihood
 from twrc_torch.modulation.constellation import Constellation, blank_constellation
 from twrc_torch.receivers.weights import IterationWeights
 
+_PARAMETRIZED = "parametrizations."  # in a key, before the name of the tensor
 _KINDS: dict[str, Any] = {
     "neural": NeuralLikelihood,
     "memory": MemoryLikelihood,
@@ -81,9 +81,11 @@ def parametrized_values(module: nn.Module, state: State) -> State:
     """What its parametrizations give in that state."""
     values = {}
     for path, part in module.named_modules(remove_duplicate=False):
-        if isinstance(part, parametrize.ParametrizationList):
-            (trial := copy.deepcopy(part).eval()).load_state_dict(state_under(path, state))
-            values[plain_name("".join(path.rsplit("parametrizations.", 1)))] = trial()
+        if isinstance(part, parametrize.ParametrizationList) and path.count(_PARAMETRIZED) == 1:
+            was_training, own = part.training, state_under(path, state)
+            value = torch.func.functional_call(part.eval(), own, ())  # as the loaded model will
+            values[plain_name(path.replace(_PARAMETRIZED, ""))] = value
+            part.train(was_training)
     return values
 
 
@@ -142,11 +144,10 @@ def read_model(
     state = _state_for(target, tensors, description, is_checkpoint(path))
     if spoiled_in(state, target):
         raise ValueError(f"{path} holds weights that are NaN or infinite")
-    if misfit := _misfit(target, state):
+    if misfit := _load(target, state):
         raise ValueError(
             f"the {name} weights in {path} do not fit this {type(module).__name__}: {misfit}"
         )
-    target.load_state_dict(state)
     mark_as_trained(target)
     if isinstance(target, Constellation):
         target.suit(trained_for)
@@ -172,7 +173,7 @@ def _for_module(state: State, module: nn.Module) -> State:
     """Of a parametrized tensor that is stored both ways, keeps the way that the module has it."""
     own, kept = set(map(plain_name, module.state_dict())), dict(state)
     for key in state:
-        owner, found, rest = key.partition("parametrizations.")
+        owner, found, rest = key.partition(_PARAMETRIZED)
         if found and (value := owner + rest.partition(".")[0]) in state:
             kept.pop(key if value in own else value, None)
     return kept
@@ -185,14 +186,18 @@ def _part_like(names: set[str], state: State) -> State | None:
     return fitting[0] if len(fitting) == 1 else None
 
 
-def _misfit(module: nn.Module, state: State) -> str | None:
-    """Found before loading, which would leave the module half changed."""
-    if difference := _difference(module.state_dict(), state):
-        with contextlib.suppress(
-            RuntimeError, KeyError, TypeError
-        ):  # or it adapts, as observers do
-            copy.deepcopy(module).load_state_dict(state)
+def _load(module: nn.Module, state: State) -> str | None:
+    """Loads the state; or says why it does not fit, and leaves the module as it was."""
+    own = module.state_dict()
+    if not (difference := _difference(own, state)):
+        module.load_state_dict(state)
+    elif not any(map(nn.parameter.is_lazy, own.values())):  # which could not be put back
+        before = with_versions(copy_of(own), versions_of(own))
+        try:
+            module.load_state_dict(state)  # it may adapt, as quantization observers do
             return None
+        except (RuntimeError, KeyError):
+            module.load_state_dict(before)
     return difference
 
 

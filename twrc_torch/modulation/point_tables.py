@@ -36,33 +36,47 @@ def check_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def points_in_text(path: Path, order: int | None) -> np.ndarray:
     """A point on each line, as complex numbers or as I and Q in neighbouring columns."""
-    text, rows = read_text(path, _MAX_BYTES), list[list[complex | None]]()
-    table = Table(str(path), text)
-    while words := table.words():
-        rows.append([as_number(word) for word in words])
-        if None in rows[-1]:
-            raise table.error(f"points must be numbers, got {words[rows[-1].index(None)][:20]!r}")
-    if not rows:
-        raise ValueError(f"{path} must hold a point on each line, but has no numbers")
-    stored, pairs = np.array(rows, complex), len(_I_AND_Q.findall(text))
-    if stored.imag.any():
-        return in_our_axes(stored, order, path)
-    if not pairs and min(stored.shape) == 2:
+    stored, heading = _numbers_in(path)
+    pairs, is_real = len(_I_AND_Q.findall(heading)), not stored.imag.any()
+    if is_real and not pairs and min(stored.shape) == 2:
         stored, pairs = stored if stored.shape[1] == 2 else stored.T, 1
         warnings.warn(
             f"{path} is read as the I and Q of {len(stored)} points; to say so, write them as two "
             "columns under the headings I and Q",
             stacklevel=2,
         )
-    columns = stored.shape[1]
-    if columns == 2 * pairs:
-        return in_our_axes(stored[:, ::2] + 1j * stored[:, 1::2], order, path)
-    if pairs or (columns % 2 and columns > 1):
+    rows, columns = stored.shape
+    if is_real and columns == 2 * pairs:
+        stored = stored[:, ::2] + 1j * stored[:, 1::2]
+    elif columns > 1 and (_has_labels(stored) or (is_real and (pairs or columns % 2))):
         raise ValueError(
-            f"{path} must have complex numbers, or two columns I and Q for each dimension and no "
-            f"others, with the points in the order of their labels; got {columns} real columns"
+            f"{path} must have a complex column, or two columns I and Q, for each dimension and no "
+            f"others, with the points in the order of their labels; got {columns} columns"
         )
-    return in_our_axes(stored.real, order, path)
+    if rows > 1 and not is_shape_of_points(stored.shape):
+        raise ValueError(f"{path} must have a line for each point, of {_SHAPES}; got {rows} lines")
+    return in_our_axes(stored.real if is_real and not pairs else stored, order, path)
+
+
+def _numbers_in(path: Path) -> tuple[np.ndarray, str]:
+    """The table, and the last line of text above it, which may be a comment."""
+    text, rows, above = read_text(path, _MAX_BYTES), list[list[complex | None]](), [""]
+    table = Table(str(path), text)
+    while words := table.words():
+        if not rows:
+            above += [x for x in text.splitlines()[: table.line - 1] if re.search("[a-zA-Z]", x)]
+        rows.append([as_number(word) for word in words])
+        if None in rows[-1]:
+            raise table.error(f"points must be numbers, got {words[rows[-1].index(None)][:20]!r}")
+    if not rows:
+        raise ValueError(f"{path} must hold a point on each line, but has no numbers")
+    return np.array(rows, complex), above[-1]
+
+
+def _has_labels(stored: np.ndarray) -> bool:
+    """Whether a column holds the numbers 0 to M - 1, or 1 to M, in any order."""
+    steps = np.sort(stored, axis=0) - np.arange(len(stored))[:, None]
+    return len(stored) > 2 and bool(((steps == 0).all(0) | (steps == 1).all(0)).any())
 
 
 def in_our_axes(stored: np.ndarray, order: int | None, path: Path) -> np.ndarray:
@@ -80,7 +94,7 @@ def in_our_axes(stored: np.ndarray, order: int | None, path: Path) -> np.ndarray
     rivals = [(words, x) for words, x in others if _merits(x) >= _merits(taken)]
     rivals = [(words, x) for words, x in rivals if not np.array_equal(x, taken)]
     if rivals and np.isfinite(taken).all():
-        words, rival = max(reversed(rivals), key=lambda x: _merits(x[1]))
+        words, rival = max(reversed(rivals), key=lambda x: _merits(x[1]))  # I and Q in a tie
         if taken is not stored and len(orders := {x.shape[-2] for _, x in fitting}) > 1:
             raise ValueError(
                 f"the array {list(stored.shape)} in {path} could hold {min(orders)} or "
@@ -128,7 +142,10 @@ def _is_meant_to_be_real(stored: np.ndarray) -> bool:
 
 
 def _merits(points: np.ndarray) -> tuple[bool, bool, bool]:
-    """Whether the points differ, are no fewer than their dimensions, and have one energy."""
+    """What makes a reading likely, the weightiest first, so that the tuples can be compared.
+
+    The points all differ, are no fewer than their dimensions, and have one energy.
+    """
     order, dimensions = points.shape[-2:]
     energy = np.square(np.abs(points.astype(complex))).sum(-1)
     differ = all(len(np.unique(x, axis=0)) == order for x in points.reshape(-1, order, dimensions))
