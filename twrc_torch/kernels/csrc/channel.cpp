@@ -22,7 +22,7 @@ INLINE void superpose(Worker& worker, const int64_t* first, Index first_stride,
         if (sample < at || sample >= end) continue;  // a wide symbol has several spans
         UNROLL for (int part = 0; part < 2; ++part) {
           const Index i = 4 * (frame * symbols + symbol) + 2 * terminal + part;
-          const float gain = rounded(fading[i] * amplitudes[terminal]);
+          const float gain = rounded_product(fading[i], amplitudes[terminal]);
           gains[i] = gain;
           y[2 * (frame * noise.size + sample) + part] += gain;
         }

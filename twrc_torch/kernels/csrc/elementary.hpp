@@ -25,16 +25,15 @@ INLINE float sum_of_lanes(Vec x) {
   return sum;
 }
 
-// Keeps a product from being fused with the sum that follows, which would change its last bit.
+// A product that is not fused with the sum that follows, which would change its last bit.
 template <class Floats>
-INLINE Floats rounded(Floats x) {
+INLINE Floats rounded_product(Floats a, Floats b) {
 #ifdef __CUDACC_RTC__
-  asm("" : "+f"(x));
+  return __fmul_rn(a, b);
 #else
-  volatile Floats stored = x;
-  x = stored;
+  volatile Floats stored = a * b;
+  return stored;
 #endif
-  return x;
 }
 
 template <class... Rest>

@@ -3,7 +3,7 @@
 
 constexpr float LARGEST_METRIC = 1e30f;  // as in algorithms/messages.py
 
-// Calls body(tones, entries, terms_of, at, count). terms_of(c) gives the entries of a class.
+// Calls body(tones, entries, terms, load, at, count). load(c) puts a class's entries into terms.
 template <class Body>
 INLINE void each_table(Worker& worker, const float* table, int any_order, Body body) {
   const Array<Vec> entries = worker.array<Vec>(any_order * any_order);
@@ -11,15 +11,14 @@ INLINE void each_table(Worker& worker, const float* table, int any_order, Body b
   with_order(any_order, [&](auto tones) INLINED {
     const int order = tones.order;
     auto terms = tones.in_registers_or(room);
-    const auto terms_of = [&](int c) INLINED -> auto& {
+    const auto load = [&](int c) INLINED {
       tones.each([&](int q) INLINED {
         terms[q] = clamp_size(entries[q * order + (q ^ c)], LARGEST_METRIC);
       });
-      return terms;
     };
     worker.each_group(SYMBOL_RUN, [&](Index at, int count) INLINED {
       rows_to_lanes(table + at * order * order, order * order, count, entries);
-      body(tones, entries, terms_of, at, count);
+      body(tones, entries, terms, load, at, count);
     });
   });
 }
@@ -27,9 +26,11 @@ INLINE void each_table(Worker& worker, const float* table, int any_order, Body b
 // Infinite entries count as the largest metric, and NaN stays NaN.
 INLINE void fold_table(Worker& worker, const float* table, float* out, Index order) {
   const Array<Vec> classes = worker.array<Vec>(order);
-  const auto body = [&](auto tones, Array<Vec> entries, auto& terms_of, Index at, int count) INLINED {
+  const auto body = [&](auto tones, Array<Vec> entries, auto& terms, auto& load, Index at,
+                        int count) INLINED {
     tones.each([&](int c) INLINED {
-      Vec total = tones.log_sum_exp(terms_of(c));
+      load(c);
+      Vec total = tones.log_sum_exp(terms);
       tones.each([&](int q) INLINED {
         const Vec entry = entries[q * tones.order + (q ^ c)];
         total = entry == entry ? total : entry;
@@ -44,10 +45,12 @@ INLINE void fold_table(Worker& worker, const float* table, float* out, Index ord
 INLINE void fold_table_backward(Worker& worker, const float* table, const float* wanted, float* out,
                                 Index order) {
   const Array<Vec> of_classes = worker.array<Vec>(order);
-  const auto body = [&](auto tones, Array<Vec> entries, auto& terms_of, Index at, int count) INLINED {
+  const auto body = [&](auto tones, Array<Vec> entries, auto& terms, auto& load, Index at,
+                        int count) INLINED {
     rows_to_lanes(wanted + at * order, tones.order, count, of_classes);
     tones.each([&](int c) INLINED {
-      tones.share_out(terms_of(c), of_classes[c], [&](int q, Vec share) INLINED {
+      load(c);
+      tones.share_out(terms, of_classes[c], [&](int q, Vec share) INLINED {
         Vec& entry = entries[q * tones.order + (q ^ c)];
         entry = vabs(entry) <= LARGEST_METRIC ? share : Vec{};
       });

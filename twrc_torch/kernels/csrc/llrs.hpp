@@ -29,8 +29,8 @@ struct Llrs {
   INLINE Llrs zero_where(Ints mask) const {
     return made_of([&](int v) INLINED { return mask ? Vec{} : of[v]; });
   }
-  INLINE Llrs rounded() const {
-    return made_of([&](int v) INLINED { return ::rounded(of[v]); });
+  INLINE Llrs rounded_product(Vec scale) const {
+    return made_of([&](int v) INLINED { return ::rounded_product(of[v], scale); });
   }
   INLINE Vec size() const {
     Vec sum = {};

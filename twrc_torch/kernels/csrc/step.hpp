@@ -22,7 +22,7 @@ struct Turn {
   Logs demapped;          // z, [n]
   Logs returned;          // v before it is weighted and saturated, [n]
 
-  INLINE Llrs<USERS> sent(Index i) const { return (demapped[i] * weights[DEMAPPER]).rounded(); }
+  INLINE Llrs<USERS> sent(Index i) const { return demapped[i].rounded_product(weights[DEMAPPER]); }
 };
 
 // The gradients that a Code's Gradient takes and gives.
