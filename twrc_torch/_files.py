@@ -12,28 +12,65 @@ import secrets
 import site
 import sys
 import sysconfig
+import time
+import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
 PARTIAL = ".partial-"  # starts the name of whatever is not yet completely written
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_PAUSES = (0.02, 0.1, 0.5, 1.5, 0)  # seconds
 _SITE_FOLDERS = {"site-packages", "dist-packages"}
 _NEVER_A_USERS = ("twrc_torch", "torch", "numpy", "scipy")  # even when run from their sources
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A temporary path that takes the place of `path` once it is completely written."""
+def replacing(path: Path, is_for_viewing: bool = False) -> Iterator[Path]:
+    """A temporary path that takes the place of `path` once it is completely written.
+
+    On Windows a file cannot be replaced while another program has it open. A table or a figure
+    that `is_for_viewing` then goes to `newer_than(path)`, and any other file is tried for a while.
+    """
     temporary = path.with_name(f"{PARTIAL}{secrets.token_hex(4)}{path.suffix}")
     try:
         with writing(path, temporary):
             yield temporary
             flush_to_disk(temporary)
-            temporary.replace(path)
+            if is_for_viewing:
+                _replace_or_write_beside(path, temporary)
+            else:
+                _replace_patiently(path, temporary)
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+def newer_than(path: Path) -> Path:
+    return path.with_stem(f"{path.stem}.newer")
+
+
+def _replace_or_write_beside(path: Path, temporary: Path) -> None:
+    try:
+        temporary.replace(path)
+    except PermissionError:
+        _replace_patiently(newer := newer_than(path), temporary)
+        warnings.warn(
+            f"{path} is open in another program, so it goes to {newer.name}", stacklevel=2
+        )
+    else:
+        with contextlib.suppress(OSError):
+            newer_than(path).unlink()
+
+
+def _replace_patiently(path: Path, temporary: Path) -> None:
+    """Virus scanners and sync clients hold a file for a moment."""
+    for seconds in _PAUSES:
+        with contextlib.suppress(PermissionError):
+            temporary.replace(path)
+            return
+        time.sleep(seconds)
+    raise OSError(errno.EACCES, "cannot be replaced; close any program that has it open", str(path))
 
 
 def flush_to_disk(path: Path) -> None:

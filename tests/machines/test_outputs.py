@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from twrc_torch import decode_file, generate_file
+from twrc_torch import decode_file, generate_file, read_metrics
 from twrc_torch._files import replacing
 from twrc_torch.formats import outputs
 
@@ -119,3 +119,43 @@ def test_two_writers_of_one_file_do_not_share_a_temporary_one():
         first.write_text("first")
         second.write_text("second")
     assert list(contents().values()) == [b"first"]
+
+
+@pytest.fixture
+def held_open(monkeypatch):
+    """The names of files that cannot be replaced, as on Windows while a program has them open."""
+
+    def replace(source, target, usual=Path.replace):
+        if Path(target).name in names:
+            raise PermissionError(errno.EACCES, "Access is denied", str(source))
+        return usual(source, target)
+
+    names = set()
+    monkeypatch.setattr(Path, "replace", replace)
+    monkeypatch.setattr("twrc_torch._files._PAUSES", (0, 0))
+    return names
+
+
+def test_a_table_or_figure_that_is_held_open_stops_nothing(twrc, held_open):
+    sweep = "ber --k 40 --max-frames 8 --out run --ebn0"
+    held_open.update(("results.csv", "ber.png"))
+    status, _, error = twrc(sweep, "10,11")
+    assert status == 0 and "results.csv is open in another program" in error
+    assert "\n11.0," in Path("run/results.newer.csv").read_text()
+    held_open.clear()
+    assert twrc(sweep, "12")[::2] == (0, "") and not [*Path("run").glob("*.newer.*")]
+
+
+def test_validations_are_kept_while_their_table_is_held_open(twrc, held_open):
+    for steps, held in ((1, ()), (2, ["metrics.csv"]), (3, ())):
+        held_open.clear(), held_open.update(held)
+        twrc(
+            "train --k 40 --iterations 1 --hidden 2 --validate-frames 2 --out t --steps", str(steps)
+        )
+    assert [row["step"] for row in read_metrics("t")] == [0, 1, 2, 3]
+
+
+def test_counts_that_stay_held_open_get_one_error(twrc, held_open):
+    held_open.add("counts.json")
+    status, _, error = twrc("ber --k 40 --max-frames 8 --ebn0 10")
+    assert status == 2 and "counts.json: cannot be replaced; close any program" in error

@@ -5,7 +5,7 @@ import io
 from collections.abc import Mapping
 from pathlib import Path
 
-from twrc_torch._files import read_text
+from twrc_torch._files import newer_than, read_text
 from twrc_torch.reporting import Row
 from twrc_torch.reporting.run_folder import write_csv
 
@@ -33,6 +33,7 @@ def read_metrics(run: str | Path, receiver: str | None = "learned") -> list[Row]
     [(0, True), (2, True)]
     """
     file = Path(run).expanduser() / METRICS
+    file = newer_than(file) if newer_than(file).is_file() else file
     if not file.is_file():
         raise ValueError(f"{run} has no {METRICS}; giving its `train` command again writes one")
     try:

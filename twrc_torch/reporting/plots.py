@@ -133,5 +133,5 @@ def check_figure_name(path: Path) -> None:
 def save_figure(figure: Figure, path: Path) -> None:
     check_figure_name(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    with replacing(path) as temporary:
+    with replacing(path, is_for_viewing=True) as temporary:
         figure.savefig(temporary, dpi=170)

@@ -25,7 +25,7 @@ _LOCK = ".lock"
 
 
 def write_text(path: Path, content: str) -> None:
-    with replacing(path) as temporary:
+    with replacing(path, is_for_viewing=path.suffix == ".csv") as temporary:
         # A name that is not UTF-8 is spelled out, so that the file stays text.
         temporary.write_bytes(readable(content).encode())
 
