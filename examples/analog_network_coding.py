@@ -27,6 +27,7 @@ def link(nodes=24):
         """Given that power, each tone's output is Gaussian."""
         variance = power[:, None] * (senders[:, :, None] + n0) / (2 + 4 * n0) + n0
         weight = power.log() - power - variance.log().sum(-1)  # [own tone, XOR, node]
+        variance, weight = variance.to(y.device), weight.to(y.device)
         table = y.real.new_empty(y.shape)
         for q in range(4):
             fit = torch.einsum("st,xnt->sxn", y[own == q].abs().square(), 1 / variance[q])

@@ -22,8 +22,9 @@ def link(spacing=20, boost=3.0, fading=CLARKE, correlation=clarke_correlation):
     across, among = correlation(data, pilots), correlation(pilots, pilots)
 
     def channel(first, second, n0, generator):
-        sent = boost**0.5 * TONES[[0, 3], None, None].repeat(1, len(first), 1024, 1)
-        sent[:, :, ~is_pilot] = TONES[torch.stack([first, second])]
+        tones = TONES.to(first.device)
+        sent = boost**0.5 * tones[[0, 3], None, None].repeat(1, len(first), 1024, 1)
+        sent[:, :, ~is_pilot] = tones[torch.stack([first, second])]
         return fading(*energy**0.5 * sent, n0, generator)[0] / energy**0.5, None
 
     @functools.cache
@@ -33,9 +34,9 @@ def link(spacing=20, boost=3.0, fading=CLARKE, correlation=clarke_correlation):
         return taps.cfloat() / boost**0.5, 1 - (taps.T * across).sum(1).float()
 
     def likelihood(y, n0, gains):
-        taps, error = wiener(n0 / energy)
+        taps, error, tones = (x.to(y.device) for x in (*wiener(n0 / energy), TONES))
         h1, h2 = ((y[:, is_pilot, tone] @ taps)[..., None, None, None] for tone in (0, 3))
-        first, second = TONES[:, None], TONES[None]  # [q1, q2, tone]
+        first, second = tones[:, None], tones[None]  # [q1, q2, tone]
         variance = n0 / energy + error[:, None, None, None] * (first + second).real
         distance = (y[:, ~is_pilot, None, None] - h1 * first - h2 * second).abs().square()
         return -(distance / variance + variance.log()).sum(-1)

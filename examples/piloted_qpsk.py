@@ -28,8 +28,8 @@ def link(spacing=16, boost=3.0, fading=CLARKE, correlation=clarke_correlation):
     across, among = correlation(data, pilots), correlation(pilots, pilots)
 
     def channel(first, second, n0, generator):
-        sent = torch.full((len(first), 2, 2048), boost**0.5 + 0j)
-        sent[..., ~is_pilot] = QPSK[torch.stack([first, second], dim=1)]
+        sent = torch.full((len(first), 2, 2048), boost**0.5 + 0j, device=first.device)
+        sent[..., ~is_pilot] = QPSK.to(first.device)[torch.stack([first, second], dim=1)]
         y, _ = fading(energy**0.5 * sent.unflatten(-1, (1024, 2)), None, n0, generator)
         return y.flatten(2) / energy**0.5, None
 
@@ -40,8 +40,8 @@ def link(spacing=16, boost=3.0, fading=CLARKE, correlation=clarke_correlation):
         return taps.cfloat() / boost**0.5, 1 - (taps.T * across).sum(1, keepdim=True).float()
 
     def likelihood(y, n0, gains):
-        taps, error = wiener(n0 / energy)
-        expected = (y[..., is_pilot] @ taps).unsqueeze(-1) * QPSK
+        taps, error = (x.to(y.device) for x in wiener(n0 / energy))
+        expected = (y[..., is_pilot] @ taps).unsqueeze(-1) * QPSK.to(y.device)
         return -(y[..., ~is_pilot, None] - expected).abs().square() / (n0 / energy + error)
 
     decode = twrc.TerminalReceiver(transmitter, likelihood)

@@ -76,8 +76,13 @@ def has_values(x: Tensor) -> bool:
     return _could_be_read(x) and _postponed.get() is None
 
 
+def is_being_captured(device: torch.device) -> bool:
+    """Whether work on it goes into a CUDA graph, where the host can wait for nothing."""
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
 def _could_be_read(x: Tensor) -> bool:
-    if torch.compiler.is_compiling() or (x.is_cuda and torch.cuda.is_current_stream_capturing()):
+    if torch.compiler.is_compiling() or is_being_captured(x.device):
         return False
     return not (is_placeholder(x) or _trusted.get() or is_vmapped(x))
 

@@ -1,16 +1,19 @@
 """Small questions about any part: its name, its call, and the shape of its output."""
 
+import functools
 import inspect
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from types import EllipsisType
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._torch_internals import has_hooks
+from twrc_torch._torch_internals import has_hooks, replica_on, tree_leaves
 
 _ABSENT = object()
+_Method = TypeVar("_Method", bound=Callable)
 
 
 def name_of(part: object) -> str:
@@ -25,6 +28,32 @@ def runs_as(part: object, stock: Any) -> bool:
         and "forward" not in vars(part)
         and not has_hooks(part)
     )
+
+
+def is_ours(module: nn.Module) -> bool:
+    """Whether its class is this package's or torch's."""
+    return type(module).__module__.startswith(("twrc_torch.", "torch.nn."))
+
+
+def follows_input(method: _Method) -> _Method:
+    """Lets a stock part take inputs on another device than its own, which it does not leave.
+
+    The call goes to a replica, whose tensors are copies that pass their gradients back.
+    """
+
+    @functools.wraps(method)
+    def run(part: nn.Module, *arguments: Any, **options: Any) -> Any:
+        if not torch.compiler.is_compiling():
+            given = arguments[0] if arguments else None
+            if not isinstance(given, Tensor):
+                leaves = tree_leaves((arguments, options))
+                given = next((x for x in leaves if isinstance(x, Tensor)), None)
+            own = next(itertools.chain(part.buffers(), part.parameters()), given)
+            if own is not None and given is not None and own.device != given.device:
+                part = part if own.is_meta else replica_on(given.device, part, is_ours)
+        return method(part, *arguments, **options)
+
+    return cast(_Method, run)
 
 
 def is_code(value: object) -> bool:

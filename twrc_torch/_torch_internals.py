@@ -79,6 +79,25 @@ def has_hooks(module: nn.Module) -> bool:
     return bool(forward or module._backward_hooks or module._backward_pre_hooks)
 
 
+def replica_on(
+    device: torch.device, module: nn.Module, may_copy: Callable[[nn.Module], bool]
+) -> nn.Module:
+    """A shallow copy with its tensors on that device. It shares the parts that it may not copy."""
+
+    def moved(x: Tensor | nn.Module | None) -> Any:
+        if isinstance(x, Tensor):
+            return x.to(device, non_blocking=device.type == "cuda")
+        return None if x is None else replica_on(device, x, may_copy)
+
+    if not may_copy(module):
+        return module
+    replica = object.__new__(type(module))
+    vars(replica).update(vars(module))
+    for registry in MODULE_REGISTRIES:
+        vars(replica)[registry] = {name: moved(x) for name, x in vars(module)[registry].items()}
+    return replica
+
+
 def unsaved_buffers(module: nn.Module) -> set[str]:
     return module._non_persistent_buffers_set
 

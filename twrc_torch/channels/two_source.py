@@ -26,6 +26,7 @@ from twrc_torch._continuous import (
     is_used,
     number_of,
 )
+from twrc_torch._parts import follows_input
 from twrc_torch._randomness import KERNEL_GRAIN, Draws
 from twrc_torch.channels.fading import Fading
 from twrc_torch.channels.impairments import Impairments
@@ -96,6 +97,7 @@ class TwoSourceChannel(Signable, nn.Module):
         if isinstance(value, Fading | Impairments):
             hold(self, vars(value))
 
+    @follows_input
     def forward(
         self,
         first: Tensor,

@@ -23,10 +23,10 @@ def _paper(options: dict[str, Any]) -> None:
     reproduce(options)
 
 
-def _doctor(_: dict[str, Any]) -> int:
+def _doctor(options: dict[str, Any]) -> int:
     from twrc_torch.experiments.doctor import doctor
 
-    return doctor()
+    return doctor(**options)
 
 
 _ALL = [
@@ -110,8 +110,8 @@ _ALL = [
     Command(
         "doctor",
         "Check and time every back end on this machine",
-        "twrc doctor",
-        (),
+        "twrc doctor --report report.json",
+        (experiments.Examination,),
         _doctor,
     ),
 ]

@@ -61,6 +61,8 @@ def _explained(error: Exception) -> str | None:
         # Torch starts with the place in its source.
         cause = re.sub(r"\[enforce fail.*?Allocator: ", "", str(error).partition("\n")[0])
         return f"out of memory; try smaller frames or batches{f' ({cause})' if cause else ''}"
+    if isinstance(error, ModuleNotFoundError) and "twrc" not in (error.name or "twrc"):
+        return f"this needs the package {error.name}, which is not installed"
     if isinstance(error, OSError) and error.strerror:
         file = f"{error.filename}: " if error.filename else ""
         advice = "; make room, and give the command again" if error.errno in NO_ROOM else ""

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from twrc_torch._allowed import check_integer
 from twrc_torch._checks import check_indices, check_length, check_tensor
 from twrc_torch._derived import HasDerivedBuffers
+from twrc_torch._parts import follows_input
 from twrc_torch.coding.interleaver import MAX_K, MIN_K, umts_interleaver
 
 
@@ -34,6 +35,7 @@ class TurboEncoder(HasDerivedBuffers):
     def derived_buffers(self) -> dict[str, Tensor]:
         return {"permutation": umts_interleaver(self.k)}
 
+    @follows_input
     def forward(self, bits: Tensor) -> Tensor:
         """Bits [..., k] to codewords [..., 3k+12] of the same dtype."""
         check_length("bits", bits, self.k)

@@ -12,6 +12,7 @@ from twrc_torch._allowed import MAX_ITERATIONS, check_choice, check_integer
 from twrc_torch._checks import as_llrs, check_indices, check_length, check_tensor
 from twrc_torch._derived import HasDerivedBuffers
 from twrc_torch._files import replacing
+from twrc_torch._parts import follows_input
 from twrc_torch.algorithms import sum_product
 from twrc_torch.algorithms.messages import saturate
 from twrc_torch.coding.alist import alist_text
@@ -130,6 +131,7 @@ class LDPCCode(HasDerivedBuffers):
     def extra_repr(self) -> str:
         return f"k={self.k}, length={self.length}" + ", min-sum" * self.min_sum
 
+    @follows_input
     def forward(self, bits: Tensor) -> Tensor:
         """Encodes bits [..., k] to codewords [..., length] of the same dtype."""
         check_length("bits", bits, self.k)
@@ -144,6 +146,7 @@ class LDPCCode(HasDerivedBuffers):
         )
         return codewords.view(*bits.shape[:-1], self.length).to(bits.dtype)
 
+    @follows_input
     def decode(self, llr: Tensor, iterations: int = 50, *, min_sum: bool = False) -> Tensor:
         """Channel LLRs [..., length] to a posteriori LLRs [..., k], which lie within ±60.
 
@@ -155,6 +158,7 @@ class LDPCCode(HasDerivedBuffers):
         decoder = with_min_sum(self) if min_sum else self
         return decoder._run(channel, None, None, iterations)[0].reshape(*llr.shape[:-1], self.k)
 
+    @follows_input
     def step(
         self, channel: Tensor, state: State | None, weights: Tensor | None = None
     ) -> tuple[Tensor, Tensor, State]:

@@ -5,7 +5,7 @@ from torch import Tensor
 from twrc_torch._allowed import MAX_ITERATIONS, check_integer
 from twrc_torch._checks import as_llrs, check_length
 from twrc_torch._derived import HasDerivedBuffers
-from twrc_torch._parts import check_call, check_output, name_of
+from twrc_torch._parts import check_call, check_output, follows_input, name_of
 from twrc_torch.algorithms import turbo
 from twrc_torch.algorithms.messages import saturate
 from twrc_torch.algorithms.turbo import BCJR
@@ -64,6 +64,7 @@ class TurboDecoder(HasDerivedBuffers):
         permutation = umts_interleaver(self.k)
         return {"permutation": permutation, "inverse": permutation.argsort()}
 
+    @follows_input
     def forward(self, llr: Tensor) -> Tensor:
         """Channel LLRs [..., 3k+12] to a posteriori LLRs [..., k]."""
         check_length("llr", llr, 3 * self.k + 12)
@@ -87,6 +88,7 @@ class TurboDecoder(HasDerivedBuffers):
             check_output(what, x, parity.shape, parity.device)
         return as_llrs(what, outputs[0]).to(parity), as_llrs(what, outputs[1]).to(parity)
 
+    @follows_input
     def step(
         self, channel: Tensor, state: Tensor | None, weights: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from twrc_torch._allowed import check_terminals
 from twrc_torch._continuous import Continuous, energy_of, is_tracked, number_of
-from twrc_torch._parts import check_output, name_of
+from twrc_torch._parts import check_output, follows_input, name_of
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.demodulation.estimation import estimate_energies
 from twrc_torch.demodulation.memory import Memory, leaked_share
@@ -17,6 +17,7 @@ from twrc_torch.demodulation.memory_estimation import (
     estimate_memory,
     estimate_signed_memory,
     own_correlations,
+    pair_like,
 )
 from twrc_torch.demodulation.no_csi import NoCSILikelihood, statistics_of
 from twrc_torch.demodulation.observation import as_observation
@@ -91,6 +92,7 @@ class BlindLikelihood(Signable, nn.Module):
         """Whether the decoder's beliefs would improve the table, so that a receiver calls again."""
         return self.memory is None or any(self.memory.correlation)
 
+    @follows_input
     def forward(
         self,
         y: Tensor,
@@ -117,7 +119,7 @@ class BlindLikelihood(Signable, nn.Module):
         memory = stated.per_symbol(frames.y)
         if centres:
             return memory * own_correlations(frames.y, frames.n0, centres).sgn().unsqueeze(1)
-        return memory * memory.new_tensor([1, -1]) if self.signature else memory
+        return memory * pair_like(memory, 1, -1) if self.signature else memory
 
     def _estimated(self, frames: "Tracked") -> Tensor:
         def fit(memory: Tensor) -> Tensor:

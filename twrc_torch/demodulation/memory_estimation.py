@@ -25,6 +25,11 @@ _Cycles = TypeVar("_Cycles", float, Tensor)
 Fit = Callable[[Tensor], Tensor]  # scores a memory [frames, symbols, 2] for each frame
 
 
+def pair_like(like: Tensor, first: complex, second: complex) -> Tensor:
+    """Made on its device: an upload would make the host wait, and cannot be in a CUDA graph."""
+    return torch.stack([like.new_full((), first), like.new_full((), second)])
+
+
 def common_turn(y: Tensor, lag: int = 1) -> Tensor:
     """The carriers' mean turn in `lag` symbols, as a phasor [frames, 1]."""
     total = y.sum(-1)
@@ -98,7 +103,7 @@ def estimate_memory(y: Tensor, fit: Fit, seeks_gap: bool = False) -> Tensor:
     if seeks_gap:
         for half in _HALF_GAPS:
             turn = cmath.exp(2j * math.pi * half)
-            search.offer(turns=turns * turns.new_tensor([turn, turn.conjugate()]))
+            search.offer(turns=turns * pair_like(turns, turn, turn.conjugate()))
         search.offer(turns=search.best.turns.flip(-1))  # which matters if the energies differ
         for loss in _LOSSES[:-1]:
             search.offer(loss)
@@ -110,7 +115,7 @@ def estimate_signed_memory(y: Tensor, own_turns: Tensor, fit: Fit) -> Tensor:
     search = _Search(y, own_turns, fit)
     search.offer_shapes(blocks := _within_blocks(y, lag=2))
     # Short blocks blur the spectrum that the turns come from, and blocks of two leave it flat.
-    steady = own_turns.new_tensor([1, -1]).expand_as(own_turns)
+    steady = pair_like(own_turns, 1, -1).expand_as(own_turns)
     search.offer(turns=steady)
     is_odd = (torch.arange(y.shape[1], device=y.device) % 2 == 1).expand_as(blocks)
     for shape in (blocks, is_odd, ~is_odd):

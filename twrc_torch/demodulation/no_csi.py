@@ -17,6 +17,7 @@ from twrc_torch._continuous import (
     is_tracked,
     number_of,
 )
+from twrc_torch._parts import follows_input
 from twrc_torch.algorithms.likelihood import (
     Densities,
     coherent_densities,
@@ -68,10 +69,12 @@ class NoCSILikelihood(ToneLikelihood):
         """Whether one kernel can go from y to the table, or to the XOR classes."""
         return type(self) is NoCSILikelihood and self._is_rayleigh
 
+    @follows_input
     def pair_table(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         table = self._by_one_kernel(y, n0, is_table=True)
         return super().pair_table(y, n0, gains) if table is None else table
 
+    @follows_input
     def xor_classes(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         classes = self._by_one_kernel(y, n0, is_table=False)
         return super().xor_classes(y, n0, gains) if classes is None else classes

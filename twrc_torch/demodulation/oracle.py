@@ -16,6 +16,7 @@ from twrc_torch._continuous import (
     is_used,
     number_of,
 )
+from twrc_torch._parts import follows_input
 from twrc_torch.algorithms.constellation import rayleigh_table
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.channels.impairments import Impairments, leakage
@@ -72,6 +73,7 @@ class OracleLikelihood(nn.Module):
         if other_than_fsk(constellation):
             self.constellation = constellation
 
+    @follows_input
     def forward(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         """Log-likelihoods [..., M, M], up to a constant per symbol."""
         wide, given = (

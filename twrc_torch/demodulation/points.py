@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from twrc_torch._checks import check_length
 from twrc_torch._continuous import Pair, check_smooth, energy_of
-from twrc_torch._parts import name_of
+from twrc_torch._parts import follows_input, name_of
 from twrc_torch.demodulation.analytic import AnalyticLikelihood
 from twrc_torch.demodulation.observation import as_gains, as_observation
 from twrc_torch.kernels import stand_ins
@@ -36,6 +36,7 @@ class ConstellationLikelihood(AnalyticLikelihood):
     def minds_signs(self) -> bool:  # type: ignore[override]
         return self.is_coherent
 
+    @follows_input
     def forward(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         """Returns the table. `n0` is a number, or broadcasts to the axes of y before the last."""
         points, energy = self.constellation.points, energy_of(self)

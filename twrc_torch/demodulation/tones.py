@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from twrc_torch._parts import follows_input
 from twrc_torch.algorithms.likelihood import Densities, power_of, single_table
 from twrc_torch.demodulation.analytic import AnalyticLikelihood
 from twrc_torch.demodulation.observation import as_gains, as_observation, as_received
@@ -26,14 +27,17 @@ class ToneLikelihood(AnalyticLikelihood):
             gains = as_gains(gains, y, "a terminal with CSI", terminals=1)
         return self.first_alone(y, n0, gains)
 
+    @follows_input
     def pair_table(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         """The log-likelihood [..., M, M] of (q1, q2)."""
         return stand_ins.pair_table(self.backend, *self._terms(y, n0, gains))
 
+    @follows_input
     def xor_classes(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         """The log-likelihood [..., M] of q1 xor q2, without ever holding a large table."""
         return stand_ins.xor_classes_of_tones(self.backend, *self._terms(y, n0, gains))
 
+    @follows_input
     def first_alone(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         """The log-likelihood [..., M] of q1 when the second terminal is silent."""
         return single_table(*self._terms(y, n0, gains)[:2])

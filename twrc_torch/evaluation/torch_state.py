@@ -1,7 +1,9 @@
 """Leaves the caller's modules and torch's settings as they were, and keeps both out of results."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import nn
@@ -53,7 +55,8 @@ def _brought_back(moved: torch.Tensor, original: torch.Tensor) -> torch.Tensor:
     """In the original's memory if it fits there, since the caller may hold views of that."""
     if moved.is_meta:
         return original
-    return original.copy_(moved) if moved.shape == original.shape else moved.to(original.device)
+    fits = (moved.shape, moved.dtype) == (original.shape, original.dtype)
+    return original.copy_(moved) if fits else moved.to(original.device)
 
 
 def _gather(module: nn.Module, home: torch.device) -> None:
@@ -82,11 +85,30 @@ def isolated(device: torch.device) -> Iterator[None]:
     """
     with (
         torch.inference_mode(False),
+        torch.autocast("cpu", enabled=False),  # some work is done there in any case
         torch.autocast("cuda" if device.type == "cuda" else "cpu", enabled=False),
         _default_device(device),
         forked_rng(device),
     ):
         yield
+
+
+@contextlib.contextmanager
+def repeatable(device: torch.device) -> Iterator[None]:
+    """Has a GPU add up gradients in a fixed order, so that a training run resumes exactly."""
+    if device.type != "cuda" or torch.are_deterministic_algorithms_enabled():
+        yield
+        return
+    memory: Any = torch.utils.deterministic
+    was_filled, memory.fill_uninitialized_memory = memory.fill_uninitialized_memory, False
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "(?s).*uses CuBLAS")  # it matters with two streams
+            yield
+    finally:
+        torch.use_deterministic_algorithms(False)
+        memory.fill_uninitialized_memory = was_filled
 
 
 @contextlib.contextmanager

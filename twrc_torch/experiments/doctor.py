@@ -1,100 +1,156 @@
-"""Checks every back end on this machine against the float64 torch back end, and times it."""
+"""Checks every back end on this machine against the float64 torch back end, and times it.
 
+A GPU may be at hand only for minutes. So its kernels come first and plain torch last, and the
+report is written again after each figure.
+"""
+
+import contextlib
 import dataclasses
+import functools
 import os
-import time
+import textwrap
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
 import torch
 
 from twrc_torch._activity import doing
+from twrc_torch._checks import first_line_of
 from twrc_torch.evaluation.self_check import JOBS, TOLERANCE, Subject, error_of
-from twrc_torch.experiments.ber import ber_sweep
-from twrc_torch.kernels import backends, native
+from twrc_torch.experiments import speeds
+from twrc_torch.kernels import backends, devices, native
 from twrc_torch.kernels.gpu import emulator, guard, launcher
 from twrc_torch.options.runtime import Runtime
-from twrc_torch.reporting.run_folder import versions
+from twrc_torch.reporting.run_folder import versions, write_json
 
-_TIMED: dict[str, Any] = {"ebn0": 14, "min_frame_errors": 10**9}
-_SECONDS_TO_TIME, _MOST_FRAMES = 0.5, 2**20
+_WIDTH = 100
+_SPEEDS = {"small": "frames_per_second_in_small_batches", "large": "frames_per_second"}
 
 
 class _Candidate(NamedTuple):
     name: str
     runtime: Runtime
-    isa: str = ""
+    isa: str = ""  # if it is not the fastest
 
 
-def doctor() -> int:
-    """Prints a report. Returns 1 if a back end that is present fails, and 0 otherwise."""
-    print(", ".join(f"{name} {version}" for name, version in versions().items()))
-    print(f"default path: {Runtime().describe()}\n")
-    print(f"Errors against float64 (allowed: {TOLERANCE:g}); speed of the default link at 14 dB")
-    print(f"{'back end':<17}" + "".join(_cell(job, job) for job in JOBS) + f"{'frames/s':>11}")
-    passed = [_report(candidate) for candidate in _candidates()]
+class _Doctor:
+    """Prints its findings, and keeps them in `file` if there is one."""
+
+    def __init__(self, file: Path | None) -> None:
+        self.file, self.jobs = file, [*speeds.JOBS] if file else ["default"]
+        self.report: dict[str, Any] = {"versions": versions(), "is_complete": False, "faults": []}
+
+    def note(self, *keys: str, value: object) -> None:
+        """Sets report[keys[0]][keys[1]]..., and saves the report."""
+        inner = functools.reduce(lambda x, key: x.setdefault(key, {}), keys[:-1], self.report)
+        inner[keys[-1]] = value
+        if self.file:
+            write_json(self.file, self.report)
+
+    def fail(self, fault: str) -> None:
+        _say(f"FAILED: {fault}")
+        self.note("faults", value=[*self.report["faults"], fault])
+
+    @contextlib.contextmanager
+    def trying(self, what: str) -> Iterator[None]:
+        """A fault of the driver or the compiler must not hide the other findings."""
+        try:
+            with doing(what):
+                yield
+        except Exception as error:
+            self.fail(f"{what}: {type(error).__name__}: {first_line_of(error)}")
+
+    def check(self, name: str, runtime: Runtime) -> None:
+        subject = Subject(runtime.backend, runtime.torch_device)
+        if subject.backend == "gpu":
+            launcher.load_all(subject.device)
+            self.note("kernels", name, value=(faults := guard.check_all(subject.device)))
+            for kernel in filter(faults.get, faults):
+                self.fail(f"{name}: the kernel {kernel}: {faults[kernel]}")
+        errors = {job: _error_of(job, subject) for job in JOBS}
+        self.note("errors", name, value=errors)
+        if wrong := [f"{job} {x:.1e}" for job, x in errors.items() if not x < TOLERANCE]:
+            self.fail(f"{name} differs from float64 in {', '.join(wrong)}")
+        else:
+            _say(f"{name}: ok, within {max(errors.values()):.1e} of float64; {runtime.describe()}")
+
+    def time(self, candidate: _Candidate) -> None:
+        name, runtime, isa = candidate
+        rows: dict[str, dict[str, float]] = {batch: {} for batch in _SPEEDS}
+        for job in self.jobs[: 1 if isa else None]:
+            with self.trying(f"timing {job} on {name}"):
+                for batch, (frames, speed) in zip(_SPEEDS, speeds.timed(job, runtime), strict=True):
+                    self.note("frames_in_a_batch", batch, job, name, value=frames)
+                    if job == speeds.TURBO:
+                        speed *= speeds.MEGABITS
+                    keys = ("turbo_mbps", batch) if job == speeds.TURBO else (_SPEEDS[batch], job)
+                    self.note(*keys, name, value=speed)
+                    rows[batch][job] = speed
+        for batch, row in rows.items():
+            self.print_row(f"  {batch}", {job: _rounded(x) for job, x in row.items()})
+
+    def print_row(self, label: str, cells: dict[str, str]) -> None:
+        columns = (cells.get(job, "").rjust(max(len(job), 9) + 1) for job in self.jobs)
+        print(f"{label:<9}{''.join(columns)}".rstrip(), flush=True)
+
+
+def doctor(report: str | None = None) -> int:
+    """With a file for the `report` it times every kind of link. Returns 1 if anything fails."""
+    findings = _Doctor(Path(report).expanduser() if report else None)
+    if findings.file:
+        findings.file.parent.mkdir(parents=True, exist_ok=True)
+    _say(", ".join(f"{name} {version}" for name, version in versions().items()))
+    with findings.trying("starting"):
+        names = [torch.cuda.get_device_name(x) for x in range(torch.cuda.device_count())]
+        findings.note("gpus", value=names)
+        _say(f"GPUs: {', '.join(names) or devices.why_no_gpu() or 'torch finds none'}")
+        _say(f"default path: {Runtime().describe()}")
     if reason := backends.why_missing("cpu", torch.device("cpu")):
-        print(f"{'cpu':<17}unavailable: {reason}")
-    if not torch.cuda.device_count():
-        print("No GPU is present, so nothing was checked on one.")
-    return int(not all(passed))
+        _say(f"cpu is unavailable: {reason}")
+    _say(f"Speeds are in frames/s, in batches of {speeds.SMALL_BATCH} and in large ones.")
+    print()
+    findings.print_row("batch", {job: job for job in findings.jobs})
+    for candidate in _candidates():
+        with mock.patch.dict(os.environ, TWRC_ISA=candidate.isa):
+            with findings.trying(f"checking {candidate.name}"):
+                findings.check(candidate.name, candidate.runtime)
+            findings.time(candidate)
+    findings.note("is_complete", value=True)
+    return int(bool(findings.report["faults"]))
 
 
-def _report(candidate: _Candidate) -> bool:
-    name, runtime = candidate.name, candidate.runtime
-    try:
-        with doing(f"checking {name}"), mock.patch.dict(os.environ, TWRC_ISA=candidate.isa):
-            subject = Subject(runtime.backend, runtime.torch_device)
-            errors = _errors(subject)
-            speed = _frames_per_second(runtime)
-    except Exception as error:  # a driver or compiler fault must not hide the other rows
-        print(f"{name:<17}FAILED: {type(error).__name__}: {error}", flush=True)
-        return False
-    passed = all(error < TOLERANCE for error in errors)
-    cells = "".join(_cell(job, f"{error:.1e}") for job, error in zip(JOBS, errors, strict=True))
-    print(f"{name:<17}{cells}{speed:11,.0f}  {'ok' if passed else 'FAILED'}", flush=True)
-    return passed
+def _say(text: str) -> None:
+    print(textwrap.fill(text, _WIDTH, subsequent_indent="    "), flush=True)
 
 
-def _cell(job: str, text: str) -> str:
-    return "  " + text.rjust(max(len(job), len("1.0e-07")))
+def _rounded(speed: float) -> str:
+    return f"{speed:,.0f}" if speed >= 100 else f"{speed:.2g}" if speed < 10 else f"{speed:.0f}"
 
 
-def _errors(subject: Subject) -> list[float]:
-    """For each job. A GPU's is the larger of those of its kernels' two forms."""
+def _error_of(job: str, subject: Subject) -> float:
+    """A GPU's is the larger of those of its kernels' two forms."""
     if subject.backend != "gpu":
-        return [error_of(job, subject) for job in JOBS]
-    launcher.load_all(subject.device)
-    by_form = []
+        return error_of(job, subject)
+    errors = []
     for teams, own in (("0", subject), ("1", dataclasses.replace(subject, copies=1))):
         with mock.patch.dict(os.environ, TWRC_GPU_TEAMS=teams):
-            by_form.append([error_of(job, own) for job in JOBS])
-    if faults := guard.faults_on(subject.device):  # another form, or the CPU, has stood in
-        raise RuntimeError(faults[0])
-    return torch.tensor(by_form).amax(0).tolist()
+            errors.append(error_of(job, own))
+    return float(torch.tensor(errors, device="cpu").max())  # which keeps a NaN
 
 
 def _candidates() -> Iterator[_Candidate]:
-    yield _Candidate("torch on cpu", Runtime("cpu", "torch"))
-    for isa in native.instruction_sets():
-        yield _Candidate(f"cpu, {isa}", Runtime("cpu", "cpu"), isa)
+    gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
+    for device in gpus:
+        yield _Candidate(
+            "gpu" if device == "cuda:0" else f"gpu on {device}", Runtime(device, "gpu")
+        )
     if emulator.is_requested():
         yield _Candidate("gpu, emulated", Runtime("cpu", "gpu"))
-    for gpu in range(torch.cuda.device_count()):
-        for backend in ("torch", "gpu"):
-            yield _Candidate(f"{backend} on cuda:{gpu}", Runtime(f"cuda:{gpu}", backend))
-
-
-def _frames_per_second(runtime: Runtime) -> float:
-    """Of the whole chain, in ever longer sweeps until one takes long enough to trust."""
-    frames = 16
-    while True:
-        start = time.perf_counter()
-        ber_sweep(max_frames=frames, **_TIMED, **vars(runtime))
-        seconds = time.perf_counter() - start
-        # A GPU takes as long for one frame as for thousands.
-        enough = frames >= 4096 or runtime.torch_device.type == "cpu"
-        if (seconds > _SECONDS_TO_TIME and enough) or frames >= _MOST_FRAMES:
-            return frames / seconds
-        frames *= 4
+    for place, isa in enumerate(reversed(native.instruction_sets())):
+        runtime = Runtime("cpu", "cpu")
+        yield _Candidate(f"cpu, {isa}", runtime, isa) if place else _Candidate("cpu", runtime)
+    for device in gpus[:1]:
+        yield _Candidate(f"torch on {device}", Runtime(device, "torch"))
+    yield _Candidate("torch", Runtime("cpu", "torch"))

@@ -16,7 +16,8 @@ def resolve_device(name: str) -> torch.device:
     gpus = torch.cuda.device_count()
     allowed = ["auto", "cpu", *(["cuda"] if gpus else []), *(f"cuda:{i}" for i in range(gpus))]
     if name not in allowed:
-        reason = "no such GPU is present: " if name.startswith("cuda") else ""
+        cause = f" ({cause})" if (cause := why_no_gpu()) else ""
+        reason = f"torch finds no such GPU{cause}: " if name.startswith("cuda") else ""
         if name.startswith("mps"):
             reason = "mps lacks float64, which rates, oracles and probes need: "
         raise ValueError(f"{reason}device must be one of {', '.join(allowed)}; got {name!r}")
@@ -29,6 +30,13 @@ def resolve_device(name: str) -> torch.device:
     if fault:
         _warn_once(f"cuda:{index} cannot start ({fault}); using the CPU")
     return torch.device("cpu") if fault else torch.device("cuda", index)
+
+
+def why_no_gpu() -> str | None:
+    """What to say if this build of torch could not see one, as PyPI's for Windows cannot."""
+    if torch.cuda.device_count() or torch.backends.cuda.is_built():
+        return None
+    return f"torch {torch.__version__} is built without CUDA; get a CUDA build from pytorch.org"
 
 
 @functools.cache

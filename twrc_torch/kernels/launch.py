@@ -56,10 +56,17 @@ def launch(
         )
     if not items or device.type == "meta":
         return
-    work = launcher.Work(items, sizes, iterations, refills, is_exact)
-    if backend != "cpu" and (form := guard.form_to_run(device, kernel, work, backend == "gpu")):
-        launcher.launch(device, form, _packed(values), work)
-        return
+    if backend != "cpu":
+        is_serial = grain is None and not launcher.has_teams(kernel)
+        work = launcher.Work(items, sizes, iterations, refills, is_exact, is_serial)
+        insists = backend == "gpu"
+        if form := guard.form_to_run(device, kernel, work, insists):
+            if insists or not (
+                native.instruction_sets() and launcher.is_quicker_on_cpu(device, work)
+            ):
+                launcher.launch(device, form, _packed(values), work)
+                return
+            launcher.prepare(device, form, _packed(values), work)  # a CUDA graph may come next
     isa = native.instruction_set()
     threads = min(torch.get_num_threads(), -(-items // (grain or native.LANES[isa])))
     if device.type == "cpu":

@@ -16,6 +16,7 @@ from twrc_torch._allowed import (
 )
 from twrc_torch._checks import check_length
 from twrc_torch._continuous import is_tracked
+from twrc_torch._parts import follows_input
 from twrc_torch.algorithms.likelihood import power_of, root_of
 from twrc_torch.demodulation.likelihoods import LIKELIHOODS, analytic_likelihood
 from twrc_torch.demodulation.observation import as_gains, as_observation
@@ -129,6 +130,7 @@ class NeuralLikelihood(Signable, nn.Module):
             settings["constellation"] = constellation.settings()
         return settings
 
+    @follows_input
     def forward(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         """Returns the table. `gains` [..., symbols, 2] is needed only with CSI."""
         check_length("y", y, self.dimensions or self.order)

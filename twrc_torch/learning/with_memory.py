@@ -5,9 +5,10 @@ from torch import Tensor, nn
 
 from twrc_torch._allowed import MAX_HIDDEN, MAX_LAYERS, bits_per_symbol, check_integer
 from twrc_torch._checks import check_length
+from twrc_torch._parts import follows_input
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.demodulation.blind import MAX_BLIND_ORDER, Tracked
-from twrc_torch.demodulation.memory_estimation import common_turn
+from twrc_torch.demodulation.memory_estimation import common_turn, pair_like
 from twrc_torch.demodulation.no_csi import NoCSILikelihood
 from twrc_torch.modulation.signature import Signable
 
@@ -70,6 +71,7 @@ class MemoryLikelihood(Signable, nn.Module):
         """The arguments that rebuild this network."""
         return {name: getattr(self, name) for name in ("order", "hidden", "layers")}
 
+    @follows_input
     def forward(
         self,
         y: Tensor,
@@ -97,8 +99,7 @@ class MemoryLikelihood(Signable, nn.Module):
         """Each one's log-posterior of the unordered pairs [frames, symbols, pairs, experts], and
         its log density of the symbol over that with no memory [frames, symbols, experts].
         """
-        trackers = torch.tensor(_TRACKERS, dtype=frames.n0.dtype, device="cpu")
-        kept, apart = trackers.to(frames.n0.device, non_blocking=True).T  # which needs no wait
+        kept, apart = torch.stack([pair_like(frames.n0, *x) for x in _TRACKERS], dim=1)
         own = kept.unsqueeze(-1) * torch.exp(2j * torch.pi * torch.stack([apart, -apart], dim=-1))
         memory = own[:, None, None] * common_turn(frames.y).unsqueeze(-1)
         memory = memory.flatten(0, 1).expand(-1, frames.y.shape[1], -1)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from twrc_torch._allowed import DECODERS
 from twrc_torch._checks import check_finite, check_indices, has_values
 from twrc_torch._continuous import is_tracked
-from twrc_torch._parts import name_of
+from twrc_torch._parts import follows_input, name_of
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.modulation.named_points import named_points
 from twrc_torch.modulation.point_tables import check_shape
@@ -82,7 +82,8 @@ class Constellation(nn.Module):
         """
         points, equal_energy, trained_for = named_points(name, order)
         try:
-            constellation = cls(points, equal_energy=equal_energy).to(torch.get_default_dtype())
+            constellation = cls(points, equal_energy=equal_energy)
+            constellation.to(torch.get_default_device(), torch.get_default_dtype())
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
         if order not in (None, own := constellation.order):
@@ -133,13 +134,16 @@ class Constellation(nn.Module):
         tones = torch.eye(self.order, dtype=points.dtype, device=points.device)
         return self.order == self.dimensions and bool((points == tones).all())
 
+    @follows_input
     def forward(self, first: Tensor, second: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
         """Each terminal's symbols [..., symbols] to its vectors [..., symbols, D]."""
         points = self.points
 
         def vectors(terminal: int, symbols: Tensor) -> Tensor:
             check_indices("the symbols", symbols, self.order)
-            chosen = points[terminal].index_select(0, symbols.long().flatten())
+            own, index = points[terminal], symbols.long().flatten()
+            # Each of the two adds up its gradient in a fixed order only on that kind of device.
+            chosen = own[index] if own.is_cuda else own.index_select(0, index)
             return chosen.view(*symbols.shape, self.dimensions)
 
         return vectors(0, first), None if second is None else vectors(1, second)
@@ -160,7 +164,7 @@ def _checked(points: object) -> Tensor:
     points = np.array(points) if isinstance(points, list | tuple) else points
     if isinstance(points, np.ndarray) and points.dtype.kind in "biufc":
         dtype = np.complex128 if points.dtype.kind == "c" else np.float64
-        points = torch.from_numpy(points.astype(dtype, order="C"))
+        points = torch.as_tensor(points.astype(dtype, order="C"))
     if not isinstance(points, Tensor):
         raise TypeError(f"points must be a tensor or an array of numbers, got {name_of(points)}")
     if not points.is_complex() and points.dim() == 2 and min(points.shape) == 2 < max(points.shape):

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from twrc_torch._allowed import MAX_N, bits_per_symbol, check_integer
 from twrc_torch._checks import check_indices, check_length, check_tensor, has_values
-from twrc_torch._parts import check_output, name_of, runs_as
+from twrc_torch._parts import check_output, follows_input, name_of, runs_as
 from twrc_torch._randomness import Draws
 from twrc_torch.coding.encoder import TurboEncoder
 from twrc_torch.coding.ldpc import LDPCCode
@@ -121,6 +121,7 @@ class Transmitter(nn.Module):
         """N0 at this Eb/N0 per terminal and message bit, for a mean symbol energy of 1."""
         return self.symbols / self.k * 10 ** (ebn0_db / -10.0)
 
+    @follows_input
     def forward(self, bits: Tensor) -> Tensor:
         """Bits [..., k] to tone numbers [..., symbols], int64."""
         check_length("bits", bits, self.k)

@@ -8,6 +8,7 @@ from torch import Tensor
 from twrc_torch._allowed import MAX_SAMPLES_PER_SYMBOL, bits_per_symbol, check_integer
 from twrc_torch._checks import check_finite, check_indices, check_tensor
 from twrc_torch._derived import HasDerivedBuffers
+from twrc_torch._parts import follows_input
 from twrc_torch.modulation.signature import Signable, signs_for
 
 
@@ -63,6 +64,7 @@ class FSKModulator(Signable, _Waveform):
         super().__init__(order, samples_per_symbol)
         self.take_signature(signature)
 
+    @follows_input
     def forward(
         self, tones: Tensor, carrier: float | Tensor = 0.0, gains: Tensor | None = None
     ) -> Tensor:
@@ -101,6 +103,7 @@ class MatchedFilterBank(_Waveform):
     [2, 0, 3]
     """
 
+    @follows_input
     def forward(self, samples: Tensor, carrier: float | Tensor = 0.0) -> Tensor:
         """`carrier` is the frequency of tone 0 in tone spacings: a number, or [..., symbols]."""
         check_tensor("samples", samples)

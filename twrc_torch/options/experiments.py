@@ -12,6 +12,7 @@ from twrc_torch.options.fields import (
     number,
     option,
     redefault,
+    text,
 )
 from twrc_torch.options.scenario import (
     LINK_OPTIONS,
@@ -98,6 +99,15 @@ class Depth(Options):
     """depth"""
 
     quick: bool = option(False, flag, "fewer frames, and so wider intervals")
+
+
+@dataclass(frozen=True)
+class Examination(Options):
+    """report"""
+
+    report: str | None = option(
+        None, text, "time every kind of link and a training step too, and store it all", "FILE.json"
+    )
 
 
 RATE_OPTIONS = (

@@ -3,6 +3,7 @@
 import warnings
 from typing import Any, cast
 
+import torch
 from torch import nn
 
 from twrc_torch._checks import check_energy
@@ -87,7 +88,7 @@ def check_fit(link: Link) -> None:
     if not link.traits.stock.transmitter:
         return
     for sender, decoder in zip(transmitters_in(transmitter), link.loop.decoders, strict=False):
-        if _is_another_code(sender.encoder, decoder):
+        if _is_another_code(sender.encoder, decoder, link.device):
             raise ValueError(f"the receiver is for another code; {advice}")
     if not positions.equal(cast(Transmitter, transmitter).positions.cpu()):
         raise ValueError(f"the receiver is for another interleaver or puncturing; {advice}")
@@ -122,12 +123,11 @@ def _check_points(likelihood: Any, sent: Constellation | None) -> None:
             )
 
 
-def _is_another_code(encoder: Any, decoder: Any) -> bool:
+def _is_another_code(encoder: Any, decoder: Any, device: torch.device) -> bool:
     """A decoder may have other checks of the same code, so a few codewords are put to it."""
     if not (is_trusted(encoder) and is_trusted(decoder)):
         return False
     if not (isinstance(encoder, LDPCCode) and isinstance(decoder, LDPCCode)):
         return isinstance(encoder, LDPCCode) or isinstance(decoder, LDPCCode)
-    bits = Draws("fit", range(8)).bits("messages", encoder.k)
-    first, second = (code(bits.to(code.graph.device)).cpu() for code in (encoder, decoder))
-    return not first.equal(second)
+    bits = Draws("fit", range(8), device).bits("messages", encoder.k)
+    return not encoder(bits).equal(decoder(bits))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from twrc_torch._parts import is_code, runs_as
+from twrc_torch._parts import is_code, is_ours, runs_as
 from twrc_torch.channels.impairments import Impairments
 from twrc_torch.channels.two_source import TwoSourceChannel
 from twrc_torch.demodulation.analytic import AnalyticLikelihood
@@ -93,7 +93,7 @@ class Traits:
 
 def is_trusted(part: object) -> bool:
     return isinstance(part, nn.Module) and all(
-        type(module).__module__.startswith(("twrc_torch.", "torch.nn."))
+        is_ours(module)
         and runs_as(module, type(module))
         and not any(is_code(x) for name, x in vars(module).items() if not name.startswith("_"))
         for module in part.modules()

@@ -88,6 +88,7 @@ class Receiver(nn.Module):
         batch = table.shape[: -1 - self.terminals]
         if isinstance(n0, Tensor) and n0.dim():
             # Its last axis is that of y, which may hold more symbols than the table, as pilots.
+            n0 = n0.to(table.device)
             n0 = n0.expand(*batch, n0.shape[-1] if n0.shape[-1] > 1 else self.frame_shape[0])
         observed = Observed(Observation(y, n0, gains), table)
         check_frames_first(f"for the somap {name_of(self.loop.somap)}, y", observed, batch)

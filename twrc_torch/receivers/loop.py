@@ -3,12 +3,13 @@
 import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
 
 from twrc_torch._allowed import MAX_ITERATIONS, check_integer
-from twrc_torch._parts import check_call, check_output, name_of, runs_as
+from twrc_torch._parts import check_call, check_output, follows_input, name_of, runs_as
 from twrc_torch._torch_internals import register_for_export
 from twrc_torch.algorithms.bicm_id import (
     Beliefs,
@@ -96,6 +97,7 @@ class DecodedPair(_PairFields, Decoded):  # type: ignore[misc]
 
 register_for_export(Decoded)
 register_for_export(DecodedPair)
+_prepared: WeakKeyDictionary[nn.Module, set[tuple[object, ...]]] = WeakKeyDictionary()
 
 
 class IterativeLoop(nn.Module):
@@ -243,6 +245,7 @@ class IterativeLoop(nn.Module):
         check_output("the table of iteration weights", table, (self.iterations, width))
         return table.to(like)
 
+    @follows_input
     def forward(self, evidence: Evidence, history: bool = False, may_stop: bool = True) -> Decoded:
         """With `may_stop` off, every frame gets all iterations, whatever `early_stop` says."""
         outputs = self._outputs(evidence, "history" if history else "final", may_stop)
@@ -270,6 +273,7 @@ class IterativeLoop(nn.Module):
         if head is None:
             return self._stepwise(evidence, record, may_stop, truth)
         head, rest = head.padded(self.iterations), (~head.converged).nonzero().squeeze(-1)
+        self._prepare_capture(evidence)
         if not len(rest):
             return head
         evidence, truth = select_frames((evidence, truth), rest)
@@ -285,6 +289,13 @@ class IterativeLoop(nn.Module):
         classes = classes_of(table, table.dim() - 2, self.kind, self.backend)
         iterations = min(FIRST_REFINED[self.kind], self.iterations)
         return self._fused(classes, iterations, record, True, truth)
+
+    def _prepare_capture(self, evidence: Evidence) -> None:
+        """A CUDA graph takes no head start, and the call before it must ready all its kernels."""
+        table, seen = metrics_of(evidence), _prepared.setdefault(self, set())
+        if table.is_cuda and (table.device, table.shape) not in seen:
+            seen.add((table.device, table.shape))
+            next(self.unrolled(evidence, may_stop=False))
 
     def _stepwise(
         self, evidence: Evidence, record: str, may_stop: bool, truth: Tensor | None

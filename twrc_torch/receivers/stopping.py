@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import is_vmapped
+from twrc_torch._checks import is_being_captured, is_vmapped
 from twrc_torch.algorithms.bicm_id import Beliefs
 from twrc_torch.receivers.evidence import Evidence, check_frames_first, select_frames
 
@@ -44,4 +44,5 @@ class Stopping:
 
 def has_fixed_shapes(x: Tensor) -> bool:
     """Whether finished frames cannot be dropped, since no shape may depend on a value."""
-    return torch.compiler.is_exporting() or x.is_meta or is_vmapped(x)
+    is_captured = not torch.compiler.is_compiling() and is_being_captured(x.device)
+    return torch.compiler.is_exporting() or is_captured or x.is_meta or is_vmapped(x)

@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Unpack, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import ConcatDataset, Dataset, Subset
 
 from twrc_torch._allowed import MAX_FRAMES, check_integer
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.evaluation.link import xor_of
-from twrc_torch.evaluation.torch_state import forked_rng, stock_defaults
+from twrc_torch.evaluation.torch_state import isolated, stock_defaults
 from twrc_torch.modulation.constellation import Constellation
 from twrc_torch.options.fields import names_in, picked, refuse_unknown
 from twrc_torch.options.keywords import InputKeywords, Numbers, SignalKeywords
@@ -109,13 +109,16 @@ class SimulatedFrames(Dataset):
         self._link.seed = f"{self._link.seed} dataset"
         self.transmitter, self.constellation = self._link.transmitter, self._link.constellation
         self.signature = self._link.signature
+        for role in ("transmitter", "constellation"):  # training moves these two to its device
+            if isinstance(part := getattr(self, role), nn.Module) and not trainable(part):
+                setattr(self._link, role, copy.deepcopy(part).cpu())
 
     def __len__(self) -> int:
         return len(self._frames)
 
     def __getitem__(self, index: int) -> Batch:
         link, number = self._link, self._frames[index]
-        with forked_rng(link.device), torch.no_grad():
+        with isolated(link.device), torch.no_grad():
             draws = link.draws(0, range(number, number + 1))
             batch = simulated(link, self._ebn0_range, draws, mixed=False)
         batch["n0"] = torch.tensor([[batch["n0"]]], dtype=torch.float32)

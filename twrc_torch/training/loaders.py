@@ -42,7 +42,9 @@ class Loaders(lightning.LightningDataModule):
 
 
 def _loader_of(batches: Dataset) -> DataLoader:
-    return DataLoader(batches, batch_size=None, generator=torch.Generator())
+    return DataLoader(
+        batches, batch_size=None, generator=torch.Generator(torch.get_default_device())
+    )
 
 
 class Epoch(Dataset):

@@ -12,7 +12,7 @@ from torch import nn
 
 from twrc_torch._parts import name_of
 from twrc_torch.evaluation.link import Link
-from twrc_torch.evaluation.torch_state import torch_threads
+from twrc_torch.evaluation.torch_state import repeatable, torch_threads
 from twrc_torch.formats.model_files import MODEL
 from twrc_torch.formats.states import packed
 from twrc_torch.learning.model_file import is_trained, mark_as_trained, uncompiled
@@ -89,6 +89,7 @@ def train_once(
             torch_threads(runtime.threads or max(torch.get_num_threads() // devices, 1))
         )
         link = stack.enter_context(request.link(plan.ebn0_range[0]))
+        stack.enter_context(repeatable(link.device))
         learner = planning.learner_for(request, link, plan)
         plan = planning.with_loss(plan, given, link, learner, feed)
         packed(learner.whole.state_dict())  # refuses now what could not be stored later
@@ -147,6 +148,8 @@ def train_once(
         return cast(nn.Module, link.receiver), folder
     objects = asked.scenario.demapper, asked.scenario.weights, asked.scenario.constellation
     model = learner.parts["constellation"] if plan.learn == "constellation" else learner.model
+    if model not in objects and (home := torch.get_default_device()).type == "cuda":
+        model.to(home)
     return model if model in objects else model.eval(), folder
 
 

@@ -15,7 +15,7 @@ from twrc_torch._activity import doing
 from twrc_torch._checks import first_line_of
 from twrc_torch.kernels import native
 from twrc_torch.kernels.gpu import checks, launcher
-from twrc_torch.kernels.gpu.compiler import TEAM_SUFFIX
+from twrc_torch.kernels.gpu.compiler import TEAM_SUFFIX, programs
 
 _PROBE = "random_bits"  # small, and needed by every simulation
 _faults: dict[tuple[torch.device, str], str | None] = {}
@@ -34,9 +34,9 @@ def fault_of(device: torch.device) -> str | None:
     return None if _trial() else _fault_of_kernel(device, _PROBE)
 
 
-def faults_on(device: torch.device) -> list[str]:
-    """Of all the kernels that have been tried there."""
-    return [f"{kernel}: {x}" for (place, kernel), x in _faults.items() if x and place == device]
+def check_all(device: torch.device) -> dict[str, str | None]:
+    """Each kernel's fault there, or None."""
+    return {kernel: _fault_of_kernel(device, kernel) for kernel in programs()}
 
 
 def given_up(device: torch.device) -> list[str]:

@@ -9,12 +9,13 @@ import contextvars
 import functools
 import os
 import struct
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from twrc_torch._checks import is_being_captured
 from twrc_torch._context import holding
 from twrc_torch.kernels.gpu.compiler import TEAM_SUFFIX, is_team, programs
 from twrc_torch.kernels.gpu.emulator import EmulatedDevice
@@ -25,7 +26,9 @@ TEAM = 128  # threads, as in csrc/team/teamwork.hpp
 # They take more if frames can stop early, since threads that work alone wait long for the last one.
 TEAM_FRAMES, TEAM_FRAMES_WITH_REFILLS = 64, 256
 _JOINT_COST, _BACKWARD_COST = 40, 5  # of a team's iteration, over a forward one with 8 states
-_MOST_COMPILERS = 8
+# One GPU thread takes about as long over a frame as a CPU core does over so many. It is modelled.
+FRAMES_OF_A_CORE = 800
+_MOST_COMPILERS = 16
 _SCRATCH_SHARE = 8  # a launch takes at most an eighth of the memory
 _WATCHED_EFFORT = 2**22  # for a multiprocessor in one launch: a small part of a watchdog's 2 s
 most_blocks = contextvars.ContextVar("most_blocks", default=2**31 - 1)  # lowered to check refills
@@ -59,6 +62,7 @@ class Work(NamedTuple):
     iterations: int
     refills: bool
     is_exact: bool = False
+    is_serial: bool = False  # each item is a whole frame, and the kernel has no team form
 
 
 @functools.cache
@@ -71,11 +75,14 @@ def processor_of(device: torch.device) -> Processor:
 
 
 def load_all(device: torch.device) -> None:
-    """Compiles every kernel now, on all the cores that this process may use."""
+    """Compiles every kernel now, on all the cores that this process may use.
+
+    One that fails does not stop the others. Its check will say why.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     pool = ThreadPoolExecutor(min(cores or 1, _MOST_COMPILERS))
     try:
-        list(pool.map(processor_of(device).load, programs()))
+        wait([pool.submit(processor_of(device).load, kernel) for kernel in programs()])
     finally:
         pool.shutdown(cancel_futures=True)  # after Ctrl-C, none is to start
 
@@ -85,9 +92,13 @@ def form_fixed(teams: bool) -> contextlib.AbstractContextManager[None]:
     return holding(_fixed_teams, teams)
 
 
+def has_teams(kernel: str) -> bool:
+    return kernel + TEAM_SUFFIX in programs()
+
+
 def forms_of(kernel: str, processor: Processor, work: Work) -> list[str]:
     """The names of a kernel's forms, the one that suits this work first."""
-    if kernel + TEAM_SUFFIX not in programs():
+    if not has_teams(kernel):
         return [kernel]
     forms = [kernel + TEAM_SUFFIX, kernel]
     return forms if _suits_teams(kernel, processor, work) else forms[::-1]
@@ -112,17 +123,35 @@ def _suits_teams(kernel: str, processor: Processor, work: Work) -> bool:
     return work.items <= most * processor.multiprocessors
 
 
+def is_quicker_on_cpu(device: torch.device, work: Work) -> bool:
+    """A serial kernel takes as long for one frame as for thousands, and a watchdog may stop it.
+
+    A sweep may not choose by the size of a batch, since the two processors round differently.
+    """
+    if not work.is_serial or device.type != "cuda" or is_being_captured(device):
+        return False
+    is_small = work.items < FRAMES_OF_A_CORE * torch.get_num_threads()
+    return is_small or _fixed_teams.get() is not None or processor_of(device).has_watchdog
+
+
+def prepare(device: torch.device, kernel: str, arguments: bytes, work: Work) -> int:
+    """Does what only a first launch needs. Returns the scratch bytes of a team, or of a thread."""
+    threads = TEAM if is_team(kernel) else BLOCK
+    return _measured(device, kernel, threads, arguments, work.sizes) if work.sizes else 0
+
+
 def launch(device: torch.device, kernel: str, arguments: bytes, work: Work) -> None:
     """Starts no more blocks than the device holds at once, each with scratch memory of its own."""
-    processor = processor_of(device)
+    processor, each = processor_of(device), prepare(device, kernel, arguments, work)
     threads, teams = (TEAM, 1) if is_team(kernel) else (BLOCK, BLOCK)  # in a block
-    each = _measured(device, kernel, threads, arguments, work.sizes) if work.sizes else 0
     affordable = max(processor.memory // _SCRATCH_SHARE // max(each * teams, 1), 1)
     blocks = min(-(-work.items // teams), processor.resident_blocks(kernel, threads), affordable)
     blocks = min(blocks, most_blocks.get())
     # torch reuses this memory only for work that comes later on the same stream.
     scratch = torch.empty(blocks * teams * each, dtype=torch.uint8, device=device)
     at_once = _items_at_once(kernel, processor, work)
+    if work.is_serial and processor.has_watchdog:  # no thread is to take a second frame
+        at_once = min(blocks, processor.multiprocessors) * teams
     for first in range(0, work.items, at_once):
         items = range(first, min(first + at_once, work.items))
         counter = _new_counter(device) if work.refills and len(items) > blocks * teams else None
@@ -155,7 +184,7 @@ def _measured(
 
 def refuse_capture(device: torch.device) -> None:
     """Before work that only a first call does, and that waits for the device."""
-    if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
+    if is_being_captured(device):
         raise RuntimeError(
             "the kernels are not ready for these sizes, so they cannot be captured in a CUDA "
             "graph; make the same call once before the capture"
