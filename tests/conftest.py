@@ -11,19 +11,24 @@ import released_cases
 import second_cases
 import third_cases
 import torch
-from support import reference_file
+from support import OPTIONAL, reference_file
 
 from twrc_torch.kernels import native
 
+pytest_plugins = ["devices"]
+
 
 @pytest.fixture
-def emulated(monkeypatch):
-    """The name of the GPU's back end, whose code then runs on the host."""
-    monkeypatch.setenv("TWRC_EMULATE_GPU", "1")
+def emulated(monkeypatch, pytestconfig):
+    """The name of the GPU's back end. With no GPU, its code runs on the host."""
+    if pytestconfig.option.on == "cpu":
+        monkeypatch.setenv("TWRC_EMULATE_GPU", "1")
     return "gpu"
 
 
-@pytest.fixture(params=["portable", "avx2", "avx512", "gpu", "gpu-teams"])
+@pytest.fixture(
+    params=[*(pytest.param(x, marks=pytest.mark.cpu) for x in native.LANES), "gpu", "gpu-teams"]
+)
 def kernels(request, monkeypatch):
     """Runs a test on each instruction set and on both forms of the GPU's code.
 
@@ -54,6 +59,20 @@ def figures_are_not_rendered(request, monkeypatch):
 def save_blank(figure, target, **_):
     blank = b"\x89PNG".ljust(24, b"\0")
     target.write_bytes(blank) if isinstance(target, Path) else target.write(blank)
+
+
+@pytest.fixture
+def quick_doctor(monkeypatch):
+    """Short frames, few of them, and few checks."""
+    from twrc_torch.experiments import doctor, speeds
+
+    short = {"k": 40, "iterations": 1}
+    jobs = {name: (options | short, ebn0) for name, (options, ebn0) in speeds.JOBS.items()}
+    jobs["ldpc"][0]["code"] = "ira"
+    limits = {"_LEAST_SECONDS": 1e-9, "_LEAST_ON_GPU": 32, "_TURBO_ITERATIONS": 1, "JOBS": jobs}
+    for name, value in limits.items():
+        monkeypatch.setattr(speeds, name, value)
+    monkeypatch.setattr(doctor, "JOBS", ["frames", "likelihood"])
 
 
 @pytest.fixture
@@ -99,9 +118,23 @@ def twrc(capsys, in_empty_folder):
         status = main(
             [w for word in words for w in (word.split() if isinstance(word, str) else [str(word)])]
         )
-        return (status, *capsys.readouterr())
+        out, error = capsys.readouterr()
+        if any(f"needs the package {name}," in error for name in OPTIONAL):
+            pytest.skip(error)
+        return status, out, error
 
     return run
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """The package imports some libraries only when a file needs them."""
+    try:
+        return (yield)
+    except ModuleNotFoundError as error:
+        if error.name in OPTIONAL:
+            pytest.skip(f"needs {error.name}")
+        raise
 
 
 def pytest_collection_finish():

@@ -1,5 +1,6 @@
 """Independent references and helpers shared by the tests."""
 
+import importlib.util
 import itertools
 import os
 import socket
@@ -12,6 +13,20 @@ import torch
 from twrc_torch import IterationWeights, Transmitter, TwoSourceChannel
 
 ROOT = Path(__file__).resolve().parent.parent
+OPTIONAL = ("hdf5storage", "pandas", "sigmf", "sionna", "soundfile")
+
+
+def optional(name):
+    """The module or, if it is not installed, a stand-in that skips any test that uses it."""
+    assert name in OPTIONAL
+
+    class Missing:
+        def __getattr__(self, attribute):
+            if attribute.startswith(("_", "pytest")):  # as collection asks of every global
+                raise AttributeError(attribute)
+            pytest.skip(f"needs {name}")
+
+    return importlib.import_module(name) if importlib.util.find_spec(name) else Missing()
 
 
 def reference_file(name):

@@ -212,6 +212,7 @@ SETTINGS = {
 
 
 @pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.traced
 def test_a_parameter_of_the_channel_in_float32_and_in_every_way_of_asking(name):
     at, others = SETTINGS[name]
     parameter = nn.Parameter(torch.tensor(at))

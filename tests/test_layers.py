@@ -53,6 +53,7 @@ def test_imports_point_down():
         for path, tree in SOURCES.items()
         for name in imported_names(tree)
         if name.startswith("twrc_torch.")
+        and name != "twrc_torch.__version__"
         and LAYERS.index(name.split(".")[1]) < LAYERS.index(path.parts[0].removesuffix(".py"))
     ]
     assert not upward

@@ -19,7 +19,8 @@ def test_threefry_known_answers(key, counter, expected):
 
 
 def test_kernels_equal_torch(kernels):
-    kernel, plain = (Draws("s", range(2**32 - 3, 2**32), backend=b) for b in (kernels, "torch"))
+    frames, device = range(2**32 - 3, 2**32), torch.get_default_device()
+    kernel, plain = (Draws("s", frames, device, backend) for backend in (kernels, "torch"))
     assert torch.equal(kernel.words("w", 301), plain.words("w", 301))
     for size in (1, 31, 32, 33, 2458, 5000):
         assert torch.equal(kernel.bits("b", size), plain.bits("b", size))

@@ -29,7 +29,9 @@ def test_the_autocorrelation_is_j0_at_every_lag(doppler):
         def normal(self, stream, terminals, rays):
             return torch.eye(rays, dtype=torch.complex64).unsqueeze(1).expand(-1, terminals, -1)
 
-    responses = clarke_gains(EachRayAlone("", range(1)), doppler, 700)[..., 0].cdouble()
+    responses = clarke_gains(EachRayAlone("", range(1), torch.get_default_device()), doppler, 700)[
+        ..., 0
+    ].cdouble()
     covariance = responses.T @ responses.conj()  # exact, since the rays are independent
     lags = (torch.arange(700) - torch.arange(700).unsqueeze(-1)).double()
     assert (covariance - j0(2 * math.pi * doppler * lags)).abs().max() < 1e-5
@@ -74,7 +76,7 @@ def test_the_waveform_has_a_running_carrier_and_matches_the_discrete_model():
     given = Impairments((0.07, -0.03), offset_spread=0.05)
     channel, draws = (
         TwoSourceChannel(4, "clarke", doppler=0, impairments=given),
-        Draws("", range(2)),
+        Draws("", range(2), torch.get_default_device()),
     )
     tones = torch.randint(4, (2, 2, 30), generator=torch.Generator().manual_seed(0))
     time = (torch.arange(30 * 256) + 0.5) / 256

@@ -46,7 +46,7 @@ def assert_encodes(code, matrix):
     assert words[:, code.message_positions].equal(bits)
 
 
-@pytest.mark.parametrize("backend", ["torch", "cpu"])
+@pytest.mark.parametrize("backend", ["torch", "auto"])
 def test_the_encoder_gives_exactly_the_words_that_the_matrix_allows(backend):
     for seed in range(60):
         matrix = random_matrix(seed)
@@ -136,7 +136,7 @@ def test_kernels_follow_torch_through_wide_checks_heavy_bits_and_saturation(kern
     assert code.has_converged(fast).equal(code.has_converged(exact))
 
 
-@pytest.mark.parametrize("backend", ["torch", "cpu"])
+@pytest.mark.parametrize("backend", ["torch", "auto"])
 def test_only_a_decided_codeword_has_converged(backend):
     code = LDPCCode([[1, 1, 0, 1, 0], [0, 1, 1, 0, 1]], backend=backend)
     llr = torch.tensor([[1.0, -1, 1, 1, 1], [1, 1, 1, 1, 1], [0, 0, 0, 0, 0]])

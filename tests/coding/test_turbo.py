@@ -48,7 +48,7 @@ def test_decodes_the_longest_code_alone_as_in_a_batch(kernels):
     assert_close(F.turbo_decode(llr[17].float(), 10, kernels), decoded[17], atol=0, rtol=0)
 
 
-@pytest.mark.parametrize("backend", ["torch", "cpu"])
+@pytest.mark.parametrize("backend", ["torch", "auto"])
 @pytest.mark.parametrize("size", [0, 1e4, torch.inf])
 def test_extreme_llrs_give_finite_outputs_and_gradients(backend, size):
     bits, llr = noisy_codewords(40, 4, 50)

@@ -39,7 +39,7 @@ def written_out(llrs, rows, min_sum):
     return [total(bit) for bit in range(9)]
 
 
-@pytest.mark.parametrize("backend", ["torch", "cpu"])
+@pytest.mark.parametrize("backend", ["torch", "auto"])
 @pytest.mark.parametrize("min_sum", [False, True])
 def test_three_weighted_iterations(backend, min_sum):
     code, state = LDPCCode(MATRIX, backend=backend), None

@@ -4,16 +4,17 @@ import copy
 import math
 import pickle
 
-import hdf5storage
 import numpy as np
 import pytest
 import scipy.io
 import torch
-from support import randn
+from support import optional, randn
 from torch import nn
 from torch.testing import assert_close
 
 from twrc_torch import Constellation, load_model, save_model
+
+hdf5storage = optional("hdf5storage")
 
 POINTS = randn(2, 8, 3, dtype=torch.complex64)
 
@@ -43,7 +44,7 @@ def test_it_behaves_as_a_module():
     assert not list(fixed.parameters()) and not fixed.points.requires_grad
     assert copy.deepcopy(trainable).to(torch.float64).points.dtype == torch.complex128
     assert_close(copy.deepcopy(trainable).double().points.cfloat(), fixed.points)
-    assert pickle.loads(pickle.dumps(trainable)).points.equal(fixed.points)
+    assert pickle.loads(pickle.dumps(trainable)).points.cpu().equal(fixed.points.cpu())
     assert Constellation(POINTS.cdouble()).points.dtype == torch.complex128
     fixed.load_state_dict(Constellation(POINTS, equal_energy=True).state_dict())
     assert_close(energies(fixed), torch.ones(2, 8))

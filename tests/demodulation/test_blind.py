@@ -23,7 +23,7 @@ def divergence(exact, table):
     return (exact.exp() * (exact - table)).sum(-1).mean()
 
 
-@pytest.mark.parametrize("backend", ["cpu", "torch"])
+@pytest.mark.parametrize("backend", ["auto", "torch"])
 @pytest.mark.parametrize(("order", "length"), [(2, 2), (2, 3), (4, 2), (4, 3)])
 def test_short_blocks_are_close_to_enumeration(order, length, backend):
     channel = TwoSourceChannel(order, "block", block_length=length, energy=(1.3, 0.7))

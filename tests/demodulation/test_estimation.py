@@ -5,6 +5,8 @@ from support import received, seeded
 from twrc_torch import Impairments, TwoSourceChannel
 from twrc_torch.demodulation.estimation import estimate_levels
 
+pytestmark = pytest.mark.cpu  # files are levelled there
+
 
 def through(channel, terminals=2, n0=0.03, frames=6):
     tones = torch.randint(channel.order, (2, frames, 1024), generator=seeded())

@@ -70,7 +70,7 @@ def test_exact_amplitude_likelihood_equals_dense_integration(esn0):
     exact = up_to_a_constant(
         integrated_table(y.cdouble().numpy(), gains.cdouble().abs().numpy(), n0)
     )
-    for backend, observed in (("torch", y.cdouble()), ("torch", y), ("cpu", y)):
+    for backend, observed in (("torch", y.cdouble()), ("torch", y), ("auto", y)):
         table = up_to_a_constant(
             F.log_likelihood(observed, n0, "amplitude", gains=gains, backend=backend)
         )
@@ -108,7 +108,7 @@ def test_kernels_match_float64(kernels, csi, fading, order):
         )
 
 
-@pytest.mark.parametrize("backend", ["cpu", "torch"])
+@pytest.mark.parametrize("backend", ["auto", "torch"])
 def test_float32_keeps_the_likely_entries_at_100_db(backend):
     _, y, n0, _, _ = received(ebn0=100)
     exact = F.log_likelihood(y.cdouble(), n0)

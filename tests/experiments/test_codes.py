@@ -45,7 +45,7 @@ def test_an_edited_file_is_another_run(tmp_path):
 @pytest.mark.parametrize("decoder", ["xor", "separate"])
 def test_every_back_end_counts_alike(emulated, decoder):
     options = POINT | SMALL | {"code": "ira", "decoder": decoder}
-    counts = [ber_sweep(**options, backend=x).points[11][-1] for x in ("cpu", "torch", emulated)]
+    counts = [ber_sweep(**options, backend=x).points[11][-1] for x in ("auto", "torch", emulated)]
     assert len({x.frame_errors for x in counts}) == 1 and counts[0].frame_errors
 
 

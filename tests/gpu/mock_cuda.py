@@ -31,8 +31,17 @@ _STAGED_BYTES = 2**16
 
 
 def _storage(x):
-    with contextlib.suppress(RuntimeError, NotImplementedError), torch._C.DisableTorchFunction():
-        return x.untyped_storage()
+    try:
+        with torch._C.DisableTorchFunction():
+            return x.untyped_storage()
+    except (RuntimeError, NotImplementedError):
+        return None
+
+
+def _tensors_in(values):
+    """Quicker than tree_leaves, since operations nest their arguments only once."""
+    flat = [y for x in values for y in (x if isinstance(x, list | tuple) else (x,))]
+    return [x for x in flat if isinstance(x, Tensor)]
 
 
 def is_on_device(x):
@@ -40,9 +49,14 @@ def is_on_device(x):
 
 
 def _placed(x, on_device):
-    if (storage := _storage(x)) is not None:
+    if (storage := _storage(x)) is not None and storage.device.type != "meta":
         storage.is_on_device = on_device
     return x
+
+
+def _fill_bytes(x):
+    if type(x) is Tensor and x.layout == torch.strided:
+        x.untyped_storage().fill_(255)
 
 
 def _caller():
@@ -71,6 +85,7 @@ class MockCuda:
 
     def __init__(self, processor):
         self.waits, self.launches, self.processor = Counter(), Counter(), processor
+        self.unordered = Counter()  # sums whose order CUDA would leave open
         self.graph = None  # while one is captured: its steps
         self.thread = threading.local()
 
@@ -106,7 +121,7 @@ class MockCuda:
         if to_device == is_on_device(x):
             return x
         may_overlap = x.nbytes <= _STAGED_BYTES or hasattr(x, "is_mock_pinned")
-        if not (non_blocking and to_device and may_overlap):
+        if not (non_blocking and to_device and may_overlap) or self.graph is not None:
             self.wait()
         copy = _Transfer.apply(x, to_device) if x.requires_grad else _PLAIN.clone(x)
         return _placed(copy, to_device)
@@ -150,14 +165,23 @@ class _Factories(TorchFunctionMode):
             if generator.device.type != needed:
                 raise RuntimeError(f"Expected a {needed} generator, found {generator.device}")
         if wanted is None or name in ("to", "_parse_to") or torch.device(wanted).type == "meta":
-            return function(*args, **kwargs)
+            return self._called(function, args, kwargs)
         made = function(*args, **kwargs | {"device": HOST})
         if function in _FROM_DATA or name == "new_tensor":
             made = _placed(made, False) if name == "new_tensor" else made
             return self.cuda.moved(made, torch.device(wanted))
         if "empty" in name and torch.device(wanted).type == "cuda":
-            made.untyped_storage().fill_(255)  # so that no earlier result lies there by chance
+            _fill_bytes(made)  # so that no earlier result lies there by chance
         return _placed(made, torch.device(wanted).type == "cuda")
+
+    def _called(self, function, args, kwargs):
+        """What C++ makes within the call, as for `one_hot`, goes with the first argument."""
+        before = getattr(self.cuda.thread, "makes_on_device", False)
+        self.cuda.thread.makes_on_device = "device" not in kwargs and is_on_device(args and args[0])
+        try:
+            return function(*args, **kwargs)
+        finally:
+            self.cuda.thread.makes_on_device = before
 
 
 class _Operations(TorchDispatchMode):
@@ -169,20 +193,28 @@ class _Operations(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         kwargs = kwargs or {}
-        tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor)]
-        on_host = [x for x in tensors if not is_on_device(x)]
         if function.namespace == "twrc":
             with self.cuda.modes():  # to watch its host code too
                 return function.redispatch(torch.DispatchKeySet(torch.DispatchKey.CPU), *args)
+        tensors = _tensors_in((*args, *kwargs.values()))
+        storages = [_storage(x) for x in tensors]
+        on_host = [
+            x
+            for x, at in zip(tensors, storages, strict=True)
+            if not getattr(at, "is_on_device", False)
+        ]
         if uses_device := len(on_host) < len(tensors):
             self._check(function, args, on_host)
+        elif not tensors and "device" in kwargs:
+            uses_device = getattr(self.cuda.thread, "makes_on_device", False)
         out = function(*args, **kwargs)
-        storages = [_storage(x) for x in tensors]
-        outputs = [x for x in tree_leaves(out) if isinstance(x, Tensor)]
+        if function.__name__.startswith("_foreach") and out is None:  # as the CUDA kernels do
+            torch.autograd.graph.increment_version(args[0])
+        outputs = _tensors_in([out])
         fresh = [x for x in outputs if not any(_storage(x) is given for given in storages)]
         for x in fresh if uses_device else ():
             _placed(x, True)
-        if self.cuda.graph is not None and not function.is_view:
+        if self.cuda.graph is not None and (fresh or not function.is_view):
             self.cuda.graph.append(lambda: _redo(function, args, kwargs, outputs))
         return out
 
@@ -194,6 +226,12 @@ class _Operations(TorchDispatchMode):
         may_mix = name == "copy_" or (indices and is_on_device(args[0]))
         if name in _WAITING or is_masked or (may_mix and arrays):
             self.cuda.wait()
+        is_sum = (
+            name.rstrip("_") in ("index_add", "scatter_add")
+            and args[0].is_floating_point() | args[0].is_complex()
+        )
+        if is_sum and not torch.are_deterministic_algorithms_enabled():
+            self.cuda.unordered[name] += 1
         # Autograd's own formulas make tensors "like" others in C++, where nothing can mark them.
         is_unsure = torch._C._current_graph_task_id() >= 0 or name.startswith(("set_", "_has_"))
         if arrays and not (may_mix or is_unsure):
@@ -296,7 +334,13 @@ def mock_cuda(processor=None):
     def grouped(*arguments, usual=torch._C._group_tensors_by_device_and_dtype):
         return {(x[0][0][0].device, key[1]): x for key, x in usual(*arguments).items()}
 
+    def backward(*arguments, usual=torch.autograd._engine_run_backward, **options):
+        cuda.thread.makes_on_device = is_on_device(arguments[0][0])  # zeros for unused outputs
+        with _Factories(cuda):  # which has stepped aside for the call of `backward`
+            return usual(*arguments, **options)
+
     patches = [
+        mock.patch.object(torch.autograd, "_engine_run_backward", backward),
         mock.patch.object(torch._C, "_group_tensors_by_device_and_dtype", grouped),
         mock.patch.multiple(Tensor, **_tensor_members(cuda)),
         mock.patch.multiple(torch.cuda, **_cuda_members(cuda)),

@@ -13,6 +13,8 @@ import torch
 
 from twrc_torch.kernels.gpu import compiler, launcher
 
+pytestmark = pytest.mark.cpu
+
 nvrtc = pytest.importorskip("cuda.bindings.nvrtc")
 ARCHITECTURES = ("sm_75", "sm_80", "sm_90", "sm_120")
 # The slow tests compile every kernel for every architecture. These stand for their source files.

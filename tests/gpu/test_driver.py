@@ -11,6 +11,7 @@ import pytest
 from twrc_torch.kernels import native
 from twrc_torch.kernels.gpu import compiler
 
+pytestmark = pytest.mark.cpu
 pytest.importorskip("cuda.bindings")
 SCRIPT = """
 import os, threading

@@ -10,6 +10,7 @@ import twrc_torch as twrc
 from twrc_torch.evaluation.link import Link
 from twrc_torch.kernels.gpu.emulator import EmulatedDevice
 
+pytestmark = pytest.mark.cpu
 SHORT = {"k": 40, "iterations": 3, "device": "cpu"}
 
 
@@ -114,11 +115,3 @@ def test_frame_errors_in_the_waterfall_match_the_cpu(emulated):
     gpu, cpu = (final(twrc.ber_sweep(**options, backend=b)).frame_errors for b in ("gpu", "cpu"))
     print(f"frame errors: {gpu} emulated, {cpu} on the CPU")
     assert cpu > 1000 and gpu == pytest.approx(cpu, rel=0.005)
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-def test_a_real_gpu_takes_the_kernels_and_agrees_with_the_cpu():
-    options = {"ebn0": 13.5, "max_frames": 100_000, "min_frame_errors": 10**6}
-    gpu, cpu = (twrc.ber_sweep(**options, device=device) for device in ("cuda", "cpu"))
-    assert gpu.path.startswith("gpu (CUDA")
-    assert final(gpu).frame_errors == pytest.approx(final(cpu).frame_errors, rel=0.005)

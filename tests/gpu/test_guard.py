@@ -14,6 +14,8 @@ from twrc_torch.kernels import backends, loop_ops, native
 from twrc_torch.kernels.gpu import compiler, guard, launcher
 from twrc_torch.kernels.gpu.emulator import EmulatedDevice
 
+pytestmark = pytest.mark.cpu
+
 SWEEP = {"k": 40, "iterations": 3, "ebn0": 14, "max_frames": 50}
 LOOP = "receive_turbo_log_map_bits"
 

@@ -8,6 +8,8 @@ from machine_code.device import A100, T4, InterpretedDevice
 
 import twrc_torch as twrc
 
+pytestmark = pytest.mark.cpu
+
 pytest.importorskip("cuda.bindings")
 
 

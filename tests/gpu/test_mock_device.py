@@ -3,21 +3,23 @@
 import csv
 import functools
 import json
+import re
 from pathlib import Path
 
 import lightning
 import pytest
 import torch
 from mock_cuda import CUDA, mock_cuda
-from support import ROOT
+from support import ROOT, randn
 
 import twrc_torch
 from twrc_torch.cli import main
 from twrc_torch.evaluation.torch_state import borrowed
-from twrc_torch.experiments import doctor
 from twrc_torch.experiments.paper import measurements
 from twrc_torch.kernels import likelihood_ops
-from twrc_torch.kernels.gpu import guard
+from twrc_torch.kernels.gpu import guard, launcher
+
+pytestmark = pytest.mark.cpu
 
 SHORT = "--k 40 --iterations 2"
 BER = f"ber {SHORT} --ebn0 9 --max-frames 8"
@@ -51,7 +53,6 @@ def test_it_refuses_mixed_devices_and_counts_waits(cuda):
         lambda: x + torch.ones(3),
         lambda: torch.rand(3, device=CUDA, generator=torch.Generator()),
         x.numpy,
-        lambda: twrc_torch.Transmitter(4, 40)(torch.zeros(40, device=CUDA)),
     ):
         with pytest.raises((RuntimeError, TypeError, ValueError), match="device|generator"):
             mistake()
@@ -74,12 +75,11 @@ def test_commands(cuda, twrc, session):
         assert cuda.launches or "--backend torch" in line or line.startswith("plot")
 
 
-def test_doctor(cuda, twrc, monkeypatch):
-    monkeypatch.setattr(doctor, "_MOST_FRAMES", 16)
-    monkeypatch.setattr(doctor, "_TIMED", doctor._TIMED | {"k": 40, "iterations": 1})
-    monkeypatch.setattr(doctor, "JOBS", ["frames", "counts"])
+def test_doctor_takes_the_gpus_kernels_first(cuda, twrc, quick_doctor):
     status, out, _ = twrc("doctor")
-    assert status == 0 and "gpu on cuda:0" in out and "No GPU" not in out
+    checked = re.findall("(?m)^(.*): ok", out)
+    assert status == 0 and "GPUs: mock" in out
+    assert checked[:2] == ["gpu", "cpu"] and checked[-2:] == ["torch on cuda:0", "torch"]
 
 
 @pytest.mark.parametrize("is_whole", [False, pytest.param(True, marks=pytest.mark.slow)])
@@ -163,7 +163,8 @@ SMALL = {"k": 40, "iterations": 2, "batch": 3, "validate_frames": 2, "validate_e
     ],
     ids=lambda options: "-".join(options),
 )
-def test_a_training_step_never_waits(cuda, twrc, options):
+def test_a_training_step_never_waits(cuda, twrc, options, monkeypatch):
+    monkeypatch.setattr(launcher, "FRAMES_OF_A_CORE", 0)  # or the tracker would run on the CPU
     twrc("generate --k 40 --frames 20 --ebn0 14 --out x.npz")
     options = {name: x for name, x in (SMALL | options).items() if x is not None}
     twrc_torch.train(**options, steps=4, callbacks=(waits := Waits(cuda)))
@@ -216,33 +217,39 @@ def frames(seed):
     return (2 * draw(3, 40, 4, dtype=torch.complex64)).to(CUDA)
 
 
-@pytest.mark.parametrize("decoder", ["xor", "joint"])
-def test_a_captured_receiver_follows_y_and_n0(cuda, decoder):
-    receiver = twrc_torch.RelayReceiver(twrc_torch.Transmitter(4, 40, 80), decoder=decoder).cuda()
-    y, n0 = frames(0), torch.full((), 0.5, device=CUDA)
-    first = receiver(y, n0).llr
-    with cuda.captured() as replay:
-        captured = receiver(y, n0).llr
-    y.copy_(frames(1)), n0.fill_(0.8)
-    replay()
-    assert torch.equal(captured, receiver(y, n0).llr) and not torch.equal(captured, first)
+def tracked(frames, backend="auto"):
+    blind = twrc_torch.BlindLikelihood(twrc_torch.TwoSourceChannel(2, "block"), backend=backend)
+    return blind.to(CUDA)(randn(frames, 4, 2, dtype=torch.complex64).to(CUDA), 0.5)
 
 
-def test_a_backward_pass_can_be_captured_too(cuda):
-    weights = twrc_torch.IterationWeights(3)
-    transmitter = twrc_torch.Transmitter(4, 40, 80)
-    receiver = twrc_torch.RelayReceiver(transmitter, iterations=3, weights=weights).cuda()
+def test_the_tracker_takes_the_gpu_only_for_a_large_batch_or_by_name(cuda):
+    def launches(run):
+        run()
+        cuda.launches.clear()
+        run()
+        return cuda.launches["track_gains"]
 
-    def gradients():
-        return torch.autograd.grad(receiver(y, 0.5).llr.sin().sum(), [*weights.parameters()])
+    many = launcher.FRAMES_OF_A_CORE * torch.get_num_threads()
+    assert [launches(lambda x=x: tracked(x)) for x in (1, many - 1, many)] == [0, 0, 1]
+    assert launches(lambda: tracked(1, "gpu")) == 1 and tracked(5).equal(tracked(5, "gpu"))
+    sweep = {"k": 40, "channel": "block", "csi": "blind", "ebn0": 12, "max_frames": 8}
+    assert not launches(lambda: twrc_torch.ber_sweep(**sweep))
+    cuda.processor.has_watchdog = True
+    assert not launches(lambda: tracked(many))
+    assert launches(lambda: tracked(2 * launcher.BLOCK * cuda.multiprocessors + 1, "gpu")) == 3
 
-    y = frames(0)
-    gradients()
-    with cuda.captured() as replay:
-        captured = gradients()
-    y.copy_(frames(1))
-    replay()
-    torch.testing.assert_close(captured, gradients(), atol=0, rtol=0)
+
+def test_gradients_are_added_in_a_fixed_order(cuda):
+    points = twrc_torch.Constellation(randn(4, 2, dtype=torch.complex64), trainable=True).to(CUDA)
+    points(torch.zeros(9, dtype=torch.long, device=CUDA))[0].real.sum().backward()
+    assert points.table.grad.any() and not cuda.unordered
+    offsets = twrc_torch.Impairments(torch.nn.Parameter(torch.zeros(2)))
+    channel = twrc_torch.TwoSourceChannel(4, impairments=offsets).to(CUDA)
+    twrc_torch.train(**SMALL, channel=channel, steps=1)
+    assert not cuda.unordered
+    tones = torch.zeros(1, 9, dtype=torch.long, device=CUDA)
+    channel(tones, tones, 0.1, 0)[0].abs().sum().backward()
+    assert cuda.unordered  # outside `train`, that is for the user to ask of torch
 
 
 def test_a_compiled_likelihood_reads_n0_on_the_device(cuda, monkeypatch):

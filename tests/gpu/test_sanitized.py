@@ -8,6 +8,8 @@ import sys
 import pytest
 from support import ROOT
 
+pytestmark = pytest.mark.cpu
+
 RUN = """
 import ctypes, sys, pytest
 from twrc_torch.kernels import native

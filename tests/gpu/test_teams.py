@@ -63,11 +63,12 @@ def test_the_loop_and_its_gradient_agree_with_the_cpu(teams, k, frames, options)
     def results(backend):
         weights = twrc.IterationWeights(3)
         receiver = twrc.RelayReceiver(senders, weights=weights, backend=backend, **own)
-        decoded = receiver(y, n0, history=True)
-        loss = (decoded.history.clamp(-10, 10) * drawn(frames, 3, k)).sum()
+        decoded = receiver(y.cpu() if backend == "cpu" else y, n0, history=True)
+        history, used = decoded.history.to(y.device), decoded.iterations.to(y.device)
+        loss = (history.clamp(-10, 10) * drawn(frames, 3, k)).sum()
         of_y, *of_weights = torch.autograd.grad(loss, [y, *weights.parameters()])
         of_weights = torch.cat([x.flatten() for x in of_weights])
-        return decoded.history, decoded.iterations, of_y, of_weights
+        return history, used, of_y, of_weights
 
     own = options | {"iterations": 3}
     order, n = own.pop("order", 4), own.pop("n", 2 * k)
@@ -83,6 +84,7 @@ def test_the_loop_and_its_gradient_agree_with_the_cpu(teams, k, frames, options)
 
 
 @pytest.mark.parametrize("line", BARRIERS)
+@pytest.mark.cpu
 def test_leaving_out_any_barrier_is_a_race(teams, monkeypatch, line):
     subject = self_check.Subject(teams, HOST, copies=1)
     assert self_check.error_of("counts", subject) < self_check.TOLERANCE
@@ -120,6 +122,7 @@ def test_a_wrong_setting_is_named(emulated, monkeypatch):
         F.turbo_decode(torch.zeros(132), 1, "gpu")
 
 
+@pytest.mark.cpu
 def test_under_a_watchdog_launches_are_short_and_the_counts_stay(emulated, monkeypatch):
     options = {"k": 40, "iterations": 3, "ebn0": 14, "max_frames": 75, "device": "cpu"}
     monkeypatch.setattr(launcher.processor_of(HOST), "has_watchdog", True)
@@ -131,6 +134,7 @@ def test_under_a_watchdog_launches_are_short_and_the_counts_stay(emulated, monke
     assert results.points == twrc.ber_sweep(**options).points
 
 
+@pytest.mark.cpu
 def test_a_sweeps_counts_do_not_follow_its_batches(emulated, monkeypatch):
     """Max-log amplifies rounding so much that a frame's errors show which form decoded it."""
 

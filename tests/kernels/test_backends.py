@@ -10,6 +10,7 @@ from twrc_torch import functional as F
 from twrc_torch.kernels import backends, native
 
 
+@pytest.mark.cpu
 def test_without_kernels_it_warns_once_and_runs_on_torch(monkeypatch):
     monkeypatch.setattr(native, "instruction_sets", lambda: ())
     monkeypatch.setattr(backends, "_warned", set())

@@ -8,7 +8,10 @@ import twrc_torch
 from twrc_torch.kernels import devices
 from twrc_torch.kernels.gpu import guard
 
-pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine with no GPU")
+pytestmark = [
+    pytest.mark.cpu,
+    pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine with no GPU"),
+]
 TRAIN = "train --k 40 --iterations 1 --hidden 4 --steps 1 --validate-ebn0 9 --validate-frames 1"
 
 

@@ -108,6 +108,7 @@ def test_second_derivatives_through_the_loop():
     assert gradient_error(curvature, receiver.evidence(y, n0)[0]) < 1e-3
 
 
+@pytest.mark.cpu
 def test_opcheck():
     def x(*shape, grad=False):
         return randn(*shape).float().requires_grad_(grad)
@@ -141,6 +142,7 @@ def test_opcheck():
 @pytest.mark.parametrize(
     "compiler", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)]
 )
+@pytest.mark.traced
 def test_torch_compile(compiler):
     transmitter, y, n0, _, _ = received(frames=3)
     receiver = RelayReceiver(transmitter, iterations=2, early_stop=False)
@@ -152,6 +154,7 @@ def test_torch_compile(compiler):
 
 
 @pytest.mark.slow
+@pytest.mark.traced
 def test_torch_compile_keeps_early_stopping():
     transmitter, y, n0, _, _ = received(frames=6, ebn0=18)
     receiver = RelayReceiver(transmitter, iterations=3)
@@ -161,6 +164,7 @@ def test_torch_compile_keeps_early_stopping():
     assert_close(compiled.llr, expected.llr, atol=1e-3, rtol=0)
 
 
+@pytest.mark.traced
 def test_the_somap_compiles_to_one_graph():
     arguments = None, randn(2, 5, 4, 4).float(), randn(2, 5, 2, 1).float(), 0, None
     compiled = torch.compile(SOMAP(), backend="aot_eager", fullgraph=True)

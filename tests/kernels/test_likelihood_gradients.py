@@ -77,7 +77,7 @@ def test_second_derivatives_and_which_kernels_run(csi):
     y, gains = complex_normal(9, 4), complex_normal(9, 2, seed=1)
 
     def slope(reference, y, again=True):
-        likelihood = analytic_likelihood(csi, backend="torch" if reference else "cpu")
+        likelihood = analytic_likelihood(csi, backend="torch" if reference else "auto")
         loss = likelihood(y, 0.5, gains).flatten(1).log_softmax(-1)[:, 1].sum()
         return torch.view_as_real(torch.autograd.grad(loss, y, create_graph=again)[0])
 

@@ -115,7 +115,7 @@ def test_a_loop_too_long_for_the_tape_goes_step_by_step(kernels, name, monkeypat
 @pytest.mark.parametrize("name", ["turbo, separate", "LDPC, repeats", "LDPC, min-sum"])
 def test_second_derivatives(name):
     def curvature(reference, metrics, rows):
-        llr = outputs(loop_of(name, "torch" if reference else "cpu", rows)(metrics, history=True))
+        llr = outputs(loop_of(name, "torch" if reference else "auto", rows)(metrics, history=True))
         first = torch.autograd.grad(llr.div(8).sin().sum(), [metrics, rows], create_graph=True)
         return torch.cat([x.flatten() for x in first])
 
@@ -133,7 +133,7 @@ def test_a_frames_gradient_does_not_depend_on_the_others(kernels):
 def test_the_forward_pass_stores_nothing_for_each_iteration():
     metrics, stored = metrics_for("turbo").requires_grad_(), []
     with torch.autograd.graph.saved_tensors_hooks(lambda x: stored.append(x) or x, lambda x: x):
-        loop_of("turbo", "cpu")(metrics)
+        loop_of("turbo", "auto")(metrics)
     assert sum(x.numel() for x in stored if x.is_floating_point()) == metrics.numel()
 
 
@@ -152,7 +152,7 @@ def test_batched_gradients_of_a_terminals_receiver_and_the_relays(code, points):
 
 
 def test_an_edit_between_the_two_passes_is_an_error():
-    loop = loop_of("LDPC", "cpu")
+    loop = loop_of("LDPC", "auto")
     llr = loop(metrics_for("LDPC").requires_grad_()).llr
     loop.positions.copy_(loop.positions.flip(0))
     with pytest.raises(RuntimeError, match="modified by an inplace operation"):

@@ -74,6 +74,7 @@ def by_plain_autograd(transform, f, x):
 
 @pytest.mark.parametrize("transform", TRANSFORMS)
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.traced
 def test_transforms(name, transform):
     x = 0.3 * randn(132).float()
     result = TRANSFORMS[transform](lambda x: FUNCTIONS[name](x, "auto"), x)
@@ -81,6 +82,7 @@ def test_transforms(name, transform):
     assert expected.norm() > 0 and (result - expected).norm() < 2e-3 * expected.norm()
 
 
+@pytest.mark.traced
 def test_vmap_stops_each_frame_where_a_batch_does():
     mapped, batch = func.vmap(lambda y: receiver()(y, N0, history=True))(Y), receiver()(Y, N0)
     assert len(batch.iterations.unique()) > 1 and torch.equal(mapped.iterations, batch.iterations)
@@ -88,6 +90,7 @@ def test_vmap_stops_each_frame_where_a_batch_does():
 
 
 @pytest.mark.parametrize("learned", [False, True])
+@pytest.mark.traced
 def test_export_saves_and_loads(tmp_path, learned):
     module = receiver(weights=uneven_weights(3) if learned else None)
     n0 = torch.tensor(N0)
@@ -96,6 +99,7 @@ def test_export_saves_and_loads(tmp_path, learned):
     assert_close(loaded(Y.flip(0), 2 * n0), module(Y.flip(0), 2 * n0), atol=1e-3, rtol=0)
 
 
+@pytest.mark.traced
 def test_one_compiled_graph_serves_every_n0():
     graphs = []
 
@@ -112,6 +116,7 @@ def test_one_compiled_graph_serves_every_n0():
 
 
 @pytest.mark.parametrize("likelihood", ["none", "amplitude"])
+@pytest.mark.traced
 def test_a_compiled_receiver_still_refuses_a_negative_n0(likelihood):
     torch.compiler.reset()
     module = twrc.RelayReceiver(twrc.Transmitter(4, 40, 80), likelihood, iterations=1)
@@ -133,6 +138,7 @@ def link_parts():
 
 
 @pytest.mark.parametrize("way", ["moved", "built", "assigned", "never on meta"])
+@pytest.mark.cpu
 def test_a_module_is_whole_again_after_loading(way):
     good = link_parts()
     with torch.device("meta" if way in ("built", "assigned") else "cpu"):
@@ -150,6 +156,7 @@ def test_shapes_can_be_had_on_meta():
 
 @pytest.mark.parametrize("needs_gradient", [False, True])
 @pytest.mark.parametrize("name", ["positions", "decoder.permutation"])
+@pytest.mark.cpu
 def test_no_state_sends_a_kernel_out_of_bounds(emulated, monkeypatch, name, needs_gradient):
     def run(change):
         module = receiver(emulated)  # the emulator checks every index
@@ -215,6 +222,7 @@ def test_a_compiled_module_of_the_users_is_swept_trained_and_saved(tmp_path):
     assert counts[0] == counts[1]
 
 
+@pytest.mark.traced
 def test_an_export_is_never_differentiated_wrongly():
     exported = torch.export.export(receiver(), (Y, torch.tensor(N0))).module()
     y = Y.clone().requires_grad_()
@@ -246,6 +254,7 @@ def _exported_receivers():
 
 
 @pytest.mark.parametrize("make", [*_exported_receivers()])
+@pytest.mark.traced
 def test_an_export_takes_any_number_of_frames(make):
     _, y, n0, gains, _ = received(frames=11, ebn0=17)
     module, frames = make(), {0: torch.export.Dim("frames")}
@@ -263,7 +272,7 @@ def gradient_through_two_channels(source, wrap=lambda f, x: f(x)):
     return x.grad
 
 
-@pytest.mark.parametrize("use_reentrant", [False, True])
+@pytest.mark.parametrize("use_reentrant", [pytest.param(False, marks=pytest.mark.traced), True])
 def test_a_checkpointed_channel_gives_the_right_gradient_or_none(use_reentrant):
     wrap = functools.partial(checkpoint, use_reentrant=use_reentrant)
     for source in (lambda: 3, seeded, lambda: torch.default_generator):

@@ -22,7 +22,8 @@ from twrc_torch.channels.waveform import received_samples
     ],
 )
 def test_waveform_and_filters_agree_with_the_discrete_model(impairments, samples, tolerance):
-    tones, draws = torch.randint(4, (3, 2, 50), generator=seeded()), Draws("0", range(3))
+    tones = torch.randint(4, (3, 2, 50), generator=seeded())
+    draws = Draws("0", range(3), tones.device)
     channel = TwoSourceChannel(4, impairments=Impairments(**impairments))
     times = (torch.arange(50 * samples).double().expand(3, -1) + 0.5) / samples
     waveform, gains = received_samples(channel, tones.double(), times, samples, 0.0, draws)

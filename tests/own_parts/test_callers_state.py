@@ -106,6 +106,7 @@ def test_global_settings_change_no_result_and_stay(setting):
         assert global_state() == before
 
 
+@pytest.mark.cpu
 def test_the_reported_path_is_the_one_that_runs():
     def run(**options):
         with torch.profiler.profile() as profile:

@@ -18,7 +18,7 @@ FAULTS = {
     "shape": (lambda x: x[:, 1:], "shape"),
     "frames": (lambda x: x[1:], "shape|frames"),
     "NaN": (lambda x: x * math.nan, "NaN|nan"),
-    "device": (lambda x: x.to("meta"), "must be on cpu, got meta"),
+    "device": (lambda x: x.to("meta"), "must be on (cpu|cuda:0), got meta"),
     "array": (lambda x: x.numpy(), "torch.Tensor, got ndarray"),
 }
 

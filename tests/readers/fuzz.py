@@ -23,7 +23,7 @@ from pathlib import Path
 
 import matrix_writers
 import numpy as np
-import soundfile
+from support import optional
 
 import twrc_torch as twrc
 from twrc_torch.cli.arguments import parse
@@ -32,6 +32,8 @@ from twrc_torch.evaluation.results_csv import results_in
 from twrc_torch.formats.sigmf_files import sigmf_recordings
 from twrc_torch.formats.wav import wav_recording
 from twrc_torch.reporting.run_folder import write_csv
+
+soundfile = optional("soundfile")
 
 WORDS = [b"0", b"1", b"-1", b"2", b"7", b"99999", b"1e400", b"nan", b"0.5", b"10.000", b"", b"1,5"]
 WORDS += [

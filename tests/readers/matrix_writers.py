@@ -3,11 +3,13 @@
 import gzip
 
 import h5py
-import hdf5storage
 import numpy as np
-import pandas
 import scipy.io
 import scipy.sparse
+from support import optional
+
+hdf5storage = optional("hdf5storage")
+pandas = optional("pandas")
 
 SHIFTS = [[1, 4, 9, 0, -1, -1], [7, 2, 12, 0, 0, -1], [3, 11, 5, -1, 0, 0]]
 QUASI_CYCLIC = "6 3 16\n\n" + "".join(" ".join(map(str, row)) + "\n" for row in SHIFTS)

@@ -6,7 +6,6 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
-import pandas
 import pytest
 import scipy.io
 import torch
@@ -85,15 +84,14 @@ def lines(form, points=QAM):
     return "".join(form.format(q, x.real, x.imag) + "\n" for q, x in enumerate(points))
 
 
-NAMED = pandas.DataFrame(I_AND_Q, columns=["I", "Q"])
 TEXTS = {
     "comment": "# I Q\n" + lines("{1}\t{2}"),
-    "pandas": NAMED.to_csv(),
-    "german": "sep=;\r\n16-QAM, Gray;\r\n" + NAMED.to_csv(sep=";", decimal=",", index=False),
-    "quoted": NAMED.to_csv(decimal=",", index=False),
+    "pandas": ",I,Q\n" + lines("{0},{1},{2}"),
+    "german": "sep=;\r\n16-QAM, Gray;\r\n" + "I;Q\n" + lines("{1};{2}").replace(".", ","),
+    "quoted": "I,Q\n" + lines('"{1}","{2}"').replace(".", ","),
     "numbered": "symbol, real, imag\n" + lines("{0}, {1}, {2}"),
     "complex": lines(" ({1:.3e}{2:+.3e}j)"),
-    "complex column": pandas.DataFrame(QAM).to_csv(),
+    "complex column": ",0\n" + lines("{0},({1}{2:+}j)"),
     "matlab's display": lines("  {1} + {2}i").replace("+ -", "- "),
     "matlab's row": ",".join(lines("{1}{2:+}i").split()),
     "python": str(QAM.tolist()),

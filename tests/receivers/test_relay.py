@@ -70,7 +70,7 @@ def test_fused_kernel_matches_float64(kernels, order, n, ebn0, options):
     assert torch.equal(kernel.llr, kernel.history[:, -1])
 
 
-@pytest.mark.parametrize("backend", ["cpu", "gpu", "torch"])
+@pytest.mark.parametrize("backend", ["auto", "gpu", "torch"])
 def test_error_counts_are_those_of_the_history(emulated, backend):
     transmitter, y, n0, _, truth = received(k=77, n=130)
     receiver = RelayReceiver(transmitter, iterations=5, backend=backend)
@@ -109,7 +109,7 @@ def test_a_frame_decodes_the_same_alone_as_in_a_batch(kernels, decoder, n, weigh
 @pytest.mark.parametrize("ebn0", [-20, 40, 100])
 def test_outputs_and_gradients_are_finite(emulated, decoder, csi, ebn0):
     transmitter, y, n0, gains, truth = received(ebn0=ebn0, frames=3)
-    for backend in ("cpu", "gpu", "torch"):
+    for backend in ("auto", "gpu", "torch"):
         receiver = RelayReceiver(transmitter, csi, decoder=decoder, iterations=2, backend=backend)
         leaf = y.clone().requires_grad_()
         traced, plain = receiver(leaf, n0, gains), receiver(y, n0, gains)

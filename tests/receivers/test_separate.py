@@ -107,7 +107,7 @@ def test_large_tables_that_are_not_held_give_the_same():
         RelayReceiver(transmitters, "full", decoder="separate", iterations=2, backend=x)(
             y, n0, gains
         )
-        for x in ("cpu", "torch")
+        for x in ("auto", "torch")
     ]
     assert_llrs_match(llrs[0].message_llr, llrs[1].message_llr.double())
 
@@ -150,6 +150,7 @@ def test_a_subclass_with_its_own_step_is_not_replaced_by_the_kernel():
 
 
 @pytest.mark.parametrize("signal", [{"n": 83}, {"encoder": CODE}], ids=["turbo", "LDPC"])
+@pytest.mark.traced
 def test_gradients_and_transforms(signal):
     transmitters = pair(**signal)
     _, (y, n0, _) = through_channel(transmitters, frames=2)

@@ -1,12 +1,13 @@
 from pathlib import Path
 
-import hdf5storage
 import numpy as np
 import pytest
 import scipy.io
-from support import reference_file
+from support import optional, reference_file
 
 from twrc_torch import ber_sweep, decode_file, generate_file
+
+hdf5storage = optional("hdf5storage")
 
 
 @pytest.fixture

@@ -9,9 +9,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
-import sigmf
-import soundfile
 from radio import Radio
+from support import optional
+
+sigmf = optional("sigmf")
+soundfile = optional("soundfile")
 
 RADIO = Radio(frames=2, k=100, carrier=2)
 SAMPLES, OPTIONS = RADIO.samples(), RADIO.options | {"carrier": 2}

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 import recordings
-import soundfile
 from radio import Radio
+from support import optional
+
+soundfile = optional("soundfile")
 
 
 def is_clean(decoded, radio):

@@ -4,11 +4,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import sigmf
-import soundfile
 import torch
+from support import optional
 
 from twrc_torch import MatchedFilterBank, decode_file, generate_file
+
+sigmf = optional("sigmf")
+soundfile = optional("soundfile")
 
 
 @pytest.mark.parametrize(

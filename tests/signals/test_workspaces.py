@@ -3,12 +3,13 @@
 import struct
 from pathlib import Path
 
-import hdf5storage
 import numpy as np
 import pytest
 import scipy.io
 from radio import Radio
-from support import received
+from support import optional, received
+
+hdf5storage = optional("hdf5storage")
 
 
 @pytest.fixture(scope="module")

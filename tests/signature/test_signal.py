@@ -19,7 +19,7 @@ SIGNS = torch.tensor([[1, (-1) ** t] for t in range(11)])
 VECTORS = torch.eye(4, dtype=torch.complex64)[TONES]
 
 
-@pytest.mark.parametrize("backend", ["cpu", "torch"])
+@pytest.mark.parametrize("backend", ["auto", "torch"])
 @pytest.mark.parametrize("impairments", [None, Impairments((0.1, -0.2), timing_offset=0.3)])
 def test_the_second_terminal_negates_the_odd_symbols(backend, impairments):
     settings = {"doppler": 0.05, "impairments": impairments, "backend": backend}

@@ -13,7 +13,7 @@ from twrc_torch.options.request import read_request
 from twrc_torch.reporting.metrics import NEEDED
 from twrc_torch.training.validation import needed_ebn0
 
-LINK = {"k": 100, "iterations": 3, "burst_probability": 0.05, "burst_db": 10, "device": "cpu"}
+LINK = {"k": 100, "iterations": 3, "burst_probability": 0.05, "burst_db": 10}
 PLAN = {"validate_ebn0": "12,60", "validate_frames": 32, "validate_every": 20, "hidden": 8}
 
 
@@ -71,6 +71,7 @@ def test_all_runs_have_the_same_hparams(tmp_path):
 @pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="this torch no longer traces")
 @pytest.mark.filterwarnings("ignore:Converting a tensor", "ignore::DeprecationWarning")
 @pytest.mark.parametrize("options", [{}, {"correction": True, "pooling": True}])
+@pytest.mark.traced
 def test_a_network_can_be_traced_for_the_graph_tab(options):
     network = NeuralLikelihood(4, hidden=8, **options)
     torch.nn.init.normal_(network.last.weight)
@@ -83,7 +84,7 @@ def test_a_network_can_be_traced_for_the_graph_tab(options):
     "guess", [14, *(pytest.param(x, marks=pytest.mark.slow) for x in (-50, 33))]
 )
 def test_the_search_finds_the_ebn0_of_a_sweep(guess):
-    options = {"k": 100, "iterations": 4, "device": "cpu"}
+    options = {"k": 100, "iterations": 4}
     sweep = ber_sweep(**options, ebn0="13:18:0.5", min_frame_errors=400).ebn0_for(fer=0.1)
     with read_request(options)[0].link() as link:
         assert needed_ebn0(link, 1000, guess) == pytest.approx(sweep.value, abs=0.25)

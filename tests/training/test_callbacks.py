@@ -25,7 +25,7 @@ from twrc_torch import (
 from twrc_torch.formats.model_files import read_description
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
-TINY = {"k": 40, "iterations": 1, "validate_ebn0": 14, "validate_frames": 2, "device": "cpu"}
+TINY = {"k": 40, "iterations": 1, "validate_ebn0": 14, "validate_frames": 2}
 RUN = TINY | {"batch": 2, "steps": 6, "validate_every": 2, "out": "run"}
 SMALL = RUN | {"hidden": 8}
 

@@ -15,7 +15,7 @@ from twrc_torch.formats.model_files import read_description, shipped_models
 from twrc_torch.training.recipe import find_recipe
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
-TINY = {"k": 40, "iterations": 1, "validate_ebn0": 14, "validate_frames": 4, "device": "cpu"}
+TINY = {"k": 40, "iterations": 1, "validate_ebn0": 14, "validate_frames": 4}
 
 
 def recorded(folder="run"):
@@ -73,7 +73,10 @@ def test_another_optimizer_is_another_run():
             train(**TINY, optimizer=other, out="run")
 
 
-@pytest.mark.parametrize(("precision", "dtype"), [(64, torch.float64), ("bf16", torch.bfloat16)])
+@pytest.mark.parametrize(
+    ("precision", "dtype"),
+    [(64, torch.float64), pytest.param("bf16", torch.bfloat16, marks=pytest.mark.traced)],
+)
 def test_steps_run_in_the_precision_that_was_asked_for(precision, dtype):
     model, seen = NeuralLikelihood(4, hidden=8), set()
     model.last.register_forward_hook(lambda _, __, out: seen.add((out.requires_grad, out.dtype)))
@@ -109,7 +112,7 @@ def test_a_logger_takes_the_place_of_tensorboard():
         ({"optimizer": lambda parameters: 3}, "give a torch optimizer, got int"),
         ({"optimizer": torch.optim.SGD([torch.ones(1)])}, "none of the trained parameters"),
         ({"precision": 8}, "precision must be one of 32, 64"),
-        ({"precision": "16-mixed"}, "needs a GPU"),
+        ({"precision": "16-mixed", "device": "cpu"}, "needs a GPU"),
         ({"callbacks": [print]}, "instances of lightning.Callback, got print"),
         ({"logger": "csv"}, "Lightning loggers, got str"),
     ],
@@ -138,7 +141,7 @@ def test_a_mix_gives_the_frames_their_channels_in_turn(twrc):
     )
     gains, n0 = (torch.cat([batch[name] for batch in batches]) for name in ("gains", "n0"))
     assert_close(gains[0::2], gains[0::2, :1].expand(-1, 34, -1))
-    assert_close(gains[1::2].abs(), torch.ones(3, 34, 2))
+    assert_close(gains[1::2].abs(), gains.real.new_ones(3, 34, 2))
     assert_close(n0[1::2], 10**2.5 * n0[0::2])
     assert recorded()["mix"][0] == {"channel": "clarke", "doppler": 0, "ebn0_range": [30, 30]}
     assert "did you mean 'doppler'" in twrc("train --mix dopler=0.1")[2]

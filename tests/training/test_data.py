@@ -14,7 +14,7 @@ from twrc_torch.formats.model_files import read_description
 from twrc_torch.training.feeds import StoredData
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
-TINY = {"iterations": 2, "hidden": 8, "batch": 4, "device": "cpu"}
+TINY = {"iterations": 2, "hidden": 8, "batch": 4}
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
 QUIET |= {"enable_model_summary": False, "accelerator": "cpu"}
 
@@ -72,7 +72,7 @@ def test_measured_frames_are_brought_to_the_scale_of_a_simulation(recwarn):
     stored = measured()
     batch = default_collate(list(twrc.FileFrames("measured.npz")))
     assert batch.keys() == {"y", "n0", "xor_bits"} and not recwarn
-    assert (batch["y"] / torch.from_numpy(stored["y"])).abs().median() == pytest.approx(1, abs=0.05)
+    assert np.median(abs(batch["y"].numpy() / stored["y"])) == pytest.approx(1, abs=0.05)
     assert batch["n0"].median() == pytest.approx(float(stored["n0"]), rel=0.15)
 
 

@@ -28,7 +28,7 @@ pytestmark = [
     pytest.mark.usefixtures("in_empty_folder"),
     pytest.mark.filterwarnings("ignore:::lightning"),
 ]
-SHORT = {"iterations": 1, "validate_frames": 2, "steps": 2, "device": "cpu"}
+SHORT = {"iterations": 1, "validate_frames": 2, "steps": 2}
 TINY = SHORT | {"k": 40, "validate_ebn0": 14}
 
 
@@ -49,7 +49,7 @@ def test_a_task_finds_its_rate_predicts_and_leaves_a_checkpoint_that_loads():
     fitter.fit(task, loader)
     assert fitter.optimizers[0].param_groups[0]["lr"] == pytest.approx(found.suggestion())
     stored = load_model(fitter.checkpoint_callback.best_model_path)
-    assert_close(stored.state_dict(), task.receiver.likelihood.state_dict())
+    assert_close(stored.cpu().state_dict(), task.receiver.likelihood.cpu().state_dict())
     unlabelled = [{"y": frame["y"], "n0": frame["n0"]} for frame in frames]
     (llrs,), batch = fitter.predict(task, DataLoader(unlabelled, 16)), default_collate(unlabelled)
     with torch.no_grad():

@@ -16,7 +16,7 @@ from twrc_torch.evaluation.link import Link
 from twrc_torch.formats.model_files import read_description
 from twrc_torch.training.loaders import Epoch
 
-TINY = {"k": 40, "iterations": 1, "validate_ebn0": 14, "validate_frames": 4, "device": "cpu"}
+TINY = {"k": 40, "iterations": 1, "validate_ebn0": 14, "validate_frames": 4}
 SCHEDULE = {"steps": 9, "validate_every": 3, "out": "run"}
 TRAIN = ["train", *as_flags(TINY | SCHEDULE)]
 

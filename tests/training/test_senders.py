@@ -22,7 +22,7 @@ from twrc_torch import (
 )
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
-CHECKS = {"validate_ebn0": 12, "validate_frames": 4, "device": "cpu", "out": "run"}
+CHECKS = {"validate_ebn0": 12, "validate_frames": 4, "out": "run"}
 TINY = {"k": 40, "iterations": 2, **CHECKS}
 TRANSMITTER = Transmitter(4, 40, 80)
 

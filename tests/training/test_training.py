@@ -16,7 +16,6 @@ TINY = {
     "decay_steps": 20,
     "validate_ebn0": 14,
     "validate_frames": 4,
-    "device": "cpu",
 }
 
 
