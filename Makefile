@@ -2,12 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 # A pip requirement; for example TORCH=torch==2.9.1 picks that release.
 TORCH ?= torch>=2.9
+OUT ?= runs/gpu-report
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml CMakeLists.txt tools/build_backend.py $(shell find twrc_torch/kernels/csrc -type f)
 # Installs what some extras need. Naming them to pip as ".[extra]" would compile the kernels again.
 install_extras = $(BIN)/python tools/list_extras.py $(1) | $(BIN)/pip install "$(TORCH)" -r /dev/stdin
 
-.PHONY: run install test test-slow lint benchmark docs keywords
+.PHONY: run install test test-slow gpu-report lint benchmark docs keywords
 
 run: install
 	$(BIN)/twrc ber $(ARGS)
@@ -19,6 +20,14 @@ test: $(VENV)/installed-tools
 
 test-slow: $(VENV)/installed-slow
 	$(BIN)/pytest -m slow $(ARGS)
+ifndef ARGS
+	$(MAKE) test ARGS="--on mock"
+	$(BIN)/pytest -m slow --on mock tests/test_examples.py
+endif
+
+# It uses $(PYTHON) and its packages as they are, and needs no network.
+gpu-report:
+	$(PYTHON) tools/gpu_report.py $(OUT)
 
 lint: $(VENV)/installed-tools
 	$(BIN)/ruff check .
