@@ -27,6 +27,15 @@ _LIBRARIES = ("torch", "numpy", "scipy", "mock_cuda", "devices")
 def pytest_addoption(parser):
     choices = ("auto", "cpu", "cuda", "mock")
     parser.addoption("--on", choices=choices, default="auto", help="the default device")
+    parser.addoption("--tracebacks-at-once", action="store_true", help="for a run that may be cut")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.failed and item.config.option.tracebacks_at_once:
+        item.config.get_terminal_writer().line(f"\n{report.longreprtext}")
+    return report
 
 
 def pytest_configure(config):

@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
@@ -36,6 +37,7 @@ TESTS = [
     "training/test_callbacks.py training/test_boards.py learning",
     "test_examples.py",
 ]
+MOST_SECONDS = 270  # for one process, so that a kernel which hangs leaves time for the others
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 
 
@@ -54,15 +56,20 @@ def logged(words, log, environment, prefix=""):
     command = [sys.executable, "-u", *words]
     streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "errors": "replace"}
     with subprocess.Popen(command, env=environment, **streams) as process:
-        for line in process.stdout:
-            print(prefix + line, end="", file=log, flush=True)
-            yield line
+        (deadline := threading.Timer(MOST_SECONDS, process.kill)).start()
+        try:
+            for line in process.stdout:
+                print(prefix + line, end="", file=log, flush=True)
+                yield line
+        finally:
+            deadline.cancel()
     yield process.returncode
 
 
 def run_tests(number, log, environment):
     paths = [f"tests/{path}" for path in TESTS[number].split()]
-    words = ["-m", "pytest", "-v", "--tb=short", "--disable-warnings", "-pno:cacheprovider", *paths]
+    words = ["-m", "pytest", "-v", "--tb=short", "--disable-warnings", "-pno:cacheprovider"]
+    words += ["--tracebacks-at-once", "-o", "faulthandler_timeout=90", *paths]
     *lines, status = logged(words, log, environment | {"OMP_NUM_THREADS": "1"}, f"[{number}] ")
     failures = [line for line in lines if line.startswith(("FAILED", "ERROR"))]
     print(f"{TESTS[number]}: {lines[-1].strip('= ')}", *failures[:5], sep="", end="", flush=True)

@@ -15,7 +15,7 @@ import sysconfig
 import time
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 PARTIAL = ".partial-"  # starts the name of whatever is not yet completely written
@@ -47,12 +47,12 @@ def replacing(path: Path, is_for_viewing: bool = False) -> Iterator[Path]:
 
 
 def newer_than(path: Path) -> Path:
-    return path.with_stem(f"{path.stem}.newer")
+    return path.with_stem(f"{path.stem}.twrc-newer")
 
 
 def _replace_or_write_beside(path: Path, temporary: Path) -> None:
     try:
-        temporary.replace(path)
+        _replace_patiently(path, temporary, _PAUSES[:2])
     except PermissionError:
         _replace_patiently(newer := newer_than(path), temporary)
         warnings.warn(
@@ -63,9 +63,9 @@ def _replace_or_write_beside(path: Path, temporary: Path) -> None:
             newer_than(path).unlink()
 
 
-def _replace_patiently(path: Path, temporary: Path) -> None:
+def _replace_patiently(path: Path, temporary: Path, pauses: Sequence[float] = _PAUSES) -> None:
     """Virus scanners and sync clients hold a file for a moment."""
-    for seconds in _PAUSES:
+    for seconds in pauses:
         with contextlib.suppress(PermissionError):
             temporary.replace(path)
             return

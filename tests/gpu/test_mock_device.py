@@ -79,7 +79,7 @@ def test_doctor_takes_the_gpus_kernels_first(cuda, twrc, quick_doctor):
     status, out, _ = twrc("doctor")
     checked = re.findall("(?m)^(.*): ok", out)
     assert status == 0 and "GPUs: mock" in out
-    assert checked[:2] == ["gpu", "cpu"] and checked[-2:] == ["torch on cuda:0", "torch"]
+    assert checked[:3] == ["gpu", "auto", "cpu"] and checked[-2:] == ["torch on cuda:0", "torch"]
 
 
 @pytest.mark.parametrize("is_whole", [False, pytest.param(True, marks=pytest.mark.slow)])

@@ -141,9 +141,9 @@ def test_a_table_or_figure_that_is_held_open_stops_nothing(twrc, held_open):
     held_open.update(("results.csv", "ber.png"))
     status, _, error = twrc(sweep, "10,11")
     assert status == 0 and "results.csv is open in another program" in error
-    assert "\n11.0," in Path("run/results.newer.csv").read_text()
+    assert "\n11.0," in Path("run/results.twrc-newer.csv").read_text()
     held_open.clear()
-    assert twrc(sweep, "12")[::2] == (0, "") and not [*Path("run").glob("*.newer.*")]
+    assert twrc(sweep, "12")[::2] == (0, "") and not [*Path("run").glob("*newer.*")]
 
 
 def test_validations_are_kept_while_their_table_is_held_open(twrc, held_open):
@@ -153,6 +153,9 @@ def test_validations_are_kept_while_their_table_is_held_open(twrc, held_open):
             "train --k 40 --iterations 1 --hidden 2 --validate-frames 2 --out t --steps", str(steps)
         )
     assert [row["step"] for row in read_metrics("t")] == [0, 1, 2, 3]
+    Path("t/metrics.twrc-newer.csv").write_text("step,receiver\n0,learned\n")
+    os.utime("t/metrics.twrc-newer.csv", (0, 0))  # one that was itself open, and so was left
+    assert len(read_metrics("t")) == 4
 
 
 def test_counts_that_stay_held_open_get_one_error(twrc, held_open):

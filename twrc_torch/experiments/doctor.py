@@ -33,6 +33,7 @@ class _Candidate(NamedTuple):
     name: str
     runtime: Runtime
     isa: str = ""  # if it is not the fastest
+    only_job: str = ""  # if the others are as on an earlier candidate
 
 
 class _Doctor:
@@ -66,9 +67,10 @@ class _Doctor:
         subject = Subject(runtime.backend, runtime.torch_device)
         if subject.backend == "gpu":
             launcher.load_all(subject.device)
-            self.note("kernels", name, value=(faults := guard.check_all(subject.device)))
-            for kernel in filter(faults.get, faults):
-                self.fail(f"{name}: the kernel {kernel}: {faults[kernel]}")
+            for kernel, fault in guard.check_all(subject.device):
+                self.note("kernels", name, kernel, value=fault)
+                if fault:
+                    self.fail(f"{name}: the kernel {kernel}: {fault}")
         errors = {job: _error_of(job, subject) for job in JOBS}
         self.note("errors", name, value=errors)
         if wrong := [f"{job} {x:.1e}" for job, x in errors.items() if not x < TOLERANCE]:
@@ -77,9 +79,9 @@ class _Doctor:
             _say(f"{name}: ok, within {max(errors.values()):.1e} of float64; {runtime.describe()}")
 
     def time(self, candidate: _Candidate) -> None:
-        name, runtime, isa = candidate
+        name, runtime, _, only_job = candidate
         rows: dict[str, dict[str, float]] = {batch: {} for batch in _SPEEDS}
-        for job in self.jobs[: 1 if isa else None]:
+        for job in (x for x in self.jobs if only_job in ("", x)):
             with self.trying(f"timing {job} on {name}"):
                 for batch, (frames, speed) in zip(_SPEEDS, speeds.timed(job, runtime), strict=True):
                     self.note("frames_in_a_batch", batch, job, name, value=frames)
@@ -146,11 +148,17 @@ def _candidates() -> Iterator[_Candidate]:
         yield _Candidate(
             "gpu" if device == "cuda:0" else f"gpu on {device}", Runtime(device, "gpu")
         )
+    for device in gpus[:1]:  # which runs the blind receiver's tracker on the CPU
+        yield _Candidate("auto", Runtime(device, "auto"), only_job="blind")
     if emulator.is_requested():
         yield _Candidate("gpu, emulated", Runtime("cpu", "gpu"))
     for place, isa in enumerate(reversed(native.instruction_sets())):
         runtime = Runtime("cpu", "cpu")
-        yield _Candidate(f"cpu, {isa}", runtime, isa) if place else _Candidate("cpu", runtime)
+        yield (
+            _Candidate(f"cpu, {isa}", runtime, isa, "default")
+            if place
+            else _Candidate("cpu", runtime)
+        )
     for device in gpus[:1]:
         yield _Candidate(f"torch on {device}", Runtime(device, "torch"))
     yield _Candidate("torch", Runtime("cpu", "torch"))

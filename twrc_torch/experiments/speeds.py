@@ -42,6 +42,8 @@ def timed(job: str, runtime: Runtime) -> Iterator[tuple[int, float]]:
     """The frames and the frames a second of a small batch, and then of a large one."""
     most = _MOST_FRAMES.get(job, _MOST_SIMULATED)
     with _work_of(job, runtime) as work:
+        if runtime.torch_device.type == "cuda":
+            work(SMALL_BATCH)  # a first call loads CUDA's libraries, which can take seconds
         yield SMALL_BATCH, SMALL_BATCH / _seconds(work, SMALL_BATCH)
         # A GPU takes as long for one frame as for thousands.
         frames = min(_LEAST_ON_GPU if runtime.torch_device.type == "cuda" else 64, most)

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -97,7 +96,7 @@ class DecodedPair(_PairFields, Decoded):  # type: ignore[misc]
 
 register_for_export(Decoded)
 register_for_export(DecodedPair)
-_prepared: WeakKeyDictionary[nn.Module, set[tuple[object, ...]]] = WeakKeyDictionary()
+_ready_for_capture: set[tuple[object, ...]] = set()
 
 
 class IterativeLoop(nn.Module):
@@ -273,7 +272,8 @@ class IterativeLoop(nn.Module):
         if head is None:
             return self._stepwise(evidence, record, may_stop, truth)
         head, rest = head.padded(self.iterations), (~head.converged).nonzero().squeeze(-1)
-        self._prepare_capture(evidence)
+        if truth is None:  # a sweep captures nothing
+            self._prepare_capture(evidence)
         if not len(rest):
             return head
         evidence, truth = select_frames((evidence, truth), rest)
@@ -292,10 +292,14 @@ class IterativeLoop(nn.Module):
 
     def _prepare_capture(self, evidence: Evidence) -> None:
         """A CUDA graph takes no head start, and the call before it must ready all its kernels."""
-        table, seen = metrics_of(evidence), _prepared.setdefault(self, set())
-        if table.is_cuda and (table.device, table.shape) not in seen:
-            seen.add((table.device, table.shape))
+        table, twins = metrics_of(evidence), stand_ins.twins_of(self.decoders, self.k)
+        kernels = self.kind, self.k, self.weights is None, *((x.kernel, *x.sizes) for x in twins)
+        if (
+            table.is_cuda
+            and (call := (table.device, table.shape, kernels)) not in _ready_for_capture
+        ):
             next(self.unrolled(evidence, may_stop=False))
+            _ready_for_capture.add(call)
 
     def _stepwise(
         self, evidence: Evidence, record: str, may_stop: bool, truth: Tensor | None

@@ -33,7 +33,8 @@ def read_metrics(run: str | Path, receiver: str | None = "learned") -> list[Row]
     [(0, True), (2, True)]
     """
     file = Path(run).expanduser() / METRICS
-    file = newer_than(file) if newer_than(file).is_file() else file
+    versions = filter(Path.is_file, (file, newer_than(file)))
+    file = max(versions, key=lambda x: x.stat().st_mtime_ns, default=file)
     if not file.is_file():
         raise ValueError(f"{run} has no {METRICS}; giving its `train` command again writes one")
     try:

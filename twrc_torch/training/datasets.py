@@ -121,7 +121,7 @@ class SimulatedFrames(Dataset):
         with isolated(link.device), torch.no_grad():
             draws = link.draws(0, range(number, number + 1))
             batch = simulated(link, self._ebn0_range, draws, mixed=False)
-        batch["n0"] = torch.tensor([[batch["n0"]]], dtype=torch.float32)
+        batch["n0"] = torch.tensor([[batch["n0"]]], dtype=torch.float32, device="cpu")
         return {name: x[0].clone() for name, x in batch.items()}  # a channel may reuse its buffer
 
 

@@ -7,6 +7,7 @@ all other kernels, so that they need no compiling, and a fault is blamed on the 
 import dataclasses
 import threading
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import torch
@@ -34,9 +35,12 @@ def fault_of(device: torch.device) -> str | None:
     return None if _trial() else _fault_of_kernel(device, _PROBE)
 
 
-def check_all(device: torch.device) -> dict[str, str | None]:
-    """Each kernel's fault there, or None."""
-    return {kernel: _fault_of_kernel(device, kernel) for kernel in programs()}
+def check_all(device: torch.device) -> Iterator[tuple[str, str | None]]:
+    """Each kernel with its fault there, or None. It ends at one that leaves the GPU useless."""
+    for kernel in programs():
+        yield kernel, (fault := _fault_of_kernel(device, kernel))
+        if fault and not _is_alive(device):
+            raise RuntimeError(f"CUDA cannot go on after the kernel {kernel}")
 
 
 def given_up(device: torch.device) -> list[str]:
