@@ -1,7 +1,7 @@
 cmake_minimum_required(VERSION 3.20)
 project(twrc_torch LANGUAGES NONE)
 
-install(DIRECTORY models/ DESTINATION twrc_torch/learning/models)
+install(DIRECTORY models/ DESTINATION twrc_torch/storage/models)
 install(DIRECTORY train/ DESTINATION twrc_torch/training/recipes FILES_MATCHING PATTERN "*-*.yaml")
 
 # tools/build_backend.py sets these two if the machine has no usable compiler.

@@ -40,7 +40,7 @@ docs: $(VENV)/installed-tools
 
 keywords: $(VENV)/installed-tools
 	$(BIN)/python tools/write_keywords.py
-	$(BIN)/ruff format twrc_torch/options/keywords.py
+	$(BIN)/ruff format twrc_torch/link/keywords.py
 
 benchmark: install
 	$(call install_extras,benchmark test)

@@ -19,7 +19,7 @@ import torch
 from studies import needed_near, words
 
 import twrc_torch as twrc
-from twrc_torch.evaluation.statistics import format_decibels
+from twrc_torch.experiments.statistics import format_decibels
 
 BLOCKS = {
     "fading": twrc.TwoSourceChannel(4, "block", block_length=8),

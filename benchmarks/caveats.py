@@ -10,7 +10,7 @@ from studies import needed_near, run_parts, words
 from torch import Tensor
 
 import twrc_torch as twrc
-from twrc_torch.evaluation.statistics import format_decibels
+from twrc_torch.experiments.statistics import format_decibels
 
 SAMPLES = 16  # in a symbol
 MIDDLE = 1.5  # of the four tones, in symbol rates

@@ -8,9 +8,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from studies import run_parts, show, stored_in
 
-from twrc_torch import Results
-from twrc_torch.evaluation.results import curve_rows
-from twrc_torch.reporting import plots
+from twrc_torch import Results, drawing
+from twrc_torch.experiments.results import curve_rows
 
 AMPLITUDES = {"csi": "amplitude", "decoder": "separate"}
 LOW_RATE = {"k": 1229, "n": 6145}
@@ -49,14 +48,14 @@ def figure() -> None:
     for index, (label, (options, ebn0)) in enumerate(CURVES.items()):
         results = stored(options, ebn0, min_frame_errors=50, max_frames=200_000, min_ber=1e-6)
         show(options, results)
-        style = {"color": plots.COLOURS[index], "marker": plots.MARKERS[index]}
+        style = {"color": drawing.COLOURS[index], "marker": drawing.MARKERS[index]}
         for rate, axes in panels.items():
-            plots.draw_errors(axes, curve_rows(results), rate, label=label, **style)
+            drawing.draw_errors(axes, curve_rows(results), rate, label=label, **style)
     for rate, axes in panels.items():
-        axes.set(yscale="log", xlabel=plots.EBN0_LABEL, ylabel=rate.upper())
+        axes.set(yscale="log", xlabel=drawing.EBN0_LABEL, ylabel=rate.upper())
         axes.grid(alpha=0.35)
     panels["ber"].legend()
-    plots.save_figure(canvas, Path("docs/figures/codes.png"))
+    drawing.save_figure(canvas, Path("docs/figures/codes.png"))
 
 
 def floors() -> None:

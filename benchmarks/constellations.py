@@ -9,10 +9,9 @@ from matplotlib.figure import Figure
 from studies import run_parts, show, stored_in
 from timing import compare, in_turns, sweep
 
-from twrc_torch import Constellation, information_rates, train
-from twrc_torch.evaluation.results import curve_rows
-from twrc_torch.evaluation.statistics import format_decibels
-from twrc_torch.reporting import plots
+from twrc_torch import Constellation, drawing, information_rates, train
+from twrc_torch.experiments.results import curve_rows
+from twrc_torch.experiments.statistics import format_decibels
 
 # The options, the first Eb/N0 of the curve, and the Eb/N0 at which the FER is about 0.01.
 LINKS = {
@@ -33,14 +32,14 @@ def figure() -> None:
     for index, (label, (options, start, _)) in enumerate(LINKS.items()):
         results = stored_in("constellations/", options, ebn0=f"{start}:16:0.25", **limits)
         show(options, results)
-        style = {"color": plots.COLOURS[index], "marker": plots.MARKERS[index]}
+        style = {"color": drawing.COLOURS[index], "marker": drawing.MARKERS[index]}
         for rate, axes in panels.items():
-            plots.draw_errors(axes, curve_rows(results), rate, label=label, **style)
+            drawing.draw_errors(axes, curve_rows(results), rate, label=label, **style)
     for rate, axes in panels.items():
-        axes.set(yscale="log", xlabel=plots.EBN0_LABEL, ylabel=rate.upper())
+        axes.set(yscale="log", xlabel=drawing.EBN0_LABEL, ylabel=rate.upper())
         axes.grid(alpha=0.35)
     canvas.legend(*panels["ber"].get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    plots.save_figure(canvas, Path("docs/figures/constellations.png"))
+    drawing.save_figure(canvas, Path("docs/figures/constellations.png"))
 
 
 def floors() -> None:

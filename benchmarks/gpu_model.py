@@ -34,16 +34,15 @@ from launches import (
 from machine_code.device import A100, T4, Gpu, compiled
 
 import twrc_torch as twrc
-from twrc_torch.evaluation import monte_carlo, self_check
-from twrc_torch.evaluation.batch_sizes import batch_sizes, smallest_round, team_frames
-from twrc_torch.evaluation.batching import pieces
-from twrc_torch.evaluation.link import Link, xor_of
-from twrc_torch.evaluation.workers import Workers
+from twrc_torch.experiments import monte_carlo, self_check
+from twrc_torch.experiments.cluster import Workers
+from twrc_torch.experiments.experiment_options import Stopping
 from twrc_torch.kernels.gpu import launcher
 from twrc_torch.kernels.gpu.compiler import TEAM_SUFFIX
-from twrc_torch.options.experiments import Stopping
-from twrc_torch.options.request import read_request
-from twrc_torch.training.unread import UnreadSteps
+from twrc_torch.link.batching import batch_sizes, pieces, smallest_round, team_frames
+from twrc_torch.link.chain import Link, xor_of
+from twrc_torch.link.description import read_request
+from twrc_torch.training.task import UnreadSteps
 
 # Assumed: what a GPU adds to the host's time for one of our launches, and for one of torch's.
 OWN_LAUNCH, TORCH_LAUNCH = 20e-6, 5e-6

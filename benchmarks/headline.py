@@ -9,9 +9,8 @@ from baselines import time_division
 from matplotlib.figure import Figure
 from studies import show
 
-from twrc_torch import ber_sweep
-from twrc_torch.evaluation.results import curve_rows
-from twrc_torch.reporting import plots
+from twrc_torch import ber_sweep, drawing
+from twrc_torch.experiments.results import curve_rows
 
 # The options, the first Eb/N0 of the curve, and its dashes.
 LINKS = {
@@ -42,13 +41,13 @@ def main() -> None:
         out = f"runs/headline/{index}"
         results = ber_sweep(**options, **limits, ebn0=f"{start}:16:0.25", out=out)
         show({"link": label}, results)
-        style = {"color": plots.COLOURS[index], "marker": plots.MARKERS[index], "ls": dashes}
-        plots.draw_errors(axes, curve_rows(results), label=label, **style)
-    axes.set(yscale="log", xlabel=plots.EBN0_LABEL, ylabel="bit error rate at the relay")
+        style = {"color": drawing.COLOURS[index], "marker": drawing.MARKERS[index], "ls": dashes}
+        drawing.draw_errors(axes, curve_rows(results), label=label, **style)
+    axes.set(yscale="log", xlabel=drawing.EBN0_LABEL, ylabel="bit error rate at the relay")
     axes.set_title("Rayleigh fading; 1229 bits each in 1024 symbols of 4 dimensions", fontsize=11)
     axes.grid(alpha=0.35)
     figure.legend(loc="outside lower center")
-    plots.save_figure(figure, Path("docs/figures/headline.png"))
+    drawing.save_figure(figure, Path("docs/figures/headline.png"))
 
 
 if __name__ == "__main__":

@@ -12,11 +12,11 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from twrc_torch.evaluation import monte_carlo
-from twrc_torch.evaluation.link import Link
+from twrc_torch.experiments import monte_carlo
 from twrc_torch.kernels import launch
 from twrc_torch.kernels.gpu import launcher
-from twrc_torch.options.request import read_request
+from twrc_torch.link.chain import Link
+from twrc_torch.link.description import read_request
 
 _HOST = torch.device("cpu")
 _NO_WORK = ("empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view")

@@ -12,10 +12,9 @@ from enumeration import enumerated_table
 from studies import run_parts, stored_in, words
 from timing import compare, in_turns, sweep
 
-from twrc_torch import BlindLikelihood, RelayReceiver, Transmitter, TwoSourceChannel
-from twrc_torch.evaluation.information import xor_entropy
-from twrc_torch.evaluation.statistics import Estimate, format_decibels
-from twrc_torch.reporting import plots
+from twrc_torch import BlindLikelihood, RelayReceiver, Transmitter, TwoSourceChannel, drawing
+from twrc_torch.experiments.information import xor_entropy
+from twrc_torch.experiments.statistics import Estimate, format_decibels
 
 RECEIVERS = {
     "no CSI": {},
@@ -83,7 +82,7 @@ def headline() -> None:
 
 def figure() -> None:
     """A block lasts its length, and Clarke fading 0.423 / doppler by the usual rule."""
-    axes = plots.new_axes("coherence time (symbols)", f"{plots.EBN0_LABEL} for FER 0.1")
+    axes = drawing.new_axes("coherence time (symbols)", f"{drawing.EBN0_LABEL} for FER 0.1")
     families = [
         ("Clarke", "-", [0.423 / x for x in DOPPLERS], [clarke(x) for x in DOPPLERS]),
         ("block", ":", LENGTHS, [block(x) for x in LENGTHS]),
@@ -93,15 +92,15 @@ def figure() -> None:
         rows = [row(channel, names) for channel in channels]
         for name, column in zip(names, zip(*rows, strict=True), strict=True):
             index = list(RECEIVERS).index(name)
-            style = {"color": plots.COLOURS[index], "marker": plots.MARKERS[index], "ms": 4}
+            style = {"color": drawing.COLOURS[index], "marker": drawing.MARKERS[index], "ms": 4}
             values, margins = [x.value for x in column], [x.margin for x in column]
             label = LABELS.get(name, name) if family == "Clarke" else None
             axes.errorbar(times, values, margins, ls=dashes, label=label, **style)
         axes.plot([], [], "k", ls=dashes, label=f"{family} fading")
     axes.set_xscale("log", base=2)
     axes.xaxis.set_major_formatter("{x:g}")
-    plots.figure_of(axes).legend(loc="outside upper center", ncols=3, frameon=False)
-    plots.save_figure(plots.figure_of(axes), Path("docs/figures/coherence.png"))
+    drawing.figure_of(axes).legend(loc="outside upper center", ncols=3, frameon=False)
+    drawing.save_figure(drawing.figure_of(axes), Path("docs/figures/coherence.png"))
 
 
 def orders() -> None:

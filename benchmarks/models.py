@@ -7,7 +7,7 @@ import argparse
 import math
 
 from twrc_torch import ber_sweep, information_rates
-from twrc_torch.evaluation.statistics import Estimate, format_decibels
+from twrc_torch.experiments.statistics import Estimate, format_decibels
 
 OFFSETS, BURSTS = {"frequency_offset": "0.25,-0.25"}, {"burst_probability": 0.1}
 ORACLE, TUNED = {"demapper": "oracle"}, None  # TUNED: the analytic receiver at its best n0_scale

@@ -12,9 +12,9 @@ from pathlib import Path
 from unittest import mock
 
 import twrc_torch
-from twrc_torch.reporting import plots
-from twrc_torch.reporting.live_board import LiveBoard
-from twrc_torch.training.board_logger import BoardLogger
+from twrc_torch import drawing
+from twrc_torch.experiments.life_cycle import LiveBoard
+from twrc_torch.training.monitor import BoardLogger
 
 TWRC = Path(sys.executable).with_name("twrc")
 SWEEP = {"ebn0": "12:14.5:0.25"}
@@ -40,7 +40,7 @@ def share_in(owner: type, methods: list[str], run: Callable[[], object]) -> str:
         return call
 
     with contextlib.ExitStack() as stack:
-        for home, name, sign in [(plots, "save_figure", -1), *((owner, x, 1) for x in methods)]:
+        for home, name, sign in [(drawing, "save_figure", -1), *((owner, x, 1) for x in methods)]:
             stack.enter_context(mock.patch.object(home, name, timed(getattr(home, name), sign)))
         began = time.perf_counter()
         run()

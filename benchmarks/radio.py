@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from twrc_torch import Transmitter
-from twrc_torch.signals.options import Layout
-from twrc_torch.signals.waveform import waveform_of
+from twrc_torch.recordings.file_options import Layout
+from twrc_torch.recordings.layout import waveform_of
 
 
 @dataclasses.dataclass

@@ -9,10 +9,9 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from twrc_torch import ber_sweep
-from twrc_torch.evaluation.results import curve_rows
-from twrc_torch.evaluation.statistics import format_decibels
-from twrc_torch.reporting import plots
+from twrc_torch import ber_sweep, drawing
+from twrc_torch.experiments.results import curve_rows
+from twrc_torch.experiments.statistics import format_decibels
 
 # (label, csi, decoder, the first Eb/N0 for each order)
 RECEIVERS = [
@@ -47,17 +46,17 @@ def main() -> None:
                 threads=threads,
                 out=f"runs/receivers/m{order}-{csi}-{decoder}",
             )
-            style = {"color": plots.COLOURS[index], "marker": plots.MARKERS[index]}
+            style = {"color": drawing.COLOURS[index], "marker": drawing.MARKERS[index]}
             dashes = "--" if decoder == "joint" else "-"
-            plots.draw_errors(axes, curve_rows(results), label=label, ls=dashes, **style)
+            drawing.draw_errors(axes, curve_rows(results), label=label, ls=dashes, **style)
             needed = (results.ebn0_for(fer=0.1), *(results.ebn0_for(ber=x) for x in (1e-4, 1e-6)))
             cells = [format_decibels(x).removesuffix(" dB") if x else "" for x in needed]
             print(f"| {order} | {label} | {' | '.join(cells)} |", flush=True)
-        axes.set(yscale="log", xlabel=plots.EBN0_LABEL, title=f"M = {order}", ylim=(5e-8, 0.3))
+        axes.set(yscale="log", xlabel=drawing.EBN0_LABEL, title=f"M = {order}", ylim=(5e-8, 0.3))
         axes.grid(alpha=0.35)
     panels[0].set_ylabel("BER")
     figure.legend(*panels[1].get_legend_handles_labels(), loc="outside lower center", ncols=7)
-    plots.save_figure(figure, Path("docs/figures/receivers.png"))
+    drawing.save_figure(figure, Path("docs/figures/receivers.png"))
 
 
 if __name__ == "__main__":

@@ -11,9 +11,8 @@ from memory_fading import HOSTILE, RECEIVERS, block, clarke, needed, row, stored
 from scipy.signal import welch
 from studies import run_parts, show, words
 
-from twrc_torch import FSKModulator, exchange_sweep
-from twrc_torch.evaluation.statistics import format_decibels
-from twrc_torch.reporting import plots
+from twrc_torch import FSKModulator, drawing, exchange_sweep
+from twrc_torch.experiments.statistics import format_decibels
 
 SIGNED = RECEIVERS["signature"]
 
@@ -64,8 +63,11 @@ def exchange() -> None:
 def spectrum() -> None:
     size, label = 256, "frequency from the middle of the tones (symbol rates)"
     tones = torch.randint(4, (2**14,), generator=torch.Generator().manual_seed(0))
-    axes = plots.new_axes(label, "power density (dB)")
-    for name, colour in (("with the signature", plots.COLOURS[1]), ("plain FSK", plots.COLOURS[0])):
+    axes = drawing.new_axes(label, "power density (dB)")
+    for name, colour in (
+        ("with the signature", drawing.COLOURS[1]),
+        ("plain FSK", drawing.COLOURS[0]),
+    ):
         samples = FSKModulator(4, size, signature="with" in name)(tones).numpy()
         spectra = welch(samples, size, nperseg=32 * size, return_onesided=False, detrend=False)
         frequency, density = np.fft.fftshift(spectra, axes=1)
@@ -77,7 +79,7 @@ def spectrum() -> None:
         print(f"{name}: 90% of the power is within {widths[0]:.1f}, and 99% {widths[1]:.1f}")
     axes.set(xlim=(-12, 12), ylim=(-55, 5))
     axes.legend()
-    plots.save_figure(plots.figure_of(axes), Path("docs/figures/spectrum.png"))
+    drawing.save_figure(drawing.figure_of(axes), Path("docs/figures/spectrum.png"))
 
 
 if __name__ == "__main__":

@@ -9,8 +9,8 @@ from sionna.phy.fec.turbo import TurboDecoder, TurboEncoder
 from timing import Job, compare, in_turns, sweep
 
 from twrc_torch import functional as F
-from twrc_torch.evaluation.torch_state import torch_threads
-from twrc_torch.options.runtime import Runtime
+from twrc_torch.link.description import Runtime
+from twrc_torch.link.torch_state import torch_threads
 
 K, ITERATIONS = 1229, 10
 

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable
 
 from twrc_torch import Results, ber_sweep
-from twrc_torch.evaluation.statistics import Estimate, format_decibels
+from twrc_torch.experiments.statistics import Estimate, format_decibels
 
 
 def words(options: dict) -> str:

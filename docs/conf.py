@@ -15,8 +15,8 @@ from docutils import nodes
 
 import twrc_torch
 from twrc_torch.cli.commands import COMMANDS
-from twrc_torch.evaluation.statistics import Counts, Estimate
-from twrc_torch.options.fields import flag, help_of
+from twrc_torch.experiments.statistics import Counts, Estimate
+from twrc_torch.link.fields import flag, help_of
 
 project = html_title = "twrc-torch"
 author = copyright = "The twrc-torch contributors"

@@ -64,14 +64,15 @@ def save_blank(figure, target, **_):
 @pytest.fixture
 def quick_doctor(monkeypatch):
     """Short frames, few of them, and few checks."""
-    from twrc_torch.experiments import doctor, speeds
+    from twrc_torch.experiments import doctor
 
     short = {"k": 40, "iterations": 1}
-    jobs = {name: (options | short, ebn0) for name, (options, ebn0) in speeds.JOBS.items()}
+    jobs = {name: (options | short, ebn0) for name, (options, ebn0) in doctor.TIMED_JOBS.items()}
     jobs["ldpc"][0]["code"] = "ira"
-    limits = {"_LEAST_SECONDS": 1e-9, "_LEAST_ON_GPU": 32, "_TURBO_ITERATIONS": 1, "JOBS": jobs}
+    limits = {"_LEAST_SECONDS": 1e-9, "_LEAST_ON_GPU": 32, "_TURBO_ITERATIONS": 1}
+    limits["TIMED_JOBS"] = jobs
     for name, value in limits.items():
-        monkeypatch.setattr(speeds, name, value)
+        monkeypatch.setattr(doctor, name, value)
     monkeypatch.setattr(doctor, "JOBS", ["frames", "likelihood"])
 
 

@@ -6,33 +6,9 @@ import re
 from support import ROOT
 
 PACKAGE = ROOT / "twrc_torch"
-LAYERS = [
-    *(
-        "__main__",
-        "cli",
-        "__init__",
-        "_api",
-        "experiments",
-        "training",
-        "signals",
-        "options",
-    ),
-    *("evaluation", "reporting", "learning", "functional"),
-    *("receivers", "parts", "demodulation", "channels", "modulation", "coding", "formats"),
-    *(
-        "_randomness",
-        "kernels",
-        "algorithms",
-        "protocols",
-        "_derived",
-        "_continuous",
-        "_parts",
-        "_locks",
-        "_files",
-        "_checks",
-    ),
-    *("_torch_internals", "_ranges", "_allowed", "_activity", "_context", "_memory"),
-]
+LAYERS = ["__main__", "cli", "__init__", "api", "training", "recordings", "experiments", "drawing"]
+LAYERS += ["link", "functional", "receive", "channel", "transmit", "coding", "storage", "kernels"]
+LAYERS += ["algorithms", "protocols", "_checks", "_torch_internals", "_allowed", "_activity"]
 SOURCES = {
     path.relative_to(PACKAGE): ast.parse(path.read_bytes()) for path in PACKAGE.rglob("*.py")
 }

@@ -3,7 +3,7 @@ import scipy.stats
 import torch
 from torch.testing import assert_close
 
-from twrc_torch._randomness import Draws, threefry
+from twrc_torch.kernels.randomness import Draws, threefry
 
 
 @pytest.mark.parametrize(

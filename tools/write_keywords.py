@@ -1,15 +1,14 @@
-"""Writes twrc_torch/options/keywords.py from the option classes. `make keywords` runs it."""
+"""Writes twrc_torch/link/keywords.py from the option classes. `make keywords` runs it."""
 
 import inspect
 import typing
 from pathlib import Path
 
 import twrc_torch as twrc
-from twrc_torch.options.execution import Execution, Run
-from twrc_torch.options.fields import fields_in, names_in, type_of
-from twrc_torch.options.scenario import LINK_OPTIONS
+from twrc_torch.link.fields import fields_in, names_in, type_of
+from twrc_torch.link.options import LINK_OPTIONS, Execution, Run
 
-TARGET = Path(__file__).resolve().parents[1] / "twrc_torch/options/keywords.py"
+TARGET = Path(__file__).resolve().parents[1] / "twrc_torch/link/keywords.py"
 LINK = [f"_{group.__name__}" for group in (*LINK_OPTIONS, Run, Execution)]
 HEADER = '''"""The keywords of each public function, for editors and type checkers.
 
@@ -24,9 +23,9 @@ from torch.optim import Optimizer
 from torch.utils.data import DataLoader, Dataset
 
 from twrc_torch.coding.ldpc import LDPCCode
-from twrc_torch.modulation.constellation import Constellation
+from twrc_torch.transmit.constellations import Constellation
 from twrc_torch.protocols import ChannelLike, LikelihoodLike, ReceiverLike, TransmitterLike
-from twrc_torch.receivers.weights import IterationWeights
+from twrc_torch.receive.weights import IterationWeights
 
 Numbers = Iterable[float] | float | str
 

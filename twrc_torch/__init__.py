@@ -1,27 +1,30 @@
 """Exact, fast, differentiable receivers for the noncoherent two-way relay channel."""
 
-import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
 from twrc_torch.kernels import gpu as _gpu
+from twrc_torch.storage.released import OldModules as _OldModules
 
 __version__ = "0.4.0"  # an editable install's metadata would miss a later checkout
 
 # The command line answers without torch, so until that is loaded a name is imported on first use.
 # Once it is, importing registers the operators, which a saved torch.export program needs.
 if TYPE_CHECKING or "torch" in sys.modules:
-    from twrc_torch._api import *  # noqa: F403
+    from twrc_torch.api import *  # noqa: F403
 if TYPE_CHECKING:
     from twrc_torch.training.task import ReceiverTask as ReceiverTask
 
 
 def __getattr__(name: str) -> Any:
     if name == "ReceiverTask":  # it loads Lightning
-        importlib.import_module("twrc_torch.reporting.drawing").load_matplotlib()
-        return importlib.import_module("twrc_torch.training.task").ReceiverTask
-    if name == "__all__" or not name.startswith("_"):
-        api = importlib.import_module("twrc_torch._api")
+        import twrc_torch.drawing  # noqa: F401
+        from twrc_torch.training.task import ReceiverTask
+
+        return ReceiverTask
+    if name == "__all__" or not (name.startswith("_") or name == "api"):
+        import twrc_torch.api as api
+
         public = getattr(api, "__all__", [])  # it has none while it is being imported
         if name == "__all__":
             return [*public, "ReceiverTask"]
@@ -35,9 +38,10 @@ def __dir__() -> list[str]:
 
 
 def _check_gpu(device: Any, kernel: str) -> None:
-    from twrc_torch.evaluation.self_check import check_gpu
+    from twrc_torch.experiments.self_check import check_gpu
 
     check_gpu(device, kernel)
 
 
 _gpu.checks.append(_check_gpu)
+sys.meta_path.append(_OldModules())

@@ -5,7 +5,8 @@ Nothing here needs torch, so that the command line can read its flags without it
 
 import numbers
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
 
 MAX_ORDER = MAX_DIMENSIONS = 256
 MAX_N = 100_000
@@ -18,7 +19,6 @@ MAX_DOPPLER, MAX_PHASE_NOISE = 0.5, 10.0
 MAX_HIDDEN, MAX_LAYERS = 2048, 16
 MAX_SAMPLES_PER_SYMBOL, MAX_RECORDED_SAMPLES_PER_SYMBOL = 4096, 100_000
 MIN_PREAMBLE, MAX_PREAMBLE = 32, 4096
-
 FADINGS = ("rayleigh", "block", "rician", "unit", "clarke", "awgn")
 CSI = ("none", "amplitude-approx", "amplitude", "full", "blind")
 WITHOUT_GAINS = ("none", "blind")
@@ -35,6 +35,8 @@ BACKENDS = ("auto", "torch", "cpu", "gpu", "triton")  # `triton` is another name
 SCHEME_NAMES = ("four-slot routing", "three-slot network coding", "two-slot network coding")
 MAT_VERSIONS = ("5", "7.3")
 
+Row = Mapping[str, Any]  # for error counts, with the columns of results.csv
+OWN = "own"  # in place of a user's part, which is known by its probes
 # Options that an earlier release lacked. A run folder leaves them out at these values.
 ADDED_LATER = {
     "terminals": 2,
@@ -50,6 +52,17 @@ ADDED_LATER = {
     "signature": False,
     "min_sum": False,
 }
+RANGES = f"positions from 0 to {MAX_N - 1}, each once, like 5,7 or 0:31 or start:stop:step"
+_SIGNS = (
+    "out of memory",
+    "can't allocate memory",
+    "cannot allocate memory",
+    "not enough memory",
+    "alloc_failed",
+    "bad_alloc",
+    "can't start new thread",
+    "failed to map segment",
+)
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:
@@ -104,3 +117,57 @@ def check_doppler(fading: str, doppler: float | None) -> None:
     if doppler is not None and fading != "clarke":
         raise ValueError(f"doppler needs channel clarke, got {fading!r}")
     check_number("doppler", doppler or 0, 0, MAX_DOPPLER)
+
+
+def as_ranges(positions: Sequence[int]) -> str:
+    """
+    >>> as_ranges([0, 1, 2, 9, 20, 23, 26, 4])
+    '0:2,9,20:26:3,4'
+    """
+    parts, start = [], 0
+    while start < len(positions):
+        step = positions[start + 1] - positions[start] if start + 1 < len(positions) else 0
+        last = start
+        while step > 0 and last + 1 < len(positions):
+            if positions[last + 1] - positions[last] != step:
+                break
+            last += 1
+        if last - start < 2:
+            last = start
+        stop = f":{positions[last]}{f':{step}' if step > 1 else ''}" if last > start else ""
+        parts.append(f"{positions[start]}{stop}")
+        start = last + 1
+    return ",".join(parts)
+
+
+def from_ranges(text: str) -> list[int]:
+    """
+    >>> from_ranges("0:2, 20:27:3")
+    [0, 1, 2, 20, 23, 26]
+    """
+    positions: list[int] = []
+    for part in text.split(","):
+        found = re.fullmatch(r"(\d{1,6})(?::(\d{1,6})(?::(\d{1,6}))?)?", part.strip())
+        if found is None:
+            raise ValueError(f"must be {RANGES}")
+        start, stop, step = int(found[1]), int(found[2] or found[1]), int(found[3] or 1)
+        # Matlab's start:step:stop would give a single position.
+        if not start <= stop < MAX_N or not step or (found[3] and step > stop - start):
+            raise ValueError(f"must be {RANGES}")
+        positions += range(start, stop + 1, step)
+        if len(positions) > MAX_N:
+            break
+    if len(set(positions)) < len(positions):
+        raise ValueError(f"must be {RANGES}")
+    return positions
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":
+        return True
+    is_reported_in_words = isinstance(error, RuntimeError | ImportError | OSError)
+    return is_reported_in_words and any(sign in str(error).lower() for sign in _SIGNS)
+
+
+def first_line_of(error: BaseException) -> str:
+    return str(error).strip().partition("\n")[0] or type(error).__name__

@@ -1,16 +1,19 @@
-"""Argument checks whose errors name the value and what is allowed."""
+"""Checks of tensors and of a user's parts, whose errors name the value and what is allowed."""
 
 import contextlib
 import contextvars
+import inspect
 import math
 import reprlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
+from types import EllipsisType
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from twrc_torch._context import holding
 from twrc_torch._torch_internals import (
     assert_on_device,
     in_forward_mode,
@@ -18,9 +21,21 @@ from twrc_torch._torch_internals import (
     is_placeholder,
 )
 
+_Value = TypeVar("_Value")
 _trusted = contextvars.ContextVar("trusted", default=False)
 Verdicts = list[tuple[Tensor, str]]  # whether each check holds, and what to say if it does not
 _postponed = contextvars.ContextVar[Verdicts | None]("postponed", default=None)
+_ABSENT = object()
+
+
+@contextlib.contextmanager
+def holding(variable: ContextVar[_Value], value: _Value) -> Iterator[None]:
+    """The variable has that value within the block, and its earlier one afterwards."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
 
 
 def check_energy(energy: Sequence[float | Tensor] | Tensor) -> None:
@@ -33,10 +48,6 @@ def check_energy(energy: Sequence[float | Tensor] | Tensor) -> None:
     if not is_pair or len(energy) != 2 or not all(map(is_allowed, energy)):
         shown = reprlib.repr(energy.detach().tolist() if isinstance(energy, Tensor) else energy)
         raise ValueError(f"energy must be two finite numbers, neither negative; got {shown}")
-
-
-def first_line_of(error: BaseException) -> str:
-    return str(error).strip().partition("\n")[0] or type(error).__name__
 
 
 def values_trusted(trusted: bool = True) -> contextlib.AbstractContextManager[None]:
@@ -176,3 +187,66 @@ def check_noise_density(n0: float, dtype: torch.dtype) -> None:
         raise ValueError(f"n0 must be positive and finite, got {n0}")
     if not torch.finfo(dtype).tiny <= n0 <= torch.finfo(dtype).max:
         raise ValueError(f"n0 must be within the range of {dtype}, got {n0}; rescale the signal")
+
+
+def is_tracked(value: object) -> bool:
+    """Whether a derivative may be asked for with respect to it, or to one of its items."""
+    if isinstance(value, tuple | list):
+        return any(map(is_tracked, value))
+    return isinstance(value, Tensor) and (
+        isinstance(value, nn.Parameter) or value.requires_grad or is_transformed()
+    )
+
+
+def name_of(part: object) -> str:
+    return getattr(part, "__name__", type(part).__name__)
+
+
+def is_code(value: object) -> bool:
+    """A part need not be a module: it may be a function, or for a decoder any object."""
+    return callable(value) or attribute_of(value, "step", _ABSENT) is not _ABSENT
+
+
+def attribute_of(value: object, name: str, default: Any = None) -> Any:
+    """As `getattr`, for what a part holds: a property or `__getattr__` can raise anything."""
+    try:
+        return getattr(value, name)
+    except Exception:
+        return default
+
+
+def check_call(role: str, part: Any, *arguments: str) -> None:
+    """The part must take that many positional arguments."""
+    wanted = f"the {role} must be a module or function of ({', '.join(arguments)})"
+    if not callable(part) or isinstance(part, type):
+        given = f"the class {part.__name__}, not an instance" if callable(part) else name_of(part)
+        raise ValueError(f"{wanted}; got {given}")
+    function = part.forward if type(part).__call__ is nn.Module.__call__ else part
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except ValueError:  # compiled code may have none
+        return
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise ValueError(
+            f"{wanted}; {name_of(part)} takes ({', '.join(signature.parameters)})"
+        ) from None
+
+
+def check_output(
+    what: str,
+    x: object,
+    shape: Sequence[int | EllipsisType] | None,
+    device: torch.device | None = None,
+) -> None:
+    """`what` names the output and its part. A `shape` may start with ... for any leading axes."""
+    if not isinstance(x, Tensor):
+        raise ValueError(f"{what} must be a torch.Tensor, got {name_of(x)}")
+    if device is not None and x.device != device:
+        raise ValueError(f"{what} must be on {device}, got {x.device}")
+    if shape is not None:
+        sizes = [..., *x.shape[1 - len(shape) :]] if shape[:1] == (...,) else list(x.shape)
+        if sizes != list(shape):
+            wanted = ", ".join("..." if size is ... else str(size) for size in shape)
+            raise ValueError(f"{what} must have shape [{wanted}], got {list(x.shape)}")

@@ -4,9 +4,11 @@ The exception is `_derived.py`, which overrides two private methods of nn.Module
 """
 
 import collections
+import functools
+import itertools
 import sys
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -19,13 +21,13 @@ from torch.utils._pytree import tree_map as tree_map
 from torch.utils._pytree import tree_map_only as tree_map_only
 
 _Function = TypeVar("_Function", bound=Callable)
-
 COMPILED = "_orig_mod"  # where torch.compile keeps a module
 MODULE_REGISTRIES = ("_parameters", "_buffers", "_modules")
 COMPILER_IDS = ("_torchdynamo_wrapper_id", "_isolate_recompiles_id")  # new in every wrapper
 # The modules whose frames lie between a user's call and a TorchFunctionMode.
 FORWARDERS = ("torch._tensor", "torch.overrides", "torch.nn.functional", "torch.utils._device")
 assert_on_device = torch._assert_async
+_Method = TypeVar("_Method", bound=Callable)
 
 
 def constant_when_compiled(function: _Function) -> _Function:
@@ -117,3 +119,74 @@ def with_versions(state: Mapping[str, Any], versions: Mapping[str, Any]) -> dict
 def register_for_export(result: type) -> None:
     """Lets torch.export.save store a program that returns this NamedTuple."""
     _register_namedtuple(result, serialized_type_name=f"twrc_torch.{result.__name__}")
+
+
+class HasDerivedBuffers(nn.Module):
+    """Keeps them valid through the meta device and `to_empty`, after which no load would."""
+
+    def derived_buffers(self) -> dict[str, Tensor]:
+        raise NotImplementedError
+
+    def register_derived_buffers(self) -> None:
+        for name, value in self._on_cpu().items():
+            self.register_buffer(name, value.to(torch.get_default_device()), persistent=False)
+
+    def _on_cpu(self) -> dict[str, Tensor]:
+        with torch.device("cpu"):
+            return self.derived_buffers()
+
+    def _held(self) -> dict[str, Tensor]:
+        return {name: self.get_buffer(name) for name in unsaved_buffers(self)}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        before = self._held()
+        super()._apply(fn, recurse)
+        for name, now in self._held().items():
+            if now is not before[name] and not now.is_meta:
+                now.copy_(self._on_cpu().get(name, now) if before[name].is_meta else before[name])
+        return self
+
+    def _load_from_state_dict(
+        self, state: Any, prefix: str, metadata: dict[str, Any], *others: Any
+    ) -> None:
+        super()._load_from_state_dict(state, prefix, metadata, *others)
+        if metadata.get("assign_to_params_buffers"):
+            for name, value in self._on_cpu().items():
+                if self.get_buffer(name).is_meta:
+                    setattr(self, name, value)
+
+
+def runs_as(part: object, stock: Any) -> bool:
+    """Whether a call would run `stock.forward` and nothing else, so a shortcut can stand in."""
+    return (
+        isinstance(part, stock)
+        and type(part).forward is stock.forward
+        and "forward" not in vars(part)
+        and not has_hooks(part)
+    )
+
+
+def is_ours(module: nn.Module) -> bool:
+    """Whether its class is this package's or torch's."""
+    return type(module).__module__.startswith(("twrc_torch.", "torch.nn."))
+
+
+def follows_input(method: _Method) -> _Method:
+    """Lets a stock part take inputs on another device than its own, which it does not leave.
+
+    The call goes to a replica, whose tensors are copies that pass their gradients back.
+    """
+
+    @functools.wraps(method)
+    def run(part: nn.Module, *arguments: Any, **options: Any) -> Any:
+        if not torch.compiler.is_compiling():
+            given = arguments[0] if arguments else None
+            if not isinstance(given, Tensor):
+                leaves = tree_leaves((arguments, options))
+                given = next((x for x in leaves if isinstance(x, Tensor)), None)
+            own = next(itertools.chain(part.buffers(), part.parameters()), given)
+            if own is not None and given is not None and own.device != given.device:
+                part = part if own.is_meta else replica_on(given.device, part, is_ours)
+        return method(part, *arguments, **options)
+
+    return cast(_Method, run)

@@ -8,9 +8,9 @@ from scipy import special, stats
 from torch.testing import assert_close
 
 from twrc_torch import Impairments, MatchedFilterBank, TwoSourceChannel
-from twrc_torch._randomness import Draws
-from twrc_torch.channels.clarke import clarke_gains
-from twrc_torch.channels.waveform import received_samples
+from twrc_torch.channel.fading import clarke_gains
+from twrc_torch.channel.two_source import received_samples
+from twrc_torch.kernels.randomness import Draws
 
 
 def j0(x):

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from twrc_torch.experiments import doctor, speeds
+from twrc_torch.experiments import doctor
 from twrc_torch.kernels import likelihood_ops, native
 from twrc_torch.kernels.gpu import compiler, guard
 
@@ -23,12 +23,12 @@ def test_the_report_has_every_link_on_every_back_end(twrc):
 
 
 def test_a_report_that_is_cut_short_keeps_what_it_has(twrc, monkeypatch):
-    def timed(job, runtime, usual=speeds.timed):
+    def timed(job, runtime, usual=doctor.timed):
         if job in ("joint", "blind"):
             raise RuntimeError("no memory") if job == "joint" else KeyboardInterrupt
         return usual(job, runtime)
 
-    monkeypatch.setattr(speeds, "timed", timed)
+    monkeypatch.setattr(doctor, "timed", timed)
     assert twrc("doctor --report r.json")[0] == 130
     report = json.loads(Path("r.json").read_text())
     assert [*report["frames_per_second"]] == ["default", "ldpc"] and not report["is_complete"]

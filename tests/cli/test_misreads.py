@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from twrc_torch import Results
-from twrc_torch.evaluation.results_csv import results_in
-from twrc_torch.options.fields import decibel_grid
+from twrc_torch.experiments.results_csv import results_in
+from twrc_torch.link.fields import decibel_grid
 
 SWEEP = "ber --k 40 --iterations 2 --max-frames 20"
 
@@ -61,9 +61,7 @@ def test_a_tilde_is_the_home_folder(twrc, tmp_path, monkeypatch):
 def test_a_csv_file_is_drawn_for_itself(twrc, monkeypatch):
     twrc(SWEEP, "--ebn0 10 --out first"), twrc(SWEEP, "--ebn0 11.5,13 --out second")
     text, drawn = Path("second/results.csv").read_text(), []
-    monkeypatch.setattr(
-        "twrc_torch.reporting.plots.draw_errors", lambda _, x, *a, **k: drawn.append(x)
-    )
+    monkeypatch.setattr("twrc_torch.drawing.draw_errors", lambda _, x, *a, **k: drawn.append(x))
     for name in ("other.csv", "results.csv"):
         Path("first", name).write_text(text)
         with warnings.catch_warnings(action="ignore"):

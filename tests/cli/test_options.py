@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from twrc_torch.cli.commands import COMMANDS
-from twrc_torch.options.config_file import read_options
+from twrc_torch.storage.config_file import read_options
 
 QUICK = "ber --k 40 --iterations 2 --max-frames 64"
 CONFIG = "# café\nk: 40\nebn0: 10:14:1\nMax-Frames: 1e2\n"

@@ -9,7 +9,7 @@ import torch
 from twrc_torch import ber_sweep
 from twrc_torch._allowed import CSI
 from twrc_torch.cli.main import main
-from twrc_torch.demodulation.likelihoods import LIKELIHOODS
+from twrc_torch.receive.likelihoods import LIKELIHOODS
 
 
 def test_an_ascii_terminal_gets_signs_spelled_out(monkeypatch):

@@ -10,8 +10,8 @@ from torch.testing import assert_close
 from twrc_torch import LDPCCode
 from twrc_torch._allowed import CODES
 from twrc_torch.coding import elimination
-from twrc_torch.coding.designs import DESIGNS
 from twrc_torch.coding.parity_checks import digest_of
+from twrc_torch.coding.repeat_accumulate import DESIGNS
 
 
 def matrix_of(checks, length):

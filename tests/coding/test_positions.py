@@ -11,7 +11,7 @@ from matrix_writers import LIFTED
 
 import twrc_torch as twrc
 from twrc_torch import functional as F
-from twrc_torch._ranges import as_ranges, from_ranges
+from twrc_torch._allowed import as_ranges, from_ranges
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 POINT = {"ebn0": 14, "max_frames": 128, "iterations": 20}

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 import twrc_torch as twrc
 from twrc_torch import BlindLikelihood, Impairments, TwoSourceChannel
 from twrc_torch.algorithms.somap import xor_classes
-from twrc_torch.demodulation.memory_estimation import estimate_memory
+from twrc_torch.receive.memory_estimation import estimate_memory
 
 
 def observed(channel, frames, symbols, n0, terminals=2):

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from twrc_torch import TwoSourceChannel, analytic_likelihood
 from twrc_torch import functional as F
 from twrc_torch.algorithms.somap import xor_classes
-from twrc_torch.demodulation.likelihoods import LIKELIHOODS
+from twrc_torch.receive.likelihoods import LIKELIHOODS
 
 CASES = [(csi, "rayleigh") for csi in LIKELIHOODS] + [("none", "rician"), ("none", "unit")]
 

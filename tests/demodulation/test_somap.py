@@ -6,7 +6,8 @@ from support import marginals, randn
 from torch.testing import assert_close
 
 from twrc_torch import functional as F
-from twrc_torch.demodulation.somap import demap, pair_classes
+from twrc_torch.algorithms.somap import pair_classes
+from twrc_torch.receive.soft_mapper import demap
 
 
 def bits_of_all_pairs(mu):

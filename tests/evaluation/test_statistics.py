@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from twrc_torch.evaluation.statistics import Counts, Estimate, crossing
+from twrc_torch.experiments.statistics import Counts, Estimate, crossing
 
 
 def counts_of(errors, bits=1000):

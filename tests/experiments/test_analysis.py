@@ -5,7 +5,7 @@ import pytest
 import scipy.integrate
 
 from twrc_torch import ber_sweep, exchange_sweep, exit_chart, information_rates
-from twrc_torch.evaluation.exit_chart import gaussian_information
+from twrc_torch.experiments.exit import gaussian_information
 
 
 @pytest.mark.parametrize(("order", "claimed"), [(2, 0.2), (4, 0.26), (8, 0.3)])

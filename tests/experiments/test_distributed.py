@@ -8,7 +8,7 @@ import torch
 from support import ROOT, as_flags, loopback
 
 from twrc_torch import Results, ber_sweep, information_rates
-from twrc_torch.evaluation import cluster
+from twrc_torch.experiments import cluster
 
 SWEEP = {
     "k": 40,

@@ -6,7 +6,7 @@ import pytest
 from support import logged
 
 from twrc_torch import NeuralLikelihood, ber_sweep, exchange_sweep, save_model
-from twrc_torch.evaluation.link import Link
+from twrc_torch.link.chain import Link
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 SMALL = {"k": 40, "iterations": 2, "ebn0": "10,16,22", "max_frames": 64, "min_ber": 0}

@@ -2,7 +2,7 @@ import pytest
 from support import logged
 
 import twrc_torch as twrc
-from twrc_torch.reporting.pace import Pace
+from twrc_torch.experiments.life_cycle import Pace
 
 COMMANDS = {
     "ber": (twrc.ber_sweep, {"ebn0": "10,11,12", "max_frames": 64}),

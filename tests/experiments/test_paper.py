@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from twrc_torch.evaluation.statistics import Estimate
-from twrc_torch.experiments.paper.verdicts import Quantity, about, ordered, positive
+from twrc_torch.experiments.paper.claims import Quantity, about, ordered, positive
+from twrc_torch.experiments.statistics import Estimate
 
 
 def quantity(value, margin=0.05):

@@ -4,7 +4,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from twrc_torch import Results, ber_sweep, exchange_sweep
-from twrc_torch.evaluation.statistics import Counts
+from twrc_torch.experiments.statistics import Counts
 
 SHORT = {"k": 40, "iterations": 3, "ebn0": "12,14,40", "max_frames": 64}
 

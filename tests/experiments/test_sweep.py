@@ -18,7 +18,7 @@ def test_counts_do_not_depend_on_threads_batches_or_the_grid(monkeypatch):
     assert ber_sweep(**SMALL, threads=3).points == expected
     assert ber_sweep(**SMALL | {"ebn0": 16}).points[16] == expected[16]
     assert ber_sweep(**SMALL, seed=1).points != expected
-    monkeypatch.setattr("twrc_torch.evaluation.link.batch_sizes", lambda *_: (7, 20))
+    monkeypatch.setattr("twrc_torch.link.chain.batch_sizes", lambda *_: (7, 20))
     assert ber_sweep(**SMALL).points == expected
 
 

@@ -16,7 +16,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from twrc_torch.kernels import backends, devices, native
+from twrc_torch.kernels import backends, native
 from twrc_torch.kernels.gpu import compiler, guard, launcher
 from twrc_torch.kernels.gpu.emulator import EmulatedDevice
 
@@ -349,9 +349,10 @@ def mock_cuda(processor=None):
         mock.patch.object(threading.Thread, "run", run_thread),
         mock.patch.object(launcher, "processor_of", lambda _: cuda),
         mock.patch.object(launcher, "_scratch_bytes", {}),
+        mock.patch("twrc_torch.receive.loop._ready_for_capture", set()),
         mock.patch.multiple(guard, _faults={}, _given_up=set()),
         mock.patch.object(backends, "_warned", set()),
-        mock.patch.object(devices, "_fault_of", devices._fault_of.__wrapped__),
+        mock.patch.object(backends, "_fault_of", backends._fault_of.__wrapped__),
     ]
     with contextlib.ExitStack() as stack:
         for context in (*patches, cuda.modes()):

@@ -7,8 +7,8 @@ import torch
 from launches import counted, counted_batch, training_launches
 
 import twrc_torch as twrc
-from twrc_torch.evaluation.link import Link
 from twrc_torch.kernels.gpu.emulator import EmulatedDevice
+from twrc_torch.link.chain import Link
 
 pytestmark = pytest.mark.cpu
 SHORT = {"k": 40, "iterations": 3, "device": "cpu"}

@@ -9,7 +9,7 @@ from mock_cuda import CUDA, HOST, QuickDevice, mock_cuda
 
 import twrc_torch
 from twrc_torch import functional as F
-from twrc_torch.evaluation import self_check
+from twrc_torch.experiments import self_check
 from twrc_torch.kernels import backends, loop_ops, native
 from twrc_torch.kernels.gpu import compiler, guard, launcher
 from twrc_torch.kernels.gpu.emulator import EmulatedDevice

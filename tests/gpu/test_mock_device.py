@@ -14,10 +14,10 @@ from support import ROOT, randn
 
 import twrc_torch
 from twrc_torch.cli import main
-from twrc_torch.evaluation.torch_state import borrowed
 from twrc_torch.experiments.paper import measurements
 from twrc_torch.kernels import likelihood_ops
 from twrc_torch.kernels.gpu import guard, launcher
+from twrc_torch.link.torch_state import borrowed
 
 pytestmark = pytest.mark.cpu
 

@@ -12,7 +12,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import twrc_torch as twrc
-from twrc_torch.experiments import speeds
+from twrc_torch.experiments import doctor
 from twrc_torch.kernels.gpu import guard
 
 SMALL = {"iterations": 2, "batch": 3, "validate_frames": 2, "steps": 2}
@@ -39,7 +39,7 @@ def test_the_kernels_run_and_agree_with_the_cpu(mock):
 
 @pytest.mark.parametrize("job", ["default", "joint", "ldpc", "blind", "constellation", "learned"])
 def test_nothing_of_a_link_that_insists_on_the_gpu_is_run_on_the_cpu(job):
-    options = speeds.JOBS[job][0] | {"k": 40, "iterations": 2, "backend": "gpu"}
+    options = doctor.TIMED_JOBS[job][0] | {"k": 40, "iterations": 2, "backend": "gpu"}
     options |= {"code": "ira", "n": 80} if job == "ldpc" else {}
     assert twrc.ber_sweep(**options, ebn0=12, max_frames=4).path.startswith("gpu")
     if job != "learned":

@@ -12,8 +12,9 @@ from launches import counted
 
 import twrc_torch as twrc
 from twrc_torch import functional as F
-from twrc_torch.evaluation import batch_sizes, link, self_check
+from twrc_torch.experiments import self_check
 from twrc_torch.kernels.gpu import compiler, launcher
+from twrc_torch.link import batching, chain
 
 HOST = torch.device("cpu")
 BARRIERS = [
@@ -139,13 +140,13 @@ def test_a_sweeps_counts_do_not_follow_its_batches(emulated, monkeypatch):
     """Max-log amplifies rounding so much that a frame's errors show which form decoded it."""
 
     def points(batch):
-        monkeypatch.setattr(link, "batch_sizes", lambda *_: (batch, batch))
+        monkeypatch.setattr(chain, "batch_sizes", lambda *_: (batch, batch))
         options = {"k": 100, "n": 165, "ebn0": 13, "iterations": 20, "max_log": True}
         limits = {"max_frames": 128, "min_frame_errors": 999}
         return twrc.ber_sweep(**options, **limits, backend="gpu", device="cpu").points
 
     monkeypatch.setattr(launcher, "TEAM_FRAMES_WITH_REFILLS", 20)
-    monkeypatch.setattr(batch_sizes, "TEAM_FRAMES_WITH_REFILLS", 20)
+    monkeypatch.setattr(batching, "TEAM_FRAMES_WITH_REFILLS", 20)
     mixed = points(128)
     assert points(16) == mixed
     monkeypatch.setenv("TWRC_GPU_TEAMS", "0")

@@ -7,10 +7,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from twrc_torch.evaluation.batch_sizes import batch_sizes
-from twrc_torch.options.request import Request
-from twrc_torch.options.runtime import Runtime
-from twrc_torch.options.scenario import Scenario
+from twrc_torch.link.batching import batch_sizes
+from twrc_torch.link.description import Request, Runtime
+from twrc_torch.link.options import Scenario
 
 
 class Recorder(TorchDispatchMode):

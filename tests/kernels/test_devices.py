@@ -5,7 +5,7 @@ import torch
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 import twrc_torch
-from twrc_torch.kernels import devices
+from twrc_torch.kernels import backends
 from twrc_torch.kernels.gpu import guard
 
 pytestmark = [
@@ -18,7 +18,7 @@ TRAIN = "train --k 40 --iterations 1 --hidden 4 --steps 1 --validate-ebn0 9 --va
 @pytest.fixture
 def two_counted_gpus(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    devices._warn_once.cache_clear()
+    backends._warn_once.cache_clear()
 
 
 @pytest.mark.parametrize("command", ["ber --k 40 --ebn0 9 --max-frames 8", TRAIN])
@@ -47,12 +47,12 @@ def test_the_optimizer_is_not_told_of_a_gpu_that_cannot_start(two_counted_gpus, 
     [
         ("--device cuda:1 --devices 2", "2 processes cannot share cuda:1"),
         ("--devices 3", "at most 2, the number of GPUs; got 3"),
-        ("--device cuda:2", "no such GPU is present"),
+        ("--device cuda:2", "finds no such GPU"),
         ("--device mps", "mps lacks float64"),
     ],
 )
 def test_impossible_devices_get_one_line(twrc, two_counted_gpus, monkeypatch, words, message):
-    monkeypatch.setattr(devices, "_fault_of", lambda _: None)
+    monkeypatch.setattr(backends, "_fault_of", lambda _: None)
     monkeypatch.setattr(guard, "fault_of", lambda _: None)
     status, _, error = twrc(TRAIN, words)
     assert status == 2 and message in error and error.count("\n") == 1

@@ -16,9 +16,9 @@ from twrc_torch import (
     save_model,
 )
 from twrc_torch import functional as F
-from twrc_torch.formats.model_files import shipped_models
-from twrc_torch.learning.model_file import read_model
-from twrc_torch.options.config_file import read_options
+from twrc_torch.receive.trained import read_model
+from twrc_torch.storage.config_file import read_options
+from twrc_torch.storage.model_files import shipped_models
 
 LINK = ("csi", "frequency_offset", "offset_spread", "burst_probability", "iterations", "max_log")
 LINK += ("code", "decoder", "min_sum")

@@ -15,7 +15,7 @@ from torch.testing import assert_close
 
 import twrc_torch
 from twrc_torch import NeuralLikelihood, RelayReceiver, Transmitter, load_model, save_model
-from twrc_torch.formats.model_files import read_description
+from twrc_torch.storage.model_files import read_description
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 TRANSMITTER = Transmitter(8, 40, 90)

@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 from twrc_torch import decode_file, generate_file, read_metrics
-from twrc_torch._files import replacing
-from twrc_torch.formats import outputs
+from twrc_torch.storage import outputs
+from twrc_torch.storage.files import replacing
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 FRAMES = {"k": 40, "frames": 3, "ebn0": 30, "threads": 1}
@@ -132,7 +132,7 @@ def held_open(monkeypatch):
 
     names = set()
     monkeypatch.setattr(Path, "replace", replace)
-    monkeypatch.setattr("twrc_torch._files._PAUSES", (0, 0))
+    monkeypatch.setattr("twrc_torch.storage.files._PAUSES", (0, 0))
     return names
 
 

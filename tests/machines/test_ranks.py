@@ -1,7 +1,7 @@
 import pytest
 
 import twrc_torch as twrc
-from twrc_torch.reporting.heartbeat import is_first_process
+from twrc_torch._activity import is_first_process
 
 
 @pytest.fixture(autouse=True)

@@ -13,9 +13,9 @@ import matplotlib
 import pytest
 import torch
 
-from twrc_torch import LDPCCode, Results, ber_sweep, information_rates
+from twrc_torch import LDPCCode, Results, _activity, ber_sweep, information_rates
 from twrc_torch._activity import doing
-from twrc_torch.reporting import heartbeat, run_folder
+from twrc_torch.storage import run_folder
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 SWEEP = {"k": 40, "ebn0": 14, "max_frames": 64}
@@ -121,9 +121,9 @@ def test_a_full_disk_is_one_line_and_the_command_works_afterwards(twrc, command,
 
 
 def test_a_long_silence_is_broken_with_what_is_going_on(capsys, monkeypatch):
-    monkeypatch.setattr(heartbeat, "FIRST_SILENCE", 0.01)
+    monkeypatch.setattr(_activity, "FIRST_SILENCE", 0.01)
     said, spoken = [], threading.Event()
-    monkeypatch.setattr(heartbeat, "print", lambda x, **_: (said.append(x), spoken.set()), False)
+    monkeypatch.setattr(_activity, "print", lambda x, **_: (said.append(x), spoken.set()), False)
 
     def wait(_):
         spoken.clear()

@@ -4,8 +4,8 @@ from support import randn, seeded
 from torch.testing import assert_close
 
 from twrc_torch import FSKModulator, Impairments, MatchedFilterBank, TwoSourceChannel
-from twrc_torch._randomness import Draws
-from twrc_torch.channels.waveform import received_samples
+from twrc_torch.channel.two_source import received_samples
+from twrc_torch.kernels.randomness import Draws
 
 
 @pytest.mark.parametrize(

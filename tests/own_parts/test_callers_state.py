@@ -11,7 +11,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import twrc_torch as twrc
-from twrc_torch.evaluation.torch_state import borrowed
+from twrc_torch.link.torch_state import borrowed
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 SWEEP = {"k": 40, "iterations": 2, "ebn0": 12, "max_frames": 64}

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import twrc_torch as twrc
-from twrc_torch._files import is_library_file
+from twrc_torch.storage.files import is_library_file
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 SWEEP = {"k": 40, "ebn0": 30, "iterations": 1, "max_frames": 4, "out": "run"}

@@ -28,10 +28,10 @@ from support import optional
 import twrc_torch as twrc
 from twrc_torch.cli.arguments import parse
 from twrc_torch.cli.commands import COMMANDS
-from twrc_torch.evaluation.results_csv import results_in
-from twrc_torch.formats.sigmf_files import sigmf_recordings
-from twrc_torch.formats.wav import wav_recording
-from twrc_torch.reporting.run_folder import write_csv
+from twrc_torch.experiments.results_csv import results_in
+from twrc_torch.storage.run_folder import write_csv
+from twrc_torch.storage.samples import wav_recording
+from twrc_torch.storage.sigmf_files import sigmf_recordings
 
 soundfile = optional("soundfile")
 

@@ -11,9 +11,9 @@ import yaml
 from twrc_torch import ber_sweep
 from twrc_torch.cli.arguments import parse
 from twrc_torch.cli.commands import COMMANDS
-from twrc_torch.options.experiments import Stopping
-from twrc_torch.options.fields import picked
-from twrc_torch.options.scenario import Scenario
+from twrc_torch.experiments.experiment_options import Stopping
+from twrc_torch.link.fields import picked
+from twrc_torch.link.options import Scenario
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import scipy.io.wavfile
 
-from twrc_torch.formats.sigmf_files import sigmf_recordings
-from twrc_torch.formats.wav import wav_recording
+from twrc_torch.storage.samples import wav_recording
+from twrc_torch.storage.sigmf_files import sigmf_recordings
 
 
 def assert_holds(recording, parts, generator):

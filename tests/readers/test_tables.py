@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from twrc_torch import ber_sweep, exchange_sweep
-from twrc_torch.evaluation.results_csv import results_in
-from twrc_torch.reporting.run_folder import write_csv
+from twrc_torch.experiments.results_csv import results_in
+from twrc_torch.storage.run_folder import write_csv
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 OPTIONS = {"k": 40, "ebn0": "9,11,14", "iterations": 11, "max_frames": 64}

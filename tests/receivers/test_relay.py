@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from twrc_torch import RelayReceiver, Transmitter, TwoSourceChannel
 from twrc_torch import functional as F
-from twrc_torch.demodulation.likelihoods import LIKELIHOODS
+from twrc_torch.receive.likelihoods import LIKELIHOODS
 
 FLOAT64 = {}  # the same for every instruction set
 

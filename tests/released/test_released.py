@@ -1,5 +1,6 @@
 """Programs and files from a release keep working."""
 
+import importlib
 import json
 from pathlib import Path
 
@@ -31,7 +32,9 @@ def test_signatures_have_only_grown(release):
     now = cases.signatures(twrc.design_code)
     for name, then in record_of(release)["signatures"].items():
         old, new = then["parameters"], now[name]["parameters"]
-        assert now[name]["module"] == then["module"], name
+        if then["module"]:  # where a pickle looks for the class
+            found = getattr(importlib.import_module(then["module"]), name)
+            assert found.__module__ == now[name]["module"], name
         positional = [p for p in old if p[1].startswith("POSITIONAL")]
         assert new[: len(positional)] == positional and all(p in new for p in old), name
         assert all(p[2] is not None or p[1].startswith("VAR") for p in new if p not in old), name

@@ -11,8 +11,8 @@ from torch.testing import assert_close
 import twrc_torch as twrc
 from twrc_torch import BlindLikelihood, Constellation, Impairments, TwoSourceChannel
 from twrc_torch.algorithms.somap import class_priors
-from twrc_torch.demodulation.memory_estimation import own_correlations
-from twrc_torch.demodulation.refining import RefiningSOMAP
+from twrc_torch.receive.memory_estimation import own_correlations
+from twrc_torch.receive.soft_mapper import RefiningSOMAP
 
 TONES = torch.randint(4, (2, 3, 11), generator=seeded())
 SIGNS = torch.tensor([[1, (-1) ** t] for t in range(11)])

@@ -9,8 +9,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams import metadata
 
 from twrc_torch import NeuralLikelihood, ber_sweep, read_metrics, train
-from twrc_torch.options.request import read_request
-from twrc_torch.reporting.metrics import NEEDED
+from twrc_torch.link.description import read_request
+from twrc_torch.storage.run_folder import NEEDED
 from twrc_torch.training.validation import needed_ebn0
 
 LINK = {"k": 100, "iterations": 3, "burst_probability": 0.05, "burst_db": 10}

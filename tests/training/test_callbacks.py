@@ -22,7 +22,7 @@ from twrc_torch import (
     read_metrics,
     train,
 )
-from twrc_torch.formats.model_files import read_description
+from twrc_torch.storage.model_files import read_description
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 TINY = {"k": 40, "iterations": 1, "validate_ebn0": 14, "validate_frames": 2}

@@ -11,7 +11,7 @@ from lightning.pytorch.loggers import CSVLogger
 from torch.testing import assert_close
 
 from twrc_torch import NeuralLikelihood, Transmitter, load_model, train
-from twrc_torch.formats.model_files import read_description, shipped_models
+from twrc_torch.storage.model_files import read_description, shipped_models
 from twrc_torch.training.recipe import find_recipe
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, Subset, default_collate
 
 import twrc_torch as twrc
-from twrc_torch.formats.model_files import read_description
+from twrc_torch.storage.model_files import read_description
 from twrc_torch.training.feeds import StoredData
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
@@ -146,7 +146,7 @@ def test_an_epoch_has_every_frame_once_but_those_held_out():
 
 
 def test_held_out_frames_get_the_noise_that_they_lack():
-    from twrc_torch._randomness import Draws
+    from twrc_torch.kernels.randomness import Draws
 
     data = twrc.FileFrames(generated(ebn0=20, frames=200))
     stored, own = StoredData(data, data.transmitter), data.transmitter.noise_density(20)

@@ -12,9 +12,9 @@ from support import as_flags
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 import twrc_torch
-from twrc_torch.evaluation.link import Link
-from twrc_torch.formats.model_files import read_description
-from twrc_torch.training.loaders import Epoch
+from twrc_torch.link.chain import Link
+from twrc_torch.storage.model_files import read_description
+from twrc_torch.training.fitting import Epoch
 
 TINY = {"k": 40, "iterations": 1, "validate_ebn0": 14, "validate_frames": 4}
 SCHEDULE = {"steps": 9, "validate_every": 3, "out": "run"}

@@ -7,8 +7,8 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
-from twrc_torch.options.config_file import read_options
-from twrc_torch.options.fields import Options, flag, help_of, names_in, parse_option, refuse_unknown
+from twrc_torch.link.fields import Options, flag, help_of, names_in, parse_option, refuse_unknown
+from twrc_torch.storage.config_file import read_options
 
 
 @dataclasses.dataclass(frozen=True)

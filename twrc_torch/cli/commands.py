@@ -6,10 +6,10 @@ from typing import Any
 import twrc_torch
 from twrc_torch.cli.arguments import Command
 from twrc_torch.cli.plot import Overlay, plot
-from twrc_torch.options import experiments
-from twrc_torch.options.execution import Execution, Run
-from twrc_torch.options.grid import Varying
-from twrc_torch.signals.options import DECODE_OPTIONS, GENERATE_OPTIONS
+from twrc_torch.experiments import experiment_options
+from twrc_torch.experiments.experiment_options import Varying
+from twrc_torch.link.options import Execution, Run
+from twrc_torch.recordings.file_options import DECODE_OPTIONS, GENERATE_OPTIONS
 from twrc_torch.training.recipe import TRAIN_OPTIONS
 
 
@@ -34,42 +34,42 @@ _ALL = [
         "ber",
         "Simulate the error rate against Eb/N0",
         "twrc ber --order 4 --csi amplitude --decoder joint --ebn0 9:10.5:0.25",
-        (*experiments.SWEEP_OPTIONS, Varying),
+        (*experiment_options.SWEEP_OPTIONS, Varying),
         _saved_and_shown("ber_sweep"),
     ),
     Command(
         "rate",
         "Measure information rates, and the least Eb/N0 for each code rate",
         "twrc rate --order 8 --csi amplitude",
-        experiments.RATE_OPTIONS,
+        experiment_options.RATE_OPTIONS,
         _saved_and_shown("information_rates"),
     ),
     Command(
         "exit",
         "Draw an EXIT chart and predict the threshold",
         "twrc exit --order 8 --k 5114",
-        experiments.EXIT_OPTIONS,
+        experiment_options.EXIT_OPTIONS,
         _saved_and_shown("exit_chart"),
     ),
     Command(
         "design",
         "Find an LDPC code that fits a link's EXIT curve",
         "twrc design --csi amplitude --decoder separate --k 9830 --n 16384",
-        experiments.DESIGN_OPTIONS,
+        experiment_options.DESIGN_OPTIONS,
         _saved_and_shown("design_code"),
     ),
     Command(
         "exchange",
         "Simulate the whole two-way link beside three- and four-slot schemes",
         "twrc exchange --csi amplitude --decoder joint --ebn0 5:11:0.5",
-        (*experiments.EXCHANGE_OPTIONS, Varying),
+        (*experiment_options.EXCHANGE_OPTIONS, Varying),
         _saved_and_shown("exchange_sweep"),
     ),
     Command(
         "paper",
         "Reproduce the paper's figures and test its claims",
         "twrc paper --quick",
-        (experiments.Depth, Run, Execution),
+        (experiment_options.Depth, Run, Execution),
         _paper,
     ),
     Command(
@@ -111,7 +111,7 @@ _ALL = [
         "doctor",
         "Check and time every back end on this machine",
         "twrc doctor --report report.json",
-        (experiments.Examination,),
+        (experiment_options.Examination,),
         _doctor,
     ),
 ]

@@ -1,22 +1,28 @@
-"""The entry point: picks a command, and turns errors into one line."""
+"""The entry point: picks a command, turns errors into one line, and handles signals."""
 
+import codecs
+import contextlib
+import io
 import re
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 from twrc_torch import __version__
-from twrc_torch._files import NO_ROOM
-from twrc_torch._memory import is_out_of_memory
+from twrc_torch._activity import heartbeat
+from twrc_torch._allowed import is_out_of_memory
 from twrc_torch.cli.arguments import parse
 from twrc_torch.cli.commands import COMMANDS
-from twrc_torch.cli.terminal import Terminated, sigterm_interrupts, spell_out_what_cannot_be_shown
-from twrc_torch.options.fields import refuse_unknown
-from twrc_torch.options.user_code import place_of
-from twrc_torch.reporting.heartbeat import heartbeat
-from twrc_torch.reporting.pipes import surviving_closed_pipes
+from twrc_torch.experiments.display import surviving_closed_pipes
+from twrc_torch.link.fields import refuse_unknown
+from twrc_torch.link.user_code import place_of
+from twrc_torch.storage.files import NO_ROOM
 
 _HALF_MESSAGE = 220  # characters
+_SPELLINGS = {"≤": "<=", "≥": ">=", "±": "+/-", "…": "...", "µ": "u", "·": "*", "×": "x", "²": "^2"}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -88,3 +94,36 @@ def _overview() -> str:
             "\n`twrc COMMAND --help` lists a command's options.",
         ]
     )
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM, which then leaves the same files as Ctrl-C."""
+
+
+@contextlib.contextmanager
+def sigterm_interrupts() -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def interrupt(*_: object) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a scheduler may send several
+        raise Terminated
+
+    before = signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before or signal.SIG_DFL)
+
+
+def spell_out_what_cannot_be_shown() -> None:
+    codecs.register_error("twrc", _spelled_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="twrc")
+
+
+def _spelled_out(error: Any) -> tuple[str, int]:
+    characters = error.object[error.start : error.end]
+    return "".join(_SPELLINGS.get(c, ascii(c)[1:-1]) for c in characters), error.end

@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from twrc_torch._allowed import MAX_ITERATIONS
-from twrc_torch.options.fields import Options, choice, flag, integer, option, several, text
-from twrc_torch.reporting.drawing import default_style, load_matplotlib
+from twrc_torch.link.fields import Options, choice, flag, integer, option, several, text
 
 
 def _texts(value: Any) -> tuple[str, ...]:
@@ -34,10 +33,9 @@ class Overlay(Options):
 
 
 def plot(options: dict[str, Any], folders: list[str]) -> None:
-    load_matplotlib()
-    from twrc_torch.evaluation.results import Results, curve_rows
-    from twrc_torch.evaluation.results_csv import results_in
-    from twrc_torch.reporting import plots
+    from twrc_torch import drawing
+    from twrc_torch.experiments.results import Results, curve_rows
+    from twrc_torch.experiments.results_csv import results_in
 
     def read(path: Path) -> Results:
         if not path.is_file():
@@ -80,13 +78,13 @@ def plot(options: dict[str, Any], folders: list[str]) -> None:
     ]
 
     def draw() -> None:
-        plots.save_figure(plots.error_figure(curves, overlay.metric, overlay.title or ""), out)
+        drawing.save_figure(drawing.error_figure(curves, overlay.metric, overlay.title or ""), out)
 
-    plots.check_figure_name(out)
+    drawing.check_figure_name(out)
     try:
         draw()
     except (RuntimeError, ValueError, MemoryError) as error:  # as when it asks for a missing LaTeX
-        with default_style():
+        with drawing.default_style():
             draw()
         cause = str(error).strip().partition("\n")[0]
         warnings.warn(f"your matplotlibrc was ignored, since it fails: {cause}", stacklevel=2)

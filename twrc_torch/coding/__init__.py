@@ -1,1 +1,1 @@
-"""The UMTS turbo code: interleaver, encoder, rate matching, BCJR and turbo decoder."""
+"""The turbo code and LDPC codes: their encoders, decoders and files."""

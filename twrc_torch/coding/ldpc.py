@@ -3,29 +3,54 @@
 import copy
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from twrc_torch._allowed import MAX_ITERATIONS, check_choice, check_integer
 from twrc_torch._checks import as_llrs, check_indices, check_length, check_tensor
-from twrc_torch._derived import HasDerivedBuffers
-from twrc_torch._files import replacing
-from twrc_torch._parts import follows_input
+from twrc_torch._torch_internals import HasDerivedBuffers, follows_input
 from twrc_torch.algorithms import sum_product
 from twrc_torch.algorithms.messages import saturate
-from twrc_torch.coding.alist import alist_text
-from twrc_torch.coding.designs import DESIGNS
 from twrc_torch.coding.elimination import encoding_for
-from twrc_torch.coding.matrix_files import read_matrix
+from twrc_torch.coding.matrix_files import alist_text, read_matrix
 from twrc_torch.coding.parity_checks import Matrix, as_parity_checks, has_absurd_rate
-from twrc_torch.coding.repeat_accumulate import Degrees, repeat_accumulate, usual_degrees
-from twrc_torch.coding.sum_product import packed_graph
+from twrc_torch.coding.repeat_accumulate import DESIGNS, Degrees, repeat_accumulate, usual_degrees
 from twrc_torch.kernels import backends, ldpc_ops, stand_ins
 from twrc_torch.kernels.loop_ops import Twin
+from twrc_torch.storage.files import replacing
 
 State = tuple[Tensor, Tensor]  # the checks' messages, and whether they are all satisfied
+
+
+class Shape(NamedTuple):
+    """The edges are numbered check by check, and the checks by rising degree."""
+
+    length: int
+    runs: tuple[tuple[int, int], ...]  # (a degree, how many checks have it)
+
+    @property
+    def edges(self) -> int:
+        return sum(degree * count for degree, count in self.runs)
+
+    @property
+    def sizes(self) -> list[int]:
+        """For the kernels: bits, checks, edges and the largest degree of a check."""
+        return [self.length, sum(count for _, count in self.runs), self.edges, self.runs[-1][0]]
+
+
+def packed_graph(matrix: Matrix, message_positions: np.ndarray) -> tuple[Tensor, Shape]:
+    """As csrc/tanner.hpp reads it. It starts with each edge's bit, and ends with the positions."""
+    degrees = np.diff(matrix.indptr)
+    ordered = matrix[np.argsort(degrees, kind="stable")[(degrees == 0).sum() :]]
+    bits, length = ordered.indices, matrix.shape[1]
+    starts_of_bits = np.r_[0, np.bincount(bits, minlength=length).cumsum()]
+    parts = bits, bits.argsort(kind="stable"), ordered.indptr, starts_of_bits, message_positions
+    runs = np.transpose(np.unique(degrees[degrees > 0], return_counts=True)).tolist()
+    shape = Shape(length, tuple(map(tuple, runs)))
+    return torch.from_numpy(np.concatenate(parts).astype(np.int32)), shape
 
 
 class LDPCCode(HasDerivedBuffers):

@@ -5,13 +5,14 @@ The shipped designs and stored runs depend on every choice here: a seed must kee
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from twrc_torch._activity import doing
 from twrc_torch._allowed import MAX_DEGREE, MAX_N, check_integer
-from twrc_torch._randomness import Draws
 from twrc_torch.coding.parity_checks import MAX_EDGES, Matrix, from_ones
+from twrc_torch.kernels.randomness import Draws
 
 Degrees = Mapping[int, float]  # of the message bits, with the share that has each
 _MOST_REACHED, _MOST_TRIED = 128, 24  # checks, in the search for one edge
@@ -102,3 +103,24 @@ class _Growth:
                     return place
         # Uneven degrees are better than a cycle of length 4.
         return next((place for place in places if queue[place] not in near), None)
+
+
+class DesignRecipe(NamedTuple):
+    k: int
+    n: int
+    degrees: dict[int, float]
+    seed: int
+
+
+DESIGNS = {
+    "amplitude-m4-short": DesignRecipe(1229, 2048, {2: 0.432, 3: 0.519, 21: 0.049}, 0),
+    "amplitude-m4-long": DesignRecipe(
+        9830, 16384, {2: 0.517, 3: 0.375, 10: 0.014, 11: 0.069, 60: 0.025}, 0
+    ),
+    "none-m4-long": DesignRecipe(
+        9830, 16384, {2: 0.375, 3: 0.32, 5: 0.117, 8: 0.078, 12: 0.075, 60: 0.035}, 0
+    ),
+    "signature-m4-long": DesignRecipe(
+        9830, 16384, {2: 0.447, 3: 0.395, 8: 0.06, 10: 0.035, 14: 0.039, 60: 0.024}, 0
+    ),
+}

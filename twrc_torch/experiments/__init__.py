@@ -1,1 +1,1 @@
-"""The measurements behind the commands."""
+"""Measuring a link: error counts, rates, EXIT charts, designs, the paper's figures and `doctor`."""

@@ -3,20 +3,18 @@
 from collections.abc import Callable
 from typing import Unpack, overload
 
-from twrc_torch.evaluation.batch_sizes import smallest_round, team_frames
-from twrc_torch.evaluation.comparison import Comparison
-from twrc_torch.evaluation.monte_carlo import Trial
-from twrc_torch.evaluation.results import Results
-from twrc_torch.evaluation.statistics import format_decibels
+from twrc_torch.experiments.display import Display
+from twrc_torch.experiments.experiment_options import SWEEP_OPTIONS, GridAxes, Stopping
 from twrc_torch.experiments.grid import run_grid
+from twrc_torch.experiments.life_cycle import Figures
+from twrc_torch.experiments.monte_carlo import Trial
+from twrc_torch.experiments.results import Comparison, Results
+from twrc_torch.experiments.statistics import format_decibels
 from twrc_torch.experiments.sweep import Callback, Sweep, error_figures
-from twrc_torch.options.experiments import SWEEP_OPTIONS, Stopping
-from twrc_torch.options.grid import Axes
-from twrc_torch.options.keywords import SweepKeywords
-from twrc_torch.options.request import Request, read_request
-from twrc_torch.options.signatures import command
-from twrc_torch.reporting.display import Display
-from twrc_torch.reporting.live_board import Figures
+from twrc_torch.link.batching import smallest_round, team_frames
+from twrc_torch.link.description import Request, read_request
+from twrc_torch.link.fields import command
+from twrc_torch.link.keywords import SweepKeywords
 
 
 @overload
@@ -34,7 +32,7 @@ def ber_sweep(
     save: bool = ...,
     verbose: bool = ...,
     callback: Callback | None = ...,
-    vary: Axes,
+    vary: GridAxes,
     **options: Unpack[SweepKeywords],
 ) -> Comparison: ...
 @command("counting errors", SWEEP_OPTIONS)
@@ -43,7 +41,7 @@ def ber_sweep(
     save: bool = False,
     verbose: bool = False,
     callback: Callback | None = None,
-    vary: Axes | None = None,
+    vary: GridAxes | None = None,
     **options: Unpack[SweepKeywords],
 ) -> Results | Comparison:
     """Simulates a link's bit and frame error rates against Eb/N0, as `twrc ber` does.

@@ -9,7 +9,8 @@ import dataclasses
 import functools
 import os
 import textwrap
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
@@ -17,16 +18,96 @@ from unittest import mock
 import torch
 
 from twrc_torch._activity import doing
-from twrc_torch._checks import first_line_of
-from twrc_torch.evaluation.self_check import JOBS, TOLERANCE, Subject, error_of
-from twrc_torch.experiments import speeds
-from twrc_torch.kernels import backends, devices, native
+from twrc_torch._allowed import first_line_of
+from twrc_torch.coding.turbo_decoder import turbo_decode
+from twrc_torch.experiments.cluster import Workers
+from twrc_torch.experiments.information import bit_information
+from twrc_torch.experiments.self_check import JOBS, TOLERANCE, Subject, error_of
+from twrc_torch.kernels import backends, native
 from twrc_torch.kernels.gpu import emulator, guard, launcher
-from twrc_torch.options.runtime import Runtime
-from twrc_torch.reporting.run_folder import versions, write_json
+from twrc_torch.link.batching import pieces
+from twrc_torch.link.chain import Link, xor_of
+from twrc_torch.link.description import Runtime, read_request
+from twrc_torch.link.options import PAPER_K
+from twrc_torch.receive.weights import IterationWeights
+from twrc_torch.storage.run_folder import versions, write_json
 
+SMALL_BATCH, TURBO, MEGABITS = 16, "turbo Mb/s", PAPER_K / 1e6  # of a frame's message
+_LEAST_SECONDS, _LEAST_ON_GPU, _TURBO_ITERATIONS, _TRAINED_ITERATIONS = 0.4, 4096, 6, 8
+_MOST_FRAMES = {"training": 256, TURBO: 2**16}
+_MOST_SIMULATED = 2**20
+
+# The options of each, and an Eb/N0 at which it loses few frames.
+TIMED_JOBS: dict[str, tuple[dict[str, Any], float]] = {
+    "default": ({}, 14),
+    "joint": ({"csi": "amplitude", "decoder": "joint"}, 10.5),
+    "ldpc": ({"code": "amplitude-m4-short", "csi": "amplitude", "decoder": "separate"}, 10),
+    "blind": ({"channel": "clarke", "doppler": 0.02, "csi": "blind"}, 11),
+    "constellation": ({"constellation": "rayleigh-8x4"}, 9.5),
+    "learned": ({"burst_probability": 0.1, "demapper": "burst-m4"}, 16.5),
+    "training": ({"iterations": _TRAINED_ITERATIONS}, 14),
+    TURBO: ({}, 14),
+}
+Work = Callable[[int], object]  # does so many frames, and waits for the device
 _WIDTH = 100
 _SPEEDS = {"small": "frames_per_second_in_small_batches", "large": "frames_per_second"}
+
+
+def timed(job: str, runtime: Runtime) -> Iterator[tuple[int, float]]:
+    """The frames and the frames a second of a small batch, and then of a large one."""
+    most = _MOST_FRAMES.get(job, _MOST_SIMULATED)
+    with _work_of(job, runtime) as work:
+        if runtime.torch_device.type == "cuda":
+            work(SMALL_BATCH)  # a first call loads CUDA's libraries, which can take seconds
+        yield SMALL_BATCH, SMALL_BATCH / _seconds(work, SMALL_BATCH)
+        # A GPU takes as long for one frame as for thousands.
+        frames = min(_LEAST_ON_GPU if runtime.torch_device.type == "cuda" else 64, most)
+        while (seconds := _seconds(work, frames)) < _LEAST_SECONDS and frames < most:
+            frames = min(4 * frames, most)
+        yield frames, frames / seconds
+
+
+def _seconds(work: Work, frames: int) -> float:
+    """The median of three runs, unless one is so long that starting up cannot matter."""
+    times: list[float] = []
+    while len(times) < 3 and min(times, default=0) < 5 * _LEAST_SECONDS:
+        start = time.perf_counter()
+        work(frames)
+        times.append(time.perf_counter() - start)
+    return sorted(times)[len(times) // 2]
+
+
+@contextlib.contextmanager
+def _work_of(job: str, runtime: Runtime) -> Iterator[Work]:
+    options, ebn0 = TIMED_JOBS[job]
+    weights = IterationWeights(options["iterations"]) if job == "training" else None
+    (request,) = read_request(options | vars(runtime) | {"weights": weights})
+    with request.link() as link:
+        if weights is not None:
+            yield functools.partial(_step, link, ebn0, torch.optim.Adam(weights.parameters()))
+        elif job == TURBO:
+            llr = torch.ones(1, 3 * PAPER_K + 12, device=link.device)  # its time is fixed
+            yield lambda frames: float(
+                turbo_decode(llr.repeat(frames, 1), _TURBO_ITERATIONS, link.backend)[0, 0]
+            )
+        else:
+            with Workers(link, runtime.threads) as workers:
+                yield functools.partial(_simulate, link, ebn0, workers)
+
+
+def _simulate(link: Link, ebn0: float, workers: Workers, frames: int) -> None:
+    share = min(max(frames // workers.count, SMALL_BATCH), link.batching.batch)
+    workers.map(lambda own: int(link.bit_errors(ebn0, own).sum()), [*pieces(range(frames), share)])
+
+
+def _step(link: Link, ebn0: float, optimizer: torch.optim.Optimizer, frames: int) -> float:
+    n0 = link.noise_density(ebn0)
+    sent = link.send(n0, link.draws(ebn0, range(frames)))
+    loss = -bit_information(link.llrs(sent, n0, may_stop=False), xor_of(sent.bits)).mean()
+    optimizer.zero_grad()
+    loss.backward()
+    optimizer.step()
+    return loss.item()
 
 
 class _Candidate(NamedTuple):
@@ -40,7 +121,7 @@ class _Doctor:
     """Prints its findings, and keeps them in `file` if there is one."""
 
     def __init__(self, file: Path | None) -> None:
-        self.file, self.jobs = file, [*speeds.JOBS] if file else ["default"]
+        self.file, self.jobs = file, [*TIMED_JOBS] if file else ["default"]
         self.report: dict[str, Any] = {"versions": versions(), "is_complete": False, "faults": []}
 
     def note(self, *keys: str, value: object) -> None:
@@ -83,11 +164,11 @@ class _Doctor:
         rows: dict[str, dict[str, float]] = {batch: {} for batch in _SPEEDS}
         for job in (x for x in self.jobs if only_job in ("", x)):
             with self.trying(f"timing {job} on {name}"):
-                for batch, (frames, speed) in zip(_SPEEDS, speeds.timed(job, runtime), strict=True):
+                for batch, (frames, speed) in zip(_SPEEDS, timed(job, runtime), strict=True):
                     self.note("frames_in_a_batch", batch, job, name, value=frames)
-                    if job == speeds.TURBO:
-                        speed *= speeds.MEGABITS
-                    keys = ("turbo_mbps", batch) if job == speeds.TURBO else (_SPEEDS[batch], job)
+                    if job == TURBO:
+                        speed *= MEGABITS
+                    keys = ("turbo_mbps", batch) if job == TURBO else (_SPEEDS[batch], job)
                     self.note(*keys, name, value=speed)
                     rows[batch][job] = speed
         for batch, row in rows.items():
@@ -107,11 +188,11 @@ def doctor(report: str | None = None) -> int:
     with findings.trying("starting"):
         names = [torch.cuda.get_device_name(x) for x in range(torch.cuda.device_count())]
         findings.note("gpus", value=names)
-        _say(f"GPUs: {', '.join(names) or devices.why_no_gpu() or 'torch finds none'}")
+        _say(f"GPUs: {', '.join(names) or backends.why_no_gpu() or 'torch finds none'}")
         _say(f"default path: {Runtime().describe()}")
     if reason := backends.why_missing("cpu", torch.device("cpu")):
         _say(f"cpu is unavailable: {reason}")
-    _say(f"Speeds are in frames/s, in batches of {speeds.SMALL_BATCH} and in large ones.")
+    _say(f"Speeds are in frames/s, in batches of {SMALL_BATCH} and in large ones.")
     print()
     findings.print_row("batch", {job: job for job in findings.jobs})
     for candidate in _candidates():

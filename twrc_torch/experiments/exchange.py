@@ -9,30 +9,28 @@ import torch
 from torch import Tensor
 
 from twrc_torch._allowed import SCHEME_NAMES
-from twrc_torch._continuous import energy_of, number_of
-from twrc_torch._parts import name_of
-from twrc_torch._randomness import Draws
-from twrc_torch.channels.two_source import TwoSourceChannel
-from twrc_torch.evaluation.batch_sizes import smallest_round, team_frames
-from twrc_torch.evaluation.comparison import Comparison
-from twrc_torch.evaluation.link import Link
-from twrc_torch.evaluation.monte_carlo import Trial
-from twrc_torch.evaluation.results import Results
-from twrc_torch.evaluation.statistics import format_decibels
-from twrc_torch.evaluation.torch_state import stock_defaults
+from twrc_torch._checks import name_of
+from twrc_torch.channel.continuous import energy_of, number_of
+from twrc_torch.channel.two_source import TwoSourceChannel
+from twrc_torch.experiments.display import Display, format_rate
+from twrc_torch.experiments.experiment_options import EXCHANGE_OPTIONS, ExchangeStopping, GridAxes
 from twrc_torch.experiments.grid import run_grid
+from twrc_torch.experiments.life_cycle import Figures
+from twrc_torch.experiments.monte_carlo import Trial
+from twrc_torch.experiments.results import Comparison, Results
+from twrc_torch.experiments.statistics import format_decibels
 from twrc_torch.experiments.sweep import Callback, Sweep, error_figures
-from twrc_torch.modulation.constellation import Constellation
-from twrc_torch.modulation.pair import of_terminal
-from twrc_torch.options.experiments import EXCHANGE_OPTIONS, ExchangeStopping
-from twrc_torch.options.grid import Axes
-from twrc_torch.options.keywords import ExchangeKeywords
-from twrc_torch.options.parts import build_receiver
-from twrc_torch.options.request import Request, read_request
-from twrc_torch.options.scenario import Scenario
-from twrc_torch.options.signatures import command
-from twrc_torch.reporting.display import Display, format_rate
-from twrc_torch.reporting.live_board import Figures
+from twrc_torch.kernels.randomness import Draws
+from twrc_torch.link.batching import smallest_round, team_frames
+from twrc_torch.link.building import build_receiver
+from twrc_torch.link.chain import Link
+from twrc_torch.link.description import Request, read_request
+from twrc_torch.link.fields import command
+from twrc_torch.link.keywords import ExchangeKeywords
+from twrc_torch.link.options import Scenario
+from twrc_torch.link.torch_state import stock_defaults
+from twrc_torch.transmit.constellations import Constellation
+from twrc_torch.transmit.transmitter import of_terminal
 
 
 class Scheme(NamedTuple):
@@ -132,7 +130,7 @@ def exchange_sweep(
     save: bool = ...,
     verbose: bool = ...,
     callback: Callback | None = ...,
-    vary: Axes,
+    vary: GridAxes,
     **options: Unpack[ExchangeKeywords],
 ) -> Comparison: ...
 @command("counting errors", EXCHANGE_OPTIONS)
@@ -141,7 +139,7 @@ def exchange_sweep(
     save: bool = False,
     verbose: bool = False,
     callback: Callback | None = None,
-    vary: Axes | None = None,
+    vary: GridAxes | None = None,
     **options: Unpack[ExchangeKeywords],
 ) -> Results | Comparison:
     """Simulates the whole two-way exchange, from terminal to terminal, as `twrc exchange` does.
@@ -240,13 +238,13 @@ def _rows(bits_per_symbol: float, results: Results) -> list[dict[str, Any]]:
 
 
 def _figures(results: Results) -> Figures:
-    from twrc_torch.reporting import plots
+    from twrc_torch import drawing
 
-    axes = plots.new_axes(
-        f"{plots.EBN0_LABEL}, each transmission", "correct messages per slot", results.title
+    axes = drawing.new_axes(
+        f"{drawing.EBN0_LABEL}, each transmission", "correct messages per slot", results.title
     )
-    for name, colour, marker in zip(SCHEMES, plots.COLOURS, plots.MARKERS, strict=False):
+    for name, colour, marker in zip(SCHEMES, drawing.COLOURS, drawing.MARKERS, strict=False):
         curve = [(x, _throughput(name, counts.fer.value)) for x, counts in results.curve(name)]
         axes.plot(*zip(*curve, strict=True), color=colour, marker=marker, ms=4, label=name)
     axes.legend()
-    return error_figures(results) | {"throughput": plots.figure_of(axes)}
+    return error_figures(results) | {"throughput": drawing.figure_of(axes)}

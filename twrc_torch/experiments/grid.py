@@ -6,21 +6,24 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from twrc_torch._files import readable
-from twrc_torch._parts import check_call, is_code, name_of
-from twrc_torch.evaluation.comparison import Comparison, label_of, summary_lines, summary_rows
-from twrc_torch.evaluation.results import Results
+from twrc_torch._checks import check_call, is_code, name_of
+from twrc_torch.experiments.display import Display, aligned
+from twrc_torch.experiments.experiment_options import Combination, Named, Stopping, Varying
 from twrc_torch.experiments.life_cycle import Running
+from twrc_torch.experiments.results import (
+    Comparison,
+    Results,
+    label_of,
+    summary_lines,
+    summary_rows,
+)
 from twrc_torch.experiments.sweep import STOPPED, Callback, frames_in, is_stopped_by
-from twrc_torch.options.experiments import Stopping
-from twrc_torch.options.fields import names_in, picked
-from twrc_torch.options.grid import Combination, Named, Varying
-from twrc_torch.options.objects import REPLACES
-from twrc_torch.options.request import Request, read_request
-from twrc_torch.options.scenario import Scenario
-from twrc_torch.options.titles import title_of
-from twrc_torch.reporting import run_folder
-from twrc_torch.reporting.display import Display, aligned
+from twrc_torch.link.description import Request, read_request, title_of
+from twrc_torch.link.fields import names_in, picked
+from twrc_torch.link.objects import REPLACES
+from twrc_torch.link.options import Scenario
+from twrc_torch.storage import run_folder
+from twrc_torch.storage.files import readable
 
 _Key = tuple[object, ...]  # a value for each varied option
 _VARIABLE = list(dict.fromkeys([*names_in(Scenario), *REPLACES, "link", "seed", "backend"]))

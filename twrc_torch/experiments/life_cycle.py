@@ -1,5 +1,7 @@
 """What every experiment goes through: it claims a folder, shows its progress, and stores results.
 
+Curves are pictures and counts are text: as scalars they would be smoothed, against integer steps.
+
 with Running(claim, out, save, display) as run:
     run.watch(table, figures, store)
     for each step:
@@ -7,22 +9,124 @@ with Running(claim, out, save, display) as run:
 """
 
 import contextlib
-from collections.abc import Callable, Collection, Mapping
+import time
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from types import TracebackType
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
-from twrc_torch.evaluation import cluster
-from twrc_torch.evaluation.link import Link
-from twrc_torch.evaluation.stored_run import Witness
-from twrc_torch.options.request import Request
-from twrc_torch.options.titles import describe_load
-from twrc_torch.reporting import run_folder
-from twrc_torch.reporting.display import Display
-from twrc_torch.reporting.live_board import Figures, LiveBoard
-from twrc_torch.reporting.pace import Pace
+from twrc_torch._activity import doing, note_progress
+from twrc_torch.experiments import cluster
+from twrc_torch.experiments.display import Display
+from twrc_torch.link.chain import Link
+from twrc_torch.link.description import Request, describe_load
+from twrc_torch.link.identity import Witness
+from twrc_torch.storage import run_folder
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+Figures = dict[str, "Figure"]
+_FIRST_PICTURE = 0.5  # seconds
 _PROBED_AT = (10.0,)  # dB, for a run that has no points of its own
+
+
+class Pace:
+    """Holds a recurring job to a share of the time.
+
+    Args:
+        first_after, shortest_pause: in seconds.
+        slowest_pause: the pause grows with the age of the run, up to so many seconds.
+    """
+
+    def __init__(
+        self,
+        share: float,
+        first_after: float = 0.0,
+        shortest_pause: float = 2.0,
+        slowest_pause: float = 300.0,
+    ) -> None:
+        self._share, self._shortest, self._slowest = share, shortest_pause, slowest_pause
+        self._born = time.monotonic()
+        self._next = self._born + first_after
+
+    @classmethod
+    def for_saving(cls) -> "Pace":
+        """Every second, unless that is over 2% of the time. So saving is linear in the work."""
+        return cls(0.02, shortest_pause=1.0, slowest_pause=1.0)
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._next
+
+    @contextlib.contextmanager
+    def timed(self) -> Iterator[None]:
+        began = time.monotonic()
+        yield
+        ended = time.monotonic()
+        for_age = min((ended - self._born) / 20, self._slowest)
+        self._next = ended + max((ended - began) / self._share, for_age, self._shortest)
+
+
+class LiveBoard:
+    """Replaces the folder's earlier log. With no folder it does nothing.
+
+    Args:
+        table, figures: give the results so far.
+    """
+
+    def __init__(
+        self,
+        folder: Path | None,
+        title: str,
+        table: Callable[[], str],
+        figures: Callable[[], Figures],
+    ) -> None:
+        self._folder, self._title, self._table, self._figures = folder, title, table, figures
+        self._writing, self._drawing = Pace(0.002), Pace(0.012, _FIRST_PICTURE)
+        self._step = -1
+        if folder is not None:
+            # Imported here so that `import twrc_torch` loads no plotting library.
+            from twrc_torch.experiments.boards import Board
+
+            self.board = Board(folder / "tensorboard")
+
+    def refresh(self, progress: str, done: int) -> None:
+        """`done` counts the work so far, such as frames, and becomes the step."""
+        note_progress(progress.removeprefix("running: "))
+        if self._folder is None:
+            return
+        if self._writing.is_due:
+            with self._writing.timed():
+                self._write(progress, done, {})
+        if self._drawing.is_due:
+            from twrc_torch import drawing
+
+            with self._drawing.timed(), drawing.default_style():
+                figures = self._figures()
+                for figure in figures.values():
+                    drawing.add_note(figure, progress)
+                self._write(progress, done, {n: drawing.as_card(x) for n, x in figures.items()})
+
+    def finish(self, progress: str, done: int, *more_formats: str) -> None:
+        """Also saves the figures in the folder."""
+        if self._folder is None:
+            return
+        from twrc_torch import drawing
+
+        pictures = {}
+        with doing("drawing the figures"), drawing.default_style():
+            for name, figure in self._figures().items():
+                for suffix in (".png", *more_formats):
+                    drawing.save_figure(figure, self._folder / f"{name}{suffix}")
+                pictures[name] = drawing.as_card(figure)
+        self._write(progress, done, pictures)
+
+    def _write(self, progress: str, done: int, pictures: dict[str, bytes]) -> None:
+        self._step = max(done, self._step + 1)  # a browser fetches a picture once for each step
+        self.board.text("results", f"{self._title}\n{progress}\n\n{self._table()}", self._step)
+        for name, png in pictures.items():
+            self.board.picture(f"curves/{name}", png, self._step)
+        self.board.flush()
 
 
 class Running:

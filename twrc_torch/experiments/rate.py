@@ -11,31 +11,25 @@ import numpy as np
 import torch
 
 from twrc_torch._allowed import bits_per_symbol
-from twrc_torch._parts import name_of
-from twrc_torch.evaluation import cluster
-from twrc_torch.evaluation.batching import pieces
-from twrc_torch.evaluation.information import RATES, information_terms
-from twrc_torch.evaluation.link import Frames, Link
-from twrc_torch.evaluation.rate_curves import Rates
-from twrc_torch.evaluation.statistics import format_decibels
-from twrc_torch.evaluation.torch_state import stock_defaults
-from twrc_torch.evaluation.workers import Workers
-from twrc_torch.experiments.life_cycle import Running
-from twrc_torch.options.codes import CODE_OPTIONS
-from twrc_torch.options.experiments import RATE_OPTIONS, RateSampling
-from twrc_torch.options.fields import names_in, refuse_unknown
-from twrc_torch.options.keywords import RateKeywords
-from twrc_torch.options.objects import REPLACES
-from twrc_torch.options.parts import build_transmitter
-from twrc_torch.options.request import Request, read_request
-from twrc_torch.options.scenario import Decoding, Framing
-from twrc_torch.options.signatures import command
-from twrc_torch.options.titles import title_of
-from twrc_torch.receivers.relay import RelayReceiver
-from twrc_torch.receivers.terminal import TerminalReceiver
-from twrc_torch.reporting import run_folder
-from twrc_torch.reporting.display import Display
-from twrc_torch.reporting.live_board import Figures
+from twrc_torch._checks import name_of
+from twrc_torch.experiments import cluster
+from twrc_torch.experiments.cluster import Workers
+from twrc_torch.experiments.display import Display
+from twrc_torch.experiments.experiment_options import RATE_OPTIONS, RateSampling
+from twrc_torch.experiments.information import RATES, Rates, information_terms
+from twrc_torch.experiments.life_cycle import Figures, Running
+from twrc_torch.experiments.statistics import format_decibels
+from twrc_torch.link.batching import pieces
+from twrc_torch.link.building import CODE_OPTIONS, build_transmitter
+from twrc_torch.link.chain import Frames, Link
+from twrc_torch.link.description import Request, read_request, title_of
+from twrc_torch.link.fields import command, names_in, refuse_unknown
+from twrc_torch.link.keywords import RateKeywords
+from twrc_torch.link.objects import REPLACES
+from twrc_torch.link.options import Decoding, Framing
+from twrc_torch.link.torch_state import stock_defaults
+from twrc_torch.receive.receivers import RelayReceiver, TerminalReceiver
+from twrc_torch.storage import run_folder
 
 _GROUPS = 20
 
@@ -205,11 +199,11 @@ def _summarise(display: Display, rates: Rates, code_rate: float) -> None:
 
 
 def _figures(rates: Rates) -> Figures:
-    from twrc_torch.reporting import plots
+    from twrc_torch import drawing
 
-    by_snr = plots.new_axes("$E_s/N_0$ (dB)", "information rate per coded bit", rates.title)
-    by_rate = plots.new_axes("code rate", f"least {plots.EBN0_LABEL}", rates.title)
-    for kind, colour in zip(rates.kinds, plots.COLOURS, strict=False):
+    by_snr = drawing.new_axes("$E_s/N_0$ (dB)", "information rate per coded bit", rates.title)
+    by_rate = drawing.new_axes("code rate", f"least {drawing.EBN0_LABEL}", rates.title)
+    for kind, colour in zip(rates.kinds, drawing.COLOURS, strict=False):
         rate, margin = rates.rate(kind), 2 * rates.standard_error(kind)
         by_snr.errorbar(rates.esn0_db, rate, margin, color=colour, label=kind)
         by_rate.plot(rate, rates.minimum_ebn0(kind), ".-", ms=3, color=colour, label=kind)
@@ -217,4 +211,4 @@ def _figures(rates: Rates) -> Figures:
     by_rate.set_xlim(0, 1)
     by_snr.legend()
     by_rate.legend()
-    return {"rate": plots.figure_of(by_snr), "minimum_ebn0": plots.figure_of(by_rate)}
+    return {"rate": drawing.figure_of(by_snr), "minimum_ebn0": drawing.figure_of(by_rate)}

@@ -8,18 +8,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from twrc_torch._parts import check_call
-from twrc_torch.evaluation import cluster
-from twrc_torch.evaluation.link import Link
-from twrc_torch.evaluation.monte_carlo import Limits, Points, Trial, recount, simulate
-from twrc_torch.evaluation.results import Results, config_of, curve_rows, save_counts, shown_curves
-from twrc_torch.evaluation.workers import Workers
-from twrc_torch.experiments.life_cycle import Running
-from twrc_torch.options.experiments import Stopping
-from twrc_torch.options.request import Request
-from twrc_torch.reporting import run_folder
-from twrc_torch.reporting.display import Display, text_table
-from twrc_torch.reporting.live_board import Figures
+from twrc_torch._checks import check_call
+from twrc_torch.experiments import cluster
+from twrc_torch.experiments.cluster import Workers
+from twrc_torch.experiments.display import Display, text_table
+from twrc_torch.experiments.experiment_options import Stopping
+from twrc_torch.experiments.life_cycle import Figures, Running
+from twrc_torch.experiments.monte_carlo import Limits, Points, Trial, recount, simulate
+from twrc_torch.experiments.results import Results, config_of, curve_rows, save_counts, shown_curves
+from twrc_torch.link.chain import Link
+from twrc_torch.link.description import Request
+from twrc_torch.storage import run_folder
 
 STOPPED = "stopped by its callback"
 Callback = Callable[[Results], object]
@@ -27,9 +26,9 @@ Callback = Callable[[Results], object]
 
 def error_figures(results: Results) -> Figures:
     # Imported here so that `import twrc_torch` loads no plotting library.
-    from twrc_torch.reporting import plots
+    from twrc_torch import drawing
 
-    return {"ber": plots.sweep_figure(shown_curves(results), results.title)}
+    return {"ber": drawing.sweep_figure(shown_curves(results), results.title)}
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from twrc_torch.algorithms.bicm_id import (
 )
 from twrc_torch.algorithms.limits import LLR_LIMIT
 from twrc_torch.algorithms.messages import bounded, saturate
-from twrc_torch.kernels import ldpc_ops, likelihood_ops, loop_ops, point_ops, soft_ops
+from twrc_torch.kernels import ldpc_ops, likelihood_ops, loop_ops, soft_ops
 from twrc_torch.kernels.registry import give_gradient
 
 _Step = Callable[..., tuple[Tensor, Tensor, State]]
@@ -141,8 +141,8 @@ def register() -> None:
         (likelihood_ops.fold_table, fold_table),
         (likelihood_ops.log_ring, likelihood.phasors),
         (likelihood_ops.log_two_rings, likelihood.phasors),
-        (point_ops.rayleigh_table, constellation.rayleigh_table),
-        (point_ops.coherent_table, constellation.coherent_table),
+        (likelihood_ops.rayleigh_table, constellation.rayleigh_table),
+        (likelihood_ops.coherent_table, constellation.coherent_table),
     ]
     for (is_table, _), ops in likelihood_ops.RAYLEIGH.items():
         of_likelihoods.append((ops, functools.partial(_rayleigh, is_table)))

@@ -14,7 +14,7 @@ from torch import Tensor
 from twrc_torch.algorithms import bcjr as trellis
 from twrc_torch.algorithms import constellation, likelihood, tracking, turbo
 from twrc_torch.algorithms import somap as mapping
-from twrc_torch.kernels import backends, derivatives, likelihood_ops, loop_ops, point_ops, soft_ops
+from twrc_torch.kernels import backends, derivatives, likelihood_ops, loop_ops, soft_ops
 from twrc_torch.kernels.loop_ops import Twin
 
 _Arguments = ParamSpec("_Arguments")
@@ -54,8 +54,8 @@ derivatives.register()
 phasors = _either(likelihood.phasors, likelihood_ops.phasors)
 pair_table = _either(likelihood.pair_table, likelihood_ops.tones_to_table.forward)
 xor_classes_of_tones = _either(_folded_in_pieces, likelihood_ops.tones_to_classes.forward)
-rayleigh_table = _either(constellation.rayleigh_table, point_ops.rayleigh_table.forward)
-coherent_table = _either(constellation.coherent_table, point_ops.coherent_table.forward)
+rayleigh_table = _either(constellation.rayleigh_table, likelihood_ops.rayleigh_table.forward)
+coherent_table = _either(constellation.coherent_table, likelihood_ops.coherent_table.forward)
 tracked_table = _either(tracking.tracked_table, likelihood_ops.track_gains, has_gradient=False)
 xor_classes = _either(derivatives.fold_table, likelihood_ops.fold_table.forward)  # bounds it too
 somap = _either(mapping.somap, soft_ops.somap)

@@ -12,19 +12,16 @@ from lightning.pytorch.callbacks import ModelCheckpoint, SpikeDetection, Stochas
 from lightning.pytorch.plugins import TorchCheckpointIO
 from torch import Tensor, nn
 
-from twrc_torch._files import replacing
-from twrc_torch.evaluation.link import Link
-from twrc_torch.formats.model_files import MODEL, SUFFIX, model_in, write_stored
-from twrc_torch.formats.states import State, digest_of
-from twrc_torch.learning.model_file import describe
-from twrc_torch.options.constellations import sketch_of
-from twrc_torch.options.identity import OWN
-from twrc_torch.training.batches import Batch
+from twrc_torch._allowed import OWN
+from twrc_torch.link.chain import Link
+from twrc_torch.receive.trained import describe
+from twrc_torch.storage.files import replacing
+from twrc_torch.storage.model_files import MODEL, SUFFIX, State, digest_of, model_in, write_stored
+from twrc_torch.training.datasets import Batch
 from twrc_torch.training.learner import SENDERS, Learner, part_at, trainable
-from twrc_torch.training.optimizers import settings_of
 from twrc_torch.training.resuming import CHECKPOINT, Resumption
-from twrc_torch.training.task import ReceiverTask
-from twrc_torch.training.unread import UnreadSteps
+from twrc_torch.training.task import ReceiverTask, UnreadSteps, settings_of
+from twrc_torch.transmit.constellations import sketch_of
 
 _FILES = "twrc files"  # in a checkpoint, the description of each model file
 

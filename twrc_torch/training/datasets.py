@@ -1,59 +1,97 @@
-"""Frames for a DataLoader: simulated, or from a file."""
+"""Frames for a DataLoader, simulated or from a file. A batch is a dict with the frames first."""
 
 import bisect
 import contextlib
 import copy
 import warnings
-from collections.abc import Iterator, Sequence, Sized
+from collections.abc import Iterator, Mapping, Sequence, Sized
 from dataclasses import replace
 from pathlib import Path
-from typing import Unpack, cast
+from typing import Any, Unpack, cast
 
 import torch
 from torch import Tensor, nn
 from torch.utils.data import ConcatDataset, Dataset, Subset
 
 from twrc_torch._allowed import MAX_FRAMES, check_integer
+from twrc_torch._checks import check_indices
 from twrc_torch.algorithms.likelihood import power_of
-from twrc_torch.evaluation.link import xor_of
-from twrc_torch.evaluation.torch_state import isolated, stock_defaults
-from twrc_torch.modulation.constellation import Constellation
-from twrc_torch.options.fields import names_in, picked, refuse_unknown
-from twrc_torch.options.keywords import InputKeywords, Numbers, SignalKeywords
-from twrc_torch.options.request import read_request
-from twrc_torch.options.runtime import Runtime
-from twrc_torch.options.scenario import (
-    Detection,
-    Framing,
-    Modulation,
-    Propagation,
-    Scenario,
-    Topology,
-)
-from twrc_torch.options.signatures import takes
-from twrc_torch.parts.boundary import call_transmitter
-from twrc_torch.protocols import TransmitterLike
-from twrc_torch.signals.frame_finder import Following
-from twrc_torch.signals.inputs import Input
-from twrc_torch.signals.levels import (
+from twrc_torch.kernels.randomness import Draws
+from twrc_torch.link.chain import Frames, Link, xor_of
+from twrc_torch.link.description import Runtime, read_request
+from twrc_torch.link.fields import names_in, picked, refuse_unknown, takes
+from twrc_torch.link.keywords import InputKeywords, Numbers, SignalKeywords
+from twrc_torch.link.options import Detection, Framing, Modulation, Propagation, Scenario, Topology
+from twrc_torch.link.torch_state import isolated, stock_defaults
+from twrc_torch.protocols import Observation, TransmitterLike
+from twrc_torch.receive.boundary import call_transmitter
+from twrc_torch.recordings.contents import Opened
+from twrc_torch.recordings.file_options import INPUT_OPTIONS, Reading, Sampling
+from twrc_torch.recordings.frame_finder import Following
+from twrc_torch.recordings.inputs import Input, Source
+from twrc_torch.recordings.receiving import (
+    FileReceiver,
     check_gains_used,
     estimator_for,
     levelled,
     levels_of,
     next_gains,
 )
-from twrc_torch.signals.opening import Opened
-from twrc_torch.signals.options import INPUT_OPTIONS, Reading, Sampling
-from twrc_torch.signals.receiving import FileReceiver
-from twrc_torch.signals.sources import Source
-from twrc_torch.training.batches import Batch, simulated
 from twrc_torch.training.learner import trainable
 from twrc_torch.training.recipe import Recipe
+from twrc_torch.transmit.constellations import Constellation
 
+Batch = dict[str, Any]
 MAX_SAMPLES = 2**28  # of y, which is held in memory
 _TRIED_SAMPLES = 2**20
 _COMPARED_FRAMES = 2**17
 _SIMULATED = (Topology, Framing, Modulation, Propagation)
+
+
+def batch_of(link: Link, sent: Frames, n0: float | Tensor) -> Batch:
+    """With only what `csi` allows of the gains, and `bits` only if it has every terminal's."""
+    y, n0, gains = link.observation(sent, n0)
+    batch = {"y": y, "n0": n0, "gains": gains, "xor_bits": xor_of(sent.bits)}
+    if sent.bits.shape[1] == link.terminals:
+        batch |= {"bits": sent.bits, "tones": sent.tones}
+    return {name: x for name, x in batch.items() if x is not None}
+
+
+def simulated(link: Link, ebn0_range: tuple[float, float], draws: Draws, mixed: bool) -> Batch:
+    """If `mixed`, each frame has its own Eb/N0; otherwise all have the first one's."""
+    low, high = ebn0_range
+    above_low = (high - low) * (draws if mixed else draws.on_host()).uniform("Eb/N0", 1)
+    densities = link.noise_density(low) * 10 ** (-above_low / 10)
+    n0 = densities if mixed else float(densities[0])
+    return batch_of(link, link.send(n0, draws), n0)
+
+
+def frames_of(batch: Any, transmitter: Any) -> tuple[Frames, float | Tensor]:
+    """Checks a batch, and gives it with its N0. A lone XOR stands as the bits of one terminal."""
+    keys = set(batch) if isinstance(batch, Mapping) else set()
+    if not {"y", "n0"} <= keys or not {"bits", "xor_bits"} & keys:
+        given = f"the keys {', '.join(map(str, batch))}" if keys else f"a {type(batch).__name__}"
+        raise ValueError(f"a frame must be a dict with y, n0, and bits or xor_bits; got {given}")
+    name = "bits" if "bits" in keys else "xor_bits"
+    (y, n0, gains), bits, k = observation_of(batch), batch[name], transmitter.k
+    if bits.shape not in ((len(y), k), (len(y), 1, k), (len(y), 2, k)):
+        raise ValueError(
+            f"{name} of {len(y)} frames must have shape [{len(y)}, {k}] or [{len(y)}, 2, {k}], "
+            f"got {list(bits.shape)}"
+        )
+    bits, tones = bits.reshape(len(y), -1, k), batch.get("tones")
+    if tones is None:
+        check_indices(name, bits, 2)
+        bits = bits.to(torch.uint8)
+        tones = call_transmitter(transmitter, bits, False)
+    return Frames(bits, tones, y, gains), n0
+
+
+def observation_of(batch: Batch) -> Observation:
+    y, n0 = batch["y"], batch["n0"]
+    if isinstance(n0, Tensor) and n0.dim() == 1:
+        n0 = n0.unsqueeze(-1).to(y.real.dtype)
+    return Observation(y, n0, batch.get("gains"))
 
 
 class SimulatedFrames(Dataset):

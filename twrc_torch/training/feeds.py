@@ -13,15 +13,21 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset, Subset, default_collate
 
-from twrc_torch._parts import name_of
-from twrc_torch._randomness import Draws
-from twrc_torch.channels.two_source import TwoSourceChannel
-from twrc_torch.evaluation.link import Frames, Link, noise_density
-from twrc_torch.evaluation.torch_state import forked_rng, seed_globally
-from twrc_torch.formats.states import digest_of
-from twrc_torch.receivers.evidence import map_frames
-from twrc_torch.training.batches import Batch, batch_of, frames_of, simulated
-from twrc_torch.training.datasets import FileFrames, check_apart
+from twrc_torch._checks import name_of
+from twrc_torch.channel.two_source import TwoSourceChannel
+from twrc_torch.kernels.randomness import Draws
+from twrc_torch.link.chain import Frames, Link, noise_density
+from twrc_torch.link.torch_state import forked_rng, seed_globally
+from twrc_torch.receive.stopping import map_frames
+from twrc_torch.storage.model_files import digest_of
+from twrc_torch.training.datasets import (
+    Batch,
+    FileFrames,
+    batch_of,
+    check_apart,
+    frames_of,
+    simulated,
+)
 
 _MOST_FRAMES, _MOST_HELD_OUT, _SAMPLED = 2**24, 4096, 256
 _CPU = torch.device("cpu")

@@ -1,34 +1,59 @@
-"""Compares the learned receiver with its baselines, within Lightning's validation loop."""
+"""Compares the learned receiver with its baselines in Lightning's validation loop, and logs it."""
 
+import contextlib
 import math
+import shutil
+import tempfile
+import threading
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities import rank_zero_only
+from matplotlib.figure import Figure
+from torch import Tensor
 
-from twrc_torch._activity import doing
-from twrc_torch.evaluation.link import Link
-from twrc_torch.formats.states import digest_of, not_finite
-from twrc_torch.reporting.display import Display
-from twrc_torch.reporting.metrics import METRICS, add_metrics
-from twrc_torch.training.board_logger import BoardLogger
+from twrc_torch import drawing
+from twrc_torch._activity import doing, is_first_process
+from twrc_torch.drawing import default_style
+from twrc_torch.experiments import boards
+from twrc_torch.experiments.display import Display
+from twrc_torch.experiments.life_cycle import Pace
+from twrc_torch.link.chain import Link
+from twrc_torch.link.fields import fields_in
+from twrc_torch.link.objects import REPLACES
+from twrc_torch.storage.files import readable
+from twrc_torch.storage.model_files import digest_of, not_finite
+from twrc_torch.storage.run_folder import METRICS, NEEDED, add_metrics
 from twrc_torch.training.learner import Learner
-from twrc_torch.training.recipe import Schedule
-from twrc_torch.training.unread import Diverged
+from twrc_torch.training.recipe import TRAIN_OPTIONS, Schedule
+from twrc_torch.training.task import Diverged
 from twrc_torch.training.validation import validate
 from twrc_torch.training.validation_figures import (
     Compared,
+    constellation_figure,
+    figures,
     format_needed,
     headline,
     left_out,
     point_name,
     scalars,
+    tag_of,
 )
 
 _FIRST_GUESS_DB = 14.0
 _TRAIL_LENGTH = 100
+
+# TensorBoard takes the HParams columns from one run, so every run lists them all.
+_COLUMNS = dict.fromkeys([*REPLACES, "processes", "path"]) | {
+    field.name: field.default
+    for field in fields_in(*TRAIN_OPTIONS)
+    if field.name not in ("out", "threads", "device", "devices", "backend")
+}
 
 
 class Monitor(Callback):
@@ -154,3 +179,90 @@ class Monitor(Callback):
             rate = "" if measured.demapping is None else f"{measured.demapping.rate:.3f}"
             cells.append(f"{rate:>10} {measured.counts(self.k).fer.value:5.3f}")
         self.display.say(f"{label:>8}{''.join(cells)}{format_needed(result.needed_db):>13}")
+
+
+@contextlib.contextmanager
+def quiet_writers() -> Iterator[None]:
+    """A writer's thread would print the error of a full disk, which its next flush raises too."""
+    usual = threading.excepthook
+
+    def hook(failure: threading.ExceptHookArgs) -> None:
+        if not type(failure.thread).__module__.startswith("tensorboard."):
+            usual(failure)
+
+    threading.excepthook = hook
+    try:
+        yield
+    finally:
+        threading.excepthook = usual
+
+
+class BoardLogger(TensorBoardLogger):
+    """`done` is the number of steps that an earlier log may keep."""
+
+    def __init__(self, folder: Path, done: int, receiver: str = "learned") -> None:
+        if readable(str(folder)) != str(folder):  # TensorBoard's writer takes only UTF-8 paths
+            self._scratch = tempfile.TemporaryDirectory()
+            (alias := Path(self._scratch.name, "run")).symlink_to(folder.resolve())
+            folder = alias
+        purge = done + 1 if done else None
+        super().__init__(folder, "tensorboard", receiver, default_hp_metric=False, purge_step=purge)
+        self._folder, self._done, self._drawing = folder, done, Pace(0.008)
+        self._receivers = {receiver: self}
+        if not done and is_first_process():
+            shutil.rmtree(self.log_dir, ignore_errors=True)
+
+    @property
+    def log_dir(self) -> str:
+        return str(Path(self.root_dir, str(self.version)))  # Lightning's would expand a $
+
+    def of(self, receiver: str) -> "BoardLogger":
+        if receiver not in self._receivers:
+            self._receivers[receiver] = BoardLogger(self._folder, self._done, receiver)
+        return self._receivers[receiver]
+
+    @rank_zero_only
+    def log_hyperparams(self, params: Any, *_: Any, **__: Any) -> None:
+        """Lightning's would also write a made-up value for each metric."""
+        options = {name: params.get(name, default) for name, default in _COLUMNS.items()}
+        for summary in boards.hparams(options, [NEEDED, "val/loss"]) if params else ():
+            self.experiment.file_writer.add_summary(summary)
+
+    @rank_zero_only
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        shown = {tag: x for tag, x in metrics.items() if tag != "epoch" and math.isfinite(x)}
+        super().log_metrics(shown, step)
+
+    def save(self) -> None:
+        for writer in self._writers():
+            writer.flush()
+
+    def finalize(self, status: str) -> None:
+        with contextlib.ExitStack() as stack:  # every thread must end, also on a full disk
+            for writer in self._writers():
+                if writer.file_writer is not None:
+                    stack.callback(writer.file_writer.close)
+                    stack.callback(writer.close)
+
+    def _writers(self) -> list[Any]:
+        return [x.experiment for x in self._receivers.values() if x._experiment is not None]
+
+    def draw(self, compared: Compared, k: int, step: int, last: bool) -> None:
+        """Histograms, and pictures as often as they cost little."""
+        for name, validation in compared.items():
+            for ebn0, (_, demapping) in validation.points.items():
+                if demapping is not None and (name == "learned" or self._drawing.is_due):
+                    signed = (demapping.llrs * (2 * demapping.bits - 1)).clamp(-40, 40)
+                    tag = f"toward_true_bit/{tag_of(ebn0)}"
+                    self.of(name).experiment.add_histogram(tag, signed, step, bins=80)
+        if last or self._drawing.is_due:
+            with self._drawing.timed(), default_style():
+                for name, figure in figures(compared, k).items():
+                    self._show(f"curves/{name}", figure, step)
+
+    def draw_points(self, trail: list[Tensor], title: str, step: int) -> None:
+        with default_style():
+            self._show("constellation/points", constellation_figure(trail, title), step)
+
+    def _show(self, tag: str, figure: Figure, step: int) -> None:
+        self.experiment.file_writer.add_summary(boards.picture(tag, drawing.as_card(figure)), step)

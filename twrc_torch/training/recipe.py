@@ -7,9 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from twrc_torch._allowed import MAX_DIMENSIONS, MAX_HIDDEN, MAX_LAYERS
-from twrc_torch._files import shipped_files
-from twrc_torch.options.execution import Execution, Run
-from twrc_torch.options.fields import (
+from twrc_torch.link.fields import (
     NotAllowed,
     Options,
     choice,
@@ -23,7 +21,8 @@ from twrc_torch.options.fields import (
     several,
     text,
 )
-from twrc_torch.options.scenario import LINK_OPTIONS, Propagation, Topology
+from twrc_torch.link.options import LINK_OPTIONS, Execution, Propagation, Run, Topology
+from twrc_torch.storage.files import shipped_files
 
 OPTIMIZERS = {"adam": "Adam", "adamw": "AdamW", "sgd": "SGD"}
 NETWORK = ["hidden", "layers", "correction", "pooling"]

@@ -1,25 +1,92 @@
-"""Decides whether a checkpoint is this link's, whatever weights the trained part has now."""
+"""What decides the result of a training run, and whether a checkpoint is this link's."""
 
 import contextlib
+import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
 
-from twrc_torch._parts import name_of
-from twrc_torch.evaluation.link import Link
-from twrc_torch.evaluation.probe import Probe, difference, probe
-from twrc_torch.evaluation.torch_state import modes_restored
-from twrc_torch.formats.states import State, copy_of, digest_of, shapes_of
-from twrc_torch.learning.model_file import is_trained
-from twrc_torch.learning.neural import NeuralLikelihood
-from twrc_torch.reporting.run_folder import FORMAT_VERSION
+from twrc_torch._allowed import OWN
+from twrc_torch._checks import name_of
+from twrc_torch.link.chain import Link
+from twrc_torch.link.description import Request
+from twrc_torch.link.identity import Probe, difference, fingerprint, probe
+from twrc_torch.link.torch_state import modes_restored
+from twrc_torch.receive.neural import NeuralLikelihood
+from twrc_torch.receive.trained import is_trained
+from twrc_torch.receive.traits import is_trusted
+from twrc_torch.storage.model_files import (
+    MODEL,
+    State,
+    copy_of,
+    digest_of,
+    read_description,
+    shapes_of,
+)
+from twrc_torch.storage.run_folder import FORMAT_VERSION, Claim, read_json
+from twrc_torch.training import validation
 from twrc_torch.training.learner import Learner, trainable
-from twrc_torch.training.unprobed import gives_logged_rate, had_this_start
+from twrc_torch.training.planning import SIMULATION
+from twrc_torch.training.recipe import NETWORK, POINTS
+from twrc_torch.transmit.constellations import name_by_points
 
 CHECKPOINT = "checkpoint.ckpt"
+
+
+def claim_of(
+    asked: Request,
+    request: Request,
+    learner: Learner,
+    link: Link,
+    settings: dict[str, Any],
+    given: Mapping[str, Any],
+) -> Claim:
+    """A module of the caller's counts as their own whatever its class, since its weights change.
+
+    `request` is what was `asked`, with any new model; `settings` are those of the training, and
+    `given` holds the options as they came.
+    """
+    more = dict(settings)
+    if link.loop is not None:
+        more["early_stop"] = False
+    if "receiver" in asked.objects:
+        more = {name: value for name, value in more.items() if name not in ("learn", *NETWORK)}
+    for name in ("demapper", "weights"):
+        if callable(getattr(asked.scenario, name)):
+            more[name] = OWN
+    if "constellation" in learner.parts:
+        more |= {name: getattr(link.constellation, name) for name in POINTS}
+        if link.constellation is asked.scenario.constellation:
+            more["constellation"] = OWN
+        else:
+            is_new = given.get("constellation") is None
+            more["constellation"] = "random" if is_new else name_by_points(asked.constellation())
+    if "channel" in learner.parts:  # a stock one shows its settings, of which these will move
+        moving = (
+            name for name, p in learner.parts["channel"].named_parameters() if p.requires_grad
+        )
+        more |= {x: OWN for name in moving if (x := name.rstrip("_01")) in request.settings}
+    claim = request.claim("train", link, **more)
+    unused = SIMULATION if "data" in settings else ()
+    identity = {name: value for name, value in claim.identity.items() if name not in unused}
+
+    def upgrade(stored: dict[str, Any]) -> dict[str, Any]:
+        if request is asked or "hidden" not in identity:  # the first release recorded defaults
+            stored = {name: value for name, value in stored.items() if name not in NETWORK}
+            stored |= {name: identity[name] for name in NETWORK if name in identity}
+        stored = stored | {"path": identity["path"]}  # a run may go on on another processor
+        # It also hashed in the initial weights, which a new instance does not share.
+        earlier = str(stored.get("demapper")).startswith(f"{name_of(learner.model)}:")
+        if earlier and not is_trusted(learner.model):
+            stored = stored | {"demapper": OWN}
+        return claim.upgrade(stored)
+
+    return claim._replace(identity=identity, upgrade=upgrade)
 
 
 def read_checkpoint(folder: Path) -> dict[str, Any] | None:
@@ -164,3 +231,30 @@ class Resumption:
             probes = [probe(self.link, n0)._replace(held={}) for n0 in self.n0s]
             self.learner.start_training()
             return [*probes, probe(self.link, self.n0s[0])]
+
+
+def gives_logged_rate(link: Link, folder: Path, step: int) -> bool | None:
+    """Whether a validation of that step comes out as it was logged; None if the log lacks it."""
+    schedule = read_json(folder / "config.json", "schedule")["schedule"]
+    ebn0 = schedule.get("validate_ebn0", [validation.AS_RECORDED])[0]
+    logs, tag = folder / "tensorboard", f"information_rate/{ebn0:g}dB"
+    # The first release had one log for all receivers.
+    logged = (_logged(logs, f"{tag}/learned") | _logged(logs / "learned", tag)).get(step)
+    if logged is None:
+        return None
+    demapping = validation.measure(link, ebn0, schedule["validate_frames"]).demapping
+    return demapping is not None and math.isclose(
+        demapping.rate, logged, rel_tol=2e-5, abs_tol=2e-5
+    )
+
+
+def _logged(folder: Path, tag: str) -> dict[int, float]:
+    log = EventAccumulator(str(folder)).Reload() if folder.is_dir() else None
+    events = log.Scalars(tag) if log and tag in log.Tags()["scalars"] else []
+    return {event.step: event.value for event in events}
+
+
+def had_this_start(model: nn.Module, folder: Path) -> bool:
+    """Whether the run began with this source and these weights."""
+    file = folder / MODEL
+    return file.exists() and fingerprint(model) in read_description(file)["trained_for"].values()

@@ -10,29 +10,23 @@ from typing import Any, cast
 import torch
 from torch import nn
 
-from twrc_torch._parts import name_of
-from twrc_torch.evaluation.link import Link
-from twrc_torch.evaluation.torch_state import repeatable, torch_threads
-from twrc_torch.formats.model_files import MODEL
-from twrc_torch.formats.states import packed
-from twrc_torch.learning.model_file import is_trained, mark_as_trained, uncompiled
-from twrc_torch.modulation.constellation import Constellation
-from twrc_torch.options.config_file import read_options
-from twrc_torch.options.fit import warn_of_energy
-from twrc_torch.options.request import Request, read_request
-from twrc_torch.options.runtime import Runtime
-from twrc_torch.options.titles import describe_load
-from twrc_torch.reporting import run_folder
-from twrc_torch.reporting.display import Display
-from twrc_torch.reporting.drawing import load_matplotlib
-from twrc_torch.reporting.heartbeat import is_first_process
+from twrc_torch._activity import is_first_process
+from twrc_torch._checks import name_of
+from twrc_torch.experiments.display import Display
+from twrc_torch.link.chain import Link
+from twrc_torch.link.description import Request, Runtime, describe_load, read_request
+from twrc_torch.link.torch_state import repeatable, torch_threads
+from twrc_torch.link.vetting import warn_of_energy
+from twrc_torch.receive.trained import is_trained, mark_as_trained, uncompiled
+from twrc_torch.storage import run_folder
+from twrc_torch.storage.model_files import MODEL, packed
 from twrc_torch.training import planning
-from twrc_torch.training.baseline import baselines
+from twrc_torch.training.checkpoints import LinkTask
 from twrc_torch.training.feeds import Feed, Simulation, StoredData
-from twrc_torch.training.identity import claim_of
+from twrc_torch.training.fitting import Loaders, Setup, checked_callbacks, checked_logger, fit
 from twrc_torch.training.learner import Learner
-from twrc_torch.training.new_models import with_new_model
-from twrc_torch.training.optimizers import build_optimizer, settings_of
+from twrc_torch.training.monitor import Monitor
+from twrc_torch.training.planning import options_of, with_new_model
 from twrc_torch.training.recipe import (
     NETWORK,
     POINTS,
@@ -40,24 +34,18 @@ from twrc_torch.training.recipe import (
     Parallelism,
     Recipe,
     Schedule,
-    find_recipe,
 )
-from twrc_torch.training.validation import AS_RECORDED
+from twrc_torch.training.resuming import Resumption, claim_of
+from twrc_torch.training.task import build_optimizer, settings_of
+from twrc_torch.training.validation import AS_RECORDED, baselines
+from twrc_torch.training.validation_figures import headline
+from twrc_torch.transmit.constellations import Constellation
 
 
 def train_once(
     recipe: str | Path | None, options: Mapping[str, Any], verbose: bool, logger: object
 ) -> tuple[nn.Module, Path]:
     """The trained module, and its folder. The `options` include the callbacks."""
-    # Imported here so that `import twrc_torch` loads neither Lightning nor matplotlib.
-    load_matplotlib()
-    from twrc_torch.training.checkpoints import LinkTask
-    from twrc_torch.training.fitting import Setup, checked_callbacks, checked_logger, fit
-    from twrc_torch.training.loaders import Loaders
-    from twrc_torch.training.monitor import Monitor
-    from twrc_torch.training.resuming import Resumption
-    from twrc_torch.training.validation_figures import headline
-
     given = options_of(recipe, options)
     asked, plan, fitting, schedule, parallelism = read_request(
         given, Recipe, Fitting, Schedule, Parallelism
@@ -160,17 +148,6 @@ def _hand_over(
     constellation.suit(trained_for)
     if constellation is not asked.scenario.constellation:
         constellation.requires_grad_(False)
-
-
-def options_of(recipe: str | Path | None, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of the recipe, overridden by the keywords."""
-    written = read_options(find_recipe(recipe)) if recipe else {}
-    written.pop("vary", None)
-    unset = [name for name in ("optimizer", "precision") if options.get(name, 0) is None]
-    options = {name: value for name, value in options.items() if name not in (*unset, "callbacks")}
-    if (written | options).get("data") is None:
-        return planning.with_defaults(written | options)
-    return planning.with_defaults(planning.without_simulation(written, options))
 
 
 def _held_out(schedule: Schedule, data: StoredData) -> Schedule:

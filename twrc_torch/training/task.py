@@ -1,40 +1,98 @@
-"""The LightningModule."""
+"""The LightningModule, with its optimizer and the checks of its steps."""
 
+import contextlib
+import dataclasses
 import itertools
 import json
-from collections.abc import Iterator
-from typing import Any
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import lightning
 import torch
 from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
-from twrc_torch._parts import check_call, name_of
-from twrc_torch.evaluation.information import (
+from twrc_torch._allowed import check_choice
+from twrc_torch._checks import Verdicts, check_call, checks_postponed, name_of
+from twrc_torch.experiments.information import (
     bit_information,
     pair_entropy,
     rate_shortfall,
     xor_entropy,
 )
-from twrc_torch.evaluation.link import Frames, xor_of
-from twrc_torch.formats.model_files import DESCRIPTION, PARAMETRIZED
-from twrc_torch.learning.model_file import describe, parametrized_values
-from twrc_torch.modulation.pair import as_one
-from twrc_torch.parts.boundary import call_receiver
-from twrc_torch.parts.traits import is_stock_receiver, loop_precision
+from twrc_torch.link.chain import Frames, xor_of
 from twrc_torch.protocols import Observation
-from twrc_torch.receivers.evidence import in_precision, to_precision
-from twrc_torch.training.batches import Batch, frames_of, observation_of
-from twrc_torch.training.datasets import check_apart
-from twrc_torch.training.learner import check_loss, place_to_train, trainable
-from twrc_torch.training.optimizers import Decay, build_optimizer, rate_factor
-from twrc_torch.training.recipe import Recipe
-from twrc_torch.training.saving import trained_part_of
-from twrc_torch.training.unread import UnreadSteps
+from twrc_torch.receive.boundary import call_receiver
+from twrc_torch.receive.stopping import in_precision, to_precision
+from twrc_torch.receive.trained import describe, parametrized_values
+from twrc_torch.receive.traits import is_stock_receiver, loop_precision
+from twrc_torch.storage.model_files import DESCRIPTION, PARAMETRIZED
+from twrc_torch.training.datasets import Batch, check_apart, frames_of, observation_of
+from twrc_torch.training.learner import check_loss, place_to_train, trainable, trained_part_of
+from twrc_torch.training.recipe import OPTIMIZERS, Recipe
+from twrc_torch.transmit.transmitter import as_one
 
 _LOSS, _NORM, _RATE = "train/loss", "train/gradient_norm", "train/learning_rate"
 _STEPS_READ_AT_ONCE = 100  # on a GPU, where reading a number makes the host wait
+_WARM_UP_STEPS = 100
+
+
+class Diverged(ValueError):
+    """Training met a number that is not finite."""
+
+
+class _Step(NamedTuple):
+    number: int
+    rate: float
+    values: Tensor  # its loss, its gradient's norm, and then whether each check held
+    messages: list[str]  # of those checks
+
+
+@dataclasses.dataclass
+class UnreadSteps:
+    """`loss` and `verdicts` are those of the step under way."""
+
+    loss: Tensor | None = None  # a subclass of the task may never say
+    verdicts: Verdicts = dataclasses.field(default_factory=list)
+    steps: list[_Step] = dataclasses.field(default_factory=list)
+
+    @staticmethod
+    def of(task: object) -> "UnreadSteps":
+        return vars(task).setdefault("_unread_steps", UnreadSteps())
+
+    @staticmethod
+    def is_late_on(device: torch.device) -> bool:
+        """Elsewhere every step is read at once."""
+        return device.type == "cuda"
+
+    def postponing(self, device: torch.device, batch: int) -> contextlib.AbstractContextManager:
+        """Postpones checks of values, but for the first batch's, where most mistakes show."""
+        if torch.compiler.is_compiling() or not self.is_late_on(device) or batch == 0:
+            return contextlib.nullcontext()
+        return checks_postponed(self.verdicts)
+
+    def end_step(self, number: int, norm: Tensor, rate: float) -> None:
+        loss = norm.new_full((), math.nan) if self.loss is None else self.loss
+        values = [x.to(norm) for x in (loss, norm, *(holds for holds, _ in self.verdicts))]
+        messages = [message for _, message in self.verdicts]
+        self.steps.append(_Step(number, rate, torch.stack(values), messages))
+        self.verdicts.clear()
+
+    def read(self, may_overflow: bool) -> Iterator[tuple[int, float, float, float]]:
+        """Yields each step's number, loss, norm and rate, and raises at the first that is wrong."""
+        steps, self.steps = self.steps, []
+        values = iter(torch.cat([x.values for x in steps]).tolist() if steps else ())
+        for step, later in zip(steps, [*(x.number for x in steps[1:]), None], strict=False):
+            loss, norm = next(values), next(values)
+            for message in step.messages:
+                if not next(values):
+                    raise ValueError(f"{message}; this was found near step {step.number}")
+            if not (math.isfinite(norm) or may_overflow):
+                raise Diverged(f"the gradient is {norm} at step {step.number}")
+            if step.number != later:  # some optimizers try a step several times
+                yield step.number, loss, norm, float(step.rate)
 
 
 class ReceiverTask(lightning.LightningModule):
@@ -250,3 +308,61 @@ def _datasets_in(loaders: object) -> list[object]:
     """Lightning takes one loader, or a list or dict of them."""
     listed = CombinedLoader(loaders).flattened
     return [loader.dataset for loader in listed if hasattr(loader, "dataset")]
+
+
+def build_optimizer(
+    given: Any, parameters: Sequence[nn.Parameter], learning_rate: float | None
+) -> Optimizer:
+    """From a name, a class, a function of the parameters, or an instance.
+
+    The last two keep their own rate, unless `learning_rate` is given.
+    """
+    if isinstance(given, str):
+        check_choice("optimizer", given, OPTIMIZERS)
+        given = getattr(torch.optim, OPTIMIZERS[given])
+    if isinstance(given, type):
+        given = given(parameters, lr=learning_rate or Recipe.learning_rate)
+    elif callable(given):
+        given = given(parameters)
+    if not isinstance(given, Optimizer):
+        raise ValueError(f"optimizer must be or give a torch optimizer, got {name_of(given)}")
+    held = {id(p) for group in given.param_groups for p in group["params"]}
+    if not held & set(map(id, parameters)):
+        raise ValueError(f"the optimizer {name_of(given)} has none of the trained parameters")
+    for group in given.param_groups if learning_rate else ():
+        group["lr"] = learning_rate
+        group.pop("initial_lr", None)
+    return given
+
+
+def settings_of(optimizer: Optimizer) -> dict[str, Any]:
+    """As the options of a run. Plain Adam is left out, so that released runs still resume."""
+    groups = [
+        {name: x for name, x in group.items() if name not in ("params", "param_names")}
+        for group in optimizer.param_groups
+    ]
+    rates = [float(group.pop("initial_lr", group.pop("lr"))) for group in groups]
+    kind = type(optimizer)
+    usual = getattr(torch.optim, kind.__name__, None) is kind and kind([torch.zeros(1, 1)]).defaults
+    changed = [
+        ", ".join(f"{name}={x}" for name, x in group.items() if not usual or x != usual.get(name))
+        for group in groups
+    ]
+    described = f"{kind.__name__}({'; '.join(changed)})"
+    settings = {"learning_rate": rates[0] if len(rates) == 1 else rates}
+    return settings if described == "Adam()" else settings | {"optimizer": described}
+
+
+class Decay(torch.optim.lr_scheduler.LambdaLR):
+    """One factor for all groups, also for those that a fine-tuning callback adds later."""
+
+    def get_lr(self) -> list[float | torch.Tensor]:
+        factor, groups = self.lr_lambdas[0](self.last_epoch), self.optimizer.param_groups
+        return [group.setdefault("initial_lr", group["lr"]) * factor for group in groups]
+
+
+def rate_factor(step: int, decay_steps: int | None) -> float:
+    if decay_steps is None:
+        return 1.0
+    warm = min((step + 1) / min(_WARM_UP_STEPS, decay_steps / 10), 1)
+    return warm * (0.01 + 0.99 * math.cos(math.pi / 2 * min(step / decay_steps, 1)) ** 2)

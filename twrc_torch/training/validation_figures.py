@@ -1,14 +1,14 @@
 """Numbers, pictures and sentences that compare a validation with those of the baselines."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from twrc_torch.reporting import plots
-from twrc_torch.reporting.metrics import NEEDED
+from twrc_torch import drawing
+from twrc_torch.storage.run_folder import NEEDED
 from twrc_torch.training.validation import AS_RECORDED, Demapping, Validation
 
 _BINS = 10
@@ -18,6 +18,7 @@ _WHY_INFINITE: dict[str | tuple[str, ...], str] = {
     ("information", "cross_entropy", "val"): "the receiver ruled out what was sent",
 }
 Compared = dict[str, Validation]  # by receiver, the learned one first
+_MOST_DIMENSIONS = 4
 
 
 def point_name(ebn0_db: float) -> str:
@@ -93,7 +94,7 @@ def figures(compared: Compared, k: int) -> dict[str, Figure]:
         (name, [m.counts(k).row(x) for x, m in validation.points.items()])
         for name, validation in compared.items()
     ]
-    return {"ber": plots.error_figure(curves, title=headline(compared))} | drawn
+    return {"ber": drawing.error_figure(curves, title=headline(compared))} | drawn
 
 
 def _middle(validation: Validation) -> float:
@@ -102,24 +103,49 @@ def _middle(validation: Validation) -> float:
 
 def _by_iteration(compared: Compared, k: int) -> Figure:
     ebn0 = _middle(compared["learned"])
-    axes = plots.new_axes("iteration", "BER", point_name(ebn0), log=True)
-    for (name, validation), colour in zip(compared.items(), plots.COLOURS, strict=False):
+    axes = drawing.new_axes("iteration", "BER", point_name(ebn0), log=True)
+    for (name, validation), colour in zip(compared.items(), drawing.COLOURS, strict=False):
         errors = validation.points[ebn0].errors
         ber = errors.double().mean(0) / k
         axes.plot(range(1, len(ber) + 1), ber.where(ber > 0, torch.nan), ".-", c=colour, label=name)
     axes.set_ylim(0.5 / k / len(errors), 1)
     axes.legend()
-    return plots.figure_of(axes)
+    return drawing.figure_of(axes)
 
 
 def _calibration(compared: Compared) -> Figure:
     ebn0 = _middle(compared["learned"])
-    axes = plots.new_axes(
+    axes = drawing.new_axes(
         "P(1) stated by the demapper", "share of those bits that are 1", point_name(ebn0)
     )
     axes.plot([0, 1], [0, 1], "k:", label="calibrated")
-    for (name, validation), colour in zip(compared.items(), plots.COLOURS, strict=False):
+    for (name, validation), colour in zip(compared.items(), drawing.COLOURS, strict=False):
         if demapping := validation.points[ebn0].demapping:
             axes.plot(*calibration(demapping)[:2], "o-", c=colour, label=name)
     axes.legend()
-    return plots.figure_of(axes)
+    return drawing.figure_of(axes)
+
+
+def constellation_figure(history: Sequence[Tensor], title: str = "") -> Figure:
+    """The first dimensions of each terminal's points as complex planes, with their trails.
+
+    `history` holds the points [terminals, M, D] at each time. A point has one colour in all panels.
+    """
+    paths = torch.stack([*history]).detach().cpu()[..., :_MOST_DIMENSIONS]
+    _, terminals, _, dimensions = paths.shape
+    size = max(2.4 * dimensions, 4.8), 2.4 * terminals + 0.6
+    figure, reach = Figure(figsize=size, layout="constrained"), 1.15 * float(paths.abs().max())
+    panels = figure.subplots(terminals, dimensions, sharex=True, sharey=True, squeeze=False)
+    for terminal, row in enumerate(panels):
+        row[0].set_ylabel(f"terminal {terminal + 1}")
+        for dimension, axes in enumerate(row):
+            for q, path in enumerate(paths[:, terminal, :, dimension].T):
+                end, colour = complex(path[-1]), f"C{q % 10}"
+                axes.plot(path.real, path.imag, color=colour, lw=0.6, alpha=0.4)
+                axes.plot(end.real, end.imag, "os"[q // 10 % 2], color=colour, ms=4)
+            axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+            axes.grid(alpha=0.3)
+    for dimension, axes in enumerate(panels[-1]):
+        axes.set_xlabel(f"dimension {dimension + 1}")
+    figure.suptitle(title)
+    return figure

@@ -3,20 +3,20 @@
 from collections.abc import Mapping
 from typing import Any
 
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from twrc_torch.evaluation.results import curve_rows
+from twrc_torch import drawing
+from twrc_torch.drawing import Axes
 from twrc_torch.experiments.paper import measurements as m
 from twrc_torch.experiments.paper.claims import KNOWLEDGE, RECEIVERS
-from twrc_torch.reporting import plots
+from twrc_torch.experiments.results import curve_rows
 
 # For each field of a Setup that a figure varies: the style and legend entry of each value.
 Encoding = dict[str, dict[Any, tuple[dict[str, Any], str]]]
 
 _ORDER: dict[int, tuple[dict[str, Any], str]] = {
-    o: ({"color": c}, f"M = {o}") for o, c in zip(m.ORDERS, plots.COLOURS, strict=False)
+    o: ({"color": c}, f"M = {o}") for o, c in zip(m.ORDERS, drawing.COLOURS, strict=False)
 }
 _FEEDBACK = {f: ({"ls": "--" if f else "-"}, name) for f, name in RECEIVERS.items()}
 _CSI_MARKER = {
@@ -47,7 +47,7 @@ ERROR_FIGURES: dict[str, tuple[list[m.Setup], Encoding]] = {
     "3-iterations-and-csi": (
         m.BY_ITERATIONS_AND_CSI,
         {
-            "iterations": _iterations((1, 2, 4, 30), "color", plots.COLOURS),
+            "iterations": _iterations((1, 2, 4, 30), "color", drawing.COLOURS),
             "csi": _CSI_MARKER,
             "feedback": _FEEDBACK,
         },
@@ -63,12 +63,12 @@ def all_figures(measured: m.Measurements) -> dict[str, Figure]:
 
 
 def _error_figure(measured: m.Measurements, setups: list[m.Setup], encoding: Encoding) -> Figure:
-    axes = plots.new_axes(plots.EBN0_LABEL, "BER", log=True)
+    axes = drawing.new_axes(drawing.EBN0_LABEL, "BER", log=True)
     for setup in filter(measured.sweeps.__contains__, setups):
         style = {
             k: v for field, by in encoding.items() for k, v in by[getattr(setup, field)][0].items()
         }
-        plots.draw_errors(axes, curve_rows(measured.sweeps[setup]), **style)
+        drawing.draw_errors(axes, curve_rows(measured.sweeps[setup]), **style)
     axes.set_ylim(1e-5, 0.3)
     return _with_legend(
         axes, {label: style for by in encoding.values() for style, label in by.values()}
@@ -76,7 +76,7 @@ def _error_figure(measured: m.Measurements, setups: list[m.Setup], encoding: Enc
 
 
 def _rate_figure(measured: m.Measurements) -> Figure:
-    axes = plots.new_axes("code rate", plots.EBN0_LABEL)
+    axes = drawing.new_axes("code rate", drawing.EBN0_LABEL)
     lines = {m.NO_CSI: "--", m.CSI: "-"}
     for (order, csi), rates in measured.rates.items():
         axes.plot(rates.rate(), rates.minimum_ebn0(), lines[csi], lw=1.3, **_ORDER[order][0])
@@ -114,7 +114,7 @@ def _with_legend(axes: Axes, entries: Mapping[str, dict[str, Any]], columns: int
         )
         for label, style in entries.items()
     ]
-    figure = plots.figure_of(axes)
+    figure = drawing.figure_of(axes)
     figure.legend(
         handles=handles, loc="outside upper center", ncols=columns, frameon=False, fontsize=9
     )

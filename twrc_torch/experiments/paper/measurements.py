@@ -7,15 +7,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from twrc_torch.evaluation.rate_curves import Rates
-from twrc_torch.evaluation.results import Results
-from twrc_torch.evaluation.statistics import format_decibels
 from twrc_torch.experiments.ber import count_errors
+from twrc_torch.experiments.display import Display
+from twrc_torch.experiments.experiment_options import Stopping
+from twrc_torch.experiments.information import Rates
 from twrc_torch.experiments.rate import information_rates
-from twrc_torch.options.experiments import Stopping
-from twrc_torch.options.request import read_request
-from twrc_torch.options.scenario import PAPER_N
-from twrc_torch.reporting.display import Display
+from twrc_torch.experiments.results import Results
+from twrc_torch.experiments.statistics import format_decibels
+from twrc_torch.link.description import read_request
+from twrc_torch.link.options import PAPER_N
 
 ORDERS, CODE_RATES = (2, 4, 8), (0.4, 0.6, 0.9)
 CSI, NO_CSI = "amplitude-approx", "none"

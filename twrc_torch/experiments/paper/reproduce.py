@@ -4,18 +4,16 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from twrc_torch.experiments.life_cycle import Running
+from twrc_torch.experiments.display import Display
+from twrc_torch.experiments.experiment_options import Depth
+from twrc_torch.experiments.life_cycle import Figures, Running
 from twrc_torch.experiments.paper import measurements
-from twrc_torch.experiments.paper.claims import Claims
-from twrc_torch.experiments.paper.verdicts import RULES, Finding
+from twrc_torch.experiments.paper.claims import RULES, Claims, Finding
 from twrc_torch.kernels import backends
-from twrc_torch.options.execution import Run
-from twrc_torch.options.experiments import Depth
-from twrc_torch.options.fields import distribute
-from twrc_torch.options.runtime import Runtime
-from twrc_torch.reporting import run_folder
-from twrc_torch.reporting.display import Display
-from twrc_torch.reporting.live_board import Figures
+from twrc_torch.link.description import Runtime
+from twrc_torch.link.fields import distribute
+from twrc_torch.link.options import Run
+from twrc_torch.storage import run_folder
 
 
 def reproduce(options: dict[str, Any]) -> None:

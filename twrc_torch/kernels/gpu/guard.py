@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 import torch
 
 from twrc_torch._activity import doing
-from twrc_torch._checks import first_line_of
+from twrc_torch._allowed import first_line_of
 from twrc_torch.kernels import native
 from twrc_torch.kernels.gpu import checks, launcher
 from twrc_torch.kernels.gpu.compiler import TEAM_SUFFIX, programs

@@ -1,0 +1,1 @@
+"""The signal model, and simulating it: fading, noise and impairments."""

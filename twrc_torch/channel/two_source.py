@@ -1,0 +1,257 @@
+"""The multiple-access channel from two terminals to the relay, on matched filters or on samples."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from twrc_torch._allowed import bits_per_symbol
+from twrc_torch._checks import (
+    as_noise_density,
+    check_finite,
+    check_indices,
+    check_noise_density,
+    check_tensor,
+    from_numpy,
+    is_tracked,
+)
+from twrc_torch._torch_internals import follows_input
+from twrc_torch.channel.continuous import (
+    Continuous,
+    Pair,
+    check_smooth,
+    current,
+    energy_of,
+    hold,
+    hold_energy,
+    is_used,
+    number_of,
+)
+from twrc_torch.channel.fading import Fading
+from twrc_torch.channel.impairments import Impairments
+from twrc_torch.kernels import backends
+from twrc_torch.kernels.launch import Rows, launch
+from twrc_torch.kernels.randomness import KERNEL_GRAIN, Draws
+from twrc_torch.transmit.signs import Signable, signed
+
+
+class TwoSourceChannel(Signable, nn.Module):
+    """Two signals, faded independently, summed in noise and seen by a bank of matched filters.
+
+    This is the paper's equation (3). The terminals send the vectors x1 and x2, and for FSK those
+    are the unit vectors of their tones::
+
+        y = h1 x1 + h2 x2 + n,   n ~ CN(0, N0 I)
+
+    y is differentiable in the vectors, in N0, and in `energy`, `rician_factor`, `doppler` and the
+    impairments. Each of those may be a tensor, and one that is a Parameter becomes the channel's.
+
+    Args:
+        order: M, the number of tones. Vectors may have any number of dimensions.
+        fading: "rayleigh", "block", "clarke", "rician", "unit" (amplitude 1, random phase) or
+            "awgn" (every gain is 1).
+        energy: the mean symbol energy received from each terminal.
+        rician_factor: line-of-sight power over scattered power, for "rician".
+        block_length: symbols that share a gain, for "block". Default: the frame.
+        doppler: cycles a symbol, for "clarke"; 0 is a static channel.
+        impairments: offsets, phase noise, bursts, and errors in the reported gains. With "clarke"
+            and "awgn", a carrier offset also turns the gain from one symbol to the next.
+        signature: the second terminal negates symbols 1, 3, 5, ... before it sends them. The gains
+            that are returned are those of the fading, without these signs.
+        backend: "auto", "torch", "cpu" or "gpu".
+
+    >>> import torch
+    >>> from twrc_torch import TwoSourceChannel
+    >>> tones = torch.zeros(5, 100, dtype=torch.long)
+    >>> y, gains = TwoSourceChannel(4)(tones, tones, n0=0.1, generator=0)
+    >>> y.shape, gains.shape
+    (torch.Size([5, 100, 4]), torch.Size([5, 100, 2]))
+    """
+
+    energy: Tensor
+
+    def __init__(
+        self,
+        order: int,
+        fading: str = "rayleigh",
+        *,
+        energy: Pair = (1.0, 1.0),
+        rician_factor: Continuous = 10.0,
+        block_length: int | None = None,
+        doppler: Continuous | None = None,
+        impairments: Impairments | None = None,
+        signature: bool = False,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        bits_per_symbol(order)
+        self.order, self.backend = order, backends.check_backend(backend)
+        self.fading = Fading(fading, rician_factor, block_length, doppler)
+        self.impairments = impairments or Impairments()
+        self.take_signature(signature)
+        is_plain = isinstance(energy, Tensor) and energy.shape == (2,) and not is_tracked(energy)
+        hold_energy(self, [number_of(x) for x in energy] if is_plain else energy)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if isinstance(value, Fading | Impairments):
+            hold(self, vars(value))
+
+    @follows_input
+    def forward(
+        self,
+        first: Tensor,
+        second: Tensor | None,
+        n0: float | Tensor,
+        generator: torch.Generator | int | Draws,
+    ) -> tuple[Tensor, Tensor]:
+        """Maps both terminals' signals to y [..., symbols, D] and the gains [..., symbols, 2].
+
+        A signal is tone numbers [..., symbols], and then D is M; or it is complex vectors
+        [..., symbols, D]. `n0` is a number or broadcasts to [..., symbols], and `generator` may
+        also be a seed. If `second` is None that terminal is silent, and the gains are
+        [..., symbols, 1].
+        """
+        signals, n0 = [first] if second is None else [first, second], from_numpy(n0)
+        shape, dimensions = self._sizes_of(signals)
+        symbols, energy = shape[-1], energy_of(self)[: len(signals)]
+        check_smooth("energy", energy, 0)
+        signals = [
+            x.reshape(-1, symbols, dimensions) if x.is_complex() else x.long().reshape(-1, symbols)
+            for x in signals
+        ]
+        is_wide = torch.float64 in (energy.dtype, *(x.real.dtype for x in signals))
+        dtype = torch.complex128 if is_wide else torch.complex64
+        draws = Draws.of(generator, len(signals[0]), first.device, self.backend)
+        fading = self.with_signs(self.draw_fading(draws, symbols, dtype))
+        impairments = current(self, self.impairments)
+        if not isinstance(n0, Tensor) and (backend := self._kernels(signals[0], fading, draws)):
+            check_noise_density(n0, torch.float32)
+            y, gains = self._superpose_fused(backend, signals, fading, n0, draws)
+            gains = gains[..., : len(signals)]
+        else:
+            density = as_noise_density(n0, fading.real, shape)
+            density = density.expand(shape).reshape(-1, symbols, 1) if density.dim() else density
+            gains = fading[..., : len(signals)] * energy.sqrt().expand(symbols, -1).to(dtype)
+            deviation = impairments.noise_density(density, draws, symbols).sqrt()
+            noise = draws.normal("noise", symbols, dimensions).to(dtype) * deviation
+            signals = [x.to(dtype) if x.is_complex() else x for x in signals]
+            y = impairments.add_signals(noise, signals, gains, draws)
+        gains = gains if second is None else self.with_signs(gains)  # which takes them out again
+        gains = impairments.reported(gains, energy, draws)
+        return y.view(*shape, dimensions), gains.view(*shape, len(signals))
+
+    def _sizes_of(self, signals: list[Tensor]) -> tuple[torch.Size, int]:
+        """Checks them, and gives their shape [..., symbols] and the dimensions of y."""
+        for who, x in zip(("the first", "the second"), signals, strict=False):
+            check_tensor(f"{who} terminal's tones", x)
+            if x.is_complex():
+                check_finite(f"{who} terminal's signal", x)
+            elif x.requires_grad:
+                raise ValueError(
+                    f"{who} terminal's tones have no gradient; vectors must be complex"
+                )
+            else:
+                check_indices(f"{who} terminal's tones", x, self.order)
+        first, last = signals[0], signals[-1]
+        if first.is_complex() != last.is_complex():
+            raise TypeError(
+                f"both terminals must send tones, or both complex vectors; got {first.dtype} and "
+                f"{last.dtype}"
+            )
+        shape = first.shape[:-1] if first.is_complex() else first.shape
+        if first.shape != last.shape or not shape or 0 in (shape[-1], first.shape[-1]):
+            what, sizes = ("vectors", ", D ≥ 1") if first.is_complex() else ("tones", "")
+            raise ValueError(
+                f"both terminals' {what} must have one shape [..., symbols ≥ 1{sizes}], "
+                f"got {list(first.shape)} and {list(last.shape)}"
+            )
+        return shape, first.shape[-1] if first.is_complex() else self.order
+
+    def draw_fading(
+        self, draws: Draws, symbols: int, dtype: torch.dtype = torch.complex64
+    ) -> Tensor:
+        """Gains [frames, symbols, 2] of unit mean power."""
+        fading = current(self, self.fading).draw(draws, symbols, dtype)
+        keeps_phase = self.fading.kind in ("clarke", "awgn")
+        return current(self, self.impairments).turned(fading, draws, by_offsets=keeps_phase)
+
+    def _kernels(self, signal: Tensor, fading: Tensor, draws: Draws) -> str | None:
+        """The kernel has white noise, each signal on its own tone, and no gradient."""
+        given, energy = self.impairments, energy_of(self)
+        if type(given) is not Impairments or given.has_offsets or is_used(given.burst_probability):
+            return None
+        if torch.compiler.is_compiling() or energy.shape != (2,) or signal.is_complex():
+            return None
+        if energy.dtype != torch.float32 or energy.requires_grad or fading.requires_grad:
+            return None
+        return backends.kernels_on(draws.backend, draws.device)
+
+    def _superpose_fused(
+        self, backend: str, tones: list[Tensor], fading: Tensor, n0: float, draws: Draws
+    ) -> tuple[Tensor, Tensor]:
+        frames, symbols = tones[0].shape
+        if len(draws.frames) != frames:
+            raise ValueError(f"the draws are for {len(draws.frames)} frames, got {frames}")
+        y, gains = fading.new_empty(frames, symbols, self.order), fading.new_empty(fading.shape)
+        launch(
+            backend,
+            "superpose",
+            Rows(tones[0]),
+            Rows(tones[1] if len(tones) > 1 else None),
+            fading,
+            energy_of(self),
+            y,
+            gains,
+            float(n0),
+            *draws.origin("noise"),
+            symbols,
+            bits_per_symbol(self.order),
+            items=y.numel(),
+            grain=KERNEL_GRAIN,
+        )
+        return y, gains
+
+
+def sampled_tones(frequencies: Tensor, gains: Tensor, times: Tensor) -> Tensor:
+    """Symbols [frames, symbols] at `times` [frames, samples], which count symbols.
+
+    Each starts at phase zero and has the power of its gain. Outside them there is silence.
+    """
+    symbol = times.floor()
+    index = symbol.long().clamp(0, frequencies.shape[-1] - 1)
+    phase = ((frequencies.gather(1, index) * (times - symbol)).frac() * (2 * math.pi)).float()
+    return torch.complex(phase.cos(), phase.sin()) * gains.gather(1, index) * (index == symbol)
+
+
+def received_samples(
+    channel: TwoSourceChannel,
+    frequencies: Tensor,
+    times: Tensor,
+    samples_per_symbol: float,
+    n0: float,
+    draws: Draws,
+    preamble: int = 0,
+) -> tuple[Tensor, Tensor]:
+    """Tones [frames, terminals, symbols], in symbol rates, to samples and the reported gains.
+
+    A signature counts its symbols from the end of the `preamble`, and runs through that too.
+    """
+    impairments, (frames, terminals, symbols) = channel.impairments, frequencies.shape
+    gains = channel.draw_fading(draws, symbols) * channel.energy.sqrt()
+    sent = signed(gains, -preamble) if channel.signature else gains
+    offsets = impairments.offsets(draws)
+    signal = sum(
+        sampled_tones(
+            frequencies[:, who] + offsets[:, who, None],
+            sent[..., who] / samples_per_symbol**0.5,
+            times - who * impairments.timing_offset,
+        )
+        for who in range(terminals)
+    )
+    density = impairments.noise_density(channel.energy.new_full((), n0), draws, symbols)
+    density = density.expand(frames, symbols, 1).squeeze(-1)
+    deviation = density.sqrt().gather(1, times.long().clamp(0, symbols - 1))
+    samples = signal + draws.normal("noise", times.shape[-1]) * deviation
+    return samples, impairments.reported(gains[..., :terminals], channel.energy[:terminals], draws)

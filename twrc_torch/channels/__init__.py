@@ -1,1 +1,0 @@
-"""Fading, noise and impairments between the terminals and the relay."""

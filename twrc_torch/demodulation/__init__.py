@@ -1,1 +1,0 @@
-"""From matched-filter outputs to likelihoods and bit LLRs."""

@@ -1,0 +1,236 @@
+"""`twrc design`: proposes degrees, picks among them by simulation, and confirms the choice."""
+
+import contextlib
+import dataclasses
+import math
+from pathlib import Path
+from typing import Any, Unpack
+
+from twrc_torch._checks import name_of
+from twrc_torch.coding.ldpc import LDPCCode
+from twrc_torch.experiments.ber import count_errors
+from twrc_torch.experiments.cluster import Workers
+from twrc_torch.experiments.degree_matching import LEVELS, Candidate, Demapper, candidates
+from twrc_torch.experiments.display import Display, text_table
+from twrc_torch.experiments.exit import Transfer
+from twrc_torch.experiments.experiment_options import DESIGN_OPTIONS, Designing, Stopping
+from twrc_torch.experiments.life_cycle import Figures, Running
+from twrc_torch.experiments.results import Results, curve_rows, shown_curves
+from twrc_torch.experiments.statistics import Counts, format_decibels
+from twrc_torch.link.building import CODE_OPTIONS, code_of
+from twrc_torch.link.description import Request, read_request
+from twrc_torch.link.fields import command
+from twrc_torch.link.keywords import DesignKeywords
+from twrc_torch.link.options import LDPC_ITERATIONS, Framing, Run
+from twrc_torch.link.torch_state import stock_defaults
+from twrc_torch.receive.receivers import Receiver, RelayReceiver, TerminalReceiver
+from twrc_torch.receive.soft_mapper import RefiningSOMAP
+from twrc_torch.storage import run_folder
+
+_MEASURED_ENTRIES, _SIMULATED_BITS = 2**21, 2**22
+_MOST_POINTS = 16
+
+
+@dataclasses.dataclass
+class Design:
+    """The code that `design_code` chose.
+
+    `LDPCCode.repeat_accumulate(code.k, code.length, degrees, seed)` gives it again.
+    """
+
+    code: LDPCCode
+    degrees: dict[int, float]
+    seed: int
+    limit_db: float  # the least Eb/N0 for any code of this rate, by the demapper's curve
+    results: Results  # on frames that played no part in the choice
+    folder: Path | None = None
+
+
+@command("designing a code", DESIGN_OPTIONS)
+def design_code(
+    *, save: bool = False, verbose: bool = False, **options: Unpack[DesignKeywords]
+) -> Design:
+    """Finds an LDPC code that suits a link, as `twrc design` does.
+
+    It matches the degrees of a repeat-accumulate code to the SOMAP's EXIT curve, and then picks
+    among a few candidates by simulation.
+
+    Args:
+        save, verbose: as for `ber_sweep`.
+
+    Returns:
+        A `Design`, whose `code` is an `LDPCCode`.
+
+    >>> from twrc_torch import design_code
+    >>> design_code(k=40, n=100, frames=16, iterations=8).code
+    LDPCCode(k=40, length=100)
+    """
+    for name in (*CODE_OPTIONS, "uncoded", "weights", "max_log", "min_sum"):
+        if dict(options).get(name):
+            raise ValueError(f"the option {name} would have no effect on a design; leave it out")
+    if str(options.get("out")).lower().endswith(".alist"):
+        raise ValueError(
+            f"out is a folder, which gets code.alist and the charts; got {options.get('out')}"
+        )
+    asked, plan = read_request(options, Designing)
+    check_parts(asked)
+    if "iterations" not in options and "receiver" not in asked.objects:
+        scenario = dataclasses.replace(asked.scenario, iterations=LDPC_ITERATIONS)
+        asked = dataclasses.replace(asked, scenario=scenario)
+    k, n, title = asked.scenario.k, asked.scenario.n, asked.title
+    if not k + 32 <= n:
+        raise ValueError(f"a design needs n of at least k + 32, which is {k + 32}; got {n}")
+
+    display, uncoded = Display(verbose), with_code(asked, uncoded=True, k=n)
+    search = Search(asked, plan.frames or max(_SIMULATED_BITS // n, 64), display)
+    with contextlib.ExitStack() as stack:
+        with uncoded.link() as link, Workers(link, asked.runtime.threads) as workers:
+            claim = asked.claim("design", link, **vars(plan))
+            run = stack.enter_context(Running.on(link, asked, claim, save, display))
+            run.watch(
+                title, search.table, lambda: search.figures(title), lambda x: _write(design, x)
+            )
+            run.report("the demapper's curves", 0)
+            entries = link.transmitter.symbols * max(link.transmitter.order**2, 16)
+            transfer = Transfer(link, max(_MEASURED_ENTRIES // entries, 4), workers)
+            demapper = Demapper(transfer, k / n)
+            limit = demapper.limit()
+            search.ebn0 = round(limit + 0.25 + 25 / math.sqrt(n), 1)  # about what a length costs
+            histograms = demapper.histograms(search.ebn0)
+        display.say(f"the limit is near {limit:.2f} dB; degrees are matched at {search.ebn0:g} dB")
+        run.report("the candidates", 1)
+        chosen = search.choose(candidates(histograms, k, n, plan.max_degree))
+        run.report("the confirmation", 2)
+        results, scenario = search.confirm(), search.request_for(chosen).scenario
+        design = Design(
+            code_of(scenario), chosen.degrees, asked.run.seed, limit, results, run.folder
+        )
+    display.say(
+        f"{search.table()}\nEb/N0 for FER 0.1: {format_decibels(results.ebn0_for(fer=0.1))}"
+    )
+    again = f"--code ira --k {k} --n {n} --degrees {chosen.text} --code-seed {design.seed}"
+    display.say(f"the code is {again}")
+    if run.folder:
+        display.say(f"code.alist, exit.png, fer.png and results.csv are in {run.folder}")
+    return design
+
+
+def _write(design: Design, folder: Path) -> None:
+    design.code.to_alist(folder / "code.alist")
+    run_folder.write_csv(folder / "results.csv", curve_rows(design.results))
+    recipe = {"k": design.code.k, "n": design.code.length, "degrees": design.degrees}
+    run_folder.write_json(
+        folder / "design.json", recipe | {"seed": design.seed, "limit_db": design.limit_db}
+    )
+
+
+def check_parts(request: Request) -> None:
+    receiver = request.objects.get("receiver")
+    if not request.traits.stock.receiver:
+        raise ValueError(
+            "a design needs a RelayReceiver or TerminalReceiver, whose parts may be your own; "
+            f"{name_of(receiver)} runs only as a whole"
+        )
+    request.check_sends_symbols("a design")
+    if request.scenario.decoder == "joint":
+        raise ValueError("an LDPC code goes with decoder xor or separate, got joint")
+
+
+def with_code(request: Request, **code: Any) -> Request:
+    """Of a transmitter object only the sizes are kept, and of a receiver all but its decoder."""
+    plain = {name: getattr(Framing, name) for name in ("uncoded", "code", "degrees", "code_seed")}
+    scenario = dataclasses.replace(request.scenario, **plain | code)
+    objects = {role: part for role, part in request.objects.items() if role != "transmitter"}
+    request = dataclasses.replace(request, scenario=scenario, objects=objects)
+    if "receiver" not in objects:
+        return request
+    given, loop = objects["receiver"], objects["receiver"].loop
+    options = {name: getattr(loop, name) for name in ("feedback", "early_stop", "backend")}
+    options |= {"iterations": scenario.iterations}
+    options |= {"somap": None if isinstance(loop.somap, RefiningSOMAP) else loop.somap}
+    with stock_defaults():
+        transmitter = request.transmitter()
+        if scenario.terminals == 1:
+            receiver: Receiver = TerminalReceiver(transmitter, given.likelihood, **options)
+        else:
+            receiver = RelayReceiver(transmitter, given.likelihood, decoder=loop.kind, **options)
+    return dataclasses.replace(
+        request, objects=objects | {"transmitter": transmitter, "receiver": receiver}
+    )
+
+
+class Search:
+    def __init__(self, asked: Request, frames: int, display: Display) -> None:
+        self._asked, self._frames, self._display = asked, frames, display
+        self.ebn0 = self._found_at = 0.0
+        self._chosen: Candidate | None = None
+        self._results: Results | None = None
+
+    def request_for(self, candidate: Candidate) -> Request:
+        seed = self._asked.run.seed
+        return with_code(self._asked, code="ira", degrees=candidate.text, code_seed=seed)
+
+    def _simulated(self, candidate: Candidate, ebn0: float, seed: int, frames: int) -> Results:
+        request = dataclasses.replace(self.request_for(candidate), run=Run(seed))
+        errors = max(frames // 3, 16)
+        stopping = Stopping(ebn0=(ebn0,), min_frame_errors=errors, max_frames=frames)
+        return count_errors(request, stopping, False, Display(False))
+
+    def choose(self, proposed: list[Candidate]) -> Candidate:
+        """All decode the same frames, at an Eb/N0 where some of those get through."""
+
+        def counts(candidate: Candidate, ebn0: float) -> Counts:
+            return self._simulated(candidate, ebn0, self._asked.run.seed, self._frames).curve()[0][
+                1
+            ]
+
+        ebn0, step = self.ebn0, 0.15
+        while (first := counts(proposed[0], ebn0)).fer.value > 0.6 and step < 10:
+            ebn0, step = round(ebn0 + step, 2), 1.5 * step
+        scores = []
+        for candidate in proposed:
+            own = first if candidate is proposed[0] else counts(candidate, ebn0)
+            self._display.say(f"FER {own.fer.value:.3f} at {ebn0:g} dB with {candidate.text}")
+            scores.append((own.fer.value, own.ber.value))
+        self._chosen, self._found_at = proposed[scores.index(min(scores))], ebn0
+        return self._chosen
+
+    def confirm(self) -> Results:
+        """Steps along Eb/N0 until FER 0.1 lies between two points."""
+        assert self._chosen is not None
+        ebn0, step, seed = self._found_at, 0.1, self._asked.run.seed ^ 1
+        for _ in range(_MOST_POINTS):
+            latest = self._simulated(self._chosen, ebn0, seed, self._frames)
+            self._results = self._results or latest
+            self._results.points |= latest.points
+            rates = [counts.fer.value for _, counts in self._results.curve()]
+            if min(rates) <= 0.1 <= max(rates):
+                break
+            ebn0, step = round(ebn0 + (step if rates[0] > 0.1 else -step), 2), 1.3 * step
+        assert self._results is not None
+        return self._results
+
+    def table(self) -> str:
+        return "" if self._results is None else text_table(curve_rows(self._results))
+
+    def figures(self, title: str) -> Figures:
+        from twrc_torch import drawing
+
+        if self._chosen is None:
+            return {}
+        axes = drawing.new_axes(
+            "information from checks to message bits", "information back to the checks", title
+        )
+        from_checks, label = (
+            self._chosen.from_checks,
+            f"demapper and message bits, {self.ebn0:g} dB",
+        )
+        axes.plot(from_checks, self._chosen.from_bits, color=drawing.COLOURS[0], label=label)
+        axes.plot(from_checks, LEVELS, "k", lw=1, label="checks and accumulator")
+        axes.set(xlim=(0, 1), ylim=(max(self._chosen.from_bits[0] - 0.15, 0), 1.005))
+        axes.legend(loc="lower right")
+        figures = {"exit": drawing.figure_of(axes)}
+        if self._results is not None:
+            last = dict([*shown_curves(self._results).items()][-1:])
+            figures["fer"] = drawing.sweep_figure(last, title, "fer")
+        return figures

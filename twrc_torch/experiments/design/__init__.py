@@ -1,1 +1,0 @@
-"""Finds an LDPC code for a link."""

@@ -1,0 +1,211 @@
+"""The options of each experiment besides those of its link, and `vary`. They need no torch."""
+
+import itertools
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from twrc_torch._allowed import MAX_DEGREE, MAX_FRAMES
+from twrc_torch.link.fields import (
+    NotAllowed,
+    Options,
+    decibel_grid,
+    flag,
+    integer,
+    items_of,
+    number,
+    option,
+    redefault,
+    refuse_unknown,
+    text,
+)
+from twrc_torch.link.options import (
+    LINK_OPTIONS,
+    Detection,
+    Execution,
+    Framing,
+    Modulation,
+    OwnParts,
+    Propagation,
+    Run,
+    Topology,
+)
+
+GridAxes = Mapping[str, Iterable[object] | Mapping[str, object]] | Sequence[str] | str
+MAX_COMBINATIONS = 256
+_DEFAULT = ("default", "null", "analytic")
+
+
+@dataclass(frozen=True)
+class Stopping(Options):
+    """sweep"""
+
+    ebn0: tuple[float, ...] = option(
+        "12:14.25:0.25",
+        decibel_grid,
+        "Eb/N0 in dB: start:stop:step, one value or a comma list",
+        "DB",
+    )
+    min_frame_errors: int = option(100, integer(1, MAX_FRAMES), "a point ends at this many")
+    max_frames: int = option(1_000_000, integer(1, MAX_FRAMES), "or at this many frames")
+    min_ber: float = option(
+        1e-6, number(0, 1), "skip the points after one whose BER is below this; 0 runs all"
+    )
+    target_ber: float = option(1e-4, number(1e-15, 1), "report the Eb/N0 needed for this BER")
+
+
+@dataclass(frozen=True)
+class ExchangeStopping(Stopping):
+    """sweep"""
+
+    ebn0: tuple[float, ...] = redefault(Stopping, "ebn0", "7.5:14:0.25")
+    max_frames: int = redefault(Stopping, "max_frames", 2048)
+
+
+@dataclass(frozen=True)
+class Charting(Options):
+    """chart"""
+
+    ebn0: tuple[float, ...] | None = option(
+        None,
+        decibel_grid,
+        "a demapper curve at each, and the trajectory at the last (default: the threshold and "
+        "0.5 dB above)",
+        "DB",
+    )
+    frames: int = option(64, integer(1, 4096), "frames for each point")
+
+
+@dataclass(frozen=True)
+class Designing(Options):
+    """design"""
+
+    max_degree: int = option(
+        60, integer(3, MAX_DEGREE), "of a message bit; a short code gets less. Lower decodes faster"
+    )
+    frames: int | None = option(
+        None, integer(16, 10**6), "for each simulated point (default: 4 million coded bits)"
+    )
+
+
+@dataclass(frozen=True)
+class RateSampling(Options):
+    """rates"""
+
+    esn0: tuple[float, ...] = option(
+        "-4:26:0.5", decibel_grid, "Es/N0 in dB: start:stop:step, one value or a comma list", "DB"
+    )
+    symbols: int | None = option(
+        None,
+        integer(1, 10**10),
+        "for each point, at least 20 frames (default: 200,000; fewer for M > 8)",
+    )
+    code_rate: float | None = option(
+        None, number(1e-6, 1), "report the least Eb/N0 for this rate (default: K over n)"
+    )
+
+
+@dataclass(frozen=True)
+class Depth(Options):
+    """depth"""
+
+    quick: bool = option(False, flag, "fewer frames, and so wider intervals")
+
+
+@dataclass(frozen=True)
+class Examination(Options):
+    """report"""
+
+    report: str | None = option(
+        None, text, "time every kind of link and a training step too, and store it all", "FILE.json"
+    )
+
+
+RATE_OPTIONS = (
+    Topology,
+    Framing,
+    Modulation,
+    Propagation,
+    Detection,
+    OwnParts,
+    RateSampling,
+    Run,
+    Execution,
+)
+SWEEP_OPTIONS = (Topology, *LINK_OPTIONS, Stopping, Run, Execution)
+EXCHANGE_OPTIONS = (*LINK_OPTIONS, ExchangeStopping, Run, Execution)
+EXIT_OPTIONS = (Topology, *LINK_OPTIONS, Charting, Run, Execution)
+DESIGN_OPTIONS = (Topology, *LINK_OPTIONS, Designing, Run, Execution)
+
+
+class Named(NamedTuple):
+    """A value that tables and legends call by a name of the user's choice."""
+
+    name: str
+    value: object
+
+
+def _axes(value: Any) -> dict[str, tuple[Any, ...]]:
+    """From a mapping, from `name=a,b`, or from a list of those. `a,b;c,d` gives two pairs."""
+    allowed = "OPTION=A,B,… or a mapping from options to lists of values, with each option once"
+    if isinstance(value, Mapping):
+        pairs = list(value.items())
+    else:
+        texts = value if isinstance(value, list | tuple) else [value]
+        if not all(isinstance(text, str) and "=" in text for text in texts):
+            raise NotAllowed(allowed)
+        pairs = [text.split("=", 1) for text in texts]
+    axes = {
+        str(name).strip().lower().lstrip("-").replace("-", "_"): _values(x) for name, x in pairs
+    }
+    if not axes or len(axes) < len(pairs) or not all(axes.values()):
+        raise NotAllowed(allowed)
+    return axes
+
+
+def _values(given: Any) -> tuple[Any, ...]:
+    if isinstance(given, Mapping):
+        return tuple(Named(str(name), *_values([x])) for name, x in given.items())
+    if isinstance(given, str):
+        given = [text for text in given.split(";" if ";" in given else ",") if text.strip()]
+    values = [x.strip() if isinstance(x, str) else x for x in items_of(given)]
+    return tuple(None if isinstance(x, str) and x.lower() in _DEFAULT else x for x in values)
+
+
+class Combination(NamedTuple):
+    """One value of each varied option, `chosen` from its `axes`."""
+
+    axes: Mapping[str, tuple[Any, ...]]
+    chosen: dict[str, Any]
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """Without their names. None stands for an option that is left out."""
+        return {name: x.value if isinstance(x, Named) else x for name, x in self.chosen.items()}
+
+
+@dataclass(frozen=True)
+class Varying(Options):
+    """grid"""
+
+    vary: dict[str, tuple[Any, ...]] | None = option(
+        None,
+        _axes,
+        "a run for each value; repeat it for every combination. `default` leaves the option "
+        "out, and semicolons separate values that have commas",
+        "OPTION=A,B,…",
+        repeats=True,
+    )
+
+    def combinations(self, fixed: Collection[str], known: Collection[str]) -> list[Combination]:
+        axes = self.vary or {}
+        refuse_unknown(axes, known, "option to vary:")
+        if both := [name for name in axes if name in fixed]:
+            raise ValueError(f"{both[0]} is both given and varied; leave one out")
+        if (count := math.prod(map(len, axes.values()))) > MAX_COMBINATIONS:
+            raise ValueError(f"vary may make at most {MAX_COMBINATIONS} combinations, got {count}")
+        return [
+            Combination(axes, dict(zip(axes, x, strict=True)))
+            for x in itertools.product(*axes.values())
+        ]

@@ -1,0 +1,246 @@
+"""The counts of a sweep or of a grid of sweeps, in memory and on disk."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from twrc_torch._allowed import ADDED_LATER, check_choice
+from twrc_torch.drawing import Axes, Figure
+from twrc_torch.experiments.display import html_counts, html_table
+from twrc_torch.experiments.statistics import Counts, Estimate, crossing, format_decibels
+from twrc_torch.storage import run_folder
+
+if TYPE_CHECKING:
+    pass
+
+
+@dataclass(repr=False)
+class Results:
+    """The error counts of a sweep, for each Eb/N0 and curve.
+
+    A curve is an iteration, counted from 1. For `exchange_sweep` it is the name of a scheme.
+
+    Attributes:
+        title: a short description of the link.
+        path: a description of the back end that ran.
+        curves: the iterations or the schemes.
+        points: for each Eb/N0 in dB, the `Counts` of each curve.
+        folder: where the run is stored, if anywhere.
+        config: the options that decide the counts.
+        bits_per_dimension: the message bits that a terminal sends in each complex dimension. None
+            for a stored run that does not state them.
+
+    >>> from twrc_torch import ber_sweep
+    >>> results = ber_sweep(k=40, ebn0="10:18:2", iterations=4, max_frames=256)
+    >>> ebn0, counts = results.curve()[0]
+    >>> ebn0, counts.fer.low < counts.fer.value < counts.fer.high
+    (10.0, True)
+    >>> round(results.ebn0_for(fer=0.1).value)
+    16
+    """
+
+    title: str
+    path: str
+    curves: list[Any]
+    points: dict[float, list[Counts]]
+    folder: Path | None = None
+    config: dict[str, Any] = field(default_factory=dict, compare=False)
+    bits_per_dimension: float | None = field(default=None, compare=False)
+
+    def __repr__(self) -> str:
+        span = f" from {min(self.points):g} to {max(self.points):g} dB" if self.points else ""
+        return f"<Results of {self.title}: {len(self.points)} points{span}>"
+
+    def _repr_html_(self) -> str:
+        return html_counts(self.title, curve_rows(self))
+
+    def plot(self, metric: str = "ber", *, ax: "Axes | None" = None) -> "Figure":
+        """The BER or FER with its intervals, for the schemes or for a few of the iterations.
+
+        On the axes `ax` it draws the last curve alone, so that several sweeps can share them.
+        """
+        from twrc_torch import drawing
+
+        check_choice("metric", metric, ("ber", "fer"))
+        if ax is None:
+            return drawing.sweep_figure(shown_curves(self), self.title, metric)
+        drawing.draw_errors(
+            ax, curve_rows(self), metric, label=drawing.plain(self.title), marker="o"
+        )
+        ax.set(xlabel=drawing.EBN0_LABEL, ylabel=metric.upper(), yscale="log")
+        return drawing.figure_of(ax)
+
+    def curve(self, which: int | str | None = None) -> list[tuple[float, Counts]]:
+        """(Eb/N0, counts) in order, for an iteration or scheme; by default the last."""
+        if which is not None and which not in self.curves:
+            known = f"{self.curves[0]} to {self.curves[-1]}" if self._by_iteration else self.curves
+            raise ValueError(f"{self.title} has the curves {known}; got {which!r}")
+        index = -1 if which is None else self.curves.index(which)
+        return [(ebn0, self.points[ebn0][index]) for ebn0 in sorted(self.points)]
+
+    def ebn0_for(
+        self, *, ber: float | None = None, fer: float | None = None, curve: int | str | None = None
+    ) -> Estimate | None:
+        """The Eb/N0 in dB that reaches a BER or an FER; None if no two points bracket it."""
+        target = fer if ber is None else ber
+        if target is None or None not in (ber, fer):
+            raise ValueError(f"give exactly one of ber and fer, got ber={ber} and fer={fer}")
+        rates = [(x, counts.fer if ber is None else counts.ber) for x, counts in self.curve(curve)]
+        return crossing(rates, target)
+
+    def rows(self, *, config: bool = False) -> list[dict[str, Any]]:
+        """The rows of results.csv. Intervals are 95%; with no errors, `high` is an upper bound.
+
+        With `config` each row also has the options, so that sweeps can share a pandas table.
+        """
+        options = self.config if config else {}
+        label = "iteration" if self._by_iteration else "scheme"
+        return [
+            c.row(ebn0, **{label: curve}) | options
+            for ebn0 in sorted(self.points)
+            for curve, c in zip(self.curves, self.points[ebn0], strict=True)
+        ]
+
+    @property
+    def _by_iteration(self) -> bool:
+        return isinstance(self.curves[0], int)
+
+    @staticmethod
+    def load(folder: str | Path) -> "Results":
+        """Reads the folder of a sweep, finished or not."""
+        folder = Path(folder).expanduser()
+        file = folder / "counts.json"
+        if not file.is_file():
+            raise ValueError(f"{folder} holds no error counts: it has no counts.json")
+        stored = run_folder.read_json(file, "title", "path", "curves", "points")
+        try:
+            points = {float(x): [Counts(*c) for c in cs] for x, cs in stored["points"].items()}
+        except (TypeError, ValueError, AttributeError):
+            raise ValueError(f"{file} is damaged") from None
+        settings = folder / "config.json"
+        stated = run_folder.read_json(settings, "identity") if settings.exists() else {}
+        config, load = config_of(stated.get("identity", {})), stated.get("bits_per_dimension")
+        return Results(
+            stored["title"], stored["path"], stored["curves"], points, folder, config, load
+        )
+
+
+def config_of(identity: Mapping[str, Any]) -> dict[str, Any]:
+    """With tuples for lists, so that a table can be grouped by any of them."""
+    plain = {name: tuple(x) if isinstance(x, list) else x for name, x in identity.items()}
+    return ADDED_LATER | {name: x for name, x in plain.items() if name != "path"}
+
+
+def curve_rows(results: Results, which: int | str | None = None) -> list[dict[str, Any]]:
+    return [counts.row(ebn0) for ebn0, counts in results.curve(which)]
+
+
+def shown_curves(results: Results) -> dict[int | str, list[dict[str, Any]]]:
+    """The rows of all schemes, or of a few of the iterations."""
+    shown = (1, 2, 4, 10, results.curves[-1])
+    return {c: curve_rows(results, c) for c in results.curves if isinstance(c, str) or c in shown}
+
+
+def save_counts(results: Results, folder: Path) -> None:
+    points = {x: [list(vars(c).values()) for c in cs] for x, cs in sorted(results.points.items())}
+    content = {"title": results.title, "path": results.path, "curves": results.curves}
+    run_folder.write_json(folder / "counts.json", {**content, "points": points}, indent=None)
+
+
+@dataclass(repr=False)
+class Comparison(Mapping[Any, Results]):
+    """The results of a grid of sweeps, which `ber_sweep` returns when it is given `vary`.
+
+    It maps each combination to its `Results`: `grid[8]`, or with two options `grid[8, "none"]`.
+
+    Attributes:
+        title: a short description of what the sweeps share.
+        varied: the names of the varied options. In a key, an object appears by its name.
+        sweeps: the results, by a tuple with a value for each of those options.
+        target_ber: the BER for which the summary gives each sweep's Eb/N0.
+        folder: where the comparison is stored, if anywhere.
+
+    >>> from twrc_torch import ber_sweep
+    >>> grid = ber_sweep(k=40, ebn0=14, max_frames=64, vary={"order": [2, 8]})
+    >>> grid[8].curve()[0][1].frame_errors < grid[2].curve()[0][1].frame_errors
+    True
+    """
+
+    title: str
+    varied: tuple[str, ...]
+    sweeps: dict[tuple[Any, ...], Results]
+    target_ber: float
+    folder: Path | None = None
+
+    def __getitem__(self, key: Any) -> Results:
+        return self.sweeps[(key,) if len(self.varied) == 1 else key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return (key[0] if len(self.varied) == 1 else key for key in self.sweeps)
+
+    def __len__(self) -> int:
+        return len(self.sweeps)
+
+    def __repr__(self) -> str:
+        return f"<Comparison of {len(self)} sweeps over {', '.join(self.varied)}>"
+
+    def _repr_html_(self) -> str:
+        return html_table(self.title, summary_lines(self))
+
+    def plot(self, metric: str = "ber") -> "Figure":
+        """The BER or FER of each sweep's last curve, with its intervals."""
+        from twrc_torch import drawing
+
+        check_choice("metric", metric, ("ber", "fer"))
+        curves = [(label_of(self.varied, key), curve_rows(x)) for key, x in self.sweeps.items()]
+        return drawing.error_figure(curves, metric, self.title)
+
+    def rows(self, *, config: bool = False) -> list[dict[str, Any]]:
+        """The rows of all sweeps, each with the varied options; with `config`, with all of them."""
+        rows = []
+        for key, results in self.sweeps.items():
+            values = dict(zip(self.varied, key, strict=True))
+            rows += [values | row | values for row in results.rows(config=config)]
+        return rows
+
+
+def text_of(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"({', '.join(map(text_of, value))})"
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    return "default" if value is None else str(value)
+
+
+def label_of(varied: tuple[str, ...], key: tuple[Any, ...]) -> str:
+    pairs = zip(varied, key, strict=True)
+    label = ", ".join(f"{name.replace('_', ' ')} {text_of(value)}" for name, value in pairs)
+    return label.replace("demapper default", "demapper analytic")
+
+
+def summary_lines(comparison: Comparison) -> list[list[str]]:
+    """Headings, then the Eb/N0 that each sweep needs."""
+    target = comparison.target_ber
+    lines = [[*comparison.varied, "Eb/N0 for FER 0.1", f"Eb/N0 for BER {target:g}"]]
+    loads = [f"{x.bits_per_dimension or 0:.4g}" for x in comparison.sweeps.values()]
+    for key, results in comparison.sweeps.items():
+        needed = results.ebn0_for(fer=0.1), results.ebn0_for(ber=target)
+        cells = [format_decibels(x) if x else "not bracketed" for x in needed]
+        lines.append([*map(text_of, key), *cells])
+    if len(set(loads)) > 1:  # then Eb/N0 alone is no fair comparison
+        for line, load in zip(lines, ["bits per dimension", *loads], strict=True):
+            line.append(load)
+    return lines
+
+
+def summary_rows(comparison: Comparison) -> list[dict[str, Any]]:
+    rows = []
+    for key, results in comparison.sweeps.items():
+        row: dict[str, Any] = dict(zip(comparison.varied, key, strict=True))
+        for metric, target in (("fer", 0.1), ("ber", comparison.target_ber)):
+            names = [f"ebn0_db_for_{metric}_{target:g}{end}" for end in ("", "_low", "_high")]
+            needed = results.ebn0_for(**{metric: target}) or ("", "", "")  # type: ignore[arg-type]
+            row |= zip(names, needed, strict=True)
+        rows.append(row | {"bits_per_dimension": results.bits_per_dimension})
+    return rows

@@ -1,0 +1,279 @@
+"""Small jobs that between them run every kernel, to compare with the torch back end in float64.
+
+Each kernel must pass its jobs before it is used on a GPU, and `twrc doctor` prints their errors.
+"""
+
+import dataclasses
+import functools
+import itertools
+import re
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from twrc_torch.algorithms.messages import saturate
+from twrc_torch.channel.two_source import TwoSourceChannel
+from twrc_torch.coding.ldpc import LDPCCode
+from twrc_torch.coding.turbo_decoder import turbo_decode
+from twrc_torch.experiments.monte_carlo import tally
+from twrc_torch.kernels import stand_ins
+from twrc_torch.kernels.gpu.compiler import is_team
+from twrc_torch.kernels.gpu.launcher import BLOCK
+from twrc_torch.kernels.randomness import Draws
+from twrc_torch.receive.likelihoods import analytic_likelihood
+from twrc_torch.receive.loop import IterativeLoop
+from twrc_torch.receive.receivers import RelayReceiver
+from twrc_torch.receive.weights import IterationWeights
+from twrc_torch.transmit.constellations import Constellation
+from twrc_torch.transmit.transmitter import Transmitter, with_second_interleaver
+
+TOLERANCE = 1e-3
+_FRAMES = 5
+_COPIES = 2 * BLOCK // _FRAMES + 2  # several blocks of threads, the last of them ragged
+_K, _LONG_K, _LARGEST_COMPARED = 40, 1060, 15
+_DECODERS = list(itertools.product((1, 2), (False, True)))  # the bits in a message, and max_log
+
+
+def _uneven_weights(edges: int = 0) -> IterationWeights:
+    weights = IterationWeights(2, edges=edges)
+    for step, weight in enumerate(weights.parameters(), start=1):
+        weight.detach().sub_(0.05 * step).abs_()
+    return weights
+
+
+@dataclasses.dataclass(frozen=True)
+class Subject:
+    """Where a job runs. Its random inputs are a few frames, repeated `copies` times."""
+
+    backend: str
+    device: torch.device
+    dtype: torch.dtype = torch.float32
+    copies: int = _COPIES
+
+    def normal(self, *shape: int) -> Tensor:
+        drawn = Draws("self-check", range(_FRAMES), backend="torch").normal(str(shape), *shape)
+        return torch.cat([drawn.to(self.device, self.dtype.to_complex())] * self.copies)
+
+    def llrs(self, *shape: int) -> Tensor:
+        return 4 * self.normal(*shape).real
+
+    def loop(self, bits: int, max_log: bool, order: int = 4, n: int = 81) -> IterativeLoop:
+        receiver = RelayReceiver(
+            Transmitter(order, _K, n),
+            decoder="xor" if bits == 1 else "joint",
+            iterations=2,
+            max_log=max_log,
+            weights=_uneven_weights(),
+            backend=self.backend,
+        )
+        return receiver.loop.to(self.device, self.dtype)
+
+
+def _frames(on: Subject) -> Iterator[Tensor]:
+    draws = Draws("self-check", range(3, 3 + _FRAMES * _COPIES), on.device, on.backend)
+    bits = draws.bits("messages", 2 * _K + 2).unflatten(1, (2, -1))
+    yield from (bits, draws.uniform("uniform", 11))
+    for order in (4, 32):
+        tones = Transmitter(order, _K + 1, 83, backend=on.backend).to(on.device)(bits)
+        channel = TwoSourceChannel(order, energy=(1.0, 0.5), backend=on.backend)
+        y, gains = channel.to(on.device, on.dtype)(*tones.unbind(1), 0.3, draws)
+        yield from (tones, torch.view_as_real(y), torch.view_as_real(gains))
+
+
+def _likelihoods(on: Subject) -> Iterator[Tensor]:
+    for csi, order in itertools.product(("none", "amplitude"), (2, 4, 8, 16)):
+        likelihood = analytic_likelihood(csi, backend=on.backend).to(on.device, on.dtype)
+        observation = on.normal(3, order), 0.4, on.normal(3, 2)
+        table = likelihood(*observation)
+        yield from (
+            table,
+            likelihood.xor_classes(*observation),
+            stand_ins.xor_classes(on.backend, table),
+        )
+
+
+def _constellations(on: Subject) -> Iterator[Tensor]:
+    points = Constellation(on.normal(2, 8, 3)[0])
+    for csi, terminals in itertools.product(("none", "full"), (1, 2)):
+        likelihood = analytic_likelihood(
+            csi, terminals=terminals, constellation=points, backend=on.backend
+        )
+        yield likelihood.to(on.device, on.dtype)(on.normal(5, 3), 0.4, on.normal(5, terminals))
+
+
+def _tracking(on: Subject) -> Iterator[Tensor]:
+    for order in (4, 8):
+        y, memory = on.normal(5, order), 0.9 * on.normal(5, 2).sgn()
+        n0, energy = on.normal(5).abs() / 4 + 0.2, on.normal(2).abs() + 0.5
+        yield stand_ins.tracked_table(
+            on.backend, y, n0, memory, energy, on.llrs(5, order, order) / 4
+        )
+
+
+def _bcjr_passes(on: Subject) -> Iterator[tuple[Tensor, Tensor]]:
+    for bits, max_log in _DECODERS:
+        llrs = on.llrs(2, 21, 2**bits - 1).requires_grad_()
+        systematic, parity = saturate(llrs).unbind(1)
+        outputs = stand_ins.bcjr(on.backend, systematic, parity, max_log)
+        yield llrs, saturate(torch.stack(outputs, dim=1))
+
+
+def _bcjr(on: Subject) -> Iterator[Tensor]:
+    yield from (out.detach() for _, out in _bcjr_passes(on))
+    for max_log in (False, True):
+        yield turbo_decode(on.llrs(3 * _K + 12), 2, on.backend, max_log=max_log)
+
+
+@torch.no_grad()
+def _loops(on: Subject) -> Iterator[Tensor]:
+    shapes = [(*decoder, 4, 81) for decoder in _DECODERS] + [(1, False, 16, 150)]
+    for bits, max_log, order, n in shapes:
+        loop = on.loop(bits, max_log, order, n)
+        metrics = on.llrs(-(-n // loop.bits), order**bits)
+        metrics[::_FRAMES, :, 0] += 25  # these frames stop early, on the zero codeword
+        decoded = loop(metrics, history=True)
+        assert decoded.history is not None
+        yield from (decoded.history, decoded.iterations)
+
+
+def _checks() -> Tensor:
+    """[25, 85], with 2 to 15 ones in a row."""
+    row, column = torch.arange(25).unsqueeze(-1), torch.arange(85)
+    return torch.where(
+        column < 60, (7 * row + 11 * column) % 60 <= row // 2, (row - column + 60) // 2 == 0
+    )
+
+
+@torch.no_grad()
+def _ldpc(on: Subject) -> Iterator[Tensor]:
+    """Its checks are narrow or wide, to take both ways through the kernel."""
+    code = LDPCCode(_checks(), backend=on.backend).to(on.device)
+    yield code((on.llrs(60) > 0).byte())
+    channel = on.llrs(85, 1)
+    yield code.step(channel, code.step(channel, None)[2])[1]
+    for transmitter in (Transmitter(4, 60, encoder=code), Transmitter(4, _K, 81)):
+        pair = with_second_interleaver(transmitter)
+        receiver = RelayReceiver(pair, decoder="separate", iterations=2, backend=on.backend)  # type: ignore[arg-type]
+        metrics = on.llrs(pair.symbols, 16)
+        metrics[::_FRAMES, :, 0] += 25
+        decoded = receiver.loop.to(on.device, on.dtype)(metrics)
+        yield from (decoded.llr, decoded.iterations)
+
+
+@torch.no_grad()
+def _counts(on: Subject) -> Iterator[Tensor]:
+    errors = on.loop(1, False).bit_errors(on.llrs(41, 4), on.llrs(_K) > 0)
+    yield errors
+    yield torch.from_numpy(tally(torch.cat([errors[:_FRAMES]] * _COPIES), 7, on.backend))
+
+
+def _gradient_of(out: Tensor, given: Tensor) -> Tensor:
+    gradient = torch.autograd.grad(out.mul(0.5).sin().sum(), given)[0]
+    return torch.view_as_real(gradient) if gradient.is_complex() else gradient
+
+
+def _gradients(on: Subject) -> Iterator[Tensor]:
+    pairs = list(_bcjr_passes(on))
+    for bits, max_log in _DECODERS:
+        metrics = on.llrs(41, 4**bits).requires_grad_()
+        loop = on.loop(bits, max_log)
+        pairs.append((metrics, loop(metrics, may_stop=False).llr))
+        pairs.append((metrics, [*loop.unrolled(metrics, may_stop=False)][-1].llr))
+    yield from (_gradient_of(out, given) for given, out in pairs)
+
+
+def _long_frames(on: Subject) -> Iterator[Tensor]:
+    """Only here does each thread of a team get several bits, and each chunk many steps."""
+    on = dataclasses.replace(on, copies=1)
+    receiver = RelayReceiver(Transmitter(4, _LONG_K, 2 * _LONG_K), iterations=1, backend=on.backend)
+    metrics = on.llrs(_LONG_K, 4).requires_grad_()
+    llr = receiver.loop.to(on.device, on.dtype)(metrics).llr
+    yield from (llr.detach(), _gradient_of(llr, metrics))
+
+
+def _ldpc_gradients(on: Subject) -> Iterator[Tensor]:
+    """With weights, both in one kernel and step by step."""
+    code = LDPCCode(_checks(), backend=on.backend)
+    for min_sum in (False, True):
+        options = {"min_sum": min_sum, "weights": _uneven_weights(code.edges), "iterations": 2}
+        receiver = RelayReceiver(Transmitter(4, 60, encoder=code), **options, backend=on.backend)  # type: ignore[arg-type]
+        loop, metrics = receiver.loop.to(on.device, on.dtype), on.llrs(43, 4).requires_grad_()
+        steps = loop.unrolled(metrics, may_stop=False)
+        for llr in (loop(metrics, may_stop=False).llr, [*steps][-1].llr):
+            yield from (llr.detach(), _gradient_of(llr, metrics))
+
+
+def _likelihood_gradients(on: Subject) -> Iterator[Tensor]:
+    points = Constellation(on.normal(2, 8, 4)[0])
+    kinds = ("none", None), ("amplitude", None), ("none", points), ("full", points)
+    y, gains = on.normal(3, 4).requires_grad_(), on.normal(3, 2)
+    for csi, constellation in kinds:
+        likelihood = analytic_likelihood(csi, constellation=constellation, backend=on.backend)
+        likelihood.to(on.device, on.dtype)
+        for method in (likelihood.forward, likelihood.xor_classes):
+            yield _gradient_of(method(y, 2.0, gains), y)
+
+
+JOBS: dict[str, Callable[[Subject], Iterator[Tensor]]] = {
+    "frames": _frames,
+    "likelihood": _likelihoods,
+    "constellation": _constellations,
+    "tracking": _tracking,
+    "BCJR": _bcjr,
+    "loop": _loops,
+    "LDPC": _ldpc,
+    "counts": _counts,
+    "gradient": _gradients,
+    "LDPC gradient": _ldpc_gradients,
+    "likelihood gradient": _likelihood_gradients,
+    "long frames": _long_frames,
+}
+# How the names of the kernels start that each job is to check.
+_KERNELS = {
+    "frames": "random|transmit|superpose",
+    "likelihood": "(tones_to_(classes|table)|rayleigh_(classes|pairs)|fold_table|log_.*rings?)$",
+    "constellation": "(rayleigh|coherent)_table$",
+    "tracking": "track_gains",
+    "BCJR": "bcjr_(bits|pairs)|turbo_decode",
+    "loop": "receive_turbo|turbo_layout",
+    "LDPC": "ldpc_encode|sum_product|receive_ldpc_bits",
+    "counts": "count_errors|tally",
+    "gradient": "bcjr_backward|receive_backward_turbo|turbo_step|somap",
+    "LDPC gradient": "ldpc_step|receive_(backward_ldpc|ldpc_weighted|ldpc_min_sum)",
+    "likelihood gradient": "(tones|rayleigh|coherent|fold|log).*_backward",
+    "long frames": "receive_(backward_)?turbo_log_map_bits_team",
+}
+
+
+@functools.cache
+def _expected(job: str) -> list[Tensor]:
+    return list(JOBS[job](Subject("torch", torch.device("cpu"), torch.float64, copies=1)))
+
+
+def error_of(job: str, subject: Subject) -> float:
+    """The largest difference, with real numbers held to ±15, past which LLRs saturate."""
+    errors = []
+    for result, exact in zip(JOBS[job](subject), _expected(job), strict=True):
+        copies = result.cpu().unflatten(0, (-1, len(exact)))
+        if exact.is_floating_point():
+            copies, exact = (
+                x.clamp(-_LARGEST_COMPARED, _LARGEST_COMPARED) for x in (copies, exact)
+            )
+        errors.append((copies.double() - exact).abs().max())
+    return float(torch.stack(errors).max())
+
+
+def jobs_for(kernel: str) -> list[str]:
+    """Those that run a GPU's kernel of that name."""
+    return [job for job, pattern in _KERNELS.items() if re.match(pattern, kernel)]
+
+
+def check_gpu(device: torch.device, kernel: str) -> None:
+    """Raises if the results of that kernel's jobs are wrong."""
+    subject = Subject("gpu", device, copies=1 if is_team(kernel) else _COPIES)
+    for job in jobs_for(kernel):
+        if not (error := error_of(job, subject)) < TOLERANCE:
+            raise RuntimeError(
+                f"the results differ from the torch back end's by {error:.2g} in the {job} check"
+            )

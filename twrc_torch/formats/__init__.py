@@ -1,1 +1,0 @@
-"""Matlab, NumPy, SigMF, WAV and raw files: bytes in, arrays out."""

@@ -1,1 +1,0 @@
-"""Learned parts and model files."""

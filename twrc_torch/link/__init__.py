@@ -1,0 +1,1 @@
+"""One description of a link, its rules, and building and running its parts."""

@@ -1,0 +1,311 @@
+"""A transmitter, a channel and a receiver, run on numbered frames."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
+
+import torch
+from torch import Tensor, nn
+
+from twrc_torch._allowed import WITHOUT_GAINS
+from twrc_torch._checks import name_of, values_trusted
+from twrc_torch.channel.two_source import TwoSourceChannel
+from twrc_torch.kernels import backends
+from twrc_torch.kernels.randomness import Draws
+from twrc_torch.link.batching import Batching, batch_sizes, block_size, joined, pieces
+from twrc_torch.link.torch_state import forked_rng, modes_restored, seed_globally
+from twrc_torch.protocols import ChannelLike, Observation, ReceiverLike, TransmitterLike
+from twrc_torch.receive import boundary
+from twrc_torch.receive.loop import IterativeLoop
+from twrc_torch.receive.points import dimensions_for
+from twrc_torch.receive.receivers import Receiver
+from twrc_torch.receive.stopping import Evidence, in_precision, map_frames, to_precision
+from twrc_torch.receive.traits import Traits, ignores_phases, is_stock_receiver
+from twrc_torch.transmit.constellations import Constellation, constellation_in
+from twrc_torch.transmit.signs import has_signature, signs_for
+from twrc_torch.transmit.transmitter import Transmitter, transmitters_in
+
+
+class Frames(NamedTuple):
+    bits: Tensor  # [frames, terminals, k]
+    tones: Tensor  # [frames, terminals, symbols]; complex [..., D] if the transmitter gives vectors
+    y: Tensor
+    gains: Tensor | None  # as the channel gave them
+    n0: Tensor | None = None  # [frames, 1], for stored frames, which each have their own
+
+
+_SCREENED = ("draws_globally", "is_threadsafe")
+Replay = Callable[[Any, Draws], Frames]  # gives stored frames for a noise density
+
+
+def xor_of(sent: Tensor) -> Tensor:
+    """Of bits or tones [frames, terminals, ...]: what the receiver is after."""
+    return sent.select(1, 0) if sent.shape[1] == 1 else sent.select(1, 0) ^ sent.select(1, 1)
+
+
+def noise_density(transmitter: TransmitterLike, ebn0_db: float) -> float:
+    first = transmitters_in(transmitter)[0]
+    own = getattr(first, "noise_density", functools.partial(Transmitter.noise_density, first))
+    return own(ebn0_db)
+
+
+@torch.no_grad()
+def sample_vectors(transmitter: Any, device: torch.device) -> Tensor | None:
+    """A few frames from a user's transmitter that gives vectors; None if it gives symbols."""
+    if Traits.of(transmitter).stock.transmitter:
+        return None
+    sender = transmitters_in(transmitter)[0]
+    module = sender if isinstance(sender, nn.Module) else nn.Module()
+    device = next((x.device for x in (*module.parameters(), *module.buffers())), device)
+    bits = Draws("sample", range(7), backend="torch").bits("messages", sender.k).to(device)
+    with forked_rng(device), modes_restored(module):
+        module.eval()
+        sent = boundary.call_transmitter(sender, bits.unsqueeze(1), is_trusted=False)
+    return sent if sent.is_complex() else None
+
+
+def vector_size(transmitter: Any, device: torch.device) -> int | None:
+    vectors = sample_vectors(transmitter, device)
+    return None if vectors is None else vectors.shape[-1]
+
+
+class Link(nn.Module):
+    """A frame depends only on the seed, the Eb/N0 and its number.
+
+    Any part may be a user's own. A `constellation` turns the transmitter's symbols into vectors.
+    `csi` limits what the receiver sees of the gains; with None it gets them as the channel gave
+    them. A `replay` takes the place of the transmitter and the channel. With a `signature`, a
+    channel that has none of its own gets vectors with the signs in them.
+    """
+
+    signature = False
+
+    def __init__(
+        self,
+        transmitter: TransmitterLike,
+        channel: ChannelLike,
+        receiver: ReceiverLike,
+        *,
+        constellation: Constellation | None = None,
+        signature: bool = False,
+        terminals: int,
+        csi: str | None,
+        seed: int | str,
+        device: torch.device,
+        backend: str,
+        replay: Replay | None = None,
+    ) -> None:
+        super().__init__()
+        self.transmitter, self.channel, self.receiver = transmitter, channel, receiver
+        self.constellation, self.vector_size = constellation, vector_size(transmitter, device)
+        if constellation is not None and self.vector_size:
+            raise ValueError(
+                f"the transmitter {name_of(transmitter)} gives vectors, so the constellation would "
+                "have no effect; leave it out"
+            )
+        self.terminals, self.csi, self.seed, self.signature = terminals, csi, seed, signature
+        self.device, self.backend, self.replay = device, backend, replay
+        self.given_modes = {part: part.training for part in self.modules()}
+        self.settle_traits()
+        self.batching = Batching(*batch_sizes(self, self.chosen_backend, device))
+        if not self.traits.stock.channel:
+            self.use_fixed_blocks()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "traits" not in state:  # pickled by cffa0b3, within a dataset
+            self.constellation = self.vector_size = None
+            self.settle_traits(draws_globally=state["draws_globally"])
+
+    def settle_traits(self, **found: bool) -> None:
+        """Again after a part's precision has changed. `found` is what trying the parts showed."""
+        traits = getattr(self, "traits", None)
+        known: dict[str, Any] = {
+            name: getattr(traits, name) for name in _SCREENED if traits
+        } | found
+        traits = Traits.of(self.transmitter, self.channel, self.receiver)
+        self.traits: Traits = dataclasses.replace(
+            traits,
+            plain_signal=traits.plain_signal and self.replay is None,
+            loop_precision=traits.loop_precision
+            if self.chosen_backend == "torch"
+            else torch.float32,
+            **known,
+        )
+
+    def through(self, channel: nn.Module) -> "Link":
+        """The same link with another channel."""
+        names = ("constellation", "signature", "terminals", "csi", "seed", "device", "backend")
+        shared = {name: getattr(self, name) for name in names}
+        return Link(self.transmitter, channel.to(self.device), self.receiver, **shared)
+
+    def use_fixed_blocks(self) -> None:
+        """For parts that draw from a torch.Generator, whose numbers depend on the batch."""
+        block = block_size(self.transmitter.symbols, self.transmitter.order)
+        self.batching = Batching(block, max(self.batching.batch, block), in_blocks=True)
+
+    @property
+    def chosen_backend(self) -> str:
+        """What `backend` comes to on this device: torch, cpu or gpu."""
+        return backends.resolve(self.backend, self.device)
+
+    @property
+    def sends_tones(self) -> bool:
+        """Whether the channel gets tone numbers, and not vectors."""
+        return self.constellation is None and self.vector_size is None
+
+    @property
+    def dimensions(self) -> int:
+        """The complex dimensions that a symbol takes up."""
+        if self.constellation is not None:
+            return self.constellation.dimensions
+        known = constellation_in(self.receiver) or constellation_in(self.channel)
+        return self.vector_size or (known.dimensions if known else self.transmitter.order)
+
+    @property
+    def opened(self) -> Receiver:
+        """The receiver, for callers that have made sure that it is stock."""
+        assert self.traits.stock.receiver
+        return cast(Receiver, self.receiver)
+
+    @property
+    def loop(self) -> IterativeLoop | None:
+        """None if the receiver can only be called as a whole, as after a callback has hooked it."""
+        opens = self.traits.stock.receiver and is_stock_receiver(self.receiver)
+        return self.opened.loop if opens else None
+
+    @property
+    def iterations(self) -> int:
+        """Those after which errors can be counted."""
+        return self.opened.loop.iterations if self.traits.stock.receiver else 1
+
+    def noise_density(self, ebn0_db: float) -> float:
+        return noise_density(self.transmitter, ebn0_db)
+
+    def draws(self, ebn0_db: float, frames: range) -> Draws:
+        return Draws(f"{self.seed} at {ebn0_db:.6f} dB", frames, self.device, self.backend)
+
+    def send(self, n0: float | Tensor, draws: Draws) -> Frames:
+        """Unless gradients are off, they reach every part that has any."""
+        if self.traits.draws_globally:
+            seed_globally(draws.torch_seed("global"), self.device)
+        if self.replay is not None:
+            return self.replay(n0, draws)
+        bits = draws.bits("messages", self.terminals * self.transmitter.k)
+        bits = bits.unflatten(1, (self.terminals, -1))
+        tones = boundary.call_transmitter(self.transmitter, bits, self.traits.trusted.transmitter)
+        return Frames(bits, tones, *self.propagate(tones, n0, draws))
+
+    def propagate(self, tones: Tensor, n0: Any, draws: Draws) -> tuple[Tensor, Tensor | None]:
+        """What the transmitter gave, to y and the gains."""
+        first, second = tones.select(1, 0), tones.select(1, 1) if self.terminals == 2 else None
+        with values_trusted(self.traits.plain_signal):
+            if self.constellation is not None:
+                first, second = self.constellation(first, second)
+            if self.signature and second is not None and not has_signature(self.channel):
+                first, second = self._as_vectors(first), self._as_vectors(second)
+                second = second * signs_for(second)
+            if self.traits.stock.channel:  # it draws for each frame by its number
+                return cast(TwoSourceChannel, self.channel)(first, second, n0, draws)
+        generator = torch.Generator(self.device).manual_seed(draws.torch_seed("channel"))
+        size = None
+        if self.loop and self.traits.trusted.likelihood:
+            size = dimensions_for(self.opened.likelihood, self.transmitter.order)
+        csi = "none" if self.csi in WITHOUT_GAINS else self.csi
+        signals = [first] if second is None else [first, second]
+        return boundary.call_channel(self.channel, signals, n0, generator, size, csi)
+
+    def _as_vectors(self, signal: Tensor) -> Tensor:
+        if signal.is_complex():
+            return signal
+        return nn.functional.one_hot(signal.long(), self.transmitter.order).to(torch.complex64)
+
+    def observation(self, sent: Frames, n0: float | Tensor) -> Observation:
+        """The receiver's arguments. A learned part must not get more than `csi` allows."""
+        gains = None if self.csi in WITHOUT_GAINS else sent.gains
+        amplitudes = self.csi in ("amplitude", "amplitude-approx")
+        if amplitudes and gains is not None and not ignores_phases(self.receiver):
+            gains = gains.abs()
+        y, precision = sent.y, self.traits.input_precision
+        n0 = n0 if sent.n0 is None else sent.n0
+        return Observation(to_precision(y, precision), n0, to_precision(gains, precision))
+
+    def table(self, sent: Frames, n0: float | Tensor) -> Tensor:
+        table = self.opened.table(*self.observation(sent, n0))
+        self._check_frames(table.shape[: -1 - self.terminals], sent)
+        return table
+
+    def evidence(self, sent: Frames, n0: float | Tensor) -> Evidence:
+        with values_trusted(self.traits.is_analytic):
+            evidence, frames = self.opened.evidence(*self.observation(sent, n0))
+        self._check_frames(frames, sent)
+        return in_precision(evidence, self.traits.loop_precision)
+
+    def _check_frames(self, frames: torch.Size, sent: Frames) -> None:
+        if frames != (len(sent.bits),):
+            raise ValueError(
+                f"the table of the likelihood {name_of(self.opened.likelihood)} must have one "
+                f"axis of {len(sent.bits)} frames before the symbols, got {list(frames)}"
+            )
+
+    def llrs(self, sent: Frames, n0: float | Tensor, may_stop: bool = True) -> Tensor:
+        """The receiver's output [frames, k]."""
+        if self.loop is not None:
+            return self.loop(self.evidence(sent, n0), may_stop=may_stop).llr
+        return boundary.call_receiver(self.receiver, self.observation(sent, n0), xor_of(sent.bits))
+
+    def over(
+        self, measure: Callable[[Frames, float], Any], n0: float, drawn_at: float, frames: range
+    ) -> tuple[Any, Tensor]:
+        """`measure` on those frames of the Eb/N0 `drawn_at`, and their messages.
+
+        It is called a chunk at a time, and its tensors are joined along their first axis.
+        """
+        drawn, size = frames, self.batching.chunk
+        if self.batching.in_blocks:
+            drawn = range(frames.start // size * size, -(-frames.stop // size) * size)
+
+        def chunk(piece: range) -> tuple[range, Any]:
+            with torch.no_grad():
+                sent = self.send(n0, self.draws(drawn_at, piece))
+            return piece, (measure(sent, n0), sent.bits)
+
+        whole = joined(map(chunk, pieces(drawn, size)), drawn, may_alias=self.traits.is_analytic)
+        return map_frames(lambda x: x.narrow(0, frames.start - drawn.start, len(frames)), whole)
+
+    def in_batches(self, work: Callable[[range], Any], frames: range) -> Any:
+        """The joined results of `work` on batches that fit in memory."""
+        return joined(self.batching.run(work, frames), frames, may_alias=True)
+
+    def measured(
+        self, measure: Callable[[Frames, float], Any], n0: float, drawn_at: float, frames: range
+    ) -> Any:
+        """As `over`, for any number of frames, and without their messages."""
+        return self.in_batches(lambda batch: self.over(measure, n0, drawn_at, batch)[0], frames)
+
+    def decode(self, ebn0_db: float, frames: range) -> tuple[Tensor, Tensor]:
+        """The receiver's LLRs, and the messages [frames, terminals, k]."""
+        n0 = self.noise_density(ebn0_db)
+        if self.loop is None:
+            return self.over(self.llrs, n0, ebn0_db, frames)
+        evidence, bits = self.over(self.evidence, n0, ebn0_db, frames)
+        return self.loop(evidence).llr, bits
+
+    def bit_errors(self, ebn0_db: float, frames: range) -> Tensor:
+        """Wrong bits [frames, iterations]."""
+        return self.in_batches(functools.partial(self._bit_errors, ebn0_db), frames)
+
+    def _bit_errors(self, ebn0_db: float, frames: range) -> Tensor:
+        if self.loop is not None:
+            return self._errors_by_iteration(ebn0_db, frames)
+        llr, bits = self.decode(ebn0_db, frames)
+        last = ((llr > 0) != xor_of(bits)).sum(-1, keepdim=True)
+        if self.iterations == 1:
+            return last
+        # It was hooked during the run, whose earlier curves go on.
+        return torch.cat([self._errors_by_iteration(ebn0_db, frames)[:, :-1], last], dim=1)
+
+    def _errors_by_iteration(self, ebn0_db: float, frames: range) -> Tensor:
+        evidence, bits = self.over(self.evidence, self.noise_density(ebn0_db), ebn0_db, frames)
+        return self.opened.loop.bit_errors(evidence, xor_of(bits))

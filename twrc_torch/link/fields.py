@@ -1,0 +1,347 @@
+"""Options declared once, as dataclass fields, for Python calls, YAML files and the command line.
+
+Every option accepts its natural Python value or the text that a user would type.
+
+tools/write_keywords.py writes the same for editors and type checkers, into keywords.py.
+"""
+
+import dataclasses
+import difflib
+import functools
+import inspect
+import numbers
+import os
+import re
+import reprlib
+import textwrap
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
+from decimal import Decimal, InvalidOperation
+from typing import Any, ParamSpec, TypeVar
+
+from twrc_torch._activity import heartbeat
+
+MAX_POINTS, _MAX_REPEATS, _MAX_LISTED = 1000, 100_000, 16
+_USUAL_TYPES = {
+    "tuple": "Numbers",
+    "bool": "bool | str",
+    "int": "float | str",
+    "float": "float | str",
+}
+Parser = Callable[[Any], Any]
+Group = TypeVar("Group", bound="Options")
+_BRIEF = reprlib.Repr()
+_BRIEF.maxlevel, _BRIEF.maxstring, _BRIEF.maxother = 2, 100, 100
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+_Function = Callable[_Arguments, _Result]
+
+
+class NotAllowed(ValueError):
+    """Raised by a parser, with a description of what it accepts."""
+
+
+def option(
+    default: object,
+    parser: Parser,
+    help: str,
+    metavar: str | None = None,
+    repeats: bool = False,
+    alone: bool = False,
+    also: str = "",
+) -> Any:
+    """A field of an `Options` class. If the default is None, the option may be left out.
+
+    With `repeats`, its flag may be given several times, and the parser gets the list. With
+    `alone`, its flag may have no value, and the parser gets True. `also` is a further type that
+    it takes in Python.
+    """
+    metavar = metavar or getattr(parser, "metavar", None)
+    metadata = {"parser": parser, "help": help, "metavar": metavar, "also": also}
+    return dataclasses.field(
+        default=default, metadata=metadata | {"repeats": repeats, "alone": alone}
+    )
+
+
+def redefault(group: type, name: str, default: object) -> Any:
+    """An inherited option with another default."""
+    metadata = next(field.metadata for field in dataclasses.fields(group) if field.name == name)
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Parses and checks its fields when it is made."""
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if value is not None or field.default is not None:
+                object.__setattr__(self, field.name, parse_option(type(self), field.name, value))
+
+    def changed(self) -> dict[str, Any]:
+        """The options that are not at their defaults."""
+        defaults = type(self)()
+        return {name: value for name, value in vars(self).items() if value != vars(defaults)[name]}
+
+
+def parse_option(group: type[Options], name: str, value: object) -> Any:
+    try:
+        return group.__dataclass_fields__[name].metadata["parser"](value)
+    except NotAllowed as allowed:
+        raise ValueError(f"{name} must be {allowed}; got {_BRIEF.repr(value)}") from None
+
+
+def fields_in(*groups: type[Options]) -> list[dataclasses.Field]:
+    return [field for group in groups for field in dataclasses.fields(group)]
+
+
+def names_in(*groups: type[Options]) -> list[str]:
+    return [field.name for field in fields_in(*groups)]
+
+
+def help_of(field: dataclasses.Field) -> str:
+    """With its default."""
+    default = (
+        ("on" if field.default else "off") if isinstance(field.default, bool) else field.default
+    )
+    items = default if isinstance(default, tuple) else [default]
+    shown = ",".join(f"{x:g}" if isinstance(x, float) else str(x) for x in items)
+    return field.metadata["help"] + ("" if default is None else f" (default: {shown})")
+
+
+def type_of(field: dataclasses.Field) -> str:
+    """What a caller may give, as an annotation. A count may be a float, such as 1e6."""
+    parsed = re.findall(r"\w+", str(field.type))
+    types = [usual for name, usual in _USUAL_TYPES.items() if name in parsed][:1] or ["str"]
+    types += ["PathLike[str]"] * bool(re.search("FILE$|DIR|MODEL", field.metadata["metavar"] or ""))
+    return " | ".join(
+        filter(None, [*types, field.metadata["also"], "None" * (field.default is None)])
+    )
+
+
+def distribute(values: Mapping[str, Any], *groups: type[Options]) -> list[Any]:
+    """Makes one instance of each group from a flat mapping."""
+    refuse_unknown(values, names_in(*groups))
+    return [picked(values, group) for group in groups]
+
+
+def picked(values: Mapping[str, Any], group: type[Group]) -> Group:
+    """One group, from a mapping that may hold the options of others too."""
+    return group(**{name: values[name] for name in names_in(group) if name in values})
+
+
+def refuse_unknown(given: Collection[str], known: Collection[str], kind: str = "option") -> None:
+    for name in given:
+        if name not in known:
+            close = _closest(name[:100], known)
+            listed = f"allowed: {', '.join(known)}" if len(known) <= _MAX_LISTED else "see --help"
+            hint = f"did you mean {close!r}?" if close else listed
+            raise ValueError(f"unknown {kind} {_BRIEF.repr(name)}; {hint}")
+
+
+def _closest(name: str, known: Collection[str]) -> str | None:
+    """A slip of the fingers, or else the one name that it is the start or the end of."""
+
+    def bare(text: str) -> str:
+        return text.lower().replace("-", "").replace("_", "")
+
+    by_letters, letters = {bare(x): x for x in known}, bare(name)
+    close = difflib.get_close_matches(letters, by_letters, n=1, cutoff=0.74)
+    close = close or [x for x in by_letters if sorted(x) == sorted(letters)]
+    longer = [x for x in by_letters if x.startswith(letters) or x.endswith(letters)]
+    if not close and len(longer) == 1 and len(letters) > 2:
+        close = longer
+    return by_letters[close[0]] if close else None
+
+
+def _decimal(value: object, allowed: str) -> Decimal:
+    value = plain_value(value)
+    if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
+        raise NotAllowed(allowed)
+    try:
+        parsed = Decimal(str(value).strip().replace("\N{MINUS SIGN}", "-"))
+    except InvalidOperation:
+        raise NotAllowed(allowed) from None
+    if not parsed.is_finite() or abs(parsed.adjusted()) > 300:
+        raise NotAllowed(allowed)
+    return parsed
+
+
+def _shown_as(metavar: str, parser: Parser) -> Parser:
+    parser.metavar = metavar  # type: ignore[attr-defined]
+    return parser
+
+
+def has_thousands_point(text: str) -> bool:
+    """Whether it is like 10.000, which is ten in English and ten thousand in German."""
+    return bool(re.fullmatch(r"\+?[1-9]\d{0,2}\.\d{3}", text.strip()))
+
+
+def integer(low: int, high: int) -> Parser:
+    def parse(value: object) -> int:
+        allowed = f"a whole number from {low} to {high}"
+        parsed = _decimal(value, allowed)
+        if not low <= parsed <= high or parsed != int(parsed):
+            raise NotAllowed(allowed)
+        if isinstance(value, str) and has_thousands_point(value):
+            raise NotAllowed(f"written without a point: {parsed:.0f} or {1000 * parsed:.0f}")
+        return int(parsed)
+
+    return _shown_as("N", parse)
+
+
+def number(low: float, high: float) -> Parser:
+    def parse(value: object) -> float:
+        allowed = f"a number from {low:g} to {high:g}"
+        parsed = float(_decimal(value, allowed))
+        if not low <= parsed <= high:
+            raise NotAllowed(allowed)
+        return parsed + 0.0  # no negative zero
+
+    return _shown_as("X", parse)
+
+
+def several(parser: Parser, count: int | None = None) -> Parser:
+    """A list, or text with commas, as a tuple."""
+
+    def parse(value: object) -> tuple[Any, ...]:
+        items = items_of(value)
+        if not 1 <= len(items) <= MAX_POINTS or count not in (None, len(items)):
+            raise NotAllowed(f"{count or f'1 to {MAX_POINTS}'} values separated by commas")
+        return tuple(parser(item) for item in items)
+
+    return _shown_as("A,B" if count == 2 else "A,B,…", parse)
+
+
+def plain_value(value: Any) -> Any:
+    """Arrays and tensors as lists and numbers, with a float32 16.7 as 16.7."""
+    if hasattr(value, "detach"):
+        value = value.detach().cpu()
+        value = (value.float() if "bfloat" in str(value.dtype) else value).numpy()
+    if not hasattr(value, "tolist"):
+        return value
+    if hasattr(value, "to_numpy"):
+        value = value.to_numpy()
+    if value.ndim:
+        return [plain_value(item) for item in value]
+    return float(str(value)) if value.dtype.kind == "f" else value.tolist()
+
+
+def items_of(value: Any) -> Sequence[Any]:
+    value = plain_value(value)
+    if isinstance(value, str):
+        return value.split(",")
+    return value if isinstance(value, Sequence) else [value]
+
+
+def choice(choices: Collection[str]) -> Parser:
+    def parse(value: object) -> str:
+        name = str(value).strip().lower()
+        if name not in choices:
+            raise NotAllowed(f"one of {', '.join(choices)}")
+        return name
+
+    return _shown_as("|".join(choices), parse)
+
+
+def flag(value: object) -> bool:
+    name = str(value).strip().lower()
+    if name not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
+        raise NotAllowed("true or false")
+    return name in ("true", "yes", "on", "1")
+
+
+def text(value: object) -> str:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise NotAllowed("a name or a path")
+    return os.fspath(value)
+
+
+def decibel_grid(value: object) -> tuple[float, ...]:
+    """`start:stop:step` with the stop included, one value, or a list; sorted, without repeats.
+
+    >>> decibel_grid("-1:0:0.5,3")
+    (-1.0, -0.5, 0.0, 3.0)
+    """
+    allowed = (
+        "start:stop:step (start ≤ stop, and the step last, unlike Matlab), one value or a comma "
+        "list, "
+        f"from -100 to 150 dB and with at most {MAX_POINTS} points"
+    )
+    points, with_repeats = set[float](), 0
+    for item in items_of(value):
+        parts = [
+            _decimal(p, allowed) for p in (item.split(":") if isinstance(item, str) else [item])
+        ]
+        if len(parts) == 3:
+            start, stop, step = parts
+            if step <= 0 or not 0 <= (stop - start) / step < MAX_POINTS:
+                raise NotAllowed(allowed)
+            parts = [start + i * step for i in range(int((stop - start) / step) + 1)]
+            _warn_of_matlab_order(start, stop, step, len(parts))
+        elif len(parts) != 1:
+            raise NotAllowed(allowed)
+        points.update(round(float(part), 6) + 0.0 for part in parts)
+        if len(points) > MAX_POINTS or (with_repeats := with_repeats + len(parts)) > _MAX_REPEATS:
+            raise NotAllowed(allowed)
+    if not points or min(points) < -100 or max(points) > 150:
+        raise NotAllowed(allowed)
+    return tuple(sorted(points))
+
+
+def _warn_of_matlab_order(start: Decimal, stop: Decimal, step: Decimal, points: int) -> None:
+    """If, read as start:step:stop, it is a longer grid, and as it stands an odd one."""
+    is_odd = points <= 2 or start + (points - 1) * step != stop
+    if is_odd and stop > 0 and (step - start) / stop >= points:
+        warnings.warn(
+            f"{start}:{stop}:{step} is read as start:stop:step, which is {points} "
+            f"point{'s' if points > 1 else ''}; for Matlab's meaning write {start}:{step}:{stop}",
+            stacklevel=2,
+        )
+
+
+def command(
+    doing: str, groups: Sequence[type[Options]]
+) -> Callable[[_Function[_Arguments, _Result]], _Function[_Arguments, _Result]]:
+    """For the function behind a command. If `verbose` and slow, it says what it is `doing`."""
+
+    def decorate(function: _Function[_Arguments, _Result]) -> _Function[_Arguments, _Result]:
+        @functools.wraps(function)
+        def decorated(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+            with heartbeat(doing, shown=bool(kwargs.get("verbose"))):
+                return function(*args, **kwargs)
+
+        return takes(groups)(decorated)
+
+    return decorate
+
+
+def takes(groups: Sequence[type[Options]]) -> Callable[[_Result], _Result]:
+    """Adds the options of those groups to a function's signature and to its docstring."""
+
+    def decorate(function: _Result) -> _Result:
+        assert callable(function)
+        signature = inspect.signature(function)
+        *named, rest = signature.parameters.values()
+        fields = [x for x in fields_in(*groups) if x.name not in signature.parameters]
+        shown = signature.replace(parameters=[*named, *map(_parameter, fields), rest])
+        lines = map(_entry, fields)
+        function.__doc__ = "\n".join([inspect.getdoc(function) or "", "", "Keyword Args:", *lines])
+        vars(function).update(__signature__=shown, option_groups=groups)
+        return function
+
+    return decorate
+
+
+def _entry(field: dataclasses.Field) -> str:
+    """In a docstring, which unlike `--help` has no other place for the choices."""
+    entry = f"{field.name}: {help_of(field)}"
+    if "|" in (choices := getattr(field.metadata["parser"], "metavar", "")):
+        entry += f". One of {choices.replace('|', ', ')}"
+    return textwrap.fill(entry, 96, initial_indent=" " * 4, subsequent_indent=" " * 8)
+
+
+def _parameter(field: dataclasses.Field) -> inspect.Parameter:
+    kind = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(field.name, kind, default=field.default, annotation=type_of(field))

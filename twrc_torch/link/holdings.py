@@ -1,0 +1,237 @@
+"""The numbers that a link's parts hold. They show an edit, such as to the chance of a rare event,
+that a few frames of output would not.
+
+A part holds its attributes, parameters and buffers, and what is inside those. A user's code also
+holds its class attributes, closures, default arguments and the global variables that it reads.
+"""
+
+import collections
+import contextlib
+import dataclasses
+import dis
+import functools
+import hashlib
+import math
+import numbers
+import sys
+import time
+import types
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from twrc_torch._checks import attribute_of, is_code
+from twrc_torch._torch_internals import (
+    COMPILED,
+    COMPILER_IDS,
+    MODULE_REGISTRIES,
+    HasDerivedBuffers,
+    unsaved_buffers,
+)
+from twrc_torch.storage.files import is_library_file
+
+_MOST_LISTED = 32  # an array with more floats is stored as a hash
+_ROUNDING = 2  # units in the last place, by which another machine's `exp` or `pow` may differ
+_HOLDERS_OF_SETTINGS = ("types", "argparse", "torch.distributions", "scipy.stats")
+_MAX_DEPTH = 40
+_RECENT = 30 * 24 * 3600  # seconds
+_MODULE_BOOKKEEPING = (*MODULE_REGISTRIES, "training")
+
+Record = list[float] | str  # what a probe stores of a number or an array
+
+
+class Held(NamedTuple):
+    """A number or an array, as it was at one moment."""
+
+    record: Record
+    tolerance: float = 0.0  # relative, for each number by itself
+    weighted_sum: float | None = None  # all that the probes of cffa0b3 stored
+
+    def matches(self, stored: Record) -> bool:
+        if isinstance(stored, str) or isinstance(self.record, str):
+            return stored == self.record
+        return len(stored) == len(self.record) and all(
+            math.isclose(x, y, rel_tol=self.tolerance)
+            for x, y in zip(stored, self.record, strict=True)
+        )
+
+
+class Holdings:
+    """What the parts hold now, by paths such as `channel.stock.energy`."""
+
+    def __init__(self, link: Any) -> None:
+        self._numbers: dict[str, Held] = {}
+        self._sizes: dict[str, int] = {}  # of whatever holds other things
+        self._seen = {id(link): link}  # the objects are kept, so that no id is used twice
+        for role in ("transmitter", "channel", "receiver", "constellation"):
+            if (part := getattr(link, role, None)) is not None:
+                self._visit(role, part, 0)
+
+    def get(self, path: str) -> Held | None:
+        return self._numbers.get(path)
+
+    def unchanged_in(self, later: "Holdings") -> dict[str, Held]:
+        """What a call changes, such as a counter or a log, is no setting."""
+        grown = tuple(f"{x}." for x, size in self._sizes.items() if later._sizes.get(x) != size)
+        return {
+            path: held
+            for path, held in sorted(self._numbers.items())
+            if later._numbers.get(path) == held and not path.startswith(grown)
+        }
+
+    def changed_in(self, later: "Holdings") -> set[str]:
+        return self._numbers.keys() - self.unchanged_in(later).keys()
+
+    def _visit(self, path: str, value: Any, depth: int) -> None:
+        with contextlib.suppress(Exception):  # a proxy or a lazy mapping may refuse to be read
+            self._read(path, value, depth)
+
+    def _read(self, path: str, value: Any, depth: int) -> None:
+        if isinstance(value, float) and value % 1 and 0 <= time.time() - value < _RECENT:
+            return  # a reading of the clock
+        if held := _as_held(value):
+            self._numbers[path] = held
+        elif id(value) not in self._seen and depth < _MAX_DEPTH:
+            self._seen[id(value)], members = value, _members(value)
+            if not isinstance(value, Mapping | nn.Module) and hasattr(type(value), "__len__"):
+                self._sizes[path] = len(members)
+            for key, item in members.items():
+                if not str(key).startswith(("__", *COMPILER_IDS)):
+                    self._visit(f"{path}.{key}", item, depth + 1)
+
+
+def _as_held(value: Any) -> Held | None:
+    """None for anything but None, a number or an array of numbers."""
+    if isinstance(value, set | frozenset) and all(isinstance(x, numbers.Real) for x in value):
+        value = sorted(value)
+    if isinstance(value, numbers.Number | np.generic | np.ndarray | Tensor | list | tuple):
+        with contextlib.suppress(TypeError, ValueError, RuntimeError):  # it holds no plain numbers
+            array = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
+            return _of_array(array.detach().cpu().to_dense().flatten())
+    is_scalar = value is None or isinstance(value, numbers.Number | range | slice)
+    return Held(repr(value)) if is_scalar else None
+
+
+def _of_array(array: Tensor) -> Held:
+    sizes = array.to(torch.complex128).abs()
+    total = float(sizes @ torch.linspace(1, 2, len(sizes), dtype=torch.float64, device="cpu"))
+    weighted_sum = total if math.isfinite(total) else None
+    if array.is_complex():
+        array = torch.view_as_real(array.resolve_conj()).flatten()
+    is_float = array.is_floating_point()
+    values = array.double() + 0.0 if is_float else array.long()  # with no negative zero
+    if len(values) > _MOST_LISTED or not is_float or weighted_sum is None:
+        digest = hashlib.sha256(values.contiguous().numpy().tobytes()).hexdigest()[:16]
+        is_small_integer = len(values) == 1 and not is_float and abs(int(values)) < 2**53
+        return Held(values.tolist() if is_small_integer else digest, 0.0, weighted_sum)
+    precision = min(torch.finfo(array.dtype).eps, torch.finfo(torch.float32).eps)
+    return Held(values.tolist(), _ROUNDING * precision, weighted_sum)
+
+
+def _members(value: Any) -> Mapping[Any, Any]:
+    if isinstance(value, Mapping):
+        return value
+    if isinstance(value, list | tuple | collections.deque):
+        return dict(enumerate(value))
+    if isinstance(value, functools.partial):
+        return {"function": value.func, **dict(enumerate(value.args)), **value.keywords}
+    if isinstance(value, types.MethodType):
+        return {"self": value.__self__, "function": value.__func__}
+    if isinstance(value, property | functools.cached_property):
+        return {"function": value.fget if isinstance(value, property) else value.func}
+    if isinstance(value, types.ModuleType):
+        return vars(value) if _is_users(value) else {}
+    if isinstance(value, type):
+        return {name: x for cls in _own_classes(value) for name, x in vars(cls).items()}
+    members = {  # a slot's value is in the instance
+        name: attribute_of(value, name) if isinstance(x, types.MemberDescriptorType) else x
+        for name, x in _members(type(value)).items()
+    }
+    if isinstance(value, types.FunctionType) and _is_users(value):
+        members |= _variables_of(value)
+    if isinstance(value, staticmethod | classmethod) or "__wrapped__" in _attributes(value):
+        members["wrapped"] = value.__wrapped__  # as by torch.no_grad or functools.cache
+    is_settings = str(type(value).__module__).startswith(_HOLDERS_OF_SETTINGS)
+    if not (members or is_settings or is_code(value) or dataclasses.is_dataclass(value)):
+        return {}  # a library's object, such as a logger
+    return members | (_state_of(value) if isinstance(value, nn.Module) else _attributes(value))
+
+
+def _own_classes(cls: type) -> list[type]:
+    return [base for base in reversed(cls.__mro__) if _is_users(base)]
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    return attribute_of(value, "__dict__", {})
+
+
+def _state_of(module: nn.Module) -> dict[str, Any]:
+    children = dict(module.named_children())
+    if COMPILED in children:  # all the rest is the compiler's
+        return children
+    members = {
+        # A hook's key is different in every instance.
+        name: list(x.values()) if name.endswith("_hooks") and isinstance(x, dict) else x
+        for name, x in vars(module).items()
+        if name not in _MODULE_BOOKKEEPING and not (name.endswith(("_hooks", "_hook")) and not x)
+    }
+    # What a stock module works out from its arguments may change from one release to the next.
+    if type(module).__module__.startswith("twrc_torch."):
+        members = {k: x for k, x in members.items() if k[0] != "_" or k.endswith("_hooks")}
+    derived = unsaved_buffers(module) if isinstance(module, HasDerivedBuffers) else ()
+    members |= module.named_parameters(recurse=False)
+    members |= {name: x for name, x in module.named_buffers(recurse=False) if name not in derived}
+    return members | children
+
+
+def _variables_of(function: types.FunctionType) -> Iterator[tuple[str, Any]]:
+    code = function.__code__
+    arguments = reversed(code.co_varnames[: code.co_argcount])
+    yield from zip(arguments, reversed(function.__defaults__ or ()), strict=False)
+    yield from (function.__kwdefaults__ or {}).items()
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # it was never assigned
+            yield name, cell.cell_contents
+    yield from _globals_read_by(code, function.__globals__)
+
+
+def _globals_read_by(code: types.CodeType, scope: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Of `config.chance` or `config["chance"]`, only that entry counts."""
+    steps = list(dis.get_instructions(code))
+    for start, step in enumerate(steps, 1):
+        if step.opname != "LOAD_GLOBAL" or step.argval not in scope:
+            continue
+        path, value = step.argval, scope[step.argval]
+        if isinstance(value, types.ModuleType) and not _is_users(value):
+            continue
+        for later in steps[start : start + _MAX_DEPTH]:
+            is_name = later.opname in ("LOAD_ATTR", "LOAD_METHOD") and not isinstance(
+                value, Mapping
+            )
+            is_key = later.opname == "LOAD_CONST" and isinstance(value, Mapping)
+            entries = _attributes(value) if is_name else value if is_key else {}
+            if not isinstance(later.argval, str) or later.argval not in entries:
+                break
+            path, value = f"{path}.{later.argval}", entries[later.argval]
+        yield path, value
+    for inner in code.co_consts:
+        if isinstance(inner, types.CodeType):
+            yield from _globals_read_by(inner, scope)
+
+
+def _is_users(definition: type | types.FunctionType | types.ModuleType) -> bool:
+    """Whether it was written in a user's file or notebook, and not in an installed package."""
+    if isinstance(definition, type):
+        name = definition.__module__
+        scope = {"__name__": name} | _attributes(sys.modules.get(name))
+    else:
+        scope = definition.__globals__ if callable(definition) else vars(definition)
+    package = str(scope.get("__name__")).partition(".")[0]
+    if package == "__main__":  # its file may be that of a runner, such as pytest or a profiler
+        return True
+    if file := scope.get("__file__") or _attributes(sys.modules.get(package)).get("__file__"):
+        return not is_library_file(file)
+    return package not in sys.stdlib_module_names

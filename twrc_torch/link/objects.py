@@ -1,0 +1,177 @@
+"""Parts that are given as objects: the options that they replace, and what they say of those."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from torch import nn
+
+from twrc_torch._allowed import MAX_N, bits_per_symbol, check_integer
+from twrc_torch._checks import check_call, name_of
+from twrc_torch.channel.continuous import energy_of, number_of
+from twrc_torch.channel.impairments import Impairments
+from twrc_torch.coding.ldpc import LDPCCode
+from twrc_torch.coding.turbo_decoder import TurboDecoder
+from twrc_torch.link import user_code
+from twrc_torch.link.building import (
+    build_transmitter,
+    name_by_content,
+    with_message_at,
+    with_sizes_of,
+    with_sizes_of_constellation,
+)
+from twrc_torch.link.fields import names_in, picked, refuse_unknown
+from twrc_torch.link.options import Decoding, Detection, Framing, Modulation, OwnParts, Propagation
+from twrc_torch.link.torch_state import stock_defaults
+from twrc_torch.receive.blind import BlindLikelihood
+from twrc_torch.receive.likelihoods import LIKELIHOODS
+from twrc_torch.receive.neural import MemoryLikelihood, NeuralLikelihood
+from twrc_torch.receive.points import ConstellationLikelihood, OracleLikelihood
+from twrc_torch.receive.traits import Traits, is_trusted
+from twrc_torch.transmit.transmitter import Transmitter, as_one, transmitters_in
+
+REPLACES = {
+    "transmitter": names_in(Framing),
+    "channel": names_in(Propagation),
+    "receiver": names_in(Detection, Decoding),
+}
+_CALLS = {
+    "transmitter": ("bits",),
+    "channel": ("first", "second", "n0", "generator"),
+    "receiver": ("y", "n0", "gains"),
+}
+
+
+def take_objects(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The parts by role, and the other options."""
+    others = dict(options)
+    link = OwnParts(others.pop("link", None)).link
+    roles = [
+        role for role in REPLACES if role != "channel" or not isinstance(others.get(role), str)
+    ]
+    objects = {role: part for role in roles if (part := others.pop(role, None)) is not None}
+    for role, part in (_parts_from(link) if link else {}).items():
+        if objects.setdefault(role, part) is not part:
+            raise ValueError(f"the {role} is given twice: as a keyword, and by {link}")
+    if callable(others.get("code")) and "transmitter" not in objects:
+        objects["transmitter"] = _around_code(others)
+    if "transmitter" in objects:
+        objects["transmitter"] = as_one(objects["transmitter"])
+    for role, part in objects.items():
+        check_call(role, part, *_CALLS[role])
+        refuse_replaced(others, REPLACES[role], role, part)
+    return objects, others
+
+
+def _around_code(options: dict[str, Any]) -> Transmitter:
+    """For a code that is given as an object. Takes the options of the signal out of `options`."""
+    code, signal = (
+        options.pop("code"),
+        {x: options.pop(x) for x in REPLACES["transmitter"] if x in options},
+    )
+    if not isinstance(code, LDPCCode) or signal.get("uncoded"):
+        raise ValueError(
+            f"code must be a name, a file or an LDPCCode, and cannot go with uncoded; got "
+            f"{name_of(code)}, which may be the encoder of a Transmitter"
+        )
+    points = {name: options[name] for name in names_in(Modulation) if name in options}
+    signal["order"] = with_sizes_of_constellation(signal | points).get("order", Framing.order)
+    framing = picked(with_sizes_of(code, "the code", signal | {"code": "ldpc"}), Framing)
+    with stock_defaults():
+        code = with_message_at(code, framing.message_positions)
+        return build_transmitter(framing, "auto", code=code)
+
+
+def refuse_replaced(options: Mapping[str, Any], names: list[str], role: str, part: Any) -> None:
+    for name in names:
+        if options.get(name) is not None:
+            raise ValueError(
+                f"the option {name} would have no effect, since the {role} {name_of(part)} is "
+                "given as an object; leave it out"
+            )
+
+
+def _parts_from(link: str) -> dict[str, Any]:
+    parts = user_code.call(link)
+    if not isinstance(parts, Mapping) or not any(part is not None for part in parts.values()):
+        given = "an empty one" if isinstance(parts, Mapping) else name_of(parts)
+        raise ValueError(
+            f"{link} must return a dict with any of {', '.join(REPLACES)}; got {given}"
+        )
+    refuse_unknown([str(role) for role in parts], REPLACES, f"part from {link}:")
+    return {role: part for role, part in parts.items() if part is not None}
+
+
+def transmitter_settings(transmitter: Any) -> dict[str, Any]:
+    """As for the other parts: the options that the object shows, and the user's code in it."""
+    if missing := [name for name in ("order", "k", "symbols") if not hasattr(transmitter, name)]:
+        raise ValueError(
+            f"the transmitter {name_of(transmitter)} needs the attributes order, k and symbols; "
+            f"it lacks {missing[0]}"
+        )
+    framing = Framing(order=transmitter.order, k=transmitter.k)
+    sent = check_integer("symbols", transmitter.symbols, 1, MAX_N) * bits_per_symbol(framing.order)
+    settings: dict[str, Any] = {"order": framing.order, "k": framing.k, "n": sent, "uncoded": False}
+    senders = transmitters_in(transmitter)
+    if not Traits.of(transmitter).stock.transmitter:
+        return settings | {"transmitter": transmitter}
+    uncoded = all(isinstance(sender.encoder, nn.Identity) for sender in senders)
+    settings |= {"n": transmitter.n, "uncoded": uncoded}
+    if code := name_by_content(transmitter):
+        settings["code"] = code
+    own = [sender.encoder for sender in senders if not is_trusted(sender)]
+    return settings | {"encoder": own[0]} if own else settings
+
+
+def channel_settings(channel: Any) -> dict[str, Any]:
+    if not Traits.of(channel=channel).stock.channel:
+        return {"channel": channel}
+    fading, impairments = (
+        channel.fading,
+        dataclasses.asdict(Impairments()) | vars(channel.impairments),
+    )
+    return {
+        "channel": fading.kind,
+        "rician_factor": number_of(fading.rician_factor),
+        "energy": tuple(float(f"{energy:.7g}") for energy in energy_of(channel).tolist()),
+        "block_length": fading.block_length and int(fading.block_length),
+        "doppler": None if fading.doppler is None else number_of(fading.doppler),
+        "frequency_offset": tuple(map(number_of, impairments.pop("frequency_offset"))),
+        **{name: number_of(value) for name, value in impairments.items()},
+    }
+
+
+def receiver_settings(receiver: Any) -> dict[str, Any]:
+    if not Traits.of(receiver=receiver).stock.receiver:
+        return {"receiver": receiver}
+    likelihood, loop = receiver.likelihood, receiver.loop
+    csi = {cls: name for name, cls in (LIKELIHOODS | {"blind": BlindLikelihood}).items()}.get(
+        type(likelihood)
+    )
+    if type(likelihood) is ConstellationLikelihood:
+        csi = likelihood.csi
+    settings: dict[str, Any] = {"demapper": None if csi and is_trusted(likelihood) else likelihood}
+    if type(likelihood) in (NeuralLikelihood, MemoryLikelihood, OracleLikelihood):
+        csi = getattr(likelihood, "csi", "none")
+    if csi == "amplitude-approx" and receiver.terminals == 1:
+        csi = "amplitude"  # with no tone shared, they are the same
+    settings |= {"csi": csi} if csi else {}
+    settings |= {
+        "n0_scale": 1.0,
+        "decoder": loop.kind,
+        "feedback": bool(loop.feedback),
+        "iterations": loop.iterations,
+        "early_stop": bool(loop.early_stop),
+        "max_log": isinstance(loop.decoder, TurboDecoder) and bool(loop.decoder.max_log),
+        "min_sum": isinstance(loop.decoder, LDPCCode) and loop.decoder.min_sum,
+        "weights": loop.weights,
+    }
+    inner = {"somap": loop.somap, "code_decoder": loop.decoder}
+    return settings | {name: part for name, part in inner.items() if not is_trusted(part)}
+
+
+SETTINGS_OF = {
+    "transmitter": transmitter_settings,
+    "channel": channel_settings,
+    "receiver": receiver_settings,
+}

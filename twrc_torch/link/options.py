@@ -1,0 +1,420 @@
+"""The options that describe a link, and where it runs. They need no torch."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from twrc_torch._allowed import (
+    BACKENDS,
+    CODES,
+    CSI,
+    DECODERS,
+    FADINGS,
+    MAX_DEGREE,
+    MAX_DOPPLER,
+    MAX_ITERATIONS,
+    MAX_N,
+    MAX_OFFSET,
+    MAX_ORDER,
+    MAX_PHASE_NOISE,
+    RANGES,
+    as_ranges,
+    bits_per_symbol,
+    check_doppler,
+    from_ranges,
+)
+from twrc_torch.link.fields import (
+    NotAllowed,
+    Options,
+    choice,
+    flag,
+    integer,
+    items_of,
+    number,
+    option,
+    several,
+    text,
+)
+
+if TYPE_CHECKING:
+    from torch import nn
+PAPER_K, PAPER_N, LDPC_ITERATIONS = 1229, 2048, 200
+
+
+def _code(value: object) -> str:
+    name = text(value)
+    return name.strip().lower() if name.strip().lower() in CODES else name
+
+
+def _degrees(value: object) -> str:
+    """As text in one standard form."""
+    pairs = (
+        value.items()
+        if isinstance(value, Mapping)
+        else [str(x).split(":") for x in items_of(value)]
+    )
+    allowed = f"like 2:0.3,3:0.7, with degrees from 2 to {MAX_DEGREE} and shares that add up to 1"
+    try:
+        shares = {integer(2, MAX_DEGREE)(degree): number(0, 1)(share) for degree, share in pairs}
+    except ValueError:
+        raise NotAllowed(allowed) from None
+    if len(shares) != len(pairs) or abs(sum(shares.values()) - 1) > 0.011:
+        raise NotAllowed(allowed)
+    return ",".join(f"{degree}:{share:g}" for degree, share in sorted(shares.items()))
+
+
+def _positions(value: object, allowed: str) -> list[int]:
+    if not isinstance(value, str):
+        value = ",".join(map(str, items_of(value)))
+    try:
+        return from_ranges(value)
+    except ValueError:
+        raise NotAllowed(allowed) from None
+
+
+def _punctured(value: object) -> str:
+    return as_ranges(sorted(_positions(value, f"{RANGES}; for zeros and ones give puncture_mask")))
+
+
+def _message_positions(value: object) -> str:
+    if isinstance(value, str) and (name := value.strip().lower()) in ("first", "last"):
+        return name
+    return as_ranges(_positions(value, f"first, last, or {RANGES}"))
+
+
+def _mask(value: object) -> str:
+    items = [str(int(x)) if x in (0, 1) else str(x) for x in items_of(value)]
+    if not re.fullmatch("[01]+", digits := re.sub(r"\s", "", "".join(items))):
+        raise NotAllowed("a 1 for each codeword bit that is sent, and a 0 for each that is not")
+    return digits
+
+
+def _name_or_module(value: object) -> object:
+    return value if callable(value) else text(value)
+
+
+def _constellation(value: object) -> object:
+    given = _name_or_module("fsk" if value is None else value)
+    name = given.strip().lower() if isinstance(given, str) else None
+    return name if name in ("fsk", "chirp", "psk") else given
+
+
+@dataclass(frozen=True)
+class Topology(Options):
+    """terminals"""
+
+    terminals: int = option(2, integer(1, 2), "2 send to the relay at once; 1 is point to point")
+
+
+@dataclass(frozen=True)
+class Framing(Options):
+    """signal"""
+
+    order: int = option(
+        4, integer(2, MAX_ORDER), "M, the number of tones or points: a power of two", "M"
+    )
+    k: int = option(
+        PAPER_K, integer(1, MAX_N), "message bits per frame; 40 to 5114 for the turbo code", "K"
+    )
+    n: int | None = option(
+        None,
+        integer(1, MAX_N),
+        "coded bits per frame, including any in puncture (default: rate 0.6, so 2048 for K=1229)",
+    )
+    uncoded: bool = option(False, flag, "send the message bits as they are")
+    interleaver_seed: int = option(0, integer(0, 2**63), "selects the bit interleaver")
+    code: str = option(
+        "turbo",
+        _code,
+        f"{', '.join(CODES)}, or a parity-check matrix's file",
+        "NAME|FILE",
+        also="LDPCCode",
+    )
+    degrees: str | None = option(
+        None,
+        _degrees,
+        "for code ira, the share of message bits with each degree",
+        "D:SHARE,…",
+        also="Mapping[int, float]",
+    )
+    code_seed: int | None = option(None, integer(0, 2**63), "for code ira, selects the graph")
+    message_positions: str | None = option(
+        None,
+        _message_positions,
+        "where an LDPC code's message lies (default: first if the matrix allows it)",
+        "first|last|RANGES",
+        also="Numbers",
+    )
+    puncture: str | None = option(
+        None,
+        _punctured,
+        "codeword bits that are not sent, from 0: like 0:31,90 or 2:98:3",
+        "RANGES",
+        also="Numbers",
+    )
+    puncture_mask: str | None = option(
+        None,
+        _mask,
+        "the same as a digit for each codeword bit: 1 is sent, 0 is not",
+        "DIGITS",
+        also="Numbers",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        bits_per_symbol(self.order)
+        if self.uncoded and self.code != "turbo":
+            raise ValueError(f"code {self.code} cannot go with uncoded")
+        for name in ("degrees", "code_seed"):
+            if (value := getattr(self, name)) is not None and self.code != "ira":
+                raise ValueError(f"{name} {value} needs code ira, got {self.code!r}")
+        if self.message_positions and self.code == "turbo":
+            raise ValueError(f"message_positions {self.message_positions} needs an LDPC code")
+        if self.is_punctured and (self.uncoded or (self.puncture and self.puncture_mask)):
+            raise ValueError("only one of puncture, puncture_mask and uncoded may be given")
+        whole = 3 * self.k + 12 if self.is_punctured and self.code == "turbo" else None
+        if whole and self.n not in (None, whole):
+            raise ValueError(
+                f"puncture takes the place of UMTS puncturing, so n must be {whole} or be left "
+                f"out; got {self.n}"
+            )
+        if self.n is None:
+            n = self.k if self.uncoded else whole or round(self.k * PAPER_N / PAPER_K)
+            object.__setattr__(self, "n", n)
+
+    @property
+    def is_punctured(self) -> bool:
+        return bool(self.puncture or self.puncture_mask)
+
+    @property
+    def sent_mask(self) -> list[bool]:
+        """Whether each of the n coded bits is sent."""
+        assert self.n is not None
+        unsent = set(from_ranges(self.puncture)) if self.puncture else set()
+        if max(unsent, default=0) >= self.n:
+            raise ValueError(f"puncture must be from 0 to {self.n - 1}, got {max(unsent)}")
+        if len(digits := self.puncture_mask or "1" * self.n) != self.n:
+            raise ValueError(
+                f"puncture_mask must have a digit for each of the {self.n} coded bits, got "
+                f"{len(digits)}; for blocks or a pattern that repeats, give ranges to puncture"
+            )
+        mask = [digit == "1" and i not in unsent for i, digit in enumerate(digits)]
+        if self.is_punctured and sum(mask) < self.k:
+            raise ValueError(
+                f"puncture must leave at least k={self.k} bits, but leaves {sum(mask)}"
+            )
+        return mask
+
+    @property
+    def sent_bits(self) -> int:
+        return sum(self.sent_mask) if self.is_punctured else self.n or 0
+
+
+@dataclass(frozen=True)
+class Modulation(Options):
+    """signal"""
+
+    constellation: "str | nn.Module" = option(
+        "fsk",
+        _constellation,
+        "fsk, chirp, psk, a trained one such as rayleigh-16x4, or a file of its points",
+        "NAME|FILE",
+        also="Constellation",
+    )
+    signature: bool = option(
+        False,
+        flag,
+        "the second terminal negates every other symbol, so csi blind can decode both messages",
+    )
+
+
+@dataclass(frozen=True)
+class Fades(Options):
+    """channel"""
+
+    channel: str = option(
+        "rayleigh",
+        choice(FADINGS),
+        "fading; unit is amplitude 1 with a random phase, and awgn is gain 1",
+        also="ChannelLike",
+    )
+    rician_factor: float = option(
+        10.0, number(0, 1e6), "line-of-sight over scattered power, linear"
+    )
+    energy: tuple[float, float] = option(
+        (1.0, 1.0), several(number(1e-6, 1e6), 2), "relative energies; Es is their mean"
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.rician_factor != Fades.rician_factor and self.channel != "rician":
+            raise ValueError(f"rician_factor needs channel rician, got {self.channel!r}")
+
+    @property
+    def unit_mean_energy(self) -> tuple[float, float]:
+        first, second = self.energy
+        return 2 * first / (first + second), 2 * second / (first + second)
+
+
+@dataclass(frozen=True)
+class Propagation(Fades):
+    """channel"""
+
+    block_length: int | None = option(
+        None, integer(1, MAX_N), "symbols per gain in block fading (default: the frame)"
+    )
+    doppler: float | None = option(
+        None, number(0, MAX_DOPPLER), "for channel clarke, in cycles a symbol; 0 is static"
+    )
+    phase_noise: float = option(
+        0.0, number(0, MAX_PHASE_NOISE), "each terminal's random walk, in radians RMS a symbol"
+    )
+    frequency_offset: tuple[float, ...] = option(
+        (0.0, 0.0),
+        several(number(-MAX_OFFSET, MAX_OFFSET)),
+        "each terminal's carrier offset, in tone spacings",
+        "A,B",
+    )
+    offset_spread: float = option(
+        0.0, number(0, MAX_OFFSET), "add to each offset a draw within ± this, new every frame"
+    )
+    timing_offset: float = option(0.0, number(0, 1), "delay of the second terminal, in symbols")
+    burst_probability: float = option(0.0, number(0, 1), "share of symbols hit by interference")
+    burst_db: float = option(20.0, number(-100, 100), "density of that interference over N0")
+    gain_error: float = option(
+        0.0, number(0, 100), "variance of the error in the relay's gain estimates, over the energy"
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.burst_db != Propagation.burst_db and not self.burst_probability:
+            raise ValueError(f"burst_db {self.burst_db:g} needs a burst_probability above 0")
+        if self.block_length and self.channel != "block":
+            raise ValueError(f"block_length needs channel block, got {self.channel!r}")
+        check_doppler(self.channel, self.doppler)
+
+
+@dataclass(frozen=True)
+class Detection(Options):
+    """likelihood"""
+
+    csi: str = option(
+        "none",
+        choice(CSI),
+        "what the relay knows; amplitude-approx is the paper's CSI, and blind estimates the gains",
+    )
+    demapper: "str | nn.Module | None" = option(
+        None,
+        _name_or_module,
+        "a trained model's name or file, or oracle (default: analytic)",
+        "MODEL",
+        also="LikelihoodLike",
+    )
+    module: str | None = option(
+        None,
+        text,
+        "a likelihood class of your own; the option demapper then gives its weights",
+        "FILE.py:CLASS",
+    )
+    n0_scale: float = option(
+        1.0, number(1e-6, 1e6), "the likelihood assumes this times the true N0"
+    )
+
+
+@dataclass(frozen=True)
+class Decoding(Options):
+    """decoder"""
+
+    decoder: str = option(
+        "xor",
+        choice(DECODERS),
+        "decode the XOR codeword; or both, on one trellis or each by its own decoder",
+    )
+    feedback: bool = option(True, flag, "BICM-ID; without it, BICM")
+    iterations: int = option(
+        30,
+        integer(1, MAX_ITERATIONS),
+        f"the most that a frame gets; with an LDPC code, {LDPC_ITERATIONS} unless given",
+    )
+    early_stop: bool = option(
+        True, flag, "stop a frame once every LLR has reached ±14, or an LDPC code's checks hold"
+    )
+    max_log: bool = option(False, flag, "max-log instead of log-MAP")
+    min_sum: bool = option(False, flag, "for an LDPC code, min-sum instead of sum-product")
+    weights: "str | nn.Module | None" = option(
+        None,
+        _name_or_module,
+        "trained per-iteration weights, by name or file",
+        "MODEL",
+        also="IterationWeights",
+    )
+
+
+@dataclass(frozen=True)
+class OwnParts(Options):
+    """parts of your own"""
+
+    link: str | None = option(
+        None,
+        text,
+        "a function that returns a dict with any of transmitter, channel and receiver",
+        "FILE.py:FUNCTION",
+    )
+
+
+@dataclass(frozen=True)
+class Scenario(Decoding, Detection, Propagation, Modulation, Framing, Topology):
+    """Everything that decides the error rate at a given Eb/N0."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        offsets = self.frequency_offset
+        if self.terminals == 1 and offsets[1:] in ((), (0,)):
+            object.__setattr__(self, "frequency_offset", (offsets[0], 0.0))
+        elif self.terminals == 1 or len(offsets) != 2:
+            raise ValueError(
+                f"frequency_offset must be a value for each of the {self.terminals} terminals; "
+                f"got {brief(offsets)}"
+            )
+        for name in (
+            ("energy", "timing_offset", "decoder", "signature") if self.terminals == 1 else ()
+        ):
+            if (value := getattr(self, name)) != getattr(Scenario, name):
+                raise ValueError(f"{name} {brief(value)} needs 2 terminals, got terminals 1")
+
+
+def brief(value: object) -> str:
+    if isinstance(value, bool):
+        return "on" if value else "off"
+    if isinstance(value, tuple):
+        return "/".join(map(brief, value))
+    if isinstance(value, float):
+        return f"{value:g}"
+    if re.fullmatch(r"[\d:,]{41,}", str(value)):  # positions or a mask
+        return f"{str(value)[:24]}…"
+    return str(value).replace("\\", "/").split("/")[-1]
+
+
+LINK_OPTIONS = (Framing, Modulation, Propagation, Detection, Decoding, OwnParts)
+
+
+@dataclass(frozen=True)
+class Execution(Options):
+    """execution"""
+
+    device: str = option(
+        "auto", lambda value: str(value).strip().lower(), "auto, cpu, cuda or cuda:N", "DEVICE"
+    )
+    backend: str = option("auto", choice(BACKENDS), "which implementation runs")
+    threads: int | None = option(None, integer(1, 1024), "CPU threads (default: all cores)")
+
+
+@dataclass(frozen=True)
+class Run(Options):
+    """run"""
+
+    seed: int = option(0, integer(0, 2**63), "selects the messages, fading and noise")
+    out: str | None = option(
+        None, text, "folder for the results (default on the command line: one under runs/)", "DIR"
+    )

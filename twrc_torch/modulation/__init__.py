@@ -1,1 +1,0 @@
-"""From message bits to FSK tones and waveforms."""

@@ -1,0 +1,215 @@
+"""The likelihood for gains that are unknown, but last for several symbols."""
+
+import copy
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from twrc_torch._allowed import check_terminals
+from twrc_torch._checks import check_output, is_tracked, name_of
+from twrc_torch._torch_internals import follows_input
+from twrc_torch.channel.continuous import Continuous, energy_of, number_of
+from twrc_torch.channel.memory import Memory, leaked_share
+from twrc_torch.channel.two_source import TwoSourceChannel
+from twrc_torch.kernels import stand_ins
+from twrc_torch.receive.level_estimation import estimate_energies
+from twrc_torch.receive.memory_estimation import (
+    distance,
+    estimate_memory,
+    estimate_signed_memory,
+    own_correlations,
+    pair_like,
+)
+from twrc_torch.receive.tones import NoCSILikelihood, as_observation, statistics_of
+from twrc_torch.transmit.signs import Signable
+
+MAX_BLIND_ORDER, MAX_ENTRIES = 32, 2**21  # of a frame's tables
+_LEAST_N0 = 1e-6  # of the energy; float32 could not follow a cleaner signal
+
+
+class BlindLikelihood(Signable, nn.Module):
+    """The likelihood for gains that are unknown, but last for several symbols. It needs no pilots.
+
+    It maps y [..., symbols, M] and N0 to log-likelihoods [..., symbols, M, M]. For each symbol t it
+    estimates both gains h from all the other symbols, and averages over what remains unknown::
+
+        p(y_t | q1, q2, the other y) = ∫ p(y_t | q1, q2, h) p(h | the other y) dh
+
+    A receiver with feedback calls it again with the decoder's beliefs. M is at most 32.
+
+    Args:
+        channel: gives the statistics of the fading, the offsets and the phase noise. If those have
+            no memory, this is the likelihood for no CSI. With None, the memory and the energies are
+            estimated from each frame, which takes about twenty times as long. The table is
+            differentiable in those of the channel's settings that are tensors.
+        terminals: with 1, the table is [..., symbols, M].
+        signature: the second terminal negates every other symbol; a `channel` with a signature
+            implies it. The table then says which tone is whose, as the joint and separate decoders
+            need. If the channel has an `offset_spread`, each frame's carriers are measured.
+        backend: "auto", "torch", "cpu" or "gpu".
+
+    >>> import torch
+    >>> from twrc_torch import BlindLikelihood, TwoSourceChannel
+    >>> channel, tones = TwoSourceChannel(4, "clarke", doppler=0.01), torch.zeros(2, 50).long()
+    >>> y, _ = channel(tones, tones + 1, n0=0.1, generator=0)
+    >>> BlindLikelihood(channel)(y, 0.1).shape
+    torch.Size([2, 50, 4, 4])
+    """
+
+    leaked = 0.0  # with a signature; it is taken for noise, or it would pass for a weak tone
+    seeks_gap = False  # between the carriers, with no channel and no signature; it doubles the time
+    centres: tuple[float, float] | None = None  # near which a given channel's carriers are measured
+
+    def __init__(
+        self,
+        channel: TwoSourceChannel | None = None,
+        *,
+        terminals: int = 2,
+        signature: bool = False,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        if not isinstance(channel, TwoSourceChannel | None):
+            raise TypeError(f"channel must be a TwoSourceChannel or None, got {name_of(channel)}")
+        self.terminals = check_terminals(terminals)
+        is_implied = bool(channel and channel.signature and terminals == 2)
+        self.take_signature(signature or is_implied, terminals)
+        if channel and self.signature:
+            self.centres, self.leaked = _centres_of(channel), number_of(leaked_share(channel))
+        self.memory = None if channel is None else Memory.of(channel, not self.centres).as_numbers()
+        if channel and is_tracked(
+            [*vars(channel.fading).values(), *vars(channel.impairments).values()]
+        ):
+            self.channel = channel  # whose memory is then worked out at every call
+        self.estimates_energy = channel is None
+        self.memoryless = NoCSILikelihood(**statistics_of(channel), backend=backend)
+        self.memoryless.terminals = terminals
+        self.memoryless.take_signature(self.signature)
+
+    @property
+    def takes_priors(self) -> bool:
+        """Whether the decoder's beliefs would improve the table, so that a receiver calls again."""
+        return self.memory is None or any(self.memory.correlation)
+
+    @follows_input
+    def forward(
+        self,
+        y: Tensor,
+        n0: float | Tensor,
+        gains: Tensor | None = None,
+        prior: Tensor | None = None,
+    ) -> Tensor:
+        """`prior` holds log-probabilities of the tones, in the shape of the result."""
+        if not self.takes_priors:
+            return self.memoryless(y, n0)
+        is_learned = self.signature and hasattr(self, "channel")
+        least_n0 = _LEAST_N0 + (leaked_share(self.channel) if is_learned else self.leaked)
+        frames = Tracked(y, n0, prior, self.memoryless, self.estimates_energy, least_n0)
+        memory = (
+            self._estimated(frames) if self.memory is None else self._known(frames, self.memory)
+        )
+        return frames.table(memory).reshape(*y.shape[:-1], *y.shape[-1:] * self.terminals)
+
+    def _known(self, frames: "Tracked", stated: Memory) -> Tensor:
+        centres = self.centres
+        if hasattr(self, "channel"):  # whose settings may have moved
+            centres = _centres_of(self.channel) if self.signature else None
+            stated = Memory.of(self.channel, not centres)
+        memory = stated.per_symbol(frames.y)
+        if centres:
+            return memory * own_correlations(frames.y, frames.n0, centres).sgn().unsqueeze(1)
+        return memory * pair_like(memory, 1, -1) if self.signature else memory
+
+    def _estimated(self, frames: "Tracked") -> Tensor:
+        def fit(memory: Tensor) -> Tensor:
+            """How well the other symbols predict each one."""
+            return frames.table(memory).flatten(2).logsumexp(-1).sum(-1)
+
+        if not self.signature:
+            return estimate_memory(frames.y, fit, self.seeks_gap and self.terminals == 2)
+        correlations = own_correlations(frames.y, frames.n0)
+        if self.estimates_energy:
+            frames.swap_energies(correlations[:, 1].abs() > correlations[:, 0].abs())
+        return estimate_signed_memory(frames.y, correlations.sgn(), fit)
+
+
+def _centres_of(channel: TwoSourceChannel) -> tuple[float, float] | None:
+    """Of the signed gains' spectra, if their carriers are unknown and the spectra stay apart."""
+    spread, doppler = number_of(channel.impairments.offset_spread), channel.fading.doppler
+    if not spread or doppler is None:
+        return None
+    first, second = map(number_of, channel.impairments.frequency_offset)
+    are_apart = spread + number_of(doppler) < distance(first, second + 0.5) / 2
+    return (first, second + 0.5) if are_apart else None
+
+
+class Tracked:
+    """Checked frames on one axis, for the tracker. `like` has the energies and the back end."""
+
+    def __init__(
+        self,
+        y: Tensor,
+        n0: float | Tensor,
+        prior: Tensor | None,
+        like: NoCSILikelihood,
+        estimates_energy: bool = False,
+        least_n0: Continuous = _LEAST_N0,
+    ) -> None:
+        y, n0 = as_observation(y, n0, like.energy.dtype)
+        check_blind_size(y.shape)
+        shape, self._like = y.shape, like
+        self.y, n0 = y.reshape(-1, *shape[-2:]), n0.expand(*shape[:-1], 1).reshape(-1, shape[-2])
+        energy = energy_of(like).to(n0).expand(n0.shape[0], 2)
+        if estimates_energy:
+            energy = estimate_energies(self.y, n0.mean(-1), like.terminals)
+        if prior is not None:
+            check_output("prior", prior, (*shape[:-1], *shape[-1:] * like.terminals), y.device)
+        if like.terminals == 1:  # two halves of the signal that always share their tone
+            energy = energy[:, :1].expand(-1, 2) / 2
+            prior = _on_diagonal(torch.zeros_like(y.real) if prior is None else prior)
+        self.n0 = n0.maximum(least_n0 * energy.sum(-1, keepdim=True))
+        self._energy = energy.maximum(1e-3 * self.n0.amin(-1, keepdim=True))
+        self._prior = None if prior is None else prior.reshape(*self.y.shape, shape[-1]).to(n0)
+
+    def swap_energies(self, where: Tensor) -> None:
+        """In those of the frames. The estimates come with the larger first."""
+        self._energy = self._energy.flip(-1).where(where.unsqueeze(-1), self._energy)
+
+    def split(self, size: int) -> Iterator["Tracked"]:
+        """Into pieces of that many frames; in an export, which takes any number, into one."""
+        if torch.compiler.is_exporting():
+            yield self
+            return
+        for start in range(0, max(len(self.y), 1), size):
+            piece = copy.copy(self)
+            for name, x in vars(self).items():
+                setattr(piece, name, x[start : start + size] if isinstance(x, Tensor) else x)
+            yield piece
+
+    def table(self, memory: Tensor, copies: int = 1) -> Tensor:
+        """`memory` is [copies · frames, symbols, 2], for each copy of the frames in turn."""
+        alone = self._like.terminals == 1
+        y, n0, energy, prior = (
+            x if x is None or copies == 1 else x.repeat(copies, *[1] * (x.dim() - 1))
+            for x in (self.y, self.n0, self._energy, self._prior)
+        )
+        memory = memory[..., :1].expand_as(memory) if alone else memory
+        table = stand_ins.tracked_table(self._like.backend, y, n0, memory, energy, prior)  # type: ignore[arg-type]
+        return table.diagonal(0, -2, -1) if alone else table
+
+
+def check_blind_size(shape: Sequence[int]) -> None:
+    if len(shape) < 2 or not shape[-2]:
+        raise ValueError(f"y must have shape [..., symbols ≥ 1, M], got {list(shape)}")
+    symbols, order = shape[-2:]
+    if order > MAX_BLIND_ORDER or symbols * order**2 > MAX_ENTRIES:
+        raise ValueError(
+            f"blind gains need an order up to {MAX_BLIND_ORDER}, and symbols × order² up to "
+            f"{MAX_ENTRIES}; got order {order} and {symbols} symbols"
+        )
+
+
+def _on_diagonal(prior: Tensor) -> Tensor:
+    alone = torch.eye(prior.shape[-1], dtype=torch.bool, device=prior.device)
+    return torch.where(alone, prior.unsqueeze(-1), -1e9)

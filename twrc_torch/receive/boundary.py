@@ -1,0 +1,154 @@
+"""Calls a part that may be the user's own, and checks what it returns. Errors name the part."""
+
+from collections.abc import Sequence
+from types import EllipsisType
+
+import torch
+from torch import Tensor
+
+from twrc_torch._checks import (
+    as_llrs,
+    check_finite,
+    check_indices,
+    check_output,
+    name_of,
+    values_trusted,
+)
+from twrc_torch.algorithms.bicm_id import State
+from twrc_torch.algorithms.messages import saturate
+from twrc_torch.protocols import (
+    ChannelLike,
+    DecoderLike,
+    LikelihoodLike,
+    Observation,
+    ReceiverLike,
+    SOMAPLike,
+    TransmitterLike,
+)
+from twrc_torch.transmit.transmitter import TransmitterPair, transmitters_in
+
+Shape = Sequence[int | EllipsisType]
+
+
+def call_transmitter(transmitter: TransmitterLike, bits: Tensor, is_trusted: bool) -> Tensor:
+    """Zeros and ones [frames, terminals, k] to tones [frames, terminals, symbols], or vectors."""
+    if isinstance(transmitter, TransmitterPair):
+        if bits.shape[1] != 2:
+            raise ValueError("with a transmitter for each terminal, a frame needs the bits of both")
+        each = zip(transmitters_in(transmitter), bits.split(1, dim=1), strict=True)
+        return torch.cat([call_transmitter(*own, is_trusted) for own in each], dim=1)
+    if is_trusted:
+        with values_trusted():
+            return transmitter(bits)
+    messages = bits.flatten(0, 1).clone()  # a part that works in place must not alter the truth
+    tones, what = transmitter(messages), f"the tones of the transmitter {name_of(transmitter)}"
+    shape = len(messages), transmitter.symbols
+    if isinstance(tones, Tensor) and tones.is_complex() and tones.dim() == 3:
+        what = what.replace("tones", "vectors", 1)
+        check_output(what, tones, (*shape, tones.shape[-1]), bits.device)
+        check_finite(what, tones)
+        return tones.unflatten(0, bits.shape[:2])
+    check_output(what, tones, shape, bits.device)
+    check_indices(what, tones.real, transmitter.order)
+    return tones.long().unflatten(0, bits.shape[:2])
+
+
+def call_channel(
+    channel: ChannelLike,
+    signals: Sequence[Tensor],
+    n0: float,
+    generator: torch.Generator,
+    dimensions: int | None,
+    csi: str | None,
+) -> tuple[Tensor, Tensor | None]:
+    """Each terminal's tones [frames, symbols] or vectors to y and the gains.
+
+    `dimensions` is None if the likelihood is the user's too, so that y may have any shape. `csi` is
+    "none" if the gains are not used, and None if they are passed on as they come.
+    """
+    terminals, (frames, symbols) = len(signals), signals[0].shape[:2]
+    first, *second = (x.clone() for x in signals)
+    output = channel(first, second[0] if second else None, n0, generator)
+    y, gains = _unpacked("channel", channel, output, "y", "gains or None")
+
+    def check(name: str, x: Tensor, size: int | None) -> None:
+        what = f"{name} of the channel {name_of(channel)}"
+        check_output(what, x, None, first.device)
+        check_finite(what, x)
+        if dimensions and size:
+            check_output(f"without a likelihood of your own, {what}", x, (frames, symbols, size))
+
+    check("y", y, dimensions)
+    if dimensions and not y.is_complex():
+        raise ValueError(f"y of the channel {name_of(channel)} must be complex, got {y.dtype}")
+    if gains is None and csi not in (None, "none"):
+        raise ValueError(f"csi {csi} needs gains, but the channel {name_of(channel)} returned None")
+    if gains is not None and csi != "none":
+        check("gains", gains, terminals)
+    return y, gains
+
+
+def call_likelihood(likelihood: LikelihoodLike, observation: Observation, shape: Shape) -> Tensor:
+    what = f"the table of the likelihood {name_of(likelihood)}"
+    return _logs(what, likelihood(*observation), shape, observation.y.device)
+
+
+def call_somap(
+    somap: SOMAPLike, observation: Observation, table: Tensor, v: Tensor, at: int, state: State
+) -> tuple[Tensor, State]:
+    output = somap(observation, table, saturate(v), at, state)
+    z, state = _unpacked("somap", somap, output, "extrinsic", "state")
+    return saturate(_like(v, f"the extrinsic of the somap {name_of(somap)}", z)), state
+
+
+def call_decoder(
+    decoder: DecoderLike, k: int, channel: Tensor, state: State, **weights: Tensor
+) -> tuple[Tensor, Tensor, State]:
+    output, owner = decoder.step(channel, state, **weights), f"the decoder {name_of(decoder)}"
+    posterior, extrinsic, state = _unpacked(
+        "decoder", decoder, output, "posterior", "extrinsic", "state"
+    )
+    return (
+        _like(channel[:, :1].expand(-1, k, -1), f"the posterior of {owner}", posterior),
+        _like(channel, f"the extrinsic of {owner}", extrinsic),
+        state,
+    )
+
+
+def call_convergence_test(decoder: object, state: State, llr: Tensor) -> Tensor | None:
+    """None if the decoder has no test of its own."""
+    if not hasattr(decoder, "has_converged"):
+        return None
+    done, what = decoder.has_converged(state), f"has_converged of the decoder {name_of(decoder)}"
+    check_output(what, done, llr.shape[:1], llr.device)
+    if done.dtype != torch.bool:
+        raise ValueError(f"{what} must return booleans, got {done.dtype}")
+    return done
+
+
+def call_receiver(receiver: ReceiverLike, observation: Observation, truth: Tensor) -> Tensor:
+    """LLRs in the shape of the true bits, from a receiver that can only be called as a whole."""
+    output, what = receiver(*observation), f"the LLRs of the receiver {name_of(receiver)}"
+    llr = getattr(output, "llr", output) if isinstance(output, tuple) else output
+    return _logs(what, llr, truth.shape, truth.device)  # type: ignore[arg-type]
+
+
+def _unpacked(role: str, part: object, output: object, *names: str) -> Sequence[Tensor]:
+    if not isinstance(output, tuple | list) or len(output) != len(names):
+        given = f"{len(output)} values" if isinstance(output, tuple | list) else name_of(output)
+        raise ValueError(
+            f"the {role} {name_of(part)} must return ({', '.join(names)}), got {given}"
+        )
+    return output
+
+
+def _logs(what: str, x: Tensor, shape: Shape, device: torch.device) -> Tensor:
+    """LLRs or log-likelihoods, in at least float32."""
+    check_output(what, x, shape, device)
+    if not x.is_floating_point():
+        raise ValueError(f"{what} must hold floating-point log values, got {x.dtype}")
+    return as_llrs(what, x)
+
+
+def _like(expected: Tensor, what: str, x: Tensor) -> Tensor:
+    return _logs(what, x, expected.shape, expected.device).to(expected.dtype)

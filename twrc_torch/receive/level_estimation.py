@@ -1,0 +1,256 @@
+"""Estimates the noise density and the terminals' energies from a frame of y, at any scale."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from twrc_torch.algorithms.likelihood import power_of
+from twrc_torch.channel.impairments import leakage
+
+_LEAST = 1e-7  # of a tone's mean power; it keeps a noiseless frame finite
+_FEW_TONES = 8  # with more, all but the strongest are taken to be empty
+_BURST = 6.0  # times the usual power of the tones that must be empty
+_MAX_LEAKY_ORDER = 16  # beyond it, leakage reaches too few of the tones to matter
+_TESTED, _FITTED = 384, 192  # symbols
+_OFFSETS = (-0.36, -0.24, -0.12, 0.0, 0.12, 0.24, 0.36)
+_RIDGE = 1e-3
+_ENTRIES_AT_ONCE = 2**19
+
+
+class Levels(NamedTuple):
+    n0: Tensor  # [frames], of the noise alone, and outside bursts
+    energy: Tensor  # [frames, terminals], the larger first
+    disturbance: Tensor  # [frames, symbols or 1], N0 with whatever else reaches an empty tone
+
+
+def estimate_levels(y: Tensor, terminals: int = 2, n0: Tensor | None = None) -> Levels:
+    """From y [frames, symbols, M], whatever the fading. A known `n0` [frames] is kept.
+
+    With no CSI nothing says which terminal is which, and the XOR does not depend on it.
+    """
+    tones = _Tones.of(y)
+    levels, quiet = _orthogonal_levels(tones, terminals, n0)
+    leaky = has_leakage(*tones, terminals, quiet).nonzero().flatten()
+    if not len(leaky):
+        return levels
+    cleaned = _Tones.of(without_leakage(y[leaky], terminals))
+    clean, _ = _orthogonal_levels(cleaned, terminals, None if n0 is None else n0[leaky])
+    return levels._replace(
+        n0=levels.n0.index_copy(0, leaky, clean.n0),
+        energy=levels.energy.index_copy(0, leaky, clean.energy),
+    )
+
+
+def estimate_energies(y: Tensor, n0: Tensor, terminals: int = 2) -> Tensor:
+    """[frames, terminals], for a channel with no bursts or offsets."""
+    return _Moments(_Tones.of(y), torch.ones_like(y.real[..., 0])).energies(n0, terminals)
+
+
+class _Tones(NamedTuple):
+    """Each is [frames, M, symbols], since torch is slow on a short last axis."""
+
+    real: Tensor
+    imaginary: Tensor
+    power: Tensor
+
+    @staticmethod
+    def of(y: Tensor) -> "_Tones":
+        real, imaginary = y.real.mT.contiguous(), y.imag.mT.contiguous()
+        return _Tones(real, imaginary, real.square().addcmul_(imaginary, imaginary))
+
+
+class _Moments:
+    """Means over the symbols that are `used`."""
+
+    def __init__(self, tones: _Tones, used: Tensor) -> None:
+        power, weights = tones.power, used.to(tones.power)
+        self.order, self.count = power.shape[1], weights.sum(-1).clamp_min(1)
+
+        def mean(x: Tensor) -> Tensor:
+            return (x * weights).sum(-1) / self.count
+
+        total = power.sum(1)
+        # Gains that last add up on a shared tone by their phases, which the sum of y shows.
+        of_sum = tones.real.sum(1).square() + tones.imaginary.sum(1).square()
+        self.interference = mean(of_sum - total) / (self.order - 1)
+        if self.order > _FEW_TONES:
+            power = power.topk(2, dim=1).values
+            noise = ((total - power.sum(1)) / (self.order - 2)).unsqueeze(1)
+            power = power.where(power > noise * (math.log(self.order) + 1), noise)
+            total = power.sum(1)
+        self.tones, self.total = power.shape[1], mean(total)
+        self.squares = mean(power.square().sum(1))
+        self.products = mean(total.square()) - self.squares
+
+    def energies(self, n0: Tensor, terminals: int) -> Tensor:
+        tones = self.tones
+        signal = self.total - tones * n0
+        both = (signal - self.interference * (terminals - 1)).maximum(n0 / 100)
+        if terminals == 1:
+            return both.unsqueeze(-1)
+        # The sum over pairs of different tones of their powers' product, less the noise's part.
+        product = self.products - (tones - 1) * n0 * (2 * signal + tones * n0)
+        product = product / (2 * (1 - 1 / self.order))
+        imbalance = (1 - 4 * product / both.square()).clamp(max=1 - 1e-6)
+        imbalance = imbalance.where(imbalance.square() * self.count > 16, 0).clamp_min(0).sqrt()
+        return torch.stack([1 + imbalance, 1 - imbalance], -1) * (both / 2).unsqueeze(-1)
+
+    def share_below(self, threshold: Tensor, n0: Tensor, terminals: int) -> Tensor:
+        """Of all tones, those that hold a signal and yet lie below; by Nakagami's law."""
+        energy, alone, n0 = self.energies(n0, terminals), 1 / self.order, n0.unsqueeze(-1)
+        shared = (energy.sum(-1) + self.order * self.interference).clamp_min(0)
+        energy = torch.cat([energy, shared.unsqueeze(-1)], -1)
+        shares = n0.new_tensor(
+            [alone, 0] if terminals == 1 else [alone - alone**2] * 2 + [alone**2]
+        )
+        with_noise = (
+            2 * self.tones * n0.squeeze(-1).square() + 4 * self.order * (energy * n0) @ shares
+        )
+        # The variance of a gain's power over its mean squared: 0 if it is static, 1 if Rayleigh.
+        fading = (self.squares - with_noise) / (self.order * energy.square() @ shares) - 1
+        fading = fading.nan_to_num(1).where(fading < 0.7, 1).clamp_min(0).unsqueeze(-1)
+        variance = fading * energy.square() + n0 * (2 * energy + n0)
+        shape = ((energy + n0).square() / variance).nan_to_num(1).clamp(1, 100)
+        return (
+            torch.special.gammainc(shape, shape * threshold.unsqueeze(-1) / (energy + n0)) @ shares
+        )
+
+
+def _orthogonal_levels(tones: _Tones, terminals: int, n0: Tensor | None) -> tuple[Levels, Tensor]:
+    """And which symbols [frames, symbols] they come from."""
+    floor, (_, order, symbols) = _floor(tones.power, terminals), tones.power.shape
+    heard = tones.power.sum(1) > 0  # not so where samples were lost
+    sample = slice(None, None, max(symbols // 200, 1))
+    usual = floor[:, sample].where(heard[:, sample], math.nan).nanmedian(-1, keepdim=True).values
+    threshold = usual.nan_to_num() * (_BURST if order - terminals > 1 else 3 * _BURST)
+    burst = floor > threshold
+    moments = _Moments(tones, used := heard & ~burst)
+    if n0 is None:
+        n0 = _noise_density(tones.power, used, moments, terminals)
+    disturbance = n0.unsqueeze(-1)
+    # Noise alone passes the threshold now and then, but not often and not by much.
+    is_bursty = (burst.sum(-1) > symbols / 50) | (floor.amax(-1) > 4 * threshold[:, 0])
+    if is_bursty.any():
+        disturbance = (floor * (burst & is_bursty.unsqueeze(-1))).maximum(disturbance)
+    return Levels(n0, moments.energies(n0, terminals), disturbance), used
+
+
+def _floor(power: Tensor, terminals: int) -> Tensor:
+    """The mean power [frames, symbols] of all but a tone for each terminal; 0 if none is left."""
+    order = power.shape[1]
+    if order > _FEW_TONES:
+        return power.topk(order - terminals, 1, largest=False, sorted=False).values.mean(1)
+    rest, strongest = torch.zeros_like(power[:, 0]), list(power.unbind(1)[:terminals])
+    for tone in power.unbind(1)[terminals:]:
+        for index, kept in enumerate(strongest):
+            strongest[index], tone = kept.maximum(tone), kept.minimum(tone)
+        rest += tone
+    return rest / max(order - terminals, 1)
+
+
+def _noise_density(power: Tensor, used: Tensor, moments: _Moments, terminals: int) -> Tensor:
+    """The N0 that puts as many tones below a low threshold as there are; few hold a signal."""
+    frames, order, _ = power.shape
+    empty = (1 - 1 / order) ** terminals
+    ranks = (0.75 * empty * order * moments.count).long()
+    ranked = (power + torch.where(used, 0, math.inf).unsqueeze(1)).flatten(1)
+    ranked.numpy().sort(-1)  # several times as quick as torch
+    threshold = ranked[torch.arange(frames), ranks].nan_to_num(0, 0)
+    below = (ranks + 1) / (order * moments.count + 1)
+
+    mean = (moments.total / moments.tones).clamp_min(1e-30)
+    n0 = (threshold / math.log(4)).maximum(_LEAST * mean)
+    for _ in range(3):
+        signals = moments.share_below(threshold, n0, terminals)
+        n0 = threshold / -torch.log1p(-((below - signals) / empty).clamp(0.05, 0.95))
+        n0 = n0.clamp(_LEAST * mean, mean)
+    return n0
+
+
+def has_leakage(
+    real: Tensor, imaginary: Tensor, power: Tensor, terminals: int, quiet: Tensor
+) -> Tensor:
+    """[frames], from the parts of y [frames, M, symbols] in the symbols that have no burst.
+
+    Noise beside a strong tone has any phase, and leakage has that tone's own.
+    """
+    if not terminals < power.shape[1] <= _MAX_LEAKY_ORDER:
+        return torch.zeros(len(power), dtype=torch.bool)
+    real, imaginary, power = (x[..., :_TESTED] for x in (real, imaginary, power))
+    in_phase = real[:, 1:] * real[:, :-1] + imaginary[:, 1:] * imaginary[:, :-1]
+    alignment = 2 * in_phase.square() / (power[:, 1:] * power[:, :-1] + 1e-30) - 1
+    strong = power > power.mean(1, keepdim=True) / 2
+    pairs = (strong[:, 1:] ^ strong[:, :-1]) & quiet[:, None, :_TESTED]
+    weights = (power[:, 1:] - power[:, :-1]).abs() * pairs
+    return (alignment * weights).sum((1, 2)) > 3.5 * (weights.square().sum((1, 2)) / 2).sqrt()
+
+
+def without_leakage(y: Tensor, terminals: int) -> Tensor:
+    """The y [frames, symbols, M] that the same gains and noise would give with no offsets."""
+    entries = max(_FITTED * len(_OFFSETS) ** 2 // 2, y.shape[1]) * y.shape[2] ** 2
+    pieces = y.split(max(_ENTRIES_AT_ONCE // entries, 1))
+    return torch.cat([_cleaned(x, _offsets(x[:, :_FITTED], terminals)) for x in pieces])
+
+
+def _offsets(y: Tensor, terminals: int) -> Tensor:
+    """[frames, terminals]: the best of a grid, and then of ever closer neighbours."""
+    grid = y.real.new_tensor(list(itertools.combinations_with_replacement(_OFFSETS, terminals)))
+    around = y.real.new_tensor(list(itertools.product((-1, 0, 1), repeat=terminals)))
+    total = power_of(y).sum(-1).unsqueeze(1)
+    candidates = grid.expand(len(y), -1, -1)
+    for step in (0.06, 0.03, 0.015, 0.008, 0.004, 0):
+        unexplained = total - _Fit(y.unsqueeze(1), candidates).explained.amax((-3, -2))
+        misfit = (unexplained + 1e-3 * total + 1e-30).log().sum(-1)  # which a burst cannot sway
+        best = candidates[torch.arange(len(y)), misfit.argmin(1)]
+        candidates = best.unsqueeze(1) + step * around
+    return best
+
+
+class _Fit:
+    """Least squares for both gains, for each pair of tones: tensors [..., q1, q2, symbols]."""
+
+    def __init__(self, y: Tensor, offsets: Tensor) -> None:
+        # Leakage is real but for a phase that all tones share.
+        shapes = (
+            leakage(offsets, y.shape[-1]) * torch.exp(-1j * torch.pi * offsets)[..., None, None]
+        )
+        first, *others = shapes.real.unbind(-3)
+        second = others[0] if others else torch.zeros_like(first[..., :1, :])
+        self.shapes = first, second
+        parts = torch.view_as_real(y).movedim(-1, 0).mT  # [real and imaginary, ..., M, symbols]
+        self.seen = (first @ parts).unsqueeze(-2), (second @ parts).unsqueeze(-3)
+        own = [x.square().sum(-1) + _RIDGE for x in (first, second)]
+        own, common = [own[0].unsqueeze(-1), own[1].unsqueeze(-2)], first @ second.mT
+        determinant = own[0] * own[1] - common.square()
+        self.inverse = [(x / determinant).unsqueeze(-1) for x in (own[1], own[0], -common)]
+
+    @property
+    def explained(self) -> Tensor:
+        (first, second), inverse = self.seen, self.inverse
+        cross = (first[0] * second[0]).addcmul_(first[1], second[1]).mul_(2 * inverse[2])
+        cross.addcmul_(inverse[0], first.square().sum(0))
+        return cross.addcmul_(inverse[1], second.square().sum(0))
+
+    def gains(self) -> list[Tensor]:
+        (first, second), inverse = (torch.complex(*x) for x in self.seen), self.inverse
+        return [inverse[0] * first + inverse[2] * second, inverse[2] * first + inverse[1] * second]
+
+
+def _cleaned(y: Tensor, offsets: Tensor) -> Tensor:
+    fit = _Fit(y, offsets)
+    explained = fit.explained
+    pair = explained.flatten(1, 2).argmax(1, keepdim=True)
+    tones = pair // explained.shape[2], pair % explained.shape[2]
+    terminals, order = offsets.shape[-1], y.shape[-1]
+    signal, noise, leaked = torch.zeros_like(y), y, y.real.new_zeros(len(y))
+    for gains, tone, shapes in list(zip(fit.gains(), tones, fit.shapes, strict=True))[:terminals]:
+        gain = gains.flatten(1, 2).gather(1, pair).mT
+        signal = signal.scatter_add(-1, tone.mT, gain)
+        noise = noise - gain * shapes.gather(1, tone.mT.expand_as(y))
+        leaked += 1 - (shapes.diagonal(0, 1, 2).square() / shapes.square().sum(-1)).mean(-1)
+    # The fit takes in the noise of the tones that it leaks to, and with a choice of pairs twice so.
+    kept = (1 - terminals * leaked / (order * (1 - 1 / order) ** terminals)).clamp_min(0.5)
+    return signal + noise * kept.rsqrt()[:, None, None]

@@ -1,0 +1,312 @@
+"""The relay's receiver and the terminal's: a likelihood, and then the loop."""
+
+from collections.abc import Sequence
+from typing import Any, cast
+
+import torch
+from torch import Tensor, nn
+
+from twrc_torch._allowed import DECODERS, check_choice
+from twrc_torch._checks import check_call, check_tensor, from_numpy, is_tracked, name_of
+from twrc_torch.algorithms.messages import bounded
+from twrc_torch.channel.continuous import Continuous
+from twrc_torch.coding.ldpc import LDPCCode
+from twrc_torch.protocols import (
+    DecoderLike,
+    LikelihoodLike,
+    Observation,
+    SOMAPLike,
+    TransmitterLike,
+)
+from twrc_torch.receive.blind import BlindLikelihood
+from twrc_torch.receive.boundary import Shape, call_likelihood
+from twrc_torch.receive.likelihoods import analytic_likelihood, named_likelihood
+from twrc_torch.receive.loop import Decoded, IterativeLoop
+from twrc_torch.receive.points import dimensions_for
+from twrc_torch.receive.soft_mapper import classes_of, somap_for
+from twrc_torch.receive.stopping import Evidence, Observed, check_frames_first, map_frames
+from twrc_torch.receive.tones import AnalyticLikelihood, ToneLikelihood
+from twrc_torch.receive.traits import is_analytic, is_stock_somap, is_trusted
+from twrc_torch.receive.weights import IterationWeights
+from twrc_torch.transmit.constellations import constellation_in
+from twrc_torch.transmit.signs import Signable, check_signature, has_signature
+from twrc_torch.transmit.transmitter import Transmitter, as_one, transmitters_in
+
+MAX_JOINT_ORDER, MAX_SEPARATE_ENTRIES = 32, 2**27  # of a frame's tables
+
+
+class Receiver(nn.Module):
+    terminals: int
+
+    def __init__(
+        self, transmitter: TransmitterLike, likelihood: LikelihoodLike, loop: IterativeLoop
+    ) -> None:
+        super().__init__()
+        check_call("likelihood", likelihood, "y", "n0", "gains")
+        if (
+            is_trusted(likelihood)
+            and getattr(likelihood, "terminals", self.terminals) != self.terminals
+        ):
+            raise ValueError(
+                f"{name_of(self)} needs a likelihood with terminals={self.terminals}, "
+                f"but {name_of(likelihood)} has terminals={3 - self.terminals}"
+            )
+        points = constellation_in(likelihood) if is_trusted(likelihood) else None
+        if points and points.order != transmitter.order:
+            raise ValueError(
+                f"the constellation has {points.order} points, but the transmitter has order "
+                f"{transmitter.order}"
+            )
+        self.frame_shape = (transmitter.symbols, transmitter.order)
+        self.likelihood, self.loop = likelihood, loop
+
+    def forward(
+        self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None, *, history: bool = False
+    ) -> Decoded:
+        """Decodes complex y [..., symbols, D]; with `history`, keeps every iteration's LLRs.
+
+        `n0` is a number or broadcasts to [..., symbols]. `gains` is needed only with CSI. With a
+        likelihood of your own, y and the gains have whatever shape it takes.
+        """
+        evidence, batch = self.evidence(y, from_numpy(n0), gains)
+        decoded = self.loop(evidence, history)
+        return type(decoded)(*[x if x is None else x.reshape(batch + x.shape[1:]) for x in decoded])
+
+    def table(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
+        """The likelihood's checked output: [..., symbols, M, M], or for one terminal [..., M]."""
+        return bounded(self._unbounded_table(y, n0, gains))
+
+    def _unbounded_table(self, y: Tensor, n0: float | Tensor, gains: Tensor | None) -> Tensor:
+        self._check(y)
+        symbols, order = self.frame_shape
+        shape: Shape = (..., symbols, *[order] * self.terminals)
+        return call_likelihood(self.likelihood, Observation(y, n0, gains), shape)
+
+    def evidence(
+        self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None
+    ) -> tuple[Evidence, torch.Size]:
+        """What the loop works on, with the frames on one axis; and the axes that they came in."""
+        stock_somap, loop = is_stock_somap(self.loop.somap), self.loop
+        xor = self.terminals == 2 and loop.kind == "xor"
+        if stock_somap and xor and is_analytic(self.likelihood):
+            self._check(y)
+            classes = cast(AnalyticLikelihood, self.likelihood).xor_classes(y, n0, gains)
+        elif stock_somap:
+            table = self._unbounded_table(y, n0, gains)
+            classes = classes_of(table, self.terminals, loop.kind, loop.backend)
+        else:
+            return self._observed(y, n0, gains)
+        return classes.reshape(-1, *classes.shape[-2:]), classes.shape[:-2]
+
+    def _observed(
+        self, y: Tensor, n0: float | Tensor, gains: Tensor | None
+    ) -> tuple[Observed, torch.Size]:
+        table = self.table(y, n0, gains)
+        batch = table.shape[: -1 - self.terminals]
+        if isinstance(n0, Tensor) and n0.dim():
+            # Its last axis is that of y, which may hold more symbols than the table, as pilots.
+            n0 = n0.to(table.device)
+            n0 = n0.expand(*batch, n0.shape[-1] if n0.shape[-1] > 1 else self.frame_shape[0])
+        observed = Observed(Observation(y, n0, gains), table)
+        check_frames_first(f"for the somap {name_of(self.loop.somap)}, y", observed, batch)
+        return map_frames(lambda x: x.reshape(-1, *x.shape[len(batch) :]), observed), batch
+
+    def _check(self, y: Tensor) -> None:
+        check_tensor("y", y)
+        if is_analytic(self.likelihood):
+            symbols, size = (
+                self.frame_shape[0],
+                dimensions_for(self.likelihood, self.frame_shape[1]),
+            )
+            if y.shape[-2:] != (symbols, size):
+                raise ValueError(f"y must have shape [..., {symbols}, {size}], got {list(y.shape)}")
+
+
+class RelayReceiver(Signable, Receiver):
+    """The relay's receiver. It decodes the XOR of the two terminals' messages by BICM-ID.
+
+    It computes a table of likelihoods once, and then iterates between the soft mapper (SOMAP) and
+    the decoder. Call it with y [..., symbols, M] and N0, and with the gains if it has CSI. It
+    returns a `Decoded`, whose LLRs [..., k] are differentiable in all three.
+
+    Args:
+        transmitter: what both terminals used; for decoder "separate", a tuple of one for each.
+        likelihood: a `csi` name, for Rayleigh fading at unit energies ("blind" estimates
+            the energies and the memory); or any `LikelihoodLike`.
+        decoder: "xor" decodes the XOR codeword, as the paper does. "joint" decodes both
+            codewords on the product trellis and takes the XOR last; it needs M ≤ 32. "separate"
+            runs a decoder for each terminal, and returns both messages too.
+        signature: the second terminal negates every other symbol. "blind" needs that for the joint
+            and separate decoders. A likelihood module that has a signature implies it.
+        iterations: the most that a frame gets.
+        feedback: pass the decoder's beliefs back to the SOMAP. Without that it is plain BICM.
+        early_stop: stop a frame once every LLR has reached ±14, or an LDPC code's checks hold.
+        max_log: use max-log in the constituent decoders.
+        min_sum: use min-sum in the checks of an LDPC code.
+        weights: trainable scales for each iteration.
+        code_decoder: replaces the turbo decoder; see `DecoderLike`.
+            An encoder with a `step` is its own decoder.
+        somap: replaces the soft mapper; see `SOMAPLike`.
+        backend: "auto", "torch", "cpu" or "gpu".
+
+    >>> import torch
+    >>> from twrc_torch import RelayReceiver, Transmitter, TwoSourceChannel
+    >>> transmitter = Transmitter(order=4, k=100, n=200)
+    >>> u1, u2 = torch.randint(2, (2, 100), generator=torch.Generator().manual_seed(0))
+    >>> y, _ = TwoSourceChannel(4)(transmitter(u1), transmitter(u2), n0=0.001, generator=0)
+    >>> bool((RelayReceiver(transmitter)(y, 0.001).bits == u1 ^ u2).all())
+    True
+    """
+
+    terminals, minds_signs = 2, False  # only its likelihood may
+
+    def __init__(
+        self,
+        transmitter: Transmitter | Sequence[Transmitter],
+        likelihood: str | LikelihoodLike = "none",
+        *,
+        decoder: str = "xor",
+        signature: bool = False,
+        iterations: int = 30,
+        feedback: bool = True,
+        early_stop: bool = True,
+        max_log: bool = False,
+        min_sum: bool = False,
+        weights: IterationWeights | None = None,
+        code_decoder: DecoderLike | None = None,
+        somap: SOMAPLike | None = None,
+        backend: str = "auto",
+    ) -> None:
+        check_choice("decoder", decoder, DECODERS)
+        sender = as_one(transmitter)
+        _check_signal(sender, decoder)
+        if not callable(likelihood):
+            named = named_likelihood(str(likelihood), None, 2, backend, signature=signature)
+            likelihood = named.to(sender.positions.device)
+        signature = has_signature(likelihood) or signature
+        _check_likelihood(likelihood, decoder, signature)
+        loop = IterativeLoop(
+            sender,
+            decoder,
+            somap=somap_for(
+                likelihood, somap, feedback and (decoder == "xor" or signature), backend
+            ),
+            decoder=code_decoder,
+            iterations=iterations,
+            feedback=feedback,
+            early_stop=early_stop,
+            max_log=max_log,
+            min_sum=min_sum,
+            weights=weights,
+            backend=backend,
+        )
+        if decoder == "joint" and isinstance(loop.decoder, LDPCCode):
+            raise ValueError("an LDPC code goes with decoder xor or separate, got joint")
+        super().__init__(sender, likelihood, loop)
+        self.take_signature(signature)
+
+
+def _check_likelihood(likelihood: LikelihoodLike, decoder: str, signature: bool) -> None:
+    if signature is True:
+        check_signature(likelihood, signature, is_trusted(likelihood))
+    parts = likelihood.modules() if isinstance(likelihood, nn.Module) else ()
+    if decoder != "xor" and any(isinstance(x, BlindLikelihood) and not x.signature for x in parts):
+        raise ValueError(
+            f"csi blind needs decoder xor, or --signature (in Python, signature=True); got "
+            f"{decoder} without it, and blind estimates then lose track of which gain is whose"
+        )
+
+
+def _check_signal(transmitter: TransmitterLike, decoder: str) -> None:
+    is_pair = len(transmitters_in(transmitter)) == 2
+    if decoder == "separate" and not is_pair:
+        raise ValueError(
+            "decoder separate needs a tuple of two transmitters with different interleaver seeds, "
+            "got one"
+        )
+    if decoder != "separate" and is_pair:
+        raise ValueError(f"two transmitters need decoder separate, got {decoder}")
+    order, symbols = transmitter.order, transmitter.symbols
+    if decoder == "joint" and order > MAX_JOINT_ORDER:
+        raise ValueError(f"joint decoding needs an order up to {MAX_JOINT_ORDER}, got {order}")
+    if decoder == "separate" and symbols * order**2 > MAX_SEPARATE_ENTRIES:
+        raise ValueError(
+            f"separate decoding needs symbols × order² up to {MAX_SEPARATE_ENTRIES}, got "
+            f"{symbols} symbols and order {order}"
+        )
+
+
+class TerminalReceiver(Receiver):
+    """Decodes one transmitter by BICM-ID: the receiver of a point-to-point link.
+
+    It is called like `RelayReceiver`, and returns a `Decoded`. With CSI, the gains are
+    [..., symbols, 1].
+
+    Args:
+        transmitter: the one that sent the frames.
+        csi: what it knows of the gain, by name; or a likelihood that returns [..., symbols, M].
+        energy, fading, rician_factor: describe the channel, for the name "none".
+        iterations, feedback, early_stop, max_log, min_sum, weights: as for `RelayReceiver`.
+        code_decoder, somap, backend: likewise.
+
+    >>> import torch
+    >>> from twrc_torch import TerminalReceiver, Transmitter, TwoSourceChannel
+    >>> transmitter, bits = Transmitter(order=4, k=100, n=200), torch.arange(100) % 2
+    >>> y, _ = TwoSourceChannel(4)(transmitter(bits), None, n0=0.01, generator=0)
+    >>> bool((TerminalReceiver(transmitter)(y, 0.01).bits == bits).all())
+    True
+    """
+
+    terminals = 1
+
+    def __init__(
+        self,
+        transmitter: Transmitter,
+        csi: str | LikelihoodLike = "none",
+        *,
+        energy: Continuous = 1.0,
+        fading: str = "rayleigh",
+        rician_factor: Continuous = 10.0,
+        iterations: int = 30,
+        feedback: bool = True,
+        early_stop: bool = True,
+        max_log: bool = False,
+        min_sum: bool = False,
+        weights: IterationWeights | None = None,
+        code_decoder: DecoderLike | None = None,
+        somap: SOMAPLike | None = None,
+        backend: str = "auto",
+    ) -> None:
+        is_fixed = not is_tracked((energy, rician_factor))
+        if csi == "blind" and (energy, fading, is_fixed) == (1.0, "rayleigh", True):
+            csi = named_likelihood("blind", None, 1, backend).to(transmitter.positions.device)
+        elif not callable(csi):
+            csi = analytic_likelihood(
+                str(csi),
+                (energy, 0.0),
+                fading,
+                rician_factor=rician_factor,
+                terminals=1,
+                backend=backend,
+            ).to(transmitter.positions.device)
+        elif (energy, fading, rician_factor, is_fixed) != (1.0, "rayleigh", 10.0, True):
+            raise ValueError("energy, fading and rician_factor cannot go with a likelihood module")
+        loop = IterativeLoop(
+            transmitter,
+            "xor",
+            somap=somap_for(csi, somap, feedback, backend),
+            decoder=code_decoder,
+            iterations=iterations,
+            feedback=feedback,
+            early_stop=early_stop,
+            max_log=max_log,
+            min_sum=min_sum,
+            weights=weights,
+            backend=backend,
+        )
+        super().__init__(transmitter, csi, loop)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if isinstance(self.likelihood, ToneLikelihood):
+            self.likelihood.terminals = 1  # the first release pickled it without

@@ -1,0 +1,253 @@
+"""The analytic likelihoods of FSK, one for each thing that a receiver may know of the gains."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from twrc_torch._allowed import bits_per_symbol
+from twrc_torch._checks import (
+    as_noise_density,
+    check_finite,
+    check_tensor,
+    from_numpy,
+    is_tracked,
+)
+from twrc_torch._torch_internals import follows_input
+from twrc_torch.algorithms.likelihood import (
+    Densities,
+    amplitude_densities,
+    coherent_densities,
+    no_csi_densities,
+    power_of,
+    rician_densities,
+    root_of,
+    single_table,
+)
+from twrc_torch.channel.continuous import (
+    Continuous,
+    Pair,
+    check_smooth,
+    current,
+    energy_of,
+    given_energy,
+    hold,
+    hold_energy,
+    number_of,
+)
+from twrc_torch.channel.fading import Fading
+from twrc_torch.channel.two_source import TwoSourceChannel
+from twrc_torch.kernels import backends, likelihood_ops, stand_ins
+from twrc_torch.protocols import Observation as Observation  # older pickles look for it here
+from twrc_torch.transmit.signs import Signable, signs_for
+
+
+class AnalyticLikelihood(Signable, nn.Module):
+    """Maps y [..., D] to log-likelihoods [..., M, M] over (q1, q2), up to a constant per symbol.
+
+    With `terminals` set to 1 the gains are [..., 1], and the table is [..., M].
+    """
+
+    needs_gains = minds_signs = False
+    terminals = 2
+    energy: Tensor
+
+    def __init__(self, energy: Pair = (1.0, 1.0), *, backend: str = "auto") -> None:
+        super().__init__()
+        hold_energy(self, energy)
+        self.backend = backends.check_backend(backend)
+
+    def xor_classes(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
+        """The log-likelihood [..., M] of q1 xor q2."""
+        return stand_ins.xor_classes(self.backend, self.forward(y, n0, gains))
+
+
+class ToneLikelihood(AnalyticLikelihood):
+    """A subclass gives `tone_densities`; this class checks the input and builds the table."""
+
+    def tone_densities(self, y: Tensor, power: Tensor, n0: Tensor, gains: Tensor) -> Densities:
+        """Those of algorithms/likelihood.py. The gains are given only if it `needs_gains`."""
+        raise NotImplementedError
+
+    def forward(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
+        """Returns the table. `n0` is a number, or broadcasts to the axes of y before the tones."""
+        if self.terminals == 2:
+            return self.pair_table(y, n0, gains)
+        if self.needs_gains:
+            y = as_received(y, self.energy.dtype)
+            gains = as_gains(gains, y, "a terminal with CSI", terminals=1)
+        return self.first_alone(y, n0, gains)
+
+    @follows_input
+    def pair_table(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
+        """The log-likelihood [..., M, M] of (q1, q2)."""
+        return stand_ins.pair_table(self.backend, *self._terms(y, n0, gains))
+
+    @follows_input
+    def xor_classes(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
+        """The log-likelihood [..., M] of q1 xor q2, without ever holding a large table."""
+        return stand_ins.xor_classes_of_tones(self.backend, *self._terms(y, n0, gains))
+
+    @follows_input
+    def first_alone(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
+        """The log-likelihood [..., M] of q1 when the second terminal is silent."""
+        return single_table(*self._terms(y, n0, gains)[:2])
+
+    def _terms(self, y: Tensor, n0: float | Tensor, gains: Tensor | None) -> Sequence[Tensor]:
+        y, n0 = as_observation(y, n0, self.energy.dtype)
+        gains = as_gains(gains, y, "a likelihood with CSI") if self.needs_gains else None
+        power = power_of(y) / n0
+        densities = self.tone_densities(y, power, n0, gains)  # type: ignore[arg-type]
+        return [power, *(density.to(power.dtype).expand_as(power) for density in densities)]
+
+
+class NoCSILikelihood(ToneLikelihood):
+    """Matched to Rayleigh, Rician or unit-amplitude fading with the given mean energies.
+
+    For block and Clarke fading it treats each symbol alone, as Rayleigh. On the channel "awgn"
+    the statistics leave nothing unknown, and it is coherent.
+    """
+
+    def __init__(
+        self,
+        energy: Pair = (1.0, 1.0),
+        fading: str = "rayleigh",
+        *,
+        rician_factor: Continuous = 10.0,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(energy, backend=backend)
+        law = Fading("rayleigh" if fading == "clarke" else fading, rician_factor)
+        if fading == "awgn" or (fading == "rician" and is_tracked(rician_factor)):
+            self.law = law
+            hold(self, vars(law))
+        else:
+            self.scattered = number_of(law.scattered)  # which says all of the law
+
+    @property
+    def minds_signs(self) -> bool:  # type: ignore[override]
+        return hasattr(self, "law") and self.law.kind == "awgn"
+
+    @property
+    def _is_rayleigh(self) -> bool:
+        return not hasattr(self, "law") and self.scattered == 1
+
+    @property
+    def has_one_kernel(self) -> bool:
+        """Whether one kernel can go from y to the table, or to the XOR classes."""
+        return type(self) is NoCSILikelihood and self._is_rayleigh
+
+    @follows_input
+    def pair_table(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
+        table = self._by_one_kernel(y, n0, is_table=True)
+        return super().pair_table(y, n0, gains) if table is None else table
+
+    @follows_input
+    def xor_classes(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
+        classes = self._by_one_kernel(y, n0, is_table=False)
+        return super().xor_classes(y, n0, gains) if classes is None else classes
+
+    def _by_one_kernel(self, y: Tensor, n0: float | Tensor, is_table: bool) -> Tensor | None:
+        n0, energy = from_numpy(n0), energy_of(self)
+        if not self.has_one_kernel or isinstance(n0, Tensor) or energy.dim() > 1:
+            return None
+        y = as_received(y, self.energy.dtype)
+        chosen = stand_ins.kernels_for(self.backend, y.detach(), energy)  # it has the gradient of y
+        return (
+            likelihood_ops.rayleigh(y, energy.to(y.real), n0, is_table, chosen) if chosen else None
+        )
+
+    def tone_densities(self, y: Tensor, power: Tensor, n0: Tensor, gains: Tensor) -> Densities:
+        energy = energy_of(self).to(power)
+        if self._is_rayleigh:
+            return no_csi_densities(power, *(x / n0 for x in energy.unbind()))
+        first, second = energy[0], energy[self.terminals - 1]  # a silent one plays no part
+        law = current(self, self.law) if hasattr(self, "law") else None
+        if law and law.kind == "awgn":
+            signs = signs_for(y) if self.signature else 1
+            return coherent_densities(y, n0, steady_gains(first), steady_gains(second) * signs)
+        check_smooth("energy", energy[: self.terminals], 0)
+        scattered = law.scattered if law else self.scattered
+        phasors = functools.partial(stand_ins.phasors, self.backend)
+        return rician_densities(power, first / n0, second / n0, scattered, phasors)
+
+
+def statistics_of(channel: TwoSourceChannel | None) -> dict[str, Any]:
+    """The arguments that match a likelihood to the channel, and share its tensors."""
+    if channel is None:
+        return {}
+    factor = channel.fading.rician_factor
+    factor = getattr(channel, "rician_factor", factor) if is_tracked(factor) else factor
+    return {"energy": given_energy(channel), "fading": channel.fading.kind, "rician_factor": factor}
+
+
+class AmplitudeLikelihood(ToneLikelihood):
+    """Exact: on a shared tone it averages over the phase difference. Uses only the gains' sizes."""
+
+    needs_gains = is_exact = True
+
+    def tone_densities(self, y: Tensor, power: Tensor, n0: Tensor, gains: Tensor) -> Densities:
+        a1, a2 = root_of(power_of(gains) / n0).split(1, dim=-1)
+        phasors = functools.partial(stand_ins.phasors, self.backend)
+        return amplitude_densities(power, a1, a2, self.is_exact, phasors)
+
+
+class ApproximateAmplitudeLikelihood(AmplitudeLikelihood):
+    """The paper's receiver with CSI: a shared tone is taken to have amplitude √(α1² + α2²)."""
+
+    is_exact = False
+
+
+class CoherentLikelihood(ToneLikelihood):
+    """Each occupied tone is Gaussian about the sum of the complex gains on it."""
+
+    needs_gains = minds_signs = True
+
+    def tone_densities(self, y: Tensor, power: Tensor, n0: Tensor, gains: Tensor) -> Densities:
+        if not gains.is_complex():
+            raise TypeError(f"csi 'full' needs complex gains, got {gains.dtype}")
+        return coherent_densities(y, n0, *self.with_signs(gains).split(1, dim=-1))
+
+
+def steady_gains(energy: Tensor) -> Tensor:
+    """Those of the channel awgn."""
+    check_smooth("energy", energy, 0)
+    return energy.sqrt() + 0j
+
+
+def as_observation(
+    y: Tensor, n0: float | Tensor, dtype: torch.dtype, of_tones: bool = True
+) -> tuple[Tensor, Tensor]:
+    """`as_received(y)`, and N0 with an axis for the tones."""
+    y = as_received(y, dtype, of_tones)
+    return y, as_noise_density(n0, y.real, y.shape[:-1]).unsqueeze(-1)
+
+
+def as_received(y: Tensor, dtype: torch.dtype, of_tones: bool = True) -> Tensor:
+    """Complex y [..., M] in at least the precision `dtype`. Tones come in powers of two."""
+    check_tensor("y", y)
+    if not y.is_complex():
+        raise TypeError(f"y must be complex, got {y.dtype}")
+    if of_tones:
+        bits_per_symbol(int(y.shape[-1]))  # a tensor, under torch.jit.trace
+    check_finite("y", y)
+    wide = dtype == torch.float64 or y.dtype == torch.complex128
+    return y.to(torch.complex128 if wide else torch.complex64).resolve_conj()
+
+
+def as_gains(gains: Tensor | None, y: Tensor, user: str, terminals: int = 2) -> Tensor:
+    """Checks gains or amplitudes [..., terminals] for each symbol of y.
+
+    Returns them in its precision as [..., 2], with zero for a terminal that is absent.
+    """
+    expected = [*y.shape[:-1], terminals]
+    if gains is None:
+        raise ValueError(f"{user} needs gains of shape {expected}, got None")
+    check_tensor("gains", gains)
+    if list(gains.shape) != expected:
+        raise ValueError(f"gains must have shape {expected}, got {list(gains.shape)}")
+    check_finite("gains", gains)
+    gains = gains.to(y.dtype if gains.is_complex() else y.real.dtype).resolve_conj()
+    return gains if terminals == 2 else torch.nn.functional.pad(gains, (0, 1))

@@ -1,0 +1,144 @@
+"""What a part is, decided here and nowhere else.
+
+A part is *stock* if a call would run this package's `forward` and nothing else. Then the run may
+look inside it, and a kernel may stand in for it. It is *trusted* if no code of the user's is
+anywhere within it. Then its outputs need no checks, and the options say all about it.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import torch
+from torch import nn
+
+from twrc_torch._checks import is_code
+from twrc_torch._torch_internals import is_ours, runs_as
+from twrc_torch.channel.impairments import Impairments
+from twrc_torch.channel.two_source import TwoSourceChannel
+from twrc_torch.receive.points import ConstellationLikelihood
+from twrc_torch.receive.soft_mapper import SOMAP, RefiningSOMAP
+from twrc_torch.receive.tones import AnalyticLikelihood, ToneLikelihood
+from twrc_torch.transmit.transmitter import Transmitter, transmitters_in
+
+_RECEIVERS = "twrc_torch.receive.receivers"  # by name, since it imports this module
+
+
+class Roles(NamedTuple):
+    """An answer for each part. One that is absent will be built from options, and so is True."""
+
+    transmitter: bool
+    channel: bool
+    receiver: bool
+    likelihood: bool  # as stock, only the analytic ones count
+    somap: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    """Of a link's parts, for a whole run.
+
+    Attributes:
+        plain_signal: whether y comes from a stock channel with stock impairments.
+        takes_mixed_n0: whether one batch may hold a noise density for each frame.
+        input_precision: for y and the gains. None leaves them as they are between two own parts.
+        loop_precision: float32, and so the kernels', unless the caller made the loop wider.
+        draws_globally, is_threadsafe: what `screen` found out by trying the parts.
+    """
+
+    stock: Roles
+    trusted: Roles
+    plain_signal: bool
+    takes_mixed_n0: bool
+    input_precision: torch.dtype | None
+    loop_precision: torch.dtype
+    draws_globally: bool = False
+    is_threadsafe: bool = True
+
+    @staticmethod
+    def of(transmitter: object = None, channel: object = None, receiver: object = None) -> "Traits":
+        likelihood, loop = getattr(receiver, "likelihood", None), getattr(receiver, "loop", None)
+        somap, opens = getattr(loop, "somap", None), is_stock_receiver(receiver)
+        stock = Roles(
+            transmitter is None
+            or all(runs_as(x, Transmitter) for x in transmitters_in(transmitter)),
+            channel is None or runs_as(channel, TwoSourceChannel),
+            receiver is None or opens,
+            receiver is None or (opens and is_analytic(likelihood)),
+            receiver is None or (opens and is_stock_somap(somap)),
+        )
+        parts = transmitter, channel, receiver, *([likelihood, somap] if opens else [receiver] * 2)
+        trusted = Roles(*(part is None or is_trusted(part) for part in parts))
+        impairments = getattr(channel, "impairments", Impairments())
+        consumer = likelihood if opens else receiver
+        is_wide = (_dtypes(consumer) or {torch.get_default_dtype()}) == {torch.float64}
+        return Traits(
+            stock,
+            trusted,
+            plain_signal=stock.channel and type(impairments) is Impairments,
+            takes_mixed_n0=stock.channel
+            and opens
+            and (stock.somap or runs_as(somap, RefiningSOMAP)),
+            input_precision=_float(is_wide) if stock.channel or trusted.likelihood else None,
+            loop_precision=loop_precision(receiver),
+        )
+
+    @property
+    def is_analytic(self) -> bool:
+        """Whether no user's code and no learned weights come before the loop."""
+        stock = self.stock.likelihood and self.stock.somap
+        return self.plain_signal and self.trusted.likelihood and stock
+
+
+def is_trusted(part: object) -> bool:
+    return isinstance(part, nn.Module) and all(
+        is_ours(module)
+        and runs_as(module, type(module))
+        and not any(is_code(x) for name, x in vars(module).items() if not name.startswith("_"))
+        for module in part.modules()
+    )
+
+
+# A receiver asks these for every call, since a hook may be added at any time.
+
+
+def is_stock_receiver(part: object) -> bool:
+    """Whether its likelihood and its loop may be run one by one, in place of calling it."""
+    owner = next((cls for cls in type(part).__mro__ if "forward" in vars(cls)), object)
+    return owner.__module__ == _RECEIVERS and runs_as(part, owner)
+
+
+def is_analytic(likelihood: object) -> bool:
+    return runs_as(likelihood, ToneLikelihood) or runs_as(likelihood, ConstellationLikelihood)
+
+
+def is_stock_somap(somap: object) -> bool:
+    return runs_as(somap, SOMAP)
+
+
+def ignores_phases(receiver: Any) -> bool:
+    """Whether it may get complex gains where `csi` allows only amplitudes.
+
+    An analytic likelihood knows its own CSI, also with a hook or in a subclass.
+    """
+    return (
+        is_stock_receiver(receiver)
+        and isinstance(receiver.likelihood, AnalyticLikelihood)
+        and is_stock_somap(receiver.loop.somap)
+    )
+
+
+def loop_precision(receiver: Any) -> torch.dtype:
+    """A wrapper has no say, even one that shows the `loop` of the receiver inside it."""
+    if all(cls.__module__ != _RECEIVERS for cls in type(receiver).__mro__):
+        return torch.float32
+    likelihood = receiver.likelihood if is_trusted(receiver.likelihood) else None
+    return _float(torch.float64 in _dtypes(receiver.loop) | _dtypes(likelihood))
+
+
+def _dtypes(part: object) -> set[torch.dtype]:
+    tensors = [*part.parameters(), *part.buffers()] if isinstance(part, nn.Module) else []
+    return {x.real.dtype for x in tensors if x.is_floating_point() or x.is_complex()}
+
+
+def _float(is_wide: bool) -> torch.dtype:
+    return torch.float64 if is_wide else torch.float32

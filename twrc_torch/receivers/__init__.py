@@ -1,1 +1,0 @@
-"""Relay and terminal receivers, built from the coding and demodulation parts."""

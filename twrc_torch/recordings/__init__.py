@@ -1,0 +1,1 @@
+"""The radio front end, `twrc decode` and `twrc generate`."""

@@ -1,0 +1,308 @@
+"""A user's files: opening them, finding their variables, and telling which axis is which."""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from twrc_torch._allowed import MAX_ORDER, bits_per_symbol, listed
+from twrc_torch._checks import check_indices
+from twrc_torch.recordings.file_options import Reading, side_file_of
+from twrc_torch.storage import sigmf_files
+from twrc_torch.storage.array_files import ARRAY_SUFFIXES, ArrayFile
+from twrc_torch.storage.files import in_any_case
+from twrc_torch.storage.samples import RAW_DATATYPES, Recording, raw_recording, wav_recording
+from twrc_torch.transmit.transmitter import is_mask
+
+_MOST_CANDIDATES = 4
+_SIGMF = (sigmf_files.META, sigmf_files.DATA, sigmf_files.COLLECTION, *sigmf_files.ARCHIVES)
+_AXES = {"ours": "frames × symbols × M", "matlab": "M × symbols × frames"}
+
+
+class Place(NamedTuple):
+    file: ArrayFile
+    name: str
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.file.shape(self.name)
+
+    def read(self) -> np.ndarray:
+        return self.file.read(self.name)
+
+    def __str__(self) -> str:
+        return f"{self.name} in {self.file.path}"
+
+
+def is_ours(file: ArrayFile) -> bool:
+    return "format_version" in file.names
+
+
+class Contents:
+    """The variables of several files; an earlier file takes precedence.
+
+    They are looked for in the struct of the signal, then at the top, then in the struct of k.
+    """
+
+    def __init__(
+        self, files: Sequence[ArrayFile], signal: str = "", ignored: Collection[str] = ()
+    ) -> None:
+        self.files, self._ignored, self._warned = files, ignored, set[str]()
+        self._structs = [signal.rpartition(".")[0], ""]
+        if not self.candidates("k"):
+            self._structs += [x.rpartition(".")[0] for file in files for x in file.matches("k")][:1]
+        self.taken: dict[str, str] = {}  # from files that others wrote: each variable, as shown
+
+    def candidates(self, name: str) -> list[Place]:
+        places = [
+            Place(file, stored)
+            for file in self.files
+            for struct in dict.fromkeys(self._structs)
+            for stored in file.matches(name)
+            if stored.rpartition(".")[0] == struct and stored not in self._ignored
+        ]
+        return places[:_MOST_CANDIDATES]
+
+    def locate(self, name: str, fits: Callable[[Place], bool] | None = None) -> Place | None:
+        """In a Matlab workspace, one that `fits` refuses is a stray, and is passed over."""
+        for place in self.candidates(name):
+            if fits and place.file.is_matlab and not is_ours(place.file):
+                if not (place.file.is_numeric(place.name) and fits(place)):
+                    self.pass_over(place, f"it cannot be the link's {name}")
+                    continue
+                self.taken[place.name] = place.name
+            return place
+        return None
+
+    def read(self, name: str, fits: Callable[[Place], bool] | None = None) -> np.ndarray | None:
+        place = self.locate(name, fits)
+        return place.read() if place else None
+
+    def pass_over(self, place: Place, reason: str) -> None:
+        if str(place) not in self._warned:
+            self._warned.add(str(place))
+            warnings.warn(f"the variable {place} is ignored: {reason}", stacklevel=2)
+
+
+def zero_based(positions: np.ndarray, k: int, length: int, base: int | None) -> Tensor:
+    """Positions may count from 0 or from 1. If the ends do not tell, the systematic bits do.
+
+    A mask stays one.
+    """
+    if positions.squeeze().ndim != 1 or positions.dtype.kind == "c":
+        raise ValueError(
+            f"positions must be a vector of indices, got {positions.dtype} {positions.shape}"
+        )
+    values = torch.from_numpy(positions.ravel().astype(np.float64))
+    if is_mask(values, length):
+        return values.bool()
+    if base is None:
+        bases = [b for b in (0, 1) if values.min() >= b and values.max() < length + b] or [0]
+        if len(bases) == 2:
+            bases = [b for b in bases if torch.isin(3 * torch.arange(k) + b, values).all()]
+        if len(bases) != 1:
+            raise ValueError("positions could count from 0 or from 1; give --positions-base")
+        base = bases[0]
+    check_indices(f"positions, less their base {base},", values - base, length)
+    return values.long() - base
+
+
+def frames_in(shape: Sequence[int], frame_shape: Sequence[int], axes: str) -> int | None:
+    """How many frames of that shape an array holds with those axes; None if it does not fit."""
+    sizes = list(shape if axes == "ours" else reversed(shape))
+    if len(frame_shape) == 1 and sizes == [frame_shape[0], 1]:
+        return 1  # a lone vector, as a row or a column
+    if len(sizes) > len(frame_shape) + 1 or sizes[-len(frame_shape) :] != list(frame_shape):
+        return None
+    return sizes[0] if len(sizes) > len(frame_shape) else 1
+
+
+class PerFrame:
+    """An array, handed out a few frames at a time in our axes."""
+
+    def __init__(self, place: Place, frame_shape: Sequence[int], axes: str | None) -> None:
+        self.place, shape = place, place.shape
+        usual = ["matlab", "ours"] if place.file.is_matlab else ["ours", "matlab"]
+        axes = next(
+            (a for a in [axes, *usual] if a and frames_in(shape, frame_shape, a) is not None), None
+        )
+        if axes is None:
+            raise ValueError(
+                f"{place} must have shape (frames, {', '.join(map(str, frame_shape))}) "
+                f"or the reverse, got {shape}"
+            )
+        self.frames, self._taken, self._whole = frames_in(shape, frame_shape, axes) or 0, 0, None
+        streams = place.file.can_stream(place.name)
+        if axes != "ours" or shape[1:] != tuple(frame_shape) or not streams:
+            array = place.read()
+            self._whole = (array if axes == "ours" else array.T).reshape(-1, *frame_shape)
+
+    def take(self, count: int) -> Tensor:
+        """The next frames, or as many as are left; in double precision unless they are single."""
+        count, first = min(count, self.frames - self._taken), self._taken
+        self._taken += count
+        rows = (
+            self.place.file.rows(self.place.name, first, count)
+            if self._whole is None
+            else self._whole[first : first + count]
+        )
+        wide = np.complex128 if rows.dtype.kind == "c" else np.float64
+        rows = np.array(rows, rows.dtype if rows.dtype in ("=c8", "=f4") else wide, order="C")
+        if not np.isfinite(rows.view(rows.real.dtype)).all():
+            frame = first + int(np.argwhere(~np.isfinite(rows))[0, 0])
+            raise ValueError(f"{self.place} is NaN or infinite in frame {frame}, counting from 0")
+        return torch.from_numpy(rows)
+
+
+class TrueBits:
+    """The XOR or each message, as 0 and 1 or as ±1; -1 is then read as a 1."""
+
+    def __init__(self, array: PerFrame, k: int) -> None:
+        self.array, self.frames, self.k = array, array.frames, k
+        self.is_signed: bool | None = None
+
+    def take(self, count: int) -> Tensor:
+        """uint8 [frames, 1 or 2, k]."""
+        values = self.array.take(count).real
+        if self.is_signed is None:
+            self.is_signed = bool((values == -1).any())
+        if self.is_signed and not (values.abs() == 1).all():
+            other = float(values[values.abs() != 1][0])
+            raise ValueError(f"{self.array.place} must be 0 and 1, or ±1; got -1 and {other:g}")
+        bits = (1 - values) / 2 if self.is_signed else values
+        check_indices(self.array.place.name, bits, 2)
+        return bits.to(torch.uint8).reshape(len(bits), 2 if bits.dim() == 3 else 1, self.k)
+
+
+class Opened:
+    """Either `recordings`, or a `signal` among the variables of `files`."""
+
+    def __init__(
+        self, path: Path, reading: Reading, datatype: str | None, stack: contextlib.ExitStack
+    ) -> None:
+        self.path, self.reading, name = path, reading, path.name.lower()
+        self.recordings: list[Recording] = []
+        self.signal: Place | None = None
+        self.datatype = None
+        describes_itself = name.endswith((*ARRAY_SUFFIXES, *_SIGMF, ".wav"))
+        if datatype and describes_itself:
+            raise ValueError(f"datatype {datatype} applies to raw files; {path} states its own")
+        if name.endswith(ARRAY_SUFFIXES):
+            self.signal = _signal_in(ArrayFile(path, stack), reading.variable)
+        elif name.endswith(_SIGMF):
+            self.recordings = sigmf_files.sigmf_recordings(path, stack)
+        elif name.endswith(".wav"):
+            self.recordings = [wav_recording(path, stack)]
+        else:
+            self.datatype = datatype or RAW_DATATYPES.get(path.suffix.lower())
+            if self.datatype is None:
+                raise ValueError(
+                    f"{path} must end in {', '.join(ARRAY_SUFFIXES)}, .wav, a SigMF ending, or a "
+                    "raw one such as .cf32, .cs16 or .cu8; for another raw file give --datatype"
+                )
+            file = stack.enter_context(path.open("rb"))
+            self.recordings = [raw_recording(path, file, self.datatype)]
+
+        self.files = [self.signal.file] if self.signal else []
+        if reading.side:
+            self.files.insert(0, ArrayFile(Path(reading.side).expanduser(), stack))
+        elif (side := in_any_case(side_file_of(path))).exists():
+            self.files.append(ArrayFile(side, stack))
+
+
+def _signal_in(file: ArrayFile, variable: str) -> Place:
+    names = file.matches(variable)
+    if not names:
+        raise ValueError(
+            f"{file.path} has no variable {variable!r}; it holds "
+            f"{listed(file.names) or 'nothing'} (--variable picks another)"
+        )
+    rivals = [x for x in names if x.count(".") == names[0].count(".") and not set("({") & set(x)]
+    if variable not in names and len(rivals) > 1:
+        raise ValueError(f"{file.path} has {listed(rivals)}; --variable picks one")
+    if not file.is_numeric(names[0]):
+        within = [x for x in file.names if x.startswith((f"{names[0]}.", f"{names[0]}{{"))]
+        if within:
+            raise ValueError(f"{file.path} has {listed(within)}; --variable picks one")
+    file.require_numeric(names[0])
+    return Place(file, names[0])
+
+
+def is_vector(shape: tuple[int, ...]) -> bool:
+    """Of samples: one long axis, and perhaps another for I and Q."""
+    sizes = sorted(size for size in shape if size != 1)
+    return len(sizes) == 1 or (len(sizes) == 2 and sizes[0] == 2)
+
+
+def readings_of(
+    shape: tuple[int, ...],
+    order: int | None,
+    n: int,
+    axes: str | None,
+    dimensions: int | None = None,
+) -> list[tuple[str, int]]:
+    """Each (axes, order) that fits. FSK has as many `dimensions` as its order."""
+    orders = [order] if order else [2**bits for bits in range(1, MAX_ORDER.bit_length())]
+    return [
+        (a, m)
+        for a in ([axes] if axes else _AXES)
+        for m in orders
+        if frames_in(shape, (_symbols(n, m), dimensions or m), a)
+    ]
+
+
+def _symbols(n: int, order: int) -> int:
+    return -(-n // bits_per_symbol(order))
+
+
+def read_axes(
+    y: Place,
+    beside: Contents,
+    order: int | None,
+    k: int,
+    n: int,
+    axes: str | None,
+    dimensions: int | None,
+) -> tuple[str, int]:
+    """The one (axes, order) that fits y and, if that leaves a choice, the arrays beside it."""
+    shape, fits = y.shape, readings_of(y.shape, order, n, axes, dimensions)
+    if not fits and is_vector(shape):
+        raise ValueError(
+            f"{y} is a flat vector, of shape {shape}. Samples need --symbol-rate or "
+            f"--samples-per-symbol; matched-filter outputs must be reshaped to "
+            f"{_AXES['matlab' if y.file.is_matlab else 'ours']}"
+        )
+    if not fits:
+        wanted = (
+            f"(frames, {_symbols(n, order)}, {dimensions or order})"
+            if order
+            else "(frames, n / log2 M, M)"
+        )
+        raise ValueError(
+            f"{y} has shape {shape}, but n={n} needs {wanted}"
+            f"{f' read as {_AXES[axes]}' if axes else ' or the reverse'}; check "
+            "--puncture, --order, --k and --n"
+        )
+    for other in ("gains", "xor_bits", "bits"):
+        if len(fits) > 1 and (place := beside.locate(other)):
+            fits = [
+                (a, m)
+                for a, m in fits
+                if frames_in(place.shape, (_symbols(n, m), 2) if other == "gains" else (k,), a)
+                == frames_in(shape, (_symbols(n, m), dimensions or m), a)
+            ] or fits
+    if len(fits) == 1:
+        return fits[0]
+    readings = " or as ".join(_AXES.values())
+    doubt = f"the axes of {y}, {shape}, could be read as {readings}"
+    if not y.file.is_matlab:
+        raise ValueError(f"{doubt}; give --axes ours or --axes matlab")
+    warnings.warn(
+        f"{doubt}; taking the second, as it is a .mat file (--axes overrides)", stacklevel=2
+    )
+    return fits[-1]

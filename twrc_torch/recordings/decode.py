@@ -1,0 +1,179 @@
+"""Decodes a user's file."""
+
+import contextlib
+import dataclasses
+import warnings
+from pathlib import Path
+from typing import Unpack
+
+import numpy as np
+import torch
+
+from twrc_torch._activity import doing, note_progress
+from twrc_torch.experiments.display import Display
+from twrc_torch.link.description import Runtime, describe_load, title_of
+from twrc_torch.link.fields import command, names_in, picked, refuse_unknown
+from twrc_torch.link.keywords import DecodeKeywords
+from twrc_torch.link.options import Execution
+from twrc_torch.link.torch_state import borrowed, stock_defaults, torch_threads
+from twrc_torch.receive.loop import DecodedPair
+from twrc_torch.recordings.contents import Opened
+from twrc_torch.recordings.diagnosis import cause_of_failure
+from twrc_torch.recordings.file_options import DECODE_OPTIONS, DecodeOutput, Reading, Sampling
+from twrc_torch.recordings.inputs import Batch, Input, Source
+from twrc_torch.recordings.receiving import FileReceiver, Received, check_gains_used, next_gains
+from twrc_torch.recordings.tally import Tally
+from twrc_torch.storage.array_writer import ArrayWriter
+from twrc_torch.storage.outputs import check_ending, refuse_existing, written_together
+
+
+@dataclasses.dataclass
+class DecodeReport:
+    """What `decode_file` found. Frames count from 0.
+
+    The error counts are None unless the file holds the true bits.
+
+    Attributes:
+        undecoded: the recording's number, and the first and last sample, of each stretch of signal
+            that is in no frame.
+        cause: why most frames failed or have wrong bits, if that was found out.
+        taken: the variables of a file that others wrote which served as settings.
+    """
+
+    out: Path
+    frames: int = 0
+    unconverged: list[int] = dataclasses.field(default_factory=list)
+    frame_errors: int | None = None
+    bit_errors: int | None = None
+    undecoded: list[tuple[int, int, int]] = dataclasses.field(default_factory=list)
+    cause: str | None = None
+    taken: list[str] = dataclasses.field(default_factory=list)
+
+
+@command("decoding", (*DECODE_OPTIONS, Execution))
+def decode_file(
+    file: str | Path, *, verbose: bool = False, **options: Unpack[DecodeKeywords]
+) -> DecodeReport:
+    """Decodes the frames in a recording or an array file, as `twrc decode` does.
+
+    What the file states about its link takes the place of the options' defaults. The file `out`
+    gets `bits` and `llr` [frames, k], and for each frame whether it `converged`.
+
+    Args:
+        file: a SigMF, WAV or raw recording, or arrays in an .npz, .npy or .mat file.
+        verbose: print a summary.
+
+    Returns:
+        A `DecodeReport`, which counts the errors if the file holds the true bits.
+
+    >>> import tempfile
+    >>> from twrc_torch import decode_file, generate_file
+    >>> file = generate_file(k=40, frames=3, ebn0=30, out=f"{tempfile.mkdtemp()}/frames.npz")
+    >>> report = decode_file(file, out=file.with_name("decoded.npz"))
+    >>> report.frames, report.bit_errors
+    (3, 0)
+    """
+    flags = {name: value for name, value in options.items() if value is not None}
+    refuse_unknown(flags, names_in(*DECODE_OPTIONS, Runtime))
+    output, runtime = picked(flags, DecodeOutput), picked(flags, Runtime)
+    path, display = Path(file).expanduser(), Display(verbose)
+    out = Path(output.out or f"{path.stem}.decoded.npz").expanduser()
+
+    with stock_defaults(), torch.no_grad(), contextlib.ExitStack() as stack:
+        stack.enter_context(torch.autocast("cpu", enabled=False))
+        stack.enter_context(torch_threads(runtime.threads))
+        opened = Opened(path, picked(flags, Reading), picked(flags, Sampling).datatype, stack)
+        given = Input(opened, flags, runtime.backend)
+        if out.exists() and any(out.samefile(x.path) for x in opened.files):
+            raise ValueError(f"out must not be an input, got {out}")
+        picture = _picture_for(output, out, given)
+        check_ending(out, (".npz", ".mat"))
+        refuse_existing([out, picture] if picture else [], output.overwrite)
+        stage = stack.enter_context(written_together([out], output.overwrite))
+        receiver = FileReceiver(given, flags, runtime)
+        stack.enter_context(borrowed(receiver.receiver))
+        receiver.receiver.to(runtime.torch_device).eval()
+        needs_judge = receiver.needs_gains and given.basebands
+        judge = FileReceiver.of(given, {}, runtime) if needs_judge else receiver
+        source = Source(given, receiver.following, judge.judge)
+        gains, tally = given.gains(receiver.scenario.csi), Tally(source, given.truth())
+        taken = list(given.contents.taken.values())
+        load = describe_load(given.framing.k / (given.transmitter.symbols * given.dimensions))
+        display.say(f"{title_of(vars(receiver.scenario))}\n{load}\npath: {runtime.describe()}")
+        if taken:
+            display.say(f"taken from the file: {', '.join(taken)}")
+
+        writer = ArrayWriter(stage / out.name, stack, output.mat_version)
+        for batch in source:
+            received = receiver(batch, next_gains(gains, len(batch.y), receiver.scenario.csi))
+            writer.append(**_arrays_of(batch, received, given.constellation is None))
+            tally.add(batch, received)
+            note_progress(f"{tally.frames} frames so far")
+        with doing("looking for the cause of the failure"):
+            cause = (
+                cause_of_failure(tally, receiver, runtime)
+                if tally.has_failed or tally.cannot_show_failure
+                else tally.cause_of_wrong_bits()
+            )
+        try:
+            tally.require_frames(cause)
+        except ValueError:
+            _draw(tally, picture, display)  # it helps most when nothing was found
+            raise
+        check_gains_used(gains, tally.frames)
+        writer.finish(tally.constants())
+        _draw(tally, picture, display)
+        for line in tally.summary(cause):
+            display.say(line)
+        for warning in tally.warnings(cause):
+            warnings.warn(warning, stacklevel=2)
+    display.say(f"wrote {out}")
+    frame_errors, bit_errors = tally.errors()
+    return DecodeReport(
+        out,
+        tally.frames,
+        tally.unconverged,
+        frame_errors,
+        bit_errors,
+        tally.undecoded,
+        cause,
+        taken,
+    )
+
+
+def _picture_for(output: DecodeOutput, out: Path, given: Input) -> Path | None:
+    if not output.plot:
+        return None
+    from twrc_torch.drawing import check_figure_name
+
+    if not given.basebands:
+        raise ValueError(f"plot draws samples, and {given.path} holds matched-filter outputs")
+    picture = out.with_suffix(".png") if output.plot is True else Path(output.plot).expanduser()
+    check_figure_name(picture)
+    return picture
+
+
+def _draw(tally: Tally, picture: Path | None, display: Display) -> None:
+    if picture:
+        from twrc_torch.recordings.spectrogram import draw_spectrogram
+
+        with doing(f"drawing {picture}"):
+            draw_spectrogram(tally, picture)
+        display.say(f"drew {picture}")
+
+
+def _arrays_of(batch: Batch, received: Received, is_fsk: bool) -> dict[str, np.ndarray]:
+    decoded, levels, _ = received
+    tensors = {
+        "bits": decoded.bits,
+        "llr": decoded.llr,
+        "converged": decoded.converged,
+        "iterations": decoded.iterations,
+        "n0": levels.n0,
+        "energy": levels.energy,
+    }
+    if isinstance(decoded, DecodedPair):
+        tensors |= {"messages": decoded.messages, "message_llr": decoded.message_llr}
+    if levels.energy.shape[-1] == 1 and is_fsk:
+        tensors["tones"] = batch.y.abs().argmax(-1).byte()
+    return {name: x.numpy() for name, x in tensors.items()} | batch.found

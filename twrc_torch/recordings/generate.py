@@ -1,0 +1,236 @@
+"""Writes frames to a file, with their bits, gains and configuration."""
+
+import contextlib
+import dataclasses
+import json
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, Unpack, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from twrc_torch._activity import note_progress
+from twrc_torch._allowed import MAX_SAMPLES_PER_SYMBOL
+from twrc_torch.channel.two_source import TwoSourceChannel, received_samples, sampled_tones
+from twrc_torch.experiments.display import Display
+from twrc_torch.link.batching import pieces
+from twrc_torch.link.building import CODE_OPTIONS, with_sizes_of_code, with_sizes_of_constellation
+from twrc_torch.link.chain import Frames, Link, xor_of
+from twrc_torch.link.description import Request, Runtime, describe_load
+from twrc_torch.link.fields import command, distribute
+from twrc_torch.link.keywords import GenerateKeywords
+from twrc_torch.link.options import Execution, Run, Scenario
+from twrc_torch.link.torch_state import stock_defaults, torch_threads
+from twrc_torch.recordings.baseband import phasor
+from twrc_torch.recordings.file_options import (
+    DEFAULT_PREAMBLE,
+    GENERATE_OPTIONS,
+    Generating,
+    Layout,
+    side_file_of,
+)
+from twrc_torch.recordings.layout import waveform_of
+from twrc_torch.recordings.stated import IS_AWGN, POINTS, refuse_waveform, variables_of
+from twrc_torch.storage.array_files import ARRAY_SUFFIXES
+from twrc_torch.storage.array_writer import FORMAT_VERSION, ArrayWriter
+from twrc_torch.storage.outputs import check_ending, written_together
+from twrc_torch.storage.recording_writer import (
+    WRITABLE_RECORDINGS,
+    datatype_for,
+    files_of,
+    write_recording,
+)
+from twrc_torch.storage.run_folder import versions
+from twrc_torch.transmit.constellations import name_by_points
+from twrc_torch.transmit.signs import signs
+
+_MAX_CHUNK = 1024  # frames; a GPU's own would be too many for the host to hold
+_SAMPLES_AT_ONCE, _MAX_GAP = 2**19, 2**24
+
+
+@command("generating frames", (*GENERATE_OPTIONS, Execution))
+def generate_file(*, verbose: bool = False, **options: Unpack[GenerateKeywords]) -> Path:
+    """Writes simulated frames to a file, with their bits and gains, as `twrc generate` does.
+
+    The ending of `out` picks the format. Arrays (.npz, .npy, .mat) get the matched filters' outputs
+    [frames, symbols, D]. Recordings (SigMF, WAV, raw) get samples, and need FSK.
+
+    Args:
+        verbose: say what was written.
+
+    Returns:
+        The file's path.
+
+    >>> import numpy, tempfile
+    >>> from twrc_torch import generate_file
+    >>> file = generate_file(k=40, n=80, frames=3, out=f"{tempfile.mkdtemp()}/frames.npz")
+    >>> numpy.load(file)["y"].shape
+    (3, 40, 4)
+    """
+    plan, output, topology, framing, modulation, propagation, layout, runtime = distribute(
+        with_sizes_of_code(with_sizes_of_constellation(options)), *GENERATE_OPTIONS, Runtime
+    )
+    decoder = "separate" if plan.decoder == "separate" else "xor"
+    signal_options = vars(topology) | vars(framing) | vars(modulation) | vars(propagation)
+    # The receiver is never run. With known gains there is one for every signal and channel.
+    scenario = Scenario(**signal_options, decoder=decoder, csi="full")
+    request = Request(scenario, runtime, Run(plan.seed))
+    out = Path(output.out or "frames.npz").expanduser()
+    suffix = out.suffix.lower()
+    for_recordings = [
+        *layout.changed(),
+        *plan.changed().keys() & {"terminal", "datatype", "sample_rate", "scale"},
+    ]
+    if suffix in ARRAY_SUFFIXES and for_recordings:
+        raise ValueError(
+            f"{for_recordings[0]} applies to SigMF, raw and WAV recordings, not to {out}"
+        )
+    described = out if suffix in (".npz", ".mat") else side_file_of(out)
+
+    sizes = {name: value for name, value in vars(framing).items() if name not in CODE_OPTIONS}
+    stated = {"format_version": FORMAT_VERSION, **sizes, "frames": plan.frames}
+    stated |= topology.changed() | ({"signature": True} if modulation.signature else {})
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(stock_defaults())
+        link = stack.enter_context(request.link())
+        stack.enter_context(torch.no_grad())
+        check_ending(out, ARRAY_SUFFIXES + WRITABLE_RECORDINGS)
+        if suffix not in ARRAY_SUFFIXES:
+            refuse_waveform(link.constellation)
+        written = list(dict.fromkeys([*reversed(files_of(out)), described]))
+        stage = stack.enter_context(written_together(written, output.overwrite))
+        stack.enter_context(torch_threads(runtime.threads))
+        truth = ArrayWriter(stage / described.name, stack, output.mat_version)
+        if suffix in ARRAY_SUFFIXES:
+            stated["n0"] = link.noise_density(plan.ebn0)
+            signal = truth if described == out else ArrayWriter(stage / out.name, stack)
+            _write_outputs(link, plan, truth, signal)
+        else:
+            datatype = datatype_for(out, options.get("datatype") and plan.datatype)
+            recorder = Recorder(link, plan, layout, is_real=datatype.startswith("r"))
+            stated |= recorder.stated()
+            samples = recorder.samples(lambda sent: _note_truth(truth, sent))
+            write_recording(stage / out.name, samples, datatype, plan.sample_rate, stated)
+            stated["sample_rate"] = plan.sample_rate
+        groups = (plan, topology, framing, propagation, layout)
+        config = {name: value for group in groups for name, value in vars(group).items()}
+        config |= {"signature": True} if modulation.signature else {}
+        if link.constellation is not None:
+            config["constellation"] = name_by_points(link.constellation)
+            stated[IS_AWGN] = scenario.channel == "awgn"
+            stated[POINTS] = link.constellation.points.cpu().to(torch.complex64).numpy()
+        config_text = json.dumps(config | {"versions": versions()})
+        truth.finish(stated | variables_of(link.transmitter) | {"config": config_text})
+    Display(verbose).say(describe_load(request.bits_per_dimension(link)))
+    Display(verbose).say(f"wrote {plan.frames} frames to {', '.join(map(str, written))}")
+    return out
+
+
+def _note_truth(truth: ArrayWriter, sent: Frames) -> None:
+    arrays = {
+        "bits": sent.bits,
+        "xor_bits": xor_of(sent.bits),
+        "tones": sent.tones.byte(),
+        "gains": sent.gains,
+    }
+    truth.append(**{name: x.cpu().numpy() for name, x in arrays.items() if x is not None})
+    note_progress(f"{truth.frames} so far")
+
+
+def _write_outputs(link: Link, plan: Generating, truth: ArrayWriter, signal: ArrayWriter) -> None:
+    for piece in pieces(range(plan.frames), min(link.batching.chunk, _MAX_CHUNK)):
+        sent = link.send(link.noise_density(plan.ebn0), link.draws(plan.ebn0, piece))
+        signal.append(y=sent.y.cpu().numpy())
+        _note_truth(truth, sent)
+    if signal is not truth:
+        signal.finish({})
+
+
+class Recorder:
+    def __init__(self, link: Link, plan: Generating, layout: Layout, is_real: bool) -> None:
+        self.link, self.plan, order = link, plan, link.transmitter.order
+        if layout.samples_per_symbol is None and layout.symbol_rate is None:
+            layout = dataclasses.replace(layout, samples_per_symbol=4 * order)
+        if layout.preamble is None and not (layout.preamble_tones or layout.second_preamble_tones):
+            layout = dataclasses.replace(layout, preamble=DEFAULT_PREAMBLE)
+        self.waveform = waveform = waveform_of(layout, order, link.terminals, plan.sample_rate)
+        self.size = waveform.samples_per_symbol
+        if fault := waveform.outside_band(is_real):
+            raise ValueError(fault)
+        if self.size > MAX_SAMPLES_PER_SYMBOL or layout.gap > _MAX_GAP:
+            raise ValueError(
+                f"generate makes up to {MAX_SAMPLES_PER_SYMBOL} samples a symbol and gaps of "
+                f"{_MAX_GAP}; got {self.size:g} and {layout.gap}"
+            )
+        if (plan.terminal or 1) > link.terminals:
+            raise ValueError(f"terminal {plan.terminal} needs 2 terminals, got terminals 1")
+        self.length = (waveform.preamble_length + link.transmitter.symbols) * self.size
+        self.n0 = 0.0 if plan.terminal else link.noise_density(plan.ebn0)
+
+    def stated(self) -> dict[str, Any]:
+        """With a preamble, the start and the gaps are for the receiver to find."""
+        waveform, frames = self.waveform, self.plan.frames
+        stated = {
+            "samples_per_symbol": self.size if self.size % 1 else int(self.size),
+            "samples": waveform.start + self._first_sample(frames) + frames * waveform.gap,
+        }
+        if waveform.spacing != 1:
+            stated["tone_spacing"] = waveform.spacing
+        if not waveform.preambles or abs(waveform.carrier) > waveform.reach:
+            stated["carrier"] = waveform.carrier
+        if not waveform.preambles:
+            return stated | {"start": waveform.start, "gap": waveform.gap}
+        names = ("preamble_tones", "second_preamble_tones")
+        return stated | dict(zip(names, waveform.preambles, strict=False))
+
+    def samples(self, note: Callable[[Frames], None]) -> Iterator[np.ndarray]:
+        """`note` is told what was sent."""
+        power = (1 if self.plan.terminal else self.link.terminals) / self.size + self.n0
+        position = 0
+        for piece in self._unscaled(note):
+            middles = np.arange(position, position + len(piece)) + 0.5
+            oscillator = phasor(middles * (self.waveform.carrier / self.size))
+            yield piece.cpu().numpy() * oscillator * (self.plan.scale / math.sqrt(power))
+            position += len(piece)
+
+    def _first_sample(self, frame: int) -> int:
+        """Counting only the frames' own. A frame need not be a whole number of samples."""
+        return math.ceil(frame * self.length - 0.5)
+
+    def _unscaled(self, note: Callable[[Frames], None]) -> Iterator[Tensor]:
+        link, plan, waveform = self.link, self.plan, self.waveform
+        for index, piece in enumerate(pieces(range(waveform.start), _SAMPLES_AT_ONCE)):
+            draws = link.draws(plan.ebn0, range(index, index + 1))
+            yield draws.normal("lead-in", len(piece))[0] * self.n0**0.5
+        known = torch.tensor(waveform.preambles or [()], dtype=torch.int64, device=link.device)
+        channel = cast(TwoSourceChannel, link.channel)
+        at_once = max(int(_SAMPLES_AT_ONCE / (self.length + waveform.gap)), 1)
+        for piece in pieces(range(plan.frames), at_once):
+            draws = link.draws(plan.ebn0, piece)
+            sent = link.send(1.0, draws)
+            tones = torch.cat([known.expand(len(piece), link.terminals, -1), sent.tones], dim=-1)
+            frequencies, times = tones.double() * waveform.spacing, self._times(piece)
+            samples, gains = received_samples(
+                channel, frequencies, times, self.size, self.n0, draws, waveform.preamble_length
+            )
+            if plan.terminal:
+                offset = channel.impairments.frequency_offset[plan.terminal - 1]
+                own = frequencies[:, plan.terminal - 1] + offset
+                sizes = torch.ones_like(own).float() / self.size**0.5
+                if plan.terminal == 2 and channel.signature:
+                    sizes = sizes * signs(own.shape[1], sizes, -waveform.preamble_length).T
+                samples = sampled_tones(own, sizes, times)
+            note(sent._replace(gains=gains[:, waveform.preamble_length :]))
+            gaps = draws.normal("gap", max(waveform.gap, 1))[:, : waveform.gap] * self.n0**0.5
+            counts = np.diff([self._first_sample(x) for x in range(piece.start, piece.stop + 1)])
+            frames = zip(samples, counts, gaps, strict=True)
+            yield torch.cat([x for frame, count, gap in frames for x in (frame[:count], gap)])
+
+    def _times(self, frames: range) -> Tensor:
+        """[frames, samples], in symbols from each frame's start."""
+        leads = [[self._first_sample(x) - x * self.length + 0.5] for x in frames]
+        steps = torch.arange(math.ceil(self.length), dtype=torch.float64)
+        return ((steps.new_tensor(leads) + steps) / self.size).to(self.link.device)

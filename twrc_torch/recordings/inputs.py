@@ -1,0 +1,357 @@
+"""Settles which link a file holds, and turns the file into batches of matched-filter outputs."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from twrc_torch._allowed import WITHOUT_GAINS
+from twrc_torch.coding.ldpc import LDPCCode
+from twrc_torch.coding.turbo_encoder import MAX_K, MIN_K
+from twrc_torch.link.building import (
+    build_transmitter,
+    code_of,
+    constellation_of,
+    with_message_at,
+    with_sizes_of,
+    with_sizes_of_code,
+    with_sizes_of_constellation,
+)
+from twrc_torch.link.fields import names_in, picked
+from twrc_torch.link.options import Framing, Modulation, Topology
+from twrc_torch.recordings.baseband import Baseband
+from twrc_torch.recordings.contents import (
+    Contents,
+    Opened,
+    PerFrame,
+    Place,
+    TrueBits,
+    frames_in,
+    is_ours,
+    is_vector,
+    read_axes,
+    readings_of,
+    zero_based,
+)
+from twrc_torch.recordings.file_options import Layout, Sampling
+from twrc_torch.recordings.frame_finder import Following, Frame, FrameFinder, Judge
+from twrc_torch.recordings.layout import waveform_of
+from twrc_torch.recordings.stated import (
+    IS_AWGN,
+    OF_RECORDINGS,
+    OF_THE_LINK,
+    POSITIONS,
+    code_in,
+    message_positions_in,
+    points_in,
+    refuse_waveform,
+    settle,
+)
+from twrc_torch.storage.samples import Recording
+from twrc_torch.transmit.constellations import Constellation, other_than_fsk
+from twrc_torch.transmit.transmitter import Transmitter, TransmitterPair, with_second_interleaver
+
+_RATES = ("samples_per_symbol", "symbol_rate")
+_TABLE_ENTRIES_AT_ONCE = 2**20
+
+
+class Input:
+    """It has either `y`, or a baseband for each recording.
+
+    `flags` holds only the options that the user gave; they override what the files state.
+    """
+
+    def __init__(
+        self, opened: Opened, flags: dict[str, Any], backend: str, ignored: Collection[str] = ()
+    ) -> None:
+        self.opened, self.path, self.flags = opened, opened.path, flags
+        signal, self.axes = opened.signal, opened.reading.axes
+        self.contents = Contents(opened.files, signal.name if signal else "", ignored)
+        recordings = opened.recordings or self._samples_in(signal)
+        self._signal = None if recordings else signal
+        self.is_generated = any(map(is_ours, opened.files)) or any(
+            "format_version" in recording.stated for recording in recordings
+        )
+        if not recordings and (misplaced := flags.keys() & names_in(Sampling, Layout)):
+            raise ValueError(f"{min(misplaced)} applies to samples, not to the {signal}")
+
+        self.constellation = self._constellation()
+        if recordings:
+            refuse_waveform(self.constellation)
+        self._dimensions = self.constellation.dimensions if self.constellation else None
+        self._positions = [self.contents.read(name, _may_be_positions) for name in POSITIONS]
+        suited = self._suited({}) if self._positions[0] is None else {}
+        decoder = str(flags.get("decoder", suited.get("decoder"))).lower()
+        self.is_pair = self._positions[1] is not None or decoder == "separate"
+        if "interleaver_seed" in flags:
+            self._positions = [None, None]
+        self._code = None if flags.keys() & {"code", "uncoded"} else code_in(self.contents)
+        each = [self._settle(recording) for recording in recordings] or [self._settle(None)]
+        self.framing, self.terminals = picked(each[0], Framing), picked(each[0], Topology).terminals
+        is_asked = self.terminals == 2 or "signature" in flags
+        self.signature = is_asked and picked(each[0], Modulation).signature
+        if self._signal:
+            beside = Contents(opened.files[bool(opened.reading.side) :], self._signal.name)
+            k, n = self.framing.k, self.framing.sent_bits
+            order = each[0].get("order") and self.framing.order
+            self.axes, order = read_axes(
+                self._signal, beside, order, k, n, self.axes, self._dimensions
+            )
+            self.framing = dataclasses.replace(self.framing, order=order)
+
+        self.transmitter = self._transmitter(backend)
+        frame_shape = (self.transmitter.symbols, self.dimensions)
+        self.y = PerFrame(self._signal, frame_shape, self.axes) if self._signal else None
+        self.sampling = picked(flags, Sampling)
+        self.basebands = [self._baseband(*pair) for pair in zip(recordings, each, strict=False)]
+        self.n0 = self._noise_density(None if "n0" in ignored else opened.reading.n0)
+
+    @property
+    def dimensions(self) -> int:
+        return self._dimensions or self.framing.order
+
+    @property
+    def is_awgn(self) -> bool:
+        """As a file with points may say of its channel. FSK decodes without knowing."""
+        stated = self.contents.read(IS_AWGN) if self.constellation else None
+        return stated is not None and bool(stated.all())
+
+    def _constellation(self) -> Constellation | None:
+        """None for FSK."""
+        if "constellation" not in self.flags:
+            return other_than_fsk(points_in(self.contents))
+        stated = settle(self.contents, {}, self.flags, ["order"], lambda _: True)
+        order = picked(stated, Framing).order if "order" in stated else None
+        return other_than_fsk(constellation_of(picked(self.flags, Modulation).constellation, order))
+
+    def _suited(self, settings: dict[str, Any]) -> dict[str, Any]:
+        """With the constellation's order, and the defaults of a trained one."""
+        if self.constellation is None:
+            return settings
+        terminals = {"terminals": self.flags.get("terminals", 2)}
+        return with_sizes_of_constellation(
+            terminals | settings | {"constellation": self.constellation}
+        )
+
+    def gains(self, csi: str) -> PerFrame | None:
+        if csi in WITHOUT_GAINS:
+            return None
+        if csi == "full" and any(x.waveform.preambles for x in self.basebands):
+            raise ValueError(
+                "csi full needs the carrier's phase, which a preamble does not give; use amplitude"
+            )
+        place = self.contents.locate("gains")
+        if place is None:
+            raise ValueError(
+                f"csi {csi} needs the variable gains, which {self.path} lacks; see --side"
+            )
+        return self._per_frame(place, (self.transmitter.symbols, self.terminals))
+
+    def truth(self, prefer_messages: bool = False) -> TrueBits | None:
+        k, xor = self.framing.k, self.contents.locate("xor_bits")
+
+        def frame_shape(place: Place) -> tuple[int, ...] | None:
+            shapes = [(2, k), (1, k)] if len(place.shape) == 3 else [(k,)]
+            fits = (x for x in shapes for a in ("ours", "matlab") if frames_in(place.shape, x, a))
+            return next(fits, None)
+
+        if prefer_messages or not xor:
+            place = self.contents.locate("bits", lambda x: frame_shape(x) is not None)
+            if place and (frame_shape(place) == (2, k) or not xor):
+                return TrueBits(self._per_frame(place, frame_shape(place) or (k,)), k)
+        return TrueBits(self._per_frame(xor, (k,)), k) if xor else None
+
+    def _samples_in(self, signal: Place | None) -> list[Recording]:
+        assert signal is not None
+        has_rate = any(name in self.flags or self.contents.candidates(name) for name in _RATES)
+        if not has_rate or not is_vector(signal.shape):
+            return []
+        is_one_binary_frame = math.prod(signal.shape) > max(signal.shape) and not (
+            self.flags.keys() & set(_RATES) or np.isrealobj(signal.read())
+        )
+        return [] if is_one_binary_frame else [signal.file.recording(signal.name)]
+
+    def _settle(self, recording: Recording | None) -> dict[str, Any]:
+        names = OF_THE_LINK + OF_RECORDINGS if recording else OF_THE_LINK
+        metadata = recording.stated if recording else {}
+        settings = self._sized(settle(self.contents, metadata, self.flags, names, self._fits))
+        for name in ("k", "order") if recording else ("k",):
+            if name not in settings:
+                raise ValueError(f"{self.path} has no variable {name!r}; give --{name}")
+        if recording and self.is_generated and not self.flags.keys() & set(_RATES):
+            written = metadata.get("samples", self.contents.read("samples")) or 0
+            if recording.length < written - settings.get("gap", 0):
+                raise ValueError(
+                    f"{self.path} is truncated: it has {recording.length} of its {written} samples"
+                )
+        return settings
+
+    def _sized(self, settings: dict[str, Any]) -> dict[str, Any]:
+        settings = self._suited(settings)
+        if self._code is not None or str(settings.get("code", "turbo")).lower() != "turbo":
+            settings = message_positions_in(self.contents) | settings
+        if self._code is None:
+            settings = with_sizes_of_code(settings)
+        else:
+            settings = settings | {"n": None, "code": "ldpc"}
+            settings = with_sizes_of(self._code, "the file's code", settings)
+        stored = self._positions[0]
+        if stored is None or self.flags.keys() & {"n", "puncture", "puncture_mask"}:
+            return settings
+        return settings | {
+            "n": int(stored.sum().real) if np.isin(stored, (0, 1)).all() else stored.size
+        }
+
+    def _fits(self, settings: dict[str, Any]) -> bool:
+        try:
+            framing = picked(settings := self._sized(settings), Framing)
+            k, n = framing.k, framing.sent_bits
+        except ValueError:
+            return False
+        is_turbo = framing.code == "turbo" and not framing.uncoded
+        if "k" not in settings or n < k or (is_turbo and not MIN_K <= k <= MAX_K):
+            return False
+        if (truth := self.contents.locate("xor_bits")) and k not in truth.shape:
+            return False
+        order = settings.get("order") and framing.order
+        if self._signal is None:
+            return bool(order)
+        return bool(readings_of(self._signal.shape, order, n, self.axes, self._dimensions))
+
+    def _transmitter(self, backend: str) -> Any:
+        framing, (positions, second) = self.framing, self._positions
+        code: LDPCCode | None
+        if self._code is not None:
+            code = with_message_at(self._code, framing.message_positions)
+        else:
+            code = None if framing.code == "turbo" else code_of(framing)
+        length = code.length if code else framing.k if framing.uncoded else 3 * framing.k + 12
+        base = self.opened.reading.positions_base
+
+        def sending(stored: np.ndarray | None) -> Transmitter:
+            indices = None if stored is None else zero_based(stored, framing.k, length, base)
+            return build_transmitter(framing, backend, indices, code)
+
+        if second is not None:
+            return TransmitterPair(sending(positions), sending(second))
+        if self.is_pair and positions is not None:
+            raise ValueError(
+                f"decoder separate needs an interleaver for each terminal, but {self.path} has "
+                "positions and no second_positions; generate it with decoder separate too"
+            )
+        return with_second_interleaver(sending(None)) if self.is_pair else sending(positions)
+
+    def _baseband(self, recording: Recording, settings: dict[str, Any]) -> Baseband:
+        link = picked(settings, Framing), picked(settings, Topology).terminals
+        if link != (self.framing, self.terminals):
+            raise ValueError(f"{recording.name} states another link than the first; unpack them")
+        layout, sample_rate = picked(settings, Layout), picked(settings, Sampling).sample_rate
+        waveform = waveform_of(layout, self.framing.order, self.terminals, sample_rate)
+        if layout.carrier_hz and (fault := waveform.outside_band(recording.is_real)):
+            raise ValueError(fault)
+        return Baseband(recording, waveform, self.sampling.swap_iq)
+
+    def _per_frame(self, place: Place, frame_shape: tuple[int, ...]) -> PerFrame:
+        with_y = self.y and place.file is self.y.place.file
+        array = PerFrame(place, frame_shape, self.axes if with_y else None)
+        if self.y and array.frames != self.y.frames:
+            raise ValueError(
+                f"{place.name} has {array.frames} frames, but {self.y.place.name} has "
+                f"{self.y.frames}"
+            )
+        return array
+
+    def _noise_density(self, flag: float | None) -> np.ndarray | None:
+        """One value, or one for each frame."""
+        sizes = (1, self.y.frames if self.y else 1)
+
+        def is_density(n0: np.ndarray) -> bool:
+            return n0.dtype.kind != "c" and bool(((n0 > 0) & np.isfinite(n0)).all())
+
+        def fits(place: Place) -> bool:
+            return math.prod(place.shape) in sizes and is_density(place.read())
+
+        n0 = self.contents.read("n0", fits) if flag is None else np.array(flag)
+        if n0 is None:
+            return None
+        if n0.size not in sizes:
+            raise ValueError(
+                f"n0 must be one number, or one for each frame of an array; got shape {n0.shape}"
+            )
+        if not is_density(n0):
+            raise ValueError(f"n0 must be positive and finite, got {n0.min()}")
+        return n0.ravel().astype(np.float64)
+
+
+def _may_be_positions(place: Place) -> bool:
+    return math.prod(place.shape) == max(place.shape) >= MIN_K and not np.any(place.read().real % 1)
+
+
+class Batch(NamedTuple):
+    y: Tensor  # complex [frames, symbols, M], on the file's scale
+    n0: Tensor | None  # [frames], if it is given
+    found: dict[str, np.ndarray]  # what the front end measured for each frame
+
+
+class Source:
+    """Once it has been read, its finders know what they left undecoded."""
+
+    def __init__(self, given: Input, following: Following, judge: Judge | None = None) -> None:
+        self.given, symbols, order = given, given.transmitter.symbols, given.framing.order
+        self.size = max(_TABLE_ENTRIES_AT_ONCE // (symbols * min(order, 8) * order), 1)
+        self.following = following if given.sampling.tracking else Following(False, False)
+        self.finders = [FrameFinder(x, symbols, given.terminals, judge) for x in given.basebands]
+
+    def __iter__(self) -> Iterator[Batch]:
+        if self.given.y:
+            return self._of_array(self.size)
+        return self._batched(self._frames(), self.size)
+
+    def sample(self, count: int, near: float) -> Batch | None:
+        """A few frames. Preambles are looked for only around that share of the first recording."""
+        if self.given.y:
+            return next(self._of_array(min(count, self.size)), None)
+        finder = self.finders[0]
+        period = (finder.waveform.preamble_length + finder.symbols) * finder.size
+        begin = max(near * finder.recording.length - 1.5 * period, finder.waveform.start)
+        frames = self._frames_of(finder, begin, begin + (count + 2) * period)
+        return next(self._batched(frames, min(count, self.size)), None)
+
+    def _of_array(self, size: int) -> Iterator[Batch]:
+        array, done = self.given.y, 0
+        while array and len(y := array.take(size)):
+            if not y.is_complex():
+                raise ValueError(f"{array.place} must be complex, got real numbers")
+            yield Batch(y, self._n0(done, len(y)), {})
+            done += len(y)
+
+    def _frames(self) -> Iterator[Frame]:
+        for number, finder in enumerate(self.finders):
+            for frame in self._frames_of(finder, finder.waveform.start, finder.recording.length):
+                if len(self.finders) > 1:
+                    frame.found["recording"] = number
+                yield frame
+
+    def _frames_of(self, finder: FrameFinder, begin: float, end: float) -> Iterator[Frame]:
+        if finder.waveform.preambles:
+            return finder.by_preamble(begin, min(end, finder.recording.length))
+        return finder.by_layout(self.following)
+
+    def _batched(self, frames: Iterator[Frame], size: int) -> Iterator[Batch]:
+        while group := list(itertools.islice(frames, size)):
+            names = [name for name in group[0].found if all(name in x.found for x in group)]
+            found = {name: np.array([x.found[name] for x in group]) for name in names}
+            yield Batch(
+                torch.from_numpy(np.stack([x.y for x in group])), self._n0(0, len(group)), found
+            )
+
+    def _n0(self, first: int, count: int) -> Tensor | None:
+        if self.given.n0 is None:
+            return None
+        n0 = torch.from_numpy(self.given.n0)
+        return n0.expand(count) if len(n0) == 1 else n0.narrow(0, first, count)

@@ -1,0 +1,175 @@
+"""Fits the symbol clock and the carrier to a stretch of FSK, whose tones need not be known."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from twrc_torch.recordings.baseband import PARTS, Segment, phasor, quarters_of_tones
+
+USUAL_DRIFT, MAX_DRIFT = 100e-6, 250e-6
+_MOST_SYMBOLS = 2048  # more would add nothing
+_GATES = (1 / 8, 1 / 16, 1 / 32, 1 / 32)  # of a symbol
+_DETUNED = 0.25  # symbol rates
+_SURE = 3.5  # standard errors
+
+# From the power [M, symbols] to that on the tones which were sent.
+Captured = Callable[[np.ndarray], np.ndarray]
+
+
+def strongest(terminals: int) -> Captured:
+    def captured(power: np.ndarray) -> np.ndarray:
+        top = power.max(0)
+        return top + (power * (power < top)).max(0) if terminals == 2 else top
+
+    return captured
+
+
+class Lock(NamedTuple):
+    """Corrections to the times that were expected, and the carrier; each with its error."""
+
+    centre: float
+    shift: float = 0.0  # samples, at the centre
+    stretch: float = 0.0  # samples for each sample
+    carrier: float = 0.0
+    shift_error: float = math.inf
+    stretch_error: float = math.inf
+    carrier_error: float = math.inf
+
+    def moved(self, times: np.ndarray) -> np.ndarray:
+        return times + self.shift + self.stretch * (times - self.centre)
+
+    def snapped(self, shift: float) -> "Lock":
+        """To a shift with no drift, if the fit cannot tell them apart."""
+        if (
+            abs(self.shift - shift) <= _SURE * self.shift_error
+            and abs(self.stretch) <= _SURE * self.stretch_error
+        ):
+            return self._replace(shift=shift, stretch=0.0)
+        return self
+
+    def tuned(self, carrier: float) -> "Lock":
+        """To that carrier, if the fit cannot tell them apart."""
+        near = abs(self.carrier - carrier) <= min(_SURE * self.carrier_error, _DETUNED / 2)
+        return self._replace(carrier=carrier) if near else self
+
+
+def lock_on(
+    segment: Segment,
+    times: np.ndarray,
+    carrier: float,
+    captured: Captured,
+    retunes: bool = True,
+    is_sighted: bool = False,
+    clearness: float = 8.0,
+) -> Lock:
+    """From within half a symbol and half a symbol rate. Where it sees no symbols, it stays.
+
+    Args:
+        is_sighted: the times are right to a quarter symbol, so it goes on without seeing them.
+        clearness: noise is taken for symbols with a probability of e^-clearness.
+    """
+    fit = _Fit(segment, times[:: -(-len(times) // _MOST_SYMBOLS)], carrier, captured)
+    if fit.find_edges(clearness) or is_sighted:
+        for _ in range(4 if retunes else 0):
+            if abs(fit.retune()) < 0.02:
+                break
+        for gate in _GATES:
+            before = fit.lock
+            if not fit.centre_gate(gate) or (gate == _GATES[-1] and fit.is_near(before, gate / 8)):
+                break
+    # The symbols all look alike, so it is the first whose time was known.
+    slipped = round(float(fit.lock.moved(times[:1])[0] - times[0]) / fit.size)
+    return fit.lock._replace(shift=fit.lock.shift - slipped * fit.size)
+
+
+def carrier_of_tones(segment: Segment, begin: float, symbols: int, carrier: float) -> float:
+    """The carrier within reach that puts the most power on the tones, to a quarter symbol rate."""
+    waveform = segment.waveform
+    reach = math.ceil(PARTS * waveform.reach)
+    tones = quarters_of_tones(waveform)
+    lowest, count = carrier - reach / PARTS, int(tones[-1]) + 2 * reach + 1
+    spectrum = np.square(segment.spectra(begin, min(symbols, _MOST_SYMBOLS), lowest, count)).sum(1)
+    scores = spectrum[np.add.outer(tones, np.arange(2 * reach + 1))].sum(0)
+    is_clear = scores.max() > 1.15 * scores[reach]
+    return lowest + int(scores.argmax()) / PARTS if is_clear else carrier
+
+
+def _variance(x: np.ndarray) -> float:
+    """What each term adds to that of a sum; much of it cancels between neighbours."""
+    run = min(max(len(x) // 16, 1), 16)
+    return float(np.convolve(x, np.ones(run), "valid").var(ddof=min(run, len(x) - 1))) / run + 1e-12
+
+
+class _Fit:
+    def __init__(
+        self, segment: Segment, times: np.ndarray, carrier: float, captured: Captured
+    ) -> None:
+        self.segment, self.times, self.captured = segment, times, captured
+        self.size = segment.waveform.samples_per_symbol
+        self.lock = Lock(float(times.mean()), carrier=carrier)
+        self.from_centre = times - self.lock.centre
+        self.usual = float(captured(segment.power(times, carrier)).mean()) + 1e-20
+
+    def score(self, late: float = 0.0, detuned: float = 0.0) -> np.ndarray:
+        """For each symbol. It is compressed, so that a burst does not outweigh the rest."""
+        times = self.lock.moved(self.times) + late * self.size
+        power = self.segment.power(times, self.lock.carrier + detuned)
+        return np.log1p(self.captured(power) / self.usual).astype(float)
+
+    def is_near(self, other: Lock, symbols: float) -> bool:
+        apart = self.lock.moved(self.times) - other.moved(self.times)
+        return np.abs(apart).max() < symbols * self.size
+
+    def find_edges(self, clearness: float) -> bool:
+        """The score peaks once in each symbol; the phase of that line is the timing."""
+        scores = [self.score(part / 4) for part in range(4)]
+        line = scores[0] - scores[2] + 1j * (scores[1] - scores[3])
+        symbols = self.from_centre / self.size
+        step = 0.4 / max(float(symbols[-1] - symbols[0]), 1)
+        drifts = step * np.arange(-int(MAX_DRIFT / step), int(MAX_DRIFT / step) + 1)
+        sums = (phasor(-np.outer(drifts, symbols)) * line).sum(1)
+        best = int(np.abs(sums).argmax())
+        spread = len(line) * _variance(line * phasor(-drifts[best] * symbols))
+        if (height := abs(sums[best])) ** 2 <= clearness * spread:
+            return False
+        self.lock = self.lock._replace(
+            shift=float(np.angle(sums[best])) / (2 * math.pi) * self.size,
+            stretch=float(drifts[best]),
+            shift_error=math.sqrt(spread / 2) / height / (2 * math.pi) * self.size,
+        )
+        return True
+
+    def retune(self) -> float:
+        below, here, above = (self.score(detuned=x * _DETUNED) for x in (-1, 0, 1))
+        rise, bend = above - below, max(float((2 * here - above - below).mean()), 1e-9)
+        step = min(max(_DETUNED * float(rise.mean()) / (2 * bend), -_DETUNED), _DETUNED)
+        error = _DETUNED * (_variance(rise) / len(rise)) ** 0.5 / (2 * bend)
+        self.lock = self.lock._replace(carrier=self.lock.carrier + step, carrier_error=error)
+        return step
+
+    def centre_gate(self, gate: float) -> bool:
+        """One early-late step for the shift and the stretch, unless this gate would do harm.
+
+        A narrow gate is the more exact where the gains jump, and sees nothing where they last.
+        """
+        early, here, late = (self.score(x * gate) for x in (-1, 0, 1))
+        bends, count = 2 * here - early - late, len(here)
+        if float(bends.mean()) <= 3 * (_variance(bends) / count) ** 0.5:
+            return False
+        # Between the steps that suit a parabola, 1/2, and a pointed peak, 1.
+        errors = (late - early) * (0.75 * gate * self.size / float(bends.mean()))
+        variance = _variance(errors)
+        if (shift_error := (variance / count) ** 0.5) > 2 * self.lock.shift_error:
+            return False
+        weight = float(np.square(self.from_centre).sum()) / variance + USUAL_DRIFT**-2
+        pull = float(errors @ self.from_centre) / variance - self.lock.stretch * USUAL_DRIFT**-2
+        limit = gate * self.size
+        self.lock = self.lock._replace(
+            shift=self.lock.shift + min(max(float(errors.mean()), -limit), limit),
+            stretch=min(max(self.lock.stretch + pull / weight, -MAX_DRIFT), MAX_DRIFT),
+            shift_error=shift_error,
+            stretch_error=weight**-0.5,
+        )
+        return True

@@ -1,0 +1,296 @@
+"""Keeps count while a file is decoded, and puts into words what the user should know.
+
+The sum of y over the tones holds the first gain near the frequency 0. It holds the second there
+too or, with a signature, near half a cycle a symbol. Between them is only noise.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from twrc_torch._allowed import as_ranges, listed
+from twrc_torch.algorithms.likelihood import power_of
+from twrc_torch.coding.ldpc import LDPCCode
+from twrc_torch.link.chain import xor_of
+from twrc_torch.recordings.contents import TrueBits
+from twrc_torch.recordings.detection import active_stretches
+from twrc_torch.recordings.inputs import Batch, Source
+from twrc_torch.recordings.receiving import Received, levels_of
+from twrc_torch.transmit.transmitter import transmitters_in
+
+WRONG_SIGNATURE = {  # by what was stated
+    False: "the second terminal has a signature, which was not stated",
+    True: "the signal lacks the signature that was stated",
+}
+SPECTRUM = {  # the same, where decoding does not show it
+    False: "the gains' spectrum has two peaks half a symbol rate apart; if that is a signature,",
+    True: "the gains' spectrum lacks the second peak that a signature makes; if there is none,",
+}
+_ENOUGH_SYMBOLS = 2**16
+_LEAST_RISE, _SURE = 0.15, 7.0  # of a band over the middle one; and in standard errors
+# Of both terminals' energy, that carries over to the next symbol. With less, the second may have a
+# signature that is too weak to show.
+_BOTH_STEADY = 0.7
+_LEAST_SIGNAL = 1.6  # of the 2 that are sent; a late terminal's sign flips cancel it in the sum
+_N0_DOUBT = 1.7  # within this factor a given N0 is believed
+FAR = 0.2  # the share of wrong bits beyond which no error floor is to blame
+_LEAST_BITS = 32  # so that nothing matches by chance
+
+
+class SignatureEvidence:
+    def __init__(self) -> None:
+        self._power, self._bins = torch.zeros(2, 3, dtype=torch.float64)  # low, middle and high
+        self._carried = self._signal = 0.0
+
+    def add(self, y: Tensor, n0: Tensor) -> None:
+        """Frames [frames, symbols, M] at about unit energy, and their N0 [frames, 1]."""
+        if self._bins.sum() < _ENOUGH_SYMBOLS:
+            sums = y.sum(-1)
+            spectra = power_of(torch.fft.fft(sums)).double()
+            spectra = spectra / spectra.mean(-1, keepdim=True).clamp_min(1e-300)
+            cycles = torch.fft.fftfreq(y.shape[1]).abs()
+            band = (cycles > 1 / 8).long() + (cycles > 3 / 8)
+            self._power.index_add_(0, band, spectra.sum(0))
+            self._bins += band.bincount(minlength=3) * len(y)
+            self._carried += float((sums[:, 1:] * sums[:, :-1].conj()).mean(-1).abs().sum())
+            signal = (power_of(sums) - y.shape[-1] * n0).mean(-1)
+            self._signal += float(signal.sum().clamp_min(_LEAST_SIGNAL * len(y)))
+
+    @property
+    def seen(self) -> bool | None:
+        """None if the frames do not say, as when the fading has no memory."""
+        low, middle, high = self._power / self._bins
+        doubt = _SURE * (1 / self._bins[0] + 1 / self._bins[1]).sqrt()
+        raised, level = middle * (1 + _LEAST_RISE + doubt), middle * (1 + doubt / 2)
+        if low > raised and high > raised:
+            return True
+        if low > raised and high < level and self._carried > _BOTH_STEADY * self._signal:
+            return False
+        return None
+
+
+class Tally:
+    def __init__(self, source: Source, truth: TrueBits | None) -> None:
+        self.source, self.given, self.truth = source, source.given, truth
+        self.frames, self.unconverged, self.lone = 0, list[int](), list[int]()
+        self._found: list[dict[str, np.ndarray]] = []
+        self._errors = torch.zeros(2, 2, dtype=torch.int64)  # frames and bits; with ±1, either way
+        self._n0_ratio, self.signature = 1.0, SignatureEvidence()
+        self._far_off = 0  # converged frames whose bits are nothing like the true ones
+        self._example: tuple[torch.Tensor, ...] = ()
+
+    def add(self, batch: Batch, received: Received) -> None:
+        decoded, levels, lone = received
+        if self.given.terminals == 2 and self.given.constellation is None and not lone.all():
+            y, n0, _ = levels.observation
+            self.signature.add(y[~lone], torch.as_tensor(n0)[~lone])
+        if not self.frames and batch.n0 is not None:
+            self._compare_n0(batch.y, batch.n0)
+        self.unconverged += (self.frames + (~decoded.converged).nonzero().flatten()).tolist()
+        self.lone += (self.frames + lone.nonzero().flatten()).tolist()
+        self.frames += len(lone)
+        self._found.append(batch.found)
+        if self.truth:
+            bits = self.truth.take(len(lone))
+            wrong = (xor_of(bits) != decoded.bits[: len(bits)]).sum(-1)
+            may_be_inverted = self.truth.is_signed and bits.shape[1] == 1
+            both = torch.stack([wrong, self.truth.k - wrong if may_be_inverted else wrong])
+            self._errors += torch.stack([(both > 0).sum(-1), both.sum(-1)], dim=-1)
+            converged = decoded.converged[: len(bits)]
+            far_off = int((converged & (both.amin(0) > FAR * self.truth.k)).sum())
+            if far_off and not self._far_off:
+                self._example = decoded.bits[: len(bits)], xor_of(bits), converged
+            self._far_off += far_off
+
+    def found(self, name: str) -> np.ndarray:
+        """What the front end measured, for all frames; zeros if it has no such thing."""
+        if not self._found or name not in self._found[0]:
+            return np.zeros(self.frames)
+        return np.concatenate([batch[name] for batch in self._found])
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether most frames were missed, or did not converge."""
+        missed = len(self.undecoded) + self.found("from_data").sum()
+        failed = 0 if self.given.framing.uncoded else len(self.unconverged)
+        return not self.frames or 2 * (missed + failed) > self.frames + len(self.undecoded)
+
+    @property
+    def cannot_show_failure(self) -> bool:
+        """With no code and no preamble, any samples give frames."""
+        basebands = self.given.basebands
+        return bool(
+            self.given.framing.uncoded and basebands and not basebands[0].waveform.preambles
+        )
+
+    def cause_of_wrong_bits(self) -> str | None:
+        """If most of the frames that converged have them."""
+        is_counted = self.errors()[0] is not None and not self.given.framing.uncoded
+        if not is_counted or 2 * self._far_off <= self.frames - len(self.unconverged):
+            return None
+        return cause_of_wrong_bits(self.given.transmitter, *self._example)
+
+    @property
+    def undecoded(self) -> list[tuple[int, int, int]]:
+        finders = enumerate(self.source.finders)
+        return [(number, *stretch) for number, x in finders for stretch in x.undecoded]
+
+    def errors(self) -> tuple[int, int] | tuple[None, None]:
+        if self.truth is None or self.truth.frames != self.frames:
+            return None, None
+        frames, bits = self._errors[self._errors[:, 1].argmin()].tolist()
+        return frames, bits
+
+    def constants(self) -> dict[str, Any]:
+        names = [finder.recording.name for finder in self.source.finders]
+        constants = {"recordings": "\n".join(names)} if len(names) > 1 else {}
+        return constants | ({"undecoded": self.undecoded} if self.undecoded else {})
+
+    def require_frames(self, cause: str | None) -> None:
+        if self.frames:
+            return
+        finders = self.source.finders
+        if not cause and (cut := next(filter(None, (x.truncation for x in finders)), None)):
+            raise ValueError(cut)
+        samples = sum(finder.recording.length for finder in finders)
+        advice = "check --preamble, the rates and the carrier; --plot draws the spectrogram"
+        raise ValueError(
+            f"found no frame in the {samples} samples of {self.given.path}: {cause or advice}"
+        )
+
+    def summary(self, cause: str | None) -> Iterator[str]:
+        yield f"N0 was {'estimated for each frame' if self.given.n0 is None else 'given'}"
+        if self.source.finders:
+            yield from self._measurements()
+        missed = self.unconverged
+        if not self.given.framing.uncoded:
+            yield f"{self.frames - len(missed)} of {self.frames} frames converged"
+            if len(missed) == self.frames and not (cause or self.lone):
+                yield (
+                    "no cause was found: the signal may be too weak, or the code, positions, tone "
+                    "labels or axes may not be the transmitter's"
+                )
+            elif 0 < len(missed) < self.frames:
+                yield f"not converged, counting from 0: {listed(missed, 20)}"
+        frame_errors, bit_errors = self.errors()
+        if self.truth and bit_errors is not None:
+            if self.truth.is_signed:
+                one = "+1" if self._errors[1, 1] < self._errors[0, 1] else "-1"
+                yield f"the true bits are ±1; {one} was taken for a 1, which fits best"
+            yield (
+                f"{frame_errors} frame errors in {self.frames}, "
+                f"{bit_errors} bit errors in {self.frames * self.truth.k}"
+            )
+
+    def warnings(self, cause: str | None) -> Iterator[str]:
+        for number, finder in enumerate(self.source.finders):
+            name, stretches = finder.recording.name, finder.undecoded
+            start = finder.waveform.start
+            before = active_stretches(finder.baseband, 0, min(start, finder.recording.length))
+            if "start" not in self.given.flags and next(before, None):
+                yield f"{name} has signal before --start {start}, which its file states"
+            fault = finder.waveform.outside_band(finder.recording.is_real)
+            if fault and not (cause or self.given.is_generated):
+                yield fault
+            if finder.padded:
+                yield f"{name} is truncated: its last frame lacks {finder.padded} samples"
+            if finder.truncation:
+                yield f"{finder.truncation}, and was left out"
+                stretches = stretches[:-1]
+            if stretches:
+                places = listed(f"{first} to {last}" for first, last in stretches)
+                yield f"{name} has signal that was left undecoded, near samples {places}"
+            elif not finder.truncation and not (self.found("recording") == number).any():
+                yield f"found no frame in {name}"
+        if self.lone and not cause:
+            yield (
+                f"one terminal only is heard, or both send one message, in frames "
+                f"{listed(self.lone)}; for one terminal give --terminals 1"
+            )
+        if not (cause or 1 / _N0_DOUBT < self._n0_ratio < _N0_DOUBT):
+            yield (
+                f"the given N0 contradicts the signal, whose noise is {self._n0_ratio:.3g} times "
+                "as strong; with none it is estimated"
+            )
+        if not cause and self.signature.seen not in (None, stated := self.given.signature):
+            advice = "--no-signature" if stated else "--signature, which csi blind and full need"
+            yield f"{SPECTRUM[stated]} give {advice}"
+        if self.truth and self.truth.frames != self.frames:
+            yield (
+                f"found {self.frames} frames but the true bits of {self.truth.frames}, "
+                "so errors were not counted"
+            )
+        if cause:
+            yield cause
+
+    def _compare_n0(self, y: torch.Tensor, n0: torch.Tensor) -> None:
+        is_ours = self.given.is_generated and self.given.opened.reading.n0 is None
+        if is_ours or self.given.constellation is not None:
+            return
+        levels = levels_of(y, self.given.terminals)
+        is_clear = (levels.energy.mean(-1) / levels.n0).median()
+        if y.numel() >= 2000 and 2 < is_clear < 1e4:
+            self._n0_ratio = float((levels.n0 / n0).median())
+
+    def _measurements(self) -> Iterator[str]:
+        waveform = self.source.finders[0].waveform
+        carrier, drift = (float(np.median(self.found(x))) for x in ("carrier", "drift_ppm"))
+        count = len(self.source.finders)
+        yield (
+            f"frames found{f' in {count} recordings' if count > 1 else ''}: {self.frames}; tone 0 "
+            f"is at {waveform.frequency(round(carrier, 3))}, and the transmitters' clock is "
+            f"{round(drift):+} ppm off"
+        )
+        if len(from_data := self.found("from_data").nonzero()[0]):
+            yield f"found from their data, with no preamble seen: frames {listed(from_data)}"
+        measured = [self.found(f"terminal_{x}") for x in ("delay", "carrier", "energy")]
+        if measured[0].ndim == 2 and len(from_data) < self.frames:
+            delays, carriers, energies = (np.nanmedian(x, axis=0) for x in measured)
+            for who in (0, 1):
+                level = 10 * math.log10(energies[who] / energies.mean() + 1e-30)
+                yield (
+                    f"terminal {who + 1}: delay {delays[who]:+.1f} samples, tone 0 at "
+                    f"{waveform.frequency(round(carriers[who], 3))}, level {level:+.1f} dB"
+                )
+
+
+def cause_of_wrong_bits(
+    transmitter: Any, decoded: Tensor, truth: Tensor, is_converged: Tensor
+) -> str:
+    """From the decoded and the true bits [frames, k] of some consecutive frames."""
+    code, sure, true = (
+        transmitters_in(transmitter)[0].encoder,
+        decoded[is_converged],
+        truth[is_converged],
+    )
+    is_ldpc = isinstance(code, LDPCCode)
+
+    def agree(these: Tensor, those: Tensor) -> bool:
+        return these.numel() >= _LEAST_BITS and float((these != those).float().mean()) < FAR / 4
+
+    if is_ldpc and (start := _place_in(code(sure.to(code.graph.device)).cpu(), true)) is not None:
+        place = {0: "first", code.length - code.k: "last"}.get(start)
+        place = place or as_ranges(range(start, start + code.k))
+        cause = f"the message lies elsewhere in the codeword; give --message-positions {place}"
+    elif agree(sure, 1 - true):
+        cause = "the true bits are the inverse of the decoded message"
+    elif agree(sure, true.flip(-1)):
+        cause = "the true bits are the decoded message in reverse order"
+    elif agree(decoded[1:], truth[:-1]) or agree(decoded[:-1], truth[1:]):
+        cause = "the true bits are the messages of the neighbouring frames"
+    else:
+        cause = "the true bits are not these frames' messages, as this code places them"
+    return f"frames converge, but their bits are wrong: {cause}"
+
+
+def _place_in(codewords: Tensor, messages: Tensor) -> int | None:
+    """Where the messages start in their codewords, if they lie there in one piece."""
+    (_, length), k = codewords.shape, messages.shape[1]
+    spectra = [torch.fft.rfft(1 - 2 * x.double(), length) for x in (codewords, messages)]
+    likeness = torch.fft.irfft((spectra[0] * spectra[1].conj()).sum(0), length)[: length - k + 1]
+    is_there = messages.numel() >= _LEAST_BITS and likeness.max() > (1 - FAR / 2) * messages.numel()
+    return int(likeness.argmax()) if is_there else None

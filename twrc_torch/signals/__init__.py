@@ -1,1 +1,0 @@
-"""Synchronisation, and `twrc decode` and `twrc generate`."""

@@ -1,0 +1,1 @@
+"""Files: arrays, recordings, models and run folders, and what earlier releases stored."""

@@ -1,0 +1,248 @@
+"""Reading text as people save it, and writing files that are never seen half written."""
+
+import codecs
+import contextlib
+import csv
+import errno
+import functools
+import gzip
+import os
+import re
+import secrets
+import site
+import socket
+import sys
+import sysconfig
+import time
+import warnings
+import zlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import filelock
+
+PARTIAL = ".partial-"  # starts the name of whatever is not yet completely written
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_PAUSES = (0.02, 0.1, 0.5, 1.5, 0)  # seconds
+_SITE_FOLDERS = {"site-packages", "dist-packages"}
+_NEVER_A_USERS = ("twrc_torch", "torch", "numpy", "scipy")  # even when run from their sources
+_NO_LOCK_SERVICE = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
+
+
+@contextlib.contextmanager
+def replacing(path: Path, is_for_viewing: bool = False) -> Iterator[Path]:
+    """A temporary path that takes the place of `path` once it is completely written.
+
+    On Windows a file cannot be replaced while another program has it open. A table or a figure
+    that `is_for_viewing` then goes to `newer_than(path)`, and any other file is tried for a while.
+    """
+    temporary = path.with_name(f"{PARTIAL}{secrets.token_hex(4)}{path.suffix}")
+    try:
+        with writing(path, temporary):
+            yield temporary
+            flush_to_disk(temporary)
+            if is_for_viewing:
+                _replace_or_write_beside(path, temporary)
+            else:
+                _replace_patiently(path, temporary)
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+def newer_than(path: Path) -> Path:
+    return path.with_stem(f"{path.stem}.twrc-newer")
+
+
+def _replace_or_write_beside(path: Path, temporary: Path) -> None:
+    try:
+        _replace_patiently(path, temporary, _PAUSES[:2])
+    except PermissionError:
+        _replace_patiently(newer := newer_than(path), temporary)
+        warnings.warn(
+            f"{path} is open in another program, so it goes to {newer.name}", stacklevel=2
+        )
+    else:
+        with contextlib.suppress(OSError):
+            newer_than(path).unlink()
+
+
+def _replace_patiently(path: Path, temporary: Path, pauses: Sequence[float] = _PAUSES) -> None:
+    """Virus scanners and sync clients hold a file for a moment."""
+    for seconds in pauses:
+        with contextlib.suppress(PermissionError):
+            temporary.replace(path)
+            return
+        time.sleep(seconds)
+    raise OSError(errno.EACCES, "cannot be replaced; close any program that has it open", str(path))
+
+
+def flush_to_disk(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+@contextlib.contextmanager
+def writing(path: Path, temporary: Path) -> Iterator[None]:
+    """A failure to write `temporary` becomes an OSError that names `path` and the true cause."""
+    try:
+        try:
+            yield
+        except (RuntimeError, AssertionError):
+            # Libraries in C report a full disk in words of their own. Writing more shows it.
+            with contextlib.suppress(FileNotFoundError), temporary.open("ab") as file:
+                file.write(bytes(2**16))
+            raise
+    except OSError as error:
+        if error.errno and (error.errno in NO_ROOM or PARTIAL in str(error.filename)):
+            raise OSError(error.errno, os.strerror(error.errno), str(path)) from None
+        raise
+
+
+def read_bytes(path: Path, most: int) -> bytes:
+    """The content of a file, which gzip may have compressed."""
+    with path.open("rb") as file:
+        is_compressed = file.peek(2)[:2] == b"\x1f\x8b"
+        try:
+            data = (gzip.GzipFile(fileobj=file) if is_compressed else file).read(most + 1)
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            raise ValueError(f"{path} is truncated or damaged: {error}") from None
+    if len(data) > most:
+        raise ValueError(f"{path} may hold at most {most} bytes, and has more")
+    return data
+
+
+def start_of(path: Path) -> bytes:
+    """Enough of a file to tell its format."""
+    with path.open("rb") as file:
+        return file.read(1024)
+
+
+def unreadable(path: Path, kind: str, starts: tuple[bytes, ...], cause: object) -> ValueError:
+    """Only a file that starts as those of its `kind` do is called damaged."""
+    start = start_of(path)
+    if any(start[: len(usual)] == usual[: len(start)] for usual in starts):
+        return ValueError(f"{path} is truncated or damaged ({cause})")
+    return ValueError(f"{path} is no {kind} file, whatever its name says")
+
+
+def read_text(path: Path, most_bytes: int) -> str:
+    try:
+        return decode_text(read_bytes(path, most_bytes))
+    except UnicodeError:
+        raise ValueError(f"{path} is not text in UTF-8 or UTF-16, or is cut short") from None
+
+
+def decode_text(data: bytes) -> str:
+    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16")
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    # A legacy code page is harmless in a comment; the caller refuses it elsewhere.
+    return data.decode("utf-8-sig", errors="replace")
+
+
+def readable(text: str) -> str:
+    r"""With the bytes of a name that are not UTF-8 spelled out, as in caf\xe9."""
+    return re.sub("[\ud800-\udfff]", lambda x: f"\\x{ord(x[0]) & 0xFF:02x}", text)
+
+
+def native_name(path: Path) -> str | bytes:
+    """For a library in C, which takes a name of any bytes only as bytes."""
+    return str(path) if os.name == "nt" else os.fsencode(path)
+
+
+def in_any_case(path: Path) -> Path:
+    """The path or, if there is no such file, one whose name differs only in letter case."""
+    if path.exists() or not path.parent.is_dir():
+        return path
+    return next((x for x in path.parent.iterdir() if x.name.lower() == path.name.lower()), path)
+
+
+@functools.cache
+def is_library_file(file: str) -> bool:
+    """Whether it belongs to Python, to this package or to an installed one, wherever that lies."""
+    folders = [*site.getsitepackages(), site.getusersitepackages()]
+    folders += [sysconfig.get_path(name) for name in ("stdlib", "scripts")]
+    folders += [
+        x for name in _NEVER_A_USERS for x in getattr(sys.modules.get(name), "__path__", ())
+    ]
+    return any(
+        any(path.is_relative_to(str(folder)) for folder in folders)
+        or not _SITE_FOLDERS.isdisjoint(path.parts)
+        or any(path.relative_to(x).as_posix() in _installed_in(x) for x in path.parents)
+        for path in (Path(file), Path(os.path.realpath(file)))
+    )
+
+
+@functools.cache
+def _installed_in(folder: Path) -> frozenset[str]:
+    """The files that an installer put there. Those of an editable install are not among them."""
+    files: set[str] = set()
+    with contextlib.suppress(OSError, csv.Error):
+        for record in folder.glob("*.dist-info/RECORD"):
+            lines = record.read_text(encoding="utf-8", errors="replace").splitlines()
+            files.update(row[0] for row in csv.reader(lines) if row)
+    return frozenset(files)
+
+
+def shipped_files(installed: str, in_checkout: str, pattern: str) -> dict[str, Path]:
+    """By their stems, from a folder of the installed package or of a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    folder = package / installed if (package / installed).is_dir() else package.parent / in_checkout
+    return {file.stem: file for file in sorted(folder.glob(pattern))}
+
+
+@contextlib.contextmanager
+def locked(lock_file: Path, place: Path) -> Iterator[None]:
+    """Refuses at once if another process holds the lock. One that was killed holds nothing."""
+    with contextlib.ExitStack() as stack:
+        try:
+            stack.enter_context(filelock.FileLock(lock_file, timeout=0))
+        except filelock.Timeout:
+            raise _in_use(place) from None
+        except (NotImplementedError, OSError) as error:
+            if getattr(error, "errno", errno.ENOSYS) not in _NO_LOCK_SERVICE:
+                raise
+            stack.enter_context(_signed(lock_file.with_name(f"{lock_file.name}-owner"), place))
+        yield
+
+
+@contextlib.contextmanager
+def _signed(file: Path, place: Path) -> Iterator[None]:
+    """In place of a lock, a file names the process that is writing."""
+    host = socket.gethostname()
+    signature = f"{os.getpid()} {host}"
+    try:
+        with file.open("x") as new:
+            new.write(signature)
+    except FileExistsError:
+        number, _, its_host = file.read_text(errors="replace").partition(" ")
+        if its_host == host and number.isdecimal() and _is_running(int(number)):
+            raise _in_use(place) from None
+        if its_host not in (host, ""):
+            warnings.warn(
+                f"{place} is on a file system without locks; its last writer, on {its_host}, is "
+                "taken to have ended",
+                stacklevel=2,
+            )
+        file.write_text(signature)
+    try:
+        yield
+    finally:
+        file.unlink(missing_ok=True)
+
+
+def _is_running(process: int) -> bool:
+    try:
+        os.kill(process, 0)  # sends nothing; Windows, where it would, always has locks
+    except (ProcessLookupError, PermissionError, OverflowError) as error:
+        return isinstance(error, PermissionError)
+    return True
+
+
+def _in_use(place: Path) -> ValueError:
+    return ValueError(f"another process is using {place}; wait, or choose another --out")

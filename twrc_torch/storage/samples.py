@@ -1,0 +1,229 @@
+"""Recordings, which are read piece by piece: the types of their samples, and raw and WAV files."""
+
+import bisect
+import contextlib
+import io
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from twrc_torch._allowed import datatype_name
+from twrc_torch.storage.files import native_name, unreadable
+
+RAW_DATATYPES = {
+    **dict.fromkeys((".cf32", ".fc32", ".cfile", ".c64"), "cf32"),
+    **dict.fromkeys((".cs16", ".ci16", ".sc16", ".c16"), "ci16"),
+    **dict.fromkeys((".cs8", ".ci8", ".sc8", ".c8"), "ci8"),
+    ".cu8": "cu8",
+    ".cu16": "cu16",
+    ".cf64": "cf64",
+    ".s16": "ri16",
+    ".f32": "rf32",
+    **dict.fromkeys((".raw", ".iq", ".bin", ".dat"), "cf32"),
+}
+_ABSURD = 1e20
+_SNIFFED = 2**18
+_MAX_CHUNKS = 1000
+
+
+class SampleType(NamedTuple):
+    part: np.dtype  # of I or Q
+    is_real: bool
+
+    @staticmethod
+    def named(name: str) -> "SampleType":
+        kind, number, bits, order = re.findall(r"(.)(.)(\d+)(_be)?", datatype_name(name))[0]
+        return SampleType(np.dtype(f"{'>' if order else '<'}{number}{int(bits) // 8}"), kind == "r")
+
+    @property
+    def size(self) -> int:
+        return self.part.itemsize * (1 if self.is_real else 2)
+
+    def decode(self, data: bytes) -> np.ndarray:
+        """Float32 or complex64, with an integer's full scale as 1."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            parts = np.frombuffer(data, self.part).astype(np.float32)
+        if self.part.kind == "u":
+            parts -= self._full_scale - 0.5
+        if self.part.kind != "f":
+            parts *= 1 / self._full_scale
+        return parts if self.is_real else parts.view(np.complex64)
+
+    def encode(self, samples: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Complex samples as [samples, parts], and whether any was clipped."""
+        parts = samples.astype(np.complex64).view(np.float32).reshape(-1, 2)
+        parts = parts[:, :1] * 2**0.5 if self.is_real else parts
+        if self.part.kind == "f":
+            return parts.astype(self.part), False
+        scale, centre = self._full_scale - 1, (self._full_scale - 0.5) * (self.part.kind == "u")
+        levels = np.round(parts.clip(-1, 1).astype(np.float64) * scale + centre)
+        return levels.astype(self.part), bool(np.abs(parts).max(initial=0) > 1)
+
+    @property
+    def _full_scale(self) -> int:
+        return 2 ** (8 * self.part.itemsize - 1)
+
+
+def integers_taken_for_floats(data: bytes) -> str | None:
+    """The likely datatype of bytes that make no sense as float32."""
+    data = data[: len(data) // 16 * 16]
+    sizes = np.abs(SampleType.named("rf32").decode(data))
+    sizes = sizes[sizes != 0]
+    if len(sizes) < 64 or np.isnan(sizes).all():
+        return None
+    huge = (sizes > _ABSURD) & np.isfinite(sizes)
+    if huge.mean() < 0.005 and (sizes < 1 / _ABSURD).mean() < 0.9:
+        return None
+    doubles = np.abs(np.frombuffer(data, "<f8"))
+    if ((doubles == 0) | ((doubles > 1 / _ABSURD) & (doubles < _ABSURD))).all():
+        return "cf64"
+    # A wrong reading scatters the samples over the whole range. That of ci8 as ci16 does not.
+    handicaps = {"cu8": 1, "ci8": 1, "ci16": 1.2}
+    return min(
+        handicaps, key=lambda name: SampleType.named(name).decode(data).std() * handicaps[name]
+    )
+
+
+class Run(NamedTuple):
+    """Samples that follow each other in the file."""
+
+    start: int
+    length: int
+    read: Callable[[int, int], np.ndarray]  # from the run's start
+
+
+@dataclass
+class Recording:
+    """Its samples are numbered as they came from the radio, so that lost ones leave a gap."""
+
+    name: str
+    runs: Sequence[Run]
+    is_real: bool
+    stated: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._ends = [run.start + run.length for run in self.runs]
+        self.length = self._ends[-1] if self.runs else 0
+
+    def read(self, start: int, count: int) -> np.ndarray:
+        """Float32 or complex64, with zeros for any samples that were not recorded."""
+        out = np.zeros(count, np.float32 if self.is_real else np.complex64)
+        for index in range(bisect.bisect_right(self._ends, start), len(self.runs)):
+            run = self.runs[index]
+            first, end = max(start, run.start), min(start + count, self._ends[index])
+            if first >= start + count:
+                break
+            samples = run.read(first - run.start, end - first)
+            if len(samples) != end - first:
+                raise ValueError(
+                    f"{self.name} is truncated: it ends at sample {first + len(samples)}"
+                )
+            out[first - start : end - start] = samples
+        if not np.isfinite(out.view(np.float32)).all():
+            where = start + int(np.isfinite(out).argmin())
+            raise ValueError(f"{self.name}: sample {where} is NaN or infinite")
+        return out
+
+    def next_recorded(self, sample: float) -> float:
+        """That sample or, if it was lost, the first after it that was not."""
+        index = bisect.bisect_right(self._ends, sample)
+        return max(sample, self.runs[index].start) if index < len(self.runs) else sample
+
+
+def reader_at(file: IO[bytes], offset: int, kind: SampleType) -> Callable[[int, int], np.ndarray]:
+    def read(start: int, count: int) -> np.ndarray:
+        file.seek(offset + start * kind.size)
+        data = file.read(count * kind.size)
+        return kind.decode(data[: len(data) // kind.size * kind.size])
+
+    return read
+
+
+def whole_samples(name: str, size: int, kind: SampleType) -> int:
+    if size % kind.size:
+        warnings.warn(
+            f"{name} is truncated within its last sample; {size % kind.size} bytes were left out",
+            stacklevel=2,
+        )
+    return size // kind.size
+
+
+def raw_recording(path: Path, file: IO[bytes], datatype: str) -> Recording:
+    kind, size = SampleType.named(datatype), path.stat().st_size
+    if kind.part == "<f4":
+        file.seek(max(size // 2 - _SNIFFED, 0) // 16 * 16)
+        if likely := integers_taken_for_floats(file.read(_SNIFFED)):
+            held = "doubles" if likely == "cf64" else "integer samples"
+            raise ValueError(
+                f"{path} seems to hold {held}, since as 32-bit floats its values are absurd; "
+                f"give --datatype, probably {likely}"
+            )
+    run = Run(0, whole_samples(str(path), size, kind), reader_at(file, 0, kind))
+    return Recording(str(path), [run], kind.is_real)
+
+
+def wav_recording(path: Path, stack: contextlib.ExitStack) -> Recording:
+    import soundfile
+
+    file = stack.enter_context(path.open("rb"))
+    try:
+        wav = stack.enter_context(soundfile.SoundFile(native_name(path)))
+        if (offset := _unfinished_data(file, path.stat().st_size)) is not None:
+            warnings.warn(
+                f"{path} is truncated, or its header was never finished; all that it holds is read",
+                stacklevel=2,
+            )
+            like = {name: getattr(wav, name) for name in ("samplerate", "channels", "subtype")}
+            wav = stack.enter_context(
+                soundfile.SoundFile(_Tail(file, offset), format="RAW", endian="LITTLE", **like)
+            )
+    except soundfile.LibsndfileError as error:
+        raise unreadable(path, "WAV", (b"RIFF", b"RF64"), error.error_string) from None
+    if wav.channels > 2:
+        raise ValueError(f"{path} must have 1 channel of audio, or I and Q; got {wav.channels}")
+
+    def read(start: int, count: int) -> np.ndarray:
+        wav.seek(start)
+        samples = wav.read(count, "float32")
+        return samples if wav.channels == 1 else samples.view(np.complex64)[:, 0]
+
+    runs = [Run(0, wav.frames, read)]
+    return Recording(str(path), runs, wav.channels == 1, {"sample_rate": wav.samplerate})
+
+
+def _unfinished_data(file: IO[bytes], size: int) -> int | None:
+    """Where the samples start, if the header does not say truly where they end."""
+    if file.read(12)[:4] != b"RIFF":
+        return None
+    for _ in range(_MAX_CHUNKS):
+        name, length = file.read(4), int.from_bytes(file.read(4), "little")
+        start = file.tell()
+        end = file.seek(start + length + length % 2)
+        if name == b"data":
+            name, more = file.read(4), int.from_bytes(file.read(4), "little")
+            a_chunk_follows = name.replace(b" ", b"").isalnum() and end + 8 + more <= size
+            return None if start + length <= size < end + 8 or a_chunk_follows else start
+    return None
+
+
+class _Tail:
+    """A file from an offset on."""
+
+    def __init__(self, file: IO[bytes], offset: int) -> None:
+        self.file, self.offset = file, offset
+        self.seek(0)
+
+    def seek(self, position: int, whence: int = io.SEEK_SET) -> int:
+        position += self.offset if whence == io.SEEK_SET else 0
+        return self.file.seek(position, whence) - self.offset
+
+    def tell(self) -> int:
+        return self.file.tell() - self.offset
+
+    def readinto(self, buffer: Any) -> int:
+        return self.file.readinto(buffer)  # type: ignore[attr-defined]

@@ -1,0 +1,278 @@
+"""`train`: one run from a recipe, or a grid of them that shows the spread between seeds."""
+
+import copy
+import dataclasses
+import itertools
+import math
+import os
+import statistics
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Unpack, overload
+
+from torch import nn
+
+from twrc_torch._allowed import Row
+from twrc_torch.experiments.display import Display, aligned
+from twrc_torch.experiments.experiment_options import GridAxes, Varying
+from twrc_torch.experiments.grid import folder_name, key_of
+from twrc_torch.experiments.results import label_of, text_of
+from twrc_torch.link.description import read_request
+from twrc_torch.link.fields import command, names_in
+from twrc_torch.link.keywords import TrainKeywords
+from twrc_torch.link.objects import REPLACES
+from twrc_torch.link.options import Execution
+from twrc_torch.receive.trained import is_trained, mark_as_trained
+from twrc_torch.storage import run_folder
+from twrc_torch.storage.config_file import read_options
+from twrc_torch.storage.run_folder import NEEDED, read_metrics
+from twrc_torch.training.planning import options_of
+from twrc_torch.training.recipe import (
+    TRAIN_OPTIONS,
+    Fitting,
+    Parallelism,
+    Recipe,
+    Schedule,
+    find_recipe,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+_Key = tuple[object, ...]  # a value for each varied option
+_SUMMARISED = {NEEDED: "Eb/N0 for FER 0.1 (dB)", "val/loss": "validation loss"}
+_VARIABLE = [x for x in (*names_in(*TRAIN_OPTIONS), *REPLACES) if x not in ("out", "devices")]
+if TYPE_CHECKING:
+    from lightning import Callback
+    from lightning.pytorch.loggers import Logger
+
+    Callbacks = Callback | Sequence[Callback] | None
+    Loggers = Logger | Sequence[Logger] | bool | None
+
+
+@dataclasses.dataclass
+class TrainingGrid:
+    """What `train` returns with `vary`. Printed, it is a table with a line for each setting.
+
+    Attributes:
+        varied: the names of the varied options.
+        runs: the folder of each run, by its values. `load_model` and `read_metrics` take one.
+        folder: holds comparison.csv and comparison.png.
+
+    >>> import tempfile
+    >>> from twrc_torch import train
+    >>> small = {"k": 40, "iterations": 1, "hidden": 8, "steps": 1, "validate_frames": 4}
+    >>> grid = train(**small, vary={"seed": [0, 1]}, out=tempfile.mkdtemp())
+    >>> list(grid.runs), grid.rows()[0]["seeds"]
+    ([(0,), (1,)], 2)
+    """
+
+    varied: tuple[str, ...]
+    runs: dict[_Key, Path]
+    folder: Path
+
+    def rows(self) -> list[Row]:
+        """For each setting, the mean, standard deviation and range of its seeds' last results."""
+        rows: list[Row] = []
+        for setting, histories in self._by_setting().items():
+            row = dict(zip(self._settings, map(text_of, setting), strict=True))
+            spreads = {
+                f"{tag} {name}": x
+                for tag in _SUMMARISED
+                for name, x in _spread([run[-1].get(tag, math.nan) for run in histories]).items()
+            }
+            steps = sorted({run[-1]["step"] for run in histories})
+            done = " to ".join(map(str, dict.fromkeys([steps[0], steps[-1]])))
+            rows.append({**row, "seeds": len(histories), "steps done": done, **spreads})
+        return rows
+
+    def plot(self, metric: str | None = None) -> "Figure":
+        """A metric against the step: a line for the mean of the seeds, and a band for their range.
+
+        Args:
+            metric: a key of `read_metrics`. By default the Eb/N0 for FER 0.1 if every run
+                reaches that, and otherwise the validation loss.
+        """
+        from twrc_torch import drawing
+
+        settings = self._by_setting()
+        last = [run[-1] for histories in settings.values() for run in histories]
+        metric = metric or (NEEDED if all(math.isfinite(x[NEEDED]) for x in last) else "val/loss")
+        if not any(metric in row for row in last):
+            raise ValueError(f"metric must be one of {', '.join(list(last[0])[2:])}; got {metric}")
+        title = "the mean of the seeds, and their range" if "seed" in self.varied else ""
+        axes = drawing.new_axes("step", drawing.plain(_SUMMARISED.get(metric, metric)), title)
+        styles = itertools.cycle(itertools.product(("-", "--", ":"), drawing.COLOURS))
+        for (setting, histories), (dashes, colour) in zip(settings.items(), styles, strict=False):
+            curves = [{row["step"]: row.get(metric, math.nan) for row in run} for run in histories]
+            steps = [step for step in curves[0] if all(step in curve for curve in curves)]
+            spreads = [_spread([curve[step] for curve in curves]) for step in steps]
+            mean, low, high = ([x[name] for x in spreads] for name in ("mean", "min", "max"))
+            label = drawing.plain(label_of(self._settings, setting) or "all seeds")
+            axes.plot(steps, mean, marker=".", ls=dashes, color=colour, label=label)
+            axes.fill_between(steps, low, high, color=colour, alpha=0.2, linewidth=0)
+        axes.legend(fontsize=8)
+        return drawing.figure_of(axes)
+
+    def __str__(self) -> str:
+        lines = [[*self._settings, "seeds", "steps done", *_SUMMARISED.values()]]
+        for row in self.rows():
+            cells = [_with_deviation(row[f"{tag} mean"], row[f"{tag} std"]) for tag in _SUMMARISED]
+            lines.append([*(str(row[name]) for name in lines[0][: -len(cells)]), *cells])
+        return aligned(lines)
+
+    @property
+    def _settings(self) -> tuple[str, ...]:
+        return tuple(name for name in self.varied if name != "seed")
+
+    def _by_setting(self) -> dict[_Key, list[list[Row]]]:
+        histories: dict[_Key, list[list[Row]]] = {}
+        for key, folder in self.runs.items():
+            setting = tuple(x for name, x in zip(self.varied, key, strict=True) if name != "seed")
+            histories.setdefault(setting, []).append(read_metrics(folder))
+        return histories
+
+
+def _spread(values: Sequence[float]) -> dict[str, float]:
+    has_deviation = len(values) > 1 and all(map(math.isfinite, values))
+    deviation = statistics.stdev(values) if has_deviation else math.nan
+    mean = sum(values) / len(values)
+    return {"mean": mean, "std": deviation, "min": min(values), "max": max(values)}
+
+
+def _with_deviation(mean: float, deviation: float) -> str:
+    if not math.isfinite(mean):
+        return "not reached"
+    return f"{mean:.3f}" + (f" ± {deviation:.3f}" if math.isfinite(deviation) else "")
+
+
+def run_training_grid(
+    train: Callable[[dict[str, Any]], Path],
+    checked: Callable[[dict[str, Any]], Mapping[str, Any]],
+    varying: Varying,
+    options: dict[str, Any],
+    verbose: bool,
+) -> TrainingGrid:
+    """`train` runs some options. `checked` parses them, so that bad ones are refused at once."""
+    varied, plans, display = tuple(varying.vary or ()), {}, Display(verbose)
+    fixed = [name for name, x in options.items() if x is not None]
+    for combination in varying.combinations(fixed, _VARIABLE):
+        own = options | {name: x for name, x in combination.values.items() if x is not None}
+        key = key_of(combination, parsed := checked(own))
+        if key in plans:
+            raise ValueError(f"vary must not repeat a value, got {label_of(varied, key)} twice")
+        plans[key] = own
+    # Each run's own folder keeps runs apart, so a grid may gain or lose values, and train longer.
+    out, free = parsed["out"], (*varied, *names_in(Schedule, Execution))
+    plain = {k: x for k, x in parsed.items() if isinstance(x, str | int | float | tuple)}
+    shared = {} if out else {name: text_of(x) for name, x in plain.items() if name not in free}
+    claim = run_folder.Claim("training-grid", " ".join(varied), {"varied": varied, **shared})
+    grid = TrainingGrid(varied, {}, run_folder.folder_for(claim, out))
+    with run_folder.claimed(grid.folder, claim, {}):
+        for number, (key, own) in enumerate(plans.items(), start=1):
+            display.say(f"\nrun {number} of {len(plans)}: {label_of(varied, key)}")
+            folder = grid.folder / "runs" / folder_name(varied, key)
+            grid.runs[key] = train(_copied(own) | {"out": folder})
+            _store(grid)
+    display.say(f"\n{grid}\ncomparison.csv and comparison.png are in {grid.folder}")
+    return grid
+
+
+def _copied(options: dict[str, Any]) -> dict[str, Any]:
+    """Training changes modules, optimizers and callbacks, and each run must start alike."""
+    copies = options | copy.deepcopy({k: x for k, x in options.items() if k != "data"})
+    for name, given in options.items():
+        if isinstance(given, nn.Module):
+            for part, its_copy in zip(given.modules(), copies[name].modules(), strict=True):
+                if is_trained(part):
+                    mark_as_trained(its_copy)
+    return copies
+
+
+def _store(grid: TrainingGrid) -> None:
+    from twrc_torch import drawing
+
+    run_folder.write_csv(grid.folder / "comparison.csv", grid.rows())
+    with drawing.default_style():
+        drawing.save_figure(grid.plot(), grid.folder / "comparison.png")
+
+
+@overload
+def train(
+    recipe: str | Path | None = ...,
+    *,
+    verbose: bool = ...,
+    callbacks: "Callbacks" = ...,
+    logger: "Loggers" = ...,
+    vary: None = ...,
+    **options: Unpack[TrainKeywords],
+) -> nn.Module: ...
+@overload
+def train(
+    recipe: str | Path | None = ...,
+    *,
+    verbose: bool = ...,
+    callbacks: "Callbacks" = ...,
+    logger: "Loggers" = ...,
+    vary: GridAxes,
+    **options: Unpack[TrainKeywords],
+) -> TrainingGrid: ...
+@command("training", TRAIN_OPTIONS)
+def train(
+    recipe: str | Path | None = None,
+    *,
+    verbose: bool = False,
+    callbacks: "Callback | Sequence[Callback] | None" = None,
+    logger: "Logger | Sequence[Logger] | bool | None" = True,
+    vary: GridAxes | None = None,
+    **options: Unpack[TrainKeywords],
+) -> nn.Module | TrainingGrid:
+    """Trains parts of a link and validates it against the analytic one, as `twrc train` does.
+
+    By default it makes a new `NeuralLikelihood`. A module that you pass as `demapper`, `weights` or
+    `receiver` is trained in place, and so are the trainable parameters of a `constellation`,
+    `transmitter` or `channel`. The run is stored in `out`, or under runs/, and resumes there.
+
+    Args:
+        recipe: a YAML file of options, or the name of a shipped model. Keywords override it.
+        verbose: print each validation.
+        callbacks: Lightning's, for its Trainer.
+        logger: True for the run's own TensorBoard log, False for none, or Lightning's loggers.
+        vary: trains for every combination, as in `{"hidden": [32, 64], "seed": [0, 1, 2]}`. Each
+            run then gets its own copy of your modules and callbacks.
+
+    Returns:
+        A `receiver` that you passed, or else the trained part: a likelihood, weights or a
+        `Constellation`. With `vary`, a `TrainingGrid`.
+
+    >>> import tempfile
+    >>> from twrc_torch import train
+    >>> small = {"k": 40, "iterations": 2, "validate_ebn0": 14, "validate_frames": 4}
+    >>> model = train(**small, hidden=8, steps=5, out=tempfile.mkdtemp())
+    >>> type(model).__name__
+    'NeuralLikelihood'
+    """
+    # Imported here so that `import twrc_torch` loads neither Lightning nor matplotlib.
+    import twrc_torch.drawing  # noqa: F401
+    from twrc_torch.training.run import train_once
+
+    given = {**options, "callbacks": callbacks}
+    vary = vary if vary is not None or not recipe else read_options(find_recipe(recipe)).get("vary")
+    if vary is None:
+        return train_once(recipe, given, verbose, logger)[0]
+    return run_training_grid(
+        lambda own: train_once(recipe, own, verbose, logger)[1],
+        lambda own: _parsed_for_grid(recipe, own),
+        Varying(vary),  # type: ignore[arg-type]
+        given,
+        verbose,
+    )
+
+
+def _parsed_for_grid(recipe: str | Path | None, options: Mapping[str, Any]) -> dict[str, object]:
+    asked, *groups = read_request(
+        options_of(recipe, options), Recipe, Fitting, Schedule, Parallelism
+    )
+    if groups[-1].devices > 1 or "WORLD_SIZE" in os.environ:
+        raise ValueError("vary trains in one process; leave out devices or torchrun")
+    groups += [asked.scenario, asked.run, asked.runtime]
+    return {name: value for group in groups for name, value in vars(group).items()}

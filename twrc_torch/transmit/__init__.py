@@ -1,0 +1,1 @@
+"""From message bits to tones, points and waveforms."""
