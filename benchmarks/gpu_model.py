@@ -41,7 +41,7 @@ from twrc_torch.kernels.gpu import launcher
 from twrc_torch.kernels.gpu.compiler import TEAM_SUFFIX
 from twrc_torch.link.batching import batch_sizes, pieces, smallest_round, team_frames
 from twrc_torch.link.chain import Link, xor_of
-from twrc_torch.link.description import read_request
+from twrc_torch.link.description import describe
 from twrc_torch.training.task import UnreadSteps
 
 # Assumed: what a GPU adds to the host's time for one of our launches, and for one of torch's.
@@ -305,7 +305,7 @@ def main() -> None:
     start = perf_counter()
     twrc.ber_sweep(device="cpu", threads=1)
     print(f"Measured: the default curve takes {perf_counter() - start:.1f} s on one core here")
-    request, stopping = read_request({"device": "cpu", "threads": 1}, Stopping)
+    request, stopping = describe({"device": "cpu", "threads": 1}, Stopping)
     with request.link() as link:
         needed = decoded(link, 14, range(SAMPLED_FRAMES))[1]
         figures = [report(gpu, link, stopping, needed) for gpu in (A100, T4)]

@@ -16,7 +16,7 @@ from twrc_torch.experiments import monte_carlo
 from twrc_torch.kernels import launch
 from twrc_torch.kernels.gpu import launcher
 from twrc_torch.link.chain import Link
-from twrc_torch.link.description import read_request
+from twrc_torch.link.description import describe
 
 _HOST = torch.device("cpu")
 _NO_WORK = ("empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view")
@@ -105,7 +105,7 @@ def sweep_batch(link: Link, frames: int) -> None:
 
 
 def emulated_link(**options: object) -> contextlib.AbstractContextManager[Link]:
-    (request,) = read_request({"backend": "gpu", "device": "cpu", **options})
+    (request,) = describe({"backend": "gpu", "device": "cpu", **options})
     return request.link()
 
 

@@ -6,6 +6,7 @@ Nothing here needs torch, so that the command line can read its flags without it
 import numbers
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 MAX_ORDER = MAX_DIMENSIONS = 256
@@ -22,14 +23,14 @@ MIN_PREAMBLE, MAX_PREAMBLE = 32, 4096
 FADINGS = ("rayleigh", "block", "rician", "unit", "clarke", "awgn")
 CSI = ("none", "amplitude-approx", "amplitude", "full", "blind")
 WITHOUT_GAINS = ("none", "blind")
-CODES = (
-    "turbo",
-    "ira",
-    "amplitude-m4-short",
-    "amplitude-m4-long",
-    "none-m4-long",
-    "signature-m4-long",
-)
+# Repeat-accumulate codes that `twrc design` found for M=4 and Rayleigh fading: k, n, degrees.
+DESIGNS = {
+    "amplitude-m4-short": (1229, 2048, "2:0.432,3:0.519,21:0.049"),
+    "amplitude-m4-long": (9830, 16384, "2:0.517,3:0.375,10:0.014,11:0.069,60:0.025"),
+    "none-m4-long": (9830, 16384, "2:0.375,3:0.32,5:0.117,8:0.078,12:0.075,60:0.035"),
+    "signature-m4-long": (9830, 16384, "2:0.447,3:0.395,8:0.06,10:0.035,14:0.039,60:0.024"),
+}
+CODES = ("turbo", "ira", *DESIGNS)
 DECODERS = ("xor", "joint", "separate")
 BACKENDS = ("auto", "torch", "cpu", "gpu", "triton")  # `triton` is another name for `gpu`
 SCHEME_NAMES = ("four-slot routing", "three-slot network coding", "two-slot network coding")
@@ -37,21 +38,44 @@ MAT_VERSIONS = ("5", "7.3")
 
 Row = Mapping[str, Any]  # for error counts, with the columns of results.csv
 OWN = "own"  # in place of a user's part, which is known by its probes
-# Options that an earlier release lacked. A run folder leaves them out at these values.
-ADDED_LATER = {
-    "terminals": 2,
-    "doppler": None,
-    "phase_noise": 0.0,
-    "code": "turbo",
-    "degrees": None,
-    "code_seed": None,
-    "message_positions": None,
-    "puncture": None,
-    "puncture_mask": None,
-    "constellation": "fsk",
-    "signature": False,
-    "min_sum": False,
-}
+# What may go with what: if the first holds, so must the second, for the reason that follows.
+# An option by itself means that it is given. The manual's table is made from this one.
+RULES = [
+    ("code not turbo", "uncoded off", ""),
+    ("code not turbo", "decoder xor|separate", "the joint decoder is for the turbo code"),
+    ("degrees", "code ira", ""),
+    ("code_seed", "code ira", ""),
+    ("message_positions", "code not turbo", "it is for an LDPC code"),
+    ("puncture", "uncoded off", ""),
+    ("puncture_mask", "uncoded off", ""),
+    ("puncture_mask", "puncture off", "both say the same"),
+    ("rician_factor", "channel rician", ""),
+    ("block_length", "channel block", ""),
+    ("doppler", "channel clarke", ""),
+    ("channel clarke", "doppler", f"that is from 0 to {MAX_DOPPLER} cycles a symbol"),
+    ("burst_db", "burst_probability", ""),
+    *((name, "terminals 2", "") for name in ("energy", "timing_offset", "decoder", "signature")),
+    ("csi blind", "decoder xor or signature", "only a signature says which gain is whose"),
+    ("constellation not fsk", "csi none|full", "the other likelihoods need orthogonal tones"),
+    (
+        "constellation not fsk and csi none",
+        "channel rayleigh|block|clarke|awgn",
+        "the likelihood has a closed form only for FSK. Give csi full, or train a likelihood",
+    ),
+    ("demapper oracle", "csi none", ""),
+    ("demapper oracle", "channel rayleigh", ""),
+    ("learn memory", "csi none", ""),
+    ("learn memory", "terminals 2", ""),
+    ("learn memory", "constellation fsk", "it tracks the gains tone by tone"),
+    ("learn weights", "loss end-to-end", ""),
+    ("learn likelihood|memory", "n0_scale off", ""),
+    ("by_edge", "learn weights", ""),
+    ("dimensions", "learn constellation", ""),
+    ("equal_energy", "learn constellation", ""),
+    ("command exchange", "terminals 2", ""),
+    ("command exit", "uncoded off", ""),
+    ("command exit|design", "decoder xor|separate", ""),
+]
 RANGES = f"positions from 0 to {MAX_N - 1}, each once, like 5,7 or 0:31 or start:stop:step"
 _SIGNS = (
     "out of memory",
@@ -85,6 +109,12 @@ def check_number(name: str, value: float, low: float, high: float) -> float:
     return float(value)
 
 
+def check_flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return value
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
@@ -111,12 +141,52 @@ def check_terminals(terminals: int) -> int:
     return check_integer("terminals", terminals, 1, 2)
 
 
-def check_doppler(fading: str, doppler: float | None) -> None:
-    if doppler is None and fading == "clarke":
-        raise ValueError(f"channel clarke needs a doppler from 0 to {MAX_DOPPLER} cycles a symbol")
-    if doppler is not None and fading != "clarke":
-        raise ValueError(f"doppler needs channel clarke, got {fading!r}")
-    check_number("doppler", doppler or 0, 0, MAX_DOPPLER)
+def check_rules(
+    values: Mapping[str, object], defaults: Mapping[str, object] = MappingProxyType({})
+) -> None:
+    """Raises at the first of the RULES that is broken. One that names other options is skipped."""
+
+    def holds(condition: str) -> bool:
+        name, *words = condition.split()
+        if not words:
+            return values[name] != defaults[name] if name in defaults else bool(values[name])
+        if words == ["off"]:
+            return not holds(name)
+        return (str(values[name]) in words[-1].split("|")) != (words[0] == "not")
+
+    for given, needed, reason in RULES:
+        conditions, choices = given.split(" and "), needed.split(" or ")
+        names = [x.split()[0] for x in (*conditions, *choices)]
+        applies = set(names) <= values.keys() and all(map(holds, conditions))
+        if applies and not any(map(holds, choices)):
+            shown = [f"{name} {brief(values[name])}" for name in names]
+            case = " with ".join(shown[: len(conditions)]).removesuffix(" on")
+            found = " and ".join(shown[len(conditions) :])
+            fault = f"needs {in_words(needed)}, got {found}"
+            fault = (
+                f"cannot go with {found.removesuffix(' on')}" if "off" in needed.split() else fault
+            )
+            raise ValueError(f"{case} {fault}{reason and f'; {reason}'}")
+
+
+def in_words(condition: str) -> str:
+    """One of those in the RULES, for a message or for the manual."""
+    return (
+        re.sub(r"\|(?=.*\|)", ", ", condition).replace("|", " or ").replace(" not ", " other than ")
+    )
+
+
+def brief(value: object) -> str:
+    """An option's value, for a title or a message."""
+    if isinstance(value, bool):
+        return "on" if value else "off"
+    if isinstance(value, tuple):
+        return "/".join(map(brief, value))
+    if isinstance(value, float):
+        return f"{value:g}"
+    if re.fullmatch(r"[\d:,]{41,}", str(value)):  # positions or a mask
+        return f"{str(value)[:24]}…"
+    return str(value).replace("\\", "/").split("/")[-1]
 
 
 def as_ranges(positions: Sequence[int]) -> str:

@@ -16,8 +16,10 @@ from torch import Tensor, nn
 
 from twrc_torch._torch_internals import (
     assert_on_device,
+    has_hooks,
     in_forward_mode,
     in_function_transform,
+    is_ours,
     is_placeholder,
 )
 
@@ -223,14 +225,14 @@ def check_call(role: str, part: Any, *arguments: str) -> None:
         raise ValueError(f"{wanted}; got {given}")
     function = part.forward if type(part).__call__ is nn.Module.__call__ else part
     try:
-        signature = inspect.signature(function, follow_wrapped=False)
+        accepted = inspect.signature(function, follow_wrapped=False)
     except ValueError:  # compiled code may have none
         return
     try:
-        signature.bind(*arguments)
+        accepted.bind(*arguments)
     except TypeError:
         raise ValueError(
-            f"{wanted}; {name_of(part)} takes ({', '.join(signature.parameters)})"
+            f"{wanted}; {name_of(part)} takes ({', '.join(accepted.parameters)})"
         ) from None
 
 
@@ -250,3 +252,28 @@ def check_output(
         if sizes != list(shape):
             wanted = ", ".join("..." if size is ... else str(size) for size in shape)
             raise ValueError(f"{what} must have shape [{wanted}], got {list(x.shape)}")
+
+
+def runs_as(part: object, stock: Any) -> bool:
+    """Whether a call would run `stock.forward` and nothing else, so a shortcut can stand in."""
+    return (
+        isinstance(part, stock)
+        and type(part).forward is stock.forward
+        and "forward" not in vars(part)
+        and not has_hooks(part)
+    )
+
+
+def is_trusted(part: object) -> bool:
+    """Whether no code of the user's is anywhere within it."""
+    return isinstance(part, nn.Module) and all(
+        is_ours(module)
+        and runs_as(module, type(module))
+        and not any(is_code(x) for name, x in vars(module).items() if not name.startswith("_"))
+        for module in part.modules()
+    )
+
+
+def modules_in(part: object) -> list[nn.Module]:
+    """A part that is a module, with all that it holds; nothing for any other part."""
+    return list(part.modules()) if isinstance(part, nn.Module) else []

@@ -156,19 +156,9 @@ class HasDerivedBuffers(nn.Module):
                     setattr(self, name, value)
 
 
-def runs_as(part: object, stock: Any) -> bool:
-    """Whether a call would run `stock.forward` and nothing else, so a shortcut can stand in."""
-    return (
-        isinstance(part, stock)
-        and type(part).forward is stock.forward
-        and "forward" not in vars(part)
-        and not has_hooks(part)
-    )
-
-
 def is_ours(module: nn.Module) -> bool:
     """Whether its class is this package's or torch's."""
-    return type(module).__module__.startswith(("twrc_torch.", "torch.nn."))
+    return type(module).__module__.startswith((f"{__package__}.", f"{nn.__name__}."))
 
 
 def follows_input(method: _Method) -> _Method:

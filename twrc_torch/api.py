@@ -3,6 +3,7 @@
 from twrc_torch import functional
 from twrc_torch.channel.impairments import Impairments
 from twrc_torch.channel.two_source import TwoSourceChannel
+from twrc_torch.channel.waveform import FSKModulator, MatchedFilterBank
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.coding.turbo_decoder import TurboDecoder
 from twrc_torch.coding.turbo_encoder import TurboEncoder
@@ -38,7 +39,6 @@ from twrc_torch.training.learner import save_model
 from twrc_torch.training.train import TrainingGrid, train
 from twrc_torch.transmit.constellations import Constellation
 from twrc_torch.transmit.transmitter import Transmitter
-from twrc_torch.transmit.waveform import FSKModulator, MatchedFilterBank
 
 __all__ = [
     "BlindLikelihood",

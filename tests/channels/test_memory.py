@@ -92,8 +92,8 @@ def test_the_waveform_has_a_running_carrier_and_matches_the_discrete_model():
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("--channel clarke", "needs a doppler from 0 to 0.5"),
-        ("--doppler 0.01", "doppler needs channel clarke, got 'rayleigh'"),
+        ("--channel clarke", "from 0 to 0.5 cycles"),
+        ("--doppler 0.01", "needs channel clarke, got channel rayleigh"),
         ("--channel clarke --doppler 0.6", "from 0 to 0.5; got '0.6'"),
         ("--channel clarke --doppler 0.5 --uncoded --k 40000", "at most 0.2048 for 20000 symbols"),
         ("--phase-noise -1", "phase_noise must be a number from 0 to 10"),

@@ -8,10 +8,9 @@ from support import assert_llrs_match, marginals, randn, seeded
 from torch.testing import assert_close
 
 from twrc_torch import LDPCCode
-from twrc_torch._allowed import CODES
+from twrc_torch._allowed import CODES, DESIGNS
 from twrc_torch.coding import elimination
-from twrc_torch.coding.parity_checks import digest_of
-from twrc_torch.coding.repeat_accumulate import DESIGNS
+from twrc_torch.coding.parity_checks import matrix_digest
 
 
 def matrix_of(checks, length):
@@ -164,8 +163,14 @@ def test_repeat_accumulate_has_its_degrees_and_no_cycle_of_four(k, n, degrees):
 
 
 def test_a_seed_keeps_its_graph():
-    assert digest_of(LDPCCode.repeat_accumulate(300, 500).parity_check_matrix) == "7dd241e9bf82338e"
-    assert digest_of(LDPCCode.named("amplitude-m4-short").parity_check_matrix) == "426905426dd23280"
+    assert (
+        matrix_digest(LDPCCode.repeat_accumulate(300, 500).parity_check_matrix)
+        == "7dd241e9bf82338e"
+    )
+    assert (
+        matrix_digest(LDPCCode.named("amplitude-m4-short").parity_check_matrix)
+        == "426905426dd23280"
+    )
     assert ("turbo", "ira", *DESIGNS) == CODES
 
 
@@ -178,8 +183,8 @@ def test_every_form_of_a_matrix_gives_one_code():
         dense.to_sparse(),
         scipy.sparse.csc_matrix(TREE),
     ]
-    assert {digest_of(LDPCCode(x).parity_check_matrix) for x in forms} == {
-        digest_of(LDPCCode(TREE).parity_check_matrix)
+    assert {matrix_digest(LDPCCode(x).parity_check_matrix) for x in forms} == {
+        matrix_digest(LDPCCode(TREE).parity_check_matrix)
     }
 
 

@@ -107,11 +107,11 @@ def test_a_rate_is_stated_for_the_bits_that_are_sent(capsys):
         ("--puncture 0:60", "at least k=40 bits, but leaves 29"),
         ("--puncture-mask 110", "a digit for each of the 90 coded bits, got 3"),
         ("--puncture-mask 12", "a 1 for each codeword bit that is sent"),
-        ("--puncture 3 --puncture-mask 1", "only one of"),
+        ("--puncture 3 --puncture-mask 1", "cannot go with puncture"),
         ("--message-positions 0:9", "must list 40 bits for this code, got 10"),
         ("--message-positions 60:99", "from 0 to 89, got 90"),
         ("--message-positions end", "first, last, or positions"),
-        ("--code turbo --message-positions last", "needs an LDPC code"),
+        ("--code turbo --message-positions last", "is for an LDPC code"),
         ("--code turbo --puncture 5", "n must be 132 or be left out"),
     ],
 )

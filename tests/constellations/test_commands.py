@@ -106,9 +106,9 @@ def test_a_channel_of_the_users_gets_the_vectors():
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("ber --csi amplitude", "needs csi none or full; got amplitude"),
-        ("ber --csi amplitude --terminals 1", "needs csi none or full; got amplitude,"),
-        ("ber --csi blind --channel block", "got blind"),
+        ("ber --csi amplitude", "needs csi none or full, got csi amplitude"),
+        ("ber --csi amplitude --terminals 1", "needs csi none or full, got csi amplitude;"),
+        ("ber --csi blind --channel block", "got csi blind"),
         ("ber --channel rician", "closed form only for FSK"),
         ("ber --demapper burst-m4", "is for the constellation fsk, got chirp"),
         ("ber --demapper rayleigh-8x4", "give it as --constellation"),

@@ -25,9 +25,11 @@ def test_a_name_a_file_and_objects_make_one_run(tmp_path):
         {"transmitter": pair[0], "decoder": "separate"},
         {"transmitter": pair},
     ]
-    first, *others = (ber_sweep(**POINT, **way) for way in ways)
+    first, *others = (ber_sweep(**POINT, **way, save=True) for way in ways)
     assert 0 < first.points[11][-1].frame_errors < 96
-    assert all((x.points, x.config["code"]) == (first.points, first.config["code"]) for x in others)
+    assert all(x.points == first.points for x in others) and others[0].folder == first.folder
+    stored = [json.loads((x.folder / "config.json").read_text()) for x in (first, *others)]
+    assert len({x["identity"]["code"] for x in stored}) == 1
     receiver = RelayReceiver(pair, "amplitude", decoder="separate", iterations=12)
     whole = ber_sweep(transmitter=pair, receiver=receiver, ebn0=11, max_frames=96)
     assert whole.points == first.points
@@ -163,7 +165,7 @@ def test_a_design_follows_its_link(link):
         ("ber --degrees 3:1", "needs code ira"),
         ("ber --code ira --degrees 3:0.5,4", "like 2:0.3,3:0.7"),
         ("ber --code own.alist --decoder joint", "xor or separate"),
-        ("ber --decoder separate --terminals 1", "needs 2 terminals"),
+        ("ber --decoder separate --terminals 1", "needs terminals 2"),
         ("design --code ira", "no effect"),
         ("design --out code.alist", "is a folder"),
         ("design --k 1229 --n 1230", "at least k + 32"),

@@ -113,7 +113,7 @@ def test_the_cpu_stands_in_for_a_kernel_that_fails_in_every_form(kernel):
             twrc_torch.ber_sweep(**SWEEP, backend="gpu")
         with warned() as said:
             results = twrc_torch.ber_sweep(**SWEEP)
-        assert f"{kernel} on the CPU" in backends.describe("gpu", CUDA)
+        assert f"{kernel} on the CPU" in backends.summary_of("gpu", CUDA)
     assert said[-1].endswith("using its CPU kernel")
     assert results.points == twrc_torch.ber_sweep(**SWEEP, device="cpu").points
 

@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from twrc_torch.link.batching import batch_sizes
-from twrc_torch.link.description import Request, Runtime
+from twrc_torch.link.description import Description, Runtime
 from twrc_torch.link.options import Scenario
 
 
@@ -28,7 +28,7 @@ class Recorder(TorchDispatchMode):
 
 def recorded(monkeypatch, **options):
     monkeypatch.setattr(Runtime, "torch_device", torch.device("meta"))
-    request = Request(Scenario(early_stop=False, **options), Runtime(backend="gpu"))
+    request = Description(Scenario(early_stop=False, **options), Runtime(backend="gpu"))
     with request.link() as link, Recorder() as recorder:
         assert link.bit_errors(13, range(2)).shape == (2, options["iterations"])
     return recorder
@@ -56,7 +56,7 @@ def test_the_whole_chain_stays_on_the_device(monkeypatch, options):
 
 
 def test_batches_follow_the_free_memory(monkeypatch):
-    link, sizes = Request(Scenario(), Runtime()).bare_link(), []
+    link, sizes = Description(Scenario(), Runtime()).bare_link(), []
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 2**20)
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 2**20)
     for free in (2**30, 2**33):

@@ -10,33 +10,21 @@ SWEEP = {"k": 40, "ebn0": "12,13", "iterations": 2, "max_frames": 64, "out": "ru
 
 
 class Channel(torch.nn.Module):
-    def __init__(self, chance=1e-9, events=0):
+    def __init__(self, chance=1e-9):
         super().__init__()
-        self.stock, self.chance, self.events = twrc.TwoSourceChannel(4), chance, events
+        self.stock, self.chance = twrc.TwoSourceChannel(4), chance
 
     def forward(self, *arguments):
         return self.stock(*arguments)
 
 
-def test_a_number_that_a_callback_set_resumes_only_as_it_began_or_ended():
+def test_a_number_that_a_callback_set_resumes_only_as_it_began():
     used = Channel()
     twrc.ber_sweep(channel=used, callback=lambda _: setattr(used, "chance", 2e-9), **SWEEP)
-    for again in (used, Channel(), Channel(2e-9)):
-        twrc.ber_sweep(channel=again, **SWEEP)
-        with pytest.raises(ValueError, match="channel.chance has changed"):
-            twrc.ber_sweep(channel=Channel(5e-9), **SWEEP)
-
-
-def test_a_count_of_rare_events_resumes_time_after_time():
-    def count(_):
-        used.events += 1
-
-    used = Channel()
-    for frames in (64, 128, 192):
-        twrc.ber_sweep(channel=used, callback=count, **SWEEP | {"max_frames": frames})
     twrc.ber_sweep(channel=Channel(), **SWEEP)
-    with pytest.raises(ValueError, match="channel.events has changed"):
-        twrc.ber_sweep(channel=Channel(events=1000), **SWEEP)
+    for edited in (used, Channel(5e-9)):
+        with pytest.raises(ValueError, match="channel.chance has changed"):
+            twrc.ber_sweep(channel=edited, **SWEEP)
 
 
 @pytest.mark.parametrize("part", ["", "likelihood", "loop.somap"])

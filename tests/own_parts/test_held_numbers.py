@@ -13,7 +13,7 @@ SWEEP = {"k": 40, "ebn0": 30, "iterations": 1, "max_frames": 4, "save": True}
 
 # No number of it shows in the outputs, or is handed to torch.
 CELL = """
-import scipy.stats
+import operator, scipy.stats
 import collections, enum, fractions, functools, time, types, numpy, torch, twrc_torch as twrc
 GLOBAL, UNUSED = 1e-21, 1e-22
 def helper(default=1e-23, *, keyword=1e-24):
@@ -35,8 +35,11 @@ class Helper:
 class Settings:
     __slots__ = ("slot",)
 
-class Channel(torch.nn.Module):
-    of_the_class = 1e-25
+class Base(torch.nn.Module):
+    def rarely(self): return 0.5
+class Channel(Base):
+    of_the_class, compare = 1e-25, operator.lt
+    def rarely(self): return super().rarely()
     def __init__(self):
         super().__init__()
         self.stock, self.log, self.calls, self.cache = twrc.TwoSourceChannel(4), [], 0, None
@@ -83,12 +86,21 @@ def test_every_edit_is_noticed():
     assert twrc.ber_sweep(channel=channel(*EDITS[0]), **SWEEP).folder != first
 
 
+@pytest.mark.parametrize(
+    "edit",
+    [('"text"', '"other"'), ("operator.lt", "operator.le"), ("return 0.5", "return 0.25")],
+)
+def test_so_is_one_to_text_to_a_built_in_function_or_to_a_base_class(edit):
+    first = twrc.ber_sweep(channel=channel(), **SWEEP).folder
+    assert twrc.ber_sweep(channel=channel(*edit), **SWEEP).folder != first
+
+
 def test_counters_logs_caches_and_unused_globals_are_no_settings():
     used, options = channel(), SWEEP | {"ebn0": "28,30", "min_ber": 0, "max_frames": 64 * 40}
     options["min_frame_errors"] = 10**6
     first = twrc.ber_sweep(channel=used, **options).folder
-    rounded = channel("1.0, 1e-26", "1.0000001, 1e-26")
-    for again in (used, channel(), channel("1e-22", "2e-22"), rounded):
+    unused = channel("1e-21, 1e-22", "1e-21, 2e-22"), channel("1e-36, 1e-22", "1e-36, 2e-22")
+    for again in (channel(), *unused):
         assert twrc.ber_sweep(channel=again, **options).folder == first
 
 

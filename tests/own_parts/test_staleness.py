@@ -53,12 +53,14 @@ EDITS = {
     "a rare event's literal": ("0.0002", "0.0003"),
     "the end of a block": ("y = 0 * y\n", "y = 0 * y\n        y[60:] = 0\n"),
     "one iteration of the somap": ("!= 9", "!= 1"),
+    "a literal that torch never sees": ("< self.outage", "< 2 * self.outage"),
+    "a comparison": ("> 0.0002)", ">= 0.0002)"),
     "the interleaver": ("seed=0", "seed=1"),
 }
 HARMLESS = {
     "nothing": ("", ""),
     "names and comments": ("assumed", "believed"),
-    "rounding": ("return twrc.functional", "return (1 + 2e-7) * twrc.functional"),
+    "a comment": ("    calls = 0", "\n    # counts them\n    calls = 0"),
 }
 
 
@@ -119,11 +121,19 @@ def test_rates_and_charts_notice_an_edit(experiment, options):
 
 
 def test_a_run_on_an_own_channel_resumes_with_other_arithmetic(monkeypatch):
-    """As on another machine: other kernels, and a channel and a likelihood that round otherwise."""
+    """As on another machine."""
     first = twrc.ber_sweep(**cell(CELL), **SWEEP, out="run")
     monkeypatch.setenv("TWRC_ISA", "portable")
-    rounded = cell(CELL, "return y *", "return y * (1 + 1e-7 * torch.randn_like(y.real).sign()) *")
-    assert twrc.ber_sweep(**rounded, **SWEEP, out="run").points == first.points
+    assert twrc.ber_sweep(**cell(CELL), **SWEEP, out="run").points == first.points
+
+
+def test_under_another_python_a_stored_point_is_measured_again(monkeypatch):
+    first = twrc.ber_sweep(**cell(CELL), **SWEEP, out="run")
+    monkeypatch.setattr("twrc_torch.link.identity._CODE", "code in another Python")
+    monkeypatch.setattr("twrc_torch.link.identity._agree", lambda *_: True)  # as for a rare event
+    with pytest.raises(ValueError, match="stored results are not what these parts give"):
+        twrc.ber_sweep(**cell(CELL, "n0 * 1,", "n0 * 2,"), **SWEEP, out="run")
+    assert twrc.ber_sweep(**cell(CELL), **SWEEP, out="run").points == first.points
 
 
 def test_a_stock_likelihood_is_known_by_what_it_assumes():

@@ -98,9 +98,9 @@ def test_training_refuses_to_contradict_its_data(is_signed):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("--csi blind --decoder joint", "needs decoder xor, or --signature"),
-        ("--csi blind --decoder separate --code ira", "needs decoder xor, or --signature"),
-        ("--signature --terminals 1", "signature on needs 2 terminals"),
+        ("--csi blind --decoder joint", "needs decoder xor or signature"),
+        ("--csi blind --decoder separate --code ira", "needs decoder xor or signature"),
+        ("--signature --terminals 1", "signature needs terminals 2"),
         ("--signature --demapper doppler-m4", "is for a signal with no signature"),
     ],
 )

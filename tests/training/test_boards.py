@@ -9,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams import metadata
 
 from twrc_torch import NeuralLikelihood, ber_sweep, read_metrics, train
-from twrc_torch.link.description import read_request
+from twrc_torch.link.description import describe
 from twrc_torch.storage.run_folder import NEEDED
 from twrc_torch.training.validation import needed_ebn0
 
@@ -86,10 +86,10 @@ def test_a_network_can_be_traced_for_the_graph_tab(options):
 def test_the_search_finds_the_ebn0_of_a_sweep(guess):
     options = {"k": 100, "iterations": 4}
     sweep = ber_sweep(**options, ebn0="13:18:0.5", min_frame_errors=400).ebn0_for(fer=0.1)
-    with read_request(options)[0].link() as link:
+    with describe(options)[0].link() as link:
         assert needed_ebn0(link, 1000, guess) == pytest.approx(sweep.value, abs=0.25)
 
 
 def test_a_receiver_that_never_decodes_needs_infinity():
-    with read_request({"k": 100, "frequency_offset": "0.5,-0.5"})[0].link() as link:
+    with describe({"k": 100, "frequency_offset": "0.5,-0.5"})[0].link() as link:
         assert needed_ebn0(link, 8, 14) == math.inf

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from twrc_torch._allowed import FADINGS, MAX_DOPPLER, check_choice, check_doppler, check_integer
+from twrc_torch._allowed import FADINGS, MAX_DOPPLER, check_choice, check_integer, check_rules
 from twrc_torch.channel.continuous import Continuous, check_range, check_smooth, number_of, root
 from twrc_torch.kernels.randomness import Draws
 
@@ -35,7 +35,8 @@ class Fading:
             check_integer("block_length", self.block_length, 1, 2**31)
         if self.doppler is not None:
             check_range("doppler", self.doppler, 0, MAX_DOPPLER)
-        check_doppler(self.kind, None if self.doppler is None else number_of(self.doppler))
+        doppler = None if self.doppler is None else number_of(self.doppler)
+        check_rules({"channel": self.kind, "doppler": doppler}, {"doppler": None})
 
     @property
     def scattered(self) -> Continuous:

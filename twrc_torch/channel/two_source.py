@@ -1,10 +1,11 @@
 """The multiple-access channel from two terminals to the relay, on matched filters or on samples."""
 
+import dataclasses
 import math
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from twrc_torch._allowed import bits_per_symbol
 from twrc_torch._checks import (
@@ -23,6 +24,7 @@ from twrc_torch.channel.continuous import (
     check_smooth,
     current,
     energy_of,
+    given_energy,
     hold,
     hold_energy,
     is_used,
@@ -30,13 +32,13 @@ from twrc_torch.channel.continuous import (
 )
 from twrc_torch.channel.fading import Fading
 from twrc_torch.channel.impairments import Impairments
+from twrc_torch.channel.model import Modelled, SignalModel
 from twrc_torch.kernels import backends
 from twrc_torch.kernels.launch import Rows, launch
 from twrc_torch.kernels.randomness import KERNEL_GRAIN, Draws
-from twrc_torch.transmit.signs import Signable, signed
 
 
-class TwoSourceChannel(Signable, nn.Module):
+class TwoSourceChannel(Modelled):
     """Two signals, faded independently, summed in noise and seen by a bank of matched filters.
 
     This is the paper's equation (3). The terminals send the vectors x1 and x2, and for FSK those
@@ -89,9 +91,26 @@ class TwoSourceChannel(Signable, nn.Module):
         self.order, self.backend = order, backends.check_backend(backend)
         self.fading = Fading(fading, rician_factor, block_length, doppler)
         self.impairments = impairments or Impairments()
-        self.take_signature(signature)
+        self.assume(SignalModel(signature=signature))
         is_plain = isinstance(energy, Tensor) and energy.shape == (2,) and not is_tracked(energy)
         hold_energy(self, [number_of(x) for x in energy] if is_plain else energy)
+
+    @classmethod
+    def of(cls, model: SignalModel, order: int, backend: str) -> "TwoSourceChannel":
+        """The channel that simulates a signal model."""
+        law = dict(vars(model.fading))
+        shared = {name: getattr(model, name) for name in ("energy", "impairments", "signature")}
+        return cls(order, law.pop("kind"), **law, **shared, backend=backend)
+
+    @property
+    def signal_model(self) -> SignalModel:
+        """With the tensors that the channel has now, which a likelihood may then share."""
+        fading = current(self, self.fading)
+        fading = dataclasses.replace(
+            fading, rician_factor=getattr(self, "rician_factor", fading.rician_factor)
+        )
+        impairments = current(self, self.impairments)
+        return SignalModel(2, None, self.signature, given_energy(self), fading, impairments)
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
@@ -195,22 +214,10 @@ class TwoSourceChannel(Signable, nn.Module):
         if len(draws.frames) != frames:
             raise ValueError(f"the draws are for {len(draws.frames)} frames, got {frames}")
         y, gains = fading.new_empty(frames, symbols, self.order), fading.new_empty(fading.shape)
-        launch(
-            backend,
-            "superpose",
-            Rows(tones[0]),
-            Rows(tones[1] if len(tones) > 1 else None),
-            fading,
-            energy_of(self),
-            y,
-            gains,
-            float(n0),
-            *draws.origin("noise"),
-            symbols,
-            bits_per_symbol(self.order),
-            items=y.numel(),
-            grain=KERNEL_GRAIN,
-        )
+        sent = Rows(tones[0]), Rows(tones[1] if len(tones) > 1 else None), fading, energy_of(self)
+        noise, sizes = (float(n0), *draws.origin("noise")), (symbols, bits_per_symbol(self.order))
+        arguments = *sent, y, gains, *noise, *sizes
+        launch(backend, "superpose", *arguments, items=y.numel(), grain=KERNEL_GRAIN)
         return y, gains
 
 
@@ -240,7 +247,7 @@ def received_samples(
     """
     impairments, (frames, terminals, symbols) = channel.impairments, frequencies.shape
     gains = channel.draw_fading(draws, symbols) * channel.energy.sqrt()
-    sent = signed(gains, -preamble) if channel.signature else gains
+    sent = channel.signal_model.with_signs(gains, -preamble)
     offsets = impairments.offsets(draws)
     signal = sum(
         sampled_tones(

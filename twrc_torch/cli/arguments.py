@@ -50,8 +50,8 @@ def parse(command: Command, words: Sequence[str]) -> tuple[dict[str, Any], list[
     given = vars(namespace)
     positional = [given.pop("positional")] if command.positional else []
     file = given.pop("config", None)
-    from_file = read_options(file) if file else {}
     known = names_in(*command.groups)
+    from_file = read_options(file, known, given) if file else {}
     refuse_unknown(from_file, known, f"key in {file}:")
     _check_values(command, {name: x for name, x in from_file.items() if name not in given})
     return from_file | given, positional

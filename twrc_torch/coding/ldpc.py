@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from twrc_torch._allowed import MAX_ITERATIONS, check_choice, check_integer
+from twrc_torch._allowed import DESIGNS, MAX_ITERATIONS, check_choice, check_integer
 from twrc_torch._checks import as_llrs, check_indices, check_length, check_tensor
 from twrc_torch._torch_internals import HasDerivedBuffers, follows_input
 from twrc_torch.algorithms import sum_product
@@ -17,7 +17,12 @@ from twrc_torch.algorithms.messages import saturate
 from twrc_torch.coding.elimination import encoding_for
 from twrc_torch.coding.matrix_files import alist_text, read_matrix
 from twrc_torch.coding.parity_checks import Matrix, as_parity_checks, has_absurd_rate
-from twrc_torch.coding.repeat_accumulate import DESIGNS, Degrees, repeat_accumulate, usual_degrees
+from twrc_torch.coding.repeat_accumulate import (
+    Degrees,
+    degrees_in,
+    repeat_accumulate,
+    usual_degrees,
+)
 from twrc_torch.kernels import backends, ldpc_ops, stand_ins
 from twrc_torch.kernels.loop_ops import Twin
 from twrc_torch.storage.files import replacing
@@ -127,7 +132,8 @@ class LDPCCode(HasDerivedBuffers):
     def named(cls, name: str) -> "LDPCCode":
         """A shipped design."""
         check_choice("name", name, DESIGNS)
-        return cls.repeat_accumulate(**DESIGNS[name]._asdict())
+        k, n, degrees = DESIGNS[name]
+        return cls.repeat_accumulate(k, n, degrees_in(degrees))
 
     def to_alist(self, path: str | Path) -> None:
         """Writes the matrix in MacKay's alist format, padded with zeros."""

@@ -78,7 +78,7 @@ def members(matrix: Any) -> list[list[int]]:
     return [columns[start:end] for start, end in zip(starts, starts[1:], strict=False)]
 
 
-def digest_of(matrix: Matrix, message_positions: Sequence[int] = ()) -> str:
+def matrix_digest(matrix: Matrix, message_positions: Sequence[int] = ()) -> str:
     """It is part of a run's identity, and so must never change."""
     parts = matrix.shape, matrix.indptr, matrix.indices, message_positions
     numbers = np.concatenate(parts).astype("<i8")

@@ -5,7 +5,6 @@ The shipped designs and stored runs depend on every choice here: a seed must kee
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
@@ -105,22 +104,7 @@ class _Growth:
         return next((place for place in places if queue[place] not in near), None)
 
 
-class DesignRecipe(NamedTuple):
-    k: int
-    n: int
-    degrees: dict[int, float]
-    seed: int
-
-
-DESIGNS = {
-    "amplitude-m4-short": DesignRecipe(1229, 2048, {2: 0.432, 3: 0.519, 21: 0.049}, 0),
-    "amplitude-m4-long": DesignRecipe(
-        9830, 16384, {2: 0.517, 3: 0.375, 10: 0.014, 11: 0.069, 60: 0.025}, 0
-    ),
-    "none-m4-long": DesignRecipe(
-        9830, 16384, {2: 0.375, 3: 0.32, 5: 0.117, 8: 0.078, 12: 0.075, 60: 0.035}, 0
-    ),
-    "signature-m4-long": DesignRecipe(
-        9830, 16384, {2: 0.447, 3: 0.395, 8: 0.06, 10: 0.035, 14: 0.039, 60: 0.024}, 0
-    ),
-}
+def degrees_in(text: str) -> Degrees:
+    """From the form that the option `degrees` has, such as 2:0.3,3:0.7."""
+    pairs = (item.split(":") for item in text.split(","))
+    return {int(degree): float(share) for degree, share in pairs}

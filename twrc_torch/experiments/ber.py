@@ -10,31 +10,21 @@ from twrc_torch.experiments.life_cycle import Figures
 from twrc_torch.experiments.monte_carlo import Trial
 from twrc_torch.experiments.results import Comparison, Results
 from twrc_torch.experiments.statistics import format_decibels
-from twrc_torch.experiments.sweep import Callback, Sweep, error_figures
-from twrc_torch.link.batching import smallest_round, team_frames
-from twrc_torch.link.description import Request, read_request
+from twrc_torch.experiments.sweep import Callback, Sweep, Watching, error_figures
+from twrc_torch.link.description import Description, describe
 from twrc_torch.link.fields import command
 from twrc_torch.link.keywords import SweepKeywords
 
 
+class _Keywords(SweepKeywords, Watching): ...
+
+
 @overload
-def ber_sweep(
-    *,
-    save: bool = ...,
-    verbose: bool = ...,
-    callback: Callback | None = ...,
-    vary: None = ...,
-    **options: Unpack[SweepKeywords],
-) -> Results: ...
+def ber_sweep(*, vary: None = ..., **options: Unpack[_Keywords]) -> Results: ...
 @overload
-def ber_sweep(
-    *,
-    save: bool = ...,
-    verbose: bool = ...,
-    callback: Callback | None = ...,
-    vary: GridAxes,
-    **options: Unpack[SweepKeywords],
-) -> Comparison: ...
+def ber_sweep(*, vary: GridAxes, **options: Unpack[_Keywords]) -> Comparison: ...
+
+
 @command("counting errors", SWEEP_OPTIONS)
 def ber_sweep(
     *,
@@ -66,9 +56,9 @@ def ber_sweep(
     """
     if vary is not None:
         return run_grid(ber_sweep, Stopping, vary, options, save, verbose, callback)
-    request, stopping = read_request(options, Stopping)
+    description, stopping = describe(options, Stopping)
     display, target = Display(verbose), stopping.target_ber
-    results = count_errors(request, stopping, save, display, callback=callback)
+    results = count_errors(description, stopping, save, display, callback=callback)
     display.say(f"Eb/N0 for BER {target:g}: {format_decibels(results.ebn0_for(ber=target))}")
     display.say(f"Eb/N0 for FER 0.1: {format_decibels(results.ebn0_for(fer=0.1))}")
     if results.folder:
@@ -77,24 +67,14 @@ def ber_sweep(
 
 
 def count_errors(
-    request: Request,
+    description: Description,
     stopping: Stopping,
     save: bool,
     display: Display,
     figures: Callable[[Results], Figures] = error_figures,
     callback: Callback | None = None,
 ) -> Results:
-    with request.link(stopping.ebn0[0]) as link:
-        curves = list(range(1, link.iterations + 1))
-        trial = Trial(
-            errors=link.bit_errors,
-            curves=len(curves),
-            bits=link.transmitter.k,
-            batch=link.batching.batch,
-            smallest_round=smallest_round(link.chosen_backend, link.device),
-            team_frames=team_frames(link.chosen_backend, link.device),
-            backend=link.backend,
-        )
-        return Sweep("ber", request, link, curves, trial, stopping, figures).run(
-            save, display, callback
-        )
+    with description.link(stopping.ebn0[0]) as link:
+        trial = Trial(link, link.bit_errors, range(1, link.iterations + 1), link.batching.batch)
+        sweep = Sweep("ber", description, link, trial, stopping, figures)
+        return sweep.run(save, display, callback)

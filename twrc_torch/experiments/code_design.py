@@ -6,7 +6,7 @@ import math
 from pathlib import Path
 from typing import Any, Unpack
 
-from twrc_torch._checks import name_of
+from twrc_torch._allowed import check_rules
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.experiments.ber import count_errors
 from twrc_torch.experiments.cluster import Workers
@@ -17,13 +17,12 @@ from twrc_torch.experiments.experiment_options import DESIGN_OPTIONS, Designing,
 from twrc_torch.experiments.life_cycle import Figures, Running
 from twrc_torch.experiments.results import Results, curve_rows, shown_curves
 from twrc_torch.experiments.statistics import Counts, format_decibels
-from twrc_torch.link.building import CODE_OPTIONS, code_of
-from twrc_torch.link.description import Request, read_request
+from twrc_torch.link.building import code_of
+from twrc_torch.link.description import Description, describe
 from twrc_torch.link.fields import command
+from twrc_torch.link.identity import Witness, claim_of
 from twrc_torch.link.keywords import DesignKeywords
-from twrc_torch.link.options import LDPC_ITERATIONS, Framing, Run
-from twrc_torch.link.torch_state import stock_defaults
-from twrc_torch.receive.receivers import Receiver, RelayReceiver, TerminalReceiver
+from twrc_torch.link.options import CODE_OPTIONS, LDPC_ITERATIONS, Run
 from twrc_torch.receive.soft_mapper import RefiningSOMAP
 from twrc_torch.storage import run_folder
 
@@ -72,11 +71,11 @@ def design_code(
         raise ValueError(
             f"out is a folder, which gets code.alist and the charts; got {options.get('out')}"
         )
-    asked, plan = read_request(options, Designing)
-    check_parts(asked)
+    asked, plan = describe(options, Designing)
+    asked.check_has_loop("a design")
+    check_rules({"command": "design", "decoder": asked.scenario.decoder})
     if "iterations" not in options and "receiver" not in asked.objects:
-        scenario = dataclasses.replace(asked.scenario, iterations=LDPC_ITERATIONS)
-        asked = dataclasses.replace(asked, scenario=scenario)
+        asked = asked.replace(iterations=LDPC_ITERATIONS)
     k, n, title = asked.scenario.k, asked.scenario.n, asked.title
     if not k + 32 <= n:
         raise ValueError(f"a design needs n of at least k + 32, which is {k + 32}; got {n}")
@@ -85,8 +84,9 @@ def design_code(
     search = Search(asked, plan.frames or max(_SIMULATED_BITS // n, 64), display)
     with contextlib.ExitStack() as stack:
         with uncoded.link() as link, Workers(link, asked.runtime.threads) as workers:
-            claim = asked.claim("design", link, **vars(plan))
-            run = stack.enter_context(Running.on(link, asked, claim, save, display))
+            claim = claim_of("design", asked, link, **vars(plan))
+            witness = Witness(link, asked.has_objects, link.noise_density)
+            run = stack.enter_context(Running.on(asked, witness, claim, plan, save, display))
             run.watch(
                 title, search.table, lambda: search.figures(title), lambda x: _write(design, x)
             )
@@ -101,7 +101,7 @@ def design_code(
         run.report("the candidates", 1)
         chosen = search.choose(candidates(histograms, k, n, plan.max_degree))
         run.report("the confirmation", 2)
-        results, scenario = search.confirm(), search.request_for(chosen).scenario
+        results, scenario = search.confirm(), search.described_with(chosen).scenario
         design = Design(
             code_of(scenario), chosen.degrees, asked.run.seed, limit, results, run.folder
         )
@@ -124,65 +124,41 @@ def _write(design: Design, folder: Path) -> None:
     )
 
 
-def check_parts(request: Request) -> None:
-    receiver = request.objects.get("receiver")
-    if not request.traits.stock.receiver:
-        raise ValueError(
-            "a design needs a RelayReceiver or TerminalReceiver, whose parts may be your own; "
-            f"{name_of(receiver)} runs only as a whole"
-        )
-    request.check_sends_symbols("a design")
-    if request.scenario.decoder == "joint":
-        raise ValueError("an LDPC code goes with decoder xor or separate, got joint")
-
-
-def with_code(request: Request, **code: Any) -> Request:
+def with_code(asked: Description, **code: Any) -> Description:
     """Of a transmitter object only the sizes are kept, and of a receiver all but its decoder."""
-    plain = {name: getattr(Framing, name) for name in ("uncoded", "code", "degrees", "code_seed")}
-    scenario = dataclasses.replace(request.scenario, **plain | code)
-    objects = {role: part for role, part in request.objects.items() if role != "transmitter"}
-    request = dataclasses.replace(request, scenario=scenario, objects=objects)
-    if "receiver" not in objects:
-        return request
-    given, loop = objects["receiver"], objects["receiver"].loop
-    options = {name: getattr(loop, name) for name in ("feedback", "early_stop", "backend")}
-    options |= {"iterations": scenario.iterations}
-    options |= {"somap": None if isinstance(loop.somap, RefiningSOMAP) else loop.somap}
-    with stock_defaults():
-        transmitter = request.transmitter()
-        if scenario.terminals == 1:
-            receiver: Receiver = TerminalReceiver(transmitter, given.likelihood, **options)
-        else:
-            receiver = RelayReceiver(transmitter, given.likelihood, decoder=loop.kind, **options)
-    return dataclasses.replace(
-        request, objects=objects | {"transmitter": transmitter, "receiver": receiver}
+    described = asked.with_code(**{"uncoded": False} | code)
+    if (given := asked.objects.get("receiver")) is None:
+        return described
+    names = ("feedback", "early_stop", "backend", "iterations")
+    decoding = {name: getattr(given.loop, name) for name in names}
+    decoding["somap"] = None if isinstance(given.loop.somap, RefiningSOMAP) else given.loop.somap
+    return described.replace(transmitter=described.transmitter()).around(
+        given.likelihood, **decoding
     )
 
 
 class Search:
-    def __init__(self, asked: Request, frames: int, display: Display) -> None:
+    def __init__(self, asked: Description, frames: int, display: Display) -> None:
         self._asked, self._frames, self._display = asked, frames, display
         self.ebn0 = self._found_at = 0.0
         self._chosen: Candidate | None = None
         self._results: Results | None = None
 
-    def request_for(self, candidate: Candidate) -> Request:
+    def described_with(self, candidate: Candidate) -> Description:
         seed = self._asked.run.seed
         return with_code(self._asked, code="ira", degrees=candidate.text, code_seed=seed)
 
-    def _simulated(self, candidate: Candidate, ebn0: float, seed: int, frames: int) -> Results:
-        request = dataclasses.replace(self.request_for(candidate), run=Run(seed))
-        errors = max(frames // 3, 16)
-        stopping = Stopping(ebn0=(ebn0,), min_frame_errors=errors, max_frames=frames)
-        return count_errors(request, stopping, False, Display(False))
+    def _simulated(self, candidate: Candidate, ebn0: float, seed: int) -> Results:
+        description = dataclasses.replace(self.described_with(candidate), run=Run(seed))
+        errors = max(self._frames // 3, 16)
+        stopping = Stopping(ebn0=(ebn0,), min_frame_errors=errors, max_frames=self._frames)
+        return count_errors(description, stopping, False, Display(False))
 
     def choose(self, proposed: list[Candidate]) -> Candidate:
         """All decode the same frames, at an Eb/N0 where some of those get through."""
 
         def counts(candidate: Candidate, ebn0: float) -> Counts:
-            return self._simulated(candidate, ebn0, self._asked.run.seed, self._frames).curve()[0][
-                1
-            ]
+            return self._simulated(candidate, ebn0, self._asked.run.seed).points[ebn0][-1]
 
         ebn0, step = self.ebn0, 0.15
         while (first := counts(proposed[0], ebn0)).fer.value > 0.6 and step < 10:
@@ -200,7 +176,7 @@ class Search:
         assert self._chosen is not None
         ebn0, step, seed = self._found_at, 0.1, self._asked.run.seed ^ 1
         for _ in range(_MOST_POINTS):
-            latest = self._simulated(self._chosen, ebn0, seed, self._frames)
+            latest = self._simulated(self._chosen, ebn0, seed)
             self._results = self._results or latest
             self._results.points |= latest.points
             rates = [counts.fer.value for _, counts in self._results.curve()]
@@ -221,10 +197,8 @@ class Search:
         axes = drawing.new_axes(
             "information from checks to message bits", "information back to the checks", title
         )
-        from_checks, label = (
-            self._chosen.from_checks,
-            f"demapper and message bits, {self.ebn0:g} dB",
-        )
+        from_checks = self._chosen.from_checks
+        label = f"demapper and message bits, {self.ebn0:g} dB"
         axes.plot(from_checks, self._chosen.from_bits, color=drawing.COLOURS[0], label=label)
         axes.plot(from_checks, LEVELS, "k", lw=1, label="checks and accumulator")
         axes.set(xlim=(0, 1), ylim=(max(self._chosen.from_bits[0] - 0.15, 0), 1.005))

@@ -27,7 +27,7 @@ from twrc_torch.kernels import backends, native
 from twrc_torch.kernels.gpu import emulator, guard, launcher
 from twrc_torch.link.batching import pieces
 from twrc_torch.link.chain import Link, xor_of
-from twrc_torch.link.description import Runtime, read_request
+from twrc_torch.link.description import Runtime, describe
 from twrc_torch.link.options import PAPER_K
 from twrc_torch.receive.weights import IterationWeights
 from twrc_torch.storage.run_folder import versions, write_json
@@ -81,8 +81,8 @@ def _seconds(work: Work, frames: int) -> float:
 def _work_of(job: str, runtime: Runtime) -> Iterator[Work]:
     options, ebn0 = TIMED_JOBS[job]
     weights = IterationWeights(options["iterations"]) if job == "training" else None
-    (request,) = read_request(options | vars(runtime) | {"weights": weights})
-    with request.link() as link:
+    (description,) = describe(options | vars(runtime) | {"weights": weights})
+    with description.link() as link:
         if weights is not None:
             yield functools.partial(_step, link, ebn0, torch.optim.Adam(weights.parameters()))
         elif job == TURBO:
@@ -157,7 +157,7 @@ class _Doctor:
         if wrong := [f"{job} {x:.1e}" for job, x in errors.items() if not x < TOLERANCE]:
             self.fail(f"{name} differs from float64 in {', '.join(wrong)}")
         else:
-            _say(f"{name}: ok, within {max(errors.values()):.1e} of float64; {runtime.describe()}")
+            _say(f"{name}: ok, within {max(errors.values()):.1e} of float64; {runtime.summary()}")
 
     def time(self, candidate: _Candidate) -> None:
         name, runtime, _, only_job = candidate
@@ -189,7 +189,7 @@ def doctor(report: str | None = None) -> int:
         names = [torch.cuda.get_device_name(x) for x in range(torch.cuda.device_count())]
         findings.note("gpus", value=names)
         _say(f"GPUs: {', '.join(names) or backends.why_no_gpu() or 'torch finds none'}")
-        _say(f"default path: {Runtime().describe()}")
+        _say(f"default path: {Runtime().summary()}")
     if reason := backends.why_missing("cpu", torch.device("cpu")):
         _say(f"cpu is unavailable: {reason}")
     _say(f"Speeds are in frames/s, in batches of {SMALL_BATCH} and in large ones.")

@@ -1,6 +1,5 @@
 """The complete two-way exchange, beside three-slot network coding and four-slot routing."""
 
-import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple, Unpack, cast, overload
@@ -8,9 +7,8 @@ from typing import Any, NamedTuple, Unpack, cast, overload
 import torch
 from torch import Tensor
 
-from twrc_torch._allowed import SCHEME_NAMES
+from twrc_torch._allowed import SCHEME_NAMES, check_rules
 from twrc_torch._checks import name_of
-from twrc_torch.channel.continuous import energy_of, number_of
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.experiments.display import Display, format_rate
 from twrc_torch.experiments.experiment_options import EXCHANGE_OPTIONS, ExchangeStopping, GridAxes
@@ -19,17 +17,15 @@ from twrc_torch.experiments.life_cycle import Figures
 from twrc_torch.experiments.monte_carlo import Trial
 from twrc_torch.experiments.results import Comparison, Results
 from twrc_torch.experiments.statistics import format_decibels
-from twrc_torch.experiments.sweep import Callback, Sweep, error_figures
+from twrc_torch.experiments.sweep import Callback, Sweep, Watching, error_figures
 from twrc_torch.kernels.randomness import Draws
-from twrc_torch.link.batching import smallest_round, team_frames
 from twrc_torch.link.building import build_receiver
 from twrc_torch.link.chain import Link
-from twrc_torch.link.description import Request, read_request
+from twrc_torch.link.description import Description, describe
 from twrc_torch.link.fields import command
 from twrc_torch.link.keywords import ExchangeKeywords
 from twrc_torch.link.options import Scenario
 from twrc_torch.link.torch_state import stock_defaults
-from twrc_torch.transmit.constellations import Constellation
 from twrc_torch.transmit.transmitter import of_terminal
 
 
@@ -54,39 +50,19 @@ class _Hop:
     """
 
     def __init__(self, link: Link, scenario: Scenario, terminal: int) -> None:
-        self.transmitter, shared = (
-            of_terminal(link.transmitter, terminal),
-            cast(TwoSourceChannel, link.channel),
-        )
-        offsets = (shared.impairments.frequency_offset[terminal], 0.0)
-        self.channel = TwoSourceChannel(
-            shared.order,
-            shared.fading.kind,
-            energy=(number_of(energy_of(shared)[terminal]), 0.0),
-            rician_factor=shared.fading.rician_factor,
-            block_length=shared.fading.block_length,
-            doppler=shared.fading.doppler,
-            impairments=dataclasses.replace(
-                shared.impairments, frequency_offset=offsets, timing_offset=0.0
-            ),
-            backend=link.backend,
-        ).to(link.device)
-        self.constellation = None
-        if link.constellation is not None:
-            self.constellation = Constellation(link.constellation.points[terminal].detach())
+        shared = cast(TwoSourceChannel, link.channel)
+        model = shared.signal_model._replace(**link.signal_model.sending).alone(terminal)
+        transmitter = of_terminal(link.transmitter, terminal)
+        channel = TwoSourceChannel.of(model, shared.order, link.backend)
         copied = ("csi", "n0_scale", "iterations", "feedback", "early_stop", "max_log", "min_sum")
         analytic = Scenario(terminals=1, **{name: getattr(scenario, name) for name in copied})
-        self.receiver = build_receiver(
-            analytic, self.transmitter, self.channel, link.backend, self.constellation
-        )
-        self.receiver.to(link.device)
+        receiver = build_receiver(analytic, model, transmitter, channel, link.backend)
+        running = None, link.seed, link.device, link.backend
+        self.link = Link(transmitter, channel, receiver, model, *running).to(link.device)
 
     def __call__(self, bits: Tensor, n0: float, draws: Draws) -> Tensor:
-        signal = self.transmitter(bits)
-        if self.constellation is not None:
-            signal, _ = self.constellation(signal)
-        y, gains = self.channel(signal, None, n0, draws)
-        return self.receiver(y, n0, gains).bits
+        y, gains = self.link.propagate(self.link.transmitter(bits).unsqueeze(1), n0, draws)
+        return self.link.opened(y, n0, gains).bits
 
 
 def _bit_errors(link: Link, hops: list[_Hop], ebn0_db: float, frames: range) -> Tensor:
@@ -100,11 +76,8 @@ def _bit_errors(link: Link, hops: list[_Hop], ebn0_db: float, frames: range) -> 
     heard = [hop(messages[i], n0, draws.branch(f"up {i}")) for i, hop in enumerate(hops)]
     errors = []
     for terminal, hop in enumerate(hops):
-        own, wanted, down = (
-            messages[terminal],
-            messages[1 - terminal],
-            draws.branch(f"down {terminal}"),
-        )
+        own, wanted = messages[terminal], messages[1 - terminal]
+        down = draws.branch(f"down {terminal}")
         delivered = [
             hop(heard[1 - terminal], n0, down),
             hop(heard[0] ^ heard[1], n0, down) ^ own,
@@ -115,24 +88,15 @@ def _bit_errors(link: Link, hops: list[_Hop], ebn0_db: float, frames: range) -> 
     return torch.where(even, errors[0], errors[1])
 
 
+class _Keywords(ExchangeKeywords, Watching): ...
+
+
 @overload
-def exchange_sweep(
-    *,
-    save: bool = ...,
-    verbose: bool = ...,
-    callback: Callback | None = ...,
-    vary: None = ...,
-    **options: Unpack[ExchangeKeywords],
-) -> Results: ...
+def exchange_sweep(*, vary: None = ..., **options: Unpack[_Keywords]) -> Results: ...
 @overload
-def exchange_sweep(
-    *,
-    save: bool = ...,
-    verbose: bool = ...,
-    callback: Callback | None = ...,
-    vary: GridAxes,
-    **options: Unpack[ExchangeKeywords],
-) -> Comparison: ...
+def exchange_sweep(*, vary: GridAxes, **options: Unpack[_Keywords]) -> Comparison: ...
+
+
 @command("counting errors", EXCHANGE_OPTIONS)
 def exchange_sweep(
     *,
@@ -160,36 +124,29 @@ def exchange_sweep(
     """
     if vary is not None:
         return run_grid(exchange_sweep, ExchangeStopping, vary, options, save, verbose, callback)
-    request, stopping = read_request(options, ExchangeStopping)
-    _check_parts(request)
+    description, stopping = describe(options, ExchangeStopping)
+    _check_parts(description)
     display = Display(verbose)
-    with request.link(stopping.ebn0[0]) as link:
+    with description.link(stopping.ebn0[0]) as link:
         with stock_defaults():
-            hops = [_Hop(link, request.scenario, terminal) for terminal in (0, 1)]
-        trial = Trial(
-            errors=lambda ebn0, frames: link.in_batches(
-                functools.partial(_bit_errors, link, hops, ebn0), frames
-            ),
-            curves=len(SCHEMES),
-            bits=link.transmitter.k,
-            batch=min(link.batching.batch, 2 * link.batching.chunk),
-            watched=len(SCHEMES),
-            smallest_round=smallest_round(link.chosen_backend, link.device),
-            team_frames=team_frames(link.chosen_backend, link.device),
-            backend=link.backend,
-        )
+            hops = [_Hop(link, description.scenario, terminal) for terminal in (0, 1)]
+
+        def errors(ebn0: float, frames: range) -> Tensor:
+            return link.in_batches(functools.partial(_bit_errors, link, hops, ebn0), frames)
+
+        batch = min(link.batching.batch, 2 * link.batching.chunk)
+        trial = Trial(link, errors, list(SCHEMES), batch, watched=len(SCHEMES))
         rows = functools.partial(_rows, link.transmitter.k / link.transmitter.symbols)
         display.say(f"{_ACCOUNTING}\nThe live table follows the two-slot scheme, end to end.\n")
-        sweep = Sweep("exchange", request, link, list(SCHEMES), trial, stopping, _figures, rows)
+        sweep = Sweep("exchange", description, link, trial, stopping, _figures, rows)
         results = sweep.run(save, display, callback)
+    _summarise(display, results, stopping.target_ber)
+    return results
 
-    display.say(
-        f"\n{'Eb/N0':>6}"
-        + "".join(f"{name:>28}" for name in SCHEMES)
-        + "\n"
-        + " " * 6
-        + f"{'FER':>16}{'throughput':>12}" * 3
-    )
+
+def _summarise(display: Display, results: Results, target_ber: float) -> None:
+    display.say(f"\n{'Eb/N0':>6}" + "".join(f"{name:>28}" for name in SCHEMES))
+    display.say(" " * 6 + f"{'FER':>16}{'throughput':>12}" * len(SCHEMES))
     for ebn0, counts in sorted(results.points.items()):
         cells = [
             f"{format_rate(c.row(ebn0), 'fer'):>16}{_throughput(name, c.fer.value):12.3f}"
@@ -197,27 +154,20 @@ def exchange_sweep(
         ]
         display.say(f"{ebn0:6.2f}{''.join(cells)}")
     for name in SCHEMES:
-        needed = [
-            format_decibels(x)
-            for x in (
-                results.ebn0_for(fer=0.1, curve=name),
-                results.ebn0_for(ber=stopping.target_ber, curve=name),
-            )
-        ]
-        display.say(f"{name}: FER 0.1: {needed[0]}; BER {stopping.target_ber:g}: {needed[1]}")
+        for_fer = format_decibels(results.ebn0_for(fer=0.1, curve=name))
+        for_ber = format_decibels(results.ebn0_for(ber=target_ber, curve=name))
+        display.say(f"{name}: FER 0.1: {for_fer}; BER {target_ber:g}: {for_ber}")
     if results.folder:
         display.say(f"results.csv, plots and TensorBoard logs are in {results.folder}")
-    return results
 
 
-def _check_parts(request: Request) -> None:
-    if request.scenario.terminals != 2:
-        raise ValueError(f"an exchange needs terminals 2, got {request.scenario.terminals}")
+def _check_parts(description: Description) -> None:
+    check_rules({"command": "exchange", "terminals": description.scenario.terminals})
     for role in ("transmitter", "channel"):
-        if not getattr(request.traits.trusted, role):
+        if not getattr(description.traits.trusted, role):
             raise ValueError(
                 f"an exchange needs a stock {role}, from which to build the point-to-point links; "
-                f"{name_of(request.objects[role])} has code of your own"
+                f"{name_of(description.objects[role])} has code of your own"
             )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import name_of
+from twrc_torch._allowed import check_rules
 from twrc_torch.algorithms.messages import saturate
 from twrc_torch.experiments.cluster import Workers
 from twrc_torch.experiments.display import Display, aligned
@@ -19,8 +19,9 @@ from twrc_torch.experiments.experiment_options import EXIT_OPTIONS, Charting
 from twrc_torch.experiments.information import bit_information
 from twrc_torch.experiments.life_cycle import Figures, Running
 from twrc_torch.link.chain import Link, xor_of
-from twrc_torch.link.description import Request, read_request
+from twrc_torch.link.description import describe
 from twrc_torch.link.fields import command
+from twrc_torch.link.identity import Witness, claim_of
 from twrc_torch.link.keywords import ExitKeywords
 from twrc_torch.receive.soft_mapper import FIRST_REFINED, RefiningSOMAP
 from twrc_torch.receive.stopping import Evidence
@@ -167,14 +168,18 @@ def exit_chart(
     >>> 10 < exit_chart(k=40, iterations=4, frames=8).threshold_db < 20
     True
     """
-    request, charting = read_request(options, Charting)
-    _check_parts(request)
+    description, charting = describe(options, Charting)
+    description.check_has_loop("an EXIT chart")
+    check_rules(
+        {"command": "exit"} | {x: vars(description.scenario)[x] for x in ("uncoded", "decoder")}
+    )
     display, nothing = Display(verbose), (np.empty(0), np.empty(0))
-    with request.link() as link:
+    with description.link() as link:
         _check_size(link, charting.frames)
-        claim = request.claim("exit", link, early_stop=False, **vars(charting))
-        run = Running.on(link, request, claim, save, display)
-        with run, Workers(link, request.runtime.threads) as workers:
+        claim = claim_of("exit", description, link, early_stop=False, **vars(charting))
+        witness = Witness(link, description.has_objects, link.noise_density)
+        run = Running.on(description, witness, claim, charting, save, display)
+        with run, Workers(link, description.runtime.threads) as workers:
             chart = ExitChart(None, nothing, {}, nothing, run.folder)
             run.watch(
                 claim.title,
@@ -208,20 +213,6 @@ def _measure(chart: ExitChart, transfer: Transfer, charting: Charting, run: Runn
 def _store(chart: ExitChart, folder: Path) -> None:
     run_folder.write_csv(folder / "results.csv", _rows(chart))
     run_folder.write_json(folder / "threshold.json", {"threshold_db": chart.threshold_db})
-
-
-def _check_parts(request: Request) -> None:
-    scenario, receiver = request.scenario, request.objects.get("receiver")
-    if not request.traits.stock.receiver:
-        raise ValueError(
-            "an EXIT chart runs the demapper and the decoder apart, so it needs a RelayReceiver or "
-            f"TerminalReceiver, whose parts may be your own; {name_of(receiver)} runs only "
-            "as a whole"
-        )
-    request.check_sends_symbols("an EXIT chart")
-    if scenario.uncoded or scenario.decoder == "joint":
-        given = "uncoded" if scenario.uncoded else f"decoder {scenario.decoder}"
-        raise ValueError(f"an EXIT chart needs a code and decoder xor or separate, got {given}")
 
 
 def _check_size(link: Link, frames: int) -> None:

@@ -18,12 +18,13 @@ from twrc_torch.experiments.results import (
     summary_rows,
 )
 from twrc_torch.experiments.sweep import STOPPED, Callback, frames_in, is_stopped_by
-from twrc_torch.link.description import Request, read_request, title_of
-from twrc_torch.link.fields import names_in, picked
+from twrc_torch.link.description import Description, describe, title_of
+from twrc_torch.link.fields import for_json, names_in, picked
 from twrc_torch.link.objects import REPLACES
 from twrc_torch.link.options import Scenario
 from twrc_torch.storage import run_folder
 from twrc_torch.storage.files import readable
+from twrc_torch.storage.run_folder import Claim
 
 _Key = tuple[object, ...]  # a value for each varied option
 _VARIABLE = list(dict.fromkeys([*names_in(Scenario), *REPLACES, "link", "seed", "backend"]))
@@ -31,7 +32,7 @@ _VARIABLE = list(dict.fromkeys([*names_in(Scenario), *REPLACES, "link", "seed", 
 
 class _Planned(NamedTuple):
     options: dict[str, Any]
-    request: Request
+    description: Description
     stopping: Stopping
 
 
@@ -49,15 +50,14 @@ def run_grid(
         check_call("callback", callback, "results")
     varied, plans = _plan(picked({"vary": vary}, Varying), options, stopping)
     first, display = next(iter(plans.values())), Display(verbose)
-    title, out = _shared_title([plan.request for plan in plans.values()]), first.request.run.out
+    title, out = (
+        _shared_title([plan.description for plan in plans.values()]),
+        first.description.run.out,
+    )
     identity = {"sweep": sweep.__name__, "shared": title, "varied": varied}
     # Each sweep's own folder keeps links apart, so a grid may gain or lose values.
-    claim = run_folder.Claim(
-        "grid",
-        " ".join(varied),
-        identity,
-        upgrade=lambda old: old | {"shared": title} if out else old,
-    )
+    claim = Claim("grid", " ".join(varied), identity, details=details_of(options, vary))
+    claim = claim._replace(upgrade=lambda old: old | {"shared": title} if out else old)
     with Running(claim, out, save) as run:
         grid = Comparison(title, varied, {}, first.stopping.target_ber, run.folder)
         run.watch(
@@ -98,15 +98,25 @@ def _plan(
         values = combination.values
         own = {name: value for name, value in options.items() if name not in values}
         own |= {name: value for name, value in values.items() if value is not None}
-        request, limits = read_request(own, stopping)
-        with request.link(limits.ebn0[0]):
-            parsed = {"link": own.get("link"), **dict.fromkeys(REPLACES), **vars(request.scenario)}
-        parsed |= {"seed": request.run.seed, "backend": request.runtime.backend}
+        description, limits = describe(own, stopping)
+        with description.link(limits.ebn0[0]):
+            parsed = {
+                "link": own.get("link"),
+                **dict.fromkeys(REPLACES),
+                **vars(description.scenario),
+            }
+        parsed |= {"seed": description.run.seed, "backend": description.runtime.backend}
         key = key_of(combination, parsed)
         if key in plans:
             raise ValueError(f"vary must not repeat a value, got {label_of(varied, key)} twice")
-        plans[key] = _Planned(own, request, limits)
+        plans[key] = _Planned(own, description, limits)
     return varied, plans
+
+
+def details_of(options: Mapping[str, Any], vary: object = None) -> dict[str, Any]:
+    """For the config.json of a run that is repeated by the options as they were given."""
+    given = {name: x for name, x in options.items() if name not in ("out", "callbacks")}
+    return {"options": for_json(given | {"vary": vary})}
 
 
 def key_of(combination: Combination, parsed: Mapping[str, object]) -> _Key:
@@ -131,8 +141,8 @@ def _is_object(value: object) -> bool:
     return is_code(value) or type(value).__repr__ is object.__repr__
 
 
-def _shared_title(requests: list[Request]) -> str:
-    first, *others = (request.settings for request in requests)
+def _shared_title(descriptions: list[Description]) -> str:
+    first, *others = (description.settings for description in descriptions)
     return title_of(
         {name: x for name, x in first.items() if all(o.get(name, o) == x for o in others)}
     )

@@ -9,8 +9,9 @@ with Running(claim, out, save, display) as run:
 """
 
 import contextlib
+import functools
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Self
@@ -18,16 +19,16 @@ from typing import TYPE_CHECKING, Any, Self
 from twrc_torch._activity import doing, note_progress
 from twrc_torch.experiments import cluster
 from twrc_torch.experiments.display import Display
-from twrc_torch.link.chain import Link
-from twrc_torch.link.description import Request, describe_load
+from twrc_torch.link.description import Description
+from twrc_torch.link.fields import Options
 from twrc_torch.link.identity import Witness
 from twrc_torch.storage import run_folder
+from twrc_torch.storage.run_folder import Claim
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 Figures = dict[str, "Figure"]
 _FIRST_PICTURE = 0.5  # seconds
-_PROBED_AT = (10.0,)  # dB, for a run that has no points of its own
 
 
 class Pace:
@@ -139,47 +140,42 @@ class Running:
     """
 
     def __init__(
-        self,
-        claim: run_folder.Claim,
-        out: str | None,
-        save: bool,
-        details: Mapping[str, Any] | None = None,
-        witness: Witness | None = None,
+        self, claim: Claim, out: str | None, save: bool, witness: Witness | None = None
     ) -> None:
-        self._stack, self._witness, self.ending = contextlib.ExitStack(), witness, "finished"
-        self._claim = claim._replace(objection=witness.objection) if witness else claim
+        self._stack, self.ending = contextlib.ExitStack(), "finished"
+        self._finish: Callable[[bool], None] = lambda _: None
+        if witness:
+            claim = claim._replace(objection=functools.cache(witness.objection))
 
         def enter() -> Path:
-            folder = run_folder.folder_for(self._claim, out)
-            self._stack.enter_context(run_folder.claimed(folder, self._claim, details or {}))
+            folder = run_folder.folder_for(claim, out)
+            with contextlib.ExitStack() as stack:
+                stack.enter_context(run_folder.claimed(folder, claim))
+                if witness:
+                    witness.record(folder)
+                self._stack = stack.pop_all()
             return folder
 
         self.folder = cluster.from_leader(enter) if save or out is not None else None
         self.target = self.folder if cluster.is_leader() else None
-        self._finish: Callable[[bool], None] = lambda _: None
 
     @classmethod
     def on(
         cls,
-        link: Link,
-        request: Request,
-        claim: run_folder.Claim,
+        description: Description,
+        witness: Witness,
+        claim: Claim,
+        plan: Options,
         save: bool,
         display: Display,
-        details: Mapping[str, Any] | None = None,
-        n0_at: Callable[[float], float] | None = None,
-        reproduces: Callable[[Path, Collection[float]], bool] = lambda *_: True,
-        asked: Request | None = None,
     ) -> Self:
-        """A run that measures one link. `n0_at` and `reproduces` are those of `Witness`.
-
-        `asked` has the link's code, if that was taken out of the `request`.
-        """
-        load = (asked or request).bits_per_dimension(link)
-        details = {**(details or {}), "bits_per_dimension": load}
-        witness = Witness(link, request.has_objects, n0_at or link.noise_density, reproduces)
-        run = cls(claim, request.run.out, save, details, witness)
-        display.say(f"{claim.title}\n{describe_load(load)}\npath: {request.runtime.describe()}")
+        """A run that measures the link of the `witness`. `plan` has the command's own options."""
+        dimensions = witness.link.dimensions
+        options = claim.details.get("options") or description.options
+        details = {**claim.details, "options": options, "sweep": vars(plan)}
+        details["bits_per_dimension"] = description.bits_per_dimension(dimensions)
+        run = cls(claim._replace(details=details), description.run.out, save, witness)
+        display.say(description.summary(dimensions, claim.title))
         return run
 
     def watch(
@@ -210,14 +206,10 @@ class Running:
 
         self._finish = finish
         self.board.refresh("starting", 0)
-        if self._witness and points is None:
-            self._witness.record(self.target, _PROBED_AT)
 
     def report(self, progress: str, done: int) -> None:
         """`done` counts the work so far, such as frames."""
         self._done = done
-        if self._witness and self._points:
-            self._witness.observe(self.target, self._points)
         if self._points and self._saving.is_due:
             with self._saving.timed():
                 self._save()
@@ -225,8 +217,6 @@ class Running:
 
     def _save(self) -> None:
         if self.target and (self._points or self._points is None):
-            if self._witness:
-                self._witness.record(self.target, self._points or ())
             self._store(self.target)
 
     def __enter__(self) -> Self:

@@ -4,6 +4,7 @@ Frames are numbered, and the stopping rule is tested after every BLOCK of them, 
 was computed past the block that ends a point is thrown away.
 """
 
+import dataclasses
 import functools
 import math
 import time
@@ -16,10 +17,12 @@ from torch import Tensor
 
 from twrc_torch.experiments import cluster
 from twrc_torch.experiments.cluster import Workers
+from twrc_torch.experiments.experiment_options import Stopping
 from twrc_torch.experiments.statistics import Counts
 from twrc_torch.kernels import backends, bit_ops
 from twrc_torch.kernels.gpu import launcher
-from twrc_torch.link.batching import pieces
+from twrc_torch.link.batching import pieces, smallest_round, team_frames
+from twrc_torch.link.chain import Link
 
 BLOCK = 64
 _SHORT_ROUND_SECONDS, _MAX_DEPTH = 0.25, 64
@@ -27,71 +30,65 @@ Points = dict[float, list[Counts]]  # for each Eb/N0, the counts of each curve
 
 
 @dataclass(frozen=True)
-class Limits:
-    min_frame_errors: int
-    max_frames: int
-    min_ber: float
-
-    def progress(self, counts: Counts) -> float:
-        """From 0 to 1, which ends the point."""
-        return min(
-            max(counts.frame_errors / self.min_frame_errors, counts.frames / self.max_frames), 1
-        )
-
-
-@dataclass(frozen=True)
 class Trial:
     """`errors(ebn0_db, frames)` gives wrong bits [frames, curves], `batch` frames at a time.
 
-    A point ends when each of the last `watched` curves has enough errors. A round gives each
-    worker at least `smallest_round` frames. On a GPU, teams of threads decode a point's first
-    `team_frames`, and threads alone the rest: going by the batch's size would change the counts.
+    A point ends when each of the last `watched` curves has enough errors.
     """
 
+    link: Link
     errors: Callable[[float, range], Tensor]
-    curves: int
-    bits: int
+    curves: Sequence[int | str]
     batch: int
     watched: int = 1
-    smallest_round: int = 1
-    backend: str = "auto"
-    team_frames: int = 0
 
     def slowest(self, counts: list[Counts]) -> Counts:
         return min(counts[-self.watched :], key=lambda c: c.frame_errors)
 
+    def counts_of(self, totals: np.ndarray) -> list[Counts]:
+        """From the sums [4, curves] of a tally."""
+        return [Counts(self.link.transmitter.k, *curve) for curve in totals.T.tolist()]
+
 
 def simulate(
-    trial: Trial, grid: Sequence[float], limits: Limits, workers: Workers, points: Points
-) -> Generator[tuple[float, bool], None, None]:
-    """Adds to `points`, and yields (Eb/N0, whether that point has ended) after every round."""
-    sizes = min(cluster.gather(trial.smallest_round)), min(cluster.gather(trial.batch))
+    trial: Trial, limits: Stopping, workers: Workers, points: Points
+) -> Generator[tuple[float, float, bool], None, None]:
+    """Adds to `points`. Every round yields the Eb/N0, its progress and whether it ended."""
+
+    def progress(counts: list[Counts]) -> float:
+        own = trial.slowest(counts)
+        return min(
+            max(own.frame_errors / limits.min_frame_errors, own.frames / limits.max_frames), 1
+        )
+
+    fewest = smallest_round(trial.link.chosen_backend, trial.link.device)
+    sizes = min(cluster.gather(fewest)), min(cluster.gather(trial.batch))
     with workers:
-        for ebn0 in grid:
-            counts = points.get(ebn0) or [Counts(trial.bits, 0, 0, 0, 0)] * trial.curves
+        for ebn0 in limits.ebn0:
+            counts = points.get(ebn0) or trial.counts_of(np.zeros((4, len(trial.curves)), int))
             depth = 1  # batches for each worker in a round; longer rounds wait less at their ends
-            while limits.progress(trial.slowest(counts)) < 1:
+            while progress(counts) < 1:
                 began = time.monotonic()
                 shares = _next_shares(trial.slowest(counts), limits, workers.count, sizes, depth)
                 results = workers.map(functools.partial(_tally, trial, ebn0), shares)
-                points[ebn0] = counts = _accept(counts, results, limits, trial.watched)
+                points[ebn0] = counts = _accept(trial, counts, results, limits.min_frame_errors)
                 if max(cluster.gather(time.monotonic() - began)) < _SHORT_ROUND_SECONDS:
                     depth = min(4 * depth, _MAX_DEPTH)
-                yield ebn0, False
-            yield ebn0, True
+                yield ebn0, progress(counts), False
+            yield ebn0, 1, True
             if counts[-1].ber.value < limits.min_ber:
                 return
 
 
+@torch.no_grad()
 def recount(trial: Trial, ebn0_db: float, frames: int) -> list[Counts]:
     """The counts of a point's first frames, in this thread alone."""
-    with torch.no_grad():
-        tallies = [_tally(trial, ebn0_db, piece) for piece in pieces(range(frames), 64 * BLOCK)]
-    return [Counts(trial.bits, *curve) for curve in np.concatenate(tallies).sum(0).T.tolist()]
+    tallies = [_tally(trial, ebn0_db, piece) for piece in pieces(range(frames), 64 * BLOCK)]
+    return trial.counts_of(np.concatenate(tallies).sum(0))
 
 
 def _next_shares(
-    counts: Counts, limits: Limits, workers: int, sizes: tuple[int, int], depth: int
+    counts: Counts, limits: Stopping, workers: int, sizes: tuple[int, int], depth: int
 ) -> list[range]:
     """Runs of consecutive frames: in all, about as many as the point still needs.
 
@@ -124,20 +121,20 @@ def tally(errors: Tensor, first_frame: int, backend: str) -> np.ndarray:
 
 
 def _tally(trial: Trial, ebn0: float, frames: range) -> np.ndarray:
-    batches, for_teams = [], max(trial.team_frames - frames.start, 0)
+    """On a GPU, teams decode a point's first frames: going by the batch would change the counts."""
+    link, batches = trial.link, []
+    for_teams = max(team_frames(link.chosen_backend, link.device) - frames.start, 0)
     for teams, own in ((True, frames[:for_teams]), (False, frames[for_teams:])):
         with launcher.form_fixed(teams):
             batches += [trial.errors(ebn0, batch) for batch in pieces(own, trial.batch)]
-    return tally(torch.cat(batches) if batches[1:] else batches[0], frames.start, trial.backend)
+    return tally(torch.cat(batches) if batches[1:] else batches[0], frames.start, link.backend)
 
 
 def _accept(
-    counts: list[Counts], results: list[np.ndarray], limits: Limits, watched: int
+    trial: Trial, counts: list[Counts], results: list[np.ndarray], frame_errors: int
 ) -> list[Counts]:
-    before = np.array(
-        [[c.frames, c.frame_errors, c.bit_errors, c.squared_bit_errors] for c in counts]
-    )
+    """The counts with the new blocks, up to the one in which they reach so many frame errors."""
+    before = np.array([dataclasses.astuple(c)[1:] for c in counts])
     totals = before.T + np.concatenate(results).cumsum(axis=0)
-    enough = np.flatnonzero(totals[:, 1, -watched:].min(axis=1) >= limits.min_frame_errors)
-    accepted = totals[enough[0] if len(enough) else -1]
-    return [Counts(counts[0].bits, *curve) for curve in accepted.T.tolist()]
+    enough = np.flatnonzero(totals[:, 1, -trial.watched :].min(axis=1) >= frame_errors)
+    return trial.counts_of(totals[enough[0] if len(enough) else -1])

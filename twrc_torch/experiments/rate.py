@@ -1,9 +1,7 @@
 """Measures information rates, for any channel and likelihood."""
 
-import dataclasses
 import functools
 import math
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -20,15 +18,13 @@ from twrc_torch.experiments.information import RATES, Rates, information_terms
 from twrc_torch.experiments.life_cycle import Figures, Running
 from twrc_torch.experiments.statistics import format_decibels
 from twrc_torch.link.batching import pieces
-from twrc_torch.link.building import CODE_OPTIONS, build_transmitter
 from twrc_torch.link.chain import Frames, Link
-from twrc_torch.link.description import Request, read_request, title_of
+from twrc_torch.link.description import Description, describe, title_of
 from twrc_torch.link.fields import command, names_in, refuse_unknown
+from twrc_torch.link.identity import Witness, claim_of
 from twrc_torch.link.keywords import RateKeywords
 from twrc_torch.link.objects import REPLACES
-from twrc_torch.link.options import Decoding, Framing
-from twrc_torch.link.torch_state import stock_defaults
-from twrc_torch.receive.receivers import RelayReceiver, TerminalReceiver
+from twrc_torch.link.options import Decoding
 from twrc_torch.storage import run_folder
 
 _GROUPS = 20
@@ -56,51 +52,38 @@ def information_rates(
     [0.0, 1.0]
     """
     refuse_unknown(options, [*names_in(*RATE_OPTIONS), *REPLACES])
-    asked, sampling = read_request(options, RateSampling)
+    asked, sampling = describe(options, RateSampling)
     asked.check_sends_symbols("an information rate")
-    request, display = _with_uniform_symbols(asked), Display(verbose)
+    description, display = _with_uniform_symbols(asked), Display(verbose)
     # The title describes the link that was asked for, less its decoder.
     shown = {name: asked.settings[name] for name in ("k", "uncoded")}
     shown |= {"n": asked.scenario.sent_bits, "interleaver_seed": asked.scenario.interleaver_seed}
-    title = title_of(request.settings | shown).replace(", BICM-ID", "")
-    bits = bits_per_symbol(request.scenario.order)
-    with request.link(sampling.esn0[0] - 10 * math.log10(bits)) as link:
-        rates = _run(asked, request, link, sampling, title, save, display)
+    title = title_of(description.settings | shown).replace(", BICM-ID", "")
+    bits = bits_per_symbol(description.scenario.order)
+    with description.link(sampling.esn0[0] - 10 * math.log10(bits)) as link:
+        rates = _run(asked, description, link, sampling, title, save, display)
     _summarise(display, rates, sampling.code_rate or asked.scenario.k / asked.scenario.sent_bits)
     return rates
 
 
-def _with_uniform_symbols(request: Request) -> Request:
+def _with_uniform_symbols(description: Description) -> Description:
     """Uncoded, with a frame of the same length for the sake of block fading and pooling."""
-    scenario, backend = request.scenario, request.runtime.backend
-    bits = bits_per_symbol(scenario.order)
-    uncoded = {
-        "uncoded": True,
-        "k": math.ceil(scenario.sent_bits / bits) * bits,
-        "n": None,
-        **{name: getattr(Framing, name) for name in CODE_OPTIONS},
-        **vars(Decoding()),
-    }
-    scenario = dataclasses.replace(scenario, **uncoded)
-    objects = {role: part for role, part in request.objects.items() if role != "transmitter"}
-    if "receiver" in objects:
-        likelihood = getattr(objects["receiver"], "likelihood", None)
-        if likelihood is None:
-            raise ValueError(
-                "information rates are those of a likelihood, so the receiver needs an attribute "
-                f"`likelihood`; {name_of(objects['receiver'])} has none"
-            )
-        kind = RelayReceiver if scenario.terminals == 2 else TerminalReceiver
-        with stock_defaults():
-            objects["receiver"] = kind(
-                build_transmitter(scenario, backend), likelihood, backend=backend
-            )
-    return dataclasses.replace(request, scenario=scenario, objects=objects)
+    scenario, bits = description.scenario, bits_per_symbol(description.scenario.order)
+    k = math.ceil(scenario.sent_bits / bits) * bits
+    uncoded = description.with_code(uncoded=True, k=k, n=None, **vars(Decoding()))
+    if "receiver" not in description.objects:
+        return uncoded
+    if not hasattr(receiver := description.objects["receiver"], "likelihood"):
+        raise ValueError(
+            "information rates are those of a likelihood, so the receiver needs an attribute "
+            f"`likelihood`; {name_of(receiver)} has none"
+        )
+    return uncoded.around(receiver.likelihood, backend=description.runtime.backend)
 
 
 def _run(
-    asked: Request,
-    request: Request,
+    asked: Description,
+    description: Description,
     link: Link,
     sampling: RateSampling,
     title: str,
@@ -112,9 +95,9 @@ def _run(
     frames = math.ceil(symbols / link.transmitter.symbols / _GROUPS) * _GROUPS
     measure = functools.partial(_measure, link, frames)
 
-    def reproduces(folder: Path, probed: Collection[float]) -> bool:
-        unprobed = [(x, groups) for x, groups in _stored(folder).items() if x not in probed]
-        middle = unprobed[len(unprobed) // 2 :][:1]
+    def reproduces(folder: Path) -> bool:
+        stored = list(_stored(folder).items())
+        middle = stored[len(stored) // 2 :][:1]
         return all(np.allclose(groups, measure(x), rtol=1e-5, atol=1e-5) for x, groups in middle)
 
     def rates_at(grid: list[float], folder: Path | None = None) -> Rates:
@@ -124,11 +107,11 @@ def _run(
         run_folder.write_json(folder / "rates.json", {"points": points}, None)
         run_folder.write_csv(folder / "results.csv", rates_at(sorted(points)).rows())
 
-    claim = request.claim("rate", link, frames=frames)._replace(title=title)
-    details = {"sweep": vars(sampling)}
-    with Running.on(
-        link, request, claim, save, display, details, _noise_density, reproduces, asked
-    ) as run:
+    options = {x: y for x, y in asked.options.items() if x not in names_in(Decoding)}
+    claim = claim_of("rate", description, link, frames=frames)
+    claim = claim._replace(title=title, details={"options": options})
+    witness = Witness(link, description.has_objects, _noise_density, sampling.esn0[0], reproduces)
+    with Running.on(asked, witness, claim, sampling, save, display) as run:
         header = f"{'Es/N0':>6}" + "".join(f"{kind:>18}" for kind in RATES[: 1 + link.terminals])
         display.say(header)
         points = cluster.from_leader(lambda: _stored(run.target))
@@ -139,7 +122,7 @@ def _run(
             store,
             points,
         )
-        with Workers(link, request.runtime.threads) as workers:
+        with Workers(link, description.runtime.threads) as workers:
             for indices in pieces(range(len(sampling.esn0)), workers.count):
                 now = [sampling.esn0[i] for i in indices]
                 new = [x for x in now if x not in points]

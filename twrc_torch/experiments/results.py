@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from twrc_torch._allowed import ADDED_LATER, check_choice
+from twrc_torch._allowed import check_choice
 from twrc_torch.drawing import Axes, Figure
 from twrc_torch.experiments.display import html_counts, html_table
 from twrc_torch.experiments.statistics import Counts, Estimate, crossing, format_decibels
+from twrc_torch.link.identity import LATER
 from twrc_torch.storage import run_folder
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ class Results:
         curves: the iterations or the schemes.
         points: for each Eb/N0 in dB, the `Counts` of each curve.
         folder: where the run is stored, if anywhere.
-        config: the options that decide the counts.
+        config: the options that decide the counts. `ber_sweep(**config)` has the same frames.
         bits_per_dimension: the message bits that a terminal sends in each complex dimension. None
             for a stored run that does not state them.
 
@@ -120,16 +121,19 @@ class Results:
             raise ValueError(f"{file} is damaged") from None
         settings = folder / "config.json"
         stated = run_folder.read_json(settings, "identity") if settings.exists() else {}
-        config, load = config_of(stated.get("identity", {})), stated.get("bits_per_dimension")
+        config, load = (
+            config_of(stated.get("options", stated.get("identity", {}))),
+            stated.get("bits_per_dimension"),
+        )
         return Results(
             stored["title"], stored["path"], stored["curves"], points, folder, config, load
         )
 
 
-def config_of(identity: Mapping[str, Any]) -> dict[str, Any]:
+def config_of(options: Mapping[str, Any]) -> dict[str, Any]:
     """With tuples for lists, so that a table can be grouped by any of them."""
-    plain = {name: tuple(x) if isinstance(x, list) else x for name, x in identity.items()}
-    return ADDED_LATER | {name: x for name, x in plain.items() if name != "path"}
+    plain = {name: tuple(x) if isinstance(x, list) else x for name, x in options.items()}
+    return LATER | {name: x for name, x in plain.items() if name != "path"}
 
 
 def curve_rows(results: Results, which: int | str | None = None) -> list[dict[str, Any]]:

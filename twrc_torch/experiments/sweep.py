@@ -3,10 +3,10 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 from twrc_torch._checks import check_call
 from twrc_torch.experiments import cluster
@@ -14,10 +14,11 @@ from twrc_torch.experiments.cluster import Workers
 from twrc_torch.experiments.display import Display, text_table
 from twrc_torch.experiments.experiment_options import Stopping
 from twrc_torch.experiments.life_cycle import Figures, Running
-from twrc_torch.experiments.monte_carlo import Limits, Points, Trial, recount, simulate
+from twrc_torch.experiments.monte_carlo import Points, Trial, recount, simulate
 from twrc_torch.experiments.results import Results, config_of, curve_rows, save_counts, shown_curves
 from twrc_torch.link.chain import Link
-from twrc_torch.link.description import Request
+from twrc_torch.link.description import Description
+from twrc_torch.link.identity import Witness, claim_of
 from twrc_torch.storage import run_folder
 
 STOPPED = "stopped by its callback"
@@ -31,30 +32,39 @@ def error_figures(results: Results) -> Figures:
     return {"ber": drawing.sweep_figure(shown_curves(results), results.title)}
 
 
+class Watching(TypedDict, total=False):
+    """The keywords that a sweep takes besides its options."""
+
+    save: bool
+    verbose: bool
+    callback: Callback | None
+
+
 @dataclass(frozen=True)
 class Sweep:
+    """Counts the errors of a `trial`. `figures` and `rows` say how its results are stored."""
+
     command: str
-    request: Request
+    description: Description
     link: Link
-    curves: list[int] | list[str]
     trial: Trial
     stopping: Stopping
     figures: Callable[[Results], Figures] = error_figures
     rows: Callable[[Results], list[dict[str, Any]]] = Results.rows
 
     def run(self, save: bool, display: Display, callback: Callback | None = None) -> Results:
-        request, stopping, link = self.request, self.stopping, self.link
+        description, stopping, link = self.description, self.stopping, self.link
         if callback is not None:
             check_call("callback", callback, "results")
-        limits = Limits(stopping.min_frame_errors, stopping.max_frames, stopping.min_ber)
-        claim, ran_on = request.claim(self.command, link), request.runtime.describe()
-        details = {"sweep": vars(stopping), "title": claim.title, "path": ran_on}
-        run = Running.on(link, request, claim, save, display, details, None, self._reproduces)
+        claim, ran_on = claim_of(self.command, description, link), description.runtime.summary()
+        claim = claim._replace(details={"title": claim.title, "path": ran_on})
+        probed = description.has_objects, link.noise_density, stopping.ebn0[0], self._reproduces
+        run = Running.on(description, Witness(link, *probed), claim, stopping, save, display)
         with run, display:
             points = cluster.from_leader(lambda: _stored_points(run.folder))
-            config = config_of(claim.identity)
-            load = request.bits_per_dimension(link)
-            results = Results(claim.title, ran_on, self.curves, points, run.folder, config, load)
+            results = Results(claim.title, ran_on, list(self.trial.curves), points, run.folder)
+            results.config = config_of(description.options)
+            results.bits_per_dimension = description.bits_per_dimension(link.dimensions)
             if points:
                 display.say(f"resuming {run.folder}")
             run.watch(
@@ -65,11 +75,9 @@ class Sweep:
                 points,
             )
             display.begin_counts()
-            workers = Workers(link, request.runtime.threads)
-            rounds = simulate(self.trial, stopping.ebn0, limits, workers, points)
-            with contextlib.closing(rounds):
-                for ebn0, ended in rounds:
-                    share = limits.progress(self.trial.slowest(points[ebn0]))
+            workers = Workers(link, description.runtime.threads)
+            with contextlib.closing(simulate(self.trial, stopping, workers, points)) as rounds:
+                for ebn0, share, ended in rounds:
                     display.show_counts(points[ebn0][-1].row(ebn0), share, ended)
                     place = f"point {stopping.ebn0.index(ebn0) + 1} of {len(stopping.ebn0)}"
                     run.report(f"{place}, {ebn0:g} dB, {share:.0%}", frames_in(points))
@@ -83,9 +91,9 @@ class Sweep:
             display.say(f"skipped {span} dB: the BER fell below {stopping.min_ber:g} (--min-ber)")
         return results
 
-    def _reproduces(self, folder: Path, probed: Collection[float]) -> bool:
-        points = {x: counts for x, counts in _stored_points(folder).items() if x not in probed}
-        if not points:
+    def _reproduces(self, folder: Path) -> bool:
+        """Whether the point that has errors in the fewest frames comes out as it was stored."""
+        if not (points := _stored_points(folder)):
             return True
         ebn0 = min(points, key=lambda x: (not points[x][0].bit_errors, points[x][0].frames))
         then, now = points[ebn0], recount(self.trial, ebn0, points[ebn0][0].frames)

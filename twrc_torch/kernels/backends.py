@@ -88,7 +88,7 @@ def stored_name(chosen: str) -> str:
     return "triton" if chosen == "gpu" else chosen
 
 
-def describe(chosen: str, device: torch.device) -> str:
+def summary_of(chosen: str, device: torch.device) -> str:
     if chosen == "cpu":
         return f"cpu (C++ kernels, {native.instruction_set()})"
     if chosen == "gpu":

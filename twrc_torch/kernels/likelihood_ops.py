@@ -65,8 +65,8 @@ def _per_symbol(
         run(f"{name}_backward", given[-2], given[:-2], given[-1], *gradients)
 
     returned = ", ".join(["Tensor"] * inputs)
-    signature = f"({schema}, str path, Tensor wanted) -> ({returned})"
-    backward = operator(f"{name}{suffix}_backward", signature, allocate, run_backward)
+    of_backward = f"({schema}, str path, Tensor wanted) -> ({returned})"
+    backward = operator(f"{name}{suffix}_backward", of_backward, allocate, run_backward)
     return Differentiable(forward, backward, inputs)
 
 

@@ -98,7 +98,7 @@ def batch_sizes(link: "Link", backend: str, device: torch.device) -> tuple[int, 
     if not link.traits.trusted.likelihood:
         cache *= 4  # smaller chunks would spend their time in Python
     metrics = 4 * symbols * order ** (1 if loop.kind == "xor" else 2)
-    if backend == "cpu" and loop.twins and not link.sends_tones and link.traits.is_analytic:
+    if backend == "cpu" and loop.twins and not link.sends_tones and link.traits.is_all_analytic:
         # The tables are large. In one piece they need no copy, and under 32 MB no new pages.
         size = _fitting(2**24, 4 * symbols * order**2, _fitting(2**28, front, 1, 16), 512)
         return size, size

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from twrc_torch._allowed import WITHOUT_GAINS
 from twrc_torch._checks import name_of, values_trusted
+from twrc_torch.channel.model import Modelled, SignalModel
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.kernels import backends
 from twrc_torch.kernels.randomness import Draws
@@ -22,8 +23,7 @@ from twrc_torch.receive.points import dimensions_for
 from twrc_torch.receive.receivers import Receiver
 from twrc_torch.receive.stopping import Evidence, in_precision, map_frames, to_precision
 from twrc_torch.receive.traits import Traits, ignores_phases, is_stock_receiver
-from twrc_torch.transmit.constellations import Constellation, constellation_in
-from twrc_torch.transmit.signs import has_signature, signs_for
+from twrc_torch.transmit.constellations import constellation_in
 from twrc_torch.transmit.transmitter import Transmitter, transmitters_in
 
 
@@ -61,7 +61,7 @@ def sample_vectors(transmitter: Any, device: torch.device) -> Tensor | None:
     bits = Draws("sample", range(7), backend="torch").bits("messages", sender.k).to(device)
     with forked_rng(device), modes_restored(module):
         module.eval()
-        sent = boundary.call_transmitter(sender, bits.unsqueeze(1), is_trusted=False)
+        sent = boundary.call_transmitter(sender, bits.unsqueeze(1))
     return sent if sent.is_complex() else None
 
 
@@ -70,26 +70,20 @@ def vector_size(transmitter: Any, device: torch.device) -> int | None:
     return None if vectors is None else vectors.shape[-1]
 
 
-class Link(nn.Module):
+class Link(Modelled):
     """A frame depends only on the seed, the Eb/N0 and its number.
 
-    Any part may be a user's own. A `constellation` turns the transmitter's symbols into vectors.
-    `csi` limits what the receiver sees of the gains; with None it gets them as the channel gave
-    them. A `replay` takes the place of the transmitter and the channel. With a `signature`, a
-    channel that has none of its own gets vectors with the signs in them.
+    Any part may be a user's own. The `model` says what the terminals send. `csi` limits what the
+    receiver sees of the gains; with None it gets them as the channel gave them. A `replay` takes
+    the place of the transmitter and the channel.
     """
-
-    signature = False
 
     def __init__(
         self,
         transmitter: TransmitterLike,
         channel: ChannelLike,
         receiver: ReceiverLike,
-        *,
-        constellation: Constellation | None = None,
-        signature: bool = False,
-        terminals: int,
+        model: SignalModel,
         csi: str | None,
         seed: int | str,
         device: torch.device,
@@ -98,13 +92,14 @@ class Link(nn.Module):
     ) -> None:
         super().__init__()
         self.transmitter, self.channel, self.receiver = transmitter, channel, receiver
-        self.constellation, self.vector_size = constellation, vector_size(transmitter, device)
-        if constellation is not None and self.vector_size:
+        self.constellation, self.vector_size = model.constellation, vector_size(transmitter, device)
+        if self.vector_size and not model.is_fsk:
             raise ValueError(
                 f"the transmitter {name_of(transmitter)} gives vectors, so the constellation would "
                 "have no effect; leave it out"
             )
-        self.terminals, self.csi, self.seed, self.signature = terminals, csi, seed, signature
+        self.assume(model)
+        self.csi, self.seed = csi, seed
         self.device, self.backend, self.replay = device, backend, replay
         self.given_modes = {part: part.training for part in self.modules()}
         self.settle_traits()
@@ -120,25 +115,20 @@ class Link(nn.Module):
 
     def settle_traits(self, **found: bool) -> None:
         """Again after a part's precision has changed. `found` is what trying the parts showed."""
-        traits = getattr(self, "traits", None)
-        known: dict[str, Any] = {
-            name: getattr(traits, name) for name in _SCREENED if traits
-        } | found
+        known: dict[str, Any] = dict(found)
+        if hasattr(self, "traits"):
+            known = {name: getattr(self.traits, name) for name in _SCREENED} | found
         traits = Traits.of(self.transmitter, self.channel, self.receiver)
-        self.traits: Traits = dataclasses.replace(
-            traits,
-            plain_signal=traits.plain_signal and self.replay is None,
-            loop_precision=traits.loop_precision
-            if self.chosen_backend == "torch"
-            else torch.float32,
-            **known,
-        )
+        if self.replay is not None:
+            known["plain_signal"] = False
+        if self.chosen_backend != "torch":
+            known["loop_precision"] = torch.float32
+        self.traits: Traits = dataclasses.replace(traits, **known)
 
     def through(self, channel: nn.Module) -> "Link":
         """The same link with another channel."""
-        names = ("constellation", "signature", "terminals", "csi", "seed", "device", "backend")
-        shared = {name: getattr(self, name) for name in names}
-        return Link(self.transmitter, channel.to(self.device), self.receiver, **shared)
+        parts = self.transmitter, channel.to(self.device), self.receiver, self.signal_model
+        return Link(*parts, self.csi, self.seed, self.device, self.backend)
 
     def use_fixed_blocks(self) -> None:
         """For parts that draw from a torch.Generator, whose numbers depend on the batch."""
@@ -176,6 +166,12 @@ class Link(nn.Module):
         return self.opened.loop if opens else None
 
     @property
+    def parts(self) -> dict[str, Any]:
+        """By their roles."""
+        roles = ("transmitter", "channel", "receiver", "constellation")
+        return {role: part for role in roles if (part := getattr(self, role)) is not None}
+
+    @property
     def iterations(self) -> int:
         """Those after which errors can be counted."""
         return self.opened.loop.iterations if self.traits.stock.receiver else 1
@@ -194,32 +190,24 @@ class Link(nn.Module):
             return self.replay(n0, draws)
         bits = draws.bits("messages", self.terminals * self.transmitter.k)
         bits = bits.unflatten(1, (self.terminals, -1))
-        tones = boundary.call_transmitter(self.transmitter, bits, self.traits.trusted.transmitter)
+        tones = boundary.call_transmitter(
+            self.transmitter, bits, not self.traits.trusted.transmitter
+        )
         return Frames(bits, tones, *self.propagate(tones, n0, draws))
 
     def propagate(self, tones: Tensor, n0: Any, draws: Draws) -> tuple[Tensor, Tensor | None]:
         """What the transmitter gave, to y and the gains."""
-        first, second = tones.select(1, 0), tones.select(1, 1) if self.terminals == 2 else None
         with values_trusted(self.traits.plain_signal):
-            if self.constellation is not None:
-                first, second = self.constellation(first, second)
-            if self.signature and second is not None and not has_signature(self.channel):
-                first, second = self._as_vectors(first), self._as_vectors(second)
-                second = second * signs_for(second)
+            signals = self.signal_model.sent(tones, self.transmitter.order, self.channel)
             if self.traits.stock.channel:  # it draws for each frame by its number
+                first, second = [*signals, None][:2]
                 return cast(TwoSourceChannel, self.channel)(first, second, n0, draws)
         generator = torch.Generator(self.device).manual_seed(draws.torch_seed("channel"))
         size = None
         if self.loop and self.traits.trusted.likelihood:
             size = dimensions_for(self.opened.likelihood, self.transmitter.order)
         csi = "none" if self.csi in WITHOUT_GAINS else self.csi
-        signals = [first] if second is None else [first, second]
         return boundary.call_channel(self.channel, signals, n0, generator, size, csi)
-
-    def _as_vectors(self, signal: Tensor) -> Tensor:
-        if signal.is_complex():
-            return signal
-        return nn.functional.one_hot(signal.long(), self.transmitter.order).to(torch.complex64)
 
     def observation(self, sent: Frames, n0: float | Tensor) -> Observation:
         """The receiver's arguments. A learned part must not get more than `csi` allows."""
@@ -237,7 +225,7 @@ class Link(nn.Module):
         return table
 
     def evidence(self, sent: Frames, n0: float | Tensor) -> Evidence:
-        with values_trusted(self.traits.is_analytic):
+        with values_trusted(self.traits.is_all_analytic):
             evidence, frames = self.opened.evidence(*self.observation(sent, n0))
         self._check_frames(frames, sent)
         return in_precision(evidence, self.traits.loop_precision)
@@ -271,7 +259,9 @@ class Link(nn.Module):
                 sent = self.send(n0, self.draws(drawn_at, piece))
             return piece, (measure(sent, n0), sent.bits)
 
-        whole = joined(map(chunk, pieces(drawn, size)), drawn, may_alias=self.traits.is_analytic)
+        whole = joined(
+            map(chunk, pieces(drawn, size)), drawn, may_alias=self.traits.is_all_analytic
+        )
         return map_frames(lambda x: x.narrow(0, frames.start - drawn.start, len(frames)), whole)
 
     def in_batches(self, work: Callable[[range], Any], frames: range) -> Any:

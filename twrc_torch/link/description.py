@@ -1,51 +1,78 @@
-"""From a command's options and objects to a link that is ready to run."""
+"""The one description of a link. Every command and dataset gets its link from `describe`.
+
+That resolves, once and in this order of precedence:
+
+1. the options that the user gave, and the parts that came as objects;
+2. what a file of frames states, which its reader passes as options too;
+3. the sizes and the decoder that a code or a trained constellation brings along;
+4. the options' defaults.
+"""
 
 import contextlib
 import dataclasses
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
 
 from twrc_torch._activity import process_count
-from twrc_torch._allowed import bits_per_symbol
-from twrc_torch._checks import is_code, name_of
+from twrc_torch._allowed import CODES, DESIGNS, OWN, bits_per_symbol, brief
+from twrc_torch._checks import is_code, is_tracked, name_of
+from twrc_torch.channel.model import SignalModel, has_signs
+from twrc_torch.channel.two_source import TwoSourceChannel
+from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.kernels import backends
 from twrc_torch.kernels.backends import resolve_device
 from twrc_torch.link.building import (
-    build_channel,
     build_receiver,
     build_transmitter,
-    constellation_of,
-    with_sizes_of_code,
-    with_sizes_of_constellation,
+    code_of,
+    signal_model_of,
+    with_message_at,
 )
 from twrc_torch.link.chain import Link, Replay, vector_size
-from twrc_torch.link.fields import Options, distribute, names_in, picked, refuse_unknown
-from twrc_torch.link.identity import identity_of, models_in, upgraded
+from twrc_torch.link.fields import (
+    Options,
+    distribute,
+    for_json,
+    names_in,
+    parse_option,
+    picked,
+    refuse_unknown,
+)
 from twrc_torch.link.objects import REPLACES, SETTINGS_OF, take_objects
 from twrc_torch.link.options import (
+    CODE_OPTIONS,
     LDPC_ITERATIONS,
     Execution,
     Framing,
+    Modulation,
     Run,
     Scenario,
     Topology,
-    brief,
 )
 from twrc_torch.link.torch_state import borrowed, isolated, stock_defaults
 from twrc_torch.link.vetting import check_fit, check_state, screen
-from twrc_torch.receive.receivers import Receiver
+from twrc_torch.receive.receivers import Receiver, RelayReceiver, TerminalReceiver
 from twrc_torch.receive.traits import Traits, loop_precision
-from twrc_torch.storage.run_folder import Claim
-from twrc_torch.transmit.constellations import Constellation, constellation_in, other_than_fsk
-from twrc_torch.transmit.signs import has_signature
-from twrc_torch.transmit.transmitter import TransmitterPair, with_second_interleaver
+from twrc_torch.storage.model_files import shipped_models
+from twrc_torch.transmit.constellations import (
+    FORMULAS,
+    constellation_in,
+    constellation_of,
+    name_by_points,
+    other_than_fsk,
+)
+from twrc_torch.transmit.transmitter import Transmitter, TransmitterPair, with_second_interleaver
+
+_NAMING_FILES = ("code", "constellation", "demapper", "weights")
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Runtime(Execution):
+    """The device and the back end that those options come to on this machine."""
+
     @property
     def torch_device(self) -> torch.device:
         on_cpu = self.device == "auto" and backends.runs_on_host(self.backend)
@@ -58,57 +85,110 @@ class Runtime(Execution):
     def chosen_backend(self) -> str:
         return backends.resolve(self.backend, self.torch_device)
 
-    def describe(self) -> str:
+    def summary(self) -> str:
         threads = self.threads or torch.get_num_threads()
         on_cpu = self.torch_device.type == "cpu"
         where = str(self.torch_device)
         if on_cpu:
             where = "1 thread" if threads == 1 else f"{threads} threads"
         processes = f", in each of {process_count()} processes" if process_count() > 1 else ""
-        return f"{backends.describe(self.chosen_backend, self.torch_device)}, {where}{processes}"
+        return f"{backends.summary_of(self.chosen_backend, self.torch_device)}, {where}{processes}"
 
 
-def read_request(options: Mapping[str, Any], *groups: type[Options]) -> list[Any]:
-    """A `Request`, then an instance of each of the command's own groups."""
+def describe(options: Mapping[str, Any], *groups: type[Options]) -> list[Any]:
+    """A `Description`, then an instance of each of the command's own groups of options."""
+    for name in (*REPLACES, *_NAMING_FILES):
+        if isinstance(options.get(name), str) and options[name] == OWN and not Path(OWN).exists():
+            raise ValueError(f"{name} was an object of your own in that run; pass it again")
     refuse_unknown(options, [*names_in(Scenario, Runtime, Run, *groups), *REPLACES, "link"])
     objects, values = take_objects(options)
+    if callable(values.get("code")):
+        objects["transmitter"] = _around_code(values)
     for role in objects.keys() - {"channel"}:
         shown = SETTINGS_OF[role](objects[role])
         values |= {name: shown[name] for name in REPLACES[role] if name in shown}
-    receiver: Any = objects.get("receiver")
-    if isinstance(receiver, Receiver):
-        terminals = Topology(values.setdefault("terminals", receiver.terminals)).terminals
-        if terminals != receiver.terminals:
-            raise ValueError(
-                f"a {name_of(receiver)} needs terminals {receiver.terminals}, got {terminals}"
-            )
-        if values.get("constellation") is None:
-            values["constellation"] = _constellation_shown(objects, picked(values, Runtime))
-    parts = [*objects.values(), values.get("demapper")]
-    if values.get("signature") is None and any(map(has_signature, parts)):
-        values["signature"] = True
+    values |= _signal_shown(objects, values)
     if isinstance(objects.get("transmitter"), TransmitterPair):
         if Topology(values.get("terminals", 2)).terminals != 2:
             raise ValueError("two transmitters need terminals 2, got 1")
         values.setdefault("decoder", "separate")
-    suited = with_sizes_of_constellation(values)
-    values = suited if receiver is None else suited | {"decoder": values.get("decoder", "xor")}
-    if "transmitter" not in objects:
-        values = with_sizes_of_code(values)
+    if "receiver" in objects:
+        values.setdefault("decoder", "xor")
+    values = with_sizes(values, has_transmitter="transmitter" in objects)
     if picked(values, Framing).code != "turbo":
         values.setdefault("iterations", LDPC_ITERATIONS)
     scenario, runtime, run, *others = distribute(values, Scenario, Runtime, Run, *groups)
-    if receiver is not None:
-        runtime = _runtime_with(receiver, runtime)
-    return [Request(scenario, runtime, run, objects), *others]
+    if "receiver" in objects:
+        runtime = _runtime_with(objects["receiver"], runtime)
+    return [Description(scenario, runtime, run, objects), *others]
 
 
-def _constellation_shown(objects: Mapping[str, Any], runtime: Runtime) -> Constellation | None:
-    """That of the receiver's likelihood, unless a part of the user's may be mapping the symbols."""
-    shown = constellation_in(objects["receiver"].likelihood)
-    if shown is None or not Traits.of(**objects).stock.channel:
-        return None
-    return None if vector_size(objects.get("transmitter"), runtime.torch_device) else shown
+@stock_defaults()
+def with_sizes(options: Mapping[str, Any], has_transmitter: bool = False) -> dict[str, Any]:
+    """The options, with what their constellation and their code fix or suggest.
+
+    A constellation fixes the order, and a trained one suggests a rate and a decoder. A code from a
+    file or an object fixes k and n. A design has its own, and keeps its rate if one is given.
+    """
+    values = {name: x for name, x in options.items() if x is not None or name != "n"}
+    code = values.get("code") if callable(values.get("code")) else None
+    values |= {} if code is None else {"code": "ldpc"}
+    order = values.get("order") and parse_option(Framing, "order", values["order"])
+    framing = picked(values, Framing)
+    if points := constellation_of(picked(values, Modulation).constellation, order):
+        values["order"], suits = points.order, {} if framing.uncoded else points.suits
+        if suits and framing.code in ("turbo", "ira") and not framing.is_punctured:
+            values.setdefault("n", round(framing.k * suits["n"] / suits["k"]))
+        if not (suits or framing.uncoded) and name_by_points(points) == "chirp":
+            suits = {"decoder": "separate"}  # the XOR decoder gains nothing from it
+        if suits and picked(values, Topology).terminals == 2 and values.get("decoder") is None:
+            values["decoder"] = suits["decoder"]
+    if has_transmitter or framing.code in ("turbo", "ira"):
+        return values
+    if framing.code in DESIGNS:
+        (usual_k, usual_n, _), n = DESIGNS[framing.code], framing.n if "n" in values else None
+        k = framing.k if "k" in values else round((n or usual_n) * usual_k / usual_n)
+        return values | {"k": k, "n": n or round(k * usual_n / usual_k)}
+    name = "the code" if code else f"the code {framing.code}"
+    code = code or code_of(framing)
+    for size, own in (sizes := {"k": code.k, "n": code.length}).items():
+        if values.get(size) is not None and getattr(framing, size) != own:
+            advice = ", and give --puncture to send fewer bits" if size == "n" else ""
+            raise ValueError(f"{name} has {size} {own}, got {values[size]}; leave it out{advice}")
+    return values | sizes
+
+
+@stock_defaults()
+def _around_code(values: dict[str, Any]) -> Transmitter:
+    """For a code that is given as an object. Takes the transmitter's options out of `values`."""
+    if not isinstance(code := values["code"], LDPCCode):
+        raise ValueError(
+            f"code must be a name, a file or an LDPCCode; got {name_of(code)}, which may be the "
+            "encoder of a Transmitter"
+        )
+    framing = picked(with_sizes(values), Framing)
+    for name in REPLACES["transmitter"]:
+        values.pop(name, None)
+    return build_transmitter(framing, "auto", code=with_message_at(code, framing.message_positions))
+
+
+def _signal_shown(objects: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """What the objects show of the terminals, the constellation and the signature."""
+    shown: dict[str, Any] = {}
+    if any(map(has_signs, [*objects.values(), values.get("demapper")])):
+        shown["signature"] = True
+    if isinstance(receiver := objects.get("receiver"), Receiver):
+        shown["terminals"] = receiver.terminals
+        if (asked := picked(shown | dict(values), Topology).terminals) != receiver.terminals:
+            raise ValueError(
+                f"a {name_of(receiver)} needs terminals {receiver.terminals}, got {asked}"
+            )
+        points, device = constellation_in(receiver.likelihood), picked(values, Runtime).torch_device
+        # A channel or a transmitter of the user's may be mapping the symbols itself.
+        is_sent = points and Traits.of(**objects).stock.channel
+        if is_sent and not vector_size(objects.get("transmitter"), device):
+            shown["constellation"] = points
+    return {name: x for name, x in shown.items() if values.get(name) is None}
 
 
 def _runtime_with(receiver: Any, runtime: Runtime) -> Runtime:
@@ -126,7 +206,7 @@ def _runtime_with(receiver: Any, runtime: Runtime) -> Runtime:
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
+class Description:
     """A link, described by options and by the parts in `objects`, and how to run it."""
 
     scenario: Scenario
@@ -134,6 +214,29 @@ class Request:
     run: Run = Run()
     objects: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     replay: Replay | None = None
+
+    def replace(self, **changes: Any) -> "Description":
+        """With other options of the scenario, or other objects. None takes an object away."""
+        roles = [x for x in REPLACES if x in changes and not isinstance(changes[x], str)]
+        objects = dict(self.objects) | {role: changes.pop(role) for role in roles}
+        objects = {role: part for role, part in objects.items() if part is not None}
+        scenario = dataclasses.replace(self.scenario, **changes)
+        return dataclasses.replace(self, scenario=scenario, objects=objects)
+
+    def with_code(self, **changes: Any) -> "Description":
+        """As `replace`, but the transmitter is gone, and its code is turbo unless it is changed."""
+        turbo = {name: getattr(Framing, name) for name in CODE_OPTIONS}
+        return self.replace(**turbo | {"transmitter": None} | changes)
+
+    @stock_defaults()
+    def around(self, likelihood: Any, **decoding: Any) -> "Description":
+        """With a receiver object that has this likelihood, and decodes this link's code."""
+        if self.scenario.terminals == 1:
+            return self.replace(
+                receiver=TerminalReceiver(self.transmitter(), likelihood, **decoding)
+            )
+        decoding["decoder"] = self.scenario.decoder
+        return self.replace(receiver=RelayReceiver(self.transmitter(), likelihood, **decoding))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -157,16 +260,23 @@ class Request:
     @property
     def has_objects(self) -> bool:
         """Whether the options leave something unsaid, so that it takes a probe to know it."""
-        scenario = self.scenario
-        models = (scenario.demapper, scenario.weights, scenario.constellation)
-        return bool(self.objects or scenario.module or any(map(callable, models)))
+        models = (getattr(self.scenario, name) for name in _NAMING_FILES)
+        return bool(self.objects or self.scenario.module or any(map(callable, models)))
 
-    def claim(self, command: str, link: Link, **more: Any) -> Claim:
-        """`more` holds what else decides the command's results."""
-        identity, models = identity_of(link, self.settings) | more, models_in(link, self.settings)
-        return Claim(
-            command, self.title, identity, upgrade=lambda old: upgraded(old, identity, models)
-        )
+    @property
+    def options(self) -> dict[str, Any]:
+        """Those that give the same link and frames again. What only an object can give is "own"."""
+        options = self.settings | dict.fromkeys(self.objects.keys() - {"channel"}, OWN)
+        if callable(points := self.scenario.constellation) and not is_tracked(points.table):
+            options["constellation"] = name if (name := name_by_points(points)) in FORMULAS else OWN
+        names = (*CODES, *FORMULAS, "oracle", *shipped_models())
+        for option in _NAMING_FILES:
+            if isinstance(name := options.get(option), str) and name.lower() not in (*names, OWN):
+                file = Path(name).expanduser()
+                options[option] = str(file.resolve()) if file.exists() else name
+        if options.get("module") is None:
+            options.pop("module", None)
+        return for_json(options | {"seed": self.run.seed})
 
     @contextlib.contextmanager
     def link(self, tried_at: float = 10.0) -> Iterator[Link]:
@@ -183,25 +293,22 @@ class Request:
 
     def bare_link(self) -> Link:
         """Checked, with its parts as they came."""
-        device = self.runtime.torch_device
-        with stock_defaults():
-            constellation = self.constellation()
-            parts = self._parts(constellation)
-        link = Link(
-            *parts,
-            constellation=constellation,
-            signature=self.scenario.signature,
-            terminals=self.scenario.terminals,
-            csi=self.settings.get("csi"),
-            seed=self.run.seed,
-            device=device,
-            backend=self.runtime.backend,
-            replay=self.replay,
-        )
+        backend, model = self.runtime.backend, self.signal_model()
+        transmitter = self.transmitter()
+        channel, receiver = self.objects.get("channel"), self.objects.get("receiver")
+        if channel is None:
+            channel = self.channel()
+        if receiver is None:
+            if self.scenario.demapper is None and not self.scenario.module:
+                self.check_sends_symbols("the analytic likelihood")
+            receiver = build_receiver(self.scenario, model, transmitter, channel, backend)
+        running = self.settings.get("csi"), self.run.seed, self.runtime.torch_device, backend
+        link = Link(transmitter, channel, receiver, model, *running, self.replay)
         check_state(link)
         check_fit(link)
         return link
 
+    @stock_defaults()
     def transmitter(self) -> Any:
         given = self.objects.get("transmitter")
         made = build_transmitter(self.scenario, self.runtime.backend) if given is None else given
@@ -209,21 +316,36 @@ class Request:
             return with_second_interleaver(made)
         return made
 
-    def constellation(self) -> Constellation | None:
-        """None if the channel gets tones. A stock one does for FSK, however that is given."""
-        given = constellation_of(self.scenario.constellation, self.scenario.order)
-        order = getattr(self.objects.get("channel"), "order", self.scenario.order)
-        takes_tones = self.traits.stock.channel and order == self.scenario.order
-        return other_than_fsk(given) if takes_tones else given
+    @stock_defaults()
+    def channel(self) -> TwoSourceChannel:
+        """The stock one that the options describe."""
+        return TwoSourceChannel.of(self.signal_model(), self.scenario.order, self.runtime.backend)
+
+    def signal_model(self) -> SignalModel:
+        """As the options state it. A stock channel gets FSK as tones, however that is given."""
+        model, order = signal_model_of(self.scenario), self.scenario.order
+        if (
+            self.traits.stock.channel
+            and getattr(self.objects.get("channel"), "order", order) == order
+        ):
+            return model._replace(constellation=other_than_fsk(model.constellation))
+        return model
 
     def vector_size(self) -> int | None:
         """D, if the transmitter is the user's and gives vectors."""
         return vector_size(self.objects.get("transmitter"), self.runtime.torch_device)
 
-    def bits_per_dimension(self, link: Link) -> float:
-        """Of a terminal's message, with this request's code and the signal of that link."""
+    def bits_per_dimension(self, dimensions: int) -> float:
+        """Of a terminal's message, if each symbol takes up that many complex dimensions."""
         symbols = -(-self.scenario.sent_bits // bits_per_symbol(self.scenario.order))
-        return self.scenario.k / (symbols * link.dimensions)
+        return self.scenario.k / (symbols * dimensions)
+
+    def summary(self, dimensions: int, title: str | None = None) -> str:
+        """What a command prints first. Links compare in Eb/N0 only at the same bits a dimension."""
+        return (
+            f"{title or self.title}\n{self.bits_per_dimension(dimensions):.4g} message bits per "
+            f"complex dimension, for each terminal\npath: {self.runtime.summary()}"
+        )
 
     def check_sends_symbols(self, purpose: str) -> None:
         """For whatever needs to know which symbol each bit went into."""
@@ -234,16 +356,14 @@ class Request:
                 "gives vectors; pass its points as a constellation"
             )
 
-    def _parts(self, constellation: Constellation | None) -> tuple[Any, Any, Any]:
-        transmitter, backend = self.transmitter(), self.runtime.backend
-        channel, receiver = self.objects.get("channel"), self.objects.get("receiver")
-        if channel is None:
-            channel = build_channel(self.scenario, backend)
-        if receiver is None and self.scenario.demapper is None and not self.scenario.module:
-            self.check_sends_symbols("the analytic likelihood")
-        if receiver is None:
-            receiver = build_receiver(self.scenario, transmitter, channel, backend, constellation)
-        return transmitter, channel, receiver
+    def check_has_loop(self, purpose: str) -> None:
+        """For whatever runs the demapper and the decoder apart."""
+        if not self.traits.stock.receiver:
+            raise ValueError(
+                f"{purpose} needs a RelayReceiver or TerminalReceiver, whose parts may be your "
+                f"own; {name_of(self.objects['receiver'])} runs only as a whole"
+            )
+        self.check_sends_symbols(purpose)
 
 
 def title_of(settings: Mapping[str, Any]) -> str:
@@ -262,8 +382,3 @@ def title_of(settings: Mapping[str, Any]) -> str:
             shown = name_of(value) if is_code(value) else brief(value)
             parts.append(f"{name.replace('_', ' ')} {shown}")
     return ", ".join(parts)
-
-
-def describe_load(bits_per_dimension: float) -> str:
-    """Links are comparable in Eb/N0 only if they agree in this."""
-    return f"{bits_per_dimension:.4g} message bits per complex dimension, for each terminal"

@@ -20,6 +20,7 @@ from decimal import Decimal, InvalidOperation
 from typing import Any, ParamSpec, TypeVar
 
 from twrc_torch._activity import heartbeat
+from twrc_torch._allowed import OWN, check_rules
 
 MAX_POINTS, _MAX_REPEATS, _MAX_LISTED = 1000, 100_000, 16
 _USUAL_TYPES = {
@@ -28,6 +29,7 @@ _USUAL_TYPES = {
     "int": "float | str",
     "float": "float | str",
 }
+_RULED_BY_PARTS = ("csi", "demapper", "constellation")  # only a part knows what these come to
 Parser = Callable[[Any], Any]
 Group = TypeVar("Group", bound="Options")
 _BRIEF = reprlib.Repr()
@@ -71,13 +73,20 @@ def redefault(group: type, name: str, default: object) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """Parses and checks its fields when it is made."""
+    """Parses its fields when it is made, and checks them against the rules."""
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if value is not None or field.default is not None:
-                object.__setattr__(self, field.name, parse_option(type(self), field.name, value))
+        defaults = {field.name: field.default for field in dataclasses.fields(self)}
+        for name, default in defaults.items():
+            if (value := getattr(self, name)) is not None or default is not None:
+                object.__setattr__(self, name, parse_option(type(self), name, value))
+        for name, value in self.implied().items():
+            object.__setattr__(self, name, value)
+        check_rules({x: y for x, y in vars(self).items() if x not in _RULED_BY_PARTS}, defaults)
+
+    def implied(self) -> dict[str, Any]:
+        """The values that follow from the others."""
+        return {}
 
     def changed(self) -> dict[str, Any]:
         """The options that are not at their defaults."""
@@ -228,6 +237,16 @@ def plain_value(value: Any) -> Any:
     return float(str(value)) if value.dtype.kind == "f" else value.tolist()
 
 
+def for_json(value: Any) -> Any:
+    """An option's value as a file can hold it. An object becomes the word "own"."""
+    value = os.fspath(value) if isinstance(value, os.PathLike) else plain_value(value)
+    if isinstance(value, Mapping):
+        return {str(name): for_json(x) for name, x in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [for_json(x) for x in value]
+    return value if isinstance(value, str | int | float | None) else OWN
+
+
 def items_of(value: Any) -> Sequence[Any]:
     value = plain_value(value)
     if isinstance(value, str):
@@ -322,10 +341,10 @@ def takes(groups: Sequence[type[Options]]) -> Callable[[_Result], _Result]:
 
     def decorate(function: _Result) -> _Result:
         assert callable(function)
-        signature = inspect.signature(function)
-        *named, rest = signature.parameters.values()
-        fields = [x for x in fields_in(*groups) if x.name not in signature.parameters]
-        shown = signature.replace(parameters=[*named, *map(_parameter, fields), rest])
+        declared = inspect.signature(function)
+        *named, rest = declared.parameters.values()
+        fields = [x for x in fields_in(*groups) if x.name not in declared.parameters]
+        shown = declared.replace(parameters=[*named, *map(_parameter, fields), rest])
         lines = map(_entry, fields)
         function.__doc__ = "\n".join([inspect.getdoc(function) or "", "", "Keyword Args:", *lines])
         vars(function).update(__signature__=shown, option_groups=groups)

@@ -1,14 +1,13 @@
-"""The numbers that a link's parts hold. They show an edit, such as to the chance of a rare event,
-that a few frames of output would not.
+"""The code and the plain values that a link's parts hold. They show an edit, such as to the chance
+of a rare event, that a few frames of output would not.
 
 A part holds its attributes, parameters and buffers, and what is inside those. A user's code also
-holds its class attributes, closures, default arguments and the global variables that it reads.
+holds its class attributes, closures, default arguments and the global variables that it names.
 """
 
 import collections
 import contextlib
 import dataclasses
-import dis
 import functools
 import hashlib
 import math
@@ -29,6 +28,7 @@ from twrc_torch._torch_internals import (
     COMPILER_IDS,
     MODULE_REGISTRIES,
     HasDerivedBuffers,
+    is_ours,
     unsaved_buffers,
 )
 from twrc_torch.storage.files import is_library_file
@@ -65,13 +65,10 @@ class Holdings:
     def __init__(self, link: Any) -> None:
         self._numbers: dict[str, Held] = {}
         self._sizes: dict[str, int] = {}  # of whatever holds other things
+        self.code = hashlib.sha256()  # of the user's functions, in the order in which they are met
         self._seen = {id(link): link}  # the objects are kept, so that no id is used twice
-        for role in ("transmitter", "channel", "receiver", "constellation"):
-            if (part := getattr(link, role, None)) is not None:
-                self._visit(role, part, 0)
-
-    def get(self, path: str) -> Held | None:
-        return self._numbers.get(path)
+        for role, part in link.parts.items():
+            self._visit(role, part, 0)
 
     def unchanged_in(self, later: "Holdings") -> dict[str, Held]:
         """What a call changes, such as a counter or a log, is no setting."""
@@ -81,9 +78,6 @@ class Holdings:
             for path, held in sorted(self._numbers.items())
             if later._numbers.get(path) == held and not path.startswith(grown)
         }
-
-    def changed_in(self, later: "Holdings") -> set[str]:
-        return self._numbers.keys() - self.unchanged_in(later).keys()
 
     def _visit(self, path: str, value: Any, depth: int) -> None:
         with contextlib.suppress(Exception):  # a proxy or a lazy mapping may refuse to be read
@@ -96,15 +90,22 @@ class Holdings:
             self._numbers[path] = held
         elif id(value) not in self._seen and depth < _MAX_DEPTH:
             self._seen[id(value)], members = value, _members(value)
+            if isinstance(value, types.FunctionType) and _is_users(value):
+                self.code.update(repr([*_meaning_of(value.__code__, value)]).encode())
             if not isinstance(value, Mapping | nn.Module) and hasattr(type(value), "__len__"):
                 self._sizes[path] = len(members)
             for key, item in members.items():
-                if not str(key).startswith(("__", *COMPILER_IDS)):
+                is_special = str(key).startswith("__") and not isinstance(item, types.FunctionType)
+                if not (is_special or key in COMPILER_IDS):
                     self._visit(f"{path}.{key}", item, depth + 1)
 
 
 def _as_held(value: Any) -> Held | None:
-    """None for anything but None, a number or an array of numbers."""
+    """For None, text, a built-in function, a number or an array of numbers; otherwise None."""
+    if isinstance(value, types.BuiltinFunctionType | np.ufunc):
+        return Held(value.__name__)
+    if isinstance(value, str):
+        return Held(hashlib.sha256(ascii(value).encode()).hexdigest()[:16])  # it may be a secret
     if isinstance(value, set | frozenset) and all(isinstance(x, numbers.Real) for x in value):
         value = sorted(value)
     if isinstance(value, numbers.Number | np.generic | np.ndarray | Tensor | list | tuple):
@@ -134,6 +135,8 @@ def _of_array(array: Tensor) -> Held:
 def _members(value: Any) -> Mapping[Any, Any]:
     if isinstance(value, Mapping):
         return value
+    if isinstance(value, set | frozenset):
+        value = sorted(x for x in value if isinstance(x, str))
     if isinstance(value, list | tuple | collections.deque):
         return dict(enumerate(value))
     if isinstance(value, functools.partial):
@@ -144,8 +147,10 @@ def _members(value: Any) -> Mapping[Any, Any]:
         return {"function": value.fget if isinstance(value, property) else value.func}
     if isinstance(value, types.ModuleType):
         return vars(value) if _is_users(value) else {}
-    if isinstance(value, type):
-        return {name: x for cls in _own_classes(value) for name, x in vars(cls).items()}
+    if isinstance(value, type):  # its bases too, whose methods `super` may call
+        own = [base for base in reversed(value.__mro__) if _is_users(base)]
+        bases = {f"base {number}": base for number, base in enumerate(own[:-1])}
+        return {name: x for cls in own for name, x in vars(cls).items()} | bases
     members = {  # a slot's value is in the instance
         name: attribute_of(value, name) if isinstance(x, types.MemberDescriptorType) else x
         for name, x in _members(type(value)).items()
@@ -158,10 +163,6 @@ def _members(value: Any) -> Mapping[Any, Any]:
     if not (members or is_settings or is_code(value) or dataclasses.is_dataclass(value)):
         return {}  # a library's object, such as a logger
     return members | (_state_of(value) if isinstance(value, nn.Module) else _attributes(value))
-
-
-def _own_classes(cls: type) -> list[type]:
-    return [base for base in reversed(cls.__mro__) if _is_users(base)]
 
 
 def _attributes(value: Any) -> dict[str, Any]:
@@ -179,7 +180,7 @@ def _state_of(module: nn.Module) -> dict[str, Any]:
         if name not in _MODULE_BOOKKEEPING and not (name.endswith(("_hooks", "_hook")) and not x)
     }
     # What a stock module works out from its arguments may change from one release to the next.
-    if type(module).__module__.startswith("twrc_torch."):
+    if is_ours(module) and not type(module).__module__.startswith(nn.__name__):
         members = {k: x for k, x in members.items() if k[0] != "_" or k.endswith("_hooks")}
     derived = unsaved_buffers(module) if isinstance(module, HasDerivedBuffers) else ()
     members |= module.named_parameters(recurse=False)
@@ -195,31 +196,28 @@ def _variables_of(function: types.FunctionType) -> Iterator[tuple[str, Any]]:
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # it was never assigned
             yield name, cell.cell_contents
-    yield from _globals_read_by(code, function.__globals__)
+    named = [x for x in _meaning_of(code, None) if isinstance(x, str)]
+    for name in filter(function.__globals__.__contains__, named):
+        value = function.__globals__[name]
+        is_module = isinstance(value, types.ModuleType) and _is_users(value)
+        entries = {f"{name}.{x}": vars(value)[x] for x in named if is_module and x in vars(value)}
+        yield from (entries or {name: value}).items()  # of a module, what the code names
 
 
-def _globals_read_by(code: types.CodeType, scope: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    """Of `config.chance` or `config["chance"]`, only that entry counts."""
-    steps = list(dis.get_instructions(code))
-    for start, step in enumerate(steps, 1):
-        if step.opname != "LOAD_GLOBAL" or step.argval not in scope:
-            continue
-        path, value = step.argval, scope[step.argval]
-        if isinstance(value, types.ModuleType) and not _is_users(value):
-            continue
-        for later in steps[start : start + _MAX_DEPTH]:
-            is_name = later.opname in ("LOAD_ATTR", "LOAD_METHOD") and not isinstance(
-                value, Mapping
-            )
-            is_key = later.opname == "LOAD_CONST" and isinstance(value, Mapping)
-            entries = _attributes(value) if is_name else value if is_key else {}
-            if not isinstance(later.argval, str) or later.argval not in entries:
-                break
-            path, value = f"{path}.{later.argval}", entries[later.argval]
-        yield path, value
-    for inner in code.co_consts:
-        if isinstance(inner, types.CodeType):
-            yield from _globals_read_by(inner, scope)
+def _meaning_of(code: types.CodeType, function: types.FunctionType | None) -> Iterator[object]:
+    """Its bytecode, and the names and constants in it and in the functions that it defines.
+
+    With the `function`, its docstring and the names of the user's other functions are left out.
+    """
+    yield code.co_code
+    for name in code.co_names:
+        named = function and function.__globals__.get(name)
+        yield None if isinstance(named, types.FunctionType) and _is_users(named) else name
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _meaning_of(constant, function)
+        elif function is None or constant is not function.__doc__:
+            yield sorted(map(repr, constant)) if isinstance(constant, frozenset) else constant
 
 
 def _is_users(definition: type | types.FunctionType | types.ModuleType) -> bool:

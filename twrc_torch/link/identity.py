@@ -7,69 +7,76 @@ Probes are stored with runs, so what goes into one is part of the format.
 """
 
 import contextlib
-import functools
 import hashlib
 import inspect
 import math
 import sys
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from twrc_torch._activity import doing
-from twrc_torch._allowed import ADDED_LATER, OWN
-from twrc_torch._checks import is_code, name_of
-from twrc_torch._torch_internals import FORWARDERS, is_compiler_loaded
+from twrc_torch._allowed import OWN
+from twrc_torch._checks import is_code, is_trusted, name_of
+from twrc_torch.channel.model import Modelled
 from twrc_torch.kernels import backends
 from twrc_torch.kernels.randomness import Draws
 from twrc_torch.link.batching import MAX_BLOCK, block_size
-from twrc_torch.link.building import name_by_content
 from twrc_torch.link.chain import Frames, Link
-from twrc_torch.link.holdings import Held, Holdings, Record
+from twrc_torch.link.description import Description
+from twrc_torch.link.holdings import Held, Holdings
+from twrc_torch.link.objects import name_by_content
+from twrc_torch.link.options import Scenario
 from twrc_torch.link.torch_state import forked_rng, seed_globally, torch_threads
 from twrc_torch.receive.stopping import metrics_of
-from twrc_torch.receive.traits import is_trusted
 from twrc_torch.storage import run_folder
+from twrc_torch.storage.released import FIRST_OPTIONS
+from twrc_torch.storage.run_folder import Claim
 from twrc_torch.transmit.constellations import name_by_points
 
+# The options that the first release lacked, with the defaults at which an identity omits them.
+LATER = {name: x for name, x in vars(Scenario()).items() if name not in FIRST_OPTIONS}
 _NOT_HASHED = ("training", "backend", "terminals")
-_MOST = 1000  # more than this are data, not constants
-_ARITHMETIC = ("add", "sub", "mul", "div")
 StoredProbe = dict[str, Any]  # plain JSON
 Sketch = list[list[float]]
 _FRAMES = _SLICES = 16
 _ROUNDING = 1e-4  # of the size of an output
 _NUDGE, _NUDGES_ALLOWED = 1e-6, 10
 _PROBES = "probes.json"
+_CODE = f"code in {sys.implementation.cache_tag}"  # each version of Python has its own bytecode
 
 
-def models_in(link: Link, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """What the options `demapper` and `weights` came to."""
-    if link.loop is None:
-        return {}
-    chosen = settings.get("module") is not None or settings["demapper"] is not None
-    return {"demapper": link.opened.likelihood if chosen else None, "weights": link.loop.weights}
+def claim_of(command: str, description: Description, link: Link, **more: Any) -> Claim:
+    """The run that a folder must hold. `more` has what else decides the command's results.
 
-
-def identity_of(link: Link, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Stock models count by their content, not by their name."""
+    Stock codes, points and models count by their content, and not by their names.
+    """
+    settings = description.settings
     identity = {name: OWN if is_code(value) else value for name, value in settings.items()}
-    identity.pop("module", None)
+    is_chosen = identity.pop("module", None) is not None or settings.get("demapper") is not None
     if code := name_by_content(link.transmitter):
         identity |= {"code": code, "degrees": None, "code_seed": None, "message_positions": None}
     if link.constellation is None or is_trusted(link.constellation):
         identity["constellation"] = name_by_points(link.constellation)
-    for name, default in ADDED_LATER.items():
-        if identity.get(name, default) == default:
-            identity.pop(name, None)
-    for name, model in models_in(link, settings).items():
+    identity = {x: y for x, y in identity.items() if x not in LATER or LATER[x] != y}
+    models: dict[str, Any] = {}
+    if link.loop is not None:
+        models["demapper"] = link.opened.likelihood if is_chosen else None
+        models["weights"] = link.loop.weights
+    for name, model in models.items():
         identity[name] = None if model is None else fingerprint(model) if is_trusted(model) else OWN
-    return identity | {"seed": link.seed, "path": backends.stored_name(link.chosen_backend)}
+    identity |= {"seed": link.seed, "path": backends.stored_name(link.chosen_backend), **more}
+
+    def upgrade(stored: dict[str, Any]) -> dict[str, Any]:
+        """The first release knew a user's module by its fingerprint."""
+        own = {x: y for x, y in models.items() if identity[x] == OWN and isinstance(y, nn.Module)}
+        return stored | {x: OWN for x, model in own.items() if stored.get(x) == fingerprint(model)}
+
+    return Claim(command, description.title, identity, upgrade=upgrade)
 
 
 def fingerprint(module: nn.Module) -> str:
@@ -84,7 +91,8 @@ def fingerprint(module: nn.Module) -> str:
                 digest.update(inspect.getsource(type(part)).encode())
         for name, value in sorted(vars(part).items()):
             plain = isinstance(value, int | float | str | tuple | list | torch.Tensor)
-            if plain and name not in _NOT_HASHED and not name.startswith("_"):
+            is_unset = isinstance(part, Modelled) and value is getattr(Modelled, name, None)
+            if plain and name not in _NOT_HASHED and not (name.startswith("_") or is_unset):
                 digest.update(f"{name}={value!r}".encode())
     for _, tensor in sorted(
         [*module.named_parameters(), *module.named_buffers()], key=lambda t: t[0]
@@ -95,83 +103,33 @@ def fingerprint(module: nn.Module) -> str:
     return f"{type(module).__name__}:{digest.hexdigest()[:16]}"
 
 
-def upgraded(
-    stored: dict[str, Any], identity: Mapping[str, Any], models: Mapping[str, Any]
-) -> dict[str, Any]:
-    """A stored identity, with OWN for the fingerprint of a part that is now probed."""
-    return stored | {
-        name: OWN
-        for name, model in models.items()
-        if identity[name] == OWN
-        and isinstance(model, nn.Module)
-        and stored.get(name) == fingerprint(model)
-    }
-
-
-class ConstantsInUse(TorchFunctionMode):
-    """Collects the floats that a user's code hands to torch, wherever they were written."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._seen: set[float] = set()
-        self._stack = contextlib.ExitStack()
-
-    def values(self) -> list[float]:
-        return sorted(self._seen) if len(self._seen) <= _MOST else []
-
-    def __enter__(self) -> "ConstantsInUse":
-        if is_compiler_loaded():  # a compiled part must run its own code here
-            self._stack.enter_context(torch.compiler.set_stance("force_eager"))
-        return super().__enter__()
-
-    def __exit__(self, *details: Any) -> None:
-        super().__exit__(*details)
-        self._stack.close()
-
-    def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        floats = [x for x in (*args, *kwargs.values()) if isinstance(x, float) and math.isfinite(x)]
-        if floats and _caller() not in ("torch", "twrc_torch"):
-            if any(name in getattr(function, "__name__", "") for name in _ARITHMETIC):
-                floats = [x for x in floats if min(abs(x), abs(x - 1)) > 1e-4]  # mere rounding
-            self._seen.update(map(float, floats))
-        return function(*args, **kwargs)
-
-
-def _caller() -> str:
-    """The package whose code made the torch call."""
-    frame = sys._getframe(2)
-    while frame.f_back and frame.f_globals.get("__name__") in FORWARDERS:
-        frame = frame.f_back
-    return str(frame.f_globals.get("__name__")).partition(".")[0]
-
-
 class Probe(NamedTuple):
-    """Sketches of the parts' outputs, the floats that their code used, and what they hold."""
+    """Sketches of the parts' outputs, the values that they hold, and a hash of the user's code."""
 
     outputs: dict[str, Sketch]
-    constants: list[float]
     held: dict[str, Held]
+    code: str
 
     def stored(self) -> StoredProbe:
         records = {path: held.record for path, held in self.held.items()}
-        return {"outputs": self.outputs, "constants": self.constants, "held": records}
+        return {"outputs": self.outputs, "held": records, _CODE: self.code}
 
 
 @doing("recording what the parts do")
 @torch.no_grad()
 def probe(link: Link, n0: float) -> Probe:
     """Every part's outputs at this noise density, and up to 3 dB worse, where decoding is hard."""
-    before, constants = Holdings(link), ConstantsInUse()
+    before = Holdings(link)
     with forked_rng(link.device), torch_threads(1):  # threads would change the rounding
-        outputs = _sketches(link, n0, constants)
+        outputs = _sketches(link, n0)
         for worse in (1.25, 2):
             with contextlib.suppress(Exception):  # a part need only work where it is asked to
-                more = _sketches(link, worse * n0, constants)
+                more = _sketches(link, worse * n0)
                 outputs = {name: sketch + more[name] for name, sketch in outputs.items()}
         block = link.send(n0, _draws(link, n0, MAX_BLOCK)).y  # more frames, for rare events
         outputs["channel block"] = _sketch(block, block)
-    return Probe(outputs, constants.values(), before.unchanged_in(Holdings(link)))
+    after = Holdings(link)
+    return Probe(outputs, before.unchanged_in(after), after.code.hexdigest()[:16])
 
 
 def difference(link: Link, stored: StoredProbe, now: Probe) -> str | None:
@@ -184,24 +142,17 @@ def difference(link: Link, stored: StoredProbe, now: Probe) -> str | None:
     for path, held in now.held.items():
         if not _is_as_stored(path, held, stored):
             return f"{path} has changed"
-    then = stored["constants"]
-    for verb, these, others in (
-        ("uses", now.constants, then),
-        ("no longer uses", then, now.constants),
-    ):
-        for x in these:
-            if not any(math.isclose(x, y, rel_tol=_ROUNDING) for y in others):
-                return f"its code {verb} the number {x:g}"
-    return None
+    return None if stored.get(_CODE) in (None, now.code) else "the code of your parts has changed"
 
 
 def _is_as_stored(path: str, held: Held, stored: StoredProbe) -> bool:
-    """A path that only one of the two probes has may be a cache, or may have been renamed."""
-    if "held" in stored:
-        return path not in stored["held"] or held.matches(stored["held"][path])
-    if path not in stored["numbers"] or held.weighted_sum is None:
-        return True
-    return math.isclose(held.weighted_sum, stored["numbers"][path], rel_tol=_NUDGE)
+    """A path that only one of the two probes has may be a cache."""
+    if (sums := stored.get("numbers")) is not None:  # of cffa0b3
+        now = held.weighted_sum
+        return now is None or math.isclose(now, sums.get(path, now), rel_tol=_NUDGE)
+    if path in stored.get("moved", {}):  # 1e52b41 listed what a number was during the run
+        return any(map(held.matches, stored["moved"][path]))
+    return path not in stored["held"] or held.matches(stored["held"][path])
 
 
 def _agree(then: Sketch, now: Sketch) -> bool:
@@ -225,12 +176,11 @@ def _draws(link: Link, n0: float, most: int) -> Draws:
     return Draws(f"probe {frames} at {n0:.6g}", range(frames), link.device, link.backend)
 
 
-def _sketches(link: Link, n0: float, constants: ConstantsInUse) -> dict[str, Sketch]:
+def _sketches(link: Link, n0: float) -> dict[str, Sketch]:
     seed_globally(0, link.device)
-    with constants:
-        sent = link.send(n0, _draws(link, n0, _FRAMES))
-        nudged_frames = sent._replace(y=_nudged(sent.y))
-        exact = dict(_outputs(link, sent, n0))
+    sent = link.send(n0, _draws(link, n0, _FRAMES))
+    nudged_frames = sent._replace(y=_nudged(sent.y))
+    exact = dict(_outputs(link, sent, n0))
     nudged = dict(_outputs(link, nudged_frames, n0))
     return {name: _sketch(x, nudged[name]) for name, x in exact.items()}
 
@@ -283,86 +233,42 @@ def _sketch(exact: Tensor, nudged: Tensor) -> Sketch:
     ]
 
 
-class Witness:
-    """Keeps a probe of the link with each stored point, and compares them before a run resumes.
+class Witness(NamedTuple):
+    """Stores a probe of the link with a run, and compares it before that run resumes.
 
-    Args:
+    Attributes:
         needed: whether any part came as an object or as code. Options say all about the others.
-        n0_at: the noise density of a point.
-        reproduces: for points that were stored without a probe. It gets a folder and the points
-            that have one, measures one of the others again, and says whether the two agree.
+        n0_at: the noise density of a point in dB.
+        point: where a new run is probed.
+        reproduces: for a folder that has no hash of the code from this version of Python. It
+            measures one of the stored points again, and says whether the two agree.
     """
 
-    def __init__(
-        self,
-        link: Link,
-        needed: bool,
-        n0_at: Callable[[float], float],
-        reproduces: Callable[[Path, Collection[float]], bool],
-    ) -> None:
-        self.link, self.needed = link, needed
-        self._probe = functools.cache(lambda point: probe(link, n0_at(point)))
-        self._stored: dict[float, StoredProbe] | None = None
-        self._is_saved, self._at_start = True, Holdings(link) if needed else None
-        self._moved_before: dict[tuple[float, str], list[Record]] = {}
-        self._reproduces = functools.cache(reproduces)
+    link: Link
+    needed: bool
+    n0_at: Callable[[float], float]
+    point: float = 10.0
+    reproduces: Callable[[Path], bool] = lambda _: True
 
     def objection(self, folder: Path) -> str | None:
-        stored = _read(folder)
+        """Why the folder's results are not this link's, if they are not."""
+        stored = run_folder.read_points(folder / _PROBES)
         for point, then in stored.items():
-            now = self._probe(point)
+            now = probe(self.link, self.n0_at(point))
             try:
-                if found := difference(self.link, then, now) or self._moved_elsewhere(then):
+                if found := difference(self.link, then, now):
                     return found
             except (KeyError, TypeError, ValueError, AttributeError):
                 raise ValueError(f"{folder / _PROBES} is damaged") from None
-        if self.needed and not self._reproduces(folder, frozenset(stored)):
+        if self._lacks_code(stored) and not self.reproduces(folder):
             return "its stored results are not what these parts give"
         return None
 
-    def _moved_elsewhere(self, stored: StoredProbe) -> str | None:
-        """A number that moved in a run must be as that run found it, or as it left it."""
-        for path, records in stored.get("moved", {}).items():
-            held = self._at_start.get(path) if self._at_start else None
-            if held and not any(map(held.matches, records)):
-                return f"{path} has changed"
-        return None
+    def record(self, folder: Path) -> None:
+        """To be called before any result is stored."""
+        if self._lacks_code(run_folder.read_points(folder / _PROBES)):
+            points = {self.point: probe(self.link, self.n0_at(self.point)).stored()}
+            run_folder.write_json(folder / _PROBES, {"points": points}, indent=None)
 
-    def observe(self, folder: Path | None, points: Iterable[float]) -> None:
-        """Probes the link at those of the points that have no probe yet."""
-        if folder is None:
-            return
-        if self._stored is None:
-            self._stored = _read(folder)
-        if self.needed or self._stored:
-            for point in sorted(set(points) - self._stored.keys()):
-                self._stored[point], self._is_saved = self._probe(point).stored(), False
-
-    def record(self, folder: Path | None, points: Iterable[float]) -> None:
-        """To be called before the results of those points are stored."""
-        self.observe(folder, points)
-        self._note_moves()
-        if folder is not None and not self._is_saved:
-            run_folder.write_json(folder / _PROBES, {"points": self._stored}, indent=None)
-            self._is_saved = True
-
-    def _note_moves(self) -> None:
-        """A callback may edit a number, and a counter of rare events may move in no probe."""
-        if not (self._stored and self._at_start):
-            return
-        now = Holdings(self.link)
-        changed = self._at_start.changed_in(now)
-        for point, stored in self._stored.items():
-            held, moved = stored.get("held", {}), stored.get("moved", {})
-            for path in sorted(changed & held.keys() | moved.keys()):
-                held.pop(path, None)
-                records = [*self._moved_before.setdefault((point, path), moved.get(path, []))]
-                for end in (self._at_start.get(path), now.get(path)):
-                    if end and end.record not in records:
-                        records.append(end.record)
-                if records != moved.get(path):
-                    stored.setdefault("moved", {})[path], self._is_saved = records, False
-
-
-def _read(folder: Path) -> dict[float, StoredProbe]:
-    return run_folder.read_points(folder / _PROBES)
+    def _lacks_code(self, stored: Mapping[float, StoredProbe]) -> bool:
+        return self.needed and not any(_CODE in x for x in stored.values())

@@ -1,40 +1,33 @@
 """Parts that are given as objects: the options that they replace, and what they say of those."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 from torch import nn
 
 from twrc_torch._allowed import MAX_N, bits_per_symbol, check_integer
-from twrc_torch._checks import check_call, name_of
+from twrc_torch._checks import check_call, is_trusted, name_of
 from twrc_torch.channel.continuous import energy_of, number_of
 from twrc_torch.channel.impairments import Impairments
 from twrc_torch.coding.ldpc import LDPCCode
+from twrc_torch.coding.parity_checks import matrix_digest
 from twrc_torch.coding.turbo_decoder import TurboDecoder
 from twrc_torch.link import user_code
-from twrc_torch.link.building import (
-    build_transmitter,
-    name_by_content,
-    with_message_at,
-    with_sizes_of,
-    with_sizes_of_constellation,
-)
-from twrc_torch.link.fields import names_in, picked, refuse_unknown
-from twrc_torch.link.options import Decoding, Detection, Framing, Modulation, OwnParts, Propagation
-from twrc_torch.link.torch_state import stock_defaults
+from twrc_torch.link.fields import names_in, refuse_unknown
+from twrc_torch.link.options import Decoding, Detection, Framing, OwnParts, Propagation
 from twrc_torch.receive.blind import BlindLikelihood
 from twrc_torch.receive.likelihoods import LIKELIHOODS
 from twrc_torch.receive.neural import MemoryLikelihood, NeuralLikelihood
 from twrc_torch.receive.points import ConstellationLikelihood, OracleLikelihood
-from twrc_torch.receive.traits import Traits, is_trusted
-from twrc_torch.transmit.transmitter import Transmitter, as_one, transmitters_in
+from twrc_torch.receive.traits import Traits
+from twrc_torch.transmit.transmitter import as_one, transmitters_in
 
 REPLACES = {
     "transmitter": names_in(Framing),
     "channel": names_in(Propagation),
     "receiver": names_in(Detection, Decoding),
 }
+_ANALYTIC = LIKELIHOODS | {"blind": BlindLikelihood}
 _CALLS = {
     "transmitter": ("bits",),
     "channel": ("first", "second", "n0", "generator"),
@@ -46,40 +39,17 @@ def take_objects(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, 
     """The parts by role, and the other options."""
     others = dict(options)
     link = OwnParts(others.pop("link", None)).link
-    roles = [
-        role for role in REPLACES if role != "channel" or not isinstance(others.get(role), str)
-    ]
+    roles = [x for x in REPLACES if x != "channel" or not isinstance(others.get(x), str)]
     objects = {role: part for role in roles if (part := others.pop(role, None)) is not None}
     for role, part in (_parts_from(link) if link else {}).items():
         if objects.setdefault(role, part) is not part:
             raise ValueError(f"the {role} is given twice: as a keyword, and by {link}")
-    if callable(others.get("code")) and "transmitter" not in objects:
-        objects["transmitter"] = _around_code(others)
     if "transmitter" in objects:
         objects["transmitter"] = as_one(objects["transmitter"])
     for role, part in objects.items():
         check_call(role, part, *_CALLS[role])
         refuse_replaced(others, REPLACES[role], role, part)
     return objects, others
-
-
-def _around_code(options: dict[str, Any]) -> Transmitter:
-    """For a code that is given as an object. Takes the options of the signal out of `options`."""
-    code, signal = (
-        options.pop("code"),
-        {x: options.pop(x) for x in REPLACES["transmitter"] if x in options},
-    )
-    if not isinstance(code, LDPCCode) or signal.get("uncoded"):
-        raise ValueError(
-            f"code must be a name, a file or an LDPCCode, and cannot go with uncoded; got "
-            f"{name_of(code)}, which may be the encoder of a Transmitter"
-        )
-    points = {name: options[name] for name in names_in(Modulation) if name in options}
-    signal["order"] = with_sizes_of_constellation(signal | points).get("order", Framing.order)
-    framing = picked(with_sizes_of(code, "the code", signal | {"code": "ldpc"}), Framing)
-    with stock_defaults():
-        code = with_message_at(code, framing.message_positions)
-        return build_transmitter(framing, "auto", code=code)
 
 
 def refuse_replaced(options: Mapping[str, Any], names: list[str], role: str, part: Any) -> None:
@@ -123,21 +93,32 @@ def transmitter_settings(transmitter: Any) -> dict[str, Any]:
     return settings | {"encoder": own[0]} if own else settings
 
 
+def name_by_content(transmitter: Any) -> str | None:
+    """For stock LDPC codes, so that a name, a file and an object make the same run."""
+    codes = [getattr(sender, "encoder", None) for sender in transmitters_in(transmitter)]
+    digests = [
+        matrix_digest(
+            code.parity_check_matrix,
+            code.message_positions.tolist() if code.has_chosen_positions else [],
+        )
+        for code in codes
+        if isinstance(code, LDPCCode) and is_trusted(code)
+    ]
+    return "-".join(["ldpc", *dict.fromkeys(digests)]) if digests else None
+
+
 def channel_settings(channel: Any) -> dict[str, Any]:
     if not Traits.of(channel=channel).stock.channel:
         return {"channel": channel}
-    fading, impairments = (
-        channel.fading,
-        dataclasses.asdict(Impairments()) | vars(channel.impairments),
-    )
+    fading, given = channel.fading, vars(Impairments()) | vars(channel.impairments)
     return {
         "channel": fading.kind,
         "rician_factor": number_of(fading.rician_factor),
         "energy": tuple(float(f"{energy:.7g}") for energy in energy_of(channel).tolist()),
         "block_length": fading.block_length and int(fading.block_length),
         "doppler": None if fading.doppler is None else number_of(fading.doppler),
-        "frequency_offset": tuple(map(number_of, impairments.pop("frequency_offset"))),
-        **{name: number_of(value) for name, value in impairments.items()},
+        "frequency_offset": tuple(map(number_of, given.pop("frequency_offset"))),
+        **{name: number_of(value) for name, value in given.items()},
     }
 
 
@@ -145,11 +126,8 @@ def receiver_settings(receiver: Any) -> dict[str, Any]:
     if not Traits.of(receiver=receiver).stock.receiver:
         return {"receiver": receiver}
     likelihood, loop = receiver.likelihood, receiver.loop
-    csi = {cls: name for name, cls in (LIKELIHOODS | {"blind": BlindLikelihood}).items()}.get(
-        type(likelihood)
-    )
-    if type(likelihood) is ConstellationLikelihood:
-        csi = likelihood.csi
+    csi = {cls: name for name, cls in _ANALYTIC.items()}.get(type(likelihood))
+    csi = likelihood.csi if type(likelihood) is ConstellationLikelihood else csi
     settings: dict[str, Any] = {"demapper": None if csi and is_trusted(likelihood) else likelihood}
     if type(likelihood) in (NeuralLikelihood, MemoryLikelihood, OracleLikelihood):
         csi = getattr(likelihood, "csi", "none")

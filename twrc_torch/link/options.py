@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from twrc_torch._allowed import (
     BACKENDS,
@@ -21,7 +21,7 @@ from twrc_torch._allowed import (
     RANGES,
     as_ranges,
     bits_per_symbol,
-    check_doppler,
+    brief,
     from_ranges,
 )
 from twrc_torch.link.fields import (
@@ -39,6 +39,7 @@ from twrc_torch.link.fields import (
 
 if TYPE_CHECKING:
     from torch import nn
+CODE_OPTIONS = ("code", "degrees", "code_seed", "message_positions", "puncture", "puncture_mask")
 PAPER_K, PAPER_N, LDPC_ITERATIONS = 1229, 2048, 200
 
 
@@ -161,27 +162,17 @@ class Framing(Options):
         also="Numbers",
     )
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def implied(self) -> dict[str, Any]:
         bits_per_symbol(self.order)
-        if self.uncoded and self.code != "turbo":
-            raise ValueError(f"code {self.code} cannot go with uncoded")
-        for name in ("degrees", "code_seed"):
-            if (value := getattr(self, name)) is not None and self.code != "ira":
-                raise ValueError(f"{name} {value} needs code ira, got {self.code!r}")
-        if self.message_positions and self.code == "turbo":
-            raise ValueError(f"message_positions {self.message_positions} needs an LDPC code")
-        if self.is_punctured and (self.uncoded or (self.puncture and self.puncture_mask)):
-            raise ValueError("only one of puncture, puncture_mask and uncoded may be given")
-        whole = 3 * self.k + 12 if self.is_punctured and self.code == "turbo" else None
+        is_turbo = self.code == "turbo" and not self.uncoded
+        whole = 3 * self.k + 12 if self.is_punctured and is_turbo else None
         if whole and self.n not in (None, whole):
             raise ValueError(
                 f"puncture takes the place of UMTS puncturing, so n must be {whole} or be left "
                 f"out; got {self.n}"
             )
-        if self.n is None:
-            n = self.k if self.uncoded else whole or round(self.k * PAPER_N / PAPER_K)
-            object.__setattr__(self, "n", n)
+        usual = self.k if self.uncoded else whole or round(self.k * PAPER_N / PAPER_K)
+        return {"n": self.n or usual}
 
     @property
     def is_punctured(self) -> bool:
@@ -246,16 +237,6 @@ class Fades(Options):
         (1.0, 1.0), several(number(1e-6, 1e6), 2), "relative energies; Es is their mean"
     )
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.rician_factor != Fades.rician_factor and self.channel != "rician":
-            raise ValueError(f"rician_factor needs channel rician, got {self.channel!r}")
-
-    @property
-    def unit_mean_energy(self) -> tuple[float, float]:
-        first, second = self.energy
-        return 2 * first / (first + second), 2 * second / (first + second)
-
 
 @dataclass(frozen=True)
 class Propagation(Fades):
@@ -285,14 +266,6 @@ class Propagation(Fades):
     gain_error: float = option(
         0.0, number(0, 100), "variance of the error in the relay's gain estimates, over the energy"
     )
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.burst_db != Propagation.burst_db and not self.burst_probability:
-            raise ValueError(f"burst_db {self.burst_db:g} needs a burst_probability above 0")
-        if self.block_length and self.channel != "block":
-            raise ValueError(f"block_length needs channel block, got {self.channel!r}")
-        check_doppler(self.channel, self.doppler)
 
 
 @dataclass(frozen=True)
@@ -367,33 +340,16 @@ class OwnParts(Options):
 class Scenario(Decoding, Detection, Propagation, Modulation, Framing, Topology):
     """Everything that decides the error rate at a given Eb/N0."""
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def implied(self) -> dict[str, Any]:
         offsets = self.frequency_offset
         if self.terminals == 1 and offsets[1:] in ((), (0,)):
-            object.__setattr__(self, "frequency_offset", (offsets[0], 0.0))
+            offsets = (offsets[0], 0.0)
         elif self.terminals == 1 or len(offsets) != 2:
             raise ValueError(
                 f"frequency_offset must be a value for each of the {self.terminals} terminals; "
                 f"got {brief(offsets)}"
             )
-        for name in (
-            ("energy", "timing_offset", "decoder", "signature") if self.terminals == 1 else ()
-        ):
-            if (value := getattr(self, name)) != getattr(Scenario, name):
-                raise ValueError(f"{name} {brief(value)} needs 2 terminals, got terminals 1")
-
-
-def brief(value: object) -> str:
-    if isinstance(value, bool):
-        return "on" if value else "off"
-    if isinstance(value, tuple):
-        return "/".join(map(brief, value))
-    if isinstance(value, float):
-        return f"{value:g}"
-    if re.fullmatch(r"[\d:,]{41,}", str(value)):  # positions or a mask
-        return f"{str(value)[:24]}…"
-    return str(value).replace("\\", "/").split("/")[-1]
+        return super().implied() | {"frequency_offset": offsets}
 
 
 LINK_OPTIONS = (Framing, Modulation, Propagation, Detection, Decoding, OwnParts)

@@ -50,10 +50,10 @@ def place_of(error: BaseException) -> str | None:
 
 
 def _call(function: Any, offered: dict[str, Any]) -> Any:
-    signature = inspect.signature(function)
-    arguments = {name: value for name, value in offered.items() if name in signature.parameters}
+    declared = inspect.signature(function)
+    arguments = {name: value for name, value in offered.items() if name in declared.parameters}
     try:
-        signature.bind(**arguments)
+        declared.bind(**arguments)
     except TypeError as error:
         allowed = f"only {', '.join(offered)}" if offered else "no arguments"
         raise ValueError(f"{function.__name__} may require {allowed}: {error}") from None

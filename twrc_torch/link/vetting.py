@@ -6,30 +6,21 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._checks import attribute_of, check_energy, is_code, name_of
+from twrc_torch._checks import attribute_of, check_energy, is_code, is_trusted, modules_in, name_of
 from twrc_torch._torch_internals import revision_of
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.channel.continuous import energy_of, number_of
 from twrc_torch.channel.fading import check_cycles
+from twrc_torch.channel.model import warn_of_symbol_numbers
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.kernels.randomness import Draws
 from twrc_torch.link.chain import Link, sample_vectors
-from twrc_torch.link.objects import REPLACES
 from twrc_torch.link.torch_state import forked_rng, global_generators, seed_globally
 from twrc_torch.receive.blind import check_blind_size
 from twrc_torch.receive.loop import IterativeLoop
 from twrc_torch.receive.points import OracleLikelihood
 from twrc_torch.receive.tones import AnalyticLikelihood
-from twrc_torch.receive.traits import is_trusted
-from twrc_torch.transmit.constellations import (
-    Constellation,
-    constellation_in,
-    have_same_points,
-    name_by_points,
-    other_than_fsk,
-)
-from twrc_torch.transmit.signs import check_signature, has_signature
 from twrc_torch.transmit.transmitter import Transmitter, check_loaded_positions, transmitters_in
 
 _FRAMES = range(3)  # no order and no number of terminals, so a mixed-up axis shows
@@ -37,8 +28,7 @@ _FRAMES = range(3)  # no order and no number of terminals, so a mixed-up axis sh
 
 def check_state(link: Link) -> None:
     """It may have changed since a part was made, and a sweep trusts what stock parts compute."""
-    for role in (*REPLACES, "constellation"):
-        part = getattr(link, role)
+    for role, part in link.parts.items():
         tensors = [*part.parameters(), *part.buffers()] if isinstance(part, nn.Module) else []
         if any(x.is_meta for x in tensors):
             raise ValueError(f"the {role} {name_of(part)} is on the meta device, and has no values")
@@ -59,29 +49,26 @@ def check_fit(link: Link) -> None:
                 f"{transmitter.order}"
             )
         check_cycles(number_of(channel.fading.doppler or 0), transmitter.symbols)
-    if has_signature(channel) and not link.signature:
-        raise ValueError(f"the channel {name_of(channel)} has a signature, got signature off")
+    link.signal_model.check_channel(channel)
     warn_of_energy(link)
     if link.loop is None:
-        check_signature(link.receiver, link.signature, is_trusted=False)
+        link.signal_model.check_signs(link.receiver)
         return
-    receiver = link.opened
-    if link.traits.trusted.likelihood and getattr(receiver.likelihood, "takes_priors", False):
+    receiver, traits = link.opened, link.traits
+    if traits.trusted.likelihood and getattr(receiver.likelihood, "takes_priors", False):
         check_blind_size(receiver.frame_shape)
-    check_signature(receiver.likelihood, link.signature, link.traits.trusted.likelihood)
+    link.signal_model.check_signs(receiver.likelihood)
+    exact = AnalyticLikelihood | OracleLikelihood  # a network may have learned any points
+    has_points = any(isinstance(x, exact) for x in modules_in(receiver.likelihood))
     if (
-        link.traits.trusted.likelihood
-        and link.traits.stock.channel
-        and link.traits.stock.transmitter
+        has_points
+        and traits.trusted.likelihood
+        and traits.stock.channel
+        and traits.stock.transmitter
     ):
-        _check_points(receiver.likelihood, link.constellation)
-    gets_tones = link.sends_tones and not (link.traits.stock.channel or link.replay)
-    if gets_tones and constellation_in(receiver.likelihood) and not constellation_in(channel):
-        warnings.warn(
-            f"the channel {name_of(channel)} gets symbol numbers, though the likelihood is for a "
-            "constellation; to hand it the vectors, pass that as constellation",
-            stacklevel=2,
-        )
+        link.signal_model.check_points(receiver.likelihood)
+    if link.sends_tones and not (traits.stock.channel or link.replay):
+        warn_of_symbol_numbers(receiver.likelihood, channel)
     sizes = transmitter.k, transmitter.symbols, transmitter.order
     expected = link.loop.k, *receiver.frame_shape
     advice = "pass the transmitter that it was made with"
@@ -114,18 +101,6 @@ def warn_of_energy(link: Link) -> None:
             warnings.warn(
                 f"Eb/N0 is stated for a mean energy of 1, but the {role}'s is {mean:.4g}",
                 stacklevel=2,
-            )
-
-
-def _check_points(likelihood: Any, sent: Constellation | None) -> None:
-    """A network by itself holds no points, and may have learned any."""
-    if any(isinstance(x, AnalyticLikelihood | OracleLikelihood) for x in likelihood.modules()):
-        assumed = constellation_in(likelihood)
-        sent = other_than_fsk(sent)
-        if assumed is not sent and not have_same_points(assumed, sent):
-            raise ValueError(
-                f"the likelihood {name_of(likelihood)} is for constellation "
-                f"{name_by_points(assumed)}, got {name_by_points(sent)}"
             )
 
 

@@ -4,13 +4,12 @@ import copy
 from collections.abc import Iterator, Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from twrc_torch._allowed import check_terminals
 from twrc_torch._checks import check_output, is_tracked, name_of
 from twrc_torch._torch_internals import follows_input
 from twrc_torch.channel.continuous import Continuous, energy_of, number_of
-from twrc_torch.channel.memory import Memory, leaked_share
+from twrc_torch.channel.model import Memory, Modelled, SignalModel
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.kernels import stand_ins
 from twrc_torch.receive.level_estimation import estimate_energies
@@ -21,14 +20,13 @@ from twrc_torch.receive.memory_estimation import (
     own_correlations,
     pair_like,
 )
-from twrc_torch.receive.tones import NoCSILikelihood, as_observation, statistics_of
-from twrc_torch.transmit.signs import Signable
+from twrc_torch.receive.tones import NoCSILikelihood, as_observation
 
 MAX_BLIND_ORDER, MAX_ENTRIES = 32, 2**21  # of a frame's tables
 _LEAST_N0 = 1e-6  # of the energy; float32 could not follow a cleaner signal
 
 
-class BlindLikelihood(Signable, nn.Module):
+class BlindLikelihood(Modelled):
     """The likelihood for gains that are unknown, but last for several symbols. It needs no pilots.
 
     It maps y [..., symbols, M] and N0 to log-likelihoods [..., symbols, M, M]. For each symbol t it
@@ -57,6 +55,7 @@ class BlindLikelihood(Signable, nn.Module):
     torch.Size([2, 50, 4, 4])
     """
 
+    minds_signs = True
     leaked = 0.0  # with a signature; it is taken for noise, or it would pass for a weak tone
     seeks_gap = False  # between the carriers, with no channel and no signature; it doubles the time
     centres: tuple[float, float] | None = None  # near which a given channel's carriers are measured
@@ -72,20 +71,17 @@ class BlindLikelihood(Signable, nn.Module):
         super().__init__()
         if not isinstance(channel, TwoSourceChannel | None):
             raise TypeError(f"channel must be a TwoSourceChannel or None, got {name_of(channel)}")
-        self.terminals = check_terminals(terminals)
-        is_implied = bool(channel and channel.signature and terminals == 2)
-        self.take_signature(signature or is_implied, terminals)
-        if channel and self.signature:
-            self.centres, self.leaked = _centres_of(channel), number_of(leaked_share(channel))
-        self.memory = None if channel is None else Memory.of(channel, not self.centres).as_numbers()
-        if channel and is_tracked(
-            [*vars(channel.fading).values(), *vars(channel.impairments).values()]
-        ):
-            self.channel = channel  # whose memory is then worked out at every call
-        self.estimates_energy = channel is None
-        self.memoryless = NoCSILikelihood(**statistics_of(channel), backend=backend)
-        self.memoryless.terminals = terminals
-        self.memoryless.take_signature(self.signature)
+        known = SignalModel() if channel is None else channel.signal_model
+        is_signed = signature or (known.signature and terminals == 2)
+        self.assume(model := known._replace(terminals=terminals, signature=is_signed))
+        self.memory, self.estimates_energy = None, channel is None
+        if channel is not None:
+            if is_signed:
+                self.centres, self.leaked = _centres_of(model), number_of(model.leaked_share())
+            self.memory = model.memory(channel.order, not self.centres).as_numbers()
+            if is_tracked([*vars(channel.fading).values(), *vars(channel.impairments).values()]):
+                self.channel = channel  # whose memory is then worked out at every call
+        self.memoryless = NoCSILikelihood(model, backend=backend)
 
     @property
     def takes_priors(self) -> bool:
@@ -104,7 +100,9 @@ class BlindLikelihood(Signable, nn.Module):
         if not self.takes_priors:
             return self.memoryless(y, n0)
         is_learned = self.signature and hasattr(self, "channel")
-        least_n0 = _LEAST_N0 + (leaked_share(self.channel) if is_learned else self.leaked)
+        least_n0 = _LEAST_N0 + (
+            self.channel.signal_model.leaked_share() if is_learned else self.leaked
+        )
         frames = Tracked(y, n0, prior, self.memoryless, self.estimates_energy, least_n0)
         memory = (
             self._estimated(frames) if self.memory is None else self._known(frames, self.memory)
@@ -114,8 +112,9 @@ class BlindLikelihood(Signable, nn.Module):
     def _known(self, frames: "Tracked", stated: Memory) -> Tensor:
         centres = self.centres
         if hasattr(self, "channel"):  # whose settings may have moved
-            centres = _centres_of(self.channel) if self.signature else None
-            stated = Memory.of(self.channel, not centres)
+            model = self.channel.signal_model
+            centres = _centres_of(model) if self.signature else None
+            stated = model.memory(self.channel.order, not centres)
         memory = stated.per_symbol(frames.y)
         if centres:
             return memory * own_correlations(frames.y, frames.n0, centres).sgn().unsqueeze(1)
@@ -134,12 +133,12 @@ class BlindLikelihood(Signable, nn.Module):
         return estimate_signed_memory(frames.y, correlations.sgn(), fit)
 
 
-def _centres_of(channel: TwoSourceChannel) -> tuple[float, float] | None:
+def _centres_of(model: SignalModel) -> tuple[float, float] | None:
     """Of the signed gains' spectra, if their carriers are unknown and the spectra stay apart."""
-    spread, doppler = number_of(channel.impairments.offset_spread), channel.fading.doppler
+    spread, doppler = number_of(model.impairments.offset_spread), model.fading.doppler
     if not spread or doppler is None:
         return None
-    first, second = map(number_of, channel.impairments.frequency_offset)
+    first, second = map(number_of, model.impairments.frequency_offset)
     are_apart = spread + number_of(doppler) < distance(first, second + 0.5) / 2
     return (first, second + 0.5) if are_apart else None
 

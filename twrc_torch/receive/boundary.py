@@ -30,14 +30,14 @@ from twrc_torch.transmit.transmitter import TransmitterPair, transmitters_in
 Shape = Sequence[int | EllipsisType]
 
 
-def call_transmitter(transmitter: TransmitterLike, bits: Tensor, is_trusted: bool) -> Tensor:
+def call_transmitter(transmitter: TransmitterLike, bits: Tensor, is_checked: bool = True) -> Tensor:
     """Zeros and ones [frames, terminals, k] to tones [frames, terminals, symbols], or vectors."""
     if isinstance(transmitter, TransmitterPair):
         if bits.shape[1] != 2:
             raise ValueError("with a transmitter for each terminal, a frame needs the bits of both")
         each = zip(transmitters_in(transmitter), bits.split(1, dim=1), strict=True)
-        return torch.cat([call_transmitter(*own, is_trusted) for own in each], dim=1)
-    if is_trusted:
+        return torch.cat([call_transmitter(*own, is_checked) for own in each], dim=1)
+    if not is_checked:
         with values_trusted():
             return transmitter(bits)
     messages = bits.flatten(0, 1).clone()  # a part that works in place must not alter the truth

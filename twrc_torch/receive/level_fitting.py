@@ -1,16 +1,15 @@
 """Estimates N0 and the energies of a frame of any constellation, by maximum likelihood."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from twrc_torch.algorithms.likelihood import power_of
+from twrc_torch.channel.model import SignalModel
 from twrc_torch.kernels import stand_ins
 from twrc_torch.receive.level_estimation import Levels
-from twrc_torch.transmit.constellations import Constellation
-from twrc_torch.transmit.signs import signed
 
 _MOST_ENTRIES = 2**18  # of a frame's tables; fewer symbols are used if it has more
 _LEAST_SYMBOLS = 256
@@ -19,33 +18,27 @@ _BY_CHANCE = 3.0  # nats that unequal energies must gain
 
 
 def fitted_levels(
-    y: Tensor,
-    terminals: int,
-    n0: Tensor | None,
-    *,
-    constellation: Constellation,
-    gains: Tensor | None,
-    is_awgn: bool,
-    signature: bool,
-    balance: tuple[float, float] | None,
+    y: Tensor, model: SignalModel, n0: Tensor | None, gains: Tensor | None, knows_energy: bool
 ) -> Levels:
     """From y [frames, symbols, D]. The energies are in the order of the terminals.
 
     Args:
         n0: [frames], if it is known.
         gains: [frames, symbols, terminals] at a mean power of 1, if they are known. Otherwise the
-            fading is taken to be Rayleigh, unless the channel `is_awgn`.
-        signature: whether the second terminal negates every other symbol.
-        balance: the ratio of the energies as a pair of mean 1, if it is known.
+            fading is taken to be Rayleigh, unless the model's is awgn.
+        knows_energy: whether the model has the ratio of the energies.
     """
+    terminals, is_awgn = model.terminals, model.fading.kind == "awgn"
+    balance, responses = model.energy if knows_energy else None, model.responses(y)
     power = power_of(y).sum(-1).mean(-1).clamp_min(1e-12)
-    used = max(_MOST_ENTRIES // constellation.order**terminals, _LEAST_SYMBOLS)
+    used = max(_MOST_ENTRIES // len(responses[0]) ** terminals, _LEAST_SYMBOLS)
     if gains is not None:
         gains, balance = gains[:, :used] + 0j, (1.0, 1.0)  # they hold it already
     elif is_awgn:
         gains = y.new_ones(1, min(used, y.shape[1]), terminals)
-    gains = signed(gains) if signature and gains is not None else gains
-    fit = _Fit(y[:, :used], terminals, constellation, gains)
+    fit = _Fit(
+        y[:, :used], terminals, responses, None if gains is None else model.with_signs(gains)
+    )
     shares = power.new_tensor(balance or (1.0, 1.0))[:terminals].expand(len(y), -1)
 
     def energy(n0: Tensor, shares: Tensor) -> Tensor:
@@ -92,11 +85,10 @@ class _Fit:
     """The log-likelihood of each frame, as a function of N0 [frames] and the energies."""
 
     def __init__(
-        self, y: Tensor, terminals: int, constellation: Constellation, gains: Tensor | None
+        self, y: Tensor, terminals: int, points: Sequence[Tensor], gains: Tensor | None
     ) -> None:
         self.y, self.gains, self.padding = y, gains, (0, 2 - terminals)
-        first, second = constellation.points.detach().to(y)
-        self.points = first, second if terminals == 2 else torch.zeros_like(second[:1])
+        self.points = [x.detach() for x in points]
 
     def power(self, energy: Tensor) -> Tensor:
         """The signals' mean power. With known gains, points whose mean is not 0 interfere."""

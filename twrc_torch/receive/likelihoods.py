@@ -1,14 +1,18 @@
 """The analytic likelihoods by name."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._allowed import CSI, FADINGS, check_choice, check_terminals
+from twrc_torch._allowed import CSI, check_choice
 from twrc_torch._checks import check_energy, check_tensor
 from twrc_torch.channel.continuous import Continuous, Pair
+from twrc_torch.channel.fading import Fading
+from twrc_torch.channel.model import Modelled, SignalModel
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.receive.blind import BlindLikelihood
-from twrc_torch.receive.points import ConstellationLikelihood, check_csi
+from twrc_torch.receive.points import ConstellationLikelihood
 from twrc_torch.receive.tones import (
     AmplitudeLikelihood,
     AnalyticLikelihood,
@@ -16,7 +20,6 @@ from twrc_torch.receive.tones import (
     CoherentLikelihood,
     NoCSILikelihood,
     ToneLikelihood,
-    statistics_of,
 )
 from twrc_torch.transmit.constellations import Constellation, other_than_fsk
 
@@ -67,44 +70,30 @@ def analytic_likelihood(
     (2, 0)
     """
     check_choice("csi", csi, LIKELIHOODS)
-    points = other_than_fsk(constellation)
-    if check_terminals(terminals) == 1 and csi == "amplitude" and not points:
-        csi = "amplitude-approx"  # no tone is shared, so the cheaper one is exact
-    likelihood: AnalyticLikelihood
-    if points:
-        check_choice("fading", fading, FADINGS)
-        likelihood = ConstellationLikelihood(points, csi, energy, fading, backend=backend)
-    elif csi == "none":
-        likelihood = NoCSILikelihood(energy, fading, rician_factor=rician_factor, backend=backend)
-    else:
-        likelihood = LIKELIHOODS[csi](energy, backend=backend)
-    likelihood.terminals = terminals
-    likelihood.take_signature(signature, terminals)
-    return likelihood
+    law = Fading(fading, rician_factor, doppler=0.0 if fading == "clarke" else None)
+    model = SignalModel(terminals, other_than_fsk(constellation), signature, energy, law)
+    return likelihood_for(csi, model, backend)
 
 
-def named_likelihood(
-    csi: str,
-    channel: TwoSourceChannel | None,
-    terminals: int,
-    backend: str,
-    constellation: Constellation | None = None,
-    signature: bool = False,
-) -> nn.Module:
-    """Matched to the channel. With none, to Rayleigh fading at unit energies, of unknown memory."""
+def likelihood_for(
+    csi: str, model: SignalModel, backend: str, channel: TwoSourceChannel | None = None
+) -> Any:
+    """The likelihood that a `csi` names. A blind one estimates what no `channel` tells it."""
     check_choice("csi", csi, CSI)
-    if other_than_fsk(constellation):
-        check_csi(csi)
-    if csi == "blind":
-        return BlindLikelihood(channel, terminals=terminals, signature=signature, backend=backend)
-    return analytic_likelihood(
-        csi,
-        **statistics_of(channel),
-        terminals=terminals,
-        constellation=constellation,
-        signature=signature,
-        backend=backend,
-    )
+    if model.terminals == 1 and csi == "amplitude" and model.is_fsk:
+        csi = "amplitude-approx"  # no tone is shared, so the cheaper one is exact
+    likelihood: Modelled
+    if not model.is_fsk:
+        likelihood = ConstellationLikelihood(csi, model, backend=backend)
+    elif csi == "blind":
+        told = {"terminals": model.terminals, "signature": model.signature}
+        return BlindLikelihood(channel, **told, backend=backend)  # type: ignore[arg-type]
+    elif csi == "none":
+        likelihood = NoCSILikelihood(model, backend=backend)
+    else:
+        likelihood = LIKELIHOODS[csi](model.energy, backend=backend)
+    likelihood.assume(model)
+    return likelihood
 
 
 def log_likelihood(
@@ -159,16 +148,9 @@ def log_likelihood(
         check_energy(energy)
         dtype = torch.float64 if y.dtype == torch.complex128 else torch.float32
         energy = torch.stack([torch.as_tensor(e, dtype=dtype).reshape(()) for e in energy])
-    module = analytic_likelihood(
-        csi,
-        energy,
-        fading,
-        rician_factor=rician_factor,
-        terminals=terminals,
-        constellation=constellation,
-        signature=signature,
-        backend=backend,
-    )
+    model = {"terminals": terminals, "constellation": constellation, "signature": signature}
+    told: dict[str, Any] = {"rician_factor": rician_factor, **model, "backend": backend}
+    module = analytic_likelihood(csi, energy, fading, **told)
     return module(y, n0, gains)
 
 

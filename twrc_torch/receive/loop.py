@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from twrc_torch._allowed import MAX_ITERATIONS, check_integer
-from twrc_torch._checks import check_call, check_output, name_of
-from twrc_torch._torch_internals import follows_input, register_for_export, runs_as
+from twrc_torch._checks import check_call, check_output, name_of, runs_as
+from twrc_torch._torch_internals import follows_input, register_for_export
 from twrc_torch.algorithms.bicm_id import (
     Beliefs,
     State,
@@ -30,17 +30,16 @@ from twrc_torch.protocols import DecoderLike, SOMAPLike
 from twrc_torch.receive import boundary
 from twrc_torch.receive.soft_mapper import FIRST_REFINED, SOMAP, RefiningSOMAP, classes_of
 from twrc_torch.receive.stopping import (
+    EarlyStopping,
     Evidence,
     Iteration,
     Outputs,
-    Stopping,
     as_if_stopped,
     has_fixed_shapes,
     metrics_of,
     outputs_of,
     select_frames,
 )
-from twrc_torch.receive.traits import is_stock_somap
 from twrc_torch.receive.weights import IterationWeights
 from twrc_torch.transmit.transmitter import (
     Transmitter,
@@ -115,6 +114,18 @@ register_for_export(Decoded)
 register_for_export(DecodedPair)
 
 
+class LoopSettings(NamedTuple):
+    """As the receivers take them."""
+
+    iterations: int
+    feedback: bool
+    early_stop: bool
+    max_log: bool
+    min_sum: bool
+    weights: IterationWeights | None
+    backend: str
+
+
 class IterativeLoop(nn.Module):
     """The SOMAP and the decoders of a receiver, with the interleaver between them.
 
@@ -128,18 +139,12 @@ class IterativeLoop(nn.Module):
         self,
         transmitter: Transmitter | TransmitterPair,
         kind: str,
-        *,
         somap: SOMAPLike | None,
         decoder: DecoderLike | None,
-        iterations: int,
-        feedback: bool,
-        early_stop: bool,
-        max_log: bool,
-        min_sum: bool,
-        weights: IterationWeights | None,
-        backend: str,
+        settings: LoopSettings,
     ) -> None:
         super().__init__()
+        iterations, feedback, early_stop, max_log, min_sum, weights, backend = settings
         self.iterations = check_integer("iterations", iterations, 1, MAX_ITERATIONS)
         self.kind, self.backend = kind, backends.check_backend(backend)
         senders = transmitters_in(transmitter)
@@ -184,16 +189,20 @@ class IterativeLoop(nn.Module):
         return [self.decoder, getattr(self, "second_decoder", self.decoder)][: self.codewords]
 
     @property
+    def has_stock_somap(self) -> bool:
+        return runs_as(self.somap, SOMAP)
+
+    @property
     def twins(self) -> list[loop_ops.Twin]:
         """Empty unless one kernel can stand in for the SOMAP and the decoders."""
-        return stand_ins.twins_of(self.decoders, self.k) if is_stock_somap(self.somap) else []
+        return stand_ins.twins_of(self.decoders, self.k) if self.has_stock_somap else []
 
     def unrolled(self, evidence: Evidence, may_stop: bool = True) -> Iterator[Iteration]:
         """Runs the loop an iteration at a time."""
         metrics = metrics_of(evidence)
         silence = metrics.new_zeros(metrics.shape[0], self.positions.numel(), self.width)
         names = name_of(self.somap), name_of(self.decoder)
-        stopping = Stopping(metrics, self.early_stop and may_stop, names)
+        stopping = EarlyStopping(metrics, self.early_stop and may_stop, names)
         weights = self.weights_by_iteration(metrics)
         for llr, beliefs in bicm_id(
             Beliefs(evidence, silence, silence),
@@ -281,7 +290,7 @@ class IterativeLoop(nn.Module):
     ) -> Outputs:
         """By the quickest way that the parts allow."""
         stops = may_stop and self.early_stop
-        if is_stock_somap(self.somap):
+        if self.has_stock_somap:
             fused = self._fused(metrics_of(evidence), self.iterations, record, stops, truth)
             return fused or self._stepwise(evidence, record, may_stop, truth)
         head = self._head_start(evidence, record, truth) if stops else None

@@ -12,17 +12,16 @@ from twrc_torch._allowed import (
     bits_per_symbol,
     check_choice,
     check_integer,
-    check_terminals,
 )
 from twrc_torch._checks import check_length, is_tracked
 from twrc_torch._torch_internals import follows_input
 from twrc_torch.algorithms.likelihood import power_of, root_of
+from twrc_torch.channel.model import Modelled, SignalModel
 from twrc_torch.receive.blind import MAX_BLIND_ORDER, Tracked
 from twrc_torch.receive.likelihoods import LIKELIHOODS, analytic_likelihood
 from twrc_torch.receive.memory_estimation import common_turn, pair_like
 from twrc_torch.receive.tones import NoCSILikelihood, as_gains, as_observation
 from twrc_torch.transmit.constellations import Constellation, constellation_in, other_than_fsk
-from twrc_torch.transmit.signs import Signable
 
 MAX_NEURAL_ORDER = 32
 _ANALYTIC_FLOOR = -60.0
@@ -38,7 +37,7 @@ _WINDOW = 7  # symbols
 _FRAMES_IN_CACHE, _FRAMES_ON_GPU = 8, 1024
 
 
-class NeuralLikelihood(Signable, nn.Module):
+class NeuralLikelihood(Modelled):
     """A neural network in the place of the analytic likelihood.
 
     It maps y [..., symbols, D], N0 and gains to log-likelihoods [..., symbols, M, M].
@@ -68,7 +67,6 @@ class NeuralLikelihood(Signable, nn.Module):
     torch.Size([2, 50, 4, 4])
     """
 
-    terminals = 2
     dimensions: int | None = None  # None is as many as the order
 
     def __init__(
@@ -95,11 +93,9 @@ class NeuralLikelihood(Signable, nn.Module):
         self.hidden = check_integer("hidden", hidden, 1, MAX_HIDDEN)
         self.layers = check_integer("layers", layers, 1, MAX_LAYERS)
         self.correction, self.pooling = correction, pooling
-        self.terminals = check_terminals(terminals)
-        self.take_signature(signature, terminals)
+        self.assume(SignalModel(terminals, signature=signature))
         size = _dimensions(order, dimensions, other_than_fsk(constellation), correction)
-        if size != order:  # otherwise its attributes are those that identify it in released runs
-            self.dimensions = size
+        self.dimensions = None if size == order else size
         self.analytic = (
             analytic_likelihood(csi, terminals=terminals, constellation=constellation)
             if correction
@@ -219,7 +215,7 @@ def _dimensions(
     return size
 
 
-class MemoryLikelihood(Signable, nn.Module):
+class MemoryLikelihood(Modelled):
     """A learned likelihood for fading with memory.
 
     It maps y [..., symbols, M] and N0 to log-likelihoods [..., symbols, M, M], with no CSI.
@@ -243,7 +239,7 @@ class MemoryLikelihood(Signable, nn.Module):
     torch.Size([2, 50, 4, 4])
     """
 
-    csi, terminals, takes_priors = "none", 2, True
+    csi, takes_priors, minds_signs = "none", True, True
 
     def __init__(
         self, order: int, *, hidden: int = 32, layers: int = 2, backend: str = "auto"
@@ -252,7 +248,7 @@ class MemoryLikelihood(Signable, nn.Module):
         bits_per_symbol(check_integer("a memory likelihood's order", order, 2, MAX_BLIND_ORDER))
         self.order, self.hidden = order, check_integer("hidden", hidden, 1, MAX_HIDDEN)
         self.layers = check_integer("layers", layers, 1, MAX_LAYERS)
-        self.memoryless = NoCSILikelihood(backend=backend)
+        self.memoryless = NoCSILikelihood(SignalModel(), backend=backend)
         self.of_frame = nn.Sequential(
             nn.Linear(2 * _EXPERTS + 1, hidden), nn.SiLU(), nn.Linear(hidden, hidden)
         )

@@ -1,10 +1,12 @@
 """Exact likelihoods of signals that are not orthogonal: a constellation, or FSK with offsets."""
 
-import torch
-from torch import Tensor, nn
+from typing import Any
 
-from twrc_torch._allowed import check_terminals
-from twrc_torch._checks import check_energy, check_length, is_tracked
+import torch
+from torch import Tensor
+
+from twrc_torch._allowed import check_rules, check_terminals
+from twrc_torch._checks import check_energy, check_length, is_tracked, modules_in
 from twrc_torch._torch_internals import follows_input
 from twrc_torch.algorithms.constellation import rayleigh_table
 from twrc_torch.algorithms.likelihood import power_of
@@ -18,31 +20,25 @@ from twrc_torch.channel.continuous import (
     is_used,
     number_of,
 )
-from twrc_torch.channel.impairments import Impairments, leakage
+from twrc_torch.channel.impairments import Impairments
+from twrc_torch.channel.model import Modelled, SignalModel
 from twrc_torch.kernels import stand_ins
 from twrc_torch.receive.tones import AnalyticLikelihood, as_gains, as_observation, steady_gains
 from twrc_torch.transmit.constellations import Constellation, other_than_fsk
 
 _MOST_SNR = 1e6  # in float32, whose rounding of |y|² / N0 would otherwise drown the table
-_GAUSSIAN_FADINGS = ("rayleigh", "block", "clarke")
 
 
 class ConstellationLikelihood(AnalyticLikelihood):
     """With known gains, or with no CSI in Rayleigh fading, or on the channel whose gains are 1."""
 
-    def __init__(
-        self, constellation: Constellation, csi: str, energy: Pair, fading: str, *, backend: str
-    ) -> None:
-        super().__init__(energy, backend=backend)
-        check_csi(csi)
-        if csi == "none" and fading not in (*_GAUSSIAN_FADINGS, "awgn"):
-            raise ValueError(
-                f"with csi none, a constellation needs channel {', '.join(_GAUSSIAN_FADINGS)} or "
-                f"awgn; got {fading}, whose likelihood has a closed form only for FSK. Give csi "
-                "full, or train a likelihood"
-            )
-        self.constellation, self.csi = constellation, csi
-        self.needs_gains, self.is_coherent = csi == "full", csi == "full" or fading == "awgn"
+    constellation: Any
+
+    def __init__(self, csi: str, model: SignalModel, *, backend: str) -> None:
+        super().__init__(model.energy, backend=backend)
+        check_rules({"constellation": "other than FSK", "csi": csi, "channel": model.fading.kind})
+        self.constellation, self.csi, self.needs_gains = model.constellation, csi, csi == "full"
+        self.is_coherent = csi == "full" or model.fading.kind == "awgn"
 
     @property
     def minds_signs(self) -> bool:  # type: ignore[override]
@@ -51,12 +47,11 @@ class ConstellationLikelihood(AnalyticLikelihood):
     @follows_input
     def forward(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         """Returns the table. `n0` is a number, or broadcasts to the axes of y before the last."""
-        points, energy = self.constellation.points, energy_of(self)
-        check_length("y", y, points.shape[-1])
-        precision = torch.promote_types(energy.dtype, points.real.dtype)
+        energy = energy_of(self)
+        check_length("y", y, self.constellation.dimensions)
+        precision = torch.promote_types(energy.dtype, self.constellation.table.real.dtype)
         y, n0 = as_observation(y, n0, precision, of_tones=False)
-        first, second = points.to(y).unbind()
-        second = second if self.terminals == 2 else torch.zeros_like(second[:1])
+        first, second = self.signal_model.responses(y)
         # Each energy is a number or, for the frames of a file, [frames, 1, 1].
         energy = torch.cat([x.to(n0).expand(*y.shape[:-1], 1) for x in energy.unbind()], dim=-1)
         if self.is_coherent:
@@ -78,22 +73,13 @@ class ConstellationLikelihood(AnalyticLikelihood):
         return self.with_signs(gains)
 
 
-def check_csi(csi: str) -> None:
-    if csi not in ("none", "full"):
-        reason = "tracks the gains tone by tone" if csi == "blind" else "needs orthogonal tones"
-        raise ValueError(
-            f"a constellation other than FSK needs csi none or full; got {csi}, whose likelihood "
-            f"{reason}"
-        )
-
-
 def dimensions_for(likelihood: object, order: int) -> int:
     """The last axis of the y that a stock likelihood takes."""
-    parts = likelihood.modules() if isinstance(likelihood, nn.Module) else ()
-    return next(filter(None, (getattr(part, "dimensions", None) for part in parts)), order)
+    sizes = (getattr(part, "dimensions", None) for part in modules_in(likelihood))
+    return next(filter(None, sizes), order)
 
 
-class OracleLikelihood(nn.Module):
+class OracleLikelihood(Modelled):
     """The best likelihood for Rayleigh fading with known carrier offsets and bursts, and no CSI.
 
     It maps y [..., M] and N0 to log-likelihoods [..., M, M]. If a and b are what the two tones put
@@ -117,7 +103,6 @@ class OracleLikelihood(nn.Module):
     torch.Size([50, 4, 4])
     """
 
-    terminals = 2
     energy: Tensor
 
     def __init__(
@@ -144,18 +129,13 @@ class OracleLikelihood(nn.Module):
     @follows_input
     def forward(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         """Log-likelihoods [..., M, M], up to a constant per symbol."""
-        wide, given = (
-            torch.float64 in (self.energy.dtype, y.real.dtype),
-            current(self, self.impairments),
-        )
-        constellation = getattr(self, "constellation", None)
+        wide = torch.float64 in (self.energy.dtype, y.real.dtype)
+        given = current(self, self.impairments)
+        model = self.signal_model._replace(impairments=given)
         # At high SNR large terms nearly cancel, and bursts need the constant of each density.
-        y, n0 = as_observation(y, n0, torch.float64, of_tones=constellation is None)
-        first, second = (leakage(n0.new_zeros(()) + x, y.shape[-1]) for x in given.frequency_offset)
-        if constellation is not None:
-            check_length("y", y, constellation.dimensions)
-            first, second = constellation.points.to(y) @ torch.stack([first, second])
-        second = second if self.terminals == 2 else torch.zeros_like(second[:1])
+        y, n0 = as_observation(y, n0, torch.float64, of_tones=model.is_fsk)
+        check_length("y", y, model.dimensions(y.shape[-1]))
+        first, second = model.responses(y)
 
         def log_density(n0: Tensor) -> Tensor:
             z = y * n0.rsqrt()

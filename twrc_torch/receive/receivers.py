@@ -4,12 +4,22 @@ from collections.abc import Sequence
 from typing import Any, cast
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from twrc_torch._allowed import DECODERS, check_choice
-from twrc_torch._checks import check_call, check_tensor, from_numpy, is_tracked, name_of
+from twrc_torch._allowed import DECODERS, check_choice, check_rules
+from twrc_torch._checks import (
+    check_call,
+    check_tensor,
+    from_numpy,
+    is_tracked,
+    is_trusted,
+    modules_in,
+    name_of,
+    runs_as,
+)
 from twrc_torch.algorithms.messages import bounded
 from twrc_torch.channel.continuous import Continuous
+from twrc_torch.channel.model import Modelled, SignalModel, has_signs
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.protocols import (
     DecoderLike,
@@ -20,45 +30,41 @@ from twrc_torch.protocols import (
 )
 from twrc_torch.receive.blind import BlindLikelihood
 from twrc_torch.receive.boundary import Shape, call_likelihood
-from twrc_torch.receive.likelihoods import analytic_likelihood, named_likelihood
-from twrc_torch.receive.loop import Decoded, IterativeLoop
-from twrc_torch.receive.points import dimensions_for
+from twrc_torch.receive.likelihoods import analytic_likelihood, likelihood_for
+from twrc_torch.receive.loop import Decoded, IterativeLoop, LoopSettings
+from twrc_torch.receive.points import ConstellationLikelihood, dimensions_for
 from twrc_torch.receive.soft_mapper import classes_of, somap_for
 from twrc_torch.receive.stopping import Evidence, Observed, check_frames_first, map_frames
 from twrc_torch.receive.tones import AnalyticLikelihood, ToneLikelihood
-from twrc_torch.receive.traits import is_analytic, is_stock_somap, is_trusted
 from twrc_torch.receive.weights import IterationWeights
-from twrc_torch.transmit.constellations import constellation_in
-from twrc_torch.transmit.signs import Signable, check_signature, has_signature
 from twrc_torch.transmit.transmitter import Transmitter, as_one, transmitters_in
 
 MAX_JOINT_ORDER, MAX_SEPARATE_ENTRIES = 32, 2**27  # of a frame's tables
 
 
-class Receiver(nn.Module):
-    terminals: int
+class Receiver(Modelled):
+    """What the relay's and the terminal's receivers share."""
 
     def __init__(
         self, transmitter: TransmitterLike, likelihood: LikelihoodLike, loop: IterativeLoop
     ) -> None:
         super().__init__()
         check_call("likelihood", likelihood, "y", "n0", "gains")
-        if (
-            is_trusted(likelihood)
-            and getattr(likelihood, "terminals", self.terminals) != self.terminals
-        ):
-            raise ValueError(
-                f"{name_of(self)} needs a likelihood with terminals={self.terminals}, "
-                f"but {name_of(likelihood)} has terminals={3 - self.terminals}"
-            )
-        points = constellation_in(likelihood) if is_trusted(likelihood) else None
-        if points and points.order != transmitter.order:
-            raise ValueError(
-                f"the constellation has {points.order} points, but the transmitter has order "
-                f"{transmitter.order}"
-            )
+        for part in modules_in(likelihood) if is_trusted(likelihood) else ():
+            model = part.signal_model if isinstance(part, Modelled) else SignalModel(self.terminals)
+            if part is likelihood and model.terminals != self.terminals:
+                raise ValueError(
+                    f"{name_of(self)} needs a likelihood with terminals={self.terminals}, "
+                    f"but {name_of(likelihood)} has terminals={model.terminals}"
+                )
+            model.check_order(transmitter.order)
         self.frame_shape = (transmitter.symbols, transmitter.order)
         self.likelihood, self.loop = likelihood, loop
+
+    @property
+    def has_analytic_likelihood(self) -> bool:
+        """Asked at every call, since a hook may be added at any time."""
+        return any(runs_as(self.likelihood, x) for x in (ToneLikelihood, ConstellationLikelihood))
 
     def forward(
         self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None, *, history: bool = False
@@ -86,9 +92,9 @@ class Receiver(nn.Module):
         self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None
     ) -> tuple[Evidence, torch.Size]:
         """What the loop works on, with the frames on one axis; and the axes that they came in."""
-        stock_somap, loop = is_stock_somap(self.loop.somap), self.loop
+        stock_somap, loop = self.loop.has_stock_somap, self.loop
         xor = self.terminals == 2 and loop.kind == "xor"
-        if stock_somap and xor and is_analytic(self.likelihood):
+        if stock_somap and xor and self.has_analytic_likelihood:
             self._check(y)
             classes = cast(AnalyticLikelihood, self.likelihood).xor_classes(y, n0, gains)
         elif stock_somap:
@@ -113,16 +119,14 @@ class Receiver(nn.Module):
 
     def _check(self, y: Tensor) -> None:
         check_tensor("y", y)
-        if is_analytic(self.likelihood):
-            symbols, size = (
-                self.frame_shape[0],
-                dimensions_for(self.likelihood, self.frame_shape[1]),
-            )
+        if self.has_analytic_likelihood:
+            symbols, order = self.frame_shape
+            size = dimensions_for(self.likelihood, order)
             if y.shape[-2:] != (symbols, size):
                 raise ValueError(f"y must have shape [..., {symbols}, {size}], got {list(y.shape)}")
 
 
-class RelayReceiver(Signable, Receiver):
+class RelayReceiver(Receiver):
     """The relay's receiver. It decodes the XOR of the two terminals' messages by BICM-ID.
 
     It computes a table of likelihoods once, and then iterates between the soft mapper (SOMAP) and
@@ -158,8 +162,6 @@ class RelayReceiver(Signable, Receiver):
     True
     """
 
-    terminals, minds_signs = 2, False  # only its likelihood may
-
     def __init__(
         self,
         transmitter: Transmitter | Sequence[Transmitter],
@@ -181,40 +183,23 @@ class RelayReceiver(Signable, Receiver):
         sender = as_one(transmitter)
         _check_signal(sender, decoder)
         if not callable(likelihood):
-            named = named_likelihood(str(likelihood), None, 2, backend, signature=signature)
-            likelihood = named.to(sender.positions.device)
-        signature = has_signature(likelihood) or signature
-        _check_likelihood(likelihood, decoder, signature)
-        loop = IterativeLoop(
-            sender,
-            decoder,
-            somap=somap_for(
-                likelihood, somap, feedback and (decoder == "xor" or signature), backend
-            ),
-            decoder=code_decoder,
-            iterations=iterations,
-            feedback=feedback,
-            early_stop=early_stop,
-            max_log=max_log,
-            min_sum=min_sum,
-            weights=weights,
-            backend=backend,
+            named = likelihood_for(str(likelihood), SignalModel(signature=signature), backend)
+            likelihood = cast(LikelihoodLike, named.to(sender.positions.device))
+        model = SignalModel(signature=has_signs(likelihood) or signature)
+        if model.signature is True:
+            model.check_signs(likelihood)
+        for blind in (x for x in modules_in(likelihood) if isinstance(x, BlindLikelihood)):
+            check_rules({"csi": "blind", "decoder": decoder, "signature": blind.signature})
+        refines = feedback and (decoder == "xor" or model.signature)
+        decoding = LoopSettings(
+            iterations, feedback, early_stop, max_log, min_sum, weights, backend
         )
-        if decoder == "joint" and isinstance(loop.decoder, LDPCCode):
-            raise ValueError("an LDPC code goes with decoder xor or separate, got joint")
+        somap = somap_for(likelihood, somap, refines, backend)
+        loop = IterativeLoop(sender, decoder, somap, code_decoder, decoding)
+        if isinstance(loop.decoder, LDPCCode):
+            check_rules({"code": "LDPC", "decoder": decoder})
         super().__init__(sender, likelihood, loop)
-        self.take_signature(signature)
-
-
-def _check_likelihood(likelihood: LikelihoodLike, decoder: str, signature: bool) -> None:
-    if signature is True:
-        check_signature(likelihood, signature, is_trusted(likelihood))
-    parts = likelihood.modules() if isinstance(likelihood, nn.Module) else ()
-    if decoder != "xor" and any(isinstance(x, BlindLikelihood) and not x.signature for x in parts):
-        raise ValueError(
-            f"csi blind needs decoder xor, or --signature (in Python, signature=True); got "
-            f"{decoder} without it, and blind estimates then lose track of which gain is whose"
-        )
+        self.assume(model)
 
 
 def _check_signal(transmitter: TransmitterLike, decoder: str) -> None:
@@ -277,33 +262,20 @@ class TerminalReceiver(Receiver):
         somap: SOMAPLike | None = None,
         backend: str = "auto",
     ) -> None:
-        is_fixed = not is_tracked((energy, rician_factor))
-        if csi == "blind" and (energy, fading, is_fixed) == (1.0, "rayleigh", True):
-            csi = named_likelihood("blind", None, 1, backend).to(transmitter.positions.device)
+        is_told = is_tracked((energy, rician_factor)) or (energy, fading) != (1.0, "rayleigh")
+        if csi == "blind" and not is_told:
+            csi = BlindLikelihood(terminals=1, backend=backend).to(transmitter.positions.device)
         elif not callable(csi):
-            csi = analytic_likelihood(
-                str(csi),
-                (energy, 0.0),
-                fading,
-                rician_factor=rician_factor,
-                terminals=1,
-                backend=backend,
-            ).to(transmitter.positions.device)
-        elif (energy, fading, rician_factor, is_fixed) != (1.0, "rayleigh", 10.0, True):
+            told: dict[str, Any] = {"rician_factor": rician_factor, "backend": backend}
+            named = analytic_likelihood(str(csi), (energy, 0.0), fading, terminals=1, **told)
+            csi = named.to(transmitter.positions.device)
+        elif is_told or rician_factor != 10.0:
             raise ValueError("energy, fading and rician_factor cannot go with a likelihood module")
-        loop = IterativeLoop(
-            transmitter,
-            "xor",
-            somap=somap_for(csi, somap, feedback, backend),
-            decoder=code_decoder,
-            iterations=iterations,
-            feedback=feedback,
-            early_stop=early_stop,
-            max_log=max_log,
-            min_sum=min_sum,
-            weights=weights,
-            backend=backend,
+        decoding = LoopSettings(
+            iterations, feedback, early_stop, max_log, min_sum, weights, backend
         )
+        somap = somap_for(csi, somap, feedback, backend)
+        loop = IterativeLoop(transmitter, "xor", somap, code_decoder, decoding)
         super().__init__(transmitter, csi, loop)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -73,7 +73,7 @@ class Iteration(NamedTuple):
     beliefs: Beliefs[Evidence]
 
 
-class Stopping:
+class EarlyStopping:
     """Keeps track of the frames, while the loop works on fewer and fewer of them."""
 
     def __init__(self, like: Tensor, is_on: bool, names: tuple[str, str]) -> None:

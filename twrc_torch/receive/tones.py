@@ -2,10 +2,9 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from twrc_torch._allowed import bits_per_symbol
 from twrc_torch._checks import (
@@ -27,31 +26,27 @@ from twrc_torch.algorithms.likelihood import (
     single_table,
 )
 from twrc_torch.channel.continuous import (
-    Continuous,
     Pair,
     check_smooth,
     current,
     energy_of,
-    given_energy,
     hold,
     hold_energy,
     number_of,
 )
 from twrc_torch.channel.fading import Fading
-from twrc_torch.channel.two_source import TwoSourceChannel
+from twrc_torch.channel.model import Modelled, SignalModel
 from twrc_torch.kernels import backends, likelihood_ops, stand_ins
 from twrc_torch.protocols import Observation as Observation  # older pickles look for it here
-from twrc_torch.transmit.signs import Signable, signs_for
 
 
-class AnalyticLikelihood(Signable, nn.Module):
+class AnalyticLikelihood(Modelled):
     """Maps y [..., D] to log-likelihoods [..., M, M] over (q1, q2), up to a constant per symbol.
 
     With `terminals` set to 1 the gains are [..., 1], and the table is [..., M].
     """
 
-    needs_gains = minds_signs = False
-    terminals = 2
+    needs_gains = False
     energy: Tensor
 
     def __init__(self, energy: Pair = (1.0, 1.0), *, backend: str = "auto") -> None:
@@ -110,17 +105,12 @@ class NoCSILikelihood(ToneLikelihood):
     the statistics leave nothing unknown, and it is coherent.
     """
 
-    def __init__(
-        self,
-        energy: Pair = (1.0, 1.0),
-        fading: str = "rayleigh",
-        *,
-        rician_factor: Continuous = 10.0,
-        backend: str = "auto",
-    ) -> None:
-        super().__init__(energy, backend=backend)
-        law = Fading("rayleigh" if fading == "clarke" else fading, rician_factor)
-        if fading == "awgn" or (fading == "rician" and is_tracked(rician_factor)):
+    def __init__(self, model: SignalModel, *, backend: str = "auto") -> None:
+        super().__init__(model.energy, backend=backend)
+        self.assume(model)
+        kind, factor = model.fading.kind, model.fading.rician_factor
+        law = Fading("rayleigh" if kind == "clarke" else kind, factor)
+        if kind == "awgn" or (kind == "rician" and is_tracked(factor)):
             self.law = law
             hold(self, vars(law))
         else:
@@ -166,21 +156,13 @@ class NoCSILikelihood(ToneLikelihood):
         first, second = energy[0], energy[self.terminals - 1]  # a silent one plays no part
         law = current(self, self.law) if hasattr(self, "law") else None
         if law and law.kind == "awgn":
-            signs = signs_for(y) if self.signature else 1
-            return coherent_densities(y, n0, steady_gains(first), steady_gains(second) * signs)
+            both = torch.cat([x.expand(*y.shape[:-1], 1) for x in (first, second)], dim=-1)
+            gains = self.with_signs(steady_gains(both))
+            return coherent_densities(y, n0, *gains.split(1, dim=-1))
         check_smooth("energy", energy[: self.terminals], 0)
         scattered = law.scattered if law else self.scattered
         phasors = functools.partial(stand_ins.phasors, self.backend)
         return rician_densities(power, first / n0, second / n0, scattered, phasors)
-
-
-def statistics_of(channel: TwoSourceChannel | None) -> dict[str, Any]:
-    """The arguments that match a likelihood to the channel, and share its tensors."""
-    if channel is None:
-        return {}
-    factor = channel.fading.rician_factor
-    factor = getattr(channel, "rician_factor", factor) if is_tracked(factor) else factor
-    return {"energy": given_energy(channel), "fading": channel.fading.kind, "rician_factor": factor}
 
 
 class AmplitudeLikelihood(ToneLikelihood):

@@ -63,7 +63,7 @@ def spoiled_in(state: State, module: nn.Module) -> list[str]:
     ]
 
 
-def describe(module: nn.Module, trained_for: dict[str, Any], place: str = "") -> dict[str, Any]:
+def header_for(module: nn.Module, trained_for: dict[str, Any], place: str = "") -> dict[str, Any]:
     """`place` is the module's name within a receiver."""
     module = uncompiled(module)
     cls = parametrize.type_before_parametrizations(module)

@@ -6,21 +6,18 @@ anywhere within it. Then its outputs need no checks, and the options say all abo
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import torch
 from torch import nn
 
-from twrc_torch._checks import is_code
-from twrc_torch._torch_internals import is_ours, runs_as
+from twrc_torch._checks import is_trusted, runs_as
 from twrc_torch.channel.impairments import Impairments
 from twrc_torch.channel.two_source import TwoSourceChannel
-from twrc_torch.receive.points import ConstellationLikelihood
-from twrc_torch.receive.soft_mapper import SOMAP, RefiningSOMAP
-from twrc_torch.receive.tones import AnalyticLikelihood, ToneLikelihood
+from twrc_torch.receive.receivers import Receiver
+from twrc_torch.receive.soft_mapper import RefiningSOMAP
+from twrc_torch.receive.tones import AnalyticLikelihood
 from twrc_torch.transmit.transmitter import Transmitter, transmitters_in
-
-_RECEIVERS = "twrc_torch.receive.receivers"  # by name, since it imports this module
 
 
 class Roles(NamedTuple):
@@ -31,6 +28,7 @@ class Roles(NamedTuple):
     receiver: bool
     likelihood: bool  # as stock, only the analytic ones count
     somap: bool
+    decoder: bool = True  # only whether it is trusted is asked
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,63 +54,40 @@ class Traits:
 
     @staticmethod
     def of(transmitter: object = None, channel: object = None, receiver: object = None) -> "Traits":
-        likelihood, loop = getattr(receiver, "likelihood", None), getattr(receiver, "loop", None)
-        somap, opens = getattr(loop, "somap", None), is_stock_receiver(receiver)
+        opened = receiver if is_stock_receiver(receiver) else None
+        likelihood, somap = (opened.likelihood, opened.loop.somap) if opened else [receiver] * 2
         stock = Roles(
             transmitter is None
             or all(runs_as(x, Transmitter) for x in transmitters_in(transmitter)),
             channel is None or runs_as(channel, TwoSourceChannel),
-            receiver is None or opens,
-            receiver is None or (opens and is_analytic(likelihood)),
-            receiver is None or (opens and is_stock_somap(somap)),
+            receiver is None or opened is not None,
+            opened.has_analytic_likelihood if opened else receiver is None,
+            opened.loop.has_stock_somap if opened else receiver is None,
         )
-        parts = transmitter, channel, receiver, *([likelihood, somap] if opens else [receiver] * 2)
+        parts = transmitter, channel, receiver, likelihood, somap, opened and opened.loop.decoder
         trusted = Roles(*(part is None or is_trusted(part) for part in parts))
         impairments = getattr(channel, "impairments", Impairments())
-        consumer = likelihood if opens else receiver
-        is_wide = (_dtypes(consumer) or {torch.get_default_dtype()}) == {torch.float64}
+        is_wide = (_dtypes(likelihood) or {torch.get_default_dtype()}) == {torch.float64}
+        has_our_somap = stock.somap or runs_as(somap, RefiningSOMAP)
         return Traits(
             stock,
             trusted,
             plain_signal=stock.channel and type(impairments) is Impairments,
-            takes_mixed_n0=stock.channel
-            and opens
-            and (stock.somap or runs_as(somap, RefiningSOMAP)),
+            takes_mixed_n0=stock.channel and bool(opened) and has_our_somap,
             input_precision=_float(is_wide) if stock.channel or trusted.likelihood else None,
             loop_precision=loop_precision(receiver),
         )
 
     @property
-    def is_analytic(self) -> bool:
+    def is_all_analytic(self) -> bool:
         """Whether no user's code and no learned weights come before the loop."""
         stock = self.stock.likelihood and self.stock.somap
         return self.plain_signal and self.trusted.likelihood and stock
 
 
-def is_trusted(part: object) -> bool:
-    return isinstance(part, nn.Module) and all(
-        is_ours(module)
-        and runs_as(module, type(module))
-        and not any(is_code(x) for name, x in vars(module).items() if not name.startswith("_"))
-        for module in part.modules()
-    )
-
-
-# A receiver asks these for every call, since a hook may be added at any time.
-
-
-def is_stock_receiver(part: object) -> bool:
+def is_stock_receiver(part: object) -> TypeGuard[Receiver]:
     """Whether its likelihood and its loop may be run one by one, in place of calling it."""
-    owner = next((cls for cls in type(part).__mro__ if "forward" in vars(cls)), object)
-    return owner.__module__ == _RECEIVERS and runs_as(part, owner)
-
-
-def is_analytic(likelihood: object) -> bool:
-    return runs_as(likelihood, ToneLikelihood) or runs_as(likelihood, ConstellationLikelihood)
-
-
-def is_stock_somap(somap: object) -> bool:
-    return runs_as(somap, SOMAP)
+    return runs_as(part, Receiver)
 
 
 def ignores_phases(receiver: Any) -> bool:
@@ -123,13 +98,13 @@ def ignores_phases(receiver: Any) -> bool:
     return (
         is_stock_receiver(receiver)
         and isinstance(receiver.likelihood, AnalyticLikelihood)
-        and is_stock_somap(receiver.loop.somap)
+        and receiver.loop.has_stock_somap
     )
 
 
 def loop_precision(receiver: Any) -> torch.dtype:
     """A wrapper has no say, even one that shows the `loop` of the receiver inside it."""
-    if all(cls.__module__ != _RECEIVERS for cls in type(receiver).__mro__):
+    if not isinstance(receiver, Receiver):
         return torch.float32
     likelihood = receiver.likelihood if is_trusted(receiver.likelihood) else None
     return _float(torch.float64 in _dtypes(receiver.loop) | _dtypes(likelihood))

@@ -39,7 +39,7 @@ class Place(NamedTuple):
         return f"{self.name} in {self.file.path}"
 
 
-def is_ours(file: ArrayFile) -> bool:
+def was_generated(file: ArrayFile) -> bool:
     return "format_version" in file.names
 
 
@@ -71,7 +71,7 @@ class Contents:
     def locate(self, name: str, fits: Callable[[Place], bool] | None = None) -> Place | None:
         """In a Matlab workspace, one that `fits` refuses is a stray, and is passed over."""
         for place in self.candidates(name):
-            if fits and place.file.is_matlab and not is_ours(place.file):
+            if fits and place.file.is_matlab and not was_generated(place.file):
                 if not (place.file.is_numeric(place.name) and fits(place)):
                     self.pass_over(place, f"it cannot be the link's {name}")
                     continue

@@ -11,7 +11,7 @@ import torch
 
 from twrc_torch._activity import doing, note_progress
 from twrc_torch.experiments.display import Display
-from twrc_torch.link.description import Runtime, describe_load, title_of
+from twrc_torch.link.description import Runtime
 from twrc_torch.link.fields import command, names_in, picked, refuse_unknown
 from twrc_torch.link.keywords import DecodeKeywords
 from twrc_torch.link.options import Execution
@@ -98,15 +98,14 @@ def decode_file(
         source = Source(given, receiver.following, judge.judge)
         gains, tally = given.gains(receiver.scenario.csi), Tally(source, given.truth())
         taken = list(given.contents.taken.values())
-        load = describe_load(given.framing.k / (given.transmitter.symbols * given.dimensions))
-        display.say(f"{title_of(vars(receiver.scenario))}\n{load}\npath: {runtime.describe()}")
+        display.say(receiver.description.summary(given.dimensions))
         if taken:
             display.say(f"taken from the file: {', '.join(taken)}")
 
         writer = ArrayWriter(stage / out.name, stack, output.mat_version)
         for batch in source:
             received = receiver(batch, next_gains(gains, len(batch.y), receiver.scenario.csi))
-            writer.append(**_arrays_of(batch, received, given.constellation is None))
+            writer.append(**_arrays_of(batch, received, given.model.is_fsk))
             tally.add(batch, received)
             note_progress(f"{tally.frames} frames so far")
         with doing("looking for the cause of the failure"):
@@ -128,17 +127,8 @@ def decode_file(
         for warning in tally.warnings(cause):
             warnings.warn(warning, stacklevel=2)
     display.say(f"wrote {out}")
-    frame_errors, bit_errors = tally.errors()
-    return DecodeReport(
-        out,
-        tally.frames,
-        tally.unconverged,
-        frame_errors,
-        bit_errors,
-        tally.undecoded,
-        cause,
-        taken,
-    )
+    counts = tally.frames, tally.unconverged, *tally.errors()
+    return DecodeReport(out, *counts, tally.undecoded, cause, taken)
 
 
 def _picture_for(output: DecodeOutput, out: Path, given: Input) -> Path | None:

@@ -22,8 +22,7 @@ from twrc_torch.recordings.layout import Waveform
 from twrc_torch.recordings.receiving import FileReceiver, next_gains
 from twrc_torch.recordings.stated import with_flags
 from twrc_torch.recordings.survey import liveliest, survey
-from twrc_torch.recordings.tally import WRONG_SIGNATURE, Tally
-from twrc_torch.transmit.signs import signature_needed
+from twrc_torch.recordings.tally import Tally
 
 _FRAMES = 3
 _CLEARER = 0.8  # times the power that lay off the tones before
@@ -51,13 +50,12 @@ def cause_of_failure(tally: Tally, used: FileReceiver, runtime: Runtime) -> str 
     with warnings.catch_warnings(action="ignore"):
         if tally.cannot_show_failure:
             return _misplaced_tones(given, near, runtime)
-        if cause := _wrong_signature(tally, used, near, runtime):
-            return cause
+        # The plain receiver does not notice the signs, so these are tried with the user's.
+        for cause, flags in tally.signs.guesses(used.scenario, used.receiver.likelihood):
+            mends = _decodes(given, guess := Guess(cause, flags), near, runtime, is_plain=False)
+            if mends and not _share_decoded(given, Guess(""), near, runtime, is_plain=False):
+                return _verdict(given, guess)
         if not _share_decoded(given, Guess(""), near, runtime):
-            if given.signature and used.scenario.csi == "none" and used.is_analytic:
-                guess = Guess("csi none gains nothing from the signature", _using_signature(used))
-                if _decodes(given, guess, near, runtime, is_plain=False):
-                    return _verdict(given, guess)
             for guess in _guesses(given, near, runtime):
                 if _decodes(given, guess, near, runtime):
                     return _verdict(given, guess)
@@ -87,33 +85,6 @@ def _misplaced_tones(given: Input, near: float, runtime: Runtime) -> str | None:
         if measured and unexplained(measured) < _CLEARER * unexplained(Guess("")):
             return f"{measured.cause}; its tones are far clearer {_remedy(given, measured)}"
     return None
-
-
-def _wrong_signature(tally: Tally, used: FileReceiver, near: float, runtime: Runtime) -> str | None:
-    """The plain receiver does not notice a signature, so this tries the user's, or a blind one."""
-    given, seen, scenario = tally.given, tally.signature.seen, used.scenario
-    minds = signature_needed(used.receiver.likelihood) is not None
-    if given.terminals == 1 or seen == given.signature or not (minds or seen):
-        return None
-    flags: dict[str, Any] = {"signature": not given.signature}
-    if given.signature and scenario.csi == "blind" and scenario.decoder != "xor":
-        flags |= {"csi": "none"} if given.is_pair else {"decoder": "xor"}
-    if not given.signature and not used.needs_gains and used.is_analytic and seen:
-        flags |= _using_signature(used)
-    guess = Guess(WRONG_SIGNATURE[given.signature], flags)
-    if _decodes(given, guess, near, runtime, is_plain=False) and not _share_decoded(
-        given, Guess(""), near, runtime, is_plain=False
-    ):
-        return _verdict(given, guess)
-    return None
-
-
-def _using_signature(used: FileReceiver) -> dict[str, Any]:
-    """The flags that a receiver without gains lacks, to gain from a signature."""
-    scenario = used.scenario
-    flags = {} if scenario.csi == "blind" else {"csi": "blind"}
-    can_join = scenario.decoder == "xor" and scenario.code == "turbo"
-    return flags | ({"decoder": "joint"} if can_join else {})
 
 
 @contextlib.contextmanager
@@ -184,7 +155,7 @@ def _of_any_file(given: Input) -> Iterator[Guess]:
 
 def _other_labels(given: Input) -> Iterator[Guess]:
     order = given.framing.order
-    if order > 2 and given.constellation is None:
+    if order > 2 and given.model.is_fsk:
         gray = tuple(q ^ q >> 1 for q in range(order))
         low_first = tuple(int(f"{q:0{order.bit_length() - 1}b}"[::-1], 2) for q in range(order))
         for labels in dict.fromkeys([gray, tuple(map(gray.index, range(order)))]):

@@ -17,12 +17,11 @@ from twrc_torch._allowed import MAX_SAMPLES_PER_SYMBOL
 from twrc_torch.channel.two_source import TwoSourceChannel, received_samples, sampled_tones
 from twrc_torch.experiments.display import Display
 from twrc_torch.link.batching import pieces
-from twrc_torch.link.building import CODE_OPTIONS, with_sizes_of_code, with_sizes_of_constellation
 from twrc_torch.link.chain import Frames, Link, xor_of
-from twrc_torch.link.description import Request, Runtime, describe_load
-from twrc_torch.link.fields import command, distribute
+from twrc_torch.link.description import Runtime, describe
+from twrc_torch.link.fields import command, names_in, picked, refuse_unknown
 from twrc_torch.link.keywords import GenerateKeywords
-from twrc_torch.link.options import Execution, Run, Scenario
+from twrc_torch.link.options import CODE_OPTIONS, Execution, Framing, Scenario
 from twrc_torch.link.torch_state import stock_defaults, torch_threads
 from twrc_torch.recordings.baseband import phasor
 from twrc_torch.recordings.file_options import (
@@ -30,10 +29,16 @@ from twrc_torch.recordings.file_options import (
     GENERATE_OPTIONS,
     Generating,
     Layout,
+    Output,
     side_file_of,
 )
 from twrc_torch.recordings.layout import waveform_of
-from twrc_torch.recordings.stated import IS_AWGN, POINTS, refuse_waveform, variables_of
+from twrc_torch.recordings.stated import (
+    numbers_of_model,
+    refuse_waveform,
+    variables_of,
+    variables_of_model,
+)
 from twrc_torch.storage.array_files import ARRAY_SUFFIXES
 from twrc_torch.storage.array_writer import FORMAT_VERSION, ArrayWriter
 from twrc_torch.storage.outputs import check_ending, written_together
@@ -44,8 +49,6 @@ from twrc_torch.storage.recording_writer import (
     write_recording,
 )
 from twrc_torch.storage.run_folder import versions
-from twrc_torch.transmit.constellations import name_by_points
-from twrc_torch.transmit.signs import signs
 
 _MAX_CHUNK = 1024  # frames; a GPU's own would be too many for the host to hold
 _SAMPLES_AT_ONCE, _MAX_GAP = 2**19, 2**24
@@ -70,14 +73,15 @@ def generate_file(*, verbose: bool = False, **options: Unpack[GenerateKeywords])
     >>> numpy.load(file)["y"].shape
     (3, 40, 4)
     """
-    plan, output, topology, framing, modulation, propagation, layout, runtime = distribute(
-        with_sizes_of_code(with_sizes_of_constellation(options)), *GENERATE_OPTIONS, Runtime
-    )
-    decoder = "separate" if plan.decoder == "separate" else "xor"
-    signal_options = vars(topology) | vars(framing) | vars(modulation) | vars(propagation)
+    refuse_unknown(options, names_in(*GENERATE_OPTIONS, Runtime))
+    given: dict[str, Any] = dict(options)
+    plan, output, layout = picked(given, Generating), picked(given, Output), picked(given, Layout)
+    of_link = {x: y for x, y in given.items() if x in names_in(Scenario, Runtime) or x == "seed"}
+    if str(of_link.get("decoder", "separate")).lower() != "separate":
+        of_link["decoder"] = "xor"  # the joint decoder has the same frames
     # The receiver is never run. With known gains there is one for every signal and channel.
-    scenario = Scenario(**signal_options, decoder=decoder, csi="full")
-    request = Request(scenario, runtime, Run(plan.seed))
+    (description,) = describe(of_link | {"csi": "full"})
+    runtime, model = description.runtime, description.signal_model()
     out = Path(output.out or "frames.npz").expanduser()
     suffix = out.suffix.lower()
     for_recordings = [
@@ -90,16 +94,18 @@ def generate_file(*, verbose: bool = False, **options: Unpack[GenerateKeywords])
         )
     described = out if suffix in (".npz", ".mat") else side_file_of(out)
 
-    sizes = {name: value for name, value in vars(framing).items() if name not in CODE_OPTIONS}
-    stated = {"format_version": FORMAT_VERSION, **sizes, "frames": plan.frames}
-    stated |= topology.changed() | ({"signature": True} if modulation.signature else {})
+    framing = {
+        x: getattr(description.scenario, x) for x in names_in(Framing) if x not in CODE_OPTIONS
+    }
+    stated = {"format_version": FORMAT_VERSION, **framing, "frames": plan.frames}
+    stated |= numbers_of_model(model)
     with contextlib.ExitStack() as stack:
         stack.enter_context(stock_defaults())
-        link = stack.enter_context(request.link())
+        link = stack.enter_context(description.link())
         stack.enter_context(torch.no_grad())
         check_ending(out, ARRAY_SUFFIXES + WRITABLE_RECORDINGS)
         if suffix not in ARRAY_SUFFIXES:
-            refuse_waveform(link.constellation)
+            refuse_waveform(model)
         written = list(dict.fromkeys([*reversed(files_of(out)), described]))
         stage = stack.enter_context(written_together(written, output.overwrite))
         stack.enter_context(torch_threads(runtime.threads))
@@ -115,16 +121,11 @@ def generate_file(*, verbose: bool = False, **options: Unpack[GenerateKeywords])
             samples = recorder.samples(lambda sent: _note_truth(truth, sent))
             write_recording(stage / out.name, samples, datatype, plan.sample_rate, stated)
             stated["sample_rate"] = plan.sample_rate
-        groups = (plan, topology, framing, propagation, layout)
-        config = {name: value for group in groups for name, value in vars(group).items()}
-        config |= {"signature": True} if modulation.signature else {}
-        if link.constellation is not None:
-            config["constellation"] = name_by_points(link.constellation)
-            stated[IS_AWGN] = scenario.channel == "awgn"
-            stated[POINTS] = link.constellation.points.cpu().to(torch.complex64).numpy()
-        config_text = json.dumps(config | {"versions": versions()})
-        truth.finish(stated | variables_of(link.transmitter) | {"config": config_text})
-    Display(verbose).say(describe_load(request.bits_per_dimension(link)))
+        sent = {x: y for x, y in description.options.items() if x in names_in(*GENERATE_OPTIONS)}
+        config = json.dumps(vars(plan) | sent | vars(layout) | {"versions": versions()})
+        variables = variables_of_model(model) | variables_of(link.transmitter)
+        truth.finish(stated | variables | {"config": config})
+    Display(verbose).say(description.summary(link.dimensions))
     Display(verbose).say(f"wrote {plan.frames} frames to {', '.join(map(str, written))}")
     return out
 
@@ -220,9 +221,9 @@ class Recorder:
                 offset = channel.impairments.frequency_offset[plan.terminal - 1]
                 own = frequencies[:, plan.terminal - 1] + offset
                 sizes = torch.ones_like(own).float() / self.size**0.5
-                if plan.terminal == 2 and channel.signature:
-                    sizes = sizes * signs(own.shape[1], sizes, -waveform.preamble_length).T
-                samples = sampled_tones(own, sizes, times)
+                both = sizes.unsqueeze(-1).expand(-1, -1, 2)
+                signed = link.signal_model.with_signs(both, -waveform.preamble_length)
+                samples = sampled_tones(own, signed[..., plan.terminal - 1], times)
             note(sent._replace(gains=gains[:, waveform.preamble_length :]))
             gaps = draws.normal("gap", max(waveform.gap, 1))[:, : waveform.gap] * self.n0**0.5
             counts = np.diff([self._first_sample(x) for x in range(piece.start, piece.stop + 1)])

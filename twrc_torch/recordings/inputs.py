@@ -1,9 +1,10 @@
 """Settles which link a file holds, and turns the file into batches of matched-filter outputs."""
 
+import copy
 import dataclasses
 import itertools
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,19 +12,13 @@ import torch
 from torch import Tensor
 
 from twrc_torch._allowed import WITHOUT_GAINS
+from twrc_torch.channel.model import SignalModel
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.coding.turbo_encoder import MAX_K, MIN_K
-from twrc_torch.link.building import (
-    build_transmitter,
-    code_of,
-    constellation_of,
-    with_message_at,
-    with_sizes_of,
-    with_sizes_of_code,
-    with_sizes_of_constellation,
-)
+from twrc_torch.link.building import build_transmitter, code_of, with_message_at
+from twrc_torch.link.description import Description, Runtime, describe, with_sizes
 from twrc_torch.link.fields import names_in, picked
-from twrc_torch.link.options import Framing, Modulation, Topology
+from twrc_torch.link.options import Decoding, Detection, Fades, Framing, Topology
 from twrc_torch.recordings.baseband import Baseband
 from twrc_torch.recordings.contents import (
     Contents,
@@ -32,28 +27,27 @@ from twrc_torch.recordings.contents import (
     Place,
     TrueBits,
     frames_in,
-    is_ours,
     is_vector,
     read_axes,
     readings_of,
+    was_generated,
     zero_based,
 )
 from twrc_torch.recordings.file_options import Layout, Sampling
 from twrc_torch.recordings.frame_finder import Following, Frame, FrameFinder, Judge
 from twrc_torch.recordings.layout import waveform_of
 from twrc_torch.recordings.stated import (
-    IS_AWGN,
     OF_RECORDINGS,
     OF_THE_LINK,
     POSITIONS,
     code_in,
     message_positions_in,
-    points_in,
+    model_stated,
+    points_stated,
     refuse_waveform,
     settle,
 )
 from twrc_torch.storage.samples import Recording
-from twrc_torch.transmit.constellations import Constellation, other_than_fsk
 from twrc_torch.transmit.transmitter import Transmitter, TransmitterPair, with_second_interleaver
 
 _RATES = ("samples_per_symbol", "symbol_rate")
@@ -74,18 +68,18 @@ class Input:
         self.contents = Contents(opened.files, signal.name if signal else "", ignored)
         recordings = opened.recordings or self._samples_in(signal)
         self._signal = None if recordings else signal
-        self.is_generated = any(map(is_ours, opened.files)) or any(
+        self.is_generated = any(map(was_generated, opened.files)) or any(
             "format_version" in recording.stated for recording in recordings
         )
         if not recordings and (misplaced := flags.keys() & names_in(Sampling, Layout)):
             raise ValueError(f"{min(misplaced)} applies to samples, not to the {signal}")
 
-        self.constellation = self._constellation()
+        self._sent = SignalModel(**points_stated(self.contents, flags))
         if recordings:
-            refuse_waveform(self.constellation)
-        self._dimensions = self.constellation.dimensions if self.constellation else None
+            refuse_waveform(self._sent)
+        self._dimensions = None if self._sent.is_fsk else self._sent.dimensions(0)
         self._positions = [self.contents.read(name, _may_be_positions) for name in POSITIONS]
-        suited = self._suited({}) if self._positions[0] is None else {}
+        suited = with_sizes(self._with_points({})) if self._positions[0] is None else {}
         decoder = str(flags.get("decoder", suited.get("decoder"))).lower()
         self.is_pair = self._positions[1] is not None or decoder == "separate"
         if "interleaver_seed" in flags:
@@ -93,8 +87,7 @@ class Input:
         self._code = None if flags.keys() & {"code", "uncoded"} else code_in(self.contents)
         each = [self._settle(recording) for recording in recordings] or [self._settle(None)]
         self.framing, self.terminals = picked(each[0], Framing), picked(each[0], Topology).terminals
-        is_asked = self.terminals == 2 or "signature" in flags
-        self.signature = is_asked and picked(each[0], Modulation).signature
+        self.model = model_stated(self.contents, self._sent, each[0], flags)
         if self._signal:
             beside = Contents(opened.files[bool(opened.reading.side) :], self._signal.name)
             k, n = self.framing.k, self.framing.sent_bits
@@ -115,28 +108,20 @@ class Input:
     def dimensions(self) -> int:
         return self._dimensions or self.framing.order
 
-    @property
-    def is_awgn(self) -> bool:
-        """As a file with points may say of its channel. FSK decodes without knowing."""
-        stated = self.contents.read(IS_AWGN) if self.constellation else None
-        return stated is not None and bool(stated.all())
+    def _with_points(self, settings: dict[str, Any]) -> dict[str, Any]:
+        return self._sent.sending | {"terminals": self.flags.get("terminals", 2)} | settings
 
-    def _constellation(self) -> Constellation | None:
-        """None for FSK."""
-        if "constellation" not in self.flags:
-            return other_than_fsk(points_in(self.contents))
-        stated = settle(self.contents, {}, self.flags, ["order"], lambda _: True)
-        order = picked(stated, Framing).order if "order" in stated else None
-        return other_than_fsk(constellation_of(picked(self.flags, Modulation).constellation, order))
-
-    def _suited(self, settings: dict[str, Any]) -> dict[str, Any]:
-        """With the constellation's order, and the defaults of a trained one."""
-        if self.constellation is None:
-            return settings
-        terminals = {"terminals": self.flags.get("terminals", 2)}
-        return with_sizes_of_constellation(
-            terminals | settings | {"constellation": self.constellation}
-        )
+    def describe(self, flags: Mapping[str, Any], runtime: Runtime) -> Description:
+        """The file's link, with the receiver that those flags ask for."""
+        options = {
+            "decoder": "separate" if self.is_pair else "xor",
+            "channel": self.model.fading.kind,
+        }
+        options |= {x: flags[x] for x in names_in(Fades, Detection, Decoding) if x in flags}
+        if str(options["channel"]).strip().lower() == "clarke":
+            options["channel"] = "rayleigh"  # to a receiver that is not told the Doppler frequency
+        sending = {**copy.deepcopy(self.model.sending), "transmitter": self.transmitter}
+        return describe(options | sending | vars(runtime))[0]
 
     def gains(self, csi: str) -> PerFrame | None:
         if csi in WITHOUT_GAINS:
@@ -192,14 +177,10 @@ class Input:
         return settings
 
     def _sized(self, settings: dict[str, Any]) -> dict[str, Any]:
-        settings = self._suited(settings)
         if self._code is not None or str(settings.get("code", "turbo")).lower() != "turbo":
             settings = message_positions_in(self.contents) | settings
-        if self._code is None:
-            settings = with_sizes_of_code(settings)
-        else:
-            settings = settings | {"n": None, "code": "ldpc"}
-            settings = with_sizes_of(self._code, "the file's code", settings)
+        own_code = {} if self._code is None else {"n": None, "code": self._code}
+        settings = with_sizes(self._with_points(settings) | own_code)
         stored = self._positions[0]
         if stored is None or self.flags.keys() & {"n", "puncture", "puncture_mask"}:
             return settings

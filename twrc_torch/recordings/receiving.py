@@ -1,10 +1,7 @@
 """The receiver for a file's frames, which it first brings to a mean energy of 1."""
 
 import copy
-import dataclasses
-import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,28 +9,25 @@ import torch
 from torch import Tensor
 
 from twrc_torch._allowed import WITHOUT_GAINS
+from twrc_torch._checks import modules_in
 from twrc_torch.algorithms.likelihood import power_of
-from twrc_torch.link.building import build_channel, build_receiver
+from twrc_torch.channel.model import SignalModel, has_signs
+from twrc_torch.link.building import build_receiver
 from twrc_torch.link.description import Runtime
-from twrc_torch.link.fields import names_in
-from twrc_torch.link.options import LDPC_ITERATIONS, Decoding, Detection, Fades, Scenario
 from twrc_torch.protocols import Observation
 from twrc_torch.receive.blind import BlindLikelihood
 from twrc_torch.receive.boundary import call_transmitter
 from twrc_torch.receive.level_estimation import Levels, estimate_levels
 from twrc_torch.receive.level_fitting import fitted_levels
-from twrc_torch.receive.likelihoods import analytic_likelihood
+from twrc_torch.receive.likelihoods import likelihood_for
 from twrc_torch.receive.loop import Decoded, DecodedPair
 from twrc_torch.receive.neural import MemoryLikelihood
-from twrc_torch.receive.points import ConstellationLikelihood
 from twrc_torch.receive.stopping import map_frames
-from twrc_torch.receive.tones import NoCSILikelihood
+from twrc_torch.receive.tones import AnalyticLikelihood
 from twrc_torch.recordings.contents import PerFrame
 from twrc_torch.recordings.frame_finder import Following
 from twrc_torch.recordings.inputs import Batch, Input
-from twrc_torch.transmit.constellations import Constellation
 
-Estimator = Callable[[Tensor, int, Tensor | None], Levels]
 _LONG_CODE = 1000  # message bits
 _BY_CHANCE = 12.0  # random tones reach so many nats with a probability below e^-12
 
@@ -45,42 +39,34 @@ class Levelled(NamedTuple):
     energy: Tensor  # [frames, terminals], likewise
 
 
-def estimator_for(
-    constellation: Constellation | None,
-    scenario: Scenario,
-    gains: Tensor | None,
-    knows_energy: bool = False,
-) -> Estimator:
-    """Tones show their levels by themselves. Other points need a model of the channel."""
-    if constellation is None:
-        return estimate_levels
-    if gains is not None:
-        gains = _divided(gains, _mean_power(gains).sqrt())
-    balance = scenario.unit_mean_energy if knows_energy else None
-    return functools.partial(
-        fitted_levels,
-        constellation=constellation,
-        gains=gains,
-        is_awgn=scenario.channel == "awgn",
-        signature=scenario.signature,
-        balance=balance,
-    )
-
-
 def levels_of(
-    y: Tensor, terminals: int, n0: Tensor | None = None, estimator: Estimator = estimate_levels
+    y: Tensor,
+    model: SignalModel,
+    n0: Tensor | None = None,
+    gains: Tensor | None = None,
+    knows_energy: bool = False,
 ) -> Levels:
-    """On the scale of y, whatever that is, and so in double precision."""
+    """On the scale of y, whatever that is, and so in double precision.
+
+    Tones show their levels by themselves. Other points need the gains, or a model of them.
+    """
     unit = torch.view_as_real(y).flatten(1).abs().amax(1).double().clamp_min(1e-150)
     known = None if n0 is None else (n0 / unit.square()).clamp(1e-15, 1e15).float()
-    levels = estimator(_divided(y, unit), terminals, known)
+    if model.is_fsk:
+        levels = estimate_levels(_divided(y, unit), model.terminals, known)
+    else:
+        gains = gains if gains is None else _divided(gains, _mean_power(gains).sqrt())
+        levels = fitted_levels(_divided(y, unit), model, known, gains, knows_energy)
     scaled = Levels(*((x.movedim(0, -1) * unit.square()).movedim(-1, 0) for x in levels))
     return scaled if n0 is None else scaled._replace(n0=n0, disturbance=n0.unsqueeze(-1))
 
 
 def with_leakage(levels: Levels, y: Tensor) -> Levels:
     """A given N0 is the noise alone. Where y shows far more in its empty tones, that counts."""
-    heard, given = levels_of(y, levels.energy.shape[-1]).disturbance, levels.disturbance
+    heard, given = (
+        levels_of(y, SignalModel(levels.energy.shape[-1])).disturbance,
+        levels.disturbance,
+    )
     return levels._replace(disturbance=heard.where(heard > 1.5 * given, given))
 
 
@@ -132,33 +118,25 @@ class Received(NamedTuple):
 
 
 class FileReceiver:
+    """The receiver that the `options` ask for. With none it is plain, and needs only y."""
+
     def __init__(self, given: Input, options: dict[str, Any], runtime: Runtime) -> None:
-        chosen: dict[str, Any] = {"decoder": "separate"} if given.is_pair else {}
-        if given.framing.code != "turbo":
-            chosen["iterations"] = LDPC_ITERATIONS
-        if given.is_awgn:
-            chosen["channel"] = "awgn"
-        chosen |= {x: options[x] for x in names_in(Fades, Detection, Decoding) if x in options}
-        if str(chosen.get("channel")).strip().lower() == "clarke":
-            chosen["channel"] = "rayleigh"  # to a receiver that is not told the Doppler frequency
-        self.constellation = given.constellation  # on the host, for the levels
-        chosen |= {"terminals": given.terminals, "constellation": given.constellation}
-        chosen["signature"] = given.signature
-        self.scenario = scenario = Scenario(**dataclasses.asdict(given.framing), **chosen)
-        channel = None if scenario.csi == "blind" else build_channel(scenario, runtime.backend)
-        self.receiver = build_receiver(
-            scenario, given.transmitter, channel, runtime.backend, copy.deepcopy(self.constellation)
-        )
+        self.description = description = given.describe(options, runtime)
+        self.scenario = scenario = description.scenario
+        model, channel = description.signal_model(), description.channel()
+        self.model = model._replace(**given.model.sending)  # on the host, for the levels
+        known = None if scenario.csi == "blind" else channel
+        self.receiver = build_receiver(scenario, model, given.transmitter, known, runtime.backend)
         self.device, self.knows_energy = runtime.torch_device, "energy" in options
         self._transmitter = copy.deepcopy(given.transmitter).cpu()  # the receiver may move its code
-        self.is_analytic = scenario.demapper is None and scenario.module is None
+        self.is_trained = scenario.demapper is not None or scenario.module is not None
         # Only an array with its own N0 promises that the gains are on the scale of y.
         self._gains_on_scale = given.n0 is not None and given.y is not None
         self._told_energies = self._parts_to_tell()
 
     @classmethod
     def of(cls, given: Input, options: dict[str, Any], runtime: Runtime) -> "FileReceiver":
-        """On its device. With no options it is the plain one, which needs nothing but y."""
+        """On its device."""
         receiver = cls(given, options, runtime)
         receiver.receiver.to(receiver.device)
         return receiver
@@ -170,22 +148,19 @@ class FileReceiver:
     @property
     def following(self) -> Following:
         """Gains hold phases for the given clock, and a model may know the carriers' offsets."""
-        return Following(self.scenario.csi != "full", self.is_analytic)
+        return Following(self.scenario.csi != "full", not self.is_trained)
 
     def __call__(self, batch: Batch, gains: Tensor | None = None) -> Received:
-        estimator = estimator_for(self.constellation, self.scenario, gains, self.knows_energy)
-        levels = levels_of(batch.y, self.scenario.terminals, batch.n0, estimator)
-        if batch.n0 is not None and self.scenario.signature and self.scenario.csi == "blind":
+        levels = levels_of(batch.y, self.model, batch.n0, gains, self.knows_energy)
+        if batch.n0 is not None and self.scenario.csi == "blind" and has_signs(self.receiver):
             levels = with_leakage(levels, batch.y)  # which would pass for a weak terminal's tone
         scaled = levelled(batch.y, levels, gains, self._gains_on_scale)
         weaker, stronger = levels.energy[:, -1], levels.energy[:, 0]
         lone = weaker < torch.maximum(1.5 * levels.n0, stronger / 300)
-        lone &= (
-            (stronger > 8 * levels.n0) & (batch.y.shape[1] >= 256) & (self.constellation is None)
-        )
+        lone &= (stronger > 8 * levels.n0) & (batch.y.shape[1] >= 256) & (self.model.is_fsk)
         self._tell_energies(levels.energy.where(~lone.unsqueeze(-1), 1), batch)
         observation = scaled.observation
-        if self.is_analytic:
+        if not self.is_trained:
             observation = observation._replace(n0=scaled.disturbance)
         decoded = self.receiver(*map_frames(lambda x: x.to(self.device), observation))
         decoded = map_frames(torch.Tensor.cpu, decoded)
@@ -210,12 +185,11 @@ class FileReceiver:
         genuine = decoded.converged & decoded.bits.any(-1).bool()
         if self.scenario.k >= _LONG_CODE or not genuine.any():
             return genuine
-        likelihood = analytic_likelihood(
-            "none", terminals=self.scenario.terminals, constellation=self.constellation
-        )
+        plain = SignalModel(*self.model[:2])  # the terminals' points, in Rayleigh fading
+        likelihood = likelihood_for("none", plain, "auto")
         is_pair = isinstance(decoded, DecodedPair)
         bits = decoded.messages if isinstance(decoded, DecodedPair) else decoded.bits.unsqueeze(1)
-        tones = call_transmitter(self._transmitter, bits[genuine], is_trusted=True)
+        tones = call_transmitter(self._transmitter, bits[genuine], is_checked=False)
         y, n0, order = y[genuine], torch.as_tensor(n0)[genuine], self.scenario.order
         of_xor = self.scenario.terminals == 2 and not is_pair
         table = (likelihood.xor_classes if of_xor else likelihood)(y, n0).flatten(2)
@@ -227,22 +201,23 @@ class FileReceiver:
 
     def _parts_to_tell(self) -> list[torch.nn.Module]:
         """Those that are to get each frame's energies. A blind likelihood estimates its own."""
-        likelihood = self.receiver.likelihood
-        parts = list(likelihood.modules()) if isinstance(likelihood, torch.nn.Module) else []
+        parts = modules_in(self.receiver.likelihood)
         for part in parts:
-            if isinstance(part, BlindLikelihood) and self.is_analytic:
+            if isinstance(part, BlindLikelihood) and not self.is_trained:
                 part.seeks_gap = True
             if self.knows_energy and isinstance(part, BlindLikelihood):
                 part.estimates_energy = False
-                part.memoryless.energy.copy_(torch.tensor(self.scenario.unit_mean_energy))
+                part.memoryless.energy.copy_(torch.tensor(self.model.energy))
         has_memory = any(isinstance(part, BlindLikelihood | MemoryLikelihood) for part in parts)
-        if self.knows_energy or has_memory or self.scenario.terminals == 1 or not self.is_analytic:
+        if self.knows_energy or has_memory or self.scenario.terminals == 1 or self.is_trained:
             return []
-        return [part for part in parts if type(part) in (NoCSILikelihood, ConstellationLikelihood)]
+        return [
+            part for part in parts if isinstance(part, AnalyticLikelihood) and not part.needs_gains
+        ]
 
     def _tell_energies(self, energy: Tensor, batch: Batch) -> None:
         # With FSK, only preambles say whose energy is whose.
-        if self.scenario.decoder == "separate" and self.constellation is None:
+        if self.scenario.decoder == "separate" and self.model.is_fsk:
             first, second = torch.tensor(batch.found.get("terminal_energy", [[1, 1]])).T[..., None]
             energy = energy.where(first > second, energy.flip(-1).where(first < second, 1))
         pairs = energy / energy.mean(-1, keepdim=True).clamp_min(1e-300)

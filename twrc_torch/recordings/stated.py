@@ -2,25 +2,43 @@
 
 import itertools
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from twrc_torch._allowed import MAX_N, MAX_PREAMBLE
+from twrc_torch._allowed import MAX_N, MAX_PREAMBLE, WITHOUT_GAINS, brief
 from twrc_torch._checks import check_indices
+from twrc_torch.algorithms.likelihood import power_of
+from twrc_torch.channel.fading import Fading
+from twrc_torch.channel.model import SignalModel, signs_assumed_by
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.coding.parity_checks import check_size, from_ones
-from twrc_torch.link.fields import names_in, parse_option
-from twrc_torch.link.options import Framing, Modulation, Topology, brief
-from twrc_torch.recordings.contents import Contents, Place, is_ours
+from twrc_torch.link.fields import names_in, parse_option, picked
+from twrc_torch.link.options import Framing, Modulation, Scenario, Topology
+from twrc_torch.recordings.contents import Contents, Place, was_generated
 from twrc_torch.recordings.file_options import Layout, Sampling
 from twrc_torch.storage.array_writer import FORMAT_VERSION
 from twrc_torch.storage.point_tables import is_shape_of_points
-from twrc_torch.transmit.constellations import Constellation, other_than_fsk
+from twrc_torch.transmit.constellations import Constellation, constellation_of, other_than_fsk
 from twrc_torch.transmit.transmitter import transmitters_in
 
+_WRONG_SIGNATURE = {  # by what was stated
+    False: "the second terminal has a signature, which was not stated",
+    True: "the signal lacks the signature that was stated",
+}
+_SPECTRUM = {  # the same, where decoding does not show it
+    False: "the gains' spectrum has two peaks half a symbol rate apart; if that is a signature,",
+    True: "the gains' spectrum lacks the second peak that a signature makes; if there is none,",
+}
+_ENOUGH_SYMBOLS = 2**16
+_LEAST_RISE, _SURE = 0.15, 7.0  # of a band over the middle one; and in standard errors
+# Of both terminals' energy, that carries over to the next symbol. With less, the second may have a
+# signature that is too weak to show.
+_BOTH_STEADY = 0.7
+_LEAST_SIGNAL = 1.6  # of the 2 that are sent; a late terminal's sign flips cancel it in the sum
 OF_THE_LINK = ("terminals", "order", "k", "n", "uncoded", "interleaver_seed", "signature")
 OF_RECORDINGS = ("sample_rate", *names_in(Layout))
 _SIZES = ("order", "k", "n")
@@ -62,7 +80,7 @@ def settle(
     for name, found in choices.items():
         for place, value in found:
             if name in chosen and chosen[name][0] is place:
-                if not is_ours(place.file):
+                if not was_generated(place.file):
                     contents.taken[place.name] = f"{place.name}={_shown(value)}"
             elif name not in chosen:
                 contents.pass_over(place, f"{name} {_shown(value)} does not fit the signal")
@@ -103,7 +121,7 @@ def _choices(contents: Contents, name: str) -> list[Choice]:
                 (place, parse_option(group, name, int(value) if value in (0, 1) else value))
             )
         except (ValueError, TypeError) as error:
-            if is_ours(place.file):
+            if was_generated(place.file):
                 raise ValueError(f"{place}: {error}") from None
             contents.pass_over(place, str(error))
     return choices
@@ -111,7 +129,9 @@ def _choices(contents: Contents, name: str) -> list[Choice]:
 
 def _combinations(choices: dict[str, list[Choice]]) -> list[dict[str, Choice]]:
     """Those that leave out the fewest variables come first. What we wrote is never left out."""
-    options = [found if is_ours(found[0][0].file) else [*found, None] for found in choices.values()]
+    options = [
+        found if was_generated(found[0][0].file) else [*found, None] for found in choices.values()
+    ]
     combinations = [
         {name: choice for name, choice in zip(choices, picked, strict=True) if choice}
         for picked in itertools.product(*options)
@@ -158,7 +178,43 @@ def code_in(contents: Contents) -> LDPCCode | None:
     return LDPCCode(from_ones(rows.astype(int), columns.astype(int), sizes))
 
 
-def points_in(contents: Contents) -> Constellation | None:
+def variables_of_model(model: SignalModel) -> dict[str, Any]:
+    """What a receiver must know of it. Each is left out at its default."""
+    variables: dict[str, Any] = {}
+    if model.constellation is not None:
+        variables[POINTS] = model.constellation.points.cpu().to(torch.complex64).numpy()
+    if not model.is_fsk or model.fading.kind == "awgn":
+        variables[IS_AWGN] = model.fading.kind == "awgn"
+    return variables
+
+
+def numbers_of_model(model: SignalModel) -> dict[str, Any]:
+    """What a recording's metadata can state of it too. Each is left out at its default."""
+    numbers = {"terminals": model.terminals, "signature": model.signature}
+    return {name: x for name, x in numbers.items() if x != getattr(Scenario, name)}
+
+
+def points_stated(contents: Contents, flags: dict[str, Any]) -> dict[str, Any]:
+    """The constellation of the flags, or else of the file, as an option. None stands for FSK."""
+    if "constellation" not in flags:
+        return {"constellation": other_than_fsk(_points_in(contents))}
+    stated = settle(contents, {}, flags, ["order"], lambda _: True)
+    order = picked(stated, Framing).order if "order" in stated else None
+    points = constellation_of(picked(flags, Modulation).constellation, order)
+    return {"constellation": other_than_fsk(points)}
+
+
+def model_stated(
+    contents: Contents, sent: SignalModel, settings: dict[str, Any], flags: Collection[str]
+) -> SignalModel:
+    """With the points that were `sent`. One terminal has no signature, whatever a file states."""
+    terminals, is_awgn = picked(settings, Topology).terminals, contents.read(IS_AWGN)
+    is_signed = (terminals == 2 or "signature" in flags) and picked(settings, Modulation).signature
+    fading = Fading("awgn" if is_awgn is not None and is_awgn.all() else "rayleigh")
+    return sent._replace(terminals=terminals, signature=is_signed, fading=fading)
+
+
+def _points_in(contents: Contents) -> Constellation | None:
     """Stored as [2, M, D], with the axes reversed in a .mat file."""
 
     def in_our_order(place: Place) -> tuple[int, ...]:
@@ -180,9 +236,83 @@ def points_in(contents: Contents) -> Constellation | None:
     return constellation
 
 
-def refuse_waveform(constellation: Constellation | None) -> None:
-    if other_than_fsk(constellation):
+def refuse_waveform(model: SignalModel) -> None:
+    if not model.is_fsk:
         raise ValueError(
             "a constellation other than FSK has no waveform, since the front end synchronises by "
             "tones; use matched-filter outputs, in an .npz, .npy or .mat file"
         )
+
+
+class SignatureEvidence:
+    """Whether FSK frames have a signature, as far as slow fading shows it.
+
+    The sum of y over the tones holds the first gain near the frequency 0. It holds the second there
+    too or, with a signature, near half a cycle a symbol. Between them is only noise.
+    """
+
+    def __init__(self, model: SignalModel) -> None:
+        self._model, self._is_stated = model, model.signature
+        self._power, self._bins = torch.zeros(2, 3, dtype=torch.float64)  # low, middle and high
+        self._carried = self._signal = 0.0
+
+    def add(self, y: Tensor, n0: Tensor) -> None:
+        """Frames [frames, symbols, M] at about unit energy, and their N0 [frames, 1]."""
+        if (
+            self._model.terminals == 2
+            and self._model.is_fsk
+            and len(y)
+            and self._bins.sum() < _ENOUGH_SYMBOLS
+        ):
+            sums = y.sum(-1)
+            spectra = power_of(torch.fft.fft(sums)).double()
+            spectra = spectra / spectra.mean(-1, keepdim=True).clamp_min(1e-300)
+            cycles = torch.fft.fftfreq(y.shape[1]).abs()
+            band = (cycles > 1 / 8).long() + (cycles > 3 / 8)
+            self._power.index_add_(0, band, spectra.sum(0))
+            self._bins += band.bincount(minlength=3) * len(y)
+            self._carried += float((sums[:, 1:] * sums[:, :-1].conj()).mean(-1).abs().sum())
+            signal = (power_of(sums) - y.shape[-1] * n0).mean(-1)
+            self._signal += float(signal.sum().clamp_min(_LEAST_SIGNAL * len(y)))
+
+    @property
+    def seen(self) -> bool | None:
+        """None if the frames do not say, as when the fading has no memory."""
+        low, middle, high = self._power / self._bins
+        doubt = _SURE * (1 / self._bins[0] + 1 / self._bins[1]).sqrt()
+        raised, level = middle * (1 + _LEAST_RISE + doubt), middle * (1 + doubt / 2)
+        if low > raised and high > raised:
+            return True
+        if low > raised and high < level and self._carried > _BOTH_STEADY * self._signal:
+            return False
+        return None
+
+    def warnings(self) -> Iterator[str]:
+        """If the frames contradict what was stated."""
+        if self.seen not in (None, self._is_stated):
+            advice = (
+                "--no-signature"
+                if self._is_stated
+                else "--signature, which csi blind and full need"
+            )
+            yield f"{_SPECTRUM[self._is_stated]} give {advice}"
+
+    def guesses(
+        self, scenario: Scenario, likelihood: object
+    ) -> Iterator[tuple[str, dict[str, Any]]]:
+        """Why that receiver may have failed, each with the flags that would then mend it."""
+        is_named = scenario.demapper is None and scenario.module is None
+        blind: dict[str, Any] = {} if scenario.csi == "blind" else {"csi": "blind"}
+        blind |= (
+            {"decoder": "joint"} if (scenario.decoder, scenario.code) == ("xor", "turbo") else {}
+        )
+        matters = self.seen or signs_assumed_by(likelihood) is not None
+        if self._model.terminals == 2 and self.seen != self._is_stated and matters:
+            flags: dict[str, Any] = {"signature": not self._is_stated}
+            if self._is_stated and scenario.csi == "blind" and scenario.decoder != "xor":
+                flags |= {"csi": "none"} if scenario.decoder == "separate" else {"decoder": "xor"}
+            if self.seen and is_named and scenario.csi in WITHOUT_GAINS:
+                flags |= blind
+            yield _WRONG_SIGNATURE[self._is_stated], flags
+        if self._is_stated and is_named and scenario.csi == "none":
+            yield "csi none gains nothing from the signature", blind

@@ -1,8 +1,4 @@
-"""Keeps count while a file is decoded, and puts into words what the user should know.
-
-The sum of y over the tones holds the first gain near the frequency 0. It holds the second there
-too or, with a signature, near half a cycle a symbol. Between them is only noise.
-"""
+"""Keeps count while a file is decoded, and puts into words what the user should know."""
 
 import math
 from collections.abc import Iterator
@@ -13,64 +9,18 @@ import torch
 from torch import Tensor
 
 from twrc_torch._allowed import as_ranges, listed
-from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.link.chain import xor_of
 from twrc_torch.recordings.contents import TrueBits
 from twrc_torch.recordings.detection import active_stretches
 from twrc_torch.recordings.inputs import Batch, Source
 from twrc_torch.recordings.receiving import Received, levels_of
+from twrc_torch.recordings.stated import SignatureEvidence
 from twrc_torch.transmit.transmitter import transmitters_in
 
-WRONG_SIGNATURE = {  # by what was stated
-    False: "the second terminal has a signature, which was not stated",
-    True: "the signal lacks the signature that was stated",
-}
-SPECTRUM = {  # the same, where decoding does not show it
-    False: "the gains' spectrum has two peaks half a symbol rate apart; if that is a signature,",
-    True: "the gains' spectrum lacks the second peak that a signature makes; if there is none,",
-}
-_ENOUGH_SYMBOLS = 2**16
-_LEAST_RISE, _SURE = 0.15, 7.0  # of a band over the middle one; and in standard errors
-# Of both terminals' energy, that carries over to the next symbol. With less, the second may have a
-# signature that is too weak to show.
-_BOTH_STEADY = 0.7
-_LEAST_SIGNAL = 1.6  # of the 2 that are sent; a late terminal's sign flips cancel it in the sum
 _N0_DOUBT = 1.7  # within this factor a given N0 is believed
 FAR = 0.2  # the share of wrong bits beyond which no error floor is to blame
 _LEAST_BITS = 32  # so that nothing matches by chance
-
-
-class SignatureEvidence:
-    def __init__(self) -> None:
-        self._power, self._bins = torch.zeros(2, 3, dtype=torch.float64)  # low, middle and high
-        self._carried = self._signal = 0.0
-
-    def add(self, y: Tensor, n0: Tensor) -> None:
-        """Frames [frames, symbols, M] at about unit energy, and their N0 [frames, 1]."""
-        if self._bins.sum() < _ENOUGH_SYMBOLS:
-            sums = y.sum(-1)
-            spectra = power_of(torch.fft.fft(sums)).double()
-            spectra = spectra / spectra.mean(-1, keepdim=True).clamp_min(1e-300)
-            cycles = torch.fft.fftfreq(y.shape[1]).abs()
-            band = (cycles > 1 / 8).long() + (cycles > 3 / 8)
-            self._power.index_add_(0, band, spectra.sum(0))
-            self._bins += band.bincount(minlength=3) * len(y)
-            self._carried += float((sums[:, 1:] * sums[:, :-1].conj()).mean(-1).abs().sum())
-            signal = (power_of(sums) - y.shape[-1] * n0).mean(-1)
-            self._signal += float(signal.sum().clamp_min(_LEAST_SIGNAL * len(y)))
-
-    @property
-    def seen(self) -> bool | None:
-        """None if the frames do not say, as when the fading has no memory."""
-        low, middle, high = self._power / self._bins
-        doubt = _SURE * (1 / self._bins[0] + 1 / self._bins[1]).sqrt()
-        raised, level = middle * (1 + _LEAST_RISE + doubt), middle * (1 + doubt / 2)
-        if low > raised and high > raised:
-            return True
-        if low > raised and high < level and self._carried > _BOTH_STEADY * self._signal:
-            return False
-        return None
 
 
 class Tally:
@@ -79,15 +29,13 @@ class Tally:
         self.frames, self.unconverged, self.lone = 0, list[int](), list[int]()
         self._found: list[dict[str, np.ndarray]] = []
         self._errors = torch.zeros(2, 2, dtype=torch.int64)  # frames and bits; with ±1, either way
-        self._n0_ratio, self.signature = 1.0, SignatureEvidence()
+        self._n0_ratio, self.signs = 1.0, SignatureEvidence(self.given.model)
         self._far_off = 0  # converged frames whose bits are nothing like the true ones
         self._example: tuple[torch.Tensor, ...] = ()
 
     def add(self, batch: Batch, received: Received) -> None:
         decoded, levels, lone = received
-        if self.given.terminals == 2 and self.given.constellation is None and not lone.all():
-            y, n0, _ = levels.observation
-            self.signature.add(y[~lone], torch.as_tensor(n0)[~lone])
+        self.signs.add(levels.observation.y[~lone], torch.as_tensor(levels.observation.n0)[~lone])
         if not self.frames and batch.n0 is not None:
             self._compare_n0(batch.y, batch.n0)
         self.unconverged += (self.frames + (~decoded.converged).nonzero().flatten()).tolist()
@@ -139,7 +87,7 @@ class Tally:
         finders = enumerate(self.source.finders)
         return [(number, *stretch) for number, x in finders for stretch in x.undecoded]
 
-    def errors(self) -> tuple[int, int] | tuple[None, None]:
+    def errors(self) -> tuple[int | None, int | None]:
         if self.truth is None or self.truth.frames != self.frames:
             return None, None
         frames, bits = self._errors[self._errors[:, 1].argmin()].tolist()
@@ -216,9 +164,7 @@ class Tally:
                 f"the given N0 contradicts the signal, whose noise is {self._n0_ratio:.3g} times "
                 "as strong; with none it is estimated"
             )
-        if not cause and self.signature.seen not in (None, stated := self.given.signature):
-            advice = "--no-signature" if stated else "--signature, which csi blind and full need"
-            yield f"{SPECTRUM[stated]} give {advice}"
+        yield from () if cause else self.signs.warnings()
         if self.truth and self.truth.frames != self.frames:
             yield (
                 f"found {self.frames} frames but the true bits of {self.truth.frames}, "
@@ -228,10 +174,10 @@ class Tally:
             yield cause
 
     def _compare_n0(self, y: torch.Tensor, n0: torch.Tensor) -> None:
-        is_ours = self.given.is_generated and self.given.opened.reading.n0 is None
-        if is_ours or self.given.constellation is not None:
+        was_generated = self.given.is_generated and self.given.opened.reading.n0 is None
+        if was_generated or not self.given.model.is_fsk:
             return
-        levels = levels_of(y, self.given.terminals)
+        levels = levels_of(y, self.given.model)
         is_clear = (levels.energy.mean(-1) / levels.n0).median()
         if y.numel() >= 2000 and 2 < is_clear < 1e4:
             self._n0_ratio = float((levels.n0 / n0).median())

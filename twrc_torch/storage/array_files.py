@@ -25,7 +25,7 @@ from twrc_torch.storage.matlab_files import (
     refuse_octave_formats,
     verified,
 )
-from twrc_torch.storage.samples import Recording, Run
+from twrc_torch.storage.samples import Recording, Stretch
 
 _STARTS = {".npy": (b"\x93NUMPY",), ".npz": (b"PK",), ".mat": (b"MATLAB", b"\x89HDF")}
 ARRAY_SUFFIXES = tuple(_STARTS)
@@ -118,7 +118,7 @@ class ArrayFile:
                 raise ValueError(f"{name} in {self.path} must hold one signal, got two")
             return parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
 
-        runs = [Run(0, max(self.shape(name)), read)]
+        runs = [Stretch(0, max(self.shape(name)), read)]
         return Recording(f"{name} in {self.path}", runs, np.isrealobj(read(0, 1)))
 
     @contextlib.contextmanager

@@ -1,11 +1,13 @@
 """Reads options from YAML files."""
 
 import re
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from twrc_torch._allowed import OWN
 from twrc_torch.storage.files import read_text
 
 _MAX_BYTES, _MAX_VALUES, _MAX_DEPTH = 2**20, 100_000, 20
@@ -50,8 +52,14 @@ def _check_size(text: str) -> None:
             raise yaml.MarkedYAMLError(None, None, problem, event.start_mark)  # type: ignore[arg-type]
 
 
-def read_options(path: str | Path) -> dict[str, Any]:
-    """The file's mapping, keys in lower case with underscores. `null` leaves an option out."""
+def read_options(
+    path: str | Path, known: Collection[str] = ("terminals",), given: Iterable[str] = ()
+) -> dict[str, Any]:
+    """The file's mapping, keys in lower case with underscores. `null` leaves an option out.
+
+    It may be a run's config.json. `known` are the command's options. The file may name code only
+    for an option that is `given` as well, and so does not come from the file.
+    """
     # Tabs and no-break spaces count as spaces.
     text = re.sub(r"[^\S\r\n]", " ", read_text(Path(path).expanduser(), _MAX_BYTES))
     try:
@@ -65,11 +73,24 @@ def read_options(path: str | Path) -> dict[str, Any]:
         raise ValueError(f"{path} is not YAML text in UTF-8 or UTF-16") from None
     if not isinstance(values, dict):
         raise ValueError(f"{path} must hold lines of the form `option: value`")
-    if code := next((key for key in ("module", "link") if key in values), None):
+    if "format_version" in values and isinstance(identity := values.get("identity"), dict):
+        values = _options_of_run(values.get("options", identity), values.get("sweep", {}), known)
+    values = {key: value for key, value in values.items() if value not in ("null", "~")}
+    if code := next((key for key in ("module", "link") if key in values.keys() - given), None):
         raise ValueError(
             f"{path}: a file may not name code to run; give --{code} on the command line"
         )
     for key, value in values.items():
         if isinstance(value, str) and "\N{REPLACEMENT CHARACTER}" in key + value:
             raise ValueError(f"{path}: {key!r} is not valid UTF-8; save the file as UTF-8")
-    return {key: value for key, value in values.items() if value not in ("null", "~")}
+    return {key: value for key, value in values.items() if key not in ("module", "link")}
+
+
+def _options_of_run(link: Any, own: Any, known: Collection[str]) -> dict[str, Any]:
+    """From a run's config.json. Every link has `terminals`, which not every command takes."""
+    options = {**link, **own} if isinstance(link, dict) and isinstance(own, dict) else {}
+    if options.get("terminals") == "2" and "terminals" not in known:
+        del options["terminals"]
+    if "link" not in options and (objects := [x for x in options if options[x] == OWN]):
+        raise ValueError(f"that run had an object for {objects[0]}, which only Python can give")
+    return {name: x for name, x in options.items() if name != "path"}

@@ -215,10 +215,10 @@ def locked(lock_file: Path, place: Path) -> Iterator[None]:
 def _signed(file: Path, place: Path) -> Iterator[None]:
     """In place of a lock, a file names the process that is writing."""
     host = socket.gethostname()
-    signature = f"{os.getpid()} {host}"
+    owner = f"{os.getpid()} {host}"
     try:
         with file.open("x") as new:
-            new.write(signature)
+            new.write(owner)
     except FileExistsError:
         number, _, its_host = file.read_text(errors="replace").partition(" ")
         if its_host == host and number.isdecimal() and _is_running(int(number)):
@@ -229,7 +229,7 @@ def _signed(file: Path, place: Path) -> Iterator[None]:
                 "taken to have ended",
                 stacklevel=2,
             )
-        file.write_text(signature)
+        file.write_text(owner)
     try:
         yield
     finally:
@@ -246,3 +246,9 @@ def _is_running(process: int) -> bool:
 
 def _in_use(place: Path) -> ValueError:
     return ValueError(f"another process is using {place}; wait, or choose another --out")
+
+
+def version_of(path: Path) -> tuple[int, ...]:
+    """Changes whenever the file does, so that what was read from it can be cached."""
+    status = path.stat()
+    return status.st_ino, status.st_ctime_ns, status.st_size

@@ -10,6 +10,10 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+# The options of a link in the first release. A run's identity always lists these.
+FIRST_OPTIONS = """order k n uncoded interleaver_seed channel rician_factor energy block_length
+frequency_offset offset_spread timing_offset burst_probability burst_db gain_error csi demapper
+module n0_scale decoder feedback iterations early_stop max_log weights""".split()  # noqa: SIM905
 _OLD_MODULES = {
     "channels": "fading impairments two_source",
     "coding": "encoder sum_product turbo",

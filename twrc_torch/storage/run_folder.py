@@ -100,6 +100,7 @@ class Claim(NamedTuple):
         identity: the options that decide the results.
         objection: says why a folder with that identity still holds another run, if it does.
         upgrade: puts a stored identity in today's terms.
+        details: what else config.json gets. It may change from one call to the next.
     """
 
     command: str
@@ -107,6 +108,7 @@ class Claim(NamedTuple):
     identity: Mapping[str, Any]
     objection: Callable[[Path], str | None] = lambda _: None
     upgrade: Callable[[dict[str, Any]], dict[str, Any]] = lambda identity: identity
+    details: Mapping[str, Any] = {}
 
 
 def folder_for(claim: Claim, out: str | None) -> Path:
@@ -128,11 +130,8 @@ def folder_for(claim: Claim, out: str | None) -> Path:
 
 
 @contextlib.contextmanager
-def claimed(folder: Path, claim: Claim, details: Mapping[str, Any]) -> Iterator[None]:
-    """Locks the folder for a run, and writes config.json.
-
-    `details`, such as the error target, may change from one call to the next.
-    """
+def claimed(folder: Path, claim: Claim) -> Iterator[None]:
+    """Locks the folder for a run, and writes config.json."""
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"out must be a folder, but {folder} is a file")
     _earlier_versions(folder, claim)  # refuse before leaving a lock file behind
@@ -145,8 +144,8 @@ def claimed(folder: Path, claim: Claim, details: Mapping[str, Any]) -> Iterator[
             used.append(versions())
         for abandoned in filter(Path.is_file, folder.glob(f"{PARTIAL}*")):
             abandoned.unlink()
-        config = {"command": claim.command, "identity": claim.identity, **details, "versions": used}
-        write_json(folder / "config.json", config)
+        config = {"command": claim.command, "identity": claim.identity, **claim.details}
+        write_json(folder / "config.json", config | {"versions": used})
         yield
 
 

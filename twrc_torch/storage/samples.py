@@ -89,7 +89,7 @@ def integers_taken_for_floats(data: bytes) -> str | None:
     )
 
 
-class Run(NamedTuple):
+class Stretch(NamedTuple):
     """Samples that follow each other in the file."""
 
     start: int
@@ -102,7 +102,7 @@ class Recording:
     """Its samples are numbered as they came from the radio, so that lost ones leave a gap."""
 
     name: str
-    runs: Sequence[Run]
+    runs: Sequence[Stretch]
     is_real: bool
     stated: dict[str, Any] = field(default_factory=dict)
 
@@ -163,7 +163,7 @@ def raw_recording(path: Path, file: IO[bytes], datatype: str) -> Recording:
                 f"{path} seems to hold {held}, since as 32-bit floats its values are absurd; "
                 f"give --datatype, probably {likely}"
             )
-    run = Run(0, whole_samples(str(path), size, kind), reader_at(file, 0, kind))
+    run = Stretch(0, whole_samples(str(path), size, kind), reader_at(file, 0, kind))
     return Recording(str(path), [run], kind.is_real)
 
 
@@ -192,7 +192,7 @@ def wav_recording(path: Path, stack: contextlib.ExitStack) -> Recording:
         samples = wav.read(count, "float32")
         return samples if wav.channels == 1 else samples.view(np.complex64)[:, 0]
 
-    runs = [Run(0, wav.frames, read)]
+    runs = [Stretch(0, wav.frames, read)]
     return Recording(str(path), runs, wav.channels == 1, {"sample_rate": wav.samplerate})
 
 

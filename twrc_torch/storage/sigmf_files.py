@@ -18,7 +18,7 @@ from typing import IO, Any, NamedTuple
 from twrc_torch._activity import doing
 from twrc_torch._allowed import listed
 from twrc_torch.storage.files import decode_text, in_any_case
-from twrc_torch.storage.samples import Recording, Run, SampleType, reader_at, whole_samples
+from twrc_torch.storage.samples import Recording, SampleType, Stretch, reader_at, whole_samples
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
@@ -153,7 +153,9 @@ def _recording(name: str, meta: str, opened: Callable[[str], _Bytes]) -> Recordi
     return Recording(name, _runs(name, core, captures, data, kind), kind.is_real, stated)
 
 
-def _runs(name: str, core: Any, captures: list[Any], data: _Bytes, kind: SampleType) -> list[Run]:
+def _runs(
+    name: str, core: Any, captures: list[Any], data: _Bytes, kind: SampleType
+) -> list[Stretch]:
     starts = [_count(capture, "core:sample_start") for capture in captures]
     if starts != sorted(starts):
         raise ValueError(f"its captures must be in order, got starts {listed(starts)}")
@@ -174,7 +176,7 @@ def _runs(name: str, core: Any, captures: list[Any], data: _Bytes, kind: SampleT
             gaps.append(f"{missing} at sample {first + lost}")
             lost += missing
         read = reader_at(data.file, data.offset + skipped + first * kind.size, kind)
-        runs.append(Run(first + lost, edges[index + 1] - first, read))
+        runs.append(Stretch(first + lost, edges[index + 1] - first, read))
     if gaps:
         warnings.warn(f"{name} has gaps where samples were dropped: {listed(gaps)}", stacklevel=2)
     return runs

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from twrc_torch._allowed import OWN
 from twrc_torch.link.chain import Link
-from twrc_torch.receive.trained import describe
+from twrc_torch.receive.trained import header_for
 from twrc_torch.storage.files import replacing
 from twrc_torch.storage.model_files import MODEL, SUFFIX, State, digest_of, model_in, write_stored
 from twrc_torch.training.datasets import Batch
@@ -83,7 +83,7 @@ class LinkTask(ReceiverTask):
             trained_for["points"] = sketch
         for path in self.paths:
             role, _, place = path.partition(".")
-            description = describe(part_at(self, path), trained_for, place)
+            description = header_for(part_at(self, path), trained_for, place)
             name = f"{role}{SUFFIX}" if described else MODEL
             described[name] = description if role == "receiver" else description | {"role": role}
         return described

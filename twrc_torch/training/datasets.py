@@ -5,7 +5,6 @@ import contextlib
 import copy
 import warnings
 from collections.abc import Iterator, Mapping, Sequence, Sized
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack, cast
 
@@ -18,10 +17,10 @@ from twrc_torch._checks import check_indices
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.kernels.randomness import Draws
 from twrc_torch.link.chain import Frames, Link, xor_of
-from twrc_torch.link.description import Runtime, read_request
+from twrc_torch.link.description import Runtime, describe
 from twrc_torch.link.fields import names_in, picked, refuse_unknown, takes
 from twrc_torch.link.keywords import InputKeywords, Numbers, SignalKeywords
-from twrc_torch.link.options import Detection, Framing, Modulation, Propagation, Scenario, Topology
+from twrc_torch.link.options import Detection, Framing, Modulation, Propagation, Topology
 from twrc_torch.link.torch_state import isolated, stock_defaults
 from twrc_torch.protocols import Observation, TransmitterLike
 from twrc_torch.receive.boundary import call_transmitter
@@ -32,7 +31,6 @@ from twrc_torch.recordings.inputs import Input, Source
 from twrc_torch.recordings.receiving import (
     FileReceiver,
     check_gains_used,
-    estimator_for,
     levelled,
     levels_of,
     next_gains,
@@ -83,7 +81,7 @@ def frames_of(batch: Any, transmitter: Any) -> tuple[Frames, float | Tensor]:
     if tones is None:
         check_indices(name, bits, 2)
         bits = bits.to(torch.uint8)
-        tones = call_transmitter(transmitter, bits, False)
+        tones = call_transmitter(transmitter, bits)
     return Frames(bits, tones, y, gains), n0
 
 
@@ -138,12 +136,10 @@ class SimulatedFrames(Dataset):
         parts = {"transmitter": transmitter, "receiver": _no_receiver}
         self._frames = range(check_integer("frames", frames, 1, MAX_FRAMES))
         self._ebn0_range = picked({"ebn0_range": ebn0_range}, Recipe).ebn0_range
-        (request,) = read_request({**options, **parts, "seed": seed, "device": "cpu"})
-        self._link = replace(
-            request, scenario=replace(request.scenario, decoder=decoder)
-        ).bare_link()
+        (description,) = describe({**options, **parts, "seed": seed, "device": "cpu"})
+        self._link = description.replace(decoder=decoder).bare_link()
         self._link.csi = Detection(csi).csi
-        self._link.settle_traits(draws_globally=len(request.objects) > 1)  # an own part may
+        self._link.settle_traits(draws_globally=len(description.objects) > 1)  # an own part may
         self._link.seed = f"{self._link.seed} dataset"
         self.transmitter, self.constellation = self._link.transmitter, self._link.constellation
         self.signature = self._link.signature
@@ -231,7 +227,7 @@ class FileFrames(Dataset):
             stack.enter_context(torch.autocast("cpu", enabled=False))
             given = Input(Opened(self.path, reading, datatype, stack), flags, "auto")
             self.transmitter, self.terminals = given.transmitter, given.terminals
-            self.constellation, self.signature = given.constellation, given.signature
+            self.constellation, self.signature = given.model.constellation, given.model.signature
             self._arrays = _read(given, Detection(csi).csi)
             if self.constellation is None:
                 self._check_bits_belong()
@@ -247,7 +243,7 @@ class FileFrames(Dataset):
         tried = max(_TRIED_SAMPLES // self._arrays["y"][0].numel(), 1)
         power = power_of(self._arrays["y"][:tried]).flatten(0, 1)
         bits = self._arrays.get("bits", self._arrays["xor_bits"].unsqueeze(1))[:tried]
-        truth = xor_of(call_transmitter(self.transmitter, bits, False)).flatten()
+        truth = xor_of(call_transmitter(self.transmitter, bits)).flatten()
         top = power.topk(2)
         (first, second), runner_up = top.indices.T, top.values[:, 1]
 
@@ -277,11 +273,9 @@ def _read(given: Input, csi: str) -> dict[str, Tensor]:
         )
     judge = FileReceiver.of(given, {}, Runtime(device="cpu")).judge if given.basebands else None
     gains, pieces, found = given.gains(csi), list[Batch](), 0
-    assumed = Scenario(channel="awgn" if given.is_awgn else "rayleigh", signature=given.signature)
     for y, n0, _ in Source(given, Following(csi != "full", carrier=False), judge):
         known, has_scale = next_gains(gains, len(y), csi), given.y and n0 is not None
-        estimator = estimator_for(given.constellation, assumed, known)
-        levels = levels_of(y, given.terminals, n0, estimator)
+        levels = levels_of(y, given.model, n0, known)
         if has_scale and given.is_generated:
             levels = levels._replace(energy=torch.ones_like(levels.energy))
         scaled = levelled(y, levels, known, bool(has_scale))
@@ -297,3 +291,12 @@ def _read(given: Input, csi: str) -> dict[str, Tensor]:
     check_gains_used(gains, found)
     names = [name for name, x in pieces[0].items() if x is not None]
     return {name: torch.cat([piece.pop(name) for piece in pieces]) for name in names}
+
+
+def sending_of(dataset: Any) -> dict[str, Any]:
+    """What a dataset's attributes say of its frames, also through a Subset or a ConcatDataset."""
+    inner = getattr(dataset, "dataset", None) or next(iter(getattr(dataset, "datasets", ())), None)
+    kinds = {"transmitter": object, "constellation": Constellation, "signature": bool}
+    own = {name: getattr(dataset, name, None) for name in kinds}
+    own = {name: x for name, x in own.items() if x is not None and isinstance(x, kinds[name])}
+    return own if inner is None else sending_of(inner) | own

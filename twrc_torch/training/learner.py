@@ -21,7 +21,7 @@ from twrc_torch.link.options import Scenario
 from twrc_torch.link.torch_state import forked_rng
 from twrc_torch.receive.neural import MemoryLikelihood, NeuralLikelihood
 from twrc_torch.receive.receivers import Receiver
-from twrc_torch.receive.trained import describe, spoiled_in, state_to_store, uncompiled
+from twrc_torch.receive.trained import header_for, spoiled_in, state_to_store, uncompiled
 from twrc_torch.receive.traits import is_stock_receiver
 from twrc_torch.receive.weights import IterationWeights
 from twrc_torch.storage.model_files import MODEL, StoredModel, write_stored
@@ -182,7 +182,7 @@ def save_model(module: nn.Module, path: str | Path, **trained_for: Any) -> Path:
     file = Path(path).expanduser()
     file = file / MODEL if file.is_dir() else file
     file.parent.mkdir(parents=True, exist_ok=True)
-    write_stored(StoredModel(state_to_store(model), describe(model, shown | given, place)), file)
+    write_stored(StoredModel(state_to_store(model), header_for(model, shown | given, place)), file)
     return file
 
 

@@ -11,22 +11,22 @@ from torch import nn
 from torch.utils import data as torch_data
 from torch.utils.data import DataLoader, default_collate
 
+from twrc_torch._allowed import check_rules
 from twrc_torch._checks import is_tracked, name_of
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.kernels.randomness import Draws
-from twrc_torch.link.building import CODE_OPTIONS, build_channel, constellation_of
 from twrc_torch.link.chain import Link
-from twrc_torch.link.description import Request
+from twrc_torch.link.description import Description
 from twrc_torch.link.fields import names_in, picked
 from twrc_torch.link.objects import refuse_replaced, transmitter_settings
-from twrc_torch.link.options import Framing, Propagation, Topology
+from twrc_torch.link.options import Framing, Modulation, Propagation, Topology
 from twrc_torch.link.torch_state import forked_rng, seed_globally, stock_defaults
 from twrc_torch.receive.neural import MemoryLikelihood, NeuralLikelihood
 from twrc_torch.receive.trained import uncompiled
 from twrc_torch.receive.traits import Traits
 from twrc_torch.receive.weights import IterationWeights
 from twrc_torch.storage.config_file import read_options
-from twrc_torch.training.datasets import FileFrames
+from twrc_torch.training.datasets import FileFrames, sending_of
 from twrc_torch.training.feeds import Feed, Mixture, StoredData
 from twrc_torch.training.learner import (
     Learner,
@@ -37,9 +37,10 @@ from twrc_torch.training.learner import (
     trainable,
 )
 from twrc_torch.training.recipe import NETWORK, POINTS, Recipe, find_recipe
-from twrc_torch.transmit.constellations import Constellation
+from twrc_torch.transmit.constellations import Constellation, constellation_of, name_by_points
 from twrc_torch.transmit.transmitter import transmitters_in
 
+_OF_THE_SIGNAL = names_in(Topology, Framing, Modulation)
 SIMULATION = [*names_in(Propagation), "ebn0_range", "validate_ebn0", "mix"]
 _CPU = torch.device("cpu")
 
@@ -58,64 +59,54 @@ def without_simulation(recipe: Mapping[str, Any], options: Mapping[str, Any]) ->
     return {name: value for name, value in {**recipe, **options}.items() if name not in SIMULATION}
 
 
-def mixture_of(entries: Sequence[Mapping[str, Any]], request: Request, plan: Recipe) -> Mixture:
+def mixture_of(
+    entries: Sequence[Mapping[str, Any]], description: Description, plan: Recipe
+) -> Mixture:
     channels = []
     for entry in entries:
         own = vars(Propagation()) | {name: x for name, x in entry.items() if name != "ebn0_range"}
-        with stock_defaults():
-            scenario = dataclasses.replace(request.scenario, **own)
-            channel = build_channel(scenario, request.runtime.backend)
+        channel = description.replace(**own).channel()
         channels.append((channel, entry.get("ebn0_range", plan.ebn0_range)))
     return Mixture(channels)
 
 
-def with_data(request: Request, data: Any, given: Mapping[str, Any]) -> tuple[Request, StoredData]:
-    """The request gets the data's transmitter, and its held-out frames for a channel."""
-    if "channel" in request.objects:
+def with_data(
+    description: Description, data: Any, given: Mapping[str, Any]
+) -> tuple[Description, StoredData]:
+    """The description gets the data's transmitter, and its held-out frames for a channel."""
+    if "channel" in description.objects:
         raise ValueError("the channel would have no effect with data; leave it out")
     collate = default_collate
     if isinstance(data, DataLoader):
         data, collate = _dataset_of(data), data.collate_fn
-    framing = {name: getattr(request.scenario, name) for name in names_in(Framing) if name in given}
+    scenario, signal = description.scenario, [x for x in _OF_THE_SIGNAL if given.get(x) is not None]
+    stated = {name: getattr(scenario, name) for name in signal}
     if isinstance(data, str):
-        framing |= {"constellation": given["constellation"]} if given.get("constellation") else {}
-        framing |= {"signature": request.scenario.signature} if "signature" in given else {}
-        framing |= {"terminals": request.scenario.terminals} if "terminals" in given else {}
-        data = FileFrames(data, csi=request.settings.get("csi", "none"), **framing)
-        framing = {}
-    if isinstance(data, FileFrames) and data.terminals == 1 != request.scenario.terminals:
+        data, stated = FileFrames(data, csi=description.settings.get("csi", "none"), **stated), {}
+    if isinstance(data, FileFrames) and data.terminals == 1 != scenario.terminals:
         raise ValueError(f"{data.path} holds one terminal; give terminals 1")
-    own, objects = _attribute_of(data, "transmitter"), dict(request.objects)
-    if own is not None:
+    sending = sending_of(data)
+    if (own := sending.pop("transmitter", None)) is not None:
         shown = {x: y for x, y in transmitter_settings(own).items() if x in names_in(Framing)}
-        for name, value in framing.items():
-            if value != shown.get(name):
+        for name, value in stated.items():
+            is_fixed = name in names_in(Framing) or isinstance(sending.get(name), bool)
+            if is_fixed and value != (shown | sending).get(name):
                 raise ValueError(
-                    f"{name} is set by the data's transmitter, got {value}; leave it out"
+                    f"the data has {name} {(shown | sending).get(name)}, got {value}; leave it out"
                 )
-        chosen = objects.setdefault("transmitter", own)
+        chosen = description.objects.get("transmitter", own)
         stock = all(Traits.of(x).stock.transmitter for x in (own, chosen))
         if stock and not own.positions.cpu().equal(chosen.positions.cpu()):
             raise ValueError("the data is from another transmitter than the one that is given")
         if len(transmitters_in(own)) == 2 and "decoder" not in given:
             shown["decoder"] = "separate"
-        elif len(transmitters_in(own)) == 1 and request.scenario.decoder == "separate":
+        elif len(transmitters_in(own)) == 1 and scenario.decoder == "separate":
             raise ValueError("decoder separate needs data with an interleaver for each terminal")
-        if given.get("constellation") is None:
-            points = _attribute_of(data, "constellation")
-            shown["constellation"] = points if isinstance(points, Constellation) else None
-        if isinstance(is_signed := _attribute_of(data, "signature"), bool):
-            if is_signed != (stated := request.scenario.signature) and (
-                stated or "signature" in given
-            ):
-                raise ValueError(f"the data has signature {is_signed}, got {stated}")
-            shown["signature"] = is_signed
-        unnamed = {name: getattr(Framing, name) for name in CODE_OPTIONS}
-        scenario = dataclasses.replace(request.scenario, **unnamed | shown)
-        request = dataclasses.replace(request, scenario=scenario, objects=objects)
+        shown |= {name: x for name, x in sending.items() if name not in signal}
+        description = description.with_code(transmitter=chosen, **shown)
     with stock_defaults():
-        stored = StoredData(data, request.transmitter(), collate)
-    return dataclasses.replace(request, replay=stored.replay), stored
+        stored = StoredData(data, description.transmitter(), collate)
+    return dataclasses.replace(description, replay=stored.replay), stored
 
 
 def _dataset_of(loader: DataLoader) -> torch_data.Dataset:
@@ -131,13 +122,6 @@ def _dataset_of(loader: DataLoader) -> torch_data.Dataset:
             "orders the frames itself; or use ReceiverTask in a Trainer"
         )
     return loader.dataset
-
-
-def _attribute_of(dataset: Any, name: str) -> Any:
-    """Also through a Subset or a ConcatDataset."""
-    inner = getattr(dataset, "dataset", None) or next(iter(getattr(dataset, "datasets", ())), None)
-    own = getattr(dataset, name, None)
-    return _attribute_of(inner, name) if own is None and inner is not None else own
 
 
 def with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -163,22 +147,21 @@ def with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
     return defaults | dict(options)
 
 
-def check_plan(request: Request, plan: Recipe, given: Mapping[str, Any]) -> None:
-    if (receiver := request.objects.get("receiver")) is not None:
+def check_plan(description: Description, plan: Recipe, given: Mapping[str, Any]) -> None:
+    if (receiver := description.objects.get("receiver")) is not None:
         refuse_replaced(given, ["learn", "by_edge", *NETWORK, *POINTS], "receiver", receiver)
-    elif request.scenario.n0_scale != 1 and plan.learn in ("likelihood", "memory"):
-        raise ValueError(
-            f"n0_scale must be 1 to train a likelihood, got {request.scenario.n0_scale}"
-        )
-    if given.get("mix") and trainable(request.objects.get("channel")):
+    else:
+        options = vars(description.scenario) | {"learn": plan.learn}
+        check_rules({x: options[x] for x in ("learn", "n0_scale")}, {"n0_scale": 1})
+    if given.get("mix") and trainable(description.objects.get("channel")):
         raise ValueError("with mix the channel serves only validation, so it cannot be trained")
-    if plan.learn == "constellation" and request.replay is not None:
+    if plan.learn == "constellation" and description.replay is not None:
         raise ValueError("learn constellation needs a simulated channel, and cannot go with data")
 
 
-def learner_for(request: Request, link: Link, plan: Recipe) -> Learner:
+def learner_for(description: Description, link: Link, plan: Recipe) -> Learner:
     sending = Sending(link, link.noise_density(plan.ebn0_range[0]))
-    if "receiver" in request.objects:
+    if "receiver" in description.objects:
         return Learner(link, place_to_train(link.receiver, sending.parameters), sending)
     if plan.learn != "constellation":
         place = "loop.weights" if plan.learn == "weights" else "likelihood"
@@ -192,7 +175,7 @@ def learner_for(request: Request, link: Link, plan: Recipe) -> Learner:
             f"gets; that of {name_of(link.channel)} is not"
         )
     # A model that comes as an object is trained too, and one that comes by name is not.
-    objects = set(map(id, trainable(request.scenario.demapper, request.scenario.weights)))
+    objects = set(map(id, trainable(description.scenario.demapper, description.scenario.weights)))
     fixed = [p for p in trainable(link.receiver) if id(p) not in objects]
     return Learner(link, place_to_train(link.receiver, fixed + sending.parameters), sending)
 
@@ -232,64 +215,65 @@ def network_settings(model: nn.Module, plan: Recipe, given: Mapping[str, Any]) -
     return real
 
 
-def with_new_model(request: Request, plan: Recipe, feed: Feed, given: Mapping[str, Any]) -> Request:
-    scenario = request.scenario
+def with_new_model(
+    description: Description, plan: Recipe, feed: Feed, given: Mapping[str, Any]
+) -> Description:
+    scenario = description.scenario
     named = scenario.weights if plan.learn == "weights" else scenario.module or scenario.demapper
     if plan.by_edge and named is not None:
         raise ValueError("by_edge is for new weights, and would have no effect on the given ones")
-    if "receiver" in request.objects or (named is not None and plan.learn != "constellation"):
-        return request
+    if "receiver" in description.objects or (named is not None and plan.learn != "constellation"):
+        return description
     made: dict[str, Any]
     with stock_defaults(), forked_rng(_CPU):
-        seed_globally(request.run.seed, _CPU)
+        seed_globally(description.run.seed, _CPU)
         if plan.learn == "weights":
-            made = {"weights": IterationWeights(scenario.iterations, edges=_edges(request, plan))}
+            made = {
+                "weights": IterationWeights(scenario.iterations, edges=_edges(description, plan))
+            }
         elif plan.learn == "constellation":
-            made = {"constellation": _constellation(request, plan, given)}
+            made = {"constellation": _constellation(description, plan, given)}
         else:
-            made = {"demapper": _likelihood(request, plan, feed)}
-    return dataclasses.replace(request, scenario=dataclasses.replace(scenario, **made))
+            made = {"demapper": _likelihood(description, plan, feed)}
+    return description.replace(**made)
 
 
-def _edges(request: Request, plan: Recipe) -> int:
+def _edges(description: Description, plan: Recipe) -> int:
     if not plan.by_edge:
         return 0
-    code = getattr(transmitters_in(request.transmitter())[0], "encoder", None)
+    code = getattr(transmitters_in(description.transmitter())[0], "encoder", None)
     if not isinstance(code, LDPCCode):
         raise ValueError(f"by_edge needs an LDPC code, got {name_of(code)}")
     return code.edges
 
 
-def _likelihood(request: Request, plan: Recipe, feed: Feed) -> nn.Module:
-    scenario, constellation = request.scenario, request.constellation()
-    if plan.learn == "likelihood":
-        return NeuralLikelihood(
-            scenario.order,
-            "none" if scenario.csi == "blind" else scenario.csi,
-            **{name: getattr(plan, name) for name in NETWORK},
-            min_n0=feed.least_n0(request.transmitter()),
-            terminals=scenario.terminals,
-            dimensions=request.vector_size(),
-            constellation=constellation,
-            signature=scenario.signature,
-        )
-    if (scenario.csi, scenario.terminals) != ("none", 2):
-        raise ValueError(
-            f"learn memory needs csi none and terminals 2, got {scenario.csi} and "
-            f"{scenario.terminals}"
-        )
-    if constellation is not None and not constellation.is_fsk:
-        raise ValueError("learn memory needs constellation fsk, since it tracks gains tone by tone")
-    return MemoryLikelihood(scenario.order, hidden=plan.hidden, layers=plan.layers)
+def _likelihood(description: Description, plan: Recipe, feed: Feed) -> nn.Module:
+    scenario, model = description.scenario, description.signal_model()
+    if plan.learn == "memory":
+        sent = {"constellation": name_by_points(model.constellation), "terminals": model.terminals}
+        check_rules({"learn": "memory", "csi": scenario.csi, **sent})
+        return MemoryLikelihood(scenario.order, hidden=plan.hidden, layers=plan.layers)
+    return NeuralLikelihood(
+        scenario.order,
+        "none" if scenario.csi == "blind" else scenario.csi,
+        **{name: getattr(plan, name) for name in NETWORK},
+        min_n0=feed.least_n0(description.transmitter()),
+        dimensions=description.vector_size(),
+        **model.sending,
+    )
 
 
-def _constellation(request: Request, plan: Recipe, given: Mapping[str, Any]) -> Constellation:
+def _constellation(
+    description: Description, plan: Recipe, given: Mapping[str, Any]
+) -> Constellation:
     """It starts from the one that is given, or else from Gaussian points."""
-    order, start = request.scenario.order, request.scenario.constellation
+    order, start = description.scenario.order, description.scenario.constellation
     if given.get("constellation") is None:
-        draws = Draws(f"{request.run.seed} constellation", range(2), backend="torch")
+        draws = Draws(f"{description.run.seed} constellation", range(2), backend="torch")
         points = draws.normal("points", order, plan.dimensions or 4)
-        return _scaled(points[0] if request.scenario.terminals == 1 else points, plan.equal_energy)
+        return _scaled(
+            points[0] if description.scenario.terminals == 1 else points, plan.equal_energy
+        )
     chosen = constellation_of(start, order) or Constellation.named("fsk", order)
     if plan.dimensions not in (None, chosen.dimensions):
         raise ValueError(

@@ -118,20 +118,11 @@ class Recipe(Options):
         "the rate falls to 1% along a cosine over this many (default: never)",
     )
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.loss is None:
-            usual = {"weights": "end-to-end", "constellation": "rate"}.get(self.learn, "pair")
-            object.__setattr__(self, "loss", usual)
-        for name in POINTS if self.learn != "constellation" else ():
-            if getattr(self, name):
-                raise ValueError(f"{name} needs learn constellation, got {self.learn}")
-        if self.by_edge and self.learn != "weights":
-            raise ValueError(f"by_edge needs learn weights, got {self.learn}")
-        if self.learn == "weights" and self.loss != "end-to-end":
-            raise ValueError(f"weights need loss end-to-end, got {self.loss!r}")
+    def implied(self) -> dict[str, Any]:
         if self.ebn0_range[0] > self.ebn0_range[1]:
             raise ValueError(f"ebn0_range must be low,high; got {self.ebn0_range}")
+        usual = {"weights": "end-to-end", "constellation": "rate"}.get(self.learn, "pair")
+        return {"loss": self.loss or usual}
 
 
 @dataclass(frozen=True)

@@ -12,14 +12,13 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import nn
 
 from twrc_torch._allowed import OWN
-from twrc_torch._checks import name_of
+from twrc_torch._checks import is_trusted, name_of
 from twrc_torch.link.chain import Link
-from twrc_torch.link.description import Request
-from twrc_torch.link.identity import Probe, difference, fingerprint, probe
+from twrc_torch.link.description import Description
+from twrc_torch.link.identity import Probe, claim_of, difference, fingerprint, probe
 from twrc_torch.link.torch_state import modes_restored
 from twrc_torch.receive.neural import NeuralLikelihood
 from twrc_torch.receive.trained import is_trained
-from twrc_torch.receive.traits import is_trusted
 from twrc_torch.storage.model_files import (
     MODEL,
     State,
@@ -38,9 +37,9 @@ from twrc_torch.transmit.constellations import name_by_points
 CHECKPOINT = "checkpoint.ckpt"
 
 
-def claim_of(
-    asked: Request,
-    request: Request,
+def claim_of_training(
+    asked: Description,
+    description: Description,
     learner: Learner,
     link: Link,
     settings: dict[str, Any],
@@ -48,7 +47,7 @@ def claim_of(
 ) -> Claim:
     """A module of the caller's counts as their own whatever its class, since its weights change.
 
-    `request` is what was `asked`, with any new model; `settings` are those of the training, and
+    `description` is what was `asked`, with any new model; `settings` are those of the training, and
     `given` holds the options as they came.
     """
     more = dict(settings)
@@ -65,18 +64,20 @@ def claim_of(
             more["constellation"] = OWN
         else:
             is_new = given.get("constellation") is None
-            more["constellation"] = "random" if is_new else name_by_points(asked.constellation())
+            more["constellation"] = (
+                "random" if is_new else name_by_points(asked.signal_model().constellation)
+            )
     if "channel" in learner.parts:  # a stock one shows its settings, of which these will move
         moving = (
             name for name, p in learner.parts["channel"].named_parameters() if p.requires_grad
         )
-        more |= {x: OWN for name in moving if (x := name.rstrip("_01")) in request.settings}
-    claim = request.claim("train", link, **more)
+        more |= {x: OWN for name in moving if (x := name.rstrip("_01")) in description.settings}
+    claim = claim_of("train", description, link, **more)
     unused = SIMULATION if "data" in settings else ()
     identity = {name: value for name, value in claim.identity.items() if name not in unused}
 
     def upgrade(stored: dict[str, Any]) -> dict[str, Any]:
-        if request is asked or "hidden" not in identity:  # the first release recorded defaults
+        if description is asked or "hidden" not in identity:  # the first release recorded defaults
             stored = {name: value for name, value in stored.items() if name not in NETWORK}
             stored |= {name: identity[name] for name in NETWORK if name in identity}
         stored = stored | {"path": identity["path"]}  # a run may go on on another processor

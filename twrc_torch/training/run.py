@@ -13,8 +13,9 @@ from torch import nn
 from twrc_torch._activity import is_first_process
 from twrc_torch._checks import name_of
 from twrc_torch.experiments.display import Display
+from twrc_torch.experiments.grid import details_of
 from twrc_torch.link.chain import Link
-from twrc_torch.link.description import Request, Runtime, describe_load, read_request
+from twrc_torch.link.description import Description, Runtime, describe
 from twrc_torch.link.torch_state import repeatable, torch_threads
 from twrc_torch.link.vetting import warn_of_energy
 from twrc_torch.receive.trained import is_trained, mark_as_trained, uncompiled
@@ -35,7 +36,7 @@ from twrc_torch.training.recipe import (
     Recipe,
     Schedule,
 )
-from twrc_torch.training.resuming import Resumption, claim_of
+from twrc_torch.training.resuming import Resumption, claim_of_training
 from twrc_torch.training.task import build_optimizer, settings_of
 from twrc_torch.training.validation import AS_RECORDED, baselines
 from twrc_torch.training.validation_figures import headline
@@ -47,7 +48,7 @@ def train_once(
 ) -> tuple[nn.Module, Path]:
     """The trained module, and its folder. The `options` include the callbacks."""
     given = options_of(recipe, options)
-    asked, plan, fitting, schedule, parallelism = read_request(
+    asked, plan, fitting, schedule, parallelism = describe(
         given, Recipe, Fitting, Schedule, Parallelism
     )
     devices = int(os.environ.get("LOCAL_WORLD_SIZE", parallelism.devices))
@@ -70,15 +71,15 @@ def train_once(
         asked, feed = planning.with_data(asked, fitting.data, given)
         schedule, settings["data"] = _held_out(schedule, feed), feed.identity
     planning.check_plan(asked, plan, given)
-    request, runtime = with_new_model(asked, plan, feed, given), asked.runtime
+    description, runtime = with_new_model(asked, plan, feed, given), asked.runtime
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(
             torch_threads(runtime.threads or max(torch.get_num_threads() // devices, 1))
         )
-        link = stack.enter_context(request.link(plan.ebn0_range[0]))
+        link = stack.enter_context(description.link(plan.ebn0_range[0]))
         stack.enter_context(repeatable(link.device))
-        learner = planning.learner_for(request, link, plan)
+        learner = planning.learner_for(description, link, plan)
         plan = planning.with_loss(plan, given, link, learner, feed)
         packed(learner.whole.state_dict())  # refuses now what could not be stored later
         rate = plan.learning_rate if given.get("learning_rate") is not None else None
@@ -86,21 +87,20 @@ def train_once(
         of_model = [*NETWORK, *POINTS, *([] if plan.by_edge else ["by_edge"])]
         settings |= {name: x for name, x in vars(plan).items() if name not in of_model}
         settings |= planning.network_settings(learner.model, plan, given) | settings_of(optimizer)
-        claim = claim_of(asked, request, learner, link, settings, given)
+        claim = claim_of_training(asked, description, learner, link, settings, given)
         if setup.precision == "64":
             _widen(link, learner)
         ends = [link.noise_density(ebn0) for ebn0 in plan.ebn0_range]
         resumption = Resumption(link, learner, ends, probed=asked.has_objects)
         title = Path(recipe).stem if recipe else name_of(uncompiled(learner.model))
-        claim = claim._replace(title=title, objection=resumption.objection)
+        details = details_of(given) | {"schedule": _recorded(schedule)}
+        details["bits_per_dimension"] = description.bits_per_dimension(link.dimensions)
+        claim = claim._replace(title=title, objection=resumption.objection, details=details)
         folder = run_folder.folder_for(claim, asked.run.out)
-        load = request.bits_per_dimension(link)
         if is_first_process():
-            details = {"schedule": _recorded(schedule), "bits_per_dimension": load}
-            stack.enter_context(run_folder.claimed(folder, claim, details))
-
+            stack.enter_context(run_folder.claimed(folder, claim))
         display = stack.enter_context(Display(verbose))
-        display.say(f"{asked.title}\n{describe_load(load)}\npath: {runtime.describe()}")
+        display.say(asked.summary(link.dimensions))
         if setup.logger is True:
             display.say(f"tensorboard --logdir {folder}")
         links = {"learned": link} | baselines(asked, link, learner, stack, display)
@@ -125,8 +125,8 @@ def train_once(
             display.say(headline(monitor.measured))
         if done < schedule.steps:
             display.say(f"a callback stopped the run at step {done}")
-        for name, description in task.descriptions().items():
-            what = "model" if name == MODEL else description["role"]
+        for name, header in task.descriptions().items():
+            what = "model" if name == MODEL else header["role"]
             display.say(f"the {what} is {folder / name}")
     for part in learner.parts.values():
         mark_as_trained(part)
@@ -142,7 +142,7 @@ def train_once(
 
 
 def _hand_over(
-    constellation: Constellation, asked: Request, trained_for: Mapping[str, Any]
+    constellation: Constellation, asked: Description, trained_for: Mapping[str, Any]
 ) -> None:
     """One that the run has made comes back fixed, as it would from its file."""
     constellation.suit(trained_for)

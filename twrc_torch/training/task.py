@@ -26,7 +26,7 @@ from twrc_torch.link.chain import Frames, xor_of
 from twrc_torch.protocols import Observation
 from twrc_torch.receive.boundary import call_receiver
 from twrc_torch.receive.stopping import in_precision, to_precision
-from twrc_torch.receive.trained import describe, parametrized_values
+from twrc_torch.receive.trained import header_for, parametrized_values
 from twrc_torch.receive.traits import is_stock_receiver, loop_precision
 from twrc_torch.storage.model_files import DESCRIPTION, PARAMETRIZED
 from twrc_torch.training.datasets import Batch, check_apart, frames_of, observation_of
@@ -159,7 +159,7 @@ class ReceiverTask(lightning.LightningModule):
 
     def description(self) -> dict[str, Any]:
         """What `load_model` needs to know of a checkpoint."""
-        return describe(*trained_part_of(self.receiver))
+        return header_for(*trained_part_of(self.receiver))
 
     def buffers(self, recurse: bool = True) -> Iterator[Tensor]:
         """Those that can be averaged. Weight averaging would round an interleaver's indices."""

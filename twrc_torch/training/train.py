@@ -17,7 +17,7 @@ from twrc_torch.experiments.display import Display, aligned
 from twrc_torch.experiments.experiment_options import GridAxes, Varying
 from twrc_torch.experiments.grid import folder_name, key_of
 from twrc_torch.experiments.results import label_of, text_of
-from twrc_torch.link.description import read_request
+from twrc_torch.link.description import describe
 from twrc_torch.link.fields import command, names_in
 from twrc_torch.link.keywords import TrainKeywords
 from twrc_torch.link.objects import REPLACES
@@ -44,9 +44,6 @@ _VARIABLE = [x for x in (*names_in(*TRAIN_OPTIONS), *REPLACES) if x not in ("out
 if TYPE_CHECKING:
     from lightning import Callback
     from lightning.pytorch.loggers import Logger
-
-    Callbacks = Callback | Sequence[Callback] | None
-    Loggers = Logger | Sequence[Logger] | bool | None
 
 
 @dataclasses.dataclass
@@ -167,7 +164,7 @@ def run_training_grid(
     shared = {} if out else {name: text_of(x) for name, x in plain.items() if name not in free}
     claim = run_folder.Claim("training-grid", " ".join(varied), {"varied": varied, **shared})
     grid = TrainingGrid(varied, {}, run_folder.folder_for(claim, out))
-    with run_folder.claimed(grid.folder, claim, {}):
+    with run_folder.claimed(grid.folder, claim):
         for number, (key, own) in enumerate(plans.items(), start=1):
             display.say(f"\nrun {number} of {len(plans)}: {label_of(varied, key)}")
             folder = grid.folder / "runs" / folder_name(varied, key)
@@ -196,26 +193,22 @@ def _store(grid: TrainingGrid) -> None:
         drawing.save_figure(grid.plot(), grid.folder / "comparison.png")
 
 
+class _Keywords(TrainKeywords, total=False):
+    verbose: bool
+    callbacks: "Callback | Sequence[Callback] | None"
+    logger: "Logger | Sequence[Logger] | bool | None"
+
+
 @overload
 def train(
-    recipe: str | Path | None = ...,
-    *,
-    verbose: bool = ...,
-    callbacks: "Callbacks" = ...,
-    logger: "Loggers" = ...,
-    vary: None = ...,
-    **options: Unpack[TrainKeywords],
+    recipe: str | Path | None = ..., *, vary: None = ..., **options: Unpack[_Keywords]
 ) -> nn.Module: ...
 @overload
 def train(
-    recipe: str | Path | None = ...,
-    *,
-    verbose: bool = ...,
-    callbacks: "Callbacks" = ...,
-    logger: "Loggers" = ...,
-    vary: GridAxes,
-    **options: Unpack[TrainKeywords],
+    recipe: str | Path | None = ..., *, vary: GridAxes, **options: Unpack[_Keywords]
 ) -> TrainingGrid: ...
+
+
 @command("training", TRAIN_OPTIONS)
 def train(
     recipe: str | Path | None = None,
@@ -269,9 +262,7 @@ def train(
 
 
 def _parsed_for_grid(recipe: str | Path | None, options: Mapping[str, Any]) -> dict[str, object]:
-    asked, *groups = read_request(
-        options_of(recipe, options), Recipe, Fitting, Schedule, Parallelism
-    )
+    asked, *groups = describe(options_of(recipe, options), Recipe, Fitting, Schedule, Parallelism)
     if groups[-1].devices > 1 or "WORLD_SIZE" in os.environ:
         raise ValueError("vary trains in one process; leave out devices or torchrun")
     groups += [asked.scenario, asked.run, asked.runtime]

@@ -2,29 +2,27 @@
 
 import contextlib
 import copy
-import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from twrc_torch.experiments.display import Display
 from twrc_torch.experiments.information import bit_llrs, information_terms
 from twrc_torch.experiments.statistics import Counts
-from twrc_torch.link.building import CODE_OPTIONS, build_receiver
+from twrc_torch.link.building import build_receiver, fsk_as_vectors
 from twrc_torch.link.chain import Frames, Link, xor_of
-from twrc_torch.link.description import Request
-from twrc_torch.link.options import Framing, Scenario
-from twrc_torch.link.torch_state import modes_restored, stock_defaults
+from twrc_torch.link.description import Description
+from twrc_torch.link.options import Scenario
+from twrc_torch.link.torch_state import modes_restored
 from twrc_torch.receive.soft_mapper import classes_of
-from twrc_torch.receive.traits import is_analytic, is_trusted
-from twrc_torch.training.learner import Learner
-from twrc_torch.transmit.constellations import Constellation
+from twrc_torch.training.learner import Learner, trainable
 from twrc_torch.transmit.transmitter import tones_to_bits
 
+_ANALYTIC = dict.fromkeys(("demapper", "module", "weights"))
 TARGET_FER = 0.1
 AS_RECORDED = math.inf  # the Eb/N0 at which stored frames get no noise added
 _PER_DECIBEL = 8
@@ -114,7 +112,11 @@ def needed_ebn0(link: Link, frames: int, guess_db: float) -> float:
 
 
 def baselines(
-    request: Request, learned: Link, learner: Learner, stack: contextlib.ExitStack, display: Display
+    description: Description,
+    learned: Link,
+    learner: Learner,
+    stack: contextlib.ExitStack,
+    display: Display,
 ) -> dict[str, Link]:
     """The analytic receiver, the oracle if that knows more, and FSK if the signal is another."""
     links = {}
@@ -126,58 +128,40 @@ def baselines(
             if name != "oracle":
                 display.say(f"no {name} baseline: {reason}")
 
-    is_same = learner.place is None and learned.loop and is_analytic(learned.opened.likelihood)
+    is_same = learner.place is None and learned.loop and learned.traits.stock.likelihood
     if not is_same and learned.vector_size is None:
-        add("analytic", _link_with(None, request, learned))
+        add("analytic", _link_with(None, description, learned))
     given = getattr(learned.channel, "impairments", None) if learned.traits.plain_signal else None
     if links and given and (given.has_offsets or given.burst_probability):
-        add("oracle", _link_with("oracle", request, learned))
+        add("oracle", _link_with("oracle", description, learned))
     if not learned.sends_tones and learned.replay is None:
-        add("FSK", _with_fsk(request, learned))
+        add("FSK", _with_fsk(description, learned))
     return links
 
 
 @contextlib.contextmanager
-def _link_with(demapper: str | None, request: Request, learned: Link) -> Iterator[Link]:
+def _link_with(demapper: str | None, asked: Description, learned: Link) -> Iterator[Link]:
     """On the same transmitter and channel. Raises ValueError if it cannot decode them."""
-    scenario = _analytic(request, demapper=demapper, constellation=learned.constellation)
+    model, parts = learned.signal_model, (learned.transmitter, learned.channel)
+    analytic = asked.replace(**_ANALYTIC | {"demapper": demapper}, **model.sending)
     decoder = None if learned.loop is None else learned.loop.decoder
-    trainable = isinstance(decoder, nn.Module) and any(
-        p.requires_grad for p in decoder.parameters()
-    )
-    parts = {"transmitter": learned.transmitter, "channel": learned.channel}
-    with stock_defaults():
-        parts["receiver"] = build_receiver(
-            scenario,
-            learned.transmitter,
-            learned.channel,
-            learned.backend,
-            learned.constellation,
-            code_decoder=None if trainable or is_trusted(decoder) else decoder,
-        )
-    with dataclasses.replace(request, scenario=scenario, objects=parts).link() as link:
+    is_fixed_code = not (trainable(decoder) or learned.traits.trusted.decoder)
+    code_decoder = decoder if is_fixed_code else None
+    receiver = build_receiver(analytic.scenario, model, *parts, learned.backend, code_decoder)
+    with analytic.replace(transmitter=parts[0], channel=parts[1], receiver=receiver).link() as link:
         yield link
 
 
 @contextlib.contextmanager
-def _with_fsk(request: Request, learned: Link) -> Iterator[Link]:
+def _with_fsk(asked: Description, learned: Link) -> Iterator[Link]:
     """The same bits in the same dimensions of the same channel, with the turbo code or none."""
-    scenario, dimensions = request.scenario, learned.dimensions
+    scenario, dimensions = asked.scenario, learned.dimensions
     order = max(1 << dimensions.bit_length() - 1, 2)
     n = learned.transmitter.symbols * dimensions // order * (order.bit_length() - 1)
     if n < scenario.k:
         raise ValueError(f"it has room for {n} bits in these dimensions, and k is {scenario.k}")
-    objects = {role: part for role, part in request.objects.items() if role == "channel"}
-    with stock_defaults():  # a channel of the user's must get vectors, as before
-        tones = Constellation.named("fsk", order)
     is_joint = scenario.csi == "full" and scenario.terminals == 2 and not scenario.uncoded
-    signal = {name: getattr(Framing, name) for name in CODE_OPTIONS} | {"order": order}
-    signal |= {"n": None if scenario.uncoded else n, "decoder": "joint" if is_joint else "xor"}
-    scenario = _analytic(request, constellation=tones, iterations=Scenario.iterations, **signal)
-    with dataclasses.replace(request, scenario=scenario, objects=objects).link() as link:
+    changes = {"n": None if scenario.uncoded else n, "decoder": "joint" if is_joint else "xor"}
+    changes |= {"iterations": Scenario.iterations, "receiver": None, **_ANALYTIC}
+    with asked.with_code(**changes | fsk_as_vectors(order)).link() as link:
         yield link
-
-
-def _analytic(request: Request, **changes: object) -> Scenario:
-    plain = {"demapper": None, "module": None, "weights": None}
-    return dataclasses.replace(request.scenario, **plain | changes)  # type: ignore[arg-type]

@@ -1,5 +1,6 @@
 """Constellations: the vector that each terminal sends for each symbol."""
 
+import copy
 import functools
 import hashlib
 import math
@@ -18,12 +19,14 @@ from twrc_torch._checks import (
     check_indices,
     has_values,
     is_tracked,
+    modules_in,
     name_of,
 )
-from twrc_torch._torch_internals import follows_input
+from twrc_torch._torch_internals import follows_input, has_hooks
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.kernels.randomness import Draws
 from twrc_torch.storage.array_files import ARRAY_SUFFIXES
+from twrc_torch.storage.files import version_of
 from twrc_torch.storage.model_files import (
     MODEL,
     SUFFIX,
@@ -238,9 +241,7 @@ def named_points(name: str | Path, order: int | None) -> NamedPoints:
     if formula := FORMULAS.get(str(name).strip().lower()):
         with torch.device("cpu"):
             return NamedPoints(formula(order or 4).numpy())
-    path = _find(name)
-    status = path.stat()
-    version = status.st_ino, status.st_ctime_ns, status.st_size
+    version = version_of(path := _find(name))
     if path.suffix.lower() in ARRAY_SUFFIXES:
         return NamedPoints(in_our_axes(_from_arrays(path, version), order, path))
     return (
@@ -296,8 +297,23 @@ def other_than_fsk(constellation: Constellation | None) -> Constellation | None:
 
 def constellation_in(likelihood: object) -> Constellation | None:
     """The one that a likelihood holds, at any depth."""
-    parts = likelihood.modules() if isinstance(likelihood, nn.Module) else ()
-    return next((part for part in parts if isinstance(part, Constellation)), None)
+    return next((part for part in modules_in(likelihood) if isinstance(part, Constellation)), None)
+
+
+def constellation_of(given: object, order: int | None) -> Constellation | None:
+    """For the option's value. None stands for the name fsk."""
+    if isinstance(given, str):
+        return None if given == "fsk" else Constellation.named(given, order)
+    if not isinstance(given, Constellation):
+        raise ValueError(
+            f"constellation must be a name, a file or a Constellation, got {name_of(given)}"
+        )
+    if order not in (None, given.order):
+        raise ValueError(f"the constellation has order {given.order}, got {order}; leave it out")
+    given.check_points()
+    is_needlessly_wide = given.table.dtype == torch.float64 and not is_tracked(given.table)
+    is_plain = type(given) is Constellation and not has_hooks(given)
+    return copy.deepcopy(given).float() if is_needlessly_wide and is_plain else given
 
 
 def name_by_points(constellation: Constellation | None) -> str:

@@ -16,8 +16,9 @@ from twrc_torch._checks import (
     check_tensor,
     has_values,
     name_of,
+    runs_as,
 )
-from twrc_torch._torch_internals import follows_input, runs_as
+from twrc_torch._torch_internals import follows_input
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.coding.turbo_encoder import TurboEncoder, rate_matching_positions
 from twrc_torch.kernels import backends, bit_ops

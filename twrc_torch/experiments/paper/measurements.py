@@ -14,7 +14,7 @@ from twrc_torch.experiments.information import Rates
 from twrc_torch.experiments.rate import information_rates
 from twrc_torch.experiments.results import Results
 from twrc_torch.experiments.statistics import format_decibels
-from twrc_torch.link.description import read_request
+from twrc_torch.link.description import describe
 from twrc_torch.link.options import PAPER_N
 
 ORDERS, CODE_RATES = (2, 4, 8), (0.4, 0.6, 0.9)
@@ -108,8 +108,8 @@ def _sweep(setup: Setup, start: int, effort: Effort, options: dict[str, Any]) ->
         "min_ber": effort.min_ber,
     }
     for attempt in range(1, 8):
-        request, stopping = read_request(options, Stopping)
-        results = count_errors(request, stopping, True, Display(False), figures=lambda _: {})
+        description, stopping = describe(options, Stopping)
+        results = count_errors(description, stopping, True, Display(False), figures=lambda _: {})
         if results.ebn0_for(ber=TARGET_BER):
             break
         # The last point saw no error, so it cannot bracket the target: give it more frames, and

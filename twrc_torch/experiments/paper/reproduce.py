@@ -19,13 +19,15 @@ from twrc_torch.storage import run_folder
 def reproduce(options: dict[str, Any]) -> None:
     depth, run, runtime = distribute(options, Depth, Run, Runtime)
     identity = {"seed": run.seed, "path": backends.stored_name(runtime.chosen_backend)}
-    claim = run_folder.Claim("paper", "quick" if depth.quick else "full", identity)
+    claim = run_folder.Claim(
+        "paper", "quick" if depth.quick else "full", identity, details=vars(depth)
+    )
     effort, display = measurements.QUICK if depth.quick else measurements.FULL, Display(True)
     measured, lines = measurements.Measurements({}, {}), list[str]()
-    with Running(claim, run.out, True, vars(depth)) as running:
+    with Running(claim, run.out, True) as running:
         folder = running.folder
         assert folder is not None
-        display.say(f"path: {runtime.describe()}")
+        display.say(f"path: {runtime.summary()}")
         running.watch(
             "the paper",
             lambda: "\n".join(lines),

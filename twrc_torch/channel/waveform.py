@@ -8,7 +8,7 @@ from torch import Tensor
 from twrc_torch._allowed import MAX_SAMPLES_PER_SYMBOL, bits_per_symbol, check_integer
 from twrc_torch._checks import check_finite, check_indices, check_tensor
 from twrc_torch._torch_internals import HasDerivedBuffers, follows_input
-from twrc_torch.transmit.signs import Signable, signs_for
+from twrc_torch.channel.model import Modelled, signs_for
 
 
 class _Waveform(HasDerivedBuffers):
@@ -38,7 +38,7 @@ class _Waveform(HasDerivedBuffers):
         return torch.complex(phase.cos(), phase.sin()) / math.sqrt(self.samples_per_symbol)
 
 
-class FSKModulator(Signable, _Waveform):
+class FSKModulator(Modelled, _Waveform):
     """Turns tones [..., symbols] into complex samples [..., symbols · samples_per_symbol].
 
     As in the paper's equation (1), each symbol starts at phase zero. With S samples to a symbol,
