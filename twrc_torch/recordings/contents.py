@@ -39,10 +39,6 @@ class Place(NamedTuple):
         return f"{self.name} in {self.file.path}"
 
 
-def was_generated(file: ArrayFile) -> bool:
-    return "format_version" in file.names
-
-
 class Contents:
     """The variables of several files; an earlier file takes precedence.
 
@@ -53,6 +49,7 @@ class Contents:
         self, files: Sequence[ArrayFile], signal: str = "", ignored: Collection[str] = ()
     ) -> None:
         self.files, self._ignored, self._warned = files, ignored, set[str]()
+        self.path = next((file.path for file in files), "the recording")
         self._structs = [signal.rpartition(".")[0], ""]
         if not self.candidates("k"):
             self._structs += [x.rpartition(".")[0] for file in files for x in file.matches("k")][:1]
@@ -71,7 +68,7 @@ class Contents:
     def locate(self, name: str, fits: Callable[[Place], bool] | None = None) -> Place | None:
         """In a Matlab workspace, one that `fits` refuses is a stray, and is passed over."""
         for place in self.candidates(name):
-            if fits and place.file.is_matlab and not was_generated(place.file):
+            if fits and place.file.is_matlab and not place.file.is_generated:
                 if not (place.file.is_numeric(place.name) and fits(place)):
                     self.pass_over(place, f"it cannot be the link's {name}")
                     continue

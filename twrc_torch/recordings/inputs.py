@@ -30,7 +30,6 @@ from twrc_torch.recordings.contents import (
     is_vector,
     read_axes,
     readings_of,
-    was_generated,
     zero_based,
 )
 from twrc_torch.recordings.file_options import Layout, Sampling
@@ -68,7 +67,7 @@ class Input:
         self.contents = Contents(opened.files, signal.name if signal else "", ignored)
         recordings = opened.recordings or self._samples_in(signal)
         self._signal = None if recordings else signal
-        self.is_generated = any(map(was_generated, opened.files)) or any(
+        self.is_generated = any(x.is_generated for x in opened.files) or any(
             "format_version" in recording.stated for recording in recordings
         )
         if not recordings and (misplaced := flags.keys() & names_in(Sampling, Layout)):

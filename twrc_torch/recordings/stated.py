@@ -18,7 +18,7 @@ from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.coding.parity_checks import check_size, from_ones
 from twrc_torch.link.fields import names_in, parse_option, picked
 from twrc_torch.link.options import Framing, Modulation, Scenario, Topology
-from twrc_torch.recordings.contents import Contents, Place, was_generated
+from twrc_torch.recordings.contents import Contents, Place
 from twrc_torch.recordings.file_options import Layout, Sampling
 from twrc_torch.storage.array_writer import FORMAT_VERSION
 from twrc_torch.storage.point_tables import is_shape_of_points
@@ -66,7 +66,7 @@ def settle(
     for version in (metadata.get("format_version"), contents.read("format_version")):
         if version is not None and version != FORMAT_VERSION:
             raise ValueError(
-                f"the file has format version {version}; this release reads {FORMAT_VERSION}"
+                f"{contents.path} has format version {version}; this release reads {FORMAT_VERSION}"
             )
     settings = {name: flags[name] for name in (*names_in(Framing), *names) if name in flags}
     settings |= {x: metadata[x] for x in _left_open(names, settings) if x in metadata}
@@ -80,7 +80,7 @@ def settle(
     for name, found in choices.items():
         for place, value in found:
             if name in chosen and chosen[name][0] is place:
-                if not was_generated(place.file):
+                if not place.file.is_generated:
                     contents.taken[place.name] = f"{place.name}={_shown(value)}"
             elif name not in chosen:
                 contents.pass_over(place, f"{name} {_shown(value)} does not fit the signal")
@@ -121,7 +121,7 @@ def _choices(contents: Contents, name: str) -> list[Choice]:
                 (place, parse_option(group, name, int(value) if value in (0, 1) else value))
             )
         except (ValueError, TypeError) as error:
-            if was_generated(place.file):
+            if place.file.is_generated:
                 raise ValueError(f"{place}: {error}") from None
             contents.pass_over(place, str(error))
     return choices
@@ -130,7 +130,7 @@ def _choices(contents: Contents, name: str) -> list[Choice]:
 def _combinations(choices: dict[str, list[Choice]]) -> list[dict[str, Choice]]:
     """Those that leave out the fewest variables come first. What we wrote is never left out."""
     options = [
-        found if was_generated(found[0][0].file) else [*found, None] for found in choices.values()
+        found if found[0][0].file.is_generated else [*found, None] for found in choices.values()
     ]
     combinations = [
         {name: choice for name, choice in zip(choices, picked, strict=True) if choice}

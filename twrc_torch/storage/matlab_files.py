@@ -1,10 +1,18 @@
-"""Lists the numeric arrays of a .mat file, those in structs and cells too."""
+"""Lists the numeric arrays of a .mat file, those in structs and cells too.
+
+SciPy and HDF5 can crash on a damaged file, so another process runs them. It stays for later files.
+"""
 
 import contextlib
 import functools
 import io
 import itertools
 import math
+import os
+import pickle
+import subprocess
+import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -12,11 +20,12 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from twrc_torch.storage.files import start_of
+from twrc_torch.storage.files import start_of, version_of
 
 _MAX_VARIABLES, _MAX_DEPTH, _MAX_ELEMENTS = 100_000, 6, 20_000
 _MAX_SPARSE_ENTRIES = 2**26
 _HEADER, _START_OF_VARIABLE = 128, 4096
+_MOST_SECONDS = 120  # for one answer of that process
 SPARSE = "sparse"
 _NUMBERS = ("double", "single", "logical", "int", "uint")
 
@@ -45,6 +54,81 @@ def matlab_variables(path: Path, stack: contextlib.ExitStack) -> dict[str, Varia
     Arrays of one shape in a cell, or in a field of a struct array, are also listed as one array
     with a last axis for them.
     """
+    request = os.fsencode(path.resolve()), version_of(path)
+    stack.callback(_reader.ask, None)
+    return {
+        name: Variable(
+            shape, functools.partial(_reader.ask, (*request, name)) if has else None, kind
+        )
+        for name, (shape, has, kind) in _reader.ask((*request, None)).items()
+    }
+
+
+class _Reader:
+    """The other process. It is started when it is needed, and replaced after any error."""
+
+    def __init__(self) -> None:
+        self._child: Any = None
+        self._lock = threading.Lock()
+
+    def ask(self, request: tuple[bytes, object, str | None] | None) -> Any:
+        """For a file and its version: a variable, or with None the list. No request closes it."""
+        with self._lock:
+            if request is None and self._child is None:
+                return None
+            child, self._child = self._child or self._started(), None
+            (deadline := threading.Timer(_MOST_SECONDS, child.kill)).start()
+            try:
+                pickle.dump(request, child.stdin)
+                child.stdin.flush()
+                answer = pickle.load(child.stdout)
+            except (EOFError, OSError, pickle.UnpicklingError):
+                answer = ValueError(f"its reader crashes, or takes over {_MOST_SECONDS} s")
+            finally:
+                deadline.cancel()
+            if isinstance(answer, Exception):
+                child.kill()
+                child.communicate()
+                raise answer
+            self._child = child
+            return answer
+
+    def _started(self) -> subprocess.Popen:
+        environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
+        command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
+        return subprocess.Popen(
+            command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=environment
+        )
+
+
+_reader = _Reader()
+
+
+def _serve() -> None:
+    """Answers a `_Reader` until that is gone. It keeps the latest file open."""
+    answer: object
+    stack = contextlib.ExitStack()
+    opened = functools.lru_cache(1)(lambda path, _: _variables_in(Path(os.fsdecode(path)), stack))
+    while True:
+        request = pickle.load(sys.stdin.buffer)
+        try:
+            if request is None:
+                stack.close()
+                opened.cache_clear()
+                answer = None
+            elif request[2] is None:
+                answer = {
+                    x: (y.shape, bool(y.read), y.kind) for x, y in opened(*request[:2]).items()
+                }
+            else:
+                answer = verified(opened(*request[:2])[request[2]].read())
+        except Exception as error:  # SciPy and HDF5 raise almost anything
+            answer = MemoryError() if isinstance(error, MemoryError) else ValueError(str(error))
+        pickle.dump(answer, sys.stdout.buffer, pickle.HIGHEST_PROTOCOL)
+        sys.stdout.buffer.flush()
+
+
+def _variables_in(path: Path, stack: contextlib.ExitStack) -> dict[str, Any]:
     import h5py
 
     if h5py.is_hdf5(path):
@@ -195,3 +279,7 @@ def verified(array: Any) -> Any:
 def _complex_joined(array: Any) -> np.ndarray:
     array = np.asarray(array)
     return array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
+
+
+if __name__ == "__main__":
+    _serve()

@@ -1,7 +1,6 @@
 """Constellations: the vector that each terminal sends for each symbol."""
 
 import copy
-import functools
 import hashlib
 import math
 import warnings
@@ -25,8 +24,7 @@ from twrc_torch._checks import (
 from twrc_torch._torch_internals import follows_input, has_hooks
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.kernels.randomness import Draws
-from twrc_torch.storage.array_files import ARRAY_SUFFIXES
-from twrc_torch.storage.files import version_of
+from twrc_torch.storage.array_files import ARRAY_SUFFIXES, stored_points
 from twrc_torch.storage.model_files import (
     MODEL,
     SUFFIX,
@@ -241,14 +239,11 @@ def named_points(name: str | Path, order: int | None) -> NamedPoints:
     if formula := FORMULAS.get(str(name).strip().lower()):
         with torch.device("cpu"):
             return NamedPoints(formula(order or 4).numpy())
-    version = version_of(path := _find(name))
+    path = _find(name)
     if path.suffix.lower() in ARRAY_SUFFIXES:
-        return NamedPoints(in_our_axes(_from_arrays(path, version), order, path))
-    return (
-        _from_model(path, version)
-        if is_model_file(path)
-        else NamedPoints(points_in_text(path, order))
-    )
+        stored, has_our_axes = stored_points(path, ("points", "constellation"))
+        return NamedPoints(stored if has_our_axes else in_our_axes(stored, order, path))
+    return _from_model(path) if is_model_file(path) else NamedPoints(points_in_text(path, order))
 
 
 def _find(name: str | Path) -> Path:
@@ -263,15 +258,7 @@ def _find(name: str | Path) -> Path:
     )
 
 
-@functools.lru_cache(8)
-def _from_arrays(path: Path, version: tuple[int, ...]) -> np.ndarray:
-    from twrc_torch.storage.array_files import stored_points
-
-    return stored_points(path)
-
-
-@functools.lru_cache(8)
-def _from_model(path: Path, version: tuple[int, ...]) -> NamedPoints:
+def _from_model(path: Path) -> NamedPoints:
     try:
         state, description = read_stored(path)
         if description.get("kind") != "constellation":

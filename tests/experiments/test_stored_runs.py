@@ -1,0 +1,33 @@
+"""What a run or a file stores of its link is what was used, and gives it again."""
+
+import warnings
+
+import pytest
+import torch
+
+import twrc_torch as twrc
+from twrc_torch.storage import matlab_files
+
+pytestmark = pytest.mark.usefixtures("in_empty_folder")
+TINY = {"k": 40, "iterations": 1, "steps": 1, "validate_frames": 2, "validate_ebn0": 12}
+TINY["logger"] = False
+POINT = {"k": 40, "iterations": 1, "ebn0": 12, "max_frames": 4}
+
+
+@pytest.mark.parametrize("file", ["a.mat", "a.npz"])
+@pytest.mark.parametrize("shape", [(8, 1), (8, 2), (2, 2), (2, 4)])
+def test_points_come_back_from_a_generated_file_with_no_doubt(shape, file):
+    generator = torch.Generator().manual_seed(0)
+    sent = twrc.Constellation(torch.randn(2, *shape, dtype=torch.cfloat, generator=generator))
+    twrc.generate_file(constellation=sent, k=40, frames=1, out=file)
+    with warnings.catch_warnings(action="error"):
+        torch.testing.assert_close(twrc.Constellation.named(file).points.cpu(), sent.points.cpu())
+
+
+def test_a_crash_of_the_mat_reader_is_one_error_and_the_next_file_reads():
+    file = twrc.generate_file(k=40, frames=2, out="a.mat")
+    twrc.FileFrames(file)
+    matlab_files._reader._child.kill()
+    with pytest.raises(ValueError, match="a.mat is truncated or damaged .its reader crashes"):
+        twrc.FileFrames(file)
+    assert len(twrc.FileFrames(file)) == 2
