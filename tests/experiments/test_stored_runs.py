@@ -1,6 +1,7 @@
 """What a run or a file stores of its link is what was used, and gives it again."""
 
 import warnings
+from pathlib import Path
 
 import pytest
 import torch
@@ -31,3 +32,29 @@ def test_a_crash_of_the_mat_reader_is_one_error_and_the_next_file_reads():
     with pytest.raises(ValueError, match="a.mat is truncated or damaged .its reader crashes"):
         twrc.FileFrames(file)
     assert len(twrc.FileFrames(file)) == 2
+
+
+@pytest.mark.parametrize(
+    ("code", "n"),
+    [
+        ({"code": "ira", "n": 120, "puncture": "40:79"}, 80),
+        ({"puncture_mask": "110" * 44}, 88),
+        ({"uncoded": True}, 67),
+    ],
+)
+def test_trained_points_suggest_the_rate_that_was_sent(code, n):
+    points = twrc.train(learn="constellation", **code, out="points", **TINY)
+    for given in ("points", points):
+        assert twrc.ber_sweep(constellation=given, **POINT).config["n"] == n
+
+
+@pytest.mark.parametrize(
+    ("option", "name", "size"),
+    [("constellation", "rayleigh-8x4", {"n": 120}), ("demapper", "burst-m4", {"hidden": 2})],
+)
+def test_a_folder_with_the_name_of_a_shipped_model_is_pointed_out(option, name, size):
+    twrc.train(name, out=name, **size, **TINY)
+    with pytest.warns(UserWarning, match=f"{name} is taken to be the shipped model"):
+        assert twrc.ber_sweep(**{option: name}, **POINT).config[option] == name
+    own = twrc.ber_sweep(**{option: f"./{name}"}, **POINT).config[option]
+    assert own == str(Path(name).resolve())

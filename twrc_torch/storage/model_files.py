@@ -9,6 +9,7 @@ import hashlib
 import io
 import json
 import pickle
+import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -118,12 +119,25 @@ def shipped_models() -> dict[str, Path]:
     return shipped_files("storage/models", "models", f"*{SUFFIX}")
 
 
-def find_model(name_or_file: str | Path) -> Path:
-    path, shipped = Path(name_or_file).expanduser(), shipped_models()
-    for candidate in (path, shipped.get(str(name_or_file).lower()), path / MODEL):
-        if candidate and candidate.is_file():
-            return candidate
-    raise ValueError(f"no model {str(name_or_file)!r}: give a file, or one of {', '.join(shipped)}")
+def model_path(name: str | Path, preferred: str = MODEL) -> Path | None:
+    """A file; or else a shipped model; or else, in a folder, the `preferred` file or the model."""
+    path, shipped = Path(name).expanduser(), shipped_models().get(str(name).lower())
+    found = [x for x in (path, shipped, path / preferred, path / MODEL) if x and x.is_file()]
+    if found[1:] and found[0] == shipped:
+        warnings.warn(
+            f"{name} is taken to be the shipped model; for your folder of that name, give its full "
+            f"path or the text ./{name}",
+            stacklevel=2,
+        )
+    return next(iter(found), None)
+
+
+def find_model(name: str | Path) -> Path:
+    if path := model_path(name):
+        return path
+    raise ValueError(
+        f"no model {str(name)!r}: give a file, or one of {', '.join(shipped_models())}"
+    )
 
 
 def plain_name(key: str) -> str:

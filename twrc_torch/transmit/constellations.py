@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._allowed import DECODERS, bits_per_symbol
+from twrc_torch._allowed import DECODERS, bits_per_symbol, from_ranges
 from twrc_torch._checks import (
     check_finite,
     check_indices,
@@ -26,10 +26,10 @@ from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.kernels.randomness import Draws
 from twrc_torch.storage.array_files import ARRAY_SUFFIXES, stored_points
 from twrc_torch.storage.model_files import (
-    MODEL,
     SUFFIX,
     explained,
     is_model_file,
+    model_path,
     read_stored,
     shipped_models,
 )
@@ -111,9 +111,12 @@ class Constellation(nn.Module):
         return constellation
 
     def suit(self, trained_for: Mapping[str, Any]) -> None:
-        """Keeps the code rate and the decoder of its training, as the defaults of experiments."""
-        k, n, decoder = (trained_for.get(name) for name in ("k", "n", "decoder"))
-        if isinstance(k, int) and isinstance(n, int) and k > 0 and decoder in DECODERS:
+        """Keeps the rate that was sent and the decoder of its training, as later defaults."""
+        k, n, decoder = (trained_for.get(name, "") for name in ("k", "n", "decoder"))
+        is_coded = isinstance(k, int) and isinstance(n, int) and not trained_for.get("uncoded")
+        if is_coded and k > 0 and decoder in DECODERS:
+            unsent = from_ranges(trained_for["puncture"]) if trained_for.get("puncture") else []
+            n -= len(unsent) + (trained_for.get("puncture_mask") or "").count("0")
             self.suits = {"k": k, "n": n, "decoder": decoder}
 
     @property
@@ -247,11 +250,9 @@ def named_points(name: str | Path, order: int | None) -> NamedPoints:
 
 
 def _find(name: str | Path) -> Path:
-    path, shipped = Path(name).expanduser(), shipped_models()
-    beside_another = path / f"constellation{SUFFIX}"  # from a run that trained several parts
-    for candidate in (path, shipped.get(str(name).lower()), beside_another, path / MODEL):
-        if candidate and candidate.is_file():
-            return candidate
+    if found := model_path(name, f"constellation{SUFFIX}"):  # beside another part that was trained
+        return found
+    shipped = shipped_models()
     own = [x for x in shipped if read_stored(shipped[x]).description["kind"] == "constellation"]
     raise ValueError(
         f"no constellation {str(name)!r}: give a file, or one of {', '.join([*FORMULAS, *own])}"
