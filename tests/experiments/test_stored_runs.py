@@ -58,3 +58,31 @@ def test_a_folder_with_the_name_of_a_shipped_model_is_pointed_out(option, name, 
         assert twrc.ber_sweep(**{option: name}, **POINT).config[option] == name
     own = twrc.ber_sweep(**{option: f"./{name}"}, **POINT).config[option]
     assert own == str(Path(name).resolve())
+
+
+NETWORK = """
+import torch
+class Net(torch.nn.Module):
+    def __init__(self, order, hidden=16):
+        super().__init__()
+        self.first, self.last = torch.nn.Linear(order, hidden), torch.nn.Linear(hidden, order**2)
+    def forward(self, y, n0, gains):
+        return self.last(self.first(y.abs())).unflatten(-1, (y.shape[-1],) * 2)
+"""
+
+
+def test_a_class_gets_the_sizes_of_its_training_and_is_not_left_untrained_in_silence():
+    Path("net.py").write_text(NETWORK)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*(initial weights|no effect)")
+        model = twrc.train(module="net.py:Net", hidden=5, out="net", **TINY)
+        assert twrc.ber_sweep(module="net.py:Net", demapper="net", **POINT).points
+    assert model.first.out_features == 5
+    with pytest.warns(UserWarning, match="Net has only its initial weights"):
+        twrc.ber_sweep(module="net.py:Net", **POINT)
+
+
+@pytest.mark.parametrize("csi", ["amplitude", "amplitude-approx"])
+def test_a_likelihood_that_throws_known_phases_away_says_so(csi):
+    with pytest.warns(UserWarning, match="on channel awgn, csi none knows them"):
+        twrc.ber_sweep(channel="awgn", csi=csi, **POINT)

@@ -3,6 +3,7 @@
 import copy
 import functools
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -28,10 +29,11 @@ from twrc_torch.receive.likelihoods import AssumedNoise, likelihood_for
 from twrc_torch.receive.neural import NeuralLikelihood
 from twrc_torch.receive.points import OracleLikelihood
 from twrc_torch.receive.receivers import Receiver, RelayReceiver, TerminalReceiver
-from twrc_torch.receive.trained import read_model
+from twrc_torch.receive.trained import is_trained, read_model
 from twrc_torch.receive.traits import Traits
 from twrc_torch.receive.weights import IterationWeights
 from twrc_torch.storage.files import version_of
+from twrc_torch.storage.model_files import read_stored
 from twrc_torch.transmit.constellations import (
     Constellation,
     constellation_of,
@@ -40,6 +42,9 @@ from twrc_torch.transmit.constellations import (
     sketch_of,
 )
 from twrc_torch.transmit.transmitter import Transmitter, transmitters_in
+
+UNTRAINED = "has only its initial weights"  # in a warning
+MODULE_SIZES = "module_sizes"  # in a training's identity and in its model file
 
 
 def code_of(framing: Framing) -> LDPCCode:
@@ -126,10 +131,11 @@ def build_receiver(
     channel: Any,
     backend: str,
     code_decoder: DecoderLike | None = None,
+    module_sizes: Mapping[str, Any] | None = None,
 ) -> Receiver:
     """Matched to a stock channel; for any other it assumes Rayleigh fading at unit energies.
 
-    Of the `model` it takes what the terminals send.
+    Of the `model` it takes what the terminals send. `module_sizes` go to a class of the user's.
     """
     for sender in transmitters_in(transmitter):
         if not isinstance(sender, Transmitter):
@@ -138,7 +144,7 @@ def build_receiver(
             )
     known = channel if isinstance(channel, TwoSourceChannel) else None
     model = (known.signal_model if known else SignalModel())._replace(**model.sending)
-    likelihood = _demapper(scenario, model, transmitter, channel)
+    likelihood = _demapper(scenario, model, transmitter, channel, module_sizes or {})
     weights = _trained(scenario.weights, scenario, model, transmitter)
     if isinstance(likelihood, IterationWeights) and weights is None:
         likelihood, weights = None, likelihood
@@ -150,6 +156,12 @@ def build_receiver(
     if likelihood is None:
         assumed = model._replace(constellation=other_than_fsk(model.constellation))
         likelihood = likelihood_for(scenario.csi, assumed, backend, known)
+        if model.fading.kind == "awgn" and knowledge_of(scenario.csi) == "amplitude":
+            warnings.warn(
+                f"csi {scenario.csi} takes the phases to be unknown; on channel awgn, csi none "
+                "knows them and does better",
+                stacklevel=2,
+            )
     _warn_of_unknown_phase(likelihood, scenario.csi, model.constellation)
     if scenario.n0_scale != 1:
         likelihood = AssumedNoise(likelihood, scenario.n0_scale)
@@ -177,7 +189,9 @@ def _warn_of_unknown_phase(likelihood: Any, csi: str, constellation: Constellati
         )
 
 
-def _demapper(scenario: Scenario, model: SignalModel, transmitter: Any, channel: Any) -> Any:
+def _demapper(
+    scenario: Scenario, model: SignalModel, transmitter: Any, channel: Any, sizes: Any
+) -> Any:
     """The likelihood that the options `demapper` and `module` come to; None for the analytic."""
     own = None
     if scenario.module is not None:
@@ -186,7 +200,14 @@ def _demapper(scenario: Scenario, model: SignalModel, transmitter: Any, channel:
         offered = {"order": scenario.order, "csi": scenario.csi, "terminals": model.terminals}
         offered |= {"signature": model.signature}
         offered |= {} if model.is_fsk else {"dimensions": model.dimensions(scenario.order)}
-        own = instantiate(scenario.module, **offered)
+        if scenario.demapper is not None:  # it is built as it was for its training
+            sizes = read_stored(scenario.demapper).description["trained_for"].get(MODULE_SIZES, {})
+        own = instantiate(scenario.module, **offered, **sizes)
+        is_new = scenario.demapper is None and not is_trained(own)
+        if is_new and any(parameter.requires_grad for parameter in own.parameters()):
+            warnings.warn(
+                f"{name_of(own)} {UNTRAINED}; give trained ones by --demapper", stacklevel=2
+            )
     elif isinstance(scenario.demapper, str) and scenario.demapper.lower() == "oracle":
         kind = model.fading.kind if Traits.of(channel=channel).stock.channel else name_of(channel)
         check_rules({"demapper": "oracle", "csi": scenario.csi, "channel": kind})

@@ -214,6 +214,7 @@ class Description:
     run: Run = Run()
     objects: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     replay: Replay | None = None
+    module_sizes: Mapping[str, Any] | None = None  # such as `hidden`, for the class of `module`
 
     def replace(self, **changes: Any) -> "Description":
         """With other options of the scenario, or other objects. None takes an object away."""
@@ -301,7 +302,9 @@ class Description:
         if receiver is None:
             if self.scenario.demapper is None and not self.scenario.module:
                 self.check_sends_symbols("the analytic likelihood")
-            receiver = build_receiver(self.scenario, model, transmitter, channel, backend)
+            receiver = build_receiver(
+                self.scenario, model, transmitter, channel, backend, None, self.module_sizes
+            )
         running = self.settings.get("csi"), self.run.seed, self.runtime.torch_device, backend
         link = Link(transmitter, channel, receiver, model, *running, self.replay)
         check_state(link)

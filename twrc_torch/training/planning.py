@@ -1,6 +1,7 @@
 """Settles what a run trains, and on which frames."""
 
 import dataclasses
+import inspect
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -15,6 +16,7 @@ from twrc_torch._allowed import check_rules
 from twrc_torch._checks import is_tracked, name_of
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.kernels.randomness import Draws
+from twrc_torch.link.building import MODULE_SIZES
 from twrc_torch.link.chain import Link
 from twrc_torch.link.description import Description
 from twrc_torch.link.fields import names_in, picked
@@ -200,11 +202,16 @@ def with_loss(
     return dataclasses.replace(plan, loss=loss)
 
 
-def network_settings(model: nn.Module, plan: Recipe, given: Mapping[str, Any]) -> dict[str, Any]:
+def network_settings(
+    asked: Description, model: nn.Module, plan: Recipe, given: Mapping[str, Any]
+) -> dict[str, Any]:
     """Those that the model really has. Warns of an option that asked for another."""
     model = uncompiled(model)
     stock = type(model) in (NeuralLikelihood, MemoryLikelihood)
     real = {name: getattr(model, name) for name in NETWORK if stock and hasattr(model, name)}
+    if not stock and asked.module_sizes:
+        taken = inspect.signature(type(model)).parameters
+        real = {name: x for name, x in asked.module_sizes.items() if name in taken}
     for name in NETWORK:
         if name in given and getattr(plan, name) != real.get(name):
             has = f"has {name} {real[name]}" if name in real else "has no such setting"
@@ -212,7 +219,7 @@ def network_settings(model: nn.Module, plan: Recipe, given: Mapping[str, Any]) -
                 f"{name} has no effect on the {type(model).__name__} that is trained, which {has}",
                 stacklevel=3,
             )
-    return real
+    return real if stock or not real else {MODULE_SIZES: real}
 
 
 def with_new_model(

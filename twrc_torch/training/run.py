@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, cast
@@ -14,6 +15,7 @@ from twrc_torch._activity import is_first_process
 from twrc_torch._checks import name_of
 from twrc_torch.experiments.display import Display
 from twrc_torch.experiments.grid import details_of
+from twrc_torch.link.building import UNTRAINED
 from twrc_torch.link.chain import Link
 from twrc_torch.link.description import Description, Runtime, describe
 from twrc_torch.link.torch_state import repeatable, torch_threads
@@ -60,6 +62,9 @@ def train_once(
         every = min(max(schedule.steps // 10, 100), schedule.validate_every)
         schedule = dataclasses.replace(schedule, validate_every=every)
     asked = dataclasses.replace(asked, runtime=_runtime_for(fitting.precision, asked.runtime))
+    if asked.scenario.module and asked.scenario.demapper is None:
+        sizes = {name: getattr(plan, name) for name in NETWORK if name in given}
+        asked = dataclasses.replace(asked, module_sizes=sizes)
     feed: Feed = Simulation(plan.ebn0_range)
     settings: dict[str, Any] = {"processes": processes}
     for name in ("precision", "accumulate"):  # left out at their defaults, as in released runs
@@ -77,7 +82,9 @@ def train_once(
         stack.enter_context(
             torch_threads(runtime.threads or max(torch.get_num_threads() // devices, 1))
         )
-        link = stack.enter_context(description.link(plan.ebn0_range[0]))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", f".*{UNTRAINED}")
+            link = stack.enter_context(description.link(plan.ebn0_range[0]))
         stack.enter_context(repeatable(link.device))
         learner = planning.learner_for(description, link, plan)
         plan = planning.with_loss(plan, given, link, learner, feed)
@@ -86,7 +93,9 @@ def train_once(
         optimizer = build_optimizer(fitting.optimizer, learner.parameters, rate)
         of_model = [*NETWORK, *POINTS, *([] if plan.by_edge else ["by_edge"])]
         settings |= {name: x for name, x in vars(plan).items() if name not in of_model}
-        settings |= planning.network_settings(learner.model, plan, given) | settings_of(optimizer)
+        settings |= planning.network_settings(asked, learner.model, plan, given) | settings_of(
+            optimizer
+        )
         claim = claim_of_training(asked, description, learner, link, settings, given)
         if setup.precision == "64":
             _widen(link, learner)
