@@ -86,3 +86,12 @@ def test_a_class_gets_the_sizes_of_its_training_and_is_not_left_untrained_in_sil
 def test_a_likelihood_that_throws_known_phases_away_says_so(csi):
     with pytest.warns(UserWarning, match="on channel awgn, csi none knows them"):
         twrc.ber_sweep(channel="awgn", csi=csi, **POINT)
+
+
+def test_a_resumed_run_reports_what_the_whole_one_does():
+    run = {"learn": "constellation", "constellation": "chirp", "csi": "full", "n": 100}
+    run |= {"max_log": True, "energy": (1, 4), "accumulate": 2, "validate_every": 2}
+    run = TINY | run | {"iterations": 3, "validate_frames": 4}
+    for steps, out in ((4, "whole"), (2, "resumed"), (4, "resumed")):
+        twrc.train(**run | {"steps": steps}, out=out)
+    assert twrc.read_metrics("resumed")[-1] == twrc.read_metrics("whole")[-1]

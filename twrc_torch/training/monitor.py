@@ -169,8 +169,9 @@ class Monitor(Callback):
 
     def _measure(self, name: str, label: str) -> None:
         link, schedule = self.links[name], self.schedule
-        known = [x.needed_db for x in self.measured.values() if math.isfinite(x.needed_db)]
-        guess = known[0] if known else _FIRST_GUESS_DB
+        # The result can depend on the guess, and a resumed run has no earlier validation.
+        others = [x.needed_db for own, x in self.measured.items() if name == "learned" != own]
+        guess = next(filter(math.isfinite, others), _FIRST_GUESS_DB)
         with doing(f"validating the {name} receiver"):
             result = validate(link, schedule.validate_ebn0, schedule.validate_frames, guess)
         self.measured[name] = result
