@@ -70,7 +70,7 @@ def test_a_csv_file_is_drawn_for_itself(twrc, monkeypatch):
     Path("b.csv").write_text(
         text.upper().replace(",", ";").replace(".", ","), "utf-16", newline="\r\n"
     )
-    assert results_in(Path("b.csv")).points == Results.load("second").points
+    assert results_in(Path("b.csv"))[0].points == Results.load("second").points
     Path("b.csv").write_text("a,b\n1,2\n")
     assert "is no results.csv: it lacks" in twrc("plot b.csv")[2]
     Path("first/other.json").write_text("{}")

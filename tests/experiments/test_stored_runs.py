@@ -3,10 +3,15 @@
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
+import scipy.io
 import torch
 
 import twrc_torch as twrc
+from twrc_torch import drawing
+from twrc_torch.cli.main import main
+from twrc_torch.experiments.results import curve_rows
 from twrc_torch.storage import matlab_files
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
@@ -95,3 +100,26 @@ def test_a_resumed_run_reports_what_the_whole_one_does():
     for steps, out in ((4, "whole"), (2, "resumed"), (4, "resumed")):
         twrc.train(**run | {"steps": steps}, out=out)
     assert twrc.read_metrics("resumed")[-1] == twrc.read_metrics("whole")[-1]
+
+
+@pytest.mark.parametrize("file", ["a.npz", "a.mat"])
+def test_an_axis_of_one_may_be_left_out(file):
+    link = {"constellation": "psk", "terminals": 1}
+    made = np.load(twrc.generate_file(k=100, ebn0=30, frames=6, out="made.npz", **link))
+    arrays = {x: made[x].squeeze() for x in ("y", "gains", "xor_bits")}
+    if file == "a.npz":
+        np.savez(file, k=100, **arrays)
+    else:
+        scipy.io.savemat(file, {"k": 100} | {name: x.T for name, x in arrays.items()})
+    assert twrc.decode_file(file, csi="full", **link).frame_errors == 0
+
+
+@pytest.mark.parametrize("inside", ["", "results.csv"])
+@pytest.mark.parametrize("place", [{"out": "grid"}, {"save": True}])
+def test_a_grid_is_plotted_with_a_curve_for_each_sweep(place, inside, monkeypatch):
+    grid, drawn = twrc.ber_sweep(vary={"order": [2, 4]}, **place, **POINT), {}
+    monkeypatch.setattr(
+        drawing, "draw_errors", lambda _, x, *a, label, **k: drawn.update({label: x})
+    )
+    assert main(["plot", str(grid.folder / inside), "--out", "a.png"]) == 0
+    assert drawn == {f"order {m}": curve_rows(grid[m]) for m in (2, 4)}

@@ -123,7 +123,7 @@ def _tables(folder):
     write_csv(folder / "exchange.csv", twrc.exchange_sweep(**options).rows())
 
     def read(path):
-        for row in results_in(path).rows():
+        for row in results_in(path)[0].rows():
             assert 0 <= row["ber_low"] <= row["ber"] <= row["ber_high"] <= 1
             assert 0 <= row["fer_low"] <= row["fer"] <= row["fer_high"] <= 1
 

@@ -23,7 +23,7 @@ def table_of(results):
 def read(table, delimiter=",", encoding="utf-8"):
     csv.writer(text := io.StringIO(), delimiter=delimiter).writerows(table)
     Path("t.csv").write_bytes(text.getvalue().encode(encoding))
-    return results_in(Path("t.csv"))
+    return results_in(Path("t.csv"))[0]
 
 
 @pytest.mark.parametrize("sweep", [ber_sweep, exchange_sweep])

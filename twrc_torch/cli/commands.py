@@ -78,7 +78,7 @@ _ALL = [
         "twrc plot runs/ber-* --out comparison.pdf",
         (Overlay,),
         plot,
-        {"metavar": "RUN", "nargs": "+", "help": "the folder of a sweep, or its CSV file"},
+        {"metavar": "RUN", "nargs": "+", "help": "the folder of a sweep or a grid, or a CSV"},
     ),
     Command(
         "train",

@@ -34,37 +34,18 @@ class Overlay(Options):
 
 def plot(options: dict[str, Any], folders: list[str]) -> None:
     from twrc_torch import drawing
-    from twrc_torch.experiments.results import Results, curve_rows
-    from twrc_torch.experiments.results_csv import results_in
+    from twrc_torch.experiments.results import curve_rows
+    from twrc_torch.experiments.results_csv import sweeps_at
 
-    def read(path: Path) -> Results:
-        if not path.is_file():
-            return Results.load(path)
-        if path.suffix.lower() in (".csv", ".tsv", ".txt"):
-            return with_title_of_its_run(results_in(path), path)
-        if path.name in ("counts.json", "config.json") or path.suffix in (".png", ".pdf"):
-            return Results.load(path.parent)
-        raise ValueError(f"{path} must be the folder of a sweep, or its results as CSV")
-
-    def with_title_of_its_run(table: Results, path: Path) -> Results:
-        run = Results.load(path.parent) if path.with_name("counts.json").exists() else table
-        return run if run.points == table.points else table
-
-    if len(folders) == 1 and isinstance(options.get("labels"), str):
+    found = [(name, run) for name in folders for run in sweeps_at(Path(name).expanduser())]
+    if len(found) == 1 and isinstance(options.get("labels"), str):
         options = options | {"labels": [options["labels"]]}  # no comma can separate two
     overlay = Overlay(**options)
     if overlay.label and overlay.labels:
         raise ValueError("label and labels do the same; give only one of them")
-    runs = [read(Path(name).expanduser()) for name in folders]
-    titles = [run.title for run in runs]
-    labels = (
-        overlay.label
-        or overlay.labels
-        or [
-            f"{title} ({folder})" if titles.count(title) > 1 else title
-            for title, folder in zip(titles, folders, strict=True)
-        ]
-    )
+    runs, titles = [run for _, run in found], [run.title for _, run in found]
+    usual = [x.title + f" ({name})" * (titles.count(x.title) > 1) for name, x in found]
+    labels = overlay.label or overlay.labels or usual
     if len(labels) != len(runs):
         raise ValueError(
             f"labels must name each of the {len(runs)} runs, got {len(labels)}; "

@@ -3,13 +3,14 @@
 import csv
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from pathlib import Path
 
 from twrc_torch._allowed import MAX_ITERATIONS, SCHEME_NAMES
-from twrc_torch.experiments.results import Results
+from twrc_torch.experiments.results import Results, label_of
 from twrc_torch.experiments.statistics import Counts
+from twrc_torch.storage import run_folder
 from twrc_torch.storage.files import read_text
 
 _MAX_BYTES, _MAX_COUNT = 2**28, 10**24
@@ -57,14 +58,28 @@ class _Row:
         return self.cells[column]
 
 
-def results_in(path: Path) -> Results:
-    """Its title is the file's name. The order of its rows and columns does not matter."""
+def results_in(path: Path, varied: Sequence[str] = ()) -> list[Results]:
+    """The sweep, or one for each combination in the `varied` columns of a grid's table.
+
+    The order of its rows and columns does not matter.
+    """
     names, rows = _table(path)
     column = "scheme" if "scheme" in names else "iteration"
-    for name in ("ebn0_db", column, *_COUNTS):
+    for name in ("ebn0_db", column, *_COUNTS, *varied):
         if names.count(name) != 1:
             fault = "has twice" if name in names else "lacks"
             raise ValueError(f"{path} is no results.csv: its header {fault} the column {name}")
+    sweeps: dict[str, list[_Row]] = {}
+    for row in rows:
+        label = label_of(tuple(varied), tuple(row.cells.get(name) or None for name in varied))
+        sweeps.setdefault(label or path.stem, []).append(row)
+    if not sweeps:
+        raise ValueError(f"{path} is no results.csv: it has no rows")
+    return [_sweep_of(title, own, column, path) for title, own in sweeps.items()]
+
+
+def _sweep_of(title: str, rows: list[_Row], column: str, path: Path) -> Results:
+    """`column` is the one that names the curves."""
     found: dict[tuple[float, int | str], tuple[int, Counts]] = {}
     for row in rows:
         key = float(row.decimal("ebn0_db", "a number")), row.curve(column)
@@ -74,8 +89,6 @@ def results_in(path: Path) -> Results:
                 f"both are {key[0]:g} and {key[1]}, so it holds more than one sweep"
             )
         found[key] = row.number, row.counts()
-    if not found:
-        raise ValueError(f"{path} is no results.csv: it has no rows")
     curves = sorted({curve for _, curve in found}, key=_place_of)
     points: dict[float, list[Counts]] = {ebn0: [] for ebn0 in sorted({x for x, _ in found})}
     for ebn0, counts in points.items():
@@ -83,7 +96,23 @@ def results_in(path: Path) -> Results:
             if (ebn0, curve) not in found:
                 raise ValueError(f"{path} lacks the row with ebn0_db {ebn0:g} and {column} {curve}")
             counts.append(found[ebn0, curve][1])
-    return Results(path.stem, "", curves, points)
+    return Results(title, "", curves, points)
+
+
+def sweeps_at(path: Path) -> list[Results]:
+    """From the folder of a sweep or of a grid, from a file in it, or from any table of counts."""
+    is_table = path.is_file() and path.suffix.lower() in (".csv", ".tsv", ".txt")
+    if path.is_file() and not (is_table or path.suffix in (".json", ".png", ".pdf")):
+        raise ValueError(f"{path} must be the folder of a sweep, or its results as CSV")
+    folder = path.parent if path.is_file() else path
+    if (folder / "comparison.csv").exists() and (path.stem == "results" or not is_table):
+        varied = run_folder.read_json(folder / "config.json", "identity")["identity"]["varied"]
+        return results_in(folder / "results.csv", varied)
+    if not is_table:
+        return [Results.load(folder)]
+    (table,) = results_in(path)
+    run = Results.load(folder) if (folder / "counts.json").exists() else table
+    return [run if run.points == table.points else table]  # a run has a better title
 
 
 def _place_of(curve: int | str) -> tuple[float, str]:

@@ -115,7 +115,8 @@ def frames_in(shape: Sequence[int], frame_shape: Sequence[int], axes: str) -> in
     if len(frame_shape) == 1 and sizes == [frame_shape[0], 1]:
         return 1  # a lone vector, as a row or a column
     if len(sizes) > len(frame_shape) + 1 or sizes[-len(frame_shape) :] != list(frame_shape):
-        return None
+        is_optional = frame_shape[1:] == (1,) and len(sizes) == 2  # a last axis of one
+        return frames_in(shape, frame_shape[:1], axes) if is_optional else None
     return sizes[0] if len(sizes) > len(frame_shape) else 1
 
 
