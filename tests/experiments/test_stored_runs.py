@@ -1,5 +1,6 @@
 """What a run or a file stores of its link is what was used, and gives it again."""
 
+import json
 import warnings
 from pathlib import Path
 
@@ -123,3 +124,27 @@ def test_a_grid_is_plotted_with_a_curve_for_each_sweep(place, inside, monkeypatc
     )
     assert main(["plot", str(grid.folder / inside), "--out", "a.png"]) == 0
     assert drawn == {f"order {m}": curve_rows(grid[m]) for m in (2, 4)}
+
+
+def test_a_carrier_offset_turns_a_blocks_gain_and_the_blind_receiver_follows():
+    impairments = twrc.Impairments(frequency_offset=(0.1, -0.05))
+    channel = twrc.TwoSourceChannel(4, "block", block_length=8, impairments=impairments)
+    tones = torch.zeros(1, 8, dtype=torch.long)
+    gains = channel(tones, tones, 0.1, 0)[1][0].cpu()
+    turns = torch.exp(2j * torch.pi * torch.tensor([0.1, -0.05], device="cpu"))
+    torch.testing.assert_close(gains[1:] / gains[:-1], turns.expand(7, 2))
+    assert twrc.BlindLikelihood(channel).memory.correlation == pytest.approx(turns.tolist())
+
+
+@pytest.mark.parametrize("offsets", [{"frequency_offset": (0.1, 0)}, {"offset_spread": 0.1}])
+def test_a_released_folder_without_that_turn_loads_but_is_not_extended(offsets):
+    link = {"channel": "block", "block_length": 8, **offsets, **POINT}
+    first = twrc.ber_sweep(**link, save=True)
+    config = json.loads((file := first.folder / "config.json").read_text())
+    del config["identity"]["turns_in_blocks"]
+    file.write_text(json.dumps(config))
+    old = first.folder.rename(first.folder.with_name(first.folder.name[:-8] + "0" * 8))
+    assert twrc.Results.load(old).points == first.points
+    with pytest.raises(ValueError, match="left out the turn that a carrier offset gives"):
+        twrc.ber_sweep(**link, out=old)
+    assert twrc.ber_sweep(**link, save=True).folder != old

@@ -46,6 +46,11 @@ class Fading:
         check_smooth("rician_factor", self.rician_factor, 0)
         return 1 / (1 + self.rician_factor)
 
+    @property
+    def keeps_phase(self) -> bool:
+        """Whether a gain's phase lasts beyond a symbol, so that a carrier offset turns it."""
+        return self.kind in ("clarke", "awgn") or (self.kind == "block" and self.block_length != 1)
+
     def draw(self, draws: Draws, symbols: int, dtype: torch.dtype = torch.complex64) -> Tensor:
         """Complex gains [frames, symbols, 2]."""
         if self.kind == "awgn":

@@ -133,15 +133,16 @@ class SignalModel(NamedTuple):
         tones = torch.arange(order, device="cpu")
         late = torch.exp(2j * math.pi * _wide(given.timing_offset) * tones.double()).mean()
         first, second = kept, kept * power_of(late)
-        if fading.kind == "block" and fading.block_length != 1:
-            return Memory((first, second), fading.block_length)
-        if fading.doppler is None:
+        if not fading.keeps_phase or fading.kind == "awgn":
             return Memory((0, 0))
         offsets = [*given.frequency_offset, given.offset_spread] if with_carriers else [0.0] * 3
         turns = [torch.exp(2j * math.pi * _wide(offset)) for offset in offsets[:2]]
-        steady = _j0(2 * math.pi * _wide(fading.doppler)) * (2 * _wide(offsets[2])).sinc()
+        steady = (2 * _wide(offsets[2])).sinc()
+        if fading.doppler is not None:
+            steady = steady * _j0(2 * math.pi * _wide(fading.doppler))
         steady = _allowing_for_drift(steady)
-        return Memory((steady * first * turns[0], steady * second * turns[1]))
+        blocks = fading.block_length if fading.kind == "block" else None
+        return Memory((steady * first * turns[0], steady * second * turns[1]), blocks)
 
     def leaked_share(self) -> Tensor:
         """About the most of a terminal's energy that its offsets put into another tone's filter."""

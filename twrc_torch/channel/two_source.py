@@ -57,8 +57,8 @@ class TwoSourceChannel(Modelled):
         rician_factor: line-of-sight power over scattered power, for "rician".
         block_length: symbols that share a gain, for "block". Default: the frame.
         doppler: cycles a symbol, for "clarke"; 0 is a static channel.
-        impairments: offsets, phase noise, bursts, and errors in the reported gains. With "clarke"
-            and "awgn", a carrier offset also turns the gain from one symbol to the next.
+        impairments: offsets, phase noise, bursts, and errors in the reported gains. With "clarke",
+            "block" and "awgn", a carrier offset also turns the gain from one symbol to the next.
         signature: the second terminal negates symbols 1, 3, 5, ... before it sends them. The gains
             that are returned are those of the fading, without these signs.
         backend: "auto", "torch", "cpu" or "gpu".
@@ -193,8 +193,7 @@ class TwoSourceChannel(Modelled):
     ) -> Tensor:
         """Gains [frames, symbols, 2] of unit mean power."""
         fading = current(self, self.fading).draw(draws, symbols, dtype)
-        keeps_phase = self.fading.kind in ("clarke", "awgn")
-        return current(self, self.impairments).turned(fading, draws, by_offsets=keeps_phase)
+        return current(self, self.impairments).turned(fading, draws, self.fading.keeps_phase)
 
     def _kernels(self, signal: Tensor, fading: Tensor, draws: Draws) -> str | None:
         """The kernel has white noise, each signal on its own tone, and no gradient."""

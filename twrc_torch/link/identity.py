@@ -34,7 +34,7 @@ from twrc_torch.link.options import Scenario
 from twrc_torch.link.torch_state import forked_rng, seed_globally, torch_threads
 from twrc_torch.receive.stopping import metrics_of
 from twrc_torch.storage import run_folder
-from twrc_torch.storage.released import FIRST_OPTIONS
+from twrc_torch.storage.released import FIRST_OPTIONS, TURNS_IN_BLOCKS
 from twrc_torch.storage.run_folder import Claim
 from twrc_torch.transmit.constellations import name_by_points
 
@@ -69,6 +69,8 @@ def claim_of(command: str, description: Description, link: Link, **more: Any) ->
         models["weights"] = link.loop.weights
     for name, model in models.items():
         identity[name] = None if model is None else fingerprint(model) if is_trusted(model) else OWN
+    if any(map(_turns_within_blocks, [settings, *more.get("mix", ())])):
+        identity[TURNS_IN_BLOCKS] = True
     identity |= {"seed": link.seed, "path": backends.stored_name(link.chosen_backend), **more}
 
     def upgrade(stored: dict[str, Any]) -> dict[str, Any]:
@@ -77,6 +79,13 @@ def claim_of(command: str, description: Description, link: Link, **more: Any) ->
         return stored | {x: OWN for x, model in own.items() if stored.get(x) == fingerprint(model)}
 
     return Claim(command, description.title, identity, upgrade=upgrade)
+
+
+def _turns_within_blocks(channel: Mapping[str, Any]) -> bool:
+    has_offsets = any(channel.get("frequency_offset", ())) or channel.get("offset_spread")
+    return (
+        bool(has_offsets) and channel.get("channel") == "block" and channel.get("block_length") != 1
+    )
 
 
 def fingerprint(module: nn.Module) -> str:

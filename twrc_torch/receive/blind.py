@@ -1,6 +1,7 @@
 """The likelihood for gains that are unknown, but last for several symbols."""
 
 import copy
+import math
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -136,6 +137,8 @@ class BlindLikelihood(Modelled):
 def _centres_of(model: SignalModel) -> tuple[float, float] | None:
     """Of the signed gains' spectra, if their carriers are unknown and the spectra stay apart."""
     spread, doppler = number_of(model.impairments.offset_spread), model.fading.doppler
+    if model.fading.kind == "block":  # blocks spread each spectrum about as far
+        doppler = 1 / (model.fading.block_length or math.inf)
     if not spread or doppler is None:
         return None
     first, second = map(number_of, model.impairments.frequency_offset)

@@ -14,6 +14,13 @@ from typing import Any
 FIRST_OPTIONS = """order k n uncoded interleaver_seed channel rician_factor energy block_length
 frequency_offset offset_spread timing_offset burst_probability burst_db gain_error csi demapper
 module n0_scale decoder feedback iterations early_stop max_log weights""".split()  # noqa: SIM905
+# Results that were wrong. A run that a correction affects has its key in the identity, and so a
+# released folder, which lacks that, is not extended.
+TURNS_IN_BLOCKS = "turns_in_blocks"
+CORRECTIONS = {
+    TURNS_IN_BLOCKS: "it is from a release whose block fading left out the turn that a carrier "
+    "offset gives the gain, so its frames cannot be joined with new ones"
+}
 _OLD_MODULES = {
     "channels": "fading impairments two_source",
     "coding": "encoder sum_product turbo",

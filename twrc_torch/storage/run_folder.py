@@ -27,6 +27,7 @@ from twrc_torch.storage.files import (
     readable,
     replacing,
 )
+from twrc_torch.storage.released import CORRECTIONS
 
 FORMAT_VERSION = 1
 _LOCK = ".lock"
@@ -175,13 +176,14 @@ def _earlier_versions(folder: Path, claim: Claim) -> list[dict[str, str]]:
     stored = {"command": config["command"], **claim.upgrade(config["identity"])}
     wanted = {"command": claim.command, **json.loads(json.dumps(claim.identity))}
     names = ["command"] if config["command"] != claim.command else stored | wanted
-    differences = [
+    differing = [name for name in names if stored.get(name) != wanted.get(name)]
+    reasons = [
         f"{name} is {stored.get(name, 'not set')} there, {wanted.get(name, 'not set')} here"
-        for name in names
-        if stored.get(name) != wanted.get(name)
+        for name in differing
+        if name not in CORRECTIONS
     ]
-    if differences:
-        raise _another_run(folder, "; ".join(differences[:4]))
+    if differing:
+        raise _another_run(folder, "; ".join(reasons[:4]) or CORRECTIONS[differing[0]])
     return config["versions"]
 
 
