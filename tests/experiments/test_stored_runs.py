@@ -1,6 +1,9 @@
 """What a run or a file stores of its link is what was used, and gives it again."""
 
+import contextlib
 import json
+import random
+import re
 import warnings
 from pathlib import Path
 
@@ -13,7 +16,13 @@ import twrc_torch as twrc
 from twrc_torch import drawing
 from twrc_torch.cli.main import main
 from twrc_torch.experiments.results import curve_rows
+from twrc_torch.kernels.loop_ops import stop_llr, stopping_at
+from twrc_torch.link.description import describe
+from twrc_torch.recordings.contents import Opened
+from twrc_torch.recordings.file_options import Reading
+from twrc_torch.recordings.inputs import Input
 from twrc_torch.storage import matlab_files
+from twrc_torch.transmit.constellations import name_by_points
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 TINY = {"k": 40, "iterations": 1, "steps": 1, "validate_frames": 2, "validate_ebn0": 12}
@@ -136,15 +145,105 @@ def test_a_carrier_offset_turns_a_blocks_gain_and_the_blind_receiver_follows():
     assert twrc.BlindLikelihood(channel).memory.correlation == pytest.approx(turns.tolist())
 
 
-@pytest.mark.parametrize("offsets", [{"frequency_offset": (0.1, 0)}, {"offset_spread": 0.1}])
-def test_a_released_folder_without_that_turn_loads_but_is_not_extended(offsets):
-    link = {"channel": "block", "block_length": 8, **offsets, **POINT}
-    first = twrc.ber_sweep(**link, save=True)
-    config = json.loads((file := first.folder / "config.json").read_text())
-    del config["identity"]["turns_in_blocks"]
-    file.write_text(json.dumps(config))
-    old = first.folder.rename(first.folder.with_name(first.folder.name[:-8] + "0" * 8))
-    assert twrc.Results.load(old).points == first.points
-    with pytest.raises(ValueError, match="left out the turn that a carrier offset gives"):
-        twrc.ber_sweep(**link, out=old)
-    assert twrc.ber_sweep(**link, save=True).folder != old
+FLOOR = {"k": 40, "ebn0": 24, "max_frames": 60_000, "min_frame_errors": 10**6}
+
+
+@pytest.mark.cpu
+def test_early_stopping_adds_no_errors_but_a_released_folder_keeps_its_rule():
+    def errors(**options):
+        return twrc.ber_sweep(**FLOOR | options).points[24][-1].frame_errors
+
+    with stopping_at(14):
+        released = errors()
+    assert errors() == errors(early_stop=False) < released
+    errors(max_frames=64, out="old")
+    counts = json.loads((file := Path("old/counts.json")).read_text())
+    del counts["stop_llr"]
+    file.write_text(json.dumps(counts))
+    for frames in (30_000, 60_000):
+        resumed = errors(max_frames=frames, out="old", threads=2)
+    assert resumed == released
+
+
+def test_long_frames_go_on_for_longer_only_deep_in_a_point(monkeypatch):
+    monkeypatch.setattr("twrc_torch.experiments.monte_carlo.FLOOR_FRAMES", 70)
+    transmitter, rules = twrc.Transmitter(4, 1024), []
+
+    def receiver(y, n0, gains):
+        rules.extend([stop_llr(1024)] * len(y))
+        return y.real[:, :1024, 0]
+
+    options = {"ebn0": 14, "max_frames": 128, "min_frame_errors": 999, "threads": 1}
+    twrc.ber_sweep(transmitter=transmitter, receiver=receiver, **options)
+    assert rules[-128:] == [14] * 70 + [26] * 58
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "link", [{"k": 40, "ebn0": 22}, {"k": 64, "ebn0": 21}, {"k": 128, "ebn0": 18, "order": 8}]
+)
+def test_early_stopping_adds_under_2_percent_in_the_floor(link):
+    link |= {"max_frames": 1_500_000, "min_frame_errors": 10**6}
+    early, full = (twrc.ber_sweep(**link, early_stop=x).curve()[0][1] for x in (True, False))
+    assert early.frame_errors <= 1.02 * full.frame_errors
+
+
+def any_link(seed):
+    """Options that may or may not go together."""
+    pick = random.Random(seed).choice
+    link = {"k": 40, "seed": seed, "order": pick([2, 4, 8]), "terminals": pick([1, 2, 2, 2])}
+    link |= pick(
+        [{}, {"n": 90}, {"uncoded": True}, {"puncture": "1:61:3"}, {"interleaver_seed": 3}]
+    )
+    link |= pick([{}, {}, {"code": "ira", "n": 100, "code_seed": 2, "message_positions": "last"}])
+    link |= pick(
+        [{}, {}, {"constellation": "chirp"}, {"constellation": "psk"}, {"signature": True}]
+    )
+    link |= pick(
+        [
+            {},
+            {"channel": "awgn"},
+            {"channel": "block", "block_length": 4, "frequency_offset": (0.02, 0)},
+            {"channel": "clarke", "doppler": 0.01, "phase_noise": 0.01},
+            {"channel": "rician", "rician_factor": 3},
+            {"energy": (1, 2), "burst_probability": 0.1, "burst_db": 5},
+        ]
+    )
+    return link | pick([{}, {}, {"decoder": "separate"}])
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("seed", range(40))
+def test_any_allowed_link_survives_its_config_a_generated_file_and_a_models_defaults(seed):
+    receiver = random.Random(seed).choice([{}, {"csi": "full"}, {"csi": "full", "max_log": True}])
+    for attempt in range(seed * 100, seed * 100 + 100):
+        link = any_link(attempt)
+        try:
+            first = twrc.ber_sweep(**link, **receiver, iterations=3, ebn0=9, max_frames=8, out="a")
+            break
+        except ValueError as refusal:
+            assert re.search("needs|cannot go with|must be", str(refusal))
+    assert twrc.Results.load("a").config == first.config
+    assert twrc.ber_sweep(**first.config, ebn0=9, max_frames=8).points == first.points
+    assert main(["ber", "--config", "a/config.json", "--out", "b"]) == 0
+    assert twrc.Results.load("b").points == first.points
+
+    def sending(transmitter):
+        return transmitter.positions.tolist(), transmitter(torch.ones(2, 40)).tolist()
+
+    (described,) = describe(link | receiver)
+    file = twrc.generate_file(**link, frames=2, out=random.Random(seed).choice(["a.npz", "a.mat"]))
+    with contextlib.ExitStack() as stack:
+        stated = Input(Opened(file, Reading(), None, stack), {}, "auto")
+    sent = described.signal_model()
+    assert sending(stated.transmitter) == sending(described.transmitter())
+    assert (stated.model.terminals, stated.model.signature) == (sent.terminals, sent.signature)
+    assert name_by_points(stated.model.constellation) == name_by_points(sent.constellation)
+    assert (stated.model.fading.kind == "awgn") == (link.get("channel") == "awgn")
+
+    points = twrc.Constellation.named("chirp", link["order"])
+    card = {name: x for name, x in first.config.items() if x is not None}
+    (later,) = describe({"k": 40, "constellation": twrc.save_model(points, "points", **card)})
+    if not link.get("uncoded"):
+        suggested = later.scenario.sent_bits, later.scenario.decoder
+        assert suggested == (described.scenario.sent_bits, described.scenario.decoder)

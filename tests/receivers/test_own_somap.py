@@ -7,6 +7,7 @@ from torch.testing import assert_close
 
 import twrc_torch as twrc
 from twrc_torch import functional as F
+from twrc_torch.kernels.loop_ops import stopping_at
 
 
 class Recording(nn.Module):
@@ -32,6 +33,7 @@ class Recording(nn.Module):
 
 
 @pytest.mark.parametrize("kind", ["xor", "joint", "terminal"])
+@stopping_at(14)  # so that some of these short frames stop
 def test_a_somap_sees_its_frames_and_the_stock_one_matches_the_fused_loop(kind):
     transmitter, y, n0, gains, _ = received(n=81, ebn0=8, energy=(1, kind != "terminal"))
     y, gains, n0 = (

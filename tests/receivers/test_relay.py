@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 from twrc_torch import RelayReceiver, Transmitter, TwoSourceChannel
 from twrc_torch import functional as F
+from twrc_torch.kernels.loop_ops import stopping_at
 from twrc_torch.receive.likelihoods import LIKELIHOODS
 
 FLOAT64 = {}  # the same for every instruction set
@@ -89,6 +90,7 @@ def test_without_feedback_it_is_a_somap_and_a_turbo_decoder():
 
 @pytest.mark.parametrize("decoder", ["xor", "joint"])
 @pytest.mark.parametrize(("n", "weighted"), [(80, False), (80, True), (300, True)])
+@stopping_at(14)  # so that frames this short stop after different numbers of iterations
 def test_a_frame_decodes_the_same_alone_as_in_a_batch(kernels, decoder, n, weighted):
     # More than run at once, so that lanes are refilled.
     frames = {"0": 150, "1": 10}.get(os.environ.get("TWRC_GPU_TEAMS"), 50)

@@ -15,9 +15,11 @@ from torch.testing import assert_close
 
 import twrc_torch as twrc
 
+WRONG = "blocks with an offset"  # its gains did not turn with the carriers
+
 
 def each_of(kind):
-    both = [(x, name) for x in (cases, third_cases) for name in getattr(x, kind)]
+    both = [(x, name) for x in (cases, third_cases) for name in getattr(x, kind) if name != WRONG]
     return pytest.mark.parametrize(("release", "name"), both, ids=[name for _, name in both])
 
 
@@ -30,6 +32,16 @@ def test_sweeps_resume(stored_run, release, name):
     resumed = sweep(**options() | longer, save=True)
     assert resumed.folder == folder and resumed.points[min(before)] == before[min(before)]
     assert resumed.points[15] == sweep(**options() | longer).points[15]
+
+
+def test_a_run_whose_result_was_wrong_loads_but_is_not_extended(stored_run):
+    folder, (sweep, options) = stored_run(WRONG), third_cases.SWEEPS[WRONG]
+    before = twrc.Results.load(folder).points
+    with pytest.raises(ValueError, match="left out the turn that a carrier offset gives the gain"):
+        sweep(**options(), out=folder)
+    corrected = sweep(**options(), save=True)
+    assert corrected.folder != folder
+    assert corrected.points != before == twrc.Results.load(folder).points
 
 
 def test_a_probe_of_that_release_notices_an_edit(stored_run):

@@ -7,9 +7,11 @@ LLR_LIMIT = 30.0
 # Stands in for an infinite LLR, whose differences and gradients would be NaN.
 CERTAIN = 1e6
 
-# A frame has converged once every message bit has an LLR at least this large. At 10, early
-# stopping would add some 5e-6 to the FER, which shows in an error floor.
-SURE_LLR = 14.0
+# A frame has converged once every message bit has an LLR as large as SURE_LLR. In an error floor
+# it may then be sure of a neighbouring codeword, which later iterations would mend: to stop there
+# adds up to 40% to the FER, and to stop at FLOOR_LLR about 1%. Frames of LONG_K bits or more meet
+# their floor only below an FER of 1e-4, and so stop at SURE_LLR.
+SURE_LLR, FLOOR_LLR, LONG_K = 14.0, 26.0, 1024
 
 # An iteration's weights: of the demapper, both decoders' extrinsics, their damping, the feedback.
 WEIGHTS = 5

@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import contextvars
 import datetime
 import functools
 import os
@@ -100,7 +101,8 @@ class Workers:
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """The results in order, computed without gradients. Every process gets all of them."""
         mine = [i for i in range(len(items)) if 0 <= i % self.count - self._first < self._local]
-        done = self._map(torch.no_grad()(function), [items[i] for i in mine])
+        context, work = contextvars.copy_context(), torch.no_grad()(function)
+        done = self._map(lambda i: context.copy().run(work, items[i]), mine)
         parts = gather(dict(zip(mine, done, strict=True)))
         merged = {i: result for part in parts for i, result in part.items()}
         return [merged[i] for i in range(len(items))]

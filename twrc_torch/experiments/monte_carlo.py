@@ -4,8 +4,10 @@ Frames are numbered, and the stopping rule is tested after every BLOCK of them, 
 was computed past the block that ends a point is thrown away.
 """
 
+import contextlib
 import dataclasses
 import functools
+import itertools
 import math
 import time
 from collections.abc import Callable, Generator, Sequence
@@ -15,16 +17,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from twrc_torch.algorithms.limits import FLOOR_LLR
 from twrc_torch.experiments import cluster
 from twrc_torch.experiments.cluster import Workers
 from twrc_torch.experiments.experiment_options import Stopping
 from twrc_torch.experiments.statistics import Counts
 from twrc_torch.kernels import backends, bit_ops
 from twrc_torch.kernels.gpu import launcher
+from twrc_torch.kernels.loop_ops import stopping_at
 from twrc_torch.link.batching import pieces, smallest_round, team_frames
 from twrc_torch.link.chain import Link
 
 BLOCK = 64
+FLOOR_FRAMES = 2**18  # a point that needs more may lie in the error floor, however long its frames
 _SHORT_ROUND_SECONDS, _MAX_DEPTH = 0.25, 64
 Points = dict[float, list[Counts]]  # for each Eb/N0, the counts of each curve
 
@@ -121,12 +126,14 @@ def tally(errors: Tensor, first_frame: int, backend: str) -> np.ndarray:
 
 
 def _tally(trial: Trial, ebn0: float, frames: range) -> np.ndarray:
-    """On a GPU, teams decode a point's first frames: going by the batch would change the counts."""
+    """How a frame is decoded may depend on its number, but never on its batch."""
     link, batches = trial.link, []
-    for_teams = max(team_frames(link.chosen_backend, link.device) - frames.start, 0)
-    for teams, own in ((True, frames[:for_teams]), (False, frames[for_teams:])):
-        with launcher.form_fixed(teams):
-            batches += [trial.errors(ebn0, batch) for batch in pieces(own, trial.batch)]
+    for_teams = team_frames(link.chosen_backend, link.device)
+    cuts = [x for x in (for_teams, FLOOR_FRAMES) if frames.start < x < frames.stop]
+    for start, stop in itertools.pairwise([frames.start, *sorted(cuts), frames.stop]):
+        rule = stopping_at(FLOOR_LLR) if start >= FLOOR_FRAMES else contextlib.nullcontext()
+        with launcher.form_fixed(start < for_teams), rule:
+            batches += [trial.errors(ebn0, x) for x in pieces(range(start, stop), trial.batch)]
     return tally(torch.cat(batches) if batches[1:] else batches[0], frames.start, link.backend)
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from twrc_torch._allowed import check_choice
+from twrc_torch.algorithms.limits import SURE_LLR
 from twrc_torch.drawing import Axes, Figure
 from twrc_torch.experiments.display import html_counts, html_table
 from twrc_torch.experiments.statistics import Counts, Estimate, crossing, format_decibels
@@ -146,10 +147,19 @@ def shown_curves(results: Results) -> dict[int | str, list[dict[str, Any]]]:
     return {c: curve_rows(results, c) for c in results.curves if isinstance(c, str) or c in shown}
 
 
-def save_counts(results: Results, folder: Path) -> None:
+def stored_counts(folder: Path | None) -> tuple[dict[float, list[Counts]], float | None]:
+    """A folder's points, and the LLR at which all its frames stop if its release had only one."""
+    if folder is None or not (file := folder / "counts.json").exists():
+        return {}, None
+    return Results.load(folder).points, run_folder.read_json(file).get("stop_llr", SURE_LLR)
+
+
+def save_counts(results: Results, folder: Path, stop_llr: float | None) -> None:
     points = {x: [list(vars(c).values()) for c in cs] for x, cs in sorted(results.points.items())}
     content = {"title": results.title, "path": results.path, "curves": results.curves}
-    run_folder.write_json(folder / "counts.json", {**content, "points": points}, indent=None)
+    run_folder.write_json(
+        folder / "counts.json", {**content, "stop_llr": stop_llr, "points": points}, indent=None
+    )
 
 
 @dataclass(repr=False)

@@ -14,6 +14,7 @@ from twrc_torch.storage import run_folder
 from twrc_torch.storage.files import read_text
 
 _MAX_BYTES, _MAX_COUNT = 2**28, 10**24
+_OF_A_RUN = ("counts.json", "config.json")
 _COUNTS = ("bits_per_frame", "frames", "frame_errors", "bit_errors", "squared_bit_errors")
 
 
@@ -102,7 +103,9 @@ def _sweep_of(title: str, rows: list[_Row], column: str, path: Path) -> Results:
 def sweeps_at(path: Path) -> list[Results]:
     """From the folder of a sweep or of a grid, from a file in it, or from any table of counts."""
     is_table = path.is_file() and path.suffix.lower() in (".csv", ".tsv", ".txt")
-    if path.is_file() and not (is_table or path.suffix in (".json", ".png", ".pdf")):
+    if path.is_file() and not (
+        is_table or path.name in _OF_A_RUN or path.suffix in (".png", ".pdf")
+    ):
         raise ValueError(f"{path} must be the folder of a sweep, or its results as CSV")
     folder = path.parent if path.is_file() else path
     if (folder / "comparison.csv").exists() and (path.stem == "results" or not is_table):

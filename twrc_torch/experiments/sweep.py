@@ -15,7 +15,15 @@ from twrc_torch.experiments.display import Display, text_table
 from twrc_torch.experiments.experiment_options import Stopping
 from twrc_torch.experiments.life_cycle import Figures, Running
 from twrc_torch.experiments.monte_carlo import Points, Trial, recount, simulate
-from twrc_torch.experiments.results import Results, config_of, curve_rows, save_counts, shown_curves
+from twrc_torch.experiments.results import (
+    Results,
+    config_of,
+    curve_rows,
+    save_counts,
+    shown_curves,
+    stored_counts,
+)
+from twrc_torch.kernels.loop_ops import stopping_at
 from twrc_torch.link.chain import Link
 from twrc_torch.link.description import Description
 from twrc_torch.link.identity import Witness, claim_of
@@ -61,22 +69,24 @@ class Sweep:
         probed = description.has_objects, link.noise_density, stopping.ebn0[0], self._reproduces
         run = Running.on(description, Witness(link, *probed), claim, stopping, save, display)
         with run, display:
-            points = cluster.from_leader(lambda: _stored_points(run.folder))
+            points, stop_llr = cluster.from_leader(lambda: stored_counts(run.folder))
             results = Results(claim.title, ran_on, list(self.trial.curves), points, run.folder)
             results.config = config_of(description.options)
             results.bits_per_dimension = description.bits_per_dimension(link.dimensions)
             if points:
-                display.say(f"resuming {run.folder}")
+                rule = f", whose frames stop at ±{stop_llr:g} as in its release" if stop_llr else ""
+                display.say(f"resuming {run.folder}{rule}")
             run.watch(
                 claim.title,
                 lambda: _table(results),
                 lambda: self.figures(results) if points else {},
-                lambda folder: self._store(results, folder),
+                lambda folder: self._store(results, folder, stop_llr),
                 points,
             )
             display.begin_counts()
             workers = Workers(link, description.runtime.threads)
-            with contextlib.closing(simulate(self.trial, stopping, workers, points)) as rounds:
+            rounds = simulate(self.trial, stopping, workers, points)
+            with contextlib.closing(rounds), stopping_at(stop_llr):
                 for ebn0, share, ended in rounds:
                     display.show_counts(points[ebn0][-1].row(ebn0), share, ended)
                     place = f"point {stopping.ebn0.index(ebn0) + 1} of {len(stopping.ebn0)}"
@@ -93,10 +103,12 @@ class Sweep:
 
     def _reproduces(self, folder: Path) -> bool:
         """Whether the point that has errors in the fewest frames comes out as it was stored."""
-        if not (points := _stored_points(folder)):
+        points, stop_llr = stored_counts(folder)
+        if not points:
             return True
         ebn0 = min(points, key=lambda x: (not points[x][0].bit_errors, points[x][0].frames))
-        then, now = points[ebn0], recount(self.trial, ebn0, points[ebn0][0].frames)
+        with stopping_at(stop_llr):
+            then, now = points[ebn0], recount(self.trial, ebn0, points[ebn0][0].frames)
         # After many iterations, rounding on another machine moves the bits of a failing frame.
         return math.isclose(
             then[0].squared_bit_errors, now[0].squared_bit_errors, rel_tol=1e-4
@@ -105,8 +117,8 @@ class Sweep:
             for a, b in zip(then, now, strict=True)
         )
 
-    def _store(self, results: Results, folder: Path) -> None:
-        save_counts(results, folder)
+    def _store(self, results: Results, folder: Path, stop_llr: float | None) -> None:
+        save_counts(results, folder, stop_llr)
         run_folder.write_csv(folder / "results.csv", self.rows(results))
 
 
@@ -138,9 +150,3 @@ def _table(results: Results) -> str:
     if not isinstance(results.curves[0], str):
         return text_table(curve_rows(results))
     return "\n\n".join(f"{c}\n{text_table(curve_rows(results, c))}" for c in results.curves)
-
-
-def _stored_points(folder: Path | None) -> Points:
-    if folder is None or not (folder / "counts.json").exists():
-        return {}
-    return Results.load(folder).points

@@ -1,5 +1,7 @@
 """The kernels that run all of a frame's iterations, as operators."""
 
+import contextlib
+import contextvars
 import math
 from typing import Any, NamedTuple
 
@@ -7,7 +9,9 @@ import torch
 from torch import Tensor
 
 from twrc_torch._allowed import MAX_ITERATIONS, check_integer
-from twrc_torch.algorithms.limits import SURE_LLR, WEIGHTS
+from twrc_torch._checks import holding
+from twrc_torch._torch_internals import constant_when_compiled
+from twrc_torch.algorithms.limits import FLOOR_LLR, LONG_K, SURE_LLR, WEIGHTS
 from twrc_torch.kernels.launch import code_sizes, expect, for_sums, for_width, lane_groups, launch
 from twrc_torch.kernels.ldpc_ops import expect_graph
 from twrc_torch.kernels.registry import operator
@@ -16,6 +20,20 @@ _PADDING_SLOT, _FIRST_SLOT = 1, 2  # as in csrc/layout.hpp
 # The backward pass holds the metrics and every iteration's messages of a whole vector of frames in
 # scratch memory. For a batch of a few frames, going step by step needs less.
 _MOST_METRICS, _LONGEST_TAPE, _SHORT_TAPE, _FEW_FRAMES = 2**20, 2**22, 2**18, 32
+
+
+_stop_llr = contextvars.ContextVar[float | None]("stop_llr", default=None)
+
+
+def stopping_at(llr: float | None) -> contextlib.AbstractContextManager[None]:
+    """Frames of any length stop at this LLR within the block, unless an outer block has its own."""
+    return holding(_stop_llr, _stop_llr.get() or llr)
+
+
+@constant_when_compiled
+def stop_llr(k: int) -> float:
+    """Early stopping ends a frame of k message bits once all their LLRs are as large as this."""
+    return _stop_llr.get() or (SURE_LLR if k >= LONG_K else FLOOR_LLR)
 
 
 class Twin(NamedTuple):
@@ -155,7 +173,7 @@ def _receive(
         iterations,
         feedback,
         early_stop,
-        math.exp(SURE_LLR),
+        math.exp(stop_llr(k)),
         _width_of(weights, iterations, sizes),
         items=len(metrics),
         sizes=(k, n, bits, codewords, *sizes),

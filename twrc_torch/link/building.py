@@ -200,7 +200,7 @@ def _demapper(
         offered = {"order": scenario.order, "csi": scenario.csi, "terminals": model.terminals}
         offered |= {"signature": model.signature}
         offered |= {} if model.is_fsk else {"dimensions": model.dimensions(scenario.order)}
-        if scenario.demapper is not None:  # it is built as it was for its training
+        if isinstance(scenario.demapper, str):  # it is built as it was for its training
             sizes = read_stored(scenario.demapper).description["trained_for"].get(MODULE_SIZES, {})
         own = instantiate(scenario.module, **offered, **sizes)
         is_new = scenario.demapper is None and not is_trained(own)

@@ -22,8 +22,10 @@ from torch import Tensor, nn
 from twrc_torch._activity import doing
 from twrc_torch._allowed import OWN
 from twrc_torch._checks import is_code, is_trusted, name_of
+from twrc_torch.algorithms.limits import SURE_LLR
 from twrc_torch.channel.model import Modelled
 from twrc_torch.kernels import backends
+from twrc_torch.kernels.loop_ops import stopping_at
 from twrc_torch.kernels.randomness import Draws
 from twrc_torch.link.batching import MAX_BLOCK, block_size
 from twrc_torch.link.chain import Frames, Link
@@ -129,7 +131,8 @@ class Probe(NamedTuple):
 def probe(link: Link, n0: float) -> Probe:
     """Every part's outputs at this noise density, and up to 3 dB worse, where decoding is hard."""
     before = Holdings(link)
-    with forked_rng(link.device), torch_threads(1):  # threads would change the rounding
+    # Threads would change the rounding, and every stored probe stopped its frames at SURE_LLR.
+    with forked_rng(link.device), torch_threads(1), stopping_at(SURE_LLR):
         outputs = _sketches(link, n0)
         for worse in (1.25, 2):
             with contextlib.suppress(Exception):  # a part need only work where it is asked to

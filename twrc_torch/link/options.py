@@ -311,7 +311,7 @@ class Decoding(Options):
         f"the most that a frame gets; with an LDPC code, {LDPC_ITERATIONS} unless given",
     )
     early_stop: bool = option(
-        True, flag, "stop a frame once every LLR has reached ±14, or an LDPC code's checks hold"
+        True, flag, "stop a frame once it is sure of every bit, or an LDPC code's checks hold"
     )
     max_log: bool = option(False, flag, "max-log instead of log-MAP")
     min_sum: bool = option(False, flag, "for an LDPC code, min-sum instead of sum-product")

@@ -255,7 +255,9 @@ class IterativeLoop(nn.Module):
         llrs, verdicts = llr.chunk(self.codewords, 1), []
         for decoder, own_state, own in zip(self.decoders, states, llrs, strict=True):
             done = boundary.call_convergence_test(decoder, own_state, own)
-            verdicts.append(own.detach().abs().amin(-1) >= SURE_LLR if done is None else done)
+            verdicts.append(
+                own.detach().abs().amin(-1) >= loop_ops.stop_llr(self.k) if done is None else done
+            )
         return functools.reduce(torch.logical_and, verdicts)
 
     def weights_by_iteration(self, like: Tensor) -> Sequence[Tensor | None]:
@@ -274,6 +276,9 @@ class IterativeLoop(nn.Module):
         """With `may_stop` off, every frame gets all iterations, whatever `early_stop` says."""
         outputs = self._outputs(evidence, "history" if history else "final", may_stop)
         llr, past, _, used, converged = outputs
+        has_own_test = any(hasattr(decoder, "has_converged") for decoder in self.decoders)
+        if not has_own_test and loop_ops.stop_llr(self.k) > SURE_LLR:  # it took more to stop
+            converged = llr.detach().abs().amin(-1) >= SURE_LLR
         if self.codewords == 1:
             return Decoded(llr, used, converged, past if history else None)
         both = llr.unflatten(-1, (2, self.k))

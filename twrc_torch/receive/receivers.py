@@ -144,7 +144,8 @@ class RelayReceiver(Receiver):
             and separate decoders. A likelihood module that has a signature implies it.
         iterations: the most that a frame gets.
         feedback: pass the decoder's beliefs back to the SOMAP. Without that it is plain BICM.
-        early_stop: stop a frame once every LLR has reached ±14, or an LDPC code's checks hold.
+        early_stop: stop a frame once an LDPC code's checks hold, or else once every LLR has reached
+            ±26; with k of 1024 or more, ±14.
         max_log: use max-log in the constituent decoders.
         min_sum: use min-sum in the checks of an LDPC code.
         weights: trainable scales for each iteration.

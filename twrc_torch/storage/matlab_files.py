@@ -93,7 +93,7 @@ class _Reader:
             self._child = child
             return answer
 
-    def _started(self) -> subprocess.Popen:
+    def _started(self) -> Any:
         environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
         command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
         return subprocess.Popen(
