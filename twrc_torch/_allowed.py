@@ -5,6 +5,7 @@ Nothing here needs torch, so that the command line can read its flags without it
 
 import numbers
 import re
+import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -76,6 +77,7 @@ RULES = [
     ("command exit", "uncoded off", ""),
     ("command exit|design", "decoder xor|separate", ""),
 ]
+RULED_BY_PARTS = ("csi", "demapper", "constellation")  # only a part knows what these come to
 RANGES = f"positions from 0 to {MAX_N - 1}, each once, like 5,7 or 0:31 or start:stop:step"
 _SIGNS = (
     "out of memory",
@@ -87,6 +89,11 @@ _SIGNS = (
     "can't start new thread",
     "failed to map segment",
 )
+
+
+def warn(message: str) -> None:
+    """A UserWarning. One that repeats is shown once, as for any other."""
+    warnings.warn(message, stacklevel=3)
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:

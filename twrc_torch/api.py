@@ -5,14 +5,13 @@ from twrc_torch.channel.impairments import Impairments
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.channel.waveform import FSKModulator, MatchedFilterBank
 from twrc_torch.coding.ldpc import LDPCCode
-from twrc_torch.coding.turbo_decoder import TurboDecoder
-from twrc_torch.coding.turbo_encoder import TurboEncoder
-from twrc_torch.experiments.ber import ber_sweep
+from twrc_torch.coding.turbo_code import TurboDecoder, TurboEncoder
 from twrc_torch.experiments.code_design import design_code
 from twrc_torch.experiments.exchange import exchange_sweep
 from twrc_torch.experiments.exit import exit_chart
 from twrc_torch.experiments.rate import information_rates
 from twrc_torch.experiments.results import Comparison, Results
+from twrc_torch.experiments.sweep import ber_sweep
 from twrc_torch.protocols import (
     ChannelLike,
     DecoderLike,
@@ -23,10 +22,9 @@ from twrc_torch.protocols import (
     TransmitterLike,
 )
 from twrc_torch.receive.blind import BlindLikelihood
-from twrc_torch.receive.likelihoods import analytic_likelihood
+from twrc_torch.receive.likelihoods import OracleLikelihood, analytic_likelihood
 from twrc_torch.receive.loop import Decoded, DecodedPair
 from twrc_torch.receive.neural import MemoryLikelihood, NeuralLikelihood
-from twrc_torch.receive.points import OracleLikelihood
 from twrc_torch.receive.receivers import RelayReceiver, TerminalReceiver
 from twrc_torch.receive.soft_mapper import SOMAP
 from twrc_torch.receive.trained import load_model

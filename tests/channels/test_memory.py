@@ -62,14 +62,16 @@ def test_phase_noise_is_a_random_walk_that_leaves_the_amplitudes(fading, doppler
     assert (walk[:, 40, 0] * walk[:, 40, 1].conj()).mean().abs() < 0.3
 
 
-def test_an_offset_turns_only_clarke_gains():
+def test_an_offset_turns_the_gains_that_last():
     offsets = {"frequency_offset": (0.05, -0.2)}
     turns = torch.arange(900).double().unsqueeze(-1) * torch.tensor(
         [0.05, -0.2], dtype=torch.double
     )
     expected = gains_of(2, 900, doppler=0.02) * torch.exp(2j * math.pi * turns)
     assert_close(gains_of(2, 900, doppler=0.02, **offsets), expected.cfloat())
-    assert gains_of(2, 9, "block", **offsets).equal(gains_of(2, 9, "block"))
+    expected = gains_of(2, 900, "block") * torch.exp(2j * math.pi * turns)
+    assert_close(gains_of(2, 900, "block", **offsets), expected.cfloat())
+    assert gains_of(2, 9, "rayleigh", **offsets).equal(gains_of(2, 9, "rayleigh"))
 
 
 def test_the_waveform_has_a_running_carrier_and_matches_the_discrete_model():

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from twrc_torch import LDPCCode
 from twrc_torch._allowed import CODES, DESIGNS
-from twrc_torch.coding import elimination
+from twrc_torch.coding import parity_checks
 from twrc_torch.coding.parity_checks import matrix_digest
 
 
@@ -73,7 +73,7 @@ def test_an_unstructured_code_is_encoded(kernels):
 
 
 def test_a_gap_that_is_too_large_is_refused(monkeypatch):
-    monkeypatch.setattr(elimination, "MAX_GAP", 60)
+    monkeypatch.setattr(parity_checks, "MAX_GAP", 60)
     assert_encodes(LDPCCode(regular(2000, 3)), regular(2000, 3))
     with pytest.raises(ValueError, match="at most 60 are allowed"):
         LDPCCode(regular(2000, 6))

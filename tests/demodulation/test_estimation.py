@@ -3,7 +3,7 @@ import torch
 from support import received, seeded
 
 from twrc_torch import Impairments, TwoSourceChannel
-from twrc_torch.receive.level_estimation import estimate_levels
+from twrc_torch.receive.levels import estimate_levels
 
 pytestmark = pytest.mark.cpu  # files are levelled there
 

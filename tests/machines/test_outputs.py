@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from twrc_torch import decode_file, generate_file, read_metrics
-from twrc_torch.storage import outputs
+from twrc_torch.storage import files
 from twrc_torch.storage.files import replacing
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
@@ -109,7 +109,7 @@ def test_of_two_commands_at_once_the_second_is_refused(has_locks, monkeypatch):
     if not has_locks:
         monkeypatch.setattr("fcntl.flock", flock)
     with monkeypatch.context() as patch:
-        patch.setattr(outputs, "flush_to_disk", second_command)
+        patch.setattr(files, "flush_to_disk", second_command)
         generate_file(**FRAMES, out="g.sigmf-meta")
     assert len(contents()) == 3 and not decode_file("g.sigmf-meta").bit_errors
 

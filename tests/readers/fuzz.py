@@ -26,8 +26,7 @@ import numpy as np
 from support import optional
 
 import twrc_torch as twrc
-from twrc_torch.cli.arguments import parse
-from twrc_torch.cli.commands import COMMANDS
+from twrc_torch.cli.commands import COMMANDS, parse
 from twrc_torch.experiments.results_csv import results_in
 from twrc_torch.storage.run_folder import write_csv
 from twrc_torch.storage.samples import wav_recording

@@ -9,8 +9,7 @@ import pytest
 import yaml
 
 from twrc_torch import ber_sweep
-from twrc_torch.cli.arguments import parse
-from twrc_torch.cli.commands import COMMANDS
+from twrc_torch.cli.commands import COMMANDS, parse
 from twrc_torch.experiments.experiment_options import Stopping
 from twrc_torch.link.fields import picked
 from twrc_torch.link.options import Scenario

@@ -168,3 +168,17 @@ def test_weights_must_still_fit_the_iterations():
     receiver.loop.iterations = 9
     with torch.no_grad(), pytest.raises(ValueError, match=r"shape \[9, 5\], got \[2, 5\]"):
         receiver(y, n0)
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("early_stop", [False, True])
+def test_a_short_frame_converges_at_14_and_stops_at_26(backend, early_stop):
+    transmitter, y, n0, _, _ = received(frames=64, n=80, ebn0=15)
+    decoded = RelayReceiver(transmitter, iterations=4, early_stop=early_stop, backend=backend)(
+        y, n0
+    )
+    least = decoded.llr.abs().amin(-1)
+    assert ((least >= 14) & (least < 26)).any() and decoded.converged.equal(least >= 14)
+    assert (decoded.iterations < 4).any() == early_stop and (
+        least[decoded.iterations < 4] >= 26
+    ).all()

@@ -62,7 +62,7 @@ def test_swapped_i_and_q(twrc, carrier):
 )
 def test_samples_of_another_type(twrc, datatype, dtype, scale, centre):
     (Radio().samples().view(float) * scale + centre).astype(dtype).tofile("a.bin")
-    assert f"--datatype, probably {datatype}" in twrc("decode a.bin", USUAL)[2]
+    assert "values are absurd; give --datatype" in twrc("decode a.bin", USUAL)[2]
     if datatype == "cu8":
         assert "with --datatype cu8" in twrc("decode a.bin --datatype ci16", USUAL)[2]
 

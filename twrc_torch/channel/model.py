@@ -12,14 +12,13 @@ that a channel reports, and that a likelihood takes, are the fading's and lack t
 
 import dataclasses
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._allowed import check_flag, check_rules, check_terminals
-from twrc_torch._checks import is_trusted, modules_in, name_of
+from twrc_torch._allowed import check_flag, check_rules, check_terminals, warn
+from twrc_torch._checks import modules_in, name_of
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.channel.continuous import Continuous, Pair, number_of
 from twrc_torch.channel.fading import Fading
@@ -162,8 +161,8 @@ class SignalModel(NamedTuple):
         if has_signs(channel) and not self.signature:
             raise ValueError(f"the channel {name_of(channel)} has a signature, got signature off")
 
-    def check_signs(self, likelihood: object) -> None:
-        """Refuses a likelihood for the other signs, or warns if a user's code may mend that."""
+    def check_signs(self, likelihood: object, refuses: bool) -> None:
+        """Of a likelihood for the other signs it warns, unless it `refuses`."""
         if signs_assumed_by(likelihood) in (None, self.signature):
             return
         made, got = ("no", "one") if self.signature else ("a", "none")
@@ -172,9 +171,9 @@ class SignalModel(NamedTuple):
             f"the likelihood {name_of(likelihood)} is for a signal with {made} signature, but the "
             f"link has {got}; {remedy}"
         )
-        if is_trusted(likelihood):
+        if refuses:
             raise ValueError(message)
-        warnings.warn(message, stacklevel=3)
+        warn(message)
 
     def check_points(self, likelihood: object) -> None:
         """Refuses an exact likelihood of other points."""
@@ -252,8 +251,7 @@ def _allowing_for_drift(correlation: Tensor) -> Tensor:
 def warn_of_symbol_numbers(likelihood: object, channel: object) -> None:
     """For a channel of the user's that gets those, where the likelihood expects vectors."""
     if constellation_in(likelihood) and not constellation_in(channel):
-        warnings.warn(
+        warn(
             f"the channel {name_of(channel)} gets symbol numbers, though the likelihood is for a "
-            "constellation; to hand it the vectors, pass that as constellation",
-            stacklevel=3,
+            "constellation; to hand it the vectors, pass that as constellation"
         )

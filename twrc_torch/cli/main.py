@@ -14,8 +14,7 @@ from typing import Any
 from twrc_torch import __version__
 from twrc_torch._activity import heartbeat
 from twrc_torch._allowed import is_out_of_memory
-from twrc_torch.cli.arguments import parse
-from twrc_torch.cli.commands import COMMANDS
+from twrc_torch.cli.commands import COMMANDS, parse
 from twrc_torch.experiments.display import surviving_closed_pipes
 from twrc_torch.link.fields import refuse_unknown
 from twrc_torch.link.user_code import place_of

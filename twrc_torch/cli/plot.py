@@ -1,11 +1,10 @@
 """`twrc plot`: overlays stored sweeps."""
 
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from twrc_torch._allowed import MAX_ITERATIONS
+from twrc_torch._allowed import MAX_ITERATIONS, warn
 from twrc_torch.link.fields import Options, choice, flag, integer, option, several, text
 
 
@@ -68,7 +67,7 @@ def plot(options: dict[str, Any], folders: list[str]) -> None:
         with drawing.default_style():
             draw()
         cause = str(error).strip().partition("\n")[0]
-        warnings.warn(f"your matplotlibrc was ignored, since it fails: {cause}", stacklevel=2)
+        warn(f"your matplotlibrc was ignored, since it fails: {cause}")
     print(f"wrote {out}")
 
 

@@ -1,7 +1,6 @@
 """LDPC codes: the encoder and the decoder in one module."""
 
 import copy
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,14 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from twrc_torch._allowed import DESIGNS, MAX_ITERATIONS, check_choice, check_integer
+from twrc_torch._allowed import DESIGNS, MAX_ITERATIONS, check_choice, check_integer, warn
 from twrc_torch._checks import as_llrs, check_indices, check_length, check_tensor
 from twrc_torch._torch_internals import HasDerivedBuffers, follows_input
 from twrc_torch.algorithms import sum_product
 from twrc_torch.algorithms.messages import saturate
-from twrc_torch.coding.elimination import encoding_for
 from twrc_torch.coding.matrix_files import alist_text, read_matrix
-from twrc_torch.coding.parity_checks import Matrix, as_parity_checks, has_absurd_rate
+from twrc_torch.coding.parity_checks import Matrix, as_parity_checks, encoding_for, has_absurd_rate
 from twrc_torch.coding.repeat_accumulate import (
     Degrees,
     degrees_in,
@@ -96,10 +94,9 @@ class LDPCCode(HasDerivedBuffers):
         self._encoding = encoding_for(self._matrix, _checked(message_positions, self.length))
         self.k = len(self._encoding.message_positions)
         if has_absurd_rate(checks, self.length, self.k):
-            warnings.warn(
+            warn(
                 f"a parity-check matrix of {checks} rows and {self.length} columns gives a rate of "
-                f"{self.k}/{self.length}; is it transposed, or not the matrix that you meant?",
-                stacklevel=2,
+                f"{self.k}/{self.length}; is it transposed, or not the matrix that you meant?"
             )
         self.register_derived_buffers()
 

@@ -4,7 +4,6 @@ import contextlib
 import io
 import re
 import tempfile
-import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -12,13 +11,13 @@ import numpy as np
 import scipy.io
 
 from twrc_torch._activity import doing
-from twrc_torch._allowed import as_ranges
-from twrc_torch.coding.elimination import encoding_for
+from twrc_torch._allowed import as_ranges, warn
 from twrc_torch.coding.parity_checks import (
     MAX_EDGES,
     Matrix,
     as_parity_checks,
     check_size,
+    encoding_for,
     from_ones,
     members,
     seems_transposed,
@@ -56,10 +55,9 @@ def _from_text(path: Path, ending: str) -> Matrix:
         return read_alist(lines)
     matrix, punctured = read_quasi_cyclic(lines)
     if len(punctured):
-        warnings.warn(
+        warn(
             f"{path} {UNSENT_BITS}, but they are sent unless you give --puncture "
-            f"{as_ranges(punctured.tolist())}",
-            stacklevel=2,
+            f"{as_ranges(punctured.tolist())}"
         )
     return matrix
 
@@ -90,10 +88,9 @@ def _upright(matrix: Matrix, path: Path) -> Matrix:
     if not seems_transposed(rows, columns, columns - rank):
         return matrix
     if rank < columns:
-        warnings.warn(
+        warn(
             f"{path} is taken to be transposed, which gives k={rows - rank} and n={rows}; as it "
-            f"stands it would give k={columns - rank} and n={columns}",
-            stacklevel=2,
+            f"stands it would give k={columns - rank} and n={columns}"
         )
     return turned
 

@@ -8,7 +8,6 @@ from typing import Any, Unpack
 
 from twrc_torch._allowed import check_rules
 from twrc_torch.coding.ldpc import LDPCCode
-from twrc_torch.experiments.ber import count_errors
 from twrc_torch.experiments.cluster import Workers
 from twrc_torch.experiments.degree_matching import LEVELS, Candidate, Demapper, candidates
 from twrc_torch.experiments.display import Display, text_table
@@ -17,6 +16,7 @@ from twrc_torch.experiments.experiment_options import DESIGN_OPTIONS, Designing,
 from twrc_torch.experiments.life_cycle import Figures, Running
 from twrc_torch.experiments.results import Results, curve_rows, shown_curves
 from twrc_torch.experiments.statistics import Counts, format_decibels
+from twrc_torch.experiments.sweep import count_errors
 from twrc_torch.link.building import code_of
 from twrc_torch.link.description import Description, describe
 from twrc_torch.link.fields import command

@@ -19,7 +19,7 @@ import torch
 
 from twrc_torch._activity import doing
 from twrc_torch._allowed import first_line_of
-from twrc_torch.coding.turbo_decoder import turbo_decode
+from twrc_torch.coding.turbo_code import turbo_decode
 from twrc_torch.experiments.cluster import Workers
 from twrc_torch.experiments.information import bit_information
 from twrc_torch.experiments.self_check import JOBS, TOLERANCE, Subject, error_of

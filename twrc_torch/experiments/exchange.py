@@ -12,12 +12,11 @@ from twrc_torch._checks import name_of
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.experiments.display import Display, format_rate
 from twrc_torch.experiments.experiment_options import EXCHANGE_OPTIONS, ExchangeStopping, GridAxes
-from twrc_torch.experiments.grid import run_grid
 from twrc_torch.experiments.life_cycle import Figures
 from twrc_torch.experiments.monte_carlo import Trial
 from twrc_torch.experiments.results import Comparison, Results
 from twrc_torch.experiments.statistics import format_decibels
-from twrc_torch.experiments.sweep import Callback, Sweep, Watching, error_figures
+from twrc_torch.experiments.sweep import Callback, Sweep, Watching, error_figures, run_grid
 from twrc_torch.kernels.randomness import Draws
 from twrc_torch.link.building import build_receiver
 from twrc_torch.link.chain import Link

@@ -15,7 +15,7 @@ from torch import Tensor
 from twrc_torch.algorithms.messages import saturate
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.coding.ldpc import LDPCCode
-from twrc_torch.coding.turbo_decoder import turbo_decode
+from twrc_torch.coding.turbo_code import turbo_decode
 from twrc_torch.experiments.monte_carlo import tally
 from twrc_torch.kernels import stand_ins
 from twrc_torch.kernels.gpu.compiler import is_team
@@ -215,46 +215,38 @@ def _likelihood_gradients(on: Subject) -> Iterator[Tensor]:
             yield _gradient_of(method(y, 2.0, gains), y)
 
 
-JOBS: dict[str, Callable[[Subject], Iterator[Tensor]]] = {
-    "frames": _frames,
-    "likelihood": _likelihoods,
-    "constellation": _constellations,
-    "tracking": _tracking,
-    "BCJR": _bcjr,
-    "loop": _loops,
-    "LDPC": _ldpc,
-    "counts": _counts,
-    "gradient": _gradients,
-    "LDPC gradient": _ldpc_gradients,
-    "likelihood gradient": _likelihood_gradients,
-    "long frames": _long_frames,
-}
-# How the names of the kernels start that each job is to check.
-_KERNELS = {
-    "frames": "random|transmit|superpose",
-    "likelihood": "(tones_to_(classes|table)|rayleigh_(classes|pairs)|fold_table|log_.*rings?)$",
-    "constellation": "(rayleigh|coherent)_table$",
-    "tracking": "track_gains",
-    "BCJR": "bcjr_(bits|pairs)|turbo_decode",
-    "loop": "receive_turbo|turbo_layout",
-    "LDPC": "ldpc_encode|sum_product|receive_ldpc_bits",
-    "counts": "count_errors|tally",
-    "gradient": "bcjr_backward|receive_backward_turbo|turbo_step|somap",
-    "LDPC gradient": "ldpc_step|receive_(backward_ldpc|ldpc_weighted|ldpc_min_sum)",
-    "likelihood gradient": "(tones|rayleigh|coherent|fold|log).*_backward",
-    "long frames": "receive_(backward_)?turbo_log_map_bits_team",
+# Each job, and how the names of the kernels start that it is to check.
+JOBS: dict[str, tuple[Callable[[Subject], Iterator[Tensor]], str]] = {
+    "frames": (_frames, "random|transmit|superpose"),
+    "likelihood": (
+        _likelihoods,
+        "(tones_to_(classes|table)|rayleigh_(classes|pairs)|fold_table|log_.*rings?)$",
+    ),
+    "constellation": (_constellations, "(rayleigh|coherent)_table$"),
+    "tracking": (_tracking, "track_gains"),
+    "BCJR": (_bcjr, "bcjr_(bits|pairs)|turbo_decode"),
+    "loop": (_loops, "receive_turbo|turbo_layout"),
+    "LDPC": (_ldpc, "ldpc_encode|sum_product|receive_ldpc_bits"),
+    "counts": (_counts, "count_errors|tally"),
+    "gradient": (_gradients, "bcjr_backward|receive_backward_turbo|turbo_step|somap"),
+    "LDPC gradient": (
+        _ldpc_gradients,
+        "ldpc_step|receive_(backward_ldpc|ldpc_weighted|ldpc_min_sum)",
+    ),
+    "likelihood gradient": (_likelihood_gradients, "(tones|rayleigh|coherent|fold|log).*_backward"),
+    "long frames": (_long_frames, "receive_(backward_)?turbo_log_map_bits_team"),
 }
 
 
 @functools.cache
 def _expected(job: str) -> list[Tensor]:
-    return list(JOBS[job](Subject("torch", torch.device("cpu"), torch.float64, copies=1)))
+    return list(JOBS[job][0](Subject("torch", torch.device("cpu"), torch.float64, copies=1)))
 
 
 def error_of(job: str, subject: Subject) -> float:
     """The largest difference, with real numbers held to ±15, past which LLRs saturate."""
     errors = []
-    for result, exact in zip(JOBS[job](subject), _expected(job), strict=True):
+    for result, exact in zip(JOBS[job][0](subject), _expected(job), strict=True):
         copies = result.cpu().unflatten(0, (-1, len(exact)))
         if exact.is_floating_point():
             copies, exact = (
@@ -266,7 +258,7 @@ def error_of(job: str, subject: Subject) -> float:
 
 def jobs_for(kernel: str) -> list[str]:
     """Those that run a GPU's kernel of that name."""
-    return [job for job, pattern in _KERNELS.items() if re.match(pattern, kernel)]
+    return [job for job, (_, pattern) in JOBS.items() if re.match(pattern, kernel)]
 
 
 def check_gpu(device: torch.device, kernel: str) -> None:

@@ -2,11 +2,10 @@
 
 import functools
 import os
-import warnings
 
 import torch
 
-from twrc_torch._allowed import BACKENDS, check_choice, first_line_of
+from twrc_torch._allowed import BACKENDS, check_choice, first_line_of, warn
 from twrc_torch._checks import is_transformed
 from twrc_torch._torch_internals import constant_when_compiled, in_forward_mode
 from twrc_torch.kernels import native
@@ -69,7 +68,7 @@ def _quickest(device: torch.device) -> str:
     if reasons and reasons[0] not in _warned:
         _warned.add(reasons[0])
         instead = "the CPU's kernels" if chosen == "cpu" else "the much slower torch back end"
-        warnings.warn(f"{reasons[0]}; using {instead}", stacklevel=3)
+        warn(f"{reasons[0]}; using {instead}")
     return chosen
 
 
@@ -141,4 +140,4 @@ def _fault_of(index: int) -> str | None:
 
 @functools.cache
 def _warn_once(message: str) -> None:
-    warnings.warn(message, stacklevel=3)
+    warn(message)

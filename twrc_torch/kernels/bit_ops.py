@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from twrc_torch.kernels.launch import code_sizes, expect, launch
-from twrc_torch.kernels.registry import operator
+from twrc_torch.kernels.launch import code_sizes, expect, launch, operator
 
 
 def _transmit(

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from twrc_torch.algorithms.limits import WEIGHTS
-from twrc_torch.kernels.launch import expect, lane_groups, launch
-from twrc_torch.kernels.registry import operator
+from twrc_torch.kernels.launch import expect, lane_groups, launch, operator
 
 
 def expect_graph(graph: Tensor, sizes: Sequence[int], k: int) -> None:

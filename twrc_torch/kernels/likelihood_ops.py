@@ -12,8 +12,7 @@ from torch import Tensor
 from twrc_torch._checks import check_noise_density
 from twrc_torch._torch_internals import assert_on_device
 from twrc_torch.algorithms.constellation import geometry_of
-from twrc_torch.kernels.launch import Argument, expect, launch
-from twrc_torch.kernels.registry import operator
+from twrc_torch.kernels.launch import Argument, expect, launch, operator
 
 TONE_GRAIN = 2**15  # numbers that are worth a CPU thread
 _TERMS = "Tensor power, Tensor first, Tensor second, Tensor shared"

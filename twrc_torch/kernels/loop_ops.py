@@ -12,9 +12,16 @@ from twrc_torch._allowed import MAX_ITERATIONS, check_integer
 from twrc_torch._checks import holding
 from twrc_torch._torch_internals import constant_when_compiled
 from twrc_torch.algorithms.limits import FLOOR_LLR, LONG_K, SURE_LLR, WEIGHTS
-from twrc_torch.kernels.launch import code_sizes, expect, for_sums, for_width, lane_groups, launch
+from twrc_torch.kernels.launch import (
+    code_sizes,
+    expect,
+    for_sums,
+    for_width,
+    lane_groups,
+    launch,
+    operator,
+)
 from twrc_torch.kernels.ldpc_ops import expect_graph
-from twrc_torch.kernels.registry import operator
 
 _PADDING_SLOT, _FIRST_SLOT = 1, 2  # as in csrc/layout.hpp
 # The backward pass holds the metrics and every iteration's messages of a whole vector of frames in
@@ -103,88 +110,87 @@ def _side_by_side(
     return [torch.stack([first[0], second[0]]), slots, torch.stack([first[2], second[2]])]
 
 
-def _receiver_outputs(
-    metrics: Tensor,
-    weights: Any,
-    positions: Tensor,
-    tables: list[Tensor],
-    sizes: list[int],
-    k: int,
-    record: str,
-    iterations: int,
-    *options: Any,
-) -> tuple[Tensor, ...]:
-    frames, size = metrics.shape[0], len(tables) * k
-    rows = {name: iterations if record == name else 0 for name in ("history", "decisions")}
+class Call(NamedTuple):
+    """The arguments of `receive`, in the order of its schema."""
+
+    metrics: Tensor
+    weights: Tensor | None
+    positions: Tensor
+    tables: Any  # that of a Twin for each codeword, in a list or, for the backward pass, stacked
+    sizes: list[int]  # of an LDPC code
+    k: int
+    record: str  # "final", "history" or "decisions"; an output that it does not ask for is empty
+    iterations: int
+    bits: int  # in a symbol
+    terminals_per_trellis: int  # 2 for the joint decoder
+    kernel: str
+    feedback: bool
+    early_stop: bool
+    backend: str
+
+    @property
+    def message_width(self) -> int:
+        return 2**self.terminals_per_trellis - 1
+
+    @property
+    def weights_in_a_row(self) -> int:
+        """Only an LDPC code has edges."""
+        if self.weights is None:
+            return WEIGHTS
+        has_edges = self.sizes and self.weights.shape[-1] > WEIGHTS
+        width = WEIGHTS + (self.sizes[2] if has_edges else 0)
+        expect("the weights", self.weights, [self.iterations, width])
+        return width
+
+
+def _receiver_outputs(*arguments: Any) -> tuple[Tensor, ...]:
+    call = Call(*arguments)
+    empty, frames, size = call.metrics.new_empty, call.metrics.shape[0], len(call.tables) * call.k
+    rows = {x: call.iterations if call.record == x else 0 for x in ("history", "decisions")}
     return (
-        metrics.new_empty(frames, 0 if record == "decisions" else size),
-        metrics.new_empty(frames, rows["history"], size),
-        metrics.new_empty(frames, rows["decisions"], (k + 31) // 32, dtype=torch.int32),
-        metrics.new_empty(frames, dtype=torch.int64),
-        metrics.new_empty(frames, dtype=torch.bool),
+        empty(frames, 0 if call.record == "decisions" else size),
+        empty(frames, rows["history"], size),
+        empty(frames, rows["decisions"], (call.k + 31) // 32, dtype=torch.int32),
+        empty(frames, dtype=torch.int64),
+        empty(frames, dtype=torch.bool),
     )
 
 
-def _width_of(weights: Tensor | None, iterations: int, sizes: list[int]) -> int:
-    """Of a row of weights. Only an LDPC code has `sizes`, and so edges."""
-    if weights is None:
-        return WEIGHTS
-    width = WEIGHTS + (sizes[2] if sizes and weights.shape[-1] > WEIGHTS else 0)
-    expect("the weights", weights, [iterations, width])
-    return width
-
-
-def _receive(
-    out: tuple[Tensor, ...],
-    metrics: Tensor,
-    weights: Tensor | None,
-    positions: Tensor,
-    tables: list[Tensor],
-    sizes: list[int],
-    k: int,
-    record: str,
-    iterations: int,
-    bits: int,
-    joined: int,
-    kernel: str,
-    feedback: bool,
-    early_stop: bool,
-    backend: str,
-) -> None:
-    check_integer("iterations", iterations, 1, MAX_ITERATIONS)
-    codewords, n = check_integer("codewords", len(tables), 1, 2), positions.shape[-1]
-    expect("the positions", positions, [codewords, n], torch.int64)
-    expect("the metrics", metrics, [len(metrics), -(-n // bits), 2 ** (codewords * joined * bits)])
-    prepare = _TABLES[kernel.partition("_")[0]]
+def _receive(out: tuple[Tensor, ...], *arguments: Any) -> None:
+    call = Call(*arguments)
+    metrics, k, bits, backend = call.metrics, call.k, call.bits, call.backend
+    iterations = check_integer("iterations", call.iterations, 1, MAX_ITERATIONS)
+    codewords, n = check_integer("codewords", len(call.tables), 1, 2), call.positions.shape[-1]
+    classes = 2 ** (codewords * call.terminals_per_trellis * bits)
+    expect("the positions", call.positions, [codewords, n], torch.int64)
+    expect("the metrics", metrics, [len(metrics), -(-n // bits), classes])
+    prepare = _TABLES[call.kernel.partition("_")[0]]
     (layout, slots), *others = (
-        prepare(backend, table, sizes, own, k, bits)
-        for table, own in zip(tables, positions, strict=True)
+        prepare(backend, table, call.sizes, own, k, bits)
+        for table, own in zip(call.tables, call.positions, strict=True)
     )
     if others:
         layout = _side_by_side(layout, others[0][0], _FIRST_SLOT + slots, bits)
-    is_weighted = kernel == "ldpc" and weights is not None  # which takes another kernel
+    is_weighted = call.kernel == "ldpc" and call.weights is not None  # which takes another kernel
+    kernel = for_width(f"receive_{call.kernel}{'_weighted' * is_weighted}", call.message_width)
+    sure = math.exp(stop_llr(k) if call.early_stop else SURE_LLR)
+    rules = iterations, call.feedback, call.early_stop, sure, call.weights_in_a_row
+    values, sizes = (
+        (metrics, call.weights, *layout, *out, *rules),
+        (k, n, bits, codewords, *call.sizes),
+    )
     launch(
         backend,
-        for_width(f"receive_{kernel}{'_weighted' * is_weighted}", 2**joined - 1),
-        metrics,
-        weights,
-        *layout,
-        *out,
-        iterations,
-        feedback,
-        early_stop,
-        math.exp(stop_llr(k)),
-        _width_of(weights, iterations, sizes),
+        kernel,
+        *values,
         items=len(metrics),
-        sizes=(k, n, bits, codewords, *sizes),
+        sizes=sizes,
         iterations=iterations,
         refills=True,
     )
 
 
-# Takes the `table` of a Twin for each codeword. Returns (final LLRs, LLR history, packed decisions
-# on their XOR, iterations used, converged). `record` is "final", "history" or "decisions"; what it
-# does not ask for is empty. `users` is the number of bits in a message: 2 for the joint decoder.
+# Returns (final LLRs, LLR history, packed decisions on their XOR, iterations used, converged).
 _RECEIVE = (
     "Tensor metrics, Tensor? weights, Tensor positions, Tensor[] tables, int[] sizes, int k,"
     " str record, int iterations, int bits, int users, str kernel, bool feedback, bool early_stop,"
@@ -207,29 +213,12 @@ def has_gradient(metrics: Tensor, messages: int, twins: list[Twin], iterations: 
     return bool(fits and symbols * classes <= _MOST_METRICS)
 
 
-def _receive_backward(
-    out: tuple[Tensor, Tensor],
-    metrics: Tensor,
-    weights: Tensor | None,
-    positions: Tensor,
-    tables: Tensor,
-    sizes: list[int],
-    k: int,
-    record: str,
-    iterations: int,
-    bits: int,
-    joined: int,
-    kernel: str,
-    feedback: bool,
-    early_stop: bool,
-    backend: str,
-    used: Tensor,
-    of_llr: Tensor | None,
-    of_history: Tensor | None,
-) -> None:
-    frames, width = len(metrics), _width_of(weights, iterations, sizes)
+def _receive_backward(out: tuple[Tensor, Tensor], *arguments: Any) -> None:
+    call, (used, of_llr, of_history) = Call(*arguments[:-3]), arguments[-3:]
+    metrics, frames, backend = call.metrics, len(call.metrics), call.backend
     # A group of frames takes as long as its slowest, so those that are alike go together.
-    order = used.argsort(descending=True, stable=True) if early_stop and backend == "cpu" else None
+    is_sorted = call.early_stop and backend == "cpu"
+    order = used.argsort(descending=True, stable=True) if is_sorted else None
 
     def in_order(x: Tensor | None) -> Tensor | None:
         return x if x is None or order is None else x.index_select(0, order)
@@ -239,25 +228,19 @@ def _receive_backward(
     )
     of_metrics = out[0] if order is None else torch.empty_like(out[0])
     rows = metrics.new_zeros(lane_groups(backend, frames), *out[1].shape)
-    launch(
-        backend,
-        for_width(f"receive_backward_{kernel}", 2**joined - 1),
-        in_order(metrics),
-        weights,
-        tables,
-        positions,
-        in_order(used),
-        of_llr,
-        None if of_history is None else of_history.transpose(0, 1),
-        of_metrics,
-        rows,
-        frames,
-        feedback,
-        width,
-        items=frames,
-        sizes=(iterations, k, positions.shape[1], bits, len(tables), *sizes),
-        iterations=iterations,
+    kernel = for_width(f"receive_backward_{call.kernel}", call.message_width)
+    given = in_order(metrics), call.weights, call.tables, call.positions, in_order(used)
+    wanted = of_llr, None if of_history is None else of_history.transpose(0, 1)
+    values = *given, *wanted, of_metrics, rows, frames, call.feedback, call.weights_in_a_row
+    sizes = (
+        call.iterations,
+        call.k,
+        call.positions.shape[1],
+        call.bits,
+        len(call.tables),
+        *call.sizes,
     )
+    launch(backend, kernel, *values, items=frames, sizes=sizes, iterations=call.iterations)
     torch.sum(rows, 0, out=out[1])
     if order is not None:
         out[0].index_copy_(0, order, of_metrics)

@@ -8,8 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from twrc_torch.algorithms.limits import WEIGHTS
-from twrc_torch.kernels.launch import code_sizes, expect, for_sums, for_width, launch
-from twrc_torch.kernels.registry import operator
+from twrc_torch.kernels.launch import code_sizes, expect, for_sums, for_width, launch, operator
 
 _SYMBOL_GRAIN = 2**16  # classes
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._allowed import CODES, DESIGNS, OWN, check_rules, from_ranges
+from twrc_torch._allowed import CODES, DESIGNS, OWN, check_rules, from_ranges, warn
 from twrc_torch._checks import name_of
 from twrc_torch.channel.fading import Fading
 from twrc_torch.channel.impairments import Impairments
@@ -25,9 +25,8 @@ from twrc_torch.link.options import Decoding, Framing, Scenario
 from twrc_torch.link.torch_state import stock_defaults
 from twrc_torch.link.user_code import instantiate
 from twrc_torch.protocols import DecoderLike
-from twrc_torch.receive.likelihoods import AssumedNoise, likelihood_for
+from twrc_torch.receive.likelihoods import AssumedNoise, OracleLikelihood, likelihood_for
 from twrc_torch.receive.neural import NeuralLikelihood
-from twrc_torch.receive.points import OracleLikelihood
 from twrc_torch.receive.receivers import Receiver, RelayReceiver, TerminalReceiver
 from twrc_torch.receive.trained import is_trained, read_model
 from twrc_torch.receive.traits import Traits
@@ -157,10 +156,9 @@ def build_receiver(
         assumed = model._replace(constellation=other_than_fsk(model.constellation))
         likelihood = likelihood_for(scenario.csi, assumed, backend, known)
         if model.fading.kind == "awgn" and knowledge_of(scenario.csi) == "amplitude":
-            warnings.warn(
+            warn(
                 f"csi {scenario.csi} takes the phases to be unknown; on channel awgn, csi none "
-                "knows them and does better",
-                stacklevel=2,
+                "knows them and does better"
             )
     _warn_of_unknown_phase(likelihood, scenario.csi, model.constellation)
     if scenario.n0_scale != 1:
@@ -182,10 +180,9 @@ def _warn_of_unknown_phase(likelihood: Any, csi: str, constellation: Constellati
         is_network or not getattr(likelihood, "is_coherent", True)
     ):
         cause = "a neural likelihood ignores" if is_network else "fading hides"
-        warnings.warn(
+        warn(
             f"these points differ only in phase, which {cause} with csi none; give csi full"
-            + ("" if is_network else " or channel awgn"),
-            stacklevel=2,
+            + ("" if is_network else " or channel awgn")
         )
 
 
@@ -205,9 +202,7 @@ def _demapper(
         own = instantiate(scenario.module, **offered, **sizes)
         is_new = scenario.demapper is None and not is_trained(own)
         if is_new and any(parameter.requires_grad for parameter in own.parameters()):
-            warnings.warn(
-                f"{name_of(own)} {UNTRAINED}; give trained ones by --demapper", stacklevel=2
-            )
+            warn(f"{name_of(own)} {UNTRAINED}; give trained ones by --demapper")
     elif isinstance(scenario.demapper, str) and scenario.demapper.lower() == "oracle":
         kind = model.fading.kind if Traits.of(channel=channel).stock.channel else name_of(channel)
         check_rules({"demapper": "oracle", "csi": scenario.csi, "channel": kind})
@@ -245,9 +240,7 @@ def _trained(
         if knowledge_of(then) not in (None, knowledge_of(now)):
             raise ValueError(f"the model {name} is for {option} {then}, got {now}")
     if trained_for.get("loss") == "xor" and scenario.decoder != "xor":
-        warnings.warn(
-            f"the model {name} learned only the XOR, and so suits only decoder xor", stacklevel=2
-        )
+        warn(f"the model {name} learned only the XOR, and so suits only decoder xor")
     return module
 
 

@@ -18,8 +18,8 @@ from twrc_torch.link.batching import Batching, batch_sizes, block_size, joined, 
 from twrc_torch.link.torch_state import forked_rng, modes_restored, seed_globally
 from twrc_torch.protocols import ChannelLike, Observation, ReceiverLike, TransmitterLike
 from twrc_torch.receive import boundary
+from twrc_torch.receive.likelihoods import dimensions_for
 from twrc_torch.receive.loop import IterativeLoop
-from twrc_torch.receive.points import dimensions_for
 from twrc_torch.receive.receivers import Receiver
 from twrc_torch.receive.stopping import Evidence, in_precision, map_frames, to_precision
 from twrc_torch.receive.traits import Traits, ignores_phases, is_stock_receiver
@@ -118,7 +118,7 @@ class Link(Modelled):
         known: dict[str, Any] = dict(found)
         if hasattr(self, "traits"):
             known = {name: getattr(self.traits, name) for name in _SCREENED} | found
-        traits = Traits.of(self.transmitter, self.channel, self.receiver)
+        traits = Traits.of(self.transmitter, self.channel, self.receiver, self.constellation)
         if self.replay is not None:
             known["plain_signal"] = False
         if self.chosen_backend != "torch":

@@ -41,7 +41,7 @@ from twrc_torch.link.fields import (
     picked,
     refuse_unknown,
 )
-from twrc_torch.link.objects import REPLACES, SETTINGS_OF, take_objects
+from twrc_torch.link.objects import REPLACES, SETTINGS_OF, name_by_content, take_objects
 from twrc_torch.link.options import (
     CODE_OPTIONS,
     LDPC_ITERATIONS,
@@ -367,6 +367,16 @@ class Description:
                 f"own; {name_of(self.objects['receiver'])} runs only as a whole"
             )
         self.check_sends_symbols(purpose)
+
+
+def names_by_content(link: Link) -> dict[str, Any]:
+    """For a stock code and stock points, so that a name, a file and an object make the same run."""
+    names: dict[str, Any] = {}
+    if code := name_by_content(link.transmitter):
+        names |= {"code": code, "degrees": None, "code_seed": None, "message_positions": None}
+    if link.traits.trusted.points:
+        names["constellation"] = name_by_points(link.constellation)
+    return names
 
 
 def title_of(settings: Mapping[str, Any]) -> str:

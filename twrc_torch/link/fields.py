@@ -14,13 +14,12 @@ import os
 import re
 import reprlib
 import textwrap
-import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from decimal import Decimal, InvalidOperation
 from typing import Any, ParamSpec, TypeVar
 
 from twrc_torch._activity import heartbeat
-from twrc_torch._allowed import OWN, check_rules
+from twrc_torch._allowed import OWN, RULED_BY_PARTS, check_rules, warn
 
 MAX_POINTS, _MAX_REPEATS, _MAX_LISTED = 1000, 100_000, 16
 _USUAL_TYPES = {
@@ -29,7 +28,6 @@ _USUAL_TYPES = {
     "int": "float | str",
     "float": "float | str",
 }
-_RULED_BY_PARTS = ("csi", "demapper", "constellation")  # only a part knows what these come to
 Parser = Callable[[Any], Any]
 Group = TypeVar("Group", bound="Options")
 _BRIEF = reprlib.Repr()
@@ -82,7 +80,7 @@ class Options:
                 object.__setattr__(self, name, parse_option(type(self), name, value))
         for name, value in self.implied().items():
             object.__setattr__(self, name, value)
-        check_rules({x: y for x, y in vars(self).items() if x not in _RULED_BY_PARTS}, defaults)
+        check_rules({x: y for x, y in vars(self).items() if x not in RULED_BY_PARTS}, defaults)
 
     def implied(self) -> dict[str, Any]:
         """The values that follow from the others."""
@@ -313,10 +311,9 @@ def _warn_of_matlab_order(start: Decimal, stop: Decimal, step: Decimal, points: 
     """If, read as start:step:stop, it is a longer grid, and as it stands an odd one."""
     is_odd = points <= 2 or start + (points - 1) * step != stop
     if is_odd and stop > 0 and (step - start) / stop >= points:
-        warnings.warn(
+        warn(
             f"{start}:{stop}:{step} is read as start:stop:step, which is {points} "
-            f"point{'s' if points > 1 else ''}; for Matlab's meaning write {start}:{step}:{stop}",
-            stacklevel=2,
+            f"point{'s' if points > 1 else ''}; for Matlab's meaning write {start}:{step}:{stop}"
         )
 
 

@@ -29,16 +29,14 @@ from twrc_torch.kernels.loop_ops import stopping_at
 from twrc_torch.kernels.randomness import Draws
 from twrc_torch.link.batching import MAX_BLOCK, block_size
 from twrc_torch.link.chain import Frames, Link
-from twrc_torch.link.description import Description
+from twrc_torch.link.description import Description, names_by_content
 from twrc_torch.link.holdings import Held, Holdings
-from twrc_torch.link.objects import name_by_content
 from twrc_torch.link.options import Scenario
 from twrc_torch.link.torch_state import forked_rng, seed_globally, torch_threads
 from twrc_torch.receive.stopping import metrics_of
 from twrc_torch.storage import run_folder
 from twrc_torch.storage.released import FIRST_OPTIONS, TURNS_IN_BLOCKS
 from twrc_torch.storage.run_folder import Claim
-from twrc_torch.transmit.constellations import name_by_points
 
 # The options that the first release lacked, with the defaults at which an identity omits them.
 LATER = {name: x for name, x in vars(Scenario()).items() if name not in FIRST_OPTIONS}
@@ -60,10 +58,7 @@ def claim_of(command: str, description: Description, link: Link, **more: Any) ->
     settings = description.settings
     identity = {name: OWN if is_code(value) else value for name, value in settings.items()}
     is_chosen = identity.pop("module", None) is not None or settings.get("demapper") is not None
-    if code := name_by_content(link.transmitter):
-        identity |= {"code": code, "degrees": None, "code_seed": None, "message_positions": None}
-    if link.constellation is None or is_trusted(link.constellation):
-        identity["constellation"] = name_by_points(link.constellation)
+    identity |= names_by_content(link)
     identity = {x: y for x, y in identity.items() if x not in LATER or LATER[x] != y}
     models: dict[str, Any] = {}
     if link.loop is not None:

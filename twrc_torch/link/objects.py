@@ -11,14 +11,13 @@ from twrc_torch.channel.continuous import energy_of, number_of
 from twrc_torch.channel.impairments import Impairments
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.coding.parity_checks import matrix_digest
-from twrc_torch.coding.turbo_decoder import TurboDecoder
+from twrc_torch.coding.turbo_code import TurboDecoder
 from twrc_torch.link import user_code
 from twrc_torch.link.fields import names_in, refuse_unknown
 from twrc_torch.link.options import Decoding, Detection, Framing, OwnParts, Propagation
 from twrc_torch.receive.blind import BlindLikelihood
-from twrc_torch.receive.likelihoods import LIKELIHOODS
+from twrc_torch.receive.likelihoods import LIKELIHOODS, ConstellationLikelihood, OracleLikelihood
 from twrc_torch.receive.neural import MemoryLikelihood, NeuralLikelihood
-from twrc_torch.receive.points import ConstellationLikelihood, OracleLikelihood
 from twrc_torch.receive.traits import Traits
 from twrc_torch.transmit.transmitter import as_one, transmitters_in
 

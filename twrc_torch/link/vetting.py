@@ -1,12 +1,12 @@
 """Checks that a link's parts are sound and fit each other, and tries a user's on a few frames."""
 
-import warnings
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._checks import attribute_of, check_energy, is_code, is_trusted, modules_in, name_of
+from twrc_torch._allowed import warn
+from twrc_torch._checks import attribute_of, check_energy, is_code, modules_in, name_of
 from twrc_torch._torch_internals import revision_of
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.channel.continuous import energy_of, number_of
@@ -18,8 +18,8 @@ from twrc_torch.kernels.randomness import Draws
 from twrc_torch.link.chain import Link, sample_vectors
 from twrc_torch.link.torch_state import forked_rng, global_generators, seed_globally
 from twrc_torch.receive.blind import check_blind_size
+from twrc_torch.receive.likelihoods import OracleLikelihood
 from twrc_torch.receive.loop import IterativeLoop
-from twrc_torch.receive.points import OracleLikelihood
 from twrc_torch.receive.tones import AnalyticLikelihood
 from twrc_torch.transmit.transmitter import Transmitter, check_loaded_positions, transmitters_in
 
@@ -52,12 +52,12 @@ def check_fit(link: Link) -> None:
     link.signal_model.check_channel(channel)
     warn_of_energy(link)
     if link.loop is None:
-        link.signal_model.check_signs(link.receiver)
+        link.signal_model.check_signs(link.receiver, refuses=False)  # the user's code may mend that
         return
     receiver, traits = link.opened, link.traits
     if traits.trusted.likelihood and getattr(receiver.likelihood, "takes_priors", False):
         check_blind_size(receiver.frame_shape)
-    link.signal_model.check_signs(receiver.likelihood)
+    link.signal_model.check_signs(receiver.likelihood, refuses=traits.trusted.likelihood)
     exact = AnalyticLikelihood | OracleLikelihood  # a network may have learned any points
     has_points = any(isinstance(x, exact) for x in modules_in(receiver.likelihood))
     if (
@@ -81,7 +81,8 @@ def check_fit(link: Link) -> None:
     if not link.traits.stock.transmitter:
         return
     for sender, decoder in zip(transmitters_in(transmitter), link.loop.decoders, strict=False):
-        if _is_another_code(sender.encoder, decoder, link.device):
+        is_ours = traits.trusted.transmitter and traits.trusted.decoder
+        if is_ours and _is_another_code(sender.encoder, decoder, link.device):
             raise ValueError(f"the receiver is for another code; {advice}")
     if not positions.equal(cast(Transmitter, transmitter).positions.cpu()):
         raise ValueError(f"the receiver is for another interleaver or puncturing; {advice}")
@@ -98,16 +99,11 @@ def warn_of_energy(link: Link) -> None:
         energies.append(("transmitter", each.mean(), doubt))
     for role, energy, tolerance in energies:
         if abs((mean := number_of(energy)) - 1) > tolerance:
-            warnings.warn(
-                f"Eb/N0 is stated for a mean energy of 1, but the {role}'s is {mean:.4g}",
-                stacklevel=2,
-            )
+            warn(f"Eb/N0 is stated for a mean energy of 1, but the {role}'s is {mean:.4g}")
 
 
 def _is_another_code(encoder: Any, decoder: Any, device: torch.device) -> bool:
     """A decoder may have other checks of the same code, so a few codewords are put to it."""
-    if not (is_trusted(encoder) and is_trusted(decoder)):
-        return False
     if not (isinstance(encoder, LDPCCode) and isinstance(decoder, LDPCCode)):
         return isinstance(encoder, LDPCCode) or isinstance(decoder, LDPCCode)
     bits = Draws("fit", range(8), device).bits("messages", encoder.k)
@@ -179,8 +175,7 @@ def _check_randomness(link: Link, ebn0_db: float) -> None:
             "repeated; draw only from torch, or seed other generators with generator.initial_seed()"
         )
     if torch.equal(first, other):
-        warnings.warn(
+        warn(
             f"the channel {name} gave one output for two seeds; if it draws random numbers, every "
-            "block of frames gets the same ones, and the intervals are too narrow",
-            stacklevel=2,
+            "block of frames gets the same ones, and the intervals are too narrow"
         )

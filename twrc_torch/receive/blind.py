@@ -13,7 +13,7 @@ from twrc_torch.channel.continuous import Continuous, energy_of, number_of
 from twrc_torch.channel.model import Memory, Modelled, SignalModel
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.kernels import stand_ins
-from twrc_torch.receive.level_estimation import estimate_energies
+from twrc_torch.receive.levels import estimate_energies
 from twrc_torch.receive.memory_estimation import (
     distance,
     estimate_memory,

@@ -2,14 +2,13 @@
 
 import functools
 import inspect
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._allowed import MAX_ITERATIONS, check_integer
+from twrc_torch._allowed import MAX_ITERATIONS, check_integer, warn
 from twrc_torch._checks import check_call, check_output, name_of, runs_as
 from twrc_torch._torch_internals import follows_input, register_for_export
 from twrc_torch.algorithms.bicm_id import (
@@ -23,8 +22,7 @@ from twrc_torch.algorithms.bicm_id import (
 from twrc_torch.algorithms.limits import LLR_LIMIT, SURE_LLR, WEIGHTS
 from twrc_torch.algorithms.messages import llr_of_xor
 from twrc_torch.coding.ldpc import LDPCCode, with_min_sum
-from twrc_torch.coding.turbo_decoder import TurboDecoder
-from twrc_torch.coding.turbo_encoder import TurboEncoder
+from twrc_torch.coding.turbo_code import TurboDecoder, TurboEncoder
 from twrc_torch.kernels import backends, bit_ops, loop_ops, soft_ops, stand_ins
 from twrc_torch.protocols import DecoderLike, SOMAPLike
 from twrc_torch.receive import boundary
@@ -197,8 +195,10 @@ class IterativeLoop(nn.Module):
         """Empty unless one kernel can stand in for the SOMAP and the decoders."""
         return stand_ins.twins_of(self.decoders, self.k) if self.has_stock_somap else []
 
-    def unrolled(self, evidence: Evidence, may_stop: bool = True) -> Iterator[Iteration]:
-        """Runs the loop an iteration at a time."""
+    def unrolled(
+        self, evidence: Evidence, may_stop: bool = True, sure_llr: float = SURE_LLR
+    ) -> Iterator[Iteration]:
+        """Runs the loop an iteration at a time. A frame is done once its LLRs reach `sure_llr`."""
         metrics = metrics_of(evidence)
         silence = metrics.new_zeros(metrics.shape[0], self.positions.numel(), self.width)
         names = name_of(self.somap), name_of(self.decoder)
@@ -212,7 +212,8 @@ class IterativeLoop(nn.Module):
             self.feedback,
             stopping.unfinished,
         ):
-            yield stopping.record(llr, self._has_converged(llr, beliefs.decoder_state), beliefs)
+            is_done = self._has_converged(llr, beliefs.decoder_state, sure_llr)
+            yield stopping.record(llr, is_done, beliefs)
 
     def demap(self, evidence: Evidence, v: Tensor, state: State, at: int) -> tuple[Tensor, State]:
         """Runs the SOMAP once, in the iteration `at`."""
@@ -250,14 +251,12 @@ class IterativeLoop(nn.Module):
         step = decoder.step if twins else functools.partial(boundary.call_decoder, decoder, self.k)
         return through_decoder(step, z, state, weights, positions, self.codeword_length)
 
-    def _has_converged(self, llr: Tensor, state: Any) -> Tensor:
+    def _has_converged(self, llr: Tensor, state: Any, sure_llr: float) -> Tensor:
         states = [state] if self.codewords == 1 else state
         llrs, verdicts = llr.chunk(self.codewords, 1), []
         for decoder, own_state, own in zip(self.decoders, states, llrs, strict=True):
             done = boundary.call_convergence_test(decoder, own_state, own)
-            verdicts.append(
-                own.detach().abs().amin(-1) >= loop_ops.stop_llr(self.k) if done is None else done
-            )
+            verdicts.append(own.detach().abs().amin(-1) >= sure_llr if done is None else done)
         return functools.reduce(torch.logical_and, verdicts)
 
     def weights_by_iteration(self, like: Tensor) -> Sequence[Tensor | None]:
@@ -277,7 +276,8 @@ class IterativeLoop(nn.Module):
         outputs = self._outputs(evidence, "history" if history else "final", may_stop)
         llr, past, _, used, converged = outputs
         has_own_test = any(hasattr(decoder, "has_converged") for decoder in self.decoders)
-        if not has_own_test and loop_ops.stop_llr(self.k) > SURE_LLR:  # it took more to stop
+        took_more = may_stop and self.early_stop and loop_ops.stop_llr(self.k) > SURE_LLR
+        if took_more and not has_own_test:  # to stop than to converge
             converged = llr.detach().abs().amin(-1) >= SURE_LLR
         if self.codewords == 1:
             return Decoded(llr, used, converged, past if history else None)
@@ -334,9 +334,11 @@ class IterativeLoop(nn.Module):
     def _stepwise(
         self, evidence: Evidence, record: str, may_stop: bool, truth: Tensor | None
     ) -> Outputs:
-        if may_stop and self.early_stop and has_fixed_shapes(metrics_of(evidence)):
-            return as_if_stopped([*self.unrolled(evidence, may_stop=False)], truth)
-        steps = self.unrolled(evidence, may_stop)
+        stops = may_stop and self.early_stop
+        sure_llr = loop_ops.stop_llr(self.k) if stops else SURE_LLR
+        if stops and has_fixed_shapes(metrics_of(evidence)):
+            return as_if_stopped([*self.unrolled(evidence, False, sure_llr)], truth)
+        steps = self.unrolled(evidence, may_stop, sure_llr)
         return outputs_of(steps, record == "history", truth).padded(self.iterations)
 
     def _fused(
@@ -404,9 +406,7 @@ def decoder_for(
         )
     if max_log:
         advice = "; an LDPC code has min_sum" if isinstance(decoder, LDPCCode) else ""
-        warnings.warn(
-            f"max_log has no effect on the given {name_of(decoder)}{advice}", stacklevel=4
-        )
+        warn(f"max_log has no effect on the given {name_of(decoder)}{advice}")
     decoder = on_backend(decoder, backend)
     return with_min_sum(decoder) if min_sum else decoder
 

@@ -30,9 +30,13 @@ from twrc_torch.protocols import (
 )
 from twrc_torch.receive.blind import BlindLikelihood
 from twrc_torch.receive.boundary import Shape, call_likelihood
-from twrc_torch.receive.likelihoods import analytic_likelihood, likelihood_for
+from twrc_torch.receive.likelihoods import (
+    ConstellationLikelihood,
+    analytic_likelihood,
+    dimensions_for,
+    likelihood_for,
+)
 from twrc_torch.receive.loop import Decoded, IterativeLoop, LoopSettings
-from twrc_torch.receive.points import ConstellationLikelihood, dimensions_for
 from twrc_torch.receive.soft_mapper import classes_of, somap_for
 from twrc_torch.receive.stopping import Evidence, Observed, check_frames_first, map_frames
 from twrc_torch.receive.tones import AnalyticLikelihood, ToneLikelihood
@@ -188,7 +192,7 @@ class RelayReceiver(Receiver):
             likelihood = cast(LikelihoodLike, named.to(sender.positions.device))
         model = SignalModel(signature=has_signs(likelihood) or signature)
         if model.signature is True:
-            model.check_signs(likelihood)
+            model.check_signs(likelihood, refuses=is_trusted(likelihood))
         for blind in (x for x in modules_in(likelihood) if isinstance(x, BlindLikelihood)):
             check_rules({"csi": "blind", "decoder": decoder, "signature": blind.signature})
         refines = feedback and (decoder == "xor" or model.signature)

@@ -12,8 +12,8 @@ from torch.nn.utils import parametrize
 from twrc_torch._torch_internals import COMPILED, versions_of, with_versions
 from twrc_torch.receive.neural import MemoryLikelihood, NeuralLikelihood
 from twrc_torch.receive.weights import IterationWeights
+from twrc_torch.storage.files import FORMAT_VERSION
 from twrc_torch.storage.model_files import (
-    FORMAT_VERSION,
     PLAIN,
     State,
     copy_of,

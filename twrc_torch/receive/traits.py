@@ -28,7 +28,8 @@ class Roles(NamedTuple):
     receiver: bool
     likelihood: bool  # as stock, only the analytic ones count
     somap: bool
-    decoder: bool = True  # only whether it is trusted is asked
+    decoder: bool = True  # of this and the next, only whether it is trusted is asked
+    points: bool = True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +54,12 @@ class Traits:
     is_threadsafe: bool = True
 
     @staticmethod
-    def of(transmitter: object = None, channel: object = None, receiver: object = None) -> "Traits":
+    def of(
+        transmitter: object = None,
+        channel: object = None,
+        receiver: object = None,
+        points: object = None,
+    ) -> "Traits":
         opened = receiver if is_stock_receiver(receiver) else None
         likelihood, somap = (opened.likelihood, opened.loop.somap) if opened else [receiver] * 2
         stock = Roles(
@@ -64,7 +70,8 @@ class Traits:
             opened.has_analytic_likelihood if opened else receiver is None,
             opened.loop.has_stock_somap if opened else receiver is None,
         )
-        parts = transmitter, channel, receiver, likelihood, somap, opened and opened.loop.decoder
+        decoder = opened and opened.loop.decoder
+        parts = transmitter, channel, receiver, likelihood, somap, decoder, points
         trusted = Roles(*(part is None or is_trusted(part) for part in parts))
         impairments = getattr(channel, "impairments", Impairments())
         is_wide = (_dtypes(likelihood) or {torch.get_default_dtype()}) == {torch.float64}

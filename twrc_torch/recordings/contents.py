@@ -1,7 +1,6 @@
 """A user's files: opening them, finding their variables, and telling which axis is which."""
 
 import contextlib
-import warnings
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from twrc_torch._allowed import MAX_ORDER, bits_per_symbol, listed
+from twrc_torch._allowed import MAX_ORDER, bits_per_symbol, listed, warn
 from twrc_torch._checks import check_indices
 from twrc_torch.recordings.file_options import Reading, side_file_of
 from twrc_torch.storage import sigmf_files
@@ -83,7 +82,7 @@ class Contents:
     def pass_over(self, place: Place, reason: str) -> None:
         if str(place) not in self._warned:
             self._warned.add(str(place))
-            warnings.warn(f"the variable {place} is ignored: {reason}", stacklevel=2)
+            warn(f"the variable {place} is ignored: {reason}")
 
 
 def zero_based(positions: np.ndarray, k: int, length: int, base: int | None) -> Tensor:
@@ -300,7 +299,5 @@ def read_axes(
     doubt = f"the axes of {y}, {shape}, could be read as {readings}"
     if not y.file.is_matlab:
         raise ValueError(f"{doubt}; give --axes ours or --axes matlab")
-    warnings.warn(
-        f"{doubt}; taking the second, as it is a .mat file (--axes overrides)", stacklevel=2
-    )
+    warn(f"{doubt}; taking the second, as it is a .mat file (--axes overrides)")
     return fits[-1]

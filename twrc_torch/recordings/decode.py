@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import warnings
 from pathlib import Path
 from typing import Unpack
 
@@ -10,6 +9,7 @@ import numpy as np
 import torch
 
 from twrc_torch._activity import doing, note_progress
+from twrc_torch._allowed import warn
 from twrc_torch.experiments.display import Display
 from twrc_torch.link.description import Runtime
 from twrc_torch.link.fields import command, names_in, picked, refuse_unknown
@@ -23,8 +23,8 @@ from twrc_torch.recordings.file_options import DECODE_OPTIONS, DecodeOutput, Rea
 from twrc_torch.recordings.inputs import Batch, Input, Source
 from twrc_torch.recordings.receiving import FileReceiver, Received, check_gains_used, next_gains
 from twrc_torch.recordings.tally import Tally
-from twrc_torch.storage.array_writer import ArrayWriter
-from twrc_torch.storage.outputs import check_ending, refuse_existing, written_together
+from twrc_torch.storage.files import check_ending, refuse_existing, written_together
+from twrc_torch.storage.writers import ArrayWriter
 
 
 @dataclasses.dataclass
@@ -125,7 +125,7 @@ def decode_file(
         for line in tally.summary(cause):
             display.say(line)
         for warning in tally.warnings(cause):
-            warnings.warn(warning, stacklevel=2)
+            warn(warning)
     display.say(f"wrote {out}")
     counts = tally.frames, tally.unconverged, *tally.errors()
     return DecodeReport(out, *counts, tally.undecoded, cause, taken)

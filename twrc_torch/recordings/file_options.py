@@ -1,6 +1,5 @@
 """The options of `twrc decode` and `twrc generate`."""
 
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ from twrc_torch._allowed import (
     MAX_PREAMBLE,
     MAX_RECORDED_SAMPLES_PER_SYMBOL,
     datatype_name,
+    warn,
 )
 from twrc_torch.link.fields import (
     Options,
@@ -47,7 +47,7 @@ def side_file_of(path: Path) -> Path:
 def _rate(value: Any) -> float:
     rate = number(1e-3, 1e11)(value)
     if isinstance(value, str) and has_thousands_point(value) and value.strip().endswith("0"):
-        warnings.warn(f"{value} is read as {rate:g} Hz, not as {1000 * rate:.0f}", stacklevel=2)
+        warn(f"{value} is read as {rate:g} Hz, not as {1000 * rate:.0f}")
     return rate
 
 

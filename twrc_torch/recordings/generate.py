@@ -40,15 +40,15 @@ from twrc_torch.recordings.stated import (
     variables_of_model,
 )
 from twrc_torch.storage.array_files import ARRAY_SUFFIXES
-from twrc_torch.storage.array_writer import FORMAT_VERSION, ArrayWriter
-from twrc_torch.storage.outputs import check_ending, written_together
-from twrc_torch.storage.recording_writer import (
+from twrc_torch.storage.files import FORMAT_VERSION, check_ending, written_together
+from twrc_torch.storage.run_folder import versions
+from twrc_torch.storage.writers import (
     WRITABLE_RECORDINGS,
+    ArrayWriter,
     datatype_for,
     files_of,
     write_recording,
 )
-from twrc_torch.storage.run_folder import versions
 
 _MAX_CHUNK = 1024  # frames; a GPU's own would be too many for the host to hold
 _SAMPLES_AT_ONCE, _MAX_GAP = 2**19, 2**24

@@ -14,7 +14,7 @@ from torch import Tensor
 from twrc_torch._allowed import WITHOUT_GAINS
 from twrc_torch.channel.model import SignalModel
 from twrc_torch.coding.ldpc import LDPCCode
-from twrc_torch.coding.turbo_encoder import MAX_K, MIN_K
+from twrc_torch.coding.turbo_code import MAX_K, MIN_K
 from twrc_torch.link.building import build_transmitter, code_of, with_message_at
 from twrc_torch.link.description import Description, Runtime, describe, with_sizes
 from twrc_torch.link.fields import names_in, picked

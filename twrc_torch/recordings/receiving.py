@@ -17,8 +17,7 @@ from twrc_torch.link.description import Runtime
 from twrc_torch.protocols import Observation
 from twrc_torch.receive.blind import BlindLikelihood
 from twrc_torch.receive.boundary import call_transmitter
-from twrc_torch.receive.level_estimation import Levels, estimate_levels
-from twrc_torch.receive.level_fitting import fitted_levels
+from twrc_torch.receive.levels import Levels, estimate_levels, fitted_levels
 from twrc_torch.receive.likelihoods import likelihood_for
 from twrc_torch.receive.loop import Decoded, DecodedPair
 from twrc_torch.receive.neural import MemoryLikelihood

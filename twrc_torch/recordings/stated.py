@@ -20,7 +20,7 @@ from twrc_torch.link.fields import names_in, parse_option, picked
 from twrc_torch.link.options import Framing, Modulation, Scenario, Topology
 from twrc_torch.recordings.contents import Contents, Place
 from twrc_torch.recordings.file_options import Layout, Sampling
-from twrc_torch.storage.array_writer import FORMAT_VERSION
+from twrc_torch.storage.files import check_format
 from twrc_torch.storage.point_tables import is_shape_of_points
 from twrc_torch.transmit.constellations import Constellation, constellation_of, other_than_fsk
 from twrc_torch.transmit.transmitter import transmitters_in
@@ -64,10 +64,8 @@ def settle(
 ) -> dict[str, Any]:
     """Flags, else a recording's metadata, else variables; of those, sizes that `fits` accepts."""
     for version in (metadata.get("format_version"), contents.read("format_version")):
-        if version is not None and version != FORMAT_VERSION:
-            raise ValueError(
-                f"{contents.path} has format version {version}; this release reads {FORMAT_VERSION}"
-            )
+        if version is not None:
+            check_format(contents.path, version)
     settings = {name: flags[name] for name in (*names_in(Framing), *names) if name in flags}
     settings |= {x: metadata[x] for x in _left_open(names, settings) if x in metadata}
     choices = {name: _choices(contents, name) for name in _left_open(names, settings)}

@@ -26,7 +26,7 @@ from twrc_torch.storage.samples import Recording, Stretch
 _STARTS = {".npy": (b"\x93NUMPY",), ".npz": (b"PK",), ".mat": (b"MATLAB", b"\x89HDF")}
 ARRAY_SUFFIXES = tuple(_STARTS)
 MAX_BYTES = 2**32
-_MOST_ENTRIES = 2 * MAX_ORDER * MAX_DIMENSIONS  # of a constellation
+_MOST_POINTS = 2 * MAX_ORDER * MAX_DIMENSIONS
 
 
 class ArrayFile:
@@ -180,8 +180,8 @@ def stored_points(path: Path, usual_names: Sequence[str]) -> tuple[np.ndarray, b
         arrays = [x for x in file.names if math.prod(file.shape(x)) > 1 and file.is_numeric(x)]
         named = [x for name in usual_names for x in file.matches(name) if x in arrays]
         name = _only(file, named[:1] or arrays, "array of numbers", usual_names[0])
-        if math.prod(shape := file.shape(name)) > _MOST_ENTRIES:
-            raise ValueError(f"{path}: the points may be {_MOST_ENTRIES} numbers, got {shape}")
+        if math.prod(shape := file.shape(name)) > _MOST_POINTS:
+            raise ValueError(f"{path}: the points may be {_MOST_POINTS} numbers, got {shape}")
         is_ours = bool(named) and file.is_generated and len(shape) == 3
         return file.read(name).T if is_ours and file.is_matlab else file.read(name), is_ours
 

@@ -1,4 +1,10 @@
-"""Reading text as people save it, and writing files that are never seen half written."""
+"""Reading text as people save it, and writing files that are never seen half written.
+
+The several files of one output are written in a hidden folder beside their place, and moved out of
+it at the end. The file that a reader needs first is the first old one to go and the last new one to
+come, so no moment pairs new samples with old bits. If a command is killed while it moves them, the
+next one for that output puts the old files back.
+"""
 
 import codecs
 import contextlib
@@ -6,21 +12,25 @@ import csv
 import errno
 import functools
 import gzip
+import hashlib
 import os
 import re
 import secrets
+import shutil
 import site
 import socket
 import sys
 import sysconfig
 import time
-import warnings
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import filelock
 
+from twrc_torch._allowed import warn
+
+FORMAT_VERSION = 1
 PARTIAL = ".partial-"  # starts the name of whatever is not yet completely written
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _PAUSES = (0.02, 0.1, 0.5, 1.5, 0)  # seconds
@@ -59,9 +69,7 @@ def _replace_or_write_beside(path: Path, temporary: Path) -> None:
         _replace_patiently(path, temporary, _PAUSES[:2])
     except PermissionError:
         _replace_patiently(newer := newer_than(path), temporary)
-        warnings.warn(
-            f"{path} is open in another program, so it goes to {newer.name}", stacklevel=2
-        )
+        warn(f"{path} is open in another program, so it goes to {newer.name}")
     else:
         with contextlib.suppress(OSError):
             newer_than(path).unlink()
@@ -224,10 +232,9 @@ def _signed(file: Path, place: Path) -> Iterator[None]:
         if its_host == host and number.isdecimal() and _is_running(int(number)):
             raise _in_use(place) from None
         if its_host not in (host, ""):
-            warnings.warn(
+            warn(
                 f"{place} is on a file system without locks; its last writer, on {its_host}, is "
-                "taken to have ended",
-                stacklevel=2,
+                "taken to have ended"
             )
         file.write_text(owner)
     try:
@@ -252,3 +259,73 @@ def version_of(path: Path) -> tuple[int, ...]:
     """Changes whenever the file does, so that what was read from it can be cached."""
     status = path.stat()
     return status.st_ino, status.st_ctime_ns, status.st_size
+
+
+def check_format(file: object, version: object) -> None:
+    """Every kind of file that we store has a format version, and all of them are the first."""
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{file} has format version {version}; this release reads {FORMAT_VERSION}"
+        )
+
+
+def check_ending(path: Path, suffixes: tuple[str, ...]) -> None:
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"out must end in one of {', '.join(suffixes)}; got {path}")
+
+
+def refuse_existing(files: Sequence[Path], overwrite: bool) -> None:
+    for file in files:
+        if file.is_dir() or (file.exists() and not overwrite):
+            raise ValueError(f"{file} exists; give --overwrite, or choose another --out")
+
+
+@contextlib.contextmanager
+def written_together(files: Sequence[Path], overwrite: bool) -> Iterator[Path]:
+    """The folder in which to write files of those names. `files` share a folder.
+
+    The first is the one without which the others are not read.
+    """
+    first, folder = files[0], files[0].parent
+    stem = PARTIAL + hashlib.sha256(os.fsencode(first.name.lower())).hexdigest()[:8]
+    stage, lock = folder / f"{stem}-{secrets.token_hex(4)}", folder / f"{stem}.lock"
+    folder.mkdir(parents=True, exist_ok=True)
+    with writing(first, stage / "new" / first.name), locked(lock, first):
+        try:
+            for abandoned in folder.glob(f"{stem}-*"):
+                _clear(abandoned)
+            refuse_existing(files, overwrite)
+            (stage / "new").mkdir(parents=True)
+            with writing(first, stage / "new" / first.name):  # while the cause can still be found
+                yield stage / "new"
+            _move_into_place(stage, [file.name for file in files])
+        finally:
+            _clear(stage)
+            with contextlib.suppress(OSError):  # Windows removes it when it is released
+                lock.unlink()
+
+
+def _move_into_place(stage: Path, names: list[str]) -> None:
+    for name in names:
+        flush_to_disk(stage / "new" / name)
+    (stage / "names").write_bytes(b"\0".join(map(os.fsencode, names)))
+    (stage / "old").mkdir()
+    for name in names if len(names) > 1 else ():  # a single file is replaced in one step
+        with contextlib.suppress(FileNotFoundError):
+            (stage.parent / name).replace(stage / "old" / name)
+    for name in reversed(names):
+        (stage / "new" / name).replace(stage.parent / name)
+
+
+def _clear(stage: Path) -> None:
+    """Removes a hidden folder. If only some of its files were moved, that is undone first."""
+    if (stage / "old").is_dir():
+        names = [os.fsdecode(x) for x in (stage / "names").read_bytes().split(b"\0")]
+        for name in reversed(names) if (stage / "new" / names[0]).exists() else ():
+            place, new, old = stage.parent / name, stage / "new" / name, stage / "old" / name
+            if not new.exists() and place.exists():
+                place.replace(new)
+            if old.exists() and not place.exists():
+                old.replace(place)
+        (stage / "old").rename(stage / "settled")
+    shutil.rmtree(stage, ignore_errors=True)

@@ -9,7 +9,6 @@ import hashlib
 import io
 import json
 import pickle
-import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -20,13 +19,19 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from twrc_torch._allowed import warn
 from twrc_torch._torch_internals import COMPILED, versions_of
-from twrc_torch.storage.files import replacing, shipped_files, start_of
+from twrc_torch.storage.files import (
+    FORMAT_VERSION,
+    check_format,
+    replacing,
+    shipped_files,
+    start_of,
+)
 
 State = dict[str, Any]  # a module's extra state may be anything
 _PACKED = "twrc packed"  # no attribute has a space in its name
 _PLAIN_TYPES = {torch.float64, torch.float32, torch.float16, torch.bfloat16, torch.complex64}
-FORMAT_VERSION = 1
 SUFFIX = ".safetensors"
 MODEL = f"model{SUFFIX}"  # in a run's folder
 DESCRIPTION = "twrc"  # its key in a model file's header, and in a checkpoint
@@ -124,10 +129,9 @@ def model_path(name: str | Path, preferred: str = MODEL) -> Path | None:
     path, shipped = Path(name).expanduser(), shipped_models().get(str(name).lower())
     found = [x for x in (path, shipped, path / preferred, path / MODEL) if x and x.is_file()]
     if found[1:] and found[0] == shipped:
-        warnings.warn(
+        warn(
             f"{name} is taken to be the shipped model; for your folder of that name, give its full "
-            f"path or the text ./{name}",
-            stacklevel=2,
+            f"path or the text ./{name}"
         )
     return next(iter(found), None)
 
@@ -162,10 +166,7 @@ def read_stored(name_or_file: str | Path) -> StoredModel:
         else:
             raise ValueError("it is of another format")
         version = description["format_version"]
-    if version != FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version!r}; this release reads {FORMAT_VERSION}"
-        )
+    check_format(path, version)
     return StoredModel({plain_name(key): x for key, x in state.items()}, description)
 
 

@@ -1,13 +1,12 @@
 """Tables of points as other programs lay them out. A layout that is in doubt gets a warning."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from twrc_torch._allowed import MAX_DIMENSIONS, MAX_ORDER
+from twrc_torch._allowed import MAX_DIMENSIONS, MAX_ORDER, warn
 from twrc_torch.storage.files import read_text
 from twrc_torch.storage.text_tables import Table, as_number
 
@@ -40,10 +39,9 @@ def points_in_text(path: Path, order: int | None) -> np.ndarray:
     pairs, is_real = len(_I_AND_Q.findall(heading)), not stored.imag.any()
     if is_real and not pairs and min(stored.shape) == 2:
         stored, pairs = stored if stored.shape[1] == 2 else stored.T, 1
-        warnings.warn(
+        warn(
             f"{path} is read as the I and Q of {len(stored)} points; to say so, write them as two "
-            "columns under the headings I and Q",
-            stacklevel=2,
+            "columns under the headings I and Q"
         )
     rows, columns = stored.shape
     if is_real and columns == 2 * pairs:
@@ -100,11 +98,10 @@ def in_our_axes(stored: np.ndarray, order: int | None, path: Path) -> np.ndarray
                 f"the array {list(stored.shape)} in {path} could hold {min(orders)} or "
                 f"{max(orders)} points for each terminal; give --order"
             )
-        warnings.warn(
+        warn(
             f"the array {list(stored.shape)} in {path} is read as {_described(taken)}, but with "
             f"{words} it would be {_described(rival)}. Complex [2, M, D] in an .npy file leaves no "
-            "doubt",
-            stacklevel=2,
+            "doubt"
         )
     return taken.astype(complex)
 

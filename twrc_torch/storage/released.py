@@ -23,11 +23,11 @@ CORRECTIONS = {
 }
 _OLD_MODULES = {
     "channels": "fading impairments two_source",
-    "coding": "encoder sum_product turbo",
+    "coding": "elimination encoder sum_product turbo",
     "demodulation": "amplitude assumed_noise blind coherent likelihoods memory no_csi observation "
     "oracle points refining somap tones",
     "evaluation": "batching comparison exit_chart link rate_curves results statistics",
-    "experiments": "design design.design training_grid",
+    "experiments": "ber design design.design training_grid",
     "learning": "model_file neural with_memory",
     "modulation": "constellation fsk pair transmitter waveform",
     "parts": "traits",

@@ -19,7 +19,9 @@ import torch
 from twrc_torch import __version__
 from twrc_torch._allowed import Row
 from twrc_torch.storage.files import (
+    FORMAT_VERSION,
     PARTIAL,
+    check_format,
     decode_text,
     locked,
     newer_than,
@@ -29,7 +31,6 @@ from twrc_torch.storage.files import (
 )
 from twrc_torch.storage.released import CORRECTIONS
 
-FORMAT_VERSION = 1
 _LOCK = ".lock"
 METRICS = "metrics.csv"
 _MOST_BYTES = 2**30
@@ -54,10 +55,7 @@ def read_json(path: Path, *required: str) -> dict[str, Any]:
         version = content["format_version"]
     except (ValueError, KeyError, TypeError):
         raise ValueError(f"{path} is damaged, or was not written by twrc") from None
-    if version != FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version!r}, and this twrc-torch reads {FORMAT_VERSION}"
-        )
+    check_format(path, version)
     if missing := [key for key in required if key not in content]:
         raise ValueError(f"{path} is damaged: it lacks {missing[0]!r}")
     return content

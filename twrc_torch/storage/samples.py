@@ -4,7 +4,6 @@ import bisect
 import contextlib
 import io
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from twrc_torch._allowed import datatype_name
+from twrc_torch._allowed import datatype_name, warn
 from twrc_torch.storage.files import native_name, unreadable
 
 RAW_DATATYPES = {
@@ -69,24 +68,15 @@ class SampleType(NamedTuple):
         return 2 ** (8 * self.part.itemsize - 1)
 
 
-def integers_taken_for_floats(data: bytes) -> str | None:
-    """The likely datatype of bytes that make no sense as float32."""
+def _is_absurd_as_floats(data: bytes) -> bool:
+    """Integers or doubles that are read as float32 give values that no radio would."""
     data = data[: len(data) // 16 * 16]
     sizes = np.abs(SampleType.named("rf32").decode(data))
     sizes = sizes[sizes != 0]
     if len(sizes) < 64 or np.isnan(sizes).all():
-        return None
+        return False
     huge = (sizes > _ABSURD) & np.isfinite(sizes)
-    if huge.mean() < 0.005 and (sizes < 1 / _ABSURD).mean() < 0.9:
-        return None
-    doubles = np.abs(np.frombuffer(data, "<f8"))
-    if ((doubles == 0) | ((doubles > 1 / _ABSURD) & (doubles < _ABSURD))).all():
-        return "cf64"
-    # A wrong reading scatters the samples over the whole range. That of ci8 as ci16 does not.
-    handicaps = {"cu8": 1, "ci8": 1, "ci16": 1.2}
-    return min(
-        handicaps, key=lambda name: SampleType.named(name).decode(data).std() * handicaps[name]
-    )
+    return bool(huge.mean() >= 0.005 or (sizes < 1 / _ABSURD).mean() >= 0.9)
 
 
 class Stretch(NamedTuple):
@@ -146,10 +136,7 @@ def reader_at(file: IO[bytes], offset: int, kind: SampleType) -> Callable[[int, 
 
 def whole_samples(name: str, size: int, kind: SampleType) -> int:
     if size % kind.size:
-        warnings.warn(
-            f"{name} is truncated within its last sample; {size % kind.size} bytes were left out",
-            stacklevel=2,
-        )
+        warn(f"{name} is truncated within its last sample; {size % kind.size} bytes were left out")
     return size // kind.size
 
 
@@ -157,11 +144,10 @@ def raw_recording(path: Path, file: IO[bytes], datatype: str) -> Recording:
     kind, size = SampleType.named(datatype), path.stat().st_size
     if kind.part == "<f4":
         file.seek(max(size // 2 - _SNIFFED, 0) // 16 * 16)
-        if likely := integers_taken_for_floats(file.read(_SNIFFED)):
-            held = "doubles" if likely == "cf64" else "integer samples"
+        if _is_absurd_as_floats(file.read(_SNIFFED)):
             raise ValueError(
-                f"{path} seems to hold {held}, since as 32-bit floats its values are absurd; "
-                f"give --datatype, probably {likely}"
+                f"{path} seems to hold integer samples or doubles, since as 32-bit floats its "
+                "values are absurd; give --datatype, such as cu8, ci8, ci16 or cf64"
             )
     run = Stretch(0, whole_samples(str(path), size, kind), reader_at(file, 0, kind))
     return Recording(str(path), [run], kind.is_real)
@@ -174,9 +160,8 @@ def wav_recording(path: Path, stack: contextlib.ExitStack) -> Recording:
     try:
         wav = stack.enter_context(soundfile.SoundFile(native_name(path)))
         if (offset := _unfinished_data(file, path.stat().st_size)) is not None:
-            warnings.warn(
-                f"{path} is truncated, or its header was never finished; all that it holds is read",
-                stacklevel=2,
+            warn(
+                f"{path} is truncated, or its header was never finished; all that it holds is read"
             )
             like = {name: getattr(wav, name) for name in ("samplerate", "channels", "subtype")}
             wav = stack.enter_context(

@@ -8,7 +8,6 @@ import lzma
 import shutil
 import tarfile
 import tempfile
-import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -16,7 +15,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 
 from twrc_torch._activity import doing
-from twrc_torch._allowed import listed
+from twrc_torch._allowed import listed, warn
 from twrc_torch.storage.files import decode_text, in_any_case
 from twrc_torch.storage.samples import Recording, SampleType, Stretch, reader_at, whole_samples
 
@@ -139,13 +138,12 @@ def _recording(name: str, meta: str, opened: Callable[[str], _Bytes]) -> Recordi
             for piece in data.pieces():
                 digest.update(piece)
         if digest.hexdigest() != checksum.lower():
-            warnings.warn(f"{name} is truncated or altered: its checksum differs", stacklevel=2)
+            warn(f"{name} is truncated or altered: its checksum differs")
     centres = dict.fromkeys(x["core:frequency"] for x in captures if "core:frequency" in x)
     if len(centres) > 1:
-        warnings.warn(
+        warn(
             f"{name} was retuned, to {listed(centres)} Hz; the carrier is taken from each "
-            "capture's own centre",
-            stacklevel=2,
+            "capture's own centre"
         )
     stated = {x.removeprefix(PREFIX): value for x, value in core.items() if x.startswith(PREFIX)}
     if "core:sample_rate" in core:
@@ -178,7 +176,7 @@ def _runs(
         read = reader_at(data.file, data.offset + skipped + first * kind.size, kind)
         runs.append(Stretch(first + lost, edges[index + 1] - first, read))
     if gaps:
-        warnings.warn(f"{name} has gaps where samples were dropped: {listed(gaps)}", stacklevel=2)
+        warn(f"{name} has gaps where samples were dropped: {listed(gaps)}")
     return runs
 
 

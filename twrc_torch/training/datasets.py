@@ -3,7 +3,6 @@
 import bisect
 import contextlib
 import copy
-import warnings
 from collections.abc import Iterator, Mapping, Sequence, Sized
 from pathlib import Path
 from typing import Any, Unpack, cast
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import ConcatDataset, Dataset, Subset
 
-from twrc_torch._allowed import MAX_FRAMES, check_integer
+from twrc_torch._allowed import MAX_FRAMES, check_integer, warn
 from twrc_torch._checks import check_indices
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.kernels.randomness import Draws
@@ -125,10 +124,9 @@ class SimulatedFrames(Dataset):
     ) -> None:
         refuse_unknown(options, names_in(*_SIMULATED))
         if trainable(points := options.get("constellation")):
-            warnings.warn(
+            warn(
                 "SimulatedFrames keeps the constellation as it is now, and gives it no gradient; "
-                "to learn its points use train",
-                stacklevel=2,
+                "to learn its points use train"
             )
             options["constellation"] = cast(Constellation, copy.deepcopy(points)).requires_grad_(
                 False
@@ -171,7 +169,7 @@ def check_apart(training: object, validation: object) -> None:
             reason = "two SimulatedFrames have the same seed; give one another, such as seed=1"
             if torch.equal(twin[number]["y"], x[number]["y"]):
                 raise ValueError(f"the validation frames are also training frames, since {reason}")
-            warnings.warn(f"validation repeats the draws of training, since {reason}", stacklevel=2)
+            warn(f"validation repeats the draws of training, since {reason}")
             return
 
 
@@ -254,10 +252,9 @@ class FileFrames(Dataset):
 
         lead = (agreements(truth).sum(1) - agreements(truth.roll(1)).sum(1)).max()
         if len(truth) >= 1000 and lead < 3 * len(truth) ** 0.5:
-            warnings.warn(
+            warn(
                 f"the bits in {self.path} do not seem to belong to its y; check k, n, positions "
-                "and the axes",
-                stacklevel=3,
+                "and the axes"
             )
 
 
@@ -287,7 +284,7 @@ def _read(given: Input, csi: str) -> dict[str, Tensor]:
     if found != truth.frames:
         raise ValueError(f"found {found} frames in {given.path}, but the bits of {truth.frames}")
     if truth.is_signed:
-        warnings.warn(f"the bits in {given.path} are ±1; -1 is taken for a 1", stacklevel=3)
+        warn(f"the bits in {given.path} are ±1; -1 is taken for a 1")
     check_gains_used(gains, found)
     names = [name for name, x in pieces[0].items() if x is not None]
     return {name: torch.cat([piece.pop(name) for piece in pieces]) for name in names}

@@ -27,13 +27,18 @@ from twrc_torch.link.chain import Link
 from twrc_torch.link.torch_state import seed_globally
 from twrc_torch.receive.trained import state_to_store
 from twrc_torch.storage.model_files import MODEL, StoredModel, digest_of, read_stored, write_stored
-from twrc_torch.training.checkpoints import LinkTask, RunCheckpoint, RunFiles, link_state
+from twrc_torch.training.checkpoints import (
+    LinkTask,
+    Resumption,
+    RunCheckpoint,
+    RunFiles,
+    link_state,
+)
 from twrc_torch.training.datasets import Batch
 from twrc_torch.training.feeds import Feed
 from twrc_torch.training.learner import part_at
 from twrc_torch.training.monitor import BoardLogger, Monitor, quiet_writers
 from twrc_torch.training.recipe import Schedule
-from twrc_torch.training.resuming import Resumption, read_checkpoint
 from twrc_torch.training.task import Diverged, UnreadSteps
 
 _VALIDATED_AT_ONCE = 128  # frames
@@ -142,6 +147,32 @@ def checked_callbacks(callbacks: Any) -> list[lightning.Callback]:
     return [callback for callback in listed if callback is not None]
 
 
+class _LaterRules(lightning.Callback):
+    """Those rules for the user's callbacks that need a Trainer."""
+
+    def on_load_checkpoint(self, trainer: Any, task: Any, checkpoint: dict[str, Any]) -> None:
+        for callback in trainer.callbacks:
+            if isinstance(callback, stock.SpikeDetection):  # it cannot load its own state
+                checkpoint["callbacks"].pop(callback.state_key, None)
+
+    def on_train_start(self, trainer: Any, task: Any) -> None:
+        for swa in (x for x in trainer.callbacks if isinstance(x, stock.StochasticWeightAveraging)):
+            if swa.pl_module_contains_batch_norm(task):
+                raise ValueError(
+                    "with batch normalisation, StochasticWeightAveraging needs an epoch beyond "
+                    "the last step; use WeightAveraging, which averages its statistics too"
+                )
+            if swa.swa_start == 0:
+                raise ValueError(
+                    "StochasticWeightAveraging would average in the weights of step 0; start it "
+                    "later, or make more epochs with a lower validate_every"
+                )
+
+    def on_train_batch_end(self, trainer: Any, *_: Any) -> None:
+        if trainer.accumulate_grad_batches != trainer.train_dataloader.dataset.accumulated:
+            raise ValueError("set the accumulation by accumulate or GradientAccumulationScheduler")
+
+
 def _named(given: object) -> str:
     if any(x.__module__.startswith("pytorch_lightning") for x in type(given).__mro__):
         return f"{name_of(given)} from pytorch_lightning; import it from lightning.pytorch"
@@ -160,7 +191,8 @@ def fit(
 ) -> int:
     """Goes on from the folder's checkpoint, if it has one. Returns the number of steps done."""
     folder, schedule, device = monitor.folder, monitor.schedule, task.link.device
-    stored, files, alone = read_checkpoint(folder) or {}, RunFiles(folder), setup.processes == 1
+    stored, alone = resumption.checkpoint_in(folder) or {}, setup.processes == 1
+    files, last_state = RunFiles(folder, stored), stored and link_state(stored)
     call: list[object] = [schedule.steps, *sorted(x.state_key for x in setup.callbacks)]
     done = stored.get("global_step", 0)
     is_finished = done >= schedule.steps or stored.get("stopped") == call
@@ -192,7 +224,7 @@ def fit(
             accumulate_grad_batches=setup.accumulate,
             logger=BoardLogger(folder, done) if setup.logger is True else setup.logger,
             log_every_n_steps=min(max(schedule.steps // 100, 1), 10),
-            callbacks=[monitor, *callbacks, RunCheckpoint(files, resumption, call)],
+            callbacks=[monitor, *callbacks, _LaterRules(), RunCheckpoint(files, resumption, call)],
             default_root_dir=folder,
             num_sanity_val_steps=0 if done else -1,  # the validation of step 0
             reload_dataloaders_every_n_epochs=1,
@@ -205,14 +237,10 @@ def fit(
         # For a finished run this only gives the callbacks their state back.
         trainer.fit(task, loaders, ckpt_path=files.own if done else None, weights_only=True)
         if is_finished:  # averaging keeps other weights, from which to go on
-            task.link.load_state_dict(link_state(stored))
+            task.link.load_state_dict(last_state)
         if trainer.is_global_zero:
-            for path, (name, description) in zip(
-                task.paths, task.descriptions().items(), strict=True
-            ):
-                _restore(
-                    StoredModel(state_to_store(part_at(task, path)), description), folder / name
-                )
+            for path, (name, header) in zip(task.paths, task.descriptions().items(), strict=True):
+                _restore(StoredModel(state_to_store(part_at(task, path)), header), folder / name)
         if trainer.strategy.broadcast(monitor.is_out_of_date):
             trainer.callbacks, trainer.loggers = [monitor], []  # type: ignore[attr-defined]
             trainer.validate(task, loaders, verbose=False)

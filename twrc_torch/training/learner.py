@@ -2,7 +2,6 @@
 
 import functools
 import json
-import warnings
 from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._allowed import listed
+from twrc_torch._allowed import listed, warn
 from twrc_torch._checks import name_of
 from twrc_torch._torch_internals import leaves_behind
 from twrc_torch.kernels.randomness import Draws
@@ -22,7 +21,7 @@ from twrc_torch.link.torch_state import forked_rng
 from twrc_torch.receive.neural import MemoryLikelihood, NeuralLikelihood
 from twrc_torch.receive.receivers import Receiver
 from twrc_torch.receive.trained import header_for, spoiled_in, state_to_store, uncompiled
-from twrc_torch.receive.traits import is_stock_receiver
+from twrc_torch.receive.traits import Traits
 from twrc_torch.receive.weights import IterationWeights
 from twrc_torch.storage.model_files import MODEL, StoredModel, write_stored
 from twrc_torch.transmit.constellations import Constellation
@@ -42,7 +41,7 @@ def place_to_train(receiver: object, others: Collection[nn.Parameter] = ()) -> s
         return None
     if not names:
         raise ValueError(f"the receiver {name_of(receiver)} has no parameters to train")
-    if not is_stock_receiver(receiver):
+    if not Traits.of(receiver=receiver).stock.receiver:
         return ""
     return next((x for x in _PLACES if all(name.startswith(f"{x}.") for name in names)), "")
 
@@ -59,7 +58,7 @@ def part_at(owner: object, path: str) -> Any:
 
 def check_loss(loss: str | None, receiver: object, place: str | None) -> str | None:
     """The losses on the table of likelihoods reach only what comes before it."""
-    if place == "likelihood" or (place is None and is_stock_receiver(receiver)):
+    if place == "likelihood" or (place is None and Traits.of(receiver=receiver).stock.receiver):
         return loss
     if loss not in (None, "end-to-end"):
         raise ValueError(
@@ -92,16 +91,14 @@ class Sending:
         receiving = trainable(link.receiver)
         missed = set(map(id, _without(held, [*reached, *receiving])))
         if names := [name for name, p in link.named_parameters() if id(p) in missed]:
-            warnings.warn(
+            warn(
                 f"{listed(names)} will not be trained, since y has no gradient for that. Symbol "
-                "numbers have none, so a transmitter that learns must give complex vectors",
-                stacklevel=2,
+                "numbers have none, so a transmitter that learns must give complex vectors"
             )
         if strays := _without(reached, [*held, *receiving]):
-            warnings.warn(
+            warn(
                 f"y depends on a tensor of shape {list(strays[0].shape)} that requires a gradient, "
-                "but is no Parameter of a part; only an optimizer of your own would train it",
-                stacklevel=2,
+                "but is no Parameter of a part; only an optimizer of your own would train it"
             )
 
 

@@ -2,17 +2,16 @@
 
 import dataclasses
 import inspect
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import nn
 from torch.utils import data as torch_data
 from torch.utils.data import DataLoader, default_collate
 
-from twrc_torch._allowed import check_rules
+from twrc_torch._allowed import check_rules, warn
 from twrc_torch._checks import is_tracked, name_of
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.kernels.randomness import Draws
@@ -57,7 +56,7 @@ def without_simulation(recipe: Mapping[str, Any], options: Mapping[str, Any]) ->
             raise ValueError(f"batch is the DataLoader's {loader.batch_size}; leave it out")
         options = {**options, "batch": loader.batch_size}
     if unused := [name for name in SIMULATION if name in recipe]:
-        warnings.warn(f"with data, the recipe's {', '.join(unused)} are not used", stacklevel=3)
+        warn(f"with data, the recipe's {', '.join(unused)} are not used")
     return {name: value for name, value in {**recipe, **options}.items() if name not in SIMULATION}
 
 
@@ -215,10 +214,7 @@ def network_settings(
     for name in NETWORK:
         if name in given and getattr(plan, name) != real.get(name):
             has = f"has {name} {real[name]}" if name in real else "has no such setting"
-            warnings.warn(
-                f"{name} has no effect on the {type(model).__name__} that is trained, which {has}",
-                stacklevel=3,
-            )
+            warn(f"{name} has no effect on the {type(model).__name__} that is trained, which {has}")
     return real if stock or not real else {MODULE_SIZES: real}
 
 
@@ -309,3 +305,21 @@ def options_of(recipe: str | Path | None, options: Mapping[str, Any]) -> dict[st
     if (written | options).get("data") is None:
         return with_defaults(written | options)
     return with_defaults(without_simulation(written, options))
+
+
+def handed_over(
+    asked: Description, link: Link, learner: Learner, plan: Recipe, trained_for: Mapping[str, Any]
+) -> nn.Module:
+    """What `train` returns. Points that the run has made come back fixed, as from their file."""
+    points: Any = learner.parts.get("constellation")
+    given = asked.scenario.demapper, asked.scenario.weights, asked.scenario.constellation
+    if points is not None:
+        points.suit(trained_for)
+        if points not in given:
+            points.requires_grad_(False)
+    if "receiver" in asked.objects:
+        return cast(nn.Module, link.receiver)
+    model = points if plan.learn == "constellation" else learner.model
+    if model not in given and (home := torch.get_default_device()).type == "cuda":
+        model.to(home)
+    return model if model in given else model.eval()

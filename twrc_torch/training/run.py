@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import nn
@@ -14,21 +14,21 @@ from torch import nn
 from twrc_torch._activity import is_first_process
 from twrc_torch._checks import name_of
 from twrc_torch.experiments.display import Display
-from twrc_torch.experiments.grid import details_of
+from twrc_torch.experiments.sweep import details_of
 from twrc_torch.link.building import UNTRAINED
 from twrc_torch.link.chain import Link
-from twrc_torch.link.description import Description, Runtime, describe
+from twrc_torch.link.description import Runtime, describe
 from twrc_torch.link.torch_state import repeatable, torch_threads
 from twrc_torch.link.vetting import warn_of_energy
 from twrc_torch.receive.trained import is_trained, mark_as_trained, uncompiled
 from twrc_torch.storage import run_folder
 from twrc_torch.storage.model_files import MODEL, packed
 from twrc_torch.training import planning
-from twrc_torch.training.checkpoints import LinkTask
+from twrc_torch.training.checkpoints import LinkTask, Resumption, claim_of_training
 from twrc_torch.training.feeds import Feed, Simulation, StoredData
 from twrc_torch.training.fitting import Loaders, Setup, checked_callbacks, checked_logger, fit
 from twrc_torch.training.learner import Learner
-from twrc_torch.training.monitor import Monitor
+from twrc_torch.training.monitor import Monitor, headline
 from twrc_torch.training.planning import options_of, with_new_model
 from twrc_torch.training.recipe import (
     NETWORK,
@@ -38,11 +38,8 @@ from twrc_torch.training.recipe import (
     Recipe,
     Schedule,
 )
-from twrc_torch.training.resuming import Resumption, claim_of_training
 from twrc_torch.training.task import build_optimizer, settings_of
 from twrc_torch.training.validation import AS_RECORDED, baselines
-from twrc_torch.training.validation_figures import headline
-from twrc_torch.transmit.constellations import Constellation
 
 
 def train_once(
@@ -139,24 +136,7 @@ def train_once(
             display.say(f"the {what} is {folder / name}")
     for part in learner.parts.values():
         mark_as_trained(part)
-    if "constellation" in learner.parts:
-        _hand_over(cast(Constellation, link.constellation), asked, claim.identity)
-    if "receiver" in asked.objects:
-        return cast(nn.Module, link.receiver), folder
-    objects = asked.scenario.demapper, asked.scenario.weights, asked.scenario.constellation
-    model = learner.parts["constellation"] if plan.learn == "constellation" else learner.model
-    if model not in objects and (home := torch.get_default_device()).type == "cuda":
-        model.to(home)
-    return model if model in objects else model.eval(), folder
-
-
-def _hand_over(
-    constellation: Constellation, asked: Description, trained_for: Mapping[str, Any]
-) -> None:
-    """One that the run has made comes back fixed, as it would from its file."""
-    constellation.suit(trained_for)
-    if constellation is not asked.scenario.constellation:
-        constellation.requires_grad_(False)
+    return planning.handed_over(asked, link, learner, plan, claim.identity), folder
 
 
 def _held_out(schedule: Schedule, data: StoredData) -> Schedule:

@@ -15,8 +15,8 @@ from torch import nn
 from twrc_torch._allowed import Row
 from twrc_torch.experiments.display import Display, aligned
 from twrc_torch.experiments.experiment_options import GridAxes, Varying
-from twrc_torch.experiments.grid import folder_name, key_of
 from twrc_torch.experiments.results import label_of, text_of
+from twrc_torch.experiments.sweep import folder_name, key_of
 from twrc_torch.link.description import describe
 from twrc_torch.link.fields import command, names_in
 from twrc_torch.link.keywords import TrainKeywords

@@ -30,7 +30,7 @@ _LOWEST_DB, _HIGHEST_DB = -10, 40
 
 
 class Demapping(NamedTuple):
-    rate: float  # per coded bit; of the XOR, or of both if a constellation's decoder is after both
+    rate: float  # per coded bit; of the XOR, or of both terminals if the decoder is after both
     llrs: Tensor  # from the table, before any feedback
     bits: Tensor
 

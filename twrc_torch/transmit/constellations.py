@@ -3,7 +3,6 @@
 import copy
 import hashlib
 import math
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._allowed import DECODERS, bits_per_symbol, from_ranges
+from twrc_torch._allowed import DECODERS, bits_per_symbol, from_ranges, warn
 from twrc_torch._checks import (
     check_finite,
     check_indices,
@@ -189,10 +188,9 @@ def _checked(points: object) -> Tensor:
     if not isinstance(points, Tensor):
         raise TypeError(f"points must be a tensor or an array of numbers, got {name_of(points)}")
     if not points.is_complex() and points.dim() == 2 and min(points.shape) == 2 < max(points.shape):
-        warnings.warn(
+        warn(
             f"the real points {list(points.shape)} are taken as {len(points)} points in "
-            f"{points.shape[1]} complex dimensions; if they are I and Q, give I + 1j * Q",
-            stacklevel=3,
+            f"{points.shape[1]} complex dimensions; if they are I and Q, give I + 1j * Q"
         )
     return points
 

@@ -20,7 +20,7 @@ from twrc_torch._checks import (
 )
 from twrc_torch._torch_internals import follows_input
 from twrc_torch.coding.ldpc import LDPCCode
-from twrc_torch.coding.turbo_encoder import TurboEncoder, rate_matching_positions
+from twrc_torch.coding.turbo_code import TurboEncoder, rate_matching_positions
 from twrc_torch.kernels import backends, bit_ops
 from twrc_torch.kernels.randomness import Draws
 

@@ -6,14 +6,13 @@ all other kernels, so that they need no compiling, and a fault is blamed on the 
 
 import dataclasses
 import threading
-import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import torch
 
 from twrc_torch._activity import doing
-from twrc_torch._allowed import first_line_of
+from twrc_torch._allowed import first_line_of, warn
 from twrc_torch.kernels import native
 from twrc_torch.kernels.gpu import checks, launcher
 from twrc_torch.kernels.gpu.compiler import TEAM_SUFFIX, programs
@@ -75,10 +74,10 @@ def form_to_run(
         if form == forms[-1] and (insists or not native.instruction_sets()):
             raise ValueError(f"{problem}; use backend {'auto' if insists else 'torch'!r}")
         if form != forms[-1] and is_new:
-            warnings.warn(f"{problem}; using {forms[-1]}", stacklevel=2)
+            warn(f"{problem}; using {forms[-1]}")
     if (device, kernel) not in _given_up:
         _given_up.add((device, kernel))
-        warnings.warn(f"{problem}; using its CPU kernel", stacklevel=2)
+        warn(f"{problem}; using its CPU kernel")
     return None
 
 

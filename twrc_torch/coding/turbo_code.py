@@ -1,17 +1,211 @@
-"""The turbo decoder, and the BCJR algorithm as a public function."""
+"""The UMTS turbo code (3GPP TS 25.212): interleaver, encoder, rate matching and decoder."""
 
+import functools
+import math
+
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from twrc_torch._allowed import MAX_ITERATIONS, check_integer
-from twrc_torch._checks import as_llrs, check_call, check_length, check_output, name_of
-from twrc_torch._torch_internals import HasDerivedBuffers, follows_input
+from twrc_torch._allowed import MAX_ITERATIONS, MAX_N, check_integer
+from twrc_torch._checks import (
+    as_llrs,
+    check_call,
+    check_indices,
+    check_length,
+    check_output,
+    check_tensor,
+    name_of,
+)
+from twrc_torch._torch_internals import HasDerivedBuffers, constant_when_compiled, follows_input
 from twrc_torch.algorithms import turbo
 from twrc_torch.algorithms.messages import saturate
 from twrc_torch.algorithms.turbo import BCJR
-from twrc_torch.coding.turbo_encoder import MAX_K, MIN_K, umts_interleaver
 from twrc_torch.kernels import backends, loop_ops, stand_ins
 from twrc_torch.kernels.launch import for_sums
+
+MIN_K, MAX_K = 40, 5114
+_PRIMES = [p for p in range(7, 258) if all(p % d for d in range(2, math.isqrt(p) + 1))]
+
+
+def umts_interleaver(k: int) -> Tensor:
+    """The turbo code's internal interleaver, from 3GPP TS 25.212.
+
+    Args:
+        k: message bits, from 40 to 5114.
+
+    Returns:
+        A permutation [k]. The second encoder's input i is message bit `permutation[i]`.
+
+    >>> from twrc_torch.functional import umts_interleaver
+    >>> umts_interleaver(40)[:5].tolist()
+    [39, 25, 17, 9, 1]
+    """
+    return torch.tensor(_permutation(check_integer("k", k, MIN_K, MAX_K)), dtype=torch.int64)
+
+
+@constant_when_compiled
+def _permutation(k: int) -> tuple[int, ...]:
+    return _cached_permutation(k)
+
+
+@functools.lru_cache(maxsize=16)
+def _cached_permutation(k: int) -> tuple[int, ...]:
+    rows, prime, columns = _matrix_size(k)
+    powers = _primitive_root_powers(prime)
+    steps = [1] + [q for q in _PRIMES if math.gcd(q, prime - 1) == 1][: rows - 1]
+
+    within_row = np.zeros((rows, columns), dtype=np.int64)
+    within_row[:, : prime - 1] = powers[np.outer(steps, np.arange(prime - 1)) % (prime - 1)]
+    if columns == prime - 1:
+        within_row -= 1
+    if columns == prime + 1:
+        within_row[:, prime] = prime
+        if k == rows * columns:  # the last input row is always the first output row
+            within_row[0, [0, prime]] = within_row[0, [prime, 0]]
+
+    by_columns = (np.array(_row_order(k, rows))[:, None] * columns + within_row).T.ravel()
+    return tuple(by_columns[by_columns < k].tolist())
+
+
+def _matrix_size(k: int) -> tuple[int, int, int]:
+    if 481 <= k <= 530:
+        return 10, 53, 53
+    rows = 5 if k <= 159 else 10 if k <= 200 else 20
+    prime = next(p for p in _PRIMES if k <= rows * (p + 1))
+    return rows, prime, next(c for c in (prime - 1, prime, prime + 1) if k <= rows * c)
+
+
+def _primitive_root_powers(prime: int) -> np.ndarray:
+    candidates = ([pow(root, j, prime) for j in range(prime - 1)] for root in range(2, prime))
+    return np.array(next(powers for powers in candidates if len(set(powers)) == prime - 1))
+
+
+def _row_order(k: int, rows: int) -> list[int]:
+    if rows < 20:
+        return list(reversed(range(rows)))
+    start = [19, 9, 14, 4, 0, 2, 5, 7, 12, 18]
+    if 2281 <= k <= 2480 or 3161 <= k <= 3210:
+        return [*start, 16, 13, 17, 15, 3, 1, 6, 11, 8, 10]
+    return [*start, 10, 8, 13, 17, 3, 1, 16, 6, 15, 11]
+
+
+class TurboEncoder(HasDerivedBuffers):
+    """The UMTS turbo encoder as a module. It maps bits [..., k] to codewords [..., 3k+12].
+
+    `functional.turbo_encode` has the code's polynomials and the order of its bits.
+
+    Args:
+        k: message bits, from 40 to 5114.
+
+    >>> import torch
+    >>> from twrc_torch import TurboEncoder
+    >>> TurboEncoder(40)(torch.ones(2, 40)).shape
+    torch.Size([2, 132])
+    """
+
+    permutation: Tensor
+
+    def __init__(self, k: int) -> None:
+        super().__init__()
+        self.k = check_integer("k", k, MIN_K, MAX_K)
+        self.length = 3 * self.k + 12
+        self.register_derived_buffers()
+
+    def derived_buffers(self) -> dict[str, Tensor]:
+        return {"permutation": umts_interleaver(self.k)}
+
+    @follows_input
+    def forward(self, bits: Tensor) -> Tensor:
+        """Bits [..., k] to codewords [..., 3k+12] of the same dtype."""
+        check_length("bits", bits, self.k)
+        return _encode(bits, self.permutation)
+
+
+def turbo_encode(bits: Tensor) -> Tensor:
+    """Encodes with the UMTS turbo code (3GPP TS 25.212).
+
+    One recursive encoder gets the message, and another gets it interleaved. The parity of each is::
+
+        message · (1 + D + D³) / (1 + D² + D³)
+
+    Args:
+        bits: zeros and ones [..., k], with k from 40 to 5114.
+
+    Returns:
+        Codewords [..., 3k+12] of the same dtype. Each message bit is followed by its two parity
+        bits. Then come six tail bits for each encoder.
+
+    >>> import torch
+    >>> from twrc_torch.functional import turbo_encode
+    >>> turbo_encode(torch.ones(40, dtype=torch.int64))[:9].tolist()
+    [1, 1, 1, 1, 0, 0, 1, 1, 1]
+    """
+    check_tensor("bits", bits)
+    return _encode(bits, umts_interleaver(bits.shape[-1]).to(bits.device))
+
+
+def _encode(bits: Tensor, permutation: Tensor) -> Tensor:
+    check_indices("bits", bits, 2)
+    message = bits.to(torch.uint8)
+    first_parity, first_tail = _constituent(message)
+    second_parity, second_tail = _constituent(message.index_select(-1, permutation))
+    body = torch.stack([message, first_parity, second_parity], dim=-1).flatten(-2)
+    return torch.cat([body, first_tail, second_tail], dim=-1).to(bits.dtype)
+
+
+def _constituent(message: Tensor) -> tuple[Tensor, Tensor]:
+    """Parity bits [..., k] and the tail [..., 6]."""
+    k = message.shape[-1]
+    # 1 / (1 + D² + D³) = (1 + D² + D³ + D⁴) / (1 + D⁷), and that denominator is a running sum.
+    by_period = nn.functional.pad(message, (0, -k % 7)).unflatten(-1, (-1, 7))
+    summed = by_period.cumsum(-2, dtype=torch.uint8).flatten(-2).narrow(-1, 0, k) & 1
+    register = nn.functional.pad(_filter(summed, (2, 3, 4)), (0, 3))  # termination feeds in zeros
+    parity = _filter(register, (1, 3))
+    tail = [_filter(register, (2, 3)).narrow(-1, k, 3), parity.narrow(-1, k, 3)]
+    return parity.narrow(-1, 0, k), torch.stack(tail, dim=-1).flatten(-2)
+
+
+def _filter(bits: Tensor, delays: tuple[int, ...]) -> Tensor:
+    """Multiplies by 1 + the sum of D^delay, modulo 2."""
+    out = bits
+    for delay in delays:
+        out = out ^ nn.functional.pad(bits, (delay, -delay))
+    return out
+
+
+def rate_matching_positions(k: int, n: int) -> Tensor:
+    """Which bits of a turbo codeword UMTS sends, to puncture or repeat it to n bits.
+
+    Args:
+        k: message bits, from 40 to 5114.
+        n: bits to send, from k+4 to 100,000.
+
+    Returns:
+        Their positions [n] in the codeword [3k+12], in order. A repeated bit is listed again.
+
+    >>> from twrc_torch.functional import rate_matching_positions
+    >>> rate_matching_positions(1229, 2048)[:6].tolist()
+    [0, 2, 3, 4, 6, 9]
+    """
+    check_integer("k", k, MIN_K, MAX_K)
+    check_integer(f"n (for k={k})", n, k + 4, MAX_N)
+    length = 3 * k + 12
+    surplus = n - length
+    if surplus >= 0:
+        copies = 1 + _events(length, start=1, fall=2 * surplus, rise=2 * length)
+    else:
+        size = k + 4
+        second = _events(size, start=size, fall=2 * -(surplus // 2), rise=2 * size)
+        third = _events(size, start=size, fall=-surplus // 2, rise=size)
+        copies = 1 - torch.stack([torch.zeros_like(second), second, third], dim=-1).flatten()
+    return torch.repeat_interleave(copies)
+
+
+def _events(size: int, start: int, fall: int, rise: int) -> Tensor:
+    """How often, at each bit, the standard's counter must rise to be positive again."""
+    rises_so_far = (torch.arange(size + 1) * fall - start) // rise + 1
+    return rises_so_far.diff()
 
 
 class TurboDecoder(HasDerivedBuffers):
