@@ -14,6 +14,7 @@ from pathlib import Path
 from docutils import nodes
 
 import twrc_torch
+from twrc_torch._allowed import RULES, in_words
 from twrc_torch.cli.commands import COMMANDS
 from twrc_torch.experiments.statistics import Counts, Estimate
 from twrc_torch.link.fields import flag, help_of
@@ -71,7 +72,17 @@ def documented(name, value):
     return f"\n```{{eval-rst}}\n.. auto{kind}:: {name}\n{inherited}```\n"
 
 
+def with_rules(text):
+    text += "\n## What may go with what\n\nAn option's name by itself means that it is given.\n\n"
+    text += "| If | Then | Note |\n|---|---|---|\n"
+    for given, needed, reason in RULES:
+        cells = (re.sub(r"(\w+) off", r"no \1", in_words(x)) for x in (given, needed))
+        text += f"| {' | '.join(cells).replace('_', '-')} | {reason} |\n"
+    return text
+
+
 def with_options(text):
+    text = with_rules(text)
     for command in COMMANDS.values():
         text += f"\n## twrc {command.name}\n\n{command.summary}.\n\n```sh\n{command.example}\n```\n"
         for heading, fields in command.sections().items():
