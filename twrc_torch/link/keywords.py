@@ -18,19 +18,6 @@ from twrc_torch.transmit.constellations import Constellation
 Numbers = Iterable[float] | float | str
 
 
-class _Objects(TypedDict, total=False):
-    transmitter: TransmitterLike | Sequence[TransmitterLike] | None
-    receiver: ReceiverLike | None
-
-
-class _Reading(TypedDict, total=False):
-    n0: float | str | None
-    variable: str
-    axes: str | None
-    positions_base: float | str | None
-    side: str | PathLike[str] | None
-
-
 class _Topology(TypedDict, total=False):
     terminals: float | str
 
@@ -54,11 +41,22 @@ class _Modulation(TypedDict, total=False):
     signature: bool | str
 
 
-class _Sampling(TypedDict, total=False):
-    sample_rate: float | str | None
-    datatype: str | None
-    swap_iq: bool | str
-    tracking: bool | str
+class _Fades(TypedDict, total=False):
+    channel: str | ChannelLike
+    rician_factor: float | str
+    energy: Numbers
+
+
+class _Propagation(TypedDict, total=False):
+    block_length: float | str | None
+    doppler: float | str | None
+    phase_noise: float | str
+    frequency_offset: Numbers
+    offset_spread: float | str
+    timing_offset: float | str
+    burst_probability: float | str
+    burst_db: float | str
+    gain_error: float | str
 
 
 class _Layout(TypedDict, total=False):
@@ -74,21 +72,6 @@ class _Layout(TypedDict, total=False):
     own_preambles: bool | str
     preamble_tones: Numbers | None
     second_preamble_tones: Numbers | None
-
-
-class _Propagation(TypedDict, total=False):
-    channel: str | ChannelLike
-    rician_factor: float | str
-    energy: Numbers
-    block_length: float | str | None
-    doppler: float | str | None
-    phase_noise: float | str
-    frequency_offset: Numbers
-    offset_spread: float | str
-    timing_offset: float | str
-    burst_probability: float | str
-    burst_db: float | str
-    gain_error: float | str
 
 
 class _Detection(TypedDict, total=False):
@@ -110,14 +93,8 @@ class _Decoding(TypedDict, total=False):
 
 class _OwnParts(TypedDict, total=False):
     link: str | None
-
-
-class _Stopping(TypedDict, total=False):
-    ebn0: Numbers
-    min_frame_errors: float | str
-    max_frames: float | str
-    min_ber: float | str
-    target_ber: float | str
+    transmitter: TransmitterLike | Sequence[TransmitterLike] | None
+    receiver: ReceiverLike | None
 
 
 class _Run(TypedDict, total=False):
@@ -131,38 +108,33 @@ class _Execution(TypedDict, total=False):
     threads: float | str | None
 
 
-class _DecodeOutput(TypedDict, total=False):
+class _Output(TypedDict, total=False):
     out: str | PathLike[str] | None
     overwrite: bool | str
     mat_version: str
-    plot: bool | str | PathLike[str] | None
 
 
-class _Fades(TypedDict, total=False):
-    channel: str | ChannelLike
-    rician_factor: float | str
-    energy: Numbers
+class SignalKeywords(_Topology, _Framing, _Modulation, _Fades, _Propagation): ...
 
 
-class _Designing(TypedDict, total=False):
-    max_degree: float | str
-    frames: float | str | None
+class InputKeywords(_Topology, _Framing, _Modulation, _Layout, total=False):
+    n0: float | str | None
+    variable: str
+    axes: str | None
+    positions_base: float | str | None
+    side: str | PathLike[str] | None
+    sample_rate: float | str | None
+    datatype: str | None
+    swap_iq: bool | str
+    tracking: bool | str
 
 
-class _ExchangeStopping(TypedDict, total=False):
-    ebn0: Numbers
-    min_frame_errors: float | str
-    max_frames: float | str
-    min_ber: float | str
-    target_ber: float | str
+class _Link(
+    _Framing, _Modulation, _Fades, _Propagation, _Detection, _Decoding, _OwnParts, _Run, _Execution
+): ...
 
 
-class _Charting(TypedDict, total=False):
-    ebn0: Numbers | None
-    frames: float | str
-
-
-class _Generating(TypedDict, total=False):
+class GenerateKeywords(SignalKeywords, _Output, _Layout, _Execution, total=False):
     ebn0: float | str
     frames: float | str
     seed: float | str
@@ -173,19 +145,40 @@ class _Generating(TypedDict, total=False):
     scale: float | str
 
 
-class _Output(TypedDict, total=False):
-    out: str | PathLike[str] | None
-    overwrite: bool | str
-    mat_version: str
+class ExchangeKeywords(_Link, total=False):
+    ebn0: Numbers
+    min_frame_errors: float | str
+    max_frames: float | str
+    min_ber: float | str
+    target_ber: float | str
 
 
-class _RateSampling(TypedDict, total=False):
+class RateKeywords(SignalKeywords, _Detection, _OwnParts, _Run, _Execution, total=False):
     esn0: Numbers
     symbols: float | str | None
     code_rate: float | str | None
 
 
-class _Recipe(TypedDict, total=False):
+class SweepKeywords(ExchangeKeywords, _Topology): ...
+
+
+class DesignKeywords(_Link, _Topology, total=False):
+    max_degree: float | str
+    frames: float | str | None
+
+
+class ExitKeywords(_Link, _Topology, total=False):
+    ebn0: Numbers | None
+    frames: float | str
+
+
+class DecodeKeywords(
+    InputKeywords, _Output, _Fades, _Detection, _Decoding, _Execution, total=False
+):
+    plot: bool | str | PathLike[str] | None
+
+
+class TrainKeywords(_Link, _Topology, total=False):
     learn: str
     hidden: float | str
     layers: float | str
@@ -199,90 +192,13 @@ class _Recipe(TypedDict, total=False):
     batch: float | str
     learning_rate: float | str
     decay_steps: float | str | None
-
-
-class _Fitting(TypedDict, total=False):
     data: str | PathLike[str] | Dataset | DataLoader | None
     mix: Numbers | Sequence[str | Mapping[str, object]] | None
     optimizer: str | Optimizer | Callable[..., Optimizer]
     accumulate: float | str
     precision: str | int
-
-
-class _Schedule(TypedDict, total=False):
     steps: float | str
     validate_every: float | str
     validate_ebn0: Numbers
     validate_frames: float | str
-
-
-class _Parallelism(TypedDict, total=False):
     devices: float | str
-
-
-class _Link(
-    _Framing,
-    _Modulation,
-    _Propagation,
-    _Detection,
-    _Decoding,
-    _OwnParts,
-    _Run,
-    _Execution,
-    _Objects,
-): ...
-
-
-class InputKeywords(_Reading, _Topology, _Framing, _Modulation, _Sampling, _Layout): ...
-
-
-class SignalKeywords(_Topology, _Framing, _Modulation, _Propagation): ...
-
-
-class SweepKeywords(_Link, _Topology, _Stopping): ...
-
-
-class DecodeKeywords(
-    _DecodeOutput,
-    _Reading,
-    _Topology,
-    _Framing,
-    _Modulation,
-    _Sampling,
-    _Layout,
-    _Fades,
-    _Detection,
-    _Decoding,
-    _Execution,
-): ...
-
-
-class DesignKeywords(_Link, _Topology, _Designing): ...
-
-
-class ExchangeKeywords(_Link, _ExchangeStopping): ...
-
-
-class ExitKeywords(_Link, _Topology, _Charting): ...
-
-
-class GenerateKeywords(
-    _Generating, _Output, _Topology, _Framing, _Modulation, _Propagation, _Layout, _Execution
-): ...
-
-
-class RateKeywords(
-    _Topology,
-    _Framing,
-    _Modulation,
-    _Propagation,
-    _Detection,
-    _OwnParts,
-    _RateSampling,
-    _Run,
-    _Execution,
-    _Objects,
-): ...
-
-
-class TrainKeywords(_Link, _Recipe, _Fitting, _Schedule, _Parallelism, _Topology): ...
