@@ -16,25 +16,19 @@ import reprlib
 import textwrap
 from collections.abc import Callable, Collection, Mapping, Sequence
 from decimal import Decimal, InvalidOperation
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar, cast
 
 from twrc_torch._activity import heartbeat
-from twrc_torch._allowed import OWN, RULED_BY_PARTS, check_rules, warn
+from twrc_torch._allowed import OWN, RULED_BY_PARTS, brief, check_rules, warn
 
 MAX_POINTS, _MAX_REPEATS, _MAX_LISTED = 1000, 100_000, 16
-_USUAL_TYPES = {
-    "tuple": "Numbers",
-    "bool": "bool | str",
-    "int": "float | str",
-    "float": "float | str",
-}
-Parser = Callable[[Any], Any]
-Group = TypeVar("Group", bound="Options")
+# By the type that an option has once it is parsed, what a caller may give.
+_USUAL_TYPES = {"tuple": "Numbers", "bool": "bool | str", "int|float": "float | str"}
 _BRIEF = reprlib.Repr()
 _BRIEF.maxlevel, _BRIEF.maxstring, _BRIEF.maxother = 2, 100, 100
-_Arguments = ParamSpec("_Arguments")
-_Result = TypeVar("_Result")
-_Function = Callable[_Arguments, _Result]
+Parser = Callable[[Any], Any]
+Group = TypeVar("Group", bound="Options")
+_Function = TypeVar("_Function", bound=Callable)
 
 
 class NotAllowed(ValueError):
@@ -54,24 +48,35 @@ def option(
 
     With `repeats`, its flag may be given several times, and the parser gets the list. With
     `alone`, its flag may have no value, and the parser gets True. `also` is a further type that
-    it takes in Python.
+    it takes in Python. That and the `metavar` default to the parser's own; see `written_as`.
     """
-    metavar = metavar or getattr(parser, "metavar", None)
-    metadata = {"parser": parser, "help": help, "metavar": metavar, "also": also}
-    return dataclasses.field(
-        default=default, metadata=metadata | {"repeats": repeats, "alone": alone}
-    )
-
-
-def redefault(group: type, name: str, default: object) -> Any:
-    """An inherited option with another default."""
-    metadata = next(field.metadata for field in dataclasses.fields(group) if field.name == name)
+    metadata = {"parser": parser, "help": help, "repeats": repeats, "alone": alone}
+    metadata["metavar"] = metavar or getattr(parser, "metavar", None)
+    metadata["also"] = also or getattr(parser, "also", "")
     return dataclasses.field(default=default, metadata=metadata)
+
+
+def written_as(metavar: str, also: str = "") -> Callable[[Parser], Parser]:
+    """Notes on a parser how `--help` shows its value, and any further type that it takes."""
+
+    def decorate(parser: Parser) -> Parser:
+        vars(parser).update(metavar=metavar, also=also)
+        return parser
+
+    return decorate
+
+
+def redefault(group: type["Options"], name: str, default: object) -> Any:
+    """An inherited option with another default."""
+    return dataclasses.field(default=default, metadata=group.__dataclass_fields__[name].metadata)
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """Parses its fields when it is made, and checks them against the rules."""
+    """A group of options, which parses them when it is made, and checks them against the rules.
+
+    The docstring of a subclass is its heading in `--help`.
+    """
 
     def __post_init__(self) -> None:
         defaults = {field.name: field.default for field in dataclasses.fields(self)}
@@ -83,7 +88,7 @@ class Options:
         check_rules({x: y for x, y in vars(self).items() if x not in RULED_BY_PARTS}, defaults)
 
     def implied(self) -> dict[str, Any]:
-        """The values that follow from the others."""
+        """Returns the values that follow from the other options."""
         return {}
 
     def changed(self) -> dict[str, Any]:
@@ -93,6 +98,7 @@ class Options:
 
 
 def parse_option(group: type[Options], name: str, value: object) -> Any:
+    """Returns the value as that option of the group holds it, or raises a ValueError."""
     try:
         return group.__dataclass_fields__[name].metadata["parser"](value)
     except NotAllowed as allowed:
@@ -108,23 +114,18 @@ def names_in(*groups: type[Options]) -> list[str]:
 
 
 def help_of(field: dataclasses.Field) -> str:
-    """With its default."""
-    default = (
-        ("on" if field.default else "off") if isinstance(field.default, bool) else field.default
-    )
-    items = default if isinstance(default, tuple) else [default]
-    shown = ",".join(f"{x:g}" if isinstance(x, float) else str(x) for x in items)
-    return field.metadata["help"] + ("" if default is None else f" (default: {shown})")
+    """Returns the option's help text, with its default."""
+    items = field.default if isinstance(field.default, tuple) else [field.default]
+    default = "" if field.default is None else f" (default: {','.join(map(brief, items))})"
+    return field.metadata["help"] + default
 
 
 def type_of(field: dataclasses.Field) -> str:
     """What a caller may give, as an annotation. A count may be a float, such as 1e6."""
-    parsed = re.findall(r"\w+", str(field.type))
-    types = [usual for name, usual in _USUAL_TYPES.items() if name in parsed][:1] or ["str"]
-    types += ["PathLike[str]"] * bool(re.search("FILE$|DIR|MODEL", field.metadata["metavar"] or ""))
-    return " | ".join(
-        filter(None, [*types, field.metadata["also"], "None" * (field.default is None)])
-    )
+    usual = (x for kind, x in _USUAL_TYPES.items() if re.search(rf"\b({kind})\b", str(field.type)))
+    path = "PathLike[str]" if re.search("FILE$|DIR|MODEL", field.metadata["metavar"] or "") else ""
+    optional = "None" if field.default is None else ""
+    return " | ".join(filter(None, [next(usual, "str"), path, field.metadata["also"], optional]))
 
 
 def distribute(values: Mapping[str, Any], *groups: type[Options]) -> list[Any]:
@@ -134,11 +135,12 @@ def distribute(values: Mapping[str, Any], *groups: type[Options]) -> list[Any]:
 
 
 def picked(values: Mapping[str, Any], group: type[Group]) -> Group:
-    """One group, from a mapping that may hold the options of others too."""
+    """Makes one group from a mapping that may hold the options of other groups too."""
     return group(**{name: values[name] for name in names_in(group) if name in values})
 
 
 def refuse_unknown(given: Collection[str], known: Collection[str], kind: str = "option") -> None:
+    """Raises at the first name that is not known, and suggests a close one."""
     for name in given:
         if name not in known:
             close = _closest(name[:100], known)
@@ -148,7 +150,7 @@ def refuse_unknown(given: Collection[str], known: Collection[str], kind: str = "
 
 
 def _closest(name: str, known: Collection[str]) -> str | None:
-    """A slip of the fingers, or else the one name that it is the start or the end of."""
+    """The known name that it is a slip for, or else the only one that it starts or ends."""
 
     def bare(text: str) -> str:
         return text.lower().replace("-", "").replace("_", "")
@@ -163,6 +165,7 @@ def _closest(name: str, known: Collection[str]) -> str | None:
 
 
 def _decimal(value: object, allowed: str) -> Decimal:
+    """Reads a finite number exactly. `allowed` describes the option, for a refusal."""
     value = plain_value(value)
     if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
         raise NotAllowed(allowed)
@@ -175,17 +178,14 @@ def _decimal(value: object, allowed: str) -> Decimal:
     return parsed
 
 
-def _shown_as(metavar: str, parser: Parser) -> Parser:
-    parser.metavar = metavar  # type: ignore[attr-defined]
-    return parser
-
-
 def has_thousands_point(text: str) -> bool:
     """Whether it is like 10.000, which is ten in English and ten thousand in German."""
     return bool(re.fullmatch(r"\+?[1-9]\d{0,2}\.\d{3}", text.strip()))
 
 
 def integer(low: int, high: int) -> Parser:
+    """A parser of whole numbers within the bounds, which may be written like 1e6."""
+
     def parse(value: object) -> int:
         allowed = f"a whole number from {low} to {high}"
         parsed = _decimal(value, allowed)
@@ -195,10 +195,12 @@ def integer(low: int, high: int) -> Parser:
             raise NotAllowed(f"written without a point: {parsed:.0f} or {1000 * parsed:.0f}")
         return int(parsed)
 
-    return _shown_as("N", parse)
+    return written_as("N")(parse)
 
 
 def number(low: float, high: float) -> Parser:
+    """A parser of real numbers within the bounds."""
+
     def parse(value: object) -> float:
         allowed = f"a number from {low:g} to {high:g}"
         parsed = float(_decimal(value, allowed))
@@ -206,11 +208,11 @@ def number(low: float, high: float) -> Parser:
             raise NotAllowed(allowed)
         return parsed + 0.0  # no negative zero
 
-    return _shown_as("X", parse)
+    return written_as("X")(parse)
 
 
 def several(parser: Parser, count: int | None = None) -> Parser:
-    """A list, or text with commas, as a tuple."""
+    """A parser that makes a tuple from a list, or from text with commas."""
 
     def parse(value: object) -> tuple[Any, ...]:
         items = items_of(value)
@@ -218,7 +220,7 @@ def several(parser: Parser, count: int | None = None) -> Parser:
             raise NotAllowed(f"{count or f'1 to {MAX_POINTS}'} values separated by commas")
         return tuple(parser(item) for item in items)
 
-    return _shown_as("A,B" if count == 2 else "A,B,…", parse)
+    return written_as("A,B" if count == 2 else "A,B,…")(parse)
 
 
 def plain_value(value: Any) -> Any:
@@ -246,6 +248,7 @@ def for_json(value: Any) -> Any:
 
 
 def items_of(value: Any) -> Sequence[Any]:
+    """The items of a list or of text with commas. Any other value is one item."""
     value = plain_value(value)
     if isinstance(value, str):
         return value.split(",")
@@ -253,16 +256,20 @@ def items_of(value: Any) -> Sequence[Any]:
 
 
 def choice(choices: Collection[str]) -> Parser:
+    """A parser of one of those names, in any case."""
+
     def parse(value: object) -> str:
         name = str(value).strip().lower()
         if name not in choices:
             raise NotAllowed(f"one of {', '.join(choices)}")
         return name
 
-    return _shown_as("|".join(choices), parse)
+    vars(parse)["choices"] = choices
+    return written_as("|".join(choices))(parse)
 
 
 def flag(value: object) -> bool:
+    """Parses a switch. The command line gives it a --no- form as well."""
     name = str(value).strip().lower()
     if name not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
         raise NotAllowed("true or false")
@@ -270,6 +277,7 @@ def flag(value: object) -> bool:
 
 
 def text(value: object) -> str:
+    """Parses a name or a path, which may not be empty."""
     if not isinstance(value, str | os.PathLike) or not os.fspath(value):
         raise NotAllowed("a name or a path")
     return os.fspath(value)
@@ -283,14 +291,12 @@ def decibel_grid(value: object) -> tuple[float, ...]:
     """
     allowed = (
         "start:stop:step (start ≤ stop, and the step last, unlike Matlab), one value or a comma "
-        "list, "
-        f"from -100 to 150 dB and with at most {MAX_POINTS} points"
+        f"list, from -100 to 150 dB and with at most {MAX_POINTS} points"
     )
     points, with_repeats = set[float](), 0
     for item in items_of(value):
-        parts = [
-            _decimal(p, allowed) for p in (item.split(":") if isinstance(item, str) else [item])
-        ]
+        written = item.split(":") if isinstance(item, str) else [item]
+        parts = [_decimal(part, allowed) for part in written]
         if len(parts) == 3:
             start, stop, step = parts
             if step <= 0 or not 0 <= (stop - start) / step < MAX_POINTS:
@@ -308,7 +314,7 @@ def decibel_grid(value: object) -> tuple[float, ...]:
 
 
 def _warn_of_matlab_order(start: Decimal, stop: Decimal, step: Decimal, points: int) -> None:
-    """If, read as start:step:stop, it is a longer grid, and as it stands an odd one."""
+    """Warns if the grid is odd as it stands, and longer in Matlab's order, start:step:stop."""
     is_odd = points <= 2 or start + (points - 1) * step != stop
     if is_odd and stop > 0 and (step - start) / stop >= points:
         warn(
@@ -317,32 +323,32 @@ def _warn_of_matlab_order(start: Decimal, stop: Decimal, step: Decimal, points: 
         )
 
 
-def command(
-    doing: str, groups: Sequence[type[Options]]
-) -> Callable[[_Function[_Arguments, _Result]], _Function[_Arguments, _Result]]:
-    """For the function behind a command. If `verbose` and slow, it says what it is `doing`."""
+def command(doing: str, groups: Sequence[type[Options]]) -> Callable[[_Function], _Function]:
+    """Decorates the function behind a command, which `takes` the options of those groups.
 
-    def decorate(function: _Function[_Arguments, _Result]) -> _Function[_Arguments, _Result]:
+    If the function is `verbose` and has long been silent, it says what it is `doing`.
+    """
+
+    def decorate(function: _Function) -> _Function:
         @functools.wraps(function)
-        def decorated(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        def decorated(*args: Any, **kwargs: Any) -> Any:
             with heartbeat(doing, shown=bool(kwargs.get("verbose"))):
                 return function(*args, **kwargs)
 
-        return takes(groups)(decorated)
+        return takes(groups)(cast(_Function, decorated))
 
     return decorate
 
 
-def takes(groups: Sequence[type[Options]]) -> Callable[[_Result], _Result]:
+def takes(groups: Sequence[type[Options]]) -> Callable[[_Function], _Function]:
     """Adds the options of those groups to a function's signature and to its docstring."""
 
-    def decorate(function: _Result) -> _Result:
-        assert callable(function)
+    def decorate(function: _Function) -> _Function:
         declared = inspect.signature(function)
         *named, rest = declared.parameters.values()
         fields = [x for x in fields_in(*groups) if x.name not in declared.parameters]
         shown = declared.replace(parameters=[*named, *map(_parameter, fields), rest])
-        lines = map(_entry, fields)
+        lines = map(_docstring_entry, fields)
         function.__doc__ = "\n".join([inspect.getdoc(function) or "", "", "Keyword Args:", *lines])
         vars(function).update(__signature__=shown, option_groups=groups)
         return function
@@ -350,11 +356,11 @@ def takes(groups: Sequence[type[Options]]) -> Callable[[_Result], _Result]:
     return decorate
 
 
-def _entry(field: dataclasses.Field) -> str:
-    """In a docstring, which unlike `--help` has no other place for the choices."""
+def _docstring_entry(field: dataclasses.Field) -> str:
+    """Describes an option with its choices, which `--help` shows beside the flag."""
     entry = f"{field.name}: {help_of(field)}"
-    if "|" in (choices := getattr(field.metadata["parser"], "metavar", "")):
-        entry += f". One of {choices.replace('|', ', ')}"
+    if choices := getattr(field.metadata["parser"], "choices", ()):
+        entry += f". One of {', '.join(choices)}"
     return textwrap.fill(entry, 96, initial_indent=" " * 4, subsequent_indent=" " * 8)
 
 

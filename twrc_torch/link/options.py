@@ -1,4 +1,7 @@
-"""The options that describe a link, and where it runs. They need no torch."""
+"""The options that describe a link, and where it runs. They need no torch.
+
+The docstring of a group is its heading in `--help`.
+"""
 
 import re
 from collections.abc import Mapping
@@ -35,26 +38,27 @@ from twrc_torch.link.fields import (
     option,
     several,
     text,
+    written_as,
 )
 
 if TYPE_CHECKING:
     from torch import nn
+
 CODE_OPTIONS = ("code", "degrees", "code_seed", "message_positions", "puncture", "puncture_mask")
 PAPER_K, PAPER_N, LDPC_ITERATIONS = 1229, 2048, 200
 
 
+@written_as("NAME|FILE", also="LDPCCode")
 def _code(value: object) -> str:
     name = text(value)
     return name.strip().lower() if name.strip().lower() in CODES else name
 
 
-def _degrees(value: object) -> str:
-    """As text in one standard form."""
-    pairs = (
-        value.items()
-        if isinstance(value, Mapping)
-        else [str(x).split(":") for x in items_of(value)]
-    )
+@written_as("D:SHARE,…", also="Mapping[int, float]")
+def _degrees(value: Any) -> str:
+    """Returns the shares of the degrees as text, in one standard form."""
+    is_mapping = isinstance(value, Mapping)
+    pairs = value.items() if is_mapping else [str(x).split(":") for x in items_of(value)]
     allowed = f"like 2:0.3,3:0.7, with degrees from 2 to {MAX_DEGREE} and shares that add up to 1"
     try:
         shares = {integer(2, MAX_DEGREE)(degree): number(0, 1)(share) for degree, share in pairs}
@@ -66,6 +70,7 @@ def _degrees(value: object) -> str:
 
 
 def _positions(value: object, allowed: str) -> list[int]:
+    """Reads ranges or a list of positions. `allowed` describes the option, for a refusal."""
     if not isinstance(value, str):
         value = ",".join(map(str, items_of(value)))
     try:
@@ -74,27 +79,33 @@ def _positions(value: object, allowed: str) -> list[int]:
         raise NotAllowed(allowed) from None
 
 
+@written_as("RANGES", also="Numbers")
 def _punctured(value: object) -> str:
     return as_ranges(sorted(_positions(value, f"{RANGES}; for zeros and ones give puncture_mask")))
 
 
+@written_as("first|last|RANGES", also="Numbers")
 def _message_positions(value: object) -> str:
     if isinstance(value, str) and (name := value.strip().lower()) in ("first", "last"):
         return name
     return as_ranges(_positions(value, f"first, last, or {RANGES}"))
 
 
+@written_as("DIGITS", also="Numbers")
 def _mask(value: object) -> str:
+    """Returns the mask as a string of digits."""
     items = [str(int(x)) if x in (0, 1) else str(x) for x in items_of(value)]
     if not re.fullmatch("[01]+", digits := re.sub(r"\s", "", "".join(items))):
         raise NotAllowed("a 1 for each codeword bit that is sent, and a 0 for each that is not")
     return digits
 
 
+@written_as("MODEL")
 def _name_or_module(value: object) -> object:
     return value if callable(value) else text(value)
 
 
+@written_as("NAME|FILE", also="Constellation")
 def _constellation(value: object) -> object:
     given = _name_or_module("fsk" if value is None else value)
     name = given.strip().lower() if isinstance(given, str) else None
@@ -125,41 +136,21 @@ class Framing(Options):
     )
     uncoded: bool = option(False, flag, "send the message bits as they are")
     interleaver_seed: int = option(0, integer(0, 2**63), "selects the bit interleaver")
-    code: str = option(
-        "turbo",
-        _code,
-        f"{', '.join(CODES)}, or a parity-check matrix's file",
-        "NAME|FILE",
-        also="LDPCCode",
-    )
+    code: str = option("turbo", _code, f"{', '.join(CODES)}, or a parity-check matrix's file")
     degrees: str | None = option(
-        None,
-        _degrees,
-        "for code ira, the share of message bits with each degree",
-        "D:SHARE,…",
-        also="Mapping[int, float]",
+        None, _degrees, "for code ira, the share of message bits with each degree"
     )
     code_seed: int | None = option(None, integer(0, 2**63), "for code ira, selects the graph")
     message_positions: str | None = option(
         None,
         _message_positions,
         "where an LDPC code's message lies (default: first if the matrix allows it)",
-        "first|last|RANGES",
-        also="Numbers",
     )
     puncture: str | None = option(
-        None,
-        _punctured,
-        "codeword bits that are not sent, from 0: like 0:31,90 or 2:98:3",
-        "RANGES",
-        also="Numbers",
+        None, _punctured, "codeword bits that are not sent, from 0: like 0:31,90 or 2:98:3"
     )
     puncture_mask: str | None = option(
-        None,
-        _mask,
-        "the same as a digit for each codeword bit: 1 is sent, 0 is not",
-        "DIGITS",
-        also="Numbers",
+        None, _mask, "the same as a digit for each codeword bit: 1 is sent, 0 is not"
     )
 
     def implied(self) -> dict[str, Any]:
@@ -191,14 +182,13 @@ class Framing(Options):
                 f"{len(digits)}; for blocks or a pattern that repeats, give ranges to puncture"
             )
         mask = [digit == "1" and i not in unsent for i, digit in enumerate(digits)]
-        if self.is_punctured and sum(mask) < self.k:
-            raise ValueError(
-                f"puncture must leave at least k={self.k} bits, but leaves {sum(mask)}"
-            )
+        if self.is_punctured and (sent := sum(mask)) < self.k:
+            raise ValueError(f"puncture must leave at least k={self.k} bits, but leaves {sent}")
         return mask
 
     @property
     def sent_bits(self) -> int:
+        """How many bits of a codeword are sent."""
         return sum(self.sent_mask) if self.is_punctured else self.n or 0
 
 
@@ -210,8 +200,6 @@ class Modulation(Options):
         "fsk",
         _constellation,
         "fsk, chirp, psk, a trained one such as rayleigh-16x4, or a file of its points",
-        "NAME|FILE",
-        also="Constellation",
     )
     signature: bool = option(
         False,
@@ -281,7 +269,6 @@ class Detection(Options):
         None,
         _name_or_module,
         "a trained model's name or file, or oracle (default: analytic)",
-        "MODEL",
         also="LikelihoodLike",
     )
     module: str | None = option(
@@ -319,7 +306,6 @@ class Decoding(Options):
         None,
         _name_or_module,
         "trained per-iteration weights, by name or file",
-        "MODEL",
         also="IterationWeights",
     )
 
