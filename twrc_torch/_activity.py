@@ -1,4 +1,7 @@
-"""What the package is working on, so that a command which has long been silent can say so."""
+"""What the package is working on, so that a command which has long been silent can say so.
+
+Of the processes of one job only the first speaks, so this module also knows which that is.
+"""
 
 import contextlib
 import dataclasses
@@ -13,22 +16,22 @@ _last_output = 0.0
 
 
 @dataclasses.dataclass(eq=False)
-class Activity:
-    """`progress` may be updated as the work goes on."""
+class _Activity:
+    """A piece of work, whose `progress` is updated as it goes on."""
 
     what: str
     progress: str = ""
 
 
-_under_way: list[Activity] = []
+_under_way: list[_Activity] = []
 
 
 @contextlib.contextmanager
-def doing(what: str) -> Iterator[Activity]:
+def doing(what: str) -> Iterator[None]:
     """Names the work of a block or a function, in words such as "reading code.alist"."""
-    _under_way.append(activity := Activity(what))
+    _under_way.append(activity := _Activity(what))
     try:
-        yield activity
+        yield
     finally:
         _under_way.remove(activity)
 
@@ -39,33 +42,27 @@ def note_progress(progress: str) -> None:
         activity.progress = progress
 
 
-def current_activity() -> str | None:
-    innermost = _under_way[-1:]  # a copy, since another thread may end it
-    return next((": ".join(filter(None, (x.what, x.progress))) for x in innermost), None)
-
-
 def process_count() -> int:
-    """Of the whole job, if torchrun or the launcher of `train` started this one."""
+    """How many processes the job has, if torchrun or the launcher of `train` started it."""
     return int(os.environ.get("WORLD_SIZE") or 1)
 
 
 def is_first_process() -> bool:
-    """Under torchrun, or under the launcher of `train`, which sets only LOCAL_RANK."""
+    """Whether this is the job's first process. The launcher of `train` sets only LOCAL_RANK."""
     is_alone = process_count() <= 1  # a job array may set RANK by itself
     return is_alone or int(os.environ.get("RANK") or os.environ.get("LOCAL_RANK") or 0) == 0
 
 
 def note_output() -> None:
-    """The user has just been shown something."""
+    """Notes that the user has just been shown something."""
     global _last_output
     _last_output = time.monotonic()
 
 
 @contextlib.contextmanager
 def heartbeat(what: str, shown: bool = True) -> Iterator[None]:
-    """`what` is said where no inner activity has a name. Of several processes, the first speaks."""
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(doing(what))
+    """Prints the innermost activity, or else `what`, whenever the block has long been silent."""
+    with doing(what), contextlib.ExitStack() as stack:
         if shown and is_first_process() and _beating.acquire(blocking=False):
             stack.callback(_beating.release)
             note_output()
@@ -78,11 +75,14 @@ def heartbeat(what: str, shown: bool = True) -> Iterator[None]:
 
 
 def _beat(ended: threading.Event) -> None:
+    """Runs in a thread of its own until the heartbeat has ended."""
     since, due = _last_output, FIRST_SILENCE
     while not ended.wait(FIRST_SILENCE / 20):
         if since != _last_output:
             since, due = _last_output, FIRST_SILENCE
         if (silence := time.monotonic() - since) >= due:
+            innermost = _under_way[-1]  # the heartbeat's own activity outlasts this thread
+            what = ": ".join(filter(None, (innermost.what, innermost.progress)))
             with contextlib.suppress(OSError, ValueError):  # nobody is reading
-                print(f"... {current_activity()} ({silence:.0f} s)", flush=True)
+                print(f"... {what} ({silence:.0f} s)", flush=True)
             due += min(due, _LONGEST_SILENCE)

@@ -1,4 +1,4 @@
-"""The limits and names that arguments may take, and checks of plain values.
+"""The limits and names that arguments may take, checks of plain values, and words for messages.
 
 Nothing here needs torch, so that the command line can read its flags without it.
 """
@@ -79,7 +79,7 @@ RULES = [
 ]
 RULED_BY_PARTS = ("csi", "demapper", "constellation")  # only a part knows what these come to
 RANGES = f"positions from 0 to {MAX_N - 1}, each once, like 5,7 or 0:31 or start:stop:step"
-_SIGNS = (
+_OUT_OF_MEMORY = (
     "out of memory",
     "can't allocate memory",
     "cannot allocate memory",
@@ -92,12 +92,12 @@ _SIGNS = (
 
 
 def warn(message: str) -> None:
-    """A UserWarning. One that repeats is shown once, as for any other."""
+    """Gives a UserWarning. One that repeats is shown once, as for any other."""
     warnings.warn(message, stacklevel=3)
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:
-    """For a message, which stays short however many there are."""
+    """Lists items for a message, which stays short however many there are."""
     names = [str(item) for item in items]
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
@@ -128,6 +128,7 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
 
 
 def bits_per_symbol(order: int) -> int:
+    """Returns log2 of the order, after checking that it is a power of two."""
     if not isinstance(order, numbers.Integral) or not 2 <= order <= MAX_ORDER or order & order - 1:
         raise ValueError(f"the order M must be a power of two from 2 to {MAX_ORDER}, got {order!r}")
     return int(order).bit_length() - 1
@@ -169,22 +170,21 @@ def check_rules(
             shown = [f"{name} {brief(values[name])}" for name in names]
             case = " with ".join(shown[: len(conditions)]).removesuffix(" on")
             found = " and ".join(shown[len(conditions) :])
-            fault = f"needs {in_words(needed)}, got {found}"
-            fault = (
-                f"cannot go with {found.removesuffix(' on')}" if "off" in needed.split() else fault
-            )
+            if "off" in needed.split():
+                fault = f"cannot go with {found.removesuffix(' on')}"
+            else:
+                fault = f"needs {in_words(needed)}, got {found}"
             raise ValueError(f"{case} {fault}{reason and f'; {reason}'}")
 
 
 def in_words(condition: str) -> str:
-    """One of those in the RULES, for a message or for the manual."""
-    return (
-        re.sub(r"\|(?=.*\|)", ", ", condition).replace("|", " or ").replace(" not ", " other than ")
-    )
+    """Spells out a condition of the RULES, for a message or for the manual."""
+    with_commas = re.sub(r"\|(?=.*\|)", ", ", condition)
+    return with_commas.replace("|", " or ").replace(" not ", " other than ")
 
 
 def brief(value: object) -> str:
-    """An option's value, for a title or a message."""
+    """Shows an option's value in a title or a message."""
     if isinstance(value, bool):
         return "on" if value else "off"
     if isinstance(value, tuple):
@@ -197,7 +197,8 @@ def brief(value: object) -> str:
 
 
 def as_ranges(positions: Sequence[int]) -> str:
-    """
+    """Writes positions in their order, with each run of three or more as start:stop:step.
+
     >>> as_ranges([0, 1, 2, 9, 20, 23, 26, 4])
     '0:2,9,20:26:3,4'
     """
@@ -218,7 +219,8 @@ def as_ranges(positions: Sequence[int]) -> str:
 
 
 def from_ranges(text: str) -> list[int]:
-    """
+    """Reads positions and ranges, whose stops are included.
+
     >>> from_ranges("0:2, 20:27:3")
     [0, 1, 2, 20, 23, 26]
     """
@@ -240,11 +242,13 @@ def from_ranges(text: str) -> list[int]:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
+    """Whether the error is for lack of memory, on any device and from any library."""
     if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":
         return True
     is_reported_in_words = isinstance(error, RuntimeError | ImportError | OSError)
-    return is_reported_in_words and any(sign in str(error).lower() for sign in _SIGNS)
+    return is_reported_in_words and any(words in str(error).lower() for words in _OUT_OF_MEMORY)
 
 
 def first_line_of(error: BaseException) -> str:
+    """The first line of the error's message, or its type if it has no message."""
     return str(error).strip().partition("\n")[0] or type(error).__name__

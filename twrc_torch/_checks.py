@@ -1,7 +1,6 @@
 """Checks of tensors and of a user's parts, whose errors name the value and what is allowed."""
 
 import contextlib
-import contextvars
 import inspect
 import math
 import reprlib
@@ -24,9 +23,9 @@ from twrc_torch._torch_internals import (
 )
 
 _Value = TypeVar("_Value")
-_trusted = contextvars.ContextVar("trusted", default=False)
+_trusted = ContextVar("trusted", default=False)
 Verdicts = list[tuple[Tensor, str]]  # whether each check holds, and what to say if it does not
-_postponed = contextvars.ContextVar[Verdicts | None]("postponed", default=None)
+_postponed = ContextVar[Verdicts | None]("postponed", default=None)
 _ABSENT = object()
 
 
@@ -53,17 +52,17 @@ def check_energy(energy: Sequence[float | Tensor] | Tensor) -> None:
 
 
 def values_trusted(trusted: bool = True) -> contextlib.AbstractContextManager[None]:
-    """For tensors that only stock parts have made: looking at values makes a GPU's host wait."""
+    """Skips checks of values that stock parts have made, since those make a GPU's host wait."""
     return holding(_trusted, trusted)
 
 
 def checks_postponed(verdicts: Verdicts) -> contextlib.AbstractContextManager[None]:
-    """Checks of values then stay on the device, and go to `verdicts` for the caller to read."""
+    """Keeps checks of values on the device, and adds them to `verdicts` for the caller to read."""
     return holding(_postponed, verdicts)
 
 
 def _postpone(x: Tensor, holds: Callable[[Tensor], Tensor], message: str) -> None:
-    """If checks are being postponed. `holds` gives a boolean for each element."""
+    """Adds a verdict, if checks are being postponed. `holds` gives a boolean for each element."""
     verdicts = None if torch.compiler.is_compiling() else _postponed.get()
     if verdicts is not None and _could_be_read(x):
         verdicts.append((holds(x.detach()).all(), message))
@@ -75,7 +74,7 @@ def is_transformed() -> bool:
 
 
 def is_vmapped(x: Tensor) -> bool:
-    """Whether it stands for a batch of tensors, so that no branch can depend on its values."""
+    """Whether x stands for a batch of tensors, so that no branch can depend on its values."""
     if torch.compiler.is_compiling():
         return in_function_transform()
     return torch.func.debug_unwrap(x).dim() > x.dim()
@@ -90,7 +89,7 @@ def has_values(x: Tensor) -> bool:
 
 
 def is_being_captured(device: torch.device) -> bool:
-    """Whether work on it goes into a CUDA graph, where the host can wait for nothing."""
+    """Whether work on the device goes into a CUDA graph, where the host can wait for nothing."""
     return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
 
 
@@ -162,6 +161,7 @@ def _is_index(x: Tensor, count: int) -> Tensor:
 
 
 def from_numpy(n0: float | Tensor | np.ndarray) -> float | Tensor:
+    """Turns an array of noise densities into a tensor. Any other value stays."""
     return torch.from_numpy(n0.astype(np.float64, order="C")) if isinstance(n0, np.ndarray) else n0
 
 
@@ -201,11 +201,12 @@ def is_tracked(value: object) -> bool:
 
 
 def name_of(part: object) -> str:
+    """The name of a function or a class, or else of the object's class."""
     return getattr(part, "__name__", type(part).__name__)
 
 
 def is_code(value: object) -> bool:
-    """A part need not be a module: it may be a function, or for a decoder any object."""
+    """Whether the value can be a part: a callable, or for a decoder any object with `step`."""
     return callable(value) or attribute_of(value, "step", _ABSENT) is not _ABSENT
 
 
@@ -218,7 +219,7 @@ def attribute_of(value: object, name: str, default: Any = None) -> Any:
 
 
 def check_call(role: str, part: Any, *arguments: str) -> None:
-    """The part must take that many positional arguments."""
+    """Checks that the part can be called with those positional arguments."""
     wanted = f"the {role} must be a module or function of ({', '.join(arguments)})"
     if not callable(part) or isinstance(part, type):
         given = f"the class {part.__name__}, not an instance" if callable(part) else name_of(part)
@@ -231,9 +232,8 @@ def check_call(role: str, part: Any, *arguments: str) -> None:
     try:
         accepted.bind(*arguments)
     except TypeError:
-        raise ValueError(
-            f"{wanted}; {name_of(part)} takes ({', '.join(accepted.parameters)})"
-        ) from None
+        taken = ", ".join(accepted.parameters)
+        raise ValueError(f"{wanted}; {name_of(part)} takes ({taken})") from None
 
 
 def check_output(
@@ -265,7 +265,7 @@ def runs_as(part: object, stock: Any) -> bool:
 
 
 def is_trusted(part: object) -> bool:
-    """Whether no code of the user's is anywhere within it."""
+    """Whether no code of the user's is anywhere within the part."""
     return isinstance(part, nn.Module) and all(
         is_ours(module)
         and runs_as(module, type(module))

@@ -1,12 +1,8 @@
-"""Every private name of torch that the package uses. If a release of torch breaks one, it is here.
-
-The exception is `_derived.py`, which overrides two private methods of nn.Module.
-"""
+"""Every private name of torch that the package uses. If a new torch breaks one, it is here."""
 
 import collections
 import functools
 import itertools
-import sys
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self, TypeVar, cast
 
@@ -22,22 +18,15 @@ from torch.utils._pytree import tree_map_only as tree_map_only
 
 _Function = TypeVar("_Function", bound=Callable)
 COMPILED = "_orig_mod"  # where torch.compile keeps a module
-MODULE_REGISTRIES = ("_parameters", "_buffers", "_modules")
+_REGISTRIES = ("_parameters", "_buffers", "_modules")
 COMPILER_IDS = ("_torchdynamo_wrapper_id", "_isolate_recompiles_id")  # new in every wrapper
-# The modules whose frames lie between a user's call and a TorchFunctionMode.
-FORWARDERS = ("torch._tensor", "torch.overrides", "torch.nn.functional", "torch.utils._device")
 assert_on_device = torch._assert_async
-_Method = TypeVar("_Method", bound=Callable)
 
 
 def constant_when_compiled(function: _Function) -> _Function:
     """`torch.compiler.assume_constant_result`, without the second that it takes to import."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
-
-
-def is_compiler_loaded() -> bool:
-    return "torch._dynamo" in sys.modules
 
 
 def in_forward_mode() -> bool:
@@ -53,11 +42,12 @@ def in_backward_pass() -> bool:
 
 
 def is_placeholder(x: Tensor) -> bool:
+    """Whether the tensor has a shape but no values."""
     return x.is_meta or isinstance(x, FakeTensor)
 
 
 def revision_of(x: Tensor) -> int:
-    """A number that changes whenever it is altered in place."""
+    """A number that changes whenever the tensor is altered in place."""
     return 0 if x.is_inference() else x._version
 
 
@@ -95,12 +85,13 @@ def replica_on(
         return module
     replica = object.__new__(type(module))
     vars(replica).update(vars(module))
-    for registry in MODULE_REGISTRIES:
+    for registry in _REGISTRIES:
         vars(replica)[registry] = {name: moved(x) for name, x in vars(module)[registry].items()}
     return replica
 
 
 def unsaved_buffers(module: nn.Module) -> set[str]:
+    """The names of the module's own buffers that `state_dict` leaves out."""
     return module._non_persistent_buffers_set
 
 
@@ -111,6 +102,7 @@ def versions_of(state: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def with_versions(state: Mapping[str, Any], versions: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns the state with those versions noted, as `versions_of` gave them."""
     noted: Any = collections.OrderedDict(state)
     noted._metadata = {name: {"version": x} for name, x in versions.items()}
     return noted
@@ -122,9 +114,13 @@ def register_for_export(result: type) -> None:
 
 
 class HasDerivedBuffers(nn.Module):
-    """Keeps them valid through the meta device and `to_empty`, after which no load would."""
+    """A module with buffers that follow from its arguments, and so are not saved.
+
+    It keeps them valid through the meta device and `to_empty`, after which no load would.
+    """
 
     def derived_buffers(self) -> dict[str, Tensor]:
+        """Computes the buffers, by their names."""
         raise NotImplementedError
 
     def register_derived_buffers(self) -> None:
@@ -157,11 +153,31 @@ class HasDerivedBuffers(nn.Module):
 
 
 def is_ours(module: nn.Module) -> bool:
-    """Whether its class is this package's or torch's."""
+    """Whether the module's class is this package's or torch's."""
     return type(module).__module__.startswith((f"{__package__}.", f"{nn.__name__}."))
 
 
-def follows_input(method: _Method) -> _Method:
+def state_of(module: nn.Module) -> dict[str, Any]:
+    """Returns a module's attributes, hooks, tensors and children, less torch's bookkeeping."""
+    children = dict(module.named_children())
+    if COMPILED in children:  # all the rest is the compiler's
+        return children
+    members = {
+        # A hook's key is different in every instance.
+        name: list(x.values()) if name.endswith("_hooks") and isinstance(x, dict) else x
+        for name, x in vars(module).items()
+        if name not in (*_REGISTRIES, "training") and (not name.endswith(("_hooks", "_hook")) or x)
+    }
+    # What a stock module works out from its arguments may change from one release to the next.
+    if is_ours(module) and not type(module).__module__.startswith(nn.__name__):
+        members = {k: x for k, x in members.items() if k[0] != "_" or k.endswith("_hooks")}
+    derived = unsaved_buffers(module) if isinstance(module, HasDerivedBuffers) else ()
+    members |= module.named_parameters(recurse=False)
+    members |= {name: x for name, x in module.named_buffers(recurse=False) if name not in derived}
+    return members | children
+
+
+def follows_input(method: _Function) -> _Function:
     """Lets a stock part take inputs on another device than its own, which it does not leave.
 
     The call goes to a replica, whose tensors are copies that pass their gradients back.
@@ -179,4 +195,4 @@ def follows_input(method: _Method) -> _Method:
                 part = part if own.is_meta else replica_on(given.device, part, is_ours)
         return method(part, *arguments, **options)
 
-    return cast(_Method, run)
+    return cast(_Function, run)

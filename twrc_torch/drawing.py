@@ -38,12 +38,14 @@ _FORMATS = (".png", ".pdf", ".svg")
 
 @contextlib.contextmanager
 def default_style() -> Iterator[None]:
-    """A matplotlibrc may ask for LaTeX or for fonts that this machine lacks."""
+    """Ignores a matplotlibrc, which may ask for LaTeX or for fonts that this machine lacks."""
     with matplotlib.style.context("default"):
         yield
 
 
 class ShownFigure(Figure):
+    """A figure that shows itself in a notebook, and that is saved in a form fit to publish."""
+
     def _repr_png_(self) -> bytes:
         """A notebook would show a figure only after pyplot has been imported."""
         return _png_of(self, 100)
@@ -60,7 +62,10 @@ def _png_of(figure: Figure, dpi: int) -> bytes:
 
 
 def as_card(figure: Figure) -> bytes:
-    """Shrinks it, so that its text can be read in a TensorBoard card, which is 225 pixels high."""
+    """Returns a PNG of the figure, shrunk so that its text can be read in a TensorBoard card.
+
+    A card is 225 pixels high.
+    """
     if not figure.legends:  # one outside the axes needs the room
         figure.set_size_inches(5.8, 3)
         figure.set_layout_engine(None)  # which would draw it twice
@@ -85,6 +90,7 @@ def plain(label: str) -> str:
 
 
 def new_axes(xlabel: str, ylabel: str, title: str = "", log: bool = False) -> Axes:
+    """Returns the axes of a new figure, with a grid."""
     axes = ShownFigure(figsize=(7, 4.8), layout="constrained").subplots()
     axes.set(xlabel=xlabel, ylabel=ylabel, yscale="log" if log else "linear")
     axes.set_title(plain(title), fontsize=10, wrap=True, y=1)  # finding a place is slow
@@ -100,6 +106,7 @@ def figure_of(axes: Axes) -> Figure:
 
 
 def add_note(figure: Figure, note: str) -> None:
+    """Writes a note in the lower left corner of the figure's first axes."""
     axes, box = figure.axes[0], {"facecolor": "white", "edgecolor": "0.7", "alpha": 0.8}
     axes.text(
         0.02, 0.03, plain(note), transform=axes.transAxes, bbox=box, fontsize=9, in_layout=False
@@ -124,11 +131,10 @@ def draw_errors(axes: Axes, curve: Sequence[Row], metric: str = "ber", **style: 
 def error_figure(
     curves: Sequence[tuple[str, Sequence[Row]]], metric: str = "ber", title: str = ""
 ) -> Figure:
+    """Draws labelled curves of the bit or the frame error rate against Eb/N0."""
     axes = new_axes(EBN0_LABEL, metric.upper(), title, log=True)
-    styles = itertools.cycle(
-        itertools.product(("-", "--", ":"), zip(COLOURS, MARKERS, strict=True))
-    )
-    for (label, curve), (dashes, (colour, marker)) in zip(curves, styles, strict=False):
+    looks = itertools.product(("-", "--", ":"), zip(COLOURS, MARKERS, strict=True))
+    for (label, curve), (dashes, (colour, marker)) in zip(curves, itertools.cycle(looks)):
         draw_errors(axes, curve, metric, label=plain(label), color=colour, marker=marker, ls=dashes)
     if any(not row["frame_errors"] for _, curve in curves for row in curve):
         axes.plot([], [], "kv", fillstyle="none", label="no errors: upper bound")
@@ -142,6 +148,7 @@ def error_figure(
 def sweep_figure(
     curves: Mapping[int | str, Sequence[Row]], title: str, metric: str = "ber"
 ) -> Figure:
+    """As `error_figure`, for curves by their label or by their iteration."""
     named = [(c if isinstance(c, str) else f"iteration {c}", rows) for c, rows in curves.items()]
     return error_figure(named, metric, title)
 

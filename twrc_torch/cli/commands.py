@@ -20,7 +20,7 @@ from twrc_torch.training.recipe import TRAIN_OPTIONS
 
 @dataclasses.dataclass(frozen=True)
 class Command:
-    """`run(options, *positional)` gets only the options that the user gave."""
+    """A command of `twrc`. `run(options, *positional)` gets only the options that were given."""
 
     name: str
     summary: str
@@ -30,23 +30,22 @@ class Command:
     positional: dict[str, Any] | None = None  # for argparse's add_argument
 
     def sections(self) -> dict[str, list[dataclasses.Field]]:
-        """Its options under their headings. Several groups may share one."""
+        """The command's options under their headings. Several groups may share a heading."""
         sections: dict[str, list[dataclasses.Field]] = {}
         for group in self.groups:
             sections.setdefault(group.__doc__ or "", []).extend(dataclasses.fields(group))
         return sections
 
 
-class Parser(argparse.ArgumentParser):
-    def __init__(self, **settings: Any) -> None:
-        formatter = argparse.RawDescriptionHelpFormatter
-        super().__init__(allow_abbrev=False, formatter_class=formatter, **settings)
+class _Parser(argparse.ArgumentParser):
+    """Raises a ValueError where argparse would print the usage and exit."""
 
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}; see `{self.prog} --help`")
 
 
 def parse(command: Command, words: Sequence[str]) -> tuple[dict[str, Any], list[Any]]:
+    """Returns the options from the flags and any `--config` file, and the positional arguments."""
     parser = _parser_for(command)
     namespace, rest = parser.parse_known_intermixed_args(_with_negative_values_attached(words))
     flags = [name for action in parser._actions for name in action.option_strings]
@@ -65,19 +64,21 @@ def parse(command: Command, words: Sequence[str]) -> tuple[dict[str, Any], list[
 
 
 def _check_values(command: Command, values: dict[str, Any]) -> None:
-    """So that a bad file is refused at once, and not only after torch has been loaded."""
+    """Parses the values, so that a bad file is refused before torch has been loaded."""
     with warnings.catch_warnings(action="ignore"):  # the command will give them
         for group in command.groups:
             for name in values.keys() & names_in(group):
                 parse_option(group, name, values[name])
 
 
-def _parser_for(command: Command) -> Parser:
+def _parser_for(command: Command) -> _Parser:
     wanted = f" {command.positional['metavar']}" if command.positional else ""
-    parser = Parser(
+    parser = _Parser(
         prog=f"twrc {command.name}",
         usage=f"%(prog)s{wanted} [options]",
         description=f"{command.summary}.\n\nexample: {command.example}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
     )
     if command.positional:
         parser.add_argument("positional", **command.positional)
@@ -112,6 +113,7 @@ def _with_negative_values_attached(words: Sequence[str]) -> list[str]:
 
 
 def _saved_and_shown(name: str) -> Callable[[dict[str, Any]], Any]:
+    """Runs the public function of that name, which is imported only then."""
     return lambda options: getattr(twrc_torch, name)(save=True, verbose=True, **options)
 
 

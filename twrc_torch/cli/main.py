@@ -44,7 +44,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(words: list[str]) -> int:
     if not words or words[0] in ("-h", "--help"):
-        print(_overview())
+        print("usage: twrc COMMAND [options]\n")
+        print("Receivers for the noncoherent two-way relay channel.\n")
+        for name, command in COMMANDS.items():
+            print(f"  {name:<10}{command.summary}")
+        print("\n`twrc COMMAND --help` lists a command's options.")
         return 0
     if words[0] == "--version":
         print(f"twrc-torch {__version__}")
@@ -59,7 +63,7 @@ def _run(words: list[str]) -> int:
 
 
 def _explained(error: Exception) -> str | None:
-    """None for a fault of ours, whose traceback is wanted."""
+    """Explains an error in one line; None for a fault of ours, whose traceback is wanted."""
     if place := place_of(error):
         return f"{place}: {type(error).__name__}: {error}"
     if is_out_of_memory(error):
@@ -76,23 +80,11 @@ def _explained(error: Exception) -> str | None:
 
 
 def _complain(kind: str, message: object) -> None:
-    """A long message loses its middle, where the value that it quotes is."""
+    """Prints one line. A long message loses its middle, where the value that it quotes is."""
     words = " ".join(str(message).splitlines())
     if len(words) > 2 * _HALF_MESSAGE:
         words = f"{words[:_HALF_MESSAGE]} ... {words[-_HALF_MESSAGE:]}"
     print(f"twrc: {kind}: {words}", file=sys.stderr)
-
-
-def _overview() -> str:
-    lines = [f"  {name:<10}{command.summary}" for name, command in COMMANDS.items()]
-    return "\n".join(
-        [
-            "usage: twrc COMMAND [options]\n",
-            "Receivers for the noncoherent two-way relay channel.\n",
-            *lines,
-            "\n`twrc COMMAND --help` lists a command's options.",
-        ]
-    )
 
 
 class Terminated(KeyboardInterrupt):
@@ -101,6 +93,7 @@ class Terminated(KeyboardInterrupt):
 
 @contextlib.contextmanager
 def sigterm_interrupts() -> Iterator[None]:
+    """Has SIGTERM raise `Terminated` within the block, if this is the main thread."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -117,6 +110,7 @@ def sigterm_interrupts() -> Iterator[None]:
 
 
 def spell_out_what_cannot_be_shown() -> None:
+    """Has the output streams write ASCII for characters that their encoding lacks."""
     codecs.register_error("twrc", _spelled_out)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

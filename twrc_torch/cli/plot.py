@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from twrc_torch._allowed import MAX_ITERATIONS, warn
+from twrc_torch._allowed import MAX_ITERATIONS, first_line_of, warn
 from twrc_torch.link.fields import Options, choice, flag, integer, option, several, text
 
 
 def _texts(value: Any) -> tuple[str, ...]:
+    """Parses one text or a list of them, without splitting at commas."""
     return several(text)([value] if isinstance(value, str) else value)
 
 
@@ -32,6 +33,7 @@ class Overlay(Options):
 
 
 def plot(options: dict[str, Any], folders: list[str]) -> None:
+    """Draws a curve for each sweep in those folders or files, and saves the figure."""
     from twrc_torch import drawing
     from twrc_torch.experiments.results import curve_rows
     from twrc_torch.experiments.results_csv import sweeps_at
@@ -53,9 +55,8 @@ def plot(options: dict[str, Any], folders: list[str]) -> None:
     out = Path(overlay.out or _unused_name()).expanduser()
     if out.exists() and not overlay.overwrite:
         raise ValueError(f"{out} exists; give --overwrite, or choose another --out")
-    curves = [
-        (label, curve_rows(run, overlay.iteration)) for label, run in zip(labels, runs, strict=True)
-    ]
+    rows = [curve_rows(run, overlay.iteration) for run in runs]
+    curves = list(zip(labels, rows, strict=True))
 
     def draw() -> None:
         drawing.save_figure(drawing.error_figure(curves, overlay.metric, overlay.title or ""), out)
@@ -66,8 +67,7 @@ def plot(options: dict[str, Any], folders: list[str]) -> None:
     except (RuntimeError, ValueError, MemoryError) as error:  # as when it asks for a missing LaTeX
         with drawing.default_style():
             draw()
-        cause = str(error).strip().partition("\n")[0]
-        warn(f"your matplotlibrc was ignored, since it fails: {cause}")
+        warn(f"your matplotlibrc was ignored, since it fails: {first_line_of(error)}")
     print(f"wrote {out}")
 
 

@@ -17,11 +17,13 @@ from twrc_torch.receive.tones import AnalyticLikelihood
 
 if TYPE_CHECKING:
     from twrc_torch.link.chain import Link
+
 MAX_BLOCK = 64
 _MAX_GPU_BATCH, _TEAMS_TO_FILL, _THREADS_TO_FILL = 2**18, 4, 128
 
 
 def pieces(frames: range, size: int) -> Iterator[range]:
+    """Cuts the frames into ranges of that size. The last may be shorter."""
     return (frames[start : start + size] for start in range(0, len(frames), size))
 
 
@@ -82,19 +84,20 @@ def batch_sizes(link: "Link", backend: str, device: torch.device) -> tuple[int, 
     """Frames to demodulate at once, and to decode at once. On a GPU both are estimates."""
     symbols, order, loop = link.transmitter.symbols, link.transmitter.order, link.loop
     budget = _gpu_budget(backend, device)
+    learned = _learned_bytes(symbols, order)
     if loop is None:
-        size = _fitting(
-            budget or 0, 4 * _learned_bytes(symbols, order), block_size(symbols, order), 2**14
-        )
+        size = _fitting(budget or 0, 4 * learned, block_size(symbols, order), 2**14)
         return size, size
 
+    # In bytes for each frame: `front` to send and demodulate it, `metrics` to keep the result, and
+    # `frame` to decode it.
     likelihood = link.opened.likelihood
     front = 4 * symbols * (order**2 + 12 * max(order, link.dimensions))
     cache = 2**25
     if isinstance(likelihood, BlindLikelihood):
-        front = front if backend != "torch" else 8 * _learned_bytes(symbols, order)
+        front = front if backend != "torch" else 8 * learned
     elif not isinstance(likelihood, AnalyticLikelihood):
-        front += _learned_bytes(symbols, order)
+        front += learned
     if not link.traits.trusted.likelihood:
         cache *= 4  # smaller chunks would spend their time in Python
     metrics = 4 * symbols * order ** (1 if loop.kind == "xor" else 2)
@@ -104,9 +107,8 @@ def batch_sizes(link: "Link", backend: str, device: torch.device) -> tuple[int, 
         return size, size
     if backend == "cpu" and loop.twins:
         # Chunks that stay in the cache; batches long enough to keep the vector lanes full.
-        return _fitting(cache, front, 1, 512), _fitting(
-            2**25, metrics, _fitting(2**29, metrics, 1, 16), 512
-        )
+        batch = _fitting(2**25, metrics, _fitting(2**29, metrics, 1, 16), 512)
+        return _fitting(cache, front, 1, 512), batch
     if budget and backend == "gpu" and loop.twins:
         # A batch ends when its slowest frame does, so only a long one keeps the device busy.
         frame = metrics + (4 + loop.iterations // 8) * loop.k + 8 * loop.iterations
@@ -121,7 +123,7 @@ def batch_sizes(link: "Link", backend: str, device: torch.device) -> tuple[int, 
     frame = 8 * metrics + _unfused_bytes(loop, backend)
     blind = backend != "torch" and isinstance(likelihood, BlindLikelihood)
     if not link.traits.stock.somap:
-        frame += 4 * 6 * symbols * order**2 if blind else _learned_bytes(symbols, order)
+        frame += 4 * 6 * symbols * order**2 if blind else learned
     if budget is None:
         chunk = _fitting(cache if backend == "cpu" else 2**28, front, 1, 64)
         # Few frames need many iterations, and only a long batch has enough to fill the lanes.
@@ -141,13 +143,14 @@ def team_frames(backend: str, device: torch.device) -> int:
 
 
 def _multiprocessors(backend: str, device: torch.device) -> int:
+    """How many the real or the emulated GPU has; 0 if the work is on the CPU."""
     if device.type == "cuda" and backend != "cpu":
         return torch.cuda.get_device_properties(device).multi_processor_count
     return EmulatedDevice.multiprocessors if backend == "gpu" else 0
 
 
 def _gpu_budget(backend: str, device: torch.device) -> int | None:
-    """Half of what is free, counting what torch holds but does not use."""
+    """Half of a GPU's free bytes, counting those that torch holds unused; None on the CPU."""
     if device.type != "cuda" or backend == "cpu":
         return EmulatedDevice.memory // 2 if backend == "gpu" else None
     spare = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
@@ -155,7 +158,7 @@ def _gpu_budget(backend: str, device: torch.device) -> int | None:
 
 
 def _unfused_bytes(loop: IterativeLoop, backend: str) -> int:
-    """Those of a turbo decoder, or of one with some numbers for each entry of its table."""
+    """A frame's needs in a turbo decoder, or in one with some numbers for each table entry."""
     steps, twins, values = loop.k + 3, twins_of([loop.decoder], loop.k), loop.width + 1
     trellis = 16 * values**4 if backend == "torch" else 4 * values**3
     decoder = max(steps * trellis, 24 * twins[0].table.numel() if twins else 0)
@@ -169,5 +172,5 @@ def _learned_bytes(symbols: int, order: int) -> int:
 
 
 def _fitting(budget: int, each: int, low: int, high: int) -> int:
-    """The largest power of two that fits, held within the bounds."""
+    """How many items of `each` bytes fit the budget: a power of two, held within the bounds."""
     return min(max(1 << max(budget // each, 1).bit_length() - 1, low), high)

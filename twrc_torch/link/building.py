@@ -12,8 +12,6 @@ from torch import Tensor, nn
 
 from twrc_torch._allowed import CODES, DESIGNS, OWN, check_rules, from_ranges, warn
 from twrc_torch._checks import name_of
-from twrc_torch.channel.fading import Fading
-from twrc_torch.channel.impairments import Impairments
 from twrc_torch.channel.model import SignalModel
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.coding.ldpc import LDPCCode
@@ -35,7 +33,6 @@ from twrc_torch.storage.files import version_of
 from twrc_torch.storage.model_files import read_stored
 from twrc_torch.transmit.constellations import (
     Constellation,
-    constellation_of,
     name_by_points,
     other_than_fsk,
     sketch_of,
@@ -47,7 +44,7 @@ MODULE_SIZES = "module_sizes"  # in a training's identity and in its model file
 
 
 def code_of(framing: Framing) -> LDPCCode:
-    """The LDPC code that it names. Each caller gets a copy, and may move it to a device."""
+    """The LDPC code that the options name. Each caller gets a copy, and may move it."""
     if framing.code == "ira" or framing.code in DESIGNS:
         degrees = DESIGNS[framing.code][2] if framing.code in DESIGNS else framing.degrees
         code = _constructed(framing.k, framing.n, degrees, framing.code_seed or 0)
@@ -55,9 +52,8 @@ def code_of(framing: Framing) -> LDPCCode:
     path = Path(framing.code).expanduser()
     if not path.exists() and not path.suffix:
         refuse_unknown([framing.code], [*CODES, "FILE"], "code")
-    return copy.deepcopy(
-        _from_file(path, version_of(path), framing.message_positions, framing.is_punctured)
-    )
+    code = _from_file(path, version_of(path), framing.message_positions, framing.is_punctured)
+    return copy.deepcopy(code)
 
 
 @stock_defaults()
@@ -65,10 +61,11 @@ def with_message_at(code: LDPCCode, positions: str | None) -> LDPCCode:
     """The same code, with its message where the option `message_positions` says."""
     if positions is None:
         return code
-    return LDPCCode(code.parity_check_matrix, message_positions=_indices(positions))
+    return LDPCCode(code.parity_check_matrix, message_positions=_message_positions(positions))
 
 
-def _indices(positions: str | None) -> str | list[int] | None:
+def _message_positions(positions: str | None) -> str | list[int] | None:
+    """The option as `LDPCCode` takes it: ranges become a list, and a name stays."""
     return from_ranges(positions) if positions and positions[0].isdigit() else positions
 
 
@@ -81,16 +78,20 @@ def _constructed(k: int, n: int, degrees: str | None, seed: int) -> LDPCCode:
 @functools.lru_cache(4)
 @stock_defaults()
 def _from_file(path: Path, version: object, positions: str | None, is_punctured: bool) -> LDPCCode:
+    """Reads a code. The `version` of the file is there to keep the cache fresh."""
     with warnings.catch_warnings():
         if is_punctured:
             warnings.filterwarnings("ignore", f".*{UNSENT_BITS}")
-        return LDPCCode.from_file(path, message_positions=_indices(positions))
+        return LDPCCode.from_file(path, message_positions=_message_positions(positions))
 
 
 def build_transmitter(
     framing: Framing, backend: str, positions: Tensor | None = None, code: nn.Module | None = None
 ) -> Transmitter:
-    """`code` takes the place of the one that `framing` names."""
+    """Builds a transmitter. `code` takes the place of the one that `framing` names.
+
+    `positions` are those that a file states, with which any puncturing must agree.
+    """
     if code is None and framing.code != "turbo":
         code = code_of(framing)
     if framing.is_punctured:
@@ -111,18 +112,6 @@ def build_transmitter(
 
 
 @stock_defaults()
-def signal_model_of(scenario: Scenario) -> SignalModel:
-    """Its constellation is None only for the name fsk."""
-    first, second = scenario.energy
-    energy = 2 * first / (first + second), 2 * second / (first + second)
-    law = scenario.channel, scenario.rician_factor, scenario.block_length, scenario.doppler
-    impairments = Impairments(*(getattr(scenario, name) for name in vars(Impairments())))
-    points = constellation_of(scenario.constellation, scenario.order)
-    sending = scenario.terminals, points, scenario.signature
-    return SignalModel(*sending, energy, Fading(*law), impairments)
-
-
-@stock_defaults()
 def build_receiver(
     scenario: Scenario,
     model: SignalModel,
@@ -132,7 +121,7 @@ def build_receiver(
     code_decoder: DecoderLike | None = None,
     module_sizes: Mapping[str, Any] | None = None,
 ) -> Receiver:
-    """Matched to a stock channel; for any other it assumes Rayleigh fading at unit energies.
+    """Builds a receiver matched to a stock channel, or else to Rayleigh fading at unit energies.
 
     Of the `model` it takes what the terminals send. `module_sizes` go to a class of the user's.
     """
@@ -155,7 +144,7 @@ def build_receiver(
     if likelihood is None:
         assumed = model._replace(constellation=other_than_fsk(model.constellation))
         likelihood = likelihood_for(scenario.csi, assumed, backend, known)
-        if model.fading.kind == "awgn" and knowledge_of(scenario.csi) == "amplitude":
+        if model.fading.kind == "awgn" and _knowledge_of(scenario.csi) == "amplitude":
             warn(
                 f"csi {scenario.csi} takes the phases to be unknown; on channel awgn, csi none "
                 "knows them and does better"
@@ -172,18 +161,16 @@ def build_receiver(
 
 
 def _warn_of_unknown_phase(likelihood: Any, csi: str, constellation: Constellation | None) -> None:
+    """Warns of points that differ only in phase, if the likelihood cannot know the phase."""
     if constellation is None or constellation.dimensions > 1 or csi == "full":
         return
     is_network = isinstance(likelihood, NeuralLikelihood)
     sizes = constellation.points.detach().abs()
-    if sizes.max() - sizes.min() < 1e-3 and (
-        is_network or not getattr(likelihood, "is_coherent", True)
-    ):
+    hides_phase = is_network or not getattr(likelihood, "is_coherent", True)
+    if hides_phase and sizes.max() - sizes.min() < 1e-3:
         cause = "a neural likelihood ignores" if is_network else "fading hides"
-        warn(
-            f"these points differ only in phase, which {cause} with csi none; give csi full"
-            + ("" if is_network else " or channel awgn")
-        )
+        remedy = "csi full" if is_network else "csi full or channel awgn"
+        warn(f"these points differ only in phase, which {cause} with csi none; give {remedy}")
 
 
 def _demapper(
@@ -206,11 +193,10 @@ def _demapper(
     elif isinstance(scenario.demapper, str) and scenario.demapper.lower() == "oracle":
         kind = model.fading.kind if Traits.of(channel=channel).stock.channel else name_of(channel)
         check_rules({"demapper": "oracle", "csi": scenario.csi, "channel": kind})
-        sending: dict[str, Any] = {
-            "terminals": model.terminals,
-            "constellation": model.constellation,
-        }
-        return OracleLikelihood(channel.impairments, model.energy, **sending)
+        terminals, points = model.terminals, model.constellation
+        return OracleLikelihood(
+            channel.impairments, model.energy, terminals=terminals, constellation=points
+        )
     if scenario.demapper is None:
         return own
     return _trained(scenario.demapper, scenario, model, transmitter, own)
@@ -237,7 +223,7 @@ def _trained(
     unstated = {"terminals": 2, "min_sum": False if "max_log" in trained_for else None}
     for option in needed:
         then, now = (unstated | trained_for).get(option), getattr(scenario, option)
-        if knowledge_of(then) not in (None, knowledge_of(now)):
+        if _knowledge_of(then) not in (None, _knowledge_of(now)):
             raise ValueError(f"the model {name} is for {option} {then}, got {now}")
     if trained_for.get("loss") == "xor" and scenario.decoder != "xor":
         warn(f"the model {name} learned only the XOR, and so suits only decoder xor")
@@ -245,7 +231,7 @@ def _trained(
 
 
 def _check_code(model: str, weights: IterationWeights, then: str, transmitter: Any) -> None:
-    """Weights mean other things to the two kinds of code, and those of edges suit one graph."""
+    """Refuses weights for the other kind of code, and weights of the edges of another graph."""
     now = name_by_content(transmitter) or "turbo"
     kinds = ["an LDPC code" if x.startswith("ldpc") else "the turbo code" for x in (then, now)]
     if kinds[0] != kinds[1]:
@@ -255,7 +241,10 @@ def _check_code(model: str, weights: IterationWeights, then: str, transmitter: A
 
 
 def _check_points(model: str, trained_for: dict[str, Any], sent: Constellation | None) -> None:
-    """Of points that were trained along with the model, it is known only that they are not FSK."""
+    """Refuses a model for other points than those sent.
+
+    Of points that were trained along with the model, it is known only that they are not FSK.
+    """
     name, then = trained_for.get("constellation", "fsk"), trained_for.get("points", [])
     now = sketch_of(sent)
     agree = len(then) == len(now) and all(abs(x - y) < 1e-3 for x, y in zip(then, now, strict=True))
@@ -266,8 +255,8 @@ def _check_points(model: str, trained_for: dict[str, Any], sent: Constellation |
         )
 
 
-def knowledge_of(csi: Any) -> Any:
-    """Some likelihoods stand for the same knowledge. Any other value stays."""
+def _knowledge_of(csi: Any) -> Any:
+    """What a value of `csi` tells the relay, which some values share. Any other value stays."""
     return {"amplitude-approx": "amplitude", "blind": "none"}.get(csi, csi)
 
 

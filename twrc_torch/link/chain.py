@@ -26,8 +26,12 @@ from twrc_torch.receive.traits import Traits, ignores_phases, is_stock_receiver
 from twrc_torch.transmit.constellations import constellation_in
 from twrc_torch.transmit.transmitter import Transmitter, transmitters_in
 
+_SCREENED = ("draws_globally", "is_threadsafe")  # the traits that only trying the parts shows
+
 
 class Frames(NamedTuple):
+    """What the terminals sent, and what the relay received."""
+
     bits: Tensor  # [frames, terminals, k]
     tones: Tensor  # [frames, terminals, symbols]; complex [..., D] if the transmitter gives vectors
     y: Tensor
@@ -35,16 +39,16 @@ class Frames(NamedTuple):
     n0: Tensor | None = None  # [frames, 1], for stored frames, which each have their own
 
 
-_SCREENED = ("draws_globally", "is_threadsafe")
 Replay = Callable[[Any, Draws], Frames]  # gives stored frames for a noise density
 
 
 def xor_of(sent: Tensor) -> Tensor:
-    """Of bits or tones [frames, terminals, ...]: what the receiver is after."""
+    """The XOR of the terminals' bits or tones [frames, terminals, ...], which the relay wants."""
     return sent.select(1, 0) if sent.shape[1] == 1 else sent.select(1, 0) ^ sent.select(1, 1)
 
 
 def noise_density(transmitter: TransmitterLike, ebn0_db: float) -> float:
+    """N0 at that Eb/N0, by the transmitter's own method if it has one."""
     first = transmitters_in(transmitter)[0]
     own = getattr(first, "noise_density", functools.partial(Transmitter.noise_density, first))
     return own(ebn0_db)
@@ -66,6 +70,7 @@ def sample_vectors(transmitter: Any, device: torch.device) -> Tensor | None:
 
 
 def vector_size(transmitter: Any, device: torch.device) -> int | None:
+    """D, if the transmitter is a user's and gives vectors."""
     vectors = sample_vectors(transmitter, device)
     return None if vectors is None else vectors.shape[-1]
 
@@ -114,7 +119,10 @@ class Link(Modelled):
             self.settle_traits(draws_globally=state["draws_globally"])
 
     def settle_traits(self, **found: bool) -> None:
-        """Again after a part's precision has changed. `found` is what trying the parts showed."""
+        """Works out the traits, and must run again after a part's precision has changed.
+
+        `found` is what trying the parts showed, which later calls keep.
+        """
         known: dict[str, Any] = dict(found)
         if hasattr(self, "traits"):
             known = {name: getattr(self.traits, name) for name in _SCREENED} | found
@@ -131,7 +139,7 @@ class Link(Modelled):
         return Link(*parts, self.csi, self.seed, self.device, self.backend)
 
     def use_fixed_blocks(self) -> None:
-        """For parts that draw from a torch.Generator, whose numbers depend on the batch."""
+        """Fixes the chunks, since a torch.Generator's numbers depend on how many are drawn."""
         block = block_size(self.transmitter.symbols, self.transmitter.order)
         self.batching = Batching(block, max(self.batching.batch, block), in_blocks=True)
 
@@ -161,42 +169,42 @@ class Link(Modelled):
 
     @property
     def loop(self) -> IterativeLoop | None:
-        """None if the receiver can only be called as a whole, as after a callback has hooked it."""
+        """The receiver's loop; None if it must be called whole, as after a callback hooks it."""
         opens = self.traits.stock.receiver and is_stock_receiver(self.receiver)
         return self.opened.loop if opens else None
 
     @property
     def parts(self) -> dict[str, Any]:
-        """By their roles."""
+        """The parts by their roles."""
         roles = ("transmitter", "channel", "receiver", "constellation")
         return {role: part for role in roles if (part := getattr(self, role)) is not None}
 
     @property
     def iterations(self) -> int:
-        """Those after which errors can be counted."""
+        """How many iterations have their errors counted."""
         return self.opened.loop.iterations if self.traits.stock.receiver else 1
 
     def noise_density(self, ebn0_db: float) -> float:
         return noise_density(self.transmitter, ebn0_db)
 
     def draws(self, ebn0_db: float, frames: range) -> Draws:
+        """The random numbers of those frames at that Eb/N0."""
         return Draws(f"{self.seed} at {ebn0_db:.6f} dB", frames, self.device, self.backend)
 
     def send(self, n0: float | Tensor, draws: Draws) -> Frames:
-        """Unless gradients are off, they reach every part that has any."""
+        """Draws messages, and sends them. Unless gradients are off, they reach every part."""
         if self.traits.draws_globally:
             seed_globally(draws.torch_seed("global"), self.device)
         if self.replay is not None:
             return self.replay(n0, draws)
         bits = draws.bits("messages", self.terminals * self.transmitter.k)
         bits = bits.unflatten(1, (self.terminals, -1))
-        tones = boundary.call_transmitter(
-            self.transmitter, bits, not self.traits.trusted.transmitter
-        )
+        is_checked = not self.traits.trusted.transmitter
+        tones = boundary.call_transmitter(self.transmitter, bits, is_checked)
         return Frames(bits, tones, *self.propagate(tones, n0, draws))
 
     def propagate(self, tones: Tensor, n0: Any, draws: Draws) -> tuple[Tensor, Tensor | None]:
-        """What the transmitter gave, to y and the gains."""
+        """Sends what the transmitter gave through the channel, and returns y and the gains."""
         with values_trusted(self.traits.plain_signal):
             signals = self.signal_model.sent(tones, self.transmitter.order, self.channel)
             if self.traits.stock.channel:  # it draws for each frame by its number
@@ -220,11 +228,13 @@ class Link(Modelled):
         return Observation(to_precision(y, precision), n0, to_precision(gains, precision))
 
     def table(self, sent: Frames, n0: float | Tensor) -> Tensor:
+        """The log-likelihoods [frames, symbols, M, M], or [..., M] with one terminal."""
         table = self.opened.table(*self.observation(sent, n0))
         self._check_frames(table.shape[: -1 - self.terminals], sent)
         return table
 
     def evidence(self, sent: Frames, n0: float | Tensor) -> Evidence:
+        """What the receiver's loop starts from, in the loop's precision."""
         with values_trusted(self.traits.is_all_analytic):
             evidence, frames = self.opened.evidence(*self.observation(sent, n0))
         self._check_frames(frames, sent)
@@ -259,9 +269,8 @@ class Link(Modelled):
                 sent = self.send(n0, self.draws(drawn_at, piece))
             return piece, (measure(sent, n0), sent.bits)
 
-        whole = joined(
-            map(chunk, pieces(drawn, size)), drawn, may_alias=self.traits.is_all_analytic
-        )
+        results = map(chunk, pieces(drawn, size))
+        whole = joined(results, drawn, may_alias=self.traits.is_all_analytic)
         return map_frames(lambda x: x.narrow(0, frames.start - drawn.start, len(frames)), whole)
 
     def in_batches(self, work: Callable[[range], Any], frames: range) -> Any:

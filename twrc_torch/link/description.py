@@ -19,28 +19,15 @@ import torch
 from twrc_torch._activity import process_count
 from twrc_torch._allowed import CODES, DESIGNS, OWN, bits_per_symbol, brief
 from twrc_torch._checks import is_code, is_tracked, name_of
+from twrc_torch.channel.fading import Fading
+from twrc_torch.channel.impairments import Impairments
 from twrc_torch.channel.model import SignalModel, has_signs
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.kernels import backends
-from twrc_torch.kernels.backends import resolve_device
-from twrc_torch.link.building import (
-    build_receiver,
-    build_transmitter,
-    code_of,
-    signal_model_of,
-    with_message_at,
-)
+from twrc_torch.link.building import build_receiver, build_transmitter, code_of, with_message_at
 from twrc_torch.link.chain import Link, Replay, vector_size
-from twrc_torch.link.fields import (
-    Options,
-    distribute,
-    for_json,
-    names_in,
-    parse_option,
-    picked,
-    refuse_unknown,
-)
+from twrc_torch.link.fields import Options, for_json, names_in, parse_option, picked, refuse_unknown
 from twrc_torch.link.objects import REPLACES, SETTINGS_OF, name_by_content, take_objects
 from twrc_torch.link.options import (
     CODE_OPTIONS,
@@ -76,7 +63,7 @@ class Runtime(Execution):
     @property
     def torch_device(self) -> torch.device:
         on_cpu = self.device == "auto" and backends.runs_on_host(self.backend)
-        device = resolve_device("cpu" if on_cpu else self.device)
+        device = backends.resolve_device("cpu" if on_cpu else self.device)
         if self.device == "auto" and device.type == "cuda":
             on_cpu = backends.resolve(self.backend, device) == "cpu"  # the GPU has no kernels
         return torch.device("cpu") if on_cpu else device
@@ -86,13 +73,12 @@ class Runtime(Execution):
         return backends.resolve(self.backend, self.torch_device)
 
     def summary(self) -> str:
-        threads = self.threads or torch.get_num_threads()
-        on_cpu = self.torch_device.type == "cpu"
-        where = str(self.torch_device)
-        if on_cpu:
-            where = "1 thread" if threads == 1 else f"{threads} threads"
+        """Says which back end runs, and on what device or how many threads."""
+        device, threads = self.torch_device, self.threads or torch.get_num_threads()
+        on_cpu = "1 thread" if threads == 1 else f"{threads} threads"
+        where = on_cpu if device.type == "cpu" else str(device)
         processes = f", in each of {process_count()} processes" if process_count() > 1 else ""
-        return f"{backends.summary_of(self.chosen_backend, self.torch_device)}, {where}{processes}"
+        return f"{backends.summary_of(self.chosen_backend, device)}, {where}{processes}"
 
 
 def describe(options: Mapping[str, Any], *groups: type[Options]) -> list[Any]:
@@ -117,7 +103,8 @@ def describe(options: Mapping[str, Any], *groups: type[Options]) -> list[Any]:
     values = with_sizes(values, has_transmitter="transmitter" in objects)
     if picked(values, Framing).code != "turbo":
         values.setdefault("iterations", LDPC_ITERATIONS)
-    scenario, runtime, run, *others = distribute(values, Scenario, Runtime, Run, *groups)
+    scenario, runtime, run = picked(values, Scenario), picked(values, Runtime), picked(values, Run)
+    others = [picked(values, group) for group in groups]
     if "receiver" in objects:
         runtime = _runtime_with(objects["receiver"], runtime)
     return [Description(scenario, runtime, run, objects), *others]
@@ -160,7 +147,7 @@ def with_sizes(options: Mapping[str, Any], has_transmitter: bool = False) -> dic
 
 @stock_defaults()
 def _around_code(values: dict[str, Any]) -> Transmitter:
-    """For a code that is given as an object. Takes the transmitter's options out of `values`."""
+    """Builds the transmitter for a code object, and takes its options out of `values`."""
     if not isinstance(code := values["code"], LDPCCode):
         raise ValueError(
             f"code must be a name, a file or an LDPCCode; got {name_of(code)}, which may be the "
@@ -178,11 +165,9 @@ def _signal_shown(objects: Mapping[str, Any], values: Mapping[str, Any]) -> dict
     if any(map(has_signs, [*objects.values(), values.get("demapper")])):
         shown["signature"] = True
     if isinstance(receiver := objects.get("receiver"), Receiver):
-        shown["terminals"] = receiver.terminals
-        if (asked := picked(shown | dict(values), Topology).terminals) != receiver.terminals:
-            raise ValueError(
-                f"a {name_of(receiver)} needs terminals {receiver.terminals}, got {asked}"
-            )
+        shown["terminals"] = needed = receiver.terminals
+        if (given := picked(shown | dict(values), Topology).terminals) != needed:
+            raise ValueError(f"a {name_of(receiver)} needs terminals {needed}, got {given}")
         points, device = constellation_in(receiver.likelihood), picked(values, Runtime).torch_device
         # A channel or a transmitter of the user's may be mapping the symbols itself.
         is_sent = points and Traits.of(**objects).stock.channel
@@ -203,6 +188,18 @@ def _runtime_with(receiver: Any, runtime: Runtime) -> Runtime:
             f"{name_of(receiver)}, which is given as an object; leave it out"
         )
     return own
+
+
+@stock_defaults()
+def _signal_model_of(scenario: Scenario) -> SignalModel:
+    """The model that the options state. Its constellation is None only for the name fsk."""
+    first, second = scenario.energy
+    energy = 2 * first / (first + second), 2 * second / (first + second)
+    law = scenario.channel, scenario.rician_factor, scenario.block_length, scenario.doppler
+    impairments = Impairments(*(getattr(scenario, name) for name in vars(Impairments())))
+    points = constellation_of(scenario.constellation, scenario.order)
+    sending = scenario.terminals, points, scenario.signature
+    return SignalModel(*sending, energy, Fading(*law), impairments)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -232,12 +229,11 @@ class Description:
     @stock_defaults()
     def around(self, likelihood: Any, **decoding: Any) -> "Description":
         """With a receiver object that has this likelihood, and decodes this link's code."""
+        transmitter = self.transmitter()
         if self.scenario.terminals == 1:
-            return self.replace(
-                receiver=TerminalReceiver(self.transmitter(), likelihood, **decoding)
-            )
+            return self.replace(receiver=TerminalReceiver(transmitter, likelihood, **decoding))
         decoding["decoder"] = self.scenario.decoder
-        return self.replace(receiver=RelayReceiver(self.transmitter(), likelihood, **decoding))
+        return self.replace(receiver=RelayReceiver(transmitter, likelihood, **decoding))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -266,7 +262,7 @@ class Description:
 
     @property
     def options(self) -> dict[str, Any]:
-        """Those that give the same link and frames again. What only an object can give is "own"."""
+        """The options that give the same link and frames again. An object appears as "own"."""
         options = self.settings | dict.fromkeys(self.objects.keys() - {"channel"}, OWN)
         if callable(points := self.scenario.constellation) and not is_tracked(points.table):
             options["constellation"] = name if (name := name_by_points(points)) in FORMULAS else OWN
@@ -281,7 +277,8 @@ class Description:
 
     @contextlib.contextmanager
     def link(self, tried_at: float = 10.0) -> Iterator[Link]:
-        """On its device and in evaluation mode, until the caller's modules are given back.
+        """Yields the link on its device and in evaluation mode, then gives the caller's modules
+        back.
 
         A user's parts are first tried at the Eb/N0 `tried_at`.
         """
@@ -293,7 +290,7 @@ class Description:
             yield link
 
     def bare_link(self) -> Link:
-        """Checked, with its parts as they came."""
+        """Builds and checks the link, and leaves its parts on their devices and in their modes."""
         backend, model = self.runtime.backend, self.signal_model()
         transmitter = self.transmitter()
         channel, receiver = self.objects.get("channel"), self.objects.get("receiver")
@@ -313,6 +310,7 @@ class Description:
 
     @stock_defaults()
     def transmitter(self) -> Any:
+        """The one given, or else a stock one. The separate decoder gets a pair."""
         given = self.objects.get("transmitter")
         made = build_transmitter(self.scenario, self.runtime.backend) if given is None else given
         if self.scenario.decoder == "separate" and not isinstance(made, TransmitterPair):
@@ -321,16 +319,14 @@ class Description:
 
     @stock_defaults()
     def channel(self) -> TwoSourceChannel:
-        """The stock one that the options describe."""
+        """The stock channel that the options describe."""
         return TwoSourceChannel.of(self.signal_model(), self.scenario.order, self.runtime.backend)
 
     def signal_model(self) -> SignalModel:
-        """As the options state it. A stock channel gets FSK as tones, however that is given."""
-        model, order = signal_model_of(self.scenario), self.scenario.order
-        if (
-            self.traits.stock.channel
-            and getattr(self.objects.get("channel"), "order", order) == order
-        ):
+        """The model that the options state. A stock channel gets FSK as tones, however given."""
+        model, order = _signal_model_of(self.scenario), self.scenario.order
+        channel_order = getattr(self.objects.get("channel"), "order", order)
+        if self.traits.stock.channel and channel_order == order:
             return model._replace(constellation=other_than_fsk(model.constellation))
         return model
 
@@ -339,7 +335,7 @@ class Description:
         return vector_size(self.objects.get("transmitter"), self.runtime.torch_device)
 
     def bits_per_dimension(self, dimensions: int) -> float:
-        """Of a terminal's message, if each symbol takes up that many complex dimensions."""
+        """The rate of a terminal's message, if a symbol takes up that many complex dimensions."""
         symbols = -(-self.scenario.sent_bits // bits_per_symbol(self.scenario.order))
         return self.scenario.k / (symbols * dimensions)
 
@@ -351,7 +347,7 @@ class Description:
         )
 
     def check_sends_symbols(self, purpose: str) -> None:
-        """For whatever needs to know which symbol each bit went into."""
+        """Refuses a transmitter of vectors, for a `purpose` that needs to know the symbols."""
         if self.vector_size():
             sender = self.objects["transmitter"]
             raise ValueError(
@@ -360,7 +356,7 @@ class Description:
             )
 
     def check_has_loop(self, purpose: str) -> None:
-        """For whatever runs the demapper and the decoder apart."""
+        """Refuses a whole receiver, for a `purpose` that runs demapper and decoder apart."""
         if not self.traits.stock.receiver:
             raise ValueError(
                 f"{purpose} needs a RelayReceiver or TerminalReceiver, whose parts may be your "
@@ -370,7 +366,7 @@ class Description:
 
 
 def names_by_content(link: Link) -> dict[str, Any]:
-    """For a stock code and stock points, so that a name, a file and an object make the same run."""
+    """Names a stock code and stock points so that a name, a file and an object make one run."""
     names: dict[str, Any] = {}
     if code := name_by_content(link.transmitter):
         names |= {"code": code, "degrees": None, "code_seed": None, "message_positions": None}

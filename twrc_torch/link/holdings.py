@@ -23,14 +23,7 @@ import torch
 from torch import Tensor, nn
 
 from twrc_torch._checks import attribute_of, is_code
-from twrc_torch._torch_internals import (
-    COMPILED,
-    COMPILER_IDS,
-    MODULE_REGISTRIES,
-    HasDerivedBuffers,
-    is_ours,
-    unsaved_buffers,
-)
+from twrc_torch._torch_internals import COMPILER_IDS, state_of
 from twrc_torch.storage.files import is_library_file
 
 _MOST_LISTED = 32  # an array with more floats is stored as a hash
@@ -38,7 +31,6 @@ _ROUNDING = 2  # units in the last place, by which another machine's `exp` or `p
 _HOLDERS_OF_SETTINGS = ("types", "argparse", "torch.distributions", "scipy.stats")
 _MAX_DEPTH = 40
 _RECENT = 30 * 24 * 3600  # seconds
-_MODULE_BOOKKEEPING = (*MODULE_REGISTRIES, "training")
 
 Record = list[float] | str  # what a probe stores of a number or an array
 
@@ -51,6 +43,7 @@ class Held(NamedTuple):
     weighted_sum: float | None = None  # all that the probes of cffa0b3 stored
 
     def matches(self, stored: Record) -> bool:
+        """Whether a stored record is of the same value, within the tolerance."""
         if isinstance(stored, str) or isinstance(self.record, str):
             return stored == self.record
         return len(stored) == len(self.record) and all(
@@ -71,7 +64,7 @@ class Holdings:
             self._visit(role, part, 0)
 
     def unchanged_in(self, later: "Holdings") -> dict[str, Held]:
-        """What a call changes, such as a counter or a log, is no setting."""
+        """Returns the values that are the same later, since a counter or a log is no setting."""
         grown = tuple(f"{x}." for x, size in self._sizes.items() if later._sizes.get(x) != size)
         return {
             path: held
@@ -84,6 +77,7 @@ class Holdings:
             self._read(path, value, depth)
 
     def _read(self, path: str, value: Any, depth: int) -> None:
+        """Records a plain value. Of any other, it hashes the code and visits the members."""
         if isinstance(value, float) and value % 1 and 0 <= time.time() - value < _RECENT:
             return  # a reading of the clock
         if held := _as_held(value):
@@ -101,7 +95,7 @@ class Holdings:
 
 
 def _as_held(value: Any) -> Held | None:
-    """For None, text, a built-in function, a number or an array of numbers; otherwise None."""
+    """Records None, text, a built-in function, a number or an array; returns None for the rest."""
     if isinstance(value, types.BuiltinFunctionType | np.ufunc):
         return Held(value.__name__)
     if isinstance(value, str):
@@ -117,6 +111,7 @@ def _as_held(value: Any) -> Held | None:
 
 
 def _of_array(array: Tensor) -> Held:
+    """Lists a few floats, so that they can be compared up to rounding, and hashes the rest."""
     sizes = array.to(torch.complex128).abs()
     total = float(sizes @ torch.linspace(1, 2, len(sizes), dtype=torch.float64, device="cpu"))
     weighted_sum = total if math.isfinite(total) else None
@@ -133,6 +128,7 @@ def _of_array(array: Tensor) -> Held:
 
 
 def _members(value: Any) -> Mapping[Any, Any]:
+    """Returns what the value holds, by the names that it has for them."""
     if isinstance(value, Mapping):
         return value
     if isinstance(value, set | frozenset):
@@ -162,33 +158,15 @@ def _members(value: Any) -> Mapping[Any, Any]:
     is_settings = str(type(value).__module__).startswith(_HOLDERS_OF_SETTINGS)
     if not (members or is_settings or is_code(value) or dataclasses.is_dataclass(value)):
         return {}  # a library's object, such as a logger
-    return members | (_state_of(value) if isinstance(value, nn.Module) else _attributes(value))
+    return members | (state_of(value) if isinstance(value, nn.Module) else _attributes(value))
 
 
 def _attributes(value: Any) -> dict[str, Any]:
     return attribute_of(value, "__dict__", {})
 
 
-def _state_of(module: nn.Module) -> dict[str, Any]:
-    children = dict(module.named_children())
-    if COMPILED in children:  # all the rest is the compiler's
-        return children
-    members = {
-        # A hook's key is different in every instance.
-        name: list(x.values()) if name.endswith("_hooks") and isinstance(x, dict) else x
-        for name, x in vars(module).items()
-        if name not in _MODULE_BOOKKEEPING and not (name.endswith(("_hooks", "_hook")) and not x)
-    }
-    # What a stock module works out from its arguments may change from one release to the next.
-    if is_ours(module) and not type(module).__module__.startswith(nn.__name__):
-        members = {k: x for k, x in members.items() if k[0] != "_" or k.endswith("_hooks")}
-    derived = unsaved_buffers(module) if isinstance(module, HasDerivedBuffers) else ()
-    members |= module.named_parameters(recurse=False)
-    members |= {name: x for name, x in module.named_buffers(recurse=False) if name not in derived}
-    return members | children
-
-
 def _variables_of(function: types.FunctionType) -> Iterator[tuple[str, Any]]:
+    """Yields a function's default arguments, its closure, and the globals that it names."""
     code = function.__code__
     arguments = reversed(code.co_varnames[: code.co_argcount])
     yield from zip(arguments, reversed(function.__defaults__ or ()), strict=False)

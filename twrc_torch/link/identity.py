@@ -79,10 +79,10 @@ def claim_of(command: str, description: Description, link: Link, **more: Any) ->
 
 
 def _turns_within_blocks(channel: Mapping[str, Any]) -> bool:
+    """Whether those settings have block fading with a carrier offset, which turns its gains."""
     has_offsets = any(channel.get("frequency_offset", ())) or channel.get("offset_spread")
-    return (
-        bool(has_offsets) and channel.get("channel") == "block" and channel.get("block_length") != 1
-    )
+    has_blocks = channel.get("channel") == "block" and channel.get("block_length") != 1
+    return bool(has_offsets) and has_blocks
 
 
 def fingerprint(module: nn.Module) -> str:
@@ -100,12 +100,10 @@ def fingerprint(module: nn.Module) -> str:
             is_unset = isinstance(part, Modelled) and value is getattr(Modelled, name, None)
             if plain and name not in _NOT_HASHED and not (name.startswith("_") or is_unset):
                 digest.update(f"{name}={value!r}".encode())
-    for _, tensor in sorted(
-        [*module.named_parameters(), *module.named_buffers()], key=lambda t: t[0]
-    ):
-        digest.update(
-            tensor.detach().cpu().flatten().contiguous().view(torch.uint8).numpy().tobytes()
-        )
+    tensors = dict(module.named_parameters()) | dict(module.named_buffers())
+    for name in sorted(tensors):
+        flat = tensors[name].detach().cpu().flatten().contiguous()
+        digest.update(flat.view(torch.uint8).numpy().tobytes())
     return f"{type(module).__name__}:{digest.hexdigest()[:16]}"
 
 
@@ -117,6 +115,7 @@ class Probe(NamedTuple):
     code: str
 
     def stored(self) -> StoredProbe:
+        """The probe as plain JSON."""
         records = {path: held.record for path, held in self.held.items()}
         return {"outputs": self.outputs, "held": records, _CODE: self.code}
 
@@ -153,7 +152,7 @@ def difference(link: Link, stored: StoredProbe, now: Probe) -> str | None:
 
 
 def _is_as_stored(path: str, held: Held, stored: StoredProbe) -> bool:
-    """A path that only one of the two probes has may be a cache."""
+    """Whether a held value is unchanged. A path that only one probe has may be a cache."""
     if (sums := stored.get("numbers")) is not None:  # of cffa0b3
         now = held.weighted_sum
         return now is None or math.isclose(now, sums.get(path, now), rel_tol=_NUDGE)
@@ -163,9 +162,11 @@ def _is_as_stored(path: str, held: Held, stored: StoredProbe) -> bool:
 
 
 def _agree(then: Sketch, now: Sketch) -> bool:
-    """A failing frame can amplify rounding without bound, so a slice may differ by a few times what
-    a nudge of y moves it. But if one that the nudge moves is the same to the last bit, the
-    arithmetic differs at most in rare last bits, and rounding explains little.
+    """Whether two sketches differ only by rounding.
+
+    A failing frame can amplify rounding without bound, so a slice may differ by a few times what a
+    nudge of y moves it. But if one that the nudge moves is the same to the last bit, the arithmetic
+    differs at most in rare last bits, and rounding explains little.
     """
     if len(then) != len(now):
         return False
@@ -178,22 +179,23 @@ def _agree(then: Sketch, now: Sketch) -> bool:
 
 
 def _draws(link: Link, n0: float, most: int) -> Draws:
-    """Other frames for every noise density."""
+    """The random numbers of a probe's frames, which differ for every noise density."""
     frames = min(block_size(link.transmitter.symbols, link.transmitter.order), most)
     return Draws(f"probe {frames} at {n0:.6g}", range(frames), link.device, link.backend)
 
 
 def _sketches(link: Link, n0: float) -> dict[str, Sketch]:
+    """Sketches each output of the parts at one noise density."""
     seed_globally(0, link.device)
     sent = link.send(n0, _draws(link, n0, _FRAMES))
-    nudged_frames = sent._replace(y=_nudged(sent.y))
+    nudged_frames = sent._replace(y=_nudged(sent.y))  # before a part can write into y
     exact = dict(_outputs(link, sent, n0))
     nudged = dict(_outputs(link, nudged_frames, n0))
     return {name: _sketch(x, nudged[name]) for name, x in exact.items()}
 
 
 def _outputs(link: Link, sent: Frames, n0: float) -> Iterator[tuple[str, Tensor]]:
-    """Each name starts with the role of the part."""
+    """Yields the parts' outputs, each under a name that starts with the role of its part."""
     seed_globally(1, link.device)
     yield "transmitter", sent.tones
     yield "channel y", sent.y.clone()
@@ -214,11 +216,13 @@ def _outputs(link: Link, sent: Frames, n0: float) -> Iterator[tuple[str, Tensor]
 
 
 def _noise(stream: str, size: int, device: torch.device) -> Tensor:
+    """Standard normal numbers that are the same in every probe."""
     period = Draws("probe", range(1), device).normal(stream, 65_537)[0].real * math.sqrt(2)
     return period.repeat(-(-size // len(period)))[:size]
 
 
 def _nudged(y: Tensor) -> Tensor:
+    """Returns y with each element off by about as much as rounding would move it."""
     if not (y.is_complex() or y.is_floating_point()):
         return y.clone()
     return (y * (1 + _NUDGE * _noise("nudge", y.numel(), y.device).view(y.shape))).to(y.dtype)
@@ -272,7 +276,7 @@ class Witness(NamedTuple):
         return None
 
     def record(self, folder: Path) -> None:
-        """To be called before any result is stored."""
+        """Stores a probe if the run needs one. Call it before any result is stored."""
         if self._lacks_code(run_folder.read_points(folder / _PROBES)):
             points = {self.point: probe(self.link, self.n0_at(self.point)).stored()}
             run_folder.write_json(folder / _PROBES, {"points": points}, indent=None)

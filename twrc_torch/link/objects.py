@@ -35,7 +35,7 @@ _CALLS = {
 
 
 def take_objects(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The parts by role, and the other options."""
+    """Returns the parts that are given as objects, by role, and the other options."""
     others = dict(options)
     link = OwnParts(others.pop("link", None)).link
     roles = [x for x in REPLACES if x != "channel" or not isinstance(others.get(x), str)]
@@ -52,6 +52,7 @@ def take_objects(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, 
 
 
 def refuse_replaced(options: Mapping[str, Any], names: list[str], role: str, part: Any) -> None:
+    """Raises if any of the named options is given beside the part that replaces them."""
     for name in names:
         if options.get(name) is not None:
             raise ValueError(
@@ -61,18 +62,18 @@ def refuse_replaced(options: Mapping[str, Any], names: list[str], role: str, par
 
 
 def _parts_from(link: str) -> dict[str, Any]:
+    """Calls the user's function that the option `link` names, and returns its parts by role."""
     parts = user_code.call(link)
     if not isinstance(parts, Mapping) or not any(part is not None for part in parts.values()):
         given = "an empty one" if isinstance(parts, Mapping) else name_of(parts)
-        raise ValueError(
-            f"{link} must return a dict with any of {', '.join(REPLACES)}; got {given}"
-        )
+        roles = ", ".join(REPLACES)
+        raise ValueError(f"{link} must return a dict with any of {roles}; got {given}")
     refuse_unknown([str(role) for role in parts], REPLACES, f"part from {link}:")
     return {role: part for role, part in parts.items() if part is not None}
 
 
 def transmitter_settings(transmitter: Any) -> dict[str, Any]:
-    """As for the other parts: the options that the object shows, and the user's code in it."""
+    """The options that a transmitter shows, and any code of the user's in it."""
     if missing := [name for name in ("order", "k", "symbols") if not hasattr(transmitter, name)]:
         raise ValueError(
             f"the transmitter {name_of(transmitter)} needs the attributes order, k and symbols; "
@@ -93,20 +94,17 @@ def transmitter_settings(transmitter: Any) -> dict[str, Any]:
 
 
 def name_by_content(transmitter: Any) -> str | None:
-    """For stock LDPC codes, so that a name, a file and an object make the same run."""
-    codes = [getattr(sender, "encoder", None) for sender in transmitters_in(transmitter)]
-    digests = [
-        matrix_digest(
-            code.parity_check_matrix,
-            code.message_positions.tolist() if code.has_chosen_positions else [],
-        )
-        for code in codes
-        if isinstance(code, LDPCCode) and is_trusted(code)
-    ]
+    """Names a transmitter's stock LDPC codes so that a name, a file and an object make one run."""
+    digests = []
+    for sender in transmitters_in(transmitter):
+        if isinstance(code := getattr(sender, "encoder", None), LDPCCode) and is_trusted(code):
+            chosen = code.message_positions.tolist() if code.has_chosen_positions else []
+            digests.append(matrix_digest(code.parity_check_matrix, chosen))
     return "-".join(["ldpc", *dict.fromkeys(digests)]) if digests else None
 
 
 def channel_settings(channel: Any) -> dict[str, Any]:
+    """The options that a stock channel shows. A user's channel stands for itself."""
     if not Traits.of(channel=channel).stock.channel:
         return {"channel": channel}
     fading, given = channel.fading, vars(Impairments()) | vars(channel.impairments)
@@ -122,6 +120,7 @@ def channel_settings(channel: Any) -> dict[str, Any]:
 
 
 def receiver_settings(receiver: Any) -> dict[str, Any]:
+    """The options that a receiver shows, and any code of the user's in it."""
     if not Traits.of(receiver=receiver).stock.receiver:
         return {"receiver": receiver}
     likelihood, loop = receiver.likelihood, receiver.loop

@@ -11,6 +11,7 @@ from torch import nn
 
 @contextlib.contextmanager
 def modes_restored(module: nn.Module) -> Iterator[None]:
+    """Gives every submodule its training or evaluation mode back after the block."""
     modes = {part: part.training for part in module.modules()}
     try:
         yield
@@ -52,7 +53,7 @@ def _own_tensors(part: nn.Module) -> list[tuple[str, torch.Tensor]]:
 
 
 def _brought_back(moved: torch.Tensor, original: torch.Tensor) -> torch.Tensor:
-    """In the original's memory if it fits there, since the caller may hold views of that."""
+    """Moves a tensor home: into the original's memory if it fits, which views may share."""
     if moved.is_meta:
         return original
     fits = (moved.shape, moved.dtype) == (original.shape, original.dtype)
@@ -60,10 +61,10 @@ def _brought_back(moved: torch.Tensor, original: torch.Tensor) -> torch.Tensor:
 
 
 def _gather(module: nn.Module, home: torch.device) -> None:
-    for part in module.modules():
-        for _, x in _own_tensors(part):
-            if x.device != home and not (x.is_meta or home.type == "meta"):
-                x.data = x.detach().to(home)
+    """Moves all of the module's tensors to that device, in place."""
+    for x in (*module.parameters(), *module.buffers()):
+        if x.device != home and not (x.is_meta or home.type == "meta"):
+            x.data = x.detach().to(home)
 
 
 @contextlib.contextmanager
@@ -80,8 +81,9 @@ def stock_defaults() -> Iterator[None]:
 
 @contextlib.contextmanager
 def isolated(device: torch.device) -> Iterator[None]:
-    """For running a link. Worker threads do not inherit autocast or a default device, so no
-    thread may use the caller's; and the global random state is put back.
+    """Shields the running of a link from the caller's settings, and puts the random state back.
+
+    Worker threads do not inherit autocast or a default device, so no thread may use the caller's.
     """
     with (
         torch.inference_mode(False),
@@ -113,6 +115,7 @@ def repeatable(device: torch.device) -> Iterator[None]:
 
 @contextlib.contextmanager
 def torch_threads(count: int | None) -> Iterator[None]:
+    """Gives torch that many threads within the block. None leaves the number as it is."""
     before = torch.get_num_threads()
     torch.set_num_threads(count or before)
     try:
@@ -127,11 +130,12 @@ def _default_device(device: torch.device) -> contextlib.AbstractContextManager:
 
 
 def forked_rng(device: torch.device) -> contextlib.AbstractContextManager:
+    """Puts the random state of the CPU and of that device back after the block."""
     return torch.random.fork_rng(devices=[device] if device.type == "cuda" else [])
 
 
 def global_generators(device: torch.device) -> list[torch.Generator]:
-    """Those that a part on this device draws from when it passes none."""
+    """The generators that a part on this device draws from when it passes none."""
     if device.type != "cuda":
         return [torch.default_generator]
     return [torch.default_generator, torch.cuda.default_generators[device.index]]

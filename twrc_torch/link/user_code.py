@@ -19,6 +19,7 @@ from twrc_torch.storage.files import decode_text, is_library_file
 
 if TYPE_CHECKING:
     from torch import nn
+
 PREFIX = "twrc_user_"  # of the module that a file is run as
 
 
@@ -50,6 +51,7 @@ def place_of(error: BaseException) -> str | None:
 
 
 def _call(function: Any, offered: dict[str, Any]) -> Any:
+    """Calls a function or a class with those of the offered arguments that it takes."""
     declared = inspect.signature(function)
     arguments = {name: value for name, value in offered.items() if name in declared.parameters}
     try:
@@ -63,7 +65,7 @@ def _call(function: Any, offered: dict[str, Any]) -> Any:
 
 @contextlib.contextmanager
 def _same_random_numbers() -> Iterator[None]:
-    """So that every process and every run gets the same initial weights."""
+    """Seeds torch for the block, so that every process and run gets the same initial weights."""
     import torch  # the command line calls `place_of` without it
 
     with torch.random.fork_rng(devices=[]):
@@ -72,6 +74,10 @@ def _same_random_numbers() -> Iterator[None]:
 
 
 def _find(option: str, import_path: str, kind: str) -> Any:
+    """Loads the file or module, and returns what the path names in it, or None.
+
+    `option` and `kind` are for a message.
+    """
     source, _, name = import_path.rpartition(":")
     if not source:
         raise ValueError(
@@ -113,6 +119,7 @@ class _Imports:
         return str(name).startswith(PREFIX) or (name in self.names and is_own(_file_of(str(name))))
 
     def forget(self) -> None:
+        """Unloads the neighbours of the last load, and takes its folder off `sys.path`."""
         neighbours = {name for name in self.names if is_own(_file_of(name))}
         for name in neighbours - _used_by_the_program(neighbours):
             del sys.modules[name]
@@ -160,13 +167,12 @@ def _hides(name: str, folder: Path) -> bool:
     if top == "__main__" or not _is_users_file(file := _file_of(top)):
         return False
     found = PathFinder.find_spec(top, [str(folder)])
-    return bool(
-        found and found.origin and Path(found.origin).resolve() != Path(str(file)).resolve()
-    )
+    origin = found.origin if found else None
+    return origin is not None and Path(origin).resolve() != Path(str(file)).resolve()
 
 
 def is_own(file: str | None) -> bool:
-    """Whether it lies in the folder of the latest load. An environment may lie there too."""
+    """Whether the file lies in the folder of the latest load, and is no library installed there."""
     if file is None or _imports.folder is None:
         return False
     return Path(file).is_relative_to(_imports.folder) and not is_library_file(file)
@@ -177,7 +183,7 @@ def _file_of(name: str) -> str | None:
 
 
 def _used_by_the_program(neighbours: set[str]) -> set[str]:
-    """Those that the program has imported as well, with what they import in turn."""
+    """The neighbours that the program has imported as well, with what they import in turn."""
     if not neighbours:
         return set()
     others = [x for x in list(sys.modules) if x not in neighbours and not x.startswith(PREFIX)]
@@ -197,7 +203,7 @@ def _is_users_file(file: str | None) -> bool:
 
 
 def _modules_named_in(scopes: Iterable[dict[str, object]]) -> set[str]:
-    """By `import module` or by `from module import name`."""
+    """The modules that the scopes have imported, whole or by `from module import name`."""
     values = [x for scope in scopes for x in list(scope.values())]
     modules = {x.__name__ for x in values if issubclass(type(x), ModuleType)}  # type: ignore[attr-defined]
     return modules | {x.__module__ for x in values if issubclass(type(x), type | FunctionType)}

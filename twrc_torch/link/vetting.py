@@ -27,7 +27,10 @@ _FRAMES = range(3)  # no order and no number of terminals, so a mixed-up axis sh
 
 
 def check_state(link: Link) -> None:
-    """It may have changed since a part was made, and a sweep trusts what stock parts compute."""
+    """Checks the parts' values, which may have changed since they were made.
+
+    A sweep trusts what stock parts compute, and so would not notice.
+    """
     for role, part in link.parts.items():
         tensors = [*part.parameters(), *part.buffers()] if isinstance(part, nn.Module) else []
         if any(x.is_meta for x in tensors):
@@ -40,9 +43,9 @@ def check_state(link: Link) -> None:
 
 
 def check_fit(link: Link) -> None:
-    """Stock parts that were made for different signals would run, and give nonsense."""
-    transmitter, channel = link.transmitter, link.channel
-    if link.traits.stock.channel and isinstance(channel, TwoSourceChannel):
+    """Refuses stock parts that were made for different signals, which would give nonsense."""
+    transmitter, channel, traits = link.transmitter, link.channel, link.traits
+    if traits.stock.channel and isinstance(channel, TwoSourceChannel):
         if channel.order != transmitter.order and link.sends_tones:
             raise ValueError(
                 f"the channel is for order {channel.order}, but the transmitter has order "
@@ -54,18 +57,14 @@ def check_fit(link: Link) -> None:
     if link.loop is None:
         link.signal_model.check_signs(link.receiver, refuses=False)  # the user's code may mend that
         return
-    receiver, traits = link.opened, link.traits
+    receiver = link.opened
     if traits.trusted.likelihood and getattr(receiver.likelihood, "takes_priors", False):
         check_blind_size(receiver.frame_shape)
     link.signal_model.check_signs(receiver.likelihood, refuses=traits.trusted.likelihood)
     exact = AnalyticLikelihood | OracleLikelihood  # a network may have learned any points
     has_points = any(isinstance(x, exact) for x in modules_in(receiver.likelihood))
-    if (
-        has_points
-        and traits.trusted.likelihood
-        and traits.stock.channel
-        and traits.stock.transmitter
-    ):
+    is_signal_known = traits.stock.channel and traits.stock.transmitter
+    if has_points and traits.trusted.likelihood and is_signal_known:
         link.signal_model.check_points(receiver.likelihood)
     if link.sends_tones and not (traits.stock.channel or link.replay):
         warn_of_symbol_numbers(receiver.likelihood, channel)
@@ -77,19 +76,18 @@ def check_fit(link: Link) -> None:
             f"the receiver is for (k, symbols, order) = {expected}, but the transmitter has "
             f"{sizes}; {advice}"
         )
-    positions = link.loop.positions.cpu()
-    if not link.traits.stock.transmitter:
+    if not traits.stock.transmitter:
         return
     for sender, decoder in zip(transmitters_in(transmitter), link.loop.decoders, strict=False):
         is_ours = traits.trusted.transmitter and traits.trusted.decoder
         if is_ours and _is_another_code(sender.encoder, decoder, link.device):
             raise ValueError(f"the receiver is for another code; {advice}")
-    if not positions.equal(cast(Transmitter, transmitter).positions.cpu()):
+    if not link.loop.positions.cpu().equal(cast(Transmitter, transmitter).positions.cpu()):
         raise ValueError(f"the receiver is for another interleaver or puncturing; {advice}")
 
 
 def warn_of_energy(link: Link) -> None:
-    """A transmitter's is measured on a few frames, and so known only roughly."""
+    """Warns of a mean energy other than 1. A transmitter's is measured on a few frames."""
     energies = []
     if link.traits.stock.channel and isinstance(link.channel, TwoSourceChannel):
         energies.append(("channel", energy_of(link.channel)[: link.terminals].mean(), 1e-4))
@@ -112,15 +110,17 @@ def _is_another_code(encoder: Any, decoder: Any, device: torch.device) -> bool:
 
 @torch.no_grad()
 def screen(link: Link, ebn0_db: float) -> None:
-    """A link that draws from torch's global generator, or keeps any state, gets one thread."""
+    """Tries the parts on a few frames, and notes in the link's traits what that shows.
 
+    A link that draws from torch's global generator, or keeps any state, gets one thread.
+    """
     n0 = link.noise_density(ebn0_db)
 
     def run(interrupted: bool = False) -> Tensor:
         sent = link.send(n0, link.draws(ebn0_db, _FRAMES))
         if interrupted:  # as by another thread
             link.send(n0, link.draws(ebn0_db, _FRAMES).branch("other"))
-        return link.llrs(sent, link.noise_density(ebn0_db)).clone()
+        return link.llrs(sent, n0).clone()
 
     with forked_rng(link.device):
         alone = run()  # the first call may fill a cache
@@ -160,6 +160,7 @@ def _identities(attributes: list[tuple[object, int]]) -> list[tuple[int, int]]:
 
 
 def _check_randomness(link: Link, ebn0_db: float) -> None:
+    """Checks that the output of a user's channel depends on the seed, and on nothing else."""
     n0, name = link.noise_density(ebn0_db), name_of(link.channel)
     tones = link.send(n0, link.draws(ebn0_db, _FRAMES)).tones
 
