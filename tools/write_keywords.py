@@ -32,9 +32,9 @@ from torch.optim import Optimizer
 from torch.utils.data import DataLoader, Dataset
 
 from twrc_torch.coding.ldpc import LDPCCode
-from twrc_torch.transmit.constellations import Constellation
 from twrc_torch.protocols import ChannelLike, LikelihoodLike, ReceiverLike, TransmitterLike
 from twrc_torch.receive.weights import IterationWeights
+from twrc_torch.transmit.constellations import Constellation
 
 Numbers = Iterable[float] | float | str
 '''
