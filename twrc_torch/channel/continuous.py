@@ -82,8 +82,7 @@ def _note_sources(module: nn.Module, name: str, value: object) -> None:
     """A computed tensor keeps its old value when an optimizer moves those that it came from."""
     if torch.compiler.is_compiling() or is_transformed():
         return
-    items = value if isinstance(value, tuple | list) else [value]
-    leaves = [leaf for x in items if isinstance(x, Tensor) for leaf in leaves_of(x)]
+    leaves = [leaf for x in _tensors_in(value) for leaf in leaves_of(x)]
     if leaves or hasattr(module, "_sources"):
         vars(module).setdefault("_sources", {})[name] = [(x, revision_of(x)) for x in leaves]
 
@@ -111,8 +110,7 @@ def held(module: nn.Module, name: str, value: Any) -> Any:
 
 def current(module: nn.Module, settings: _Settings) -> _Settings:
     """The same for a dataclass of settings, which checks its values again."""
-    tensors = {name: x for name, x in vars(settings).items() if _has_tensors(x)}
-    now = {name: held(module, name, x) for name, x in tensors.items()}
+    now = {name: held(module, name, x) for name, x in vars(settings).items() if _tensors_in(x)}
     return dataclasses.replace(settings, **now) if now else settings  # type: ignore[type-var]
 
 
@@ -154,7 +152,6 @@ def _keys(name: str) -> tuple[str, str, str]:
     return name, f"{name}_0", f"{name}_1"
 
 
-def _has_tensors(value: object) -> bool:
-    return any(
-        isinstance(x, Tensor) for x in (value if isinstance(value, tuple | list) else [value])
-    )
+def _tensors_in(setting: object) -> list[Tensor]:
+    items = setting if isinstance(setting, tuple | list) else [setting]
+    return [x for x in items if isinstance(x, Tensor)]

@@ -115,11 +115,9 @@ class SignalModel(NamedTuple):
         """The link between the relay and that terminal, while the other is silent."""
         own = self.constellation and Constellation(self.constellation.points[terminal].detach())
         offsets = (self.impairments.frequency_offset[terminal], 0.0)
-        impairments = dataclasses.replace(
-            self.impairments, frequency_offset=offsets, timing_offset=0.0
-        )
+        on_time = dataclasses.replace(self.impairments, frequency_offset=offsets, timing_offset=0.0)
         energy = (number_of(self.energy[terminal]), 0.0)
-        return SignalModel(1, own, False, energy, self.fading, impairments)
+        return SignalModel(1, own, False, energy, self.fading, on_time)
 
     def memory(self, order: int, with_carriers: bool = True) -> Memory:
         """With tensors, which are differentiable in the channel's settings. It has no signs.
@@ -127,13 +125,13 @@ class SignalModel(NamedTuple):
         Without the carriers, it is for a receiver that measures their turns in each frame.
         """
         fading, given = self.fading, self.impairments
+        if not fading.keeps_phase or fading.kind == "awgn":
+            return Memory((0, 0))
         kept = (-_wide(given.phase_noise).square() / 2).exp()
         # A late terminal's phase depends on its tone, and so jumps from symbol to symbol.
         tones = torch.arange(order, device="cpu")
         late = torch.exp(2j * math.pi * _wide(given.timing_offset) * tones.double()).mean()
         first, second = kept, kept * power_of(late)
-        if not fading.keeps_phase or fading.kind == "awgn":
-            return Memory((0, 0))
         offsets = [*given.frequency_offset, given.offset_spread] if with_carriers else [0.0] * 3
         turns = [torch.exp(2j * math.pi * _wide(offset)) for offset in offsets[:2]]
         steady = (2 * _wide(offsets[2])).sinc()
@@ -201,10 +199,8 @@ class Modelled(nn.Module):
         return SignalModel(self.terminals, getattr(self, "constellation", None), self.signature)
 
     def take_signature(self, signature: bool, terminals: int = 2) -> None:
-        self.terminals, self.signature = (
-            check_terminals(terminals),
-            check_flag("signature", signature),
-        )
+        self.terminals = check_terminals(terminals)
+        self.signature = check_flag("signature", signature)
         check_rules({"signature": signature, "terminals": terminals})
 
     def assume(self, model: SignalModel) -> None:

@@ -106,9 +106,8 @@ class TwoSourceChannel(Modelled):
     def signal_model(self) -> SignalModel:
         """With the tensors that the channel has now, which a likelihood may then share."""
         fading = current(self, self.fading)
-        fading = dataclasses.replace(
-            fading, rician_factor=getattr(self, "rician_factor", fading.rician_factor)
-        )
+        factor = getattr(self, "rician_factor", fading.rician_factor)  # a Parameter stays one
+        fading = dataclasses.replace(fading, rician_factor=factor)
         impairments = current(self, self.impairments)
         return SignalModel(2, None, self.signature, given_energy(self), fading, impairments)
 
@@ -163,16 +162,14 @@ class TwoSourceChannel(Modelled):
 
     def _sizes_of(self, signals: list[Tensor]) -> tuple[torch.Size, int]:
         """Checks them, and gives their shape [..., symbols] and the dimensions of y."""
-        for who, x in zip(("the first", "the second"), signals, strict=False):
-            check_tensor(f"{who} terminal's tones", x)
+        for who, x in zip(("the first terminal", "the second terminal"), signals, strict=False):
+            check_tensor(f"{who}'s tones", x)
             if x.is_complex():
-                check_finite(f"{who} terminal's signal", x)
+                check_finite(f"{who}'s signal", x)
             elif x.requires_grad:
-                raise ValueError(
-                    f"{who} terminal's tones have no gradient; vectors must be complex"
-                )
+                raise ValueError(f"{who}'s tones have no gradient; vectors must be complex")
             else:
-                check_indices(f"{who} terminal's tones", x, self.order)
+                check_indices(f"{who}'s tones", x, self.order)
         first, last = signals[0], signals[-1]
         if first.is_complex() != last.is_complex():
             raise TypeError(

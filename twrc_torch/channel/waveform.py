@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from twrc_torch._allowed import MAX_SAMPLES_PER_SYMBOL, bits_per_symbol, check_integer
-from twrc_torch._checks import check_finite, check_indices, check_tensor
+from twrc_torch._checks import check_finite, check_indices, check_output, check_tensor
 from twrc_torch._torch_internals import HasDerivedBuffers, follows_input
 from twrc_torch.channel.model import Modelled, signs_for
 
@@ -32,9 +32,8 @@ class _Waveform(HasDerivedBuffers):
 
         Samples sit in the middle of their intervals, so that sums have the phase of the integrals.
         """
-        phase = (frequency.unsqueeze(-1) * self.times / self.samples_per_symbol).frac() * (
-            2 * math.pi
-        )
+        turns = frequency.unsqueeze(-1) * self.times / self.samples_per_symbol
+        phase = turns.frac() * (2 * math.pi)
         return torch.complex(phase.cos(), phase.sin()) / math.sqrt(self.samples_per_symbol)
 
 
@@ -74,10 +73,7 @@ class FSKModulator(Modelled, _Waveform):
         check_indices("tones", tones, self.order)
         symbols = self._tones(tones.to(self.times.dtype) + carrier)
         if gains is not None:
-            if gains.shape != tones.shape:
-                raise ValueError(
-                    f"gains must have shape {list(tones.shape)}, got {list(gains.shape)}"
-                )
+            check_output("gains", gains, tones.shape)
             symbols = symbols * gains.unsqueeze(-1)
         return (symbols * signs_for(symbols) if self.signature else symbols).flatten(-2)
 

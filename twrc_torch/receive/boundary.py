@@ -69,10 +69,11 @@ def call_channel(
     terminals, (frames, symbols) = len(signals), signals[0].shape[:2]
     first, *second = (x.clone() for x in signals)
     output = channel(first, second[0] if second else None, n0, generator)
-    y, gains = _unpacked("channel", channel, output, "y", "gains or None")
+    owner = f"the channel {name_of(channel)}"
+    y, gains = _unpacked(owner, output, "y", "gains or None")
 
     def check(name: str, x: Tensor, size: int | None) -> None:
-        what = f"{name} of the channel {name_of(channel)}"
+        what = f"{name} of {owner}"
         check_output(what, x, None, first.device)
         check_finite(what, x)
         if dimensions and size:
@@ -80,9 +81,9 @@ def call_channel(
 
     check("y", y, dimensions)
     if dimensions and not y.is_complex():
-        raise ValueError(f"y of the channel {name_of(channel)} must be complex, got {y.dtype}")
+        raise ValueError(f"y of {owner} must be complex, got {y.dtype}")
     if gains is None and csi not in (None, "none"):
-        raise ValueError(f"csi {csi} needs gains, but the channel {name_of(channel)} returned None")
+        raise ValueError(f"csi {csi} needs gains, but {owner} returned None")
     if gains is not None and csi != "none":
         check("gains", gains, terminals)
     return y, gains
@@ -97,22 +98,18 @@ def call_somap(
     somap: SOMAPLike, observation: Observation, table: Tensor, v: Tensor, at: int, state: State
 ) -> tuple[Tensor, State]:
     output = somap(observation, table, saturate(v), at, state)
-    z, state = _unpacked("somap", somap, output, "extrinsic", "state")
-    return saturate(_like(v, f"the extrinsic of the somap {name_of(somap)}", z)), state
+    owner = f"the somap {name_of(somap)}"
+    z, state = _unpacked(owner, output, "extrinsic", "state")
+    return saturate(_like(v, f"the extrinsic of {owner}", z)), state
 
 
 def call_decoder(
     decoder: DecoderLike, k: int, channel: Tensor, state: State, **weights: Tensor
 ) -> tuple[Tensor, Tensor, State]:
     output, owner = decoder.step(channel, state, **weights), f"the decoder {name_of(decoder)}"
-    posterior, extrinsic, state = _unpacked(
-        "decoder", decoder, output, "posterior", "extrinsic", "state"
-    )
-    return (
-        _like(channel[:, :1].expand(-1, k, -1), f"the posterior of {owner}", posterior),
-        _like(channel, f"the extrinsic of {owner}", extrinsic),
-        state,
-    )
+    posterior, extrinsic, state = _unpacked(owner, output, "posterior", "extrinsic", "state")
+    posterior = _like(channel[:, :1].expand(-1, k, -1), f"the posterior of {owner}", posterior)
+    return posterior, _like(channel, f"the extrinsic of {owner}", extrinsic), state
 
 
 def call_convergence_test(decoder: object, state: State, llr: Tensor) -> Tensor | None:
@@ -133,12 +130,10 @@ def call_receiver(receiver: ReceiverLike, observation: Observation, truth: Tenso
     return _logs(what, llr, truth.shape, truth.device)  # type: ignore[arg-type]
 
 
-def _unpacked(role: str, part: object, output: object, *names: str) -> Sequence[Tensor]:
+def _unpacked(owner: str, output: object, *names: str) -> Sequence[Tensor]:
     if not isinstance(output, tuple | list) or len(output) != len(names):
         given = f"{len(output)} values" if isinstance(output, tuple | list) else name_of(output)
-        raise ValueError(
-            f"the {role} {name_of(part)} must return ({', '.join(names)}), got {given}"
-        )
+        raise ValueError(f"{owner} must return ({', '.join(names)}), got {given}")
     return output
 
 

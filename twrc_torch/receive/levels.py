@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -40,10 +40,10 @@ def estimate_levels(y: Tensor, terminals: int = 2, n0: Tensor | None = None) -> 
     """
     tones = _Tones.of(y)
     levels, quiet = _orthogonal_levels(tones, terminals, n0)
-    leaky = has_leakage(*tones, terminals, quiet).nonzero().flatten()
+    leaky = _has_leakage(tones, terminals, quiet).nonzero().flatten()
     if not len(leaky):
         return levels
-    cleaned = _Tones.of(without_leakage(y[leaky], terminals))
+    cleaned = _Tones.of(_without_leakage(y[leaky], terminals))
     clean, _ = _orthogonal_levels(cleaned, terminals, None if n0 is None else n0[leaky])
     return levels._replace(
         n0=levels.n0.index_copy(0, leaky, clean.n0),
@@ -107,23 +107,21 @@ class _Moments:
 
     def share_below(self, threshold: Tensor, n0: Tensor, terminals: int) -> Tensor:
         """Of all tones, those that hold a signal and yet lie below; by Nakagami's law."""
-        energy, alone, n0 = self.energies(n0, terminals), 1 / self.order, n0.unsqueeze(-1)
+        energy, chosen, n0 = self.energies(n0, terminals), 1 / self.order, n0.unsqueeze(-1)
         shared = (energy.sum(-1) + self.order * self.interference).clamp_min(0)
         energy = torch.cat([energy, shared.unsqueeze(-1)], -1)
-        shares = n0.new_tensor(
-            [alone, 0] if terminals == 1 else [alone - alone**2] * 2 + [alone**2]
-        )
-        with_noise = (
-            2 * self.tones * n0.squeeze(-1).square() + 4 * self.order * (energy * n0) @ shares
-        )
+        # The chances that a tone holds each terminal's signal alone, and both signals.
+        chances = [chosen, 0] if terminals == 1 else [chosen - chosen**2] * 2 + [chosen**2]
+        shares = n0.new_tensor(chances)
+        noise_alone = 2 * self.tones * n0.squeeze(-1).square()
+        with_noise = noise_alone + 4 * self.order * (energy * n0) @ shares
         # The variance of a gain's power over its mean squared: 0 if it is static, 1 if Rayleigh.
         fading = (self.squares - with_noise) / (self.order * energy.square() @ shares) - 1
         fading = fading.nan_to_num(1).where(fading < 0.7, 1).clamp_min(0).unsqueeze(-1)
         variance = fading * energy.square() + n0 * (2 * energy + n0)
         shape = ((energy + n0).square() / variance).nan_to_num(1).clamp(1, 100)
-        return (
-            torch.special.gammainc(shape, shape * threshold.unsqueeze(-1) / (energy + n0)) @ shares
-        )
+        below = torch.special.gammainc(shape, shape * threshold.unsqueeze(-1) / (energy + n0))
+        return below @ shares
 
 
 def _orthogonal_levels(tones: _Tones, terminals: int, n0: Tensor | None) -> tuple[Levels, Tensor]:
@@ -177,16 +175,14 @@ def _noise_density(power: Tensor, used: Tensor, moments: _Moments, terminals: in
     return n0
 
 
-def has_leakage(
-    real: Tensor, imaginary: Tensor, power: Tensor, terminals: int, quiet: Tensor
-) -> Tensor:
+def _has_leakage(tones: _Tones, terminals: int, quiet: Tensor) -> Tensor:
     """[frames], from the parts of y [frames, M, symbols] in the symbols that have no burst.
 
     Noise beside a strong tone has any phase, and leakage has that tone's own.
     """
+    real, imaginary, power = (x[..., :_TESTED] for x in tones)
     if not terminals < power.shape[1] <= _MAX_LEAKY_ORDER:
         return torch.zeros(len(power), dtype=torch.bool)
-    real, imaginary, power = (x[..., :_TESTED] for x in (real, imaginary, power))
     in_phase = real[:, 1:] * real[:, :-1] + imaginary[:, 1:] * imaginary[:, :-1]
     alignment = 2 * in_phase.square() / (power[:, 1:] * power[:, :-1] + 1e-30) - 1
     strong = power > power.mean(1, keepdim=True) / 2
@@ -195,7 +191,7 @@ def has_leakage(
     return (alignment * weights).sum((1, 2)) > 3.5 * (weights.square().sum((1, 2)) / 2).sqrt()
 
 
-def without_leakage(y: Tensor, terminals: int) -> Tensor:
+def _without_leakage(y: Tensor, terminals: int) -> Tensor:
     """The y [frames, symbols, M] that the same gains and noise would give with no offsets."""
     entries = max(_FITTED * len(_OFFSETS) ** 2 // 2, y.shape[1]) * y.shape[2] ** 2
     pieces = y.split(max(_ENTRIES_AT_ONCE // entries, 1))
@@ -221,9 +217,8 @@ class _LeastSquares:
 
     def __init__(self, y: Tensor, offsets: Tensor) -> None:
         # Leakage is real but for a phase that all tones share.
-        shapes = (
-            leakage(offsets, y.shape[-1]) * torch.exp(-1j * torch.pi * offsets)[..., None, None]
-        )
+        derotation = torch.exp(-1j * torch.pi * offsets)[..., None, None]
+        shapes = leakage(offsets, y.shape[-1]) * derotation
         first, *others = shapes.real.unbind(-3)
         second = others[0] if others else torch.zeros_like(first[..., :1, :])
         self.shapes = first, second
@@ -274,53 +269,19 @@ def fitted_levels(
             fading is taken to be Rayleigh, unless the model's is awgn.
         knows_energy: whether the model has the ratio of the energies.
     """
-    terminals, is_awgn = model.terminals, model.fading.kind == "awgn"
-    balance, responses = model.energy if knows_energy else None, model.responses(y)
-    power = power_of(y).sum(-1).mean(-1).clamp_min(1e-12)
-    used = max(_MOST_ENTRIES // len(responses[0]) ** terminals, _LEAST_SYMBOLS)
-    if gains is not None:
-        gains, balance = gains[:, :used] + 0j, (1.0, 1.0)  # they hold it already
-    elif is_awgn:
-        gains = y.new_ones(1, min(used, y.shape[1]), terminals)
-    fit = _Fit(
-        y[:, :used], terminals, responses, None if gains is None else model.with_signs(gains)
-    )
-    shares = power.new_tensor(balance or (1.0, 1.0))[:terminals].expand(len(y), -1)
-
-    def energy(n0: Tensor, shares: Tensor) -> Tensor:
-        """What the noise leaves of the power."""
-        signal = (power - y.shape[-1] * n0).maximum(n0 / 100)
-        return shares * (signal / fit.power(shares)).unsqueeze(-1)
-
-    def density(log_snr: Tensor) -> Tensor:
-        return power / (y.shape[-1] + log_snr.exp())
-
-    def best_n0(shares: Tensor) -> Tensor:
-        def score(x: Tensor) -> Tensor:
-            return fit(density(x), energy(density(x), shares))
-
-        return density(_best(score, power * 0 + 5.5, 7.5)) if n0 is None else n0
-
-    def best_ratio(noise: Tensor, around: Tensor, reach: float) -> Tensor:
-        return _best(lambda x: fit(noise, energy(noise, _shares(x))), around, reach)
-
-    noise = best_n0(shares)
-    if balance is None and terminals == 2:
-        if is_awgn:  # the peaks are many and narrow, but more noise blurs them
-            blurred = power / 40 if n0 is None else n0.maximum(power / 40)
-            grid = torch.linspace(-4, 4, 41).unsqueeze(-1).expand(-1, len(y))
-            scores = [fit(blurred, energy(blurred, _shares(x))) for x in grid]
-            ratio = grid[torch.stack(scores).argmax(0), 0]
-            for reach in (0.2, 0.05):
-                ratio = best_ratio(best_n0(_shares(ratio)), ratio, reach)
-        else:
-            ratio = best_ratio(noise, power * 0, 4)
-        uneven = _shares(ratio)
-        refitted = best_n0(uneven) if is_awgn else noise
-        gain = fit(refitted, energy(refitted, uneven)) - fit(noise, energy(noise, shares))
+    fit = _Fit(y, model, n0, gains)
+    # Known gains hold the ratio of the energies already.
+    balance = model.energy if knows_energy and gains is None else (1.0, 1.0)
+    shares = fit.power.new_tensor(balance)[: model.terminals].expand(len(y), -1)
+    noise = fit.best_n0(shares)
+    if model.terminals == 2 and gains is None and not knows_energy:
+        is_awgn = model.fading.kind == "awgn"
+        uneven = _shares(fit.awgn_ratio() if is_awgn else fit.best_ratio(noise, fit.power * 0, 4))
+        refitted = fit.best_n0(uneven) if is_awgn else noise
+        gain = fit(refitted, uneven) - fit(noise, shares)
         shares = uneven.where(gain.unsqueeze(-1) > _BY_CHANCE, shares)
         noise = refitted.where(gain > _BY_CHANCE, noise)
-    return Levels(noise, energy(noise, shares), noise.unsqueeze(-1))
+    return Levels(noise, fit.energy(noise, shares), noise.unsqueeze(-1))
 
 
 def _shares(log_ratio: Tensor) -> Tensor:
@@ -328,15 +289,56 @@ def _shares(log_ratio: Tensor) -> Tensor:
 
 
 class _Fit:
-    """The log-likelihood of each frame, as a function of N0 [frames] and the energies."""
+    """The log-likelihood of each frame, as a function of N0 [frames] and the terminals' shares.
+
+    The shares [frames, terminals] split the power that the noise leaves. The arguments are those
+    of `fitted_levels`.
+    """
 
     def __init__(
-        self, y: Tensor, terminals: int, points: Sequence[Tensor], gains: Tensor | None
+        self, y: Tensor, model: SignalModel, n0: Tensor | None, gains: Tensor | None
     ) -> None:
-        self.y, self.gains, self.padding = y, gains, (0, 2 - terminals)
-        self.points = [x.detach() for x in points]
+        self.points = [x.detach() for x in model.responses(y)]
+        self.power = power_of(y).sum(-1).mean(-1).clamp_min(1e-12)
+        used = max(_MOST_ENTRIES // len(self.points[0]) ** model.terminals, _LEAST_SYMBOLS)
+        self.y, self.known_n0, self.padding = y[:, :used], n0, (0, 2 - model.terminals)
+        if gains is None and model.fading.kind == "awgn":
+            gains = y.new_ones(1, y.shape[1], model.terminals)
+        self.gains = None if gains is None else model.with_signs(gains[:, :used] + 0j)
 
-    def power(self, energy: Tensor) -> Tensor:
+    def best_n0(self, shares: Tensor) -> Tensor:
+        """The known N0, or else the likeliest."""
+
+        def density(log_snr: Tensor) -> Tensor:
+            return self.power / (self.y.shape[-1] + log_snr.exp())
+
+        if self.known_n0 is not None:
+            return self.known_n0
+        return density(_best(lambda x: self(density(x), shares), self.power * 0 + 5.5, 7.5))
+
+    def best_ratio(self, n0: Tensor, around: Tensor, reach: float) -> Tensor:
+        """The likeliest log ratio of the two energies within reach."""
+        return _best(lambda x: self(n0, _shares(x)), around, reach)
+
+    def awgn_ratio(self) -> Tensor:
+        """The likeliest log ratio of the two energies on the channel awgn.
+
+        The peaks are many and narrow there, so the search starts with more noise, which blurs them.
+        """
+        blurred = self.power / 40
+        blurred = blurred if self.known_n0 is None else self.known_n0.maximum(blurred)
+        grid = torch.linspace(-4, 4, 41).unsqueeze(-1).expand(-1, len(self.y))
+        ratio = grid[torch.stack([self(blurred, _shares(x)) for x in grid]).argmax(0), 0]
+        for reach in (0.2, 0.05):
+            ratio = self.best_ratio(self.best_n0(_shares(ratio)), ratio, reach)
+        return ratio
+
+    def energy(self, n0: Tensor, shares: Tensor) -> Tensor:
+        """The energies [frames, terminals] that make up what the noise leaves of the power."""
+        signal = (self.power - self.y.shape[-1] * n0).maximum(n0 / 100)
+        return shares * (signal / self._signal_power(shares)).unsqueeze(-1)
+
+    def _signal_power(self, energy: Tensor) -> Tensor:
         """The signals' mean power. With known gains, points whose mean is not 0 interfere."""
         if self.gains is None:
             return energy.sum(-1)
@@ -349,8 +351,8 @@ class _Fit:
         gains = torch.nn.functional.pad(self.gains * energy.sqrt().unsqueeze(1), self.padding)
         return gains.expand(*self.y.shape[:2], 2)
 
-    def __call__(self, n0: Tensor, energy: Tensor) -> Tensor:
-        z, snr = self.y * n0.rsqrt()[:, None, None], energy / n0.unsqueeze(-1)
+    def __call__(self, n0: Tensor, shares: Tensor) -> Tensor:
+        z, snr = self.y * n0.rsqrt()[:, None, None], self.energy(n0, shares) / n0.unsqueeze(-1)
         constant = z.shape[1:].numel() * n0.double().log()
         if self.gains is None:
             snr = torch.nn.functional.pad(snr, self.padding).unsqueeze(1).expand(*z.shape[:2], 2)

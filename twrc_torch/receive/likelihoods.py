@@ -57,6 +57,7 @@ class ConstellationLikelihood(AnalyticLikelihood):
     def __init__(self, csi: str, model: SignalModel, *, backend: str) -> None:
         super().__init__(model.energy, backend=backend)
         check_rules({"constellation": "other than FSK", "csi": csi, "channel": model.fading.kind})
+        self.assume(model)
         self.constellation, self.csi, self.needs_gains = model.constellation, csi, csi == "full"
         self.is_coherent = csi == "full" or model.fading.kind == "awgn"
 
@@ -224,18 +225,16 @@ def likelihood_for(
 ) -> Any:
     """The likelihood that a `csi` names. A blind one estimates what no `channel` tells it."""
     check_choice("csi", csi, CSI)
-    if model.terminals == 1 and csi == "amplitude" and model.is_fsk:
-        csi = "amplitude-approx"  # no tone is shared, so the cheaper one is exact
-    likelihood: Modelled
     if not model.is_fsk:
-        likelihood = ConstellationLikelihood(csi, model, backend=backend)
-    elif csi == "blind":
+        return ConstellationLikelihood(csi, model, backend=backend)
+    if csi == "none":
+        return NoCSILikelihood(model, backend=backend)
+    if csi == "blind":
         told = {"terminals": model.terminals, "signature": model.signature}
         return BlindLikelihood(channel, **told, backend=backend)  # type: ignore[arg-type]
-    elif csi == "none":
-        likelihood = NoCSILikelihood(model, backend=backend)
-    else:
-        likelihood = LIKELIHOODS[csi](model.energy, backend=backend)
+    if csi == "amplitude" and model.terminals == 1:
+        csi = "amplitude-approx"  # no tone is shared, so the cheaper one is exact
+    likelihood = LIKELIHOODS[csi](model.energy, backend=backend)
     likelihood.assume(model)
     return likelihood
 

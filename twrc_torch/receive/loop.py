@@ -124,6 +124,14 @@ class LoopSettings(NamedTuple):
     backend: str
 
 
+class _Request(NamedTuple):
+    """What one call asks of the loop."""
+
+    record: str  # "final" or "history" for the LLRs, or "decisions" to count errors
+    stops_early: bool
+    truth: Tensor | None = None  # the bits [frames, k] that the decisions are compared with
+
+
 class IterativeLoop(nn.Module):
     """The SOMAP and the decoders of a receiver, with the interleaver between them.
 
@@ -147,12 +155,12 @@ class IterativeLoop(nn.Module):
         self.kind, self.backend = kind, backends.check_backend(backend)
         senders = transmitters_in(transmitter)
         coded = senders[: 1 if senders[0].encoder is senders[-1].encoder else 2]
-        found = [decoder_for(x, decoder, max_log, min_sum, backend) for x in coded]
+        found = [_decoder_for(x, decoder, max_log, min_sum, backend) for x in coded]
         chosen = [_NoDecoder() if x is None else x for x in found]
         if all(x is None for x in found):
             self.iterations = 1
         if weights is not None:
-            check_weights(weights, chosen, self.iterations)
+            _check_weights(weights, chosen, self.iterations)
         self.decoder = chosen[0]
         if chosen[-1] is not chosen[0]:
             self.second_decoder = chosen[-1]
@@ -273,11 +281,11 @@ class IterativeLoop(nn.Module):
     @follows_input
     def forward(self, evidence: Evidence, history: bool = False, may_stop: bool = True) -> Decoded:
         """With `may_stop` off, every frame gets all iterations, whatever `early_stop` says."""
-        outputs = self._outputs(evidence, "history" if history else "final", may_stop)
-        llr, past, _, used, converged = outputs
+        request = _Request("history" if history else "final", may_stop and self.early_stop)
+        llr, past, _, used, converged = self._outputs(evidence, request)
         has_own_test = any(hasattr(decoder, "has_converged") for decoder in self.decoders)
-        took_more = may_stop and self.early_stop and loop_ops.stop_llr(self.k) > SURE_LLR
-        if took_more and not has_own_test:  # to stop than to converge
+        if request.stops_early and loop_ops.stop_llr(self.k) > SURE_LLR and not has_own_test:
+            # A frame can have converged without reaching the higher LLR at which it would stop.
             converged = llr.detach().abs().amin(-1) >= SURE_LLR
         if self.codewords == 1:
             return Decoded(llr, used, converged, past if history else None)
@@ -288,69 +296,60 @@ class IterativeLoop(nn.Module):
     def bit_errors(self, evidence: Evidence, truth: Tensor) -> Tensor:
         """Wrong bits [frames, iterations]. `truth` is compared with finished outputs only."""
         check_output("the true bits", truth, (len(metrics_of(evidence)), self.k))
-        return self._outputs(evidence, "errors", True, truth).errors
+        return self._outputs(evidence, _Request("decisions", self.early_stop, truth)).errors
 
-    def _outputs(
-        self, evidence: Evidence, record: str, may_stop: bool, truth: Tensor | None = None
-    ) -> Outputs:
-        """By the quickest way that the parts allow."""
-        stops = may_stop and self.early_stop
+    def _outputs(self, evidence: Evidence, request: _Request) -> Outputs:
+        """Runs the loop by the quickest way that the parts allow."""
         if self.has_stock_somap:
-            fused = self._fused(metrics_of(evidence), self.iterations, record, stops, truth)
-            return fused or self._stepwise(evidence, record, may_stop, truth)
-        head = self._head_start(evidence, record, truth) if stops else None
+            fused = self._fused(metrics_of(evidence), self.iterations, request)
+            return fused or self._stepwise(evidence, request)
+        head = self._head_start(metrics_of(evidence), request) if request.stops_early else None
         if head is None:
-            return self._stepwise(evidence, record, may_stop, truth)
+            return self._stepwise(evidence, request)
         head, rest = head.padded(self.iterations), (~head.converged).nonzero().squeeze(-1)
-        if truth is None:  # a sweep captures nothing
+        if request.truth is None:  # a sweep captures nothing
             self._prepare_capture(evidence)
         if not len(rest):
             return head
-        evidence, truth = select_frames((evidence, truth), rest)
-        return head.with_frames(rest, self._stepwise(evidence, record, may_stop, truth))
+        return head.with_frames(rest, self._stepwise(*select_frames((evidence, request), rest)))
 
-    def _head_start(self, evidence: Evidence, record: str, truth: Tensor | None) -> Outputs | None:
-        """A refining SOMAP is the stock one at first, and most frames are done by then."""
-        table = metrics_of(evidence)
+    def _head_start(self, table: Tensor, request: _Request) -> Outputs | None:
+        """Runs the iterations before a SOMAP first refines its table in one kernel, if it can.
+
+        Until then a refining SOMAP is the stock one, and most frames are done by then.
+        """
         if not runs_as(self.somap, RefiningSOMAP) or has_fixed_shapes(table) or table.requires_grad:
             return None
         if torch.is_grad_enabled() and any(x.requires_grad for x in self.parameters()):
             return None
         classes = classes_of(table, table.dim() - 2, self.kind, self.backend)
-        iterations = min(FIRST_REFINED[self.kind], self.iterations)
-        return self._fused(classes, iterations, record, True, truth)
+        return self._fused(classes, min(FIRST_REFINED[self.kind], self.iterations), request)
 
     def _prepare_capture(self, evidence: Evidence) -> None:
         """A CUDA graph takes no head start, and the call before it must ready all its kernels."""
         table, twins = metrics_of(evidence), stand_ins.twins_of(self.decoders, self.k)
         kernels = self.kind, self.k, self.weights is None, *((x.kernel, *x.sizes) for x in twins)
-        if (
-            table.is_cuda
-            and (call := (table.device, table.shape, kernels)) not in _ready_for_capture
-        ):
+        call = table.device, table.shape, kernels
+        if table.is_cuda and call not in _ready_for_capture:
             next(self.unrolled(evidence, may_stop=False))
             _ready_for_capture.add(call)
 
-    def _stepwise(
-        self, evidence: Evidence, record: str, may_stop: bool, truth: Tensor | None
-    ) -> Outputs:
-        stops = may_stop and self.early_stop
-        sure_llr = loop_ops.stop_llr(self.k) if stops else SURE_LLR
-        if stops and has_fixed_shapes(metrics_of(evidence)):
-            return as_if_stopped([*self.unrolled(evidence, False, sure_llr)], truth)
-        steps = self.unrolled(evidence, may_stop, sure_llr)
-        return outputs_of(steps, record == "history", truth).padded(self.iterations)
+    def _stepwise(self, evidence: Evidence, request: _Request) -> Outputs:
+        """Runs the loop in Python, which suits any parts."""
+        sure_llr = loop_ops.stop_llr(self.k) if request.stops_early else SURE_LLR
+        if request.stops_early and has_fixed_shapes(metrics_of(evidence)):
+            return as_if_stopped([*self.unrolled(evidence, False, sure_llr)], request.truth)
+        steps = self.unrolled(evidence, request.stops_early, sure_llr)
+        return outputs_of(steps, request.record == "history", request.truth).padded(self.iterations)
 
-    def _fused(
-        self, classes: Tensor, iterations: int, record: str, stops: bool, truth: Tensor | None
-    ) -> Outputs | None:
-        """From the kernel that runs the whole loop, if it can run."""
+    def _fused(self, classes: Tensor, iterations: int, request: _Request) -> Outputs | None:
+        """Runs the whole loop in one kernel. Returns None if no kernel can."""
         twins = stand_ins.twins_of(self.decoders, self.k)
         weights = self._weight_table(classes) if twins else None
         messages = self.positions.numel() * self.width
         fits = loop_ops.has_gradient(classes, messages, twins, iterations)
         chosen = stand_ins.kernels_for_twins(
-            self.backend, twins, classes, weights, has_gradient=fits or truth is not None
+            self.backend, twins, classes, weights, has_gradient=fits or request.truth is not None
         )
         if not chosen:
             return None
@@ -362,18 +361,18 @@ class IterativeLoop(nn.Module):
             [twin.table for twin in twins],
             twins[0].sizes,
             self.k,
-            record if truth is None else "decisions",
+            request.record,
             iterations,
             self.bits,
             self.width.bit_length(),
             twins[0].kernel,
             self.feedback,
-            stops,
+            request.stops_early,
             chosen,
         )
-        if truth is None:
+        if request.truth is None:
             return Outputs(llr, history, used.new_empty(used.shape[0], 0), used, converged)
-        errors = bit_ops.count_errors(decisions, truth.to(torch.uint8), chosen)
+        errors = bit_ops.count_errors(decisions, request.truth.to(torch.uint8), chosen)
         return Outputs(llr, history, errors, used, converged)
 
 
@@ -382,7 +381,7 @@ class _NoDecoder(nn.Module):
         return channel, torch.zeros_like(channel), None
 
 
-def decoder_for(
+def _decoder_for(
     transmitter: Transmitter, given: DecoderLike | None, max_log: bool, min_sum: bool, backend: str
 ) -> DecoderLike | None:
     """An encoder with a `step` is its own decoder. Uncoded bits have None."""
@@ -411,7 +410,7 @@ def decoder_for(
     return with_min_sum(decoder) if min_sum else decoder
 
 
-def check_weights(weights: IterationWeights, decoders: Sequence[object], iterations: int) -> None:
+def _check_weights(weights: IterationWeights, decoders: Sequence[object], iterations: int) -> None:
     for decoder in decoders:
         if not isinstance(decoder, TurboDecoder | LDPCCode):
             raise ValueError("iteration weights need the turbo decoder or an LDPC code")

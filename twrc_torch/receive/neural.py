@@ -30,9 +30,7 @@ _ANALYTIC_FLOOR = -60.0
 _TRACKERS = ((0.998, 0.0), (0.985, 0.0), (0.93, 0.0), (0.98, 0.015), (0.98, 0.03), (0.98, 0.045))
 _EXPERTS = len(_TRACKERS) + 1  # and the likelihood for no memory
 _FLOOR = -30.0
-_LEAST_TRACKED_N0 = (
-    5e-4  # of the energy; past that, what an offset leaks would pass for another tone
-)
+_LEAST_TRACKED_N0 = 5e-4  # of the energy; below it, what an offset leaks would pass for a tone
 _WINDOW = 7  # symbols
 _FRAMES_IN_CACHE, _FRAMES_ON_GPU = 8, 1024
 
@@ -145,8 +143,8 @@ class NeuralLikelihood(Modelled):
         known = None
         if self.csi != "none":
             known = as_gains(gains, y, f"a model for csi {self.csi}", self.terminals)
-        if known is not None and self.signature and self.minds_signs:
-            gains = known = self.with_signs(known)
+            if self.signature and self.minds_signs:
+                gains = known = self.with_signs(known)
         features = self._features(y, density, known)
         if self.analytic is not None:
             analytic = self.analytic(y, density.squeeze(-1), gains).flatten(-self.terminals)
@@ -161,9 +159,9 @@ class NeuralLikelihood(Modelled):
 
     def _features(self, y: Tensor, n0: Tensor, gains: Tensor | None) -> list[Tensor]:
         """Log powers and normalised cross terms, which stay near unit size at any SNR."""
-        signals = (
-            torch.cat([y, gains.to(y.dtype)], -1) if self.csi == "full" and gains is not None else y
-        )
+        signals = y
+        if self.csi == "full" and gains is not None:
+            signals = torch.cat([y, gains.to(y.dtype)], -1)
         power = power_of(signals) / n0
         squashed = signals * (n0 * (1 + power)).rsqrt()
         size = signals.shape[-1]
@@ -177,10 +175,8 @@ class NeuralLikelihood(Modelled):
             first, second = amplitudes.split(1, dim=-1)
             magnitude = root_of(power.narrow(-1, 0, y.shape[-1]))
             lengths = (first, second, first + second, (first - second).abs())
-            features += [
-                amplitudes.square().log1p() - 2,
-                *((magnitude - x).asinh() for x in lengths),
-            ]
+            features.append(amplitudes.square().log1p() - 2)
+            features += [(magnitude - x).asinh() for x in lengths]
         return features
 
     def _network(self, features: Tensor) -> Tensor:
@@ -203,13 +199,12 @@ class NeuralLikelihood(Modelled):
 def _dimensions(
     order: int, given: int | None, constellation: Constellation | None, correction: bool
 ) -> int:
-    sizes = (
-        (order, order) if constellation is None else (constellation.order, constellation.dimensions)
-    )
-    size = check_integer("dimensions", sizes[1] if given is None else given, 1, MAX_DIMENSIONS)
-    if (order, size) != sizes and (constellation or correction):
+    own_order = constellation.order if constellation else order
+    own_size = constellation.dimensions if constellation else order
+    size = check_integer("dimensions", own_size if given is None else given, 1, MAX_DIMENSIONS)
+    if (order, size) != (own_order, own_size) and (constellation or correction):
         raise ValueError(
-            f"order and dimensions must be the constellation's {sizes[0]} and {sizes[1]}, got "
+            f"order and dimensions must be the constellation's {own_order} and {own_size}, got "
             f"{order} and {size}" + ("" if constellation else "; correction needs a constellation")
         )
     return size
@@ -316,19 +311,15 @@ class MemoryLikelihood(Modelled):
         frame = self.of_frame(torch.cat([mean.clamp(-2, 3), (10 * behind).asinh(), snr], dim=-1))
         near = torch.cat([fits.asinh(), power.topk(2).values], dim=-1)
         near = nn.functional.pad(near, (0, 0, _WINDOW // 2, _WINDOW // 2)).unfold(1, _WINDOW, 1)
-        for_gate, for_pairs = self.of_symbol(silu(self.of_window(near.flatten(2)) + frame)).chunk(
-            2, -1
-        )
+        context = silu(self.of_window(near.flatten(2)) + frame)
+        for_gate, for_pairs = self.of_symbol(context).chunk(2, -1)
 
         gate = (self.gate(silu(for_gate)) + self.trust.exp() * behind + fits).softmax(-1)
         mixture = (gate.unsqueeze(2) * opinions.exp()).sum(-1, keepdim=True).log()
         tables = torch.cat([opinions, mixture], dim=-1)
         first, second = power[..., low], power[..., high]
-        tones = [
-            first.maximum(second),
-            first.minimum(second),
-            (low == high).to(power).expand_as(first),
-        ]
+        is_shared = (low == high).to(power).expand_as(first)
+        tones = [first.maximum(second), first.minimum(second), is_shared]
         features = torch.cat([(2 - tables).log() - 2, torch.stack(tones, dim=-1)], dim=-1)
         x = silu(self.of_pair(features) + for_pairs.unsqueeze(2))
         for layer in self.rest:

@@ -96,16 +96,14 @@ class Receiver(Modelled):
         self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None
     ) -> tuple[Evidence, torch.Size]:
         """What the loop works on, with the frames on one axis; and the axes that they came in."""
-        stock_somap, loop = self.loop.has_stock_somap, self.loop
-        xor = self.terminals == 2 and loop.kind == "xor"
-        if stock_somap and xor and self.has_analytic_likelihood:
+        if not self.loop.has_stock_somap:
+            return self._observed(y, n0, gains)
+        if self.terminals == 2 and self.loop.kind == "xor" and self.has_analytic_likelihood:
             self._check(y)
             classes = cast(AnalyticLikelihood, self.likelihood).xor_classes(y, n0, gains)
-        elif stock_somap:
-            table = self._unbounded_table(y, n0, gains)
-            classes = classes_of(table, self.terminals, loop.kind, loop.backend)
         else:
-            return self._observed(y, n0, gains)
+            table = self._unbounded_table(y, n0, gains)
+            classes = classes_of(table, self.terminals, self.loop.kind, self.loop.backend)
         return classes.reshape(-1, *classes.shape[-2:]), classes.shape[:-2]
 
     def _observed(

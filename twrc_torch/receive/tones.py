@@ -37,7 +37,6 @@ from twrc_torch.channel.continuous import (
 from twrc_torch.channel.fading import Fading
 from twrc_torch.channel.model import Modelled, SignalModel
 from twrc_torch.kernels import backends, likelihood_ops, stand_ins
-from twrc_torch.protocols import Observation as Observation  # older pickles look for it here
 
 
 class AnalyticLikelihood(Modelled):
@@ -78,17 +77,24 @@ class ToneLikelihood(AnalyticLikelihood):
     @follows_input
     def pair_table(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         """The log-likelihood [..., M, M] of (q1, q2)."""
-        return stand_ins.pair_table(self.backend, *self._terms(y, n0, gains))
+        return self._of_pairs(y, n0, gains, is_table=True)
 
     @follows_input
     def xor_classes(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         """The log-likelihood [..., M] of q1 xor q2, without ever holding a large table."""
-        return stand_ins.xor_classes_of_tones(self.backend, *self._terms(y, n0, gains))
+        return self._of_pairs(y, n0, gains, is_table=False)
 
     @follows_input
     def first_alone(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         """The log-likelihood [..., M] of q1 when the second terminal is silent."""
         return single_table(*self._terms(y, n0, gains)[:2])
+
+    def _of_pairs(
+        self, y: Tensor, n0: float | Tensor, gains: Tensor | None, is_table: bool
+    ) -> Tensor:
+        """Returns the table of both terminals' tones, or else its XOR classes."""
+        combine = stand_ins.pair_table if is_table else stand_ins.xor_classes_of_tones
+        return combine(self.backend, *self._terms(y, n0, gains))
 
     def _terms(self, y: Tensor, n0: float | Tensor, gains: Tensor | None) -> Sequence[Tensor]:
         y, n0 = as_observation(y, n0, self.energy.dtype)
@@ -129,25 +135,16 @@ class NoCSILikelihood(ToneLikelihood):
         """Whether one kernel can go from y to the table, or to the XOR classes."""
         return type(self) is NoCSILikelihood and self._is_rayleigh
 
-    @follows_input
-    def pair_table(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
-        table = self._by_one_kernel(y, n0, is_table=True)
-        return super().pair_table(y, n0, gains) if table is None else table
-
-    @follows_input
-    def xor_classes(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
-        classes = self._by_one_kernel(y, n0, is_table=False)
-        return super().xor_classes(y, n0, gains) if classes is None else classes
-
-    def _by_one_kernel(self, y: Tensor, n0: float | Tensor, is_table: bool) -> Tensor | None:
+    def _of_pairs(
+        self, y: Tensor, n0: float | Tensor, gains: Tensor | None, is_table: bool
+    ) -> Tensor:
         n0, energy = from_numpy(n0), energy_of(self)
-        if not self.has_one_kernel or isinstance(n0, Tensor) or energy.dim() > 1:
-            return None
-        y = as_received(y, self.energy.dtype)
-        chosen = stand_ins.kernels_for(self.backend, y.detach(), energy)  # it has the gradient of y
-        return (
-            likelihood_ops.rayleigh(y, energy.to(y.real), n0, is_table, chosen) if chosen else None
-        )
+        if self.has_one_kernel and not isinstance(n0, Tensor) and energy.dim() <= 1:
+            y = as_received(y, self.energy.dtype)
+            # The kernel has the gradient of y, but not that of the energies.
+            if chosen := stand_ins.kernels_for(self.backend, y.detach(), energy):
+                return likelihood_ops.rayleigh(y, energy.to(y.real), n0, is_table, chosen)
+        return super()._of_pairs(y, n0, gains, is_table)
 
     def tone_densities(self, y: Tensor, power: Tensor, n0: Tensor, gains: Tensor) -> Densities:
         energy = energy_of(self).to(power)

@@ -70,9 +70,8 @@ class Constellation(nn.Module):
         is_wide = isinstance(points, Tensor) and points.real.dtype == torch.float64
         points = _checked(points)
         self.order, self.dimensions = check_shape(tuple(points.shape))
-        self.register_buffer(
-            "has_equal_energy", torch.tensor(bool(equal_energy), device=points.device)
-        )
+        has_equal_energy = torch.tensor(bool(equal_energy), device=points.device)
+        self.register_buffer("has_equal_energy", has_equal_energy)
         self.suits: dict[str, Any] = {}
         # Real numbers follow `.double()` and `.to(dtype)`, which complex ones do not.
         is_learning = isinstance(points, nn.Parameter) and points.requires_grad
