@@ -23,7 +23,7 @@ _Settings = TypeVar("_Settings")
 
 
 def needs_derivative(value: object) -> bool:
-    """Whether one is being recorded right now, in either mode."""
+    """Whether a derivative with respect to the value is being recorded now, in either mode."""
     if not isinstance(value, Tensor):
         return False
     has_tangent = is_transformed() and forward_ad.unpack_dual(value).tangent is not None
@@ -36,6 +36,7 @@ def is_used(value: Continuous) -> bool:
 
 
 def number_of(value: Continuous) -> float:
+    """The plain value of a setting, with no gradient."""
     return value.detach().item() if isinstance(value, Tensor) else float(value)
 
 
@@ -44,6 +45,7 @@ def root(value: Continuous) -> Continuous:
 
 
 def check_range(name: str, value: Continuous, low: float, high: float) -> None:
+    """The value must be one real number from `low` to `high`."""
     if isinstance(value, Tensor) and (value.numel() != 1 or value.is_complex()):
         raise ValueError(
             f"{name} must be one real number, got {value.dtype} of shape {list(value.shape)}"
@@ -67,7 +69,7 @@ def check_smooth(name: str, value: Continuous, *corners: float) -> None:
 
 
 def hold(module: nn.Module, settings: dict[str, object]) -> None:
-    """Registers the Parameters among them. Those in a pair become name_0 and name_1."""
+    """Registers the Parameters among the settings. Those in a pair become name_0 and name_1."""
     for name, value in settings.items():
         _note_sources(module, name, value)
         pair = [*value] if isinstance(value, tuple | list) else []
@@ -79,7 +81,10 @@ def hold(module: nn.Module, settings: dict[str, object]) -> None:
 
 
 def _note_sources(module: nn.Module, name: str, value: object) -> None:
-    """A computed tensor keeps its old value when an optimizer moves those that it came from."""
+    """Remembers the tensors that a setting was computed from.
+
+    The setting keeps its old value when an optimizer moves those, which `_check_sources` detects.
+    """
     if torch.compiler.is_compiling() or is_transformed():
         return
     leaves = [leaf for x in _tensors_in(value) for leaf in leaves_of(x)]
@@ -88,6 +93,7 @@ def _note_sources(module: nn.Module, name: str, value: object) -> None:
 
 
 def _check_sources(module: nn.Module, name: str) -> None:
+    """Refuses a setting whose sources have changed, if a gradient may be taken."""
     if hasattr(module, "_sources") and torch.is_grad_enabled():
         sources = vars(module)["_sources"].get(name, ())
         if any(revision_of(x) > then for x, then in sources):
@@ -109,13 +115,13 @@ def held(module: nn.Module, name: str, value: Any) -> Any:
 
 
 def current(module: nn.Module, settings: _Settings) -> _Settings:
-    """The same for a dataclass of settings, which checks its values again."""
+    """As `held`, for a whole dataclass of settings, which checks its values again."""
     now = {name: held(module, name, x) for name, x in vars(settings).items() if _tensors_in(x)}
     return dataclasses.replace(settings, **now) if now else settings  # type: ignore[type-var]
 
 
 def hold_energy(module: nn.Module, energy: Pair) -> None:
-    """As the attribute `energy`. Read it with `energy_of`."""
+    """Keeps both terminals' energies as the attribute `energy`. Read them with `energy_of`."""
     check_energy(energy)
     _note_sources(module, "energy", energy)
     if isinstance(energy, nn.Parameter):
@@ -130,7 +136,7 @@ def hold_energy(module: nn.Module, energy: Pair) -> None:
 
 
 def given_energy(module: nn.Module) -> Pair:
-    """For another module, which then shares its tensors if they are tracked."""
+    """The energies to give to another module, which then shares any tracked tensors."""
     energy = held(module, "energy", getattr(module, "_each_energy", module.energy))
     return energy if is_tracked(energy) else energy_of(module).tolist()
 
@@ -149,6 +155,7 @@ def energy_of(module: nn.Module) -> Tensor:
 
 
 def _keys(name: str) -> tuple[str, str, str]:
+    """The attributes that may hold a setting: the whole of it, and each item of a pair."""
     return name, f"{name}_0", f"{name}_1"
 
 

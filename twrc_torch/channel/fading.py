@@ -68,6 +68,7 @@ class Fading:
 
 
 def check_cycles(doppler: float, symbols: int) -> None:
+    """Refuses a Doppler frequency that would need too many rays for a frame of this length."""
     if doppler * symbols > MAX_CYCLES:
         raise ValueError(
             f"doppler must be at most {MAX_CYCLES / symbols:g} for {symbols} symbols, got {doppler}"

@@ -31,10 +31,6 @@ def leakage(offset: Tensor, order: int, start: Continuous = 0.0, stop: Continuou
     return _phasor(d * (start + stop) / 2) * ((stop - start) * torch.sinc(d * (stop - start)))
 
 
-def _phasor(turns: Tensor) -> Tensor:
-    return torch.complex((2 * math.pi * turns).cos(), (2 * math.pi * turns).sin())
-
-
 @dataclass(frozen=True)
 class Impairments:
     """Departures from the ideal channel, for `TwoSourceChannel`.
@@ -155,6 +151,10 @@ class Impairments:
         check_smooth("gain_error", self.gain_error, 0)
         error = draws.normal("gain errors", gains.shape[1], 2)[..., : len(energy)]
         return gains + error * (root(self.gain_error) * energy.sqrt())
+
+
+def _phasor(turns: Tensor) -> Tensor:
+    return torch.complex((2 * math.pi * turns).cos(), (2 * math.pi * turns).sin())
 
 
 def _part_of_symbol(

@@ -42,11 +42,12 @@ class Memory(NamedTuple):
     block_length: int | None = None  # after which nothing carries over
 
     def as_numbers(self) -> "Memory":
+        """The same memory, with no tensors and so no gradient."""
         first, second = (x.item() if isinstance(x, Tensor) else x for x in self.correlation)
         return Memory((first, second), self.block_length)
 
     def per_symbol(self, like: Tensor) -> Tensor:
-        """[frames, symbols, 2], for y [frames, symbols, M]."""
+        """The correlations [frames, symbols, 2] for y [frames, symbols, M]; 0 at block starts."""
         frames, symbols, _ = like.shape
         goes_on = torch.arange(symbols, device=like.device) % (self.block_length or symbols) != 0
         correlation = torch.stack([like.new_zeros(()) + x for x in self.correlation]).to(like)
@@ -120,23 +121,23 @@ class SignalModel(NamedTuple):
         return SignalModel(1, own, False, energy, self.fading, on_time)
 
     def memory(self, order: int, with_carriers: bool = True) -> Memory:
-        """With tensors, which are differentiable in the channel's settings. It has no signs.
+        """The gains' memory, without any signs. It is differentiable in the channel's settings.
 
         Without the carriers, it is for a receiver that measures their turns in each frame.
         """
         fading, given = self.fading, self.impairments
         if not fading.keeps_phase or fading.kind == "awgn":
             return Memory((0, 0))
-        kept = (-_wide(given.phase_noise).square() / 2).exp()
+        kept = (-_double(given.phase_noise).square() / 2).exp()
         # A late terminal's phase depends on its tone, and so jumps from symbol to symbol.
         tones = torch.arange(order, device="cpu")
-        late = torch.exp(2j * math.pi * _wide(given.timing_offset) * tones.double()).mean()
+        late = torch.exp(2j * math.pi * _double(given.timing_offset) * tones.double()).mean()
         first, second = kept, kept * power_of(late)
         offsets = [*given.frequency_offset, given.offset_spread] if with_carriers else [0.0] * 3
-        turns = [torch.exp(2j * math.pi * _wide(offset)) for offset in offsets[:2]]
-        steady = (2 * _wide(offsets[2])).sinc()
+        turns = [torch.exp(2j * math.pi * _double(offset)) for offset in offsets[:2]]
+        steady = (2 * _double(offsets[2])).sinc()
         if fading.doppler is not None:
-            steady = steady * _j0(2 * math.pi * _wide(fading.doppler))
+            steady = steady * _j0(2 * math.pi * _double(fading.doppler))
         steady = _allowing_for_drift(steady)
         blocks = fading.block_length if fading.kind == "block" else None
         return Memory((steady * first * turns[0], steady * second * turns[1]), blocks)
@@ -144,11 +145,12 @@ class SignalModel(NamedTuple):
     def leaked_share(self) -> Tensor:
         """About the most of a terminal's energy that its offsets put into another tone's filter."""
         given = self.impairments
-        carrier = torch.maximum(*(_wide(x).abs() for x in given.frequency_offset))
-        offset = (carrier + _wide(given.offset_spread)).clamp_max(0.5)
-        return offset.square() + _wide(given.timing_offset).square()
+        carrier = torch.maximum(*(_double(x).abs() for x in given.frequency_offset))
+        offset = (carrier + _double(given.offset_spread)).clamp_max(0.5)
+        return offset.square() + _double(given.timing_offset).square()
 
     def check_order(self, order: int) -> None:
+        """Refuses a transmitter's order that is not the number of points."""
         if self.constellation is not None and self.constellation.order != order:
             raise ValueError(
                 f"the constellation has {self.constellation.order} points, but the transmitter has "
@@ -156,11 +158,12 @@ class SignalModel(NamedTuple):
             )
 
     def check_channel(self, channel: object) -> None:
+        """Refuses a channel that puts in signs which the model lacks."""
         if has_signs(channel) and not self.signature:
             raise ValueError(f"the channel {name_of(channel)} has a signature, got signature off")
 
     def check_signs(self, likelihood: object, refuses: bool) -> None:
-        """Of a likelihood for the other signs it warns, unless it `refuses`."""
+        """Warns of a likelihood that assumes other signs, or raises an error if it `refuses`."""
         if signs_assumed_by(likelihood) in (None, self.signature):
             return
         made, got = ("no", "one") if self.signature else ("a", "none")
@@ -196,18 +199,21 @@ class Modelled(nn.Module):
 
     @property
     def signal_model(self) -> SignalModel:
+        """The fields that this part holds, and the defaults for the others."""
         return SignalModel(self.terminals, getattr(self, "constellation", None), self.signature)
 
     def take_signature(self, signature: bool, terminals: int = 2) -> None:
+        """Checks and keeps the signature and the number of terminals."""
         self.terminals = check_terminals(terminals)
         self.signature = check_flag("signature", signature)
         check_rules({"signature": signature, "terminals": terminals})
 
     def assume(self, model: SignalModel) -> None:
-        """Takes the number of terminals and their signs from it."""
+        """Takes the number of terminals and their signs from the model."""
         self.take_signature(model.signature, model.terminals)
 
     def with_signs(self, gains: Tensor) -> Tensor:
+        """As `SignalModel.with_signs`, for this part's signature."""
         return SignalModel(signature=self.signature).with_signs(gains)
 
 
@@ -220,7 +226,7 @@ def signs_for(x: Tensor, first: int = 0) -> Tensor:
 
 
 def has_signs(part: object) -> bool:
-    """Whether it, or a module within it, says by its attribute `signature` that it has one."""
+    """Whether the part, or a module within it, has an attribute `signature` that is True."""
     return any(getattr(x, "signature", None) is True for x in [part, *modules_in(part)])
 
 
@@ -230,24 +236,28 @@ def signs_assumed_by(part: object) -> bool | None:
     return next((x.signature for x in stock if x.minds_signs), None)
 
 
-def _wide(value: Continuous) -> Tensor:
-    return torch.as_tensor(value, dtype=torch.float64, device="cpu")
-
-
-def _j0(x: Tensor) -> Tensor:
-    """For |x| ≤ π, by a quadrature that is exact to rounding. Torch's own has no gradient."""
-    angles = math.pi / 16 * (torch.arange(16, dtype=x.dtype, device=x.device) + 0.5)
-    return (x * angles.cos()).cos().mean()
-
-
-def _allowing_for_drift(correlation: Tensor) -> Tensor:
-    return correlation ** (1 + (_DRIFT - 1) * correlation**8) if correlation > 0 else correlation
-
-
 def warn_of_symbol_numbers(likelihood: object, channel: object) -> None:
-    """For a channel of the user's that gets those, where the likelihood expects vectors."""
+    """Warns if a user's channel gets symbol numbers, though the likelihood expects vectors."""
     if constellation_in(likelihood) and not constellation_in(channel):
         warn(
             f"the channel {name_of(channel)} gets symbol numbers, though the likelihood is for a "
             "constellation; to hand it the vectors, pass that as constellation"
         )
+
+
+def _double(value: Continuous) -> Tensor:
+    return torch.as_tensor(value, dtype=torch.float64, device="cpu")
+
+
+def _j0(x: Tensor) -> Tensor:
+    """Bessel's J0 for |x| ≤ π, by a quadrature that is exact to rounding.
+
+    Torch's own has no gradient.
+    """
+    angles = math.pi / 16 * (torch.arange(16, dtype=x.dtype, device=x.device) + 0.5)
+    return (x * angles.cos()).cos().mean()
+
+
+def _allowing_for_drift(correlation: Tensor) -> Tensor:
+    """Lowers a correlation near 1, so that its loss is `_DRIFT` times as large."""
+    return correlation ** (1 + (_DRIFT - 1) * correlation**8) if correlation > 0 else correlation

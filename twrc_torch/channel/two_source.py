@@ -161,7 +161,7 @@ class TwoSourceChannel(Modelled):
         return y.view(*shape, dimensions), gains.view(*shape, len(signals))
 
     def _sizes_of(self, signals: list[Tensor]) -> tuple[torch.Size, int]:
-        """Checks them, and gives their shape [..., symbols] and the dimensions of y."""
+        """Checks the signals, and returns their shape [..., symbols] and the dimensions of y."""
         for who, x in zip(("the first terminal", "the second terminal"), signals, strict=False):
             check_tensor(f"{who}'s tones", x)
             if x.is_complex():
@@ -193,7 +193,10 @@ class TwoSourceChannel(Modelled):
         return current(self, self.impairments).turned(fading, draws, self.fading.keeps_phase)
 
     def _kernels(self, signal: Tensor, fading: Tensor, draws: Draws) -> str | None:
-        """The kernel has white noise, each signal on its own tone, and no gradient."""
+        """The back end whose kernel can make y, or None if torch must.
+
+        The kernel has white noise, each signal on its own tone, and no gradient.
+        """
         given, energy = self.impairments, energy_of(self)
         if type(given) is not Impairments or given.has_offsets or is_used(given.burst_probability):
             return None
@@ -206,6 +209,7 @@ class TwoSourceChannel(Modelled):
     def _superpose_fused(
         self, backend: str, tones: list[Tensor], fading: Tensor, n0: float, draws: Draws
     ) -> tuple[Tensor, Tensor]:
+        """Returns y and the gains [frames, symbols, 2], from one kernel."""
         frames, symbols = tones[0].shape
         if len(draws.frames) != frames:
             raise ValueError(f"the draws are for {len(draws.frames)} frames, got {frames}")
@@ -218,7 +222,7 @@ class TwoSourceChannel(Modelled):
 
 
 def sampled_tones(frequencies: Tensor, gains: Tensor, times: Tensor) -> Tensor:
-    """Symbols [frames, symbols] at `times` [frames, samples], which count symbols.
+    """Samples the symbols [frames, symbols] at `times` [frames, samples], which count symbols.
 
     Each starts at phase zero and has the power of its gain. Outside them there is silence.
     """
@@ -237,7 +241,7 @@ def received_samples(
     draws: Draws,
     preamble: int = 0,
 ) -> tuple[Tensor, Tensor]:
-    """Tones [frames, terminals, symbols], in symbol rates, to samples and the reported gains.
+    """Maps tones [frames, terminals, symbols], in symbol rates, to samples and reported gains.
 
     A signature counts its symbols from the end of the `preamble`, and runs through that too.
     """

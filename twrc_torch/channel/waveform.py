@@ -12,6 +12,8 @@ from twrc_torch.channel.model import Modelled, signs_for
 
 
 class _Waveform(HasDerivedBuffers):
+    """The tones and sampling times that the modulator and the matched filters share."""
+
     times: Tensor
 
     def __init__(self, order: int, samples_per_symbol: int | None = None) -> None:

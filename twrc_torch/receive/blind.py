@@ -23,7 +23,7 @@ from twrc_torch.receive.memory_estimation import (
 )
 from twrc_torch.receive.tones import NoCSILikelihood, as_observation
 
-MAX_BLIND_ORDER, MAX_ENTRIES = 32, 2**21  # of a frame's tables
+MAX_BLIND_ORDER, MAX_ENTRIES = 32, 2**21  # the entries are those of a frame's tables
 _LEAST_N0 = 1e-6  # of the energy; float32 could not follow a cleaner signal
 
 
@@ -57,7 +57,8 @@ class BlindLikelihood(Modelled):
     """
 
     minds_signs = True
-    leaked = 0.0  # with a signature; it is taken for noise, or it would pass for a weak tone
+    # With a signature, the share that offsets leak counts as noise, or it would pass for a tone.
+    leaked = 0.0
     seeks_gap = False  # between the carriers, with no channel and no signature; it doubles the time
     centres: tuple[float, float] | None = None  # near which a given channel's carriers are measured
 
@@ -111,6 +112,7 @@ class BlindLikelihood(Modelled):
         return frames.table(memory).reshape(*y.shape[:-1], *y.shape[-1:] * self.terminals)
 
     def _known(self, frames: "Tracked", stated: Memory) -> Tensor:
+        """The channel's memory [frames, symbols, 2], with any signs or measured carriers put in."""
         centres = self.centres
         if hasattr(self, "channel"):  # whose settings may have moved
             model = self.channel.signal_model
@@ -122,6 +124,8 @@ class BlindLikelihood(Modelled):
         return memory * pair_like(memory, 1, -1) if self.signature else memory
 
     def _estimated(self, frames: "Tracked") -> Tensor:
+        """The memory [frames, symbols, 2] that best explains each frame."""
+
         def fit(memory: Tensor) -> Tensor:
             """How well the other symbols predict each one."""
             return frames.table(memory).flatten(2).logsumexp(-1).sum(-1)
@@ -135,7 +139,10 @@ class BlindLikelihood(Modelled):
 
 
 def _centres_of(model: SignalModel) -> tuple[float, float] | None:
-    """Of the signed gains' spectra, if their carriers are unknown and the spectra stay apart."""
+    """The centres of the signed gains' spectra, near which to measure the carriers.
+
+    Returns None if the carriers are known, or if the two spectra could overlap.
+    """
     spread, doppler = number_of(model.impairments.offset_spread), model.fading.doppler
     if model.fading.kind == "block":  # blocks spread each spectrum about as far
         doppler = 1 / (model.fading.block_length or math.inf)
@@ -147,27 +154,35 @@ def _centres_of(model: SignalModel) -> tuple[float, float] | None:
 
 
 class Tracked:
-    """Checked frames on one axis, for the tracker. `like` has the energies and the back end."""
+    """Checked frames on one axis, ready for the tracker of the gains.
+
+    Args:
+        y, n0, prior: as `BlindLikelihood.forward` takes them.
+        memoryless: gives the energies, the number of terminals and the back end.
+        estimates_energy: take the energies from each frame instead.
+        least_n0: a floor for N0, as a share of the total energy.
+    """
 
     def __init__(
         self,
         y: Tensor,
         n0: float | Tensor,
         prior: Tensor | None,
-        like: NoCSILikelihood,
+        memoryless: NoCSILikelihood,
         estimates_energy: bool = False,
         least_n0: Continuous = _LEAST_N0,
     ) -> None:
-        y, n0 = as_observation(y, n0, like.energy.dtype)
+        y, n0 = as_observation(y, n0, memoryless.energy.dtype)
         check_blind_size(y.shape)
-        shape, self._like = y.shape, like
+        shape, terminals = y.shape, memoryless.terminals
+        self._terminals, self._backend = terminals, memoryless.backend
         self.y, n0 = y.reshape(-1, *shape[-2:]), n0.expand(*shape[:-1], 1).reshape(-1, shape[-2])
-        energy = energy_of(like).to(n0).expand(n0.shape[0], 2)
+        energy = energy_of(memoryless).to(n0).expand(n0.shape[0], 2)
         if estimates_energy:
-            energy = estimate_energies(self.y, n0.mean(-1), like.terminals)
+            energy = estimate_energies(self.y, n0.mean(-1), terminals)
         if prior is not None:
-            check_output("prior", prior, (*shape[:-1], *shape[-1:] * like.terminals), y.device)
-        if like.terminals == 1:  # two halves of the signal that always share their tone
+            check_output("prior", prior, (*shape[:-1], *shape[-1:] * terminals), y.device)
+        if terminals == 1:  # two halves of the signal that always share their tone
             energy = energy[:, :1].expand(-1, 2) / 2
             prior = _on_diagonal(torch.zeros_like(y.real) if prior is None else prior)
         self.n0 = n0.maximum(least_n0 * energy.sum(-1, keepdim=True))
@@ -175,11 +190,11 @@ class Tracked:
         self._prior = None if prior is None else prior.reshape(*self.y.shape, shape[-1]).to(n0)
 
     def swap_energies(self, where: Tensor) -> None:
-        """In those of the frames. The estimates come with the larger first."""
+        """Swaps the terminals' energies in those frames. The estimates put the larger first."""
         self._energy = self._energy.flip(-1).where(where.unsqueeze(-1), self._energy)
 
     def split(self, size: int) -> Iterator["Tracked"]:
-        """Into pieces of that many frames; in an export, which takes any number, into one."""
+        """Yields pieces of `size` frames. An export takes any number of frames, and gets one."""
         if torch.compiler.is_exporting():
             yield self
             return
@@ -190,18 +205,19 @@ class Tracked:
             yield piece
 
     def table(self, memory: Tensor, copies: int = 1) -> Tensor:
-        """`memory` is [copies · frames, symbols, 2], for each copy of the frames in turn."""
-        alone = self._like.terminals == 1
+        """Runs the tracker. `memory` is [copies · frames, symbols, 2], one copy after another."""
+        alone = self._terminals == 1
         y, n0, energy, prior = (
             x if x is None or copies == 1 else x.repeat(copies, *[1] * (x.dim() - 1))
             for x in (self.y, self.n0, self._energy, self._prior)
         )
         memory = memory[..., :1].expand_as(memory) if alone else memory
-        table = stand_ins.tracked_table(self._like.backend, y, n0, memory, energy, prior)  # type: ignore[arg-type]
+        table = stand_ins.tracked_table(self._backend, y, n0, memory, energy, prior)  # type: ignore[arg-type]
         return table.diagonal(0, -2, -1) if alone else table
 
 
 def check_blind_size(shape: Sequence[int]) -> None:
+    """Refuses a shape of y whose tables would be too large for the tracker."""
     if len(shape) < 2 or not shape[-2]:
         raise ValueError(f"y must have shape [..., symbols ≥ 1, M], got {list(shape)}")
     symbols, order = shape[-2:]
@@ -213,5 +229,6 @@ def check_blind_size(shape: Sequence[int]) -> None:
 
 
 def _on_diagonal(prior: Tensor) -> Tensor:
-    alone = torch.eye(prior.shape[-1], dtype=torch.bool, device=prior.device)
-    return torch.where(alone, prior.unsqueeze(-1), -1e9)
+    """Turns a prior [..., M] into one [..., M, M] that rules out two different tones."""
+    same_tone = torch.eye(prior.shape[-1], dtype=torch.bool, device=prior.device)
+    return torch.where(same_tone, prior.unsqueeze(-1), -1e9)

@@ -31,7 +31,7 @@ Shape = Sequence[int | EllipsisType]
 
 
 def call_transmitter(transmitter: TransmitterLike, bits: Tensor, is_checked: bool = True) -> Tensor:
-    """Zeros and ones [frames, terminals, k] to tones [frames, terminals, symbols], or vectors."""
+    """Maps bits [frames, terminals, k] to tones [frames, terminals, symbols], or to vectors."""
     if isinstance(transmitter, TransmitterPair):
         if bits.shape[1] != 2:
             raise ValueError("with a transmitter for each terminal, a frame needs the bits of both")
@@ -61,7 +61,7 @@ def call_channel(
     dimensions: int | None,
     csi: str | None,
 ) -> tuple[Tensor, Tensor | None]:
-    """Each terminal's tones [frames, symbols] or vectors to y and the gains.
+    """Maps each terminal's tones [frames, symbols] or vectors to y and the gains.
 
     `dimensions` is None if the likelihood is the user's too, so that y may have any shape. `csi` is
     "none" if the gains are not used, and None if they are passed on as they come.
@@ -90,6 +90,7 @@ def call_channel(
 
 
 def call_likelihood(likelihood: LikelihoodLike, observation: Observation, shape: Shape) -> Tensor:
+    """Returns the likelihood's table, which must have that shape."""
     what = f"the table of the likelihood {name_of(likelihood)}"
     return _logs(what, likelihood(*observation), shape, observation.y.device)
 
@@ -97,23 +98,25 @@ def call_likelihood(likelihood: LikelihoodLike, observation: Observation, shape:
 def call_somap(
     somap: SOMAPLike, observation: Observation, table: Tensor, v: Tensor, at: int, state: State
 ) -> tuple[Tensor, State]:
+    """Returns the saturated extrinsic messages of the iteration `at`, and the next state."""
     output = somap(observation, table, saturate(v), at, state)
     owner = f"the somap {name_of(somap)}"
     z, state = _unpacked(owner, output, "extrinsic", "state")
-    return saturate(_like(v, f"the extrinsic of {owner}", z)), state
+    return saturate(_logs_like(v, f"the extrinsic of {owner}", z)), state
 
 
 def call_decoder(
     decoder: DecoderLike, k: int, channel: Tensor, state: State, **weights: Tensor
 ) -> tuple[Tensor, Tensor, State]:
+    """Runs one step. Returns the k posteriors, the codeword's extrinsics, and the next state."""
     output, owner = decoder.step(channel, state, **weights), f"the decoder {name_of(decoder)}"
     posterior, extrinsic, state = _unpacked(owner, output, "posterior", "extrinsic", "state")
-    posterior = _like(channel[:, :1].expand(-1, k, -1), f"the posterior of {owner}", posterior)
-    return posterior, _like(channel, f"the extrinsic of {owner}", extrinsic), state
+    posterior = _logs_like(channel[:, :1].expand(-1, k, -1), f"the posterior of {owner}", posterior)
+    return posterior, _logs_like(channel, f"the extrinsic of {owner}", extrinsic), state
 
 
 def call_convergence_test(decoder: object, state: State, llr: Tensor) -> Tensor | None:
-    """None if the decoder has no test of its own."""
+    """Returns which frames have converged, or None if the decoder has no test of its own."""
     if not hasattr(decoder, "has_converged"):
         return None
     done, what = decoder.has_converged(state), f"has_converged of the decoder {name_of(decoder)}"
@@ -131,6 +134,7 @@ def call_receiver(receiver: ReceiverLike, observation: Observation, truth: Tenso
 
 
 def _unpacked(owner: str, output: object, *names: str) -> Sequence[Tensor]:
+    """Checks that a part returned one value for each of the names."""
     if not isinstance(output, tuple | list) or len(output) != len(names):
         given = f"{len(output)} values" if isinstance(output, tuple | list) else name_of(output)
         raise ValueError(f"{owner} must return ({', '.join(names)}), got {given}")
@@ -138,12 +142,13 @@ def _unpacked(owner: str, output: object, *names: str) -> Sequence[Tensor]:
 
 
 def _logs(what: str, x: Tensor, shape: Shape, device: torch.device) -> Tensor:
-    """LLRs or log-likelihoods, in at least float32."""
+    """Checks LLRs or log-likelihoods, and returns them in at least float32."""
     check_output(what, x, shape, device)
     if not x.is_floating_point():
         raise ValueError(f"{what} must hold floating-point log values, got {x.dtype}")
     return as_llrs(what, x)
 
 
-def _like(expected: Tensor, what: str, x: Tensor) -> Tensor:
+def _logs_like(expected: Tensor, what: str, x: Tensor) -> Tensor:
+    """As `_logs`, with the shape, device and precision of `expected`."""
     return _logs(what, x, expected.shape, expected.device).to(expected.dtype)

@@ -1,4 +1,8 @@
-"""Estimates the noise density and the terminals' energies from a frame of y, at any scale."""
+"""Estimates the noise density and the terminals' energies from a frame of y, at any scale.
+
+FSK shows both in the powers of its tones, once any leakage is taken out: see `estimate_levels`.
+For other points, `fitted_levels` maximizes the frame's likelihood.
+"""
 
 import itertools
 import math
@@ -13,28 +17,30 @@ from twrc_torch.channel.impairments import leakage
 from twrc_torch.channel.model import SignalModel
 from twrc_torch.kernels import stand_ins
 
-_LEAST = 1e-7  # of a tone's mean power; it keeps a noiseless frame finite
+_LEAST_N0 = 1e-7  # of a tone's mean power; it keeps a noiseless frame finite
 _FEW_TONES = 8  # with more, all but the strongest are taken to be empty
 _BURST = 6.0  # times the usual power of the tones that must be empty
 _MAX_LEAKY_ORDER = 16  # beyond it, leakage reaches too few of the tones to matter
-_TESTED, _FITTED = 384, 192  # symbols
-_OFFSETS = (-0.36, -0.24, -0.12, 0.0, 0.12, 0.24, 0.36)
-_RIDGE = 1e-3
+_TESTED_SYMBOLS, _FITTED_SYMBOLS = 384, 192  # for leakage, and for its offsets
+_OFFSETS = (-0.36, -0.24, -0.12, 0.0, 0.12, 0.24, 0.36)  # tone spacings, tried first
+_RIDGE = 1e-3  # keeps least squares solvable when both terminals share a tone
 _ENTRIES_AT_ONCE = 2**19
 _MOST_ENTRIES = 2**18  # of a frame's tables; fewer symbols are used if it has more
 _LEAST_SYMBOLS = 256
-_STEPS = 11  # of a search, which then knows the place to 1% of its reach
+_SEARCH_STEPS = 11  # after which a search knows the place to 1% of its reach
 _BY_CHANCE = 3.0  # nats that unequal energies must gain
 
 
 class Levels(NamedTuple):
+    """The estimates for each frame."""
+
     n0: Tensor  # [frames], of the noise alone, and outside bursts
     energy: Tensor  # [frames, terminals], the larger first
     disturbance: Tensor  # [frames, symbols or 1], N0 with whatever else reaches an empty tone
 
 
 def estimate_levels(y: Tensor, terminals: int = 2, n0: Tensor | None = None) -> Levels:
-    """From y [frames, symbols, M], whatever the fading. A known `n0` [frames] is kept.
+    """The levels of FSK's y [frames, symbols, M], in any fading. A known `n0` [frames] is kept.
 
     With no CSI nothing says which terminal is which, and the XOR does not depend on it.
     """
@@ -52,12 +58,12 @@ def estimate_levels(y: Tensor, terminals: int = 2, n0: Tensor | None = None) -> 
 
 
 def estimate_energies(y: Tensor, n0: Tensor, terminals: int = 2) -> Tensor:
-    """[frames, terminals], for a channel with no bursts or offsets."""
+    """The energies [frames, terminals], larger first, on a channel with no bursts or offsets."""
     return _Moments(_Tones.of(y), torch.ones_like(y.real[..., 0])).energies(n0, terminals)
 
 
 class _Tones(NamedTuple):
-    """Each is [frames, M, symbols], since torch is slow on a short last axis."""
+    """The parts of y, each [frames, M, symbols], since torch is slow on a short last axis."""
 
     real: Tensor
     imaginary: Tensor
@@ -70,7 +76,7 @@ class _Tones(NamedTuple):
 
 
 class _Moments:
-    """Means over the symbols that are `used`."""
+    """Each frame's moments of the tones' powers, as means over the symbols that are `used`."""
 
     def __init__(self, tones: _Tones, used: Tensor) -> None:
         power, weights = tones.power, used.to(tones.power)
@@ -93,6 +99,7 @@ class _Moments:
         self.products = mean(total.square()) - self.squares
 
     def energies(self, n0: Tensor, terminals: int) -> Tensor:
+        """The energies [frames, terminals] that explain the moments at this N0, larger first."""
         tones = self.tones
         signal = self.total - tones * n0
         both = (signal - self.interference * (terminals - 1)).maximum(n0 / 100)
@@ -106,7 +113,7 @@ class _Moments:
         return torch.stack([1 + imbalance, 1 - imbalance], -1) * (both / 2).unsqueeze(-1)
 
     def share_below(self, threshold: Tensor, n0: Tensor, terminals: int) -> Tensor:
-        """Of all tones, those that hold a signal and yet lie below; by Nakagami's law."""
+        """The share of all tones that hold a signal and yet lie below, by Nakagami's law."""
         energy, chosen, n0 = self.energies(n0, terminals), 1 / self.order, n0.unsqueeze(-1)
         shared = (energy.sum(-1) + self.order * self.interference).clamp_min(0)
         energy = torch.cat([energy, shared.unsqueeze(-1)], -1)
@@ -125,7 +132,7 @@ class _Moments:
 
 
 def _orthogonal_levels(tones: _Tones, terminals: int, n0: Tensor | None) -> tuple[Levels, Tensor]:
-    """And which symbols [frames, symbols] they come from."""
+    """Returns the levels if no tone leaks, and a mask [frames, symbols] of the symbols used."""
     floor, (_, order, symbols) = _floor(tones.power, terminals), tones.power.shape
     heard = tones.power.sum(1) > 0  # not so where samples were lost
     sample = slice(None, None, max(symbols // 200, 1))
@@ -167,39 +174,39 @@ def _noise_density(power: Tensor, used: Tensor, moments: _Moments, terminals: in
     below = (ranks + 1) / (order * moments.count + 1)
 
     mean = (moments.total / moments.tones).clamp_min(1e-30)
-    n0 = (threshold / math.log(4)).maximum(_LEAST * mean)
+    n0 = (threshold / math.log(4)).maximum(_LEAST_N0 * mean)
     for _ in range(3):
         signals = moments.share_below(threshold, n0, terminals)
         n0 = threshold / -torch.log1p(-((below - signals) / empty).clamp(0.05, 0.95))
-        n0 = n0.clamp(_LEAST * mean, mean)
+        n0 = n0.clamp(_LEAST_N0 * mean, mean)
     return n0
 
 
 def _has_leakage(tones: _Tones, terminals: int, quiet: Tensor) -> Tensor:
-    """[frames], from the parts of y [frames, M, symbols] in the symbols that have no burst.
+    """Whether each frame's tones leak into their neighbours, judged by its `quiet` symbols.
 
     Noise beside a strong tone has any phase, and leakage has that tone's own.
     """
-    real, imaginary, power = (x[..., :_TESTED] for x in tones)
+    real, imaginary, power = (x[..., :_TESTED_SYMBOLS] for x in tones)
     if not terminals < power.shape[1] <= _MAX_LEAKY_ORDER:
         return torch.zeros(len(power), dtype=torch.bool)
     in_phase = real[:, 1:] * real[:, :-1] + imaginary[:, 1:] * imaginary[:, :-1]
     alignment = 2 * in_phase.square() / (power[:, 1:] * power[:, :-1] + 1e-30) - 1
     strong = power > power.mean(1, keepdim=True) / 2
-    pairs = (strong[:, 1:] ^ strong[:, :-1]) & quiet[:, None, :_TESTED]
+    pairs = (strong[:, 1:] ^ strong[:, :-1]) & quiet[:, None, :_TESTED_SYMBOLS]
     weights = (power[:, 1:] - power[:, :-1]).abs() * pairs
     return (alignment * weights).sum((1, 2)) > 3.5 * (weights.square().sum((1, 2)) / 2).sqrt()
 
 
 def _without_leakage(y: Tensor, terminals: int) -> Tensor:
     """The y [frames, symbols, M] that the same gains and noise would give with no offsets."""
-    entries = max(_FITTED * len(_OFFSETS) ** 2 // 2, y.shape[1]) * y.shape[2] ** 2
+    entries = max(_FITTED_SYMBOLS * len(_OFFSETS) ** 2 // 2, y.shape[1]) * y.shape[2] ** 2
     pieces = y.split(max(_ENTRIES_AT_ONCE // entries, 1))
-    return torch.cat([_cleaned(x, _offsets(x[:, :_FITTED], terminals)) for x in pieces])
+    return torch.cat([_cleaned(x, _offsets(x[:, :_FITTED_SYMBOLS], terminals)) for x in pieces])
 
 
 def _offsets(y: Tensor, terminals: int) -> Tensor:
-    """[frames, terminals]: the best of a grid, and then of ever closer neighbours."""
+    """The carrier offsets [frames, terminals]: the best of a grid, then of closer neighbours."""
     grid = y.real.new_tensor(list(itertools.combinations_with_replacement(_OFFSETS, terminals)))
     around = y.real.new_tensor(list(itertools.product((-1, 0, 1), repeat=terminals)))
     total = power_of(y).sum(-1).unsqueeze(1)
@@ -231,17 +238,20 @@ class _LeastSquares:
 
     @property
     def explained(self) -> Tensor:
+        """The power of y that each pair of tones accounts for."""
         (first, second), inverse = self.seen, self.inverse
         cross = (first[0] * second[0]).addcmul_(first[1], second[1]).mul_(2 * inverse[2])
         cross.addcmul_(inverse[0], first.square().sum(0))
         return cross.addcmul_(inverse[1], second.square().sum(0))
 
     def gains(self) -> list[Tensor]:
+        """Each terminal's gain, for each pair of tones."""
         (first, second), inverse = (torch.complex(*x) for x in self.seen), self.inverse
         return [inverse[0] * first + inverse[2] * second, inverse[2] * first + inverse[1] * second]
 
 
 def _cleaned(y: Tensor, offsets: Tensor) -> Tensor:
+    """Moves each symbol's likeliest signals back onto their own tones, and keeps the noise."""
     fit = _LeastSquares(y, offsets)
     explained = fit.explained
     pair = explained.flatten(1, 2).argmax(1, keepdim=True)
@@ -261,7 +271,7 @@ def _cleaned(y: Tensor, offsets: Tensor) -> Tensor:
 def fitted_levels(
     y: Tensor, model: SignalModel, n0: Tensor | None, gains: Tensor | None, knows_energy: bool
 ) -> Levels:
-    """From y [frames, symbols, D]. The energies are in the order of the terminals.
+    """The likeliest levels of y [frames, symbols, D], with the energies in the terminals' order.
 
     Args:
         n0: [frames], if it is known.
@@ -285,6 +295,7 @@ def fitted_levels(
 
 
 def _shares(log_ratio: Tensor) -> Tensor:
+    """Two shares [..., 2] of mean 1, whose ratio has that logarithm."""
     return 2 * torch.stack([log_ratio, -log_ratio], dim=-1).sigmoid()
 
 
@@ -314,11 +325,11 @@ class _Fit:
 
         if self.known_n0 is not None:
             return self.known_n0
-        return density(_best(lambda x: self(density(x), shares), self.power * 0 + 5.5, 7.5))
+        return density(_argmax(lambda x: self(density(x), shares), self.power * 0 + 5.5, 7.5))
 
     def best_ratio(self, n0: Tensor, around: Tensor, reach: float) -> Tensor:
         """The likeliest log ratio of the two energies within reach."""
-        return _best(lambda x: self(n0, _shares(x)), around, reach)
+        return _argmax(lambda x: self(n0, _shares(x)), around, reach)
 
     def awgn_ratio(self) -> Tensor:
         """The likeliest log ratio of the two energies on the channel awgn.
@@ -365,13 +376,13 @@ class _Fit:
         return (top.double() + total.log()).sum((1, 2, 3)) - constant
 
 
-def _best(score: Callable[[Tensor], Tensor], around: Tensor, reach: float) -> Tensor:
+def _argmax(score: Callable[[Tensor], Tensor], around: Tensor, reach: float) -> Tensor:
     """For each frame, where within reach `score` is largest. By golden-section search."""
     golden = (math.sqrt(5) - 1) / 2
     near, far = around - reach, around + reach
     best = near.lerp(far, golden)
     top = score(best)
-    for _ in range(_STEPS):
+    for _ in range(_SEARCH_STEPS):
         tried = far.lerp(near, golden)
         value = score(tried)
         wins = value > top

@@ -1,4 +1,4 @@
-"""The analytic likelihoods by name, and those of signals that are not orthogonal."""
+"""The analytic likelihoods by name, those of signals that are not orthogonal, and a wrapper."""
 
 from typing import Any
 
@@ -50,7 +50,10 @@ LIKELIHOODS: dict[str, type[ToneLikelihood]] = {
 
 
 class ConstellationLikelihood(AnalyticLikelihood):
-    """With known gains, or with no CSI in Rayleigh fading, or on the channel whose gains are 1."""
+    """The likelihood of points other than FSK's.
+
+    It is exact with known gains, with no CSI in Rayleigh fading, and on the channel awgn.
+    """
 
     constellation: Any
 
@@ -86,18 +89,13 @@ class ConstellationLikelihood(AnalyticLikelihood):
         return table if self.terminals == 2 else table.squeeze(-1)
 
     def _gains(self, y: Tensor, gains: Tensor | None, energy: Tensor) -> Tensor:
+        """The checked gains [..., 2] with any signs. Without CSI they are those of awgn."""
         if not self.needs_gains:
             gains = steady_gains(energy[..., : self.terminals])
         gains = as_gains(gains, y, "a likelihood with CSI", self.terminals)
         if not gains.is_complex():
             raise TypeError(f"csi 'full' needs complex gains, got {gains.dtype}")
         return self.with_signs(gains)
-
-
-def dimensions_for(likelihood: object, order: int) -> int:
-    """The last axis of the y that a stock likelihood takes."""
-    sizes = (getattr(part, "dimensions", None) for part in modules_in(likelihood))
-    return next(filter(None, sizes), order)
 
 
 class OracleLikelihood(Modelled):
@@ -297,7 +295,15 @@ def log_likelihood(
     return module(y, n0, gains)
 
 
+def dimensions_for(likelihood: object, order: int) -> int:
+    """The size of the last axis of the y that a stock likelihood takes."""
+    sizes = (getattr(part, "dimensions", None) for part in modules_in(likelihood))
+    return next(filter(None, sizes), order)
+
+
 class AssumedNoise(nn.Module):
+    """Tells a likelihood that the noise density is `scale` times the true one."""
+
     def __init__(self, likelihood: nn.Module, scale: float) -> None:
         super().__init__()
         self.likelihood, self.scale = likelihood, scale

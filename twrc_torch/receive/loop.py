@@ -47,7 +47,7 @@ from twrc_torch.transmit.transmitter import (
     transmitters_in,
 )
 
-_ready_for_capture: set[tuple[object, ...]] = set()
+_ready_for_capture: set[tuple[object, ...]] = set()  # the calls whose kernels have all run once
 
 
 class Decoded(NamedTuple):
@@ -79,6 +79,8 @@ class Decoded(NamedTuple):
 
 
 class _PairFields(NamedTuple):
+    """A subclass cannot add a field to a NamedTuple, so this repeats those of `Decoded`."""
+
     llr: Tensor
     iterations: Tensor
     converged: Tensor
@@ -113,7 +115,7 @@ register_for_export(DecodedPair)
 
 
 class LoopSettings(NamedTuple):
-    """As the receivers take them."""
+    """The receivers' arguments of the same names."""
 
     iterations: int
     feedback: bool
@@ -187,11 +189,12 @@ class IterativeLoop(nn.Module):
 
     @property
     def width(self) -> int:
-        """Of a message: an LLR, or three numbers for a pair of bits."""
+        """The numbers in a message: one LLR, or three for a pair of bits."""
         return 3 if self.kind == "joint" else 1
 
     @property
     def decoders(self) -> list[DecoderLike]:
+        """The decoder of each codeword."""
         return [self.decoder, getattr(self, "second_decoder", self.decoder)][: self.codewords]
 
     @property
@@ -200,7 +203,7 @@ class IterativeLoop(nn.Module):
 
     @property
     def twins(self) -> list[loop_ops.Twin]:
-        """Empty unless one kernel can stand in for the SOMAP and the decoders."""
+        """The decoders' twins, if one kernel can stand in for the whole loop; or else nothing."""
         return stand_ins.twins_of(self.decoders, self.k) if self.has_stock_somap else []
 
     def unrolled(
@@ -250,6 +253,7 @@ class IterativeLoop(nn.Module):
         state: State,
         weights: Tensor | None,
     ) -> tuple[Tensor, Tensor, State]:
+        """Runs one codeword's Π⁻¹, decoder and Π, in one kernel if it can."""
         twins = stand_ins.twins_of([decoder], self.k)
         if isinstance(decoder, TurboDecoder) and (
             chosen := stand_ins.kernels_for_twins(self.backend, twins, z, has_gradient=True)
@@ -260,6 +264,7 @@ class IterativeLoop(nn.Module):
         return through_decoder(step, z, state, weights, positions, self.codeword_length)
 
     def _has_converged(self, llr: Tensor, state: Any, sure_llr: float) -> Tensor:
+        """Whether all of a frame's codewords have, by their decoder's test or by `sure_llr`."""
         states = [state] if self.codewords == 1 else state
         llrs, verdicts = llr.chunk(self.codewords, 1), []
         for decoder, own_state, own in zip(self.decoders, states, llrs, strict=True):
@@ -268,6 +273,7 @@ class IterativeLoop(nn.Module):
         return functools.reduce(torch.logical_and, verdicts)
 
     def weights_by_iteration(self, like: Tensor) -> Sequence[Tensor | None]:
+        """Each iteration's row of weights, or None, on the device and in the dtype of `like`."""
         table = self._weight_table(like)
         return [None] * self.iterations if table is None else table.unbind()
 
@@ -294,7 +300,7 @@ class IterativeLoop(nn.Module):
         return DecodedPair(xor, used, converged, past if history else None, both)
 
     def bit_errors(self, evidence: Evidence, truth: Tensor) -> Tensor:
-        """Wrong bits [frames, iterations]. `truth` is compared with finished outputs only."""
+        """Counts wrong bits [frames, iterations]. `truth` meets only finished outputs."""
         check_output("the true bits", truth, (len(metrics_of(evidence)), self.k))
         return self._outputs(evidence, _Request("decisions", self.early_stop, truth)).errors
 
@@ -377,6 +383,8 @@ class IterativeLoop(nn.Module):
 
 
 class _NoDecoder(nn.Module):
+    """The decoder of uncoded bits, which passes them on and feeds nothing back."""
+
     def step(self, channel: Tensor, state: None) -> tuple[Tensor, Tensor, None]:
         return channel, torch.zeros_like(channel), None
 
@@ -384,7 +392,10 @@ class _NoDecoder(nn.Module):
 def _decoder_for(
     transmitter: Transmitter, given: DecoderLike | None, max_log: bool, min_sum: bool, backend: str
 ) -> DecoderLike | None:
-    """An encoder with a `step` is its own decoder. Uncoded bits have None."""
+    """The decoder of a transmitter's code, or None if it has none.
+
+    That is the given one, or an encoder that has a `step`, or else the turbo decoder.
+    """
     encoder = transmitter.encoder
     decoder = encoder if given is None and hasattr(encoder, "step") else given
     if min_sum and not (isinstance(decoder, LDPCCode) and "step" not in vars(decoder)):
@@ -411,6 +422,7 @@ def _decoder_for(
 
 
 def _check_weights(weights: IterationWeights, decoders: Sequence[object], iterations: int) -> None:
+    """Refuses weights that do not fit these decoders or this many iterations."""
     for decoder in decoders:
         if not isinstance(decoder, TurboDecoder | LDPCCode):
             raise ValueError("iteration weights need the turbo decoder or an LDPC code")

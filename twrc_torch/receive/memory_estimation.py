@@ -26,7 +26,10 @@ Fit = Callable[[Tensor], Tensor]  # scores a memory [frames, symbols, 2] for eac
 
 
 def pair_like(like: Tensor, first: complex, second: complex) -> Tensor:
-    """Made on its device: an upload would make the host wait, and cannot be in a CUDA graph."""
+    """The two numbers as a tensor [2] of the same kind as `like`.
+
+    It is made on the device: an upload would make the host wait, and cannot be in a CUDA graph.
+    """
     return torch.stack([like.new_full((), first), like.new_full((), second)])
 
 
@@ -52,14 +55,16 @@ def own_correlations(y: Tensor, n0: Tensor, centres: tuple[float, float] = (0, 0
 
 
 def distance(first: _Cycles, second: float) -> _Cycles:
-    """Between two frequencies in cycles a symbol, around the circle."""
+    """How far apart two frequencies are, in cycles a symbol and around the circle."""
     return abs((first - second + 0.5) % 1 - 0.5)
 
 
 class _Guess(NamedTuple):
+    """A guess of each frame's memory."""
+
     goes_on: Tensor  # [frames, symbols], False where a block starts
-    kept: Tensor  # [frames, 1]
-    turns: Tensor  # [frames, 2]
+    kept: Tensor  # [frames, 1], the size of the correlation
+    turns: Tensor  # [frames, 2], each terminal's phasor for one symbol
 
     @property
     def memory(self) -> Tensor:
@@ -76,6 +81,7 @@ class _Search:
         self._scores = self._fit(self.best.memory)
 
     def offer(self, loss: float | None = None, **changes: Tensor) -> None:
+        """Tries the best guess with these changes, and keeps it for the frames that it suits."""
         if loss is not None:
             changes["kept"] = torch.full_like(self.best.kept, 1 - loss)
         guess = self.best._replace(**changes)
@@ -85,7 +91,7 @@ class _Search:
         self._scores = self._scores.maximum(scores)
 
     def offer_shapes(self, goes_on: Tensor) -> None:
-        """Every loss, with those blocks and with none."""
+        """Tries every loss, with those blocks and with none."""
         has_no_blocks = has_values(goes_on) and goes_on.all()
         shapes = [goes_on] if has_no_blocks else [goes_on, torch.ones_like(goes_on)]
         for shape, loss in itertools.product(shapes, _LOSSES):
@@ -93,7 +99,7 @@ class _Search:
 
 
 def estimate_memory(y: Tensor, fit: Fit, seeks_gap: bool = False) -> Tensor:
-    """[frames, symbols, 2] for y [frames, symbols, M] with no signature.
+    """The memory [frames, symbols, 2] of y [frames, symbols, M] with no signature.
 
     The sum of y cannot tell a gap between the carriers from fading, so it is found by trying.
     """
@@ -111,7 +117,7 @@ def estimate_memory(y: Tensor, fit: Fit, seeks_gap: bool = False) -> Tensor:
 
 
 def estimate_signed_memory(y: Tensor, own_turns: Tensor, fit: Fit) -> Tensor:
-    """The same with a signature, whose signs are in `own_turns` [frames, 2] and in the result."""
+    """As `estimate_memory`, with a signature. `own_turns` [frames, 2] and the result have signs."""
     search = _Search(y, own_turns, fit)
     search.offer_shapes(blocks := _within_blocks(y, lag=2))
     # Short blocks blur the spectrum that the turns come from, and blocks of two leave it flat.

@@ -24,12 +24,12 @@ from twrc_torch.receive.tones import NoCSILikelihood, as_gains, as_observation
 from twrc_torch.transmit.constellations import Constellation, constellation_in, other_than_fsk
 
 MAX_NEURAL_ORDER = 32
-_ANALYTIC_FLOOR = -60.0
+_ANALYTIC_FLOOR = -60.0  # of a log-probability that the network corrects
 
 # Each tracker's correlation, and half the difference of the two carriers in cycles a symbol.
 _TRACKERS = ((0.998, 0.0), (0.985, 0.0), (0.93, 0.0), (0.98, 0.015), (0.98, 0.03), (0.98, 0.045))
 _EXPERTS = len(_TRACKERS) + 1  # and the likelihood for no memory
-_FLOOR = -30.0
+_EXPERT_FLOOR = -30.0  # of an expert's log-likelihood, below its best
 _LEAST_TRACKED_N0 = 5e-4  # of the energy; below it, what an offset leaks would pass for a tone
 _WINDOW = 7  # symbols
 _FRAMES_IN_CACHE, _FRAMES_ON_GPU = 8, 1024
@@ -180,6 +180,7 @@ class NeuralLikelihood(Modelled):
         return features
 
     def _network(self, features: Tensor) -> Tensor:
+        """Residual layers. With pooling, a summary of the frame scales and shifts each one."""
         if self.pooling:
             if features.dim() < 2:
                 raise ValueError(
@@ -199,6 +200,7 @@ class NeuralLikelihood(Modelled):
 def _dimensions(
     order: int, given: int | None, constellation: Constellation | None, correction: bool
 ) -> int:
+    """Checks D against the points that are sent, which also give its default."""
     own_order = constellation.order if constellation else order
     own_size = constellation.dimensions if constellation else order
     size = check_integer("dimensions", own_size if given is None else given, 1, MAX_DIMENSIONS)
@@ -279,14 +281,17 @@ class MemoryLikelihood(Modelled):
         return pairs[..., place].reshape(*y.shape, self.order)
 
     def _of_pairs(self, frames: Tracked, low: Tensor, high: Tensor) -> Tensor:
+        """The table [frames, symbols, pairs] for the unordered pairs of tones (low, high)."""
         opinions, fits = self._experts(frames, low, high)
         power = (power_of(frames.y) / frames.n0.unsqueeze(-1)).clamp_max(1e3).log1p() - 1.5
         opinions, fits, power, n0 = (x.to(self.trust) for x in (opinions, fits, power, frames.n0))
         return self._network(opinions, fits, power, n0, low, high).to(frames.n0.dtype)
 
     def _experts(self, frames: Tracked, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-        """Each one's log-posterior of the unordered pairs [frames, symbols, pairs, experts], and
-        its log density of the symbol over that with no memory [frames, symbols, experts].
+        """Returns each expert's opinions and fits.
+
+        Its opinions [frames, symbols, pairs, experts] are log-posteriors of the unordered pairs.
+        Its fits [frames, symbols, experts] are each symbol's log density over that with no memory.
         """
         kept, apart = torch.stack([pair_like(frames.n0, *x) for x in _TRACKERS], dim=1)
         own = kept.unsqueeze(-1) * torch.exp(2j * torch.pi * torch.stack([apart, -apart], dim=-1))
@@ -296,7 +301,7 @@ class MemoryLikelihood(Modelled):
         tables = torch.cat([tracked, self.memoryless(frames.y, frames.n0)]).flatten(-2)
         tables = tables.unflatten(0, (_EXPERTS, -1)).permute(3, 1, 2, 0).contiguous()
         top = tables.detach().amax(0)
-        shares = (tables - top).clamp_min(_FLOOR).exp()
+        shares = (tables - top).clamp_min(_EXPERT_FLOOR).exp()
         total = shares.sum(0)
         either = (shares[low * self.order + high] + shares[high * self.order + low]) / (2 * total)
         fits = top + total.log()
@@ -305,6 +310,7 @@ class MemoryLikelihood(Modelled):
     def _network(
         self, opinions: Tensor, fits: Tensor, power: Tensor, n0: Tensor, low: Tensor, high: Tensor
     ) -> Tensor:
+        """Mixes the experts' opinions by how well they fit, and corrects the mixture."""
         silu, mean = nn.functional.silu, fits.mean(1, keepdim=True)
         behind = mean - mean.amax(-1, keepdim=True)
         snr = (-n0.log().mean(1) - 3).clamp(-3, 3)[:, None, None]

@@ -43,7 +43,7 @@ from twrc_torch.receive.tones import AnalyticLikelihood, ToneLikelihood
 from twrc_torch.receive.weights import IterationWeights
 from twrc_torch.transmit.transmitter import Transmitter, as_one, transmitters_in
 
-MAX_JOINT_ORDER, MAX_SEPARATE_ENTRIES = 32, 2**27  # of a frame's tables
+MAX_JOINT_ORDER, MAX_SEPARATE_ENTRIES = 32, 2**27  # the entries are those of a frame's tables
 
 
 class Receiver(Modelled):
@@ -67,7 +67,7 @@ class Receiver(Modelled):
 
     @property
     def has_analytic_likelihood(self) -> bool:
-        """Asked at every call, since a hook may be added at any time."""
+        """Whether a stock formula gives the table. A hook may change that at any time."""
         return any(runs_as(self.likelihood, x) for x in (ToneLikelihood, ConstellationLikelihood))
 
     def forward(
@@ -87,7 +87,7 @@ class Receiver(Modelled):
         return bounded(self._unbounded_table(y, n0, gains))
 
     def _unbounded_table(self, y: Tensor, n0: float | Tensor, gains: Tensor | None) -> Tensor:
-        self._check(y)
+        self._check_y(y)
         symbols, order = self.frame_shape
         shape: Shape = (..., symbols, *[order] * self.terminals)
         return call_likelihood(self.likelihood, Observation(y, n0, gains), shape)
@@ -99,7 +99,7 @@ class Receiver(Modelled):
         if not self.loop.has_stock_somap:
             return self._observed(y, n0, gains)
         if self.terminals == 2 and self.loop.kind == "xor" and self.has_analytic_likelihood:
-            self._check(y)
+            self._check_y(y)
             classes = cast(AnalyticLikelihood, self.likelihood).xor_classes(y, n0, gains)
         else:
             table = self._unbounded_table(y, n0, gains)
@@ -109,6 +109,7 @@ class Receiver(Modelled):
     def _observed(
         self, y: Tensor, n0: float | Tensor, gains: Tensor | None
     ) -> tuple[Observed, torch.Size]:
+        """The evidence for a SOMAP that gets the observation as well as the table."""
         table = self.table(y, n0, gains)
         batch = table.shape[: -1 - self.terminals]
         if isinstance(n0, Tensor) and n0.dim():
@@ -119,13 +120,34 @@ class Receiver(Modelled):
         check_frames_first(f"for the somap {name_of(self.loop.somap)}, y", observed, batch)
         return map_frames(lambda x: x.reshape(-1, *x.shape[len(batch) :]), observed), batch
 
-    def _check(self, y: Tensor) -> None:
+    def _check_y(self, y: Tensor) -> None:
+        """Only an analytic likelihood fixes the shape of y."""
         check_tensor("y", y)
         if self.has_analytic_likelihood:
             symbols, order = self.frame_shape
             size = dimensions_for(self.likelihood, order)
             if y.shape[-2:] != (symbols, size):
                 raise ValueError(f"y must have shape [..., {symbols}, {size}], got {list(y.shape)}")
+
+
+def _check_signal(transmitter: TransmitterLike, decoder: str) -> None:
+    """Refuses a number of transmitters, or an order, that this decoder cannot take."""
+    is_pair = len(transmitters_in(transmitter)) == 2
+    if decoder == "separate" and not is_pair:
+        raise ValueError(
+            "decoder separate needs a tuple of two transmitters with different interleaver seeds, "
+            "got one"
+        )
+    if decoder != "separate" and is_pair:
+        raise ValueError(f"two transmitters need decoder separate, got {decoder}")
+    order, symbols = transmitter.order, transmitter.symbols
+    if decoder == "joint" and order > MAX_JOINT_ORDER:
+        raise ValueError(f"joint decoding needs an order up to {MAX_JOINT_ORDER}, got {order}")
+    if decoder == "separate" and symbols * order**2 > MAX_SEPARATE_ENTRIES:
+        raise ValueError(
+            f"separate decoding needs symbols × order² up to {MAX_SEPARATE_ENTRIES}, got "
+            f"{symbols} symbols and order {order}"
+        )
 
 
 class RelayReceiver(Receiver):
@@ -203,25 +225,6 @@ class RelayReceiver(Receiver):
             check_rules({"code": "LDPC", "decoder": decoder})
         super().__init__(sender, likelihood, loop)
         self.assume(model)
-
-
-def _check_signal(transmitter: TransmitterLike, decoder: str) -> None:
-    is_pair = len(transmitters_in(transmitter)) == 2
-    if decoder == "separate" and not is_pair:
-        raise ValueError(
-            "decoder separate needs a tuple of two transmitters with different interleaver seeds, "
-            "got one"
-        )
-    if decoder != "separate" and is_pair:
-        raise ValueError(f"two transmitters need decoder separate, got {decoder}")
-    order, symbols = transmitter.order, transmitter.symbols
-    if decoder == "joint" and order > MAX_JOINT_ORDER:
-        raise ValueError(f"joint decoding needs an order up to {MAX_JOINT_ORDER}, got {order}")
-    if decoder == "separate" and symbols * order**2 > MAX_SEPARATE_ENTRIES:
-        raise ValueError(
-            f"separate decoding needs symbols × order² up to {MAX_SEPARATE_ENTRIES}, got "
-            f"{symbols} symbols and order {order}"
-        )
 
 
 class TerminalReceiver(Receiver):

@@ -14,7 +14,8 @@ from twrc_torch.algorithms.somap import class_priors, pair_classes
 from twrc_torch.kernels import backends, stand_ins
 from twrc_torch.protocols import LikelihoodLike, Observation, SOMAPLike
 
-# Iterations, and later every tenth. Most frames are done before the first, and need no help.
+# The iterations in which a table is refined: these from a decoder's first on, and from 30 every
+# tenth. Most frames are done before the first, and need no help.
 FIRST_REFINED = {"xor": 7, "joint": 10, "separate": 10}
 _REFINED_AT = frozenset({7, 10, 13, 17, 22})
 
@@ -43,7 +44,7 @@ class SOMAP(nn.Module):
         self, observation: Observation, table: Tensor, prior: Tensor, iteration: int, state: State
     ) -> tuple[Tensor, State]:
         """Returns extrinsic LLRs in the shape of `prior`, and `state` as it came."""
-        kind = kind_of(table, prior)
+        kind = _kind_of(table, prior)
         check_logs("table", table)  # a NaN in it also shows in the classes, which are fewer
         classes = as_llrs("table", classes_of(table.to(prior.dtype), *kind, self.backend))
         return demap(classes, prior, self.backend), state
@@ -69,7 +70,7 @@ def somap(log_likelihood: Tensor, prior: Tensor, backend: str = "auto") -> Tenso
     >>> somap(torch.eye(2) * 3, torch.zeros(1))
     tensor([-3.])
     """
-    return _checked(log_likelihood, prior, (), backend).squeeze(-1)
+    return _checked_demap(log_likelihood, prior, (), backend).squeeze(-1)
 
 
 def pair_somap(log_likelihood: Tensor, prior: Tensor, backend: str = "auto") -> Tensor:
@@ -88,10 +89,10 @@ def pair_somap(log_likelihood: Tensor, prior: Tensor, backend: str = "auto") -> 
     >>> pair_somap(torch.tensor([[0.0, 1.0], [2.0, 3.0]]), torch.zeros(1, 3))
     tensor([[1., 2., 3.]])
     """
-    return _checked(log_likelihood, prior, (3,), backend)
+    return _checked_demap(log_likelihood, prior, (3,), backend)
 
 
-def kind_of(table: Tensor, prior: Tensor) -> tuple[int, str]:
+def _kind_of(table: Tensor, prior: Tensor) -> tuple[int, str]:
     """The terminals and the decoder, as the shapes of a SOMAP's arguments show them."""
     terminals = table.dim() - prior.dim() + 2
     tones, separate = 2 ** prior.shape[-2], terminals == 2 and prior.shape[-1] == 1
@@ -121,7 +122,8 @@ def demap(classes: Tensor, prior: Tensor, backend: str) -> Tensor:
     return stand_ins.somap(backend, classes, prior, loosest_limit(prior.shape[-1]))
 
 
-def _checked(table: Tensor, prior: Tensor, width: tuple[int, ...], backend: str) -> Tensor:
+def _checked_demap(table: Tensor, prior: Tensor, width: tuple[int, ...], backend: str) -> Tensor:
+    """Checks and broadcasts a user's arguments, and demaps. `width` is the prior's extra axis."""
     table, prior = as_llrs("log_likelihood", table), as_llrs("prior", prior)
     if table.dim() < 2 or table.shape[-1] != table.shape[-2]:
         raise ValueError(f"log_likelihood must have shape [..., M, M], got {list(table.shape)}")
@@ -143,7 +145,10 @@ def _decoder_of(prior: Tensor) -> str:
 
 
 class RefiningSOMAP(nn.Module):
-    """Calls `likelihood(y, n0, gains, prior)` again now and then, for any of the decoders."""
+    """A SOMAP that now and then renews the table from the decoder's beliefs, for any decoder.
+
+    It calls `likelihood(y, n0, gains, prior)`, and its state is the latest table's classes.
+    """
 
     def __init__(self, likelihood: Callable[..., Tensor], *, backend: str = "auto") -> None:
         super().__init__()
@@ -157,13 +162,13 @@ class RefiningSOMAP(nn.Module):
         iteration: int,
         state: Tensor | None,
     ) -> tuple[Tensor, Tensor]:
-        kind = kind_of(table, prior)
+        terminals, decoder = _kind_of(table, prior)
         is_due = iteration in _REFINED_AT or (iteration >= 30 and iteration % 10 == 0)
-        if is_due and iteration >= FIRST_REFINED[kind[1]]:
-            beliefs = class_priors(prior)[..., _class_of_entries(table, *kind)]
+        if is_due and iteration >= FIRST_REFINED[decoder]:
+            beliefs = class_priors(prior)[..., _class_of_entries(table, terminals, decoder)]
             table, state = self.likelihood(*observation, beliefs), None
         if state is None:
-            state = classes_of(table.to(prior.dtype), *kind, self.backend)
+            state = classes_of(table.to(prior.dtype), terminals, decoder, self.backend)
         return stand_ins.somap(self.backend, state, prior, LLR_LIMIT), state
 
 
@@ -180,7 +185,7 @@ def _class_of_entries(table: Tensor, terminals: int, decoder: str) -> Tensor:
 def somap_for(
     likelihood: LikelihoodLike, given: SOMAPLike | None, refines: bool, backend: str
 ) -> SOMAPLike | None:
-    """None stands for the plain SOMAP."""
+    """The given SOMAP, or else a refining one if that can help. None stands for the plain one."""
     if given is None and refines and getattr(likelihood, "takes_priors", False):
         return RefiningSOMAP(likelihood, backend=backend)
     return given

@@ -1,4 +1,7 @@
-"""Early stopping: frames that have converged leave the loop, and their outputs are gathered."""
+"""What the loop holds for each frame, and early stopping.
+
+Frames that have converged leave the loop, and their outputs are gathered.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
@@ -15,11 +18,13 @@ _Nested = TypeVar("_Nested")
 
 
 class Observed(NamedTuple):
+    """The evidence for a SOMAP other than the stock one."""
+
     observation: Observation
     table: Tensor
 
 
-# The stock SOMAP needs only the class metrics [frames, symbols, M^users]; another gets everything.
+# The stock SOMAP needs only the metrics [frames, symbols, classes]; another gets everything.
 Evidence = Tensor | Observed
 
 
@@ -29,9 +34,17 @@ def metrics_of(evidence: Evidence) -> Tensor:
 
 
 def in_precision(evidence: Evidence, dtype: torch.dtype) -> Evidence:
+    """Converts the metrics, and leaves any observation as it is."""
     if isinstance(evidence, Tensor):
         return evidence.to(dtype)
     return evidence._replace(table=evidence.table.to(dtype))
+
+
+def to_precision(x: _Nested, precision: torch.dtype | None) -> _Nested:
+    """Converts a real or complex tensor. Anything else stays as it is, as it does with None."""
+    if precision is None or not isinstance(x, Tensor):
+        return x
+    return x.to(precision.to_complex() if x.is_complex() else precision)  # type: ignore[return-value]
 
 
 def frame_tensors(nested: object) -> list[Tensor]:
@@ -49,6 +62,7 @@ def select_frames(nested: _Nested, index: Tensor) -> _Nested:
 
 
 def check_frames_first(what: str, nested: object, frames: tuple[int, ...]) -> None:
+    """Refuses tensors whose first axes are not those of the frames."""
     for x in frame_tensors(nested):
         if x.shape[: len(frames)] != frames:
             raise ValueError(
@@ -57,15 +71,8 @@ def check_frames_first(what: str, nested: object, frames: tuple[int, ...]) -> No
             )
 
 
-def to_precision(x: _Nested, precision: torch.dtype | None) -> _Nested:
-    """None leaves it as it is."""
-    if precision is None or not isinstance(x, Tensor):
-        return x
-    return x.to(precision.to_complex() if x.is_complex() else precision)  # type: ignore[return-value]
-
-
 class Iteration(NamedTuple):
-    """Of the frames that ran."""
+    """The outputs of one iteration, for the frames that ran in it."""
 
     frames: Tensor  # their numbers
     llr: Tensor  # [frames, codewords · k]
@@ -77,15 +84,16 @@ class EarlyStopping:
     """Keeps track of the frames, while the loop works on fewer and fewer of them."""
 
     def __init__(self, like: Tensor, is_on: bool, names: tuple[str, str]) -> None:
-        self._is_on, self._names = is_on, names  # of the SOMAP and the decoder
+        self._is_on, self._names = is_on, names  # the names of the SOMAP and the decoder
         self._active = torch.arange(like.shape[0], device=like.device)
 
     def record(self, llr: Tensor, done: Tensor, beliefs: Beliefs[Evidence]) -> Iteration:
-        """Takes the outputs of the frames that ran."""
+        """Notes which of the frames that ran are done, and labels their outputs."""
         self._done = done
         return Iteration(self._active, llr, done, beliefs)
 
     def unfinished(self, beliefs: Beliefs[Evidence]) -> Beliefs[Evidence] | None:
+        """The beliefs of the frames that need another iteration, or None if none does."""
         if not self._is_on:
             return beliefs
         for name, state in zip(self._names, beliefs[-2:], strict=True):
@@ -103,7 +111,7 @@ def has_fixed_shapes(x: Tensor) -> bool:
 
 
 class Outputs(NamedTuple):
-    """Those that were not asked for are empty. A frame that has stopped repeats its last."""
+    """The loop's outputs. Those not asked for are empty, and a stopped frame repeats its last."""
 
     llr: Tensor  # [frames, codewords · k]; not asked for if the errors are
     history: Tensor  # [frames, iterations, codewords · k]
@@ -112,7 +120,7 @@ class Outputs(NamedTuple):
     converged: Tensor  # [frames]
 
     def padded(self, iterations: int) -> "Outputs":
-        """For a run that ended before that many."""
+        """Repeats the last iteration's outputs, for a run that ended before that many."""
 
         def longer(x: Tensor) -> Tensor:
             missing = iterations - x.shape[1] if x.shape[1] else 0
@@ -121,13 +129,13 @@ class Outputs(NamedTuple):
         return self._replace(history=longer(self.history), errors=longer(self.errors))
 
     def with_frames(self, frames: Tensor, others: "Outputs") -> "Outputs":
-        """`others` take the place of those frames."""
+        """Replaces the outputs of those frames by `others`."""
         pairs = zip(self, others, strict=True)
         return Outputs(*(x.index_copy(0, frames, new) if x.numel() else x for x, new in pairs))
 
 
 def outputs_of(steps: Iterable[Iteration], keeps_history: bool, truth: Tensor | None) -> Outputs:
-    """Errors are counted if the true bits [frames, k] are given."""
+    """Gathers all frames' outputs. Errors are counted if the true bits [frames, k] are given."""
     frames, llrs, verdicts, history, errors = (list[Tensor]() for _ in range(5))
     bits = None if truth is None else truth.float()
     for step in steps:
@@ -168,7 +176,7 @@ def as_if_stopped(steps: Sequence[Iteration], truth: Tensor | None) -> Outputs:
 
 
 def _wrong_bits(llr: Tensor, truth: Tensor) -> Tensor:
-    """In floats, on which torch is several times as fast as on booleans."""
+    """Counts errors of the codewords' XOR in floats, which are faster in torch than booleans."""
     wrong = truth
     for decisions in llr.detach().sign().clamp_min(0).split(truth.shape[-1], dim=-1):
         wrong = (decisions - wrong).abs()

@@ -62,7 +62,7 @@ class ToneLikelihood(AnalyticLikelihood):
     """A subclass gives `tone_densities`; this class checks the input and builds the table."""
 
     def tone_densities(self, y: Tensor, power: Tensor, n0: Tensor, gains: Tensor) -> Densities:
-        """Those of algorithms/likelihood.py. The gains are given only if it `needs_gains`."""
+        """The densities of algorithms/likelihood.py. It gets gains only if it `needs_gains`."""
         raise NotImplementedError
 
     def forward(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
@@ -97,6 +97,7 @@ class ToneLikelihood(AnalyticLikelihood):
         return combine(self.backend, *self._terms(y, n0, gains))
 
     def _terms(self, y: Tensor, n0: float | Tensor, gains: Tensor | None) -> Sequence[Tensor]:
+        """Checks the input, and returns the power and the three densities, each [..., M]."""
         y, n0 = as_observation(y, n0, self.energy.dtype)
         gains = as_gains(gains, y, "a likelihood with CSI") if self.needs_gains else None
         power = power_of(y) / n0
@@ -191,7 +192,7 @@ class CoherentLikelihood(ToneLikelihood):
 
 
 def steady_gains(energy: Tensor) -> Tensor:
-    """Those of the channel awgn."""
+    """The complex gains of the channel awgn."""
     check_smooth("energy", energy, 0)
     return energy.sqrt() + 0j
 
@@ -199,13 +200,13 @@ def steady_gains(energy: Tensor) -> Tensor:
 def as_observation(
     y: Tensor, n0: float | Tensor, dtype: torch.dtype, of_tones: bool = True
 ) -> tuple[Tensor, Tensor]:
-    """`as_received(y)`, and N0 with an axis for the tones."""
+    """Returns `as_received(y)`, and the checked N0 with an axis for the tones."""
     y = as_received(y, dtype, of_tones)
     return y, as_noise_density(n0, y.real, y.shape[:-1]).unsqueeze(-1)
 
 
 def as_received(y: Tensor, dtype: torch.dtype, of_tones: bool = True) -> Tensor:
-    """Complex y [..., M] in at least the precision `dtype`. Tones come in powers of two."""
+    """Checks complex y [..., M], and widens it to `dtype`. With `of_tones`, M is a power of two."""
     check_tensor("y", y)
     if not y.is_complex():
         raise TypeError(f"y must be complex, got {y.dtype}")

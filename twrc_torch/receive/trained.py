@@ -36,10 +36,11 @@ _KINDS: dict[str, Any] = {
     "weights": IterationWeights,
     "constellation": Constellation,
 }
-_trained: weakref.WeakKeyDictionary[nn.Module, str] = weakref.WeakKeyDictionary()
+_trained: weakref.WeakKeyDictionary[nn.Module, str] = weakref.WeakKeyDictionary()  # digests
 
 
 def mark_as_trained(module: nn.Module) -> None:
+    """Notes the module's present weights, for `is_trained`."""
     _trained[module] = digest_of(module.state_dict())
 
 
@@ -50,11 +51,15 @@ def is_trained(module: nn.Module) -> bool:
 
 
 def uncompiled(module: Any) -> Any:
+    """The module that `torch.compile` wrapped; any other is returned as it is."""
     return getattr(module, COMPILED, module)
 
 
 def spoiled_in(state: State, module: nn.Module) -> list[str]:
-    """Its parameters that are NaN there, or trainable and infinite. A mask may hold -inf."""
+    """The parameters that are NaN in that state, or trainable and infinite.
+
+    A fixed mask may hold -inf.
+    """
     trained = {plain_name(name): p.requires_grad for name, p in module.named_parameters()}
     return [
         key
@@ -64,7 +69,7 @@ def spoiled_in(state: State, module: nn.Module) -> list[str]:
 
 
 def header_for(module: nn.Module, trained_for: dict[str, Any], place: str = "") -> dict[str, Any]:
-    """`place` is the module's name within a receiver."""
+    """The description that goes into a model file. `place` is the module's name in a receiver."""
     module = uncompiled(module)
     cls = parametrize.type_before_parametrizations(module)
     kind = next((name for name, known in _KINDS.items() if cls is known), "custom")
@@ -81,7 +86,7 @@ def header_for(module: nn.Module, trained_for: dict[str, Any], place: str = "") 
 
 @torch.no_grad()
 def parametrized_values(module: nn.Module, state: State) -> State:
-    """What its parametrizations give in that state."""
+    """The tensors that the module's parametrizations give in that state."""
     values = {}
     for path, part in module.named_modules(remove_duplicate=False):
         if isinstance(part, parametrize.ParametrizationList) and path.count(_PARAMETRIZED) == 1:
@@ -93,11 +98,12 @@ def parametrized_values(module: nn.Module, state: State) -> State:
 
 
 def state_to_store(module: nn.Module) -> State:
-    """With each parametrized tensor's value too, so that a plain module can be built from it."""
+    """The state, and each parametrized tensor's value so that a plain module can load it."""
     return (state := module.state_dict()) | parametrized_values(module, state)
 
 
 def _built(kind: str, settings: dict[str, Any]) -> nn.Module:
+    """An untrained module of one of the `_KINDS`."""
     if kind == "constellation":
         return blank_constellation(**settings)
     if "constellation" in settings:
@@ -127,7 +133,7 @@ def load_model(name_or_file: str | Path, module: nn.Module | None = None) -> nn.
 def read_model(
     name_or_file: str | Path, module: nn.Module | None
 ) -> tuple[nn.Module, dict[str, Any]]:
-    """The model, and the options that it was trained for."""
+    """As `load_model`, but returns the model and the options that it was trained for."""
     path = find_model(name_or_file)
     tensors, description = read_stored(path)
     with explained(path):
@@ -205,6 +211,7 @@ def _load(module: nn.Module, state: State) -> str | None:
 
 
 def _difference(own: State, stored: State) -> str | None:
+    """Names the first entry that one state lacks, or that differs in shape."""
     for key in [*own, *stored]:
         if key not in own or key not in stored:
             return f"only the {'file' if key in stored else 'module'} has {plain_name(key)}"

@@ -34,7 +34,7 @@ class Roles(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Traits:
-    """Of a link's parts, for a whole run.
+    """What holds of a link's parts for a whole run.
 
     Attributes:
         plain_signal: whether y comes from a stock channel with stock impairments.
@@ -60,15 +60,16 @@ class Traits:
         receiver: object = None,
         points: object = None,
     ) -> "Traits":
+        # Only a stock receiver is opened. Any other answers for the parts within it.
         opened = receiver if is_stock_receiver(receiver) else None
         likelihood, somap = (opened.likelihood, opened.loop.somap) if opened else [receiver] * 2
         stock = Roles(
-            transmitter is None
+            transmitter=transmitter is None
             or all(runs_as(x, Transmitter) for x in transmitters_in(transmitter)),
-            channel is None or runs_as(channel, TwoSourceChannel),
-            receiver is None or opened is not None,
-            opened.has_analytic_likelihood if opened else receiver is None,
-            opened.loop.has_stock_somap if opened else receiver is None,
+            channel=channel is None or runs_as(channel, TwoSourceChannel),
+            receiver=receiver is None or opened is not None,
+            likelihood=opened.has_analytic_likelihood if opened else receiver is None,
+            somap=opened.loop.has_stock_somap if opened else receiver is None,
         )
         decoder = opened and opened.loop.decoder
         parts = transmitter, channel, receiver, likelihood, somap, decoder, points
@@ -110,7 +111,10 @@ def ignores_phases(receiver: Any) -> bool:
 
 
 def loop_precision(receiver: Any) -> torch.dtype:
-    """A wrapper has no say, even one that shows the `loop` of the receiver inside it."""
+    """float64 if the receiver's loop or trusted likelihood holds any, and otherwise float32.
+
+    A wrapper has no say, even one that shows the `loop` of the receiver inside it.
+    """
     if not isinstance(receiver, Receiver):
         return torch.float32
     likelihood = receiver.likelihood if is_trusted(receiver.likelihood) else None
@@ -118,6 +122,7 @@ def loop_precision(receiver: Any) -> torch.dtype:
 
 
 def _dtypes(part: object) -> set[torch.dtype]:
+    """The real precisions of a module's floating-point and complex tensors."""
     tensors = [*part.parameters(), *part.buffers()] if isinstance(part, nn.Module) else []
     return {x.real.dtype for x in tensors if x.is_floating_point() or x.is_complex()}
 

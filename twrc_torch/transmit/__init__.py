@@ -1,1 +1,1 @@
-"""From message bits to tones, points and waveforms."""
+"""From message bits to tones and points."""

@@ -68,7 +68,7 @@ class Constellation(nn.Module):
     ) -> None:
         super().__init__()
         is_wide = isinstance(points, Tensor) and points.real.dtype == torch.float64
-        points = _checked(points)
+        points = _as_tensor(points)
         self.order, self.dimensions = check_shape(tuple(points.shape))
         has_equal_energy = torch.tensor(bool(equal_energy), device=points.device)
         self.register_buffer("has_equal_energy", has_equal_energy)
@@ -177,7 +177,8 @@ class Constellation(nn.Module):
         return f"order={self.order}, dimensions={self.dimensions}"
 
 
-def _checked(points: object) -> Tensor:
+def _as_tensor(points: object) -> Tensor:
+    """Checks a user's points, and warns of real ones that look like I and Q."""
     if isinstance(points, list | tuple) and all(isinstance(x, Tensor) for x in points):
         raise TypeError("points must be one tensor; join the terminals' with torch.stack")
     points = np.array(points) if isinstance(points, list | tuple) else points
@@ -195,7 +196,7 @@ def _checked(points: object) -> Tensor:
 
 
 def blank_constellation(shape: list[int], layout: str, equal_energy: bool) -> Constellation:
-    """A fixed one for `load_state_dict` to fill."""
+    """A constellation that is not trainable, for `load_state_dict` to fill."""
     check_shape(tuple(shape))
     ones = torch.ones(shape, dtype=torch.complex64 if layout == "complex" else None)
     blank = Constellation(ones.requires_grad_(layout != "parts"), equal_energy=equal_energy)
@@ -204,6 +205,8 @@ def blank_constellation(shape: list[int], layout: str, equal_energy: bool) -> Co
 
 
 class NamedPoints(NamedTuple):
+    """The points that a name stands for, and what a model file says of them."""
+
     points: Tensor | np.ndarray
     equal_energy: bool = False
     trained_for: dict[str, Any] = {}
@@ -224,7 +227,7 @@ def chirp_points(order: int) -> Tensor:
 
 
 def psk_points(order: int) -> Tensor:
-    """In one dimension. Neighbours differ in one bit, and the point 0 is at phase 0."""
+    """PSK in one dimension. Neighbours differ in one bit, and the point 0 is at phase 0."""
     place = torch.arange(order)
     phases = 2 * math.pi / order * (place ^ place >> 1).argsort().double()
     return torch.exp(1j * phases).unsqueeze(-1)
@@ -234,19 +237,20 @@ FORMULAS = {"fsk": fsk_points, "chirp": chirp_points, "psk": psk_points}
 
 
 def named_points(name: str | Path, order: int | None) -> NamedPoints:
+    """The points of a formula, or those in an array file, a model file or a text file."""
     if order is not None:
         bits_per_symbol(order)
     if formula := FORMULAS.get(str(name).strip().lower()):
         with torch.device("cpu"):
             return NamedPoints(formula(order or 4).numpy())
-    path = _find(name)
+    path = _path_of(name)
     if path.suffix.lower() in ARRAY_SUFFIXES:
         stored, has_our_axes = stored_points(path, ("points", "constellation"))
         return NamedPoints(stored if has_our_axes else in_our_axes(stored, order, path))
     return _from_model(path) if is_model_file(path) else NamedPoints(points_in_text(path, order))
 
 
-def _find(name: str | Path) -> Path:
+def _path_of(name: str | Path) -> Path:
     if found := model_path(name, f"constellation{SUFFIX}"):  # beside another part that was trained
         return found
     shipped = shipped_models()
@@ -271,7 +275,7 @@ def _from_model(path: Path) -> NamedPoints:
 
 
 def other_than_fsk(constellation: Constellation | None) -> Constellation | None:
-    """None stands for FSK, which has faster likelihoods and more of them."""
+    """The constellation, or None for FSK, which has faster likelihoods and more of them."""
     if not isinstance(constellation, Constellation | None):
         raise TypeError(
             f"constellation must be a Constellation, got {name_of(constellation)}; for a name or "
@@ -281,12 +285,12 @@ def other_than_fsk(constellation: Constellation | None) -> Constellation | None:
 
 
 def constellation_in(likelihood: object) -> Constellation | None:
-    """The one that a likelihood holds, at any depth."""
+    """The constellation that a likelihood holds, at any depth."""
     return next((part for part in modules_in(likelihood) if isinstance(part, Constellation)), None)
 
 
 def constellation_of(given: object, order: int | None) -> Constellation | None:
-    """For the option's value. None stands for the name fsk."""
+    """The constellation that the option's value stands for. The name fsk gives None."""
     if isinstance(given, str):
         return None if given == "fsk" else Constellation.named(given, order)
     if not isinstance(given, Constellation):
@@ -302,7 +306,7 @@ def constellation_of(given: object, order: int | None) -> Constellation | None:
 
 
 def name_by_points(constellation: Constellation | None) -> str:
-    """So that a name, a file and an object make the same run."""
+    """A name from the points alone, so that a name, a file and an object make the same run."""
     if constellation is None or constellation.is_fsk:
         return "fsk"
     for name in FORMULAS:
@@ -317,6 +321,7 @@ def name_by_points(constellation: Constellation | None) -> str:
 
 
 def have_same_points(first: Constellation | None, second: Constellation | None) -> bool:
+    """Whether both are constellations, and agree up to rounding."""
     if first is None or second is None or first.points.shape != second.points.shape:
         return False
     return bool((first.points.cpu() - second.points.cpu()).abs().max() < 1e-6)

@@ -24,7 +24,7 @@ from twrc_torch.coding.turbo_code import TurboEncoder, rate_matching_positions
 from twrc_torch.kernels import backends, bit_ops
 from twrc_torch.kernels.randomness import Draws
 
-_SHARED = ("order", "k", "symbols", "n", "bits_per_symbol", "codeword_length")
+_SHARED = ("order", "k", "symbols", "n", "bits_per_symbol", "codeword_length")  # by a pair
 
 
 def bits_to_tones(bits: Tensor, order: int) -> Tensor:
@@ -53,6 +53,7 @@ def tones_to_bits(tones: Tensor, order: int) -> Tensor:
 
 
 def _shifts(width: int, device: torch.device) -> Tensor:
+    """The place of each of a symbol's bits in its tone number, the highest first."""
     return torch.arange(width - 1, -1, -1, device=device)
 
 
@@ -139,6 +140,7 @@ class Transmitter(nn.Module):
         self.register_load_state_dict_post_hook(check_loaded_positions)
 
     def _sent_positions(self, n: int | None) -> Tensor:
+        """The codeword's bits that rate matching sends, before the interleaver."""
         if n is None or n == self.codeword_length:
             return torch.arange(self.codeword_length)
         if not isinstance(self.encoder, TurboEncoder):
@@ -149,6 +151,7 @@ class Transmitter(nn.Module):
         return rate_matching_positions(self.k, n)
 
     def _ones(self, mask: Tensor) -> Tensor:
+        """Checks a mask of the codeword's bits, and returns the positions of its ones."""
         if mask.shape != (self.codeword_length,) or not mask.any():
             raise ValueError(
                 f"positions with only zeros and ones is a mask, and must have shape "
@@ -179,7 +182,7 @@ class Transmitter(nn.Module):
 
 
 def is_mask(positions: Tensor, codeword_length: int) -> bool:
-    """As indices, zeros and ones would send only the first two bits of the codeword."""
+    """Whether they are a mask. As indices, zeros and ones would send only the first two bits."""
     check_tensor("positions", positions)
     if not has_values(positions) or not positions.numel():
         return False
@@ -193,7 +196,7 @@ def check_loaded_positions(module: nn.Module, _: object) -> None:
 
 
 def on_backend(code: Any, backend: str) -> Any:
-    """A code with kernels of its own follows the part that holds it."""
+    """The code on that back end, if it has kernels of its own; or else the code as it is."""
     return code.on_backend(backend) if hasattr(code, "on_backend") else code
 
 
@@ -206,7 +209,10 @@ def _other_encoder(encoder: str | nn.Module, backend: str) -> nn.Module:
 
 
 class TransmitterPair(nn.Module):
-    """Bits [..., 2, k] to tones [..., 2, symbols]. It has the sizes that both share."""
+    """A transmitter for each terminal. It maps bits [..., 2, k] to tones [..., 2, symbols].
+
+    Its attributes are the sizes that both share.
+    """
 
     order: int
     k: int
@@ -241,7 +247,7 @@ class TransmitterPair(nn.Module):
 
 
 def as_one(transmitter: Any) -> Any:
-    """Two in a tuple or a list become a pair."""
+    """Makes a `TransmitterPair` of two transmitters in a tuple or a list."""
     if not isinstance(transmitter, tuple | list):
         return transmitter
     if len(transmitter) != 2:
@@ -252,12 +258,14 @@ def as_one(transmitter: Any) -> Any:
 
 
 def transmitters_in(transmitter: Any) -> list[Any]:
+    """Both transmitters of a pair, or else the only one."""
     if isinstance(transmitter, TransmitterPair):
         return [transmitter.first, transmitter.second]
     return [transmitter]
 
 
 def of_terminal(transmitter: Any, terminal: int) -> Any:
+    """The transmitter that this terminal uses."""
     return (transmitters_in(transmitter) * 2)[terminal]
 
 
