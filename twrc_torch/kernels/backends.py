@@ -16,16 +16,18 @@ _warned: set[str] = set()
 
 
 def check_backend(backend: str) -> str:
+    """Returns the name of a back end, if it is a known one."""
     check_choice("backend", backend, BACKENDS)
     return backend
 
 
 def runs_on_host(backend: str) -> bool:
-    """Whether it takes CPU tensors even where there is a GPU."""
+    """Whether a back end takes CPU tensors even where there is a GPU."""
     return backend == "cpu" or (backend in ("gpu", "triton") and emulator.is_requested())
 
 
 def why_missing(chosen: str, device: torch.device) -> str | None:
+    """Why the kernels of the `chosen` back end cannot run on that device; None if they can."""
     if chosen == "cpu" and not native.instruction_sets():
         return "twrc-torch was installed without a C++ compiler (GCC, Clang or ziglang)"
     # Forward mode holds for all threads. No kernel runs under it, so none can be checked either.
@@ -88,6 +90,7 @@ def stored_name(chosen: str) -> str:
 
 
 def summary_of(chosen: str, device: torch.device) -> str:
+    """Describes the `chosen` back end for the user, with any kernels that fell back."""
     if chosen == "cpu":
         return f"cpu (C++ kernels, {native.instruction_set()})"
     if chosen == "gpu":
@@ -99,7 +102,7 @@ def summary_of(chosen: str, device: torch.device) -> str:
 
 
 def resolve_device(name: str) -> torch.device:
-    """`auto` is a GPU if one starts: under torchrun, that of this process."""
+    """The device of that name. `auto` is a GPU if one starts: under torchrun, this process's."""
     if name == "cpu":
         return torch.device("cpu")
     gpus = torch.cuda.device_count()
@@ -130,7 +133,7 @@ def why_no_gpu() -> str | None:
 
 @functools.cache
 def _fault_of(index: int) -> str | None:
-    """A GPU is counted even if its driver is too old, or torch has no code for it."""
+    """Why a GPU cannot start. Torch counts it even with an old driver, or no code for it."""
     try:
         torch.ones(1, device=torch.device("cuda", index)).add(1).item()
     except Exception as error:  # torch raises several kinds, AssertionError among them

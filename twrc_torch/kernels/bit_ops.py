@@ -17,6 +17,7 @@ def _transmit(
     )
 
 
+# Turbo-encodes, punctures and interleaves messages [frames, k], and gives tones [frames, symbols].
 transmit = operator(
     "transmit",
     "(Tensor messages, Tensor permutation, Tensor positions, int bits, str path) -> Tensor",
@@ -34,6 +35,7 @@ def _count_errors(out: Tensor, decisions: Tensor, truth: Tensor, backend: str) -
     launch(backend, "count_errors", *arguments, items=frames, sizes=(k,), grain=1024, is_exact=True)
 
 
+# Wrong bits [frames, iterations], from the decisions that `loop_ops.receive` packs 32 to a word.
 count_errors = operator(
     "count_errors",
     "(Tensor decisions, Tensor truth, str path) -> Tensor",
@@ -48,6 +50,7 @@ def _tally(out: Tensor, errors: Tensor, block: int, skipped: int, backend: str) 
     launch(backend, "tally", errors, out, frames, curves, block, skipped, items=items, grain=2**14)
 
 
+# The twin of experiments.monte_carlo.tally. The first block lacks `skipped` frames.
 tally = operator(
     "tally",
     "(Tensor errors, int block, int skipped, str path) -> Tensor",

@@ -62,9 +62,8 @@ def launch(
         work = launcher.Work(items, sizes, iterations, refills, is_exact, is_serial)
         insists = backend == "gpu"
         if form := guard.form_to_run(device, kernel, work, insists):
-            if insists or not (
-                native.instruction_sets() and launcher.is_quicker_on_cpu(device, work)
-            ):
+            may_use_cpu = not insists and native.instruction_sets()
+            if not (may_use_cpu and launcher.is_quicker_on_cpu(device, work)):
                 launcher.launch(device, form, _packed(values), work)
                 return
             launcher.prepare(device, form, _packed(values), work)  # a CUDA graph may come next
@@ -90,7 +89,7 @@ def _on_host(values: list[_Value]) -> Iterator[list[_Value]]:
 
 
 def _span_of(x: Tensor) -> Tensor:
-    """The bytes from its first element to its last, with any gaps between its rows."""
+    """A tensor's bytes from its first element to its last, with any gaps between its rows."""
     elements = 1 + sum((size - 1) * step for size, step in zip(x.shape, x.stride(), strict=True))
     width, bare = x.element_size(), torch.empty(0, dtype=torch.uint8, device=x.device)
     return bare.set_(x.untyped_storage(), int(x.storage_offset()) * width, [elements * width], [1])
@@ -102,7 +101,7 @@ def lane_groups(backend: str, frames: int) -> int:
 
 
 def expect(name: str, x: Tensor, shape: Sequence[int], dtype: torch.dtype = torch.float32) -> None:
-    """For whatever a module's state could have changed: a kernel trusts its sizes and types."""
+    """Checks a tensor that a module's state could have changed: a kernel trusts sizes and types."""
     if x.shape != tuple(shape) or x.dtype != dtype:
         raise ValueError(
             f"{name} must be {dtype} of shape {list(shape)}, got {x.dtype} of shape {list(x.shape)}"
@@ -110,7 +109,7 @@ def expect(name: str, x: Tensor, shape: Sequence[int], dtype: torch.dtype = torc
 
 
 def code_sizes(permutation: Tensor, positions: Tensor | None) -> tuple[int, int]:
-    """k and n. With no positions, the whole codeword is sent."""
+    """Checks the tables of a turbo code, and returns k and n. With no positions all is sent."""
     k = check_integer("the length of the permutation", len(permutation), 1, _MAX_K)
     expect("the permutation", permutation, [k], torch.int64)
     if positions is None:
@@ -125,10 +124,12 @@ def for_width(kernel: str, width: int) -> str:
 
 
 def for_sums(kernel: str, max_log: bool) -> str:
+    """The name of a kernel's variant that uses max-log or log-MAP sums."""
     return kernel + ("_max_log" if max_log else "_log_map")
 
 
 def _expanded(argument: Argument) -> list[_Value]:
+    """The values that a kernel gets for one argument."""
     if not isinstance(argument, Rows):
         return [argument.contiguous() if isinstance(argument, Tensor) else argument]
     if (matrix := argument.matrix) is None:
@@ -143,6 +144,7 @@ def _packed(values: list[_Value]) -> bytes:
 
 
 def _word(value: _Value) -> bytes:
+    """The eight bytes of an address, a double or an integer. None is a null pointer."""
     if isinstance(value, Tensor):
         return struct.pack("Q", value.data_ptr() if value.numel() else 0)
     return struct.pack("d", value) if isinstance(value, float) else struct.pack("q", value or 0)
@@ -155,7 +157,9 @@ def operator(
     run: Callable[..., None],
     differentiable: bool = False,
 ) -> Any:
-    """`allocate(*arguments)` makes the outputs, also in tracing; `run(out, ...)` fills them.
+    """Defines the operator twrc::`name`, and returns it.
+
+    `allocate(*arguments)` makes the outputs, also in tracing; `run(out, *arguments)` fills them.
 
     A backward operator has no list of tensors, which batched gradients could not pass through.
     In a schema, `path` is the back end. Exported programs store the names, so they never change.
@@ -214,7 +218,7 @@ def give_gradient(
         given, outputs = saved[:count], saved[count : count + len(kept)]
         if torch.is_grad_enabled() or in_forward_mode():
             others = *options[:-1], *outputs
-            gradients = _through(plain, given, others, wanted, torch.is_grad_enabled())
+            gradients = _plain_gradients(plain, given, others, wanted, torch.is_grad_enabled())
         else:
             gradients = kernel(*given, *options, *outputs, *wanted)
             gradients = [gradients] if isinstance(gradients, Tensor) else gradients
@@ -225,18 +229,19 @@ def give_gradient(
 
 
 def _holds_tensors(argument: object) -> TypeGuard[list[Tensor]]:
-    """Torch then wants a gradient for each of them, and for any other list only one."""
+    """Torch wants a gradient for each tensor of such a list, and only one for any other list."""
     return isinstance(argument, list) and all(isinstance(x, Tensor) for x in argument)
 
 
 @torch.enable_grad()
-def _through(
+def _plain_gradients(
     plain: Callable[..., Any],
     inputs: Sequence[Any],
     options: Sequence[Any],
     wanted: Sequence[Tensor | None],
     create_graph: bool,
 ) -> Sequence[Any]:
+    """The gradients of the `inputs`, by autograd through the plain algorithm."""
     # Fresh views, so that no input's gradient includes a path through another.
     leaves = {
         i: x.view_as(x) if x.requires_grad else x.detach().requires_grad_()

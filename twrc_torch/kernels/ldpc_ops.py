@@ -12,6 +12,7 @@ from twrc_torch.kernels.launch import expect, lane_groups, launch, operator
 
 
 def expect_graph(graph: Tensor, sizes: Sequence[int], k: int) -> None:
+    """Checks the table of a Tanner graph. `sizes` start with its bits, checks and edges."""
     length, checks, edges, _ = sizes
     expect("the graph", graph, [2 * edges + checks + length + 2 + k], torch.int32)
 
@@ -38,7 +39,7 @@ def _encode(
 
 
 def _run_on_host(messages: Tensor, places: Tensor, program: Tensor, cells: int) -> Tensor:
-    """Each step needs the one before, so a device would have nothing to do in parallel."""
+    """Encodes in NumPy: each step needs the last, so a device could do nothing in parallel."""
     values, steps = np.zeros((cells, len(messages)), np.uint8), program.cpu().numpy()
     values[places.cpu().numpy()] = messages.cpu().numpy().T
     ends = np.flatnonzero(steps < 0).tolist()
@@ -56,19 +57,19 @@ encode = operator(
 )
 
 
-def _outputs(
-    llr: Tensor,
-    state: Any,
-    graph: Tensor,
-    sizes: list[int],
-    k: int,
-    _: int,
-    keep: bool,
-    backend: str,
-) -> tuple[Tensor, Tensor, Tensor]:
-    frames, edges = llr.shape[0], sizes[2] if keep else 0
-    satisfied = llr.new_empty(frames, dtype=torch.bool)
-    return llr.new_empty(llr.shape), llr.new_empty(frames, edges), satisfied
+def _expect_inputs(
+    llr: Tensor, state: Tensor | None, graph: Tensor, sizes: list[int], k: int
+) -> None:
+    expect_graph(graph, sizes, k)
+    expect("llr", llr, [len(llr), sizes[0]])
+    if state is not None:
+        expect("the decoder's state", state, [len(llr), sizes[2]])
+
+
+def _outputs(llr: Tensor, edges: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Room for the sums at the bits, the messages on the edges, and whether the checks hold."""
+    satisfied = llr.new_empty(llr.shape[0], dtype=torch.bool)
+    return llr.new_empty(llr.shape), llr.new_empty(llr.shape[0], edges), satisfied
 
 
 def _sum_product(
@@ -82,10 +83,7 @@ def _sum_product(
     keep: bool,
     backend: str,
 ) -> None:
-    expect_graph(graph, sizes, k)
-    expect("llr", llr, [len(llr), sizes[0]])
-    if state is not None:
-        expect("the decoder's state", state, [len(llr), sizes[2]])
+    _expect_inputs(llr, state, graph, sizes, k)
     arguments = llr, state, graph, *out, iterations
     launch(
         backend, "sum_product", *arguments, items=len(llr), sizes=(*sizes,), iterations=iterations
@@ -98,7 +96,7 @@ sum_product = operator(
     "sum_product",
     "(Tensor llr, Tensor? state, Tensor graph, int[] sizes, int k, int iterations, bool keep,"
     " str path) -> (Tensor, Tensor, Tensor)",
-    _outputs,
+    lambda llr, state, graph, sizes, k, _, keep, path: _outputs(llr, sizes[2] if keep else 0),
     _sum_product,
 )
 
@@ -115,10 +113,8 @@ def _step(
     backend: str,
     *wanted: Tensor | None,
 ) -> None:
-    expect_graph(graph, sizes, k)
-    expect("llr", llr, [len(llr), sizes[0]])
-    if state is not None:
-        expect("the decoder's state", state, [len(llr), sizes[2]])
+    """Runs an iteration, or its backward kernel if the outputs' gradients are `wanted`."""
+    _expect_inputs(llr, state, graph, sizes, k)
     width = WEIGHTS + (sizes[2] if weights is not None and len(weights) > WEIGHTS - 2 else 0)
     if weights is not None:  # the kernel takes a whole row, with the demapper's and the feedback's
         expect("the decoder's weights", weights, [width - 2])
@@ -136,7 +132,12 @@ def _step(
 def _step_outputs(
     llr: Tensor, state: Any, weights: Any, graph: Tensor, sizes: list[int], *_: Any
 ) -> tuple[Tensor, Tensor, Tensor]:
-    return _outputs(llr, state, graph, sizes, 0, 1, True, "")
+    return _outputs(llr, sizes[2])
+
+
+def _step_gradients(llr: Tensor, state: Any, weights: Any, *others: Any) -> tuple[Tensor, ...]:
+    of_llr, of_state, _ = _step_outputs(llr, state, weights, *others)
+    return of_llr, of_state, llr.new_empty(0 if weights is None else weights.shape)
 
 
 # The twin of algorithms.sum_product.iteration. Returns (the sums at the bits, the new messages,
@@ -151,14 +152,11 @@ step = operator(
 step_backward = operator(
     "ldpc_step_backward",
     f"({_STEP}, Tensor? of_sums, Tensor? of_messages) -> (Tensor, Tensor, Tensor)",
-    lambda llr, state, weights, *others: (
-        *_step_outputs(llr, state, weights, *others)[:2],
-        llr.new_empty(0 if weights is None else weights.shape),
-    ),
+    _step_gradients,
     _step,
 )
 
 
 def step_gradient(*arguments: Any) -> Any:
-    """The last argument stands for the verdicts, which have no gradient."""
+    """Calls `step_backward`, without the last argument: the verdicts have no gradient."""
     return step_backward(*arguments[:-1])

@@ -14,16 +14,33 @@ from twrc_torch._torch_internals import assert_on_device
 from twrc_torch.algorithms.constellation import geometry_of
 from twrc_torch.kernels.launch import Argument, expect, launch, operator
 
-TONE_GRAIN = 2**15  # numbers that are worth a CPU thread
+_GRAIN = 2**15  # numbers that are worth a CPU thread
 _TERMS = "Tensor power, Tensor first, Tensor second, Tensor shared"
 _CPU_CHUNK, _GPU_CHUNK = 256, 8  # symbols that sum their gradients of the points in the kernel
-_ARGUMENTS = "Tensor z, Tensor pair, Tensor first, Tensor second, str path"
+_POINTS = "Tensor z, Tensor pair, Tensor first, Tensor second"
 
 
 class Differentiable(NamedTuple):
+    """A forward operator and its backward operator."""
+
     forward: Any
     backward: Any  # returns the gradients of the first `inputs` arguments
     inputs: int
+
+
+def _differentiable(
+    name: str, schema: str, inputs: int, allocate: Callable, run: Callable, run_backward: Callable
+) -> Differentiable:
+    """Defines both operators. `schema` lists the arguments that come before the back end."""
+
+    def gradients(*given: Any) -> Any:
+        like_inputs = tuple(x.new_empty(x.shape) for x in given[:inputs])
+        return like_inputs if inputs > 1 else like_inputs[0]
+
+    forward = operator(name, f"({schema}, str path) -> Tensor", allocate, run, differentiable=True)
+    of_backward = f"({schema}, str path, Tensor wanted) -> ({', '.join(['Tensor'] * inputs)})"
+    backward = operator(f"{name}_backward", of_backward, gradients, run_backward)
+    return Differentiable(forward, backward, inputs)
 
 
 def _per_symbol(
@@ -35,38 +52,30 @@ def _per_symbol(
     suffix: str = "",
     places: int = 0,
 ) -> Differentiable:
-    """The first argument ends with an axis of tones. `shape_of` it gives that of the output.
+    """The operators of a kernel that works on each symbol alone.
 
+    The first argument ends with an axis of tones, and `shape_of` maps its shape to the output's.
     `prepare` turns the arguments into the kernel's, which has `places` for gradients if that is
     more than `inputs`.
     """
 
-    def run(kernel: str, backend: str, given: Sequence[Any], *more: Tensor | None) -> None:
+    def start(kernel: str, backend: str, given: Sequence[Any], *more: Tensor | None) -> None:
         order = given[0].shape[-1]
         symbols = min(given[0].numel(), shape_of(given[0].shape).numel()) // order
-        arguments, grain = (*prepare(*given), *more), TONE_GRAIN // order
+        arguments, grain = (*prepare(*given), *more), _GRAIN // order
         launch(backend, kernel, *arguments, items=symbols, sizes=(order,), grain=grain)
 
-    forward = operator(
-        name + suffix,
-        f"({schema}, str path) -> Tensor",
-        lambda first, *_: first.new_empty(shape_of(first.shape), dtype=torch.float32),
-        lambda out, *given: run(name, given[-1], given[:-1], out),
-        differentiable=True,
-    )
+    def allocate(first: Tensor, *_: Any) -> Tensor:
+        return first.new_empty(shape_of(first.shape), dtype=torch.float32)
 
-    def allocate(*given: Any) -> Any:
-        gradients = tuple(x.new_empty(x.shape) for x in given[:inputs])
-        return gradients if inputs > 1 else gradients[0]
+    def run(out: Tensor, *given: Any) -> None:
+        start(name, given[-1], given[:-1], out)
 
     def run_backward(out: Any, *given: Any) -> None:
         gradients = *(out if inputs > 1 else [out]), *[None] * (places - inputs)
-        run(f"{name}_backward", given[-2], given[:-2], given[-1], *gradients)
+        start(f"{name}_backward", given[-2], given[:-2], given[-1], *gradients)
 
-    returned = ", ".join(["Tensor"] * inputs)
-    of_backward = f"({schema}, str path, Tensor wanted) -> ({returned})"
-    backward = operator(f"{name}{suffix}_backward", of_backward, allocate, run_backward)
-    return Differentiable(forward, backward, inputs)
+    return _differentiable(name + suffix, schema, inputs, allocate, run, run_backward)
 
 
 def _same(shape: torch.Size) -> torch.Size:
@@ -83,6 +92,7 @@ fold_table = _per_symbol("fold_table", "Tensor table", 1, lambda shape: shape[:-
 
 
 def _checked_levels(y: Tensor, energy: Tensor, n0: float | Tensor) -> Sequence[Argument]:
+    """The kernel's arguments, which hold N0 either as a tensor or as a number."""
     expect("energy", energy, [2])
     if not isinstance(n0, Tensor) or n0.is_cpu:
         check_noise_density(float(n0), torch.float32)
@@ -127,7 +137,7 @@ log_two_rings = _per_symbol(
 
 
 def phasors(magnitude: Tensor, *others: Any) -> Tensor:
-    """`others` are one or two amplitudes, and then the back end."""
+    """The twin of `likelihood.phasors`. `others` are one or two amplitudes, then the back end."""
     amplitudes = [a.to(magnitude).expand(*magnitude.shape[:-1], 1) for a in others[:-1]]
     kernel = log_ring if len(amplitudes) == 1 else log_two_rings
     return kernel.forward(magnitude, *amplitudes, others[-1])
@@ -156,7 +166,7 @@ track_gains = operator(  # with no backward pass
 
 
 def _of_points(name: str, is_coherent: bool) -> Differentiable:
-    """`pair` holds the two gains or, unless it `is_coherent`, the two SNRs."""
+    """The operators of a constellation's table. `pair` has the gains if coherent, else SNRs."""
 
     def prepared(z: Tensor, pair: Tensor, x1: Tensor, x2: Tensor) -> list[Tensor]:
         expect("y", z, z.shape, torch.complex64)
@@ -169,7 +179,7 @@ def _of_points(name: str, is_coherent: bool) -> Differentiable:
 
     def run(out: Tensor, z: Tensor, pair: Tensor, x1: Tensor, x2: Tensor, backend: str) -> None:
         inputs, sizes = prepared(z, pair, x1, x2), (z.shape[-1], len(x1), len(x2))
-        grain = max(4 * TONE_GRAIN // (len(x1) * len(x2)), 16)
+        grain = max(4 * _GRAIN // (len(x1) * len(x2)), 16)
         launch(backend, name, *inputs, out, items=z.shape[:-1].numel(), sizes=sizes, grain=grain)
 
     def run_backward(
@@ -189,22 +199,10 @@ def _of_points(name: str, is_coherent: bool) -> Differentiable:
             for total, more in zip(out[2:], _through_geometry(x1, x2, *of_geometry), strict=True):
                 total += more
 
-    forward = operator(
-        name,
-        f"({_ARGUMENTS}) -> Tensor",
-        lambda z, pair, x1, x2, _: z.new_empty(
-            *z.shape[:-1], x1.shape[0], x2.shape[0], dtype=torch.float32
-        ),
-        run,
-        differentiable=True,
-    )
-    backward = operator(
-        f"{name}_backward",
-        f"({_ARGUMENTS}, Tensor wanted) -> (Tensor, Tensor, Tensor, Tensor)",
-        lambda *given: tuple(x.new_empty(x.shape) for x in given[:4]),
-        run_backward,
-    )
-    return Differentiable(forward, backward, 4)
+    def allocate(z: Tensor, pair: Tensor, x1: Tensor, x2: Tensor, backend: str) -> Tensor:
+        return z.new_empty(*z.shape[:-1], x1.shape[0], x2.shape[0], dtype=torch.float32)
+
+    return _differentiable(name, _POINTS, 4, allocate, run, run_backward)
 
 
 def _through_geometry(

@@ -1,4 +1,4 @@
-"""The kernels that run all of a frame's iterations, as operators."""
+"""The kernels that run all of a frame's iterations, as operators, and when frames stop early."""
 
 import contextlib
 import contextvars
@@ -83,6 +83,7 @@ turbo_decode = operator(
 def _for_turbo(
     backend: str, permutation: Tensor, sizes: list[int], positions: Tensor, k: int, bits: int
 ) -> tuple[list[Tensor], int]:
+    """Returns the kernel's tables for one turbo codeword, and the number of slots in use."""
     expect("the permutation", permutation, [k], torch.int64)
     return _layout(backend, permutation, positions, bits), min(len(positions), 3 * k + 12)
 
@@ -90,6 +91,7 @@ def _for_turbo(
 def _for_ldpc(
     backend: str, graph: Tensor, sizes: list[int], positions: Tensor, k: int, bits: int
 ) -> tuple[list[Tensor], int]:
+    """Returns the kernel's tables for one LDPC codeword, and the number of slots in use."""
     expect_graph(graph, sizes, k)
     sent = positions.clamp(0, sizes[0] - 1).int()
     has_repeats = (sent.sort().values.diff() == 0).any()
@@ -134,7 +136,7 @@ class Call(NamedTuple):
 
     @property
     def weights_in_a_row(self) -> int:
-        """Only an LDPC code has edges."""
+        """The number of weights for one iteration. An LDPC code may add one for each edge."""
         if self.weights is None:
             return WEIGHTS
         has_edges = self.sizes and self.weights.shape[-1] > WEIGHTS
@@ -159,11 +161,12 @@ def _receiver_outputs(*arguments: Any) -> tuple[Tensor, ...]:
 def _receive(out: tuple[Tensor, ...], *arguments: Any) -> None:
     call = Call(*arguments)
     metrics, k, bits, backend = call.metrics, call.k, call.bits, call.backend
+    frames = len(metrics)
     iterations = check_integer("iterations", call.iterations, 1, MAX_ITERATIONS)
     codewords, n = check_integer("codewords", len(call.tables), 1, 2), call.positions.shape[-1]
     classes = 2 ** (codewords * call.terminals_per_trellis * bits)
     expect("the positions", call.positions, [codewords, n], torch.int64)
-    expect("the metrics", metrics, [len(metrics), -(-n // bits), classes])
+    expect("the metrics", metrics, [frames, -(-n // bits), classes])
     prepare = _TABLES[call.kernel.partition("_")[0]]
     (layout, slots), *others = (
         prepare(backend, table, call.sizes, own, k, bits)
@@ -175,19 +178,9 @@ def _receive(out: tuple[Tensor, ...], *arguments: Any) -> None:
     kernel = for_width(f"receive_{call.kernel}{'_weighted' * is_weighted}", call.message_width)
     sure = math.exp(stop_llr(k) if call.early_stop else SURE_LLR)
     rules = iterations, call.feedback, call.early_stop, sure, call.weights_in_a_row
-    values, sizes = (
-        (metrics, call.weights, *layout, *out, *rules),
-        (k, n, bits, codewords, *call.sizes),
-    )
-    launch(
-        backend,
-        kernel,
-        *values,
-        items=len(metrics),
-        sizes=sizes,
-        iterations=iterations,
-        refills=True,
-    )
+    values = metrics, call.weights, *layout, *out, *rules
+    sizes = k, n, bits, codewords, *call.sizes
+    launch(backend, kernel, *values, items=frames, sizes=sizes, iterations=iterations, refills=True)
 
 
 # Returns (final LLRs, LLR history, packed decisions on their XOR, iterations used, converged).
@@ -232,14 +225,8 @@ def _receive_backward(out: tuple[Tensor, Tensor], *arguments: Any) -> None:
     given = in_order(metrics), call.weights, call.tables, call.positions, in_order(used)
     wanted = of_llr, None if of_history is None else of_history.transpose(0, 1)
     values = *given, *wanted, of_metrics, rows, frames, call.feedback, call.weights_in_a_row
-    sizes = (
-        call.iterations,
-        call.k,
-        call.positions.shape[1],
-        call.bits,
-        len(call.tables),
-        *call.sizes,
-    )
+    codewords, n = len(call.tables), call.positions.shape[1]
+    sizes = call.iterations, call.k, n, call.bits, codewords, *call.sizes
     launch(backend, kernel, *values, items=frames, sizes=sizes, iterations=call.iterations)
     torch.sum(rows, 0, out=out[1])
     if order is not None:
@@ -261,5 +248,5 @@ receive_backward = operator(
 def receive_gradient(
     metrics: Tensor, weights: Any, positions: Tensor, tables: list[Tensor], *others: Any
 ) -> Any:
-    """The last three of `others` stand for outputs that have no gradient."""
+    """Calls `receive_backward`, without the last three arguments: they have no gradient."""
     return receive_backward(metrics, weights, positions, torch.stack(tables), *others[:-3])

@@ -18,6 +18,7 @@ _FAULTS = (
 
 @functools.cache
 def library(target: str) -> ctypes.CDLL | None:
+    """The library for an instruction set or for the emulator; None if it was not built."""
     name = f"libtwrc_{target}.{'dll' if sys.platform == 'win32' else 'so'}"
     # In a checkout the sources shadow the installed package, which is where the libraries are.
     places = [Path(__file__).with_name(name)]
@@ -29,14 +30,14 @@ def library(target: str) -> ctypes.CDLL | None:
 
 @functools.cache
 def instruction_sets() -> tuple[str, ...]:
-    """Those that were built and that this processor runs, fastest last."""
+    """The instruction sets that were built and that this processor runs, fastest last."""
     portable = library("portable")
     supported = [*LANES][: portable.twrc_isa_level() + 1] if portable else []
     return tuple(isa for isa in supported if library(isa))
 
 
 def instruction_set() -> str:
-    """The fastest one, unless the environment variable TWRC_ISA names another."""
+    """The fastest instruction set, unless the environment variable TWRC_ISA names another."""
     isa = os.environ.get("TWRC_ISA") or instruction_sets()[-1]
     if isa not in instruction_sets():
         raise ValueError(f"TWRC_ISA must be one of {', '.join(instruction_sets())}; got {isa!r}")

@@ -38,7 +38,7 @@ def threefry(key: tuple[int, int], first: Tensor, second: Tensor) -> tuple[Tenso
 
 
 def _seed_from(generator: torch.Generator) -> int:
-    """Refuses a new one in the backward pass, where a checkpoint runs the forward pass again.
+    """Draws a seed. It refuses a new one while a checkpoint repeats its forward pass.
 
     Torch rewinds only its global generator for that. With another, the gradient would be that of
     other fading and noise.
@@ -71,6 +71,7 @@ class Draws:
     def of(
         source: "Draws | torch.Generator | int", frames: int, device: torch.device, backend: str
     ) -> "Draws":
+        """The draws that a caller's `generator` argument stands for."""
         if isinstance(source, Draws):
             return source
         if isinstance(source, torch.Generator):
@@ -90,7 +91,7 @@ class Draws:
         return replace(self, device=torch.device("cpu"), backend="auto")
 
     def torch_seed(self, stream: str) -> int:
-        """For a torch.Generator, which on the CPU takes 32 bits. No two first frames share one."""
+        """A seed of 32 bits, as a CPU's torch.Generator takes. No two first frames share one."""
         return (self._key(stream)[0] + self.frames.start) & _WORD
 
     def words(self, stream: str, size: int) -> Tensor:
@@ -137,6 +138,7 @@ class Draws:
         return int.from_bytes(digest[:4], "little"), int.from_bytes(digest[4:8], "little")
 
     def _blocks(self, stream: str, size: int) -> tuple[Tensor, Tensor]:
+        """The generator's two words, each [frames, size], in plain torch."""
         frame = torch.arange(self.frames.start, self.frames.stop, device=self.device)
         return threefry(self._key(stream), frame[:, None], torch.arange(size, device=self.device))
 
@@ -146,7 +148,7 @@ class Draws:
     def _fill(
         self, backend: str, kernel: str, stream: str, blocks: int, out: Tensor, *more: int
     ) -> Tensor:
-        """`blocks` of the generator are drawn for each frame."""
+        """Fills `out` by a kernel, which draws so many `blocks` of the generator for each frame."""
         origin, items = self.origin(stream), len(self.frames) * blocks
         launch(backend, kernel, out, *origin, blocks, *more, items=items, grain=KERNEL_GRAIN)
         return out

@@ -1,6 +1,7 @@
 """BCJR, the SOMAP and a turbo iteration as operators, each with a hand-derived backward kernel.
 
 A backward operator takes the forward one's arguments, and then the gradients of its outputs.
+One function runs both kernels, and takes the backward one if it gets those gradients as `wanted`.
 """
 
 from typing import Any
@@ -69,9 +70,8 @@ def _step_outputs(
     demapped: Tensor, state: Any, weights: Any, positions: Tensor, permutation: Tensor, *_: Any
 ) -> tuple[Tensor, Tensor, Tensor]:
     (frames, _n, width), k = demapped.shape, permutation.shape[0]
-    shapes = (frames, k), demapped.shape, (frames, 2, k, width)
-    llr, fed_back, next_state = map(demapped.new_empty, shapes)
-    return llr, fed_back, next_state
+    empty = demapped.new_empty
+    return empty(frames, k), empty(demapped.shape), empty(frames, 2, k, width)
 
 
 def _step_gradients(demapped: Tensor, *arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
@@ -120,5 +120,6 @@ turbo_step_backward = operator(
 
 
 def turbo_step_gradient(demapped: Tensor, state: Any, weights: Any, *rest: Any) -> list[Tensor]:
+    """Calls `turbo_step_backward`, and sums the weights' gradient over the frames."""
     *of_messages, of_weights = turbo_step_backward(demapped, state, weights, *rest)
     return [*of_messages, of_weights if weights is None else of_weights.sum(0)]

@@ -38,6 +38,7 @@ _Result = TypeVar("_Result")
 
 
 def fold_table(table: Tensor) -> Tensor:
+    """The metrics of the XOR classes, from a table of pairs that is first bounded."""
     return mapping.xor_classes(bounded(table))
 
 
@@ -97,7 +98,7 @@ def _ldpc_decoder(graph: Tensor, sizes: list[int], k: int, min_sum: bool) -> _De
 
 
 def _receive(*arguments: Any) -> tuple[Tensor, Tensor]:
-    """Every frame runs on, and its LLRs are taken from the iteration in which it stopped."""
+    """The plain `receive`. Every frame runs on, and keeps the LLRs with which it stopped."""
     call, used = loop_ops.Call(*arguments), arguments[-1]  # which comes in place of the back end
     metrics, weights, positions, tables, sizes, k, record, iterations, bits = call[:9]
     (codewords, n), kernel = positions.shape, call.kernel
@@ -121,9 +122,8 @@ def _receive(*arguments: Any) -> tuple[Tensor, Tensor]:
 
     silence = metrics.new_zeros(len(metrics), codewords * n, call.message_width)
     start, longest = Beliefs(metrics, silence, silence), max(used.tolist(), default=1)
-    llrs = torch.stack(
-        [x for x, _ in bicm_id(start, demap, decode, longest, call.feedback, lambda x: x)], 1
-    )
+    passes = bicm_id(start, demap, decode, longest, call.feedback, lambda x: x)
+    llrs = torch.stack([llr for llr, _ in passes], 1)
     shown = torch.arange(iterations, device=used.device).minimum(used.unsqueeze(-1) - 1)
     history = llrs.gather(1, shown.unsqueeze(-1).expand(-1, -1, llrs.shape[-1]))
     return history[:, -1], history if record == "history" else history[:, :0]
@@ -161,6 +161,8 @@ def kernels_for(backend: str, *inputs: object, has_gradient: bool = False) -> st
 def _either(
     plain: Callable[_Arguments, _Result], kernel: Callable[..., _Result], has_gradient: bool = True
 ) -> Callable[Concatenate[str, _Arguments], _Result]:
+    """A function of a back end and the arguments, which runs the kernel where it can."""
+
     def run(backend: str, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         chosen = kernels_for(backend, *args, has_gradient=has_gradient)
         return kernel(*args, chosen) if chosen else plain(*args, **kwargs)
@@ -171,11 +173,10 @@ def _either(
 def _folded_in_pieces(*terms: Tensor) -> Tensor:
     """`xor_classes` of `pair_table`, without ever holding a large table."""
     if torch.compiler.is_exporting():  # for any number of frames, and so of pieces
-        return mapping.xor_classes(likelihood.pair_table(*terms))
+        return _tones_to_classes(*terms)
     order, entries = terms[0].shape[-1], 2**22 if terms[0].device.type == "cpu" else 2**25
     pieces = zip(*(x.reshape(-1, order).split(entries // order**2) for x in terms), strict=True)
-    folded = [mapping.xor_classes(likelihood.pair_table(*piece)) for piece in pieces]
-    return torch.cat(folded).view(terms[0].shape)
+    return torch.cat([_tones_to_classes(*piece) for piece in pieces]).view(terms[0].shape)
 
 
 _give_gradients()
@@ -191,17 +192,17 @@ somap = _either(mapping.somap, soft_ops.somap)
 bcjr = _either(trellis.bcjr, soft_ops.bcjr)
 
 
-def _constituent(backend: str, max_log: bool) -> turbo.BCJR:
-    """BCJR as a turbo decoder calls it."""
-    return lambda systematic, parity: bcjr(backend, systematic, parity, max_log)
-
-
 def turbo_decode(
     backend: str, llr: Tensor, permutation: Tensor, iterations: int, max_log: bool
 ) -> Tensor:
+    """The message's LLRs, from one kernel, or else pass by pass so that they have a gradient."""
     if chosen := kernels_for(backend, llr):
         return loop_ops.turbo_decode(llr, permutation, iterations, max_log, chosen)
-    return turbo.turbo_decode(llr, permutation, iterations, _constituent(backend, max_log))
+
+    def one_pass(systematic: Tensor, parity: Tensor) -> tuple[Tensor, Tensor]:
+        return bcjr(backend, systematic, parity, max_log)
+
+    return turbo.turbo_decode(llr, permutation, iterations, one_pass)
 
 
 def twins_of(decoders: Sequence[object], k: int) -> list[Twin]:

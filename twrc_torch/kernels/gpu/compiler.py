@@ -68,7 +68,7 @@ def architecture_for(major: int, minor: int) -> str:
 
 
 def cubin(kernel: str, architecture: str) -> bytes:
-    """From the cache if it is there and whole. A cache that cannot be written is done without."""
+    """A kernel's machine code, from the cache if it is whole there. The cache is optional."""
     from cuda.bindings import nvrtc
 
     version = nvrtc_process.checked(nvrtc.nvrtcVersion())
@@ -88,6 +88,7 @@ def cubin(kernel: str, architecture: str) -> bytes:
 
 
 def _stored(path: Path) -> bytes | None:
+    """The machine code in a file of the cache; None if that is missing or damaged."""
     with contextlib.suppress(OSError):
         stored = path.read_bytes()
         if stored[:_DIGEST_BYTES] == hashlib.sha256(stored[_DIGEST_BYTES:]).digest():
@@ -116,7 +117,7 @@ def cache_folder() -> Path:
 
 
 def compile_kernel(kernel: str, architecture: str) -> Compiled:
-    """`architecture` is a name such as sm_80. Ctrl-C stops the compiler at once."""
+    """Compiles for an architecture such as sm_80, in a process that Ctrl-C stops at once."""
     job = {
         "source": programs()[kernel],
         "headers": _headers(is_team(kernel)),

@@ -25,6 +25,8 @@ _lock, _this_thread = threading.Lock(), threading.local()
 
 @dataclasses.dataclass
 class _Trial:
+    """The check that a thread is running, and whether its kernel has been launched in it."""
+
     kernel: str
     has_run: bool = False
 
@@ -95,6 +97,7 @@ def _trial() -> _Trial | None:
 
 
 def _fault_of_kernel(device: torch.device, kernel: str) -> str | None:
+    """Why a kernel cannot be used there, or None. It is tried only once."""
     if (device, kernel) not in _faults:
         launcher.refuse_capture(device)
         with _lock:
@@ -104,6 +107,7 @@ def _fault_of_kernel(device: torch.device, kernel: str) -> str | None:
 
 
 def _try(device: torch.device, kernel: str) -> str | None:
+    """Compiles and checks a kernel, and returns its fault or None."""
     if device.type == "cuda" and torch.version.hip:
         return "they are for NVIDIA GPUs"
     try:

@@ -39,6 +39,8 @@ _scratch_bytes: dict[tuple[torch.device, str, tuple[int, ...]], int] = {}
 
 
 class Processor(Protocol):
+    """What a launch needs of a GPU, or of the emulator."""
+
     multiprocessors: int
     memory: int
     has_watchdog: bool  # as a GPU with a display does, which stops any launch that takes 2 s
@@ -111,6 +113,7 @@ def forced_teams() -> bool | None:
 
 
 def _suits_teams(kernel: str, processor: Processor, work: Work) -> bool:
+    """Whether the team form is to run: by the user's wish, a sweep's rule or the batch's size."""
     if (forced := forced_teams()) is not None:
         return forced
     if processor.has_watchdog:  # a thread alone can take seconds over one frame
@@ -135,8 +138,7 @@ def is_quicker_on_cpu(device: torch.device, work: Work) -> bool:
 
 def prepare(device: torch.device, kernel: str, arguments: bytes, work: Work) -> int:
     """Does what only a first launch needs. Returns the scratch bytes of a team, or of a thread."""
-    threads = TEAM if is_team(kernel) else BLOCK
-    return _measured(device, kernel, threads, arguments, work.sizes) if work.sizes else 0
+    return _measured(device, kernel, arguments, work.sizes) if work.sizes else 0
 
 
 def launch(device: torch.device, kernel: str, arguments: bytes, work: Work) -> None:
@@ -158,7 +160,7 @@ def launch(device: torch.device, kernel: str, arguments: bytes, work: Work) -> N
 
 
 def _items_at_once(kernel: str, processor: Processor, work: Work) -> int:
-    """All of them, unless a watchdog would stop so long a launch."""
+    """The items in one launch: all, unless a watchdog would stop so long a launch."""
     if not (processor.has_watchdog and is_team(kernel)):
         return work.items
     effort = work.iterations * max(work.sizes)  # about the bits of a frame, or its edges
@@ -167,22 +169,19 @@ def _items_at_once(kernel: str, processor: Processor, work: Work) -> int:
     return processor.multiprocessors * max(_WATCHED_EFFORT // max(effort, 1), 1)
 
 
-def _measured(
-    device: torch.device, kernel: str, threads: int, arguments: bytes, sizes: tuple[int, ...]
-) -> int:
+def _measured(device: torch.device, kernel: str, arguments: bytes, sizes: tuple[int, ...]) -> int:
     """A team's scratch bytes, which the kernel itself is asked for once for any `sizes`."""
     if (device, kernel, sizes) not in _scratch_bytes:
         refuse_capture(device)
         answer = _new_counter(device)
-        processor_of(device).run(
-            kernel, 1, threads, _parameter(range(0), None, 0, answer, arguments)
-        )
+        parameter = _parameter(range(0), None, 0, answer, arguments)
+        processor_of(device).run(kernel, 1, TEAM if is_team(kernel) else BLOCK, parameter)
         _scratch_bytes[device, kernel, sizes] = int(answer)
     return _scratch_bytes[device, kernel, sizes]
 
 
 def refuse_capture(device: torch.device) -> None:
-    """Before work that only a first call does, and that waits for the device."""
+    """Raises during a CUDA graph's capture. It guards first-call work that waits for the GPU."""
     if is_being_captured(device):
         raise RuntimeError(
             "the kernels are not ready for these sizes, so they cannot be captured in a CUDA "
@@ -197,5 +196,6 @@ def _new_counter(device: torch.device) -> Tensor:
 def _parameter(
     items: range, scratch: Tensor | None, each: int, counter: Tensor | None, arguments: bytes
 ) -> bytes:
+    """A kernel's one parameter: the HEADER, and then its packed arguments."""
     addresses = [0 if x is None else x.data_ptr() for x in (scratch, counter)]
     return HEADER.pack(items.start, items.stop, addresses[0], each, addresses[1]) + arguments
