@@ -18,13 +18,14 @@ _PREFIX = "events.out.tfevents."
 
 
 def picture(tag: str, png: bytes) -> Summary:
+    """The summary that shows a PNG file under that tag."""
     width, height = struct.unpack(">II", png[16:24])
     image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
     return Summary(value=[Summary.Value(tag=tag, image=image)])
 
 
 def hparams(options: Mapping[str, object], metrics: list[str]) -> list[Summary]:
-    """For the HParams tab, beside the scalars with those tags."""
+    """The summaries that list the options in the HParams tab, beside the `metrics` scalars."""
     plain = {k: v if isinstance(v, int | float) else readable(str(v)) for k, v in options.items()}
     return list(summary.hparams(plain, dict.fromkeys(metrics, 0)))
 
@@ -40,7 +41,7 @@ class Board:
             old.unlink()
 
     def text(self, tag: str, text: str, step: int) -> None:
-        """Shown as it is, whatever Markdown or HTML it holds."""
+        """Logs text that is shown as it is, whatever Markdown or HTML it holds."""
         self.markdown(tag, "".join(f"    {line}\n" for line in text.splitlines()), step)
 
     def markdown(self, tag: str, text: str, step: int) -> None:
@@ -53,6 +54,7 @@ class Board:
         self._add(step, summary=picture(tag, png))
 
     def flush(self) -> None:
+        """Appends all that was logged since the last flush to the file."""
         pending, self._pending = self._pending, io.BytesIO()
         with writing(self._file, self._file), self._file.open("ab") as file:
             file.write(pending.getvalue())

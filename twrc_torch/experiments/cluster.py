@@ -22,6 +22,7 @@ _PATIENCE = datetime.timedelta(hours=6)  # a dead peer is noticed at once; this 
 
 
 def rank() -> int:
+    """This process's number within the job, from 0."""
     return int(os.environ.get("RANK", 0)) if process_count() > 1 else 0
 
 
@@ -31,6 +32,7 @@ def is_leader() -> bool:
 
 @functools.cache
 def _group() -> Any:
+    """The process group in which to gather, started on first use. None is the default group."""
     if dist.is_initialized():
         return dist.new_group(backend="gloo", timeout=_PATIENCE)
     # A later training takes over this group, and must find NCCL in it for the GPUs' gradients.
@@ -55,8 +57,6 @@ def gather(value: _Result) -> list[_Result]:
 
 def from_leader(work: Callable[[], _Result]) -> _Result:
     """Runs `work` in the first process only; all get its result, or its refusal."""
-    if process_count() == 1:
-        return work()
     try:
         outcome: Any = work() if is_leader() else None
     except (ValueError, OSError) as error:

@@ -16,7 +16,7 @@ from twrc_torch.experiments.experiment_options import DESIGN_OPTIONS, Designing,
 from twrc_torch.experiments.life_cycle import Figures, Running
 from twrc_torch.experiments.results import Results, curve_rows, shown_curves
 from twrc_torch.experiments.statistics import Counts, format_decibels
-from twrc_torch.experiments.sweep import count_errors
+from twrc_torch.experiments.sweep import Audience, count_errors
 from twrc_torch.link.building import code_of
 from twrc_torch.link.description import Description, describe
 from twrc_torch.link.fields import command
@@ -67,29 +67,25 @@ def design_code(
     for name in (*CODE_OPTIONS, "uncoded", "weights", "max_log", "min_sum"):
         if dict(options).get(name):
             raise ValueError(f"the option {name} would have no effect on a design; leave it out")
-    if str(options.get("out")).lower().endswith(".alist"):
-        raise ValueError(
-            f"out is a folder, which gets code.alist and the charts; got {options.get('out')}"
-        )
+    if (out := str(options.get("out"))).lower().endswith(".alist"):
+        raise ValueError(f"out is a folder, which gets code.alist and the charts; got {out}")
     asked, plan = describe(options, Designing)
     asked.check_has_loop("a design")
     check_rules({"command": "design", "decoder": asked.scenario.decoder})
     if "iterations" not in options and "receiver" not in asked.objects:
         asked = asked.replace(iterations=LDPC_ITERATIONS)
-    k, n, title = asked.scenario.k, asked.scenario.n, asked.title
+    k, n = asked.scenario.k, asked.scenario.n
     if not k + 32 <= n:
         raise ValueError(f"a design needs n of at least k + 32, which is {k + 32}; got {n}")
 
-    display, uncoded = Display(verbose), with_code(asked, uncoded=True, k=n)
+    display, uncoded = Display(verbose), _with_code(asked, uncoded=True, k=n)
     search = Search(asked, plan.frames or max(_SIMULATED_BITS // n, 64), display)
     with contextlib.ExitStack() as stack:
         with uncoded.link() as link, Workers(link, asked.runtime.threads) as workers:
             claim = claim_of("design", asked, link, **vars(plan))
             witness = Witness(link, asked.has_objects, link.noise_density)
             run = stack.enter_context(Running.on(asked, witness, claim, plan, save, display))
-            run.watch(
-                title, search.table, lambda: search.figures(title), lambda x: _write(design, x)
-            )
+            run.watch(asked.title, search.table, search.figures, lambda x: _write(design, x))
             run.report("the demapper's curves", 0)
             entries = link.transmitter.symbols * max(link.transmitter.order**2, 16)
             transfer = Transfer(link, max(_MEASURED_ENTRIES // entries, 4), workers)
@@ -101,13 +97,11 @@ def design_code(
         run.report("the candidates", 1)
         chosen = search.choose(candidates(histograms, k, n, plan.max_degree))
         run.report("the confirmation", 2)
-        results, scenario = search.confirm(), search.described_with(chosen).scenario
-        design = Design(
-            code_of(scenario), chosen.degrees, asked.run.seed, limit, results, run.folder
-        )
-    display.say(
-        f"{search.table()}\nEb/N0 for FER 0.1: {format_decibels(results.ebn0_for(fer=0.1))}"
-    )
+        results = search.confirm()
+        code = code_of(search.described_with(chosen).scenario)
+        design = Design(code, chosen.degrees, asked.run.seed, limit, results, run.folder)
+    needed = format_decibels(results.ebn0_for(fer=0.1))
+    display.say(f"{search.table()}\nEb/N0 for FER 0.1: {needed}")
     again = f"--code ira --k {k} --n {n} --degrees {chosen.text} --code-seed {design.seed}"
     display.say(f"the code is {again}")
     if run.folder:
@@ -119,13 +113,15 @@ def _write(design: Design, folder: Path) -> None:
     design.code.to_alist(folder / "code.alist")
     run_folder.write_csv(folder / "results.csv", curve_rows(design.results))
     recipe = {"k": design.code.k, "n": design.code.length, "degrees": design.degrees}
-    run_folder.write_json(
-        folder / "design.json", recipe | {"seed": design.seed, "limit_db": design.limit_db}
-    )
+    recipe |= {"seed": design.seed, "limit_db": design.limit_db}
+    run_folder.write_json(folder / "design.json", recipe)
 
 
-def with_code(asked: Description, **code: Any) -> Description:
-    """Of a transmitter object only the sizes are kept, and of a receiver all but its decoder."""
+def _with_code(asked: Description, **code: Any) -> Description:
+    """The link with another code.
+
+    Of a transmitter object only the sizes are kept, and of a receiver all but its decoder.
+    """
     described = asked.with_code(**{"uncoded": False} | code)
     if (given := asked.objects.get("receiver")) is None:
         return described
@@ -138,6 +134,8 @@ def with_code(asked: Description, **code: Any) -> Description:
 
 
 class Search:
+    """Simulates the candidates, and keeps what it has found for the table and the figures."""
+
     def __init__(self, asked: Description, frames: int, display: Display) -> None:
         self._asked, self._frames, self._display = asked, frames, display
         self.ebn0 = self._found_at = 0.0
@@ -145,17 +143,18 @@ class Search:
         self._results: Results | None = None
 
     def described_with(self, candidate: Candidate) -> Description:
+        """The link that was asked for, with the candidate as its code."""
         seed = self._asked.run.seed
-        return with_code(self._asked, code="ira", degrees=candidate.text, code_seed=seed)
+        return _with_code(self._asked, code="ira", degrees=candidate.text, code_seed=seed)
 
     def _simulated(self, candidate: Candidate, ebn0: float, seed: int) -> Results:
         description = dataclasses.replace(self.described_with(candidate), run=Run(seed))
         errors = max(self._frames // 3, 16)
         stopping = Stopping(ebn0=(ebn0,), min_frame_errors=errors, max_frames=self._frames)
-        return count_errors(description, stopping, False, Display(False))
+        return count_errors(description, stopping, Audience())
 
     def choose(self, proposed: list[Candidate]) -> Candidate:
-        """All decode the same frames, at an Eb/N0 where some of those get through."""
+        """The best candidate. All decode the same frames, at an Eb/N0 where some get through."""
 
         def counts(candidate: Candidate, ebn0: float) -> Counts:
             return self._simulated(candidate, ebn0, self._asked.run.seed).points[ebn0][-1]
@@ -172,7 +171,7 @@ class Search:
         return self._chosen
 
     def confirm(self) -> Results:
-        """Steps along Eb/N0 until FER 0.1 lies between two points."""
+        """Simulates the choice on new frames, until FER 0.1 lies between two points."""
         assert self._chosen is not None
         ebn0, step, seed = self._found_at, 0.1, self._asked.run.seed ^ 1
         for _ in range(_MOST_POINTS):
@@ -189,11 +188,12 @@ class Search:
     def table(self) -> str:
         return "" if self._results is None else text_table(curve_rows(self._results))
 
-    def figures(self, title: str) -> Figures:
+    def figures(self) -> Figures:
         from twrc_torch import drawing
 
         if self._chosen is None:
             return {}
+        title = self._asked.title
         axes = drawing.new_axes(
             "information from checks to message bits", "information back to the checks", title
         )

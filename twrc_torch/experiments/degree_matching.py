@@ -21,22 +21,23 @@ from twrc_torch.experiments.exit import PRIORS, Transfer, gaussian_information
 BINS = np.linspace(-LLR_LIMIT, LLR_LIMIT, 601)  # of LLRs, with the sign that is right positive
 LEVELS = np.r_[np.linspace(0, 0.96, 49), 0.98, 0.99]  # of information from the message bits
 _DEVIATIONS = np.linspace(0, 12, 61)
-Degrees = dict[int, float]
-_CAUTIONS = (1.42, 1.3, 1.55)
+_CAUTIONS = (1.42, 1.3, 1.55)  # each gives a candidate; see Model.best_shares
 _LOWEST_DB, _HIGHEST_DB = -10, 60
 
 
 def _deviation(information: np.ndarray) -> np.ndarray:
+    """The standard deviation of Gaussian LLRs that carry so much information."""
     return np.interp(information, *gaussian_information())
 
 
 def _information(deviation: np.ndarray) -> np.ndarray:
+    """The information in Gaussian LLRs of that standard deviation."""
     return np.interp(deviation, *gaussian_information()[::-1])
 
 
 @functools.cache
 def information_with_noise() -> np.ndarray:
-    """[bins, deviations]: that of an LLR plus a Gaussian message."""
+    """The information [bins, deviations] in an LLR plus a Gaussian message."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(60)
     message = _DEVIATIONS[:, None] ** 2 / 2 + _DEVIATIONS[:, None] * nodes
     loss = np.logaddexp(0, -(BINS[:, None, None] + message)) @ weights / weights.sum()
@@ -44,14 +45,14 @@ def information_with_noise() -> np.ndarray:
 
 
 class Tunnel(NamedTuple):
-    """At each of LEVELS."""
+    """The information that the checks and the message bits give out, at each of LEVELS."""
 
     from_checks: np.ndarray
     from_bits: np.ndarray  # [levels, degrees]; the tunnel is open where these exceed the level
 
 
 class Model:
-    """`histograms` [priors, bins] are those of the demapper's output, each with a sum of 1."""
+    """A code's EXIT curves, given normalised `histograms` [priors, bins] of a demapper's LLRs."""
 
     def __init__(self, histograms: np.ndarray, rate: float, degrees: Sequence[int]) -> None:
         table = histograms @ information_with_noise()
@@ -61,10 +62,11 @@ class Model:
         self.rate, self.degrees = rate, np.array(degrees)
 
     def _of_bit(self, prior: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+        """The information out of a bit that hears the demapper and a Gaussian message."""
         return self._table((prior.clip(0, 1), deviation.clip(0, _DEVIATIONS[-1])))
 
     def tunnel(self, shares: np.ndarray) -> Tunnel:
-        """With the accumulator and the demapper left to settle at each level."""
+        """The tunnel for those shares, once the accumulator and the demapper have settled."""
         on_check = shares @ self.degrees * self.rate / (1 - self.rate)
         doubt = _deviation(1 - LEVELS) ** 2  # at a check, these add
         to_parity = to_message = np.zeros_like(LEVELS)
@@ -80,7 +82,7 @@ class Model:
         return Tunnel(_information(to_message), self._of_bit(prior[:, None], heard))
 
     def best_shares(self, stability: float, caution: float) -> np.ndarray:
-        """Of the message bits that have each degree.
+        """Returns the share of the message bits that is to have each degree.
 
         Args:
             stability: paths of bits of degree 2 close into light codewords. This bounds how their
@@ -116,24 +118,27 @@ class Model:
 
 
 class Candidate(NamedTuple):
+    """The share of the message bits that has each degree, and the tunnel that it gives."""
+
     degrees: dict[int, float]
     from_checks: np.ndarray  # the two sides of its tunnel, at the model's levels
     from_bits: np.ndarray
 
     @property
     def text(self) -> str:
-        """As the option `degrees` takes them."""
+        """The degrees as the option `degrees` takes them."""
         return ",".join(f"{degree}:{share:g}" for degree, share in self.degrees.items())
 
 
 class Demapper:
-    """Of an uncoded link, at the Eb/N0 that a code of this rate would have."""
+    """The demapper of an uncoded link, at the Eb/N0 that a code of this rate would have."""
 
     def __init__(self, transfer: Transfer, rate: float) -> None:
         self._transfer, self._shift = transfer, 10 * math.log10(rate)
         self.rate = rate
 
     def histograms(self, ebn0_db: float, priors: np.ndarray = PRIORS) -> np.ndarray:
+        """The distribution [priors, bins] of the demapper's LLRs."""
         signs = 2 * self._transfer.bits - 1
 
         def counted(messages: Tensor) -> np.ndarray:
@@ -168,7 +173,7 @@ class Demapper:
 
 
 def candidates(histograms: np.ndarray, k: int, n: int, max_degree: int) -> list[Candidate]:
-    """The model knows nothing of a finite length, so a simulation is to choose among these."""
+    """A few good degrees. The model ignores the finite length, so a simulation must choose."""
     found, stability = {}, float(np.clip(1 - 8 / math.sqrt(n - k), 0.5, 0.85))
     for caution in _CAUTIONS:
         highest = max(min(max_degree, highest_degree(n - k)), 3)
@@ -187,4 +192,5 @@ def candidates(histograms: np.ndarray, k: int, n: int, max_degree: int) -> list[
 
 
 def _in_thousandths(shares: np.ndarray) -> np.ndarray:
+    """Rounds the shares so that they still sum to 1."""
     return np.diff(np.rint(1000 * shares.clip(0).cumsum()), prepend=0) / 1000

@@ -24,6 +24,7 @@ _SECONDS_BETWEEN_UPDATES = 0.2  # in a notebook
 
 
 def format_rate(row: Row, metric: str) -> str:
+    """A row's "ber" or "fer"; with no errors, its upper bound."""
     return f"{row[metric]:.2e}" if row[metric] else f"<{row[f'{metric}_high']:.1e}"
 
 
@@ -35,21 +36,24 @@ def _cells(row: Row) -> list[str]:
     return [decibels, *counts, format_rate(row, "fer"), format_rate(row, "ber"), interval]
 
 
-def format_row(row: Row) -> str:
-    return _LAYOUT.format(*_cells(row))
+def count_lines(rows: Sequence[Row]) -> list[Sequence[str]]:
+    """The headings of a table of error counts, and then the cells of each row."""
+    return [_COLUMNS, *map(_cells, rows)]
 
 
 def text_table(rows: Sequence[Row]) -> str:
-    return "\n".join([_LAYOUT.format(*_COLUMNS), *map(format_row, rows)])
+    """A table of error counts, in columns of fixed width."""
+    return "\n".join(_LAYOUT.format(*cells) for cells in count_lines(rows))
 
 
 def aligned(lines: Sequence[Sequence[str]]) -> str:
+    """A table of any cells, with each column as wide as its longest cell."""
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
 def html_table(caption: str, lines: Sequence[Sequence[str]]) -> str:
-    """The first line holds the headings."""
+    """A table for a notebook. The first line holds the headings."""
 
     def row(tag: str, cells: Sequence[str]) -> str:
         return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
@@ -58,11 +62,9 @@ def html_table(caption: str, lines: Sequence[Sequence[str]]) -> str:
     return f"<table><caption>{html.escape(caption)}</caption>{''.join(rows)}</table>"
 
 
-def html_counts(caption: str, rows: Sequence[Row]) -> str:
-    return html_table(caption, [_COLUMNS, *map(_cells, rows)])
-
-
 class _Terminal:
+    """The standard output, which gets a progress bar only if it is a terminal."""
+
     def __init__(self, quiet: bool) -> None:
         self._console = Console(
             file=cast(TextIO, Surviving()) if sys.stdout else None,
@@ -87,8 +89,7 @@ class _Terminal:
             note_output()
 
     def end_progress(self) -> None:
-        if self._live.is_started:
-            self._live.stop()
+        self._live.stop()
 
 
 class _Notebook:
@@ -145,15 +146,18 @@ class Display:
         self._screen.say(readable(line), style)
 
     def progress(self, line: str, share: float) -> None:
+        """Shows a passing line, with a bar that is filled to that share."""
         note_progress(" ".join(line.split()))
         self._screen.progress(line, share)
 
     def begin_counts(self) -> None:
+        """Prints the headings of a table of error counts, and starts its clock."""
         self.say(_HEADER, style="bold")
         self._since = time.monotonic()
 
     def show_counts(self, row: Row, share: float, ended: bool) -> None:
-        line = f"{format_row(row)} {time.monotonic() - self._since:5.1f}s"
+        """Shows a point's row: as progress, or for good once the point has ended."""
+        line = f"{_LAYOUT.format(*_cells(row))} {time.monotonic() - self._since:5.1f}s"
         if ended:
             self.progress("", 0)
             self.say(line)
@@ -197,7 +201,7 @@ class Surviving:
 
 @contextlib.contextmanager
 def surviving_closed_pipes() -> Iterator[None]:
-    """For all that is printed, by a user's own parts too."""
+    """Makes both standard streams `Surviving`, for what a user's own parts print too."""
     with contextlib.ExitStack() as stack:
         redirects = {"stdout": contextlib.redirect_stdout, "stderr": contextlib.redirect_stderr}
         for name, redirect in redirects.items():

@@ -57,11 +57,11 @@ def timed(job: str, runtime: Runtime) -> Iterator[tuple[int, float]]:
     """The frames and the frames a second of a small batch, and then of a large one."""
     most = _MOST_FRAMES.get(job, _MOST_SIMULATED)
     with _work_of(job, runtime) as work:
-        if runtime.torch_device.type == "cuda":
+        if on_gpu := runtime.torch_device.type == "cuda":
             work(SMALL_BATCH)  # a first call loads CUDA's libraries, which can take seconds
         yield SMALL_BATCH, SMALL_BATCH / _seconds(work, SMALL_BATCH)
         # A GPU takes as long for one frame as for thousands.
-        frames = min(_LEAST_ON_GPU if runtime.torch_device.type == "cuda" else 64, most)
+        frames = min(_LEAST_ON_GPU if on_gpu else 64, most)
         while (seconds := _seconds(work, frames)) < _LEAST_SECONDS and frames < most:
             frames = min(4 * frames, most)
         yield frames, frames / seconds
@@ -79,12 +79,13 @@ def _seconds(work: Work, frames: int) -> float:
 
 @contextlib.contextmanager
 def _work_of(job: str, runtime: Runtime) -> Iterator[Work]:
+    """Builds the job's link, and gives the function that is to be timed."""
     options, ebn0 = TIMED_JOBS[job]
     weights = IterationWeights(options["iterations"]) if job == "training" else None
     (description,) = describe(options | vars(runtime) | {"weights": weights})
     with description.link() as link:
         if weights is not None:
-            yield functools.partial(_step, link, ebn0, torch.optim.Adam(weights.parameters()))
+            yield functools.partial(_train, link, ebn0, torch.optim.Adam(weights.parameters()))
         elif job == TURBO:
             llr = torch.ones(1, 3 * PAPER_K + 12, device=link.device)  # its time is fixed
             yield lambda frames: float(
@@ -100,7 +101,8 @@ def _simulate(link: Link, ebn0: float, workers: Workers, frames: int) -> None:
     workers.map(lambda own: int(link.bit_errors(ebn0, own).sum()), [*pieces(range(frames), share)])
 
 
-def _step(link: Link, ebn0: float, optimizer: torch.optim.Optimizer, frames: int) -> float:
+def _train(link: Link, ebn0: float, optimizer: torch.optim.Optimizer, frames: int) -> float:
+    """Takes one training step, and returns its loss."""
     n0 = link.noise_density(ebn0)
     sent = link.send(n0, link.draws(ebn0, range(frames)))
     loss = -bit_information(link.llrs(sent, n0, may_stop=False), xor_of(sent.bits)).mean()
@@ -111,6 +113,8 @@ def _step(link: Link, ebn0: float, optimizer: torch.optim.Optimizer, frames: int
 
 
 class _Candidate(NamedTuple):
+    """A back end on a device, under the name that the report gives it."""
+
     name: str
     runtime: Runtime
     isa: str = ""  # if it is not the fastest
@@ -145,6 +149,7 @@ class _Doctor:
             self.fail(f"{what}: {type(error).__name__}: {first_line_of(error)}")
 
     def check(self, name: str, runtime: Runtime) -> None:
+        """Compares a back end with float64, and on a GPU each of its kernels too."""
         subject = Subject(runtime.backend, runtime.torch_device)
         if subject.backend == "gpu":
             launcher.load_all(subject.device)
@@ -160,6 +165,7 @@ class _Doctor:
             _say(f"{name}: ok, within {max(errors.values()):.1e} of float64; {runtime.summary()}")
 
     def time(self, candidate: _Candidate) -> None:
+        """Times each job in small and in large batches, and prints a row for each size."""
         name, runtime, _, only_job = candidate
         rows: dict[str, dict[str, float]] = {batch: {} for batch in _SPEEDS}
         for job in (x for x in self.jobs if only_job in ("", x)):
@@ -209,11 +215,11 @@ def _say(text: str) -> None:
 
 
 def _rounded(speed: float) -> str:
-    return f"{speed:,.0f}" if speed >= 100 else f"{speed:.2g}" if speed < 10 else f"{speed:.0f}"
+    return f"{speed:.2g}" if speed < 10 else f"{speed:,.0f}"
 
 
 def _error_of(job: str, subject: Subject) -> float:
-    """A GPU's is the larger of those of its kernels' two forms."""
+    """A job's difference from float64. On a GPU it is the larger of the kernels' two forms'."""
     if subject.backend != "gpu":
         return error_of(job, subject)
     errors = []
@@ -224,22 +230,19 @@ def _error_of(job: str, subject: Subject) -> float:
 
 
 def _candidates() -> Iterator[_Candidate]:
+    """The back ends that this machine has, in the order in which they are examined."""
     gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
     for device in gpus:
-        yield _Candidate(
-            "gpu" if device == "cuda:0" else f"gpu on {device}", Runtime(device, "gpu")
-        )
+        name = "gpu" if device == "cuda:0" else f"gpu on {device}"
+        yield _Candidate(name, Runtime(device, "gpu"))
     for device in gpus[:1]:  # which runs the blind receiver's tracker on the CPU
         yield _Candidate("auto", Runtime(device, "auto"), only_job="blind")
     if emulator.is_requested():
         yield _Candidate("gpu, emulated", Runtime("cpu", "gpu"))
-    for place, isa in enumerate(reversed(native.instruction_sets())):
-        runtime = Runtime("cpu", "cpu")
-        yield (
-            _Candidate(f"cpu, {isa}", runtime, isa, "default")
-            if place
-            else _Candidate("cpu", runtime)
-        )
+    if native.instruction_sets():
+        yield _Candidate("cpu", Runtime("cpu", "cpu"))
+    for isa in reversed(native.instruction_sets()[:-1]):
+        yield _Candidate(f"cpu, {isa}", Runtime("cpu", "cpu"), isa, "default")
     for device in gpus[:1]:
         yield _Candidate(f"torch on {device}", Runtime(device, "torch"))
     yield _Candidate("torch", Runtime("cpu", "torch"))

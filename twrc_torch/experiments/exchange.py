@@ -16,7 +16,7 @@ from twrc_torch.experiments.life_cycle import Figures
 from twrc_torch.experiments.monte_carlo import Trial
 from twrc_torch.experiments.results import Comparison, Results
 from twrc_torch.experiments.statistics import format_decibels
-from twrc_torch.experiments.sweep import Callback, Sweep, Watching, error_figures, run_grid
+from twrc_torch.experiments.sweep import Audience, Callback, Sweep, Watching, run_grid
 from twrc_torch.kernels.randomness import Draws
 from twrc_torch.link.building import build_receiver
 from twrc_torch.link.chain import Link
@@ -29,6 +29,8 @@ from twrc_torch.transmit.transmitter import of_terminal
 
 
 class Scheme(NamedTuple):
+    """What it takes to exchange one message each way."""
+
     slots: int
     transmissions: int
 
@@ -36,9 +38,8 @@ class Scheme(NamedTuple):
 SCHEMES = dict(zip(SCHEME_NAMES, (Scheme(4, 4), Scheme(3, 3), Scheme(2, 3)), strict=True))
 _ACCOUNTING = (
     "Every transmission, the relay's too, has the stated Eb/N0. An exchange takes 4 transmissions "
-    "by routing and 3 by network coding,\nso the total energy per "
-    "delivered bit is 3.01 and 1.76 dB "
-    "higher. Throughput counts correct messages per slot."
+    "by routing and 3 by network coding,\nso the total energy per delivered bit is 3.01 and 1.76 "
+    "dB higher. Throughput counts correct messages per slot."
 )
 
 
@@ -60,6 +61,7 @@ class _Hop:
         self.link = Link(transmitter, channel, receiver, model, *running).to(link.device)
 
     def __call__(self, bits: Tensor, n0: float, draws: Draws) -> Tensor:
+        """Sends the bits over the hop, and returns those that are decoded."""
         y, gains = self.link.propagate(self.link.transmitter(bits).unsqueeze(1), n0, draws)
         return self.link.opened(y, n0, gains).bits
 
@@ -121,11 +123,12 @@ def exchange_sweep(
     >>> results.curve("two-slot network coding")[0][1].frame_errors
     0
     """
+    audience = Audience(save, verbose, callback)
     if vary is not None:
-        return run_grid(exchange_sweep, ExchangeStopping, vary, options, save, verbose, callback)
+        return run_grid(exchange_sweep, ExchangeStopping, vary, options, audience)
     description, stopping = describe(options, ExchangeStopping)
     _check_parts(description)
-    display = Display(verbose)
+    display = audience.display
     with description.link(stopping.ebn0[0]) as link:
         with stock_defaults():
             hops = [_Hop(link, description.scenario, terminal) for terminal in (0, 1)]
@@ -137,8 +140,7 @@ def exchange_sweep(
         trial = Trial(link, errors, list(SCHEMES), batch, watched=len(SCHEMES))
         rows = functools.partial(_rows, link.transmitter.k / link.transmitter.symbols)
         display.say(f"{_ACCOUNTING}\nThe live table follows the two-slot scheme, end to end.\n")
-        sweep = Sweep("exchange", description, link, trial, stopping, _figures, rows)
-        results = sweep.run(save, display, callback)
+        results = Sweep("exchange", description, trial, stopping, _figures, rows).run(audience)
     _summarise(display, results, stopping.target_ber)
     return results
 
@@ -171,10 +173,12 @@ def _check_parts(description: Description) -> None:
 
 
 def _throughput(scheme: str, fer: float) -> float:
+    """Correct messages per slot."""
     return 2 * (1 - fer) / SCHEMES[scheme].slots
 
 
 def _rows(bits_per_symbol: float, results: Results) -> list[dict[str, Any]]:
+    """The rows of results.csv, with each scheme's total energy and throughput."""
     rows = results.rows()
     for row in rows:
         scheme, throughput = SCHEMES[row["scheme"]], _throughput(row["scheme"], row["fer"])
@@ -189,11 +193,10 @@ def _rows(bits_per_symbol: float, results: Results) -> list[dict[str, Any]]:
 def _figures(results: Results) -> Figures:
     from twrc_torch import drawing
 
-    axes = drawing.new_axes(
-        f"{drawing.EBN0_LABEL}, each transmission", "correct messages per slot", results.title
-    )
+    xlabel = f"{drawing.EBN0_LABEL}, each transmission"
+    axes = drawing.new_axes(xlabel, "correct messages per slot", results.title)
     for name, colour, marker in zip(SCHEMES, drawing.COLOURS, drawing.MARKERS, strict=False):
         curve = [(x, _throughput(name, counts.fer.value)) for x, counts in results.curve(name)]
         axes.plot(*zip(*curve, strict=True), color=colour, marker=marker, ms=4, label=name)
     axes.legend()
-    return error_figures(results) | {"throughput": drawing.figure_of(axes)}
+    return {"ber": results.plot(), "throughput": drawing.figure_of(axes)}

@@ -59,7 +59,7 @@ def gaussian_information() -> Curve:
 
 
 class Transfer:
-    """Measures both transfers on one set of frames, with Gaussian a priori LLRs."""
+    """Measures the demapper's and the decoder's curves on one set of frames."""
 
     def __init__(self, link: Link, frames: int, workers: Workers) -> None:
         self.link, self.frames, self.workers = link, range(frames), workers
@@ -72,7 +72,7 @@ class Transfer:
         self.noise = math.sqrt(2) * noise.real
 
     def decoder(self) -> Curve:
-        """After all its iterations, for the median frame, so that the cliff is where half fail."""
+        """The median frame's curve after all iterations, so its cliff is where half fail."""
         points = self._decoder_at(np.linspace(0, 1, 21))
         for _ in range(2):  # look closer at the cliff
             after = min((x for x, out in points.items() if out >= CONVERGED), default=1.0)
@@ -82,6 +82,7 @@ class Transfer:
         return np.array(inputs), np.array([points[x] for x in inputs])
 
     def demapper(self, ebn0_db: float) -> Curve:
+        """The demapper's curve at that Eb/N0, for the mean over the frames."""
         return PRIORS, self.demapped(ebn0_db, PRIORS, lambda x: self._information(x).mean().item())
 
     def demapped(
@@ -120,12 +121,15 @@ class Transfer:
         return np.array(steps)[:, 0], np.array(steps)[:, 1]
 
     def _is_open(self, ebn0_db: float, decoder: Curve) -> bool:
+        """Whether the loop converges if it follows the two curves."""
         demapper, fed_back = self.demapper(ebn0_db), 0.0
         for _ in range(200 if self.loop.feedback else 1):
             fed_back = float(np.interp(np.interp(fed_back, *demapper), *decoder))
         return fed_back >= CONVERGED
 
     def _decoder_at(self, inputs: np.ndarray) -> dict[float, float]:
+        """The decoder's information out, for each information in."""
+
         def out(information: float) -> float:
             channel, state = self._prior(information), None
             for weights in self.loop.weights_by_iteration(channel):
@@ -136,16 +140,18 @@ class Transfer:
 
     @torch.no_grad()
     def _evidence(self, ebn0_db: float) -> Evidence:
-        """Every Eb/N0 gets the same fading and unscaled noise."""
+        """The demapper's input. Every Eb/N0 gets the same fading and unscaled noise."""
         n0 = self.link.noise_density(ebn0_db)
         return self.link.measured(self.link.evidence, n0, 0, self.frames)
 
     def _prior(self, information: float) -> Tensor:
+        """Gaussian LLRs that carry so much information about the sent bits."""
         deviation = float(np.interp(information, *gaussian_information()))
         llr = deviation**2 * (self.bits - 0.5) + deviation * self.noise
         return saturate(llr.unsqueeze(-1)).to(self.link.traits.loop_precision)
 
     def _information(self, messages: Tensor) -> Tensor:
+        """The information that the messages carry about the sent bits, for each frame."""
         return bit_information(messages.squeeze(-1), self.bits).mean(-1)
 
 
@@ -170,9 +176,8 @@ def exit_chart(
     """
     description, charting = describe(options, Charting)
     description.check_has_loop("an EXIT chart")
-    check_rules(
-        {"command": "exit"} | {x: vars(description.scenario)[x] for x in ("uncoded", "decoder")}
-    )
+    scenario = description.scenario
+    check_rules({"command": "exit", "uncoded": scenario.uncoded, "decoder": scenario.decoder})
     display, nothing = Display(verbose), (np.empty(0), np.empty(0))
     with description.link() as link:
         _check_size(link, charting.frames)
@@ -188,17 +193,17 @@ def exit_chart(
                 lambda folder: _store(chart, folder),
             )
             _measure(chart, Transfer(link, charting.frames, workers), charting, run)
-    display.say(
-        "the tunnel stays shut up to 60 dB"
-        if chart.threshold_db is None
-        else f"predicted threshold: {chart.threshold_db:.2f} dB"
-    )
+    if chart.threshold_db is None:
+        display.say("the tunnel stays shut up to 60 dB")
+    else:
+        display.say(f"predicted threshold: {chart.threshold_db:.2f} dB")
     if run.folder:
         display.say(f"results.csv, exit.png and TensorBoard logs are in {run.folder}")
     return chart
 
 
 def _measure(chart: ExitChart, transfer: Transfer, charting: Charting, run: Running) -> None:
+    """Fills in the chart, in an order that shows something early."""
     run.report("the decoder's curve", 0)
     chart.decoder = transfer.decoder()
     run.report("the threshold", 1)
@@ -216,6 +221,7 @@ def _store(chart: ExitChart, folder: Path) -> None:
 
 
 def _check_size(link: Link, frames: int) -> None:
+    """Refuses more frames than fit in memory, since all of them are held at once."""
     symbols, order, loop = link.transmitter.symbols, link.transmitter.order, link.opened.loop
     entries = order if link.traits.stock.somap and loop.kind == "xor" else order**2
     most = _MAX_METRICS // (symbols * entries + 50 * loop.positions.numel())
@@ -235,10 +241,10 @@ def _rows(chart: ExitChart) -> list[dict[str, Any]]:
 
 
 def _table(chart: ExitChart) -> str:
-    lines = [
-        [f"{x:.4g}" if isinstance(x, float) else x for x in row.values()] for row in _rows(chart)
-    ]
-    return aligned([["curve", "Eb/N0", "information in", "out"], *lines])
+    lines = [["curve", "Eb/N0", "information in", "out"]]
+    for row in _rows(chart):
+        lines.append([f"{x:.4g}" if isinstance(x, float) else x for x in row.values()])
+    return aligned(lines)
 
 
 def _figures(chart: ExitChart, title: str) -> Figures:
@@ -257,7 +263,6 @@ def _figures(chart: ExitChart, title: str) -> Figures:
         axes.step(*stairs, ".-", where="post", color=drawing.COLOURS[1], lw=1, label=label)
         levels = np.concatenate([out for _, out in chart.demapper.values()])
         axes.set(xlim=(0, 1.01), ylim=(max(levels.min() - 0.15, 0), min(levels.max() + 0.05, 1)))
-    axes.legend(
-        title=None if chart.threshold_db is None else f"threshold {chart.threshold_db:.2f} dB"
-    )
+    threshold = chart.threshold_db
+    axes.legend(title=None if threshold is None else f"threshold {threshold:.2f} dB")
     return {"exit": drawing.figure_of(axes)}

@@ -20,17 +20,7 @@ from twrc_torch.link.fields import (
     refuse_unknown,
     text,
 )
-from twrc_torch.link.options import (
-    LINK_OPTIONS,
-    Detection,
-    Execution,
-    Framing,
-    Modulation,
-    OwnParts,
-    Propagation,
-    Run,
-    Topology,
-)
+from twrc_torch.link.options import LINK_OPTIONS, Decoding, Execution, Run, Topology
 
 GridAxes = Mapping[str, Iterable[object] | Mapping[str, object]] | Sequence[str] | str
 MAX_COMBINATIONS = 256
@@ -122,17 +112,8 @@ class Examination(Options):
     )
 
 
-RATE_OPTIONS = (
-    Topology,
-    Framing,
-    Modulation,
-    Propagation,
-    Detection,
-    OwnParts,
-    RateSampling,
-    Run,
-    Execution,
-)
+_WITHOUT_DECODING = [group for group in LINK_OPTIONS if group is not Decoding]
+RATE_OPTIONS = (Topology, *_WITHOUT_DECODING, RateSampling, Run, Execution)
 SWEEP_OPTIONS = (Topology, *LINK_OPTIONS, Stopping, Run, Execution)
 EXCHANGE_OPTIONS = (*LINK_OPTIONS, ExchangeStopping, Run, Execution)
 EXIT_OPTIONS = (Topology, *LINK_OPTIONS, Charting, Run, Execution)
@@ -147,7 +128,7 @@ class Named(NamedTuple):
 
 
 def _axes(value: Any) -> dict[str, tuple[Any, ...]]:
-    """From a mapping, from `name=a,b`, or from a list of those. `a,b;c,d` gives two pairs."""
+    """Parses `vary`: a mapping, `name=a,b`, or a list of those. `a,b;c,d` gives two pairs."""
     allowed = "OPTION=A,B,… or a mapping from options to lists of values, with each option once"
     if isinstance(value, Mapping):
         pairs = list(value.items())
@@ -165,6 +146,7 @@ def _axes(value: Any) -> dict[str, tuple[Any, ...]]:
 
 
 def _values(given: Any) -> tuple[Any, ...]:
+    """The values of one varied option. None stands for its default."""
     if isinstance(given, Mapping):
         return tuple(Named(str(name), *_values([x])) for name, x in given.items())
     if isinstance(given, str):
@@ -181,7 +163,7 @@ class Combination(NamedTuple):
 
     @property
     def values(self) -> dict[str, Any]:
-        """Without their names. None stands for an option that is left out."""
+        """The chosen values without their names. None stands for an option that is left out."""
         return {name: x.value if isinstance(x, Named) else x for name, x in self.chosen.items()}
 
 
@@ -199,13 +181,12 @@ class Varying(Options):
     )
 
     def combinations(self, fixed: Collection[str], known: Collection[str]) -> list[Combination]:
+        """All combinations. Only `known` options may be varied, and none that is `fixed`."""
         axes = self.vary or {}
         refuse_unknown(axes, known, "option to vary:")
         if both := [name for name in axes if name in fixed]:
             raise ValueError(f"{both[0]} is both given and varied; leave one out")
         if (count := math.prod(map(len, axes.values()))) > MAX_COMBINATIONS:
             raise ValueError(f"vary may make at most {MAX_COMBINATIONS} combinations, got {count}")
-        return [
-            Combination(axes, dict(zip(axes, x, strict=True)))
-            for x in itertools.product(*axes.values())
-        ]
+        choices = itertools.product(*axes.values())
+        return [Combination(axes, dict(zip(axes, x, strict=True))) for x in choices]

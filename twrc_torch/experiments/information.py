@@ -43,11 +43,10 @@ def xor_entropy(table: Tensor, tones: Tensor, backend: str) -> Tensor:
 
 
 def pair_entropy(table: Tensor, tones: Tensor) -> Tensor:
-    """The same for (q1, q2). With one terminal, both are that of its tone."""
+    """For each symbol, the cross-entropy of (q1, q2) or of a lone tone, per coded bit."""
     terminals, order = tones.shape[1], table.shape[-1]
-    entry = (
-        tones.select(1, 0) if terminals == 1 else tones.select(1, 0) * order + tones.select(1, 1)
-    )
+    first = tones.select(1, 0)
+    entry = first if terminals == 1 else first * order + tones.select(1, 1)
     return cross_entropy(table.flatten(2), entry) / (terminals * bits_per_symbol(order))
 
 
@@ -116,15 +115,14 @@ class Rates:
         return self._of(kind).mean(axis=1)
 
     def standard_error(self, kind: str = "binary") -> np.ndarray:
-        """Of the rate at each Es/N0."""
+        """The standard error of the rate at each Es/N0."""
         return self._of(kind).std(axis=1, ddof=1) / math.sqrt(self.groups.shape[1])
 
     def minimum_ebn0(self, kind: str = "binary") -> np.ndarray:
-        """In dB, at each point; NaN where the rate is not clearly above zero."""
+        """The least Eb/N0 in dB at each point; NaN where the rate is not clearly above zero."""
         rate = self.rate(kind)
-        return self._ebn0(
-            self.esn0_db, np.where(rate > 3 * self.standard_error(kind), rate, np.nan)
-        )
+        is_clear = rate > 3 * self.standard_error(kind)
+        return self._ebn0(self.esn0_db, np.where(is_clear, rate, np.nan))
 
     def limit(self, code_rate: float, kind: str = "binary") -> Estimate | None:
         """The Eb/N0 in dB at which the rate first reaches `code_rate`; None if not on the grid."""
@@ -134,9 +132,8 @@ class Rates:
             if after == 0:
                 return math.nan
             around = slice(after - 1, after + 1)
-            return float(
-                self._ebn0(np.interp(code_rate, rate[around], self.esn0_db[around]), code_rate)
-            )
+            esn0 = np.interp(code_rate, rate[around], self.esn0_db[around])
+            return float(self._ebn0(esn0, code_rate))
 
         return self._jackknife(crossing, kind)
 
@@ -165,11 +162,8 @@ class Rates:
             columns[f"{kind}_standard_error"] = self.standard_error(kind)
             columns[f"{kind}_min_ebn0_db"] = self.minimum_ebn0(kind)
         return [
-            {
-                name: "" if np.isnan(values[i]) else float(values[i])
-                for name, values in columns.items()
-            }
-            for i in range(len(self.esn0_db))
+            {name: "" if np.isnan(x) else float(x) for name, x in zip(columns, row, strict=True)}
+            for row in zip(*columns.values(), strict=True)
         ]
 
     def _of(self, kind: str) -> np.ndarray:
@@ -180,10 +174,11 @@ class Rates:
         return esn0_db - 10 * np.log10(rate * self.bits_per_symbol)
 
     def _jackknife(self, statistic: Callable[[np.ndarray], float], kind: str) -> Estimate | None:
+        """A statistic of the mean curve, with an interval from leaving out each group."""
         groups = self._of(kind)
         count, value = groups.shape[1], float(statistic(groups.mean(axis=1)))
         without = [statistic(np.delete(groups, g, axis=1).mean(axis=1)) for g in range(count)]
         margin = float(stdtrit(count - 1, 0.975) * np.std(without) * math.sqrt(count - 1))
-        return (
-            None if math.isnan(value + margin) else Estimate(value, value - margin, value + margin)
-        )
+        if math.isnan(value + margin):
+            return None
+        return Estimate(value, value - margin, value + margin)

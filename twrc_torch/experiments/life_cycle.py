@@ -2,8 +2,8 @@
 
 Curves are pictures and counts are text: as scalars they would be smoothed, against integer steps.
 
-with Running(claim, out, save, display) as run:
-    run.watch(table, figures, store)
+with Running(claim, out, save) as run:
+    run.watch(title, table, figures, store)
     for each step:
         run.report(progress, done)
 """
@@ -13,7 +13,6 @@ import functools
 import time
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
-from types import TracebackType
 from typing import TYPE_CHECKING, Any, Self
 
 from twrc_torch._activity import doing, note_progress
@@ -50,17 +49,13 @@ class Pace:
         self._born = time.monotonic()
         self._next = self._born + first_after
 
-    @classmethod
-    def for_saving(cls) -> "Pace":
-        """Every second, unless that is over 2% of the time. So saving is linear in the work."""
-        return cls(0.02, shortest_pause=1.0, slowest_pause=1.0)
-
     @property
     def is_due(self) -> bool:
         return time.monotonic() >= self._next
 
     @contextlib.contextmanager
     def timed(self) -> Iterator[None]:
+        """Times one go of the job, and sets when the next is due."""
         began = time.monotonic()
         yield
         ended = time.monotonic()
@@ -69,7 +64,7 @@ class Pace:
 
 
 class LiveBoard:
-    """Replaces the folder's earlier log. With no folder it does nothing.
+    """A run's TensorBoard log, which replaces any earlier one. With no folder it does nothing.
 
     Args:
         table, figures: give the results so far.
@@ -92,7 +87,7 @@ class LiveBoard:
             self.board = Board(folder / "tensorboard")
 
     def refresh(self, progress: str, done: int) -> None:
-        """`done` counts the work so far, such as frames, and becomes the step."""
+        """Logs what is due. `done` counts the work so far, such as frames, and is the step."""
         note_progress(progress.removeprefix("running: "))
         if self._folder is None:
             return
@@ -109,7 +104,7 @@ class LiveBoard:
                 self._write(progress, done, {n: drawing.as_card(x) for n, x in figures.items()})
 
     def finish(self, progress: str, done: int, *more_formats: str) -> None:
-        """Also saves the figures in the folder."""
+        """Logs the final results, and saves the figures in the folder."""
         if self._folder is None:
             return
         from twrc_torch import drawing
@@ -143,7 +138,7 @@ class Running:
         self, claim: Claim, out: str | None, save: bool, witness: Witness | None = None
     ) -> None:
         self._stack, self.ending = contextlib.ExitStack(), "finished"
-        self._finish: Callable[[bool], None] = lambda _: None
+        self._is_watched = False
         if witness:
             claim = claim._replace(objection=functools.cache(witness.objection))
 
@@ -187,28 +182,22 @@ class Running:
         points: Collection[Any] | None = None,
         formats: tuple[str, ...] = (),
     ) -> None:
-        """The three functions give and write the results so far.
+        """Starts the log. `table` and `figures` give the results so far, and `store` writes them.
+
+        Figures are saved as PNG, and in any further `formats`.
 
         A run that resumes gives its `points`, a collection that grows as it works. Its results are
         stored as it goes, and when it is interrupted. Any other run stores only finished results.
         """
         self.board, self._done = LiveBoard(self.target, title, table, figures), 0
-        self._points, self._store, self._saving = points, store, Pace.for_saving()
-
-        def finish(has_failed: bool) -> None:
-            if not has_failed or points is not None:
-                try:
-                    self._save()
-                finally:
-                    self.board.finish(
-                        "interrupted" if has_failed else self.ending, self._done, *formats
-                    )
-
-        self._finish = finish
+        self._points, self._store, self._formats = points, store, formats
+        # Every second, unless that is over 2% of the time. So saving is linear in the work.
+        self._saving = Pace(0.02, shortest_pause=1.0, slowest_pause=1.0)
+        self._is_watched = True
         self.board.refresh("starting", 0)
 
     def report(self, progress: str, done: int) -> None:
-        """`done` counts the work so far, such as frames."""
+        """Logs the progress, and saves if that is due. `done` counts work, such as frames."""
         self._done = done
         if self._points and self._saving.is_due:
             with self._saving.timed():
@@ -222,6 +211,11 @@ class Running:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: type | None, error: object, trace: TracebackType | None) -> None:
+    def __exit__(self, error: type | None, *_: object) -> None:
         with self._stack:
-            self._finish(kind is not None)
+            if self._is_watched and (error is None or self._points is not None):
+                try:
+                    self._save()
+                finally:
+                    ending = "interrupted" if error else self.ending
+                    self.board.finish(ending, self._done, *self._formats)

@@ -48,10 +48,11 @@ class Trial:
     watched: int = 1
 
     def slowest(self, counts: list[Counts]) -> Counts:
+        """The counts of the watched curve that has the fewest frame errors."""
         return min(counts[-self.watched :], key=lambda c: c.frame_errors)
 
     def counts_of(self, totals: np.ndarray) -> list[Counts]:
-        """From the sums [4, curves] of a tally."""
+        """The counts of each curve, from the sums [4, curves] of a tally."""
         return [Counts(self.link.transmitter.k, *curve) for curve in totals.T.tolist()]
 
 
@@ -61,10 +62,9 @@ def simulate(
     """Adds to `points`. Every round yields the Eb/N0, its progress and whether it ended."""
 
     def progress(counts: list[Counts]) -> float:
-        own = trial.slowest(counts)
-        return min(
-            max(own.frame_errors / limits.min_frame_errors, own.frames / limits.max_frames), 1
-        )
+        slowest = trial.slowest(counts)
+        by_errors = slowest.frame_errors / limits.min_frame_errors
+        return min(max(by_errors, slowest.frames / limits.max_frames), 1)
 
     fewest = smallest_round(trial.link.chosen_backend, trial.link.device)
     sizes = min(cluster.gather(fewest)), min(cluster.gather(trial.batch))
@@ -75,7 +75,7 @@ def simulate(
             while progress(counts) < 1:
                 began = time.monotonic()
                 shares = _next_shares(trial.slowest(counts), limits, workers.count, sizes, depth)
-                results = workers.map(functools.partial(_tally, trial, ebn0), shares)
+                results = workers.map(functools.partial(_simulated, trial, ebn0), shares)
                 points[ebn0] = counts = _accept(trial, counts, results, limits.min_frame_errors)
                 if max(cluster.gather(time.monotonic() - began)) < _SHORT_ROUND_SECONDS:
                     depth = min(4 * depth, _MAX_DEPTH)
@@ -88,7 +88,7 @@ def simulate(
 @torch.no_grad()
 def recount(trial: Trial, ebn0_db: float, frames: int) -> list[Counts]:
     """The counts of a point's first frames, in this thread alone."""
-    tallies = [_tally(trial, ebn0_db, piece) for piece in pieces(range(frames), 64 * BLOCK)]
+    tallies = [_simulated(trial, ebn0_db, piece) for piece in pieces(range(frames), 64 * BLOCK)]
     return trial.counts_of(np.concatenate(tallies).sum(0))
 
 
@@ -99,10 +99,10 @@ def _next_shares(
 
     `sizes` are the fewest frames that are worth a worker's round, and the most in its batch.
     """
-    smallest_round, batch = sizes
+    fewest, batch = sizes
     missing = limits.min_frame_errors - counts.frame_errors
     expected = missing * max(counts.frames, 1) / max(counts.frame_errors, 1)
-    wanted = max(min(expected, 4 * counts.frames + missing), workers * min(smallest_round, batch))
+    wanted = max(min(expected, 4 * counts.frames + missing), workers * min(fewest, batch))
     wanted = min(wanted, limits.max_frames - counts.frames)
     each, most = math.ceil(wanted / workers / BLOCK), max(batch // BLOCK, 1)
     depth = min(depth, math.ceil(each / most))
@@ -125,8 +125,8 @@ def tally(errors: Tensor, first_frame: int, backend: str) -> np.ndarray:
     return np.stack([np.add.reduceat(term, starts) for term in terms], axis=1)
 
 
-def _tally(trial: Trial, ebn0: float, frames: range) -> np.ndarray:
-    """How a frame is decoded may depend on its number, but never on its batch."""
+def _simulated(trial: Trial, ebn0: float, frames: range) -> np.ndarray:
+    """The tally of those frames. How one is decoded may depend on its number, not its batch."""
     link, batches = trial.link, []
     for_teams = team_frames(link.chosen_backend, link.device)
     cuts = [x for x in (for_teams, FLOOR_FRAMES) if frames.start < x < frames.stop]

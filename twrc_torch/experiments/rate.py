@@ -54,20 +54,14 @@ def information_rates(
     refuse_unknown(options, [*names_in(*RATE_OPTIONS), *REPLACES])
     asked, sampling = describe(options, RateSampling)
     asked.check_sends_symbols("an information rate")
-    description, display = _with_uniform_symbols(asked), Display(verbose)
-    # The title describes the link that was asked for, less its decoder.
-    shown = {name: asked.settings[name] for name in ("k", "uncoded")}
-    shown |= {"n": asked.scenario.sent_bits, "interleaver_seed": asked.scenario.interleaver_seed}
-    title = title_of(description.settings | shown).replace(", BICM-ID", "")
-    bits = bits_per_symbol(description.scenario.order)
-    with description.link(sampling.esn0[0] - 10 * math.log10(bits)) as link:
-        rates = _run(asked, description, link, sampling, title, save, display)
+    display = Display(verbose)
+    rates = _run(asked, sampling, save, display)
     _summarise(display, rates, sampling.code_rate or asked.scenario.k / asked.scenario.sent_bits)
     return rates
 
 
 def _with_uniform_symbols(description: Description) -> Description:
-    """Uncoded, with a frame of the same length for the sake of block fading and pooling."""
+    """The link uncoded, with frames of the same length for block fading and pooling."""
     scenario, bits = description.scenario, bits_per_symbol(description.scenario.order)
     k = math.ceil(scenario.sent_bits / bits) * bits
     uncoded = description.with_code(uncoded=True, k=k, n=None, **vars(Decoding()))
@@ -81,19 +75,17 @@ def _with_uniform_symbols(description: Description) -> Description:
     return uncoded.around(receiver.likelihood, backend=description.runtime.backend)
 
 
-def _run(
-    asked: Description,
-    description: Description,
-    link: Link,
-    sampling: RateSampling,
-    title: str,
-    save: bool,
-    display: Display,
-) -> Rates:
-    order, bits = link.transmitter.order, bits_per_symbol(link.transmitter.order)
-    symbols = sampling.symbols or min(200_000, 12_800_000 // order**2)
-    frames = math.ceil(symbols / link.transmitter.symbols / _GROUPS) * _GROUPS
-    measure = functools.partial(_measure, link, frames)
+def _title(asked: Description, measured: Description) -> str:
+    """Describes the link that was asked for, less its decoder."""
+    shown = {name: asked.settings[name] for name in ("k", "uncoded")}
+    shown |= {"n": asked.scenario.sent_bits, "interleaver_seed": asked.scenario.interleaver_seed}
+    return title_of(measured.settings | shown).replace(", BICM-ID", "")
+
+
+def _run(asked: Description, sampling: RateSampling, save: bool, display: Display) -> Rates:
+    """Measures the points that the run's folder does not hold yet."""
+    description = _with_uniform_symbols(asked)
+    title, bits = _title(asked, description), bits_per_symbol(description.scenario.order)
 
     def reproduces(folder: Path) -> bool:
         stored = list(_stored(folder).items())
@@ -107,44 +99,49 @@ def _run(
         run_folder.write_json(folder / "rates.json", {"points": points}, None)
         run_folder.write_csv(folder / "results.csv", rates_at(sorted(points)).rows())
 
-    options = {x: y for x, y in asked.options.items() if x not in names_in(Decoding)}
-    claim = claim_of("rate", description, link, frames=frames)
-    claim = claim._replace(title=title, details={"options": options})
-    witness = Witness(link, description.has_objects, _noise_density, sampling.esn0[0], reproduces)
-    with Running.on(asked, witness, claim, sampling, save, display) as run:
-        header = f"{'Es/N0':>6}" + "".join(f"{kind:>18}" for kind in RATES[: 1 + link.terminals])
-        display.say(header)
-        points = cluster.from_leader(lambda: _stored(run.target))
-        run.watch(
-            title,
-            lambda: f"{header}\n{_table(rates_at(sorted(points))) if points else ''}",
-            lambda: _figures(rates_at(sorted(points))) if points else {},
-            store,
-            points,
-        )
-        with Workers(link, description.runtime.threads) as workers:
-            for indices in pieces(range(len(sampling.esn0)), workers.count):
-                now = [sampling.esn0[i] for i in indices]
-                new = [x for x in now if x not in points]
-                points.update(zip(new, workers.map(measure, new), strict=True))
-                display.say(_table(rates_at(now)))
-                run.report(f"{indices.stop} of {len(sampling.esn0)} points", len(points))
+    with description.link(sampling.esn0[0] - 10 * math.log10(bits)) as link:
+        symbols = sampling.symbols or min(200_000, 12_800_000 // link.transmitter.order**2)
+        frames = math.ceil(symbols / link.transmitter.symbols / _GROUPS) * _GROUPS
+        measure = functools.partial(_measure, link, frames)
+        options = {x: y for x, y in asked.options.items() if x not in names_in(Decoding)}
+        claim = claim_of("rate", description, link, frames=frames)
+        claim = claim._replace(title=title, details={"options": options})
+        witness = Witness(link, description.has_objects, _n0_at, sampling.esn0[0], reproduces)
+        with Running.on(asked, witness, claim, sampling, save, display) as run:
+            kinds = RATES[: 1 + link.terminals]
+            header = f"{'Es/N0':>6}" + "".join(f"{kind:>18}" for kind in kinds)
+            display.say(header)
+            points = cluster.from_leader(lambda: _stored(run.target))
+            run.watch(
+                title,
+                lambda: f"{header}\n{_table(rates_at(sorted(points))) if points else ''}",
+                lambda: _figures(rates_at(sorted(points))) if points else {},
+                store,
+                points,
+            )
+            with Workers(link, description.runtime.threads) as workers:
+                for indices in pieces(range(len(sampling.esn0)), workers.count):
+                    now = [sampling.esn0[i] for i in indices]
+                    new = [x for x in now if x not in points]
+                    points.update(zip(new, workers.map(measure, new), strict=True))
+                    display.say(_table(rates_at(now)))
+                    run.report(f"{indices.stop} of {len(sampling.esn0)} points", len(points))
     return rates_at(sorted(points), run.folder)
 
 
-def _noise_density(esn0_db: float) -> float:
+def _n0_at(esn0_db: float) -> float:
     return 10 ** (-esn0_db / 10)
 
 
 @torch.no_grad()
 def _measure(link: Link, frames: int, esn0_db: float) -> list[list[float]]:
-    """The rates [groups, kinds]."""
+    """The rates [groups, kinds] at one Es/N0. The frames go to the groups in turn."""
 
     def of_each_frame(sent: Frames, n0: float) -> torch.Tensor:
         terms = information_terms(link.table(sent, n0), sent.tones, link.backend)
         return terms.cpu().double().mean(1)
 
-    sums, n0 = np.zeros((_GROUPS, 1 + link.terminals)), _noise_density(esn0_db)
+    sums, n0 = np.zeros((_GROUPS, 1 + link.terminals)), _n0_at(esn0_db)
     for piece in pieces(range(frames), link.batching.chunk):
         rates = link.measured(of_each_frame, n0, 0, piece)
         np.add.at(sums, np.array(piece) % _GROUPS, rates.numpy())
@@ -152,6 +149,7 @@ def _measure(link: Link, frames: int, esn0_db: float) -> list[list[float]]:
 
 
 def _stored(folder: Path | None) -> dict[float, Any]:
+    """The rates that a folder holds, for each Es/N0."""
     return {} if folder is None else run_folder.read_points(folder / "rates.json")
 
 
@@ -168,15 +166,11 @@ def _summarise(display: Display, rates: Rates, code_rate: float) -> None:
     for kind in rates.kinds:
         limit, best = rates.limit(code_rate, kind), rates.most_efficient(kind)
         needed = format_decibels(limit) if limit else "not on this grid"
-        efficient = (
-            f"{best[0].value:.3f} ± {best[0].margin:.3f}, at {format_decibels(best[1])}"
-            if best
-            else "not on this grid"
-        )
-        display.say(
-            f"{kind}: least Eb/N0 for rate {code_rate:.3g}: {needed}; most efficient rate: "
-            f"{efficient}"
-        )
+        efficient = "not on this grid"
+        if best:
+            efficient = f"{best[0].value:.3f} ± {best[0].margin:.3f}, at {format_decibels(best[1])}"
+        least = f"least Eb/N0 for rate {code_rate:.3g}: {needed}"
+        display.say(f"{kind}: {least}; most efficient rate: {efficient}")
     if rates.folder:
         display.say(f"results.csv, plots and TensorBoard logs are in {rates.folder}")
 

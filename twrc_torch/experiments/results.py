@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from twrc_torch._allowed import check_choice
 from twrc_torch.algorithms.limits import SURE_LLR
 from twrc_torch.drawing import Axes, Figure
-from twrc_torch.experiments.display import html_counts, html_table
+from twrc_torch.experiments.display import count_lines, html_table
 from twrc_torch.experiments.statistics import Counts, Estimate, crossing, format_decibels
 from twrc_torch.link.identity import LATER
 from twrc_torch.storage import run_folder
@@ -55,7 +55,7 @@ class Results:
         return f"<Results of {self.title}: {len(self.points)} points{span}>"
 
     def _repr_html_(self) -> str:
-        return html_counts(self.title, curve_rows(self))
+        return html_table(self.title, count_lines(curve_rows(self)))
 
     def plot(self, metric: str = "ber", *, ax: "Axes | None" = None) -> "Figure":
         """The BER or FER with its intervals, for the schemes or for a few of the iterations.
@@ -67,9 +67,8 @@ class Results:
         check_choice("metric", metric, ("ber", "fer"))
         if ax is None:
             return drawing.sweep_figure(shown_curves(self), self.title, metric)
-        drawing.draw_errors(
-            ax, curve_rows(self), metric, label=drawing.plain(self.title), marker="o"
-        )
+        label = drawing.plain(self.title)
+        drawing.draw_errors(ax, curve_rows(self), metric, label=label, marker="o")
         ax.set(xlabel=drawing.EBN0_LABEL, ylabel=metric.upper(), yscale="log")
         return drawing.figure_of(ax)
 
@@ -122,22 +121,20 @@ class Results:
             raise ValueError(f"{file} is damaged") from None
         settings = folder / "config.json"
         stated = run_folder.read_json(settings, "identity") if settings.exists() else {}
-        config, load = (
-            config_of(stated.get("options", stated.get("identity", {}))),
-            stated.get("bits_per_dimension"),
-        )
-        return Results(
-            stored["title"], stored["path"], stored["curves"], points, folder, config, load
-        )
+        results = Results(stored["title"], stored["path"], stored["curves"], points, folder)
+        results.config = config_of(stated.get("options", stated.get("identity", {})))
+        results.bits_per_dimension = stated.get("bits_per_dimension")
+        return results
 
 
 def config_of(options: Mapping[str, Any]) -> dict[str, Any]:
-    """With tuples for lists, so that a table can be grouped by any of them."""
+    """A run's options for `Results.config`. Lists become tuples, so tables can group by them."""
     plain = {name: tuple(x) if isinstance(x, list) else x for name, x in options.items()}
     return LATER | {name: x for name, x in plain.items() if name != "path"}
 
 
 def curve_rows(results: Results, which: int | str | None = None) -> list[dict[str, Any]]:
+    """A row for each Eb/N0 of one curve; by default of the last."""
     return [counts.row(ebn0) for ebn0, counts in results.curve(which)]
 
 
@@ -155,11 +152,11 @@ def stored_counts(folder: Path | None) -> tuple[dict[float, list[Counts]], float
 
 
 def save_counts(results: Results, folder: Path, stop_llr: float | None) -> None:
+    """Writes the counts.json that `Results.load` and `stored_counts` read."""
     points = {x: [list(vars(c).values()) for c in cs] for x, cs in sorted(results.points.items())}
     content = {"title": results.title, "path": results.path, "curves": results.curves}
-    run_folder.write_json(
-        folder / "counts.json", {**content, "stop_llr": stop_llr, "points": points}, indent=None
-    )
+    file = folder / "counts.json"
+    run_folder.write_json(file, {**content, "stop_llr": stop_llr, "points": points}, indent=None)
 
 
 @dataclass(repr=False)
@@ -220,6 +217,7 @@ class Comparison(Mapping[Any, Results]):
 
 
 def text_of(value: Any) -> str:
+    """A varied option's value, as tables and legends show it."""
     if isinstance(value, tuple):
         return f"({', '.join(map(text_of, value))})"
     if isinstance(value, float):
@@ -228,6 +226,7 @@ def text_of(value: Any) -> str:
 
 
 def label_of(varied: tuple[str, ...], key: tuple[Any, ...]) -> str:
+    """Names one combination of a grid, as in "order 8, csi none"."""
     pairs = zip(varied, key, strict=True)
     label = ", ".join(f"{name.replace('_', ' ')} {text_of(value)}" for name, value in pairs)
     return label.replace("demapper default", "demapper analytic")
@@ -249,6 +248,7 @@ def summary_lines(comparison: Comparison) -> list[list[str]]:
 
 
 def summary_rows(comparison: Comparison) -> list[dict[str, Any]]:
+    """The rows of comparison.csv: the Eb/N0 that each sweep needs, with its interval."""
     rows = []
     for key, results in comparison.sweeps.items():
         row: dict[str, Any] = dict(zip(comparison.varied, key, strict=True))

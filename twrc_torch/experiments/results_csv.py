@@ -80,7 +80,7 @@ def results_in(path: Path, varied: Sequence[str] = ()) -> list[Results]:
 
 
 def _sweep_of(title: str, rows: list[_Row], column: str, path: Path) -> Results:
-    """`column` is the one that names the curves."""
+    """The results in the rows of one sweep. `column` is the one that names the curves."""
     found: dict[tuple[float, int | str], tuple[int, Counts]] = {}
     for row in rows:
         key = float(row.decimal("ebn0_db", "a number")), row.curve(column)
@@ -101,11 +101,10 @@ def _sweep_of(title: str, rows: list[_Row], column: str, path: Path) -> Results:
 
 
 def sweeps_at(path: Path) -> list[Results]:
-    """From the folder of a sweep or of a grid, from a file in it, or from any table of counts."""
+    """The sweeps in the folder of a sweep or a grid, given it or a file in it; or in a table."""
     is_table = path.is_file() and path.suffix.lower() in (".csv", ".tsv", ".txt")
-    if path.is_file() and not (
-        is_table or path.name in _OF_A_RUN or path.suffix in (".png", ".pdf")
-    ):
+    is_of_a_run = path.name in _OF_A_RUN or path.suffix in (".png", ".pdf")
+    if path.is_file() and not (is_table or is_of_a_run):
         raise ValueError(f"{path} must be the folder of a sweep, or its results as CSV")
     folder = path.parent if path.is_file() else path
     if (folder / "comparison.csv").exists() and (path.stem == "results" or not is_table):
@@ -126,7 +125,7 @@ def _place_of(curve: int | str) -> tuple[float, str]:
 
 
 def _table(path: Path) -> tuple[list[str], Iterator[_Row]]:
-    """Sorting may have put the header anywhere. Lines of words above it are a title."""
+    """The columns' names and the rows. The header may be anywhere, and below a title."""
     lines = re.split(r"\r\n?|\n", read_text(path, _MAX_BYTES))
     headers = [i for i, line in enumerate(lines) if "ebn0_db" in line.lower()]
     if not headers:

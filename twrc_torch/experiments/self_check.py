@@ -36,6 +36,7 @@ _DECODERS = list(itertools.product((1, 2), (False, True)))  # the bits in a mess
 
 
 def _uneven_weights(edges: int = 0) -> IterationWeights:
+    """Weights for two iterations that all differ, so that a mix-up would show."""
     weights = IterationWeights(2, edges=edges)
     for step, weight in enumerate(weights.parameters(), start=1):
         weight.detach().sub_(0.05 * step).abs_()
@@ -52,6 +53,7 @@ class Subject:
     copies: int = _COPIES
 
     def normal(self, *shape: int) -> Tensor:
+        """Complex Gaussians [frames, *shape], the same on every back end."""
         drawn = Draws("self-check", range(_FRAMES), backend="torch").normal(str(shape), *shape)
         return torch.cat([drawn.to(self.device, self.dtype.to_complex())] * self.copies)
 
@@ -59,6 +61,7 @@ class Subject:
         return 4 * self.normal(*shape).real
 
     def loop(self, bits: int, max_log: bool, order: int = 4, n: int = 81) -> IterativeLoop:
+        """A turbo loop of two weighted iterations: XOR if `bits` is 1, and joint if it is 2."""
         receiver = RelayReceiver(
             Transmitter(order, _K, n),
             decoder="xor" if bits == 1 else "joint",
@@ -86,11 +89,8 @@ def _likelihoods(on: Subject) -> Iterator[Tensor]:
         likelihood = analytic_likelihood(csi, backend=on.backend).to(on.device, on.dtype)
         observation = on.normal(3, order), 0.4, on.normal(3, 2)
         table = likelihood(*observation)
-        yield from (
-            table,
-            likelihood.xor_classes(*observation),
-            stand_ins.xor_classes(on.backend, table),
-        )
+        yield from (table, likelihood.xor_classes(*observation))
+        yield stand_ins.xor_classes(on.backend, table)
 
 
 def _constellations(on: Subject) -> Iterator[Tensor]:
@@ -106,12 +106,12 @@ def _tracking(on: Subject) -> Iterator[Tensor]:
     for order in (4, 8):
         y, memory = on.normal(5, order), 0.9 * on.normal(5, 2).sgn()
         n0, energy = on.normal(5).abs() / 4 + 0.2, on.normal(2).abs() + 0.5
-        yield stand_ins.tracked_table(
-            on.backend, y, n0, memory, energy, on.llrs(5, order, order) / 4
-        )
+        prior = on.llrs(5, order, order) / 4
+        yield stand_ins.tracked_table(on.backend, y, n0, memory, energy, prior)
 
 
 def _bcjr_passes(on: Subject) -> Iterator[tuple[Tensor, Tensor]]:
+    """The input and the output of each variant of BCJR."""
     for bits, max_log in _DECODERS:
         llrs = on.llrs(2, 21, 2**bits - 1).requires_grad_()
         systematic, parity = saturate(llrs).unbind(1)
@@ -137,18 +137,17 @@ def _loops(on: Subject) -> Iterator[Tensor]:
         yield from (decoded.history, decoded.iterations)
 
 
-def _checks() -> Tensor:
-    """[25, 85], with 2 to 15 ones in a row."""
+def _parity_checks() -> Tensor:
+    """A parity-check matrix [25, 85], with 2 to 15 ones in a row."""
     row, column = torch.arange(25).unsqueeze(-1), torch.arange(85)
-    return torch.where(
-        column < 60, (7 * row + 11 * column) % 60 <= row // 2, (row - column + 60) // 2 == 0
-    )
+    of_message = (7 * row + 11 * column) % 60 <= row // 2
+    return torch.where(column < 60, of_message, (row - column + 60) // 2 == 0)
 
 
 @torch.no_grad()
 def _ldpc(on: Subject) -> Iterator[Tensor]:
     """Its checks are narrow or wide, to take both ways through the kernel."""
-    code = LDPCCode(_checks(), backend=on.backend).to(on.device)
+    code = LDPCCode(_parity_checks(), backend=on.backend).to(on.device)
     yield code((on.llrs(60) > 0).byte())
     channel = on.llrs(85, 1)
     yield code.step(channel, code.step(channel, None)[2])[1]
@@ -169,6 +168,7 @@ def _counts(on: Subject) -> Iterator[Tensor]:
 
 
 def _gradient_of(out: Tensor, given: Tensor) -> Tensor:
+    """The gradient for `given` of a loss that weighs each element of `out` differently."""
     gradient = torch.autograd.grad(out.mul(0.5).sin().sum(), given)[0]
     return torch.view_as_real(gradient) if gradient.is_complex() else gradient
 
@@ -194,7 +194,7 @@ def _long_frames(on: Subject) -> Iterator[Tensor]:
 
 def _ldpc_gradients(on: Subject) -> Iterator[Tensor]:
     """With weights, both in one kernel and step by step."""
-    code = LDPCCode(_checks(), backend=on.backend)
+    code = LDPCCode(_parity_checks(), backend=on.backend)
     for min_sum in (False, True):
         options = {"min_sum": min_sum, "weights": _uneven_weights(code.edges), "iterations": 2}
         receiver = RelayReceiver(Transmitter(4, 60, encoder=code), **options, backend=on.backend)  # type: ignore[arg-type]
@@ -240,6 +240,7 @@ JOBS: dict[str, tuple[Callable[[Subject], Iterator[Tensor]], str]] = {
 
 @functools.cache
 def _expected(job: str) -> list[Tensor]:
+    """A job's results from the torch back end in float64."""
     return list(JOBS[job][0](Subject("torch", torch.device("cpu"), torch.float64, copies=1)))
 
 
@@ -249,15 +250,14 @@ def error_of(job: str, subject: Subject) -> float:
     for result, exact in zip(JOBS[job][0](subject), _expected(job), strict=True):
         copies = result.cpu().unflatten(0, (-1, len(exact)))
         if exact.is_floating_point():
-            copies, exact = (
-                x.clamp(-_LARGEST_COMPARED, _LARGEST_COMPARED) for x in (copies, exact)
-            )
+            copies = copies.clamp(-_LARGEST_COMPARED, _LARGEST_COMPARED)
+            exact = exact.clamp(-_LARGEST_COMPARED, _LARGEST_COMPARED)
         errors.append((copies.double() - exact).abs().max())
     return float(torch.stack(errors).max())
 
 
 def jobs_for(kernel: str) -> list[str]:
-    """Those that run a GPU's kernel of that name."""
+    """The jobs that run a GPU's kernel of that name."""
     return [job for job, (_, pattern) in JOBS.items() if re.match(pattern, kernel)]
 
 

@@ -20,10 +20,12 @@ class Estimate(NamedTuple):
 
     @property
     def margin(self) -> float:
+        """Half the width of the interval."""
         return (self.high - self.low) / 2
 
 
 def format_decibels(estimate: Estimate | None) -> str:
+    """An Eb/N0 that `crossing` gave, with its margin."""
     if estimate is None:
         return "not bracketed by two points with errors"
     return f"{estimate.value:.2f} ± {estimate.margin:.2f} dB"

@@ -31,14 +31,12 @@ from twrc_torch.experiments.results import (
     curve_rows,
     label_of,
     save_counts,
-    shown_curves,
     stored_counts,
     summary_lines,
     summary_rows,
 )
 from twrc_torch.experiments.statistics import format_decibels
 from twrc_torch.kernels.loop_ops import stopping_at
-from twrc_torch.link.chain import Link
 from twrc_torch.link.description import Description, describe, title_of
 from twrc_torch.link.fields import command, for_json, names_in, picked
 from twrc_torch.link.identity import Witness, claim_of
@@ -55,11 +53,8 @@ _Key = tuple[object, ...]  # a value for each varied option
 _VARIABLE = list(dict.fromkeys([*names_in(Scenario), *REPLACES, "link", "seed", "backend"]))
 
 
-def error_figures(results: Results) -> Figures:
-    # Imported here so that `import twrc_torch` loads no plotting library.
-    from twrc_torch import drawing
-
-    return {"ber": drawing.sweep_figure(shown_curves(results), results.title)}
+def _error_figures(results: Results) -> Figures:
+    return {"ber": results.plot()}
 
 
 class Watching(TypedDict, total=False):
@@ -70,26 +65,43 @@ class Watching(TypedDict, total=False):
     callback: Callback | None
 
 
+class Audience:
+    """Where a sweep's results go as it runs: to a folder, to the screen and to a callback."""
+
+    def __init__(
+        self, save: bool = False, verbose: bool = False, callback: Callback | None = None
+    ) -> None:
+        if callback is not None:
+            check_call("callback", callback, "results")
+        self.save, self.verbose, self._callback = save, verbose, callback
+        self.display = Display(verbose)
+
+    def stops(self, results: Results) -> bool:
+        """Calls the callback, and returns whether it stops the sweep in any process."""
+        return self._callback is not None and any(cluster.gather(bool(self._callback(results))))
+
+
 @dataclass(frozen=True)
 class Sweep:
     """Counts the errors of a `trial`. `figures` and `rows` say how its results are stored."""
 
     command: str
     description: Description
-    link: Link
     trial: Trial
     stopping: Stopping
-    figures: Callable[[Results], Figures] = error_figures
+    figures: Callable[[Results], Figures] = _error_figures
     rows: Callable[[Results], list[dict[str, Any]]] = Results.rows
 
-    def run(self, save: bool, display: Display, callback: Callback | None = None) -> Results:
-        description, stopping, link = self.description, self.stopping, self.link
-        if callback is not None:
-            check_call("callback", callback, "results")
+    def run(self, audience: Audience) -> Results:
+        """Resumes from the folder's counts, if there are any."""
+        description, stopping = self.description, self.stopping
+        link, display = self.trial.link, audience.display
         claim, ran_on = claim_of(self.command, description, link), description.runtime.summary()
         claim = claim._replace(details={"title": claim.title, "path": ran_on})
-        probed = description.has_objects, link.noise_density, stopping.ebn0[0], self._reproduces
-        run = Running.on(description, Witness(link, *probed), claim, stopping, save, display)
+        witness = Witness(
+            link, description.has_objects, link.noise_density, stopping.ebn0[0], self._reproduces
+        )
+        run = Running.on(description, witness, claim, stopping, audience.save, display)
         with run, display:
             points, stop_llr = cluster.from_leader(lambda: stored_counts(run.folder))
             results = Results(claim.title, ran_on, list(self.trial.curves), points, run.folder)
@@ -112,8 +124,8 @@ class Sweep:
                 for ebn0, share, ended in rounds:
                     display.show_counts(points[ebn0][-1].row(ebn0), share, ended)
                     place = f"point {stopping.ebn0.index(ebn0) + 1} of {len(stopping.ebn0)}"
-                    run.report(f"{place}, {ebn0:g} dB, {share:.0%}", frames_in(points))
-                    if is_stopped_by(callback, results):
+                    run.report(f"{place}, {ebn0:g} dB, {share:.0%}", _frames_in(points))
+                    if audience.stops(results):
                         run.ending = STOPPED
                         return results
         if not link.traits.trusted.receiver:
@@ -132,9 +144,9 @@ class Sweep:
         with stopping_at(stop_llr):
             then, now = points[ebn0], recount(self.trial, ebn0, points[ebn0][0].frames)
         # After many iterations, rounding on another machine moves the bits of a failing frame.
-        return math.isclose(
-            then[0].squared_bit_errors, now[0].squared_bit_errors, rel_tol=1e-4
-        ) and all(
+        if not math.isclose(then[0].squared_bit_errors, now[0].squared_bit_errors, rel_tol=1e-4):
+            return False
+        return all(
             math.isclose(a.frame_errors, b.frame_errors, rel_tol=0.005, abs_tol=1)
             for a, b in zip(then, now, strict=True)
         )
@@ -144,8 +156,20 @@ class Sweep:
         run_folder.write_csv(folder / "results.csv", self.rows(results))
 
 
+def count_errors(
+    description: Description,
+    stopping: Stopping,
+    audience: Audience,
+    figures: Callable[[Results], Figures] = _error_figures,
+) -> Results:
+    """Sweeps the link as described, with a curve for each iteration."""
+    with description.link(stopping.ebn0[0]) as link:
+        trial = Trial(link, link.bit_errors, range(1, link.iterations + 1), link.batching.batch)
+        return Sweep("ber", description, trial, stopping, figures).run(audience)
+
+
 def _warn_of_other_sign(results: Results) -> None:
-    """LLRs that say nothing get half of the bits wrong, give or take √bits / 2."""
+    """Warns of a BER above chance, which is half of the bits, give or take √bits / 2."""
     for ebn0, curves in sorted(results.points.items(), reverse=True):
         counts = max(curves, key=lambda x: x.bit_errors)
         share = counts.bit_errors / (bits := counts.frames * counts.bits)
@@ -158,22 +182,20 @@ def _warn_of_other_sign(results: Results) -> None:
             return
 
 
-def is_stopped_by(callback: Callback | None, results: Results) -> bool:
-    return callback is not None and any(cluster.gather(bool(callback(results))))
-
-
-def frames_in(points: Points) -> int:
+def _frames_in(points: Points) -> int:
     return sum(counts[0].frames for counts in points.values())
 
 
 def _table(results: Results) -> str:
-    """Of each scheme, or of the last iteration."""
+    """A table of the counts of each scheme, or of the last iteration."""
     if not isinstance(results.curves[0], str):
         return text_table(curve_rows(results))
     return "\n\n".join(f"{c}\n{text_table(curve_rows(results, c))}" for c in results.curves)
 
 
 class _Planned(NamedTuple):
+    """One sweep of a grid."""
+
     options: dict[str, Any]
     description: Description
     stopping: Stopping
@@ -184,24 +206,21 @@ def run_grid(
     stopping: type[Stopping],
     vary: object,
     options: Mapping[str, Any],
-    save: bool,
-    verbose: bool,
-    callback: Callback | None,
+    audience: Audience,
 ) -> Comparison:
-    """With `out` the sweeps are stored inside it, and otherwise where each would be by itself."""
-    if callback is not None:
-        check_call("callback", callback, "results")
+    """Calls `sweep` for each combination in `vary`.
+
+    With `out` the sweeps are stored inside it, and otherwise where each would be by itself.
+    """
     varied, plans = _plan(picked({"vary": vary}, Varying), options, stopping)
-    first, display = next(iter(plans.values())), Display(verbose)
-    title, out = (
-        _shared_title([plan.description for plan in plans.values()]),
-        first.description.run.out,
-    )
+    first, display = next(iter(plans.values())), audience.display
+    title = _shared_title([plan.description for plan in plans.values()])
+    out = first.description.run.out
     identity = {"sweep": sweep.__name__, "shared": title, "varied": varied}
     # Each sweep's own folder keeps links apart, so a grid may gain or lose values.
     claim = Claim("grid", " ".join(varied), identity, details=details_of(options, vary))
     claim = claim._replace(upgrade=lambda old: old | {"shared": title} if out else old)
-    with Running(claim, out, save) as run:
+    with Running(claim, out, audience.save) as run:
         grid = Comparison(title, varied, {}, first.stopping.target_ber, run.folder)
         run.watch(
             title,
@@ -215,14 +234,15 @@ def run_grid(
 
             def watch(results: Results, key: _Key = key, progress: str = progress) -> bool:
                 grid.sweeps[key] = results
-                run.report(progress, sum(frames_in(x.points) for x in grid.sweeps.values()))
-                if is_stopped_by(callback, results):
+                run.report(progress, sum(_frames_in(x.points) for x in grid.sweeps.values()))
+                if audience.stops(results):
                     run.ending = STOPPED
                 return run.ending == STOPPED
 
             display.say(f"\n{progress}")
             own = run.folder / "sweeps" / folder_name(varied, key) if run.folder and out else None
-            sweep(**plan.options | {"out": own}, save=save, verbose=verbose, callback=watch)
+            with_out = plan.options | {"out": own}
+            sweep(**with_out, save=audience.save, verbose=audience.verbose, callback=watch)
             if run.ending == STOPPED:
                 break
     display.say(f"\n{aligned(summary_lines(grid))}")
@@ -243,11 +263,8 @@ def _plan(
         own |= {name: value for name, value in values.items() if value is not None}
         description, limits = describe(own, stopping)
         with description.link(limits.ebn0[0]):
-            parsed = {
-                "link": own.get("link"),
-                **dict.fromkeys(REPLACES),
-                **vars(description.scenario),
-            }
+            parsed = {"link": own.get("link"), **dict.fromkeys(REPLACES)}
+        parsed |= vars(description.scenario)
         parsed |= {"seed": description.run.seed, "backend": description.runtime.backend}
         key = key_of(combination, parsed)
         if key in plans:
@@ -263,13 +280,13 @@ def details_of(options: Mapping[str, Any], vary: object = None) -> dict[str, Any
 
 
 def key_of(combination: Combination, parsed: Mapping[str, object]) -> _Key:
-    """Its values as they were `parsed`, or their names."""
+    """A combination's key in a grid: its values as they were `parsed`, or their names."""
     chosen = combination.chosen.items()
     return tuple(_shown(x, parsed.get(name), combination.axes[name]) for name, x in chosen)
 
 
 def _shown(given: object, parsed: object, axis: tuple[object, ...]) -> object:
-    """An object by its name, numbered if others share that."""
+    """A value in a key. An object appears by its name, numbered if others share that."""
     if isinstance(given, Named):
         return given.name
     if not _is_object(given):
@@ -285,13 +302,14 @@ def _is_object(value: object) -> bool:
 
 
 def _shared_title(descriptions: list[Description]) -> str:
+    """A title of the settings in which all the links agree."""
     first, *others = (description.settings for description in descriptions)
-    return title_of(
-        {name: x for name, x in first.items() if all(o.get(name, o) == x for o in others)}
-    )
+    shared = {name: x for name, x in first.items() if all(o.get(name, o) == x for o in others)}
+    return title_of(shared)
 
 
 def folder_name(varied: tuple[str, ...], key: _Key) -> str:
+    """The name of the folder for one combination of a grid."""
     label = label_of(varied, key)
     name = re.sub(r"[^a-z0-9.]+", "-", label.lower()).strip("-")
     if re.fullmatch(r"[a-z0-9., ]{1,70}", label):
@@ -343,27 +361,14 @@ def ber_sweep(
     >>> [counts.frame_errors for _, counts in results.curve()]
     [64, 0]
     """
+    audience = Audience(save, verbose, callback)
     if vary is not None:
-        return run_grid(ber_sweep, Stopping, vary, options, save, verbose, callback)
+        return run_grid(ber_sweep, Stopping, vary, options, audience)
     description, stopping = describe(options, Stopping)
-    display, target = Display(verbose), stopping.target_ber
-    results = count_errors(description, stopping, save, display, callback=callback)
+    display, target = audience.display, stopping.target_ber
+    results = count_errors(description, stopping, audience)
     display.say(f"Eb/N0 for BER {target:g}: {format_decibels(results.ebn0_for(ber=target))}")
     display.say(f"Eb/N0 for FER 0.1: {format_decibels(results.ebn0_for(fer=0.1))}")
     if results.folder:
         display.say(f"results.csv, ber.png and TensorBoard logs are in {results.folder}")
     return results
-
-
-def count_errors(
-    description: Description,
-    stopping: Stopping,
-    save: bool,
-    display: Display,
-    figures: Callable[[Results], Figures] = error_figures,
-    callback: Callback | None = None,
-) -> Results:
-    with description.link(stopping.ebn0[0]) as link:
-        trial = Trial(link, link.bit_errors, range(1, link.iterations + 1), link.batching.batch)
-        sweep = Sweep("ber", description, link, trial, stopping, figures)
-        return sweep.run(save, display, callback)

@@ -7,13 +7,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from twrc_torch.experiments.display import Display
 from twrc_torch.experiments.experiment_options import Stopping
 from twrc_torch.experiments.information import Rates
 from twrc_torch.experiments.rate import information_rates
 from twrc_torch.experiments.results import Results
 from twrc_torch.experiments.statistics import format_decibels
-from twrc_torch.experiments.sweep import count_errors
+from twrc_torch.experiments.sweep import Audience, count_errors
 from twrc_torch.link.description import describe
 from twrc_torch.link.options import PAPER_N
 
@@ -23,6 +22,8 @@ TARGET_BER = 1e-4
 
 
 class Setup(NamedTuple):
+    """The link of one sweep. `rate` is that of the code."""
+
     order: int
     csi: str
     feedback: bool
@@ -30,7 +31,7 @@ class Setup(NamedTuple):
     rate: float = 0.6
 
     def distinct(self) -> "Setup":
-        """Feedback changes nothing with two tones, or in the first iteration."""
+        """Without feedback where it changes nothing: with two tones, or one iteration."""
         return self._replace(feedback=self.feedback and self.order > 2 and self.iterations > 1)
 
     @property
@@ -56,6 +57,8 @@ ALL_SETUPS = list(
 
 
 class Effort(NamedTuple):
+    """The symbols for each information rate, and the limits of each sweep."""
+
     symbols: int
     frame_errors: int
     frames: int
@@ -67,6 +70,8 @@ FULL, QUICK = Effort(400_000, 200, 80_000, 5e-5), Effort(20_000, 20, 4_096, TARG
 
 @dataclasses.dataclass
 class Measurements:
+    """The information rates for each order and CSI, and the sweeps, so far."""
+
     rates: dict[tuple[int, str], Rates]
     sweeps: dict[Setup, Results]
 
@@ -83,9 +88,8 @@ def measure(
         )
         yield f"information rate, M={order}, CSI {csi}"
     for count, setup in enumerate(ALL_SETUPS, start=1):
-        limit = rates[setup.order, setup.csi].limit(
-            setup.rate, "symbol" if setup.feedback else "binary"
-        )
+        kind = "symbol" if setup.feedback else "binary"
+        limit = rates[setup.order, setup.csi].limit(setup.rate, kind)
         assert limit is not None
         out = folder / "sweeps" / setup.name
         sweeps[setup] = _sweep(setup, math.floor(limit.value), effort, shared | {"out": out})
@@ -94,6 +98,7 @@ def measure(
 
 
 def _sweep(setup: Setup, start: int, effort: Effort, options: dict[str, Any]) -> Results:
+    """Sweeps up from `start` dB, and adds frames or points until they bracket TARGET_BER."""
     shallow = setup.iterations <= 2  # such curves fall slowly, and their errors come cheaply
     options = options | {
         "order": setup.order,
@@ -109,7 +114,7 @@ def _sweep(setup: Setup, start: int, effort: Effort, options: dict[str, Any]) ->
     }
     for attempt in range(1, 8):
         description, stopping = describe(options, Stopping)
-        results = count_errors(description, stopping, True, Display(False), figures=lambda _: {})
+        results = count_errors(description, stopping, Audience(save=True), figures=lambda _: {})
         if results.ebn0_for(ber=TARGET_BER):
             break
         # The last point saw no error, so it cannot bracket the target: give it more frames, and
