@@ -6,8 +6,8 @@ from typing import Any
 
 from twrc_torch.experiments.display import Display
 from twrc_torch.experiments.experiment_options import Depth
-from twrc_torch.experiments.life_cycle import Figures, Running
-from twrc_torch.experiments.paper import measurements
+from twrc_torch.experiments.life_cycle import Running
+from twrc_torch.experiments.paper import figures, measurements
 from twrc_torch.experiments.paper.claims import RULES, Claims, Finding
 from twrc_torch.kernels import backends
 from twrc_torch.link.description import Runtime
@@ -17,11 +17,11 @@ from twrc_torch.storage import run_folder
 
 
 def reproduce(options: dict[str, Any]) -> None:
+    """Runs `twrc paper` with the command's options. Finished sweeps are not run again."""
     depth, run, runtime = distribute(options, Depth, Run, Runtime)
     identity = {"seed": run.seed, "path": backends.stored_name(runtime.chosen_backend)}
-    claim = run_folder.Claim(
-        "paper", "quick" if depth.quick else "full", identity, details=vars(depth)
-    )
+    title = "quick" if depth.quick else "full"
+    claim = run_folder.Claim("paper", title, identity, details=vars(depth))
     effort, display = measurements.QUICK if depth.quick else measurements.FULL, Display(True)
     measured, lines = measurements.Measurements({}, {}), list[str]()
     with Running(claim, run.out, True) as running:
@@ -31,7 +31,7 @@ def reproduce(options: dict[str, Any]) -> None:
         running.watch(
             "the paper",
             lambda: "\n".join(lines),
-            lambda: _figures(measured),
+            lambda: figures.all_figures(measured),
             lambda to: running.board.board.markdown("claims", _write(measured, findings, to), 0),
             formats=(".pdf",),
         )
@@ -43,22 +43,13 @@ def reproduce(options: dict[str, Any]) -> None:
         findings = Claims(measured).findings()
     for f in findings:
         display.say(f"{f.verdict:<11}{f.claim}: claimed {f.claimed}, measured {f.measured}")
-    display.say(
-        ", ".join(f"{verdict}: {n}" for verdict, n in Counter(f.verdict for f in findings).items())
-    )
+    verdicts = Counter(f.verdict for f in findings)
+    display.say(", ".join(f"{verdict}: {count}" for verdict, count in verdicts.items()))
     display.say(f"figures, data, claims.md and TensorBoard logs are in {folder}")
 
 
-def _figures(measured: measurements.Measurements) -> Figures:
-    from twrc_torch.experiments.paper import figures
-
-    return figures.all_figures(measured)
-
-
 def _write(measured: measurements.Measurements, findings: list[Finding], folder: Path) -> str:
-    """Returns the table of claims."""
-    from twrc_torch.experiments.paper import figures
-
+    """Writes the figures' data and the claims, and returns the table of claims in Markdown."""
     for name, (setups, _) in figures.ERROR_FIGURES.items():
         rows = [
             setup._asdict() | row
@@ -80,9 +71,8 @@ def _write(measured: measurements.Measurements, findings: list[Finding], folder:
     run_folder.write_csv(folder / "ebn0-for-ber-1e-4.csv", rows)
 
     lines = [[name.capitalize() for name in Finding._fields], ["---"] * len(Finding._fields)]
-    lines += [
-        [*map(str, f[:-1]), "**fails**" if f.verdict == "fails" else f.verdict] for f in findings
-    ]
+    for *cells, verdict in findings:
+        lines.append([*map(str, cells), "**fails**" if verdict == "fails" else str(verdict)])
     table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
     run_folder.write_text(folder / "claims.md", f"{RULES}\n\n{table}")
     run_folder.write_csv(folder / "claims.csv", (finding._asdict() for finding in findings))
