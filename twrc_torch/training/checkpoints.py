@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 import io
 import json
 import math
@@ -18,88 +19,110 @@ from torch import Tensor, nn
 
 from twrc_torch._allowed import OWN, warn
 from twrc_torch._checks import is_trusted, name_of
+from twrc_torch.link.building import MODULE_SIZES
 from twrc_torch.link.chain import Link
 from twrc_torch.link.description import Description
 from twrc_torch.link.identity import Probe, claim_of, difference, fingerprint, probe
 from twrc_torch.link.torch_state import modes_restored
-from twrc_torch.receive.neural import NeuralLikelihood
-from twrc_torch.receive.trained import header_for, is_trained
+from twrc_torch.receive.neural import MemoryLikelihood, NeuralLikelihood
+from twrc_torch.receive.trained import header_for, is_trained, state_to_store, uncompiled
 from twrc_torch.storage.files import FORMAT_VERSION, check_format, replacing, version_of
 from twrc_torch.storage.model_files import (
     MODEL,
     SUFFIX,
     State,
+    StoredModel,
     copy_of,
     digest_of,
     model_in,
-    read_description,
+    read_stored,
     shapes_of,
     write_stored,
 )
 from twrc_torch.storage.run_folder import Claim, read_json
 from twrc_torch.training import validation
 from twrc_torch.training.datasets import Batch
+from twrc_torch.training.feeds import AS_RECORDED, StoredData
 from twrc_torch.training.learner import SENDERS, Learner, part_at, trainable
-from twrc_torch.training.planning import SIMULATION
-from twrc_torch.training.recipe import NETWORK, POINTS
-from twrc_torch.training.task import ReceiverTask, UnreadSteps, settings_of
+from twrc_torch.training.planning import SIMULATION, Plan
+from twrc_torch.training.recipe import NETWORK, POINTS, Fitting
+from twrc_torch.training.task import ReceiverTask, UnreadSteps, build_optimizer, settings_of
 from twrc_torch.transmit.constellations import name_by_points, sketch_of
 
 CHECKPOINT = "checkpoint.ckpt"
 _FILES = "twrc files"  # in a checkpoint, the description of each model file
 
 
-def claim_of_training(
-    asked: Description,
-    description: Description,
-    learner: Learner,
-    link: Link,
-    settings: dict[str, Any],
-    given: Mapping[str, Any],
-) -> Claim:
-    """A module of the caller's counts as their own whatever its class, since its weights change.
+def claim_of_training(plan: Plan, description: Description, learner: Learner) -> Claim:
+    """The run that a folder must hold. `description` is the user's link with any new model.
 
-    `description` is what was `asked`, with any new model; `settings` are those of the training, and
-    `given` holds the options as they came.
+    A module of the caller's counts as their own whatever its class, since its weights change.
     """
-    more = dict(settings)
+    user_link, link, settings = plan.user_link, learner.link, _settings_of(plan, learner)
     if link.loop is not None:
-        more["early_stop"] = False
-    if "receiver" in asked.objects:
-        more = {name: value for name, value in more.items() if name not in ("learn", *NETWORK)}
+        settings["early_stop"] = False
+    if "receiver" in user_link.objects:
+        settings = {name: x for name, x in settings.items() if name not in ("learn", *NETWORK)}
     for name in ("demapper", "weights"):
-        if callable(getattr(asked.scenario, name)):
-            more[name] = OWN
+        if callable(getattr(user_link.scenario, name)):
+            settings[name] = OWN
     if "constellation" in learner.parts:
-        more |= {name: getattr(link.constellation, name) for name in POINTS}
-        if link.constellation is asked.scenario.constellation:
-            more["constellation"] = OWN
+        settings |= {name: getattr(link.constellation, name) for name in POINTS}
+        if link.constellation is user_link.scenario.constellation:
+            settings["constellation"] = OWN
+        elif plan.raw_options.get("constellation") is None:
+            settings["constellation"] = "random"
         else:
-            is_new = given.get("constellation") is None
-            more["constellation"] = (
-                "random" if is_new else name_by_points(asked.signal_model().constellation)
-            )
+            settings["constellation"] = name_by_points(user_link.signal_model().constellation)
     if "channel" in learner.parts:  # a stock one shows its settings, of which these will move
-        moving = (
-            name for name, p in learner.parts["channel"].named_parameters() if p.requires_grad
-        )
-        more |= {x: OWN for name in moving if (x := name.rstrip("_01")) in description.settings}
-    claim = claim_of("train", description, link, **more)
+        for name, parameter in learner.parts["channel"].named_parameters():
+            if parameter.requires_grad and (option := name.rstrip("_01")) in description.settings:
+                settings[option] = OWN
+    claim = claim_of("train", description, link, **settings)
     unused = SIMULATION if "data" in settings else ()
     identity = {name: value for name, value in claim.identity.items() if name not in unused}
 
     def upgrade(stored: dict[str, Any]) -> dict[str, Any]:
-        if description is asked or "hidden" not in identity:  # the first release recorded defaults
+        # The first release recorded the defaults of a network that it did not make.
+        if description is user_link or "hidden" not in identity:
             stored = {name: value for name, value in stored.items() if name not in NETWORK}
             stored |= {name: identity[name] for name in NETWORK if name in identity}
         stored = stored | {"path": identity["path"]}  # a run may go on on another processor
-        # It also hashed in the initial weights, which a new instance does not share.
+        # The first release also hashed in the initial weights, which a new instance does not share.
         earlier = str(stored.get("demapper")).startswith(f"{name_of(learner.model)}:")
         if earlier and not is_trusted(learner.model):
             stored = stored | {"demapper": OWN}
         return claim.upgrade(stored)
 
     return claim._replace(identity=identity, upgrade=upgrade)
+
+
+def _settings_of(plan: Plan, learner: Learner) -> dict[str, Any]:
+    """The options of the training that decide its results."""
+    settings: dict[str, Any] = {"processes": plan.processes}
+    for name in ("precision", "accumulate", "mix"):  # left out at their defaults, as released
+        if getattr(plan.fitting, name) != getattr(Fitting, name):
+            settings[name] = getattr(plan.fitting, name)
+    if isinstance(plan.feed, StoredData):
+        settings["data"] = plan.feed.identity
+    optimizer = build_optimizer(plan.fitting.optimizer, learner.parameters, plan.stated_rate)
+    of_model = [*NETWORK, *POINTS, *([] if plan.recipe.by_edge else ["by_edge"])]
+    settings |= {name: x for name, x in vars(plan.recipe).items() if name not in of_model}
+    return settings | _network_settings(plan, uncompiled(learner.model)) | settings_of(optimizer)
+
+
+def _network_settings(plan: Plan, model: nn.Module) -> dict[str, Any]:
+    """The sizes that the model really has. Warns of an option that asked for another."""
+    stock = type(model) in (NeuralLikelihood, MemoryLikelihood)
+    real = {name: getattr(model, name) for name in NETWORK if stock and hasattr(model, name)}
+    if not stock and (sizes := plan.user_link.module_sizes):
+        taken = inspect.signature(type(model)).parameters
+        real = {name: x for name, x in sizes.items() if name in taken}
+    for name in NETWORK:
+        if name in plan.raw_options and getattr(plan.recipe, name) != real.get(name):
+            has = f"has {name} {real[name]}" if name in real else "has no such setting"
+            warn(f"{name} has no effect on the {type(model).__name__} that is trained, which {has}")
+    return real if stock or not real else {MODULE_SIZES: real}
 
 
 def _read_checkpoint(file: Path, version: object) -> dict[str, Any]:
@@ -119,8 +142,10 @@ class Resumption:
     constant buffers stay the caller's, so that an edit to them shows.
     """
 
-    def __init__(self, link: Link, learner: Learner, n0s: list[float], probed: bool) -> None:
-        self.link, self.learner, self.n0s, self.probed = link, learner, n0s, probed
+    def __init__(self, plan: Plan, learner: Learner) -> None:
+        self.link, self.learner, self.name = learner.link, learner, name_of(learner.model)
+        self.n0s = [self.link.noise_density(ebn0) for ebn0 in plan.recipe.ebn0_range]
+        self.probed = plan.user_link.has_objects
         self.start = copy_of(learner.whole.state_dict())
         self.trainable = [name for name, p in learner.whole.named_parameters() if p.requires_grad]
         self.changing = set(self.trainable)
@@ -130,38 +155,34 @@ class Resumption:
         self._read = functools.lru_cache(1)(_read_checkpoint)
         self.min_n0: float | None = None  # if the run replaced that of the network
 
-    def checkpoint_in(self, folder: Path) -> dict[str, Any] | None:
+    def checkpoint_in(self, folder: Path) -> dict[str, Any]:
         """It is read once, unless another process has replaced it since."""
         file = folder / CHECKPOINT
-        return self._read(file, version_of(file)) if file.exists() else None
+        return self._read(file, version_of(file)) if file.exists() else {}
 
     def objection(self, folder: Path) -> str | None:
         """Why the folder's checkpoint is not this link's, if it is not."""
         checkpoint = self.checkpoint_in(folder)
-        if checkpoint is None or not (self.probed or "link" in checkpoint):
+        if not checkpoint or not (self.probed or "link" in checkpoint):
             return None
         if shapes_of(self.link.state_dict(prefix="link.")) != shapes_of(checkpoint["state_dict"]):
             return "its weights have other names or shapes"
-        weights, record = self._weights_in(checkpoint), checkpoint.get("link")
+        weights, record = self._weights_in(_link_state(checkpoint)), checkpoint.get("link")
         if is_trained(self.learner.whole) and not self._has_passed(folder, checkpoint):
-            return f"it did not start from the trained weights that {self._name} has"
-        if record is None:
-            return self._objection_without_probes(folder, checkpoint)
+            return f"it did not start from the trained weights that {self.name} has"
+        if record is None:  # a checkpoint without probes
+            with self._holding(weights, checkpoint.get("min_n0")):
+                agrees = _gives_logged_rate(self.link, folder, checkpoint["global_step"])
+            if agrees is None:
+                agrees = self._had_this_start(folder)
+            return None if agrees else f"its checkpoint is not of this {self.name}"
         if record["trainable"] != self.trainable:
             advice = "; to keep the channel or transmitter fixed, call its requires_grad_(False)"
             return f"it trains other parameters{advice if self.learner.sending.roles else ''}"
-        with self._holding(
-            {key: weights[key] for key in record["changing"]}, checkpoint.get("min_n0")
-        ):
+        changed = {key: weights[key] for key in record["changing"]}
+        with self._holding(changed, checkpoint.get("min_n0")):
             pairs = zip(record["probes"], self._probes(), strict=True)
             return next(filter(None, (difference(self.link, *pair) for pair in pairs)), None)
-
-    def _objection_without_probes(self, folder: Path, checkpoint: dict[str, Any]) -> str | None:
-        with self._holding(self._weights_in(checkpoint), checkpoint.get("min_n0")):
-            agrees = gives_logged_rate(self.link, folder, checkpoint["global_step"])
-        if agrees is None:
-            agrees = had_this_start(self.learner.whole, folder)
-        return None if agrees else f"its checkpoint is not of this {self._name}"
 
     def take_over(self, folder: Path, least_n0: float) -> int:
         """Goes on with the folder's record, and returns the number of steps that are done.
@@ -169,23 +190,23 @@ class Resumption:
         A new run fine-tunes a trained network down to `least_n0`, whatever it has seen before.
         """
         checkpoint, network = self.checkpoint_in(folder), self.network
-        if checkpoint is not None:
+        if checkpoint:
             self.min_n0 = checkpoint.get("min_n0")
         elif network is not None and network.min_n0 and is_trained(self.learner.whole):
             self.min_n0 = least_n0
         if network is not None and self.min_n0 is not None:
             network.min_n0 = self.min_n0
-        if checkpoint is None:
+        if not checkpoint:
             return 0
         if self.probed and not self._has_passed(folder, checkpoint):
             warn(
-                f"resuming {folder}, whose weights replace those of this {self._name}; to start "
+                f"resuming {folder}, whose weights replace those of this {self.name}; to start "
                 "from its own, choose another --out"
             )
         if record := checkpoint.get("link"):
             self.changing, self.lineage = set(record["changing"]), [*record["lineage"]]
             self.probed = True
-        self.start = copy_of(self._weights_in(checkpoint))
+        self.start = copy_of(self._weights_in(_link_state(checkpoint)))
         self.lineage.append(digest_of(self.start))
         return checkpoint["global_step"]
 
@@ -194,7 +215,7 @@ class Resumption:
         always = {"format_version": FORMAT_VERSION, "min_n0": self.min_n0}
         if not self.probed:
             return always
-        now = copy_of(self._weights_in({"state_dict": state}, ""))
+        now = copy_of(self._weights_in(state))
         self.changing |= {x for x in now if digest_of({x: now[x]}) != digest_of({x: self.start[x]})}
         with self._holding(now):
             probes = [x.stored() for x in self._probes()]
@@ -207,20 +228,24 @@ class Resumption:
         }
         return always | {"link": record}
 
-    @property
-    def _name(self) -> str:
-        return name_of(self.learner.model)
-
-    def _weights_in(self, checkpoint: dict[str, Any], root: str = "link.") -> State:
-        prefix = f"{root}{self.learner.path}." if self.learner.path else root
-        return {key: checkpoint["state_dict"][f"{prefix}{key}"] for key in self.start}
+    def _weights_in(self, state: State) -> State:
+        """The entries of `learner.whole` in a state of the link."""
+        prefix = f"{self.learner.path}." if self.learner.path else ""
+        return {key: state[f"{prefix}{key}"] for key in self.start}
 
     def _has_passed(self, folder: Path, checkpoint: dict[str, Any]) -> bool:
         """Whether the model's present weights are ones that the run has had."""
         if record := checkpoint.get("link"):
             return digest_of(self.start) in record["lineage"]
-        latest = digest_of(self._weights_in(checkpoint))
-        return digest_of(self.start) == latest or had_this_start(self.learner.whole, folder)
+        latest = digest_of(self._weights_in(_link_state(checkpoint)))
+        return digest_of(self.start) == latest or self._had_this_start(folder)
+
+    def _had_this_start(self, folder: Path) -> bool:
+        """Whether the run began with this model's source and weights."""
+        if not (file := folder / MODEL).exists():
+            return False
+        trained_for = read_stored(file).description["trained_for"]
+        return fingerprint(self.learner.whole) in trained_for.values()
 
     @contextlib.contextmanager
     def _holding(self, weights: State, min_n0: float | None = None) -> Iterator[None]:
@@ -243,31 +268,23 @@ class Resumption:
             return [*probes, probe(self.link, self.n0s[0])]
 
 
-def gives_logged_rate(link: Link, folder: Path, step: int) -> bool | None:
+def _gives_logged_rate(link: Link, folder: Path, step: int) -> bool | None:
     """Whether a validation of that step comes out as it was logged; None if the log lacks it."""
     schedule = read_json(folder / "config.json", "schedule")["schedule"]
-    ebn0 = schedule.get("validate_ebn0", [validation.AS_RECORDED])[0]
+    ebn0 = schedule.get("validate_ebn0", [AS_RECORDED])[0]
     logs, tag = folder / "tensorboard", f"information_rate/{ebn0:g}dB"
     # The first release had one log for all receivers.
     logged = (_logged(logs, f"{tag}/learned") | _logged(logs / "learned", tag)).get(step)
     if logged is None:
         return None
-    demapping = validation.measure(link, ebn0, schedule["validate_frames"]).demapping
-    return demapping is not None and math.isclose(
-        demapping.rate, logged, rel_tol=2e-5, abs_tol=2e-5
-    )
+    now = validation.measure(link, ebn0, schedule["validate_frames"]).demapping
+    return now is not None and math.isclose(now.rate, logged, rel_tol=2e-5, abs_tol=2e-5)
 
 
 def _logged(folder: Path, tag: str) -> dict[int, float]:
     log = EventAccumulator(str(folder)).Reload() if folder.is_dir() else None
     events = log.Scalars(tag) if log and tag in log.Tags()["scalars"] else []
     return {event.step: event.value for event in events}
-
-
-def had_this_start(model: nn.Module, folder: Path) -> bool:
-    """Whether the run began with this source and these weights."""
-    file = folder / MODEL
-    return file.exists() and fingerprint(model) in read_description(file)["trained_for"].values()
 
 
 class LinkTask(ReceiverTask):
@@ -277,14 +294,21 @@ class LinkTask(ReceiverTask):
     has_callbacks = False  # of the user's
     _logs_scores = False  # the monitor does, with the rest of a validation
 
-    def __init__(
-        self, link: Link, learner: Learner, settings: dict[str, Any], epoch: int, **options: Any
-    ) -> None:
-        super().__init__(link.transmitter, cast(nn.Module, link.receiver), **options)
+    def __init__(self, plan: Plan, learner: Learner, identity: Mapping[str, Any]) -> None:
+        link = learner.link
+        super().__init__(
+            link.transmitter,
+            cast(nn.Module, link.receiver),
+            loss=plan.recipe.loss,
+            optimizer=plan.fitting.optimizer,
+            learning_rate=plan.stated_rate,
+            decay_steps=plan.recipe.decay_steps,
+        )
         vars(self)["link"] = link  # not as a submodule, which would list the receiver twice
         for role in SENDERS if learner.sending.roles else ():
             setattr(self, role, getattr(link, role))
-        self.paths, self.settings, self.steps_in_epoch = list(learner.parts), settings, epoch
+        self.paths, self.settings = list(learner.parts), dict(identity)
+        self.steps_in_epoch = plan.schedule.validate_every
 
     def _checked_loss(self, loss: str | None) -> str | None:
         return loss  # `train` may hold a part fixed that has parameters
@@ -335,6 +359,15 @@ class LinkTask(ReceiverTask):
     def description(self) -> dict[str, Any]:
         return self.descriptions()[MODEL]
 
+    def restore_model_files(self, folder: Path) -> None:
+        """Writes each model file that is lost or damaged, or that holds other weights."""
+        for path, (name, description) in zip(self.paths, self.descriptions().items(), strict=True):
+            state = state_to_store(part_at(self, path))
+            with contextlib.suppress(ValueError):
+                if digest_of(read_stored(folder / name).state) == digest_of(state):
+                    continue
+            write_stored(StoredModel(state, description), folder / name)
+
     def training_step(self, batch: Batch | Callable[[], Batch], batch_index: int) -> Tensor:
         """A batch that has gradients before y comes as a function, and is simulated here."""
         if self.has_callbacks or not self.logs_late:  # the x axis of what Lightning logs
@@ -351,16 +384,13 @@ class LinkTask(ReceiverTask):
             cut_short = batches["current"]["processed"] % self.trainer.accumulate_grad_batches
             batches["total"]["processed"] -= cut_short
         checkpoint[_FILES] = json.dumps(self.descriptions())
-        senders = {
-            k: x
-            for k, x in self.link.state_dict().items()
-            if k.startswith(("channel.", "constellation."))
-        }
+        prefixes = ("channel.", "constellation.")  # of parts that the task may not hold
+        senders = {key: x for key, x in self.link.state_dict().items() if key.startswith(prefixes)}
         state = senders | checkpoint["state_dict"]
         checkpoint["state_dict"] = {f"link.{key}": x for key, x in state.items()}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        state = link_state(checkpoint)
+        state = _link_state(checkpoint)
         self.link.load_state_dict(state)
         checkpoint["state_dict"] = {key: state[key] for key in self.state_dict()}
         # A run may have ended anywhere, or with epochs of another length. It goes on with a new
@@ -375,7 +405,7 @@ class LinkTask(ReceiverTask):
         loop["epoch_loop.state_dict"]["_batches_that_stepped"] = max(step - 1, 0)
 
 
-def link_state(checkpoint: dict[str, Any]) -> State:
+def _link_state(checkpoint: dict[str, Any]) -> State:
     return {key.removeprefix("link."): x for key, x in checkpoint["state_dict"].items()}
 
 
@@ -384,6 +414,7 @@ class RunFiles(TorchCheckpointIO):
 
     def __init__(self, folder: Path, stored: dict[str, Any]) -> None:
         self.own, self.saved, self._stored = folder.resolve() / CHECKPOINT, "", stored
+        self.last_state = stored and _link_state(stored)  # taken now, since loading edits `stored`
 
     def load_checkpoint(self, path: Any, *arguments: Any, **options: Any) -> dict[str, Any]:
         """The run's own has been read already."""
@@ -399,7 +430,7 @@ class RunFiles(TorchCheckpointIO):
         torch.save(checkpoint, content := io.BytesIO())
         with replacing(self.own) as temporary:
             temporary.write_bytes(content.getvalue())
-        self.saved = digest_of(link_state(checkpoint))
+        self.saved = digest_of(_link_state(checkpoint))
 
 
 class RunCheckpoint(ModelCheckpoint):

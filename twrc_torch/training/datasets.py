@@ -128,9 +128,8 @@ class SimulatedFrames(Dataset):
                 "SimulatedFrames keeps the constellation as it is now, and gives it no gradient; "
                 "to learn its points use train"
             )
-            options["constellation"] = cast(Constellation, copy.deepcopy(points)).requires_grad_(
-                False
-            )
+            fixed = cast(Constellation, copy.deepcopy(points))
+            options["constellation"] = fixed.requires_grad_(False)
         parts = {"transmitter": transmitter, "receiver": _no_receiver}
         self._frames = range(check_integer("frames", frames, 1, MAX_FRAMES))
         self._ebn0_range = picked({"ebn0_range": ebn0_range}, Recipe).ebn0_range

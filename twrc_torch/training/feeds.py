@@ -5,18 +5,20 @@ that a run resumes exactly.
 import functools
 import hashlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset, Subset, default_collate
 
 from twrc_torch._checks import name_of
-from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.kernels.randomness import Draws
 from twrc_torch.link.chain import Frames, Link, noise_density
+from twrc_torch.link.description import Description
+from twrc_torch.link.fields import picked
+from twrc_torch.link.options import Propagation
 from twrc_torch.link.torch_state import forked_rng, seed_globally
 from twrc_torch.receive.stopping import map_frames
 from twrc_torch.storage.model_files import digest_of
@@ -29,21 +31,14 @@ from twrc_torch.training.datasets import (
     simulated,
 )
 
+AS_RECORDED = math.inf  # the Eb/N0 at which stored frames get no noise added
+Range = tuple[float, float]  # of Eb/N0 in dB
 _MOST_FRAMES, _MOST_HELD_OUT, _SAMPLED = 2**24, 4096, 256
 _CPU = torch.device("cpu")
 
 
-class Feed(Protocol):
-    def batch(self, link: Link, draws: Draws, first: int) -> Batch:
-        """`first` counts the frames that were trained on before these."""
-
-    def validation_batch(self, link: Link, frames: range) -> Batch: ...
-
-    def least_n0(self, transmitter: Any) -> float: ...
-
-
 class Simulation:
-    def __init__(self, ebn0_range: tuple[float, float]) -> None:
+    def __init__(self, ebn0_range: Range) -> None:
         self.ebn0_range = ebn0_range
 
     def batch(self, link: Link, draws: Draws, first: int) -> Batch:
@@ -58,21 +53,20 @@ class Simulation:
 
 
 class Mixture(Simulation):
-    """The frames take the channels in turn. Each is given with its range of Eb/N0."""
+    """The frames take the channels of `mix` in turn. One with no range of Eb/N0 has `usual`."""
 
-    def __init__(self, channels: list[tuple[TwoSourceChannel, tuple[float, float]]]) -> None:
-        self.channels, ranges = channels, [ebn0_range for _, ebn0_range in channels]
-        super().__init__((min(low for low, _ in ranges), max(high for _, high in ranges)))
-        self._links = functools.cache(lambda link: [link.through(x) for x, _ in channels])
+    def __init__(self, user_link: Description, mix: Sequence[dict[str, Any]], usual: Range) -> None:
+        self.ranges = [entry.get("ebn0_range", usual) for entry in mix]
+        super().__init__((min(map(min, self.ranges)), max(map(max, self.ranges))))
+        channels = [user_link.replace(**vars(picked(x, Propagation))).channel() for x in mix]
+        self._links = functools.cache(lambda link: [link.through(x) for x in channels])
 
     def batch(self, link: Link, draws: Draws, first: int) -> Batch:
         frames = []
         for number, frame in enumerate(draws.frames, start=first):
-            place, alone = (
-                number % len(self.channels),
-                replace(draws, frames=range(frame, frame + 1)),
-            )
-            frames.append(simulated(self._links(link)[place], self.channels[place][1], alone, True))
+            place = number % len(self.ranges)
+            alone = replace(draws, frames=range(frame, frame + 1))
+            frames.append(simulated(self._links(link)[place], self.ranges[place], alone, True))
         return {name: torch.cat([frame[name] for frame in frames]) for name in frames[0]}
 
 
@@ -92,10 +86,8 @@ class StoredData:
         self.dataset, self.transmitter, self.collate = dataset, transmitter, collate
         self.held_out = min(math.ceil(len(dataset) / 10), _MOST_HELD_OUT)
         self.trained_on = len(dataset) - self.held_out
-        indices = range(len(dataset))
-        check_apart(
-            *(Subset(dataset, x) for x in (indices[: self.trained_on], indices[self.trained_on :]))
-        )
+        training = Subset(dataset, range(self.trained_on))
+        check_apart(training, Subset(dataset, range(self.trained_on, len(dataset))))
         self._order = functools.lru_cache(2)(self._shuffled)
 
         stride = 1 if isinstance(dataset, FileFrames) else math.ceil(len(dataset) / _SAMPLED)
@@ -145,6 +137,9 @@ class StoredData:
         batch = map_frames(functools.partial(_uploaded, device), batch)
         sent, n0 = frames_of(batch, self.transmitter)
         return sent._replace(n0=n0)  # type: ignore[arg-type]
+
+
+Feed = Simulation | StoredData
 
 
 def _uploaded(device: torch.device, x: Tensor) -> Tensor:

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple, cast
 import lightning
 import torch
 from lightning.pytorch import callbacks as stock
-from lightning.pytorch.callbacks import GradientAccumulationScheduler
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
@@ -23,22 +22,13 @@ from torch.utils.data import DataLoader, Dataset
 
 from twrc_torch._checks import name_of
 from twrc_torch.kernels.randomness import Draws
-from twrc_torch.link.chain import Link
 from twrc_torch.link.torch_state import seed_globally
-from twrc_torch.receive.trained import state_to_store
-from twrc_torch.storage.model_files import MODEL, StoredModel, digest_of, read_stored, write_stored
-from twrc_torch.training.checkpoints import (
-    LinkTask,
-    Resumption,
-    RunCheckpoint,
-    RunFiles,
-    link_state,
-)
+from twrc_torch.storage.model_files import MODEL
+from twrc_torch.training.checkpoints import LinkTask, Resumption, RunCheckpoint, RunFiles
 from twrc_torch.training.datasets import Batch
-from twrc_torch.training.feeds import Feed
-from twrc_torch.training.learner import part_at
+from twrc_torch.training.learner import Learner
 from twrc_torch.training.monitor import BoardLogger, Monitor, quiet_writers
-from twrc_torch.training.recipe import Schedule
+from twrc_torch.training.planning import Plan
 from twrc_torch.training.task import Diverged, UnreadSteps
 
 _VALIDATED_AT_ONCE = 128  # frames
@@ -46,44 +36,40 @@ _LAUNCHED = ("MASTER_ADDR", "MASTER_PORT", "NODE_RANK", "LOCAL_RANK", "RANK", "W
 
 
 class Loaders(lightning.LightningDataModule):
-    """Lightning asks for new ones at every epoch.
+    """Loaders of whole batches from the plan's feed. Lightning asks for new ones at every epoch."""
 
-    With `in_step`, a batch is a function for the training step to call, so that the gradient can go
-    back through the channel.
-    """
-
-    def __init__(
-        self, link: Link, feed: Feed, frames: int, schedule: Schedule, in_step: bool
-    ) -> None:
+    def __init__(self, plan: Plan, learner: Learner) -> None:
         super().__init__()
-        self.in_step = in_step
-        self.link, self.feed, self.frames, self.schedule = link, feed, frames, schedule
+        self.plan, self.learner = plan, learner
 
     def train_dataloader(self) -> DataLoader:
-        return _loader_of(Epoch(self, cast(lightning.Trainer, self.trainer)))
+        return _loader_of(Epoch(self.plan, self.learner, cast(lightning.Trainer, self.trainer)))
 
     def val_dataloader(self) -> DataLoader:
-        return _loader_of(HeldOut(self))
+        frames = range(self.plan.schedule.validate_frames)
+        pieces = [frames[at : at + _VALIDATED_AT_ONCE] for at in frames[::_VALIDATED_AT_ONCE]]
+        batch_of = functools.partial(self.plan.feed.validation_batch, self.learner.link)
+        return _loader_of(pieces, torch.no_grad()(batch_of))
 
 
-def _loader_of(batches: Dataset) -> DataLoader:
-    return DataLoader(
-        batches, batch_size=None, generator=torch.Generator(torch.get_default_device())
-    )
+def _loader_of(items: Any, batch_of: Callable[[Any], Batch] | None = None) -> DataLoader:
+    """Each item is a batch, or `batch_of` makes one of it. The global generator is left alone."""
+    generator = torch.Generator(torch.get_default_device())
+    return DataLoader(items, batch_size=None, collate_fn=batch_of, generator=generator)
 
 
 class Epoch(Dataset):
     """Whole batches. The frames of a step are shared out among its batches and the processes."""
 
-    def __init__(self, loaders: Loaders, trainer: lightning.Trainer) -> None:
-        self.loaders, every = loaders, loaders.schedule.validate_every
+    def __init__(self, plan: Plan, learner: Learner, trainer: lightning.Trainer) -> None:
+        self.plan, self.learner, every = plan, learner, plan.schedule.validate_every
         self.unread = UnreadSteps.of(trainer.lightning_module)
         self.rank, self.processes = trainer.global_rank, trainer.world_size
         first, self.batches_before = trainer.global_step, trainer.fit_loop.total_batch_idx + 1
         self.steps = range(first, min((first // every + 1) * every, trainer.max_steps))
         self.accumulated = trainer.accumulate_grad_batches
         for callback in trainer.callbacks:  # type: ignore[attr-defined]
-            if isinstance(callback, GradientAccumulationScheduler):  # which has yet to act
+            if isinstance(callback, stock.GradientAccumulationScheduler):  # which has yet to act
                 self.accumulated = callback.get_accumulate_grad_batches(trainer.current_epoch)
 
     def __len__(self) -> int:
@@ -91,10 +77,10 @@ class Epoch(Dataset):
 
     def __getitem__(self, index: int) -> Batch | Callable[[], Batch]:
         simulate = functools.partial(self._batch, index)
-        return simulate if self.loaders.in_step else torch.no_grad()(simulate)()
+        return simulate if self.learner.sending.has_gradient else torch.no_grad()(simulate)()
 
     def _batch(self, index: int) -> Batch:
-        link, size = self.loaders.link, self.loaders.frames
+        link, size = self.learner.link, self.plan.recipe.batch
         step, turn = self.steps[index // self.accumulated], index % self.accumulated
         start = (turn * self.processes + self.rank) * size
         seed = f"{link.seed} training step {step}"
@@ -103,37 +89,18 @@ class Epoch(Dataset):
         seed_globally(global_seed, link.device)
         before = ((self.batches_before + index) * self.processes + self.rank) * size
         with self.unread.postponing(link.device, index):
-            return self.loaders.feed.batch(link, draws, before)
+            return self.plan.feed.batch(link, draws, before)
 
 
-class HeldOut(Dataset):
-    """The batches of Lightning's validation loop."""
+class Watchers(NamedTuple):
+    """The user's callbacks and loggers. `logger` is True for the run's own TensorBoard log."""
 
-    def __init__(self, loaders: Loaders) -> None:
-        self.loaders, self.frames = loaders, range(loaders.schedule.validate_frames)
-        self.starts = self.frames[::_VALIDATED_AT_ONCE]
-
-    def __len__(self) -> int:
-        return len(self.starts)
-
-    @torch.no_grad()
-    def __getitem__(self, index: int) -> Batch:
-        frames = self.frames[self.starts[index] :][:_VALIDATED_AT_ONCE]
-        return self.loaders.feed.validation_batch(self.loaders.link, frames)
-
-
-class Setup(NamedTuple):
-    """`logger` is True for the run's own TensorBoard log."""
-
-    devices: int  # on this machine
-    processes: int
-    precision: str
-    accumulate: int
     callbacks: list[lightning.Callback]
     logger: Any
 
 
-def checked_callbacks(callbacks: Any) -> list[lightning.Callback]:
+def checked_watchers(callbacks: Any, logger: Any) -> Watchers:
+    """Refuses what is not Lightning's, and the callbacks that cannot work here."""
     listed = list(callbacks) if isinstance(callbacks, list | tuple) else [callbacks]
     for callback in listed:
         if not isinstance(callback, lightning.Callback | None):
@@ -144,7 +111,16 @@ def checked_callbacks(callbacks: Any) -> list[lightning.Callback]:
             raise ValueError("a BatchSizeFinder would change which frames a run gets; give batch")
         if isinstance(callback, stock.BackboneFinetuning):
             raise ValueError("a receiver has no backbone; derive from BaseFinetuning instead")
-    return [callback for callback in listed if callback is not None]
+    for one in logger if isinstance(logger, list | tuple) else [logger]:
+        if not isinstance(one, Logger) and not isinstance(logger, bool | None):
+            raise ValueError(f"logger must be True, False or Lightning loggers, got {_named(one)}")
+    return Watchers([x for x in listed if x is not None], True if logger is None else logger)
+
+
+def _named(given: object) -> str:
+    if any(x.__module__.startswith("pytorch_lightning") for x in type(given).__mro__):
+        return f"{name_of(given)} from pytorch_lightning; import it from lightning.pytorch"
+    return name_of(given)
 
 
 class _LaterRules(lightning.Callback):
@@ -173,33 +149,18 @@ class _LaterRules(lightning.Callback):
             raise ValueError("set the accumulation by accumulate or GradientAccumulationScheduler")
 
 
-def _named(given: object) -> str:
-    if any(x.__module__.startswith("pytorch_lightning") for x in type(given).__mro__):
-        return f"{name_of(given)} from pytorch_lightning; import it from lightning.pytorch"
-    return name_of(given)
-
-
-def checked_logger(logger: Any) -> Any:
-    for one in logger if isinstance(logger, list | tuple) else [logger]:
-        if not isinstance(one, Logger) and not isinstance(logger, bool | None):
-            raise ValueError(f"logger must be True, False or Lightning loggers, got {_named(one)}")
-    return True if logger is None else logger
-
-
 def fit(
-    task: LinkTask, loaders: Loaders, monitor: Monitor, resumption: Resumption, setup: Setup
+    task: LinkTask, plan: Plan, watchers: Watchers, monitor: Monitor, resumption: Resumption
 ) -> int:
     """Goes on from the folder's checkpoint, if it has one. Returns the number of steps done."""
-    folder, schedule, device = monitor.folder, monitor.schedule, task.link.device
-    stored, alone = resumption.checkpoint_in(folder) or {}, setup.processes == 1
-    files, last_state = RunFiles(folder, stored), stored and link_state(stored)
-    call: list[object] = [schedule.steps, *sorted(x.state_key for x in setup.callbacks)]
-    done = stored.get("global_step", 0)
+    folder, schedule, device = monitor.folder, plan.schedule, task.link.device
+    stored, alone = resumption.checkpoint_in(folder), plan.processes == 1
+    files, loaders = RunFiles(folder, stored), Loaders(plan, resumption.learner)
+    call: list[object] = [schedule.steps, *sorted(x.state_key for x in watchers.callbacks)]
+    done, callbacks = stored.get("global_step", 0), watchers.callbacks
     is_finished = done >= schedule.steps or stored.get("stopped") == call
-    # A rate that was found is in the checkpoint.
-    callbacks = [
-        x for x in setup.callbacks if not (done and isinstance(x, stock.LearningRateFinder))
-    ]
+    if done:  # a rate that was found is in the checkpoint
+        callbacks = [x for x in callbacks if not isinstance(x, stock.LearningRateFinder)]
     task.has_callbacks = bool(callbacks)
     epochs = math.ceil(schedule.steps / schedule.validate_every)
     if any(isinstance(x, stock.LearningRateFinder) for x in callbacks):
@@ -207,22 +168,17 @@ def fit(
     # Lightning would take the tasks of a Slurm allocation for processes of this run.
     cluster = [] if TorchElasticEnvironment.detect() else [LightningEnvironment()]
 
-    with (
-        _quiet_lightning(),
-        quiet_writers(),
-        _true_endings(folder),
-        _without_broken_gpus(device.type),
-    ):
+    with _quiet_lightning(), quiet_writers(), _true_endings(folder), _without_broken_gpus(device):
         trainer = lightning.Trainer(
             accelerator=device.type,
-            devices=[device.index] if device.type == "cuda" and alone else setup.devices,
-            num_nodes=setup.processes // setup.devices,
+            devices=[device.index] if device.type == "cuda" and alone else plan.devices,
+            num_nodes=plan.processes // plan.devices,
             strategy="auto" if alone else "ddp_find_unused_parameters_true",
-            precision=setup.precision,  # type: ignore[arg-type]
+            precision=plan.fitting.precision,  # type: ignore[arg-type]
             max_steps=done if is_finished else schedule.steps,
             max_epochs=epochs,
-            accumulate_grad_batches=setup.accumulate,
-            logger=BoardLogger(folder, done) if setup.logger is True else setup.logger,
+            accumulate_grad_batches=plan.fitting.accumulate,
+            logger=BoardLogger(folder, done) if watchers.logger is True else watchers.logger,
             log_every_n_steps=min(max(schedule.steps // 100, 1), 10),
             callbacks=[monitor, *callbacks, _LaterRules(), RunCheckpoint(files, resumption, call)],
             default_root_dir=folder,
@@ -237,21 +193,13 @@ def fit(
         # For a finished run this only gives the callbacks their state back.
         trainer.fit(task, loaders, ckpt_path=files.own if done else None, weights_only=True)
         if is_finished:  # averaging keeps other weights, from which to go on
-            task.link.load_state_dict(last_state)
+            task.link.load_state_dict(files.last_state)
         if trainer.is_global_zero:
-            for path, (name, header) in zip(task.paths, task.descriptions().items(), strict=True):
-                _restore(StoredModel(state_to_store(part_at(task, path)), header), folder / name)
+            task.restore_model_files(folder)
         if trainer.strategy.broadcast(monitor.is_out_of_date):
             trainer.callbacks, trainer.loggers = [monitor], []  # type: ignore[attr-defined]
             trainer.validate(task, loaders, verbose=False)
     return trainer.global_step
-
-
-def _restore(model: StoredModel, file: Path) -> None:
-    with contextlib.suppress(ValueError):  # if it is lost or damaged
-        if digest_of(read_stored(file).state) == digest_of(model.state):
-            return
-    write_stored(model, file)
 
 
 @contextlib.contextmanager
@@ -279,10 +227,10 @@ def _true_endings(folder: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _without_broken_gpus(device_type: str) -> Iterator[None]:
+def _without_broken_gpus(device: torch.device) -> Iterator[None]:
     """Lightning has torch call a counted GPU available, and Adam then starts it even on the CPU."""
     name = "PYTORCH_NVML_BASED_CUDA_CHECK"
-    setting = os.environ.pop(name, None) if device_type == "cpu" else None
+    setting = os.environ.pop(name, None) if device.type == "cpu" else None
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "CUDA initialization")

@@ -14,6 +14,7 @@ from twrc_torch._checks import name_of
 from twrc_torch._torch_internals import leaves_behind
 from twrc_torch.kernels.randomness import Draws
 from twrc_torch.link.chain import Link
+from twrc_torch.link.description import Description
 from twrc_torch.link.fields import parse_option, plain_value
 from twrc_torch.link.objects import receiver_settings
 from twrc_torch.link.options import Scenario
@@ -24,9 +25,11 @@ from twrc_torch.receive.trained import header_for, spoiled_in, state_to_store, u
 from twrc_torch.receive.traits import Traits
 from twrc_torch.receive.weights import IterationWeights
 from twrc_torch.storage.model_files import MODEL, StoredModel, write_stored
+from twrc_torch.training.recipe import Recipe
 from twrc_torch.transmit.constellations import Constellation
 
 _PLACES = ("likelihood", "loop.somap", "loop.weights", "loop.decoder")
+_OF_THE_LOOP = ("iterations", "max_log", "min_sum", "decoder", "feedback")  # options
 SENDERS = ("constellation", "transmitter", "channel")  # the roles that come before y
 
 
@@ -78,9 +81,9 @@ class Sending:
 
     def __init__(self, link: Link, n0: float) -> None:
         self.has_gradient, self.roles, self.parameters = False, list[str](), list[nn.Parameter]()
-        held = trainable(*(getattr(link, role) for role in SENDERS))
         if link.replay is not None:
             return
+        held = trainable(*(getattr(link, role) for role in SENDERS))
         outputs = _differentiable_outputs(link, n0)
         reached = leaves_behind(x.grad_fn for x in outputs)
         self.has_gradient = bool(outputs)
@@ -124,10 +127,11 @@ class Learner:
         whole, path: the least module that holds them all, and its path.
     """
 
-    def __init__(self, link: Link, place: str | None, sending: Sending) -> None:
-        paths = [] if place is None else [f"receiver.{place}".rstrip(".")]
-        self.parts: dict[str, nn.Module] = {x: part_at(link, x) for x in paths + sending.roles}
-        self.place, self.sending, self._given = place, sending, link.given_modes
+    def __init__(self, description: Description, link: Link, recipe: Recipe) -> None:
+        self.link, self.sending = link, Sending(link, link.noise_density(recipe.ebn0_range[0]))
+        self.place = self._place_for(description, recipe.learn)
+        paths = [] if self.place is None else [f"receiver.{self.place}".rstrip(".")]
+        self.parts: dict[str, nn.Module] = {x: part_at(link, x) for x in paths + self.sending.roles}
         self.model = next(iter(self.parts.values()))
         self.path = next(iter(self.parts)) if len(self.parts) == 1 else ""
         self.whole: nn.Module = part_at(link, self.path)
@@ -138,14 +142,32 @@ class Learner:
     def parameters(self) -> list[nn.Parameter]:
         return trainable(*self.parts.values())
 
+    def _place_for(self, description: Description, learn: str) -> str | None:
+        receiver, of_senders = self.link.receiver, self.sending.parameters
+        if "receiver" in description.objects:
+            return place_to_train(receiver, of_senders)
+        if learn != "constellation":
+            place = "loop.weights" if learn == "weights" else "likelihood"
+            its_own = _without(trainable(part_at(receiver, place)), of_senders)
+            return None if of_senders and not its_own else place
+        if "constellation" not in self.sending.roles:
+            raise ValueError(
+                "learn constellation needs a channel whose y is differentiable in the vectors that "
+                f"it gets; that of {name_of(self.link.channel)} is not"
+            )
+        # A model that comes as an object is trained too, and one that comes by name is not.
+        objects = trainable(description.scenario.demapper, description.scenario.weights)
+        return place_to_train(receiver, _without(trainable(receiver), objects) + of_senders)
+
     def start_training(self) -> None:
         """Modes that the caller set within a model hold, and a frozen layer stays as it came."""
+        given_modes = self.link.given_modes
         for model in self.parts.values():
-            loaded = not self._given[model]
+            loaded = not given_modes[model]
             for part in model.modules():
                 parameters = list(part.parameters())
                 frozen = parameters and not any(p.requires_grad for p in parameters)
-                part.training = self._given[part] or (loaded and not frozen)
+                part.training = given_modes[part] or (loaded and not frozen)
 
 
 def save_model(module: nn.Module, path: str | Path, **trained_for: Any) -> Path:
@@ -191,9 +213,8 @@ def trained_part_of(module: nn.Module) -> tuple[nn.Module, dict[str, Any], str]:
     place, shown = "", {}
     if isinstance(module, Receiver):
         settings = receiver_settings(module) | {"order": module.frame_shape[1]}
-        names = ("order", "csi", "iterations", "max_log", "min_sum", "decoder", "feedback")
         place = (trainable(module) and place_to_train(module)) or ""
-        names = names[:2] if place == "likelihood" else names  # type: ignore[assignment]
+        names = ("order", "csi", *(() if place == "likelihood" else _OF_THE_LOOP))
         shown = {name: settings[name] for name in names if name in settings}
         shown["terminals"] = module.terminals
         module = uncompiled(part_at(module, place))

@@ -19,7 +19,6 @@ from torch import Tensor
 
 from twrc_torch import drawing
 from twrc_torch._activity import doing, is_first_process
-from twrc_torch.drawing import default_style
 from twrc_torch.experiments import boards
 from twrc_torch.experiments.display import Display
 from twrc_torch.experiments.life_cycle import Pace
@@ -29,10 +28,12 @@ from twrc_torch.link.objects import REPLACES
 from twrc_torch.storage.files import readable
 from twrc_torch.storage.model_files import digest_of, not_finite
 from twrc_torch.storage.run_folder import METRICS, NEEDED, add_metrics
+from twrc_torch.training.feeds import AS_RECORDED
 from twrc_torch.training.learner import Learner
-from twrc_torch.training.recipe import TRAIN_OPTIONS, Schedule
+from twrc_torch.training.planning import Plan
+from twrc_torch.training.recipe import TRAIN_OPTIONS
 from twrc_torch.training.task import Diverged
-from twrc_torch.training.validation import AS_RECORDED, Demapping, Validation, validate
+from twrc_torch.training.validation import Demapping, Validation, measure, needed_ebn0
 
 _BINS = 10
 _WHY_INFINITE: dict[str | tuple[str, ...], str] = {
@@ -190,21 +191,16 @@ class Monitor(Callback):
     """
 
     def __init__(
-        self,
-        links: dict[str, Link],
-        learner: Learner,
-        schedule: Schedule,
-        folder: Path,
-        display: Display,
+        self, plan: Plan, learner: Learner, links: dict[str, Link], folder: Path, display: Display
     ) -> None:
-        self.links, self.schedule, self.folder, self.display = links, schedule, folder, display
-        self.k = links["learned"].transmitter.k
+        self.links, self.schedule, self.folder, self.display = links, plan.schedule, folder, display
+        self.k = learner.link.transmitter.k
         self.measured: Compared = {}
         trained = set(map(id, learner.parameters))
         self._moving = [x for x, link in links.items() if trained & set(map(id, link.parameters()))]
         self._constellation: Any = learner.parts.get("constellation")
-        self._trail: list[torch.Tensor] = []  # its points, as they were now and then
-        self._losses, self._validated = list[torch.Tensor](), ""
+        self._trail: list[Tensor] = []  # its points, as they were now and then
+        self._losses, self._validated = list[Tensor](), ""
         self._masks = not_finite(links["learned"].state_dict())
 
     def on_sanity_check_start(self, trainer: Any, task: Any) -> None:
@@ -232,9 +228,8 @@ class Monitor(Callback):
 
     def _note_points(self) -> None:
         if self._constellation is not None:
-            self._trail.append(
-                self._constellation.points.detach()[: self.links["learned"].terminals]
-            )
+            terminals = self.links["learned"].terminals
+            self._trail.append(self._constellation.points.detach()[:terminals])
 
     def on_validation_start(self, trainer: Trainer, task: Any) -> None:
         if spoiled := [x for x in not_finite(task.link.state_dict()) if x not in self._masks]:
@@ -284,24 +279,24 @@ class Monitor(Callback):
             self.display.say(f"{'step':>8}{points}{'FER 0.1 at':>13}   (information rate, FER)")
         for name in list(self.links)[1:]:
             if name in self._moving or name not in self.measured:
-                self._measure(name, name)
-        self._measure("learned", label)
+                self._measure(name, name, _FIRST_GUESS_DB)
+        # The result can depend on the guess, and a resumed run has no earlier validation.
+        of_baselines = [x.needed_db for name, x in self.measured.items() if name != "learned"]
+        self._measure("learned", label, next(filter(math.isfinite, of_baselines), _FIRST_GUESS_DB))
         self.measured = {name: self.measured[name] for name in self.links}
         self._validated = self._weights()
 
     def _weights(self) -> str:
         return digest_of(self.links["learned"].state_dict())
 
-    def _measure(self, name: str, label: str) -> None:
-        link, schedule = self.links[name], self.schedule
-        # The result can depend on the guess, and a resumed run has no earlier validation.
-        others = [x.needed_db for own, x in self.measured.items() if name == "learned" != own]
-        guess = next(filter(math.isfinite, others), _FIRST_GUESS_DB)
+    def _measure(self, name: str, label: str, guess_db: float) -> None:
+        """Validates one receiver, and prints its line under that label."""
+        link, frames = self.links[name], self.schedule.validate_frames
         with doing(f"validating the {name} receiver"):
-            result = validate(link, schedule.validate_ebn0, schedule.validate_frames, guess)
-        self.measured[name] = result
+            points = {ebn0: measure(link, ebn0, frames) for ebn0 in self.schedule.validate_ebn0}
+            self.measured[name] = result = Validation(points, needed_ebn0(link, frames, guess_db))
         cells = []
-        for measured in result.points.values():
+        for measured in points.values():
             rate = "" if measured.demapping is None else f"{measured.demapping.rate:.3f}"
             cells.append(f"{rate:>10} {measured.counts(self.k).fer.value:5.3f}")
         self.display.say(f"{label:>8}{''.join(cells)}{format_needed(result.needed_db):>13}")
@@ -382,12 +377,12 @@ class BoardLogger(TensorBoardLogger):
                     tag = f"toward_true_bit/{tag_of(ebn0)}"
                     self.of(name).experiment.add_histogram(tag, signed, step, bins=80)
         if last or self._drawing.is_due:
-            with self._drawing.timed(), default_style():
+            with self._drawing.timed(), drawing.default_style():
                 for name, figure in figures(compared, k).items():
                     self._show(f"curves/{name}", figure, step)
 
     def draw_points(self, trail: list[Tensor], title: str, step: int) -> None:
-        with default_style():
+        with drawing.default_style():
             self._show("constellation/points", constellation_figure(trail, title), step)
 
     def _show(self, tag: str, figure: Figure, step: int) -> None:

@@ -22,6 +22,7 @@ from twrc_torch.link.fields import (
     text,
 )
 from twrc_torch.link.options import LINK_OPTIONS, Execution, Propagation, Run, Topology
+from twrc_torch.storage.config_file import read_options
 from twrc_torch.storage.files import shipped_files
 
 OPTIMIZERS = {"adam": "Adam", "adamw": "AdamW", "sgd": "SGD"}
@@ -40,6 +41,11 @@ def find_recipe(name_or_file: str | Path) -> Path:
     raise ValueError(
         f"no recipe {str(name_or_file)!r}: give a file, or one of {', '.join(shipped)}"
     )
+
+
+def read_recipe(name_or_file: str | Path | None) -> dict[str, Any]:
+    """The options that a recipe holds; none if there is no recipe."""
+    return read_options(find_recipe(name_or_file)) if name_or_file else {}
 
 
 def _file_or_dataset(value: object) -> object:
@@ -177,4 +183,5 @@ class Parallelism(Options):
     devices: int = option(1, integer(1, 1024), "processes on this machine, joined by DDP")
 
 
-TRAIN_OPTIONS = (Recipe, Fitting, Schedule, Parallelism, Topology, *LINK_OPTIONS, Run, Execution)
+OWN_OPTIONS = (Recipe, Fitting, Schedule, Parallelism)  # those that no other command has
+TRAIN_OPTIONS = (*OWN_OPTIONS, Topology, *LINK_OPTIONS, Run, Execution)

@@ -121,7 +121,7 @@ class ReceiverTask(lightning.LightningModule):
     torch.Size([40])
     """
 
-    _logs_scores = True
+    _logs_scores: bool | None = None  # as `logger` in `log`: None means if there is a logger
 
     def __init__(
         self,
@@ -204,9 +204,7 @@ class ReceiverTask(lightning.LightningModule):
         wrong = (self._llrs(sent, n0, may_stop=True) > 0) != xor_of(sent.bits)
         scores = {"loss": self._loss(sent, n0), "ber": wrong, "fer": wrong.any(-1)}
         means = {f"{stage}/{name}": x.float().mean() for name, x in scores.items()}
-        self.log_dict(
-            means, batch_size=len(wrong), sync_dist=True, logger=self._logs_scores and None
-        )
+        self.log_dict(means, batch_size=len(wrong), sync_dist=True, logger=self._logs_scores)
 
     def _frames(self, batch: Batch) -> tuple[Frames, float | Tensor]:
         sent, n0 = frames_of(batch, self.transmitter)
@@ -223,10 +221,8 @@ class ReceiverTask(lightning.LightningModule):
             llr = self._llrs(sent, n0, may_stop=False)
             return 1 - bit_information(llr, xor_of(sent.bits)).mean()
         receiver: Any = self.receiver
-        table, complete = (
-            receiver.table(sent.y, n0, sent.gains),
-            sent.bits.shape[1] == receiver.terminals,
-        )
+        table = receiver.table(sent.y, n0, sent.gains)
+        complete = sent.bits.shape[1] == receiver.terminals
         if self.loss == "pair" and not complete:
             raise ValueError("loss pair needs the bits of both terminals; with their XOR, use xor")
         if self.loss == "rate":
@@ -243,7 +239,7 @@ class ReceiverTask(lightning.LightningModule):
         evidence = in_precision(evidence, loop_precision(receiver))
         return receiver.loop(evidence, may_stop=may_stop).llr
 
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         parameters = [p for group in optimizer.param_groups for p in group["params"]]
         limit = 1.0 if self.trainer.gradient_clip_val is None else torch.inf
         norm = nn.utils.clip_grad_norm_(parameters, limit)
@@ -356,7 +352,7 @@ def settings_of(optimizer: Optimizer) -> dict[str, Any]:
 class Decay(torch.optim.lr_scheduler.LambdaLR):
     """One factor for all groups, also for those that a fine-tuning callback adds later."""
 
-    def get_lr(self) -> list[float | torch.Tensor]:
+    def get_lr(self) -> list[float | Tensor]:
         factor, groups = self.lr_lambdas[0](self.last_epoch), self.optimizer.param_groups
         return [group.setdefault("initial_lr", group["lr"]) * factor for group in groups]
 

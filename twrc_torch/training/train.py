@@ -6,7 +6,7 @@ import itertools
 import math
 import os
 import statistics
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack, overload
 
@@ -24,26 +24,18 @@ from twrc_torch.link.objects import REPLACES
 from twrc_torch.link.options import Execution
 from twrc_torch.receive.trained import is_trained, mark_as_trained
 from twrc_torch.storage import run_folder
-from twrc_torch.storage.config_file import read_options
 from twrc_torch.storage.run_folder import NEEDED, read_metrics
 from twrc_torch.training.planning import options_of
-from twrc_torch.training.recipe import (
-    TRAIN_OPTIONS,
-    Fitting,
-    Parallelism,
-    Recipe,
-    Schedule,
-    find_recipe,
-)
+from twrc_torch.training.recipe import OWN_OPTIONS, TRAIN_OPTIONS, Schedule, read_recipe
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-_Key = tuple[object, ...]  # a value for each varied option
-_SUMMARISED = {NEEDED: "Eb/N0 for FER 0.1 (dB)", "val/loss": "validation loss"}
-_VARIABLE = [x for x in (*names_in(*TRAIN_OPTIONS), *REPLACES) if x not in ("out", "devices")]
 if TYPE_CHECKING:
     from lightning import Callback
     from lightning.pytorch.loggers import Logger
+    from matplotlib.figure import Figure
+
+_Key = tuple[object, ...]  # a value for each varied option
+_SUMMARISED = {NEEDED: "Eb/N0 for FER 0.1 (dB)", "val/loss": "validation loss"}
+_VARIABLE = [x for x in (*names_in(*TRAIN_OPTIONS), *REPLACES) if x not in ("out", "devices")]
 
 
 @dataclasses.dataclass
@@ -142,19 +134,19 @@ def _with_deviation(mean: float, deviation: float) -> str:
     return f"{mean:.3f}" + (f" ± {deviation:.3f}" if math.isfinite(deviation) else "")
 
 
-def run_training_grid(
-    train: Callable[[dict[str, Any]], Path],
-    checked: Callable[[dict[str, Any]], Mapping[str, Any]],
-    varying: Varying,
-    options: dict[str, Any],
-    verbose: bool,
+def _train_grid(
+    recipe: str | Path | None, options: dict[str, Any], vary: GridAxes, verbose: bool, logger: Any
 ) -> TrainingGrid:
-    """`train` runs some options. `checked` parses them, so that bad ones are refused at once."""
+    """Parses the options of every run first, so that bad ones are refused at once."""
+    from twrc_torch import drawing
+    from twrc_torch.training.run import train_once
+
+    varying = Varying(vary)  # type: ignore[arg-type]
     varied, plans, display = tuple(varying.vary or ()), {}, Display(verbose)
     fixed = [name for name, x in options.items() if x is not None]
     for combination in varying.combinations(fixed, _VARIABLE):
         own = options | {name: x for name, x in combination.values.items() if x is not None}
-        key = key_of(combination, parsed := checked(own))
+        key = key_of(combination, parsed := _parsed_for_grid(recipe, own))
         if key in plans:
             raise ValueError(f"vary must not repeat a value, got {label_of(varied, key)} twice")
         plans[key] = own
@@ -168,10 +160,20 @@ def run_training_grid(
         for number, (key, own) in enumerate(plans.items(), start=1):
             display.say(f"\nrun {number} of {len(plans)}: {label_of(varied, key)}")
             folder = grid.folder / "runs" / folder_name(varied, key)
-            grid.runs[key] = train(_copied(own) | {"out": folder})
-            _store(grid)
+            grid.runs[key] = train_once(recipe, _copied(own) | {"out": folder}, verbose, logger)[1]
+            run_folder.write_csv(grid.folder / "comparison.csv", grid.rows())
+            with drawing.default_style():
+                drawing.save_figure(grid.plot(), grid.folder / "comparison.png")
     display.say(f"\n{grid}\ncomparison.csv and comparison.png are in {grid.folder}")
     return grid
+
+
+def _parsed_for_grid(recipe: str | Path | None, options: Mapping[str, Any]) -> dict[str, Any]:
+    user_link, *groups = describe(options_of(recipe, options), *OWN_OPTIONS)
+    if groups[-1].devices > 1 or "WORLD_SIZE" in os.environ:
+        raise ValueError("vary trains in one process; leave out devices or torchrun")
+    groups += [user_link.scenario, user_link.run, user_link.runtime]
+    return {name: value for group in groups for name, value in vars(group).items()}
 
 
 def _copied(options: dict[str, Any]) -> dict[str, Any]:
@@ -183,14 +185,6 @@ def _copied(options: dict[str, Any]) -> dict[str, Any]:
                 if is_trained(part):
                     mark_as_trained(its_copy)
     return copies
-
-
-def _store(grid: TrainingGrid) -> None:
-    from twrc_torch import drawing
-
-    run_folder.write_csv(grid.folder / "comparison.csv", grid.rows())
-    with drawing.default_style():
-        drawing.save_figure(grid.plot(), grid.folder / "comparison.png")
 
 
 class _Keywords(TrainKeywords, total=False):
@@ -249,21 +243,7 @@ def train(
     from twrc_torch.training.run import train_once
 
     given = {**options, "callbacks": callbacks}
-    vary = vary if vary is not None or not recipe else read_options(find_recipe(recipe)).get("vary")
+    vary = read_recipe(recipe).get("vary") if vary is None else vary
     if vary is None:
         return train_once(recipe, given, verbose, logger)[0]
-    return run_training_grid(
-        lambda own: train_once(recipe, own, verbose, logger)[1],
-        lambda own: _parsed_for_grid(recipe, own),
-        Varying(vary),  # type: ignore[arg-type]
-        given,
-        verbose,
-    )
-
-
-def _parsed_for_grid(recipe: str | Path | None, options: Mapping[str, Any]) -> dict[str, object]:
-    asked, *groups = describe(options_of(recipe, options), Recipe, Fitting, Schedule, Parallelism)
-    if groups[-1].devices > 1 or "WORLD_SIZE" in os.environ:
-        raise ValueError("vary trains in one process; leave out devices or torchrun")
-    groups += [asked.scenario, asked.run, asked.runtime]
-    return {name: value for group in groups for name, value in vars(group).items()}
+    return _train_grid(recipe, given, vary, verbose, logger)

@@ -4,7 +4,7 @@ import contextlib
 import copy
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -24,7 +24,6 @@ from twrc_torch.transmit.transmitter import tones_to_bits
 
 _ANALYTIC = dict.fromkeys(("demapper", "module", "weights"))
 TARGET_FER = 0.1
-AS_RECORDED = math.inf  # the Eb/N0 at which stored frames get no noise added
 _PER_DECIBEL = 8
 _LOWEST_DB, _HIGHEST_DB = -10, 40
 
@@ -49,11 +48,6 @@ class Validation(NamedTuple):
     needed_db: float  # for TARGET_FER; infinite if that lies outside the search
 
 
-def validate(link: Link, points: Sequence[float], frames: int, guess_db: float) -> Validation:
-    measured = {x: measure(link, x, frames) for x in points}
-    return Validation(measured, needed_ebn0(link, frames, guess_db))
-
-
 @contextlib.contextmanager
 def _validating(link: Link) -> Iterator[Link]:
     link = copy.copy(link)
@@ -66,11 +60,9 @@ def measure(link: Link, ebn0_db: float, frames: int) -> Measurement:
     def demapped(sent: Frames, n0: float) -> tuple[Tensor, ...]:
         table, order = link.table(sent, n0), link.transmitter.order
         is_joint = not link.sends_tones and link.opened.loop.kind != "xor"
-        rate = information_terms(table, sent.tones, link.backend)[..., -1 if is_joint else 1].mean(
-            -1
-        )
+        terms = information_terms(table, sent.tones, link.backend)[..., -1 if is_joint else 1]
         llrs = bit_llrs(classes_of(table, link.terminals, "xor", link.backend), link.backend)
-        return rate.cpu(), llrs.cpu(), tones_to_bits(xor_of(sent.tones), order).cpu()
+        return terms.mean(-1).cpu(), llrs.cpu(), tones_to_bits(xor_of(sent.tones), order).cpu()
 
     with _validating(link) as link:
         errors = link.bit_errors(ebn0_db, range(frames)).cpu()
@@ -93,7 +85,7 @@ def needed_ebn0(link: Link, frames: int, guess_db: float) -> float:
         n0 = link.noise_density(at / _PER_DECIBEL)
         try:
             return float(link.measured(failures, n0, 0, range(frames)).float().mean()) - TARGET_FER
-        except ValueError:  # a part need only work where it was asked to
+        except ValueError:  # a part need only work where it was user_link to
             return 1.0
 
     with _validating(link) as link:
@@ -112,14 +104,10 @@ def needed_ebn0(link: Link, frames: int, guess_db: float) -> float:
 
 
 def baselines(
-    description: Description,
-    learned: Link,
-    learner: Learner,
-    stack: contextlib.ExitStack,
-    display: Display,
+    user_link: Description, learner: Learner, stack: contextlib.ExitStack, display: Display
 ) -> dict[str, Link]:
     """The analytic receiver, the oracle if that knows more, and FSK if the signal is another."""
-    links = {}
+    learned, links = learner.link, {}
 
     def add(name: str, link: contextlib.AbstractContextManager[Link]) -> None:
         try:
@@ -130,20 +118,20 @@ def baselines(
 
     is_same = learner.place is None and learned.loop and learned.traits.stock.likelihood
     if not is_same and learned.vector_size is None:
-        add("analytic", _link_with(None, description, learned))
+        add("analytic", _link_with(None, user_link, learned))
     given = getattr(learned.channel, "impairments", None) if learned.traits.plain_signal else None
     if links and given and (given.has_offsets or given.burst_probability):
-        add("oracle", _link_with("oracle", description, learned))
+        add("oracle", _link_with("oracle", user_link, learned))
     if not learned.sends_tones and learned.replay is None:
-        add("FSK", _with_fsk(description, learned))
+        add("FSK", _with_fsk(user_link, learned))
     return links
 
 
 @contextlib.contextmanager
-def _link_with(demapper: str | None, asked: Description, learned: Link) -> Iterator[Link]:
+def _link_with(demapper: str | None, user_link: Description, learned: Link) -> Iterator[Link]:
     """On the same transmitter and channel. Raises ValueError if it cannot decode them."""
     model, parts = learned.signal_model, (learned.transmitter, learned.channel)
-    analytic = asked.replace(**_ANALYTIC | {"demapper": demapper}, **model.sending)
+    analytic = user_link.replace(**_ANALYTIC | {"demapper": demapper}, **model.sending)
     decoder = None if learned.loop is None else learned.loop.decoder
     is_fixed_code = not (trainable(decoder) or learned.traits.trusted.decoder)
     code_decoder = decoder if is_fixed_code else None
@@ -153,9 +141,9 @@ def _link_with(demapper: str | None, asked: Description, learned: Link) -> Itera
 
 
 @contextlib.contextmanager
-def _with_fsk(asked: Description, learned: Link) -> Iterator[Link]:
+def _with_fsk(user_link: Description, learned: Link) -> Iterator[Link]:
     """The same bits in the same dimensions of the same channel, with the turbo code or none."""
-    scenario, dimensions = asked.scenario, learned.dimensions
+    scenario, dimensions = user_link.scenario, learned.dimensions
     order = max(1 << dimensions.bit_length() - 1, 2)
     n = learned.transmitter.symbols * dimensions // order * (order.bit_length() - 1)
     if n < scenario.k:
@@ -163,5 +151,5 @@ def _with_fsk(asked: Description, learned: Link) -> Iterator[Link]:
     is_joint = scenario.csi == "full" and scenario.terminals == 2 and not scenario.uncoded
     changes = {"n": None if scenario.uncoded else n, "decoder": "joint" if is_joint else "xor"}
     changes |= {"iterations": Scenario.iterations, "receiver": None, **_ANALYTIC}
-    with asked.with_code(**changes | fsk_as_vectors(order)).link() as link:
+    with user_link.with_code(**changes | fsk_as_vectors(order)).link() as link:
         yield link
