@@ -1,4 +1,4 @@
-"""What decides a training run, what its checkpoints hold, and whether one is this link's."""
+"""What a training run stores and resumes from: its identity, checkpoints and model files."""
 
 import contextlib
 import functools
@@ -126,6 +126,7 @@ def _network_settings(plan: Plan, model: nn.Module) -> dict[str, Any]:
 
 
 def _read_checkpoint(file: Path, version: object) -> dict[str, Any]:
+    """Loads and checks it. `version` only tells a cache when the file has been replaced."""
     try:
         stored = torch.load(file, map_location="cpu", weights_only=True)
         stated, _ = stored["format_version"], stored["global_step"]
@@ -136,10 +137,11 @@ def _read_checkpoint(file: Path, version: object) -> dict[str, Any]:
 
 
 class Resumption:
-    """A checkpoint holds probes of the link, made with its weights.
+    """Decides whether a folder's checkpoint is this link's, and carries the run's record on.
 
-    To compare, the link gets from the checkpoint only what training changes. Frozen weights and
-    constant buffers stay the caller's, so that an edit to them shows.
+    A checkpoint holds probes of the link, made with its weights. To compare, the link gets from the
+    checkpoint only what training changes. Frozen weights and constant buffers stay the caller's, so
+    that an edit to them shows.
     """
 
     def __init__(self, plan: Plan, learner: Learner) -> None:
@@ -156,7 +158,7 @@ class Resumption:
         self.min_n0: float | None = None  # if the run replaced that of the network
 
     def checkpoint_in(self, folder: Path) -> dict[str, Any]:
-        """It is read once, unless another process has replaced it since."""
+        """The folder's checkpoint, or {}. It is read again only if a process has replaced it."""
         file = folder / CHECKPOINT
         return self._read(file, version_of(file)) if file.exists() else {}
 
@@ -249,7 +251,7 @@ class Resumption:
 
     @contextlib.contextmanager
     def _holding(self, weights: State, min_n0: float | None = None) -> Iterator[None]:
-        """Afterwards the model has the state that it had before."""
+        """Lends the model these weights and this `min_n0`, and then gives it its own back."""
         before, network = copy_of(self.learner.whole.state_dict()), self.network
         with contextlib.ExitStack() as stack:
             stack.callback(self.learner.whole.load_state_dict, before)
@@ -260,6 +262,7 @@ class Resumption:
             yield
 
     def _probes(self) -> list[Probe]:
+        """Probes at both ends of the range of Eb/N0, and one more in training mode."""
         with self._holding({}), modes_restored(self.link):
             self.link.eval()
             # A counter that runs only in training would look like a setting here.
@@ -282,6 +285,7 @@ def _gives_logged_rate(link: Link, folder: Path, step: int) -> bool | None:
 
 
 def _logged(folder: Path, tag: str) -> dict[int, float]:
+    """The values of a TensorBoard scalar, by step."""
     log = EventAccumulator(str(folder)).Reload() if folder.is_dir() else None
     events = log.Scalars(tag) if log and tag in log.Tags()["scalars"] else []
     return {event.step: event.value for event in events}
@@ -315,7 +319,7 @@ class LinkTask(ReceiverTask):
 
     @property
     def logs_late(self) -> bool:
-        """Whether it logs a step's numbers itself, once they have been read."""
+        """Whether the task logs a step's numbers itself, once they have been read from the GPU."""
         return UnreadSteps.is_late_on(self.device)
 
     def _log_step(self, name: str, value: Tensor, prog_bar: bool = False) -> None:
@@ -338,12 +342,12 @@ class LinkTask(ReceiverTask):
         return trainable(*(part_at(self, path) for path in self.paths))
 
     def trained_for(self) -> dict[str, Any]:
-        """With the optimizer's own rate, which a LearningRateFinder may have chosen."""
+        """The run's identity, with the steps done and the rate that the optimizer really has."""
         rate = settings_of(self.trainer.optimizers[0])["learning_rate"]
         return self.settings | {"learning_rate": rate, "steps": self.global_step}
 
     def descriptions(self) -> dict[str, dict[str, Any]]:
-        """Of each trained part, by the name of its model file."""
+        """The description of each trained part, by the name of its model file."""
         trained_for, described = self.trained_for(), dict[str, dict[str, Any]]()
         if "constellation" in self.paths:
             trained_for["constellation"] = OWN  # whichever points it has by now
@@ -378,8 +382,13 @@ class LinkTask(ReceiverTask):
         return super().training_step(batch, batch_index)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Stores the whole link's state, and the descriptions of the model files.
+
+        The batches of a step that was cut short will come again, so they are not counted as done.
+        `Epoch` finds its place in stored data by that count.
+        """
         super().on_save_checkpoint(checkpoint)
-        if "loops" in checkpoint:  # the batches of a step that was cut short will come again
+        if "loops" in checkpoint:
             batches = checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]
             cut_short = batches["current"]["processed"] % self.trainer.accumulate_grad_batches
             batches["total"]["processed"] -= cut_short
@@ -390,11 +399,15 @@ class LinkTask(ReceiverTask):
         checkpoint["state_dict"] = {f"link.{key}": x for key, x in state.items()}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Loads the whole link's state, and has Lightning go on with a new epoch.
+
+        A run may have ended anywhere, or with epochs of another length. The new epoch is numbered
+        as if the run had never stopped.
+        """
         state = _link_state(checkpoint)
         self.link.load_state_dict(state)
         checkpoint["state_dict"] = {key: state[key] for key in self.state_dict()}
-        # A run may have ended anywhere, or with epochs of another length. It goes on with a new
-        # epoch, numbered as if it had never stopped.
+        # Lightning can set its counters only from a checkpoint, in this undocumented layout.
         step, loop = checkpoint["global_step"], checkpoint["loops"]["fit_loop"]
         epochs, batches = loop["epoch_progress"], loop["epoch_loop.batch_progress"]
         checkpoint["epoch"] = step // self.steps_in_epoch
@@ -406,18 +419,25 @@ class LinkTask(ReceiverTask):
 
 
 def _link_state(checkpoint: dict[str, Any]) -> State:
+    """A checkpoint's state, with the keys that the link has."""
     return {key.removeprefix("link."): x for key, x in checkpoint["state_dict"].items()}
 
 
 class RunFiles(TorchCheckpointIO):
-    """Writes a checkpoint whole or not at all, and with the run's own also its model files."""
+    """Writes the run's checkpoint whole or not at all, and its model files with it.
+
+    Attributes:
+        own: the path of that checkpoint. Those of the user's callbacks are written as usual.
+        saved: a digest of the weights that it got last.
+        last_state: the link's state in the checkpoint from which the run resumes.
+    """
 
     def __init__(self, folder: Path, stored: dict[str, Any]) -> None:
         self.own, self.saved, self._stored = folder.resolve() / CHECKPOINT, "", stored
         self.last_state = stored and _link_state(stored)  # taken now, since loading edits `stored`
 
     def load_checkpoint(self, path: Any, *arguments: Any, **options: Any) -> dict[str, Any]:
-        """The run's own has been read already."""
+        """The run's own checkpoint has been read already."""
         is_own = Path(path).resolve() == self.own
         return self._stored if is_own else super().load_checkpoint(path, *arguments, **options)
 
@@ -449,7 +469,7 @@ class RunCheckpoint(ModelCheckpoint):
         checkpoint["stopped"] = self.call if trainer.should_stop else None
 
     def on_train_end(self, trainer: Trainer, task: LightningModule) -> None:
-        """Some callbacks change the weights only now."""
+        """Saves once more if a callback has changed the weights only now."""
         changed = self.files.saved != digest_of(self.resumption.link.state_dict())
         if trainer.strategy.broadcast(changed):
             trainer.save_checkpoint(self.files.own)

@@ -46,7 +46,7 @@ _SIMULATED = (Topology, Framing, Modulation, Propagation)
 
 
 def batch_of(link: Link, sent: Frames, n0: float | Tensor) -> Batch:
-    """With only what `csi` allows of the gains, and `bits` only if it has every terminal's."""
+    """The frames as a batch. It has `gains` as far as `csi` allows, and `bits` if all are known."""
     y, n0, gains = link.observation(sent, n0)
     batch = {"y": y, "n0": n0, "gains": gains, "xor_bits": xor_of(sent.bits)}
     if sent.bits.shape[1] == link.terminals:
@@ -55,7 +55,7 @@ def batch_of(link: Link, sent: Frames, n0: float | Tensor) -> Batch:
 
 
 def simulated(link: Link, ebn0_range: tuple[float, float], draws: Draws, mixed: bool) -> Batch:
-    """If `mixed`, each frame has its own Eb/N0; otherwise all have the first one's."""
+    """Draws a batch. If `mixed`, each frame has its own Eb/N0; otherwise all have the first's."""
     low, high = ebn0_range
     above_low = (high - low) * (draws if mixed else draws.on_host()).uniform("Eb/N0", 1)
     densities = link.noise_density(low) * 10 ** (-above_low / 10)
@@ -64,7 +64,7 @@ def simulated(link: Link, ebn0_range: tuple[float, float], draws: Draws, mixed: 
 
 
 def frames_of(batch: Any, transmitter: Any) -> tuple[Frames, float | Tensor]:
-    """Checks a batch, and gives it with its N0. A lone XOR stands as the bits of one terminal."""
+    """Checks a batch, and returns its frames and N0. A lone XOR stands as one terminal's bits."""
     keys = set(batch) if isinstance(batch, Mapping) else set()
     if not {"y", "n0"} <= keys or not {"bits", "xor_bits"} & keys:
         given = f"the keys {', '.join(map(str, batch))}" if keys else f"a {type(batch).__name__}"
@@ -85,6 +85,7 @@ def frames_of(batch: Any, transmitter: Any) -> tuple[Frames, float | Tensor]:
 
 
 def observation_of(batch: Batch) -> Observation:
+    """The receiver's arguments in a batch. An N0 for each frame gets an axis for the symbols."""
     y, n0 = batch["y"], batch["n0"]
     if isinstance(n0, Tensor) and n0.dim() == 1:
         n0 = n0.unsqueeze(-1).to(y.real.dtype)
@@ -157,6 +158,7 @@ class SimulatedFrames(Dataset):
 
 
 def _no_receiver(y: Tensor, n0: float, gains: Tensor | None) -> Tensor:
+    """Fills the receiver's place in a link that only sends."""
     raise NotImplementedError
 
 
@@ -173,6 +175,7 @@ def check_apart(training: object, validation: object) -> None:
 
 
 def _simulated_in(dataset: object) -> Iterator[tuple[SimulatedFrames, int]]:
+    """For each item that comes from a SimulatedFrames, that dataset and the index there."""
     known = isinstance(dataset, SimulatedFrames | Subset | ConcatDataset)
     for index in range(min(len(cast(Sized, dataset)), _COMPARED_FRAMES) if known else 0):
         source = dataset
@@ -236,7 +239,10 @@ class FileFrames(Dataset):
         return {name: x[index].clone() for name, x in self._arrays.items()}
 
     def _check_bits_belong(self) -> None:
-        """With another interleaver the labels would be noise, and training would not complain."""
+        """Warns if y says nothing of the bits' tones.
+
+        With another interleaver the labels would be noise, and training would not complain.
+        """
         tried = max(_TRIED_SAMPLES // self._arrays["y"][0].numel(), 1)
         power = power_of(self._arrays["y"][:tried]).flatten(0, 1)
         bits = self._arrays.get("bits", self._arrays["xor_bits"].unsqueeze(1))[:tried]
@@ -258,6 +264,7 @@ class FileFrames(Dataset):
 
 
 def _read(given: Input, csi: str) -> dict[str, Tensor]:
+    """All of the file's frames, scaled as for decoding, under the keys of a batch."""
     truth, transmitter = given.truth(prefer_messages=True), given.transmitter
     if truth is None:
         raise ValueError(f"training needs the variable bits or xor_bits, which {given.path} lacks")

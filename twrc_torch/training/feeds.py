@@ -1,5 +1,6 @@
-"""The batch of each step of `train`. It depends only on the seed, the step and the process, so
-that a run resumes exactly.
+"""Feeds give `train` its batches, simulated or from stored data.
+
+A batch depends only on the seed, the step and the process, so that a run resumes exactly.
 """
 
 import functools
@@ -33,15 +34,18 @@ from twrc_torch.training.datasets import (
 
 AS_RECORDED = math.inf  # the Eb/N0 at which stored frames get no noise added
 Range = tuple[float, float]  # of Eb/N0 in dB
-_MOST_FRAMES, _MOST_HELD_OUT, _SAMPLED = 2**24, 4096, 256
+_MOST_FRAMES, _MOST_HELD_OUT, _SAMPLED = 2**24, 4096, 256  # _SAMPLED frames identify a dataset
 _CPU = torch.device("cpu")
 
 
 class Simulation:
+    """Frames from the link's own channel, with an Eb/N0 drawn from a range."""
+
     def __init__(self, ebn0_range: Range) -> None:
         self.ebn0_range = ebn0_range
 
     def batch(self, link: Link, draws: Draws, first: int) -> Batch:
+        """A training batch. `first` counts the frames that were trained on before these."""
         return simulated(link, self.ebn0_range, draws, link.traits.takes_mixed_n0)
 
     def validation_batch(self, link: Link, frames: range) -> Batch:
@@ -49,6 +53,7 @@ class Simulation:
         return self.batch(link, draws, frames.start)
 
     def least_n0(self, transmitter: Any) -> float:
+        """The lowest noise density that training meets."""
         return noise_density(transmitter, self.ebn0_range[1])
 
 
@@ -71,7 +76,12 @@ class Mixture(Simulation):
 
 
 class StoredData:
-    """Shuffles a dataset for every epoch, and holds its last tenth out for validation."""
+    """Shuffles a dataset for every epoch, and holds its last tenth out for validation.
+
+    Attributes:
+        messages: how many a frame's bits hold: 2, or 1 for a lone terminal or the XOR.
+        identity: its length and a digest of its frames, for the run's identity.
+    """
 
     def __init__(
         self, dataset: Any, transmitter: Any, collate: Callable[..., Any] = default_collate
@@ -131,6 +141,7 @@ class StoredData:
         return words[0].argsort(stable=True)
 
     def _frames(self, indices: list[int], device: torch.device, seed: int) -> Frames:
+        """Those items as checked frames on the device, with their N0."""
         with forked_rng(_CPU):
             seed_globally(seed, _CPU)  # a dataset may augment its frames
             batch = self.collate([self.dataset[index] for index in indices])
@@ -143,7 +154,7 @@ Feed = Simulation | StoredData
 
 
 def _uploaded(device: torch.device, x: Tensor) -> Tensor:
-    """From pinned memory, a copy to a running GPU needs no wait."""
+    """Copies to the device. From pinned memory, a copy to a running GPU needs no wait."""
     if device.type == "cuda" and x.is_cpu and torch.cuda.is_initialized():
         x = x.pin_memory()
     return x.to(device, non_blocking=device.type == "cuda")

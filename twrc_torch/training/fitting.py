@@ -32,7 +32,7 @@ from twrc_torch.training.planning import Plan
 from twrc_torch.training.task import Diverged, UnreadSteps
 
 _VALIDATED_AT_ONCE = 128  # frames
-_LAUNCHED = ("MASTER_ADDR", "MASTER_PORT", "NODE_RANK", "LOCAL_RANK", "RANK", "WORLD_SIZE")
+_SET_BY_LAUNCHER = ("MASTER_ADDR", "MASTER_PORT", "NODE_RANK", "LOCAL_RANK", "RANK", "WORLD_SIZE")
 
 
 class Loaders(lightning.LightningDataModule):
@@ -59,7 +59,12 @@ def _loader_of(items: Any, batch_of: Callable[[Any], Batch] | None = None) -> Da
 
 
 class Epoch(Dataset):
-    """Whole batches. The frames of a step are shared out among its batches and the processes."""
+    """The batches up to the next validation. A step's frames are shared out among its batches and
+    the processes.
+
+    If y has a gradient, an item is a function for the training step to call, so that the gradient
+    can go back through the channel.
+    """
 
     def __init__(self, plan: Plan, learner: Learner, trainer: lightning.Trainer) -> None:
         self.plan, self.learner, every = plan, learner, plan.schedule.validate_every
@@ -118,6 +123,7 @@ def checked_watchers(callbacks: Any, logger: Any) -> Watchers:
 
 
 def _named(given: object) -> str:
+    """Its name for an error, with advice if it is from Lightning's older package."""
     if any(x.__module__.startswith("pytorch_lightning") for x in type(given).__mro__):
         return f"{name_of(given)} from pytorch_lightning; import it from lightning.pytorch"
     return name_of(given)
@@ -204,7 +210,10 @@ def fit(
 
 @contextlib.contextmanager
 def _true_endings(folder: Path) -> Iterator[None]:
-    """Lightning turns Ctrl-C into the exit status 1 and SIGTERM into 0, and keeps its handlers."""
+    """Has a run end with the exception or the exit status that its cause calls for.
+
+    Lightning turns Ctrl-C into the exit status 1 and SIGTERM into 0, and keeps its handlers.
+    """
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield
@@ -228,7 +237,10 @@ def _true_endings(folder: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _without_broken_gpus(device: torch.device) -> Iterator[None]:
-    """Lightning has torch call a counted GPU available, and Adam then starts it even on the CPU."""
+    """Keeps a run on the CPU from starting a GPU that does not work.
+
+    Lightning has torch call a counted GPU available, and Adam then starts it even on the CPU.
+    """
     name = "PYTORCH_NVML_BASED_CUDA_CHECK"
     setting = os.environ.pop(name, None) if device.type == "cpu" else None
     try:
@@ -242,7 +254,7 @@ def _without_broken_gpus(device: torch.device) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _quiet_lightning() -> Iterator[None]:
-    """Also undoes what its DDP launcher adds to the environment."""
+    """Silences Lightning's notes, and undoes what its DDP launcher adds to the environment."""
     loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
     levels, environment = [logger.level for logger in loggers], set(os.environ)
     for logger in loggers:
@@ -257,5 +269,5 @@ def _quiet_lightning() -> Iterator[None]:
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
-        for name in set(_LAUNCHED) - environment:
+        for name in set(_SET_BY_LAUNCHER) - environment:
             os.environ.pop(name, None)

@@ -36,7 +36,7 @@ SENDERS = ("constellation", "transmitter", "channel")  # the roles that come bef
 def place_to_train(receiver: object, others: Collection[nn.Parameter] = ()) -> str | None:
     """The name of the one part that holds all trainable parameters; "" for the whole receiver.
 
-    `others` are trained elsewhere. With no more than those, there is no place.
+    `others` are trained elsewhere, or not at all. If the receiver has only those, it returns None.
     """
     parameters = receiver.named_parameters() if isinstance(receiver, nn.Module) else ()
     names = [name for name, p in parameters if p.requires_grad and id(p) not in map(id, others)]
@@ -50,17 +50,21 @@ def place_to_train(receiver: object, others: Collection[nn.Parameter] = ()) -> s
 
 
 def trainable(*parts: object) -> list[nn.Parameter]:
-    """Each one once, also if several of the parts hold it."""
+    """The parts' parameters that require a gradient, each once even if several parts hold it."""
     modules = [part for part in parts if isinstance(part, nn.Module)]
     return list({id(p): p for x in modules for p in x.parameters() if p.requires_grad}.values())
 
 
 def part_at(owner: object, path: str) -> Any:
+    """The attribute at a dotted path; for "", the owner."""
     return functools.reduce(getattr, filter(None, path.split(".")), owner)
 
 
 def check_loss(loss: str | None, receiver: object, place: str | None) -> str | None:
-    """The losses on the table of likelihoods reach only what comes before it."""
+    """The loss that can train that place, or None if any can.
+
+    The losses on the table of likelihoods reach only what comes before it.
+    """
     if place == "likelihood" or (place is None and Traits.of(receiver=receiver).stock.receiver):
         return loss
     if loss not in (None, "end-to-end"):
@@ -72,11 +76,12 @@ def check_loss(loss: str | None, receiver: object, place: str | None) -> str | N
 
 
 class Sending:
-    """What a trial shows of the gradients before y.
+    """What a trial shows of the gradients before y. It warns of parameters that get none.
 
     Attributes:
         has_gradient: whether y has one, so that a step must differentiate through the channel.
-        roles: the parts whose parameters it reaches.
+        parameters: those of the senders that the gradient reaches.
+        roles: the parts that hold them.
     """
 
     def __init__(self, link: Link, n0: float) -> None:
@@ -106,6 +111,7 @@ class Sending:
 
 
 def _differentiable_outputs(link: Link, n0: float) -> list[Tensor]:
+    """Sends a few frames, and returns whichever of y and the gains have a gradient."""
     with forked_rng(link.device), torch.enable_grad():
         try:
             sent = link.send(n0, Draws("gradients", range(3), link.device, link.backend))
@@ -120,9 +126,10 @@ def _without(these: Iterable[nn.Parameter], those: Iterable[nn.Parameter]) -> li
 
 
 class Learner:
-    """`place` is the trained part of the receiver, if it has one.
+    """The parts of a link that a run trains.
 
     Attributes:
+        place: the name of the receiver's trained part; "" for all of it, and None for none.
         parts: the trained modules, by their paths in the link. The first is the run's `model`.
         whole, path: the least module that holds them all, and its path.
     """
@@ -160,7 +167,7 @@ class Learner:
         return place_to_train(receiver, _without(trainable(receiver), objects) + of_senders)
 
     def start_training(self) -> None:
-        """Modes that the caller set within a model hold, and a frozen layer stays as it came."""
+        """Sets training mode, except where the caller chose modes or froze a layer."""
         given_modes = self.link.given_modes
         for model in self.parts.values():
             loaded = not given_modes[model]
@@ -206,7 +213,7 @@ def save_model(module: nn.Module, path: str | Path, **trained_for: Any) -> Path:
 
 
 def trained_part_of(module: nn.Module) -> tuple[nn.Module, dict[str, Any], str]:
-    """With the options that the objects show, and its name within the receiver."""
+    """Returns the part to store, the options that it shows, and its name within the receiver."""
     module = uncompiled(module)
     if any(cls.__name__ == "ReceiverTask" for cls in type(module).__mro__):  # without Lightning
         module = uncompiled(module.receiver)
@@ -228,6 +235,7 @@ def trained_part_of(module: nn.Module) -> tuple[nn.Module, dict[str, Any], str]:
 
 
 def _recordable(name: str, value: Any) -> Any:
+    """A value of `trained_for` as JSON can hold it, parsed if it is an option of a link."""
     if name in Scenario.__dataclass_fields__ and value is not None:
         value = parse_option(Scenario, name, value)
     value = str(value) if isinstance(value, Path) else plain_value(value)

@@ -59,11 +59,12 @@ def point_name(ebn0_db: float) -> str:
 
 
 def tag_of(ebn0_db: float) -> str:
+    """A point's name as it stands in a TensorBoard tag."""
     return point_name(ebn0_db).replace(" dB", "dB").replace(" ", "_")
 
 
 def scalars(compared: Compared, k: int) -> dict[str, dict[str, float]]:
-    """By receiver and tag. A rate with no errors has the logarithm -inf."""
+    """The metrics, by receiver and tag. A rate with no errors has the logarithm -inf."""
     rows = {name: {NEEDED: validation.needed_db} for name, validation in compared.items()}
     for name, row in rows.items():
         if name != "learned":
@@ -84,7 +85,7 @@ def scalars(compared: Compared, k: int) -> dict[str, dict[str, float]]:
 
 
 def left_out(rows: dict[str, dict[str, float]]) -> Iterator[str]:
-    """Says why a card lacks a point."""
+    """Sentences that say why a TensorBoard card lacks a point."""
     for name, row in rows.items():
         for group, reason in _WHY_INFINITE.items():
             tags = [x for x in row if x.startswith(group) and not math.isfinite(row[x])]
@@ -99,6 +100,7 @@ def format_needed(needed_db: float) -> str:
 
 
 def headline(compared: Compared) -> str:
+    """The Eb/N0 that the learned receiver needs, and its lead over each baseline."""
     own = compared["learned"].needed_db
     parts = [f"FER 0.1: {format_needed(own)}"]
     for name, other in list(compared.items())[1:]:
@@ -120,6 +122,7 @@ def calibration(measurement: Demapping) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def figures(compared: Compared, k: int) -> dict[str, Figure]:
+    """A validation's figures, by name. Stored frames have one point, and so no BER curve."""
     drawn = {"ber_by_iteration": _by_iteration(compared, k), "calibration": _calibration(compared)}
     if AS_RECORDED in compared["learned"].points:
         return drawn
@@ -131,6 +134,7 @@ def figures(compared: Compared, k: int) -> dict[str, Figure]:
 
 
 def _middle(validation: Validation) -> float:
+    """The Eb/N0 in the middle of the points."""
     return list(validation.points)[len(validation.points) // 2]
 
 
@@ -185,9 +189,10 @@ def constellation_figure(history: Sequence[Tensor], title: str = "") -> Figure:
 
 
 class Monitor(Callback):
-    """`links` holds the learned link, and then its baselines.
+    """Measures the receivers at each validation, and prints, stores and logs the results.
 
-    It is the first callback, so that it measures before another swaps averaged weights back out.
+    `links` holds the learned link, and then its baselines. This is the first callback, so that it
+    measures before another swaps averaged weights back out.
     """
 
     def __init__(
@@ -204,7 +209,10 @@ class Monitor(Callback):
         self._masks = not_finite(links["learned"].state_dict())
 
     def on_sanity_check_start(self, trainer: Any, task: Any) -> None:
-        """That is the validation of step 0. Other callbacks may expect a step before theirs."""
+        """Keeps the user's callbacks out of the sanity check, which is the validation of step 0.
+
+        They may expect a step before any validation, and Lightning has no switch that skips them.
+        """
         self._callbacks = trainer.callbacks
         trainer.callbacks = [x for x in self._callbacks if isinstance(x, Monitor | ProgressBar)]
 
@@ -273,7 +281,7 @@ class Monitor(Callback):
         return self._validated not in ("", self._weights()) or not (self.folder / METRICS).exists()
 
     def _compare(self, label: str) -> None:
-        """The frames never change, so a baseline with no trained part is measured once."""
+        """Measures the receivers. A baseline with no trained part is measured only once."""
         if not self.measured:
             points = "".join(f"{point_name(x):>16}" for x in self.schedule.validate_ebn0)
             self.display.say(f"{'step':>8}{points}{'FER 0.1 at':>13}   (information rate, FER)")
@@ -304,7 +312,7 @@ class Monitor(Callback):
 
 @contextlib.contextmanager
 def quiet_writers() -> Iterator[None]:
-    """A writer's thread would print the error of a full disk, which its next flush raises too."""
+    """Keeps TensorBoard's threads from printing a full disk's error, which a flush raises too."""
     usual = threading.excepthook
 
     def hook(failure: threading.ExceptHookArgs) -> None:
@@ -319,7 +327,7 @@ def quiet_writers() -> Iterator[None]:
 
 
 class BoardLogger(TensorBoardLogger):
-    """`done` is the number of steps that an earlier log may keep."""
+    """One receiver's TensorBoard log. `done` is the number of steps that an earlier log keeps."""
 
     def __init__(self, folder: Path, done: int, receiver: str = "learned") -> None:
         if readable(str(folder)) != str(folder):  # TensorBoard's writer takes only UTF-8 paths
@@ -338,13 +346,14 @@ class BoardLogger(TensorBoardLogger):
         return str(Path(self.root_dir, str(self.version)))  # Lightning's would expand a $
 
     def of(self, receiver: str) -> "BoardLogger":
+        """The log of that receiver, which is saved and closed with this one."""
         if receiver not in self._receivers:
             self._receivers[receiver] = BoardLogger(self._folder, self._done, receiver)
         return self._receivers[receiver]
 
     @rank_zero_only
     def log_hyperparams(self, params: Any, *_: Any, **__: Any) -> None:
-        """Lightning's would also write a made-up value for each metric."""
+        """Fills the HParams tab, without the made-up metrics that Lightning would write."""
         options = {name: params.get(name, default) for name, default in _COLUMNS.items()}
         for summary in boards.hparams(options, [NEEDED, "val/loss"]) if params else ():
             self.experiment.file_writer.add_summary(summary)
@@ -369,7 +378,7 @@ class BoardLogger(TensorBoardLogger):
         return [x.experiment for x in self._receivers.values() if x._experiment is not None]
 
     def draw(self, compared: Compared, k: int, step: int, last: bool) -> None:
-        """Histograms, and pictures as often as they cost little."""
+        """Logs histograms of the LLRs, and pictures as often as they cost little."""
         for name, validation in compared.items():
             for ebn0, (_, demapping) in validation.points.items():
                 if demapping is not None and (name == "learned" or self._drawing.is_due):

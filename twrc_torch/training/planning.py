@@ -1,4 +1,4 @@
-"""Settles what a run trains, and on which frames."""
+"""Settles a run's plan from its options: the frames, the schedule, a new model and the loss."""
 
 import os
 from collections.abc import Mapping
@@ -68,7 +68,7 @@ class Plan(NamedTuple):
 
 
 def options_of(recipe: str | Path | None, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of the recipe, overridden by the keywords."""
+    """The options of the recipe, overridden by the keywords."""
     written = read_recipe(recipe)
     written.pop("vary", None)
     unset = [name for name in ("optimizer", "precision") if options.get(name, 0) is None]
@@ -79,7 +79,7 @@ def options_of(recipe: str | Path | None, options: Mapping[str, Any]) -> dict[st
 
 
 def _without_simulation(recipe: Mapping[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
-    """With data, the keywords may not describe a channel. A recipe's is left out."""
+    """Joins the options for data. A recipe's channel is left out, and a keyword's is refused."""
     for name in SIMULATION:
         if options.get(name) is not None:
             raise ValueError(f"the option {name} would have no effect with data; leave it out")
@@ -93,7 +93,7 @@ def _without_simulation(recipe: Mapping[str, Any], options: Mapping[str, Any]) -
 
 
 def _with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
-    """A trainable constellation is what the run is to learn, and that has defaults of its own."""
+    """Adds the defaults for learning a constellation, which a trainable one also asks for."""
     for name, value in options.items():
         if is_tracked(value):
             raise ValueError(
@@ -145,7 +145,7 @@ def plan_of(raw_options: Mapping[str, Any], has_callbacks: bool) -> Plan:
 
 
 def _runtime_for(runtime: Runtime, fitting: Fitting, devices: int) -> Runtime:
-    """Refuses devices and precisions that it cannot give. Double precision takes torch's path."""
+    """Refuses devices and precisions that cannot work here. Precision 64 takes torch's path."""
     if devices != 1 and runtime.torch_device.type == "cuda":
         if ":" in runtime.device:
             raise ValueError(
@@ -166,7 +166,7 @@ def _runtime_for(runtime: Runtime, fitting: Fitting, devices: int) -> Runtime:
 def _with_data(
     description: Description, data: Any, raw_options: Mapping[str, Any]
 ) -> tuple[Description, StoredData]:
-    """The description gets the data's transmitter, and its held-out frames for a channel."""
+    """Returns the link with the data's transmitter and held-out frames, and the data's feed."""
     if "channel" in description.objects:
         raise ValueError("the channel would have no effect with data; leave it out")
     collate = default_collate
@@ -202,7 +202,7 @@ def _with_data(
 
 
 def _dataset_of(loader: DataLoader) -> torch_data.Dataset:
-    """A run shuffles by its own seed, so that it can resume."""
+    """The frames that a loader covers. A run shuffles by its own seed, so that it can resume."""
     sampler, plain = loader.sampler, (torch_data.SequentialSampler, torch_data.RandomSampler)
     if isinstance(loader.dataset, torch_data.IterableDataset):
         return loader.dataset
@@ -280,7 +280,7 @@ def _new_constellation(plan: Plan) -> Constellation:
 
 
 def _scaled(points: torch.Tensor, equal_energy: bool) -> Constellation:
-    """From a mean energy of 1, so that a learning rate means the same for every start."""
+    """Trainable points with a mean energy of 1, so that a learning rate suits every start."""
     return Constellation(Constellation(points).points, True, equal_energy=equal_energy)
 
 

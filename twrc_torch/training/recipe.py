@@ -1,4 +1,4 @@
-"""The options of a training run."""
+"""The options of a training run, and the recipes that hold them."""
 
 import os
 from collections.abc import Mapping
@@ -33,6 +33,7 @@ _PRECISIONS = ("32", "64", "bf16-mixed", "16-mixed")
 
 
 def find_recipe(name_or_file: str | Path) -> Path:
+    """That file, or else the shipped recipe of that name."""
     shipped, file = shipped_files("training/recipes", "train", "*-*.yaml"), Path(name_or_file)
     if file.expanduser().is_file():
         return file.expanduser()
@@ -53,7 +54,10 @@ def _file_or_dataset(value: object) -> object:
 
 
 def _mixture(value: object) -> tuple[dict[str, Any], ...]:
-    """Each entry is a mapping, or words such as `doppler=0.01`. Options at defaults are dropped."""
+    """Parses `mix`, and drops options that are at their defaults.
+
+    Each entry is a mapping, or words such as `doppler=0.01`.
+    """
     entries: list[dict[str, Any]] = []
     for entry in value if isinstance(value, list | tuple) else [value]:
         if isinstance(entry, str) and all("=" in word for word in entry.split()):
@@ -78,7 +82,7 @@ def _optimizer(value: object) -> object:
 
 
 def _precision(value: object) -> str:
-    """Also by Lightning's other names for them."""
+    """Parses a precision, also by Lightning's other names for it."""
     name = str(value).strip().lower()
     others = {"32-true": "32", "64-true": "64", "bf16": "bf16-mixed", "16": "16-mixed"}
     return choice(_PRECISIONS)(others.get(name, name))

@@ -86,6 +86,7 @@ def train_once(
 
 
 def _widen(learner: Learner) -> None:
+    """Puts the receiver and the trained parts in float64. Trained weights stay marked so."""
     trained = [part for part in learner.parts.values() if is_trained(part)]
     for part in (learner.link.receiver, *learner.parts.values()):
         if isinstance(part, nn.Module):

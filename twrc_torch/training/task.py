@@ -52,7 +52,10 @@ class _Step(NamedTuple):
 
 @dataclasses.dataclass
 class UnreadSteps:
-    """`loss` and `verdicts` are those of the step under way."""
+    """The numbers and checks of recent steps, kept on the device until they are read together.
+
+    `loss` and `verdicts` are those of the step under way.
+    """
 
     loss: Tensor | None = None  # a subclass of the task may never say
     verdicts: Verdicts = dataclasses.field(default_factory=list)
@@ -60,11 +63,12 @@ class UnreadSteps:
 
     @staticmethod
     def of(task: object) -> "UnreadSteps":
+        """The task's own, which is made on first use."""
         return vars(task).setdefault("_unread_steps", UnreadSteps())
 
     @staticmethod
     def is_late_on(device: torch.device) -> bool:
-        """Elsewhere every step is read at once."""
+        """Whether steps are read late on that device. Elsewhere each is read at once."""
         return device.type == "cuda"
 
     def postponing(self, device: torch.device, batch: int) -> contextlib.AbstractContextManager:
@@ -74,6 +78,7 @@ class UnreadSteps:
         return checks_postponed(self.verdicts)
 
     def end_step(self, number: int, norm: Tensor, rate: float) -> None:
+        """Queues the step under way, with its gradient's norm and its learning rate."""
         loss = norm.new_full((), math.nan) if self.loss is None else self.loss
         values = [x.to(norm) for x in (loss, norm, *(holds for holds, _ in self.verdicts))]
         messages = [message for _, message in self.verdicts]
@@ -154,7 +159,7 @@ class ReceiverTask(lightning.LightningModule):
         self._learning_rate = float(rate)
 
     def trained_parameters(self) -> list[nn.Parameter]:
-        """Those that the optimizer gets."""
+        """The parameters that the optimizer gets."""
         return trainable(self.receiver)
 
     def description(self) -> dict[str, Any]:
@@ -162,7 +167,7 @@ class ReceiverTask(lightning.LightningModule):
         return header_for(*trained_part_of(self.receiver))
 
     def buffers(self, recurse: bool = True) -> Iterator[Tensor]:
-        """Those that can be averaged. Weight averaging would round an interleaver's indices."""
+        """The buffers that can be averaged. Averaging would round an interleaver's indices."""
         return filter(_can_be_averaged, super().buffers(recurse))
 
     def keep_unaveraged(self, state: dict[str, Any]) -> None:
@@ -200,6 +205,7 @@ class ReceiverTask(lightning.LightningModule):
         return self._llrs(self._widened(Frames(wanted[:, None], wanted, y, gains)), n0, True)
 
     def _score(self, stage: str, batch: Batch) -> None:
+        """Logs a batch's loss, BER and FER under the stage's name."""
         sent, n0 = self._frames(batch)
         wrong = (self._llrs(sent, n0, may_stop=True) > 0) != xor_of(sent.bits)
         scores = {"loss": self._loss(sent, n0), "ber": wrong, "fer": wrong.any(-1)}
@@ -211,12 +217,12 @@ class ReceiverTask(lightning.LightningModule):
         return self._widened(sent), n0
 
     def _widened(self, sent: Frames) -> Frames:
-        """Lightning widens only the real tensors of a batch."""
+        """The frames in the Trainer's precision. Lightning widens only a batch's real tensors."""
         wide = torch.float64 if self.trainer.precision == "64-true" else None
         return sent._replace(y=to_precision(sent.y, wide), gains=to_precision(sent.gains, wide))
 
     def _loss(self, sent: Frames, n0: float | Tensor) -> Tensor:
-        """In bits per coded bit or per message bit."""
+        """The loss, in bits per coded bit or per message bit."""
         if self.loss == "end-to-end" or sent.tones.is_complex():
             llr = self._llrs(sent, n0, may_stop=False)
             return 1 - bit_information(llr, xor_of(sent.bits)).mean()
@@ -255,7 +261,7 @@ class ReceiverTask(lightning.LightningModule):
 
     @property
     def _has_scaler(self) -> bool:
-        """As in half precision, where an overflow is routine, and the scaler skips that step."""
+        """Whether gradients are scaled. Then an overflow is routine, and that step is skipped."""
         return getattr(self.trainer.precision_plugin, "scaler", None) is not None
 
     def _log_step(self, name: str, value: Tensor, prog_bar: bool = False) -> None:
@@ -266,7 +272,7 @@ class ReceiverTask(lightning.LightningModule):
             self._on_step_read(step, dict(zip((_LOSS, _NORM, _RATE), numbers, strict=True)))
 
     def _on_step_read(self, step: int, numbers: dict[str, float]) -> None:
-        pass
+        """A subclass may log a step's numbers here."""
 
     def on_validation_start(self) -> None:
         self._read_steps()
@@ -309,7 +315,7 @@ def _datasets_in(loaders: object) -> list[object]:
 def build_optimizer(
     given: Any, parameters: Sequence[nn.Parameter], learning_rate: float | None
 ) -> Optimizer:
-    """From a name, a class, a function of the parameters, or an instance.
+    """Makes an optimizer from a name, a class, a function of the parameters, or an instance.
 
     The last two keep their own rate, unless `learning_rate` is given.
     """
@@ -332,7 +338,7 @@ def build_optimizer(
 
 
 def settings_of(optimizer: Optimizer) -> dict[str, Any]:
-    """As the options of a run. Plain Adam is left out, so that released runs still resume."""
+    """The optimizer as a run's options. Plain Adam is left out, so that released runs resume."""
     groups = [
         {name: x for name, x in group.items() if name not in ("params", "param_names")}
         for group in optimizer.param_groups
@@ -358,6 +364,7 @@ class Decay(torch.optim.lr_scheduler.LambdaLR):
 
 
 def rate_factor(step: int, decay_steps: int | None) -> float:
+    """The learning rate's factor: a linear warm-up, times a cosine that falls to 1%."""
     if decay_steps is None:
         return 1.0
     warm = min((step + 1) / min(_WARM_UP_STEPS, decay_steps / 10), 1)

@@ -114,6 +114,7 @@ class TrainingGrid:
         return tuple(name for name in self.varied if name != "seed")
 
     def _by_setting(self) -> dict[_Key, list[list[Row]]]:
+        """The metrics of each seed's run, by the values of the other varied options."""
         histories: dict[_Key, list[list[Row]]] = {}
         for key, folder in self.runs.items():
             setting = tuple(x for name, x in zip(self.varied, key, strict=True) if name != "seed")
@@ -137,7 +138,7 @@ def _with_deviation(mean: float, deviation: float) -> str:
 def _train_grid(
     recipe: str | Path | None, options: dict[str, Any], vary: GridAxes, verbose: bool, logger: Any
 ) -> TrainingGrid:
-    """Parses the options of every run first, so that bad ones are refused at once."""
+    """Trains every combination. All options are parsed first, so that bad ones fail at once."""
     from twrc_torch import drawing
     from twrc_torch.training.run import train_once
 
@@ -169,6 +170,7 @@ def _train_grid(
 
 
 def _parsed_for_grid(recipe: str | Path | None, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The parsed value of every option of one run."""
     user_link, *groups = describe(options_of(recipe, options), *OWN_OPTIONS)
     if groups[-1].devices > 1 or "WORLD_SIZE" in os.environ:
         raise ValueError("vary trains in one process; leave out devices or torchrun")
@@ -177,7 +179,7 @@ def _parsed_for_grid(recipe: str | Path | None, options: Mapping[str, Any]) -> d
 
 
 def _copied(options: dict[str, Any]) -> dict[str, Any]:
-    """Training changes modules, optimizers and callbacks, and each run must start alike."""
+    """Copies all but the data. Training changes modules, optimizers and callbacks."""
     copies = options | copy.deepcopy({k: x for k, x in options.items() if k != "data"})
     for name, given in options.items():
         if isinstance(given, nn.Module):

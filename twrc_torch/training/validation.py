@@ -50,6 +50,7 @@ class Validation(NamedTuple):
 
 @contextlib.contextmanager
 def _validating(link: Link) -> Iterator[Link]:
+    """A copy of the link with the validation frames, in evaluation mode and without gradients."""
     link = copy.copy(link)
     link.seed = f"{link.seed} validation"
     with modes_restored(link), torch.no_grad():
@@ -57,6 +58,8 @@ def _validating(link: Link) -> Iterator[Link]:
 
 
 def measure(link: Link, ebn0_db: float, frames: int) -> Measurement:
+    """The bit errors at one Eb/N0 and, if the receiver has a table, how good its demapping is."""
+
     def demapped(sent: Frames, n0: float) -> tuple[Tensor, ...]:
         table, order = link.table(sent, n0), link.transmitter.order
         is_joint = not link.sends_tones and link.opened.loop.kind != "xor"
@@ -74,7 +77,10 @@ def measure(link: Link, ebn0_db: float, frames: int) -> Measurement:
 
 
 def needed_ebn0(link: Link, frames: int, guess_db: float) -> float:
-    """Searches outward from the guess. Every Eb/N0 gets the same fading and unscaled noise."""
+    """The Eb/N0 in dB at which the FER is TARGET_FER, searched for outward from the guess.
+
+    Every Eb/N0 gets the same fading and unscaled noise.
+    """
     lowest, highest = _LOWEST_DB * _PER_DECIBEL, _HIGHEST_DB * _PER_DECIBEL
 
     def failures(sent: Frames, n0: float) -> Tensor:
@@ -129,7 +135,7 @@ def baselines(
 
 @contextlib.contextmanager
 def _link_with(demapper: str | None, user_link: Description, learned: Link) -> Iterator[Link]:
-    """On the same transmitter and channel. Raises ValueError if it cannot decode them."""
+    """The link with a stock receiver. Raises ValueError if that cannot decode its signal."""
     model, parts = learned.signal_model, (learned.transmitter, learned.channel)
     analytic = user_link.replace(**_ANALYTIC | {"demapper": demapper}, **model.sending)
     decoder = None if learned.loop is None else learned.loop.decoder
