@@ -15,12 +15,7 @@ from twrc_torch.algorithms import sum_product
 from twrc_torch.algorithms.messages import saturate
 from twrc_torch.coding.matrix_files import alist_text, read_matrix
 from twrc_torch.coding.parity_checks import Matrix, as_parity_checks, encoding_for, has_absurd_rate
-from twrc_torch.coding.repeat_accumulate import (
-    Degrees,
-    degrees_in,
-    repeat_accumulate,
-    usual_degrees,
-)
+from twrc_torch.coding.repeat_accumulate import Degrees, degrees_in, repeat_accumulate
 from twrc_torch.kernels import backends, ldpc_ops, stand_ins
 from twrc_torch.kernels.loop_ops import Twin
 from twrc_torch.storage.files import replacing
@@ -29,7 +24,7 @@ State = tuple[Tensor, Tensor]  # the checks' messages, and whether they are all 
 
 
 class Shape(NamedTuple):
-    """The edges are numbered check by check, and the checks by rising degree."""
+    """The sizes of a Tanner graph. Edges are numbered check by check, and checks by degree."""
 
     length: int
     runs: tuple[tuple[int, int], ...]  # (a degree, how many checks have it)
@@ -44,8 +39,11 @@ class Shape(NamedTuple):
         return [self.length, sum(count for _, count in self.runs), self.edges, self.runs[-1][0]]
 
 
-def packed_graph(matrix: Matrix, message_positions: np.ndarray) -> tuple[Tensor, Shape]:
-    """As csrc/tanner.hpp reads it. It starts with each edge's bit, and ends with the positions."""
+def _packed_graph(matrix: Matrix, message_positions: np.ndarray) -> tuple[Tensor, Shape]:
+    """The Tanner graph as csrc/tanner.hpp reads it, and its shape.
+
+    It starts with each edge's bit, and ends with the message positions.
+    """
     degrees = np.diff(matrix.indptr)
     ordered = matrix[np.argsort(degrees, kind="stable")[(degrees == 0).sum() :]]
     bits, length = ordered.indices, matrix.shape[1]
@@ -91,7 +89,7 @@ class LDPCCode(HasDerivedBuffers):
         self._matrix = as_parity_checks(parity_check_matrix)
         checks, self.length = self._matrix.shape
         self.has_chosen_positions = message_positions is not None
-        self._encoding = encoding_for(self._matrix, _checked(message_positions, self.length))
+        self._encoding = encoding_for(self._matrix, _positions(message_positions, self.length))
         self.k = len(self._encoding.message_positions)
         if has_absurd_rate(checks, self.length, self.k):
             warn(
@@ -121,9 +119,7 @@ class LDPCCode(HasDerivedBuffers):
 
         `degrees` gives the share of the message bits that has each degree, and `seed` the graph.
         """
-        return cls(
-            repeat_accumulate(k, n, usual_degrees(k, n) if degrees is None else degrees, seed)
-        )
+        return cls(repeat_accumulate(k, n, degrees, seed))
 
     @classmethod
     def named(cls, name: str) -> "LDPCCode":
@@ -153,7 +149,7 @@ class LDPCCode(HasDerivedBuffers):
         return self._shape.edges
 
     def derived_buffers(self) -> dict[str, Tensor]:
-        graph, self._shape = packed_graph(self._matrix, self._encoding.message_positions)
+        graph, self._shape = _packed_graph(self._matrix, self._encoding.message_positions)
         return {"graph": graph, "program": torch.tensor(self._encoding.program)}
 
     def extra_repr(self) -> str:
@@ -216,6 +212,7 @@ class LDPCCode(HasDerivedBuffers):
     def _run(
         self, channel: Tensor, messages: Tensor | None, weights: Tensor | None, iterations: int
     ) -> tuple[Tensor, Tensor, State]:
+        """Runs that many iterations from the checks' messages, and returns what `step` does."""
         llr, graph, shape = saturate(channel).squeeze(-1), self.graph, self._shape
         weights = None if weights is None else weights.to(llr)
         is_plain = weights is None and not self.min_sum
@@ -227,13 +224,12 @@ class LDPCCode(HasDerivedBuffers):
             chosen = stand_ins.kernels_for(self.backend, llr, has_gradient=True)
             code = graph[: shape.edges].long(), shape.runs, self.min_sum
             for _ in range(iterations):
-                sums, messages, satisfied = (
-                    ldpc_ops.step(
+                if chosen:
+                    sums, messages, satisfied = ldpc_ops.step(
                         llr, messages, weights, graph, shape.sizes, self.k, self.min_sum, chosen
                     )
-                    if chosen
-                    else sum_product.iteration(llr, messages, weights, *code)
-                )
+                else:
+                    sums, messages, satisfied = sum_product.iteration(llr, messages, weights, *code)
         assert messages is not None
         return *sum_product.outputs_of(llr, sums, self.message_positions), (messages, satisfied)
 
@@ -246,6 +242,7 @@ class LDPCCode(HasDerivedBuffers):
         return twin
 
     def kernel_twin(self) -> Twin | None:
+        """What a kernel needs to stand in for this decoder; None if its steps are the user's."""
         replaced = any(
             name in vars(self) or getattr(type(self), name) is not getattr(LDPCCode, name)
             for name in ("step", "has_converged")
@@ -261,11 +258,11 @@ def with_min_sum(code: LDPCCode) -> LDPCCode:
     return twin
 
 
-def _checked(positions: Any, length: int) -> str | list[int] | None:
-    if positions is None or isinstance(positions, str):
-        check_choice(
-            "message_positions", "first" if positions is None else positions, ("first", "last")
-        )
+def _positions(positions: Any, length: int) -> str | list[int] | None:
+    """Checks `message_positions`, and returns them as `encoding_for` takes them."""
+    if isinstance(positions, str):
+        check_choice("message_positions", positions, ("first", "last"))
+    if isinstance(positions, str | None):
         return positions
     indices = torch.as_tensor(positions, device="cpu")
     check_indices("message_positions", indices, length)

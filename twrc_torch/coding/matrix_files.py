@@ -1,4 +1,4 @@
-"""Reads a parity-check matrix from any of the files that people keep them in."""
+"""Reads a parity-check matrix from any of the files that people keep them in, and writes alist."""
 
 import contextlib
 import io
@@ -32,7 +32,7 @@ _ZERO_OR_ONE = re.compile(r"\+?([01])(\.0*)?([eE][-+]?0+)?")
 
 
 def read_matrix(path: Path) -> Matrix:
-    """With a row for each check, whichever way round the file has it."""
+    """The file's matrix with a row for each check, whichever way round the file has it."""
     ending = Path(path.name.lower().removesuffix(".gz")).suffix
     with doing(f"reading {path}"):
         read = _from_arrays if ending in ARRAY_SUFFIXES else _from_text
@@ -40,20 +40,21 @@ def read_matrix(path: Path) -> Matrix:
 
 
 def _from_text(path: Path, ending: str) -> Matrix:
-    """Without a telling ending, the first line shows the format."""
+    """Reads any text format. Without a telling ending, the first line shows which it is."""
     text = read_text(path, _MAX_BYTES)
     name, first = str(path), Lines(str(path), text).words()
     if text.lstrip().lower().startswith("%%matrixmarket"):
-        return read_matrix_market(name, text.lstrip())
+        return _read_matrix_market(name, text.lstrip())
     if ending not in (".alist", ".qc"):
-        if is_binary(first) or len(first) not in (2, 3) or not "".join(first).isdecimal():
-            return read_dense(Table(name, text))
+        is_binary = all(map(_ZERO_OR_ONE.fullmatch, set(first)))
+        if is_binary or len(first) not in (2, 3) or not "".join(first).isdecimal():
+            return _read_dense(Table(name, text))
         ending = ".alist" if len(first) == 2 else ".qc"
         name += f" (taken for {ending} by its first line)"
     lines = Lines(name, text)
     if ending == ".alist":
-        return read_alist(lines)
-    matrix, punctured = read_quasi_cyclic(lines)
+        return _read_alist(lines)
+    matrix, punctured = _read_quasi_cyclic(lines)
     if len(punctured):
         warn(
             f"{path} {UNSENT_BITS}, but they are sent unless you give --puncture "
@@ -63,6 +64,7 @@ def _from_text(path: Path, ending: str) -> Matrix:
 
 
 def _from_arrays(path: Path, ending: str) -> Matrix:
+    """Reads an array file. Errors name the user's file, and not its unpacked copy."""
     with contextlib.ExitStack() as stack:
         unpacked = None
         if path.suffix.lower() == ".gz":
@@ -76,7 +78,10 @@ def _from_arrays(path: Path, ending: str) -> Matrix:
 
 
 def _upright(matrix: Matrix, path: Path) -> Matrix:
-    """A matrix with more rows than columns is transposed, or else has very many redundant rows."""
+    """Turns the matrix if it seems transposed.
+
+    A matrix with more rows than columns is transposed, or else has very many redundant rows.
+    """
     rows, columns = matrix.shape
     if rows <= columns:
         return matrix
@@ -95,23 +100,20 @@ def _upright(matrix: Matrix, path: Path) -> Matrix:
     return turned
 
 
-def check_size_at(lines: Lines, checks: int, bits: int) -> None:
+def _check_size_at(lines: Lines, checks: int, bits: int) -> None:
+    """As `check_size`, with the file and its line in the error."""
     try:
         check_size(checks, bits)
     except ValueError as error:
         raise lines.error(str(error)) from None
 
 
-def is_binary(words: list[str]) -> bool:
-    return all(map(_ZERO_OR_ONE.fullmatch, set(words)))
-
-
-def read_matrix_market(name: str, text: str) -> Matrix:
-    """As a list of the ones, with or without their values, or written out column by column."""
+def _read_matrix_market(name: str, text: str) -> Matrix:
+    """Reads a list of the ones, with or without their values, or all entries column by column."""
     lines = Lines(name, text)
     is_sparse = "coordinate" in text.lower().partition("\n")[0]
     rows, columns, *listed = lines.take("the sizes", 3 if is_sparse else 2)
-    check_size_at(lines, *sorted([rows, columns]))
+    _check_size_at(lines, *sorted([rows, columns]))
     try:
         if (listed[0] if listed else rows * columns // 2) > len(text):
             raise ValueError("it has fewer entries than it states")
@@ -121,8 +123,8 @@ def read_matrix_market(name: str, text: str) -> Matrix:
         raise ValueError(f"{name}: {error}") from None
 
 
-def read_dense(lines: Table) -> Matrix:
-    """A line for each row, with or without anything between its zeros and ones."""
+def _read_dense(lines: Table) -> Matrix:
+    """Reads a line for each row, with or without anything between its zeros and ones."""
     rows: list[np.ndarray] = []
     width = ones = 0
     while words := lines.words():
@@ -138,7 +140,7 @@ def read_dense(lines: Table) -> Matrix:
             raise lines.error(f"every row must have {width} entries, got {len(entries)}")
         is_one = {word: bool(found and found[1] == "1") for word, found in values.items()}
         rows.append(np.flatnonzero([is_one[word] for word in entries]))
-        check_size_at(lines, len(rows), width)
+        _check_size_at(lines, len(rows), width)
         if (ones := ones + len(rows[-1])) > MAX_EDGES:
             raise lines.error(f"a parity-check matrix may have at most {MAX_EDGES} ones")
     if not ones:
@@ -147,7 +149,7 @@ def read_dense(lines: Table) -> Matrix:
     return from_ones(of_rows, np.concatenate(rows), (len(rows), width))
 
 
-def read_quasi_cyclic(lines: Lines) -> tuple[Matrix, np.ndarray]:
+def _read_quasi_cyclic(lines: Lines) -> tuple[Matrix, np.ndarray]:
     """The matrix, and the bits that the file marks as punctured.
 
     The first line has the table's columns and rows, and the size Z of a block. An entry s stands
@@ -155,14 +157,14 @@ def read_quasi_cyclic(lines: Lines) -> tuple[Matrix, np.ndarray]:
     have a 1 for each column of blocks that is sent, and a 0 for each that is not.
     """
     columns, rows, size = lines.take("the columns, the rows and the size of a block", 3, least=1)
-    check_size_at(lines, *sorted([rows * size, columns * size]))
+    _check_size_at(lines, *sorted([rows * size, columns * size]))
     table = [lines.take("the shifts of row 1", least=-1)]
     if len(table[0]) == rows:  # some writers state the rows first
         columns, rows = rows, columns
     if len(table[0]) != columns:
         raise lines.error(f"the shifts of row 1 must be {columns} numbers, got {len(table[0])}")
     table += [lines.take(f"the shifts of row {i}", columns, least=-1) for i in range(2, rows + 1)]
-    check_size_at(lines, rows * size, columns * size)
+    _check_size_at(lines, rows * size, columns * size)
     shifts, within = np.array(table), np.arange(size)
     row, column = np.nonzero(shifts >= 0)
     if not 1 <= len(row) * size <= MAX_EDGES:
@@ -177,20 +179,10 @@ def read_quasi_cyclic(lines: Lines) -> tuple[Matrix, np.ndarray]:
     return matrix, np.flatnonzero(np.repeat([word == "0" for word in sent], size))
 
 
-def alist_text(matrix: Matrix) -> str:
-    """Padded, as most readers need."""
-    sides = members(matrix.T), members(matrix)
-    widest = [max(map(len, side)) for side in sides]
-    lines = [[len(side) for side in sides], widest, *([*map(len, side)] for side in sides)]
-    for side, width in zip(sides, widest, strict=True):
-        lines += [[i + 1 for i in ones] + [0] * (width - len(ones)) for ones in side]
-    return "".join(" ".join(map(str, line)) + "\n" for line in lines)
-
-
-def read_alist(lines: Lines) -> Matrix:
-    """Columns first, as MacKay has it. A file with the rows first gives the transpose."""
+def _read_alist(lines: Lines) -> Matrix:
+    """Reads the columns first, as MacKay has it. A file with rows first gives the transpose."""
     bits, checks = lines.take("the numbers of columns and of rows", 2)
-    check_size_at(lines, checks, bits)
+    _check_size_at(lines, checks, bits)
     widest = lines.take("the largest weights of a column and of a row", 2)
     column_weights = _weights(lines, "column", bits, min(widest[0], checks))
     row_weights = _weights(lines, "row", checks, min(widest[1], bits))
@@ -218,6 +210,7 @@ def read_alist(lines: Lines) -> Matrix:
 
 
 def _weights(lines: Lines, kind: str, count: int, most: int) -> list[int]:
+    """The next line's weights of `count` rows or columns, checked."""
     weights = lines.take(f"the weights of the {kind}s", count)
     if max(weights) > most:
         raise lines.error(f"a {kind}'s weight must be at most {most}, got {max(weights)}")
@@ -251,3 +244,13 @@ def _lists(
             if max(ones) > size:
                 raise lines.error(f"{what} must be from 1 to {size}, got {max(ones)}")
             yield kind, place, ones
+
+
+def alist_text(matrix: Matrix) -> str:
+    """The matrix in MacKay's alist format, padded with zeros as most readers need."""
+    sides = members(matrix.T), members(matrix)
+    widest = [max(map(len, side)) for side in sides]
+    lines = [[len(side) for side in sides], widest, *([*map(len, side)] for side in sides)]
+    for side, width in zip(sides, widest, strict=True):
+        lines += [[i + 1 for i in ones] + [0] * (width - len(ones)) for ones in side]
+    return "".join(" ".join(map(str, line)) + "\n" for line in lines)

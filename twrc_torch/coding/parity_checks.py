@@ -18,9 +18,10 @@ from twrc_torch._activity import doing
 from twrc_torch._allowed import MAX_CHECKS, MAX_N
 
 MAX_EDGES = 2**22
+MAX_GAP = 8192
 _LEAST_LIKELY_RATE = 0.2  # of a matrix with as many rows as columns, or more
 Matrix: TypeAlias = scipy.sparse.csr_array
-MAX_GAP = 8192
+Members = list[list[int]]  # the bits of each check, or the checks of each bit
 
 
 def as_parity_checks(matrix: Any) -> Matrix:
@@ -49,6 +50,7 @@ def as_parity_checks(matrix: Any) -> Matrix:
 
 
 def _from_torch(matrix: torch.Tensor) -> Any:
+    """The tensor as a NumPy array, or as a SciPy one if it is sparse."""
     if matrix.layout == torch.strided or matrix.dim() != 2:
         dense = matrix.to_dense()
         return (dense.float() if dense.dtype == torch.bfloat16 else dense).numpy()
@@ -66,7 +68,10 @@ def check_size(checks: int, bits: int) -> None:
 
 
 def seems_transposed(checks: int, bits: int, k: int) -> bool:
-    """A transposed matrix keeps as many message bits as the true one has redundant rows."""
+    """Whether a matrix has no fewer checks than bits, and leaves few message bits.
+
+    A transposed matrix keeps as many message bits as the true one has redundant rows.
+    """
     return checks >= bits and k < _LEAST_LIKELY_RATE * bits
 
 
@@ -75,10 +80,11 @@ def has_absurd_rate(checks: int, bits: int, k: int) -> bool:
 
 
 def from_ones(rows: Any, columns: Any, shape: tuple[int, int]) -> Matrix:
+    """A checked matrix from the row and the column of each one."""
     return as_parity_checks(scipy.sparse.coo_array((np.ones(len(rows)), (rows, columns)), shape))
 
 
-def members(matrix: Any) -> list[list[int]]:
+def members(matrix: Any) -> Members:
     """The columns of each row's ones."""
     matrix = Matrix(matrix)
     matrix.sort_indices()
@@ -87,13 +93,15 @@ def members(matrix: Any) -> list[list[int]]:
 
 
 def matrix_digest(matrix: Matrix, message_positions: Sequence[int] = ()) -> str:
-    """It is part of a run's identity, and so must never change."""
+    """A hash of the code. It is part of a run's identity, and so must never change."""
     parts = matrix.shape, matrix.indptr, matrix.indices, message_positions
     numbers = np.concatenate(parts).astype("<i8")
     return hashlib.sha256(numbers.tobytes()).hexdigest()[:16]
 
 
 class Encoding(NamedTuple):
+    """Where the message lies in a codeword, and the program over `cells` that fills the rest."""
+
     message_positions: np.ndarray
     program: np.ndarray
     cells: int
@@ -106,9 +114,9 @@ class _Triangle(NamedTuple):
 
 @doing("finding an encoder for the parity-check matrix")
 def encoding_for(matrix: Matrix, message: str | Sequence[int] | None = None) -> Encoding:
-    """`message` is "first", "last", or the position of each message bit in the codeword.
+    """Finds an encoder. `message` is "first", "last", or each message bit's place in the codeword.
 
-    With None it comes first if it can, unless that would need a large gap.
+    With None the message comes first if it can, unless that would need a large gap.
     """
     length = matrix.shape[1]
     if message is None:
@@ -132,6 +140,7 @@ def encoding_for(matrix: Matrix, message: str | Sequence[int] | None = None) -> 
 
 
 def _with_message_first(matrix: Matrix, insist: bool, k: int | None = None) -> Encoding:
+    """An encoder that keeps the first k bits for the message, as far as the matrix allows."""
     checks, of_bit, length = members(matrix), members(matrix.T), matrix.shape[1]
     spared = max(length - len(checks), 0) if k is None else k
     encoding = _encoding(checks, of_bit, spared, insist)
@@ -146,10 +155,8 @@ def _with_message_first(matrix: Matrix, insist: bool, k: int | None = None) -> E
     return encoding
 
 
-def _encoding(
-    checks: list[list[int]], of_bit: list[list[int]], spared: int, insist: bool
-) -> Encoding:
-    """The first `spared` bits become parity bits only if there is no other way.
+def _encoding(checks: Members, of_bit: Members, spared: int, insist: bool) -> Encoding:
+    """An encoder in which the first `spared` bits are parity bits only if there is no other way.
 
     Unless told to `insist`, it gives that up to avoid a large gap.
     """
@@ -178,8 +185,11 @@ def _encoding(
     return Encoding(np.setdiff1d(np.arange(length), parity), program, length + len(triangle.gap))
 
 
-def _triangle(checks: list[list[int]], of_bit: list[list[int]], spared: int) -> _Triangle:
-    """Takes the bit that is in the fewest checks: one gives it, and the rest go to the gap."""
+def _triangle(checks: Members, of_bit: Members, spared: int) -> _Triangle:
+    """Orders the checks so that each gives one bit, which is none of the first `spared`.
+
+    It always takes the bit that is in the fewest checks: one gives it, and the rest go to the gap.
+    """
     left, is_open = [len(own) for own in of_bit], [True] * len(checks)
     queue = [(count, -bit) for bit, count in enumerate(left) if bit >= spared and count]
     heapq.heapify(queue)
@@ -200,9 +210,7 @@ def _triangle(checks: list[list[int]], of_bit: list[list[int]], spared: int) -> 
     return _Triangle(pivots, gap + [i for i, bits in enumerate(checks) if is_open[i] and bits])
 
 
-def _solved_gap(
-    checks: list[list[int]], of_bit: list[list[int]], triangle: _Triangle
-) -> dict[int, int]:
+def _solved_gap(checks: Members, of_bit: Members, triangle: _Triangle) -> dict[int, int]:
     """Bits that the gap's checks give, the last if there is a choice; and for each, which checks.
 
     An integer stands for a set of those checks.
@@ -233,5 +241,6 @@ def _solved_gap(
 
 
 def _ones_of(number: int) -> np.ndarray:
+    """The places of the number's one bits, from the lowest."""
     octets = np.frombuffer(number.to_bytes(-(-number.bit_length() // 8), "little"), np.uint8)
     return np.flatnonzero(np.unpackbits(octets, bitorder="little")).astype(np.int32)

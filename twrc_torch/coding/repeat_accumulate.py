@@ -17,8 +17,8 @@ Degrees = Mapping[int, float]  # of the message bits, with the share that has ea
 _MOST_REACHED, _MOST_TRIED = 128, 24  # checks, in the search for one edge
 
 
-def usual_degrees(k: int, n: int) -> Degrees:
-    """Mostly 3, and a few as high as 12 if the graph has room for them."""
+def _usual_degrees(k: int, n: int) -> Degrees:
+    """Degrees that are mostly 3, with a few as high as 12 if the graph has room for them."""
     choices = ({3: 0.85, high: 0.15} for high in range(12, 3, -1))
     return next((degrees for degrees in choices if has_room(k, n, degrees)), {3: 1.0})
 
@@ -32,13 +32,17 @@ def has_room(k: int, n: int, degrees: Degrees) -> bool:
 
 
 def highest_degree(checks: int) -> int:
-    """Past the root of the checks, bits of one degree soon have to share two of them."""
+    """The highest usable degree. Past the root of the checks, bits soon share two of them."""
     return int(0.75 * math.sqrt(checks))
 
 
 @doing("building the graph of the code")
-def repeat_accumulate(k: int, n: int, degrees: Degrees, seed: int) -> Matrix:
-    """The k message bits come first, by rising degree. Parity bit i is in checks i and i + 1."""
+def repeat_accumulate(k: int, n: int, degrees: Degrees | None, seed: int) -> Matrix:
+    """The parity-check matrix of a code, with the usual degrees unless others are given.
+
+    The k message bits come first, by rising degree. Parity bit i is in checks i and i + 1.
+    """
+    degrees = _usual_degrees(k, n) if degrees is None else degrees
     check_integer("k", k, 1, MAX_N - 2)
     check_integer(f"n (for k={k})", n, k + 2, MAX_N)
     wanted = _degree_of_each(k, degrees)
@@ -57,6 +61,7 @@ def repeat_accumulate(k: int, n: int, degrees: Degrees, seed: int) -> Matrix:
 
 
 def _degree_of_each(k: int, degrees: Degrees) -> list[int]:
+    """The degree of each message bit, in rising order."""
     shares = list(degrees.values()) if isinstance(degrees, Mapping) else []
     if not (shares and min(shares) >= 0 and abs(sum(shares) - 1) < 0.011):
         raise ValueError(f"degrees must map each degree to a share, adding up to 1; got {degrees}")
@@ -69,7 +74,7 @@ def _degree_of_each(k: int, degrees: Degrees) -> list[int]:
 
 
 class _Growth:
-    """Two checks are neighbours if they share a bit."""
+    """A graph that grows a message bit at a time. Two checks are neighbours if they share a bit."""
 
     def __init__(self, checks: int, edges: int, seed: int) -> None:
         self._neighbours = [[j for j in (i - 1, i + 1) if 0 <= j < checks] for i in range(checks)]
@@ -78,6 +83,7 @@ class _Growth:
         self._queue = draws.words("order", checks).argsort(stable=True).flatten().tolist()
 
     def add_bit(self, degree: int) -> list[int] | None:
+        """Returns the new bit's checks, or None if every choice closes a cycle of length 4."""
         own, near = list[int](), set[int]()
         while len(own) < degree:
             if (place := self._far_from(near)) is None:
@@ -105,6 +111,6 @@ class _Growth:
 
 
 def degrees_in(text: str) -> Degrees:
-    """From the form that the option `degrees` has, such as 2:0.3,3:0.7."""
+    """Parses the form that the option `degrees` has, such as 2:0.3,3:0.7."""
     pairs = (item.split(":") for item in text.split(","))
     return {int(degree): float(share) for degree, share in pairs}

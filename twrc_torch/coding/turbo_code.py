@@ -20,7 +20,6 @@ from twrc_torch._checks import (
 from twrc_torch._torch_internals import HasDerivedBuffers, constant_when_compiled, follows_input
 from twrc_torch.algorithms import turbo
 from twrc_torch.algorithms.messages import saturate
-from twrc_torch.algorithms.turbo import BCJR
 from twrc_torch.kernels import backends, loop_ops, stand_ins
 from twrc_torch.kernels.launch import for_sums
 
@@ -46,6 +45,7 @@ def umts_interleaver(k: int) -> Tensor:
 
 @constant_when_compiled
 def _permutation(k: int) -> tuple[int, ...]:
+    """Hides the cache from torch.compile, which would trace through it."""
     return _cached_permutation(k)
 
 
@@ -69,6 +69,7 @@ def _cached_permutation(k: int) -> tuple[int, ...]:
 
 
 def _matrix_size(k: int) -> tuple[int, int, int]:
+    """The standard's number of rows R, its prime p, and its number of columns C."""
     if 481 <= k <= 530:
         return 10, 53, 53
     rows = 5 if k <= 159 else 10 if k <= 200 else 20
@@ -77,11 +78,13 @@ def _matrix_size(k: int) -> tuple[int, int, int]:
 
 
 def _primitive_root_powers(prime: int) -> np.ndarray:
+    """The powers 0 to p - 2 of the least primitive root, modulo the prime p."""
     candidates = ([pow(root, j, prime) for j in range(prime - 1)] for root in range(2, prime))
     return np.array(next(powers for powers in candidates if len(set(powers)) == prime - 1))
 
 
 def _row_order(k: int, rows: int) -> list[int]:
+    """The standard's permutation of the rows."""
     if rows < 20:
         return list(reversed(range(rows)))
     start = [19, 9, 14, 4, 0, 2, 5, 7, 12, 18]
@@ -155,7 +158,7 @@ def _encode(bits: Tensor, permutation: Tensor) -> Tensor:
 
 
 def _constituent(message: Tensor) -> tuple[Tensor, Tensor]:
-    """Parity bits [..., k] and the tail [..., 6]."""
+    """Encodes with one recursive code. Returns the parity bits [..., k] and the tail [..., 6]."""
     k = message.shape[-1]
     # 1 / (1 + D² + D³) = (1 + D² + D³ + D⁴) / (1 + D⁷), and that denominator is a running sum.
     by_period = nn.functional.pad(message, (0, -k % 7)).unflatten(-1, (-1, 7))
@@ -240,7 +243,7 @@ class TurboDecoder(HasDerivedBuffers):
         iterations: int = 10,
         *,
         max_log: bool = False,
-        constituent: BCJR | None = None,
+        constituent: turbo.BCJR | None = None,
         backend: str = "auto",
     ) -> None:
         super().__init__()
@@ -262,14 +265,16 @@ class TurboDecoder(HasDerivedBuffers):
     def forward(self, llr: Tensor) -> Tensor:
         """Channel LLRs [..., 3k+12] to a posteriori LLRs [..., k]."""
         check_length("llr", llr, 3 * self.k + 12)
-        llr = as_llrs("llr", llr)
-        if not hasattr(self, "constituent"):
-            return _decode(llr, self.permutation, self.iterations, self.max_log, self.backend)
-        frames = llr.reshape(-1, llr.shape[-1])
-        posterior = turbo.turbo_decode(frames, self.permutation, self.iterations, self._bcjr)
+        frames = as_llrs("llr", llr).reshape(-1, llr.shape[-1])
+        arguments = frames, self.permutation, self.iterations
+        if hasattr(self, "constituent"):
+            posterior = turbo.turbo_decode(*arguments, self._bcjr)
+        else:
+            posterior = stand_ins.turbo_decode(self.backend, *arguments, self.max_log)
         return posterior.reshape(*llr.shape[:-1], self.k)
 
     def _bcjr(self, systematic: Tensor, parity: Tensor) -> tuple[Tensor, Tensor]:
+        """Runs one constituent decoder. The outputs of a user's own are checked."""
         if not hasattr(self, "constituent"):
             return stand_ins.bcjr(self.backend, systematic, parity, self.max_log)
         outputs, owner = self.constituent(systematic, parity), name_of(self.constituent)
@@ -296,6 +301,7 @@ class TurboDecoder(HasDerivedBuffers):
         return turbo.turbo_iteration(saturate(channel), state, orders, self._bcjr, weights)
 
     def kernel_twin(self) -> loop_ops.Twin | None:
+        """What a kernel needs to stand in for this decoder; None if any of it is the user's."""
         if type(self) is not TurboDecoder or "step" in vars(self) or hasattr(self, "constituent"):
             return None
         return loop_ops.Twin(for_sums("turbo", self.max_log), self.permutation, [], self.backend)
@@ -332,15 +338,9 @@ def turbo_decode(
             f"got {list(llr.shape)}" + ("" if rest else f", which is k={k}")
         )
     check_integer("iterations", iterations, 1, MAX_ITERATIONS)
-    return _decode(llr, umts_interleaver(k).to(llr.device), iterations, max_log, backend)
-
-
-def _decode(
-    llr: Tensor, permutation: Tensor, iterations: int, max_log: bool, backend: str
-) -> Tensor:
-    frames = llr.reshape(-1, llr.shape[-1])
+    frames, permutation = llr.reshape(-1, llr.shape[-1]), umts_interleaver(k).to(llr.device)
     posterior = stand_ins.turbo_decode(backend, frames, permutation, iterations, max_log)
-    return posterior.reshape(*llr.shape[:-1], len(permutation))
+    return posterior.reshape(*llr.shape[:-1], k)
 
 
 def bcjr(
