@@ -12,15 +12,8 @@ import numpy as np
 import scipy.sparse
 
 from twrc_torch._allowed import MAX_CHECKS, MAX_DIMENSIONS, MAX_ORDER, listed
-from twrc_torch.storage.files import unreadable
-from twrc_torch.storage.matlab_files import (
-    SPARSE,
-    Variable,
-    dense,
-    matlab_variables,
-    refuse_octave_formats,
-    verified,
-)
+from twrc_torch.storage.files import start_of, unreadable
+from twrc_torch.storage.matlab_files import SPARSE, Variable, dense, matlab_variables, verified
 from twrc_torch.storage.samples import Recording, Stretch
 
 _STARTS = {".npy": (b"\x93NUMPY",), ".npz": (b"PK",), ".mat": (b"MATLAB", b"\x89HDF")}
@@ -38,7 +31,7 @@ class ArrayFile:
             raise ValueError(f"{path} must end in one of {', '.join(ARRAY_SUFFIXES)}")
         self._file = stack.enter_context(path.open("rb"))
         if self.is_matlab:
-            refuse_octave_formats(path)
+            _refuse_octave_formats(path)
         with self._explained():
             self._variables = matlab_variables(path, stack) if self.is_matlab else self._numpy()
         if not self.is_matlab and {"format", "shape", "data"} <= self._variables.keys():
@@ -153,6 +146,15 @@ class ArrayFile:
             read = functools.partial(_read_numpy, stream) if dtype.kind in "biufc" else None
             variables[name] = Variable(shape, read, kind)
         return variables
+
+
+def _refuse_octave_formats(path: Path) -> None:
+    start = start_of(path)
+    kind = "binary" if start.startswith(b"Octave-1-") else "zip" if start[:2] == b"\x1f\x8b" else ""
+    if kind or start.startswith((b"# Created by Octave", b"# name:")):
+        raise ValueError(
+            f"{path} is in Octave's {kind or 'text'} format; save it with `save -v7 FILE ...`"
+        )
 
 
 def _read_numpy(stream: IO[bytes]) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Lists the numeric arrays of a .mat file, those in structs and cells too.
 
-SciPy and HDF5 can crash on a damaged file, so another process runs them. It stays for later files.
+SciPy and HDF5 can crash on a damaged file, so a child process runs them, and stays for later files.
+The caller's process runs `matlab_variables` and `_Reader`; `_serve` and the parsers run in the
+child.
 """
 
 import contextlib
@@ -20,67 +22,74 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from twrc_torch.storage.files import start_of, version_of
+from twrc_torch.storage.files import version_of
 
+SPARSE = "sparse"
 _MAX_VARIABLES, _MAX_DEPTH, _MAX_ELEMENTS = 100_000, 6, 20_000
 _MAX_SPARSE_ENTRIES = 2**26
-_HEADER, _START_OF_VARIABLE = 128, 4096
-_MOST_SECONDS = 120  # for one answer of that process
-SPARSE = "sparse"
+_HEADER, _START_OF_VARIABLE = 128, 4096  # bytes
+_MOST_SECONDS = 120  # for one answer of the child
 _NUMBERS = ("double", "single", "logical", "int", "uint")
 
 
 class Variable(NamedTuple):
+    """A variable of an array file, whose content is read only when it is needed."""
+
     shape: tuple[int, ...]
     read: Callable[[], Any] | None  # an array, which may be sparse; None if it holds no numbers
     kind: str = ""  # SPARSE, or what it holds instead
 
 
-Named = Iterator[tuple[str, Variable]]
-
-
-def refuse_octave_formats(path: Path) -> None:
-    start = start_of(path)
-    kind = "binary" if start.startswith(b"Octave-1-") else "zip" if start[:2] == b"\x1f\x8b" else ""
-    if kind or start.startswith((b"# Created by Octave", b"# name:")):
-        raise ValueError(
-            f"{path} is in Octave's {kind or 'text'} format; save it with `save -v7 FILE ...`"
-        )
+_Named = Iterator[tuple[str, Variable]]
+_File = tuple[bytes, tuple[int, ...]]  # its path, and its version so that no cached list is stale
+_open_files = contextlib.ExitStack()  # in the child
 
 
 def matlab_variables(path: Path, stack: contextlib.ExitStack) -> dict[str, Variable]:
-    """By names such as y, rx.y, runs{2}.y and rx(2).y.
+    """The file's variables, by names such as y, rx.y, runs{2}.y and rx(2).y.
 
     Arrays of one shape in a cell, or in a field of a struct array, are also listed as one array
-    with a last axis for them.
+    with a last axis for them. The child keeps the file open until `stack` closes.
     """
-    request = os.fsencode(path.resolve()), version_of(path)
-    stack.callback(_reader.ask, None)
-    return {
-        name: Variable(
-            shape, functools.partial(_reader.ask, (*request, name)) if has else None, kind
-        )
-        for name, (shape, has, kind) in _reader.ask((*request, None)).items()
-    }
+    file = os.fsencode(path.resolve()), version_of(path)
+    stack.callback(_reader.close_files)
+    variables = {}
+    for name, shape, is_numeric, kind in _reader.call(_list_variables, file):
+        read = functools.partial(_reader.call, _read_variable, file, name)
+        variables[name] = Variable(shape, read if is_numeric else None, kind)
+    return variables
+
+
+def dense(array: Any) -> np.ndarray:
+    return verified(array).toarray() if hasattr(array, "toarray") else array
+
+
+def verified(array: Any) -> Any:
+    """Returns the array, having checked its indices if it is sparse.
+
+    SciPy trusts those indices, and would crash on the ones of a damaged file.
+    """
+    if hasattr(array, "check_format"):
+        array.check_format(full_check=True)
+    return array
 
 
 class _Reader:
-    """The other process. It is started when it is needed, and replaced after any error."""
+    """Calls functions in the child, which starts on demand and is replaced after any error."""
 
     def __init__(self) -> None:
-        self._child: Any = None
-        self._lock = threading.Lock()
+        self._child: subprocess.Popen[bytes] | None = None
+        self._lock = threading.RLock()
 
-    def ask(self, request: tuple[bytes, object, str | None] | None) -> Any:
-        """For a file and its version: a variable, or with None the list. No request closes it."""
+    def call(self, function: Callable[..., Any], *arguments: object) -> Any:
+        """Returns or raises what the function does. A crash of the child is a ValueError."""
         with self._lock:
-            if request is None and self._child is None:
-                return None
-            child, self._child = self._child or self._started(), None
-            (deadline := threading.Timer(_MOST_SECONDS, child.kill)).start()
+            child: Any = self._child or _start_child()
+            self._child = None  # or an interrupted call would leave its answer to the next one
+            deadline = threading.Timer(_MOST_SECONDS, child.kill)
+            deadline.start()
             try:
-                pickle.dump(request, child.stdin)
-                child.stdin.flush()
+                _send((function, arguments), child.stdin)
                 answer = pickle.load(child.stdout)
             except (EOFError, OSError, pickle.UnpicklingError):
                 answer = ValueError(f"its reader crashes, or takes over {_MOST_SECONDS} s")
@@ -93,56 +102,77 @@ class _Reader:
             self._child = child
             return answer
 
-    def _started(self) -> Any:
-        environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
-        command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
-        return subprocess.Popen(
-            command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=environment
-        )
+    def close_files(self) -> None:
+        """Has the child close its files, if there is a child."""
+        with self._lock:
+            if self._child:
+                self.call(_close_files)
 
 
 _reader = _Reader()
 
 
+def _start_child() -> subprocess.Popen[bytes]:
+    return subprocess.Popen(
+        [sys.executable, "-P", "-c", f"from {__name__} import _serve; _serve()"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])},
+    )
+
+
+def _send(message: object, pipe: IO[bytes]) -> None:
+    pickle.dump(message, pipe, pickle.HIGHEST_PROTOCOL)
+    pipe.flush()
+
+
 def _serve() -> None:
-    """Answers a `_Reader` until that is gone. It keeps the latest file open."""
-    answer: object
-    stack = contextlib.ExitStack()
-    opened = functools.lru_cache(1)(lambda path, _: _variables_in(Path(os.fsdecode(path)), stack))
+    """The child's whole work: it answers each call, until the caller's process closes the pipe."""
     while True:
-        request = pickle.load(sys.stdin.buffer)
+        function, arguments = pickle.load(sys.stdin.buffer)
         try:
-            if request is None:
-                stack.close()
-                opened.cache_clear()
-                answer = None
-            elif request[2] is None:
-                answer = {
-                    x: (y.shape, bool(y.read), y.kind) for x, y in opened(*request[:2]).items()
-                }
-            else:
-                answer = verified(opened(*request[:2])[request[2]].read())
+            answer = function(*arguments)
         except Exception as error:  # SciPy and HDF5 raise almost anything
             answer = MemoryError() if isinstance(error, MemoryError) else ValueError(str(error))
-        pickle.dump(answer, sys.stdout.buffer, pickle.HIGHEST_PROTOCOL)
-        sys.stdout.buffer.flush()
+        _send(answer, sys.stdout.buffer)
 
 
-def _variables_in(path: Path, stack: contextlib.ExitStack) -> dict[str, Any]:
+def _list_variables(file: _File) -> list[tuple[str, tuple[int, ...], bool, str]]:
+    """Each variable's name and shape, whether it holds numbers, and its kind."""
+    return [(name, x.shape, bool(x.read), x.kind) for name, x in _variables_in(file).items()]
+
+
+def _read_variable(file: _File, name: str) -> Any:
+    return verified(_variables_in(file)[name].read())
+
+
+def _close_files() -> None:
+    _open_files.close()
+    _variables_in.cache_clear()
+
+
+@functools.lru_cache(1)
+def _variables_in(file: _File) -> dict[str, Any]:
+    """Opens the file, and returns its variables by their names."""
     import h5py
 
+    path = Path(os.fsdecode(file[0]))
     if h5py.is_hdf5(path):
-        named = _hdf5_members("", stack.enter_context(h5py.File(path, "r")), 0)
+        named = _hdf5_members("", _open_files.enter_context(h5py.File(path, "r")), 0)
     else:
-        named = _version_5(stack.enter_context(path.open("rb")), path.stat().st_size)
+        named = _mat5_members(_open_files.enter_context(path.open("rb")), path.stat().st_size)
     return dict(itertools.islice(named, _MAX_VARIABLES))
 
 
-def _container(name: str, kind: str, children: list[tuple[str, str, Named]]) -> Named:
-    """A child is its index as Matlab writes it, its field, and its variables by their endings."""
+def _container(name: str, kind: str, elements: list[tuple[str, str, _Named]]) -> _Named:
+    """Yields a cell or a struct, its elements, and those of one shape stacked on a last axis.
+
+    Each element is its index as Matlab writes it, its field, and its variables by their endings.
+    """
     yield name, Variable((), None, kind)
     together: dict[str, list[Variable]] = {}
-    for index, field, variables in children:
+    for index, field, variables in elements:
         for ending, variable in variables:
             yield name + index + field + ending, variable
             if index:
@@ -159,7 +189,8 @@ def _stacked(group: list[Any], shape: tuple[int, ...]) -> np.ndarray:
     return np.stack([dense(variable.read()).reshape(shape) for variable in group], axis=-1)
 
 
-def _version_5(file: IO[bytes], size: int) -> Named:
+def _mat5_members(file: IO[bytes], size: int) -> _Named:
+    """The variables of a file in one of Matlab's formats before 7.3."""
     import scipy.io
 
     def read(name: str) -> Any:
@@ -167,10 +198,10 @@ def _version_5(file: IO[bytes], size: int) -> Named:
             value = scipy.io.loadmat(file, variable_names=[name])[name]
         return value if hasattr(value, "toarray") else np.asarray(value)
 
-    for name, shape, kind in _listed(file, size):
+    for name, shape, kind in _mat5_headers(file, size):
         if kind in ("cell", "struct") and math.prod(shape) <= _MAX_ELEMENTS:
             try:
-                yield from _loaded(name, read(name), 0)
+                yield from _mat5_item(name, read(name), 0)
                 continue
             except (TypeError, ValueError, NotImplementedError):
                 kind = f"{kind} that cannot be read"
@@ -179,8 +210,12 @@ def _version_5(file: IO[bytes], size: int) -> Named:
         yield name, Variable(shape, functools.partial(read, name) if numeric else None, kind)
 
 
-def _listed(file: IO[bytes], size: int) -> Iterator[tuple[str, tuple[int, ...], str]]:
-    """One at a time, since SciPy cannot list a file that has a string, a table or an object."""
+def _mat5_headers(file: IO[bytes], size: int) -> Iterator[tuple[str, tuple[int, ...], str]]:
+    """Yields each variable's name, shape and class.
+
+    SciPy gets one variable at a time, since it cannot list a file that has a string, a table or an
+    object.
+    """
     import scipy.io
 
     header = file.read(_HEADER)
@@ -198,30 +233,33 @@ def _listed(file: IO[bytes], size: int) -> Iterator[tuple[str, tuple[int, ...], 
             yield from scipy.io.whosmat(io.BytesIO(header + start[:length]))
 
 
-def _loaded(name: str, value: Any, depth: int) -> Named:
+def _mat5_item(name: str, value: Any, depth: int) -> _Named:
+    """Yields a value that SciPy has loaded, and the variables within it."""
     plain = type(value) is np.ndarray and depth < _MAX_DEPTH
     if hasattr(value, "toarray") or (plain and value.dtype.kind in "biufc"):
         yield name, Variable(value.shape, lambda: value, "" if plain else SPARSE)
     elif plain and value.dtype.hasobject and value.size <= _MAX_ELEMENTS:
-        fields, children = value.dtype.names, []
+        fields, elements = value.dtype.names, []
         for number, item in enumerate(value.ravel("F"), 1):
             index = f"{{{number}}}" if not fields else f"({number})" if value.size > 1 else ""
             parts = {f".{x}": item[x] for x in fields} if fields else {"": item}
-            children += [(index, x, _loaded("", part, depth + 1)) for x, part in parts.items()]
-        yield from _container(name, "struct" if fields else "cell", children)
+            elements += [(index, x, _mat5_item("", part, depth + 1)) for x, part in parts.items()]
+        yield from _container(name, "struct" if fields else "cell", elements)
     else:
         yield name, Variable((), None, "string or object")
 
 
-def _hdf5_members(prefix: str, group: Any, depth: int) -> Named:
+def _hdf5_members(prefix: str, group: Any, depth: int) -> _Named:
+    """The variables of a group in a file of format 7.3, less links that may lead elsewhere."""
     import h5py
 
     for name in group:
         if name[0] != "#" and isinstance(group.get(name, getlink=True), h5py.HardLink):
-            yield from _hdf5(prefix + name, group[name], depth + 1)
+            yield from _hdf5_item(prefix + name, group[name], depth + 1)
 
 
-def _hdf5(name: str, stored: Any, depth: int) -> Named:
+def _hdf5_item(name: str, stored: Any, depth: int) -> _Named:
+    """Yields an HDF5 group or dataset, and the variables within it."""
     import h5py
 
     kind = np.asarray(stored.attrs.get("MATLAB_class", "")).astype(str).item()
@@ -240,11 +278,11 @@ def _hdf5(name: str, stored: Any, depth: int) -> Named:
         # With no class of its own, it is a field of a struct array.
         owner, dot, field = (name, "", "") if kind else name.rpartition(".")
         index = "{{{}}}" if kind else "({})"
-        children = [
-            (index.format(number), dot + field, _hdf5("", stored.file[link], depth + 1))
+        elements = [
+            (index.format(number), dot + field, _hdf5_item("", stored.file[link], depth + 1))
             for number, link in enumerate(stored[()].ravel(), 1)
         ]
-        yield from _container(owner, kind or "struct", children)
+        yield from _container(owner, kind or "struct", elements)
     elif kind and not kind.startswith(_NUMBERS):
         yield name, Variable((), None, kind)
     else:  # HDF5 holds Matlab's axes reversed
@@ -252,7 +290,7 @@ def _hdf5(name: str, stored: Any, depth: int) -> Named:
 
 
 def _sparse_of(parts: dict[str, Variable], shape: tuple[int, int]) -> Any:
-    """Matlab stores it by columns, and leaves out the parts that are empty."""
+    """Matlab stores a sparse matrix by columns, and leaves out the parts that are empty."""
     import scipy.sparse
 
     def part(name: str) -> np.ndarray:
@@ -265,21 +303,7 @@ def _sparse_of(parts: dict[str, Variable], shape: tuple[int, int]) -> Any:
     return scipy.sparse.csc_array((part("data"), rows, starts), shape)
 
 
-def dense(array: Any) -> np.ndarray:
-    return verified(array).toarray() if hasattr(array, "toarray") else array
-
-
-def verified(array: Any) -> Any:
-    """SciPy trusts the indices of a sparse array, and would crash on those of a damaged file."""
-    if hasattr(array, "check_format"):
-        array.check_format(full_check=True)
-    return array
-
-
 def _complex_joined(array: Any) -> np.ndarray:
+    """Turns the records in which format 7.3 stores complex numbers into such numbers."""
     array = np.asarray(array)
     return array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
-
-
-if __name__ == "__main__":
-    _serve()
