@@ -81,9 +81,8 @@ class Segment:
         is_other = np.abs((np.arange(low, high + 1) + 0.5) % self._size - 0.5) > 0.5
         loudest = np.argpartition(_power(rows[is_other]).max(0), -count // 4)[-count // 4 :]
         means = rows[-low, loudest] / self._size**0.5
-        return (
-            -complex(means.mean()) if len(means) * abs(means.mean()) ** 2 > 9 * means.var() else 0
-        )
+        is_clear = len(means) * abs(means.mean()) ** 2 > 9 * means.var()
+        return -complex(means.mean()) if is_clear else 0
 
     def _on_tones(self, samples: np.ndarray, times: np.ndarray, carrier: float) -> np.ndarray:
         return self._filtered(samples, times, carrier, self.waveform.spacing, self.waveform.order)
@@ -171,13 +170,18 @@ class Baseband:
         if count > _MAX_SEGMENT:
             raise ValueError(f"a frame may span {_MAX_SEGMENT} filtered samples, got {count}")
         step = max(_SAMPLES_AT_ONCE // self.factor, 64)
-        pieces = [self._read(first + x, min(step, count - x)) for x in range(0, count, step)]
+        pieces = [self._decimated(first + x, min(step, count - x)) for x in range(0, count, step)]
         return Segment(torch.cat(pieces).numpy(), first, self.factor, self.waveform)
 
-    def _read(self, first: int, count: int) -> Tensor:
+    def raw(self, start: int, count: int) -> Tensor:
+        """The recording's samples, unfiltered, with I and Q exchanged if that was asked for."""
+        samples = self.recording.read(start, count)
+        return torch.from_numpy(np.conj(samples) if self.swap_iq else samples)
+
+    def _decimated(self, first: int, count: int) -> Tensor:
         extra = _TAPS_PER_OUTPUT // 2 if self.factor > 1 else 0
-        raw = self.recording.read((first - extra) * self.factor, (count + 2 * extra) * self.factor)
-        samples = torch.from_numpy(np.conj(raw) if self.swap_iq else raw).to(torch.complex64)
+        raw = self.raw((first - extra) * self.factor, (count + 2 * extra) * self.factor)
+        samples = raw.to(torch.complex64)
         if self.factor == 1:
             return samples
         # A polyphase filter as one product: many times as quick as scipy.signal.upfirdn.

@@ -1,6 +1,7 @@
 """A user's files: opening them, finding their variables, and telling which axis is which."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -11,10 +12,10 @@ from torch import Tensor
 
 from twrc_torch._allowed import MAX_ORDER, bits_per_symbol, listed, warn
 from twrc_torch._checks import check_indices
-from twrc_torch.recordings.file_options import Reading, side_file_of
+from twrc_torch.recordings.file_options import Reading
 from twrc_torch.storage import sigmf_files
 from twrc_torch.storage.array_files import ARRAY_SUFFIXES, ArrayFile
-from twrc_torch.storage.files import in_any_case
+from twrc_torch.storage.files import in_any_case, side_file_of
 from twrc_torch.storage.samples import RAW_DATATYPES, Recording, raw_recording, wav_recording
 from twrc_torch.transmit.transmitter import is_mask
 
@@ -36,6 +37,58 @@ class Place(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.name} in {self.file.path}"
+
+
+class Opened:
+    """Either `recordings`, or a `signal` among the variables of `files`."""
+
+    def __init__(
+        self, path: Path, reading: Reading, datatype: str | None, stack: contextlib.ExitStack
+    ) -> None:
+        self.path, self.reading, name = path, reading, path.name.lower()
+        self.recordings: list[Recording] = []
+        self.signal: Place | None = None
+        self.datatype = None
+        describes_itself = name.endswith((*ARRAY_SUFFIXES, *_SIGMF, ".wav"))
+        if datatype and describes_itself:
+            raise ValueError(f"datatype {datatype} applies to raw files; {path} states its own")
+        if name.endswith(ARRAY_SUFFIXES):
+            self.signal = _signal_in(ArrayFile(path, stack), reading.variable)
+        elif name.endswith(_SIGMF):
+            self.recordings = sigmf_files.sigmf_recordings(path, stack)
+        elif name.endswith(".wav"):
+            self.recordings = [wav_recording(path, stack)]
+        else:
+            self.datatype = datatype or RAW_DATATYPES.get(path.suffix.lower())
+            if self.datatype is None:
+                raise ValueError(
+                    f"{path} must end in {', '.join(ARRAY_SUFFIXES)}, .wav, a SigMF ending, or a "
+                    "raw one such as .cf32, .cs16 or .cu8; for another raw file give --datatype"
+                )
+            self.recordings = [raw_recording(path, self.datatype, stack)]
+
+        self.files = [self.signal.file] if self.signal else []
+        if reading.side:
+            self.files.insert(0, ArrayFile(Path(reading.side).expanduser(), stack))
+        elif (side := in_any_case(side_file_of(path))).exists():
+            self.files.append(ArrayFile(side, stack))
+
+
+def _signal_in(file: ArrayFile, variable: str) -> Place:
+    names = file.matches(variable)
+    if not names:
+        raise ValueError(
+            f"{file.path} has no variable {variable!r}; it holds "
+            f"{listed(file.names) or 'nothing'} (--variable picks another)"
+        )
+    rivals = [x for x in names if x.count(".") == names[0].count(".") and not set("({") & set(x)]
+    if variable not in names and len(rivals) > 1:
+        raise ValueError(f"{file.path} has {listed(rivals)}; --variable picks one")
+    within = [x for x in file.names if x.startswith((f"{names[0]}.", f"{names[0]}{{"))]
+    if within and not file.is_numeric(names[0]):
+        raise ValueError(f"{file.path} has {listed(within)}; --variable picks one")
+    file.require_numeric(names[0])
+    return Place(file, names[0])
 
 
 class Contents:
@@ -125,9 +178,8 @@ class PerFrame:
     def __init__(self, place: Place, frame_shape: Sequence[int], axes: str | None) -> None:
         self.place, shape = place, place.shape
         usual = ["matlab", "ours"] if place.file.is_matlab else ["ours", "matlab"]
-        axes = next(
-            (a for a in [axes, *usual] if a and frames_in(shape, frame_shape, a) is not None), None
-        )
+        fitting = (a for a in [axes, *usual] if a and frames_in(shape, frame_shape, a) is not None)
+        axes = next(fitting, None)
         if axes is None:
             raise ValueError(
                 f"{place} must have shape (frames, {', '.join(map(str, frame_shape))}) "
@@ -143,11 +195,10 @@ class PerFrame:
         """The next frames, or as many as are left; in double precision unless they are single."""
         count, first = min(count, self.frames - self._taken), self._taken
         self._taken += count
-        rows = (
-            self.place.file.rows(self.place.name, first, count)
-            if self._whole is None
-            else self._whole[first : first + count]
-        )
+        if self._whole is None:
+            rows = self.place.file.rows(self.place.name, first, count)
+        else:
+            rows = self._whole[first : first + count]
         wide = np.complex128 if rows.dtype.kind == "c" else np.float64
         rows = np.array(rows, rows.dtype if rows.dtype in ("=c8", "=f4") else wide, order="C")
         if not np.isfinite(rows.view(rows.real.dtype)).all():
@@ -176,128 +227,62 @@ class TrueBits:
         return bits.to(torch.uint8).reshape(len(bits), 2 if bits.dim() == 3 else 1, self.k)
 
 
-class Opened:
-    """Either `recordings`, or a `signal` among the variables of `files`."""
-
-    def __init__(
-        self, path: Path, reading: Reading, datatype: str | None, stack: contextlib.ExitStack
-    ) -> None:
-        self.path, self.reading, name = path, reading, path.name.lower()
-        self.recordings: list[Recording] = []
-        self.signal: Place | None = None
-        self.datatype = None
-        describes_itself = name.endswith((*ARRAY_SUFFIXES, *_SIGMF, ".wav"))
-        if datatype and describes_itself:
-            raise ValueError(f"datatype {datatype} applies to raw files; {path} states its own")
-        if name.endswith(ARRAY_SUFFIXES):
-            self.signal = _signal_in(ArrayFile(path, stack), reading.variable)
-        elif name.endswith(_SIGMF):
-            self.recordings = sigmf_files.sigmf_recordings(path, stack)
-        elif name.endswith(".wav"):
-            self.recordings = [wav_recording(path, stack)]
-        else:
-            self.datatype = datatype or RAW_DATATYPES.get(path.suffix.lower())
-            if self.datatype is None:
-                raise ValueError(
-                    f"{path} must end in {', '.join(ARRAY_SUFFIXES)}, .wav, a SigMF ending, or a "
-                    "raw one such as .cf32, .cs16 or .cu8; for another raw file give --datatype"
-                )
-            file = stack.enter_context(path.open("rb"))
-            self.recordings = [raw_recording(path, file, self.datatype)]
-
-        self.files = [self.signal.file] if self.signal else []
-        if reading.side:
-            self.files.insert(0, ArrayFile(Path(reading.side).expanduser(), stack))
-        elif (side := in_any_case(side_file_of(path))).exists():
-            self.files.append(ArrayFile(side, stack))
-
-
-def _signal_in(file: ArrayFile, variable: str) -> Place:
-    names = file.matches(variable)
-    if not names:
-        raise ValueError(
-            f"{file.path} has no variable {variable!r}; it holds "
-            f"{listed(file.names) or 'nothing'} (--variable picks another)"
-        )
-    rivals = [x for x in names if x.count(".") == names[0].count(".") and not set("({") & set(x)]
-    if variable not in names and len(rivals) > 1:
-        raise ValueError(f"{file.path} has {listed(rivals)}; --variable picks one")
-    if not file.is_numeric(names[0]):
-        within = [x for x in file.names if x.startswith((f"{names[0]}.", f"{names[0]}{{"))]
-        if within:
-            raise ValueError(f"{file.path} has {listed(within)}; --variable picks one")
-    file.require_numeric(names[0])
-    return Place(file, names[0])
-
-
 def is_vector(shape: tuple[int, ...]) -> bool:
     """Of samples: one long axis, and perhaps another for I and Q."""
     sizes = sorted(size for size in shape if size != 1)
     return len(sizes) == 1 or (len(sizes) == 2 and sizes[0] == 2)
 
 
-def readings_of(
-    shape: tuple[int, ...],
-    order: int | None,
-    n: int,
-    axes: str | None,
-    dimensions: int | None = None,
-) -> list[tuple[str, int]]:
-    """Each (axes, order) that fits. FSK has as many `dimensions` as its order."""
-    orders = [order] if order else [2**bits for bits in range(1, MAX_ORDER.bit_length())]
-    return [
-        (a, m)
-        for a in ([axes] if axes else _AXES)
-        for m in orders
-        if frames_in(shape, (_symbols(n, m), dimensions or m), a)
-    ]
+class Outputs(NamedTuple):
+    """Matched-filter outputs, whose shape is to tell which axis is which, and the order."""
 
+    y: Place
+    axes: str | None  # if the user gave them
+    dimensions: int | None  # None for FSK, which has as many as its order
 
-def _symbols(n: int, order: int) -> int:
-    return -(-n // bits_per_symbol(order))
+    def readings(self, order: int | None, n: int) -> list[tuple[str, int]]:
+        """Each (axes, order) with which y holds frames of n bits."""
+        orders = [order] if order else [2**bits for bits in range(1, MAX_ORDER.bit_length())]
+        readings = itertools.product([self.axes] if self.axes else _AXES, orders)
+        return [(a, m) for a, m in readings if frames_in(self.y.shape, self._frame_shape(m, n), a)]
 
+    def reading(self, beside: Contents, order: int | None, k: int, n: int) -> tuple[str, int]:
+        """The one (axes, order) that fits y and, if that leaves a choice, the arrays beside it."""
+        y, fits = self.y, self.readings(order, n)
+        if not fits:
+            raise ValueError(self._misfit(order, n))
 
-def read_axes(
-    y: Place,
-    beside: Contents,
-    order: int | None,
-    k: int,
-    n: int,
-    axes: str | None,
-    dimensions: int | None,
-) -> tuple[str, int]:
-    """The one (axes, order) that fits y and, if that leaves a choice, the arrays beside it."""
-    shape, fits = y.shape, readings_of(y.shape, order, n, axes, dimensions)
-    if not fits and is_vector(shape):
-        raise ValueError(
-            f"{y} is a flat vector, of shape {shape}. Samples need --symbol-rate or "
-            f"--samples-per-symbol; matched-filter outputs must be reshaped to "
-            f"{_AXES['matlab' if y.file.is_matlab else 'ours']}"
+        def has_as_many_frames(other: Place, name: str, axes: str, order: int) -> bool:
+            symbols, dimensions = self._frame_shape(order, n)
+            frames = frames_in(other.shape, (symbols, 2) if name == "gains" else (k,), axes)
+            return frames == frames_in(y.shape, (symbols, dimensions), axes)
+
+        for name in ("gains", "xor_bits", "bits"):
+            if len(fits) > 1 and (other := beside.locate(name)):
+                fits = [x for x in fits if has_as_many_frames(other, name, *x)] or fits
+        if len(fits) == 1:
+            return fits[0]
+        doubt = f"the axes of {y}, {y.shape}, could be read as {' or as '.join(_AXES.values())}"
+        if not y.file.is_matlab:
+            raise ValueError(f"{doubt}; give --axes ours or --axes matlab")
+        warn(f"{doubt}; taking the second, as it is a .mat file (--axes overrides)")
+        return fits[-1]
+
+    def _frame_shape(self, order: int, n: int) -> tuple[int, int]:
+        return -(-n // bits_per_symbol(order)), self.dimensions or order
+
+    def _misfit(self, order: int | None, n: int) -> str:
+        """Says why no reading fits."""
+        y = self.y
+        if is_vector(y.shape):
+            return (
+                f"{y} is a flat vector, of shape {y.shape}. Samples need --symbol-rate or "
+                f"--samples-per-symbol; matched-filter outputs must be reshaped to "
+                f"{_AXES['matlab' if y.file.is_matlab else 'ours']}"
+            )
+        symbols, dimensions = self._frame_shape(order, n) if order else ("n / log2 M", "M")
+        how = f"read as {_AXES[self.axes]}" if self.axes else "or the reverse"
+        return (
+            f"{y} has shape {y.shape}, but n={n} needs (frames, {symbols}, {dimensions}) {how}; "
+            "check --puncture, --order, --k and --n"
         )
-    if not fits:
-        wanted = (
-            f"(frames, {_symbols(n, order)}, {dimensions or order})"
-            if order
-            else "(frames, n / log2 M, M)"
-        )
-        raise ValueError(
-            f"{y} has shape {shape}, but n={n} needs {wanted}"
-            f"{f' read as {_AXES[axes]}' if axes else ' or the reverse'}; check "
-            "--puncture, --order, --k and --n"
-        )
-    for other in ("gains", "xor_bits", "bits"):
-        if len(fits) > 1 and (place := beside.locate(other)):
-            fits = [
-                (a, m)
-                for a, m in fits
-                if frames_in(place.shape, (_symbols(n, m), 2) if other == "gains" else (k,), a)
-                == frames_in(shape, (_symbols(n, m), dimensions or m), a)
-            ] or fits
-    if len(fits) == 1:
-        return fits[0]
-    readings = " or as ".join(_AXES.values())
-    doubt = f"the axes of {y}, {shape}, could be read as {readings}"
-    if not y.file.is_matlab:
-        raise ValueError(f"{doubt}; give --axes ours or --axes matlab")
-    warn(f"{doubt}; taking the second, as it is a .mat file (--axes overrides)")
-    return fits[-1]

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from twrc_torch._activity import doing, note_progress
-from twrc_torch._allowed import warn
+from twrc_torch._allowed import WITHOUT_GAINS, warn
 from twrc_torch.experiments.display import Display
 from twrc_torch.link.description import Runtime
 from twrc_torch.link.fields import command, names_in, picked, refuse_unknown
@@ -93,10 +93,11 @@ def decode_file(
         receiver = FileReceiver(given, flags, runtime)
         stack.enter_context(borrowed(receiver.receiver))
         receiver.receiver.to(runtime.torch_device).eval()
-        needs_judge = receiver.needs_gains and given.basebands
+        csi = receiver.scenario.csi
+        needs_judge = csi not in WITHOUT_GAINS and given.basebands  # tries at a frame lack gains
         judge = FileReceiver.of(given, {}, runtime) if needs_judge else receiver
         source = Source(given, receiver.following, judge.judge)
-        gains, tally = given.gains(receiver.scenario.csi), Tally(source, given.truth())
+        gains, tally = given.gains(csi), Tally(source, given.truth())
         taken = list(given.contents.taken.values())
         display.say(receiver.description.summary(given.dimensions))
         if taken:
@@ -104,21 +105,18 @@ def decode_file(
 
         writer = ArrayWriter(stage / out.name, stack, output.mat_version)
         for batch in source:
-            received = receiver(batch, next_gains(gains, len(batch.y), receiver.scenario.csi))
+            received = receiver(batch, next_gains(gains, len(batch.y), csi))
             writer.append(**_arrays_of(batch, received, given.model.is_fsk))
             tally.add(batch, received)
             note_progress(f"{tally.frames} frames so far")
         with doing("looking for the cause of the failure"):
-            cause = (
-                cause_of_failure(tally, receiver, runtime)
-                if tally.has_failed or tally.cannot_show_failure
-                else tally.cause_of_wrong_bits()
-            )
-        try:
-            tally.require_frames(cause)
-        except ValueError:
+            if tally.has_failed or tally.cannot_show_failure:
+                cause = cause_of_failure(tally, receiver, runtime)
+            else:
+                cause = tally.cause_of_wrong_bits()
+        if not tally.frames:
             _draw(tally, picture, display)  # it helps most when nothing was found
-            raise
+            raise ValueError(tally.why_no_frames(cause))
         check_gains_used(gains, tally.frames)
         writer.finish(tally.constants())
         _draw(tally, picture, display)

@@ -1,14 +1,13 @@
 """Finds where a recording holds tones rather than noise, and where it holds a known preamble."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from twrc_torch.recordings.baseband import PARTS, Baseband, Segment, quarters_of_tones
-from twrc_torch.recordings.layout import Preamble
+from twrc_torch.recordings.baseband import PARTS, Baseband, quarters_of_tones
 
 SHORTEST = 32  # symbols
 _GUARD = 3  # symbols that are left at each end, so that a strong frame beside it has no say
@@ -16,7 +15,6 @@ _LONG, _AT_ONCE = 256, 2048  # symbols; a weak signal shows only in the longer r
 _MARGIN, _LONG_MARGIN = 0.5, 0.2  # nats, about six standard deviations of noise
 _NATS = 18.0  # noise or data passes the threshold with probability below e^-18
 _FIRST_LOOK, _LONGEST_LOOK = 64, 1024  # symbols
-_FLANK = 0.4  # of a symbol, or of a symbol rate
 
 
 def active_stretches(baseband: Baseband, begin: float, end: float) -> Iterator[tuple[float, float]]:
@@ -25,7 +23,7 @@ def active_stretches(baseband: Baseband, begin: float, end: float) -> Iterator[t
     position = first = begin + _GUARD * size
     middle = SHORTEST / 2 * size
     while (symbols := min(int((end - position) / size) - _GUARD, _AT_ONCE)) >= SHORTEST:
-        for index, is_active in enumerate(_windows(baseband, position, symbols).tolist()):
+        for index, is_active in enumerate(_active_windows(baseband, position, symbols).tolist()):
             at = position + index * size
             if is_active and since is None:
                 since = begin if at == first else at + middle
@@ -40,7 +38,7 @@ def active_stretches(baseband: Baseband, begin: float, end: float) -> Iterator[t
         yield since, end
 
 
-def _windows(baseband: Baseband, begin: float, symbols: int) -> np.ndarray:
+def _active_windows(baseband: Baseband, begin: float, symbols: int) -> np.ndarray:
     """Whether, in each run of symbols, the strongest frequency stands out more than in noise."""
     from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
@@ -130,39 +128,3 @@ def _longest_echo(tones: np.ndarray, chance: float, threshold: float) -> int:
     lags = np.arange(len(tones))
     matches = np.array([(tones[lag:] == tones[: len(tones) - lag]).sum() for lag in lags])
     return int(lags[(matches + lags * chance) / len(tones) > (chance + threshold) / 2].max())
-
-
-class Terminal(NamedTuple):
-    delay: float  # in samples
-    carrier: float
-    energy: float  # with two tones, the noise of a filter too
-
-
-def terminal_of(
-    segment: Segment, times: np.ndarray, carrier: float, own: Preamble, other: Preamble
-) -> Terminal:
-    """What one terminal's preamble shows, within a symbol and a symbol rate of the frame's lock."""
-    alone, size = np.not_equal(own, other), segment.waveform.samples_per_symbol
-    times, symbols = times[alone], np.arange(alone.sum())
-    sent, others = ((np.array(tones)[alone], symbols) for tones in (own, other))
-
-    def captured(late: float, detuned: float) -> float:
-        """Less what an empty tone has: noise, and the other terminal's leakage."""
-        power = segment.power(times + late * size, carrier + detuned)
-        empty = (power.sum(0) - power[sent] - power[others]) / max(len(power) - 2, 1)
-        return float((power[sent] - empty).mean())
-
-    def balanced(score: Callable[[float], float]) -> float:
-        """Where the flanks are level; the peak itself is flat if the gain lasts."""
-        steps = np.linspace(-1, 1, 9)
-        peak = max(steps, key=score)
-        for step in 0.125 * 0.5 ** np.arange(7):
-            peak += step if score(peak + _FLANK) > score(peak - _FLANK) else -step
-        return float(peak)
-
-    detuned = balanced(lambda x: captured(0, x))
-    late = balanced(lambda x: captured(x, detuned))
-    detuned = balanced(lambda x: captured(late, x))
-    return Terminal(
-        late * size, carrier + detuned, max(captured(late, detuned), 0) * segment.scale**2
-    )

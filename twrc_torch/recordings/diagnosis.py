@@ -25,7 +25,8 @@ from twrc_torch.recordings.receiving import FileReceiver, next_gains
 from twrc_torch.recordings.stated import with_flags
 from twrc_torch.recordings.tally import Tally
 
-_FRAMES = 3
+_FRAMES = 3  # in a trial
+_MENDED = 0.6  # more than this share of them must decode
 _CLEARER = 0.8  # times the power that lay off the tones before
 _USUAL_PREAMBLES = (128, 64, 32, 256, 512, 0)
 _PROBES, _SYMBOLS, _MOST_SAMPLES = 128, 3000, 2**23
@@ -35,6 +36,8 @@ _CLEAR_LINE = 30.0  # times the usual power around it
 
 
 class Guess(NamedTuple):
+    """What may be wrong, and how the file is to be read if it is."""
+
     cause: str
     flags: dict[str, Any] = {}
     ignored: tuple[str, ...] = ()  # variables
@@ -44,89 +47,79 @@ class Guess(NamedTuple):
         return Guess(f"{self.cause}, and {other.cause}", self.flags | other.flags)
 
 
+_AS_GIVEN = Guess("")
+
+
 def cause_of_failure(tally: Tally, used: FileReceiver, runtime: Runtime) -> str | None:
-    """With the flags that mend it, or None if no trial shows a cause."""
+    """Returns the cause with the flags that mend it, or None if no trial shows a cause."""
     given, near = tally.given, 0.0
     if given.basebands:
         baseband, starts = given.basebands[0], tally.found("start")
         was_seen = len(starts) and baseband.waveform.preambles
-        near = starts[0] / baseband.recording.length if was_seen else liveliest(baseband)
+        near = starts[0] / baseband.recording.length if was_seen else _liveliest(baseband)
 
+    plain = _Trials(given, near, runtime)
     with warnings.catch_warnings(action="ignore"):
         if tally.cannot_show_failure:
-            return _misplaced_tones(given, near, runtime)
+            return plain.misplaced_tones()
         # The plain receiver does not notice the signs, so these are tried with the user's.
+        own = plain._replace(is_plain=False)
         for cause, flags in tally.signs.guesses(used.scenario, used.receiver.likelihood):
-            mends = _decodes(given, guess := Guess(cause, flags), near, runtime, is_plain=False)
-            if mends and not _share_decoded(given, Guess(""), near, runtime, is_plain=False):
+            guess = Guess(cause, flags)
+            if own.share_decoded(guess) > _MENDED and not own.share_decoded(_AS_GIVEN):
                 return _verdict(given, guess)
-        if not _share_decoded(given, Guess(""), near, runtime):
+        if not plain.share_decoded(_AS_GIVEN):
             for guess in _guesses(given, near, runtime):
-                if _decodes(given, guess, near, runtime):
+                if plain.share_decoded(guess) > _MENDED:
                     return _verdict(given, guess)
     return baseband.waveform.outside_band(baseband.recording.is_real) if given.basebands else None
 
 
-def _guesses(given: Input, near: float, runtime: Runtime) -> Iterator[Guess]:
-    yield from _of_any_file(given)
-    if given.basebands:
-        yield from _of_a_recording(given)
-        if measured := _measured(given.basebands[0], near):
-            yield measured
-            yield from (measured & x for x in _with_those_tones(given, measured))
-        yield from _of_the_start(given, runtime)
-    yield from _other_labels(given)
+class _Trials(NamedTuple):
+    """Tries guesses on a few frames of a file."""
 
+    given: Input
+    near: float  # the share of the first recording around which frames are looked for
+    runtime: Runtime
+    is_plain: bool = True  # whether the plain receiver decodes them, or that of the flags
 
-def _misplaced_tones(given: Input, near: float, runtime: Runtime) -> str | None:
-    def unexplained(guess: Guess) -> float:
+    def share_decoded(self, guess: Guess) -> float:
+        """The share of the frames that decode. Uncoded ones count if their preamble is found."""
+        with contextlib.suppress(ValueError), self._trial(guess) as (tried, receiver, batch):
+            if tried.framing.uncoded:
+                return float(bool(tried.basebands and tried.basebands[0].waveform.preambles))
+            csi = receiver.scenario.csi
+            received = receiver(batch, next_gains(tried.gains(csi), len(batch.y), csi))
+            return float(receiver.is_genuine(received).float().mean())
+        return 0.0
+
+    def misplaced_tones(self) -> str | None:
+        """Names the rates and the carrier that were measured, if they make the tones clearer."""
+        with contextlib.suppress(ValueError):
+            guess = _measured(self.given.basebands[0], self.near)
+            if guess and self._unexplained(guess) < _CLEARER * self._unexplained(_AS_GIVEN):
+                return f"{guess.cause}; its tones are far clearer {_remedy(self.given, guess)}"
+        return None
+
+    def _unexplained(self, guess: Guess) -> float:
         """The share of a symbol's power that is not on a terminal's tone."""
-        with _trial(given, guess, near, runtime) as (_, _, batch):
+        with self._trial(guess) as (_, _, batch):
             power = power_of(batch.y.to(torch.complex128)) + 1e-300
-            return 1 - float((power.topk(given.terminals).values.sum(-1) / power.sum(-1)).mean())
+            on_tones = power.topk(self.given.terminals).values.sum(-1)
+            return 1 - float((on_tones / power.sum(-1)).mean())
 
-    with contextlib.suppress(ValueError):
-        measured = _measured(given.basebands[0], near)
-        if measured and unexplained(measured) < _CLEARER * unexplained(Guess("")):
-            return f"{measured.cause}; its tones are far clearer {_remedy(given, measured)}"
-    return None
-
-
-@contextlib.contextmanager
-def _trial(
-    given: Input, guess: Guess, near: float, runtime: Runtime, is_plain: bool = True
-) -> Iterator[tuple[Input, FileReceiver, Batch]]:
-    """A few frames as the guess reads them, with the plain receiver or that of the flags."""
-    with contextlib.ExitStack() as stack:
-        opened = given.opened
-        if "datatype" in guess.flags:
-            opened = Opened(opened.path, opened.reading, guess.flags["datatype"], stack)
-        tried = Input(opened, with_flags(given.flags, guess.flags), runtime.backend, guess.ignored)
-        receiver = FileReceiver.of(tried, {} if is_plain else tried.flags, runtime)
-        if not (batch := Source(tried, receiver.following).sample(_FRAMES, near)):
-            raise ValueError("no frame was found")
-        yield tried, receiver, batch._replace(y=batch.y[..., guess.labels or slice(None)])
-
-
-def _share_decoded(
-    given: Input, guess: Guess, near: float, runtime: Runtime, is_plain: bool = True
-) -> float:
-    with (
-        contextlib.suppress(ValueError),
-        _trial(given, guess, near, runtime, is_plain) as (tried, receiver, batch),
-    ):
-        if tried.framing.uncoded:
-            return float(bool(tried.basebands and tried.basebands[0].waveform.preambles))
-        csi = receiver.scenario.csi
-        received = receiver(batch, next_gains(tried.gains(csi), len(batch.y), csi))
-        return float(receiver.is_genuine(received).float().mean())
-    return 0.0
-
-
-def _decodes(
-    given: Input, guess: Guess, near: float, runtime: Runtime, is_plain: bool = True
-) -> bool:
-    return _share_decoded(given, guess, near, runtime, is_plain) > 0.6
+    @contextlib.contextmanager
+    def _trial(self, guess: Guess) -> Iterator[tuple[Input, FileReceiver, Batch]]:
+        """Yields the file as the guess reads it, its receiver, and a few of its frames."""
+        opened, flags = self.given.opened, with_flags(self.given.flags, guess.flags)
+        with contextlib.ExitStack() as stack:
+            if "datatype" in guess.flags:
+                opened = Opened(opened.path, opened.reading, guess.flags["datatype"], stack)
+            tried = Input(opened, flags, self.runtime.backend, guess.ignored)
+            receiver = FileReceiver.of(tried, {} if self.is_plain else flags, self.runtime)
+            if not (batch := Source(tried, receiver.following).sample(_FRAMES, self.near)):
+                raise ValueError("no frame was found")
+            yield tried, receiver, batch._replace(y=batch.y[..., guess.labels or slice(None)])
 
 
 def _verdict(given: Input, guess: Guess) -> str:
@@ -149,13 +142,21 @@ def _remedy(given: Input, guess: Guess) -> str:
     return f"with {flags}" if flags else "without it"
 
 
-def _of_any_file(given: Input) -> Iterator[Guess]:
+def _guesses(given: Input, near: float, runtime: Runtime) -> Iterator[Guess]:
+    """What is commonly wrong, in the order in which it is tried."""
     if given.n0 is not None:
         names = (place.name for place in given.contents.candidates("n0"))
         yield Guess("the given N0 contradicts the signal", ignored=("n0", *names))
     for name, shown in given.contents.taken.items():
         yield Guess(f"the file's variable {shown} is not the link's", ignored=(name,))
     yield _other_terminals(given)
+    if given.basebands:
+        yield from _of_a_recording(given)
+        if measured := _measured(given.basebands[0], near):
+            yield measured
+            yield from (measured & x for x in _with_those_tones(given, measured))
+        yield from _of_the_start(given, runtime)
+    yield from _other_labels(given)
 
 
 def _other_labels(given: Input) -> Iterator[Guess]:
@@ -209,19 +210,16 @@ def _of_a_recording(given: Input) -> Iterator[Guess]:
 
 def _measured(baseband: Baseband, near: float) -> Guess | None:
     """Whatever a survey shows to differ, in Hz if the sample rate is known."""
-    waveform, seen = baseband.waveform, survey(baseband, near)
+    waveform, seen = baseband.waveform, _survey(baseband, near)
     if seen is None:
         return None
-    ratio = waveform.samples_per_symbol / seen.samples_per_symbol
+    size = seen.samples_per_symbol
+    ratio = waveform.samples_per_symbol / size
     baud = waveform.symbol_rate and waveform.symbol_rate * ratio
     causes, flags = [], {}
     if abs(ratio - 1) > 3e-4:
-        causes.append(
-            f"another symbol rate, of {_plain(seen.samples_per_symbol):g} samples a symbol"
-        )
-        flags["symbol_rate" if baud else "samples_per_symbol"] = _plain(
-            baud or seen.samples_per_symbol
-        )
+        causes.append(f"another symbol rate, of {_rounded(size):g} samples a symbol")
+        flags["symbol_rate" if baud else "samples_per_symbol"] = _rounded(baud or size)
     whole = round(seen.spacing)
     spacing = whole if abs(seen.spacing - whole) < 0.06 else seen.spacing
     for name, value, expected, tolerance in (
@@ -237,7 +235,7 @@ def _measured(baseband: Baseband, near: float) -> Guess | None:
     return Guess(f"the signal has {' and '.join(causes)}", flags) if causes else None
 
 
-def _plain(rate: float) -> float:
+def _rounded(rate: float) -> float:
     """With as few digits as a clock's drift leaves open."""
     rounded = (float(f"{rate:.{digits}g}") for digits in range(2, 7))
     return next(x for x in rounded if abs(x / rate - 1) < 1e-4)
@@ -250,9 +248,8 @@ def _with_those_tones(given: Input, measured: Guess) -> Iterator[Guess]:
     mirrored, unit = _swapped(given), waveform.symbol_rate or 1
     for name in measured.flags.keys() & {"carrier", "carrier_hz"}:
         mirrored.flags.pop("carrier", None)
-        spacing = measured.flags.get(
-            name.replace("carrier", "tone_spacing"), waveform.spacing * unit
-        )
+        its_spacing = name.replace("carrier", "tone_spacing")
+        spacing = measured.flags.get(its_spacing, waveform.spacing * unit)
         mirrored.flags[name] = -measured.flags[name] - (waveform.order - 1) * spacing
     yield mirrored
 
@@ -271,7 +268,7 @@ def _of_the_start(given: Input, runtime: Runtime) -> Iterator[Guess]:
             yield Guess("the frames start elsewhere", flags)
 
 
-class Survey(NamedTuple):
+class _Survey(NamedTuple):
     """Frequencies are in the symbol rate that was measured."""
 
     samples_per_symbol: float
@@ -279,20 +276,18 @@ class Survey(NamedTuple):
     spacing: float
 
 
-def liveliest(baseband: Baseband) -> float:
+def _liveliest(baseband: Baseband) -> float:
     """The share of the recording at which its spectrum has the highest peak."""
     recording, size = baseband.recording, round(baseband.waveform.samples_per_symbol)
     length = min(16, _MOST_SAMPLES // _PROBES // size + 1) * size
     starts = np.linspace(0, max(recording.length - length, 0), _PROBES).astype(int)
-    heights = [
-        float(_spectra(_read(baseband, start, length), size, size).amax(-1).mean())
-        for start in starts
-    ]
+    symbols = (_read(baseband, start, length).view(-1, size) for start in starts)
+    heights = [float(power_of(torch.fft.fft(x, 2 * size)).amax(-1).mean()) for x in symbols]
     lively = np.array(heights) >= max(heights) / 2
     return int(starts[lively.argmax()]) / max(recording.length, 1)
 
 
-def survey(baseband: Baseband, near: float) -> Survey | None:
+def _survey(baseband: Baseband, near: float) -> _Survey | None:
     recording, given = baseband.recording, baseband.waveform.samples_per_symbol
     length = min(int(_SYMBOLS * max(given, 64)), _MOST_SAMPLES, recording.length)
     samples = _read(baseband, min(int(near * recording.length), recording.length - length), length)
@@ -309,17 +304,12 @@ def survey(baseband: Baseband, near: float) -> Survey | None:
     if tones is None:
         return None
     spacing, carrier = np.polyfit(np.arange(len(tones)), tones, 1)
-    return Survey(size, float(carrier), float(spacing))
+    return _Survey(size, float(carrier), float(spacing))
 
 
 def _read(baseband: Baseband, start: int, count: int) -> Tensor:
-    samples = torch.from_numpy(baseband.recording.read(start, count)).to(torch.complex128)
-    samples = samples - samples.mean()
-    return samples.conj().resolve_conj() if baseband.swap_iq else samples
-
-
-def _spectra(samples: Tensor, window: int, hop: int) -> Tensor:
-    return power_of(torch.fft.fft(samples.unfold(0, window, hop), 2 * window))
+    samples = baseband.raw(start, count).to(torch.complex128)
+    return samples - samples.mean()
 
 
 def _pieces(windows: Tensor) -> Iterator[Tensor]:

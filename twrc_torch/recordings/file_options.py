@@ -1,7 +1,6 @@
 """The options of `twrc decode` and `twrc generate`."""
 
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any
 
 from twrc_torch._allowed import (
@@ -36,12 +35,6 @@ from twrc_torch.link.options import (
 DEFAULT_PREAMBLE = 128
 MIN_SPACING, MAX_SPACING = 0.25, 1024
 _TONES = several(integer(0, 255))
-
-
-def side_file_of(path: Path) -> Path:
-    """Where the bits, gains and settings go when a format has no room for them."""
-    stem, sigmf, _ = path.name.lower().rpartition(".sigmf")
-    return path.with_name(f"{path.name[: len(stem)] if sigmf else path.name}.side.npz")
 
 
 def _rate(value: Any) -> float:
@@ -88,6 +81,15 @@ class Layout(Options):
     second_preamble_tones: tuple[int, ...] | None = option(
         None, _TONES, "the second terminal's, if it has another"
     )
+
+    def for_generating(self, order: int) -> "Layout":
+        """Returns the layout with the rate and the preamble that `generate` has by default."""
+        layout = self
+        if self.samples_per_symbol is None and self.symbol_rate is None:
+            layout = replace(layout, samples_per_symbol=4 * order)
+        if self.preamble is None and not (self.preamble_tones or self.second_preamble_tones):
+            layout = replace(layout, preamble=DEFAULT_PREAMBLE)
+        return layout
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from twrc_torch.recordings.baseband import Baseband, Segment
-from twrc_torch.recordings.detection import (
-    SHORTEST,
-    PreambleSearch,
-    Sighting,
-    active_stretches,
-    terminal_of,
-)
-from twrc_torch.recordings.locking import Lock, carrier_of_tones, lock_on, strongest
+from twrc_torch.recordings.detection import SHORTEST, PreambleSearch, Sighting, active_stretches
+from twrc_torch.recordings.locking import Lock, carrier_of_tones, lock_on, terminal_of, tone_power
 
 _LOCKED_TOGETHER = 1024  # symbols, so that short frames lean on their neighbours
 _EDGE_DOUBT, _MOST_TRIED, _TRIED_AT_ONCE = 10, 256, 32  # starts, in symbols
@@ -43,7 +37,8 @@ class FrameFinder:
     ) -> None:
         self.baseband, self.recording = baseband, baseband.recording
         self.waveform, self.size = baseband.waveform, baseband.waveform.samples_per_symbol
-        self.symbols, self.judge, self.captured = symbols, judge, strongest(terminals)
+        self.symbols, self.terminals, self.judge = symbols, terminals, judge
+        self.length = (self.waveform.preamble_length + symbols) * self.size  # of a frame
         self.undecoded: list[tuple[int, int]] = []
         self.truncation: str | None = None
         self.padded = 0  # samples, at the end of the last frame
@@ -59,9 +54,9 @@ class FrameFinder:
                 seen = search.first(last_data, position - self.size) or seen
                 until = min(seen.start if seen else end, until)
             yield from self.by_data(position, until)
-            if seen is None or self._is_cut(seen.start, self.waveform.preamble_length):
+            if seen is None or self._is_cut(seen.start):
                 return
-            frame = self._after(seen)
+            frame = self._sighted_frame(seen)
             yield frame
             position, last_data = frame.end, frame.end - self.symbols * self.size
 
@@ -69,7 +64,7 @@ class FrameFinder:
         """Frames whose preamble was not seen, as when two copies of it cancel."""
         for first, last in active_stretches(self.baseband, begin, end):
             while last - first > self.symbols * self.size / 2 and (
-                frame := self._tried(max(begin, first - SHORTEST * self.size), end)
+                frame := self._judged_frame(max(begin, first - SHORTEST * self.size), end)
             ):
                 self._leave(first, frame.found["start"])
                 yield frame
@@ -79,20 +74,16 @@ class FrameFinder:
             else:
                 self._leave(begin, last)
 
-    def _leave(self, begin: float, end: float) -> None:
-        stretches = active_stretches(self.baseband, begin, end)
-        self.undecoded += [(round(first), round(last)) for first, last in stretches]
-
     def by_layout(self, following: Following) -> Iterator[Frame]:
         """Frames at a steady period from the start that was given."""
-        waveform, length = self.waveform, self.symbols * self.size
+        waveform, length = self.waveform, self.length
         period, together = length + waveform.gap, -(-_LOCKED_TOGETHER // self.symbols)
         together = together if waveform.gap < 4 * length else 1
         position, rate, carrier, is_locked = float(waveform.start), 1.0, waveform.carrier, False
         while position + min(4 * self.size, length / 2) < self.recording.length:
             lost = self.recording.next_recorded(position) - position
             position += (lost + waveform.gap) // period * period * rate
-            if self._is_cut(position, 0):
+            if self._is_cut(position):
                 return
             count = min(together, int((self._room(position) - length) / (period * rate)) + 1)
             times = position + rate * np.add.outer(period * np.arange(count), self._times(0.0))
@@ -101,7 +92,7 @@ class FrameFinder:
             if following.clock:
                 if following.carrier and not is_locked:
                     carrier = carrier_of_tones(segment, position, self.symbols * count, carrier)
-                seen = lock_on(segment, times.flatten(), carrier, self.captured, following.carrier)
+                seen = lock_on(segment, times.ravel(), carrier, self.terminals, following.carrier)
                 if is_locked := math.isfinite(seen.shift_error):
                     lock = seen.snapped(0.0).tuned(lock.carrier)
             rate, carrier = rate * (1 + lock.stretch), lock.carrier
@@ -110,6 +101,10 @@ class FrameFinder:
                     yield self._frame(segment, frame_times, carrier, rate)
             position = float(times[-1, 0]) + period * rate
 
+    def _leave(self, begin: float, end: float) -> None:
+        stretches = active_stretches(self.baseband, begin, end)
+        self.undecoded += [(round(first), round(last)) for first, last in stretches]
+
     def _times(self, start: float, before: int = 0) -> np.ndarray:
         return start + self.size * np.arange(before + self.symbols)
 
@@ -117,13 +112,12 @@ class FrameFinder:
         """The samples that are left, and those that a frame can do without."""
         return self.recording.length - start + self.size * (0.5 + _MAY_BE_CUT * self.symbols)
 
-    def _is_cut(self, start: float, preamble: int) -> bool:
-        length = (preamble + self.symbols) * self.size
-        if length > self._room(start):
+    def _is_cut(self, start: float) -> bool:
+        if self.length > self._room(start):
             self.undecoded.append((round(start), self.recording.length))
             self.truncation = (
                 f"{self.recording.name} is truncated: the frame at sample {round(start)} needs "
-                f"{round(start + length - self.recording.length)} more samples"
+                f"{round(start + self.length - self.recording.length)} more samples"
             )
         return self.truncation is not None
 
@@ -132,25 +126,22 @@ class FrameFinder:
         segment = self.baseband.segment(begin, float(times[-1]))
         if carrier is None:  # a guess will do, since the decoder checks it
             carrier = carrier_of_tones(segment, begin, len(times), self.waveform.carrier)
-            lock = lock_on(segment, times, carrier, self.captured, clearness=2)
+            lock = lock_on(segment, times, carrier, self.terminals, clearness=2)
         else:
-            lock = lock_on(segment, times, carrier, self.captured, is_sighted=True)
+            lock = lock_on(segment, times, carrier, self.terminals, is_sighted=True)
         lock = lock.snapped(round(begin + lock.shift) - begin).tuned(self.waveform.carrier)
         return segment, lock.moved(times), lock
 
-    def _after(self, seen: Sighting) -> Frame:
+    def _sighted_frame(self, seen: Sighting) -> Frame:
         known, preambles = self.waveform.preamble_length, self.waveform.preambles
         segment, times, lock = self._locked(self._times(seen.start, known), seen.carrier)
         frame = self._frame(segment, times[known:], lock.carrier, 1 + lock.stretch)
         if len(preambles) == 2:
-            both = [
-                terminal_of(segment, times[:known], lock.carrier, own, other)
-                for own, other in (preambles, preambles[::-1])
-            ]
+            both = [terminal_of(segment, times[:known], lock.carrier, which) for which in (0, 1)]
             frame.found.update(_of_terminals(np.array(both)))
         return frame
 
-    def _tried(self, begin: float, end: float) -> Frame | None:
+    def _judged_frame(self, begin: float, end: float) -> Frame | None:
         """The edges of the signal say roughly where a frame is, and the decoder says exactly."""
         doubt = self.waveform.preamble_length + 2 * SHORTEST
         extra = min(int((end - begin) / self.size) + 2 - self.symbols, doubt)
@@ -159,7 +150,7 @@ class FrameFinder:
         segment, times, lock = self._locked(self._times(begin - self.size, extra + 1), None)
         if not math.isfinite(lock.shift_error):
             return None
-        level = self.captured(segment.power(times, lock.carrier))
+        level = tone_power(segment.power(times, lock.carrier), self.terminals)
         level = np.minimum(level / (np.sort(level)[-self.symbols // 2] + 1e-30), 1)
         filled = sliding_window_view(level, self.symbols).sum(-1)
         likely = (filled > filled.max() - _EDGE_DOUBT).sum()

@@ -1,10 +1,9 @@
 """Writes frames to a file, with their bits, gains and configuration."""
 
 import contextlib
-import dataclasses
 import json
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Unpack, cast
 
@@ -24,34 +23,17 @@ from twrc_torch.link.keywords import GenerateKeywords
 from twrc_torch.link.options import CODE_OPTIONS, Execution, Framing, Scenario
 from twrc_torch.link.torch_state import stock_defaults, torch_threads
 from twrc_torch.recordings.baseband import phasor
-from twrc_torch.recordings.file_options import (
-    DEFAULT_PREAMBLE,
-    GENERATE_OPTIONS,
-    Generating,
-    Layout,
-    Output,
-    side_file_of,
-)
+from twrc_torch.recordings.file_options import GENERATE_OPTIONS, Generating, Layout, Output
 from twrc_torch.recordings.layout import waveform_of
-from twrc_torch.recordings.stated import (
-    numbers_of_model,
-    refuse_waveform,
-    variables_of,
-    variables_of_model,
-)
+from twrc_torch.recordings.stated import numbers_of_model, refuse_waveform, variables_of
 from twrc_torch.storage.array_files import ARRAY_SUFFIXES
-from twrc_torch.storage.files import FORMAT_VERSION, check_ending, written_together
+from twrc_torch.storage.files import FORMAT_VERSION, side_file_of, written_together
 from twrc_torch.storage.run_folder import versions
-from twrc_torch.storage.writers import (
-    WRITABLE_RECORDINGS,
-    ArrayWriter,
-    datatype_for,
-    files_of,
-    write_recording,
-)
+from twrc_torch.storage.writers import ArrayWriter, datatype_for, files_of, write_recording
 
 _MAX_CHUNK = 1024  # frames; a GPU's own would be too many for the host to hold
 _SAMPLES_AT_ONCE, _MAX_GAP = 2**19, 2**24
+_ONLY_FOR_RECORDINGS = {"terminal", "datatype", "sample_rate", "scale"}  # and all of the layout
 
 
 @command("generating frames", (*GENERATE_OPTIONS, Execution))
@@ -84,47 +66,37 @@ def generate_file(*, verbose: bool = False, **options: Unpack[GenerateKeywords])
     runtime, model = description.runtime, description.signal_model()
     out = Path(output.out or "frames.npz").expanduser()
     suffix = out.suffix.lower()
-    for_recordings = [
-        *layout.changed(),
-        *plan.changed().keys() & {"terminal", "datatype", "sample_rate", "scale"},
-    ]
-    if suffix in ARRAY_SUFFIXES and for_recordings:
-        raise ValueError(
-            f"{for_recordings[0]} applies to SigMF, raw and WAV recordings, not to {out}"
-        )
-    described = out if suffix in (".npz", ".mat") else side_file_of(out)
+    misplaced = [*layout.changed(), *plan.changed().keys() & _ONLY_FOR_RECORDINGS]
+    if suffix in ARRAY_SUFFIXES and misplaced:
+        raise ValueError(f"{misplaced[0]} applies to SigMF, raw and WAV recordings, not to {out}")
+    truth_file = out if suffix in (".npz", ".mat") else side_file_of(out)
 
-    framing = {
-        x: getattr(description.scenario, x) for x in names_in(Framing) if x not in CODE_OPTIONS
-    }
+    names = [name for name in names_in(Framing) if name not in CODE_OPTIONS]
+    framing = {name: getattr(description.scenario, name) for name in names}
     stated = {"format_version": FORMAT_VERSION, **framing, "frames": plan.frames}
     stated |= numbers_of_model(model)
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(stock_defaults())
-        link = stack.enter_context(description.link())
+    with stock_defaults(), description.link() as link, contextlib.ExitStack() as stack:
         stack.enter_context(torch.no_grad())
-        check_ending(out, ARRAY_SUFFIXES + WRITABLE_RECORDINGS)
+        written = list(dict.fromkeys([*reversed(files_of(out)), truth_file]))
         if suffix not in ARRAY_SUFFIXES:
             refuse_waveform(model)
-        written = list(dict.fromkeys([*reversed(files_of(out)), described]))
         stage = stack.enter_context(written_together(written, output.overwrite))
         stack.enter_context(torch_threads(runtime.threads))
-        truth = ArrayWriter(stage / described.name, stack, output.mat_version)
+        truth = ArrayWriter(stage / truth_file.name, stack, output.mat_version)
         if suffix in ARRAY_SUFFIXES:
             stated["n0"] = link.noise_density(plan.ebn0)
-            signal = truth if described == out else ArrayWriter(stage / out.name, stack)
+            signal = truth if truth_file == out else ArrayWriter(stage / out.name, stack)
             _write_outputs(link, plan, truth, signal)
         else:
             datatype = datatype_for(out, options.get("datatype") and plan.datatype)
-            recorder = Recorder(link, plan, layout, is_real=datatype.startswith("r"))
+            recorder = _Recorder(link, plan, layout, is_real=datatype.startswith("r"))
             stated |= recorder.stated()
-            samples = recorder.samples(lambda sent: _note_truth(truth, sent))
+            samples = recorder.samples(truth)
             write_recording(stage / out.name, samples, datatype, plan.sample_rate, stated)
             stated["sample_rate"] = plan.sample_rate
         sent = {x: y for x, y in description.options.items() if x in names_in(*GENERATE_OPTIONS)}
         config = json.dumps(vars(plan) | sent | vars(layout) | {"versions": versions()})
-        variables = variables_of_model(model) | variables_of(link.transmitter)
-        truth.finish(stated | variables | {"config": config})
+        truth.finish(stated | variables_of(model, link.transmitter) | {"config": config})
     Display(verbose).say(description.summary(link.dimensions))
     Display(verbose).say(f"wrote {plan.frames} frames to {', '.join(map(str, written))}")
     return out
@@ -150,13 +122,10 @@ def _write_outputs(link: Link, plan: Generating, truth: ArrayWriter, signal: Arr
         signal.finish({})
 
 
-class Recorder:
+class _Recorder:
     def __init__(self, link: Link, plan: Generating, layout: Layout, is_real: bool) -> None:
         self.link, self.plan, order = link, plan, link.transmitter.order
-        if layout.samples_per_symbol is None and layout.symbol_rate is None:
-            layout = dataclasses.replace(layout, samples_per_symbol=4 * order)
-        if layout.preamble is None and not (layout.preamble_tones or layout.second_preamble_tones):
-            layout = dataclasses.replace(layout, preamble=DEFAULT_PREAMBLE)
+        layout = layout.for_generating(order)
         self.waveform = waveform = waveform_of(layout, order, link.terminals, plan.sample_rate)
         self.size = waveform.samples_per_symbol
         if fault := waveform.outside_band(is_real):
@@ -187,11 +156,11 @@ class Recorder:
         names = ("preamble_tones", "second_preamble_tones")
         return stated | dict(zip(names, waveform.preambles, strict=False))
 
-    def samples(self, note: Callable[[Frames], None]) -> Iterator[np.ndarray]:
+    def samples(self, truth: ArrayWriter) -> Iterator[np.ndarray]:
         """`note` is told what was sent."""
         power = (1 if self.plan.terminal else self.link.terminals) / self.size + self.n0
         position = 0
-        for piece in self._unscaled(note):
+        for piece in self._unscaled(truth):
             middles = np.arange(position, position + len(piece)) + 0.5
             oscillator = phasor(middles * (self.waveform.carrier / self.size))
             yield piece.cpu().numpy() * oscillator * (self.plan.scale / math.sqrt(power))
@@ -201,7 +170,7 @@ class Recorder:
         """Counting only the frames' own. A frame need not be a whole number of samples."""
         return math.ceil(frame * self.length - 0.5)
 
-    def _unscaled(self, note: Callable[[Frames], None]) -> Iterator[Tensor]:
+    def _unscaled(self, truth: ArrayWriter) -> Iterator[Tensor]:
         link, plan, waveform = self.link, self.plan, self.waveform
         for index, piece in enumerate(pieces(range(waveform.start), _SAMPLES_AT_ONCE)):
             draws = link.draws(plan.ebn0, range(index, index + 1))
@@ -224,7 +193,7 @@ class Recorder:
                 both = sizes.unsqueeze(-1).expand(-1, -1, 2)
                 signed = link.signal_model.with_signs(both, -waveform.preamble_length)
                 samples = sampled_tones(own, signed[..., plan.terminal - 1], times)
-            note(sent._replace(gains=gains[:, waveform.preamble_length :]))
+            _note_truth(truth, sent._replace(gains=gains[:, waveform.preamble_length :]))
             gaps = draws.normal("gap", max(waveform.gap, 1))[:, : waveform.gap] * self.n0**0.5
             counts = np.diff([self._first_sample(x) for x in range(piece.start, piece.stop + 1)])
             frames = zip(samples, counts, gaps, strict=True)

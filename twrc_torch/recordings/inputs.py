@@ -13,7 +13,6 @@ from torch import Tensor
 
 from twrc_torch._allowed import WITHOUT_GAINS
 from twrc_torch.channel.model import SignalModel
-from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.coding.turbo_code import MAX_K, MIN_K
 from twrc_torch.link.building import build_transmitter, code_of, with_message_at
 from twrc_torch.link.description import Description, Runtime, describe, with_sizes
@@ -23,13 +22,12 @@ from twrc_torch.recordings.baseband import Baseband
 from twrc_torch.recordings.contents import (
     Contents,
     Opened,
+    Outputs,
     PerFrame,
     Place,
     TrueBits,
     frames_in,
     is_vector,
-    read_axes,
-    readings_of,
     zero_based,
 )
 from twrc_torch.recordings.file_options import Layout, Sampling
@@ -63,10 +61,9 @@ class Input:
         self, opened: Opened, flags: dict[str, Any], backend: str, ignored: Collection[str] = ()
     ) -> None:
         self.opened, self.path, self.flags = opened, opened.path, flags
-        signal, self.axes = opened.signal, opened.reading.axes
+        signal, axes = opened.signal, opened.reading.axes
         self.contents = Contents(opened.files, signal.name if signal else "", ignored)
         recordings = opened.recordings or self._samples_in(signal)
-        self._signal = None if recordings else signal
         self.is_generated = any(x.is_generated for x in opened.files) or any(
             "format_version" in recording.stated for recording in recordings
         )
@@ -76,7 +73,8 @@ class Input:
         self._sent = SignalModel(**points_stated(self.contents, flags))
         if recordings:
             refuse_waveform(self._sent)
-        self._dimensions = None if self._sent.is_fsk else self._sent.dimensions(0)
+        dimensions = None if self._sent.is_fsk else self._sent.dimensions(0)
+        self._outputs = Outputs(signal, axes, dimensions) if signal and not recordings else None
         self._positions = [self.contents.read(name, _may_be_positions) for name in POSITIONS]
         suited = with_sizes(self._with_points({})) if self._positions[0] is None else {}
         decoder = str(flags.get("decoder", suited.get("decoder"))).lower()
@@ -84,38 +82,29 @@ class Input:
         if "interleaver_seed" in flags:
             self._positions = [None, None]
         self._code = None if flags.keys() & {"code", "uncoded"} else code_in(self.contents)
-        each = [self._settle(recording) for recording in recordings] or [self._settle(None)]
-        self.framing, self.terminals = picked(each[0], Framing), picked(each[0], Topology).terminals
-        self.model = model_stated(self.contents, self._sent, each[0], flags)
-        if self._signal:
-            beside = Contents(opened.files[bool(opened.reading.side) :], self._signal.name)
+        settled = [self._settle(recording) for recording in recordings] or [self._settle(None)]
+        self.framing = picked(settled[0], Framing)
+        self.model = model_stated(self.contents, self._sent, settled[0], flags)
+        self.terminals = self.model.terminals
+        if self._outputs:
+            beside = Contents(opened.files[bool(opened.reading.side) :], self._outputs.y.name)
             k, n = self.framing.k, self.framing.sent_bits
-            order = each[0].get("order") and self.framing.order
-            self.axes, order = read_axes(
-                self._signal, beside, order, k, n, self.axes, self._dimensions
-            )
+            order = settled[0].get("order") and self.framing.order
+            axes, order = self._outputs.reading(beside, order, k, n)
             self.framing = dataclasses.replace(self.framing, order=order)
 
+        self._axes, self.dimensions = axes, self._sent.dimensions(self.framing.order)
         self.transmitter = self._transmitter(backend)
         frame_shape = (self.transmitter.symbols, self.dimensions)
-        self.y = PerFrame(self._signal, frame_shape, self.axes) if self._signal else None
+        self.y = PerFrame(self._outputs.y, frame_shape, axes) if self._outputs else None
         self.sampling = picked(flags, Sampling)
-        self.basebands = [self._baseband(*pair) for pair in zip(recordings, each, strict=False)]
+        self.basebands = list(map(self._baseband, recordings, settled))
         self.n0 = self._noise_density(None if "n0" in ignored else opened.reading.n0)
-
-    @property
-    def dimensions(self) -> int:
-        return self._dimensions or self.framing.order
-
-    def _with_points(self, settings: dict[str, Any]) -> dict[str, Any]:
-        return self._sent.sending | {"terminals": self.flags.get("terminals", 2)} | settings
 
     def describe(self, flags: Mapping[str, Any], runtime: Runtime) -> Description:
         """The file's link, with the receiver that those flags ask for."""
-        options = {
-            "decoder": "separate" if self.is_pair else "xor",
-            "channel": self.model.fading.kind,
-        }
+        decoder = "separate" if self.is_pair else "xor"
+        options = {"decoder": decoder, "channel": self.model.fading.kind}
         options |= {x: flags[x] for x in names_in(Fades, Detection, Decoding) if x in flags}
         if str(options["channel"]).strip().lower() == "clarke":
             options["channel"] = "rayleigh"  # to a receiver that is not told the Doppler frequency
@@ -175,6 +164,9 @@ class Input:
                 )
         return settings
 
+    def _with_points(self, settings: dict[str, Any]) -> dict[str, Any]:
+        return self._sent.sending | {"terminals": self.flags.get("terminals", 2)} | settings
+
     def _sized(self, settings: dict[str, Any]) -> dict[str, Any]:
         if self._code is not None or str(settings.get("code", "turbo")).lower() != "turbo":
             settings = message_positions_in(self.contents) | settings
@@ -183,9 +175,8 @@ class Input:
         stored = self._positions[0]
         if stored is None or self.flags.keys() & {"n", "puncture", "puncture_mask"}:
             return settings
-        return settings | {
-            "n": int(stored.sum().real) if np.isin(stored, (0, 1)).all() else stored.size
-        }
+        is_mask = np.isin(stored, (0, 1)).all()
+        return settings | {"n": int(stored.sum().real) if is_mask else stored.size}
 
     def _fits(self, settings: dict[str, Any]) -> bool:
         try:
@@ -199,17 +190,15 @@ class Input:
         if (truth := self.contents.locate("xor_bits")) and k not in truth.shape:
             return False
         order = settings.get("order") and framing.order
-        if self._signal is None:
-            return bool(order)
-        return bool(readings_of(self._signal.shape, order, n, self.axes, self._dimensions))
+        return bool(self._outputs.readings(order, n) if self._outputs else order)
 
     def _transmitter(self, backend: str) -> Any:
         framing, (positions, second) = self.framing, self._positions
-        code: LDPCCode | None
-        if self._code is not None:
-            code = with_message_at(self._code, framing.message_positions)
-        else:
-            code = None if framing.code == "turbo" else code_of(framing)
+        code = self._code
+        if code is not None:
+            code = with_message_at(code, framing.message_positions)
+        elif framing.code != "turbo":
+            code = code_of(framing)
         length = code.length if code else framing.k if framing.uncoded else 3 * framing.k + 12
         base = self.opened.reading.positions_base
 
@@ -238,7 +227,7 @@ class Input:
 
     def _per_frame(self, place: Place, frame_shape: tuple[int, ...]) -> PerFrame:
         with_y = self.y and place.file is self.y.place.file
-        array = PerFrame(place, frame_shape, self.axes if with_y else None)
+        array = PerFrame(place, frame_shape, self._axes if with_y else None)
         if self.y and array.frames != self.y.frames:
             raise ValueError(
                 f"{place.name} has {array.frames} frames, but {self.y.place.name} has "
@@ -297,9 +286,8 @@ class Source:
         if self.given.y:
             return next(self._of_array(min(count, self.size)), None)
         finder = self.finders[0]
-        period = (finder.waveform.preamble_length + finder.symbols) * finder.size
-        begin = max(near * finder.recording.length - 1.5 * period, finder.waveform.start)
-        frames = self._frames_of(finder, begin, begin + (count + 2) * period)
+        begin = max(near * finder.recording.length - 1.5 * finder.length, finder.waveform.start)
+        frames = self._frames_of(finder, begin, begin + (count + 2) * finder.length)
         return next(self._batched(frames, min(count, self.size)), None)
 
     def _of_array(self, size: int) -> Iterator[Batch]:
@@ -326,9 +314,8 @@ class Source:
         while group := list(itertools.islice(frames, size)):
             names = [name for name in group[0].found if all(name in x.found for x in group)]
             found = {name: np.array([x.found[name] for x in group]) for name in names}
-            yield Batch(
-                torch.from_numpy(np.stack([x.y for x in group])), self._n0(0, len(group)), found
-            )
+            y = torch.from_numpy(np.stack([x.y for x in group]))
+            yield Batch(y, self._n0(0, len(group)), found)
 
     def _n0(self, first: int, count: int) -> Tensor | None:
         if self.given.n0 is None:

@@ -8,22 +8,18 @@ import numpy as np
 
 from twrc_torch.recordings.baseband import PARTS, Segment, phasor, quarters_of_tones
 
-USUAL_DRIFT, MAX_DRIFT = 100e-6, 250e-6
+_USUAL_DRIFT, _MAX_DRIFT = 100e-6, 250e-6
 _MOST_SYMBOLS = 2048  # more would add nothing
 _GATES = (1 / 8, 1 / 16, 1 / 32, 1 / 32)  # of a symbol
 _DETUNED = 0.25  # symbol rates
 _SURE = 3.5  # standard errors
-
-# From the power [M, symbols] to that on the tones which were sent.
-Captured = Callable[[np.ndarray], np.ndarray]
+_FLANK = 0.4  # of a symbol, or of a symbol rate
 
 
-def strongest(terminals: int) -> Captured:
-    def captured(power: np.ndarray) -> np.ndarray:
-        top = power.max(0)
-        return top + (power * (power < top)).max(0) if terminals == 2 else top
-
-    return captured
+def tone_power(power: np.ndarray, terminals: int) -> np.ndarray:
+    """Sums, from the power [M, symbols], that on each symbol's strongest tone or two."""
+    top = power.max(0)
+    return top + (power * (power < top)).max(0) if terminals == 2 else top
 
 
 class Lock(NamedTuple):
@@ -42,12 +38,9 @@ class Lock(NamedTuple):
 
     def snapped(self, shift: float) -> "Lock":
         """To a shift with no drift, if the fit cannot tell them apart."""
-        if (
-            abs(self.shift - shift) <= _SURE * self.shift_error
-            and abs(self.stretch) <= _SURE * self.stretch_error
-        ):
-            return self._replace(shift=shift, stretch=0.0)
-        return self
+        is_near = abs(self.shift - shift) <= _SURE * self.shift_error
+        is_steady = abs(self.stretch) <= _SURE * self.stretch_error
+        return self._replace(shift=shift, stretch=0.0) if is_near and is_steady else self
 
     def tuned(self, carrier: float) -> "Lock":
         """To that carrier, if the fit cannot tell them apart."""
@@ -59,7 +52,7 @@ def lock_on(
     segment: Segment,
     times: np.ndarray,
     carrier: float,
-    captured: Captured,
+    terminals: int,
     retunes: bool = True,
     is_sighted: bool = False,
     clearness: float = 8.0,
@@ -70,7 +63,7 @@ def lock_on(
         is_sighted: the times are right to a quarter symbol, so it goes on without seeing them.
         clearness: noise is taken for symbols with a probability of e^-clearness.
     """
-    fit = _Fit(segment, times[:: -(-len(times) // _MOST_SYMBOLS)], carrier, captured)
+    fit = _Fit(segment, times[:: -(-len(times) // _MOST_SYMBOLS)], carrier, terminals)
     if fit.find_edges(clearness) or is_sighted:
         for _ in range(4 if retunes else 0):
             if abs(fit.retune()) < 0.02:
@@ -96,6 +89,36 @@ def carrier_of_tones(segment: Segment, begin: float, symbols: int, carrier: floa
     return lowest + int(scores.argmax()) / PARTS if is_clear else carrier
 
 
+def terminal_of(segment: Segment, times: np.ndarray, carrier: float, which: int) -> list[float]:
+    """Measures terminal 0 or 1 by its own preamble, whose symbols start at those times.
+
+    Returns its delay in samples, its carrier and its energy. The search reaches a symbol and a
+    symbol rate from the frame's lock. With two tones, the energy includes the noise of a filter.
+    """
+    own, other = segment.waveform.preambles[which], segment.waveform.preambles[1 - which]
+    alone, size = np.not_equal(own, other), segment.waveform.samples_per_symbol
+    times, symbols = times[alone], np.arange(alone.sum())
+    sent, others = ((np.array(tones)[alone], symbols) for tones in (own, other))
+
+    def captured(late: float, detuned: float) -> float:
+        """The power on its tones, less an empty tone's: noise, and the other terminal's leakage."""
+        power = segment.power(times + late * size, carrier + detuned)
+        empty = (power.sum(0) - power[sent] - power[others]) / max(len(power) - 2, 1)
+        return float((power[sent] - empty).mean())
+
+    def balanced(score: Callable[[float], float]) -> float:
+        """Where the flanks are level; the peak itself is flat if the gain lasts."""
+        peak = max(np.linspace(-1, 1, 9), key=score)
+        for step in 0.125 * 0.5 ** np.arange(7):
+            peak += step if score(peak + _FLANK) > score(peak - _FLANK) else -step
+        return float(peak)
+
+    detuned = balanced(lambda x: captured(0, x))
+    late = balanced(lambda x: captured(x, detuned))
+    detuned = balanced(lambda x: captured(late, x))
+    return [late * size, carrier + detuned, max(captured(late, detuned), 0) * segment.scale**2]
+
+
 def _variance(x: np.ndarray) -> float:
     """What each term adds to that of a sum; much of it cancels between neighbours."""
     run = min(max(len(x) // 16, 1), 16)
@@ -103,20 +126,18 @@ def _variance(x: np.ndarray) -> float:
 
 
 class _Fit:
-    def __init__(
-        self, segment: Segment, times: np.ndarray, carrier: float, captured: Captured
-    ) -> None:
-        self.segment, self.times, self.captured = segment, times, captured
+    def __init__(self, segment: Segment, times: np.ndarray, carrier: float, terminals: int) -> None:
+        self.segment, self.times, self.terminals = segment, times, terminals
         self.size = segment.waveform.samples_per_symbol
         self.lock = Lock(float(times.mean()), carrier=carrier)
         self.from_centre = times - self.lock.centre
-        self.usual = float(captured(segment.power(times, carrier)).mean()) + 1e-20
+        self.usual = float(tone_power(segment.power(times, carrier), terminals).mean()) + 1e-20
 
     def score(self, late: float = 0.0, detuned: float = 0.0) -> np.ndarray:
         """For each symbol. It is compressed, so that a burst does not outweigh the rest."""
         times = self.lock.moved(self.times) + late * self.size
         power = self.segment.power(times, self.lock.carrier + detuned)
-        return np.log1p(self.captured(power) / self.usual).astype(float)
+        return np.log1p(tone_power(power, self.terminals) / self.usual).astype(float)
 
     def is_near(self, other: Lock, symbols: float) -> bool:
         apart = self.lock.moved(self.times) - other.moved(self.times)
@@ -128,7 +149,7 @@ class _Fit:
         line = scores[0] - scores[2] + 1j * (scores[1] - scores[3])
         symbols = self.from_centre / self.size
         step = 0.4 / max(float(symbols[-1] - symbols[0]), 1)
-        drifts = step * np.arange(-int(MAX_DRIFT / step), int(MAX_DRIFT / step) + 1)
+        drifts = step * np.arange(-int(_MAX_DRIFT / step), int(_MAX_DRIFT / step) + 1)
         sums = (phasor(-np.outer(drifts, symbols)) * line).sum(1)
         best = int(np.abs(sums).argmax())
         spread = len(line) * _variance(line * phasor(-drifts[best] * symbols))
@@ -163,12 +184,12 @@ class _Fit:
         variance = _variance(errors)
         if (shift_error := (variance / count) ** 0.5) > 2 * self.lock.shift_error:
             return False
-        weight = float(np.square(self.from_centre).sum()) / variance + USUAL_DRIFT**-2
-        pull = float(errors @ self.from_centre) / variance - self.lock.stretch * USUAL_DRIFT**-2
+        weight = float(np.square(self.from_centre).sum()) / variance + _USUAL_DRIFT**-2
+        pull = float(errors @ self.from_centre) / variance - self.lock.stretch * _USUAL_DRIFT**-2
         limit = gate * self.size
         self.lock = self.lock._replace(
             shift=self.lock.shift + min(max(float(errors.mean()), -limit), limit),
-            stretch=min(max(self.lock.stretch + pull / weight, -MAX_DRIFT), MAX_DRIFT),
+            stretch=min(max(self.lock.stretch + pull / weight, -_MAX_DRIFT), _MAX_DRIFT),
             shift_error=shift_error,
             stretch_error=weight**-0.5,
         )

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from twrc_torch._allowed import WITHOUT_GAINS
 from twrc_torch._checks import modules_in
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.channel.model import SignalModel, has_signs
@@ -60,12 +59,10 @@ def levels_of(
     return scaled if n0 is None else scaled._replace(n0=n0, disturbance=n0.unsqueeze(-1))
 
 
-def with_leakage(levels: Levels, y: Tensor) -> Levels:
+def _with_leakage(levels: Levels, y: Tensor) -> Levels:
     """A given N0 is the noise alone. Where y shows far more in its empty tones, that counts."""
-    heard, given = (
-        levels_of(y, SignalModel(levels.energy.shape[-1])).disturbance,
-        levels.disturbance,
-    )
+    heard = levels_of(y, SignalModel(levels.energy.shape[-1])).disturbance
+    given = levels.disturbance
     return levels._replace(disturbance=heard.where(heard > 1.5 * given, given))
 
 
@@ -131,7 +128,7 @@ class FileReceiver:
         self.is_trained = scenario.demapper is not None or scenario.module is not None
         # Only an array with its own N0 promises that the gains are on the scale of y.
         self._gains_on_scale = given.n0 is not None and given.y is not None
-        self._told_energies = self._parts_to_tell()
+        self._told_energies = self._prepare_likelihood()
 
     @classmethod
     def of(cls, given: Input, options: dict[str, Any], runtime: Runtime) -> "FileReceiver":
@@ -141,10 +138,6 @@ class FileReceiver:
         return receiver
 
     @property
-    def needs_gains(self) -> bool:
-        return self.scenario.csi not in WITHOUT_GAINS
-
-    @property
     def following(self) -> Following:
         """Gains hold phases for the given clock, and a model may know the carriers' offsets."""
         return Following(self.scenario.csi != "full", not self.is_trained)
@@ -152,7 +145,7 @@ class FileReceiver:
     def __call__(self, batch: Batch, gains: Tensor | None = None) -> Received:
         levels = levels_of(batch.y, self.model, batch.n0, gains, self.knows_energy)
         if batch.n0 is not None and self.scenario.csi == "blind" and has_signs(self.receiver):
-            levels = with_leakage(levels, batch.y)  # which would pass for a weak terminal's tone
+            levels = _with_leakage(levels, batch.y)  # which would pass for a weak terminal's tone
         scaled = levelled(batch.y, levels, gains, self._gains_on_scale)
         weaker, stronger = levels.energy[:, -1], levels.energy[:, 0]
         lone = weaker < torch.maximum(1.5 * levels.n0, stronger / 300)
@@ -198,7 +191,7 @@ class FileReceiver:
         nats = (0.99 * odds + 0.01).log().sum((1, 2)) - bits[0].numel() * math.log(2)
         return genuine.masked_scatter(genuine, nats > _BY_CHANCE)
 
-    def _parts_to_tell(self) -> list[torch.nn.Module]:
+    def _prepare_likelihood(self) -> list[torch.nn.Module]:
         """Those that are to get each frame's energies. A blind likelihood estimates its own."""
         parts = modules_in(self.receiver.likelihood)
         for part in parts:
@@ -210,9 +203,7 @@ class FileReceiver:
         has_memory = any(isinstance(part, BlindLikelihood | MemoryLikelihood) for part in parts)
         if self.knows_energy or has_memory or self.scenario.terminals == 1 or self.is_trained:
             return []
-        return [
-            part for part in parts if isinstance(part, AnalyticLikelihood) and not part.needs_gains
-        ]
+        return [x for x in parts if isinstance(x, AnalyticLikelihood) and not x.needs_gains]
 
     def _tell_energies(self, energy: Tensor, batch: Batch) -> None:
         # With FSK, only preambles say whose energy is whose.

@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.drawing import COLOURS, Axes, ShownFigure, default_style, save_figure
-from twrc_torch.recordings.baseband import Baseband
+from twrc_torch.recordings.frame_finder import FrameFinder
 from twrc_torch.recordings.tally import Tally
 
 _COLUMNS, _ROWS, _MOST_RECORDINGS, _CLOSE_UP = 800, 400, 4, 48
@@ -26,16 +26,15 @@ def draw_spectrogram(tally: Tally, path: Path) -> None:
     for number, (finder, (whole, close)) in enumerate(zip(finders, rows, strict=True)):
         here = tally.found("recording") == number
         starts, carriers = tally.found("start")[here], tally.found("carrier")[here]
-        view = _View(finder.baseband, is_found=bool((~failed[here]).any()))
-        length = (finder.waveform.preamble_length + finder.symbols) * finder.size
+        view = _View(finder, is_found=bool((~failed[here]).any()))
         first = starts[0] if len(starts) else finder.undecoded[0][0] if finder.undecoded else 0
         first -= _CLOSE_UP / 6 * finder.size
         view.draw(whole, 0, finder.recording.length)
         view.draw(close, first, first + _CLOSE_UP * finder.size)
         for axes in (whole, close):
-            view.mark_tones(axes, starts, carriers, length)
-            view.mark(axes, [(x, x + length) for x in starts[~failed[here]]], _CONVERGED)
-            view.mark(axes, [(x, x + length) for x in starts[failed[here]]], _FAILED)
+            view.mark_tones(axes, starts, carriers)
+            view.mark(axes, [(x, x + finder.length) for x in starts[~failed[here]]], _CONVERGED)
+            view.mark(axes, [(x, x + finder.length) for x in starts[failed[here]]], _FAILED)
             view.mark(axes, finder.undecoded, _UNDECODED)
         whole.set_title(finder.recording.name[-80:], parse_math=False)
         whole.set_ylabel("frequency (Hz)" if view.baud else "frequency (symbol rates)")
@@ -51,11 +50,11 @@ def draw_spectrogram(tally: Tally, path: Path) -> None:
 class _View:
     """Shows the whole band unless the tones were found, since they may be anywhere."""
 
-    def __init__(self, baseband: Baseband, is_found: bool) -> None:
-        self.baseband, self.waveform = baseband, baseband.waveform
+    def __init__(self, finder: FrameFinder, is_found: bool) -> None:
+        self.finder, self.waveform = finder, finder.waveform
         self.size, self.baud = self.waveform.samples_per_symbol, self.waveform.symbol_rate
         self.time_unit = 1 / (self.size * self.baud) if self.baud else 1
-        self.low, self.high = 0 if baseband.recording.is_real else -self.size / 2, self.size / 2
+        self.low, self.high = 0 if finder.recording.is_real else -self.size / 2, self.size / 2
         if is_found:
             margin = min(self.waveform.reach + 2, (self.size - self.waveform.span) / 2)
             self.low = self.waveform.carrier - margin
@@ -68,15 +67,14 @@ class _View:
         shown = torch.arange(*(round(x / self.size * bins) for x in (self.low, self.high))) % bins
         columns = []
         for middle in np.linspace(begin, end, _COLUMNS):
-            raw = self.baseband.recording.read(
-                int(middle - averaged * window / 2), averaged * window
-            )
-            samples = torch.from_numpy(raw.conj() if self.baseband.swap_iq else raw)
+            start = int(middle - averaged * window / 2)
+            samples = self.finder.baseband.raw(start, averaged * window)
             spectra = torch.fft.fft(samples.view(averaged, -1).to(torch.complex128), bins)
             power = power_of(spectra).mean(0)[shown]
             columns.append(torch.nn.functional.adaptive_max_pool1d(power[None], _ROWS)[0])
         decibels = 10 * (torch.stack(columns, dim=1) + 1e-60).log10().numpy()
         top, unit = np.percentile(decibels, 99.9), self.baud or 1
+        left, right = begin * self.time_unit, end * self.time_unit
         axes.imshow(
             decibels,
             cmap="gray_r",
@@ -84,23 +82,16 @@ class _View:
             vmax=top,
             origin="lower",
             aspect="auto",
-            extent=(
-                begin * self.time_unit,
-                end * self.time_unit,
-                self.low * unit,
-                self.high * unit,
-            ),
+            extent=(left, right, self.low * unit, self.high * unit),
         )
         axes.set(xlabel="time (s)" if self.baud else "sample", autoscale_on=False)
 
-    def mark_tones(
-        self, axes: Axes, starts: np.ndarray, carriers: np.ndarray, length: float
-    ) -> None:
+    def mark_tones(self, axes: Axes, starts: np.ndarray, carriers: np.ndarray) -> None:
         tones, unit = np.arange(self.waveform.order) * self.waveform.spacing, self.baud or 1
         tones = tones if len(tones) <= 16 else tones[[0, -1]]
         for tone in tones:
             axes.axhline((self.waveform.carrier + tone) * unit, color=_TONES, ls=":", lw=0.8)
-            spans = starts * self.time_unit, (starts + length) * self.time_unit
+            spans = starts * self.time_unit, (starts + self.finder.length) * self.time_unit
             axes.hlines((carriers + tone) * unit, *spans, color=_TONES, lw=0.8)
 
     def mark(self, axes: Axes, stretches: list[tuple[int, int]], colour: str) -> None:

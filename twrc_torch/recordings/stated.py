@@ -25,22 +25,9 @@ from twrc_torch.storage.point_tables import is_shape_of_points
 from twrc_torch.transmit.constellations import Constellation, constellation_of, other_than_fsk
 from twrc_torch.transmit.transmitter import transmitters_in
 
-_WRONG_SIGNATURE = {  # by what was stated
-    False: "the second terminal has a signature, which was not stated",
-    True: "the signal lacks the signature that was stated",
-}
-_SPECTRUM = {  # the same, where decoding does not show it
-    False: "the gains' spectrum has two peaks half a symbol rate apart; if that is a signature,",
-    True: "the gains' spectrum lacks the second peak that a signature makes; if there is none,",
-}
-_ENOUGH_SYMBOLS = 2**16
-_LEAST_RISE, _SURE = 0.15, 7.0  # of a band over the middle one; and in standard errors
-# Of both terminals' energy, that carries over to the next symbol. With less, the second may have a
-# signature that is too weak to show.
-_BOTH_STEADY = 0.7
-_LEAST_SIGNAL = 1.6  # of the 2 that are sent; a late terminal's sign flips cancel it in the sum
 OF_THE_LINK = ("terminals", "order", "k", "n", "uncoded", "interleaver_seed", "signature")
 OF_RECORDINGS = ("sample_rate", *names_in(Layout))
+POSITIONS = ("positions", "second_positions")
 _SIZES = ("order", "k", "n")
 # A flag for one of these takes the place of what the file states for all of them.
 _SYNONYMS = (
@@ -49,10 +36,27 @@ _SYNONYMS = (
     {"tone_spacing", "tone_spacing_hz"},
     {"preamble", "own_preambles", "preamble_tones", "second_preamble_tones"},
 )
-Choice = tuple[Place, Any]
-POINTS, IS_AWGN = "constellation", "is_awgn"
-POSITIONS = ("positions", "second_positions")
+_POINTS, _IS_AWGN = "constellation", "is_awgn"
 _MATRIX, _MESSAGE = ("h_rows", "h_columns", "h_shape"), "h_message"
+_OPTION_GROUPS = (Topology, Framing, Modulation, Sampling, Layout)
+_Choice = tuple[Place, Any]  # a variable, and the value that it gives an option
+
+_WRONG_SIGNATURE = {  # by what was stated
+    False: "the second terminal has a signature, which was not stated",
+    True: "the signal lacks the signature that was stated",
+}
+_SPECTRUM = {  # the same, where decoding does not show it
+    False: "the gains' spectrum has two peaks half a symbol rate apart; if that is a signature, "
+    "give --signature, which csi blind and full need",
+    True: "the gains' spectrum lacks the second peak that a signature makes; if there is none, "
+    "give --no-signature",
+}
+_ENOUGH_SYMBOLS = 2**16
+_LEAST_RISE, _SURE = 0.15, 7.0  # of a band over the middle one; and in standard errors
+# Of both terminals' energy, that carries over to the next symbol. With less, the second may have a
+# signature that is too weak to show.
+_BOTH_STEADY = 0.7
+_LEAST_SIGNAL = 1.6  # of the 2 that are sent; a late terminal's sign flips cancel it in the sum
 
 
 def settle(
@@ -97,7 +101,7 @@ def _left_open(names: Collection[str], given: Collection[str]) -> list[str]:
     return [name for name in names if name not in closed]
 
 
-def _values(chosen: dict[str, Choice]) -> dict[str, Any]:
+def _values(chosen: dict[str, _Choice]) -> dict[str, Any]:
     return {name: value for name, (_, value) in chosen.items()}
 
 
@@ -105,19 +109,16 @@ def _shown(value: Any) -> str:
     return f"{len(value)} tones" if isinstance(value, tuple) else brief(value)
 
 
-def _choices(contents: Contents, name: str) -> list[Choice]:
-    group = next(
-        x for x in (Topology, Framing, Modulation, Sampling, Layout) if name in names_in(x)
-    )
+def _choices(contents: Contents, name: str) -> list[_Choice]:
+    group = next(x for x in _OPTION_GROUPS if name in names_in(x))
     choices = []
     for place in contents.candidates(name):
         try:
             if math.prod(place.shape) > (MAX_PREAMBLE if name.endswith("tones") else 1):
                 raise ValueError(f"{name} cannot have shape {place.shape}")
             value = place.read().squeeze().tolist()
-            choices.append(
-                (place, parse_option(group, name, int(value) if value in (0, 1) else value))
-            )
+            value = int(value) if value in (0, 1) else value  # so that 1.0 can be a switch
+            choices.append((place, parse_option(group, name, value)))
         except (ValueError, TypeError) as error:
             if place.file.is_generated:
                 raise ValueError(f"{place}: {error}") from None
@@ -125,29 +126,40 @@ def _choices(contents: Contents, name: str) -> list[Choice]:
     return choices
 
 
-def _combinations(choices: dict[str, list[Choice]]) -> list[dict[str, Choice]]:
+def _combinations(choices: dict[str, list[_Choice]]) -> list[dict[str, _Choice]]:
     """Those that leave out the fewest variables come first. What we wrote is never left out."""
     options = [
         found if found[0][0].file.is_generated else [*found, None] for found in choices.values()
     ]
     combinations = [
-        {name: choice for name, choice in zip(choices, picked, strict=True) if choice}
-        for picked in itertools.product(*options)
+        {name: choice for name, choice in zip(choices, taken, strict=True) if choice}
+        for taken in itertools.product(*options)
     ]
     return sorted(combinations, key=len, reverse=True)
 
 
-def variables_of(transmitter: Any) -> dict[str, np.ndarray]:
+def variables_of(model: SignalModel, transmitter: Any) -> dict[str, Any]:
+    """What a receiver must know of the signal model and the transmitter, for a file to state."""
+    variables: dict[str, Any] = {}
+    if model.constellation is not None:
+        variables[_POINTS] = model.constellation.points.cpu().to(torch.complex64).numpy()
+    if not model.is_fsk or model.fading.kind == "awgn":
+        variables[_IS_AWGN] = model.fading.kind == "awgn"
     senders = transmitters_in(transmitter)
-    variables = {
-        name: x.positions.cpu().numpy() for name, x in zip(POSITIONS, senders, strict=False)
-    }
+    for name, sender in zip(POSITIONS, senders, strict=False):
+        variables[name] = sender.positions.cpu().numpy()
     if isinstance(code := senders[0].encoder, LDPCCode):
         ones = code.parity_check_matrix.tocoo()
         variables |= zip(_MATRIX, (ones.row, ones.col, np.array(ones.shape)), strict=True)
         if code.has_chosen_positions:
             variables[_MESSAGE] = code.message_positions.cpu().numpy()
     return variables
+
+
+def numbers_of_model(model: SignalModel) -> dict[str, Any]:
+    """What a recording's metadata can state of it too. Each is left out at its default."""
+    numbers = {"terminals": model.terminals, "signature": model.signature}
+    return {name: x for name, x in numbers.items() if x != getattr(Scenario, name)}
 
 
 def message_positions_in(contents: Contents) -> dict[str, Any]:
@@ -176,22 +188,6 @@ def code_in(contents: Contents) -> LDPCCode | None:
     return LDPCCode(from_ones(rows.astype(int), columns.astype(int), sizes))
 
 
-def variables_of_model(model: SignalModel) -> dict[str, Any]:
-    """What a receiver must know of it. Each is left out at its default."""
-    variables: dict[str, Any] = {}
-    if model.constellation is not None:
-        variables[POINTS] = model.constellation.points.cpu().to(torch.complex64).numpy()
-    if not model.is_fsk or model.fading.kind == "awgn":
-        variables[IS_AWGN] = model.fading.kind == "awgn"
-    return variables
-
-
-def numbers_of_model(model: SignalModel) -> dict[str, Any]:
-    """What a recording's metadata can state of it too. Each is left out at its default."""
-    numbers = {"terminals": model.terminals, "signature": model.signature}
-    return {name: x for name, x in numbers.items() if x != getattr(Scenario, name)}
-
-
 def points_stated(contents: Contents, flags: dict[str, Any]) -> dict[str, Any]:
     """The constellation of the flags, or else of the file, as an option. None stands for FSK."""
     if "constellation" not in flags:
@@ -206,7 +202,7 @@ def model_stated(
     contents: Contents, sent: SignalModel, settings: dict[str, Any], flags: Collection[str]
 ) -> SignalModel:
     """With the points that were `sent`. One terminal has no signature, whatever a file states."""
-    terminals, is_awgn = picked(settings, Topology).terminals, contents.read(IS_AWGN)
+    terminals, is_awgn = picked(settings, Topology).terminals, contents.read(_IS_AWGN)
     is_signed = (terminals == 2 or "signature" in flags) and picked(settings, Modulation).signature
     fading = Fading("awgn" if is_awgn is not None and is_awgn.all() else "rayleigh")
     return sent._replace(terminals=terminals, signature=is_signed, fading=fading)
@@ -221,7 +217,7 @@ def _points_in(contents: Contents) -> Constellation | None:
     def fits(place: Place) -> bool:
         return len(place.shape) == 3 and is_shape_of_points(in_our_order(place))
 
-    if (place := contents.locate(POINTS, fits)) is None:
+    if (place := contents.locate(_POINTS, fits)) is None:
         return None
     if not fits(place):
         contents.pass_over(place, f"its shape {in_our_order(place)} is not (2, M, D)")
@@ -256,12 +252,8 @@ class SignatureEvidence:
 
     def add(self, y: Tensor, n0: Tensor) -> None:
         """Frames [frames, symbols, M] at about unit energy, and their N0 [frames, 1]."""
-        if (
-            self._model.terminals == 2
-            and self._model.is_fsk
-            and len(y)
-            and self._bins.sum() < _ENOUGH_SYMBOLS
-        ):
+        may_have_one = self._model.terminals == 2 and self._model.is_fsk
+        if may_have_one and len(y) and self._bins.sum() < _ENOUGH_SYMBOLS:
             sums = y.sum(-1)
             spectra = power_of(torch.fft.fft(sums)).double()
             spectra = spectra / spectra.mean(-1, keepdim=True).clamp_min(1e-300)
@@ -288,12 +280,7 @@ class SignatureEvidence:
     def warnings(self) -> Iterator[str]:
         """If the frames contradict what was stated."""
         if self.seen not in (None, self._is_stated):
-            advice = (
-                "--no-signature"
-                if self._is_stated
-                else "--signature, which csi blind and full need"
-            )
-            yield f"{_SPECTRUM[self._is_stated]} give {advice}"
+            yield _SPECTRUM[self._is_stated]
 
     def guesses(
         self, scenario: Scenario, likelihood: object
@@ -301,9 +288,8 @@ class SignatureEvidence:
         """Why that receiver may have failed, each with the flags that would then mend it."""
         is_named = scenario.demapper is None and scenario.module is None
         blind: dict[str, Any] = {} if scenario.csi == "blind" else {"csi": "blind"}
-        blind |= (
-            {"decoder": "joint"} if (scenario.decoder, scenario.code) == ("xor", "turbo") else {}
-        )
+        if (scenario.decoder, scenario.code) == ("xor", "turbo"):
+            blind["decoder"] = "joint"
         matters = self.seen or signs_assumed_by(likelihood) is not None
         if self._model.terminals == 2 and self.seen != self._is_stated and matters:
             flags: dict[str, Any] = {"signature": not self._is_stated}

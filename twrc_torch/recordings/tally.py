@@ -19,7 +19,7 @@ from twrc_torch.recordings.stated import SignatureEvidence
 from twrc_torch.transmit.transmitter import transmitters_in
 
 _N0_DOUBT = 1.7  # within this factor a given N0 is believed
-FAR = 0.2  # the share of wrong bits beyond which no error floor is to blame
+_FAR = 0.2  # the share of wrong bits beyond which no error floor is to blame
 _LEAST_BITS = 32  # so that nothing matches by chance
 
 
@@ -31,7 +31,7 @@ class Tally:
         self._errors = torch.zeros(2, 2, dtype=torch.int64)  # frames and bits; with ±1, either way
         self._n0_ratio, self.signs = 1.0, SignatureEvidence(self.given.model)
         self._far_off = 0  # converged frames whose bits are nothing like the true ones
-        self._example: tuple[torch.Tensor, ...] = ()
+        self._example: tuple[Tensor, ...] = ()
 
     def add(self, batch: Batch, received: Received) -> None:
         decoded, levels, lone = received
@@ -49,7 +49,7 @@ class Tally:
             both = torch.stack([wrong, self.truth.k - wrong if may_be_inverted else wrong])
             self._errors += torch.stack([(both > 0).sum(-1), both.sum(-1)], dim=-1)
             converged = decoded.converged[: len(bits)]
-            far_off = int((converged & (both.amin(0) > FAR * self.truth.k)).sum())
+            far_off = int((converged & (both.amin(0) > _FAR * self.truth.k)).sum())
             if far_off and not self._far_off:
                 self._example = decoded.bits[: len(bits)], xor_of(bits), converged
             self._far_off += far_off
@@ -70,17 +70,16 @@ class Tally:
     @property
     def cannot_show_failure(self) -> bool:
         """With no code and no preamble, any samples give frames."""
-        basebands = self.given.basebands
-        return bool(
-            self.given.framing.uncoded and basebands and not basebands[0].waveform.preambles
-        )
+        has_no_preamble = self.given.basebands and not self.given.basebands[0].waveform.preambles
+        return bool(self.given.framing.uncoded and has_no_preamble)
 
     def cause_of_wrong_bits(self) -> str | None:
         """If most of the frames that converged have them."""
         is_counted = self.errors()[0] is not None and not self.given.framing.uncoded
         if not is_counted or 2 * self._far_off <= self.frames - len(self.unconverged):
             return None
-        return cause_of_wrong_bits(self.given.transmitter, *self._example)
+        code = transmitters_in(self.given.transmitter)[0].encoder
+        return _cause_of_wrong_bits(code, *self._example)
 
     @property
     def undecoded(self) -> list[tuple[int, int, int]]:
@@ -98,17 +97,14 @@ class Tally:
         constants = {"recordings": "\n".join(names)} if len(names) > 1 else {}
         return constants | ({"undecoded": self.undecoded} if self.undecoded else {})
 
-    def require_frames(self, cause: str | None) -> None:
-        if self.frames:
-            return
+    def why_no_frames(self, cause: str | None) -> str:
+        """The message for a file in which no frame was found."""
         finders = self.source.finders
         if not cause and (cut := next(filter(None, (x.truncation for x in finders)), None)):
-            raise ValueError(cut)
+            return cut
         samples = sum(finder.recording.length for finder in finders)
         advice = "check --preamble, the rates and the carrier; --plot draws the spectrogram"
-        raise ValueError(
-            f"found no frame in the {samples} samples of {self.given.path}: {cause or advice}"
-        )
+        return f"found no frame in the {samples} samples of {self.given.path}: {cause or advice}"
 
     def summary(self, cause: str | None) -> Iterator[str]:
         yield f"N0 was {'estimated for each frame' if self.given.n0 is None else 'given'}"
@@ -173,7 +169,7 @@ class Tally:
         if cause:
             yield cause
 
-    def _compare_n0(self, y: torch.Tensor, n0: torch.Tensor) -> None:
+    def _compare_n0(self, y: Tensor, n0: Tensor) -> None:
         was_generated = self.given.is_generated and self.given.opened.reading.n0 is None
         if was_generated or not self.given.model.is_fsk:
             return
@@ -204,19 +200,13 @@ class Tally:
                 )
 
 
-def cause_of_wrong_bits(
-    transmitter: Any, decoded: Tensor, truth: Tensor, is_converged: Tensor
-) -> str:
-    """From the decoded and the true bits [frames, k] of some consecutive frames."""
-    code, sure, true = (
-        transmitters_in(transmitter)[0].encoder,
-        decoded[is_converged],
-        truth[is_converged],
-    )
+def _cause_of_wrong_bits(code: Any, decoded: Tensor, truth: Tensor, is_converged: Tensor) -> str:
+    """Names a cause, from the decoded and the true bits [frames, k] of some consecutive frames."""
+    sure, true = decoded[is_converged], truth[is_converged]
     is_ldpc = isinstance(code, LDPCCode)
 
     def agree(these: Tensor, those: Tensor) -> bool:
-        return these.numel() >= _LEAST_BITS and float((these != those).float().mean()) < FAR / 4
+        return these.numel() >= _LEAST_BITS and float((these != those).float().mean()) < _FAR / 4
 
     if is_ldpc and (start := _place_in(code(sure.to(code.graph.device)).cpu(), true)) is not None:
         place = {0: "first", code.length - code.k: "last"}.get(start)
@@ -238,5 +228,7 @@ def _place_in(codewords: Tensor, messages: Tensor) -> int | None:
     (_, length), k = codewords.shape, messages.shape[1]
     spectra = [torch.fft.rfft(1 - 2 * x.double(), length) for x in (codewords, messages)]
     likeness = torch.fft.irfft((spectra[0] * spectra[1].conj()).sum(0), length)[: length - k + 1]
-    is_there = messages.numel() >= _LEAST_BITS and likeness.max() > (1 - FAR / 2) * messages.numel()
+    is_there = (
+        messages.numel() >= _LEAST_BITS and likeness.max() > (1 - _FAR / 2) * messages.numel()
+    )
     return int(likeness.argmax()) if is_there else None

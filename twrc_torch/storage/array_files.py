@@ -18,7 +18,7 @@ from twrc_torch.storage.samples import Recording, Stretch
 
 _STARTS = {".npy": (b"\x93NUMPY",), ".npz": (b"PK",), ".mat": (b"MATLAB", b"\x89HDF")}
 ARRAY_SUFFIXES = tuple(_STARTS)
-MAX_BYTES = 2**32
+_MAX_BYTES = 2**32
 _MOST_POINTS = 2 * MAX_ORDER * MAX_DIMENSIONS
 
 
@@ -62,10 +62,10 @@ class ArrayFile:
     def read(self, name: str) -> np.ndarray:
         """A whole array of numbers, with the axes that its author saw."""
         self.require_numeric(name)
-        if math.prod(self.shape(name)) * 8 > MAX_BYTES:
+        if math.prod(self.shape(name)) * 8 > _MAX_BYTES:
             raise ValueError(
                 f"{name} in {self.path} has shape {self.shape(name)}, and the limit is "
-                f"{MAX_BYTES // 8} numbers; split the file"
+                f"{_MAX_BYTES // 8} numbers; split the file"
             )
         with self._explained():
             array = dense(self._variables[name].read())  # type: ignore[misc]
@@ -107,8 +107,8 @@ class ArrayFile:
                 raise ValueError(f"{name} in {self.path} must hold one signal, got two")
             return parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
 
-        runs = [Stretch(0, max(self.shape(name)), read)]
-        return Recording(f"{name} in {self.path}", runs, np.isrealobj(read(0, 1)))
+        stretches = [Stretch(0, max(self.shape(name)), read)]
+        return Recording(f"{name} in {self.path}", stretches, np.isrealobj(read(0, 1)))
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
@@ -122,9 +122,8 @@ class ArrayFile:
 
     def _saved_by_scipy(self) -> Variable:
         """The one matrix of `scipy.sparse.save_npz`."""
-
-        if (size := sum(math.prod(x.shape) for x in self._variables.values())) * 8 > MAX_BYTES:
-            raise ValueError(f"{self.path} may hold {MAX_BYTES // 8} numbers, got {size}")
+        if (size := sum(math.prod(x.shape) for x in self._variables.values())) * 8 > _MAX_BYTES:
+            raise ValueError(f"{self.path} may hold {_MAX_BYTES // 8} numbers, got {size}")
         stored = self.read("shape")
         with self._explained():
             shape = tuple(map(int, stored))
@@ -138,9 +137,9 @@ class ArrayFile:
             if (name := member.removesuffix(".npy")) == member:
                 continue
             stream = self._stack.enter_context(self._zip.open(member)) if self._zip else self._file
-            first = formats.read_magic(stream) == (1, 0)
-            header = formats.read_array_header_1_0 if first else formats.read_array_header_2_0
-            shape, fortran, dtype = header(stream)
+            is_v1 = formats.read_magic(stream) == (1, 0)
+            read_header = formats.read_array_header_1_0 if is_v1 else formats.read_array_header_2_0
+            shape, fortran, dtype = read_header(stream)
             self._headers[name] = stream, stream.tell(), fortran, dtype
             kind = "pickled Python object, which could run code" if dtype.hasobject else str(dtype)
             read = functools.partial(_read_numpy, stream) if dtype.kind in "biufc" else None

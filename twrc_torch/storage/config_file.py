@@ -11,6 +11,7 @@ from twrc_torch._allowed import OWN
 from twrc_torch.storage.files import read_text
 
 _MAX_BYTES, _MAX_VALUES, _MAX_DEPTH = 2**20, 100_000, 20
+_NAMING_CODE = ("module", "link")
 _Loader: Any = getattr(yaml, "CBaseLoader", yaml.BaseLoader)  # in C it is 20 times as fast
 
 
@@ -22,9 +23,8 @@ class _TextLoader(_Loader):
         for key_node, value_node in node.value:
             key = str(self.construct_object(key_node)).strip().lower().lstrip("-").replace("-", "_")
             if key in mapping:
-                raise yaml.MarkedYAMLError(
-                    None, None, f"{key!r} is given twice", key_node.start_mark
-                )
+                problem = f"{key!r} is given twice"
+                raise yaml.MarkedYAMLError(None, None, problem, key_node.start_mark)
             mapping[key] = self.construct_object(value_node, deep)
         return mapping
 
@@ -76,14 +76,14 @@ def read_options(
     if "format_version" in values and isinstance(identity := values.get("identity"), dict):
         values = _options_of_run(values.get("options", identity), values.get("sweep", {}), known)
     values = {key: value for key, value in values.items() if value not in ("null", "~")}
-    if code := next((key for key in ("module", "link") if key in values.keys() - given), None):
+    if code := next((key for key in _NAMING_CODE if key in values.keys() - given), None):
         raise ValueError(
             f"{path}: a file may not name code to run; give --{code} on the command line"
         )
     for key, value in values.items():
         if isinstance(value, str) and "\N{REPLACEMENT CHARACTER}" in key + value:
             raise ValueError(f"{path}: {key!r} is not valid UTF-8; save the file as UTF-8")
-    return {key: value for key, value in values.items() if key not in ("module", "link")}
+    return {key: value for key, value in values.items() if key not in _NAMING_CODE}
 
 
 def _options_of_run(link: Any, own: Any, known: Collection[str]) -> dict[str, Any]:

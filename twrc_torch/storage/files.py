@@ -170,6 +170,12 @@ def in_any_case(path: Path) -> Path:
     return next((x for x in path.parent.iterdir() if x.name.lower() == path.name.lower()), path)
 
 
+def side_file_of(path: Path) -> Path:
+    """Where the bits, gains and settings go when a format has no room for them."""
+    stem, sigmf, _ = path.name.lower().rpartition(".sigmf")
+    return path.with_name(f"{path.name[: len(stem)] if sigmf else path.name}.side.npz")
+
+
 @functools.cache
 def is_library_file(file: str) -> bool:
     """Whether it belongs to Python, to this package or to an installed one, wherever that lies."""

@@ -30,20 +30,25 @@ from twrc_torch.storage.files import (
 )
 
 State = dict[str, Any]  # a module's extra state may be anything
-_PACKED = "twrc packed"  # no attribute has a space in its name
-_PLAIN_TYPES = {torch.float64, torch.float32, torch.float16, torch.bfloat16, torch.complex64}
 SUFFIX = ".safetensors"
 MODEL = f"model{SUFFIX}"  # in a run's folder
 DESCRIPTION = "twrc"  # its key in a model file's header, and in a checkpoint
 PARAMETRIZED = "twrc parametrized"  # in a checkpoint, what the parametrizations give
-_MAX_HEADER = 10**8  # bytes, as in safetensors
 PLAIN = {  # stands in for the description of a bare state_dict
     "format_version": FORMAT_VERSION,
     "kind": "custom",
     "class": "module",
     "trained_for": {"terminals": None},
 }
+_PACKED = "twrc packed"  # no attribute has a space in its name
+_MAX_HEADER = 10**8  # bytes, as in safetensors
+_PLAIN_TYPES = {torch.float64, torch.float32, torch.float16, torch.bfloat16, torch.complex64}
 _PLAIN_TYPES |= {torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8, torch.bool}
+
+
+class StoredModel(NamedTuple):
+    state: State
+    description: dict[str, Any]
 
 
 def copy_of(state: Mapping[str, Any]) -> State:
@@ -113,11 +118,6 @@ def unpacked(tensors: Mapping[str, Tensor]) -> State:
     if (content := state.pop(_PACKED, None)) is not None:
         state |= torch.load(io.BytesIO(content.numpy().tobytes()), weights_only=True)
     return state
-
-
-class StoredModel(NamedTuple):
-    state: State
-    description: dict[str, Any]
 
 
 def shipped_models() -> dict[str, Path]:

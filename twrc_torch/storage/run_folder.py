@@ -31,10 +31,10 @@ from twrc_torch.storage.files import (
 )
 from twrc_torch.storage.released import CORRECTIONS
 
-_LOCK = ".lock"
 METRICS = "metrics.csv"
+NEEDED = "advantage/EbN0_dB_for_FER_0.1"  # a tag among the metrics
+_CONFIG, _LOCK = "config.json", ".lock"
 _MOST_BYTES = 2**30
-NEEDED = "advantage/EbN0_dB_for_FER_0.1"
 
 
 def write_text(path: Path, content: str) -> None:
@@ -44,9 +44,8 @@ def write_text(path: Path, content: str) -> None:
 
 
 def write_json(path: Path, content: Mapping[str, Any], indent: int | None = 2) -> None:
-    write_text(
-        path, json.dumps({"format_version": FORMAT_VERSION, **content}, indent=indent) + "\n"
-    )
+    versioned = {"format_version": FORMAT_VERSION, **content}
+    write_text(path, json.dumps(versioned, indent=indent) + "\n")
 
 
 def read_json(path: Path, *required: str) -> dict[str, Any]:
@@ -144,12 +143,12 @@ def claimed(folder: Path, claim: Claim) -> Iterator[None]:
         for abandoned in filter(Path.is_file, folder.glob(f"{PARTIAL}*")):
             abandoned.unlink()
         config = {"command": claim.command, "identity": claim.identity, **claim.details}
-        write_json(folder / "config.json", config | {"versions": used})
+        write_json(folder / _CONFIG, config | {"versions": used})
         yield
 
 
 def _objection(folder: Path, claim: Claim) -> str | None:
-    return claim.objection(folder) if (folder / "config.json").exists() else None
+    return claim.objection(folder) if (folder / _CONFIG).exists() else None
 
 
 def _has_identity(folder: Path, claim: Claim) -> bool:
@@ -166,11 +165,11 @@ def _another_run(folder: Path, reason: str) -> ValueError:
 
 
 def _earlier_versions(folder: Path, claim: Claim) -> list[dict[str, str]]:
-    if not (folder / "config.json").exists():
+    if not (folder / _CONFIG).exists():
         if folder.exists() and any(not entry.name.startswith(".") for entry in folder.iterdir()):
             raise ValueError(f"{folder} is not empty and is not a run; choose another --out")
         return []
-    config = read_json(folder / "config.json", "command", "identity", "versions")
+    config = read_json(folder / _CONFIG, "command", "identity", "versions")
     stored = {"command": config["command"], **claim.upgrade(config["identity"])}
     wanted = {"command": claim.command, **json.loads(json.dumps(claim.identity))}
     names = ["command"] if config["command"] != claim.command else stored | wanted
@@ -204,14 +203,13 @@ def read_metrics(run: str | Path, receiver: str | None = "learned") -> list[Row]
     [(0, True), (2, True)]
     """
     file = Path(run).expanduser() / METRICS
-    versions = filter(Path.is_file, (file, newer_than(file)))
-    file = max(versions, key=lambda x: x.stat().st_mtime_ns, default=file)
+    copies = filter(Path.is_file, (file, newer_than(file)))
+    file = max(copies, key=lambda x: x.stat().st_mtime_ns, default=file)
     if not file.is_file():
         raise ValueError(f"{run} has no {METRICS}; giving its `train` command again writes one")
     try:
-        rows = [
-            _parsed_row(row) for row in csv.DictReader(io.StringIO(read_text(file, _MOST_BYTES)))
-        ]
+        table = csv.DictReader(io.StringIO(read_text(file, _MOST_BYTES)))
+        rows = [_parsed_row(cells) for cells in table]
     except (ValueError, KeyError, TypeError, csv.Error):
         raise ValueError(f"{file} is damaged; remove it, and give the command again") from None
     known = list(dict.fromkeys(row["receiver"] for row in rows))

@@ -84,7 +84,7 @@ class Stretch(NamedTuple):
 
     start: int
     length: int
-    read: Callable[[int, int], np.ndarray]  # from the run's start
+    read: Callable[[int, int], np.ndarray]  # takes a first sample within the stretch, and a count
 
 
 @dataclass
@@ -92,27 +92,26 @@ class Recording:
     """Its samples are numbered as they came from the radio, so that lost ones leave a gap."""
 
     name: str
-    runs: Sequence[Stretch]
+    stretches: Sequence[Stretch]
     is_real: bool
     stated: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self._ends = [run.start + run.length for run in self.runs]
-        self.length = self._ends[-1] if self.runs else 0
+        self._ends = [stretch.start + stretch.length for stretch in self.stretches]
+        self.length = self._ends[-1] if self.stretches else 0
 
     def read(self, start: int, count: int) -> np.ndarray:
         """Float32 or complex64, with zeros for any samples that were not recorded."""
         out = np.zeros(count, np.float32 if self.is_real else np.complex64)
-        for index in range(bisect.bisect_right(self._ends, start), len(self.runs)):
-            run = self.runs[index]
-            first, end = max(start, run.start), min(start + count, self._ends[index])
+        for index in range(bisect.bisect_right(self._ends, start), len(self.stretches)):
+            stretch = self.stretches[index]
+            first, end = max(start, stretch.start), min(start + count, self._ends[index])
             if first >= start + count:
                 break
-            samples = run.read(first - run.start, end - first)
+            samples = stretch.read(first - stretch.start, end - first)
             if len(samples) != end - first:
-                raise ValueError(
-                    f"{self.name} is truncated: it ends at sample {first + len(samples)}"
-                )
+                last = first + len(samples)
+                raise ValueError(f"{self.name} is truncated: it ends at sample {last}")
             out[first - start : end - start] = samples
         if not np.isfinite(out.view(np.float32)).all():
             where = start + int(np.isfinite(out).argmin())
@@ -122,7 +121,7 @@ class Recording:
     def next_recorded(self, sample: float) -> float:
         """That sample or, if it was lost, the first after it that was not."""
         index = bisect.bisect_right(self._ends, sample)
-        return max(sample, self.runs[index].start) if index < len(self.runs) else sample
+        return max(sample, self.stretches[index].start) if index < len(self.stretches) else sample
 
 
 def reader_at(file: IO[bytes], offset: int, kind: SampleType) -> Callable[[int, int], np.ndarray]:
@@ -140,7 +139,8 @@ def whole_samples(name: str, size: int, kind: SampleType) -> int:
     return size // kind.size
 
 
-def raw_recording(path: Path, file: IO[bytes], datatype: str) -> Recording:
+def raw_recording(path: Path, datatype: str, stack: contextlib.ExitStack) -> Recording:
+    file = stack.enter_context(path.open("rb"))
     kind, size = SampleType.named(datatype), path.stat().st_size
     if kind.part == "<f4":
         file.seek(max(size // 2 - _SNIFFED, 0) // 16 * 16)
@@ -149,8 +149,8 @@ def raw_recording(path: Path, file: IO[bytes], datatype: str) -> Recording:
                 f"{path} seems to hold integer samples or doubles, since as 32-bit floats its "
                 "values are absurd; give --datatype, such as cu8, ci8, ci16 or cf64"
             )
-    run = Stretch(0, whole_samples(str(path), size, kind), reader_at(file, 0, kind))
-    return Recording(str(path), [run], kind.is_real)
+    stretch = Stretch(0, whole_samples(str(path), size, kind), reader_at(file, 0, kind))
+    return Recording(str(path), [stretch], kind.is_real)
 
 
 def wav_recording(path: Path, stack: contextlib.ExitStack) -> Recording:
@@ -164,9 +164,8 @@ def wav_recording(path: Path, stack: contextlib.ExitStack) -> Recording:
                 f"{path} is truncated, or its header was never finished; all that it holds is read"
             )
             like = {name: getattr(wav, name) for name in ("samplerate", "channels", "subtype")}
-            wav = stack.enter_context(
-                soundfile.SoundFile(_Tail(file, offset), format="RAW", endian="LITTLE", **like)
-            )
+            raw = soundfile.SoundFile(_Tail(file, offset), format="RAW", endian="LITTLE", **like)
+            wav = stack.enter_context(raw)
     except soundfile.LibsndfileError as error:
         raise unreadable(path, "WAV", (b"RIFF", b"RF64"), error.error_string) from None
     if wav.channels > 2:
@@ -177,8 +176,8 @@ def wav_recording(path: Path, stack: contextlib.ExitStack) -> Recording:
         samples = wav.read(count, "float32")
         return samples if wav.channels == 1 else samples.view(np.complex64)[:, 0]
 
-    runs = [Stretch(0, wav.frames, read)]
-    return Recording(str(path), runs, wav.channels == 1, {"sample_rate": wav.samplerate})
+    stretches = [Stretch(0, wav.frames, read)]
+    return Recording(str(path), stretches, wav.channels == 1, {"sample_rate": wav.samplerate})
 
 
 def _unfinished_data(file: IO[bytes], size: int) -> int | None:

@@ -96,10 +96,10 @@ def _unpacked(path: Path, stack: contextlib.ExitStack) -> dict[str, _Bytes]:
     spool = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
 
     def spooled(source: Any, size: int) -> _Bytes:
-        if size > (free := shutil.disk_usage(folder := tempfile.gettempdir()).free):
-            raise OSError(
-                errno.ENOSPC, f"it needs {size} bytes to unpack, and {folder} has {free}", str(path)
-            )
+        folder = tempfile.gettempdir()
+        if size > (free := shutil.disk_usage(folder).free):
+            fault = f"it needs {size} bytes to unpack, and {folder} has {free}"
+            raise OSError(errno.ENOSPC, fault, str(path))
         offset = spool.tell()
         shutil.copyfileobj(source, spool)
         return _Bytes(spool, offset, size)
@@ -148,10 +148,10 @@ def _recording(name: str, meta: str, opened: Callable[[str], _Bytes]) -> Recordi
     stated = {x.removeprefix(PREFIX): value for x, value in core.items() if x.startswith(PREFIX)}
     if "core:sample_rate" in core:
         stated["sample_rate"] = core["core:sample_rate"]
-    return Recording(name, _runs(name, core, captures, data, kind), kind.is_real, stated)
+    return Recording(name, _stretches(name, core, captures, data, kind), kind.is_real, stated)
 
 
-def _runs(
+def _stretches(
     name: str, core: Any, captures: list[Any], data: _Bytes, kind: SampleType
 ) -> list[Stretch]:
     starts = [_count(capture, "core:sample_start") for capture in captures]
@@ -160,13 +160,12 @@ def _runs(
     # Some writers count from core:offset, and others from the dataset's first sample.
     origin = offset if starts[0] >= (offset := _count(core, "core:offset")) else 0
     headers = [_count(capture, "core:header_bytes") for capture in captures]
-    total = whole_samples(
-        name, data.size - sum(headers) - _count(core, "core:trailing_bytes"), kind
-    )
+    other_bytes = sum(headers) + _count(core, "core:trailing_bytes")
+    total = whole_samples(name, data.size - other_bytes, kind)
     if starts[-1] - origin > total:
         raise ValueError(f"a capture starts at {starts[-1]}, and it has {max(total, 0)} samples")
     edges = [0, *(start - origin for start in starts[1:]), total]
-    runs, gaps, skipped, lost = [], [], 0, 0
+    stretches, gaps, skipped, lost = [], [], 0, 0
     lead = captures[0].get("core:global_index", starts[0]) - starts[0]
     for index, capture in enumerate(captures):
         first, skipped = edges[index], skipped + headers[index]
@@ -174,10 +173,10 @@ def _runs(
             gaps.append(f"{missing} at sample {first + lost}")
             lost += missing
         read = reader_at(data.file, data.offset + skipped + first * kind.size, kind)
-        runs.append(Stretch(first + lost, edges[index + 1] - first, read))
+        stretches.append(Stretch(first + lost, edges[index + 1] - first, read))
     if gaps:
         warn(f"{name} has gaps where samples were dropped: {listed(gaps)}")
-    return runs
+    return stretches
 
 
 def _count(fields: Any, key: str) -> int:

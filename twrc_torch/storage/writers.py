@@ -13,13 +13,16 @@ import numpy as np
 
 from twrc_torch._activity import doing
 from twrc_torch._allowed import warn
-from twrc_torch.storage.files import FORMAT_VERSION, native_name
+from twrc_torch.storage.array_files import ARRAY_SUFFIXES
+from twrc_torch.storage.files import FORMAT_VERSION, check_ending, native_name
 from twrc_torch.storage.samples import RAW_DATATYPES, SampleType
 from twrc_torch.storage.sigmf_files import DATA, META, PREFIX
 
 _MAX_MAT_BYTES = 2**31 - 2**16
-WRITABLE_RECORDINGS = (META, DATA, ".wav", *RAW_DATATYPES)
+_WRITABLE = (*ARRAY_SUFFIXES, META, DATA, ".wav", *RAW_DATATYPES)
 _WAV_SUBTYPES = {"f32": "FLOAT", "i16": "PCM_16"}
+_MATLAB_CLASSES = {"float32": "single", "complex64": "single", "float64": "double"}
+_MATLAB_COMPLEX = np.dtype([("real", "<f4"), ("imag", "<f4")])
 
 
 class ArrayWriter:
@@ -36,12 +39,8 @@ class ArrayWriter:
     def append(self, **arrays: np.ndarray) -> None:
         for name, array in arrays.items():
             if name not in self._spools:
-                file = tempfile.TemporaryFile(dir=self.path.parent)  # noqa: SIM115
-                self._spools[name] = (
-                    self._stack.enter_context(file),
-                    array.dtype,
-                    [0, *array.shape[1:]],
-                )
+                file = self._stack.enter_context(tempfile.TemporaryFile(dir=self.path.parent))  # noqa: SIM115
+                self._spools[name] = file, array.dtype, [0, *array.shape[1:]]
             spool, _, shape = self._spools[name]
             spool.write(array.tobytes())
             shape[0] += len(array)
@@ -53,14 +52,14 @@ class ArrayWriter:
         constants = {"format_version": FORMAT_VERSION, **constants}
         if self.path.suffix.lower() == ".npy":
             with self.path.open("wb") as file:
-                self._copy("y", file)
+                self._write_npy("y", file)
         elif self.path.suffix.lower() == ".npz":
             self._write_npz(constants)
         else:
             write = _write_mat73 if self._mat_version == "7.3" else _write_mat5
             write(self.path, dict(self._matlab_variables(constants)))
 
-    def _copy(self, name: str, target: IO[bytes]) -> None:
+    def _write_npy(self, name: str, target: IO[bytes]) -> None:
         spool, dtype, shape = self._spools[name]
         header = {"descr": dtype.str, "fortran_order": False, "shape": tuple(shape)}
         np.lib.format.write_array_header_1_0(target, header)
@@ -69,14 +68,12 @@ class ArrayWriter:
 
     def _write_npz(self, constants: Mapping[str, Any]) -> None:
         with zipfile.ZipFile(self.path, "w") as archive:
-            for name in [*self._spools, *constants]:
+            for name in self._spools:
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    if name in constants:
-                        np.lib.format.write_array(
-                            member, np.asarray(constants[name]), allow_pickle=False
-                        )
-                    else:
-                        self._copy(name, member)
+                    self._write_npy(name, member)
+            for name, value in constants.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
 
     def _matlab_variables(self, constants: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
         for name, (spool, dtype, shape) in self._spools.items():
@@ -100,32 +97,25 @@ def _write_mat5(path: Path, variables: dict[str, Any]) -> None:
 def _write_mat73(path: Path, variables: dict[str, Any]) -> None:
     import h5py
 
-    classes = {"float32": "single", "complex64": "single", "float64": "double"}
     image = io.BytesIO()  # HDF5 does not recover from a write that fails
     with h5py.File(image, "w", userblock_size=512) as file:
         for name, value in variables.items():
             if isinstance(value, str):
                 file[name] = np.frombuffer(value.encode("utf-16-le"), np.uint16)[:, None]
-                file[name].attrs.update(
-                    MATLAB_class=np.bytes_("char"), MATLAB_int_decode=np.int32(2)
-                )
-                continue
-            stored = np.ascontiguousarray(value.T)
-            file[name] = (
-                stored.view([("real", "<f4"), ("imag", "<f4")])
-                if value.dtype.kind == "c"
-                else stored
-            )
-            file[name].attrs["MATLAB_class"] = np.bytes_(
-                classes.get(value.dtype.name, value.dtype.name)
-            )
+                file[name].attrs["MATLAB_class"] = np.bytes_("char")
+                file[name].attrs["MATLAB_int_decode"] = np.int32(2)
+            else:
+                stored, dtype = np.ascontiguousarray(value.T), value.dtype.name
+                file[name] = stored.view(_MATLAB_COMPLEX) if np.iscomplexobj(value) else stored
+                file[name].attrs["MATLAB_class"] = np.bytes_(_MATLAB_CLASSES.get(dtype, dtype))
     image.seek(0)
     image.write(b"MATLAB 7.3 MAT-file, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\x00\x02IM")
     path.write_bytes(image.getbuffer())
 
 
 def files_of(path: Path) -> list[Path]:
-    """The samples' file, and then SigMF's metadata."""
+    """The signal's file, and then SigMF's metadata. Refuses an ending that cannot be written."""
+    check_ending(path, _WRITABLE)
     if path.suffix.lower() not in (META, DATA):
         return [path]
     endings = [end.upper() if path.suffix.isupper() else end for end in (DATA, META)]
@@ -176,8 +166,7 @@ def write_recording(
         for piece in pieces:
             parts, clipped = kind.encode(piece)
             if clipped:
-                bits = 8 * kind.part.itemsize
-                warn(f"samples were clipped at {bits} bits; lower --scale")
+                warn(f"samples were clipped at {8 * kind.part.itemsize} bits; lower --scale")
             write(parts)
     if meta_file:
         import sigmf
