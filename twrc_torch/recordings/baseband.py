@@ -22,6 +22,7 @@ _SAMPLES_AT_ONCE, _MAX_SEGMENT = 2**17, 2**27
 
 
 def phasor(turns: np.ndarray) -> np.ndarray:
+    """exp(2πj · turns) in single precision, which stays accurate after many turns."""
     angles = ((turns - np.floor(turns)) * (2 * math.pi)).astype(np.float32)
     return np.stack([np.cos(angles), np.sin(angles)], axis=-1).view(np.complex64)[..., 0]
 
@@ -51,7 +52,7 @@ class Segment:
             self._samples += np.complex64(own) * self._heard
 
     def power(self, times: np.ndarray, carrier: float) -> np.ndarray:
-        """[M, symbols], for symbols that start at those times."""
+        """The tones' power [M, symbols], for symbols that start at those times."""
         return _power(self._on_tones(self._samples, times, carrier))
 
     def spectra(self, begin: float, symbols: int, lowest: float, count: int) -> np.ndarray:
@@ -70,7 +71,10 @@ class Segment:
         return np.ascontiguousarray(_decorrelated(y.T, self.waveform.spacing)) * self.scale
 
     def _mean_of_the_signal(self) -> complex:
-        """A tone at DC whose gain lasts has a mean. It is absent where other tones are loudest."""
+        """The part of the samples' mean that is signal: a tone at DC whose gain lasts.
+
+        That tone is absent where other tones are loudest.
+        """
         waveform, count = self.waveform, int(2 * len(self._samples) / self._size) - 3
         low = math.floor(waveform.carrier - waveform.reach)
         high = math.ceil(waveform.carrier + waveform.span + waveform.reach)
@@ -90,7 +94,10 @@ class Segment:
     def _filtered(
         self, samples: np.ndarray, times: np.ndarray, lowest: float, step: float, count: int
     ) -> np.ndarray:
-        """The samples at a symbol's edges count by the part of them that is within it."""
+        """Correlates the symbols at those times with `count` frequencies, as [count, symbols].
+
+        The samples at a symbol's edges count by the part of them that is within it.
+        """
         places, length = times / self._factor - self._first, math.ceil(self._size) + 1
         starts = places.astype(int).clip(0, len(samples) - length)
         windows = sliding_window_view(samples, length)[starts]
@@ -136,7 +143,7 @@ def _multiple_in(y: np.ndarray, dc: np.ndarray, none: complex) -> complex:
 
 
 def _decorrelated(y: np.ndarray, spacing: float) -> np.ndarray:
-    """Tones that are no whole number of symbol rates apart reach each other's filters."""
+    """Undoes the leakage between tones that are no whole number of symbol rates apart."""
     if abs(spacing - round(spacing)) < 1e-3:
         return y
     tones = spacing * np.arange(y.shape[-1])
@@ -163,7 +170,7 @@ class Baseband:
             self._taps = torch.from_numpy(taps.astype(np.complex64)).view(-1, self.factor)
 
     def segment(self, begin: float, end: float) -> Segment:
-        """For symbols that start from `begin` to `end`, or up to two symbols outside."""
+        """The segment for symbols that start from `begin` to `end`, or up to two outside."""
         margin = 2 * self.waveform.samples_per_symbol + (end - begin) * 3e-4 + 2 * self.factor
         first = math.floor((begin - margin) / self.factor)
         count = math.ceil((end + margin + self.waveform.samples_per_symbol) / self.factor) - first

@@ -25,6 +25,8 @@ _AXES = {"ours": "frames × symbols × M", "matlab": "M × symbols × frames"}
 
 
 class Place(NamedTuple):
+    """A variable, and the file that holds it."""
+
     file: ArrayFile
     name: str
 
@@ -40,7 +42,7 @@ class Place(NamedTuple):
 
 
 class Opened:
-    """Either `recordings`, or a `signal` among the variables of `files`."""
+    """A user's file with its side file: either `recordings`, or a `signal` among the `files`."""
 
     def __init__(
         self, path: Path, reading: Reading, datatype: str | None, stack: contextlib.ExitStack
@@ -75,6 +77,7 @@ class Opened:
 
 
 def _signal_in(file: ArrayFile, variable: str) -> Place:
+    """The variable that holds the signal, which may lie in a struct."""
     names = file.matches(variable)
     if not names:
         raise ValueError(
@@ -108,6 +111,7 @@ class Contents:
         self.taken: dict[str, str] = {}  # from files that others wrote: each variable, as shown
 
     def candidates(self, name: str) -> list[Place]:
+        """The variables that may be meant by that name, the likeliest first."""
         places = [
             Place(file, stored)
             for file in self.files
@@ -118,7 +122,7 @@ class Contents:
         return places[:_MOST_CANDIDATES]
 
     def locate(self, name: str, fits: Callable[[Place], bool] | None = None) -> Place | None:
-        """In a Matlab workspace, one that `fits` refuses is a stray, and is passed over."""
+        """The first candidate. In a Matlab workspace, one that `fits` refuses is passed over."""
         for place in self.candidates(name):
             if fits and place.file.is_matlab and not place.file.is_generated:
                 if not (place.file.is_numeric(place.name) and fits(place)):
@@ -133,15 +137,16 @@ class Contents:
         return place.read() if place else None
 
     def pass_over(self, place: Place, reason: str) -> None:
+        """Warns, once, that a variable is ignored."""
         if str(place) not in self._warned:
             self._warned.add(str(place))
             warn(f"the variable {place} is ignored: {reason}")
 
 
 def zero_based(positions: np.ndarray, k: int, length: int, base: int | None) -> Tensor:
-    """Positions may count from 0 or from 1. If the ends do not tell, the systematic bits do.
+    """Turns positions that count from 0 or from 1 into indices. A mask stays a mask.
 
-    A mask stays one.
+    If neither `base` nor the ends tell where they count from, the systematic bits do.
     """
     if positions.squeeze().ndim != 1 or positions.dtype.kind == "c":
         raise ValueError(
@@ -215,7 +220,7 @@ class TrueBits:
         self.is_signed: bool | None = None
 
     def take(self, count: int) -> Tensor:
-        """uint8 [frames, 1 or 2, k]."""
+        """The next frames' bits, as uint8 [frames, 1 or 2, k]."""
         values = self.array.take(count).real
         if self.is_signed is None:
             self.is_signed = bool((values == -1).any())
@@ -228,7 +233,7 @@ class TrueBits:
 
 
 def is_vector(shape: tuple[int, ...]) -> bool:
-    """Of samples: one long axis, and perhaps another for I and Q."""
+    """Whether an array may hold samples: one long axis, and perhaps another for I and Q."""
     sizes = sorted(size for size in shape if size != 1)
     return len(sizes) == 1 or (len(sizes) == 2 and sizes[0] == 2)
 

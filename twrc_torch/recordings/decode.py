@@ -130,6 +130,7 @@ def decode_file(
 
 
 def _picture_for(output: DecodeOutput, out: Path, given: Input) -> Path | None:
+    """The file that `plot` asks for, if it does."""
     if not output.plot:
         return None
     from twrc_torch.drawing import check_figure_name
@@ -151,6 +152,7 @@ def _draw(tally: Tally, picture: Path | None, display: Display) -> None:
 
 
 def _arrays_of(batch: Batch, received: Received, is_fsk: bool) -> dict[str, np.ndarray]:
+    """What the output file gets for these frames."""
     decoded, levels, _ = received
     tensors = {
         "bits": decoded.bits,

@@ -18,7 +18,7 @@ _FIRST_LOOK, _LONGEST_LOOK = 64, 1024  # symbols
 
 
 def active_stretches(baseband: Baseband, begin: float, end: float) -> Iterator[tuple[float, float]]:
-    """The first and last samples of each, to about 16 symbols."""
+    """Yields the first and last sample of each stretch that holds tones, to about 16 symbols."""
     size, since = baseband.waveform.samples_per_symbol, None
     position = first = begin + _GUARD * size
     middle = SHORTEST / 2 * size
@@ -64,11 +64,15 @@ def _in_noise(bins: int) -> float:
 
 
 class Sighting(NamedTuple):
+    """Where a preamble was seen."""
+
     start: float  # to a quarter symbol
     carrier: float  # to a quarter symbol rate
 
 
 class PreambleSearch:
+    """Looks for the preambles at every quarter symbol, and at every carrier within reach."""
+
     def __init__(self, baseband: Baseband) -> None:
         self.baseband, self.waveform = baseband, baseband.waveform
         self.sent = [set(tones) for tones in zip(*self.waveform.preambles, strict=True)]
@@ -96,6 +100,7 @@ class PreambleSearch:
         return None
 
     def _skipping_gaps(self, sample: float) -> float:
+        """Moves on over lost samples, to the first start of a preamble that reaches past them."""
         length = len(self.sent) * self.waveform.samples_per_symbol
         return self.baseband.recording.next_recorded(sample + length) - length
 

@@ -128,6 +128,8 @@ def _verdict(given: Input, guess: Guess) -> str:
 
 
 def _remedy(given: Input, guess: Guess) -> str:
+    """Says what the user must change, mostly as flags."""
+
     def shown(name: str, value: Any) -> str:
         flag = name.replace("_", "-")
         if isinstance(value, bool):
@@ -160,6 +162,7 @@ def _guesses(given: Input, near: float, runtime: Runtime) -> Iterator[Guess]:
 
 
 def _other_labels(given: Input) -> Iterator[Guess]:
+    """Guesses that the tones carry the bits in another order."""
     order = given.framing.order
     if order > 2 and given.model.is_fsk:
         gray = tuple(q ^ q >> 1 for q in range(order))
@@ -175,6 +178,7 @@ def _other_terminals(given: Input) -> Guess:
 
 
 def _swapped(given: Input) -> Guess:
+    """Guesses that the spectrum is mirrored."""
     if not given.basebands[0].recording.is_real:
         return Guess("I and Q are swapped", {"swap_iq": not given.sampling.swap_iq})
     waveform = given.basebands[0].waveform
@@ -182,6 +186,7 @@ def _swapped(given: Input) -> Guess:
 
 
 def _preambles(waveform: Waveform) -> Iterator[Guess]:
+    """Guesses at the preamble's length, and at whether the terminals share it."""
     was = "another preamble" if waveform.preambles else "a preamble, which was not given"
     for length in _USUAL_PREAMBLES:
         if length != waveform.preamble_length:
@@ -194,6 +199,7 @@ def _preambles(waveform: Waveform) -> Iterator[Guess]:
 
 
 def _of_a_recording(given: Input) -> Iterator[Guess]:
+    """Guesses at the options that only samples have, and at the number of tones."""
     waveform = given.basebands[0].waveform
     yield _swapped(given)
     yield from _preambles(waveform)
@@ -236,12 +242,13 @@ def _measured(baseband: Baseband, near: float) -> Guess | None:
 
 
 def _rounded(rate: float) -> float:
-    """With as few digits as a clock's drift leaves open."""
+    """The rate with as few digits as a clock's drift leaves open."""
     rounded = (float(f"{rate:.{digits}g}") for digits in range(2, 7))
     return next(x for x in rounded if abs(x / rate - 1) < 1e-4)
 
 
 def _with_those_tones(given: Input, measured: Guess) -> Iterator[Guess]:
+    """Guesses at what else may be wrong, once the tones are taken as they were measured."""
     waveform = given.basebands[0].waveform
     yield _other_terminals(given)
     yield next(_preambles(waveform))
@@ -255,6 +262,7 @@ def _with_those_tones(given: Input, measured: Guess) -> Iterator[Guess]:
 
 
 def _of_the_start(given: Input, runtime: Runtime) -> Iterator[Guess]:
+    """Guesses the start and the gap of frames without a preamble, by decoding the first two."""
     baseband, symbols = given.basebands[0], given.transmitter.symbols
     if not baseband.waveform.preambles:
         judge = FileReceiver.of(given, {}, runtime).judge
@@ -269,7 +277,7 @@ def _of_the_start(given: Input, runtime: Runtime) -> Iterator[Guess]:
 
 
 class _Survey(NamedTuple):
-    """Frequencies are in the symbol rate that was measured."""
+    """What the signal itself shows. Frequencies are in the symbol rate that was measured."""
 
     samples_per_symbol: float
     carrier: float
@@ -288,6 +296,7 @@ def _liveliest(baseband: Baseband) -> float:
 
 
 def _survey(baseband: Baseband, near: float) -> _Survey | None:
+    """Measures the symbol rate and the tones from that share of the recording on, if they show."""
     recording, given = baseband.recording, baseband.waveform.samples_per_symbol
     length = min(int(_SYMBOLS * max(given, 64)), _MOST_SAMPLES, recording.length)
     samples = _read(baseband, min(int(near * recording.length), recording.length - length), length)
@@ -308,11 +317,13 @@ def _survey(baseband: Baseband, near: float) -> _Survey | None:
 
 
 def _read(baseband: Baseband, start: int, count: int) -> Tensor:
+    """The recording's samples in double precision, less their mean."""
     samples = baseband.raw(start, count).to(torch.complex128)
     return samples - samples.mean()
 
 
 def _pieces(windows: Tensor) -> Iterator[Tensor]:
+    """The windows, a few at a time, so that their spectra fit in memory."""
     return (x.to(torch.complex64) for x in windows.split(max(2**18 // windows.shape[-1], 1)))
 
 

@@ -38,6 +38,7 @@ _TONES = several(integer(0, 255))
 
 
 def _rate(value: Any) -> float:
+    """Parses a rate in Hz, with a warning for one like 48.000, whose point may mark thousands."""
     rate = number(1e-3, 1e11)(value)
     if isinstance(value, str) and has_thousands_point(value) and value.strip().endswith("0"):
         warn(f"{value} is read as {rate:g} Hz, not as {1000 * rate:.0f}")

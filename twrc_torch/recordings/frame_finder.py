@@ -19,6 +19,8 @@ Judge = Callable[[np.ndarray], int | None]  # which of the y [tries, symbols, M]
 
 
 class Frame(NamedTuple):
+    """A frame's matched-filter outputs [symbols, M], and the sample at which it ends."""
+
     y: np.ndarray
     end: float
     found: dict[str, Any]  # what was measured, by the names of the output
@@ -32,6 +34,8 @@ class Following(NamedTuple):
 
 
 class FrameFinder:
+    """Finds one recording's frames by their preambles, by their data, or by the layout."""
+
     def __init__(
         self, baseband: Baseband, symbols: int, terminals: int, judge: Judge | None = None
     ) -> None:
@@ -44,6 +48,7 @@ class FrameFinder:
         self.padded = 0  # samples, at the end of the last frame
 
     def by_preamble(self, begin: float, end: float) -> Iterator[Frame]:
+        """Frames whose preambles start between those samples, and any between them that decode."""
         search = PreambleSearch(self.baseband)
         position, last_data = begin, None
         while True:
@@ -102,10 +107,12 @@ class FrameFinder:
             position = float(times[-1, 0]) + period * rate
 
     def _leave(self, begin: float, end: float) -> None:
+        """Notes any signal between those samples as undecoded."""
         stretches = active_stretches(self.baseband, begin, end)
         self.undecoded += [(round(first), round(last)) for first, last in stretches]
 
     def _times(self, start: float, before: int = 0) -> np.ndarray:
+        """When each symbol starts, for a frame with so many more symbols before it."""
         return start + self.size * np.arange(before + self.symbols)
 
     def _room(self, start: float) -> float:
@@ -113,6 +120,7 @@ class FrameFinder:
         return self.recording.length - start + self.size * (0.5 + _MAY_BE_CUT * self.symbols)
 
     def _is_cut(self, start: float) -> bool:
+        """Whether the recording ends too soon for a frame from `start`, which is then noted."""
         if self.length > self._room(start):
             self.undecoded.append((round(start), self.recording.length))
             self.truncation = (
@@ -122,6 +130,10 @@ class FrameFinder:
         return self.truncation is not None
 
     def _locked(self, times: np.ndarray, carrier: float | None) -> tuple[Segment, np.ndarray, Lock]:
+        """Returns the symbols' segment, their corrected times, and the lock.
+
+        The carrier is that of a preamble's sighting, or None if there was none.
+        """
         begin = float(times[0])
         segment = self.baseband.segment(begin, float(times[-1]))
         if carrier is None:  # a guess will do, since the decoder checks it
@@ -142,7 +154,7 @@ class FrameFinder:
         return frame
 
     def _judged_frame(self, begin: float, end: float) -> Frame | None:
-        """The edges of the signal say roughly where a frame is, and the decoder says exactly."""
+        """A frame near `begin`. The signal's edges say roughly where, and the decoder exactly."""
         doubt = self.waveform.preamble_length + 2 * SHORTEST
         extra = min(int((end - begin) / self.size) + 2 - self.symbols, doubt)
         if self.judge is None or extra < 0:
@@ -165,6 +177,7 @@ class FrameFinder:
         return None
 
     def _frame(self, segment: Segment, times: np.ndarray, carrier: float, rate: float) -> Frame:
+        """The frame whose data symbols start at those times, each `rate` times the usual length."""
         size, waveform = self.size * rate, self.waveform
         found: dict[str, Any] = {
             "start": round(float(times[0]) - waveform.preamble_length * size),
@@ -180,5 +193,6 @@ class FrameFinder:
 
 
 def _of_terminals(rows: np.ndarray) -> dict[str, np.ndarray]:
+    """Names the columns of both terminals' `terminal_of`, as the output file does."""
     names = ("terminal_delay", "terminal_carrier", "terminal_energy")
     return dict(zip(names, rows.T, strict=True))

@@ -103,6 +103,7 @@ def generate_file(*, verbose: bool = False, **options: Unpack[GenerateKeywords])
 
 
 def _note_truth(truth: ArrayWriter, sent: Frames) -> None:
+    """Adds what was sent to the file of true bits and gains."""
     arrays = {
         "bits": sent.bits,
         "xor_bits": xor_of(sent.bits),
@@ -114,6 +115,7 @@ def _note_truth(truth: ArrayWriter, sent: Frames) -> None:
 
 
 def _write_outputs(link: Link, plan: Generating, truth: ArrayWriter, signal: ArrayWriter) -> None:
+    """Simulates the matched filters' outputs. `signal` and `truth` may be one file."""
     for piece in pieces(range(plan.frames), min(link.batching.chunk, _MAX_CHUNK)):
         sent = link.send(link.noise_density(plan.ebn0), link.draws(plan.ebn0, piece))
         signal.append(y=sent.y.cpu().numpy())
@@ -123,6 +125,8 @@ def _write_outputs(link: Link, plan: Generating, truth: ArrayWriter, signal: Arr
 
 
 class _Recorder:
+    """Simulates the samples of a recording, with its lead-in, preambles and gaps."""
+
     def __init__(self, link: Link, plan: Generating, layout: Layout, is_real: bool) -> None:
         self.link, self.plan, order = link, plan, link.transmitter.order
         layout = layout.for_generating(order)
@@ -141,7 +145,7 @@ class _Recorder:
         self.n0 = 0.0 if plan.terminal else link.noise_density(plan.ebn0)
 
     def stated(self) -> dict[str, Any]:
-        """With a preamble, the start and the gaps are for the receiver to find."""
+        """What the file states. With a preamble, the receiver is to find the start and gaps."""
         waveform, frames = self.waveform, self.plan.frames
         stated = {
             "samples_per_symbol": self.size if self.size % 1 else int(self.size),
@@ -157,7 +161,7 @@ class _Recorder:
         return stated | dict(zip(names, waveform.preambles, strict=False))
 
     def samples(self, truth: ArrayWriter) -> Iterator[np.ndarray]:
-        """`note` is told what was sent."""
+        """Yields the recording in pieces, and adds what was sent to `truth`."""
         power = (1 if self.plan.terminal else self.link.terminals) / self.size + self.n0
         position = 0
         for piece in self._unscaled(truth):
@@ -167,10 +171,11 @@ class _Recorder:
             position += len(piece)
 
     def _first_sample(self, frame: int) -> int:
-        """Counting only the frames' own. A frame need not be a whole number of samples."""
+        """A frame's first sample, leaving out lead-in and gaps. Its length need not be whole."""
         return math.ceil(frame * self.length - 0.5)
 
     def _unscaled(self, truth: ArrayWriter) -> Iterator[Tensor]:
+        """Yields the samples before they are put on the carrier and scaled."""
         link, plan, waveform = self.link, self.plan, self.waveform
         for index, piece in enumerate(pieces(range(waveform.start), _SAMPLES_AT_ONCE)):
             draws = link.draws(plan.ebn0, range(index, index + 1))
@@ -200,7 +205,7 @@ class _Recorder:
             yield torch.cat([x for frame, count, gap in frames for x in (frame[:count], gap)])
 
     def _times(self, frames: range) -> Tensor:
-        """[frames, samples], in symbols from each frame's start."""
+        """The samples' times [frames, samples], in symbols from each frame's start."""
         leads = [[self._first_sample(x) - x * self.length + 0.5] for x in frames]
         steps = torch.arange(math.ceil(self.length), dtype=torch.float64)
         return ((steps.new_tensor(leads) + steps) / self.size).to(self.link.device)

@@ -52,9 +52,10 @@ _TABLE_ENTRIES_AT_ONCE = 2**20
 
 
 class Input:
-    """It has either `y`, or a baseband for each recording.
+    """A file's link, and its signal: either outputs `y`, or a baseband for each recording.
 
-    `flags` holds only the options that the user gave; they override what the files state.
+    `flags` holds only the options that the user gave; they override what the files state. The
+    variables that are `ignored` count as missing.
     """
 
     def __init__(
@@ -112,6 +113,7 @@ class Input:
         return describe(options | sending | vars(runtime))[0]
 
     def gains(self, csi: str) -> PerFrame | None:
+        """The file's gains, if that `csi` needs them."""
         if csi in WITHOUT_GAINS:
             return None
         if csi == "full" and any(x.waveform.preambles for x in self.basebands):
@@ -126,6 +128,7 @@ class Input:
         return self._per_frame(place, (self.transmitter.symbols, self.terminals))
 
     def truth(self, prefer_messages: bool = False) -> TrueBits | None:
+        """The true bits, if the file has them: the XOR, or else the messages."""
         k, xor = self.framing.k, self.contents.locate("xor_bits")
 
         def frame_shape(place: Place) -> tuple[int, ...] | None:
@@ -140,6 +143,7 @@ class Input:
         return TrueBits(self._per_frame(xor, (k,)), k) if xor else None
 
     def _samples_in(self, signal: Place | None) -> list[Recording]:
+        """The array as a recording, if it holds samples rather than matched-filter outputs."""
         assert signal is not None
         has_rate = any(name in self.flags or self.contents.candidates(name) for name in _RATES)
         if not has_rate or not is_vector(signal.shape):
@@ -150,6 +154,7 @@ class Input:
         return [] if is_one_binary_frame else [signal.file.recording(signal.name)]
 
     def _settle(self, recording: Recording | None) -> dict[str, Any]:
+        """The options of a recording, or with None of the outputs, from the flags and the files."""
         names = OF_THE_LINK + OF_RECORDINGS if recording else OF_THE_LINK
         metadata = recording.stated if recording else {}
         settings = self._sized(settle(self.contents, metadata, self.flags, names, self._fits))
@@ -165,9 +170,11 @@ class Input:
         return settings
 
     def _with_points(self, settings: dict[str, Any]) -> dict[str, Any]:
+        """The settings, with what is known so far of the terminals as their defaults."""
         return self._sent.sending | {"terminals": self.flags.get("terminals", 2)} | settings
 
     def _sized(self, settings: dict[str, Any]) -> dict[str, Any]:
+        """The settings, with the sizes that the file's code, points and positions imply."""
         if self._code is not None or str(settings.get("code", "turbo")).lower() != "turbo":
             settings = message_positions_in(self.contents) | settings
         own_code = {} if self._code is None else {"n": None, "code": self._code}
@@ -179,6 +186,7 @@ class Input:
         return settings | {"n": int(stored.sum().real) if is_mask else stored.size}
 
     def _fits(self, settings: dict[str, Any]) -> bool:
+        """Whether a link with those settings exists, and can have sent the file's arrays."""
         try:
             framing = picked(settings := self._sized(settings), Framing)
             k, n = framing.k, framing.sent_bits
@@ -193,6 +201,7 @@ class Input:
         return bool(self._outputs.readings(order, n) if self._outputs else order)
 
     def _transmitter(self, backend: str) -> Any:
+        """The link's transmitter or pair of them, with the file's code and positions."""
         framing, (positions, second) = self.framing, self._positions
         code = self._code
         if code is not None:
@@ -226,6 +235,7 @@ class Input:
         return Baseband(recording, waveform, self.sampling.swap_iq)
 
     def _per_frame(self, place: Place, frame_shape: tuple[int, ...]) -> PerFrame:
+        """An array that goes with the signal, and so must have as many frames."""
         with_y = self.y and place.file is self.y.place.file
         array = PerFrame(place, frame_shape, self._axes if with_y else None)
         if self.y and array.frames != self.y.frames:
@@ -236,7 +246,7 @@ class Input:
         return array
 
     def _noise_density(self, flag: float | None) -> np.ndarray | None:
-        """One value, or one for each frame."""
+        """The N0 of the flag or the file, if any: one value, or one for each frame."""
         sizes = (1, self.y.frames if self.y else 1)
 
         def is_density(n0: np.ndarray) -> bool:
@@ -262,13 +272,15 @@ def _may_be_positions(place: Place) -> bool:
 
 
 class Batch(NamedTuple):
+    """Some consecutive frames of a file."""
+
     y: Tensor  # complex [frames, symbols, M], on the file's scale
     n0: Tensor | None  # [frames], if it is given
     found: dict[str, np.ndarray]  # what the front end measured for each frame
 
 
 class Source:
-    """Once it has been read, its finders know what they left undecoded."""
+    """Hands out a file's frames in batches. Afterwards its finders know what they left out."""
 
     def __init__(self, given: Input, following: Following, judge: Judge | None = None) -> None:
         self.given, symbols, order = given, given.transmitter.symbols, given.framing.order

@@ -12,7 +12,7 @@ Preamble = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Waveform:
-    """Frequencies are in symbol rates, and `start` and `gap` in samples."""
+    """A recording's layout. Frequencies are in symbol rates, and `start` and `gap` in samples."""
 
     order: int
     samples_per_symbol: float
@@ -55,12 +55,14 @@ class Waveform:
         )
 
     def frequency(self, value: float) -> str:
+        """Words for a frequency in symbol rates, in Hz if the symbol rate is known."""
         if self.symbol_rate is None:
             return f"{value:g} symbol rates"
         return f"{value * self.symbol_rate:.7g} Hz"
 
 
 def waveform_of(layout: Layout, order: int, terminals: int, sample_rate: float | None) -> Waveform:
+    """Checks the layout, and brings it to symbol rates and samples."""
     size, baud = layout.samples_per_symbol, layout.symbol_rate
     if size is None and baud is None:
         raise ValueError("samples need --symbol-rate or --samples-per-symbol")
@@ -109,6 +111,7 @@ def waveform_of(layout: Layout, order: int, terminals: int, sample_rate: float |
 
 
 def _preambles(layout: Layout, order: int, terminals: int) -> tuple[Preamble, ...]:
+    """No preamble, one that the terminals share, or one for each."""
     first, second = layout.preamble_tones, layout.second_preamble_tones
     usual = len(first or second or ()) or (DEFAULT_PREAMBLE if layout.own_preambles else 0)
     length = usual if layout.preamble is None else layout.preamble
@@ -129,5 +132,6 @@ def _preambles(layout: Layout, order: int, terminals: int) -> tuple[Preamble, ..
 
 
 def _standard(stream: str, order: int, length: int) -> Preamble:
+    """The pseudo-random preamble of that name."""
     words = Draws("preamble", range(1), backend="torch").words(stream, length)
     return tuple((words[0] % order).tolist())

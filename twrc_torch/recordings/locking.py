@@ -1,4 +1,4 @@
-"""Fits the symbol clock and the carrier to a stretch of FSK, whose tones need not be known."""
+"""Fits the symbol clock and the carrier to a stretch of FSK, and measures each terminal's own."""
 
 import math
 from collections.abc import Callable
@@ -34,16 +34,17 @@ class Lock(NamedTuple):
     carrier_error: float = math.inf
 
     def moved(self, times: np.ndarray) -> np.ndarray:
+        """The corrected times."""
         return times + self.shift + self.stretch * (times - self.centre)
 
     def snapped(self, shift: float) -> "Lock":
-        """To a shift with no drift, if the fit cannot tell them apart."""
+        """Takes that shift with no drift, if the fit cannot tell it from its own."""
         is_near = abs(self.shift - shift) <= _SURE * self.shift_error
         is_steady = abs(self.stretch) <= _SURE * self.stretch_error
         return self._replace(shift=shift, stretch=0.0) if is_near and is_steady else self
 
     def tuned(self, carrier: float) -> "Lock":
-        """To that carrier, if the fit cannot tell them apart."""
+        """Takes that carrier, if the fit cannot tell it from its own."""
         near = abs(self.carrier - carrier) <= min(_SURE * self.carrier_error, _DETUNED / 2)
         return self._replace(carrier=carrier) if near else self
 
@@ -57,7 +58,9 @@ def lock_on(
     is_sighted: bool = False,
     clearness: float = 8.0,
 ) -> Lock:
-    """From within half a symbol and half a symbol rate. Where it sees no symbols, it stays.
+    """Corrects times and a carrier that are within half a symbol and half a symbol rate.
+
+    Where it sees no symbols, it leaves them as they are.
 
     Args:
         is_sighted: the times are right to a quarter symbol, so it goes on without seeing them.
@@ -101,7 +104,7 @@ def terminal_of(segment: Segment, times: np.ndarray, carrier: float, which: int)
     sent, others = ((np.array(tones)[alone], symbols) for tones in (own, other))
 
     def captured(late: float, detuned: float) -> float:
-        """The power on its tones, less an empty tone's: noise, and the other terminal's leakage."""
+        """The power on its tones, less the noise and the leakage that an empty tone has."""
         power = segment.power(times + late * size, carrier + detuned)
         empty = (power.sum(0) - power[sent] - power[others]) / max(len(power) - 2, 1)
         return float((power[sent] - empty).mean())
@@ -126,6 +129,8 @@ def _variance(x: np.ndarray) -> float:
 
 
 class _Fit:
+    """Improves a lock step by step, by the power on the strongest tones of each symbol."""
+
     def __init__(self, segment: Segment, times: np.ndarray, carrier: float, terminals: int) -> None:
         self.segment, self.times, self.terminals = segment, times, terminals
         self.size = segment.waveform.samples_per_symbol
@@ -134,12 +139,13 @@ class _Fit:
         self.usual = float(tone_power(segment.power(times, carrier), terminals).mean()) + 1e-20
 
     def score(self, late: float = 0.0, detuned: float = 0.0) -> np.ndarray:
-        """For each symbol. It is compressed, so that a burst does not outweigh the rest."""
+        """Each symbol's power on its tones, compressed so that no burst outweighs the rest."""
         times = self.lock.moved(self.times) + late * self.size
         power = self.segment.power(times, self.lock.carrier + detuned)
         return np.log1p(tone_power(power, self.terminals) / self.usual).astype(float)
 
     def is_near(self, other: Lock, symbols: float) -> bool:
+        """Whether the other lock puts every symbol within so many symbols of this one."""
         apart = self.lock.moved(self.times) - other.moved(self.times)
         return np.abs(apart).max() < symbols * self.size
 
@@ -163,6 +169,7 @@ class _Fit:
         return True
 
     def retune(self) -> float:
+        """Moves the carrier towards the peak of the score, and returns the step."""
         below, here, above = (self.score(detuned=x * _DETUNED) for x in (-1, 0, 1))
         rise, bend = above - below, max(float((2 * here - above - below).mean()), 1e-9)
         step = min(max(_DETUNED * float(rise.mean()) / (2 * bend), -_DETUNED), _DETUNED)

@@ -31,6 +31,8 @@ _BY_CHANCE = 12.0  # random tones reach so many nats with a probability below e^
 
 
 class Levelled(NamedTuple):
+    """Frames at a mean energy of 1, and the levels that they had."""
+
     observation: Observation  # in single precision, with n0 [frames, 1]
     disturbance: Tensor  # on the same scale; the N0 for an analytic likelihood
     n0: Tensor  # [frames], on the scale of the file
@@ -44,7 +46,7 @@ def levels_of(
     gains: Tensor | None = None,
     knows_energy: bool = False,
 ) -> Levels:
-    """On the scale of y, whatever that is, and so in double precision.
+    """Estimates the levels on the scale of y, whatever that is, and so in double precision.
 
     Tones show their levels by themselves. Other points need the gains, or a model of them.
     """
@@ -67,6 +69,10 @@ def _with_leakage(levels: Levels, y: Tensor) -> Levels:
 
 
 def levelled(y: Tensor, levels: Levels, gains: Tensor | None, gains_on_scale: bool) -> Levelled:
+    """Brings each frame to a mean energy of 1.
+
+    Gains on the scale of y are divided as y is, and others by their own mean power.
+    """
     mean = levels.energy.mean(-1, keepdim=True).clamp_min(1e-300)
     if gains is not None:
         gains = _divided(gains, (mean[:, 0] if gains_on_scale else _mean_power(gains)).sqrt())
@@ -78,6 +84,7 @@ def levelled(y: Tensor, levels: Levels, gains: Tensor | None, gains_on_scale: bo
 
 
 def next_gains(gains: PerFrame | None, count: int, csi: str) -> Tensor | None:
+    """The gains of the next frames, as that `csi` takes them."""
     if gains is None:
         return None
     values = gains.take(count)
@@ -89,6 +96,7 @@ def next_gains(gains: PerFrame | None, count: int, csi: str) -> Tensor | None:
 
 
 def check_gains_used(gains: PerFrame | None, frames: int) -> None:
+    """Refuses gains that are for another number of frames than were found."""
     if gains and gains.frames != frames:
         raise ValueError(
             f"found {frames} frames, so the gains of {gains.frames} cannot be paired with them"
@@ -100,7 +108,7 @@ def _mean_power(gains: Tensor) -> Tensor:
 
 
 def _divided(x: Tensor, unit: Tensor) -> Tensor:
-    """Each frame by its own number, into single precision."""
+    """Divides each frame by its own number, into single precision."""
     parts = torch.view_as_real(x) if x.is_complex() else x
     factor = (1 / unit).clamp(max=torch.finfo(parts.dtype).max).to(parts.dtype)
     parts = (parts.flatten(1) * factor.unsqueeze(-1)).float().view(parts.shape)
@@ -108,6 +116,8 @@ def _divided(x: Tensor, unit: Tensor) -> Tensor:
 
 
 class Received(NamedTuple):
+    """What a `FileReceiver` makes of a batch."""
+
     decoded: Decoded
     levels: Levelled
     lone: Tensor  # [frames]: one signal where two were expected
@@ -132,14 +142,17 @@ class FileReceiver:
 
     @classmethod
     def of(cls, given: Input, options: dict[str, Any], runtime: Runtime) -> "FileReceiver":
-        """On its device."""
+        """Builds the receiver, and moves it to its device."""
         receiver = cls(given, options, runtime)
         receiver.receiver.to(receiver.device)
         return receiver
 
     @property
     def following(self) -> Following:
-        """Gains hold phases for the given clock, and a model may know the carriers' offsets."""
+        """What the front end may take from the signal.
+
+        Gains hold phases for the given clock, and a model may know the carriers' offsets.
+        """
         return Following(self.scenario.csi != "full", not self.is_trained)
 
     def __call__(self, batch: Batch, gains: Tensor | None = None) -> Received:
@@ -172,7 +185,10 @@ class FileReceiver:
         return int(ease.argmax()) if ease.any() else None
 
     def is_genuine(self, received: Received) -> Tensor:
-        """[frames]. A short code converges on random tones in up to a third of the tries."""
+        """Which frames converged to a codeword that was truly sent, as a mask [frames].
+
+        A short code converges on random tones in up to a third of the tries.
+        """
         decoded, (y, n0, _) = received.decoded, received.levels.observation
         genuine = decoded.converged & decoded.bits.any(-1).bool()
         if self.scenario.k >= _LONG_CODE or not genuine.any():
@@ -192,7 +208,10 @@ class FileReceiver:
         return genuine.masked_scatter(genuine, nats > _BY_CHANCE)
 
     def _prepare_likelihood(self) -> list[torch.nn.Module]:
-        """Those that are to get each frame's energies. A blind likelihood estimates its own."""
+        """Sets up any blind likelihood, which estimates the energies itself unless given them.
+
+        Returns the other parts that are to get each frame's energies.
+        """
         parts = modules_in(self.receiver.likelihood)
         for part in parts:
             if isinstance(part, BlindLikelihood) and not self.is_trained:
@@ -206,6 +225,7 @@ class FileReceiver:
         return [x for x in parts if isinstance(x, AnalyticLikelihood) and not x.needs_gains]
 
     def _tell_energies(self, energy: Tensor, batch: Batch) -> None:
+        """Gives those parts the balance of the terminals' energies in each frame."""
         # With FSK, only preambles say whose energy is whose.
         if self.scenario.decoder == "separate" and self.model.is_fsk:
             first, second = torch.tensor(batch.found.get("terminal_energy", [[1, 1]])).T[..., None]

@@ -17,7 +17,7 @@ _CONVERGED, _FAILED, _UNDECODED, _TONES = COLOURS[2], COLOURS[1], COLOURS[3], CO
 
 @default_style()
 def draw_spectrogram(tally: Tally, path: Path) -> None:
-    """For each recording, the whole of it, and the symbols at the start of its first frame."""
+    """Draws each recording whole, and beside it the symbols at the start of its first frame."""
     finders = tally.source.finders[:_MOST_RECORDINGS]
     figure = ShownFigure(figsize=(11, 0.6 + 3.4 * len(finders)), layout="constrained")
     rows = figure.subplots(len(finders), 2, squeeze=False, width_ratios=[3, 1], sharey="row")
@@ -61,6 +61,7 @@ class _View:
             self.high = self.waveform.carrier + self.waveform.span + margin
 
     def draw(self, axes: Axes, begin: float, end: float) -> None:
+        """Draws the spectrogram between those samples."""
         window = round(self.size)
         averaged = int(np.clip((end - begin) / _COLUMNS / window, 1, max(2**15 // window, 1)))
         bins = window * int(np.clip(_ROWS / (self.high - self.low), 1, 16))
@@ -87,6 +88,7 @@ class _View:
         axes.set(xlabel="time (s)" if self.baud else "sample", autoscale_on=False)
 
     def mark_tones(self, axes: Axes, starts: np.ndarray, carriers: np.ndarray) -> None:
+        """Draws the given tones as dotted lines, and those of each frame as solid ones."""
         tones, unit = np.arange(self.waveform.order) * self.waveform.spacing, self.baud or 1
         tones = tones if len(tones) <= 16 else tones[[0, -1]]
         for tone in tones:
@@ -95,6 +97,7 @@ class _View:
             axes.hlines((carriers + tone) * unit, *spans, color=_TONES, lw=0.8)
 
     def mark(self, axes: Axes, stretches: list[tuple[int, int]], colour: str) -> None:
+        """Marks those stretches of samples along the top."""
         spans = [(a * self.time_unit, (b - a) * self.time_unit) for a, b in stretches]
         edge = "white" if len(spans) < 100 else "none"
         at_top = axes.get_xaxis_transform()

@@ -1,4 +1,7 @@
-"""What a file states of its link. In a saved workspace, some variables only share their names."""
+"""What a file states of its link, and whether its frames bear out the signature that it states.
+
+In a saved workspace, some variables only share their names with options.
+"""
 
 import itertools
 import math
@@ -66,7 +69,10 @@ def settle(
     names: Collection[str],
     fits: Callable[[dict[str, Any]], bool],
 ) -> dict[str, Any]:
-    """Flags, else a recording's metadata, else variables; of those, sizes that `fits` accepts."""
+    """Takes each option from the flags, else a recording's metadata, else the variables.
+
+    Among variables it prefers sizes that `fits` accepts, and it warns of those that it passes over.
+    """
     for version in (metadata.get("format_version"), contents.read("format_version")):
         if version is not None:
             check_format(contents.path, version)
@@ -93,10 +99,12 @@ def settle(
 
 
 def with_flags(flags: dict[str, Any], overriding: dict[str, Any]) -> dict[str, Any]:
+    """The flags, with the `overriding` ones in place of themselves and of their synonyms."""
     return {name: flags[name] for name in _left_open(flags, overriding)} | overriding
 
 
 def _left_open(names: Collection[str], given: Collection[str]) -> list[str]:
+    """The names for which neither they nor a synonym is given."""
     closed = set(given).union(*(group for group in _SYNONYMS if group & set(given)))
     return [name for name in names if name not in closed]
 
@@ -110,6 +118,7 @@ def _shown(value: Any) -> str:
 
 
 def _choices(contents: Contents, name: str) -> list[_Choice]:
+    """The variables of that name that hold a valid value for the option."""
     group = next(x for x in _OPTION_GROUPS if name in names_in(x))
     choices = []
     for place in contents.candidates(name):
@@ -127,7 +136,10 @@ def _choices(contents: Contents, name: str) -> list[_Choice]:
 
 
 def _combinations(choices: dict[str, list[_Choice]]) -> list[dict[str, _Choice]]:
-    """Those that leave out the fewest variables come first. What we wrote is never left out."""
+    """Each way to choose among the variables, first those that leave out the fewest.
+
+    A variable that this package wrote is never left out.
+    """
     options = [
         found if found[0][0].file.is_generated else [*found, None] for found in choices.values()
     ]
@@ -157,13 +169,13 @@ def variables_of(model: SignalModel, transmitter: Any) -> dict[str, Any]:
 
 
 def numbers_of_model(model: SignalModel) -> dict[str, Any]:
-    """What a recording's metadata can state of it too. Each is left out at its default."""
+    """What even a recording's metadata can state of the model, unless it is the default."""
     numbers = {"terminals": model.terminals, "signature": model.signature}
     return {name: x for name, x in numbers.items() if x != getattr(Scenario, name)}
 
 
 def message_positions_in(contents: Contents) -> dict[str, Any]:
-    """As an option, if the file states them."""
+    """The option `message_positions`, if the file states them."""
     stored = contents.read(_MESSAGE)
     if stored is None:
         return {}
@@ -172,6 +184,7 @@ def message_positions_in(contents: Contents) -> dict[str, Any]:
 
 
 def code_in(contents: Contents) -> LDPCCode | None:
+    """The LDPC code whose parity checks the file holds, if it does."""
     arrays = [contents.read(name) for name in _MATRIX]
     if all(x is None for x in arrays):
         return None
@@ -201,7 +214,10 @@ def points_stated(contents: Contents, flags: dict[str, Any]) -> dict[str, Any]:
 def model_stated(
     contents: Contents, sent: SignalModel, settings: dict[str, Any], flags: Collection[str]
 ) -> SignalModel:
-    """With the points that were `sent`. One terminal has no signature, whatever a file states."""
+    """The signal model, with the points that were `sent`.
+
+    One terminal has no signature, whatever a file states.
+    """
     terminals, is_awgn = picked(settings, Topology).terminals, contents.read(_IS_AWGN)
     is_signed = (terminals == 2 or "signature" in flags) and picked(settings, Modulation).signature
     fading = Fading("awgn" if is_awgn is not None and is_awgn.all() else "rayleigh")
@@ -209,7 +225,7 @@ def model_stated(
 
 
 def _points_in(contents: Contents) -> Constellation | None:
-    """Stored as [2, M, D], with the axes reversed in a .mat file."""
+    """The file's points, stored as [2, M, D], with the axes reversed in a .mat file."""
 
     def in_our_order(place: Place) -> tuple[int, ...]:
         return place.shape[::-1] if place.file.is_matlab else place.shape
@@ -231,6 +247,7 @@ def _points_in(contents: Contents) -> Constellation | None:
 
 
 def refuse_waveform(model: SignalModel) -> None:
+    """Refuses points other than FSK, which a recording cannot hold."""
     if not model.is_fsk:
         raise ValueError(
             "a constellation other than FSK has no waveform, since the front end synchronises by "
@@ -251,7 +268,7 @@ class SignatureEvidence:
         self._carried = self._signal = 0.0
 
     def add(self, y: Tensor, n0: Tensor) -> None:
-        """Frames [frames, symbols, M] at about unit energy, and their N0 [frames, 1]."""
+        """Takes in frames [frames, symbols, M] at about unit energy, and their N0 [frames, 1]."""
         may_have_one = self._model.terminals == 2 and self._model.is_fsk
         if may_have_one and len(y) and self._bins.sum() < _ENOUGH_SYMBOLS:
             sums = y.sum(-1)
@@ -267,7 +284,7 @@ class SignatureEvidence:
 
     @property
     def seen(self) -> bool | None:
-        """None if the frames do not say, as when the fading has no memory."""
+        """Whether the frames have one; None if they do not say, as in fading with no memory."""
         low, middle, high = self._power / self._bins
         doubt = _SURE * (1 / self._bins[0] + 1 / self._bins[1]).sqrt()
         raised, level = middle * (1 + _LEAST_RISE + doubt), middle * (1 + doubt / 2)
@@ -278,7 +295,7 @@ class SignatureEvidence:
         return None
 
     def warnings(self) -> Iterator[str]:
-        """If the frames contradict what was stated."""
+        """Yields a warning if the frames contradict what was stated."""
         if self.seen not in (None, self._is_stated):
             yield _SPECTRUM[self._is_stated]
 

@@ -24,6 +24,8 @@ _LEAST_BITS = 32  # so that nothing matches by chance
 
 
 class Tally:
+    """The frames, the failures and the bit errors of one file so far."""
+
     def __init__(self, source: Source, truth: TrueBits | None) -> None:
         self.source, self.given, self.truth = source, source.given, truth
         self.frames, self.unconverged, self.lone = 0, list[int](), list[int]()
@@ -74,7 +76,7 @@ class Tally:
         return bool(self.given.framing.uncoded and has_no_preamble)
 
     def cause_of_wrong_bits(self) -> str | None:
-        """If most of the frames that converged have them."""
+        """Why the bits are wrong, if they are in most of the frames that converged."""
         is_counted = self.errors()[0] is not None and not self.given.framing.uncoded
         if not is_counted or 2 * self._far_off <= self.frames - len(self.unconverged):
             return None
@@ -83,16 +85,19 @@ class Tally:
 
     @property
     def undecoded(self) -> list[tuple[int, int, int]]:
+        """The recording's number, and the first and last sample, of each stretch left undecoded."""
         finders = enumerate(self.source.finders)
         return [(number, *stretch) for number, x in finders for stretch in x.undecoded]
 
     def errors(self) -> tuple[int | None, int | None]:
+        """The frame errors and bit errors; None unless every frame has its true bits."""
         if self.truth is None or self.truth.frames != self.frames:
             return None, None
         frames, bits = self._errors[self._errors[:, 1].argmin()].tolist()
         return frames, bits
 
     def constants(self) -> dict[str, Any]:
+        """What the output file gets besides its arrays of frames."""
         names = [finder.recording.name for finder in self.source.finders]
         constants = {"recordings": "\n".join(names)} if len(names) > 1 else {}
         return constants | ({"undecoded": self.undecoded} if self.undecoded else {})
@@ -107,6 +112,7 @@ class Tally:
         return f"found no frame in the {samples} samples of {self.given.path}: {cause or advice}"
 
     def summary(self, cause: str | None) -> Iterator[str]:
+        """The lines that a verbose command prints."""
         yield f"N0 was {'estimated for each frame' if self.given.n0 is None else 'given'}"
         if self.source.finders:
             yield from self._measurements()
@@ -131,6 +137,7 @@ class Tally:
             )
 
     def warnings(self, cause: str | None) -> Iterator[str]:
+        """What the user is told in any case. A known `cause` replaces the vaguer warnings."""
         for number, finder in enumerate(self.source.finders):
             name, stretches = finder.recording.name, finder.undecoded
             start = finder.waveform.start
@@ -170,6 +177,7 @@ class Tally:
             yield cause
 
     def _compare_n0(self, y: Tensor, n0: Tensor) -> None:
+        """Notes how the noise in y compares with the given N0, if y shows it clearly."""
         was_generated = self.given.is_generated and self.given.opened.reading.n0 is None
         if was_generated or not self.given.model.is_fsk:
             return
@@ -179,6 +187,7 @@ class Tally:
             self._n0_ratio = float((levels.n0 / n0).median())
 
     def _measurements(self) -> Iterator[str]:
+        """The summary's lines on the carrier, the clock and each terminal."""
         waveform = self.source.finders[0].waveform
         carrier, drift = (float(np.median(self.found(x))) for x in ("carrier", "drift_ppm"))
         count = len(self.source.finders)

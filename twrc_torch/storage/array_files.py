@@ -23,7 +23,7 @@ _MOST_POINTS = 2 * MAX_ORDER * MAX_DIMENSIONS
 
 
 class ArrayFile:
-    """The one array of an .npy file is called y."""
+    """An open file's variables, by their names. The one array of an .npy file is called y."""
 
     def __init__(self, path: Path, stack: contextlib.ExitStack) -> None:
         self.path, self._stack, self.is_matlab = path, stack, path.suffix.lower() == ".mat"
@@ -35,7 +35,7 @@ class ArrayFile:
         with self._explained():
             self._variables = matlab_variables(path, stack) if self.is_matlab else self._numpy()
         if not self.is_matlab and {"format", "shape", "data"} <= self._variables.keys():
-            self._variables = {"H": self._saved_by_scipy()}
+            self._variables = {"H": self._scipy_matrix()}
         self.names = list(self._variables)
         self.is_generated = "format_version" in self.names  # by this package
 
@@ -112,6 +112,7 @@ class ArrayFile:
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
+        """Turns whatever a library raises on this file into one clear error."""
         try:
             yield
         except MemoryError:
@@ -120,7 +121,7 @@ class ArrayFile:
             ending = self.path.suffix.lower()
             raise unreadable(self.path, ending, _STARTS[ending], error) from None
 
-    def _saved_by_scipy(self) -> Variable:
+    def _scipy_matrix(self) -> Variable:
         """The one matrix of `scipy.sparse.save_npz`."""
         if (size := sum(math.prod(x.shape) for x in self._variables.values())) * 8 > _MAX_BYTES:
             raise ValueError(f"{self.path} may hold {_MAX_BYTES // 8} numbers, got {size}")
@@ -130,7 +131,9 @@ class ArrayFile:
         return Variable(shape, lambda: scipy.sparse.load_npz(self.path), SPARSE)
 
     def _numpy(self) -> dict[str, Variable]:
+        """Lists the arrays of an .npy or .npz file, from their headers alone."""
         self._zip = zipfile.ZipFile(self._file) if self.path.suffix.lower() == ".npz" else None
+        # Each array's stream, the offset of its numbers, whether in Fortran order, and their type.
         self._headers: dict[str, tuple[IO[bytes], int, bool, np.dtype]] = {}
         variables, formats = {}, np.lib.format
         for member in self._zip.namelist() if self._zip else ["y.npy"]:
@@ -175,7 +178,10 @@ def stored_matrix(path: Path) -> Any:
 
 
 def stored_points(path: Path, usual_names: Sequence[str]) -> tuple[np.ndarray, bool]:
-    """The first of those variables, or else the only array; and whether its axes are ours."""
+    """Reads the first of the variables with those names, or else the only array.
+
+    Returns the array, and whether this package wrote it, so that its axes are known.
+    """
     with contextlib.ExitStack() as stack:
         file = ArrayFile(path, stack)
         arrays = [x for x in file.names if math.prod(file.shape(x)) > 1 and file.is_numeric(x)]
@@ -188,6 +194,7 @@ def stored_points(path: Path, usual_names: Sequence[str]) -> tuple[np.ndarray, b
 
 
 def _only(file: ArrayFile, found: list[str], kind: str, usual_name: str) -> str:
+    """The one name that was found; or else an error that lists what the file holds."""
     if len(found) != 1:
         held = listed(f"{x} {list(file.shape(x))}" for x in found or file.names) or "nothing"
         raise ValueError(

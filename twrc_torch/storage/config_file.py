@@ -87,7 +87,10 @@ def read_options(
 
 
 def _options_of_run(link: Any, own: Any, known: Collection[str]) -> dict[str, Any]:
-    """From a run's config.json. Every link has `terminals`, which not every command takes."""
+    """The link's and the command's own options, from a run's config.json.
+
+    Every link has `terminals`, which not every command takes.
+    """
     options = {**link, **own} if isinstance(link, dict) and isinstance(own, dict) else {}
     if options.get("terminals") == "2" and "terminals" not in known:
         del options["terminals"]

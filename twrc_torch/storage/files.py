@@ -1,4 +1,4 @@
-"""Reading text as people save it, and writing files that are never seen half written.
+"""Finds files, reads text as people save it, and writes files that are never seen half written.
 
 The several files of one output are written in a hidden folder beside their place, and moved out of
 it at the end. The file that a reader needs first is the first old one to go and the last new one to
@@ -61,6 +61,7 @@ def replacing(path: Path, is_for_viewing: bool = False) -> Iterator[Path]:
 
 
 def newer_than(path: Path) -> Path:
+    """Where a table or a figure goes while another program has its file open."""
     return path.with_stem(f"{path.stem}.twrc-newer")
 
 
@@ -76,7 +77,7 @@ def _replace_or_write_beside(path: Path, temporary: Path) -> None:
 
 
 def _replace_patiently(path: Path, temporary: Path, pauses: Sequence[float] = _PAUSES) -> None:
-    """Virus scanners and sync clients hold a file for a moment."""
+    """Tries again after each pause, since virus scanners and sync clients hold a file briefly."""
     for seconds in pauses:
         with contextlib.suppress(PermissionError):
             temporary.replace(path)
@@ -127,7 +128,10 @@ def start_of(path: Path) -> bytes:
 
 
 def unreadable(path: Path, kind: str, starts: tuple[bytes, ...], cause: object) -> ValueError:
-    """Only a file that starts as those of its `kind` do is called damaged."""
+    """The error for a file that a library refused.
+
+    Only a file that starts as those of its `kind` do is called damaged.
+    """
     start = start_of(path)
     if any(start[: len(usual)] == usual[: len(start)] for usual in starts):
         return ValueError(f"{path} is truncated or damaged ({cause})")
@@ -135,6 +139,7 @@ def unreadable(path: Path, kind: str, starts: tuple[bytes, ...], cause: object) 
 
 
 def read_text(path: Path, most_bytes: int) -> str:
+    """The text of a file, in any encoding that `decode_text` knows, and perhaps compressed."""
     try:
         return decode_text(read_bytes(path, most_bytes))
     except UnicodeError:
@@ -142,7 +147,7 @@ def read_text(path: Path, most_bytes: int) -> str:
 
 
 def decode_text(data: bytes) -> str:
-    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    """Decodes UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return data.decode("utf-32")
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -154,12 +159,12 @@ def decode_text(data: bytes) -> str:
 
 
 def readable(text: str) -> str:
-    r"""With the bytes of a name that are not UTF-8 spelled out, as in caf\xe9."""
+    r"""Spells out the bytes of a name that are not UTF-8, as in caf\xe9."""
     return re.sub("[\ud800-\udfff]", lambda x: f"\\x{ord(x[0]) & 0xFF:02x}", text)
 
 
 def native_name(path: Path) -> str | bytes:
-    """For a library in C, which takes a name of any bytes only as bytes."""
+    """The path for a library in C, which takes a name of any bytes only as bytes."""
     return str(path) if os.name == "nt" else os.fsencode(path)
 
 
@@ -178,7 +183,7 @@ def side_file_of(path: Path) -> Path:
 
 @functools.cache
 def is_library_file(file: str) -> bool:
-    """Whether it belongs to Python, to this package or to an installed one, wherever that lies."""
+    """Whether the file belongs to Python, to this package or to an installed one."""
     folders = [*site.getsitepackages(), site.getusersitepackages()]
     folders += [sysconfig.get_path(name) for name in ("stdlib", "scripts")]
     folders += [
@@ -204,7 +209,7 @@ def _installed_in(folder: Path) -> frozenset[str]:
 
 
 def shipped_files(installed: str, in_checkout: str, pattern: str) -> dict[str, Path]:
-    """By their stems, from a folder of the installed package or of a checkout."""
+    """The matching files by their stems, from a folder of the installed package or a checkout."""
     package = Path(__file__).resolve().parents[1]
     folder = package / installed if (package / installed).is_dir() else package.parent / in_checkout
     return {file.stem: file for file in sorted(folder.glob(pattern))}
@@ -212,7 +217,10 @@ def shipped_files(installed: str, in_checkout: str, pattern: str) -> dict[str, P
 
 @contextlib.contextmanager
 def locked(lock_file: Path, place: Path) -> Iterator[None]:
-    """Refuses at once if another process holds the lock. One that was killed holds nothing."""
+    """Holds a lock on `place`, or refuses at once if another process does.
+
+    A process that was killed holds nothing.
+    """
     with contextlib.ExitStack() as stack:
         try:
             stack.enter_context(filelock.FileLock(lock_file, timeout=0))
@@ -221,12 +229,12 @@ def locked(lock_file: Path, place: Path) -> Iterator[None]:
         except (NotImplementedError, OSError) as error:
             if getattr(error, "errno", errno.ENOSYS) not in _NO_LOCK_SERVICE:
                 raise
-            stack.enter_context(_signed(lock_file.with_name(f"{lock_file.name}-owner"), place))
+            stack.enter_context(_owner_file(lock_file.with_name(f"{lock_file.name}-owner"), place))
         yield
 
 
 @contextlib.contextmanager
-def _signed(file: Path, place: Path) -> Iterator[None]:
+def _owner_file(file: Path, place: Path) -> Iterator[None]:
     """In place of a lock, a file names the process that is writing."""
     host = socket.gethostname()
     owner = f"{os.getpid()} {host}"
@@ -268,7 +276,7 @@ def version_of(path: Path) -> tuple[int, ...]:
 
 
 def check_format(file: object, version: object) -> None:
-    """Every kind of file that we store has a format version, and all of them are the first."""
+    """Refuses a format version other than the first, which every file that we store has."""
     if version != FORMAT_VERSION:
         raise ValueError(
             f"{file} has format version {version}; this release reads {FORMAT_VERSION}"
@@ -288,9 +296,9 @@ def refuse_existing(files: Sequence[Path], overwrite: bool) -> None:
 
 @contextlib.contextmanager
 def written_together(files: Sequence[Path], overwrite: bool) -> Iterator[Path]:
-    """The folder in which to write files of those names. `files` share a folder.
+    """Yields a hidden folder in which to write the `files`, and then moves them into place.
 
-    The first is the one without which the others are not read.
+    The files share a folder. The first is the one without which the others are not read.
     """
     first, folder = files[0], files[0].parent
     stem = PARTIAL + hashlib.sha256(os.fsencode(first.name.lower())).hexdigest()[:8]
@@ -312,6 +320,7 @@ def written_together(files: Sequence[Path], overwrite: bool) -> Iterator[Path]:
 
 
 def _move_into_place(stage: Path, names: list[str]) -> None:
+    """Sets the old files aside and brings the new ones in, leaving a record for `_clear`."""
     for name in names:
         flush_to_disk(stage / "new" / name)
     (stage / "names").write_bytes(b"\0".join(map(os.fsencode, names)))

@@ -47,12 +47,14 @@ _PLAIN_TYPES |= {torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8,
 
 
 class StoredModel(NamedTuple):
+    """What a model file holds."""
+
     state: State
     description: dict[str, Any]
 
 
 def copy_of(state: Mapping[str, Any]) -> State:
-    """On the CPU."""
+    """A deep copy of the state, on the CPU."""
     return {
         key: x.detach().cpu().clone() if isinstance(x, Tensor) else copy.deepcopy(x)
         for key, x in state.items()
@@ -60,7 +62,7 @@ def copy_of(state: Mapping[str, Any]) -> State:
 
 
 def shapes_of(state: Mapping[str, Any]) -> dict[str, torch.Size | None]:
-    """Extra state may change its shape, and has none here."""
+    """The shape of each entry. Extra state may change its shape, and has None here."""
     return {
         key: x.shape if isinstance(x, Tensor) and not key.endswith("_extra_state") else None
         for key, x in state.items()
@@ -68,6 +70,7 @@ def shapes_of(state: Mapping[str, Any]) -> dict[str, torch.Size | None]:
 
 
 def digest_of(state: Mapping[str, Any]) -> str:
+    """A short hash of the state's values, in the order of their names."""
     digest = hashlib.sha256()
     for key in sorted(state):
         digest.update(_bytes_of(state[key]))
@@ -92,7 +95,7 @@ def not_finite(state: Mapping[str, Any]) -> list[str]:
 
 
 def packed(state: Mapping[str, Any]) -> dict[str, Tensor]:
-    """For safetensors. What that cannot hold goes into one tensor of bytes, in torch's format."""
+    """The state as safetensors can hold it. Other entries go into one tensor, in torch's format."""
     state = copy_of(state)
     plain = {
         key: x.contiguous()
@@ -114,6 +117,7 @@ def packed(state: Mapping[str, Any]) -> dict[str, Tensor]:
 
 
 def unpacked(tensors: Mapping[str, Tensor]) -> State:
+    """Undoes `packed`."""
     state: State = dict(tensors)
     if (content := state.pop(_PACKED, None)) is not None:
         state |= torch.load(io.BytesIO(content.numpy().tobytes()), weights_only=True)
@@ -121,6 +125,7 @@ def unpacked(tensors: Mapping[str, Tensor]) -> State:
 
 
 def shipped_models() -> dict[str, Path]:
+    """The files of the models that come with the package, by their names."""
     return shipped_files("storage/models", "models", f"*{SUFFIX}")
 
 
@@ -137,6 +142,7 @@ def model_path(name: str | Path, preferred: str = MODEL) -> Path | None:
 
 
 def find_model(name: str | Path) -> Path:
+    """As `model_path`, but a name that stands for no file is an error."""
     if path := model_path(name):
         return path
     raise ValueError(
@@ -150,6 +156,7 @@ def plain_name(key: str) -> str:
 
 
 def write_stored(model: StoredModel, path: Path) -> None:
+    """Writes a model file."""
     tensors = packed({plain_name(key): x for key, x in model.state.items()})
     header = {DESCRIPTION: json.dumps(model.description)}
     with replacing(path) as temporary:
@@ -157,6 +164,7 @@ def write_stored(model: StoredModel, path: Path) -> None:
 
 
 def read_stored(name_or_file: str | Path) -> StoredModel:
+    """Reads a model file, a checkpoint or a `state_dict`, wherever `find_model` finds it."""
     path = find_model(name_or_file)
     with explained(path):
         if is_checkpoint(path):
@@ -175,7 +183,10 @@ def read_description(name_or_file: str | Path) -> dict[str, Any]:
 
 
 def model_in(checkpoint: dict[str, Any], description: dict[str, Any] | None = None) -> StoredModel:
-    """The part that is described, by default the main one. Of another's checkpoint, everything."""
+    """Takes from a checkpoint the part that is described, by default the main one.
+
+    A checkpoint that this package did not write is taken whole.
+    """
     state = {plain_name(key): x for key, x in checkpoint["state_dict"].items()}
     if DESCRIPTION not in checkpoint:
         versions = versions_of(checkpoint["state_dict"])
@@ -188,11 +199,15 @@ def model_in(checkpoint: dict[str, Any], description: dict[str, Any] | None = No
 
 
 def state_under(name: str, state: State) -> State:
+    """The entries of the submodule of that name, without that name before them."""
     return {key[len(name) + 1 :]: x for key, x in state.items() if key.startswith(f"{name}.")}
 
 
 def _header(path: Path) -> dict[str, Any]:
-    """safetensors gives it only for a path that is UTF-8. It is JSON, after its length."""
+    """A model file's description, from the JSON that follows the header's length.
+
+    safetensors itself gives the header only for a path that is UTF-8.
+    """
     with path.open("rb") as file:
         header = json.loads(file.read(min(int.from_bytes(file.read(8), "little"), _MAX_HEADER)))
     stored = (header.get("__metadata__") or {}).get(DESCRIPTION)
@@ -205,10 +220,12 @@ def is_checkpoint(path: Path) -> bool:
 
 
 def is_model_file(path: Path) -> bool:
+    """Whether the file starts as a checkpoint or a safetensors file does."""
     return is_checkpoint(path) or start_of(path)[7:9] == b"\0{"  # the header of safetensors
 
 
 def _checkpoint(path: Path) -> dict[str, Any]:
+    """Loads what `torch.save` wrote, with a bare `state_dict` wrapped as a checkpoint."""
     if not zipfile.is_zipfile(path):
         raise EOFError
     with path.open("rb") as file:  # torch would go by the ending of a name

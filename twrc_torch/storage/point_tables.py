@@ -21,20 +21,21 @@ _I_AND_Q = re.compile(  # headings such as "I,Q" and "re1 im1 re2 im2"
 
 
 def is_shape_of_points(shape: tuple[int, ...]) -> bool:
+    """Whether the shape is [2, M, D] or [M, D], with an M and a D that are allowed."""
     order, dimensions = (0, 0, *shape)[-2:]
     is_power_of_two = 2 <= order <= MAX_ORDER and not order & order - 1
     return shape[:-2] in ((), (2,)) and is_power_of_two and 1 <= dimensions <= MAX_DIMENSIONS
 
 
 def check_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Returns M and D."""
+    """Returns M and D, or refuses a shape that points cannot have."""
     if not is_shape_of_points(table := (*shape, 1) if len(shape) == 1 else shape):
         raise ValueError(f"points must have shape {_SHAPES}; got {list(shape)}")
     return table[-2:]
 
 
 def points_in_text(path: Path, order: int | None) -> np.ndarray:
-    """A point on each line, as complex numbers or as I and Q in neighbouring columns."""
+    """Reads a point from each line, as complex numbers or as I and Q in neighbouring columns."""
     stored, heading = _numbers_in(path)
     pairs, is_real = len(_I_AND_Q.findall(heading)), not stored.imag.any()
     if is_real and not pairs and min(stored.shape) == 2:
@@ -130,7 +131,7 @@ def _readings(stored: np.ndarray, path: Path) -> Iterator[tuple[str, np.ndarray]
 
 
 def _is_meant_to_be_real(stored: np.ndarray) -> bool:
-    """As are a vector of different levels, and orthogonal signals such as FSK."""
+    """Whether the array is a vector of different levels, or orthogonal signals such as FSK."""
     if stored.size == max(stored.shape):
         return len(np.unique(stored)) == stored.size
     products = stored.astype(float) @ stored.swapaxes(-1, -2)

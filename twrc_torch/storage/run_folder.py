@@ -1,4 +1,4 @@
-"""A run's folder: one configuration, one process at a time, and no half-written files."""
+"""A run's folder: one configuration, one process at a time, and its JSON and CSV files."""
 
 import contextlib
 import csv
@@ -38,17 +38,20 @@ _MOST_BYTES = 2**30
 
 
 def write_text(path: Path, content: str) -> None:
+    """Writes UTF-8, so that the file is never seen half written."""
     with replacing(path, is_for_viewing=path.suffix == ".csv") as temporary:
         # A name that is not UTF-8 is spelled out, so that the file stays text.
         temporary.write_bytes(readable(content).encode())
 
 
 def write_json(path: Path, content: Mapping[str, Any], indent: int | None = 2) -> None:
+    """Writes the content together with its format version."""
     versioned = {"format_version": FORMAT_VERSION, **content}
     write_text(path, json.dumps(versioned, indent=indent) + "\n")
 
 
 def read_json(path: Path, *required: str) -> dict[str, Any]:
+    """Reads what `write_json` wrote, which must have the `required` keys."""
     try:
         content = json.loads(decode_text(path.read_bytes()))
         version = content["format_version"]
@@ -72,6 +75,7 @@ def read_points(path: Path) -> dict[float, Any]:
 
 
 def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
+    """Writes a table whose columns are the keys of the first row."""
     rows, content = list(rows), io.StringIO()
     writer = csv.DictWriter(content, list(rows[0]) if rows else [], lineterminator="\n")
     writer.writeheader()
@@ -80,13 +84,14 @@ def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
 
 
 def _as_text(cell: Any) -> Any:
-    """A spreadsheet would run a user's text that looks like a formula."""
+    """Quotes a user's text that looks like a formula, which a spreadsheet would run."""
     if not isinstance(cell, str) or re.fullmatch(r"[-\d.,;± ]*", cell):
         return cell
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
 def versions() -> dict[str, str]:
+    """The versions of this package, its libraries and Python."""
     libraries = {x.__name__: str(x.__version__) for x in (numpy, scipy, torch)}
     return {"twrc-torch": __version__, **libraries, "python": platform.python_version()}
 
@@ -148,6 +153,7 @@ def claimed(folder: Path, claim: Claim) -> Iterator[None]:
 
 
 def _objection(folder: Path, claim: Claim) -> str | None:
+    """Why the folder holds another run despite its identity, if it does."""
     return claim.objection(folder) if (folder / _CONFIG).exists() else None
 
 
@@ -165,6 +171,7 @@ def _another_run(folder: Path, reason: str) -> ValueError:
 
 
 def _earlier_versions(folder: Path, claim: Claim) -> list[dict[str, str]]:
+    """The `versions` that have worked on this run. Refuses a folder that holds anything else."""
     if not (folder / _CONFIG).exists():
         if folder.exists() and any(not entry.name.startswith(".") for entry in folder.iterdir()):
             raise ValueError(f"{folder} is not empty and is not a run; choose another --out")
@@ -224,7 +231,7 @@ def _parsed_row(cells: dict[str, str]) -> Row:
 
 
 def add_metrics(folder: Path, step: int, measured: Mapping[str, Mapping[str, float]]) -> None:
-    """`measured` is by receiver and tag. Rows that an interrupted run left are replaced."""
+    """Adds a validation's values, by receiver and tag, replacing rows that an interruption left."""
     rows = read_metrics(folder, None) if step and (folder / METRICS).exists() else []
     rows = [row for row in rows if row["step"] < step]
     rows += [{"step": step, "receiver": name, **row} for name, row in measured.items()]

@@ -31,20 +31,24 @@ _MAX_CHUNKS = 1000
 
 
 class SampleType(NamedTuple):
+    """How a file stores one sample."""
+
     part: np.dtype  # of I or Q
     is_real: bool
 
     @staticmethod
     def named(name: str) -> "SampleType":
+        """The type with that SigMF name, such as ci16_be."""
         kind, number, bits, order = re.findall(r"(.)(.)(\d+)(_be)?", datatype_name(name))[0]
         return SampleType(np.dtype(f"{'>' if order else '<'}{number}{int(bits) // 8}"), kind == "r")
 
     @property
     def size(self) -> int:
+        """The bytes of one sample."""
         return self.part.itemsize * (1 if self.is_real else 2)
 
     def decode(self, data: bytes) -> np.ndarray:
-        """Float32 or complex64, with an integer's full scale as 1."""
+        """Returns float32 or complex64 samples, with an integer's full scale as 1."""
         with np.errstate(invalid="ignore", over="ignore"):
             parts = np.frombuffer(data, self.part).astype(np.float32)
         if self.part.kind == "u":
@@ -54,7 +58,7 @@ class SampleType(NamedTuple):
         return parts if self.is_real else parts.view(np.complex64)
 
     def encode(self, samples: np.ndarray) -> tuple[np.ndarray, bool]:
-        """Complex samples as [samples, parts], and whether any was clipped."""
+        """Returns complex samples as the file's [samples, parts], and whether any was clipped."""
         parts = samples.astype(np.complex64).view(np.float32).reshape(-1, 2)
         parts = parts[:, :1] * 2**0.5 if self.is_real else parts
         if self.part.kind == "f":
@@ -89,7 +93,10 @@ class Stretch(NamedTuple):
 
 @dataclass
 class Recording:
-    """Its samples are numbered as they came from the radio, so that lost ones leave a gap."""
+    """One signal, with the settings that its file states.
+
+    Its samples are numbered as they came from the radio, so that lost ones leave a gap.
+    """
 
     name: str
     stretches: Sequence[Stretch]
@@ -101,7 +108,7 @@ class Recording:
         self.length = self._ends[-1] if self.stretches else 0
 
     def read(self, start: int, count: int) -> np.ndarray:
-        """Float32 or complex64, with zeros for any samples that were not recorded."""
+        """Returns float32 or complex64 samples, with zeros for any that were not recorded."""
         out = np.zeros(count, np.float32 if self.is_real else np.complex64)
         for index in range(bisect.bisect_right(self._ends, start), len(self.stretches)):
             stretch = self.stretches[index]
@@ -125,6 +132,8 @@ class Recording:
 
 
 def reader_at(file: IO[bytes], offset: int, kind: SampleType) -> Callable[[int, int], np.ndarray]:
+    """The `read` of a stretch whose first sample is at that byte of the file."""
+
     def read(start: int, count: int) -> np.ndarray:
         file.seek(offset + start * kind.size)
         data = file.read(count * kind.size)
@@ -134,12 +143,14 @@ def reader_at(file: IO[bytes], offset: int, kind: SampleType) -> Callable[[int, 
 
 
 def whole_samples(name: str, size: int, kind: SampleType) -> int:
+    """How many samples `size` bytes hold, with a warning if the last one is cut."""
     if size % kind.size:
         warn(f"{name} is truncated within its last sample; {size % kind.size} bytes were left out")
     return size // kind.size
 
 
 def raw_recording(path: Path, datatype: str, stack: contextlib.ExitStack) -> Recording:
+    """Opens a file that holds nothing but samples of that type."""
     file = stack.enter_context(path.open("rb"))
     kind, size = SampleType.named(datatype), path.stat().st_size
     if kind.part == "<f4":
@@ -154,6 +165,7 @@ def raw_recording(path: Path, datatype: str, stack: contextlib.ExitStack) -> Rec
 
 
 def wav_recording(path: Path, stack: contextlib.ExitStack) -> Recording:
+    """Opens a WAV file of audio or of I and Q, even one whose header was never finished."""
     import soundfile
 
     file = stack.enter_context(path.open("rb"))

@@ -36,6 +36,8 @@ _DAMAGE = (
 
 
 class _Bytes(NamedTuple):
+    """A range of an open file: a whole dataset or metadata file, or a member of an archive."""
+
     file: IO[bytes]
     offset: int
     size: int
@@ -47,6 +49,8 @@ class _Bytes(NamedTuple):
 
 
 def sigmf_recordings(path: Path, stack: contextlib.ExitStack) -> list[Recording]:
+    """Opens every recording of a pair, a collection or an archive."""
+
     def beside(name: str) -> _Bytes:
         file = in_any_case(path.with_name(name))
         return _Bytes(stack.enter_context(file.open("rb")), 0, file.stat().st_size)
@@ -70,6 +74,7 @@ def sigmf_recordings(path: Path, stack: contextlib.ExitStack) -> list[Recording]
 
 @contextlib.contextmanager
 def _explained(path: Path) -> Iterator[None]:
+    """Turns whatever a damaged archive or wrong metadata raises into one clear error."""
     try:
         yield
     except _DAMAGE as error:
@@ -91,7 +96,7 @@ def _json(stored: _Bytes) -> Any:
 
 @doing("unpacking the archive")
 def _unpacked(path: Path, stack: contextlib.ExitStack) -> dict[str, _Bytes]:
-    """A plain archive is read in place, and a compressed one from a temporary file."""
+    """An archive's members by name: in place, or from a temporary file if it is compressed."""
     file, members = stack.enter_context(path.open("rb")), {}
     spool = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
 
@@ -123,6 +128,7 @@ def _unpacked(path: Path, stack: contextlib.ExitStack) -> dict[str, _Bytes]:
 
 
 def _recording(name: str, meta: str, opened: Callable[[str], _Bytes]) -> Recording:
+    """The recording whose metadata is in the file `meta`. `opened` gives a file by its name."""
     metadata = _json(opened(meta))
     core, captures = metadata["global"], metadata.get("captures") or [{}]
     if core.get("core:metadata_only") and "core:dataset" not in core:
@@ -154,6 +160,7 @@ def _recording(name: str, meta: str, opened: Callable[[str], _Bytes]) -> Recordi
 def _stretches(
     name: str, core: Any, captures: list[Any], data: _Bytes, kind: SampleType
 ) -> list[Stretch]:
+    """A stretch for each capture, with gaps where the global index shows lost samples."""
     starts = [_count(capture, "core:sample_start") for capture in captures]
     if starts != sorted(starts):
         raise ValueError(f"its captures must be in order, got starts {listed(starts)}")
@@ -180,6 +187,7 @@ def _stretches(
 
 
 def _count(fields: Any, key: str) -> int:
+    """A field that must be a whole number from 0, and is 0 if it is missing."""
     value = fields.get(key, 0)
     if not isinstance(value, int | float) or not 0 <= value < 2**63 or value % 1:
         raise ValueError(f"{key} must be a whole number from 0, got {value!r}")

@@ -33,7 +33,7 @@ class Lines:
         return ValueError(f"{self._name}, line {max(self.line, 1)}: {message}")
 
     def words(self) -> list[str]:
-        """Those of the next line; none at the end."""
+        """The words of the next line; none at the end."""
         self.line, words = next(self._rows, (self.line, []))
         return words
 
@@ -79,7 +79,7 @@ class Table(Lines):
 
 
 def as_number(word: str) -> complex | None:
-    """Also from 1+2i and (1+2j), as Matlab and NumPy write them."""
+    """The word's number or None. It reads 1+2i and (1+2j), as Matlab and NumPy write them."""
     if re.fullmatch(r"\([\d.]+\)", word):  # to a spreadsheet that is a negative number
         return None
     try:
@@ -93,13 +93,13 @@ def _is_number(word: str) -> bool:
 
 
 def _counts(words: list[str]) -> bool:
-    """Whether they are 0, 1, 2, ... or 1, 2, 3, ..., and too many to be zeros and ones."""
+    """Whether the words are 0, 1, 2, ... or 1, 2, 3, ..., and too many to be zeros and ones."""
     counted = [[str(first + i) for i in range(len(words))] for first in (0, 1)]
     return len(words) > 2 and [re.sub(r"\.0*$", "", word) for word in words] in counted
 
 
 def _is_heading(cells: list[str]) -> bool:
-    """Text, or the columns' numbers. A row of digits with a slip in it is neither."""
+    """Whether a row is text, or the columns' numbers. Digits with a slip in them are neither."""
     words = [cell for cell in cells if cell]
     starts_with_text = bool(re.search(r"^[^\W\d]|[^\W\d]{2}", words[0]))
     is_text = starts_with_text and 2 * sum(map(_is_number, words)) < len(words)
@@ -110,7 +110,7 @@ def _is_heading(cells: list[str]) -> bool:
 
 
 def _cells_in(text: str) -> Iterator[NumberedRow]:
-    """The rows that are not empty."""
+    """The cells of each row that is not empty."""
     text = re.sub(r"(?<=[\d.]) +([-+]) +(?=[\d.eE+-]+\*?[ijIJ])", r"\1", text)  # 1 + 2i
     text = re.sub(r'"(-?\d+),([\deE+-]+)"', r"\1.\2", text).replace('"', "")  # "0,5"
     delimiter = _delimiter_of(_last_lines(text := _one_row_a_line(text)))
@@ -126,7 +126,10 @@ def _last_lines(text: str) -> str:
 
 
 def _delimiter_of(rows: str) -> str | None:
-    """None stands for spaces. Other commas are decimal points, as in `0,5;1` and `0,5 1,5`."""
+    """What parts the cells; None stands for spaces.
+
+    Other commas are decimal points, as in `0,5;1` and `0,5 1,5`.
+    """
     if found := re.search(r"[\w)] *([\t;])", rows):
         return found[1]
     has_decimal_commas = re.search(r"\d,\d+\S* +-?\d", rows) and not re.search(r",\S*,|,\s", rows)

@@ -37,6 +37,7 @@ class ArrayWriter:
         return next((shape[0] for _, _, shape in self._spools.values()), 0)
 
     def append(self, **arrays: np.ndarray) -> None:
+        """Adds frames to each array. They wait in temporary files until `finish`."""
         for name, array in arrays.items():
             if name not in self._spools:
                 file = self._stack.enter_context(tempfile.TemporaryFile(dir=self.path.parent))  # noqa: SIM115
@@ -49,6 +50,7 @@ class ArrayWriter:
 
     @doing("writing the arrays")
     def finish(self, constants: Mapping[str, Any]) -> None:
+        """Writes the file, with the arrays and the constants. An .npy file gets only y."""
         constants = {"format_version": FORMAT_VERSION, **constants}
         if self.path.suffix.lower() == ".npy":
             with self.path.open("wb") as file:
@@ -123,7 +125,7 @@ def files_of(path: Path) -> list[Path]:
 
 
 def datatype_for(path: Path, given: str | None) -> str:
-    """A file must be read back as it was written, so a raw one's ending has to name its type."""
+    """The datatype to write. A raw file's ending has to name it, so that it is read back right."""
     suffix = path.suffix.lower()
     datatype = given or RAW_DATATYPES.get(suffix, "cf32")
     if RAW_DATATYPES.get(suffix, datatype) != datatype:
@@ -144,7 +146,10 @@ def write_recording(
     sample_rate: float,
     stated: Mapping[str, Any],
 ) -> None:
-    """For integers, an amplitude of 1 is full scale. Only SigMF can hold the `stated` settings."""
+    """Writes the pieces as a SigMF, WAV or raw recording.
+
+    For integers, an amplitude of 1 is full scale. Only SigMF can hold the `stated` settings.
+    """
     kind, (data_file, *meta_file) = SampleType.named(datatype), files_of(path)
     with contextlib.ExitStack() as stack:
         if path.suffix.lower() == ".wav":
