@@ -165,12 +165,11 @@ class Sweeps:
             batches.append((self.kernels(len(frames)), self.seconds(needed)))
             return wrong
 
-        sizes = {"smallest_round": smallest, "team_frames": for_teams}
-        trial = monte_carlo.Trial(errors, 1, link.transmitter.k, batch, **sizes)
-        limits = monte_carlo.Limits(
-            stopping.min_frame_errors, stopping.max_frames, stopping.min_ber
-        )
-        list(monte_carlo.simulate(trial, stopping.ebn0, limits, Workers(link, 1), {}))
+        trial = monte_carlo.Trial(link, errors, [1], batch)
+        with mock.patch.multiple(
+            monte_carlo, smallest_round=lambda *_: smallest, team_frames=lambda *_: for_teams
+        ):
+            list(monte_carlo.simulate(trial, stopping, Workers(link, 1), {}))
         return batches
 
     def compile_seconds(self, kernels: list[str]) -> float:

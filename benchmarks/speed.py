@@ -51,7 +51,7 @@ def thread_scaling() -> None:
 
 def main() -> None:
     torch.set_num_threads(1)
-    print(f"torch {torch.__version__}; {Runtime(device='cpu').describe()}")
+    print(f"torch {torch.__version__}; {Runtime(device='cpu').summary()}")
     encoder = TurboEncoder(constraint_length=4, rate=1 / 3, terminate=True)
     sionna = TurboDecoder(encoder, num_iter=ITERATIONS, algorithm="map", hard_out=False)
     ours = functools.partial(F.turbo_decode, iterations=ITERATIONS, backend="cpu")

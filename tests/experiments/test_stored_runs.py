@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import random
 import re
 import warnings
@@ -42,11 +43,21 @@ def test_points_come_back_from_a_generated_file_with_no_doubt(shape, file):
 
 def test_a_crash_of_the_mat_reader_is_one_error_and_the_next_file_reads():
     file = twrc.generate_file(k=40, frames=2, out="a.mat")
-    twrc.FileFrames(file)
-    matlab_files._reader._child.kill()
-    with pytest.raises(ValueError, match="a.mat is truncated or damaged .its reader crashes"):
-        twrc.FileFrames(file)
+    with pytest.raises(ValueError, match="its reader crashes"):
+        matlab_files._reader.call(os.abort)
     assert len(twrc.FileFrames(file)) == 2
+    matlab_files._reader._child.kill()  # while idle, as by Ctrl-C in a notebook
+    matlab_files._reader._child.wait()
+    assert len(twrc.FileFrames(file)) == 2
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_process_has_its_own_mat_reader():
+    first = matlab_files._reader.call(os.getpid)
+    if not (forked := os.fork()):
+        os._exit(matlab_files._reader.call(os.getpid) == first)
+    assert os.waitpid(forked, 0)[1] == 0
+    assert matlab_files._reader.call(os.getpid) == first
 
 
 @pytest.mark.parametrize(

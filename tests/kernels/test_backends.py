@@ -29,5 +29,6 @@ def test_the_floating_point_mode_is_restored(kernels):
 
 
 def test_import_loads_neither_lightning_nor_matplotlib():
-    code = "import sys, twrc_torch; print({'lightning', 'matplotlib', 'h5py'} & set(sys.modules))"
+    loaded = "{'lightning', 'matplotlib', 'h5py'} & set(sys.modules)"
+    code = f"import sys, twrc_torch; twrc_torch.ber_sweep; print({loaded})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

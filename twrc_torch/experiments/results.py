@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 from twrc_torch._allowed import check_choice
 from twrc_torch.algorithms.limits import SURE_LLR
-from twrc_torch.drawing import Axes, Figure
 from twrc_torch.experiments.display import count_lines, html_table
 from twrc_torch.experiments.statistics import Counts, Estimate, crossing, format_decibels
 from twrc_torch.link.identity import LATER
 from twrc_torch.storage import run_folder
 
 if TYPE_CHECKING:
-    pass
+    from twrc_torch.drawing import Axes, Figure
 
 
 @dataclass(repr=False)

@@ -5,6 +5,7 @@ The caller's process runs `matlab_variables` and `_Reader`; `_serve` and the par
 child.
 """
 
+import atexit
 import contextlib
 import functools
 import io
@@ -84,7 +85,8 @@ class _Reader:
     def call(self, function: Callable[..., Any], *arguments: object) -> Any:
         """Returns or raises what the function does. A crash of the child is a ValueError."""
         with self._lock:
-            child: Any = self._child or _start_child()
+            # After a fork the child is another process's, and seems to have ended.
+            child: Any = self._child if self._child and self._child.poll() is None else _started()
             self._child = None  # or an interrupted call would leave its answer to the next one
             deadline = threading.Timer(_MOST_SECONDS, child.kill)
             deadline.start()
@@ -96,8 +98,7 @@ class _Reader:
             finally:
                 deadline.cancel()
             if isinstance(answer, Exception):
-                child.kill()
-                child.communicate()
+                _stop(child)
                 raise answer
             self._child = child
             return answer
@@ -112,14 +113,21 @@ class _Reader:
 _reader = _Reader()
 
 
-def _start_child() -> subprocess.Popen[bytes]:
-    return subprocess.Popen(
+def _started() -> subprocess.Popen[bytes]:
+    child = subprocess.Popen(
         [sys.executable, "-P", "-c", f"from {__name__} import _serve; _serve()"],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
         env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])},
     )
+    atexit.register(_stop, child)
+    return child
+
+
+def _stop(child: subprocess.Popen[bytes]) -> None:
+    with contextlib.suppress(BrokenPipeError), child:
+        child.kill()
 
 
 def _send(message: object, pipe: IO[bytes]) -> None:

@@ -116,8 +116,8 @@ def _with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
 def plan_of(raw_options: Mapping[str, Any], has_callbacks: bool) -> Plan:
     """Parses and checks the options, and opens any data."""
     user_link, recipe, fitting, schedule, parallelism = describe(raw_options, *OWN_OPTIONS)
-    devices = int(os.environ.get("LOCAL_WORLD_SIZE", parallelism.devices))
-    processes = int(os.environ.get("WORLD_SIZE", devices))
+    devices = int(os.environ.get("LOCAL_WORLD_SIZE") or parallelism.devices)
+    processes = int(os.environ.get("WORLD_SIZE") or devices)
     user_link = replace(user_link, runtime=_runtime_for(user_link.runtime, fitting, devices))
     if raw_options.get("validate_every") is None and not has_callbacks:  # they count validations
         every = min(max(schedule.steps // 10, 100), schedule.validate_every)

@@ -172,7 +172,7 @@ def _train_grid(
 def _parsed_for_grid(recipe: str | Path | None, options: Mapping[str, Any]) -> dict[str, Any]:
     """The parsed value of every option of one run."""
     user_link, *groups = describe(options_of(recipe, options), *OWN_OPTIONS)
-    if groups[-1].devices > 1 or "WORLD_SIZE" in os.environ:
+    if groups[-1].devices > 1 or os.environ.get("WORLD_SIZE"):
         raise ValueError("vary trains in one process; leave out devices or torchrun")
     groups += [user_link.scenario, user_link.run, user_link.runtime]
     return {name: value for group in groups for name, value in vars(group).items()}
