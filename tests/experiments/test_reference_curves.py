@@ -63,7 +63,7 @@ def test_ebn0_for_fer_one_tenth(index):
             14.75,
             400_000,
             marks=pytest.mark.xfail(
-                strict=True, reason="its overconfident LLRs add 4e-8 to the BER"
+                strict=True, reason="its overconfident LLRs stop three wrong frames too soon"
             ),
         ),
     ],

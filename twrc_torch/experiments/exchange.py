@@ -63,7 +63,7 @@ class _Hop:
     def __call__(self, bits: Tensor, n0: float, draws: Draws) -> Tensor:
         """Sends the bits over the hop, and returns those that are decoded."""
         y, gains = self.link.propagate(self.link.transmitter(bits).unsqueeze(1), n0, draws)
-        return self.link.opened(y, n0, gains).bits
+        return self.link.stock_receiver(y, n0, gains).bits
 
 
 def _bit_errors(link: Link, hops: list[_Hop], ebn0_db: float, frames: range) -> Tensor:

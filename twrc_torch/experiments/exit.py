@@ -63,7 +63,7 @@ class Transfer:
 
     def __init__(self, link: Link, frames: int, workers: Workers) -> None:
         self.link, self.frames, self.workers = link, range(frames), workers
-        self.loop = link.opened.loop
+        self.loop = link.stock_receiver.loop
         tones = link.measured(lambda sent, _: sent.tones, 1.0, 0, self.frames)
         tones = tones if self.loop.codewords == 2 else xor_of(tones).unsqueeze(1)
         bits = tones_to_bits(tones, link.transmitter.order).flatten(2)
@@ -222,7 +222,8 @@ def _store(chart: ExitChart, folder: Path) -> None:
 
 def _check_size(link: Link, frames: int) -> None:
     """Refuses more frames than fit in memory, since all of them are held at once."""
-    symbols, order, loop = link.transmitter.symbols, link.transmitter.order, link.opened.loop
+    symbols, order = link.transmitter.symbols, link.transmitter.order
+    loop = link.stock_receiver.loop
     entries = order if link.traits.stock.somap and loop.kind == "xor" else order**2
     most = _MAX_METRICS // (symbols * entries + 50 * loop.positions.numel())
     if frames > most:

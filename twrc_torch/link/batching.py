@@ -27,7 +27,7 @@ def pieces(frames: range, size: int) -> Iterator[range]:
     return (frames[start : start + size] for start in range(0, len(frames), size))
 
 
-def joined(results: Iterable[tuple[range, Any]], frames: range, may_alias: bool) -> Any:
+def concatenated(results: Iterable[tuple[range, Any]], frames: range, may_alias: bool) -> Any:
     """Joins the tensors of each piece's result along their first axis.
 
     They are copied as they come, since a user's part may reuse its buffer, unless `may_alias`.
@@ -91,7 +91,7 @@ def batch_sizes(link: "Link", backend: str, device: torch.device) -> tuple[int, 
 
     # In bytes for each frame: `front` to send and demodulate it, `metrics` to keep the result, and
     # `frame` to decode it.
-    likelihood = link.opened.likelihood
+    likelihood = link.stock_receiver.likelihood
     front = 4 * symbols * (order**2 + 12 * max(order, link.dimensions))
     cache = 2**25
     if isinstance(likelihood, BlindLikelihood):

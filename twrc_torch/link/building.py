@@ -1,4 +1,4 @@
-"""Builds the transmitter, channel and receiver that options describe."""
+"""Builds the transmitter and the receiver that options describe."""
 
 import copy
 import functools

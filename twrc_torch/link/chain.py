@@ -14,7 +14,7 @@ from twrc_torch.channel.model import Modelled, SignalModel
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.kernels import backends
 from twrc_torch.kernels.randomness import Draws
-from twrc_torch.link.batching import Batching, batch_sizes, block_size, joined, pieces
+from twrc_torch.link.batching import Batching, batch_sizes, block_size, concatenated, pieces
 from twrc_torch.link.torch_state import forked_rng, modes_restored, seed_globally
 from twrc_torch.protocols import ChannelLike, Observation, ReceiverLike, TransmitterLike
 from twrc_torch.receive import boundary
@@ -162,7 +162,7 @@ class Link(Modelled):
         return self.vector_size or (known.dimensions if known else self.transmitter.order)
 
     @property
-    def opened(self) -> Receiver:
+    def stock_receiver(self) -> Receiver:
         """The receiver, for callers that have made sure that it is stock."""
         assert self.traits.stock.receiver
         return cast(Receiver, self.receiver)
@@ -171,7 +171,7 @@ class Link(Modelled):
     def loop(self) -> IterativeLoop | None:
         """The receiver's loop; None if it must be called whole, as after a callback hooks it."""
         opens = self.traits.stock.receiver and is_stock_receiver(self.receiver)
-        return self.opened.loop if opens else None
+        return self.stock_receiver.loop if opens else None
 
     @property
     def parts(self) -> dict[str, Any]:
@@ -182,7 +182,7 @@ class Link(Modelled):
     @property
     def iterations(self) -> int:
         """How many iterations have their errors counted."""
-        return self.opened.loop.iterations if self.traits.stock.receiver else 1
+        return self.stock_receiver.loop.iterations if self.traits.stock.receiver else 1
 
     def noise_density(self, ebn0_db: float) -> float:
         return noise_density(self.transmitter, ebn0_db)
@@ -213,7 +213,7 @@ class Link(Modelled):
         generator = torch.Generator(self.device).manual_seed(draws.torch_seed("channel"))
         size = None
         if self.loop and self.traits.trusted.likelihood:
-            size = dimensions_for(self.opened.likelihood, self.transmitter.order)
+            size = dimensions_for(self.stock_receiver.likelihood, self.transmitter.order)
         csi = "none" if self.csi in WITHOUT_GAINS else self.csi
         return boundary.call_channel(self.channel, signals, n0, generator, size, csi)
 
@@ -229,22 +229,22 @@ class Link(Modelled):
 
     def table(self, sent: Frames, n0: float | Tensor) -> Tensor:
         """The log-likelihoods [frames, symbols, M, M], or [..., M] with one terminal."""
-        table = self.opened.table(*self.observation(sent, n0))
+        table = self.stock_receiver.table(*self.observation(sent, n0))
         self._check_frames(table.shape[: -1 - self.terminals], sent)
         return table
 
     def evidence(self, sent: Frames, n0: float | Tensor) -> Evidence:
         """What the receiver's loop starts from, in the loop's precision."""
         with values_trusted(self.traits.is_all_analytic):
-            evidence, frames = self.opened.evidence(*self.observation(sent, n0))
+            evidence, frames = self.stock_receiver.evidence(*self.observation(sent, n0))
         self._check_frames(frames, sent)
         return in_precision(evidence, self.traits.loop_precision)
 
     def _check_frames(self, frames: torch.Size, sent: Frames) -> None:
         if frames != (len(sent.bits),):
             raise ValueError(
-                f"the table of the likelihood {name_of(self.opened.likelihood)} must have one "
-                f"axis of {len(sent.bits)} frames before the symbols, got {list(frames)}"
+                f"the table of the likelihood {name_of(self.stock_receiver.likelihood)} must have "
+                f"one axis of {len(sent.bits)} frames before the symbols, got {list(frames)}"
             )
 
     def llrs(self, sent: Frames, n0: float | Tensor, may_stop: bool = True) -> Tensor:
@@ -270,12 +270,12 @@ class Link(Modelled):
             return piece, (measure(sent, n0), sent.bits)
 
         results = map(chunk, pieces(drawn, size))
-        whole = joined(results, drawn, may_alias=self.traits.is_all_analytic)
+        whole = concatenated(results, drawn, may_alias=self.traits.is_all_analytic)
         return map_frames(lambda x: x.narrow(0, frames.start - drawn.start, len(frames)), whole)
 
     def in_batches(self, work: Callable[[range], Any], frames: range) -> Any:
         """The joined results of `work` on batches that fit in memory."""
-        return joined(self.batching.run(work, frames), frames, may_alias=True)
+        return concatenated(self.batching.run(work, frames), frames, may_alias=True)
 
     def measured(
         self, measure: Callable[[Frames, float], Any], n0: float, drawn_at: float, frames: range
@@ -307,4 +307,4 @@ class Link(Modelled):
 
     def _errors_by_iteration(self, ebn0_db: float, frames: range) -> Tensor:
         evidence, bits = self.over(self.evidence, self.noise_density(ebn0_db), ebn0_db, frames)
-        return self.opened.loop.bit_errors(evidence, xor_of(bits))
+        return self.stock_receiver.loop.bit_errors(evidence, xor_of(bits))

@@ -62,7 +62,7 @@ def claim_of(command: str, description: Description, link: Link, **more: Any) ->
     identity = {x: y for x, y in identity.items() if x not in LATER or LATER[x] != y}
     models: dict[str, Any] = {}
     if link.loop is not None:
-        models["demapper"] = link.opened.likelihood if is_chosen else None
+        models["demapper"] = link.stock_receiver.likelihood if is_chosen else None
         models["weights"] = link.loop.weights
     for name, model in models.items():
         identity[name] = None if model is None else fingerprint(model) if is_trusted(model) else OWN

@@ -57,7 +57,7 @@ def check_fit(link: Link) -> None:
     if link.loop is None:
         link.signal_model.check_signs(link.receiver, refuses=False)  # the user's code may mend that
         return
-    receiver = link.opened
+    receiver = link.stock_receiver
     if traits.trusted.likelihood and getattr(receiver.likelihood, "takes_priors", False):
         check_blind_size(receiver.frame_shape)
     link.signal_model.check_signs(receiver.likelihood, refuses=traits.trusted.likelihood)

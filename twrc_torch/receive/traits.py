@@ -1,4 +1,4 @@
-"""What a part is, decided here and nowhere else.
+"""What each part of a link is, for all the code that builds or runs one.
 
 A part is *stock* if a call would run this package's `forward` and nothing else. Then the run may
 look inside it, and a kernel may stand in for it. It is *trusted* if no code of the user's is
@@ -60,18 +60,18 @@ class Traits:
         receiver: object = None,
         points: object = None,
     ) -> "Traits":
-        # Only a stock receiver is opened. Any other answers for the parts within it.
-        opened = receiver if is_stock_receiver(receiver) else None
-        likelihood, somap = (opened.likelihood, opened.loop.somap) if opened else [receiver] * 2
+        # We look only inside a stock receiver. Any other answers for the parts within it.
+        ours = receiver if is_stock_receiver(receiver) else None
+        likelihood, somap = (ours.likelihood, ours.loop.somap) if ours else [receiver] * 2
         stock = Roles(
             transmitter=transmitter is None
             or all(runs_as(x, Transmitter) for x in transmitters_in(transmitter)),
             channel=channel is None or runs_as(channel, TwoSourceChannel),
-            receiver=receiver is None or opened is not None,
-            likelihood=opened.has_analytic_likelihood if opened else receiver is None,
-            somap=opened.loop.has_stock_somap if opened else receiver is None,
+            receiver=receiver is None or ours is not None,
+            likelihood=ours.has_analytic_likelihood if ours else receiver is None,
+            somap=ours.loop.has_stock_somap if ours else receiver is None,
         )
-        decoder = opened and opened.loop.decoder
+        decoder = ours and ours.loop.decoder
         parts = transmitter, channel, receiver, likelihood, somap, decoder, points
         trusted = Roles(*(part is None or is_trusted(part) for part in parts))
         impairments = getattr(channel, "impairments", Impairments())
@@ -81,7 +81,7 @@ class Traits:
             stock,
             trusted,
             plain_signal=stock.channel and type(impairments) is Impairments,
-            takes_mixed_n0=stock.channel and bool(opened) and has_our_somap,
+            takes_mixed_n0=stock.channel and bool(ours) and has_our_somap,
             input_precision=_float(is_wide) if stock.channel or trusted.likelihood else None,
             loop_precision=loop_precision(receiver),
         )

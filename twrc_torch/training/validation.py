@@ -62,7 +62,7 @@ def measure(link: Link, ebn0_db: float, frames: int) -> Measurement:
 
     def demapped(sent: Frames, n0: float) -> tuple[Tensor, ...]:
         table, order = link.table(sent, n0), link.transmitter.order
-        is_joint = not link.sends_tones and link.opened.loop.kind != "xor"
+        is_joint = not link.sends_tones and link.stock_receiver.loop.kind != "xor"
         terms = information_terms(table, sent.tones, link.backend)[..., -1 if is_joint else 1]
         llrs = bit_llrs(classes_of(table, link.terminals, "xor", link.backend), link.backend)
         return terms.mean(-1).cpu(), llrs.cpu(), tones_to_bits(xor_of(sent.tones), order).cpu()

@@ -1,4 +1,4 @@
-// Noise, with each terminal's faded signal added on its tone; twin of channels/two_source.py.
+// Noise, with each terminal's faded signal added on its tone; twin of channel/two_source.py.
 #include "random.hpp"
 
 // Tones are [frames, symbols], with a stride between frames; `second` is null if it is silent.

@@ -1,4 +1,4 @@
-// Threefry-2x32 with 20 rounds, counted by (frame, index); twin of _randomness.py.
+// Threefry-2x32 with 20 rounds, counted by (frame, index); twin of randomness.py.
 #pragma once
 #include "elementary.hpp"
 #include "worker.hpp"

@@ -1,4 +1,4 @@
-// The whole BICM(-ID) loop, twin of receivers/loop.py. A lane is refilled when its frame stops.
+// The whole BICM(-ID) loop, twin of receive/loop.py. A lane is refilled when its frame stops.
 #pragma once
 #include "iteration.hpp"
 
