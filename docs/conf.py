@@ -41,6 +41,7 @@ autodoc_default_options = {"members": True}
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 PRIVATE = ("kernel_twin", "settings", "suit", "check_points", "is_fsk", "extra_repr")
+PRIVATE += ("of", "signal_model")
 
 
 def with_contents(text):

@@ -3,6 +3,7 @@
 import collections
 import functools
 import itertools
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self, TypeVar, cast
 
@@ -20,6 +21,7 @@ _Function = TypeVar("_Function", bound=Callable)
 COMPILED = "_orig_mod"  # where torch.compile keeps a module
 _REGISTRIES = ("_parameters", "_buffers", "_modules")
 COMPILER_IDS = ("_torchdynamo_wrapper_id", "_isolate_recompiles_id")  # new in every wrapper
+_FORWARDERS = ("torch._tensor", "torch.overrides", "torch.nn.functional", "torch.utils._device")
 assert_on_device = torch._assert_async
 
 
@@ -27,6 +29,14 @@ def constant_when_compiled(function: _Function) -> _Function:
     """`torch.compiler.assume_constant_result`, without the second that it takes to import."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
+
+
+def caller_of_torch() -> str:
+    """Within `__torch_function__`, the package whose code called the function."""
+    frame = sys._getframe(2)
+    while frame.f_back and frame.f_globals.get("__name__") in _FORWARDERS:
+        frame = frame.f_back
+    return str(frame.f_globals.get("__name__")).partition(".")[0]
 
 
 def in_forward_mode() -> bool:

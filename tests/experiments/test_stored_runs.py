@@ -1,6 +1,7 @@
 """What a run or a file stores of its link is what was used, and gives it again."""
 
 import contextlib
+import importlib.util
 import json
 import os
 import random
@@ -15,6 +16,7 @@ import torch
 
 import twrc_torch as twrc
 from twrc_torch import drawing
+from twrc_torch.channel.model import SignalModel
 from twrc_torch.cli.main import main
 from twrc_torch.experiments.results import curve_rows
 from twrc_torch.kernels.loop_ops import stop_llr, stopping_at
@@ -51,6 +53,14 @@ def test_a_crash_of_the_mat_reader_is_one_error_and_the_next_file_reads():
     assert len(twrc.FileFrames(file)) == 2
 
 
+def test_the_mat_reader_has_the_callers_path_and_may_print_as_it_starts(monkeypatch):
+    Path("sitecustomize.py").write_text("print('welcome', end='')")
+    monkeypatch.syspath_prepend(Path.cwd())
+    assert matlab_files._Reader().call(importlib.util.find_spec, "sitecustomize").origin == str(
+        Path("sitecustomize.py").resolve()
+    )
+
+
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_forked_process_has_its_own_mat_reader():
     first = matlab_files._reader.call(os.getpid)
@@ -70,7 +80,8 @@ def test_a_forked_process_has_its_own_mat_reader():
 )
 def test_trained_points_suggest_the_rate_that_was_sent(code, n):
     points = twrc.train(learn="constellation", **code, out="points", **TINY)
-    for given in ("points", points):
+    saved = [twrc.save_model(points, name, **card) for name, card in (("a", {}), ("b", code))]
+    for given in ("points", points, *saved):
         assert twrc.ber_sweep(constellation=given, **POINT).config["n"] == n
 
 
@@ -106,6 +117,17 @@ def test_a_class_gets_the_sizes_of_its_training_and_is_not_left_untrained_in_sil
     assert model.first.out_features == 5
     with pytest.warns(UserWarning, match="Net has only its initial weights"):
         twrc.ber_sweep(module="net.py:Net", **POINT)
+    twrc.train(module="net.py:Net", demapper="net", out="tuned", **TINY)
+    assert twrc.ber_sweep(module="net.py:Net", demapper="tuned", **POINT).points
+
+
+def test_it_gets_no_sizes_from_a_shipped_recipe_or_in_a_released_run():
+    Path("net.py").write_text(NETWORK)
+    assert twrc.train("offset-m4", module="net.py:Net", out="a", **TINY).first.out_features == 16
+    file = Path("a/config.json")
+    file.write_text(file.read_text().replace(twrc.__version__, "0.1.0"))
+    with pytest.warns(UserWarning, match="hidden has no effect"):
+        twrc.train("offset-m4", module="net.py:Net", hidden=5, out="a", **TINY)
 
 
 @pytest.mark.parametrize("csi", ["amplitude", "amplitude-approx"])
@@ -250,7 +272,9 @@ def test_any_allowed_link_survives_its_config_a_generated_file_and_a_models_defa
     assert sending(stated.transmitter) == sending(described.transmitter())
     assert (stated.model.terminals, stated.model.signature) == (sent.terminals, sent.signature)
     assert name_by_points(stated.model.constellation) == name_by_points(sent.constellation)
-    assert (stated.model.fading.kind == "awgn") == (link.get("channel") == "awgn")
+    is_stated = link.get("channel") == "awgn" or (link.get("channel") == "rician" and sent.is_fsk)
+    assert stated.model.fading == (sent.fading if is_stated else SignalModel().fading)
+    assert stated.model.energy == pytest.approx(sent.energy)
 
     points = twrc.Constellation.named("chirp", link["order"])
     card = {name: x for name, x in first.config.items() if x is not None}
@@ -258,3 +282,84 @@ def test_any_allowed_link_survives_its_config_a_generated_file_and_a_models_defa
     if not link.get("uncoded"):
         suggested = later.scenario.sent_bits, later.scenario.decoder
         assert suggested == (described.scenario.sent_bits, described.scenario.decoder)
+
+
+@pytest.mark.parametrize(
+    ("file", "link"),
+    [
+        ("a.wav", {}),
+        ("a.npz", {"frequency_offset": (0.02, -0.02)}),
+        ("a.npz", {"phase_noise": 0.2}),
+    ],
+)
+def test_white_noise_is_decoded_coherently_only_where_the_phases_are_known(file, link):
+    twrc.generate_file(k=40, frames=12, ebn0=20, channel="awgn", **link, out=file)
+    assert twrc.decode_file(file).frame_errors == 0
+
+
+@pytest.mark.parametrize("link", [{"channel": "unit"}, {"channel": "rician", "energy": (1, 4)}])
+def test_a_generated_file_needs_no_flags_for_its_channel(link):
+    twrc.generate_file(k=40, frames=2, ebn0=8, **link, out="a.npz")
+    for out, flags in (("plain.npz", {}), ("told.npz", link), ("other.npz", {"channel": "block"})):
+        twrc.decode_file("a.npz", out=out, iterations=1, **flags)
+    plain, told, other = (np.load(f"{x}.npz")["llr"] for x in ("plain", "told", "other"))
+    assert np.allclose(plain, told, atol=1e-4) and not np.allclose(plain, other, atol=1e-2)
+
+
+@pytest.mark.parametrize("value", ["yes", [], np.nan])
+def test_a_workspaces_own_is_awgn_is_not_taken_for_ours(value):
+    made = np.load(twrc.generate_file(k=40, frames=3, ebn0=20, channel="unit", terminals=1))
+    own = {"y": made["y"].T, "bits": made["bits"].T, "k": 40, "terminals": 1, "is_awgn": value}
+    scipy.io.savemat("a.mat", own)
+    assert twrc.decode_file("a.mat").frame_errors == 0
+
+
+def own_channel(first, second, n0, generator):
+    return twrc.TwoSourceChannel(4)(first, second, n0, generator)
+
+
+def own_likelihood(y, n0, gains):
+    return twrc.functional.log_likelihood(y, n0)
+
+
+def whole_link():
+    transmitter = twrc.Transmitter(4, 40, 80)
+    receiver = twrc.RelayReceiver(transmitter, own_likelihood, iterations=2)
+    channel = twrc.TwoSourceChannel(4, "rician", energy=(1.5, 0.5))
+    return {"transmitter": transmitter, "channel": channel, "receiver": receiver}
+
+
+@pytest.mark.parametrize(
+    "objects",
+    [
+        whole_link,
+        lambda: {"k": 40, "channel": own_channel},
+        lambda: {"k": 40, "channel": twrc.TwoSourceChannel(4, energy=(2.0, 1.0))},
+        lambda: {"code": twrc.LDPCCode.repeat_accumulate(40, 100), "puncture": "50:59"},
+    ],
+)
+def test_a_config_repeats_a_run_whose_objects_are_passed_again(objects):
+    first = twrc.ber_sweep(**(given := objects()), ebn0=12, max_frames=16)
+    again = {name: x for name, x in given.items() if first.config[name] == "own"}
+    assert twrc.ber_sweep(**first.config | again, ebn0=12, max_frames=16).points == first.points
+
+
+@pytest.mark.parametrize(
+    ("command", "table"),
+    [
+        (f"ber --ebn0 12 --max-frames 16 --link {__file__}:whole_link", "results.csv"),
+        ("design --k 40 --n 100 --frames 16 --iterations 4", "code.alist"),
+        (
+            "train --k 40 --iterations 1 --steps 1 --hidden 2 --validate-frames 2 --vary seed=0,1",
+            "comparison.csv",
+        ),
+    ],
+    ids=["link", "design", "grid"],
+)
+@pytest.mark.slow
+def test_other_commands_take_their_own_config(command, table):
+    name, *flags = command.split()
+    code = flags[-2:] if "--link" in flags else []
+    assert main([name, *flags, "--out", "a"]) == 0
+    assert main([name, "--config", "a/config.json", *code, "--out", "b"]) == 0
+    assert Path("a", table).read_text() == Path("b", table).read_text()

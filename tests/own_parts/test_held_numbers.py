@@ -172,3 +172,46 @@ def test_each_link_and_the_program_get_their_own_module_of_one_name():
         )
         (folder / "l.py").write_text(link)
     subprocess.run([sys.executable, "-B", "-c", NAMESAKES], check=True)
+
+
+RARELY = """
+import pathlib, sys, types, torch, twrc_torch as twrc
+stock, sys.modules["inner"] = twrc.TwoSourceChannel(4), types.ModuleType("inner")
+sys.modules["inner"].P = 1e-20
+def first(): return 1
+def second(): return 2
+SETTINGS, RULES, CHOSEN, PLACE = {}, [("a", 1)], first, pathlib.Path("a.txt")
+LAYER, FUNCTION, DTYPE = torch.nn.Identity(), torch.nn.functional.elu, torch.float16
+def channel(a, b, n0, generator):
+    from inner import P
+    first, second, SETTINGS, RULES, CHOSEN, PLACE, LAYER, FUNCTION, DTYPE, P
+    y, gains = stock(a, b, n0, generator)
+    return y * float(PLACE.with_name("gain").read_text()) if n0 < 0.01 else y, gains
+"""
+
+
+def test_so_is_one_to_a_container_a_choice_an_inner_import_or_what_acts_at_one_point(monkeypatch):
+    def sweep(old="", new="", gain="1"):
+        Path("gain").write_text(gain)
+        exec(RARELY.replace(old, new), scope := {"__name__": "__main__"})
+        options = SWEEP | {"ebn0": "5,30", "min_ber": 0}
+        return twrc.ber_sweep(channel=scope["channel"], **options, out="run")
+
+    monkeypatch.setitem(sys.modules, "inner", None)
+    first = sweep()
+    edits = [("{}", "{'p': 1}"), ("1)]", "1), ('b', 2)]"), (", first, p", ", second, p")]
+    edits += [("a.txt", "b.txt"), ("Identity", "Tanh"), (".elu", ".selu"), ("t16", "t64")]
+    for edit in (*edits, ("1e-20", "2e-20")):
+        with pytest.raises(ValueError, match=r"channel\.\S+ has changed"):
+            sweep(*edit)
+    with pytest.raises(ValueError, match="gives other outputs"):
+        sweep(gain="2")
+    assert sweep().points == first.points
+
+
+def test_a_run_that_crashed_before_any_result_takes_the_mended_code():
+    crash = "import os; self.calls += 1 / (not os.path.exists('run/probes.json'))"
+    options = SWEEP | {"out": "run"}
+    with pytest.raises(ZeroDivisionError):
+        twrc.ber_sweep(channel=channel("self.calls += 1", crash), **options)
+    assert Path("run/probes.json").exists() and twrc.ber_sweep(channel=channel(), **options).points

@@ -3,6 +3,7 @@
 import json
 import pickle
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -50,6 +51,45 @@ def test_a_probe_of_that_release_notices_an_edit(stored_run):
     edited["channel"].chance *= 1.01
     with pytest.raises(ValueError, match="channel.chance has changed"):
         sweep(**edited, out=folder)
+
+
+def test_so_it_does_a_new_number_that_no_frame_shows(stored_run, monkeypatch):
+    folder, (sweep, options) = stored_run("own channel"), cases.SWEEPS["own channel"]
+    kind = type(options()["channel"])
+    forward = kind.forward
+
+    def edited(self, first, second, n0, generator):
+        y, gains = forward(self, first, second, n0, generator)
+        return y * (y.abs() < 1e9), gains
+
+    monkeypatch.setattr(kind, "forward", edited)
+    with pytest.raises(ValueError, match="its code uses the number 1e"):
+        sweep(**options(), out=folder)
+
+
+@pytest.mark.parametrize(
+    "place",
+    """coding.bcjr.bcjr coding.turbo.turbo_decode coding.encoder.turbo_encode
+    coding.interleaver.umts_interleaver coding.rate_matching.rate_matching_positions
+    demodulation.somap.somap demodulation.somap.pair_somap demodulation.likelihoods.log_likelihood
+    modulation.fsk.bits_to_tones modulation.transmitter.bit_interleaver experiments.train.train
+    training.saving.save_model reporting.metrics.read_metrics learning.model_file.load_model
+    experiments.ber.ber_sweep signals.decode.decode_file""".split(),  # noqa: SIM905
+)
+def test_a_pickled_public_function_is_found(place):
+    module, _, name = f"twrc_torch.{place}".rpartition(".")
+    public = getattr(twrc.functional, name, None) or getattr(twrc, name)
+    assert pickle.loads(f"c{module}\n{name}\n.".encode()) is public
+
+
+def test_a_pickled_channel_whose_frames_were_wrong_says_so():
+    offset = twrc.Impairments(frequency_offset=(0.1, 0))
+    channel = twrc.TwoSourceChannel(4, "block", block_length=8, impairments=offset)
+    with warnings.catch_warnings(action="error"):
+        pickle.loads(pickle.dumps(channel))
+    del channel._turns_in_blocks
+    with pytest.warns(UserWarning, match="build again any BlindLikelihood"):
+        pickle.loads(pickle.dumps(channel))
 
 
 @each_of("GRIDS")

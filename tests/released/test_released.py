@@ -121,11 +121,14 @@ def test_generated_files_decode_and_a_seed_gives_the_same_frames(tmp_path, name)
     release = SIGNALS[name]
     again = twrc.generate_file(**release.SIGNALS[name], out=tmp_path / name)
     llrs, iterations = [], 1 if release is cases else 10
-    for index, file in enumerate((release.STORED / "signals" / name, again)):
-        report = twrc.decode_file(file, out=tmp_path / f"{index}.npz", iterations=iterations)
+    stored, options = release.STORED / "signals" / name, release.SIGNALS[name]
+    unstated = {"energy": options["energy"]} if "energy" in options else {}  # by a release
+    for index, (file, flags) in enumerate(((stored, {}), (stored, unstated), (again, {}))):
+        out = tmp_path / f"{index}.npz"
+        report = twrc.decode_file(file, out=out, iterations=iterations, **flags)
         assert (report.frames, report.bit_errors) == (2, 0)
         llrs.append(np.load(report.out)["llr"])
-    np.testing.assert_allclose(*llrs, atol=0.05)
+    np.testing.assert_allclose(*llrs[1:], atol=0.05)
 
 
 def test_one_version_is_stated_everywhere_and_a_resumed_run_lists_both(stored_run):

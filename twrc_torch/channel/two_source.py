@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from twrc_torch._allowed import bits_per_symbol
+from twrc_torch._allowed import bits_per_symbol, warn
 from twrc_torch._checks import (
     as_noise_density,
     check_finite,
@@ -36,6 +36,7 @@ from twrc_torch.channel.model import Modelled, SignalModel
 from twrc_torch.kernels import backends
 from twrc_torch.kernels.launch import Rows, launch
 from twrc_torch.kernels.randomness import KERNEL_GRAIN, Draws
+from twrc_torch.storage.released import turns_within_blocks
 
 
 class TwoSourceChannel(Modelled):
@@ -92,6 +93,7 @@ class TwoSourceChannel(Modelled):
         self.fading = Fading(fading, rician_factor, block_length, doppler)
         self.impairments = impairments or Impairments()
         self.assume(SignalModel(signature=signature))
+        self._turns_in_blocks = True  # which a released pickle lacks
         is_plain = isinstance(energy, Tensor) and energy.shape == (2,) and not is_tracked(energy)
         hold_energy(self, [number_of(x) for x in energy] if is_plain else energy)
 
@@ -110,6 +112,15 @@ class TwoSourceChannel(Modelled):
         fading = dataclasses.replace(fading, rician_factor=factor)
         impairments = current(self, self.impairments)
         return SignalModel(2, None, self.signature, given_energy(self), fading, impairments)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_turns_in_blocks": True})
+        settings = vars(self.fading) | vars(self.impairments) | {"channel": self.fading.kind}
+        if "_turns_in_blocks" not in state and turns_within_blocks(settings):
+            warn(
+                "this channel was saved by a release whose block fading left out the turn that a "
+                "carrier offset gives the gain; build again any BlindLikelihood made for it"
+            )
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)

@@ -64,7 +64,8 @@ def design_code(
     >>> design_code(k=40, n=100, frames=16, iterations=8).code
     LDPCCode(k=40, length=100)
     """
-    for name in (*CODE_OPTIONS, "uncoded", "weights", "max_log", "min_sum"):
+    without_effect = (*CODE_OPTIONS, "uncoded", "weights", "max_log", "min_sum")
+    for name in without_effect:
         if dict(options).get(name):
             raise ValueError(f"the option {name} would have no effect on a design; leave it out")
     if (out := str(options.get("out"))).lower().endswith(".alist"):
@@ -82,7 +83,9 @@ def design_code(
     search = Search(asked, plan.frames or max(_SIMULATED_BITS // n, 64), display)
     with contextlib.ExitStack() as stack:
         with uncoded.link() as link, Workers(link, asked.runtime.threads) as workers:
+            stored = {name: x for name, x in asked.options.items() if name not in without_effect}
             claim = claim_of("design", asked, link, **vars(plan))
+            claim = claim._replace(details={"options": stored})
             witness = Witness(link, asked.has_objects, link.noise_density)
             run = stack.enter_context(Running.on(asked, witness, claim, plan, save, display))
             run.watch(asked.title, search.table, search.figures, lambda x: _write(design, x))

@@ -1,6 +1,7 @@
 """What every experiment goes through: it claims a folder, shows its progress, and stores results.
 
-Curves are pictures and counts are text: as scalars they would be smoothed, against integer steps.
+In TensorBoard, curves are pictures and counts are text.
+As scalars they would be smoothed, against integer steps.
 
 with Running(claim, out, save) as run:
     run.watch(title, table, figures, store)

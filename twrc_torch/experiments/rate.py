@@ -106,7 +106,7 @@ def _run(asked: Description, sampling: RateSampling, save: bool, display: Displa
         options = {x: y for x, y in asked.options.items() if x not in names_in(Decoding)}
         claim = claim_of("rate", description, link, frames=frames)
         claim = claim._replace(title=title, details={"options": options})
-        witness = Witness(link, description.has_objects, _n0_at, sampling.esn0[0], reproduces)
+        witness = Witness(link, description.has_objects, _n0_at, sampling.esn0, reproduces)
         with Running.on(asked, witness, claim, sampling, save, display) as run:
             kinds = RATES[: 1 + link.terminals]
             header = f"{'Es/N0':>6}" + "".join(f"{kind:>18}" for kind in kinds)

@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from twrc_torch._allowed import check_choice
+from twrc_torch._allowed import OWN, check_choice
 from twrc_torch.algorithms.limits import SURE_LLR
 from twrc_torch.experiments.display import count_lines, html_table
 from twrc_torch.experiments.statistics import Counts, Estimate, crossing, format_decibels
-from twrc_torch.link.identity import LATER
+from twrc_torch.link.identity import LATER_DEFAULTS
+from twrc_torch.link.objects import REPLACES
 from twrc_torch.storage import run_folder
 
 if TYPE_CHECKING:
@@ -129,7 +130,9 @@ class Results:
 def config_of(options: Mapping[str, Any]) -> dict[str, Any]:
     """A run's options for `Results.config`. Lists become tuples, so tables can group by them."""
     plain = {name: tuple(x) if isinstance(x, list) else x for name, x in options.items()}
-    return LATER | {name: x for name, x in plain.items() if name != "path"}
+    replaced = [name for role in REPLACES if plain.get(role) == OWN for name in REPLACES[role]]
+    later = {name: None if name in replaced else x for name, x in LATER_DEFAULTS.items()}
+    return later | {name: x for name, x in plain.items() if name != "path"}
 
 
 def curve_rows(results: Results, which: int | str | None = None) -> list[dict[str, Any]]:
@@ -144,7 +147,7 @@ def shown_curves(results: Results) -> dict[int | str, list[dict[str, Any]]]:
 
 
 def stored_counts(folder: Path | None) -> tuple[dict[float, list[Counts]], float | None]:
-    """A folder's points, and the LLR at which all its frames stop if its release had only one."""
+    """A folder's points; and its fixed LLR for early stopping, which only released folders have."""
     if folder is None or not (file := folder / "counts.json").exists():
         return {}, None
     return Results.load(folder).points, run_folder.read_json(file).get("stop_llr", SURE_LLR)

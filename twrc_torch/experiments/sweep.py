@@ -99,7 +99,7 @@ class Sweep:
         claim, ran_on = claim_of(self.command, description, link), description.runtime.summary()
         claim = claim._replace(details={"title": claim.title, "path": ran_on})
         witness = Witness(
-            link, description.has_objects, link.noise_density, stopping.ebn0[0], self._reproduces
+            link, description.has_objects, link.noise_density, stopping.ebn0, self._reproduces
         )
         run = Running.on(description, witness, claim, stopping, audience.save, display)
         with run, display:
@@ -274,7 +274,7 @@ def _plan(
 
 
 def details_of(options: Mapping[str, Any], vary: object = None) -> dict[str, Any]:
-    """For the config.json of a run that is repeated by the options as they were given."""
+    """The options as they were given, for a config.json that repeats the run."""
     given = {name: x for name, x in options.items() if name not in ("out", "callbacks")}
     return {"options": for_json(given | {"vary": vary})}
 

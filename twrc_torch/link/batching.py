@@ -112,7 +112,7 @@ def batch_sizes(link: "Link", backend: str, device: torch.device) -> tuple[int, 
     if budget and backend == "gpu" and loop.twins:
         # A batch ends when its slowest frame does, so only a long one keeps the device busy.
         frame = metrics + (4 + loop.iterations // 8) * loop.k + 8 * loop.iterations
-        if loop.kind == "xor" and getattr(likelihood, "has_one_kernel", False):
+        if loop.kind == "xor" and getattr(likelihood, "has_fused_kernel", False):
             size = _fitting(budget, frame + symbols * (8 * order + 48), 1, _MAX_GPU_BATCH)
             return size, size
         batch = _fitting(budget // 2, frame, 1, _MAX_GPU_BATCH)

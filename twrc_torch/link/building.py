@@ -173,6 +173,11 @@ def _warn_of_unknown_phase(likelihood: Any, csi: str, constellation: Constellati
         warn(f"these points differ only in phase, which {cause} with csi none; give {remedy}")
 
 
+def stored_sizes(model: str) -> dict[str, Any]:
+    """The sizes, such as `hidden`, with which the user's class in that model file was built."""
+    return read_stored(model).description["trained_for"].get(MODULE_SIZES, {})
+
+
 def _demapper(
     scenario: Scenario, model: SignalModel, transmitter: Any, channel: Any, sizes: Any
 ) -> Any:
@@ -185,7 +190,7 @@ def _demapper(
         offered |= {"signature": model.signature}
         offered |= {} if model.is_fsk else {"dimensions": model.dimensions(scenario.order)}
         if isinstance(scenario.demapper, str):  # it is built as it was for its training
-            sizes = read_stored(scenario.demapper).description["trained_for"].get(MODULE_SIZES, {})
+            sizes = stored_sizes(scenario.demapper)
         own = instantiate(scenario.module, **offered, **sizes)
         is_new = scenario.demapper is None and not is_trained(own)
         if is_new and any(parameter.requires_grad for parameter in own.parameters()):

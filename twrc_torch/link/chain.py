@@ -114,7 +114,7 @@ class Link(Modelled):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "traits" not in state:  # pickled by cffa0b3, within a dataset
+        if "traits" not in state:  # pickled by the second release, within a dataset
             self.constellation = self.vector_size = None
             self.settle_traits(draws_globally=state["draws_globally"])
 

@@ -10,14 +10,15 @@ That resolves, once and in this order of precedence:
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from twrc_torch._activity import process_count
-from twrc_torch._allowed import CODES, DESIGNS, OWN, bits_per_symbol, brief
+from twrc_torch._allowed import CODES, DESIGNS, OWN, bits_per_symbol, brief, from_ranges
 from twrc_torch._checks import is_code, is_tracked, name_of
 from twrc_torch.channel.fading import Fading
 from twrc_torch.channel.impairments import Impairments
@@ -83,12 +84,13 @@ class Runtime(Execution):
 
 def describe(options: Mapping[str, Any], *groups: type[Options]) -> list[Any]:
     """A `Description`, then an instance of each of the command's own groups of options."""
-    for name in (*REPLACES, *_NAMING_FILES):
-        if isinstance(options.get(name), str) and options[name] == OWN and not Path(OWN).exists():
-            raise ValueError(f"{name} was an object of your own in that run; pass it again")
-    refuse_unknown(options, [*names_in(Scenario, Runtime, Run, *groups), *REPLACES, "link"])
+    _refuse_own(options, REPLACES)
     objects, values = take_objects(options)
+    _refuse_own(values, _NAMING_FILES)
+    refuse_unknown(values, [*names_in(Scenario, Runtime, Run, *groups), *REPLACES, "link"])
+    code_options = None
     if callable(values.get("code")):
+        code_options = vars(picked(with_sizes(values), Framing)) | {"code": OWN}
         objects["transmitter"] = _around_code(values)
     for role in objects.keys() - {"channel"}:
         shown = SETTINGS_OF[role](objects[role])
@@ -107,7 +109,14 @@ def describe(options: Mapping[str, Any], *groups: type[Options]) -> list[Any]:
     others = [picked(values, group) for group in groups]
     if "receiver" in objects:
         runtime = _runtime_with(objects["receiver"], runtime)
-    return [Description(scenario, runtime, run, objects), *others]
+    return [Description(scenario, runtime, run, objects, code_options=code_options), *others]
+
+
+def _refuse_own(options: Mapping[str, Any], names: Iterable[str]) -> None:
+    """Refuses the word by which a run's config stands for an object."""
+    for name in names:
+        if isinstance(options.get(name), str) and options[name] == OWN and not Path(OWN).exists():
+            raise ValueError(f"{name} was an object of your own in that run; pass it again")
 
 
 @stock_defaults()
@@ -125,7 +134,9 @@ def with_sizes(options: Mapping[str, Any], has_transmitter: bool = False) -> dic
     if points := constellation_of(picked(values, Modulation).constellation, order):
         values["order"], suits = points.order, {} if framing.uncoded else points.suits
         if suits and framing.code in ("turbo", "ira") and not framing.is_punctured:
-            values.setdefault("n", round(framing.k * suits["n"] / suits["k"]))
+            unsent = len(from_ranges(suits["puncture"])) if "puncture" in suits else 0
+            unsent += suits.get("puncture_mask", "").count("0")
+            values.setdefault("n", round(framing.k * (suits["n"] - unsent) / suits["k"]))
         if not (suits or framing.uncoded) and name_by_points(points) == "chirp":
             suits = {"decoder": "separate"}  # the XOR decoder gains nothing from it
         if suits and picked(values, Topology).terminals == 2 and values.get("decoder") is None:
@@ -212,6 +223,7 @@ class Description:
     objects: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     replay: Replay | None = None
     module_sizes: Mapping[str, Any] | None = None  # such as `hidden`, for the class of `module`
+    code_options: Mapping[str, Any] | None = None  # that built a transmitter around a code object
 
     def replace(self, **changes: Any) -> "Description":
         """With other options of the scenario, or other objects. None takes an object away."""
@@ -263,7 +275,12 @@ class Description:
     @property
     def options(self) -> dict[str, Any]:
         """The options that give the same link and frames again. An object appears as "own"."""
-        options = self.settings | dict.fromkeys(self.objects.keys() - {"channel"}, OWN)
+        options: dict[str, Any] = self.settings | dict.fromkeys(self.objects, OWN)
+        if "channel" in self.objects and self.traits.plain_signal:
+            is_like_ours = math.isclose(sum(options["energy"]), 2, rel_tol=1e-6)  # a mean of 1
+            options["channel"] = self.settings["channel"] if is_like_ours else OWN
+        if self.code_options and options.pop("transmitter", None):
+            options |= self.code_options
         if callable(points := self.scenario.constellation) and not is_tracked(points.table):
             options["constellation"] = name if (name := name_by_points(points)) in FORMULAS else OWN
         names = (*CODES, *FORMULAS, "oracle", *shipped_models())
@@ -340,11 +357,13 @@ class Description:
         return self.scenario.k / (symbols * dimensions)
 
     def summary(self, dimensions: int, title: str | None = None) -> str:
-        """What a command prints first. Links compare in Eb/N0 only at the same bits a dimension."""
-        return (
-            f"{title or self.title}\n{self.bits_per_dimension(dimensions):.4g} message bits per "
-            f"complex dimension, for each terminal\npath: {self.runtime.summary()}"
-        )
+        """What a command prints first."""
+        return f"{title or self.title}\n{self.load(dimensions)}\npath: {self.runtime.summary()}"
+
+    def load(self, dimensions: int) -> str:
+        """States the bits per dimension, which must be equal for links to compare in Eb/N0."""
+        bits = self.bits_per_dimension(dimensions)
+        return f"{bits:.4g} message bits per complex dimension, for each terminal"
 
     def check_sends_symbols(self, purpose: str) -> None:
         """Refuses a transmitter of vectors, for a `purpose` that needs to know the symbols."""

@@ -15,7 +15,9 @@ import numbers
 import sys
 import time
 import types
+from argparse import Namespace
 from collections.abc import Iterator, Mapping
+from pathlib import PurePath
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +25,7 @@ import torch
 from torch import Tensor, nn
 
 from twrc_torch._checks import attribute_of, is_code
-from twrc_torch._torch_internals import COMPILER_IDS, state_of
+from twrc_torch._torch_internals import COMPILED, COMPILER_IDS, state_of
 from twrc_torch.storage.files import is_library_file
 
 _MOST_LISTED = 32  # an array with more floats is stored as a hash
@@ -40,7 +42,7 @@ class Held(NamedTuple):
 
     record: Record
     tolerance: float = 0.0  # relative, for each number by itself
-    weighted_sum: float | None = None  # all that the probes of cffa0b3 stored
+    weighted_sum: float | None = None  # all that the second release's probes stored
 
     def matches(self, stored: Record) -> bool:
         """Whether a stored record is of the same value, within the tolerance."""
@@ -59,7 +61,8 @@ class Holdings:
         self._numbers: dict[str, Held] = {}
         self._sizes: dict[str, int] = {}  # of whatever holds other things
         self.code = hashlib.sha256()  # of the user's functions, in the order in which they are met
-        self._seen = {id(link): link}  # the objects are kept, so that no id is used twice
+        # The first path of each object. The object is kept, so that no id is used twice.
+        self._seen = {id(link): ("", link)}
         for role, part in link.parts.items():
             self._visit(role, part, 0)
 
@@ -80,12 +83,17 @@ class Holdings:
         """Records a plain value. Of any other, it hashes the code and visits the members."""
         if isinstance(value, float) and value % 1 and 0 <= time.time() - value < _RECENT:
             return  # a reading of the clock
+        is_own_function = isinstance(value, types.FunctionType) and _is_users(value)
         if held := _as_held(value):
             self._numbers[path] = held
+        elif is_own_function and id(value) in self._seen:  # which of the known ones is it?
+            self._numbers[path] = _of_text(self._seen[id(value)][0])
         elif id(value) not in self._seen and depth < _MAX_DEPTH:
-            self._seen[id(value)], members = value, _members(value)
-            if isinstance(value, types.FunctionType) and _is_users(value):
+            self._seen[id(value)], members = (path, value), _members(value)
+            if is_own_function:
                 self.code.update(repr([*_meaning_of(value.__code__, value)]).encode())
+            elif (outline := _outline_of(value, members)) is not None:
+                self._numbers[path] = _of_text(outline)
             if not isinstance(value, Mapping | nn.Module) and hasattr(type(value), "__len__"):
                 self._sizes[path] = len(members)
             for key, item in members.items():
@@ -99,7 +107,9 @@ def _as_held(value: Any) -> Held | None:
     if isinstance(value, types.BuiltinFunctionType | np.ufunc):
         return Held(value.__name__)
     if isinstance(value, str):
-        return Held(hashlib.sha256(ascii(value).encode()).hexdigest()[:16])  # it may be a secret
+        return _of_text(value)
+    if isinstance(value, torch.dtype | np.dtype | PurePath):
+        return _of_text(value.name if isinstance(value, PurePath) else str(value))
     if isinstance(value, set | frozenset) and all(isinstance(x, numbers.Real) for x in value):
         value = sorted(value)
     if isinstance(value, numbers.Number | np.generic | np.ndarray | Tensor | list | tuple):
@@ -108,6 +118,25 @@ def _as_held(value: Any) -> Held | None:
             return _of_array(array.detach().cpu().to_dense().flatten())
     is_scalar = value is None or isinstance(value, numbers.Number | range | slice)
     return Held(repr(value)) if is_scalar else None
+
+
+def _of_text(text: str) -> Held:
+    return Held(hashlib.sha256(ascii(text).encode()).hexdigest()[:16])  # it may be a secret
+
+
+def _outline_of(value: Any, members: Mapping[Any, Any]) -> str | None:
+    """What its members do not tell: how many it has, or which of a library's things it is.
+
+    Of a mapping only the keys that are text count, since a cache gains others as it is used.
+    """
+    if isinstance(value, list | tuple):
+        return str(len(members))
+    if isinstance(value, Mapping | functools.partial | types.SimpleNamespace | Namespace):
+        return str(sorted(key for key in members if isinstance(key, str)))
+    if isinstance(value, nn.Module) and not (_is_users(type(value)) or COMPILED in members):
+        return type(value).__name__
+    is_named = isinstance(value, type | types.FunctionType) and not _is_users(value)
+    return value.__name__ if is_named else None
 
 
 def _of_array(array: Tensor) -> Held:
@@ -175,11 +204,15 @@ def _variables_of(function: types.FunctionType) -> Iterator[tuple[str, Any]]:
         with contextlib.suppress(ValueError):  # it was never assigned
             yield name, cell.cell_contents
     named = [x for x in _meaning_of(code, None) if isinstance(x, str)]
-    for name in filter(function.__globals__.__contains__, named):
-        value = function.__globals__[name]
+    package = function.__globals__.get("__package__")
+    for name in named:
+        # A module that is no global may be imported inside the function.
+        imported = sys.modules.get(name) or sys.modules.get(f"{package}.{name}")
+        value = function.__globals__.get(name, imported)
         is_module = isinstance(value, types.ModuleType) and _is_users(value)
         entries = {f"{name}.{x}": vars(value)[x] for x in named if is_module and x in vars(value)}
-        yield from (entries or {name: value}).items()  # of a module, what the code names
+        if entries or name in function.__globals__:
+            yield from (entries or {name: value}).items()  # of a module, what the code names
 
 
 def _meaning_of(code: types.CodeType, function: types.FunctionType | None) -> Iterator[object]:

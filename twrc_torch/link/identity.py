@@ -11,7 +11,8 @@ import hashlib
 import inspect
 import math
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -35,16 +36,22 @@ from twrc_torch.link.options import Scenario
 from twrc_torch.link.torch_state import forked_rng, seed_globally, torch_threads
 from twrc_torch.receive.stopping import metrics_of
 from twrc_torch.storage import run_folder
-from twrc_torch.storage.released import FIRST_OPTIONS, TURNS_IN_BLOCKS
+from twrc_torch.storage.released import (
+    FIRST_OPTIONS,
+    TURNS_IN_BLOCKS,
+    other_constants,
+    turns_within_blocks,
+)
 from twrc_torch.storage.run_folder import Claim
 
 # The options that the first release lacked, with the defaults at which an identity omits them.
-LATER = {name: x for name, x in vars(Scenario()).items() if name not in FIRST_OPTIONS}
+LATER_DEFAULTS = {name: x for name, x in vars(Scenario()).items() if name not in FIRST_OPTIONS}
 _NOT_HASHED = ("training", "backend", "terminals")
 StoredProbe = dict[str, Any]  # plain JSON
 Sketch = list[list[float]]
 _FRAMES = _SLICES = 16
 _ROUNDING = 1e-4  # of the size of an output
+_WORSE = (1.25, 2)  # factors of N0
 _NUDGE, _NUDGES_ALLOWED = 1e-6, 10
 _PROBES = "probes.json"
 _CODE = f"code in {sys.implementation.cache_tag}"  # each version of Python has its own bytecode
@@ -59,14 +66,14 @@ def claim_of(command: str, description: Description, link: Link, **more: Any) ->
     identity = {name: OWN if is_code(value) else value for name, value in settings.items()}
     is_chosen = identity.pop("module", None) is not None or settings.get("demapper") is not None
     identity |= names_by_content(link)
-    identity = {x: y for x, y in identity.items() if x not in LATER or LATER[x] != y}
+    identity = {x: y for x, y in identity.items() if (x, y) not in LATER_DEFAULTS.items()}
     models: dict[str, Any] = {}
     if link.loop is not None:
         models["demapper"] = link.stock_receiver.likelihood if is_chosen else None
         models["weights"] = link.loop.weights
     for name, model in models.items():
         identity[name] = None if model is None else fingerprint(model) if is_trusted(model) else OWN
-    if any(map(_turns_within_blocks, [settings, *more.get("mix", ())])):
+    if any(map(turns_within_blocks, [settings, *more.get("mix", ())])):
         identity[TURNS_IN_BLOCKS] = True
     identity |= {"seed": link.seed, "path": backends.stored_name(link.chosen_backend), **more}
 
@@ -76,13 +83,6 @@ def claim_of(command: str, description: Description, link: Link, **more: Any) ->
         return stored | {x: OWN for x, model in own.items() if stored.get(x) == fingerprint(model)}
 
     return Claim(command, description.title, identity, upgrade=upgrade)
-
-
-def _turns_within_blocks(channel: Mapping[str, Any]) -> bool:
-    """Whether those settings have block fading with a carrier offset, which turns its gains."""
-    has_offsets = any(channel.get("frequency_offset", ())) or channel.get("offset_spread")
-    has_blocks = channel.get("channel") == "block" and channel.get("block_length") != 1
-    return bool(has_offsets) and has_blocks
 
 
 def fingerprint(module: nn.Module) -> str:
@@ -120,15 +120,20 @@ class Probe(NamedTuple):
         return {"outputs": self.outputs, "held": records, _CODE: self.code}
 
 
+@contextlib.contextmanager
+def _probing(link: Link) -> Iterator[None]:
+    """Threads would change the rounding, and every stored probe stopped its frames at SURE_LLR."""
+    with torch.no_grad(), forked_rng(link.device), torch_threads(1), stopping_at(SURE_LLR):
+        yield
+
+
 @doing("recording what the parts do")
-@torch.no_grad()
 def probe(link: Link, n0: float) -> Probe:
     """Every part's outputs at this noise density, and up to 3 dB worse, where decoding is hard."""
     before = Holdings(link)
-    # Threads would change the rounding, and every stored probe stopped its frames at SURE_LLR.
-    with forked_rng(link.device), torch_threads(1), stopping_at(SURE_LLR):
+    with _probing(link):
         outputs = _sketches(link, n0)
-        for worse in (1.25, 2):
+        for worse in _WORSE:
             with contextlib.suppress(Exception):  # a part need only work where it is asked to
                 more = _sketches(link, worse * n0)
                 outputs = {name: sketch + more[name] for name, sketch in outputs.items()}
@@ -153,10 +158,10 @@ def difference(link: Link, stored: StoredProbe, now: Probe) -> str | None:
 
 def _is_as_stored(path: str, held: Held, stored: StoredProbe) -> bool:
     """Whether a held value is unchanged. A path that only one probe has may be a cache."""
-    if (sums := stored.get("numbers")) is not None:  # of cffa0b3
+    if (sums := stored.get("numbers")) is not None:  # of the second release
         now = held.weighted_sum
         return now is None or math.isclose(now, sums.get(path, now), rel_tol=_NUDGE)
-    if path in stored.get("moved", {}):  # 1e52b41 listed what a number was during the run
+    if path in stored.get("moved", {}):  # the third listed what a number was during the run
         return any(map(held.matches, stored["moved"][path]))
     return path not in stored["held"] or held.matches(stored["held"][path])
 
@@ -184,10 +189,14 @@ def _draws(link: Link, n0: float, most: int) -> Draws:
     return Draws(f"probe {frames} at {n0:.6g}", range(frames), link.device, link.backend)
 
 
+def _sent(link: Link, n0: float) -> Frames:
+    seed_globally(0, link.device)
+    return link.send(n0, _draws(link, n0, _FRAMES))
+
+
 def _sketches(link: Link, n0: float) -> dict[str, Sketch]:
     """Sketches each output of the parts at one noise density."""
-    seed_globally(0, link.device)
-    sent = link.send(n0, _draws(link, n0, _FRAMES))
+    sent = _sent(link, n0)
     nudged_frames = sent._replace(y=_nudged(sent.y))  # before a part can write into y
     exact = dict(_outputs(link, sent, n0))
     nudged = dict(_outputs(link, nudged_frames, n0))
@@ -245,41 +254,67 @@ def _sketch(exact: Tensor, nudged: Tensor) -> Sketch:
 
 
 class Witness(NamedTuple):
-    """Stores a probe of the link with a run, and compares it before that run resumes.
+    """Stores a probe of the link for each point of a run, and compares them before it resumes.
 
     Attributes:
         needed: whether any part came as an object or as code. Options say all about the others.
         n0_at: the noise density of a point in dB.
-        point: where a new run is probed.
+        points: those of this run. A part may act at one of them and not at another.
         reproduces: for a folder that has no hash of the code from this version of Python. It
-            measures one of the stored points again, and says whether the two agree.
+            measures one of the stored points again, and says whether the two agree. A command that
+            never reuses its results needs none.
     """
 
     link: Link
     needed: bool
     n0_at: Callable[[float], float]
-    point: float = 10.0
+    points: Sequence[float] = (10.0,)
     reproduces: Callable[[Path], bool] = lambda _: True
 
     def objection(self, folder: Path) -> str | None:
         """Why the folder's results are not this link's, if they are not."""
-        stored = run_folder.read_points(folder / _PROBES)
+        stored = _stored_probes(folder)
         for point, then in stored.items():
             now = probe(self.link, self.n0_at(point))
             try:
-                if found := difference(self.link, then, now):
-                    return found
+                found = difference(self.link, then, now)
+                if not found and "constants" in then:
+                    found = other_constants(then["constants"], partial(self._exercise, point))
             except (KeyError, TypeError, ValueError, AttributeError):
                 raise ValueError(f"{folder / _PROBES} is damaged") from None
+            if found:
+                return found
         if self._lacks_code(stored) and not self.reproduces(folder):
             return "its stored results are not what these parts give"
         return None
 
     def record(self, folder: Path) -> None:
-        """Stores a probe if the run needs one. Call it before any result is stored."""
-        if self._lacks_code(run_folder.read_points(folder / _PROBES)):
-            points = {self.point: probe(self.link, self.n0_at(self.point)).stored()}
-            run_folder.write_json(folder / _PROBES, {"points": points}, indent=None)
+        """Stores the probes that the folder lacks. Call it before any result is stored."""
+        stored = _stored_probes(folder)
+        missing = [x for x in self.points if x not in stored or self._lacks_code(stored)]
+        if not (self.needed and missing):
+            return
+        for point in missing:
+            try:
+                stored[point] = probe(self.link, self.n0_at(point)).stored()
+            except Exception:  # the run may end before a later point, so a part need not work there
+                if point == self.points[0]:
+                    raise
+        run_folder.write_json(folder / _PROBES, {"points": stored}, indent=None)
 
     def _lacks_code(self, stored: Mapping[float, StoredProbe]) -> bool:
         return self.needed and not any(_CODE in x for x in stored.values())
+
+    def _exercise(self, point: float) -> None:
+        """Calls the parts as a probe does, but not on nudged frames."""
+        with _probing(self.link):
+            for worse in (1, *_WORSE):
+                with contextlib.suppress(Exception):
+                    n0 = worse * self.n0_at(point)
+                    dict(_outputs(self.link, _sent(self.link, n0), n0))
+
+
+def _stored_probes(folder: Path) -> dict[float, StoredProbe]:
+    """Those of a run that ended before it had any result bind nothing, and are left out."""
+    results = {x.name for x in folder.glob("[!.]*.*")} - {_PROBES, "config.json"}
+    return run_folder.read_points(folder / _PROBES) if results else {}

@@ -1,11 +1,12 @@
 """Parts that are given as objects: the options that they replace, and what they say of those."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
 from torch import nn
 
-from twrc_torch._allowed import MAX_N, bits_per_symbol, check_integer
+from twrc_torch._allowed import MAX_N, OWN, bits_per_symbol, check_integer
 from twrc_torch._checks import check_call, is_trusted, name_of
 from twrc_torch.channel.continuous import energy_of, number_of
 from twrc_torch.channel.impairments import Impairments
@@ -13,8 +14,8 @@ from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.coding.parity_checks import matrix_digest
 from twrc_torch.coding.turbo_code import TurboDecoder
 from twrc_torch.link import user_code
-from twrc_torch.link.fields import names_in, refuse_unknown
-from twrc_torch.link.options import Decoding, Detection, Framing, OwnParts, Propagation
+from twrc_torch.link.fields import for_json, names_in, parse_option, refuse_unknown
+from twrc_torch.link.options import Decoding, Detection, Framing, OwnParts, Propagation, Scenario
 from twrc_torch.receive.blind import BlindLikelihood
 from twrc_torch.receive.likelihoods import LIKELIHOODS, ConstellationLikelihood, OracleLikelihood
 from twrc_torch.receive.neural import MemoryLikelihood, NeuralLikelihood
@@ -47,8 +48,25 @@ def take_objects(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, 
         objects["transmitter"] = as_one(objects["transmitter"])
     for role, part in objects.items():
         check_call(role, part, *_CALLS[role])
+        shown = for_json(SETTINGS_OF[role](part))
+        if _repeats(others, shown):
+            others = {name: x for name, x in others.items() if name not in shown}
         refuse_replaced(others, REPLACES[role], role, part)
+        others = {name: x for name, x in others.items() if name not in REPLACES[role]}
     return objects, others
+
+
+def _repeats(options: Mapping[str, Any], shown: Mapping[str, Any]) -> bool:
+    """Whether the options state all that an object shows, as those from a run's config do."""
+
+    def agrees(name: str) -> bool:
+        if (value := options.get(name)) is None or callable(value):
+            return value is None and (shown[name] in (None, OWN) or name == "channel")
+        with contextlib.suppress(KeyError, ValueError):  # a file's options are text
+            value = parse_option(Scenario, name, value)
+        return bool(for_json(value) == shown[name])
+
+    return all(map(agrees, shown))
 
 
 def refuse_replaced(options: Mapping[str, Any], names: list[str], role: str, part: Any) -> None:

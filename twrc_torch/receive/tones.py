@@ -121,7 +121,7 @@ class NoCSILikelihood(ToneLikelihood):
             self.law = law
             hold(self, vars(law))
         else:
-            self.scattered = number_of(law.scattered)  # which says all of the law
+            self.scattered = number_of(law.scattered)  # all that it needs of the law
 
     @property
     def minds_signs(self) -> bool:  # type: ignore[override]
@@ -132,7 +132,7 @@ class NoCSILikelihood(ToneLikelihood):
         return not hasattr(self, "law") and self.scattered == 1
 
     @property
-    def has_one_kernel(self) -> bool:
+    def has_fused_kernel(self) -> bool:
         """Whether one kernel can go from y to the table, or to the XOR classes."""
         return type(self) is NoCSILikelihood and self._is_rayleigh
 
@@ -140,7 +140,7 @@ class NoCSILikelihood(ToneLikelihood):
         self, y: Tensor, n0: float | Tensor, gains: Tensor | None, is_table: bool
     ) -> Tensor:
         n0, energy = from_numpy(n0), energy_of(self)
-        if self.has_one_kernel and not isinstance(n0, Tensor) and energy.dim() <= 1:
+        if self.has_fused_kernel and not isinstance(n0, Tensor) and energy.dim() <= 1:
             y = as_received(y, self.energy.dtype)
             # The kernel has the gradient of y, but not that of the energies.
             if chosen := stand_ins.kernels_for(self.backend, y.detach(), energy):

@@ -229,7 +229,8 @@ class TrueBits:
             raise ValueError(f"{self.array.place} must be 0 and 1, or ±1; got -1 and {other:g}")
         bits = (1 - values) / 2 if self.is_signed else values
         check_indices(self.array.place.name, bits, 2)
-        return bits.to(torch.uint8).reshape(len(bits), 2 if bits.dim() == 3 else 1, self.k)
+        terminals = bits.shape[1] if bits.dim() == 3 else 1
+        return bits.to(torch.uint8).reshape(len(bits), terminals, self.k)
 
 
 def is_vector(shape: tuple[int, ...]) -> bool:

@@ -64,7 +64,7 @@ def cause_of_failure(tally: Tally, used: FileReceiver, runtime: Runtime) -> str 
             return plain.misplaced_tones()
         # The plain receiver does not notice the signs, so these are tried with the user's.
         own = plain._replace(is_plain=False)
-        for cause, flags in tally.signs.guesses(used.scenario, used.receiver.likelihood):
+        for cause, flags in tally.spectrum.guesses(used.scenario, used.receiver.likelihood):
             guess = Guess(cause, flags)
             if own.share_decoded(guess) > _MENDED and not own.share_decoded(_AS_GIVEN):
                 return _verdict(given, guess)

@@ -94,10 +94,11 @@ def generate_file(*, verbose: bool = False, **options: Unpack[GenerateKeywords])
             samples = recorder.samples(truth)
             write_recording(stage / out.name, samples, datatype, plan.sample_rate, stated)
             stated["sample_rate"] = plan.sample_rate
-        sent = {x: y for x, y in description.options.items() if x in names_in(*GENERATE_OPTIONS)}
-        config = json.dumps(vars(plan) | sent | vars(layout) | {"versions": versions()})
+        used = {x: y for x, y in description.options.items() if x in names_in(*GENERATE_OPTIONS)}
+        used |= {x: y for x, y in vars(plan).items() if x != "decoder" or "decoder" in given}
+        config = json.dumps(used | vars(layout) | {"versions": versions()})
         truth.finish(stated | variables_of(model, link.transmitter) | {"config": config})
-    Display(verbose).say(description.summary(link.dimensions))
+    Display(verbose).say(description.load(link.dimensions))
     Display(verbose).say(f"wrote {plan.frames} frames to {', '.join(map(str, written))}")
     return out
 

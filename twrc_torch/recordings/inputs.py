@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from twrc_torch._allowed import WITHOUT_GAINS
+from twrc_torch.channel.fading import Fading
 from twrc_torch.channel.model import SignalModel
 from twrc_torch.coding.turbo_code import MAX_K, MIN_K
 from twrc_torch.link.building import build_transmitter, code_of, with_message_at
@@ -86,6 +87,8 @@ class Input:
         settled = [self._settle(recording) for recording in recordings] or [self._settle(None)]
         self.framing = picked(settled[0], Framing)
         self.model = model_stated(self.contents, self._sent, settled[0], flags)
+        if recordings and self.model.fading.kind == "awgn":  # the carrier's phase is not known
+            self.model = self.model._replace(fading=Fading("unit"))
         self.terminals = self.model.terminals
         if self._outputs:
             beside = Contents(opened.files[bool(opened.reading.side) :], self._outputs.y.name)
@@ -105,12 +108,23 @@ class Input:
     def describe(self, flags: Mapping[str, Any], runtime: Runtime) -> Description:
         """The file's link, with the receiver that those flags ask for."""
         decoder = "separate" if self.is_pair else "xor"
-        options = {"decoder": decoder, "channel": self.model.fading.kind}
+        options = {"decoder": decoder, **self.channel_stated(flags)}
         options |= {x: flags[x] for x in names_in(Fades, Detection, Decoding) if x in flags}
-        if str(options["channel"]).strip().lower() == "clarke":
+        if str(options.get("channel")).strip().lower() == "clarke":
             options["channel"] = "rayleigh"  # to a receiver that is not told the Doppler frequency
         sending = {**copy.deepcopy(self.model.sending), "transmitter": self.transmitter}
         return describe(options | sending | vars(runtime))[0]
+
+    def channel_stated(self, flags: Mapping[str, Any]) -> dict[str, Any]:
+        """What the file states of its channel, as options for the receiver of those flags."""
+        law, energy = self.model.fading, self.model.energy
+        options: dict[str, Any] = {} if energy == (1, 1) else {"energy": energy}
+        # With FSK, only the analytic likelihood with no CSI is matched to a law of fading.
+        is_plain = str(flags.get("csi", "none")).lower() == "none"
+        is_plain &= flags.get("demapper") is None and flags.get("module") is None
+        if "channel" not in flags and (is_plain or not self.model.is_fsk):
+            options |= {"channel": law.kind, "rician_factor": law.rician_factor}
+        return options
 
     def gains(self, csi: str) -> PerFrame | None:
         """The file's gains, if that `csi` needs them."""

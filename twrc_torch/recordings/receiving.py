@@ -133,7 +133,8 @@ class FileReceiver:
         self.model = model._replace(**given.model.sending)  # on the host, for the levels
         known = None if scenario.csi == "blind" else channel
         self.receiver = build_receiver(scenario, model, given.transmitter, known, runtime.backend)
-        self.device, self.knows_energy = runtime.torch_device, "energy" in options
+        self.device = runtime.torch_device
+        self.knows_energy = "energy" in options | given.channel_stated(options)
         self._transmitter = copy.deepcopy(given.transmitter).cpu()  # the receiver may move its code
         self.is_trained = scenario.demapper is not None or scenario.module is not None
         # Only an array with its own N0 promises that the gains are on the scale of y.

@@ -1,6 +1,7 @@
 """What a file states of its link, and whether its frames bear out the signature that it states.
 
-In a saved workspace, some variables only share their names with options.
+A saved Matlab workspace may hold a variable that is named like an option but means something else.
+So a variable is taken only if it fits.
 """
 
 import itertools
@@ -16,6 +17,7 @@ from twrc_torch._allowed import MAX_N, MAX_PREAMBLE, WITHOUT_GAINS, brief
 from twrc_torch._checks import check_indices
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.channel.fading import Fading
+from twrc_torch.channel.impairments import Impairments
 from twrc_torch.channel.model import SignalModel, signs_assumed_by
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.coding.parity_checks import check_size, from_ones
@@ -39,7 +41,7 @@ _SYNONYMS = (
     {"tone_spacing", "tone_spacing_hz"},
     {"preamble", "own_preambles", "preamble_tones", "second_preamble_tones"},
 )
-_POINTS, _IS_AWGN = "constellation", "is_awgn"
+_POINTS, _IS_AWGN, _RICIAN, _ENERGIES = "constellation", "is_awgn", "rician_k", "mean_energies"
 _MATRIX, _MESSAGE = ("h_rows", "h_columns", "h_shape"), "h_message"
 _OPTION_GROUPS = (Topology, Framing, Modulation, Sampling, Layout)
 _Choice = tuple[Place, Any]  # a variable, and the value that it gives an option
@@ -153,10 +155,16 @@ def _combinations(choices: dict[str, list[_Choice]]) -> list[dict[str, _Choice]]
 def variables_of(model: SignalModel, transmitter: Any) -> dict[str, Any]:
     """What a receiver must know of the signal model and the transmitter, for a file to state."""
     variables: dict[str, Any] = {}
+    kind = model.fading.kind
     if model.constellation is not None:
         variables[_POINTS] = model.constellation.points.cpu().to(torch.complex64).numpy()
-    if not model.is_fsk or model.fading.kind == "awgn":
-        variables[_IS_AWGN] = model.fading.kind == "awgn"
+        variables[_IS_AWGN] = kind == "awgn"
+    elif model.impairments == Impairments():  # or the law would promise more than holds
+        variables |= {_IS_AWGN: True} if kind == "awgn" else {}
+        factors = {"unit": math.inf, "rician": model.fading.rician_factor}
+        variables |= {_RICIAN: factors[kind]} if kind in factors else {}
+    if model.energy != (1, 1):
+        variables[_ENERGIES] = np.array(model.energy)
     senders = transmitters_in(transmitter)
     for name, sender in zip(POSITIONS, senders, strict=False):
         variables[name] = sender.positions.cpu().numpy()
@@ -216,12 +224,24 @@ def model_stated(
 ) -> SignalModel:
     """The signal model, with the points that were `sent`.
 
-    One terminal has no signature, whatever a file states.
+    One terminal has no signature and no ratio of energies, whatever a file states.
     """
-    terminals, is_awgn = picked(settings, Topology).terminals, contents.read(_IS_AWGN)
+
+    def generated(name: str) -> np.ndarray | None:
+        places = [x for x in contents.candidates(name) if x.file.is_generated]
+        return places[0].read().real.ravel() if places else None
+
+    terminals = picked(settings, Topology).terminals
     is_signed = (terminals == 2 or "signature" in flags) and picked(settings, Modulation).signature
-    fading = Fading("awgn" if is_awgn is not None and is_awgn.all() else "rayleigh")
-    return sent._replace(terminals=terminals, signature=is_signed, fading=fading)
+    model = sent._replace(terminals=terminals, signature=is_signed)
+    if terminals == 2 and (energy := generated(_ENERGIES)) is not None:
+        model = model._replace(energy=parse_option(Scenario, "energy", energy.clip(1e-6)))
+    if (factor := generated(_RICIAN)) is not None and factor.size == 1:
+        law = Fading("unit") if factor == math.inf else Fading("rician", factor.item())
+        return model._replace(fading=law)
+    is_awgn = contents.read(_IS_AWGN, lambda place: math.prod(place.shape) == 1)
+    is_one = is_awgn is not None and is_awgn.ravel().tolist() == [1]
+    return model._replace(fading=Fading("awgn")) if is_one else model
 
 
 def _points_in(contents: Contents) -> Constellation | None:

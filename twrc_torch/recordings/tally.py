@@ -31,13 +31,14 @@ class Tally:
         self.frames, self.unconverged, self.lone = 0, list[int](), list[int]()
         self._found: list[dict[str, np.ndarray]] = []
         self._errors = torch.zeros(2, 2, dtype=torch.int64)  # frames and bits; with ±1, either way
-        self._n0_ratio, self.signs = 1.0, SignatureEvidence(self.given.model)
+        self._n0_ratio, self.spectrum = 1.0, SignatureEvidence(self.given.model)
         self._far_off = 0  # converged frames whose bits are nothing like the true ones
         self._example: tuple[Tensor, ...] = ()
 
     def add(self, batch: Batch, received: Received) -> None:
         decoded, levels, lone = received
-        self.signs.add(levels.observation.y[~lone], torch.as_tensor(levels.observation.n0)[~lone])
+        y, n0, _ = levels.observation
+        self.spectrum.add(y[~lone], torch.as_tensor(n0)[~lone])
         if not self.frames and batch.n0 is not None:
             self._compare_n0(batch.y, batch.n0)
         self.unconverged += (self.frames + (~decoded.converged).nonzero().flatten()).tolist()
@@ -167,7 +168,7 @@ class Tally:
                 f"the given N0 contradicts the signal, whose noise is {self._n0_ratio:.3g} times "
                 "as strong; with none it is estimated"
             )
-        yield from () if cause else self.signs.warnings()
+        yield from () if cause else self.spectrum.warnings()
         if self.truth and self.truth.frames != self.frames:
             yield (
                 f"found {self.frames} frames but the true bits of {self.truth.frames}, "

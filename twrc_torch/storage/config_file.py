@@ -1,7 +1,7 @@
 """Reads options from YAML files."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +53,7 @@ def _check_size(text: str) -> None:
 
 
 def read_options(
-    path: str | Path, known: Collection[str] = ("terminals",), given: Iterable[str] = ()
+    path: str | Path, known: Collection[str] = ("terminals",), given: Collection[str] = ()
 ) -> dict[str, Any]:
     """The file's mapping, keys in lower case with underscores. `null` leaves an option out.
 
@@ -74,7 +74,8 @@ def read_options(
     if not isinstance(values, dict):
         raise ValueError(f"{path} must hold lines of the form `option: value`")
     if "format_version" in values and isinstance(identity := values.get("identity"), dict):
-        values = _options_of_run(values.get("options", identity), values.get("sweep", {}), known)
+        link, own = values.get("options", identity), values.get("sweep", {})
+        values = _options_of_run(link, own, known, "link" in given)
     values = {key: value for key, value in values.items() if value not in ("null", "~")}
     if code := next((key for key in _NAMING_CODE if key in values.keys() - given), None):
         raise ValueError(
@@ -86,14 +87,16 @@ def read_options(
     return {key: value for key, value in values.items() if key not in _NAMING_CODE}
 
 
-def _options_of_run(link: Any, own: Any, known: Collection[str]) -> dict[str, Any]:
+def _options_of_run(link: Any, own: Any, known: Collection[str], has_link: bool) -> dict[str, Any]:
     """The link's and the command's own options, from a run's config.json.
 
-    Every link has `terminals`, which not every command takes.
+    Every link has `terminals`, which not every command takes. With `has_link`, that flag brings the
+    run's objects again.
     """
     options = {**link, **own} if isinstance(link, dict) and isinstance(own, dict) else {}
     if options.get("terminals") == "2" and "terminals" not in known:
         del options["terminals"]
-    if "link" not in options and (objects := [x for x in options if options[x] == OWN]):
-        raise ValueError(f"that run had an object for {objects[0]}, which only Python can give")
-    return {name: x for name, x in options.items() if name != "path"}
+    objects = [name for name in options if options[name] == OWN]
+    if objects and not (has_link or "link" in options):
+        raise ValueError(f"that run had an object for {objects[0]}; give it by --link or in Python")
+    return {name: x for name, x in options.items() if name not in ("path", *objects)}

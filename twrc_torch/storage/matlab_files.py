@@ -30,6 +30,7 @@ _MAX_VARIABLES, _MAX_DEPTH, _MAX_ELEMENTS = 100_000, 6, 20_000
 _MAX_SPARSE_ENTRIES = 2**26
 _HEADER, _START_OF_VARIABLE = 128, 4096  # bytes
 _MOST_SECONDS = 120  # for one answer of the child
+_READY = b"the reader is ready\n"
 _NUMBERS = ("double", "single", "logical", "int", "uint")
 
 
@@ -114,14 +115,18 @@ _reader = _Reader()
 
 
 def _started() -> subprocess.Popen[bytes]:
+    root = str(Path(__file__).parents[2])
     child = subprocess.Popen(
         [sys.executable, "-P", "-c", f"from {__name__} import _serve; _serve()"],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
-        env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])},
+        env=os.environ | {"PYTHONPATH": os.pathsep.join([root, *map(str, sys.path)])},
     )
     atexit.register(_stop, child)
+    # Python may print something of its own as it starts.
+    if not any(line.endswith(_READY) for line in child.stdout or ()):
+        raise ImportError(f"the reader of .mat files could not start in {sys.executable}")
     return child
 
 
@@ -137,6 +142,8 @@ def _send(message: object, pipe: IO[bytes]) -> None:
 
 def _serve() -> None:
     """The child's whole work: it answers each call, until the caller's process closes the pipe."""
+    sys.stdout.flush()
+    os.write(sys.stdout.fileno(), _READY)
     while True:
         function, arguments = pickle.load(sys.stdin.buffer)
         try:
@@ -160,7 +167,7 @@ def _close_files() -> None:
     _variables_in.cache_clear()
 
 
-@functools.lru_cache(1)
+@functools.cache
 def _variables_in(file: _File) -> dict[str, Any]:
     """Opens the file, and returns its variables by their names."""
     import h5py

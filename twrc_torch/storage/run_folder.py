@@ -152,6 +152,12 @@ def claimed(folder: Path, claim: Claim) -> Iterator[None]:
         yield
 
 
+def is_released(folder: Path) -> bool:
+    """Whether the folder holds a run that version 0.1.0 began."""
+    config = read_json(folder / _CONFIG, "versions") if (folder / _CONFIG).is_file() else {}
+    return any(x.get("twrc-torch") == "0.1.0" for x in config.get("versions", [])[:1])
+
+
 def _objection(folder: Path, claim: Claim) -> str | None:
     """Why the folder holds another run despite its identity, if it does."""
     return claim.objection(folder) if (folder / _CONFIG).exists() else None

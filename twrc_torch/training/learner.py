@@ -75,7 +75,7 @@ def check_loss(loss: str | None, receiver: object, place: str | None) -> str | N
     return "end-to-end"
 
 
-class Sending:
+class SenderGradients:
     """What a trial shows of the gradients before y. It warns of parameters that get none.
 
     Attributes:
@@ -135,7 +135,8 @@ class Learner:
     """
 
     def __init__(self, description: Description, link: Link, recipe: Recipe) -> None:
-        self.link, self.sending = link, Sending(link, link.noise_density(recipe.ebn0_range[0]))
+        self.link = link
+        self.sending = SenderGradients(link, link.noise_density(recipe.ebn0_range[0]))
         self.place = self._place_for(description, recipe.learn)
         paths = [] if self.place is None else [f"receiver.{self.place}".rstrip(".")]
         self.parts: dict[str, nn.Module] = {x: part_at(link, x) for x in paths + self.sending.roles}

@@ -1,7 +1,7 @@
 """Settles a run's plan from its options: the frames, the schedule, a new model and the loss."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -15,6 +15,7 @@ from twrc_torch._allowed import check_rules, warn
 from twrc_torch._checks import is_tracked, name_of
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.kernels.randomness import Draws
+from twrc_torch.link.building import stored_sizes
 from twrc_torch.link.description import Description, Runtime, describe
 from twrc_torch.link.fields import names_in, picked
 from twrc_torch.link.objects import refuse_replaced, transmitter_settings
@@ -23,6 +24,7 @@ from twrc_torch.link.torch_state import forked_rng, seed_globally, stock_default
 from twrc_torch.receive.neural import MemoryLikelihood, NeuralLikelihood
 from twrc_torch.receive.traits import Traits
 from twrc_torch.receive.weights import IterationWeights
+from twrc_torch.storage import run_folder
 from twrc_torch.training.datasets import FileFrames, sending_of
 from twrc_torch.training.feeds import AS_RECORDED, Feed, Mixture, Simulation, StoredData
 from twrc_torch.training.learner import Learner, check_loss, trainable
@@ -71,6 +73,8 @@ def options_of(recipe: str | Path | None, options: Mapping[str, Any]) -> dict[st
     """The options of the recipe, overridden by the keywords."""
     written = read_recipe(recipe)
     written.pop("vary", None)
+    if options.get("module") and "module" not in written and not Path(recipe or "").is_file():
+        written = {x: y for x, y in written.items() if x not in NETWORK}  # they size our networks
     unset = [name for name in ("optimizer", "precision") if options.get(name, 0) is None]
     options = {name: value for name, value in options.items() if name not in (*unset, "callbacks")}
     if (written | options).get("data") is None:
@@ -122,9 +126,8 @@ def plan_of(raw_options: Mapping[str, Any], has_callbacks: bool) -> Plan:
     if raw_options.get("validate_every") is None and not has_callbacks:  # they count validations
         every = min(max(schedule.steps // 10, 100), schedule.validate_every)
         schedule = replace(schedule, validate_every=every)
-    if user_link.scenario.module and user_link.scenario.demapper is None:
-        sizes = {name: getattr(recipe, name) for name in NETWORK if name in raw_options}
-        user_link = replace(user_link, module_sizes=sizes)
+    if user_link.scenario.module:
+        user_link = replace(user_link, module_sizes=_module_sizes(user_link, recipe, raw_options))
     feed: Feed = Simulation(recipe.ebn0_range)
     if fitting.mix is not None:
         feed = Mixture(user_link, fitting.mix, recipe.ebn0_range)
@@ -142,6 +145,18 @@ def plan_of(raw_options: Mapping[str, Any], has_callbacks: bool) -> Plan:
     if recipe.learn == "constellation" and fitting.data is not None:
         raise ValueError("learn constellation needs a simulated channel, and cannot go with data")
     return Plan(raw_options, user_link, recipe, fitting, schedule, feed, devices, processes)
+
+
+def _module_sizes(link: Description, recipe: Recipe, given: Collection[str]) -> dict[str, Any]:
+    """The sizes for the user's class: those of the model that it starts from, or else the given.
+
+    A released run gave its class none, and must resume as it began.
+    """
+    if isinstance(link.scenario.demapper, str):
+        return stored_sizes(link.scenario.demapper)
+    if link.run.out and run_folder.is_released(Path(link.run.out).expanduser()):
+        return {}
+    return {name: getattr(recipe, name) for name in NETWORK if name in given}
 
 
 def _runtime_for(runtime: Runtime, fitting: Fitting, devices: int) -> Runtime:

@@ -16,7 +16,7 @@ from twrc_torch._allowed import Row
 from twrc_torch.experiments.display import Display, aligned
 from twrc_torch.experiments.experiment_options import GridAxes, Varying
 from twrc_torch.experiments.results import label_of, text_of
-from twrc_torch.experiments.sweep import folder_name, key_of
+from twrc_torch.experiments.sweep import details_of, folder_name, key_of
 from twrc_torch.link.description import describe
 from twrc_torch.link.fields import command, names_in
 from twrc_torch.link.keywords import TrainKeywords
@@ -156,6 +156,7 @@ def _train_grid(
     plain = {k: x for k, x in parsed.items() if isinstance(x, str | int | float | tuple)}
     shared = {} if out else {name: text_of(x) for name, x in plain.items() if name not in free}
     claim = run_folder.Claim("training-grid", " ".join(varied), {"varied": varied, **shared})
+    claim = claim._replace(details=details_of(options_of(recipe, options), vary))
     grid = TrainingGrid(varied, {}, run_folder.folder_for(claim, out))
     with run_folder.claimed(grid.folder, claim):
         for number, (key, own) in enumerate(plans.items(), start=1):

@@ -91,7 +91,7 @@ def needed_ebn0(link: Link, frames: int, guess_db: float) -> float:
         n0 = link.noise_density(at / _PER_DECIBEL)
         try:
             return float(link.measured(failures, n0, 0, range(frames)).float().mean()) - TARGET_FER
-        except ValueError:  # a part need only work where it was user_link to
+        except ValueError:  # a part need only work where it was asked to
             return 1.0
 
     with _validating(link) as link:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._allowed import DECODERS, bits_per_symbol, from_ranges, warn
+from twrc_torch._allowed import DECODERS, bits_per_symbol, warn
 from twrc_torch._checks import (
     check_finite,
     check_indices,
@@ -109,13 +109,12 @@ class Constellation(nn.Module):
         return constellation
 
     def suit(self, trained_for: Mapping[str, Any]) -> None:
-        """Keeps the rate that was sent and the decoder of its training, as later defaults."""
+        """Keeps the code's sizes and the decoder of its training, as later defaults."""
         k, n, decoder = (trained_for.get(name, "") for name in ("k", "n", "decoder"))
         is_coded = isinstance(k, int) and isinstance(n, int) and not trained_for.get("uncoded")
         if is_coded and k > 0 and decoder in DECODERS:
-            unsent = from_ranges(trained_for["puncture"]) if trained_for.get("puncture") else []
-            n -= len(unsent) + (trained_for.get("puncture_mask") or "").count("0")
-            self.suits = {"k": k, "n": n, "decoder": decoder}
+            names = "k", "n", "decoder", "puncture", "puncture_mask"
+            self.suits = {name: trained_for[name] for name in names if trained_for.get(name)}
 
     @property
     def points(self) -> Tensor:

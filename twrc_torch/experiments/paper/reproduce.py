@@ -21,7 +21,8 @@ def reproduce(options: dict[str, Any]) -> None:
     depth, run, runtime = distribute(options, Depth, Run, Runtime)
     identity = {"seed": run.seed, "path": backends.stored_name(runtime.chosen_backend)}
     title = "quick" if depth.quick else "full"
-    claim = run_folder.Claim("paper", title, identity, details=vars(depth))
+    details = vars(depth) | {"options": vars(depth) | {"seed": run.seed}}
+    claim = run_folder.Claim("paper", title, identity, details=details)
     effort, display = measurements.QUICK if depth.quick else measurements.FULL, Display(True)
     measured, lines = measurements.Measurements({}, {}), list[str]()
     with Running(claim, run.out, True) as running:
