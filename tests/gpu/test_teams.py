@@ -66,7 +66,8 @@ def test_the_loop_and_its_gradient_agree_with_the_cpu(teams, k, frames, options)
         receiver = twrc.RelayReceiver(senders, weights=weights, backend=backend, **own)
         decoded = receiver(y.cpu() if backend == "cpu" else y, n0, history=True)
         history, used = decoded.history.to(y.device), decoded.iterations.to(y.device)
-        loss = (history.clamp(-10, 10) * drawn(frames, 3, k)).sum()
+        factors = drawn(frames, 3, k).to(decoded.history.device)
+        loss = (decoded.history.clamp(-10, 10) * factors).sum()  # the mock goes back on its device
         of_y, *of_weights = torch.autograd.grad(loss, [y, *weights.parameters()])
         of_weights = torch.cat([x.flatten() for x in of_weights])
         return history, used, of_y, of_weights
