@@ -122,7 +122,10 @@ class Probe(NamedTuple):
 
 @contextlib.contextmanager
 def _probing(link: Link) -> Iterator[None]:
-    """Threads would change the rounding, and every stored probe stopped its frames at SURE_LLR."""
+    """Fixes the conditions of a probe: one thread, and early stopping at SURE_LLR.
+
+    More threads would change the rounding, and stored probes were made with that rule for stopping.
+    """
     with torch.no_grad(), forked_rng(link.device), torch_threads(1), stopping_at(SURE_LLR):
         yield
 
@@ -315,6 +318,6 @@ class Witness(NamedTuple):
 
 
 def _stored_probes(folder: Path) -> dict[float, StoredProbe]:
-    """Those of a run that ended before it had any result bind nothing, and are left out."""
+    """The folder's probes; none if it has no results yet, so that mended code may take it over."""
     results = {x.name for x in folder.glob("[!.]*.*")} - {_PROBES, "config.json"}
     return run_folder.read_points(folder / _PROBES) if results else {}
