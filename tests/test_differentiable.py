@@ -80,6 +80,24 @@ def trained(kind, *arguments):
     return model
 
 
+def sampled(**settings):
+    stated = CLARKE | {"timing_offset": -1.3, "gaussian_bt": 0.5, "unaligned": True} | settings
+    return channel_with(**stated).double()(*TONES[..., :8], N0, 0)
+
+
+def chained(csi="blind", y=None, n0=N0, shapes=None, channel=CLARKE, **told):
+    """The tones' likelihoods. The noise is understated, so that the doubt has a gradient too."""
+    samples, arrivals = sampled()
+    likelihood = twrc.PieceLikelihood(4, 2).double().requires_grad_(False)
+    if shapes is not None:
+        del likelihood.weights
+        likelihood.weights = shapes
+    sender = twrc.Transmitter(4, 16, encoder="uncoded")
+    receiver = twrc.UnalignedReceiver(sender, csi, channel_with(**channel), likelihood=likelihood)
+    given = samples if y is None else y, n0 / 2, arrivals._replace(**told)
+    return receiver(*given).message_llr
+
+
 WITHOUT_CSI = [
     *(analytic("none", fading=x) for x in ("rayleigh", "rician", "unit", "awgn")),
     *(analytic("none", fading=x, constellation=CHIRP) for x in ("rayleigh", "awgn")),
@@ -127,6 +145,30 @@ ROWS = {
     ("Impairments", "phase_noise"): of_channel("phase_noise", 0.3),
     ("Impairments", "burst_db"): of_channel("burst_db", 10.0, burst_probability=0.2),
     ("Impairments", "gain_error"): of_channel("gain_error", 0.1),
+    **{
+        ("an unaligned channel", name): [(at, lambda x, name=name: sampled(**{name: x})[0])]
+        for name, at in {
+            "timing_offset": -1.3,
+            "timing_spread": 0.4,
+            "frequency_offset": [0.0, 0.2],
+            "offset_spread": 0.3,
+            "gaussian_bt": 0.5,
+            "deviation_error": [0.0, 0.02],
+            "doppler": 0.02,
+            "phase_noise": 0.1,
+            "energy": [1.3, 0.7],
+        }.items()
+    },
+    ("UnalignedReceiver", "y"): [(sampled()[0], lambda x: chained(y=x))],
+    ("UnalignedReceiver", "n0"): [(N0, lambda x: chained("none", n0=x))],
+    ("UnalignedReceiver", "delay"): [([-1.3, -1.2], lambda x: chained(delay=x))],
+    ("UnalignedReceiver", "offsets"): [([[0.0, 0.3]] * 2, lambda x: chained(offsets=x))],
+    ("UnalignedReceiver", "gains"): [(sampled()[1].gains, lambda x: chained("full", gains=x))],
+    ("UnalignedReceiver", "channel"): [
+        (at, lambda x, name=name: chained(channel=CLARKE | {name: x}))
+        for name, at in {"energy": [1.3, 0.7], "doppler": 0.02, "phase_noise": 0.1}.items()
+    ],
+    ("UnalignedReceiver", "likelihood"): [(0.1 * randn(4, 2, 2), lambda x: chained(shapes=x))],
     ("any likelihood", "y"): of_likelihoods("y", Y, WITHOUT_CSI + WITH_CSI + TRACKERS),
     ("any likelihood", "n0"): of_likelihoods("n0", N0, WITHOUT_CSI + WITH_CSI + TRACKERS),
     ("any likelihood", "gains"): of_likelihoods("gains", GAINS, WITH_CSI),

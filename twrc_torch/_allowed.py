@@ -16,7 +16,7 @@ MAX_CHECKS = 2 * MAX_N
 MAX_ITERATIONS = 1000
 MAX_DEGREE = 100
 MAX_FRAMES = 2**32
-MAX_OFFSET = 256.0
+MAX_OFFSET, MAX_DELAY, MAX_DEVIATION_ERROR, GAUSSIAN_BTS = 256.0, 10_000.0, 0.25, (0.25, 100.0)
 MAX_DOPPLER, MAX_PHASE_NOISE = 0.5, 10.0
 MAX_HIDDEN, MAX_LAYERS = 2048, 16
 MAX_SAMPLES_PER_SYMBOL, MAX_RECORDED_SAMPLES_PER_SYMBOL = 4096, 100_000
@@ -56,7 +56,18 @@ RULES = [
     ("channel clarke", "doppler", f"that is from 0 to {MAX_DOPPLER} cycles a symbol"),
     ("burst_db", "burst_probability", ""),
     *((name, "terminals 2", "") for name in ("energy", "timing_offset", "decoder", "signature")),
-    ("csi blind", "decoder xor or signature", "only a signature says which gain is whose"),
+    ("csi blind", "decoder xor or signature or unaligned", "nothing else says which gain is whose"),
+    *((name, "unaligned", "") for name in ("timing_spread", "gaussian_bt", "deviation_error")),
+    ("timing_spread", "terminals 2", ""),
+    ("unaligned", "signature off", "a delay or an offset tells the terminals apart"),
+    ("unaligned", "constellation fsk", "other points have no waveform"),
+    ("unaligned", "order 2|4|8|16", "the work grows with M²"),
+    ("unaligned", "csi none|blind|full", "the chain needs Gaussian gains"),
+    ("unaligned", "decoder xor|separate", "the chain feeds a decoder for each terminal"),
+    ("unaligned", "learn likelihood|weights", ""),
+    ("demapper oracle", "unaligned off", "the chain knows the offsets by itself"),
+    ("command decode|generate", "unaligned off", "they do not take two clocks yet"),
+    ("command exit|design", "unaligned off", "the chain has no table that holds all its evidence"),
     ("constellation not fsk", "csi none|full", "the other likelihoods need orthogonal tones"),
     (
         "constellation not fsk and csi none",

@@ -1,6 +1,7 @@
 """The public names, but for the one that needs Lightning."""
 
 from twrc_torch import functional
+from twrc_torch.algorithms.tone_chain import Pieces
 from twrc_torch.channel.impairments import Impairments
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.channel.waveform import FSKModulator, MatchedFilterBank
@@ -13,6 +14,7 @@ from twrc_torch.experiments.rate import information_rates
 from twrc_torch.experiments.results import Comparison, Results
 from twrc_torch.experiments.sweep import ber_sweep
 from twrc_torch.protocols import (
+    Arrivals,
     ChannelLike,
     DecoderLike,
     LikelihoodLike,
@@ -25,9 +27,11 @@ from twrc_torch.receive.blind import BlindLikelihood
 from twrc_torch.receive.likelihoods import OracleLikelihood, analytic_likelihood
 from twrc_torch.receive.loop import Decoded, DecodedPair
 from twrc_torch.receive.neural import MemoryLikelihood, NeuralLikelihood
+from twrc_torch.receive.pieces import PieceLikelihood
 from twrc_torch.receive.receivers import RelayReceiver, TerminalReceiver
 from twrc_torch.receive.soft_mapper import SOMAP
 from twrc_torch.receive.trained import load_model
+from twrc_torch.receive.unaligned_receiver import UnalignedReceiver
 from twrc_torch.receive.weights import IterationWeights
 from twrc_torch.recordings.decode import decode_file
 from twrc_torch.recordings.generate import generate_file
@@ -39,6 +43,7 @@ from twrc_torch.transmit.constellations import Constellation
 from twrc_torch.transmit.transmitter import Transmitter
 
 __all__ = [
+    "Arrivals",
     "BlindLikelihood",
     "ChannelLike",
     "Comparison",
@@ -57,6 +62,8 @@ __all__ = [
     "NeuralLikelihood",
     "Observation",
     "OracleLikelihood",
+    "PieceLikelihood",
+    "Pieces",
     "ReceiverLike",
     "RelayReceiver",
     "Results",
@@ -69,6 +76,7 @@ __all__ = [
     "TurboDecoder",
     "TurboEncoder",
     "TwoSourceChannel",
+    "UnalignedReceiver",
     "analytic_likelihood",
     "ber_sweep",
     "decode_file",

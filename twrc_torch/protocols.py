@@ -16,7 +16,8 @@ class Observation(NamedTuple):
     Attributes:
         y: the matched filters' outputs [frames, symbols, M].
         n0: the noise density, a number or [frames, symbols].
-        gains: [frames, symbols, terminals], or None if the receiver is not told them.
+        gains: [frames, symbols, terminals], or None if the receiver is not told them. An
+            unaligned receiver gets `Arrivals` here, and samples as y.
 
     >>> import torch
     >>> from twrc_torch import Observation
@@ -26,7 +27,35 @@ class Observation(NamedTuple):
 
     y: Tensor
     n0: float | Tensor
-    gains: Tensor | None
+    gains: Any
+
+
+class Arrivals(NamedTuple):
+    """What an unaligned channel tells the relay. A receiver takes it in place of the gains.
+
+    Attributes:
+        delay: of the second terminal after the first, in symbols, [...].
+        offsets: each terminal's carrier offset in tone spacings, [..., 2].
+        gains: [..., symbols, terminals], for csi "full". Each holds its symbol's starting phase.
+        doppler: each terminal's, [..., 2]. It serves csi "blind" if the receiver's own channel has
+            no memory.
+
+    >>> import torch
+    >>> from twrc_torch import Arrivals
+    >>> Arrivals(torch.tensor(-1.25), torch.zeros(2)).starts
+    tensor([2.0000, 0.7500])
+    """
+
+    delay: Tensor
+    offsets: Tensor
+    gains: Tensor | None = None
+    doppler: Tensor | None = None
+
+    @property
+    def starts(self) -> Tensor:
+        """When each terminal starts [..., 2], in rows of y. The earlier one starts in row 0."""
+        first = (0 - self.delay.detach().floor()).clamp_min(0)
+        return torch.stack([first, first + self.delay], dim=-1)
 
 
 @runtime_checkable

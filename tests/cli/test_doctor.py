@@ -9,7 +9,7 @@ from twrc_torch.kernels import likelihood_ops, native
 from twrc_torch.kernels.gpu import compiler, guard
 
 pytestmark = [pytest.mark.cpu, pytest.mark.usefixtures("quick_doctor")]
-LINKS = ["default", "joint", "ldpc", "blind", "constellation", "learned", "training"]
+LINKS = ["default", "joint", "ldpc", "blind", "constellation", "learned", "unaligned", "training"]
 
 
 def test_the_report_has_every_link_on_every_back_end(twrc):

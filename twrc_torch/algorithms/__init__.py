@@ -9,6 +9,7 @@ In the order of the paper's receiver:
     bicm_id.py       the loop between the soft mapper and the decoder
 
 Beyond the paper, constellation.py has the likelihoods of signals other than FSK, sum_product.py
-decodes LDPC codes, and tracking.py follows gains that have memory.
+decodes LDPC codes, and tracking.py follows gains that have memory. For terminals that are not
+aligned, waveforms.py has the signals, and tone_chain.py and propagation.py the receiver.
 docs/theory.md has the same equations, typeset.
 """

@@ -13,6 +13,9 @@ CERTAIN = 1e6
 # their floor only below an FER of 1e-4, and so stop at SURE_LLR.
 SURE_LLR, FLOOR_LLR, LONG_K = 14.0, 26.0, 1024
 
+# The chain of unaligned terminals costs ten times a decoder, so it runs once in so many iterations.
+CHAIN_PERIOD = 2
+
 # An iteration's weights: of the demapper, both decoders' extrinsics, their damping, the feedback.
 WEIGHTS = 5
 

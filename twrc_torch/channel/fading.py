@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from twrc_torch._allowed import FADINGS, MAX_DOPPLER, check_choice, check_integer, check_rules
+from twrc_torch.algorithms.waveforms import phasor
 from twrc_torch.channel.continuous import Continuous, check_range, check_smooth, number_of, root
 from twrc_torch.kernels.randomness import Draws
 
@@ -61,8 +62,7 @@ class Fading:
         shape = (-(-symbols // held), 2)
         gains = draws.normal("scatter", *shape).to(dtype)
         if self.kind in ("rician", "unit"):
-            phase = 2 * math.pi * draws.uniform("line of sight", *shape)
-            direct = torch.complex(phase.cos(), phase.sin()).to(dtype)
+            direct = phasor(draws.uniform("line of sight", *shape)).to(dtype)
             gains = root(self.scattered) * gains + root(1 - self.scattered) * direct
         return gains if held == 1 else gains.repeat_interleave(held, dim=1).narrow(1, 0, symbols)
 

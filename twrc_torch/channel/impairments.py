@@ -3,11 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from twrc_torch._allowed import MAX_OFFSET, MAX_PHASE_NOISE
+from twrc_torch._allowed import (
+    GAUSSIAN_BTS,
+    MAX_DELAY,
+    MAX_DEVIATION_ERROR,
+    MAX_OFFSET,
+    MAX_PHASE_NOISE,
+)
+from twrc_torch.algorithms.waveforms import phasor
 from twrc_torch.channel.continuous import (
     Continuous,
     Pair,
@@ -15,6 +23,7 @@ from twrc_torch.channel.continuous import (
     check_smooth,
     is_used,
     needs_derivative,
+    number_of,
     root,
 )
 from twrc_torch.kernels.randomness import Draws
@@ -28,7 +37,7 @@ def leakage(offset: Tensor, order: int, start: Continuous = 0.0, stop: Continuou
     """
     tone = torch.arange(order, dtype=offset.dtype, device=offset.device)
     d = tone.unsqueeze(-1) - tone + offset.unsqueeze(-1).unsqueeze(-1)
-    return _phasor(d * (start + stop) / 2) * ((stop - start) * torch.sinc(d * (stop - start)))
+    return phasor(d * (start + stop) / 2) * ((stop - start) * torch.sinc(d * (stop - start)))
 
 
 @dataclass(frozen=True)
@@ -41,11 +50,16 @@ class Impairments:
     Args:
         frequency_offset: each terminal's carrier offset, in tone spacings.
         offset_spread: adds to each a uniform draw within ± this, new for every frame.
-        timing_offset: the second terminal's delay, as a fraction of a symbol.
+        timing_offset: the second terminal's delay in symbols; from 0 to 1, unless the channel is
+            `unaligned`.
         burst_probability: the share of symbols that interference hits, on all tones.
         burst_db: the density of that interference over N0; it adds to the noise.
         gain_error: the variance of the error in the reported gains, over each terminal's energy.
         phase_noise: each terminal's phase takes a Gaussian step of this many radians RMS a symbol.
+        timing_spread: adds to the delay a uniform draw within ± this, new for every frame. It and
+            the next two need an `unaligned` channel.
+        gaussian_bt: the terminals send GFSK, with a filter of this bandwidth-time product.
+        deviation_error: each terminal's tones lie further from their centre by this share.
 
     >>> from twrc_torch import Impairments, TwoSourceChannel
     >>> channel = TwoSourceChannel(4, impairments=Impairments(frequency_offset=(0.2, -0.2)))
@@ -60,18 +74,36 @@ class Impairments:
     burst_db: Continuous = 20.0
     gain_error: Continuous = 0.0
     phase_noise: Continuous = 0.0
+    timing_spread: Continuous = 0.0
+    gaussian_bt: Continuous | None = None
+    deviation_error: Pair = (0.0, 0.0)
 
     def __post_init__(self) -> None:
-        if not getattr(self.frequency_offset, "ndim", 1) or len(self.frequency_offset) != 2:
-            raise ValueError(f"frequency_offset must be two numbers, got {self.frequency_offset}")
-        for offset in self.frequency_offset:
-            check_range("frequency_offset", offset, -MAX_OFFSET, MAX_OFFSET)
+        for name, most in (
+            ("frequency_offset", MAX_OFFSET),
+            ("deviation_error", MAX_DEVIATION_ERROR),
+        ):
+            if not getattr(pair := getattr(self, name), "ndim", 1) or len(pair) != 2:
+                raise ValueError(f"{name} must be two numbers, got {pair}")
+            for value in pair:
+                check_range(name, value, -most, most)
+        if self.gaussian_bt is not None:
+            check_range("gaussian_bt", self.gaussian_bt, *GAUSSIAN_BTS)
         check_range("offset_spread", self.offset_spread, 0, MAX_OFFSET)
-        check_range("timing_offset", self.timing_offset, 0, 1)
+        check_range("timing_offset", self.timing_offset, -MAX_DELAY, MAX_DELAY)
+        check_range("timing_spread", self.timing_spread, 0, MAX_DELAY)
         check_range("burst_probability", self.burst_probability, 0, 1)
         check_range("burst_db", self.burst_db, -100, 100)
         check_range("gain_error", self.gain_error, 0, 100)
         check_range("phase_noise", self.phase_noise, 0, MAX_PHASE_NOISE)
+
+    def numbers(self) -> dict[str, Any]:
+        """The settings as plain numbers, like the options of the same names."""
+        given = vars(Impairments()) | vars(self)
+        pairs = {
+            x: tuple(map(number_of, given.pop(x))) for x in ("frequency_offset", "deviation_error")
+        }
+        return pairs | {name: x if x is None else number_of(x) for name, x in given.items()}
 
     @property
     def burst_ratio(self) -> Continuous:
@@ -109,13 +141,18 @@ class Impairments:
         by_offsets = by_offsets and self._has_carrier_offsets
         if not (by_offsets or is_used(self.phase_noise)):
             return gains
-        steps = gains.new_zeros(gains.shape, dtype=torch.float64)  # in turns
+        turns = self.wandering(draws, gains.shape[1])
         if by_offsets:
-            steps = steps + self.offsets(draws, torch.float64).unsqueeze(1)
-        if is_used(self.phase_noise):
-            jitter = draws.normal("phase noise", *gains.shape[1:]).to(gains.dtype).real
-            steps = steps + self.phase_noise / (math.sqrt(2) * math.pi) * jitter
-        return gains * _phasor((steps.cumsum(1) - steps[:, :1]).frac().to(gains.real.dtype))
+            symbols = torch.arange(gains.shape[1], device=gains.device).unsqueeze(-1)
+            turns = turns + self.offsets(draws, torch.float64).unsqueeze(1) * symbols
+        return gains * phasor(turns.frac().to(gains.real.dtype))
+
+    def wandering(self, draws: Draws, symbols: int) -> Tensor:
+        """The phase noise in turns, which broadcasts to [frames, symbols, 2] and starts at 0."""
+        if not is_used(self.phase_noise):
+            return torch.zeros(1, 2, dtype=torch.float64, device=draws.device)
+        jitter = draws.normal("phase noise", symbols, 2).real.double()
+        return self.phase_noise / (math.sqrt(2) * math.pi) * (jitter.cumsum(1) - jitter[:, :1])
 
     def add_signals(
         self, noise: Tensor, tones: Sequence[Tensor], gains: Tensor, draws: Draws
@@ -153,17 +190,13 @@ class Impairments:
         return gains + error * (root(self.gain_error) * energy.sqrt())
 
 
-def _phasor(turns: Tensor) -> Tensor:
-    return torch.complex((2 * math.pi * turns).cos(), (2 * math.pi * turns).sin())
-
-
 def _part_of_symbol(
     signal: Tensor, gain: Tensor, offset: Tensor, tones: int, delay: Continuous, late: bool
 ) -> Tensor:
     """What a delayed symbol puts in the filters of its own interval or, if `late`, of the next."""
     frequency = torch.arange(tones, device=signal.device) + offset.unsqueeze(-1)
     weights = leakage(offset, tones, *((0.0, delay) if late else (delay, 1.0)))
-    weights = (weights * _phasor(frequency * (float(late) - delay)).unsqueeze(-1)).to(gain.dtype)
+    weights = (weights * phasor(frequency * (float(late) - delay)).unsqueeze(-1)).to(gain.dtype)
     if signal.is_complex():
         return gain.unsqueeze(-1) * (signal @ weights)
     return gain.unsqueeze(-1) * weights.gather(1, signal.unsqueeze(-1).expand(-1, -1, tones))

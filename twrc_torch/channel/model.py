@@ -20,7 +20,7 @@ from torch import Tensor, nn
 from twrc_torch._allowed import check_flag, check_rules, check_terminals, warn
 from twrc_torch._checks import modules_in, name_of
 from twrc_torch.algorithms.likelihood import power_of
-from twrc_torch.channel.continuous import Continuous, Pair, number_of
+from twrc_torch.channel.continuous import Continuous, Pair, check_range, number_of
 from twrc_torch.channel.fading import Fading
 from twrc_torch.channel.impairments import Impairments, leakage
 from twrc_torch.transmit.constellations import (
@@ -33,6 +33,7 @@ from twrc_torch.transmit.constellations import (
 
 # A smooth drift adds up over the symbols, and a random walk that is to follow it must be quicker.
 _DRIFT = 3.0
+_MOST_DOPPLER = 0.1  # at which three symbols' gains still give those between them to 1%
 
 
 class Memory(NamedTuple):
@@ -63,6 +64,7 @@ class SignalModel(NamedTuple):
     energy: Pair = (1.0, 1.0)
     fading: Fading = Fading()
     impairments: Impairments = Impairments()
+    unaligned: bool = False  # whether y holds samples, and not the outputs of matched filters
 
     @property
     def is_fsk(self) -> bool:
@@ -116,9 +118,11 @@ class SignalModel(NamedTuple):
         """The link between the relay and that terminal, while the other is silent."""
         own = self.constellation and Constellation(self.constellation.points[terminal].detach())
         offsets = (self.impairments.frequency_offset[terminal], 0.0)
-        on_time = dataclasses.replace(self.impairments, frequency_offset=offsets, timing_offset=0.0)
+        own_error = (self.impairments.deviation_error[terminal], 0.0)
+        changes: dict[str, Any] = {"frequency_offset": offsets, "deviation_error": own_error}
+        on_time = dataclasses.replace(self.impairments, **changes, timing_offset=0, timing_spread=0)
         energy = (number_of(self.energy[terminal]), 0.0)
-        return SignalModel(1, own, False, energy, self.fading, on_time)
+        return SignalModel(1, own, False, energy, self.fading, on_time, self.unaligned)
 
     def memory(self, order: int, with_carriers: bool = True) -> Memory:
         """The gains' memory, without any signs. It is differentiable in the channel's settings.
@@ -148,6 +152,18 @@ class SignalModel(NamedTuple):
         carrier = torch.maximum(*(_double(x).abs() for x in given.frequency_offset))
         offset = (carrier + _double(given.offset_spread)).clamp_max(0.5)
         return offset.square() + _double(given.timing_offset).square()
+
+    def check_timing(self, order: int) -> None:
+        """Refuses what only samples can show on matched filters, and what samples cannot serve."""
+        given = self.impairments.numbers() | self.sending | {"unaligned": self.unaligned}
+        given |= {"order": order, "constellation": name_by_points(self.constellation)}
+        check_rules(given, Impairments().numbers())
+        if not (self.unaligned or 0 <= given["timing_offset"] <= 1):
+            raise ValueError(
+                f"timing_offset must be from 0 to 1 without unaligned, got {given['timing_offset']}"
+            )
+        if self.unaligned:
+            check_range("with unaligned, doppler", self.fading.doppler or 0, 0, _MOST_DOPPLER)
 
     def check_order(self, order: int) -> None:
         """Refuses a transmitter's order that is not the number of points."""
@@ -195,12 +211,13 @@ class Modelled(nn.Module):
         minds_signs: whether it uses the phases of the gains, and so must be told of any signs.
     """
 
-    terminals, signature, minds_signs = 2, False, False
+    terminals, signature, minds_signs, unaligned = 2, False, False, False
 
     @property
     def signal_model(self) -> SignalModel:
         """The fields that this part holds, and the defaults for the others."""
-        return SignalModel(self.terminals, getattr(self, "constellation", None), self.signature)
+        points = getattr(self, "constellation", None)
+        return SignalModel(self.terminals, points, self.signature, unaligned=self.unaligned)
 
     def take_signature(self, signature: bool, terminals: int = 2) -> None:
         """Checks and keeps the signature and the number of terminals."""
@@ -209,8 +226,9 @@ class Modelled(nn.Module):
         check_rules({"signature": signature, "terminals": terminals})
 
     def assume(self, model: SignalModel) -> None:
-        """Takes the number of terminals and their signs from the model."""
+        """Takes the number of terminals and their signs from the model, and what y holds."""
         self.take_signature(model.signature, model.terminals)
+        self.unaligned = check_flag("unaligned", model.unaligned)
 
     def with_signs(self, gains: Tensor) -> Tensor:
         """As `SignalModel.with_signs`, for this part's signature."""

@@ -1,7 +1,6 @@
 """The multiple-access channel from two terminals to the relay, on matched filters or on samples."""
 
 import dataclasses
-import math
 from typing import Any
 
 import torch
@@ -18,6 +17,7 @@ from twrc_torch._checks import (
     is_tracked,
 )
 from twrc_torch._torch_internals import follows_input
+from twrc_torch.algorithms.waveforms import sampled_tones
 from twrc_torch.channel.continuous import (
     Continuous,
     Pair,
@@ -33,6 +33,7 @@ from twrc_torch.channel.continuous import (
 from twrc_torch.channel.fading import Fading
 from twrc_torch.channel.impairments import Impairments
 from twrc_torch.channel.model import Modelled, SignalModel
+from twrc_torch.channel.unaligned import unaligned_samples
 from twrc_torch.kernels import backends
 from twrc_torch.kernels.launch import Rows, launch
 from twrc_torch.kernels.randomness import KERNEL_GRAIN, Draws
@@ -62,6 +63,8 @@ class TwoSourceChannel(Modelled):
             "block" and "awgn", a carrier offset also turns the gain from one symbol to the next.
         signature: the second terminal negates symbols 1, 3, 5, ... before it sends them. The gains
             that are returned are those of the fading, without these signs.
+        unaligned: y holds samples, so that the second terminal may have any delay. `forward` has
+            the layout.
         backend: "auto", "torch", "cpu" or "gpu".
 
     >>> import torch
@@ -85,6 +88,7 @@ class TwoSourceChannel(Modelled):
         doppler: Continuous | None = None,
         impairments: Impairments | None = None,
         signature: bool = False,
+        unaligned: bool = False,
         backend: str = "auto",
     ) -> None:
         super().__init__()
@@ -92,17 +96,18 @@ class TwoSourceChannel(Modelled):
         self.order, self.backend = order, backends.check_backend(backend)
         self.fading = Fading(fading, rician_factor, block_length, doppler)
         self.impairments = impairments or Impairments()
-        self.assume(SignalModel(signature=signature))
+        self.assume(SignalModel(signature=signature, unaligned=unaligned))
         self._turns_in_blocks = True  # which a released pickle lacks
         is_plain = isinstance(energy, Tensor) and energy.shape == (2,) and not is_tracked(energy)
         hold_energy(self, [number_of(x) for x in energy] if is_plain else energy)
+        self.signal_model.check_timing(order)
 
     @classmethod
     def of(cls, model: SignalModel, order: int, backend: str) -> "TwoSourceChannel":
         """The channel that simulates a signal model."""
         law = dict(vars(model.fading))
-        shared = {name: getattr(model, name) for name in ("energy", "impairments", "signature")}
-        return cls(order, law.pop("kind"), **law, **shared, backend=backend)
+        law |= {x: getattr(model, x) for x in ("energy", "impairments", "signature", "unaligned")}
+        return cls(order, law.pop("kind"), **law, backend=backend)
 
     @property
     def signal_model(self) -> SignalModel:
@@ -110,8 +115,19 @@ class TwoSourceChannel(Modelled):
         fading = current(self, self.fading)
         factor = getattr(self, "rician_factor", fading.rician_factor)  # a Parameter stays one
         fading = dataclasses.replace(fading, rician_factor=factor)
-        impairments = current(self, self.impairments)
-        return SignalModel(2, None, self.signature, given_energy(self), fading, impairments)
+        laws = given_energy(self), fading, current(self, self.impairments)
+        return SignalModel(2, None, self.signature, *laws, self.unaligned)
+
+    @property
+    def has_gradients(self) -> bool:
+        """Whether a derivative may be asked for with respect to one of its settings."""
+        return is_tracked(
+            [
+                self.signal_model.energy,
+                *vars(self.fading).values(),
+                *vars(self.impairments).values(),
+            ]
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state | {"_turns_in_blocks": True})
@@ -134,13 +150,17 @@ class TwoSourceChannel(Modelled):
         second: Tensor | None,
         n0: float | Tensor,
         generator: torch.Generator | int | Draws,
-    ) -> tuple[Tensor, Tensor]:
+    ) -> tuple[Tensor, Any]:
         """Maps both terminals' signals to y [..., symbols, D] and the gains [..., symbols, 2].
 
         A signal is tone numbers [..., symbols], and then D is M; or it is complex vectors
         [..., symbols, D]. `n0` is a number or broadcasts to [..., symbols], and `generator` may
         also be a seed. If `second` is None that terminal is silent, and the gains are
         [..., symbols, 1].
+
+        An `unaligned` channel takes only tones. It returns the samples [..., rows, S] and the
+        `Arrivals`, which hold the gains. A row is one symbol long, the earlier terminal starts in
+        row 0, and the first terminal's symbols start where rows do. `n0` broadcasts to [..., rows].
         """
         signals, n0 = [first] if second is None else [first, second], from_numpy(n0)
         shape, dimensions = self._sizes_of(signals)
@@ -153,6 +173,11 @@ class TwoSourceChannel(Modelled):
         is_wide = torch.float64 in (energy.dtype, *(x.real.dtype for x in signals))
         dtype = torch.complex128 if is_wide else torch.complex64
         draws = Draws.of(generator, len(signals[0]), first.device, self.backend)
+        if self.unaligned:
+            sent = torch.stack(signals, dim=1), self.order, shape[:-1]
+            return unaligned_samples(
+                self.signal_model, *sent, energy.to(dtype.to_real()), n0, draws
+            )
         fading = self.with_signs(self.draw_fading(draws, symbols, dtype))
         impairments = current(self, self.impairments)
         if not isinstance(n0, Tensor) and (backend := self._kernels(signals[0], fading, draws)):
@@ -175,7 +200,7 @@ class TwoSourceChannel(Modelled):
         """Checks the signals, and returns their shape [..., symbols] and the dimensions of y."""
         for who, x in zip(("the first terminal", "the second terminal"), signals, strict=False):
             check_tensor(f"{who}'s tones", x)
-            if x.is_complex():
+            if x.is_complex() and not self.unaligned:
                 check_finite(f"{who}'s signal", x)
             elif x.requires_grad:
                 raise ValueError(f"{who}'s tones have no gradient; vectors must be complex")
@@ -230,17 +255,6 @@ class TwoSourceChannel(Modelled):
         arguments = *sent, y, gains, *noise, *sizes
         launch(backend, "superpose", *arguments, items=y.numel(), grain=KERNEL_GRAIN)
         return y, gains
-
-
-def sampled_tones(frequencies: Tensor, gains: Tensor, times: Tensor) -> Tensor:
-    """Samples the symbols [frames, symbols] at `times` [frames, samples], which count symbols.
-
-    Each starts at phase zero and has the power of its gain. Outside them there is silence.
-    """
-    symbol = times.floor()
-    index = symbol.long().clamp(0, frequencies.shape[-1] - 1)
-    phase = ((frequencies.gather(1, index) * (times - symbol)).frac() * (2 * math.pi)).float()
-    return torch.complex(phase.cos(), phase.sin()) * gains.gather(1, index) * (index == symbol)
 
 
 def received_samples(

@@ -8,6 +8,7 @@ from torch import Tensor
 from twrc_torch._allowed import MAX_SAMPLES_PER_SYMBOL, bits_per_symbol, check_integer
 from twrc_torch._checks import check_finite, check_indices, check_output, check_tensor
 from twrc_torch._torch_internals import HasDerivedBuffers, follows_input
+from twrc_torch.algorithms.waveforms import phasor
 from twrc_torch.channel.model import Modelled, signs_for
 
 
@@ -35,8 +36,7 @@ class _Waveform(HasDerivedBuffers):
         Samples sit in the middle of their intervals, so that sums have the phase of the integrals.
         """
         turns = frequency.unsqueeze(-1) * self.times / self.samples_per_symbol
-        phase = turns.frac() * (2 * math.pi)
-        return torch.complex(phase.cos(), phase.sin()) / math.sqrt(self.samples_per_symbol)
+        return phasor(turns.frac()) / math.sqrt(self.samples_per_symbol)
 
 
 class FSKModulator(Modelled, _Waveform):

@@ -72,7 +72,9 @@ def design_code(
         raise ValueError(f"out is a folder, which gets code.alist and the charts; got {out}")
     asked, plan = describe(options, Designing)
     asked.check_has_loop("a design")
-    check_rules({"command": "design", "decoder": asked.scenario.decoder})
+    check_rules(
+        {"command": "design"} | {x: getattr(asked.scenario, x) for x in ("decoder", "unaligned")}
+    )
     if "iterations" not in options and "receiver" not in asked.objects:
         asked = asked.replace(iterations=LDPC_ITERATIONS)
     k, n = asked.scenario.k, asked.scenario.n

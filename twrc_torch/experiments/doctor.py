@@ -45,6 +45,7 @@ TIMED_JOBS: dict[str, tuple[dict[str, Any], float]] = {
     "blind": ({"channel": "clarke", "doppler": 0.02, "csi": "blind"}, 11),
     "constellation": ({"constellation": "rayleigh-8x4"}, 9.5),
     "learned": ({"burst_probability": 0.1, "demapper": "burst-m4"}, 16.5),
+    "unaligned": ({"unaligned": True, "timing_offset": 0.5}, 10.5),
     "training": ({"iterations": _TRAINED_ITERATIONS}, 14),
     TURBO: ({}, 14),
 }
@@ -181,7 +182,7 @@ class _Doctor:
             self.print_row(f"  {batch}", {job: _rounded(x) for job, x in row.items()})
 
     def print_row(self, label: str, cells: dict[str, str]) -> None:
-        columns = (cells.get(job, "").rjust(max(len(job), 9) + 1) for job in self.jobs)
+        columns = (" " + cells.get(job, "").rjust(max(len(job), 8)) for job in self.jobs)
         print(f"{label:<9}{''.join(columns)}".rstrip(), flush=True)
 
 

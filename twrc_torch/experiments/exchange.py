@@ -55,7 +55,9 @@ class _Hop:
         transmitter = of_terminal(link.transmitter, terminal)
         channel = TwoSourceChannel.of(model, shared.order, link.backend)
         copied = ("csi", "n0_scale", "iterations", "feedback", "early_stop", "max_log", "min_sum")
-        analytic = Scenario(terminals=1, **{name: getattr(scenario, name) for name in copied})
+        analytic = Scenario(
+            terminals=1, **{x: getattr(scenario, x) for x in (*copied, "unaligned")}
+        )
         receiver = build_receiver(analytic, model, transmitter, channel, link.backend)
         running = None, link.seed, link.device, link.backend
         self.link = Link(transmitter, channel, receiver, model, *running).to(link.device)

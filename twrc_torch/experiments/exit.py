@@ -177,7 +177,9 @@ def exit_chart(
     description, charting = describe(options, Charting)
     description.check_has_loop("an EXIT chart")
     scenario = description.scenario
-    check_rules({"command": "exit", "uncoded": scenario.uncoded, "decoder": scenario.decoder})
+    check_rules(
+        {"command": "exit"} | {x: getattr(scenario, x) for x in ("uncoded", "decoder", "unaligned")}
+    )
     display, nothing = Display(verbose), (np.empty(0), np.empty(0))
     with description.link() as link:
         _check_size(link, charting.frames)

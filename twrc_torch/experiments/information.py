@@ -12,12 +12,15 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from twrc_torch._allowed import bits_per_symbol, check_choice
+from twrc_torch.algorithms.limits import LLR_LIMIT
 from twrc_torch.experiments.statistics import Estimate
 from twrc_torch.link.chain import xor_of
+from twrc_torch.protocols import Observation
 from twrc_torch.receive.soft_mapper import classes_of, demap
-from twrc_torch.transmit.transmitter import tones_to_bits
+from twrc_torch.transmit.transmitter import bit_interleaver, tones_to_bits
 
 RATES = ("binary", "symbol", "joint")
+_SHARES = 8  # at which `rate_of_sequences` samples its integral
 
 
 def bit_information(llr: Tensor, bits: Tensor) -> Tensor:
@@ -86,6 +89,22 @@ def information_terms(table: Tensor, tones: Tensor, backend: str) -> Tensor:
     if tones.shape[1] == 2:
         terms.append(1 - pair_entropy(table, tones))
     return torch.stack(terms, dim=-1)
+
+
+def rate_of_sequences(receiver: Any, observation: Observation, tones: Tensor) -> Tensor:
+    """For each frame, an unaligned receiver's I(all tones; y) per coded bit.
+
+    Neighbouring tones depend on each other given y, so a sum over single tones would fall short. By
+    the chain rule in a random order, each tone is scored with a random share of the others known.
+    """
+    sent, order = tones.mT, receiver.frame_shape[1]
+    ranks = bit_interleaver(sent[0].numel()).to(sent.device).view(sent.shape[1:])
+    llrs, entropies = LLR_LIMIT * (2 * tones_to_bits(sent, order) - 1), []
+    for share in (np.arange(_SHARES) + 0.5) / _SHARES:
+        is_known = ranks < int(share * ranks.numel())
+        levels = receiver.tones(*observation, llrs * is_known.unsqueeze(-1))
+        entropies.append(cross_entropy(levels, sent)[:, ~is_known].mean(-1))
+    return 1 - torch.stack(entropies).mean(0) / bits_per_symbol(order)
 
 
 @dataclass

@@ -14,7 +14,7 @@ from twrc_torch.experiments import cluster
 from twrc_torch.experiments.cluster import Workers
 from twrc_torch.experiments.display import Display
 from twrc_torch.experiments.experiment_options import RATE_OPTIONS, RateSampling
-from twrc_torch.experiments.information import RATES, Rates, information_terms
+from twrc_torch.experiments.information import RATES, Rates, information_terms, rate_of_sequences
 from twrc_torch.experiments.life_cycle import Figures, Running
 from twrc_torch.experiments.statistics import format_decibels
 from twrc_torch.link.batching import pieces
@@ -25,6 +25,7 @@ from twrc_torch.link.identity import Witness, claim_of
 from twrc_torch.link.keywords import RateKeywords
 from twrc_torch.link.objects import REPLACES
 from twrc_torch.link.options import Decoding
+from twrc_torch.receive.unaligned_receiver import UnalignedReceiver
 from twrc_torch.storage import run_folder
 
 _GROUPS = 20
@@ -72,7 +73,12 @@ def _with_uniform_symbols(description: Description) -> Description:
             "information rates are those of a likelihood, so the receiver needs an attribute "
             f"`likelihood`; {name_of(receiver)} has none"
         )
-    return uncoded.around(receiver.likelihood, backend=description.runtime.backend)
+    told: dict[str, Any] = {"backend": description.runtime.backend}
+    if isinstance(receiver, UnalignedReceiver):
+        told |= {"likelihood": receiver.likelihood, "terminals": receiver.terminals}
+        own = UnalignedReceiver(uncoded.transmitter(), receiver.csi, receiver.channel, **told)
+        return uncoded.replace(receiver=own)
+    return uncoded.around(receiver.likelihood, **told)
 
 
 def _title(asked: Description, measured: Description) -> str:
@@ -139,7 +145,10 @@ def _measure(link: Link, frames: int, esn0_db: float) -> list[list[float]]:
 
     def of_each_frame(sent: Frames, n0: float) -> torch.Tensor:
         terms = information_terms(link.table(sent, n0), sent.tones, link.backend)
-        return terms.cpu().double().mean(1)
+        rates = terms.cpu().double().mean(1)
+        if link.unaligned:
+            rates[:, -1] = rate_of_sequences(link.receiver, link.observation(sent, n0), sent.tones)
+        return rates
 
     sums, n0 = np.zeros((_GROUPS, 1 + link.terminals)), _n0_at(esn0_db)
     for piece in pieces(range(frames), link.batching.chunk):

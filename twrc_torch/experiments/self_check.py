@@ -8,11 +8,13 @@ import functools
 import itertools
 import re
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from twrc_torch.algorithms.messages import saturate
+from twrc_torch.channel.impairments import Impairments
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.coding.turbo_code import turbo_decode
@@ -24,6 +26,8 @@ from twrc_torch.kernels.randomness import Draws
 from twrc_torch.receive.likelihoods import analytic_likelihood
 from twrc_torch.receive.loop import IterativeLoop
 from twrc_torch.receive.receivers import RelayReceiver
+from twrc_torch.receive.stopping import map_frames
+from twrc_torch.receive.unaligned_receiver import UnalignedReceiver
 from twrc_torch.receive.weights import IterationWeights
 from twrc_torch.transmit.constellations import Constellation
 from twrc_torch.transmit.transmitter import Transmitter, with_second_interleaver
@@ -108,6 +112,22 @@ def _tracking(on: Subject) -> Iterator[Tensor]:
         n0, energy = on.normal(5).abs() / 4 + 0.2, on.normal(2).abs() + 0.5
         prior = on.llrs(5, order, order) / 4
         yield stand_ins.tracked_table(on.backend, y, n0, memory, energy, prior)
+
+
+@torch.no_grad()
+def _unaligned(on: Subject) -> Iterator[Tensor]:
+    """Orders 4 and 2 take both ways through the chain's kernel."""
+    code = LDPCCode(_parity_checks(), backend=on.backend)
+    impaired = Impairments((0.3, 0.0), timing_spread=2, gaussian_bt=0.5)
+    for sender in (Transmitter(4, _K, 81), Transmitter(2, 60, encoder=code)):
+        law: Any = {"doppler": 0.03, "impairments": impaired, "unaligned": True}
+        channel = TwoSourceChannel(sender.order, "clarke", **law, backend=on.backend)
+        tones = (on.llrs(2, sender.symbols)[:_FRAMES] > 0).unbind(1)
+        sent = channel.to(on.device, on.dtype)(*tones, 0.5, 0)
+        y, told = map_frames(lambda x: torch.cat([x] * on.copies), sent)
+        receiver = UnalignedReceiver(sender, "blind", channel, iterations=3, backend=on.backend)
+        receiver.to(on.device, on.dtype)
+        yield from (torch.view_as_real(y), receiver.tones(y, 0.5, told), receiver(y, 0.5, told).llr)
 
 
 def _bcjr_passes(on: Subject) -> Iterator[tuple[Tensor, Tensor]]:
@@ -224,6 +244,7 @@ JOBS: dict[str, tuple[Callable[[Subject], Iterator[Tensor]], str]] = {
     ),
     "constellation": (_constellations, "(rayleigh|coherent)_table$"),
     "tracking": (_tracking, "track_gains"),
+    "unaligned": (_unaligned, "chain|add_tones"),
     "BCJR": (_bcjr, "bcjr_(bits|pairs)|turbo_decode"),
     "loop": (_loops, "receive_turbo|turbo_layout"),
     "LDPC": (_ldpc, "ldpc_encode|sum_product|receive_ldpc_bits"),

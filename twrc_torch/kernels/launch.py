@@ -14,7 +14,7 @@ from twrc_torch.kernels import native
 from twrc_torch.kernels.gpu import guard, launcher
 
 _MAX_K = 21_000  # csrc/layout.hpp numbers a codeword's positions in 16 bits
-_MAX_ARGUMENTS = 23  # as in csrc/arguments.hpp
+_MAX_ARGUMENTS = 39  # as in csrc/arguments.hpp
 _Value = Tensor | int | float | None
 
 

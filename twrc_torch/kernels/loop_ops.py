@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -145,7 +146,7 @@ class Call(NamedTuple):
         return width
 
 
-def _receiver_outputs(*arguments: Any) -> tuple[Tensor, ...]:
+def receiver_outputs(*arguments: Any) -> tuple[Tensor, ...]:
     call = Call(*arguments)
     empty, frames, size = call.metrics.new_empty, call.metrics.shape[0], len(call.tables) * call.k
     rows = {x: call.iterations if call.record == x else 0 for x in ("history", "decisions")}
@@ -158,7 +159,8 @@ def _receiver_outputs(*arguments: Any) -> tuple[Tensor, ...]:
     )
 
 
-def _receive(out: tuple[Tensor, ...], *arguments: Any) -> None:
+def run_loop(out: tuple[Tensor, ...], *arguments: Any, chain: Sequence[Any] = ()) -> None:
+    """`chain` holds the first arguments of the kernels that have the chain for their SOMAP."""
     call = Call(*arguments)
     metrics, k, bits, backend = call.metrics, call.k, call.bits, call.backend
     frames = len(metrics)
@@ -166,7 +168,8 @@ def _receive(out: tuple[Tensor, ...], *arguments: Any) -> None:
     codewords, n = check_integer("codewords", len(call.tables), 1, 2), call.positions.shape[-1]
     classes = 2 ** (codewords * call.terminals_per_trellis * bits)
     expect("the positions", call.positions, [codewords, n], torch.int64)
-    expect("the metrics", metrics, [frames, -(-n // bits), classes])
+    if not chain:
+        expect("the metrics", metrics, [frames, -(-n // bits), classes])
     prepare = _TABLES[call.kernel.partition("_")[0]]
     (layout, slots), *others = (
         prepare(backend, table, call.sizes, own, k, bits)
@@ -178,22 +181,24 @@ def _receive(out: tuple[Tensor, ...], *arguments: Any) -> None:
     kernel = for_width(f"receive_{call.kernel}{'_weighted' * is_weighted}", call.message_width)
     sure = math.exp(stop_llr(k) if call.early_stop else SURE_LLR)
     rules = iterations, call.feedback, call.early_stop, sure, call.weights_in_a_row
-    values = metrics, call.weights, *layout, *out, *rules
+    values = *(chain or [metrics]), call.weights, *layout, *out, *rules
     sizes = k, n, bits, codewords, *call.sizes
+    if chain:
+        kernel, sizes = f"chain_{kernel}", (chain[0].shape[1], *sizes)
     launch(backend, kernel, *values, items=frames, sizes=sizes, iterations=iterations, refills=True)
 
 
 # Returns (final LLRs, LLR history, packed decisions on their XOR, iterations used, converged).
-_RECEIVE = (
+RECEIVE = (
     "Tensor metrics, Tensor? weights, Tensor positions, Tensor[] tables, int[] sizes, int k,"
     " str record, int iterations, int bits, int users, str kernel, bool feedback, bool early_stop,"
     " str path"
 )
 receive = operator(
     "receive",
-    f"({_RECEIVE}) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
-    _receiver_outputs,
-    _receive,
+    f"({RECEIVE}) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    receiver_outputs,
+    run_loop,
     differentiable=True,
 )
 
@@ -235,7 +240,7 @@ def _receive_backward(out: tuple[Tensor, Tensor], *arguments: Any) -> None:
 
 receive_backward = operator(
     "receive_backward",
-    f"({_RECEIVE.replace('Tensor[]', 'Tensor')}, Tensor used, Tensor? of_llr, Tensor? of_history)"
+    f"({RECEIVE.replace('Tensor[]', 'Tensor')}, Tensor used, Tensor? of_llr, Tensor? of_history)"
     " -> (Tensor, Tensor)",
     lambda metrics, weights, *_: (
         metrics.new_empty(metrics.shape),

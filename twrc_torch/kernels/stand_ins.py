@@ -16,7 +16,15 @@ import torch
 from torch import Tensor
 
 from twrc_torch.algorithms import bcjr as trellis
-from twrc_torch.algorithms import constellation, likelihood, sum_product, tracking, turbo
+from twrc_torch.algorithms import (
+    constellation,
+    likelihood,
+    propagation,
+    sum_product,
+    tracking,
+    turbo,
+    waveforms,
+)
 from twrc_torch.algorithms import somap as mapping
 from twrc_torch.algorithms.bicm_id import (
     Beliefs,
@@ -28,7 +36,7 @@ from twrc_torch.algorithms.bicm_id import (
 )
 from twrc_torch.algorithms.limits import LLR_LIMIT
 from twrc_torch.algorithms.messages import bounded, saturate
-from twrc_torch.kernels import backends, ldpc_ops, likelihood_ops, loop_ops, soft_ops
+from twrc_torch.kernels import backends, chain_ops, ldpc_ops, likelihood_ops, loop_ops, soft_ops
 from twrc_torch.kernels.launch import give_gradient
 from twrc_torch.kernels.loop_ops import Twin
 
@@ -187,9 +195,21 @@ xor_classes_of_tones = _either(_folded_in_pieces, likelihood_ops.tones_to_classe
 rayleigh_table = _either(constellation.rayleigh_table, likelihood_ops.rayleigh_table.forward)
 coherent_table = _either(constellation.coherent_table, likelihood_ops.coherent_table.forward)
 tracked_table = _either(tracking.tracked_table, likelihood_ops.track_gains, has_gradient=False)
+added_tones = _either(waveforms.added_tones, chain_ops.add_tones, has_gradient=False)
 xor_classes = _either(fold_table, likelihood_ops.fold_table.forward)  # bounds it too
 somap = _either(mapping.somap, soft_ops.somap)
 bcjr = _either(trellis.bcjr, soft_ops.bcjr)
+
+
+def flattened(seen: propagation.Chained) -> tuple[list[Any], list[int]]:
+    """Its tensors and its integers, as the operators of chain_ops.py take them."""
+    return [*seen.pieces, *seen[1:-2]], [seen.samples, seen.block]
+
+
+def chain_step(backend: str, seen: propagation.Chained, *others: Tensor) -> tuple[Tensor, ...]:
+    if chosen := kernels_for(backend, *flattened(seen)[0], *others):
+        return chain_ops.step(*flattened(seen), *others, chosen)
+    return propagation.chain_step(seen, *others)
 
 
 def turbo_decode(

@@ -101,6 +101,10 @@ def batch_sizes(link: "Link", backend: str, device: torch.device) -> tuple[int, 
     if not link.traits.trusted.likelihood:
         cache *= 4  # smaller chunks would spend their time in Python
     metrics = 4 * symbols * order ** (1 if loop.kind == "xor" else 2)
+    if link.unaligned and backend != "torch" and link.traits.trusted.likelihood:
+        kept = 40 * symbols * order  # the pieces
+        batch = _fitting(budget or 2**26, kept * (4 if budget else 1), 1, 2**16)
+        return _fitting(budget or 2**25, 6 * kept, 1, batch), batch
     if backend == "cpu" and loop.twins and not link.sends_tones and link.traits.is_all_analytic:
         # The tables are large. In one piece they need no copy, and under 32 MB no new pages.
         size = _fitting(2**24, 4 * symbols * order**2, _fitting(2**28, front, 1, 16), 512)

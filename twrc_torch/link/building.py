@@ -25,9 +25,11 @@ from twrc_torch.link.user_code import instantiate
 from twrc_torch.protocols import DecoderLike
 from twrc_torch.receive.likelihoods import AssumedNoise, OracleLikelihood, likelihood_for
 from twrc_torch.receive.neural import NeuralLikelihood
+from twrc_torch.receive.pieces import PieceLikelihood
 from twrc_torch.receive.receivers import Receiver, RelayReceiver, TerminalReceiver
 from twrc_torch.receive.trained import is_trained, read_model
 from twrc_torch.receive.traits import Traits
+from twrc_torch.receive.unaligned_receiver import UnalignedReceiver
 from twrc_torch.receive.weights import IterationWeights
 from twrc_torch.storage.files import version_of
 from twrc_torch.storage.model_files import read_stored
@@ -141,6 +143,8 @@ def build_receiver(
             "demapper must be a likelihood and weights must be iteration weights; "
             f"got {scenario.demapper} and {scenario.weights}"
         )
+    if likelihood is None and scenario.unaligned:
+        likelihood = PieceLikelihood(scenario.order)
     if likelihood is None:
         assumed = model._replace(constellation=other_than_fsk(model.constellation))
         likelihood = likelihood_for(scenario.csi, assumed, backend, known)
@@ -154,9 +158,13 @@ def build_receiver(
         likelihood = AssumedNoise(likelihood, scenario.n0_scale)
     decoding = {name: getattr(scenario, name) for name in names_in(Decoding)}
     decoding |= {"weights": weights, "code_decoder": code_decoder, "backend": backend}
+    kind = decoding.pop("decoder")
+    if scenario.unaligned:
+        decoding |= {"likelihood": likelihood, "terminals": model.terminals}
+        return UnalignedReceiver(transmitter, scenario.csi, known, **decoding)
     if model.terminals == 2:
-        return RelayReceiver(transmitter, likelihood, signature=model.signature, **decoding)
-    del decoding["decoder"]
+        decoding |= {"decoder": kind, "signature": model.signature}
+        return RelayReceiver(transmitter, likelihood, **decoding)
     return TerminalReceiver(transmitter, likelihood, **decoding)
 
 
@@ -197,7 +205,7 @@ def _demapper(
             warn(f"{name_of(own)} {UNTRAINED}; give trained ones by --demapper")
     elif isinstance(scenario.demapper, str) and scenario.demapper.lower() == "oracle":
         kind = model.fading.kind if Traits.of(channel=channel).stock.channel else name_of(channel)
-        check_rules({"demapper": "oracle", "csi": scenario.csi, "channel": kind})
+        check_rules(vars(scenario) | {"demapper": "oracle", "channel": kind}, vars(Scenario()))
         terminals, points = model.terminals, model.constellation
         return OracleLikelihood(
             channel.impairments, model.energy, terminals=terminals, constellation=points
@@ -217,6 +225,7 @@ def _trained(
     if isinstance(module, Constellation):
         raise ValueError(f"the model {name} is a constellation; give it as --constellation")
     is_from_train, needed = "steps" in trained_for, ["order", "csi", "terminals"]
+    needed += ["unaligned"] * is_from_train
     if isinstance(module, IterationWeights):
         needed += ["iterations", "max_log", "min_sum", "decoder", "feedback"]
         if is_from_train:
@@ -225,7 +234,11 @@ def _trained(
         _check_points(name, trained_for, model.constellation)
     if isinstance(module, NeuralLikelihood):  # its network sees the gains as they are on the air
         module.assume(model._replace(terminals=module.terminals))
-    unstated = {"terminals": 2, "min_sum": False if "max_log" in trained_for else None}
+    unstated = {
+        "terminals": 2,
+        "unaligned": False,
+        "min_sum": False if "max_log" in trained_for else None,
+    }
     for option in needed:
         then, now = (unstated | trained_for).get(option), getattr(scenario, option)
         if _knowledge_of(then) not in (None, _knowledge_of(now)):

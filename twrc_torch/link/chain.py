@@ -16,7 +16,7 @@ from twrc_torch.kernels import backends
 from twrc_torch.kernels.randomness import Draws
 from twrc_torch.link.batching import Batching, batch_sizes, block_size, concatenated, pieces
 from twrc_torch.link.torch_state import forked_rng, modes_restored, seed_globally
-from twrc_torch.protocols import ChannelLike, Observation, ReceiverLike, TransmitterLike
+from twrc_torch.protocols import Arrivals, ChannelLike, Observation, ReceiverLike, TransmitterLike
 from twrc_torch.receive import boundary
 from twrc_torch.receive.likelihoods import dimensions_for
 from twrc_torch.receive.loop import IterativeLoop
@@ -35,7 +35,7 @@ class Frames(NamedTuple):
     bits: Tensor  # [frames, terminals, k]
     tones: Tensor  # [frames, terminals, symbols]; complex [..., D] if the transmitter gives vectors
     y: Tensor
-    gains: Tensor | None  # as the channel gave them
+    gains: Any  # as the channel gave them: a tensor, None or Arrivals
     n0: Tensor | None = None  # [frames, 1], for stored frames, which each have their own
 
 
@@ -212,20 +212,24 @@ class Link(Modelled):
                 return cast(TwoSourceChannel, self.channel)(first, second, n0, draws)
         generator = torch.Generator(self.device).manual_seed(draws.torch_seed("channel"))
         size = None
-        if self.loop and self.traits.trusted.likelihood:
+        if self.loop and self.traits.trusted.likelihood and not self.unaligned:
             size = dimensions_for(self.stock_receiver.likelihood, self.transmitter.order)
         csi = "none" if self.csi in WITHOUT_GAINS else self.csi
         return boundary.call_channel(self.channel, signals, n0, generator, size, csi)
 
     def observation(self, sent: Frames, n0: float | Tensor) -> Observation:
         """The receiver's arguments. A learned part must not get more than `csi` allows."""
-        gains = None if self.csi in WITHOUT_GAINS else sent.gains
+        told = sent.gains if isinstance(sent.gains, Arrivals) else None
+        gains = None if self.csi in WITHOUT_GAINS else told.gains if told else sent.gains
         amplitudes = self.csi in ("amplitude", "amplitude-approx")
         if amplitudes and gains is not None and not ignores_phases(self.receiver):
             gains = gains.abs()
         y, precision = sent.y, self.traits.input_precision
         n0 = n0 if sent.n0 is None else sent.n0
-        return Observation(to_precision(y, precision), n0, to_precision(gains, precision))
+        gains = to_precision(gains, precision)
+        return Observation(
+            to_precision(y, precision), n0, told._replace(gains=gains) if told else gains
+        )
 
     def table(self, sent: Frames, n0: float | Tensor) -> Tensor:
         """The log-likelihoods [frames, symbols, M, M], or [..., M] with one terminal."""

@@ -175,6 +175,8 @@ def _signal_shown(objects: Mapping[str, Any], values: Mapping[str, Any]) -> dict
     shown: dict[str, Any] = {}
     if any(map(has_signs, [*objects.values(), values.get("demapper")])):
         shown["signature"] = True
+    if any(getattr(x, "unaligned", None) is True for x in objects.values()):
+        shown["unaligned"] = True
     if isinstance(receiver := objects.get("receiver"), Receiver):
         shown["terminals"] = needed = receiver.terminals
         if (given := picked(shown | dict(values), Topology).terminals) != needed:
@@ -210,7 +212,7 @@ def _signal_model_of(scenario: Scenario) -> SignalModel:
     impairments = Impairments(*(getattr(scenario, name) for name in vars(Impairments())))
     points = constellation_of(scenario.constellation, scenario.order)
     sending = scenario.terminals, points, scenario.signature
-    return SignalModel(*sending, energy, Fading(*law), impairments)
+    return SignalModel(*sending, energy, Fading(*law), impairments, scenario.unaligned)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -327,12 +329,15 @@ class Description:
 
     @stock_defaults()
     def transmitter(self) -> Any:
-        """The one given, or else a stock one. The separate decoder gets a pair."""
+        """The one given, or else a stock one. The separate decoder gets a pair, if aligned."""
         given = self.objects.get("transmitter")
         made = build_transmitter(self.scenario, self.runtime.backend) if given is None else given
-        if self.scenario.decoder == "separate" and not isinstance(made, TransmitterPair):
-            return with_second_interleaver(made)
-        return made
+        needs_two = self.scenario.decoder == "separate" and not self.scenario.unaligned
+        return (
+            with_second_interleaver(made)
+            if needs_two and not isinstance(made, TransmitterPair)
+            else made
+        )
 
     @stock_defaults()
     def channel(self) -> TwoSourceChannel:
@@ -342,6 +347,7 @@ class Description:
     def signal_model(self) -> SignalModel:
         """The model that the options state. A stock channel gets FSK as tones, however given."""
         model, order = _signal_model_of(self.scenario), self.scenario.order
+        model.check_timing(order)
         channel_order = getattr(self.objects.get("channel"), "order", order)
         if self.traits.stock.channel and channel_order == order:
             return model._replace(constellation=other_than_fsk(model.constellation))

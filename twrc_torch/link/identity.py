@@ -34,7 +34,7 @@ from twrc_torch.link.description import Description, names_by_content
 from twrc_torch.link.holdings import Held, Holdings
 from twrc_torch.link.options import Scenario
 from twrc_torch.link.torch_state import forked_rng, seed_globally, torch_threads
-from twrc_torch.receive.stopping import metrics_of
+from twrc_torch.receive.stopping import frame_tensors, metrics_of
 from twrc_torch.storage import run_folder
 from twrc_torch.storage.released import (
     FIRST_OPTIONS,
@@ -211,8 +211,8 @@ def _outputs(link: Link, sent: Frames, n0: float) -> Iterator[tuple[str, Tensor]
     seed_globally(1, link.device)
     yield "transmitter", sent.tones
     yield "channel y", sent.y.clone()
-    if (gains := link.observation(sent, n0)[2]) is not None:
-        yield "channel gains", gains.clone()
+    for number, told in enumerate(frame_tensors(link.observation(sent, n0).gains)):
+        yield f"channel gains {number or ''}".strip(), told.clone()
     if link.loop is None:
         yield "receiver", link.llrs(sent, n0).clone()
         return

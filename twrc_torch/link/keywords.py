@@ -39,6 +39,7 @@ class _Framing(TypedDict, total=False):
 class _Modulation(TypedDict, total=False):
     constellation: str | PathLike[str] | Constellation
     signature: bool | str
+    unaligned: bool | str
 
 
 class _Fades(TypedDict, total=False):
@@ -54,6 +55,9 @@ class _Propagation(TypedDict, total=False):
     frequency_offset: Numbers
     offset_spread: float | str
     timing_offset: float | str
+    timing_spread: float | str
+    gaussian_bt: float | str | None
+    deviation_error: Numbers
     burst_probability: float | str
     burst_db: float | str
     gain_error: float | str

@@ -9,7 +9,6 @@ from torch import nn
 from twrc_torch._allowed import MAX_N, OWN, bits_per_symbol, check_integer
 from twrc_torch._checks import check_call, is_trusted, name_of
 from twrc_torch.channel.continuous import energy_of, number_of
-from twrc_torch.channel.impairments import Impairments
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.coding.parity_checks import matrix_digest
 from twrc_torch.coding.turbo_code import TurboDecoder
@@ -125,15 +124,14 @@ def channel_settings(channel: Any) -> dict[str, Any]:
     """The options that a stock channel shows. A user's channel stands for itself."""
     if not Traits.of(channel=channel).stock.channel:
         return {"channel": channel}
-    fading, given = channel.fading, vars(Impairments()) | vars(channel.impairments)
+    fading = channel.fading
     return {
         "channel": fading.kind,
         "rician_factor": number_of(fading.rician_factor),
         "energy": tuple(float(f"{energy:.7g}") for energy in energy_of(channel).tolist()),
         "block_length": fading.block_length and int(fading.block_length),
         "doppler": None if fading.doppler is None else number_of(fading.doppler),
-        "frequency_offset": tuple(map(number_of, given.pop("frequency_offset"))),
-        **{name: number_of(value) for name, value in given.items()},
+        **channel.impairments.numbers(),
     }
 
 
@@ -147,6 +145,9 @@ def receiver_settings(receiver: Any) -> dict[str, Any]:
     settings: dict[str, Any] = {"demapper": None if csi and is_trusted(likelihood) else likelihood}
     if type(likelihood) in (NeuralLikelihood, MemoryLikelihood, OracleLikelihood):
         csi = getattr(likelihood, "csi", "none")
+    if receiver.unaligned:
+        is_plain = is_trusted(likelihood) and getattr(likelihood, "harmonics", None) == 0
+        csi, settings["demapper"] = receiver.csi, None if is_plain else likelihood
     if csi == "amplitude-approx" and receiver.terminals == 1:
         csi = "amplitude"  # with no tone shared, they are the same
     settings |= {"csi": csi} if csi else {}

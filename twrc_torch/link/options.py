@@ -14,7 +14,10 @@ from twrc_torch._allowed import (
     CSI,
     DECODERS,
     FADINGS,
+    GAUSSIAN_BTS,
     MAX_DEGREE,
+    MAX_DELAY,
+    MAX_DEVIATION_ERROR,
     MAX_DOPPLER,
     MAX_ITERATIONS,
     MAX_N,
@@ -206,6 +209,9 @@ class Modulation(Options):
         flag,
         "the second terminal negates every other symbol, so csi blind can decode both messages",
     )
+    unaligned: bool = option(
+        False, flag, "the relay works on samples, and models each terminal's delay and carrier"
+    )
 
 
 @dataclass(frozen=True)
@@ -248,7 +254,22 @@ class Propagation(Fades):
     offset_spread: float = option(
         0.0, number(0, MAX_OFFSET), "add to each offset a draw within ± this, new every frame"
     )
-    timing_offset: float = option(0.0, number(0, 1), "delay of the second terminal, in symbols")
+    timing_offset: float = option(
+        0.0,
+        number(-MAX_DELAY, MAX_DELAY),
+        "delay of the second terminal, in symbols; from 0 to 1 unless unaligned",
+    )
+    timing_spread: float = option(
+        0.0, number(0, MAX_DELAY), "add to the delay a draw within ± this, new every frame"
+    )
+    gaussian_bt: float | None = option(
+        None, number(*GAUSSIAN_BTS), "both terminals send GFSK, with this bandwidth-time product"
+    )
+    deviation_error: tuple[float, float] = option(
+        (0.0, 0.0),
+        several(number(-MAX_DEVIATION_ERROR, MAX_DEVIATION_ERROR), 2),
+        "each terminal's tone spacing is off by this share",
+    )
     burst_probability: float = option(0.0, number(0, 1), "share of symbols hit by interference")
     burst_db: float = option(20.0, number(-100, 100), "density of that interference over N0")
     gain_error: float = option(
@@ -335,7 +356,9 @@ class Scenario(Decoding, Detection, Propagation, Modulation, Framing, Topology):
                 f"frequency_offset must be a value for each of the {self.terminals} terminals; "
                 f"got {brief(offsets)}"
             )
-        return super().implied() | {"frequency_offset": offsets}
+        has_two_decoders = self.unaligned and self.terminals == 2 and self.decoder == "xor"
+        decoder = "separate" if has_two_decoders else self.decoder
+        return super().implied() | {"frequency_offset": offsets, "decoder": decoder}
 
 
 LINK_OPTIONS = (Framing, Modulation, Propagation, Detection, Decoding, OwnParts)

@@ -5,13 +5,13 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._allowed import warn
+from twrc_torch._allowed import brief, warn
 from twrc_torch._checks import attribute_of, check_energy, is_code, modules_in, name_of
 from twrc_torch._torch_internals import revision_of
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.channel.continuous import energy_of, number_of
 from twrc_torch.channel.fading import check_cycles
-from twrc_torch.channel.model import warn_of_symbol_numbers
+from twrc_torch.channel.model import Modelled, warn_of_symbol_numbers
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.kernels.randomness import Draws
@@ -52,6 +52,12 @@ def check_fit(link: Link) -> None:
                 f"{transmitter.order}"
             )
         check_cycles(number_of(channel.fading.doppler or 0), transmitter.symbols)
+    for part, is_ours in ((channel, traits.stock.channel), (link.receiver, traits.stock.receiver)):
+        if is_ours and cast(Modelled, part).unaligned != link.unaligned:
+            raise ValueError(
+                f"unaligned is {brief(link.unaligned)}, but this {name_of(part)} is for the other "
+                "kind of y; samples need an unaligned channel and an UnalignedReceiver"
+            )
     link.signal_model.check_channel(channel)
     warn_of_energy(link)
     if link.loop is None:
@@ -82,7 +88,8 @@ def check_fit(link: Link) -> None:
         is_ours = traits.trusted.transmitter and traits.trusted.decoder
         if is_ours and _is_another_code(sender.encoder, decoder, link.device):
             raise ValueError(f"the receiver is for another code; {advice}")
-    if not link.loop.positions.cpu().equal(cast(Transmitter, transmitter).positions.cpu()):
+    own, sent = link.loop.positions.cpu(), cast(Transmitter, transmitter).positions.cpu()
+    if not own.equal(sent.expand(2, -1) if link.unaligned and link.terminals == 2 else sent):
         raise ValueError(f"the receiver is for another interleaver or puncturing; {advice}")
 
 

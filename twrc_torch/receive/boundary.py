@@ -17,6 +17,7 @@ from twrc_torch._checks import (
 from twrc_torch.algorithms.bicm_id import State
 from twrc_torch.algorithms.messages import saturate
 from twrc_torch.protocols import (
+    Arrivals,
     ChannelLike,
     DecoderLike,
     LikelihoodLike,
@@ -84,7 +85,7 @@ def call_channel(
         raise ValueError(f"y of {owner} must be complex, got {y.dtype}")
     if gains is None and csi not in (None, "none"):
         raise ValueError(f"csi {csi} needs gains, but {owner} returned None")
-    if gains is not None and csi != "none":
+    if gains is not None and csi != "none" and not isinstance(gains, Arrivals):
         check("gains", gains, terminals)
     return y, gains
 

@@ -126,7 +126,7 @@ class LoopSettings(NamedTuple):
     backend: str
 
 
-class _Request(NamedTuple):
+class Request(NamedTuple):
     """What one call asks of the loop."""
 
     record: str  # "final" or "history" for the LLRs, or "decisions" to count errors
@@ -287,39 +287,46 @@ class IterativeLoop(nn.Module):
     @follows_input
     def forward(self, evidence: Evidence, history: bool = False, may_stop: bool = True) -> Decoded:
         """With `may_stop` off, every frame gets all iterations, whatever `early_stop` says."""
-        request = _Request("history" if history else "final", may_stop and self.early_stop)
-        llr, past, _, used, converged = self._outputs(evidence, request)
-        has_own_test = any(hasattr(decoder, "has_converged") for decoder in self.decoders)
-        if request.stops_early and loop_ops.stop_llr(self.k) > SURE_LLR and not has_own_test:
-            # A frame can have converged without reaching the higher LLR at which it would stop.
-            converged = llr.detach().abs().amin(-1) >= SURE_LLR
-        if self.codewords == 1:
-            return Decoded(llr, used, converged, past if history else None)
-        both = llr.unflatten(-1, (2, self.k))
-        xor, past = (llr_of_xor(*x.chunk(2, dim=-1)) for x in (llr, past))
-        return DecodedPair(xor, used, converged, past if history else None, both)
+        request = Request("history" if history else "final", may_stop and self.early_stop)
+        llr, past, _, used, converged, messages = self.outputs(evidence, request)
+        decoded = llr, used, converged, past if history else None
+        return Decoded(*decoded) if self.codewords == 1 else DecodedPair(*decoded, messages)
 
     def bit_errors(self, evidence: Evidence, truth: Tensor) -> Tensor:
         """Counts wrong bits [frames, iterations]. `truth` meets only finished outputs."""
         check_output("the true bits", truth, (len(metrics_of(evidence)), self.k))
-        return self._outputs(evidence, _Request("decisions", self.early_stop, truth)).errors
+        return self.outputs(evidence, Request("decisions", self.early_stop, truth)).errors
 
-    def _outputs(self, evidence: Evidence, request: _Request) -> Outputs:
+    def outputs(self, evidence: Evidence, request: Request) -> Outputs:
+        """With the LLRs of the XOR, and for two codewords those of both messages too."""
+        out = self._outputs(evidence, request)
+        if request.truth is not None:
+            return out
+        has_own_test = any(hasattr(decoder, "has_converged") for decoder in self.decoders)
+        if request.stops_early and loop_ops.stop_llr(self.k) > SURE_LLR and not has_own_test:
+            # A frame can have converged without reaching the higher LLR at which it would stop.
+            out = out._replace(converged=out.llr.detach().abs().amin(-1) >= SURE_LLR)
+        if self.codewords == 1:
+            return out
+        xor, past = (llr_of_xor(*x.chunk(2, dim=-1)) for x in out[:2])
+        return out._replace(llr=xor, history=past, messages=out.llr.unflatten(-1, (2, self.k)))
+
+    def _outputs(self, evidence: Evidence, request: Request) -> Outputs:
         """Runs the loop by the quickest way that the parts allow."""
         if self.has_stock_somap:
-            fused = self._fused(metrics_of(evidence), self.iterations, request)
-            return fused or self._stepwise(evidence, request)
+            fused = self.in_one_kernel(metrics_of(evidence), self.iterations, request)
+            return fused or self.step_by_step(evidence, request)
         head = self._head_start(metrics_of(evidence), request) if request.stops_early else None
         if head is None:
-            return self._stepwise(evidence, request)
+            return self.step_by_step(evidence, request)
         head, rest = head.padded(self.iterations), (~head.converged).nonzero().squeeze(-1)
         if request.truth is None:  # a sweep captures nothing
             self._prepare_capture(evidence)
         if not len(rest):
             return head
-        return head.with_frames(rest, self._stepwise(*select_frames((evidence, request), rest)))
+        return head.with_frames(rest, self.step_by_step(*select_frames((evidence, request), rest)))
 
-    def _head_start(self, table: Tensor, request: _Request) -> Outputs | None:
+    def _head_start(self, table: Tensor, request: Request) -> Outputs | None:
         """Runs the iterations before a SOMAP first refines its table in one kernel, if it can.
 
         Until then a refining SOMAP is the stock one, and most frames are done by then.
@@ -329,7 +336,7 @@ class IterativeLoop(nn.Module):
         if torch.is_grad_enabled() and any(x.requires_grad for x in self.parameters()):
             return None
         classes = classes_of(table, table.dim() - 2, self.kind, self.backend)
-        return self._fused(classes, min(FIRST_REFINED[self.kind], self.iterations), request)
+        return self.in_one_kernel(classes, min(FIRST_REFINED[self.kind], self.iterations), request)
 
     def _prepare_capture(self, evidence: Evidence) -> None:
         """A CUDA graph takes no head start, and the call before it must ready all its kernels."""
@@ -340,7 +347,7 @@ class IterativeLoop(nn.Module):
             next(self.unrolled(evidence, may_stop=False))
             _ready_for_capture.add(call)
 
-    def _stepwise(self, evidence: Evidence, request: _Request) -> Outputs:
+    def step_by_step(self, evidence: Evidence, request: Request) -> Outputs:
         """Runs the loop in Python, which suits any parts."""
         sure_llr = loop_ops.stop_llr(self.k) if request.stops_early else SURE_LLR
         if request.stops_early and has_fixed_shapes(metrics_of(evidence)):
@@ -348,7 +355,9 @@ class IterativeLoop(nn.Module):
         steps = self.unrolled(evidence, request.stops_early, sure_llr)
         return outputs_of(steps, request.record == "history", request.truth).padded(self.iterations)
 
-    def _fused(self, classes: Tensor, iterations: int, request: _Request) -> Outputs | None:
+    def in_one_kernel(
+        self, classes: Tensor, iterations: int, request: Request, kernel: Any = loop_ops.receive
+    ) -> Outputs | None:
         """Runs the whole loop in one kernel. Returns None if no kernel can."""
         twins = stand_ins.twins_of(self.decoders, self.k)
         weights = self._weight_table(classes) if twins else None
@@ -360,7 +369,7 @@ class IterativeLoop(nn.Module):
         if not chosen:
             return None
         weights = weights if weights is None else weights[:iterations]
-        llr, history, decisions, used, converged = loop_ops.receive(
+        llr, history, decisions, used, converged = kernel(
             classes,
             weights,
             self.positions.reshape(self.codewords, -1),

@@ -214,7 +214,8 @@ class RelayReceiver(Receiver):
         if model.signature is True:
             model.check_signs(likelihood, refuses=is_trusted(likelihood))
         for blind in (x for x in modules_in(likelihood) if isinstance(x, BlindLikelihood)):
-            check_rules({"csi": "blind", "decoder": decoder, "signature": blind.signature})
+            sent = {"signature": blind.signature, "unaligned": False}
+            check_rules({"csi": "blind", "decoder": decoder, **sent})
         refines = feedback and (decoder == "xor" or model.signature)
         decoding = LoopSettings(
             iterations, feedback, early_stop, max_log, min_sum, weights, backend

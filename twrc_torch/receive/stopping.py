@@ -4,7 +4,7 @@ Frames that have converged leave the loop, and their outputs are gathered.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,7 +12,6 @@ from torch import Tensor
 from twrc_torch._checks import is_being_captured, is_vmapped
 from twrc_torch._torch_internals import tree_leaves, tree_map_only
 from twrc_torch.algorithms.bicm_id import Beliefs
-from twrc_torch.protocols import Observation
 
 _Nested = TypeVar("_Nested")
 
@@ -20,7 +19,7 @@ _Nested = TypeVar("_Nested")
 class Observed(NamedTuple):
     """The evidence for a SOMAP other than the stock one."""
 
-    observation: Observation
+    observation: Any  # an Observation, or what the chain needs of one
     table: Tensor
 
 
@@ -118,6 +117,7 @@ class Outputs(NamedTuple):
     errors: Tensor  # [frames, iterations], wrong bits of the XOR
     used: Tensor  # [frames], iterations
     converged: Tensor  # [frames]
+    messages: Any = None  # [frames, 2, k], once `llr` and `history` have become those of the XOR
 
     def padded(self, iterations: int) -> "Outputs":
         """Repeats the last iteration's outputs, for a run that ended before that many."""
@@ -130,8 +130,11 @@ class Outputs(NamedTuple):
 
     def with_frames(self, frames: Tensor, others: "Outputs") -> "Outputs":
         """Replaces the outputs of those frames by `others`."""
-        pairs = zip(self, others, strict=True)
-        return Outputs(*(x.index_copy(0, frames, new) if x.numel() else x for x, new in pairs))
+        pairs = zip(self[:-1], others, strict=False)
+        copies = (
+            x.index_copy(0, frames, new) if x.numel() and new.numel() else x for x, new in pairs
+        )
+        return Outputs._make([*copies, self.messages])
 
 
 def outputs_of(steps: Iterable[Iteration], keeps_history: bool, truth: Tensor | None) -> Outputs:

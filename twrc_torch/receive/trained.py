@@ -11,6 +11,7 @@ from torch.nn.utils import parametrize
 
 from twrc_torch._torch_internals import COMPILED, versions_of, with_versions
 from twrc_torch.receive.neural import MemoryLikelihood, NeuralLikelihood
+from twrc_torch.receive.pieces import PieceLikelihood
 from twrc_torch.receive.weights import IterationWeights
 from twrc_torch.storage.files import FORMAT_VERSION
 from twrc_torch.storage.model_files import (
@@ -33,6 +34,7 @@ _PARAMETRIZED = "parametrizations."  # in a key, before the name of the tensor
 _KINDS: dict[str, Any] = {
     "neural": NeuralLikelihood,
     "memory": MemoryLikelihood,
+    "pieces": PieceLikelihood,
     "weights": IterationWeights,
     "constellation": Constellation,
 }

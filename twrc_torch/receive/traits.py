@@ -15,7 +15,7 @@ from twrc_torch._checks import is_trusted, runs_as
 from twrc_torch.channel.impairments import Impairments
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.receive.receivers import Receiver
-from twrc_torch.receive.soft_mapper import RefiningSOMAP
+from twrc_torch.receive.soft_mapper import SOMAP, RefiningSOMAP
 from twrc_torch.receive.tones import AnalyticLikelihood
 from twrc_torch.transmit.transmitter import Transmitter, transmitters_in
 
@@ -76,7 +76,7 @@ class Traits:
         trusted = Roles(*(part is None or is_trusted(part) for part in parts))
         impairments = getattr(channel, "impairments", Impairments())
         is_wide = (_dtypes(likelihood) or {torch.get_default_dtype()}) == {torch.float64}
-        has_our_somap = stock.somap or runs_as(somap, RefiningSOMAP)
+        has_our_somap = stock.somap or any(runs_as(somap, x) for x in (SOMAP, RefiningSOMAP))
         return Traits(
             stock,
             trusted,

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from twrc_torch._activity import note_progress
-from twrc_torch._allowed import MAX_SAMPLES_PER_SYMBOL
-from twrc_torch.channel.two_source import TwoSourceChannel, received_samples, sampled_tones
+from twrc_torch._allowed import MAX_SAMPLES_PER_SYMBOL, check_rules
+from twrc_torch.algorithms.waveforms import sampled_tones
+from twrc_torch.channel.two_source import TwoSourceChannel, received_samples
 from twrc_torch.experiments.display import Display
 from twrc_torch.link.batching import pieces
 from twrc_torch.link.chain import Frames, Link, xor_of
@@ -64,6 +65,7 @@ def generate_file(*, verbose: bool = False, **options: Unpack[GenerateKeywords])
     # The receiver is never run. With known gains there is one for every signal and channel.
     (description,) = describe(of_link | {"csi": "full"})
     runtime, model = description.runtime, description.signal_model()
+    check_rules({"command": "generate", "unaligned": model.unaligned})
     out = Path(output.out or "frames.npz").expanduser()
     suffix = out.suffix.lower()
     misplaced = [*layout.changed(), *plan.changed().keys() & _ONLY_FOR_RECORDINGS]

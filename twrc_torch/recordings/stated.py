@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from twrc_torch._allowed import MAX_N, MAX_PREAMBLE, WITHOUT_GAINS, brief
+from twrc_torch._allowed import MAX_N, MAX_PREAMBLE, WITHOUT_GAINS, brief, check_rules
 from twrc_torch._checks import check_indices
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.channel.fading import Fading
@@ -231,6 +231,7 @@ def model_stated(
         places = [x for x in contents.candidates(name) if x.file.is_generated]
         return places[0].read().real.ravel() if places else None
 
+    check_rules({"command": "decode", "unaligned": picked(settings, Modulation).unaligned})
     terminals = picked(settings, Topology).terminals
     is_signed = (terminals == 2 or "signature" in flags) and picked(settings, Modulation).signature
     model = sent._replace(terminals=terminals, signature=is_signed)

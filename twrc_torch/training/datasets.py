@@ -21,7 +21,7 @@ from twrc_torch.link.fields import names_in, picked, refuse_unknown, takes
 from twrc_torch.link.keywords import InputKeywords, Numbers, SignalKeywords
 from twrc_torch.link.options import Detection, Framing, Modulation, Propagation, Topology
 from twrc_torch.link.torch_state import isolated, stock_defaults
-from twrc_torch.protocols import Observation, TransmitterLike
+from twrc_torch.protocols import Arrivals, Observation, TransmitterLike
 from twrc_torch.receive.boundary import call_transmitter
 from twrc_torch.recordings.contents import Opened
 from twrc_torch.recordings.file_options import INPUT_OPTIONS, Reading, Sampling
@@ -49,6 +49,7 @@ def batch_of(link: Link, sent: Frames, n0: float | Tensor) -> Batch:
     """The frames as a batch. It has `gains` as far as `csi` allows, and `bits` if all are known."""
     y, n0, gains = link.observation(sent, n0)
     batch = {"y": y, "n0": n0, "gains": gains, "xor_bits": xor_of(sent.bits)}
+    batch |= gains._asdict() if isinstance(gains, Arrivals) else {}
     if sent.bits.shape[1] == link.terminals:
         batch |= {"bits": sent.bits, "tones": sent.tones}
     return {name: x for name, x in batch.items() if x is not None}
@@ -89,14 +90,16 @@ def observation_of(batch: Batch) -> Observation:
     y, n0 = batch["y"], batch["n0"]
     if isinstance(n0, Tensor) and n0.dim() == 1:
         n0 = n0.unsqueeze(-1).to(y.real.dtype)
-    return Observation(y, n0, batch.get("gains"))
+    told = Arrivals._make(map(batch.get, Arrivals._fields))
+    return Observation(y, n0, told if "delay" in batch else told.gains)
 
 
 class SimulatedFrames(Dataset):
     """Frames that are drawn when they are asked for. One depends only on `seed` and its index.
 
     An item has `y` [symbols, D], `n0` [1], `xor_bits` [k], `bits` [terminals, k], `tones`
-    [terminals, symbols] and, as far as `csi` allows, `gains` [symbols, terminals].
+    [terminals, symbols] and, as far as `csi` allows, `gains` [symbols, terminals]. With
+    `unaligned`, y holds samples and the item has the other fields of `Arrivals` too.
 
     Args:
         frames: the length.
@@ -140,7 +143,7 @@ class SimulatedFrames(Dataset):
         self._link.settle_traits(draws_globally=len(description.objects) > 1)  # an own part may
         self._link.seed = f"{self._link.seed} dataset"
         self.transmitter, self.constellation = self._link.transmitter, self._link.constellation
-        self.signature = self._link.signature
+        self.signature, self.unaligned = self._link.signature, self._link.unaligned
         for role in ("transmitter", "constellation"):  # training moves these two to its device
             if isinstance(part := getattr(self, role), nn.Module) and not trainable(part):
                 setattr(self._link, role, copy.deepcopy(part).cpu())
@@ -299,7 +302,12 @@ def _read(given: Input, csi: str) -> dict[str, Tensor]:
 def sending_of(dataset: Any) -> dict[str, Any]:
     """What a dataset's attributes say of its frames, also through a Subset or a ConcatDataset."""
     inner = getattr(dataset, "dataset", None) or next(iter(getattr(dataset, "datasets", ())), None)
-    kinds = {"transmitter": object, "constellation": Constellation, "signature": bool}
+    kinds = {
+        "transmitter": object,
+        "constellation": Constellation,
+        "signature": bool,
+        "unaligned": bool,
+    }
     own = {name: getattr(dataset, name, None) for name in kinds}
     own = {name: x for name, x in own.items() if x is not None and isinstance(x, kinds[name])}
     return own if inner is None else sending_of(inner) | own

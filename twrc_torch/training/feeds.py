@@ -72,6 +72,8 @@ class Mixture(Simulation):
             place = number % len(self.ranges)
             alone = replace(draws, frames=range(frame, frame + 1))
             frames.append(simulated(self._links(link)[place], self.ranges[place], alone, True))
+        if len({(frame["y"].shape, *frame) for frame in frames}) > 1:
+            raise ValueError("with unaligned, mix needs one kind of fading, delay and offsets")
         return {name: torch.cat([frame[name] for frame in frames]) for name in frames[0]}
 
 

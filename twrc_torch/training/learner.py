@@ -21,6 +21,7 @@ from twrc_torch.link.options import Scenario
 from twrc_torch.link.torch_state import forked_rng
 from twrc_torch.receive.neural import MemoryLikelihood, NeuralLikelihood
 from twrc_torch.receive.receivers import Receiver
+from twrc_torch.receive.stopping import frame_tensors
 from twrc_torch.receive.trained import header_for, spoiled_in, state_to_store, uncompiled
 from twrc_torch.receive.traits import Traits
 from twrc_torch.receive.weights import IterationWeights
@@ -117,7 +118,7 @@ def _differentiable_outputs(link: Link, n0: float) -> list[Tensor]:
             sent = link.send(n0, Draws("gradients", range(3), link.device, link.backend))
         except RuntimeError:  # it has run without gradients, and so calls the like of .numpy()
             return []
-    return [x for x in (sent.y, sent.gains) if x is not None and x.requires_grad]
+    return [x for x in frame_tensors((sent.y, sent.gains)) if x.requires_grad]
 
 
 def _without(these: Iterable[nn.Parameter], those: Iterable[nn.Parameter]) -> list[nn.Parameter]:

@@ -5,7 +5,7 @@ import math
 import shutil
 import tempfile
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ from twrc_torch.experiments.life_cycle import Pace
 from twrc_torch.link.chain import Link
 from twrc_torch.link.fields import fields_in
 from twrc_torch.link.objects import REPLACES
+from twrc_torch.receive.pieces import PieceLikelihood
 from twrc_torch.storage.files import readable
 from twrc_torch.storage.model_files import digest_of, not_finite
 from twrc_torch.storage.run_folder import METRICS, NEEDED, add_metrics
@@ -188,6 +189,21 @@ def constellation_figure(history: Sequence[Tensor], title: str = "") -> Figure:
     return figure
 
 
+def shapes_figure(likelihood: PieceLikelihood, title: str) -> Figure:
+    """How each learned tone differs from plain FSK in the course of a symbol."""
+    times = torch.linspace(0, 1, 65)
+    shapes = likelihood.shapes(times.to(likelihood.weights)).detach().cpu().T
+    figure = Figure(figsize=(7, 4.8), layout="constrained")
+    curves = {"amplitude": shapes.abs(), "phase (turns)": shapes.angle() / math.tau}
+    for axes, (label, values) in zip(figure.subplots(2, sharex=True), curves.items(), strict=True):
+        axes.plot(times, values, label=[f"tone {q}" for q in range(likelihood.order)])
+        axes.set_ylabel(label)
+    axes.set_xlabel("time (symbols)")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
+    figure.suptitle(title)
+    return figure
+
+
 class Monitor(Callback):
     """Measures the receivers at each validation, and prints, stores and logs the results.
 
@@ -203,6 +219,7 @@ class Monitor(Callback):
         self.measured: Compared = {}
         trained = set(map(id, learner.parameters))
         self._moving = [x for x, link in links.items() if trained & set(map(id, link.parameters()))]
+        self._model = learner.model
         self._constellation: Any = learner.parts.get("constellation")
         self._trail: list[Tensor] = []  # its points, as they were now and then
         self._losses, self._validated = list[Tensor](), ""
@@ -268,7 +285,11 @@ class Monitor(Callback):
                 last = step >= self.schedule.steps or trainer.should_stop
                 logger.draw(self.measured, self.k, step, last)
                 if self._trail:
-                    logger.draw_points(self._trail, headline(self.measured), step)
+                    logger.show(
+                        "constellation/points", step, constellation_figure, self._trail, text[0]
+                    )
+                if isinstance(self._model, PieceLikelihood):
+                    logger.show("shapes/tones", step, shapes_figure, self._model, text[0])
             else:
                 flat = {f"{tag}/{name}": x for name in rows for tag, x in rows[name].items()}
                 flat |= {tag: x for tag, x in rows["learned"].items() if tag.startswith("val/")}
@@ -390,9 +411,9 @@ class BoardLogger(TensorBoardLogger):
                 for name, figure in figures(compared, k).items():
                     self._show(f"curves/{name}", figure, step)
 
-    def draw_points(self, trail: list[Tensor], title: str, step: int) -> None:
+    def show(self, tag: str, step: int, draw: Callable[..., Figure], *arguments: Any) -> None:
         with drawing.default_style():
-            self._show("constellation/points", constellation_figure(trail, title), step)
+            self._show(tag, draw(*arguments), step)
 
     def _show(self, tag: str, figure: Figure, step: int) -> None:
         self.experiment.file_writer.add_summary(boards.picture(tag, drawing.as_card(figure)), step)

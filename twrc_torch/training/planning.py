@@ -22,6 +22,7 @@ from twrc_torch.link.objects import refuse_replaced, transmitter_settings
 from twrc_torch.link.options import Framing, Modulation, Propagation, Topology
 from twrc_torch.link.torch_state import forked_rng, seed_globally, stock_defaults
 from twrc_torch.receive.neural import MemoryLikelihood, NeuralLikelihood
+from twrc_torch.receive.pieces import PieceLikelihood
 from twrc_torch.receive.traits import Traits
 from twrc_torch.receive.weights import IterationWeights
 from twrc_torch.storage import run_folder
@@ -42,7 +43,7 @@ from twrc_torch.transmit.transmitter import transmitters_in
 
 _OF_THE_SIGNAL = names_in(Topology, Framing, Modulation)
 SIMULATION = [*names_in(Propagation), "ebn0_range", "validate_ebn0", "mix"]
-_CPU = torch.device("cpu")
+_CPU, _HARMONICS = torch.device("cpu"), 8
 
 
 class Plan(NamedTuple):
@@ -139,7 +140,10 @@ def plan_of(raw_options: Mapping[str, Any], has_callbacks: bool) -> Plan:
         refuse_replaced(raw_options, ["learn", "by_edge", *NETWORK, *POINTS], "receiver", receiver)
     else:
         scale = user_link.scenario.n0_scale
-        check_rules({"learn": recipe.learn, "n0_scale": scale}, {"n0_scale": 1})
+        check_rules(
+            {"learn": recipe.learn, "n0_scale": scale, "unaligned": user_link.scenario.unaligned},
+            {"n0_scale": 1},
+        )
     if fitting.mix and trainable(user_link.objects.get("channel")):
         raise ValueError("with mix the channel serves only validation, so it cannot be trained")
     if recipe.learn == "constellation" and fitting.data is not None:
@@ -207,7 +211,11 @@ def _with_data(
             raise ValueError("the data is from another transmitter than the one that is given")
         if len(transmitters_in(own)) == 2 and "decoder" not in raw_options:
             shown["decoder"] = "separate"
-        elif len(transmitters_in(own)) == 1 and scenario.decoder == "separate":
+        elif (
+            len(transmitters_in(own)) == 1
+            and scenario.decoder == "separate"
+            and not scenario.unaligned
+        ):
             raise ValueError("decoder separate needs data with an interleaver for each terminal")
         shown |= {name: x for name, x in sending.items() if name not in signal}
         description = description.with_code(transmitter=chosen, **shown)
@@ -258,6 +266,8 @@ def _edges_of_code(description: Description) -> int:
 
 def _new_likelihood(plan: Plan) -> nn.Module:
     scenario, model, recipe = plan.user_link.scenario, plan.user_link.signal_model(), plan.recipe
+    if scenario.unaligned:
+        return PieceLikelihood(scenario.order, _HARMONICS)
     if recipe.learn == "memory":
         sent = {"constellation": name_by_points(model.constellation), "terminals": model.terminals}
         check_rules({"learn": "memory", "csi": scenario.csi, **sent})

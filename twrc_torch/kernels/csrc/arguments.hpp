@@ -6,7 +6,7 @@ class Worker;
 
 struct Arguments {
   int64_t count;
-  void* words[23];  // NVRTC takes a pointer in a parameter to be global, and loads faster from it
+  void* words[39];  // NVRTC takes a pointer in a parameter to be global, and loads faster from it
 };
 
 // What a kernel on the host returns; native.py turns it into an exception.

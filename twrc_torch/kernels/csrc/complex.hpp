@@ -28,4 +28,10 @@ struct Complex {
   INLINE Complex plus_conj(const Complex& a, const Complex& b) const {  // a is conjugated
     return {re + a.re * b.re + a.im * b.im, im + a.re * b.im - a.im * b.re};
   }
+  INLINE Complex minus(const Complex& a, const Complex& b) const {
+    return {re - a.re * b.re + a.im * b.im, im - a.re * b.im - a.im * b.re};
+  }
+  INLINE Complex minus_conj(const Complex& a, const Complex& b) const {
+    return {re - a.re * b.re - a.im * b.im, im - a.re * b.im + a.im * b.re};
+  }
 };

@@ -13,6 +13,8 @@ class Demapper {
   const int bits;
   const Array<Vec> scratch;
   const Array<Prior> scratch_priors;
+  const float* const metrics;  // [frames, symbols, classes]
+  Likelihoods likelihoods;
 
   // Sums out the bits from the last to the first, then weights the partial sums by the priors of
   // the bits before: a few operations for each class, not for each class and bit.
@@ -81,12 +83,16 @@ class Demapper {
   }
 
  public:
-  Likelihoods likelihoods;
+  static constexpr int PERIOD = 1;
 
-  INLINE Demapper(Worker& worker, Index symbols, int bits, Index padding_mask)
+  INLINE Demapper(Worker& worker, const float* metrics, Index symbols, int bits, Index padding_mask)
       : symbols(symbols), bits(bits), scratch(own_array<Vec>(worker, 2 << (USERS * bits))),
-        scratch_priors(own_array<Prior>(worker, bits)),
+        scratch_priors(own_array<Prior>(worker, bits)), metrics(metrics),
         likelihoods(worker, symbols, 1 << (USERS * bits), padding_mask) {}
+
+  INLINE void load(int lane, Index frame) {
+    likelihoods.load(lane, metrics + (frame * symbols << (USERS * bits)));
+  }
 
   // prior_of(i) gives the prior of the i-th transmitted bit, and emit(i, message) takes its result.
   // SPECIALISE compiles unrolled versions for the small orders.

@@ -3,7 +3,7 @@
 #include "demapper.hpp"
 #include "in_loop.hpp"
 
-template <class Decoder>
+template <class Decoder, class Mapper>
 class Iteration {
   static constexpr int USERS = Decoder::USERS;
   using Msg = Message<USERS>;
@@ -11,7 +11,7 @@ class Iteration {
   const Frame frame;
   const Decoder decoder;
   const Index slots, sent;
-  Demapper<USERS> demapper;
+  Mapper demapper;
   const Array<Msg> channel, feedback;
   const Array<Log> copies, totals;  // only with repetition
   const Scatter to_slots;
@@ -22,7 +22,7 @@ class Iteration {
     return [slot = frame.slot_of_sent_bit](Index i) INLINED { return Index(slot[i]); };
   }
 
-  INLINE void demap(Ints unprimed, const Round& round) const {
+  INLINE void demap(Ints unprimed, const Round& round) {
     const uint32_t* const slot = frame.slot_of_sent_bit;
     const Array<Msg> priors = feedback, out = channel;
     demapper.template demap<true>(
@@ -32,7 +32,7 @@ class Iteration {
   }
 
   // A product of many copies could overflow, so they are combined as logs.
-  INLINE void demap_repeats(Ints unprimed, const Round& round) const {
+  INLINE void demap_repeats(Ints unprimed, const Round& round) {
     const uint32_t* const slot = frame.slot_of_sent_bit;
     demapper.template demap<false>(
         [&](Index i) INLINED {
@@ -50,11 +50,10 @@ class Iteration {
   const Array<Words> signs;    // [codewords, words]
   const Array<Vec> posterior;  // [codewords, k]
 
-  INLINE Iteration(Worker& worker, const Frame& frame, const Decoder& decoder)
+  INLINE Iteration(Worker& worker, const Frame& frame, const Decoder& decoder, const Mapper& demapper)
       : frame(frame), decoder(decoder), slots(frame.codewords * decoder.slots()),
         sent(frame.codewords * frame.symbols() * frame.bits),
-        demapper(worker, frame.symbols(), frame.codewords * frame.bits,
-                 padding_mask<USERS>(frame.n, frame.bits, frame.codewords)),
+        demapper(demapper),
         channel(worker.array<Msg>(slots)), feedback(worker.array<Msg>(slots)),
         copies(worker.array<Log>(sent)), totals(worker.array<Log>(slots)),
         to_slots(worker, slots, sent), signs(worker.array<Words>(frame.codewords * frame.words())),
@@ -73,7 +72,7 @@ class Iteration {
     to_slots.prepare(slot_of());
   }
 
-  INLINE void load(int lane, const float* metrics) { demapper.likelihoods.load(lane, metrics); }
+  INLINE void load(int lane, Index number) { demapper.load(lane, number); }
 
   // Returns the lanes whose frame has converged.
   HOT_LOOP Ints run(const Round& round) {

@@ -1,6 +1,7 @@
 // The whole BICM(-ID) loop, twin of receive/loop.py. A lane is refilled when its frame stops.
 #pragma once
 #include "iteration.hpp"
+#include "propagation.hpp"
 
 // Writes the same to each of several rows.
 INLINE void write_llrs(Array<Vec> ratios, Index k, int lane, Index rows, float* out) {
@@ -14,22 +15,26 @@ INLINE void write_llrs(Array<Vec> ratios, Index k, int lane, Index rows, float* 
   });
 }
 
-// `metrics` is [frames, symbols, classes], and `all_weights` is [iterations, width] or null. Of
-// `llrs` [frames, codewords, k], `history` [frames, iterations, codewords, k] and `decisions`
-// [frames, iterations, words] on the XOR of the codewords, those that are not wanted are null. A
-// frame that stops repeats its last output.
-template <class Decoder, class... Sizes>
-INLINE void receive(Worker& worker, const float* metrics, const float* all_weights,
-                    const void* tables, const uint32_t* slot_of_sent_bit, const Census* census,
-                    float* llrs, float* history, uint32_t* decisions, int64_t* used,
-                    bool* converged, Index iterations, Index feedback, Index early_stop,
-                    double sure_ratio, Index width, Index k, Index n, Index bits,
-                    Index codewords, Sizes... sizes) {
+// `all_weights` is [iterations, width] or null. Of `llrs` [frames, codewords, k], `history`
+// [frames, iterations, codewords, k] and `decisions` [frames, iterations, words] on the XOR of the
+// codewords, those that are not wanted are null. A frame that stops repeats its last output.
+// Frames start only once in the mapper's PERIOD, so that all lanes need its costly part together.
+#define LOOP_PARAMETERS                                                                            \
+  const float *all_weights, const void *tables, const uint32_t *slot_of_sent_bit,                 \
+      const Census *census, float *llrs, float *history, uint32_t *decisions, int64_t *used,      \
+      bool *converged, Index iterations, Index feedback, Index early_stop, double sure_ratio,     \
+      Index width
+#define LOOP_ARGUMENTS                                                                     \
+  all_weights, tables, slot_of_sent_bit, census, llrs, history, decisions, used, converged, \
+      iterations, feedback, early_stop, sure_ratio, width
+
+template <class Decoder, class Mapper, class... Sizes>
+INLINE void receive_through(Worker& worker, const Mapper& mapper, LOOP_PARAMETERS, Index k, Index n,
+                            Index bits, Index codewords, Sizes... sizes) {
   const Frame shape{slot_of_sent_bit, census, k, n, bits, codewords};
-  Iteration<Decoder> loop(worker, shape, Decoder(worker, shape, tables, sizes...));
+  Iteration<Decoder, Mapper> loop(worker, shape, Decoder(worker, shape, tables, sizes...), mapper);
   if (worker.only_measures()) return;
 
-  const Index entries = shape.symbols() << (Decoder::USERS * codewords * bits);
   Index frame[LANES] = {}, iteration[LANES] = {};
   bool busy[LANES] = {}, cleared = false, exhausted = false;
   Round round;
@@ -53,14 +58,14 @@ INLINE void receive(Worker& worker, const float* metrics, const float* all_weigh
     if (llrs && last) write_llrs(loop.posterior, size, lane, 1, llrs + frame[lane] * size);
   };
 
-  while (true) {
+  for (int turn = 0;; turn = (turn + 1) % Mapper::PERIOD) {
     bool any_busy = false;
     round.fresh = Ints{}, round.any_fresh = false;
     for (int lane = 0; lane < LANES; ++lane) {
-      if (!busy[lane] && !exhausted) {
+      if (!busy[lane] && !exhausted && turn == 0) {
         exhausted = !worker.take(frame[lane]);
         if (exhausted) continue;
-        loop.load(lane, metrics + frame[lane] * entries);
+        loop.load(lane, frame[lane]);
         iteration[lane] = 0;
         set_lane(round.fresh, lane, -1);
         busy[lane] = round.any_fresh = true;
@@ -72,7 +77,7 @@ INLINE void receive(Worker& worker, const float* metrics, const float* all_weigh
         set_lane(round.weights[w], lane, row[column_of(w, width)]);
       round.of_edges[lane] = edge_weights_in(row, width);
     }
-    if (!worker.anyone(any_busy)) return;
+    if (!worker.anyone(any_busy || turn > 0)) return;
     if (!any_busy) continue;
     if (!cleared) loop.clear();
     cleared = true;
@@ -89,4 +94,22 @@ INLINE void receive(Worker& worker, const float* metrics, const float* all_weigh
         });
     }
   }
+}
+
+// `metrics` is [frames, symbols, classes].
+template <class Decoder, class... Sizes>
+INLINE void receive(Worker& worker, const float* metrics, LOOP_PARAMETERS, Index k, Index n,
+                    Index bits, Index codewords, Sizes... sizes) {
+  constexpr int USERS = Decoder::USERS;
+  const Demapper<USERS> mapper(worker, metrics, ceiling(n, bits), codewords * bits,
+                               padding_mask<USERS>(n, bits, codewords));
+  receive_through<Decoder>(worker, mapper, LOOP_ARGUMENTS, k, n, bits, codewords, sizes...);
+}
+
+// For terminals that are not aligned. It needs feedback, since each demapping moves the chain on.
+template <class Decoder, class... Sizes>
+INLINE void receive_chained(Worker& worker, CHAINED_PARAMETERS, LOOP_PARAMETERS, Index rows, Index k,
+                            Index n, Index bits, Index codewords, Sizes... sizes) {
+  const ChainMapper mapper(worker, CHAINED_ARGUMENTS, n, bits, codewords);
+  receive_through<Decoder>(worker, mapper, LOOP_ARGUMENTS, k, n, bits, codewords, sizes...);
 }

@@ -91,3 +91,4 @@ class LlrsInLoop {
 TEAM_KERNEL(receive_ldpc_bits, receive<LdpcInLoop, Index, Index, Index, Index>)
 TEAM_KERNEL(receive_ldpc_weighted_bits, receive<LlrsInLoop<ExactRule>, Index, Index, Index, Index>)
 TEAM_KERNEL(receive_ldpc_min_sum_bits, receive<LlrsInLoop<MinSumRule>, Index, Index, Index, Index>)
+TEAM_KERNEL(chain_receive_ldpc_bits, receive_chained<LdpcInLoop, Index, Index, Index, Index>)

@@ -164,7 +164,7 @@ def _items_at_once(kernel: str, processor: Processor, work: Work) -> int:
     if not (processor.has_watchdog and is_team(kernel)):
         return work.items
     effort = work.iterations * max(work.sizes)  # about the bits of a frame, or its edges
-    effort *= _JOINT_COST if "pairs" in kernel else 1
+    effort *= _JOINT_COST if "pairs" in kernel or "chain" in kernel else 1
     effort *= _BACKWARD_COST if "backward" in kernel else 1
     return processor.multiprocessors * max(_WATCHED_EFFORT // max(effort, 1), 1)
 

@@ -120,6 +120,8 @@ INLINE void transpose(Vec* tile) {
   if constexpr (ROWS > 2) transpose<N, ROWS / 2>(tile);
 }
 
+INLINE void transposed(Vec* tile) { transpose<LANES, LANES>(tile); }
+
 template <int WIDTH>
 INLINE void short_rows_to_lanes(const float* rows, Vec* columns) {
   Vec tile[WIDTH];
@@ -191,3 +193,5 @@ INLINE void prefetch(Array<T> items, Index i) {
   UNROLL for (size_t byte = 0; byte < sizeof(T); byte += 64)
     __builtin_prefetch(reinterpret_cast<const char*>(items + i) + byte);
 }
+
+INLINE void prefetch_floats(const float* first) { __builtin_prefetch(first); }

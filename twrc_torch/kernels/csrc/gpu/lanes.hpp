@@ -35,6 +35,7 @@ INLINE void set_lane(V& x, int, T value) {
 
 INLINE Vec load(const float* source, int) { return *source; }
 INLINE void store(float* target, Vec x, int) { *target = x; }
+INLINE void transposed(Vec*) {}
 INLINE void zip(Vec a, Vec b, Vec& low, Vec& high) { low = a, high = b; }
 
 #ifdef __CUDACC_RTC__
@@ -66,6 +67,7 @@ class Array : Bounds {
 
 template <class T>
 INLINE void prefetch(Array<T>, Index) {}
+INLINE void prefetch_floats(const float*) {}
 
 // Copies a row of `length` items, each made of floats, to `columns`.
 template <class Columns>

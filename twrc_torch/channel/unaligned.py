@@ -1,0 +1,74 @@
+"""The channel on samples, for terminals that share neither a clock nor a carrier."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from twrc_torch._checks import as_noise_density
+from twrc_torch._torch_internals import tree_map_only
+from twrc_torch.algorithms.waveforms import phasor
+from twrc_torch.channel.model import SignalModel
+from twrc_torch.kernels import stand_ins
+from twrc_torch.kernels.randomness import Draws
+from twrc_torch.protocols import Arrivals
+
+_MOST_SAMPLES = 2**23  # of a frame
+
+
+def shape_of_samples(model: SignalModel, order: int, symbols: int) -> tuple[int, int]:
+    """The rows of y, and the samples in each, which leave room for both terminals' tones."""
+    given = model.impairments.numbers()
+    first, second = given["frequency_offset"]
+    band = order + (abs(first - second) + 2 * given["offset_spread"]) * (model.terminals - 1)
+    rows = symbols + math.floor(abs(given["timing_offset"]) + given["timing_spread"]) + 1
+    if rows * (size := 8 * math.ceil(max(band, 2 * order) / 8)) > _MOST_SAMPLES:
+        raise ValueError(
+            f"an unaligned frame may have {_MOST_SAMPLES} samples; these delays and offsets need "
+            f"{rows} rows of {size}"
+        )
+    return rows, size
+
+
+def unaligned_samples(
+    model: SignalModel,
+    tones: Tensor,
+    order: int,
+    batch: torch.Size,
+    energy: Tensor,
+    n0: float | Tensor,
+    draws: Draws,
+) -> tuple[Tensor, Arrivals]:
+    """Maps tones [frames, terminals, symbols] to samples and arrivals, with the axes of `batch`.
+
+    Each terminal's phase is continuous, and its fading is timed by its own symbols.
+    """
+    given, (_, terminals, symbols) = model.impairments, tones.shape
+    rows, size = shape_of_samples(model._replace(terminals=terminals), order, symbols)
+    drawn = 2 * draws.uniform("delay", 1).squeeze(1).double() - 1
+    delay = given.timing_offset + given.timing_spread * drawn
+    told = Arrivals(delay, given.offsets(draws, torch.float64))
+
+    errors = torch.stack([delay.new_zeros(1) + x for x in given.deviation_error[:terminals]])
+    frequencies = (
+        tones + told.offsets[:, :terminals, None] + errors * (tones.double() - (order - 1) / 2)
+    )
+    phases = (
+        frequencies.cumsum(-1) - frequencies + given.wandering(draws, symbols)[..., :terminals].mT
+    )
+    fading = model.fading.draw(draws, symbols, energy.dtype.to_complex())
+    gains = fading[..., :terminals] * energy.sqrt()
+
+    density = as_noise_density(n0, energy, (*batch, rows))
+    density = density.expand(*batch, rows).reshape(-1, rows, 1) if density.dim() else density
+    noise = draws.normal("noise", rows, size) * given.noise_density(density, draws, rows).sqrt()
+    bt = None if given.gaussian_bt is None else delay.new_zeros(()) + given.gaussian_bt
+    sent = frequencies, gains.mT, told.starts[:, :terminals], phases, bt
+    y = stand_ins.added_tones(draws.backend, noise.to(gains), *sent, model.fading.kind == "clarke")
+
+    gains = given.reported(gains * phasor(phases.mT.frac().to(energy)), energy, draws)
+    doppler = model.fading.doppler
+    told = told._replace(
+        gains=gains, doppler=None if doppler is None else 0 * told.offsets + doppler
+    )
+    return tree_map_only(Tensor, lambda x: x.reshape(batch + x.shape[1:]), (y, told))
