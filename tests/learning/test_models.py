@@ -65,6 +65,7 @@ def test_shipped_model_has_its_recipe_and_stays_good_up_to_40_db(name):
     link = {key: recipe[key] for key in LINK if key in recipe}
     if "unaligned" in recipe:
         link |= {key: recipe[key] for key in ("unaligned", "gaussian_bt", "channel", "doppler")}
+        link["timing_offset"] = 0.5
     frames = 16 if recipe.get("learn") == "memory" else 64
     link["constellation" if recipe.get("learn") == "constellation" else "demapper"] = name
     results = ber_sweep(**link, ebn0="17,22,30,40", max_frames=frames, min_ber=0, seed=7)
