@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from twrc_torch import Transmitter
+from twrc_torch.channel.model import SignalModel
 from twrc_torch.recordings.file_options import Layout
 from twrc_torch.recordings.layout import waveform_of
 
@@ -49,7 +50,7 @@ class Radio:
         self.n0 = transmitter.noise_density(self.ebn0)
         self.period = self.preamble + transmitter.symbols + self.gap
         layout = Layout(self.order, preamble=self.preamble, own_preambles=self.own_preambles)
-        self.known = waveform_of(layout, self.order, 2, None).preambles or [()]
+        self.known = waveform_of(layout, self.order, SignalModel(), None).preambles or [()]
         self.symbol = self.size / (1 + self.ppm * 1e-6)
         self.starts = self.start + self.period * self.symbol * np.arange(self.frames + 1)
 

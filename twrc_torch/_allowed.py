@@ -55,10 +55,12 @@ RULES = [
     ("doppler", "channel clarke", ""),
     ("channel clarke", "doppler", f"that is from 0 to {MAX_DOPPLER} cycles a symbol"),
     ("burst_db", "burst_probability", ""),
-    *((name, "terminals 2", "") for name in ("energy", "timing_offset", "decoder", "signature")),
+    *(
+        (x, "terminals 2", "")
+        for x in ("energy", "timing_offset", "timing_spread", "decoder", "signature")
+    ),
     ("csi blind", "decoder xor or signature or unaligned", "nothing else says which gain is whose"),
     *((name, "unaligned", "") for name in ("timing_spread", "gaussian_bt", "deviation_error")),
-    ("timing_spread", "terminals 2", ""),
     ("unaligned", "signature off", "a delay or an offset tells the terminals apart"),
     ("unaligned", "constellation fsk", "other points have no waveform"),
     ("unaligned", "order 2|4|8|16", "the work grows with M²"),
@@ -66,7 +68,13 @@ RULES = [
     ("unaligned", "decoder xor|separate", "the chain feeds a decoder for each terminal"),
     ("unaligned", "learn likelihood|weights", ""),
     ("demapper oracle", "unaligned off", "the chain knows the offsets by itself"),
-    ("command decode|generate", "unaligned off", "they do not take two clocks yet"),
+    (
+        "command decode|generate and unaligned",
+        "terminals 2",
+        "a packet that is alone is decoded too",
+    ),
+    ("unaligned", "n0 off", "the noise is measured beside each packet"),
+    ("unaligned", "terminal off", "record one terminal without it"),
     ("command exit|design", "unaligned off", "the chain has no table that holds all its evidence"),
     ("constellation not fsk", "csi none|full", "the other likelihoods need orthogonal tones"),
     (

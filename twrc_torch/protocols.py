@@ -39,6 +39,10 @@ class Arrivals(NamedTuple):
         gains: [..., symbols, terminals], for csi "full". Each holds its symbol's starting phase.
         doppler: each terminal's, [..., 2]. It serves csi "blind" if the receiver's own channel has
             no memory.
+        energy: each terminal's, [..., 2], in place of those of the receiver's channel.
+        lateness: [..., rows, 2], how much later each terminal's symbols lie in each row than the
+            delay says, as when clocks drift. It must be a small part of a symbol.
+        labels: [..., M], the tone that sends each value of a symbol's bits.
 
     >>> import torch
     >>> from twrc_torch import Arrivals
@@ -50,11 +54,14 @@ class Arrivals(NamedTuple):
     offsets: Tensor
     gains: Tensor | None = None
     doppler: Tensor | None = None
+    energy: Tensor | None = None
+    lateness: Tensor | None = None
+    labels: Tensor | None = None
 
     @property
     def starts(self) -> Tensor:
         """When each terminal starts [..., 2], in rows of y. The earlier one starts in row 0."""
-        first = (0 - self.delay.detach().floor()).clamp_min(0)
+        first = self.delay.detach().floor().clamp_max(0).abs()
         return torch.stack([first, first + self.delay], dim=-1)
 
 

@@ -141,4 +141,6 @@ def test_other_labels_of_the_tones_are_named(decode, terminals, labels, cause):
     y, _ = TwoSourceChannel(order)(first, second if terminals == 2 else None, 0.01, 0)
     np.savez("a.npz", y=y, k=200, n=402)
     said = decode("a.npz", terminals=terminals).warnings
-    assert cause in said and said.endswith(", ".join(map(str, labels)))
+    assert cause in said
+    again = decode("a.npz", terminals=terminals, tone_labels=said.split("--tone-labels ")[1])
+    assert np.array_equal(again.bits, bits[:terminals].sum(0) % 2)

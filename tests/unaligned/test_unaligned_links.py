@@ -61,7 +61,7 @@ def test_aligned_terminals_get_the_xor_receivers_result_or_better(csi):
     assert ours.bits[xor.converged].equal(xor.bits[xor.converged])
     is_stated = ours.message_llr.flatten(1).any(-1)
     assert (ours.messages[:, 0] ^ ours.messages[:, 1])[is_stated].equal(ours.bits[is_stated])
-    assert is_stated.float().mean() > 0.8 if csi == "full" else not is_stated.all()
+    assert is_stated.float().mean() > 0.8 if csi == "full" else not is_stated.any()
 
 
 def test_objects_give_the_counts_of_options_and_survive_a_pickle():
@@ -107,7 +107,7 @@ def test_an_exchange_tells_every_hop_its_carrier():
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("ber --timing-offset 1.5", "from 0 to 1 without unaligned, got 1.5"),
+        ("ber --timing-offset 1.5", "without unaligned, timing_offset must be from 0 to 1"),
         ("ber --gaussian-bt 0.5", "gaussian_bt 0.5 needs unaligned"),
         ("ber --unaligned --order 32", "needs order 2, 4, 8 or 16"),
         ("ber --unaligned --csi amplitude", "needs csi none, blind or full"),

@@ -70,7 +70,7 @@ def chain_step(
 def oscillator(doppler: Tensor) -> Tensor:
     """The matrix A [..., 2, 2] for a Doppler frequency [...] in cycles a symbol."""
     rates = doppler.new_tensor([[0, 1], [-1, -2 * _DAMPING]]) * (2 * math.pi * _PITCH)
-    return torch.linalg.matrix_exp(doppler[..., None, None] * rates)
+    return torch.linalg.matrix_exp(doppler.abs()[..., None, None] * rates)
 
 
 def gains_from_others(

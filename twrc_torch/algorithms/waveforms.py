@@ -48,7 +48,8 @@ def sampled_tones(
     if is_smooth:
         x, before, after = (within - 0.5).to(gain.real.dtype), near(gains, -1), near(gains, 1)
         gain = gain + x / 2 * (after - before + x * (after + before - 2 * gain))
-    return phasor(turns.frac().to(gain.real.dtype)) * gain * ((symbol >= 0) & (symbol <= last))
+    angle = (turns.frac() * math.tau).to(gain.real.dtype)
+    return torch.complex(angle.cos(), angle.sin()) * gain * ((symbol >= 0) & (symbol <= last))
 
 
 def added_tones(

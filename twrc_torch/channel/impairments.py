@@ -105,6 +105,14 @@ class Impairments:
         }
         return pairs | {name: x if x is None else number_of(x) for name, x in given.items()}
 
+    def check_aligned(self) -> None:
+        """Refuses what matched filters cannot show."""
+        check_range("without unaligned, timing_offset", self.timing_offset, 0, 1)
+        if self.gaussian_bt is not None or any(
+            map(is_used, (self.timing_spread, *self.deviation_error))
+        ):
+            raise ValueError("timing_spread, gaussian_bt and deviation_error need unaligned")
+
     @property
     def burst_ratio(self) -> Continuous:
         """The noise density in a burst, over N0."""
@@ -141,18 +149,13 @@ class Impairments:
         by_offsets = by_offsets and self._has_carrier_offsets
         if not (by_offsets or is_used(self.phase_noise)):
             return gains
-        turns = self.wandering(draws, gains.shape[1])
+        steps = gains.new_zeros(gains.shape, dtype=torch.float64)  # in turns
         if by_offsets:
-            symbols = torch.arange(gains.shape[1], device=gains.device).unsqueeze(-1)
-            turns = turns + self.offsets(draws, torch.float64).unsqueeze(1) * symbols
-        return gains * phasor(turns.frac().to(gains.real.dtype))
-
-    def wandering(self, draws: Draws, symbols: int) -> Tensor:
-        """The phase noise in turns, which broadcasts to [frames, symbols, 2] and starts at 0."""
-        if not is_used(self.phase_noise):
-            return torch.zeros(1, 2, dtype=torch.float64, device=draws.device)
-        jitter = draws.normal("phase noise", symbols, 2).real.double()
-        return self.phase_noise / (math.sqrt(2) * math.pi) * (jitter.cumsum(1) - jitter[:, :1])
+            steps = steps + self.offsets(draws, torch.float64).unsqueeze(1)
+        if is_used(self.phase_noise):
+            jitter = draws.normal("phase noise", *gains.shape[1:]).to(gains.dtype).real
+            steps = steps + self.phase_noise / (math.sqrt(2) * math.pi) * jitter
+        return gains * phasor((steps.cumsum(1) - steps[:, :1]).frac().to(gains.real.dtype))
 
     def add_signals(
         self, noise: Tensor, tones: Sequence[Tensor], gains: Tensor, draws: Draws

@@ -65,6 +65,7 @@ class SignalModel(NamedTuple):
     fading: Fading = Fading()
     impairments: Impairments = Impairments()
     unaligned: bool = False  # whether y holds samples, and not the outputs of matched filters
+    crc: int = 0  # the last so many of each message's bits check the others
 
     @property
     def is_fsk(self) -> bool:
@@ -155,15 +156,13 @@ class SignalModel(NamedTuple):
 
     def check_timing(self, order: int) -> None:
         """Refuses what only samples can show on matched filters, and what samples cannot serve."""
-        given = self.impairments.numbers() | self.sending | {"unaligned": self.unaligned}
-        given |= {"order": order, "constellation": name_by_points(self.constellation)}
-        check_rules(given, Impairments().numbers())
-        if not (self.unaligned or 0 <= given["timing_offset"] <= 1):
-            raise ValueError(
-                f"timing_offset must be from 0 to 1 without unaligned, got {given['timing_offset']}"
-            )
-        if self.unaligned:
-            check_range("with unaligned, doppler", self.fading.doppler or 0, 0, _MOST_DOPPLER)
+        if not self.unaligned:
+            self.impairments.check_aligned()
+            return
+        points = {"constellation": name_by_points(self.constellation)}
+        check_rules(self.sending | points | {"unaligned": True, "order": order})
+        doppler = 0 if self.fading.doppler is None else self.fading.doppler
+        check_range("with unaligned, doppler", doppler, 0, _MOST_DOPPLER)
 
     def check_order(self, order: int) -> None:
         """Refuses a transmitter's order that is not the number of points."""
@@ -211,13 +210,15 @@ class Modelled(nn.Module):
         minds_signs: whether it uses the phases of the gains, and so must be told of any signs.
     """
 
-    terminals, signature, minds_signs, unaligned = 2, False, False, False
+    terminals, signature, minds_signs, unaligned, crc = 2, False, False, False, 0
 
     @property
     def signal_model(self) -> SignalModel:
         """The fields that this part holds, and the defaults for the others."""
         points = getattr(self, "constellation", None)
-        return SignalModel(self.terminals, points, self.signature, unaligned=self.unaligned)
+        return SignalModel(
+            self.terminals, points, self.signature, unaligned=self.unaligned, crc=self.crc
+        )
 
     def take_signature(self, signature: bool, terminals: int = 2) -> None:
         """Checks and keeps the signature and the number of terminals."""

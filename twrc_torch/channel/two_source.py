@@ -33,7 +33,7 @@ from twrc_torch.channel.continuous import (
 from twrc_torch.channel.fading import Fading
 from twrc_torch.channel.impairments import Impairments
 from twrc_torch.channel.model import Modelled, SignalModel
-from twrc_torch.channel.unaligned import unaligned_samples
+from twrc_torch.channel.unaligned import transmissions, unaligned_samples
 from twrc_torch.kernels import backends
 from twrc_torch.kernels.launch import Rows, launch
 from twrc_torch.kernels.randomness import KERNEL_GRAIN, Draws
@@ -96,11 +96,11 @@ class TwoSourceChannel(Modelled):
         self.order, self.backend = order, backends.check_backend(backend)
         self.fading = Fading(fading, rician_factor, block_length, doppler)
         self.impairments = impairments or Impairments()
-        self.assume(SignalModel(signature=signature, unaligned=unaligned))
+        self.assume(model := self.laws._replace(signature=signature, unaligned=unaligned))
+        model.check_timing(order)
         self._turns_in_blocks = True  # which a released pickle lacks
         is_plain = isinstance(energy, Tensor) and energy.shape == (2,) and not is_tracked(energy)
         hold_energy(self, [number_of(x) for x in energy] if is_plain else energy)
-        self.signal_model.check_timing(order)
 
     @classmethod
     def of(cls, model: SignalModel, order: int, backend: str) -> "TwoSourceChannel":
@@ -119,14 +119,10 @@ class TwoSourceChannel(Modelled):
         return SignalModel(2, None, self.signature, *laws, self.unaligned)
 
     @property
-    def has_gradients(self) -> bool:
-        """Whether a derivative may be asked for with respect to one of its settings."""
-        return is_tracked(
-            [
-                self.signal_model.energy,
-                *vars(self.fading).values(),
-                *vars(self.impairments).values(),
-            ]
+    def laws(self) -> SignalModel:
+        """Only the fading and the impairments, for which nothing need be read from a device."""
+        return SignalModel(
+            fading=current(self, self.fading), impairments=current(self, self.impairments)
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -175,11 +171,9 @@ class TwoSourceChannel(Modelled):
         draws = Draws.of(generator, len(signals[0]), first.device, self.backend)
         if self.unaligned:
             sent = torch.stack(signals, dim=1), self.order, shape[:-1]
-            return unaligned_samples(
-                self.signal_model, *sent, energy.to(dtype.to_real()), n0, draws
-            )
+            return unaligned_samples(self.laws, *sent, energy.to(dtype.to_real()), n0, draws)
         fading = self.with_signs(self.draw_fading(draws, symbols, dtype))
-        impairments = current(self, self.impairments)
+        (impairments := current(self, self.impairments)).check_aligned()
         if not isinstance(n0, Tensor) and (backend := self._kernels(signals[0], fading, draws)):
             check_noise_density(n0, torch.float32)
             y, gains = self._superpose_fused(backend, signals, fading, n0, draws)
@@ -265,25 +259,27 @@ def received_samples(
     n0: float,
     draws: Draws,
     preamble: int = 0,
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, Any]:
     """Maps tones [frames, terminals, symbols], in symbol rates, to samples and reported gains.
 
     A signature counts its symbols from the end of the `preamble`, and runs through that too.
     """
     impairments, (frames, terminals, symbols) = channel.impairments, frequencies.shape
-    gains = channel.draw_fading(draws, symbols) * channel.energy.sqrt()
-    sent = channel.signal_model.with_signs(gains, -preamble)
-    offsets = impairments.offsets(draws)
-    signal = sum(
-        sampled_tones(
-            frequencies[:, who] + offsets[:, who, None],
-            sent[..., who] / samples_per_symbol**0.5,
-            times - who * impairments.timing_offset,
-        )
-        for who in range(terminals)
-    )
-    density = impairments.noise_density(channel.energy.new_full((), n0), draws, symbols)
-    density = density.expand(frames, symbols, 1).squeeze(-1)
-    deviation = density.sqrt().gather(1, times.long().clamp(0, symbols - 1))
-    samples = signal + draws.normal("noise", times.shape[-1]) * deviation
-    return samples, impairments.reported(gains[..., :terminals], channel.energy[:terminals], draws)
+    energy, scale = channel.energy[:terminals], samples_per_symbol**0.5
+    if channel.unaligned:
+        sent, told = transmissions(channel.laws, frequencies, channel.order, energy, draws)
+        tuned, gains, starts, *shaping = sent
+        each = sampled_tones(tuned, gains, times.unsqueeze(1) - starts.unsqueeze(-1), *shaping)
+        signal, reported = each.sum(1) / scale, told.gains
+    else:
+        gains = channel.draw_fading(draws, symbols) * channel.energy.sqrt()
+        signed = channel.signal_model.with_signs(gains, -preamble).mT[:, :terminals] / scale
+        tuned = frequencies + impairments.offsets(draws)[:, :terminals, None]
+        own_times = torch.stack([times, times - impairments.timing_offset][:terminals], dim=1)
+        signal = sampled_tones(tuned, signed, own_times).sum(1)
+        reported = impairments.reported(gains[..., :terminals], energy, draws)
+    rows = int(times.max()) + 1 if channel.unaligned else symbols
+    density = impairments.noise_density(channel.energy.new_full((), n0), draws, rows)
+    density = density.expand(frames, rows, 1).squeeze(-1)
+    deviation = density.sqrt().gather(1, times.long().clamp(0, rows - 1))
+    return signal + draws.normal("noise", times.shape[-1]) * deviation, reported

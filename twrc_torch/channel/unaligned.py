@@ -1,6 +1,7 @@
 """The channel on samples, for terminals that share neither a clock nor a carrier."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from twrc_torch._checks import as_noise_density
 from twrc_torch._torch_internals import tree_map_only
 from twrc_torch.algorithms.waveforms import phasor
+from twrc_torch.channel.continuous import is_used
 from twrc_torch.channel.model import SignalModel
 from twrc_torch.kernels import stand_ins
 from twrc_torch.kernels.randomness import Draws
@@ -30,6 +32,37 @@ def shape_of_samples(model: SignalModel, order: int, symbols: int) -> tuple[int,
     return rows, size
 
 
+def transmissions(
+    model: SignalModel, tones: Tensor, order: int, energy: Tensor, draws: Draws
+) -> tuple[tuple[Any, ...], Arrivals]:
+    """For tones [frames, terminals, symbols]: what `added_tones` adds, and what the relay is told.
+
+    Each terminal's phase is continuous, and its fading is timed by its own symbols.
+    """
+    given, (_, terminals, symbols), doppler = model.impairments, tones.shape, model.fading.doppler
+    drawn = 2 * draws.uniform("delay", 1).squeeze(1).double() - 1
+    delay, offsets = (
+        given.timing_offset + given.timing_spread * drawn,
+        given.offsets(draws, torch.float64),
+    )
+    errors = torch.stack([delay.new_zeros(1) + x for x in given.deviation_error[:terminals]])
+    frequencies = tones + offsets[:, :terminals, None] + errors * (tones.double() - (order - 1) / 2)
+    fading = model.fading.draw(draws, symbols, energy.dtype.to_complex())
+    phases = frequencies.cumsum(-1) - frequencies
+    if is_used(given.phase_noise):
+        wandering = given.turned(torch.ones_like(fading), draws, by_offsets=False)
+        phases = phases + wandering[..., :terminals].mT.angle() / math.tau
+    gains = fading[..., :terminals] * energy.sqrt()
+
+    reported = given.reported(gains * phasor(phases.mT.frac().to(energy)), energy, draws)
+    told = Arrivals(
+        delay, offsets, reported, None if doppler is None else torch.zeros_like(offsets) + doppler
+    )
+    bt = None if given.gaussian_bt is None else delay.new_zeros(()) + given.gaussian_bt
+    starts, is_smooth = told.starts[:, :terminals], doppler is not None
+    return (frequencies, gains.mT, starts, phases, bt, is_smooth), told
+
+
 def unaligned_samples(
     model: SignalModel,
     tones: Tensor,
@@ -39,36 +72,12 @@ def unaligned_samples(
     n0: float | Tensor,
     draws: Draws,
 ) -> tuple[Tensor, Arrivals]:
-    """Maps tones [frames, terminals, symbols] to samples and arrivals, with the axes of `batch`.
-
-    Each terminal's phase is continuous, and its fading is timed by its own symbols.
-    """
-    given, (_, terminals, symbols) = model.impairments, tones.shape
-    rows, size = shape_of_samples(model._replace(terminals=terminals), order, symbols)
-    drawn = 2 * draws.uniform("delay", 1).squeeze(1).double() - 1
-    delay = given.timing_offset + given.timing_spread * drawn
-    told = Arrivals(delay, given.offsets(draws, torch.float64))
-
-    errors = torch.stack([delay.new_zeros(1) + x for x in given.deviation_error[:terminals]])
-    frequencies = (
-        tones + told.offsets[:, :terminals, None] + errors * (tones.double() - (order - 1) / 2)
-    )
-    phases = (
-        frequencies.cumsum(-1) - frequencies + given.wandering(draws, symbols)[..., :terminals].mT
-    )
-    fading = model.fading.draw(draws, symbols, energy.dtype.to_complex())
-    gains = fading[..., :terminals] * energy.sqrt()
-
+    """Maps tones [frames, terminals, symbols] to samples and arrivals, with the axes of `batch`."""
+    rows, size = shape_of_samples(model._replace(terminals=tones.shape[1]), order, tones.shape[2])
+    sent, told = transmissions(model, tones, order, energy, draws)
     density = as_noise_density(n0, energy, (*batch, rows))
     density = density.expand(*batch, rows).reshape(-1, rows, 1) if density.dim() else density
-    noise = draws.normal("noise", rows, size) * given.noise_density(density, draws, rows).sqrt()
-    bt = None if given.gaussian_bt is None else delay.new_zeros(()) + given.gaussian_bt
-    sent = frequencies, gains.mT, told.starts[:, :terminals], phases, bt
-    y = stand_ins.added_tones(draws.backend, noise.to(gains), *sent, model.fading.kind == "clarke")
-
-    gains = given.reported(gains * phasor(phases.mT.frac().to(energy)), energy, draws)
-    doppler = model.fading.doppler
-    told = told._replace(
-        gains=gains, doppler=None if doppler is None else 0 * told.offsets + doppler
-    )
+    deviation = model.impairments.noise_density(density, draws, rows).sqrt()
+    noise = draws.normal("noise", rows, size).to(sent[1]) * deviation
+    y = stand_ins.added_tones(draws.backend, noise, *sent)
     return tree_map_only(Tensor, lambda x: x.reshape(batch + x.shape[1:]), (y, told))

@@ -86,7 +86,7 @@ def _bit_errors(link: Link, hops: list[_Hop], ebn0_db: float, frames: range) -> 
             hop(heard[0] ^ heard[1], n0, down) ^ own,
             hop(superposed, n0, down) ^ own,
         ]
-        errors.append((torch.stack(delivered, dim=1) != wanted.unsqueeze(1)).sum(-1))
+        errors.append((torch.stack(delivered, dim=1) != wanted.unsqueeze(1))[..., : link.k].sum(-1))
     even = torch.arange(frames.start, frames.stop, device=link.device).unsqueeze(-1) % 2 == 0
     return torch.where(even, errors[0], errors[1])
 
@@ -140,7 +140,7 @@ def exchange_sweep(
 
         batch = min(link.batching.batch, 2 * link.batching.chunk)
         trial = Trial(link, errors, list(SCHEMES), batch, watched=len(SCHEMES))
-        rows = functools.partial(_rows, link.transmitter.k / link.transmitter.symbols)
+        rows = functools.partial(_rows, link.k / link.transmitter.symbols)
         display.say(f"{_ACCOUNTING}\nThe live table follows the two-slot scheme, end to end.\n")
         results = Sweep("exchange", description, trial, stopping, _figures, rows).run(audience)
     _summarise(display, results, stopping.target_ber)

@@ -53,7 +53,7 @@ class Trial:
 
     def counts_of(self, totals: np.ndarray) -> list[Counts]:
         """The counts of each curve, from the sums [4, curves] of a tally."""
-        return [Counts(self.link.transmitter.k, *curve) for curve in totals.T.tolist()]
+        return [Counts(self.link.k, *curve) for curve in totals.T.tolist()]
 
 
 def simulate(

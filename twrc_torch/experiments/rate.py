@@ -57,7 +57,8 @@ def information_rates(
     asked.check_sends_symbols("an information rate")
     display = Display(verbose)
     rates = _run(asked, sampling, save, display)
-    _summarise(display, rates, sampling.code_rate or asked.scenario.k / asked.scenario.sent_bits)
+    code_rate = (asked.scenario.k - asked.scenario.crc) / asked.scenario.sent_bits
+    _summarise(display, rates, sampling.code_rate or code_rate)
     return rates
 
 
@@ -65,7 +66,7 @@ def _with_uniform_symbols(description: Description) -> Description:
     """The link uncoded, with frames of the same length for block fading and pooling."""
     scenario, bits = description.scenario, bits_per_symbol(description.scenario.order)
     k = math.ceil(scenario.sent_bits / bits) * bits
-    uncoded = description.with_code(uncoded=True, k=k, n=None, **vars(Decoding()))
+    uncoded = description.with_code(uncoded=True, k=k, n=None, crc=0, **vars(Decoding()))
     if "receiver" not in description.objects:
         return uncoded
     if not hasattr(receiver := description.objects["receiver"], "likelihood"):

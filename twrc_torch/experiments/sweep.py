@@ -48,6 +48,7 @@ from twrc_torch.storage.files import readable
 from twrc_torch.storage.run_folder import Claim
 
 STOPPED = "stopped by its callback"
+_WITH_CRC = ("missed by the CRC", "total")
 Callback = Callable[[Results], object]
 _Key = tuple[object, ...]  # a value for each varied option
 _VARIABLE = list(dict.fromkeys([*names_in(Scenario), *REPLACES, "link", "seed", "backend"]))
@@ -162,10 +163,16 @@ def count_errors(
     audience: Audience,
     figures: Callable[[Results], Figures] = _error_figures,
 ) -> Results:
-    """Sweeps the link as described, with a curve for each iteration."""
+    """Sweeps the link as described, with a curve for each iteration or else those of a CRC."""
     with description.link(stopping.ebn0[0]) as link:
         trial = Trial(link, link.bit_errors, range(1, link.iterations + 1), link.batching.batch)
-        return Sweep("ber", description, trial, stopping, figures).run(audience)
+        if link.crc:
+            trial = Trial(link, link.checked_errors, _WITH_CRC, link.batching.batch)
+        results = Sweep("ber", description, trial, stopping, figures).run(audience)
+    if link.crc:
+        missed, wrong = (sum(x.frame_errors for _, x in results.curve(name)) for name in _WITH_CRC)
+        audience.display.say(f"the CRC missed {missed} of the {wrong} wrong frames")
+    return results
 
 
 def _warn_of_other_sign(results: Results) -> None:

@@ -12,6 +12,7 @@ from twrc_torch._allowed import WITHOUT_GAINS
 from twrc_torch._checks import name_of, values_trusted
 from twrc_torch.channel.model import Modelled, SignalModel
 from twrc_torch.channel.two_source import TwoSourceChannel
+from twrc_torch.coding.crc import passes_crc, with_crc
 from twrc_torch.kernels import backends
 from twrc_torch.kernels.randomness import Draws
 from twrc_torch.link.batching import Batching, batch_sizes, block_size, concatenated, pieces
@@ -45,6 +46,15 @@ Replay = Callable[[Any, Draws], Frames]  # gives stored frames for a noise densi
 def xor_of(sent: Tensor) -> Tensor:
     """The XOR of the terminals' bits or tones [frames, terminals, ...], which the relay wants."""
     return sent.select(1, 0) if sent.shape[1] == 1 else sent.select(1, 0) ^ sent.select(1, 1)
+
+
+def observation_of(batch: dict[str, Any]) -> Observation:
+    """The receiver's arguments in a batch. An N0 for each frame gets an axis for the symbols."""
+    y, n0 = batch["y"], batch["n0"]
+    if isinstance(n0, Tensor) and n0.dim() == 1:
+        n0 = n0.unsqueeze(-1).to(y.real.dtype)
+    told = Arrivals._make(map(batch.get, Arrivals._fields))
+    return Observation(y, n0, told if "delay" in batch else told.gains)
 
 
 def noise_density(transmitter: TransmitterLike, ebn0_db: float) -> float:
@@ -104,7 +114,7 @@ class Link(Modelled):
                 "have no effect; leave it out"
             )
         self.assume(model)
-        self.csi, self.seed = csi, seed
+        self.csi, self.seed, self.crc = csi, seed, model.crc
         self.device, self.backend, self.replay = device, backend, replay
         self.given_modes = {part: part.training for part in self.modules()}
         self.settle_traits()
@@ -184,8 +194,13 @@ class Link(Modelled):
         """How many iterations have their errors counted."""
         return self.stock_receiver.loop.iterations if self.traits.stock.receiver else 1
 
+    @property
+    def k(self) -> int:
+        """The bits of a message, less its CRC. Eb/N0 and the counts of errors cover those."""
+        return self.transmitter.k - self.crc
+
     def noise_density(self, ebn0_db: float) -> float:
-        return noise_density(self.transmitter, ebn0_db)
+        return noise_density(self.transmitter, ebn0_db) * (self.transmitter.k / self.k)
 
     def draws(self, ebn0_db: float, frames: range) -> Draws:
         """The random numbers of those frames at that Eb/N0."""
@@ -197,8 +212,8 @@ class Link(Modelled):
             seed_globally(draws.torch_seed("global"), self.device)
         if self.replay is not None:
             return self.replay(n0, draws)
-        bits = draws.bits("messages", self.terminals * self.transmitter.k)
-        bits = bits.unflatten(1, (self.terminals, -1))
+        bits = draws.bits("messages", self.terminals * self.k)
+        bits = with_crc(bits.unflatten(1, (self.terminals, -1)), self.crc)
         is_checked = not self.traits.trusted.transmitter
         tones = boundary.call_transmitter(self.transmitter, bits, is_checked)
         return Frames(bits, tones, *self.propagate(tones, n0, draws))
@@ -298,6 +313,12 @@ class Link(Modelled):
     def bit_errors(self, ebn0_db: float, frames: range) -> Tensor:
         """Wrong bits [frames, iterations]."""
         return self.in_batches(functools.partial(self._bit_errors, ebn0_db), frames)
+
+    def checked_errors(self, ebn0_db: float, frames: range) -> Tensor:
+        """Wrong bits [frames, 2] after the last iteration: those that the CRC misses, and all."""
+        llr, bits = self.in_batches(functools.partial(self.decode, ebn0_db), frames)
+        wrong = ((llr > 0) != xor_of(bits))[:, : self.k].sum(-1)
+        return torch.stack([wrong * passes_crc(llr > 0, self.crc), wrong], dim=1)
 
     def _bit_errors(self, ebn0_db: float, frames: range) -> Tensor:
         if self.loop is not None:

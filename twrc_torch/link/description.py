@@ -212,7 +212,9 @@ def _signal_model_of(scenario: Scenario) -> SignalModel:
     impairments = Impairments(*(getattr(scenario, name) for name in vars(Impairments())))
     points = constellation_of(scenario.constellation, scenario.order)
     sending = scenario.terminals, points, scenario.signature
-    return SignalModel(*sending, energy, Fading(*law), impairments, scenario.unaligned)
+    return SignalModel(
+        *sending, energy, Fading(*law), impairments, scenario.unaligned, scenario.crc
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -360,7 +362,7 @@ class Description:
     def bits_per_dimension(self, dimensions: int) -> float:
         """The rate of a terminal's message, if a symbol takes up that many complex dimensions."""
         symbols = -(-self.scenario.sent_bits // bits_per_symbol(self.scenario.order))
-        return self.scenario.k / (symbols * dimensions)
+        return (self.scenario.k - self.scenario.crc) / (symbols * dimensions)
 
     def summary(self, dimensions: int, title: str | None = None) -> str:
         """What a command prints first."""

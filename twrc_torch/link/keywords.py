@@ -39,6 +39,7 @@ class _Framing(TypedDict, total=False):
 class _Modulation(TypedDict, total=False):
     constellation: str | PathLike[str] | Constellation
     signature: bool | str
+    crc: float | str
     unaligned: bool | str
 
 
@@ -76,6 +77,7 @@ class _Layout(TypedDict, total=False):
     own_preambles: bool | str
     preamble_tones: Numbers | None
     second_preamble_tones: Numbers | None
+    tone_labels: Numbers | Numbers | None
 
 
 class _Detection(TypedDict, total=False):

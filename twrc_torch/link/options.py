@@ -103,6 +103,13 @@ def _mask(value: object) -> str:
     return digits
 
 
+@written_as("8|16|24")
+def _crc(value: object) -> int:
+    if (size := integer(0, 24)(value)) % 8:
+        raise NotAllowed("8, 16 or 24, or 0 for none")
+    return size
+
+
 @written_as("MODEL")
 def _name_or_module(value: object) -> object:
     return value if callable(value) else text(value)
@@ -209,6 +216,7 @@ class Modulation(Options):
         flag,
         "the second terminal negates every other symbol, so csi blind can decode both messages",
     )
+    crc: int = option(0, _crc, "the last so many of the k bits check the others")
     unaligned: bool = option(
         False, flag, "the relay works on samples, and models each terminal's delay and carrier"
     )
@@ -356,6 +364,8 @@ class Scenario(Decoding, Detection, Propagation, Modulation, Framing, Topology):
                 f"frequency_offset must be a value for each of the {self.terminals} terminals; "
                 f"got {brief(offsets)}"
             )
+        if self.crc >= self.k:
+            raise ValueError(f"crc must be less than k, which is {self.k}; got {self.crc}")
         has_two_decoders = self.unaligned and self.terminals == 2 and self.decoder == "xor"
         decoder = "separate" if has_two_decoders else self.decoder
         return super().implied() | {"frequency_offset": offsets, "decoder": decoder}

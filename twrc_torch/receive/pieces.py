@@ -43,7 +43,7 @@ class PieceLikelihood(nn.Module):
         bits_per_symbol(order)
         self.order, self.harmonics = order, check_integer("harmonics", harmonics, 0, 64)
         self.weights = nn.Parameter(torch.zeros(order, harmonics, 2), harmonics > 0)
-        self.excess = nn.Parameter(torch.tensor(0.1 if harmonics else 0), harmonics > 0)
+        self.excess = nn.Parameter(torch.tensor(0.1 if harmonics else 0.0), harmonics > 0)
 
     def settings(self) -> dict[str, int]:
         """The arguments that build it again."""
@@ -58,6 +58,10 @@ class PieceLikelihood(nn.Module):
 
     @follows_input
     def forward(self, y: Tensor, n0: float | Tensor, arrivals: Arrivals) -> Pieces:
+        if not isinstance(arrivals, Arrivals):
+            raise ValueError(
+                f"a PieceLikelihood needs unaligned, and got {name_of(arrivals)} for Arrivals"
+            )
         y, n0 = as_observation(y, n0, self.excess.dtype, of_tones=False)
         size, power = y.shape[-1], power_of(y)
         energy = power.mean((1, 2), keepdim=True) * size
@@ -70,13 +74,27 @@ class PieceLikelihood(nn.Module):
         times = times.remainder(1)
         frequencies = torch.arange(self.order, device=y.device) + arrivals.offsets.unsqueeze(-1)
         tones = self.shapes(times) * phasor(frequencies.unsqueeze(-1) * times.unsqueeze(-2))
+        if (labels := arrivals.labels) is not None:
+            labels = labels.long().unsqueeze(1)
+            frequencies, tones = (
+                frequencies.take_along_dim(labels, 2),
+                tones.take_along_dim(labels[..., None], 2),
+            )
         tones = tones.to(y).unsqueeze(1) * halves[:, :, None, None] / math.sqrt(size)
 
-        correlations = (y * n0.reciprocal()) @ tones.flatten(1, 3).mH
-        overlaps = tones[:, :, 0].conj() @ tones[:, :, 1].mT
+        correlations = ((y * n0.reciprocal()) @ tones.flatten(1, 3).mH).unflatten(
+            -1, tones.shape[1:4]
+        )
+        overlaps = (tones[:, :, 0].conj() @ tones[:, :, 1].mT).unsqueeze(1) / n0[..., None, None]
+        if arrivals.lateness is not None:
+            late = phasor((arrivals.lateness[..., None] * frequencies[:, None]).to(n0)).unsqueeze(2)
+            correlations, overlaps = (
+                correlations * late,
+                overlaps * (late[..., :1, :].mT * late[..., 1:, :].conj()),
+            )
         return Pieces(
-            correlations.unflatten(-1, tones.shape[1:4]),
-            overlaps.unsqueeze(1) / n0[..., None, None],
+            correlations,
+            overlaps,
             power_of(tones).sum(-1).unsqueeze(1) / n0[..., None, None],
             (power @ halves.mT / -n0)[..., None, None],
         )

@@ -16,6 +16,7 @@ from twrc_torch._checks import (
     check_output,
     check_tensor,
     has_values,
+    is_tracked,
     name_of,
 )
 from twrc_torch._torch_internals import tree_map_only
@@ -45,6 +46,7 @@ from twrc_torch.receive.weights import IterationWeights
 from twrc_torch.transmit.transmitter import Transmitter, TransmitterPair, as_one, transmitters_in
 
 _NEAR = 0.2  # of a symbol and of a tone spacing; within both, the XOR receiver gets a try
+_ALIKE, _ALIKE_IF_SLOW = 0.07, 0.025  # within which the two messages may come out swapped
 _STEPS_ALONE = 4  # of the chain, where no decoder answers it
 _FIRST_NOISE = 0.05  # of the weaker energy. Gains that are followed with less may change places
 _NO_POWER = 1e-30
@@ -52,10 +54,13 @@ _MOST_KEPT = 1 - 1e-5  # of a gain, from one symbol to the next; float32 could n
 
 
 class ChainLoop(IterativeLoop):
-    """The loop around the chain. Its evidence's `observation` is a `Chained`, and `is_near`.
+    """The loop around the chain.
 
-    Where the terminals are nearly aligned, the receiver `aligned` decodes the XOR as well. That
-    one's result stands if it has converged, or if the chain's has not.
+    The `observation` of its evidence is a `Chained`, and how far apart the terminals are: the
+    larger of their delay and their offset. While it iterates, it keeps only the first.
+
+    Where the terminals are nearly aligned, the receiver `aligned` decodes the XOR of any frame that
+    the chain fails on or may have mixed up. Its result stands unless only the chain has converged.
     """
 
     aligned: RelayReceiver
@@ -92,8 +97,11 @@ class ChainLoop(IterativeLoop):
         return self.step_by_step(Observed(seen, evidence.table), request)
 
     def outputs(self, evidence: Any, request: Request) -> Outputs:
-        own, (seen, is_near) = super().outputs(evidence, request), evidence.observation
-        near = is_near.long().argsort() if has_fixed_shapes(is_near) else is_near.nonzero()[:, 0]
+        own, (seen, apart) = super().outputs(evidence, request), evidence.observation
+        least = 0 if seen.gains is not None else _ALIKE if seen.motion is None else _ALIKE_IF_SLOW
+        is_near = (apart < _NEAR) & (~own.converged | (apart <= least))
+        near = torch.arange(len(apart), device=apart.device)
+        near = near if has_fixed_shapes(apart) else near[is_near]
         if not hasattr(self, "aligned") or not len(near):
             return own
         seen, request, ours = select_frames((seen, request, own), near)
@@ -105,8 +113,9 @@ class ChainLoop(IterativeLoop):
             for x, kept in pairs
         )
         mended = own.with_frames(near, Outputs(*chosen))
-        agree = ((mended.llr > 0) == (own.llr > 0)).all(-1).view(-1, 1, 1)
-        return mended if own.messages is None else mended._replace(messages=own.messages * agree)
+        are_told_apart = (apart >= least) & ((mended.llr > 0) == (own.llr > 0)).all(-1)
+        messages = None if own.messages is None else own.messages * are_told_apart.view(-1, 1, 1)
+        return mended._replace(messages=messages)
 
     def _filtered(self, seen: Chained) -> Any:
         """The XOR receiver's evidence, from the filters that are matched to the first terminal."""
@@ -175,7 +184,8 @@ class UnalignedReceiver(Receiver):
         first, *second = transmitters_in(as_one(transmitter))
         order, device = first.order, first.positions.device
         check_rules({"unaligned": True, "csi": csi, "order": order})
-        if not isinstance(channel := channel or TwoSourceChannel(order), TwoSourceChannel):
+        is_told, channel = channel is not None, channel or TwoSourceChannel(order)
+        if not isinstance(channel, TwoSourceChannel):
             raise TypeError(f"channel must be a TwoSourceChannel or None, got {name_of(channel)}")
         rules = LoopSettings(iterations, feedback, early_stop, max_log, min_sum, weights, backend)
         is_pair = check_terminals(terminals) == 2
@@ -185,14 +195,20 @@ class UnalignedReceiver(Receiver):
         if is_pair and not second:
             wandering = Impairments(phase_noise=known.impairments.phase_noise)
             model = SignalModel(energy=known.energy, fading=known.fading, impairments=wandering)
-            exact = likelihood_for(csi, model, backend, TwoSourceChannel.of(model, order, backend))
+            aligned = TwoSourceChannel.of(model, order, backend) if is_told else None
+            exact = likelihood_for(csi, model, backend, aligned)
             plain = rules._replace(weights=None)._asdict()
             loop.aligned = RelayReceiver(
                 first, exact.to(device), **plain, code_decoder=code_decoder
             )
         likelihood = PieceLikelihood(order).to(device) if likelihood is None else likelihood
         super().__init__(sender, likelihood, loop)
-        self.channel = channel if channel.has_gradients else copy.deepcopy(channel)
+        settings = [
+            known.energy,
+            *vars(channel.fading).values(),
+            *vars(channel.impairments).values(),
+        ]
+        self.channel = channel if is_tracked(settings) else copy.deepcopy(channel)
 
     def tones(self, y: Tensor, n0: float | Tensor, arrivals: Arrivals, prior: Any = 0.0) -> Tensor:
         """The extrinsic log-likelihoods [..., symbols, terminals, M] of each terminal's tones.
@@ -210,10 +226,11 @@ class UnalignedReceiver(Receiver):
 
     def evidence(self, y: Tensor, n0: float | Tensor, gains: Any = None) -> tuple[Any, torch.Size]:
         batch, given = self._checked(y, n0, gains)
-        (y, _, told), (symbols, order), model = given, self.frame_shape, self.channel.signal_model
+        (y, _, told), (symbols, order), model = given, self.frame_shape, self.channel.laws
         pieces = call_for_pieces(self.likelihood, given, order)
         like, motion, zero = pieces.energies, None, told.delay.new_zeros(())
-        energy = energy_of(self.channel)[: self.terminals].to(like).expand(len(y), -1)
+        energy = energy_of(self.channel) if told.energy is None else told.energy
+        energy = energy[..., : self.terminals].to(like).expand(len(y), -1)
         snr = like[:, 0].sum(1).amax((1, 2)) * energy.amin(1)
         doppler = zero + (model.fading.doppler or 0) if model.fading.keeps_phase else told.doppler
         if self.csi == "blind" and doppler is not None:
@@ -232,8 +249,8 @@ class UnalignedReceiver(Receiver):
             y.shape[1] * y.shape[2],
             model.fading.block_length or symbols,
         )
-        is_near = torch.maximum(told.delay.abs(), told.offsets.diff().squeeze(-1).abs()) < _NEAR
-        return Observed((seen, is_near), like.flatten(2)), batch
+        apart = torch.maximum(told.delay.abs(), told.offsets.diff().squeeze(-1).abs())
+        return Observed((seen, apart), like.flatten(2)), batch
 
     def _checked(self, y: Tensor, n0: float | Tensor, told: Any) -> tuple[torch.Size, Observation]:
         """The axes that the frames came in, and the arguments with the frames on one axis."""
@@ -244,10 +261,13 @@ class UnalignedReceiver(Receiver):
                 f"{y.dtype} {list(y.shape)} and {name_of(told)}"
             )
         batch, rows, symbols = y.shape[:-2], y.shape[-2], self.frame_shape[0]
-        shapes = {"delay": (), "offsets": (2,)} | (
-            {} if told.doppler is None else {"doppler": (2,)}
-        )
-        shapes |= {"gains": (symbols, self.terminals)} if self.csi == "full" else {}
+        sizes = (symbols, self.terminals), (2,), (2,), (rows, 2), (self.frame_shape[1],)
+        given = zip(Arrivals._fields[2:], told[2:], sizes, strict=True)
+        shapes = {"delay": (), "offsets": (2,)} | {
+            name: size
+            for name, x, size in given
+            if (self.csi == "full" if name == "gains" else x is not None)
+        }
         used = {name: getattr(told, name) for name in shapes}
         for name, x in used.items():
             check_output(f"the {name} of the Arrivals", x, (*batch, *shapes[name]), y.device)
@@ -257,5 +277,5 @@ class UnalignedReceiver(Receiver):
             raise ValueError(f"y must have at least {needed} rows at this delay, got {rows}")
         density = torch.atleast_1d(as_noise_density(n0, y.real, y.shape[:-1]))
         told = Arrivals(**{name: to_precision(x, torch.float64) for name, x in used.items()})
-        given = Observation(y.resolve_conj(), density.expand(*batch, -1), told)
-        return batch, tree_map_only(Tensor, lambda x: x.unsqueeze(0).flatten(0, len(batch)), given)
+        flat = Observation(y.resolve_conj(), density.expand(*batch, -1), told)
+        return batch, tree_map_only(Tensor, lambda x: x.unsqueeze(0).flatten(0, len(batch)), flat)

@@ -70,6 +70,17 @@ class Segment:
         y -= np.complex64(_multiple_in(y, dc, -self._dc)) * dc
         return np.ascontiguousarray(_decorrelated(y.T, self.waveform.spacing)) * self.scale
 
+    def resampled(self, edges: np.ndarray) -> np.ndarray:
+        """The signal between each two of those times, with tone 0 at DC and a sample's noise."""
+        waveform, places = self.waveform, edges / self._factor - self._first
+        numbers, half = self._first + 0.5 + np.arange(len(self._samples)), waveform.span / 2
+        centred = self._samples * phasor(-(waveform.carrier + half) / self._size * numbers)
+        sums = np.interp(
+            places, np.arange(len(centred) + 1), np.append(0, centred.cumsum(dtype=complex))
+        )
+        back = phasor(half / waveform.samples_per_symbol * (edges[1:] + edges[:-1]) / 2)
+        return np.diff(sums).astype(np.complex64) * back / float(places[1] - places[0]) ** 0.5
+
     def _mean_of_the_signal(self) -> complex:
         """The part of the samples' mean that is signal: a tone at DC whose gain lasts.
 

@@ -16,7 +16,7 @@ from twrc_torch.recordings.file_options import Reading
 from twrc_torch.storage import sigmf_files
 from twrc_torch.storage.array_files import ARRAY_SUFFIXES, ArrayFile
 from twrc_torch.storage.files import in_any_case, side_file_of
-from twrc_torch.storage.samples import RAW_DATATYPES, Recording, raw_recording, wav_recording
+from twrc_torch.storage.samples import RAW_DATATYPES, Pipe, Recording, raw_recording, wav_recording
 from twrc_torch.transmit.transmitter import is_mask
 
 _MOST_CANDIDATES = 4
@@ -54,7 +54,12 @@ class Opened:
         describes_itself = name.endswith((*ARRAY_SUFFIXES, *_SIGMF, ".wav"))
         if datatype and describes_itself:
             raise ValueError(f"datatype {datatype} applies to raw files; {path} states its own")
-        if name.endswith(ARRAY_SUFFIXES):
+        self.is_pipe = str(path) == "-"
+        if self.is_pipe and not datatype:
+            raise ValueError("samples from a pipe need --datatype, such as cu8 for rtl_sdr's")
+        if self.is_pipe and datatype:
+            self.recordings = [Pipe(datatype, stack)]
+        elif name.endswith(ARRAY_SUFFIXES):
             self.signal = _signal_in(ArrayFile(path, stack), reading.variable)
         elif name.endswith(_SIGMF):
             self.recordings = sigmf_files.sigmf_recordings(path, stack)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Unpack
 
@@ -10,6 +11,8 @@ import torch
 
 from twrc_torch._activity import doing, note_progress
 from twrc_torch._allowed import WITHOUT_GAINS, warn
+from twrc_torch.channel.model import SignalModel
+from twrc_torch.coding.crc import passes_crc
 from twrc_torch.experiments.display import Display
 from twrc_torch.link.description import Runtime
 from twrc_torch.link.fields import command, names_in, picked, refuse_unknown
@@ -57,10 +60,12 @@ def decode_file(
     """Decodes the frames in a recording or an array file, as `twrc decode` does.
 
     What the file states about its link takes the place of the options' defaults. The file `out`
-    gets `bits` and `llr` [frames, k], and for each frame whether it `converged`.
+    gets `bits` and `llr` [frames, k], and for each frame whether it `converged`. With `unaligned`
+    it also gets both `messages`, and which terminals were `heard`.
 
     Args:
-        file: a SigMF, WAV or raw recording, or arrays in an .npz, .npy or .mat file.
+        file: a SigMF, WAV or raw recording, or arrays in an .npz, .npy or .mat file. "-" reads
+            raw samples from the standard input, until that closes or Ctrl-C is pressed.
         verbose: print a summary.
 
     Returns:
@@ -77,7 +82,7 @@ def decode_file(
     refuse_unknown(flags, names_in(*DECODE_OPTIONS, Runtime))
     output, runtime = picked(flags, DecodeOutput), picked(flags, Runtime)
     path, display = Path(file).expanduser(), Display(verbose)
-    out = Path(output.out or f"{path.stem}.decoded.npz").expanduser()
+    out = Path(output.out or f"{'stdin' if file == '-' else path.stem}.decoded.npz").expanduser()
 
     with stock_defaults(), torch.no_grad(), contextlib.ExitStack() as stack:
         stack.enter_context(torch.autocast("cpu", enabled=False))
@@ -96,7 +101,7 @@ def decode_file(
         csi = receiver.scenario.csi
         needs_judge = csi not in WITHOUT_GAINS and given.basebands  # tries at a frame lack gains
         judge = FileReceiver.of(given, {}, runtime) if needs_judge else receiver
-        source = Source(given, receiver.following, judge.judge)
+        source = Source(given, receiver.following, judge)
         gains, tally = given.gains(csi), Tally(source, given.truth())
         taken = list(given.contents.taken.values())
         display.say(receiver.description.summary(given.dimensions))
@@ -106,11 +111,13 @@ def decode_file(
         writer = ArrayWriter(stage / out.name, stack, output.mat_version)
         for batch in source:
             received = receiver(batch, next_gains(gains, len(batch.y), csi))
-            writer.append(**_arrays_of(batch, received, given.model.is_fsk))
+            writer.append(**(arrays := _arrays_of(batch, received, given.model)))
+            for line in _packets_in(arrays) if opened.is_pipe else ():
+                display.say(line)
             tally.add(batch, received)
             note_progress(f"{tally.frames} frames so far")
         with doing("looking for the cause of the failure"):
-            if tally.has_failed or tally.cannot_show_failure:
+            if (tally.has_failed or tally.cannot_show_failure) and not opened.is_pipe:
                 cause = cause_of_failure(tally, receiver, runtime)
             else:
                 cause = tally.cause_of_wrong_bits()
@@ -135,8 +142,9 @@ def _picture_for(output: DecodeOutput, out: Path, given: Input) -> Path | None:
         return None
     from twrc_torch.drawing import check_figure_name
 
-    if not given.basebands:
-        raise ValueError(f"plot draws samples, and {given.path} holds matched-filter outputs")
+    if not given.basebands or given.opened.is_pipe:
+        held = "is a pipe" if given.basebands else "holds matched-filter outputs"
+        raise ValueError(f"plot draws samples from a file, and {given.path} {held}")
     picture = out.with_suffix(".png") if output.plot is True else Path(output.plot).expanduser()
     check_figure_name(picture)
     return picture
@@ -151,7 +159,7 @@ def _draw(tally: Tally, picture: Path | None, display: Display) -> None:
         display.say(f"drew {picture}")
 
 
-def _arrays_of(batch: Batch, received: Received, is_fsk: bool) -> dict[str, np.ndarray]:
+def _arrays_of(batch: Batch, received: Received, model: SignalModel) -> dict[str, np.ndarray]:
     """What the output file gets for these frames."""
     decoded, levels, _ = received
     tensors = {
@@ -164,6 +172,27 @@ def _arrays_of(batch: Batch, received: Received, is_fsk: bool) -> dict[str, np.n
     }
     if isinstance(decoded, DecodedPair):
         tensors |= {"messages": decoded.messages, "message_llr": decoded.message_llr}
-    if levels.energy.shape[-1] == 1 and is_fsk:
+    if model.crc:
+        checked = "message_llr" if "message_llr" in tensors else "llr"
+        tensors["crc_ok"] = passes_crc(tensors[checked] > 0, model.crc) & tensors[checked].any(-1)
+        for name in tensors.keys() & {"bits", "llr", "messages", "message_llr"}:
+            tensors[name] = tensors[name][..., : -model.crc]
+    if levels.energy.shape[-1] == 1 and model.is_fsk:
         tensors["tones"] = batch.y.abs().argmax(-1).byte()
     return {name: x.numpy() for name, x in tensors.items()} | batch.found
+
+
+def _packets_in(arrays: dict[str, np.ndarray]) -> Iterator[str]:
+    """A line for each packet of the first frame, or for its XOR if that is all there is."""
+    start, good = arrays["start"][0], arrays["converged"][0]
+    found = [("XOR" if arrays["energy"].shape[1] == 2 else "message", good, arrays["bits"][0])]
+    if "messages" in arrays and arrays["message_llr"].any():
+        heard, each = (
+            arrays.get(name, [[x, x]])[0] for name, x in (("heard", True), ("decoded", good))
+        )
+        found = [
+            (f"terminal {i + 1}", each[i], arrays["messages"][0, i]) for i in (0, 1) if heard[i]
+        ]
+    for name, is_good, bits in found:
+        text = np.packbits(bits).tobytes().hex() if is_good else "not decoded"
+        yield f"sample {start}, {name}: {text}"

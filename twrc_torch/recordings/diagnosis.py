@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from twrc_torch._allowed import listed
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.link.description import Runtime
 from twrc_torch.recordings.baseband import Baseband, phasor
@@ -41,7 +40,6 @@ class Guess(NamedTuple):
     cause: str
     flags: dict[str, Any] = {}
     ignored: tuple[str, ...] = ()  # variables
-    labels: tuple[int, ...] = ()  # the tone that sends each value of a symbol's bits
 
     def __and__(self, other: "Guess") -> "Guess":
         return Guess(f"{self.cause}, and {other.cause}", self.flags | other.flags)
@@ -117,9 +115,10 @@ class _Trials(NamedTuple):
                 opened = Opened(opened.path, opened.reading, guess.flags["datatype"], stack)
             tried = Input(opened, flags, self.runtime.backend, guess.ignored)
             receiver = FileReceiver.of(tried, {} if self.is_plain else flags, self.runtime)
-            if not (batch := Source(tried, receiver.following).sample(_FRAMES, self.near)):
+            source = Source(tried, receiver.following, receiver if tried.model.unaligned else None)
+            if not (batch := source.sample(_FRAMES, self.near)):
                 raise ValueError("no frame was found")
-            yield tried, receiver, batch._replace(y=batch.y[..., guess.labels or slice(None)])
+            yield tried, receiver, batch
 
 
 def _verdict(given: Input, guess: Guess) -> str:
@@ -136,8 +135,6 @@ def _remedy(given: Input, guess: Guess) -> str:
             return f"--{'' if value else 'no-'}{flag}"
         return f"--{flag} {value:.7g}" if isinstance(value, float) else f"--{flag} {value}"
 
-    if guess.labels:
-        return f"with the tones of y taken in the order {listed(guess.labels, 16)}"
     flags = " ".join(shown(*item) for item in guess.flags.items())
     if replaced := sorted(given.flags.keys() - with_flags(given.flags, guess.flags)):
         flags += " in place of " + " ".join(f"--{name.replace('_', '-')}" for name in replaced)
@@ -153,6 +150,8 @@ def _guesses(given: Input, near: float, runtime: Runtime) -> Iterator[Guess]:
         yield Guess(f"the file's variable {shown} is not the link's", ignored=(name,))
     yield _other_terminals(given)
     if given.basebands:
+        if len(given.basebands[0].waveform.preambles) == 2 and not given.model.unaligned:
+            yield Guess("the terminals are not aligned", {"unaligned": True})
         yield from _of_a_recording(given)
         if measured := _measured(given.basebands[0], near):
             yield measured
@@ -168,8 +167,12 @@ def _other_labels(given: Input) -> Iterator[Guess]:
         gray = tuple(q ^ q >> 1 for q in range(order))
         low_first = tuple(int(f"{q:0{order.bit_length() - 1}b}"[::-1], 2) for q in range(order))
         for labels in dict.fromkeys([gray, tuple(map(gray.index, range(order)))]):
-            yield Guess("the tones have Gray labels", labels=labels)
-        yield Guess("a tone's label has its lowest bit first", labels=low_first)
+            shown = "gray" if labels == gray else ",".join(map(str, labels))
+            yield Guess("the tones have Gray labels", {"tone_labels": shown})
+        yield Guess(
+            "a tone's label has its lowest bit first",
+            {"tone_labels": ",".join(map(str, low_first))},
+        )
 
 
 def _other_terminals(given: Input) -> Guess:

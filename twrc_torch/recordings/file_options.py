@@ -45,6 +45,10 @@ def _rate(value: Any) -> float:
     return rate
 
 
+def _labels(value: Any) -> str | tuple[int, ...]:
+    return "gray" if str(value).strip().lower() == "gray" else _TONES(value)
+
+
 def _file_or_switch(value: Any) -> str | bool:
     try:
         return flag(value)
@@ -81,6 +85,13 @@ class Layout(Options):
     )
     second_preamble_tones: tuple[int, ...] | None = option(
         None, _TONES, "the second terminal's, if it has another"
+    )
+    tone_labels: str | tuple[int, ...] | None = option(
+        None,
+        _labels,
+        "the tone that sends each value of a symbol's bits",
+        "gray|LIST",
+        also="Numbers",
     )
 
     def for_generating(self, order: int) -> "Layout":

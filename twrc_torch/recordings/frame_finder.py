@@ -1,5 +1,6 @@
 """Walks through a recording: every frame is either handed out, or named as left undecoded."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from twrc_torch.recordings.baseband import Baseband, Segment
 from twrc_torch.recordings.detection import SHORTEST, PreambleSearch, Sighting, active_stretches
 from twrc_torch.recordings.locking import Lock, carrier_of_tones, lock_on, terminal_of, tone_power
+from twrc_torch.storage.samples import Pipe
 
 _LOCKED_TOGETHER = 1024  # symbols, so that short frames lean on their neighbours
 _EDGE_DOUBT, _MOST_TRIED, _TRIED_AT_ONCE = 10, 256, 32  # starts, in symbols
@@ -21,7 +23,7 @@ Judge = Callable[[np.ndarray], int | None]  # which of the y [tries, symbols, M]
 class Frame(NamedTuple):
     """A frame's matched-filter outputs [symbols, M], and the sample at which it ends."""
 
-    y: np.ndarray
+    y: Any  # for unaligned terminals, the samples and what the relay is told of them
     end: float
     found: dict[str, Any]  # what was measured, by the names of the output
 
@@ -31,18 +33,29 @@ class Following(NamedTuple):
 
     clock: bool = True
     carrier: bool = True
+    delay: float = 0.0  # in symbols, by which the receiver expects the second terminal to be late
 
 
 class FrameFinder:
     """Finds one recording's frames by their preambles, by their data, or by the layout."""
 
     def __init__(
-        self, baseband: Baseband, symbols: int, terminals: int, judge: Judge | None = None
+        self,
+        baseband: Baseband,
+        symbols: int,
+        terminals: int,
+        judge: Judge | None = None,
+        delay: float = 0.0,
     ) -> None:
         self.baseband, self.recording = baseband, baseband.recording
         self.waveform, self.size = baseband.waveform, baseband.waveform.samples_per_symbol
         self.symbols, self.terminals, self.judge = symbols, terminals, judge
         self.length = (self.waveform.preamble_length + symbols) * self.size  # of a frame
+        self.lock_on = functools.partial(lock_on, terminals=terminals, delay=delay)
+        # The samples that are worked on at once. A pipe's frames are to come out soon.
+        self.stride = (
+            max(self.length, 512 * self.size) / 2 if isinstance(self.recording, Pipe) else math.inf
+        )
         self.undecoded: list[tuple[int, int]] = []
         self.truncation: str | None = None
         self.padded = 0  # samples, at the end of the last frame
@@ -71,13 +84,13 @@ class FrameFinder:
             while last - first > self.symbols * self.size / 2 and (
                 frame := self._judged_frame(max(begin, first - SHORTEST * self.size), end)
             ):
-                self._leave(first, frame.found["start"])
+                self.note_undecoded(first, frame.found["start"])
                 yield frame
                 begin = first = frame.end
             if first > begin:
                 self.undecoded.append((round(first), round(last)))
             else:
-                self._leave(begin, last)
+                self.note_undecoded(begin, last)
 
     def by_layout(self, following: Following) -> Iterator[Frame]:
         """Frames at a steady period from the start that was given."""
@@ -97,7 +110,7 @@ class FrameFinder:
             if following.clock:
                 if following.carrier and not is_locked:
                     carrier = carrier_of_tones(segment, position, self.symbols * count, carrier)
-                seen = lock_on(segment, times.ravel(), carrier, self.terminals, following.carrier)
+                seen = self.lock_on(segment, times.ravel(), carrier, retunes=following.carrier)
                 if is_locked := math.isfinite(seen.shift_error):
                     lock = seen.snapped(0.0).tuned(lock.carrier)
             rate, carrier = rate * (1 + lock.stretch), lock.carrier
@@ -106,7 +119,7 @@ class FrameFinder:
                     yield self._frame(segment, frame_times, carrier, rate)
             position = float(times[-1, 0]) + period * rate
 
-    def _leave(self, begin: float, end: float) -> None:
+    def note_undecoded(self, begin: float, end: float) -> None:
         """Notes any signal between those samples as undecoded."""
         stretches = active_stretches(self.baseband, begin, end)
         self.undecoded += [(round(first), round(last)) for first, last in stretches]
@@ -138,9 +151,9 @@ class FrameFinder:
         segment = self.baseband.segment(begin, float(times[-1]))
         if carrier is None:  # a guess will do, since the decoder checks it
             carrier = carrier_of_tones(segment, begin, len(times), self.waveform.carrier)
-            lock = lock_on(segment, times, carrier, self.terminals, clearness=2)
+            lock = self.lock_on(segment, times, carrier, clearness=2)
         else:
-            lock = lock_on(segment, times, carrier, self.terminals, is_sighted=True)
+            lock = self.lock_on(segment, times, carrier, is_sighted=True)
         lock = lock.snapped(round(begin + lock.shift) - begin).tuned(self.waveform.carrier)
         return segment, lock.moved(times), lock
 

@@ -15,6 +15,7 @@ from twrc_torch._activity import note_progress
 from twrc_torch._allowed import MAX_SAMPLES_PER_SYMBOL, check_rules
 from twrc_torch.algorithms.waveforms import sampled_tones
 from twrc_torch.channel.two_source import TwoSourceChannel, received_samples
+from twrc_torch.channel.unaligned import shape_of_samples
 from twrc_torch.experiments.display import Display
 from twrc_torch.link.batching import pieces
 from twrc_torch.link.chain import Frames, Link, xor_of
@@ -25,8 +26,8 @@ from twrc_torch.link.options import CODE_OPTIONS, Execution, Framing, Scenario
 from twrc_torch.link.torch_state import stock_defaults, torch_threads
 from twrc_torch.recordings.baseband import phasor
 from twrc_torch.recordings.file_options import GENERATE_OPTIONS, Generating, Layout, Output
-from twrc_torch.recordings.layout import waveform_of
-from twrc_torch.recordings.stated import numbers_of_model, refuse_waveform, variables_of
+from twrc_torch.recordings.layout import labels_for, waveform_of
+from twrc_torch.recordings.stated import check_form, numbers_of_model, variables_of
 from twrc_torch.storage.array_files import ARRAY_SUFFIXES
 from twrc_torch.storage.files import FORMAT_VERSION, side_file_of, written_together
 from twrc_torch.storage.run_folder import versions
@@ -65,7 +66,14 @@ def generate_file(*, verbose: bool = False, **options: Unpack[GenerateKeywords])
     # The receiver is never run. With known gains there is one for every signal and channel.
     (description,) = describe(of_link | {"csi": "full"})
     runtime, model = description.runtime, description.signal_model()
-    check_rules({"command": "generate", "unaligned": model.unaligned})
+    check_rules(
+        {
+            "command": "generate",
+            "terminal": plan.terminal,
+            "unaligned": model.unaligned,
+            "terminals": model.terminals,
+        }
+    )
     out = Path(output.out or "frames.npz").expanduser()
     suffix = out.suffix.lower()
     misplaced = [*layout.changed(), *plan.changed().keys() & _ONLY_FOR_RECORDINGS]
@@ -80,8 +88,7 @@ def generate_file(*, verbose: bool = False, **options: Unpack[GenerateKeywords])
     with stock_defaults(), description.link() as link, contextlib.ExitStack() as stack:
         stack.enter_context(torch.no_grad())
         written = list(dict.fromkeys([*reversed(files_of(out)), truth_file]))
-        if suffix not in ARRAY_SUFFIXES:
-            refuse_waveform(model)
+        check_form(model, suffix not in ARRAY_SUFFIXES)
         stage = stack.enter_context(written_together(written, output.overwrite))
         stack.enter_context(torch_threads(runtime.threads))
         truth = ArrayWriter(stage / truth_file.name, stack, output.mat_version)
@@ -105,11 +112,11 @@ def generate_file(*, verbose: bool = False, **options: Unpack[GenerateKeywords])
     return out
 
 
-def _note_truth(truth: ArrayWriter, sent: Frames) -> None:
-    """Adds what was sent to the file of true bits and gains."""
+def _note_truth(truth: ArrayWriter, sent: Frames, k: int) -> None:
+    """Adds what was sent to the file of true bits and gains, less any CRC."""
     arrays = {
-        "bits": sent.bits,
-        "xor_bits": xor_of(sent.bits),
+        "bits": sent.bits[..., :k],
+        "xor_bits": xor_of(sent.bits[..., :k]),
         "tones": sent.tones.byte(),
         "gains": sent.gains,
     }
@@ -122,7 +129,7 @@ def _write_outputs(link: Link, plan: Generating, truth: ArrayWriter, signal: Arr
     for piece in pieces(range(plan.frames), min(link.batching.chunk, _MAX_CHUNK)):
         sent = link.send(link.noise_density(plan.ebn0), link.draws(plan.ebn0, piece))
         signal.append(y=sent.y.cpu().numpy())
-        _note_truth(truth, sent)
+        _note_truth(truth, sent, link.k)
     if signal is not truth:
         signal.finish({})
 
@@ -133,7 +140,7 @@ class _Recorder:
     def __init__(self, link: Link, plan: Generating, layout: Layout, is_real: bool) -> None:
         self.link, self.plan, order = link, plan, link.transmitter.order
         layout = layout.for_generating(order)
-        self.waveform = waveform = waveform_of(layout, order, link.terminals, plan.sample_rate)
+        self.waveform = waveform = waveform_of(layout, order, link.signal_model, plan.sample_rate)
         self.size = waveform.samples_per_symbol
         if fault := waveform.outside_band(is_real):
             raise ValueError(fault)
@@ -144,16 +151,24 @@ class _Recorder:
             )
         if (plan.terminal or 1) > link.terminals:
             raise ValueError(f"terminal {plan.terminal} needs 2 terminals, got terminals 1")
-        self.length = (waveform.preamble_length + link.transmitter.symbols) * self.size
+        symbols, self.labels = (
+            waveform.preamble_length + link.transmitter.symbols,
+            labels_for(layout, order, link.signal_model),
+        )
+        if link.unaligned:
+            symbols = shape_of_samples(cast(TwoSourceChannel, link.channel).laws, order, symbols)[0]
+        self.length = symbols * self.size
         self.n0 = 0.0 if plan.terminal else link.noise_density(plan.ebn0)
 
     def stated(self) -> dict[str, Any]:
         """What the file states. With a preamble, the receiver is to find the start and gaps."""
         waveform, frames = self.waveform, self.plan.frames
-        stated = {
+        stated: dict[str, Any] = {
             "samples_per_symbol": self.size if self.size % 1 else int(self.size),
             "samples": waveform.start + self._first_sample(frames) + frames * waveform.gap,
         }
+        if self.labels != tuple(sorted(self.labels)):
+            stated["tone_labels"] = self.labels
         if waveform.spacing != 1:
             stated["tone_spacing"] = waveform.spacing
         if not waveform.preambles or abs(waveform.carrier) > waveform.reach:
@@ -189,6 +204,7 @@ class _Recorder:
         for piece in pieces(range(plan.frames), at_once):
             draws = link.draws(plan.ebn0, piece)
             sent = link.send(1.0, draws)
+            sent = sent._replace(tones=sent.tones.new_tensor(self.labels)[sent.tones])
             tones = torch.cat([known.expand(len(piece), link.terminals, -1), sent.tones], dim=-1)
             frequencies, times = tones.double() * waveform.spacing, self._times(piece)
             samples, gains = received_samples(
@@ -201,7 +217,7 @@ class _Recorder:
                 both = sizes.unsqueeze(-1).expand(-1, -1, 2)
                 signed = link.signal_model.with_signs(both, -waveform.preamble_length)
                 samples = sampled_tones(own, signed[..., plan.terminal - 1], times)
-            _note_truth(truth, sent._replace(gains=gains[:, waveform.preamble_length :]))
+            _note_truth(truth, sent._replace(gains=gains[:, waveform.preamble_length :]), link.k)
             gaps = draws.normal("gap", max(waveform.gap, 1))[:, : waveform.gap] * self.n0**0.5
             counts = np.diff([self._first_sample(x) for x in range(piece.start, piece.stop + 1)])
             frames = zip(samples, counts, gaps, strict=True)

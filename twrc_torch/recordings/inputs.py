@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,8 +18,9 @@ from twrc_torch.coding.turbo_code import MAX_K, MIN_K
 from twrc_torch.link.building import build_transmitter, code_of, with_message_at
 from twrc_torch.link.description import Description, Runtime, describe, with_sizes
 from twrc_torch.link.fields import names_in, picked
-from twrc_torch.link.options import Decoding, Detection, Fades, Framing, Topology
+from twrc_torch.link.options import Decoding, Detection, Fades, Framing, Modulation, Topology
 from twrc_torch.recordings.baseband import Baseband
+from twrc_torch.recordings.collisions import CollisionFinder, stacked
 from twrc_torch.recordings.contents import (
     Contents,
     Opened,
@@ -32,24 +33,28 @@ from twrc_torch.recordings.contents import (
     zero_based,
 )
 from twrc_torch.recordings.file_options import Layout, Sampling
-from twrc_torch.recordings.frame_finder import Following, Frame, FrameFinder, Judge
-from twrc_torch.recordings.layout import waveform_of
+from twrc_torch.recordings.frame_finder import Following, Frame, FrameFinder
+from twrc_torch.recordings.layout import labels_for, waveform_of
 from twrc_torch.recordings.stated import (
     OF_RECORDINGS,
     OF_THE_LINK,
     POSITIONS,
+    check_form,
     code_in,
     message_positions_in,
     model_stated,
     points_stated,
-    refuse_waveform,
     settle,
 )
 from twrc_torch.storage.samples import Recording
 from twrc_torch.transmit.transmitter import Transmitter, TransmitterPair, with_second_interleaver
 
+if TYPE_CHECKING:
+    from twrc_torch.recordings.receiving import FileReceiver
+
 _RATES = ("samples_per_symbol", "symbol_rate")
 _TABLE_ENTRIES_AT_ONCE = 2**20
+_HELD = 64  # symbols of a pipe, beyond those of two frames
 
 
 class Input:
@@ -69,12 +74,15 @@ class Input:
         self.is_generated = any(x.is_generated for x in opened.files) or any(
             "format_version" in recording.stated for recording in recordings
         )
-        if not recordings and (misplaced := flags.keys() & names_in(Sampling, Layout)):
+        if not recordings and (
+            misplaced := (flags.keys() & names_in(Sampling, Layout)) - {"tone_labels"}
+        ):
             raise ValueError(f"{min(misplaced)} applies to samples, not to the {signal}")
 
         self._sent = SignalModel(**points_stated(self.contents, flags))
-        if recordings:
-            refuse_waveform(self._sent)
+        check_form(
+            self._sent._replace(unaligned=picked(flags, Modulation).unaligned), bool(recordings)
+        )
         dimensions = None if self._sent.is_fsk else self._sent.dimensions(0)
         self._outputs = Outputs(signal, axes, dimensions) if signal and not recordings else None
         self._positions = [self.contents.read(name, _may_be_positions) for name in POSITIONS]
@@ -90,6 +98,7 @@ class Input:
         if recordings and self.model.fading.kind == "awgn":  # the carrier's phase is not known
             self.model = self.model._replace(fading=Fading("unit"))
         self.terminals = self.model.terminals
+        self.is_pair &= self._positions[1] is not None or not self.model.unaligned
         if self._outputs:
             beside = Contents(opened.files[bool(opened.reading.side) :], self._outputs.y.name)
             k, n = self.framing.k, self.framing.sent_bits
@@ -99,6 +108,9 @@ class Input:
 
         self._axes, self.dimensions = axes, self._sent.dimensions(self.framing.order)
         self.transmitter = self._transmitter(backend)
+        self.labels = torch.tensor(
+            labels_for(picked(settled[0], Layout), self.framing.order, self.model)
+        )
         frame_shape = (self.transmitter.symbols, self.dimensions)
         self.y = PerFrame(self._outputs.y, frame_shape, axes) if self._outputs else None
         self.sampling = picked(flags, Sampling)
@@ -108,7 +120,8 @@ class Input:
     def describe(self, flags: Mapping[str, Any], runtime: Runtime) -> Description:
         """The file's link, with the receiver that those flags ask for."""
         decoder = "separate" if self.is_pair else "xor"
-        options = {"decoder": decoder, **self.channel_stated(flags)}
+        options = {"decoder": decoder, "crc": self.model.crc, **self.channel_stated(flags)}
+        options |= {"unaligned": True, "csi": "blind"} if self.model.unaligned else {}
         options |= {x: flags[x] for x in names_in(Fades, Detection, Decoding) if x in flags}
         if str(options.get("channel")).strip().lower() == "clarke":
             options["channel"] = "rayleigh"  # to a receiver that is not told the Doppler frequency
@@ -143,7 +156,7 @@ class Input:
 
     def truth(self, prefer_messages: bool = False) -> TrueBits | None:
         """The true bits, if the file has them: the XOR, or else the messages."""
-        k, xor = self.framing.k, self.contents.locate("xor_bits")
+        k, xor = self.framing.k - self.model.crc, self.contents.locate("xor_bits")
 
         def frame_shape(place: Place) -> tuple[int, ...] | None:
             shapes = [(2, k), (1, k)] if len(place.shape) == 3 else [(k,)]
@@ -209,7 +222,9 @@ class Input:
         is_turbo = framing.code == "turbo" and not framing.uncoded
         if "k" not in settings or n < k or (is_turbo and not MIN_K <= k <= MAX_K):
             return False
-        if (truth := self.contents.locate("xor_bits")) and k not in truth.shape:
+        if (truth := self.contents.locate("xor_bits")) and k - picked(
+            settings, Modulation
+        ).crc not in truth.shape:
             return False
         order = settings.get("order") and framing.order
         return bool(self._outputs.readings(order, n) if self._outputs else order)
@@ -243,7 +258,9 @@ class Input:
         if link != (self.framing, self.terminals):
             raise ValueError(f"{recording.name} states another link than the first; unpack them")
         layout, sample_rate = picked(settings, Layout), picked(settings, Sampling).sample_rate
-        waveform = waveform_of(layout, self.framing.order, self.terminals, sample_rate)
+        waveform = waveform_of(layout, self.framing.order, self.model, sample_rate)
+        if self.opened.is_pipe and not waveform.preambles:
+            raise ValueError("samples from a pipe need a preamble; give --preamble")
         if layout.carrier_hz and (fault := waveform.outside_band(recording.is_real)):
             raise ValueError(fault)
         return Baseband(recording, waveform, self.sampling.swap_iq)
@@ -291,16 +308,31 @@ class Batch(NamedTuple):
     y: Tensor  # complex [frames, symbols, M], on the file's scale
     n0: Tensor | None  # [frames], if it is given
     found: dict[str, np.ndarray]  # what the front end measured for each frame
+    told: dict[str, Tensor] = {}  # for unaligned frames: y, which holds samples, and the Arrivals
 
 
 class Source:
-    """Hands out a file's frames in batches. Afterwards its finders know what they left out."""
+    """Hands out a file's frames in batches. Afterwards its finders know what they left out.
 
-    def __init__(self, given: Input, following: Following, judge: Judge | None = None) -> None:
+    The `receiver` judges frames whose preambles were not seen, and decodes unaligned ones.
+    """
+
+    def __init__(
+        self, given: Input, following: Following, receiver: "FileReceiver | None" = None
+    ) -> None:
         self.given, symbols, order = given, given.transmitter.symbols, given.framing.order
         self.size = max(_TABLE_ENTRIES_AT_ONCE // (symbols * min(order, 8) * order), 1)
-        self.following = following if given.sampling.tracking else Following(False, False)
-        self.finders = [FrameFinder(x, symbols, given.terminals, judge) for x in given.basebands]
+        self.size = 1 if given.opened.is_pipe else self.size
+        self.following = (
+            following if given.sampling.tracking else following._replace(clock=False, carrier=False)
+        )
+        judge = receiver.judge if receiver else None
+        self.finders = [
+            CollisionFinder(x, symbols, receiver)
+            if receiver and given.model.unaligned
+            else FrameFinder(x, symbols, given.terminals, judge, following.delay)
+            for x in given.basebands
+        ]
 
     def __iter__(self) -> Iterator[Batch]:
         if self.given.y:
@@ -332,16 +364,28 @@ class Source:
                 yield frame
 
     def _frames_of(self, finder: FrameFinder, begin: float, end: float) -> Iterator[Frame]:
-        if finder.waveform.preambles:
-            return finder.by_preamble(begin, min(end, finder.recording.length))
-        return finder.by_layout(self.following)
+        recording, reach = finder.recording, 2 * finder.length + _HELD * finder.size
+        if not finder.waveform.preambles:
+            yield from finder.by_layout(self.following)
+        while (
+            finder.waveform.preambles
+            and begin < min(end, recording.length)
+            and not finder.truncation
+        ):
+            until = min(begin + finder.stride, end)
+            recording.hold(begin - 2 * reach, until + reach)
+            for frame in finder.by_preamble(begin, min(until, recording.length)):
+                until = max(until, frame.end)
+                yield frame
+            begin = until
 
     def _batched(self, frames: Iterator[Frame], size: int) -> Iterator[Batch]:
         while group := list(itertools.islice(frames, size)):
             names = [name for name in group[0].found if all(name in x.found for x in group)]
             found = {name: np.array([x.found[name] for x in group]) for name in names}
-            y = torch.from_numpy(np.stack([x.y for x in group]))
-            yield Batch(y, self._n0(0, len(group)), found)
+            told = stacked([x.y for x in group]) if self.given.model.unaligned else {}
+            y = told["y"] if told else torch.from_numpy(np.stack([x.y for x in group]))
+            yield Batch(y, self._n0(0, len(group)), found, told)
 
     def _n0(self, first: int, count: int) -> Tensor | None:
         if self.given.n0 is None:

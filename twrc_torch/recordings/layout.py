@@ -1,9 +1,10 @@
 """Where a recording's tones and symbols are meant to be, whichever units the options came in."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from twrc_torch._allowed import MAX_PREAMBLE, MAX_RECORDED_SAMPLES_PER_SYMBOL, MIN_PREAMBLE
+from twrc_torch._allowed import MAX_PREAMBLE, MAX_RECORDED_SAMPLES_PER_SYMBOL, MIN_PREAMBLE, brief
+from twrc_torch.channel.model import SignalModel
 from twrc_torch.kernels.randomness import Draws
 from twrc_torch.recordings.file_options import DEFAULT_PREAMBLE, MAX_SPACING, MIN_SPACING, Layout
 
@@ -61,7 +62,9 @@ class Waveform:
         return f"{value * self.symbol_rate:.7g} Hz"
 
 
-def waveform_of(layout: Layout, order: int, terminals: int, sample_rate: float | None) -> Waveform:
+def waveform_of(
+    layout: Layout, order: int, model: SignalModel, sample_rate: float | None
+) -> Waveform:
     """Checks the layout, and brings it to symbol rates and samples."""
     size, baud = layout.samples_per_symbol, layout.symbol_rate
     if size is None and baud is None:
@@ -98,16 +101,38 @@ def waveform_of(layout: Layout, order: int, terminals: int, sample_rate: float |
             f"samples_per_symbol must be from {least:g} to {MAX_RECORDED_SAMPLES_PER_SYMBOL} for "
             f"{order} tones {spacing:g} symbol rates apart, got {size:g}"
         )
+    layout = replace(layout, own_preambles=layout.own_preambles or model.unaligned)
+    preambles = _preambles(layout, order, model.terminals)
+    if model.unaligned and (len(preambles) != 2 or abs(spacing - 1) > 1e-3):
+        raise ValueError(
+            "unaligned needs two preambles that differ, and tones one symbol rate apart; got "
+            f"{len(preambles)} such preambles and a spacing of {spacing:g}"
+        )
     return Waveform(
         order=order,
         samples_per_symbol=size,
         symbol_rate=baud,
         carrier=in_symbol_rates("carrier"),
         spacing=spacing,
-        preambles=_preambles(layout, order, terminals),
+        preambles=preambles,
         start=layout.start,
         gap=layout.gap,
     )
+
+
+def labels_for(layout: Layout, order: int, model: SignalModel) -> tuple[int, ...]:
+    """The tone that sends each value of a symbol's bits."""
+    given = layout.tone_labels
+    labels = (
+        given
+        if isinstance(given, tuple)
+        else tuple(q ^ q >> 1 if given else q for q in range(order))
+    )
+    if given and (sorted(labels) != [*range(order)] or not model.is_fsk):
+        raise ValueError(
+            f"tone_labels needs FSK, and each tone from 0 to {order - 1} once; got {brief(given)}"
+        )
+    return labels
 
 
 def _preambles(layout: Layout, order: int, terminals: int) -> tuple[Preamble, ...]:

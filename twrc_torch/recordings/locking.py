@@ -57,6 +57,7 @@ def lock_on(
     retunes: bool = True,
     is_sighted: bool = False,
     clearness: float = 8.0,
+    delay: float = 0.0,
 ) -> Lock:
     """Corrects times and a carrier that are within half a symbol and half a symbol rate.
 
@@ -65,8 +66,9 @@ def lock_on(
     Args:
         is_sighted: the times are right to a quarter symbol, so it goes on without seeing them.
         clearness: noise is taken for symbols with a probability of e^-clearness.
+        delay: of the second terminal, in symbols. The lock is on the first, as in a simulation.
     """
-    fit = _Fit(segment, times[:: -(-len(times) // _MOST_SYMBOLS)], carrier, terminals)
+    fit = _Fit(segment, times[:: -(-len(times) // _MOST_SYMBOLS)], carrier, terminals, delay)
     if fit.find_edges(clearness) or is_sighted:
         for _ in range(4 if retunes else 0):
             if abs(fit.retune()) < 0.02:
@@ -131,8 +133,15 @@ def _variance(x: np.ndarray) -> float:
 class _Fit:
     """Improves a lock step by step, by the power on the strongest tones of each symbol."""
 
-    def __init__(self, segment: Segment, times: np.ndarray, carrier: float, terminals: int) -> None:
-        self.segment, self.times, self.terminals = segment, times, terminals
+    def __init__(
+        self, segment: Segment, times: np.ndarray, carrier: float, terminals: int, delay: float
+    ) -> None:
+        self.segment, self.times, self.terminals, self.delays = (
+            segment,
+            times,
+            terminals,
+            {0, delay},
+        )
         self.size = segment.waveform.samples_per_symbol
         self.lock = Lock(float(times.mean()), carrier=carrier)
         self.from_centre = times - self.lock.centre
@@ -140,9 +149,11 @@ class _Fit:
 
     def score(self, late: float = 0.0, detuned: float = 0.0) -> np.ndarray:
         """Each symbol's power on its tones, compressed so that no burst outweighs the rest."""
-        times = self.lock.moved(self.times) + late * self.size
-        power = self.segment.power(times, self.lock.carrier + detuned)
-        return np.log1p(tone_power(power, self.terminals) / self.usual).astype(float)
+        times = (self.lock.moved(self.times) + (late + x) * self.size for x in self.delays)
+        powers = (self.segment.power(x, self.lock.carrier + detuned) for x in times)
+        return np.mean(
+            [np.log1p(tone_power(x, self.terminals) / self.usual) for x in powers], 0, float
+        )
 
     def is_near(self, other: Lock, symbols: float) -> bool:
         """Whether the other lock puts every symbol within so many symbols of this one."""

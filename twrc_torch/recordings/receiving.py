@@ -11,7 +11,9 @@ from torch import Tensor
 from twrc_torch._checks import modules_in
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.channel.model import SignalModel, has_signs
+from twrc_torch.coding.crc import passes_crc
 from twrc_torch.link.building import build_receiver
+from twrc_torch.link.chain import observation_of
 from twrc_torch.link.description import Runtime
 from twrc_torch.protocols import Observation
 from twrc_torch.receive.blind import BlindLikelihood
@@ -25,6 +27,7 @@ from twrc_torch.receive.tones import AnalyticLikelihood
 from twrc_torch.recordings.contents import PerFrame
 from twrc_torch.recordings.frame_finder import Following
 from twrc_torch.recordings.inputs import Batch, Input
+from twrc_torch.storage.model_files import find_model, read_stored
 
 _LONG_CODE = 1000  # message bits
 _BY_CHANCE = 12.0  # random tones reach so many nats with a probability below e^-12
@@ -83,6 +86,11 @@ def levelled(y: Tensor, levels: Levels, gains: Tensor | None, gains_on_scale: bo
     return Levelled(observation, disturbance, levels.n0, levels.energy)
 
 
+def in_order_of(labels: Tensor, y: Tensor) -> Tensor:
+    """The filters' outputs by the values that their tones send."""
+    return y if labels.diff().eq(1).all() else y[..., labels]
+
+
 def next_gains(gains: PerFrame | None, count: int, csi: str) -> Tensor | None:
     """The gains of the next frames, as that `csi` takes them."""
     if gains is None:
@@ -135,7 +143,8 @@ class FileReceiver:
         self.receiver = build_receiver(scenario, model, given.transmitter, known, runtime.backend)
         self.device = runtime.torch_device
         self.knows_energy = "energy" in options | given.channel_stated(options)
-        self._transmitter = copy.deepcopy(given.transmitter).cpu()  # the receiver may move its code
+        self.labels = given.labels
+        self.transmitter = copy.deepcopy(given.transmitter).cpu()  # the receiver may move its code
         self.is_trained = scenario.demapper is not None or scenario.module is not None
         # Only an array with its own N0 promises that the gains are on the scale of y.
         self._gains_on_scale = given.n0 is not None and given.y is not None
@@ -152,15 +161,33 @@ class FileReceiver:
     def following(self) -> Following:
         """What the front end may take from the signal.
 
-        Gains hold phases for the given clock, and a model may know the carriers' offsets.
+        Gains hold phases for the given clock, and a model may know the carriers' offsets and the
+        second terminal's delay.
         """
-        return Following(self.scenario.csi != "full", not self.is_trained)
+        model = self.scenario.demapper
+        trained_for = (
+            read_stored(find_model(model)).description["trained_for"]
+            if isinstance(model, str) and model.lower() != "oracle"
+            else {}
+        )
+        return Following(
+            self.scenario.csi != "full", not self.is_trained, trained_for.get("timing_offset", 0)
+        )
 
     def __call__(self, batch: Batch, gains: Tensor | None = None) -> Received:
+        if told := batch.told:  # their finder has decoded them
+            names = batch.found.keys() & DecodedPair._fields
+            fields: dict[str, Any] = {x: torch.from_numpy(batch.found.pop(x)) for x in names}
+            pair = DecodedPair(**dict.fromkeys(DecodedPair._fields) | fields)
+            n0, scale = told["n0"].amin(1, True), told["scale"].double().unsqueeze(-1)
+            scaled = Levelled(
+                Observation(batch.y, n0, None), n0, (n0 * scale)[:, 0], told["energy"] * scale
+            )
+            return Received(pair, scaled, torch.zeros_like(pair.converged))
         levels = levels_of(batch.y, self.model, batch.n0, gains, self.knows_energy)
         if batch.n0 is not None and self.scenario.csi == "blind" and has_signs(self.receiver):
             levels = _with_leakage(levels, batch.y)  # which would pass for a weak terminal's tone
-        scaled = levelled(batch.y, levels, gains, self._gains_on_scale)
+        scaled = levelled(in_order_of(self.labels, batch.y), levels, gains, self._gains_on_scale)
         weaker, stronger = levels.energy[:, -1], levels.energy[:, 0]
         lone = weaker < torch.maximum(1.5 * levels.n0, stronger / 300)
         lone &= (stronger > 8 * levels.n0) & (batch.y.shape[1] >= 256) & (self.model.is_fsk)
@@ -170,12 +197,20 @@ class FileReceiver:
             observation = observation._replace(n0=scaled.disturbance)
         decoded = self.receiver(*map_frames(lambda x: x.to(self.device), observation))
         decoded = map_frames(torch.Tensor.cpu, decoded)
+        if crc := self.scenario.crc:
+            bits = decoded.messages if isinstance(decoded, DecodedPair) else decoded.bits[:, None]
+            decoded = decoded._replace(converged=decoded.converged & passes_crc(bits, crc).all(1))
         if self.scenario.terminals == 1:
             return Received(decoded, scaled, torch.zeros_like(lone))
         lone = (lone & ~decoded.converged) | (decoded.converged & ~(decoded.llr > 0).any(-1))
         if not self.knows_energy:  # a lone signal decodes to zeros, with every certainty
             decoded = decoded._replace(converged=decoded.converged & ~lone)
         return Received(decoded, scaled, lone)
+
+    def on_samples(self, frames: dict[str, Tensor], method: str = "__call__") -> Any:
+        """Calls the unaligned receiver, or its method, on a batch of a dataset's items."""
+        given = observation_of({name: x.to(self.device) for name, x in frames.items()})
+        return map_frames(torch.Tensor.cpu, getattr(self.receiver, method)(*given))
 
     def judge(self, y: np.ndarray) -> int | None:
         """Which of these tries at one frame decodes most readily, if any does."""
@@ -192,13 +227,13 @@ class FileReceiver:
         """
         decoded, (y, n0, _) = received.decoded, received.levels.observation
         genuine = decoded.converged & decoded.bits.any(-1).bool()
-        if self.scenario.k >= _LONG_CODE or not genuine.any():
+        if self.scenario.k >= _LONG_CODE or self.scenario.unaligned or not genuine.any():
             return genuine
         plain = SignalModel(*self.model[:2])  # the terminals' points, in Rayleigh fading
         likelihood = likelihood_for("none", plain, "auto")
         is_pair = isinstance(decoded, DecodedPair)
         bits = decoded.messages if isinstance(decoded, DecodedPair) else decoded.bits.unsqueeze(1)
-        tones = call_transmitter(self._transmitter, bits[genuine], is_checked=False)
+        tones = call_transmitter(self.transmitter, bits[genuine], is_checked=False)
         y, n0, order = y[genuine], torch.as_tensor(n0)[genuine], self.scenario.order
         of_xor = self.scenario.terminals == 2 and not is_pair
         table = (likelihood.xor_classes if of_xor else likelihood)(y, n0).flatten(2)

@@ -11,6 +11,7 @@ from twrc_torch.drawing import COLOURS, Axes, ShownFigure, default_style, save_f
 from twrc_torch.recordings.frame_finder import FrameFinder
 from twrc_torch.recordings.tally import Tally
 
+_LANES = "; terminal 1 is marked above, and terminal 2 below"
 _COLUMNS, _ROWS, _MOST_RECORDINGS, _CLOSE_UP = 800, 400, 4, 48
 _CONVERGED, _FAILED, _UNDECODED, _TONES = COLOURS[2], COLOURS[1], COLOURS[3], COLOURS[0]
 
@@ -31,12 +32,21 @@ def draw_spectrogram(tally: Tally, path: Path) -> None:
         first -= _CLOSE_UP / 6 * finder.size
         view.draw(whole, 0, finder.recording.length)
         view.draw(close, first, first + _CLOSE_UP * finder.size)
+        lanes = [(starts, carriers, ~failed[here])]
+        if tally.given.model.unaligned and tally.frames:
+            names = ("terminal_delay", "terminal_carrier", "decoded")
+            each = zip(*(tally.found(name)[here].T for name in names), strict=True)
+            lanes = [(starts + delays, *others) for delays, *others in each]
         for axes in (whole, close):
-            view.mark_tones(axes, starts, carriers)
-            view.mark(axes, [(x, x + finder.length) for x in starts[~failed[here]]], _CONVERGED)
-            view.mark(axes, [(x, x + finder.length) for x in starts[failed[here]]], _FAILED)
+            for lane, (begins, tunings, is_good) in enumerate(lanes):
+                view.mark_tones(axes, begins, tunings)
+                for chosen, colour in (
+                    (is_good, _CONVERGED),
+                    (~is_good & np.isfinite(begins), _FAILED),
+                ):
+                    view.mark(axes, [(x, x + finder.length) for x in begins[chosen]], colour, lane)
             view.mark(axes, finder.undecoded, _UNDECODED)
-        whole.set_title(finder.recording.name[-80:], parse_math=False)
+        whole.set_title(finder.recording.name[-80:] + _LANES * (len(lanes) - 1), parse_math=False)
         whole.set_ylabel("frequency (Hz)" if view.baud else "frequency (symbol rates)")
         close.set_title("close up")
     keys = {"frame": _CONVERGED, "frame that did not converge": _FAILED, "undecoded": _UNDECODED}
@@ -96,9 +106,13 @@ class _View:
             spans = starts * self.time_unit, (starts + self.finder.length) * self.time_unit
             axes.hlines((carriers + tone) * unit, *spans, color=_TONES, lw=0.8)
 
-    def mark(self, axes: Axes, stretches: list[tuple[int, int]], colour: str) -> None:
-        """Marks those stretches of samples along the top."""
+    def mark(
+        self, axes: Axes, stretches: list[tuple[int, int]], colour: str, lane: int = 0
+    ) -> None:
+        """Marks those stretches of samples along the top, or in lane 1 along the bottom."""
         spans = [(a * self.time_unit, (b - a) * self.time_unit) for a, b in stretches]
         edge = "white" if len(spans) < 100 else "none"
         at_top = axes.get_xaxis_transform()
-        axes.broken_barh(spans, (0.95, 0.05), facecolor=colour, edgecolor=edge, transform=at_top)
+        axes.broken_barh(
+            spans, (0.95 * (1 - lane), 0.05), facecolor=colour, edgecolor=edge, transform=at_top
+        )

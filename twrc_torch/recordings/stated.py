@@ -30,7 +30,17 @@ from twrc_torch.storage.point_tables import is_shape_of_points
 from twrc_torch.transmit.constellations import Constellation, constellation_of, other_than_fsk
 from twrc_torch.transmit.transmitter import transmitters_in
 
-OF_THE_LINK = ("terminals", "order", "k", "n", "uncoded", "interleaver_seed", "signature")
+OF_THE_LINK: tuple[str, ...] = (
+    "terminals",
+    "order",
+    "k",
+    "n",
+    "uncoded",
+    "interleaver_seed",
+    "signature",
+)
+_ONLY_OURS = ("crc", "unaligned", "tone_labels")  # another's variable of that name is no option
+OF_THE_LINK += _ONLY_OURS
 OF_RECORDINGS = ("sample_rate", *names_in(Layout))
 POSITIONS = ("positions", "second_positions")
 _SIZES = ("order", "k", "n")
@@ -124,8 +134,10 @@ def _choices(contents: Contents, name: str) -> list[_Choice]:
     group = next(x for x in _OPTION_GROUPS if name in names_in(x))
     choices = []
     for place in contents.candidates(name):
+        if name in _ONLY_OURS and not place.file.is_generated:
+            continue
         try:
-            if math.prod(place.shape) > (MAX_PREAMBLE if name.endswith("tones") else 1):
+            if math.prod(place.shape) > (MAX_PREAMBLE if name.endswith(("tones", "labels")) else 1):
                 raise ValueError(f"{name} cannot have shape {place.shape}")
             value = place.read().squeeze().tolist()
             value = int(value) if value in (0, 1) else value  # so that 1.0 can be a switch
@@ -178,7 +190,7 @@ def variables_of(model: SignalModel, transmitter: Any) -> dict[str, Any]:
 
 def numbers_of_model(model: SignalModel) -> dict[str, Any]:
     """What even a recording's metadata can state of the model, unless it is the default."""
-    numbers = {"terminals": model.terminals, "signature": model.signature}
+    numbers = {x: getattr(model, x) for x in ("terminals", "signature", "unaligned", "crc")}
     return {name: x for name, x in numbers.items() if x != getattr(Scenario, name)}
 
 
@@ -231,10 +243,19 @@ def model_stated(
         places = [x for x in contents.candidates(name) if x.file.is_generated]
         return places[0].read().real.ravel() if places else None
 
-    check_rules({"command": "decode", "unaligned": picked(settings, Modulation).unaligned})
-    terminals = picked(settings, Topology).terminals
-    is_signed = (terminals == 2 or "signature" in flags) and picked(settings, Modulation).signature
-    model = sent._replace(terminals=terminals, signature=is_signed)
+    terminals, signal = picked(settings, Topology).terminals, picked(settings, Modulation)
+    is_signed = (terminals == 2 or "signature" in flags) and signal.signature
+    model = sent._replace(
+        terminals=terminals, signature=is_signed, unaligned=signal.unaligned, crc=signal.crc
+    )
+    check_rules(
+        {
+            "command": "decode",
+            "n0": "n0" in flags,
+            "unaligned": model.unaligned,
+            "terminals": terminals,
+        }
+    )
     if terminals == 2 and (energy := generated(_ENERGIES)) is not None:
         model = model._replace(energy=parse_option(Scenario, "energy", energy.clip(1e-6)))
     if (factor := generated(_RICIAN)) is not None and factor.size == 1:
@@ -267,9 +288,11 @@ def _points_in(contents: Contents) -> Constellation | None:
     return constellation
 
 
-def refuse_waveform(model: SignalModel) -> None:
-    """Refuses points other than FSK, which a recording cannot hold."""
-    if not model.is_fsk:
+def check_form(model: SignalModel, is_recording: bool) -> None:
+    """A recording cannot hold points other than FSK, nor matched filters unaligned terminals."""
+    if model.unaligned and not is_recording:
+        raise ValueError("unaligned needs samples, as in a SigMF, WAV or raw recording")
+    if is_recording and not model.is_fsk:
         raise ValueError(
             "a constellation other than FSK has no waveform, since the front end synchronises by "
             "tones; use matched-filter outputs, in an .npz, .npy or .mat file"
@@ -290,7 +313,9 @@ class SignatureEvidence:
 
     def add(self, y: Tensor, n0: Tensor) -> None:
         """Takes in frames [frames, symbols, M] at about unit energy, and their N0 [frames, 1]."""
-        may_have_one = self._model.terminals == 2 and self._model.is_fsk
+        may_have_one = (
+            self._model.terminals == 2 and self._model.is_fsk and not self._model.unaligned
+        )
         if may_have_one and len(y) and self._bins.sum() < _ENOUGH_SYMBOLS:
             sums = y.sum(-1)
             spectra = power_of(torch.fft.fft(sums)).double()

@@ -47,14 +47,15 @@ class Tally:
         self._found.append(batch.found)
         if self.truth:
             bits = self.truth.take(len(lone))
-            wrong = (xor_of(bits) != decoded.bits[: len(bits)]).sum(-1)
+            found = decoded.bits[: len(bits), : self.truth.k]
+            wrong = (xor_of(bits) != found).sum(-1)
             may_be_inverted = self.truth.is_signed and bits.shape[1] == 1
             both = torch.stack([wrong, self.truth.k - wrong if may_be_inverted else wrong])
             self._errors += torch.stack([(both > 0).sum(-1), both.sum(-1)], dim=-1)
             converged = decoded.converged[: len(bits)]
             far_off = int((converged & (both.amin(0) > _FAR * self.truth.k)).sum())
             if far_off and not self._far_off:
-                self._example = decoded.bits[: len(bits)], xor_of(bits), converged
+                self._example = found, xor_of(bits), converged
             self._far_off += far_off
 
     def found(self, name: str) -> np.ndarray:
@@ -201,13 +202,17 @@ class Tally:
             yield f"found from their data, with no preamble seen: frames {listed(from_data)}"
         measured = [self.found(f"terminal_{x}") for x in ("delay", "carrier", "energy")]
         if measured[0].ndim == 2 and len(from_data) < self.frames:
-            delays, carriers, energies = (np.nanmedian(x, axis=0) for x in measured)
-            for who in (0, 1):
+            delays, carriers, energies = (
+                np.ma.median(np.ma.masked_invalid(x), 0) for x in measured
+            )
+            for who in np.flatnonzero(np.isfinite(measured[0]).any(0)):
                 level = 10 * math.log10(energies[who] / energies.mean() + 1e-30)
                 yield (
                     f"terminal {who + 1}: delay {delays[who]:+.1f} samples, tone 0 at "
                     f"{waveform.frequency(round(carriers[who], 3))}, level {level:+.1f} dB"
                 )
+        if (heard := self.found("heard")).ndim == 2:
+            yield f"{self.found('decoded').sum()} of {heard.sum()} packets were decoded"
 
 
 def _cause_of_wrong_bits(code: Any, decoded: Tensor, truth: Tensor, is_converged: Tensor) -> str:
@@ -218,7 +223,11 @@ def _cause_of_wrong_bits(code: Any, decoded: Tensor, truth: Tensor, is_converged
     def agree(these: Tensor, those: Tensor) -> bool:
         return these.numel() >= _LEAST_BITS and float((these != those).float().mean()) < _FAR / 4
 
-    if is_ldpc and (start := _place_in(code(sure.to(code.graph.device)).cpu(), true)) is not None:
+    if (
+        is_ldpc
+        and code.k == sure.shape[1]
+        and (start := _place_in(code(sure.to(code.graph.device)).cpu(), true)) is not None
+    ):
         place = {0: "first", code.length - code.k: "last"}.get(start)
         place = place or as_ranges(range(start, start + code.k))
         cause = f"the message lies elsewhere in the codeword; give --message-positions {place}"

@@ -3,7 +3,10 @@
 import bisect
 import contextlib
 import io
+import os
 import re
+import signal
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -28,6 +31,7 @@ RAW_DATATYPES = {
 _ABSURD = 1e20
 _SNIFFED = 2**18
 _MAX_CHUNKS = 1000
+_ENDLESS, _READ_AT_ONCE = 2**60, 2**22  # samples
 
 
 class SampleType(NamedTuple):
@@ -125,10 +129,48 @@ class Recording:
             raise ValueError(f"{self.name}: sample {where} is NaN or infinite")
         return out
 
+    def hold(self, begin: float, end: float) -> None:
+        """Makes sure that those samples can be read. A file's always can."""
+
     def next_recorded(self, sample: float) -> float:
         """That sample or, if it was lost, the first after it that was not."""
         index = bisect.bisect_right(self._ends, sample)
         return max(sample, self.stretches[index].start) if index < len(self.stretches) else sample
+
+
+class Pipe(Recording):
+    """Raw samples from the standard input. Only those that it was last told to `hold` can be read.
+
+    It seems endless until the input closes. Ctrl-C closes it.
+    """
+
+    def __init__(self, datatype: str, stack: contextlib.ExitStack) -> None:
+        self._kind, self._first, self._data = SampleType.named(datatype), 0, b""
+        super().__init__("the standard input", [], self._kind.is_real)
+        self.length = _ENDLESS
+        with contextlib.suppress(ValueError):  # only the main thread gets signals
+            usual = signal.signal(signal.SIGINT, self._close)
+            stack.callback(signal.signal, signal.SIGINT, usual)
+
+    def _close(self, *_: object) -> None:
+        """A read that is under way starts again, and finds the end. A second Ctrl-C interrupts."""
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        with Path(os.devnull).open("rb") as nothing:
+            os.dup2(nothing.fileno(), sys.stdin.fileno())
+
+    def hold(self, begin: float, end: float) -> None:
+        size = self._kind.size
+        while (
+            self.length == _ENDLESS
+            and (missing := int(end) - self._first - len(self._data) // size) > 0
+        ):
+            dropped = min(max(int(begin) - self._first, 0), len(self._data) // size)
+            more = sys.stdin.buffer.read(wanted := min(missing, _READ_AT_ONCE) * size)
+            self._first, self._data = self._first + dropped, self._data[dropped * size :] + more
+            self._ends = [self._first + len(self._data) // size]
+            self.length = _ENDLESS if len(more) == wanted else self._ends[0]
+        read = reader_at(io.BytesIO(self._data), 0, self._kind)
+        self.stretches = [Stretch(self._first, len(self._data) // size, read)]
 
 
 def reader_at(file: IO[bytes], offset: int, kind: SampleType) -> Callable[[int, int], np.ndarray]:

@@ -14,15 +14,17 @@ from torch.utils.data import ConcatDataset, Dataset, Subset
 from twrc_torch._allowed import MAX_FRAMES, check_integer, warn
 from twrc_torch._checks import check_indices
 from twrc_torch.algorithms.likelihood import power_of
+from twrc_torch.coding.crc import with_crc
 from twrc_torch.kernels.randomness import Draws
-from twrc_torch.link.chain import Frames, Link, xor_of
+from twrc_torch.link.chain import Frames, Link, observation_of, xor_of
 from twrc_torch.link.description import Runtime, describe
 from twrc_torch.link.fields import names_in, picked, refuse_unknown, takes
 from twrc_torch.link.keywords import InputKeywords, Numbers, SignalKeywords
 from twrc_torch.link.options import Detection, Framing, Modulation, Propagation, Topology
 from twrc_torch.link.torch_state import isolated, stock_defaults
-from twrc_torch.protocols import Arrivals, Observation, TransmitterLike
+from twrc_torch.protocols import Arrivals, TransmitterLike
 from twrc_torch.receive.boundary import call_transmitter
+from twrc_torch.recordings.collisions import stacked
 from twrc_torch.recordings.contents import Opened
 from twrc_torch.recordings.file_options import INPUT_OPTIONS, Reading, Sampling
 from twrc_torch.recordings.frame_finder import Following
@@ -30,6 +32,7 @@ from twrc_torch.recordings.inputs import Input, Source
 from twrc_torch.recordings.receiving import (
     FileReceiver,
     check_gains_used,
+    in_order_of,
     levelled,
     levels_of,
     next_gains,
@@ -83,15 +86,6 @@ def frames_of(batch: Any, transmitter: Any) -> tuple[Frames, float | Tensor]:
         bits = bits.to(torch.uint8)
         tones = call_transmitter(transmitter, bits)
     return Frames(bits, tones, y, gains), n0
-
-
-def observation_of(batch: Batch) -> Observation:
-    """The receiver's arguments in a batch. An N0 for each frame gets an axis for the symbols."""
-    y, n0 = batch["y"], batch["n0"]
-    if isinstance(n0, Tensor) and n0.dim() == 1:
-        n0 = n0.unsqueeze(-1).to(y.real.dtype)
-    told = Arrivals._make(map(batch.get, Arrivals._fields))
-    return Observation(y, n0, told if "delay" in batch else told.gains)
 
 
 class SimulatedFrames(Dataset):
@@ -231,8 +225,8 @@ class FileFrames(Dataset):
             given = Input(Opened(self.path, reading, datatype, stack), flags, "auto")
             self.transmitter, self.terminals = given.transmitter, given.terminals
             self.constellation, self.signature = given.model.constellation, given.model.signature
-            self._arrays = _read(given, Detection(csi).csi)
-            if self.constellation is None:
+            self._arrays, self.unaligned = _read(given, Detection(csi).csi), given.model.unaligned
+            if self.constellation is None and not self.unaligned:
                 self._check_bits_belong()
 
     def __len__(self) -> int:
@@ -277,26 +271,35 @@ def _read(given: Input, csi: str) -> dict[str, Tensor]:
             f"a file may hold at most {most} such frames to train on; {given.path} has "
             f"{truth.frames}"
         )
-    judge = FileReceiver.of(given, {}, Runtime(device="cpu")).judge if given.basebands else None
+    judge = FileReceiver.of(given, {}, Runtime(device="cpu")) if given.basebands else None
     gains, pieces, found = given.gains(csi), list[Batch](), 0
-    for y, n0, _ in Source(given, Following(csi != "full", carrier=False), judge):
-        known, has_scale = next_gains(gains, len(y), csi), given.y and n0 is not None
-        levels = levels_of(y, given.model, n0, known)
-        if has_scale and given.is_generated:
-            levels = levels._replace(energy=torch.ones_like(levels.energy))
-        scaled = levelled(y, levels, known, bool(has_scale))
+    for y, n0, _, told in Source(given, Following(csi != "full", carrier=False), judge):
+        arrays = told or _levelled(given, y, n0, next_gains(gains, len(y), csi))
         found += len(y)
         if found <= truth.frames:
-            bits = truth.take(len(y))
-            arrays = scaled.observation._asdict() | {"xor_bits": xor_of(bits)}
-            pieces.append(arrays | {"bits": bits if bits.shape[1] == 2 else None})
+            bits = with_crc(truth.take(len(y)), given.model.crc)
+            pieces.append(
+                arrays | {"xor_bits": xor_of(bits), "bits": bits if bits.shape[1] == 2 else None}
+            )
     if found != truth.frames:
         raise ValueError(f"found {found} frames in {given.path}, but the bits of {truth.frames}")
     if truth.is_signed:
         warn(f"the bits in {given.path} are ±1; -1 is taken for a 1")
     check_gains_used(gains, found)
     names = [name for name, x in pieces[0].items() if x is not None]
+    if given.model.unaligned:
+        return stacked(
+            [{name: x[name][i] for name in names} for x in pieces for i in range(len(x["y"]))]
+        )
     return {name: torch.cat([piece.pop(name) for piece in pieces]) for name in names}
+
+
+def _levelled(given: Input, y: Tensor, n0: Tensor | None, gains: Tensor | None) -> Batch:
+    """Matched-filter outputs, scaled as for decoding."""
+    levels, has_scale = levels_of(y, given.model, n0, gains), bool(given.y) and n0 is not None
+    if has_scale and given.is_generated:
+        levels = levels._replace(energy=torch.ones_like(levels.energy))
+    return levelled(in_order_of(given.labels, y), levels, gains, has_scale).observation._asdict()
 
 
 def sending_of(dataset: Any) -> dict[str, Any]:

@@ -73,7 +73,10 @@ class Mixture(Simulation):
             alone = replace(draws, frames=range(frame, frame + 1))
             frames.append(simulated(self._links(link)[place], self.ranges[place], alone, True))
         if len({(frame["y"].shape, *frame) for frame in frames}) > 1:
-            raise ValueError("with unaligned, mix needs one kind of fading, delay and offsets")
+            raise ValueError(
+                "with unaligned, the channels of mix must give frames of one form: the same whole "
+                "symbols of delay, offsets within a few tones, and clarke fading in all or in none"
+            )
         return {name: torch.cat([frame[name] for frame in frames]) for name in frames[0]}
 
 

@@ -22,14 +22,14 @@ from twrc_torch.experiments.information import (
     rate_shortfall,
     xor_entropy,
 )
-from twrc_torch.link.chain import Frames, xor_of
+from twrc_torch.link.chain import Frames, observation_of, xor_of
 from twrc_torch.protocols import Observation
 from twrc_torch.receive.boundary import call_receiver
 from twrc_torch.receive.stopping import in_precision, to_precision
 from twrc_torch.receive.trained import header_for, parametrized_values
 from twrc_torch.receive.traits import is_stock_receiver, loop_precision
 from twrc_torch.storage.model_files import DESCRIPTION, PARAMETRIZED
-from twrc_torch.training.datasets import Batch, check_apart, frames_of, observation_of
+from twrc_torch.training.datasets import Batch, check_apart, frames_of
 from twrc_torch.training.learner import check_loss, place_to_train, trainable, trained_part_of
 from twrc_torch.training.recipe import OPTIMIZERS, Recipe
 from twrc_torch.transmit.transmitter import as_one

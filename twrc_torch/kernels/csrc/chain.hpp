@@ -194,7 +194,8 @@ class Chain : Links {
     }
   }
 
-  // The two directions meet. The results take the places of the forward beliefs and of the gain.
+  // The two directions meet. The tones' likelihoods take the places of the forward beliefs' levels.
+  // The gain's likelihood takes the gain's: its pull that of the mean, and its precision the other.
   // Returns the share of the misfit that is the gain's and not the noise's.
   INLINE Vec meet(Index link) const {
     const Array<Belief> early = beliefs + link * 2 * tones(), late = early + tones();
