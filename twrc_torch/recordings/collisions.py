@@ -54,7 +54,7 @@ class CollisionFinder(FrameFinder):
         super().__init__(baseband, symbols, 2)
         self.receiver, self.known = receiver, self.waveform.preamble_length
         self.whole, self.rate = self.known + symbols, 4 * max(self.waveform.order, 4)
-        self.stride = min(self.stride, max(_WINDOW, self.whole) * self.size)
+        self.stride = max(_WINDOW, self.whole) * self.size
         self._search = PacketSearch(
             self.waveform.preambles, self.waveform.order, self.rate, self.whole
         )
@@ -72,11 +72,8 @@ class CollisionFinder(FrameFinder):
         self._searched = now + self.whole
         while pending := [x for x in self._tried if x.packet.start < now and x.tries_left > 0]:
             self._decode([*dict.fromkeys(map(self._pair_to_decode, pending))])
-            for x in [
-                x
-                for x in self._tried
-                if x.is_decoded and x.packet.start < now and not x.is_searched
-            ]:
+            fresh = [x for x in self._tried if x.is_decoded and not x.is_searched]
+            for x in (x for x in fresh if x.packet.start < now):
                 x.is_searched = True
                 if max(self._met_by(x).values(), default=0) < _COVERED * self.whole:
                     self._find(x.packet.start - self.known, x.packet.start + self.whole)
@@ -163,19 +160,28 @@ class CollisionFinder(FrameFinder):
         for x, row, who in places:
             if not x.is_decoded:
                 x.llr, x.iterations = decoded.message_llr[row, who], int(decoded.iterations[row])
-                x.xor, x.is_decoded = (
-                    None if has_messages[row] else decoded.llr[row],
-                    bool(is_right[row, who]),
-                )
+                x.xor = None if has_messages[row] else decoded.llr[row]
+                x.is_decoded = bool(is_right[row, who])
                 x.tries_left = 0 if x.is_decoded or decoded.converged[row] else x.tries_left - 1
                 if x.is_decoded:
                     self._lock(x, of_terminal(self.receiver.transmitter, who)(x.llr > 0))
+        for x in dict.fromkeys(x for x, _, _ in places if not x.is_decoded):
+            self._look_again(x)
         if failed := [(x, row, who) for x, row, who in places if x.tries_left > 0]:
-            tones = self.receiver.on_samples(
-                stacked([frames[row] for _, row, _ in failed]), "tones"
-            )
-            for (x, _, who), levels in zip(failed, tones, strict=True):
+            again = stacked([frames[row] for _, row, _ in failed])
+            for (x, _, who), levels in zip(
+                failed, self.receiver.on_samples(again, "tones"), strict=True
+            ):
                 self._lock(x, levels[:, who].argmax(-1), are_sure=False)
+
+    def _look_again(self, one: _Tried) -> None:
+        """A packet's data can pass for a preamble, until that packet is decoded and taken out."""
+        packet, read = one.packet, functools.partial(self._read, own=[one])
+        seen = self._search(read, packet.start - 8, packet.start + 8)
+        packet.clearness = max(
+            (x.clearness for x in seen if x.terminal == packet.terminal), default=0
+        )
+        one.tries_left *= packet.clearness > 0
 
     def _samples_of(self, pair: _Pair) -> dict[str, Any]:
         """A frame for the unaligned receiver, at a mean energy of 1, as an item of a dataset."""
@@ -184,9 +190,8 @@ class CollisionFinder(FrameFinder):
         first, second = packets = [x.packet if x else silent for x in pair]
         middle = self.known + self.symbols / 2
         delay = second.time_of(middle) - first.time_of(middle)
-        rows = (
-            np.arange(self.symbols + int(abs(delay)) + 2) + self.known + min(math.floor(delay), 0)
-        )
+        earliest = self.known + min(math.floor(delay), 0)
+        rows = earliest + np.arange(self.symbols + int(abs(delay)) + 2)
         (places, late), times = first.rows(rows, self.rate), first.time_of(rows)
         y = self._read(places, pair, self.known)
 
@@ -198,12 +203,9 @@ class CollisionFinder(FrameFinder):
         energy, signal = np.array([x.energy for x in packets]), np.vdot(y, y).real - noise * y.size
         energy *= np.clip(signal / self.symbols / energy.sum(), 0.25, 4)
         n0, unit = np.full(len(rows), noise), float(energy.sum()) / len(heard)
-        for x in {x for own in pair if own for x in self._met_by(own) if not x.is_decoded} - {
-            *pair
-        }:
-            n0 += (
-                x.packet.energy / order * (abs(times - x.packet.time_of(middle)) < self.symbols / 2)
-            )
+        others = {x for own in pair if own for x in self._met_by(own) if x not in pair}
+        for third in (x.packet for x in others if not x.is_decoded):
+            n0 += third.energy / order * (abs(times - third.time_of(middle)) < self.symbols / 2)
         y[-1] = n0[-1] ** 0.5  # a row that says nothing, and can be repeated
         return {
             "y": y / unit**0.5,
@@ -230,6 +232,8 @@ class CollisionFinder(FrameFinder):
                 return
             one.is_reported = (other or one).is_reported = True
             self._covered = max(self._covered, (last + self.whole) * self.size)
+            if (lacking := self._covered - self.recording.length) > self.size / 2:
+                self.padded = round(lacking)
             yield self._reported(_in_order(one, other))
         self.note_undecoded(self._covered, end)
         self._covered = max(self._covered, end)

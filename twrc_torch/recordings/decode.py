@@ -102,13 +102,13 @@ def decode_file(
         needs_judge = csi not in WITHOUT_GAINS and given.basebands  # tries at a frame lack gains
         judge = FileReceiver.of(given, {}, runtime) if needs_judge else receiver
         source = Source(given, receiver.following, judge)
-        gains, tally = given.gains(csi), Tally(source, given.truth())
+        writer = ArrayWriter(stage / out.name, stack, output.mat_version)
+        gains, tally = given.gains(csi), Tally(source, given.truth(), writer)
         taken = list(given.contents.taken.values())
         display.say(receiver.description.summary(given.dimensions))
         if taken:
             display.say(f"taken from the file: {', '.join(taken)}")
 
-        writer = ArrayWriter(stage / out.name, stack, output.mat_version)
         for batch in source:
             received = receiver(batch, next_gains(gains, len(batch.y), csi))
             writer.append(**(arrays := _arrays_of(batch, received, given.model)))

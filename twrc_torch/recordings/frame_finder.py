@@ -11,7 +11,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 from twrc_torch.recordings.baseband import Baseband, Segment
 from twrc_torch.recordings.detection import SHORTEST, PreambleSearch, Sighting, active_stretches
 from twrc_torch.recordings.locking import Lock, carrier_of_tones, lock_on, terminal_of, tone_power
-from twrc_torch.storage.samples import Pipe
 
 _LOCKED_TOGETHER = 1024  # symbols, so that short frames lean on their neighbours
 _EDGE_DOUBT, _MOST_TRIED, _TRIED_AT_ONCE = 10, 256, 32  # starts, in symbols
@@ -52,10 +51,7 @@ class FrameFinder:
         self.symbols, self.terminals, self.judge = symbols, terminals, judge
         self.length = (self.waveform.preamble_length + symbols) * self.size  # of a frame
         self.lock_on = functools.partial(lock_on, terminals=terminals, delay=delay)
-        # The samples that are worked on at once. A pipe's frames are to come out soon.
-        self.stride = (
-            max(self.length, 512 * self.size) / 2 if isinstance(self.recording, Pipe) else math.inf
-        )
+        self.stride = math.inf  # the most samples that are worked on at once
         self.undecoded: list[tuple[int, int]] = []
         self.truncation: str | None = None
         self.padded = 0  # samples, at the end of the last frame

@@ -367,13 +367,11 @@ class Source:
         recording, reach = finder.recording, 2 * finder.length + _HELD * finder.size
         if not finder.waveform.preambles:
             yield from finder.by_layout(self.following)
-        while (
-            finder.waveform.preambles
-            and begin < min(end, recording.length)
-            and not finder.truncation
-        ):
-            until = min(begin + finder.stride, end)
-            recording.hold(begin - 2 * reach, until + reach)
+            return
+        least = max(finder.length, 512 * finder.size) / 2  # a pipe's frames are to come out soon
+        while begin < min(end, recording.length) and not finder.truncation:
+            held = recording.hold(begin - 2 * reach, begin + least + reach)
+            until = min(begin + finder.stride, held - reach, end)
             for frame in finder.by_preamble(begin, min(until, recording.length)):
                 until = max(until, frame.end)
                 yield frame

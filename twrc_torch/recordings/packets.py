@@ -59,9 +59,8 @@ class Packet:
         for _ in range(2):
             places, late = self.rows(numbers, size)
             each = phasor(np.outer(np.arange(tones.max() + 1) + self.offset, times))
-            wave = (
-                each[tones] * phasor(self.offset * numbers - (tones + self.offset) * late)[:, None]
-            )
+            turned = phasor(self.offset * numbers - (tones + self.offset) * late)
+            wave = each[tones] * turned[:, None]
             halves = np.einsum("nhs->hn", (read(places) * wave.conj()).reshape(-1, 2, size // 2))
             self._improve(halves / size**0.5, tones)
         gains = halves.sum(0)[:, None] / size
@@ -109,20 +108,15 @@ class PacketSearch:
         times = (torch.arange(0, 2 * self.span, 2).expand(2, -1) + 0.5) / size
         products = self._products(sampled_tones(tones, torch.ones(tones.shape), times))
         # Without their means, they answer neither to other data on those tones nor to a carrier.
-        self.known = (
-            torch.fft.fft(products - products.mean(-1, True), self.block).conj().resolve_conj()
-        )
+        self.known = torch.fft.fft(products - products.mean(-1, True), self.block).conj_physical()
         away = torch.fft.fftfreq(2 * self.block, 1 / size) - (order - 1) / 2
         self.band = (away + size / 4) % size < size / 2
 
     def __call__(self, read: Reader, begin: float, end: float) -> Iterator[Packet]:
         """The preambles that start between those times, or a sample beside them."""
         margin, rate = self.span // 2, self.size // 2
-        first, last, useful = (
-            math.floor(begin * rate),
-            math.ceil(end * rate),
-            self.block - 4 * margin,
-        )
+        first, last = math.floor(begin * rate), math.ceil(end * rate)
+        useful = self.block - 4 * margin
         free = [first, first]  # from when each terminal can send again
         while first < last:
             samples = torch.from_numpy(read(np.arange(2 * self.block) + 2 * (first - margin)))
@@ -143,10 +137,8 @@ class PacketSearch:
 
         `sums` is [lags, places]. Carriers are tried only where those are large.
         """
-        lags, power = (
-            np.arange(1, self.lags + 1, dtype=np.float32) * 4 / self.size,
-            power_of(sums).numpy(),
-        )
+        lags = np.arange(1, self.lags + 1, dtype=np.float32) * 4 / self.size
+        power = power_of(sums).numpy()
         for memory, step, needed in _SEARCHES:
             weights, offsets = (1 - lags / memory).clip(0), np.arange(-_REACH, _REACH, step)
             variance = np.einsum("l,lt->t", weights**2 / 2, power)  # of a score, over all carriers
@@ -155,17 +147,10 @@ class PacketSearch:
             turned = torch.from_numpy(weights * phasor(-np.outer(offsets, lags)))
             scores = (turned @ sums[:, margin + places]).real.numpy()
             clearness = scores.max(0) / np.sqrt(usual[margin + places]) / needed
-            found = sorted(
-                zip(
-                    clearness.tolist(),
-                    places.tolist(),
-                    offsets[scores.argmax(0)].tolist(),
-                    strict=True,
-                )
-            )
-            yield from {
-                at // self.span: (at, offset, x) for x, at, offset in found if x >= 1
-            }.values()
+            peaks = np.flatnonzero(clearness >= 1)
+            best = {places[x] // self.span: x for x in peaks[clearness[peaks].argsort()]}
+            for x in best.values():
+                yield int(places[x]), float(offsets[scores[:, x].argmax()]), float(clearness[x])
 
     def _products(self, x: Tensor) -> Tensor:
         """Each sample's later ones times its conjugate, as [..., lags, samples]."""

@@ -16,6 +16,7 @@ from twrc_torch.recordings.detection import active_stretches
 from twrc_torch.recordings.inputs import Batch, Source
 from twrc_torch.recordings.receiving import Received, levels_of
 from twrc_torch.recordings.stated import SignatureEvidence
+from twrc_torch.storage.writers import ArrayWriter
 from twrc_torch.transmit.transmitter import transmitters_in
 
 _N0_DOUBT = 1.7  # within this factor a given N0 is believed
@@ -26,10 +27,10 @@ _LEAST_BITS = 32  # so that nothing matches by chance
 class Tally:
     """The frames, the failures and the bit errors of one file so far."""
 
-    def __init__(self, source: Source, truth: TrueBits | None) -> None:
+    def __init__(self, source: Source, truth: TrueBits | None, writer: ArrayWriter) -> None:
         self.source, self.given, self.truth = source, source.given, truth
         self.frames, self.unconverged, self.lone = 0, list[int](), list[int]()
-        self._found: list[dict[str, np.ndarray]] = []
+        self.found = writer.read  # what the front end measured, by its name in the output
         self._errors = torch.zeros(2, 2, dtype=torch.int64)  # frames and bits; with ±1, either way
         self._n0_ratio, self.spectrum = 1.0, SignatureEvidence(self.given.model)
         self._far_off = 0  # converged frames whose bits are nothing like the true ones
@@ -44,7 +45,6 @@ class Tally:
         self.unconverged += (self.frames + (~decoded.converged).nonzero().flatten()).tolist()
         self.lone += (self.frames + lone.nonzero().flatten()).tolist()
         self.frames += len(lone)
-        self._found.append(batch.found)
         if self.truth:
             bits = self.truth.take(len(lone))
             found = decoded.bits[: len(bits), : self.truth.k]
@@ -57,12 +57,6 @@ class Tally:
             if far_off and not self._far_off:
                 self._example = found, xor_of(bits), converged
             self._far_off += far_off
-
-    def found(self, name: str) -> np.ndarray:
-        """What the front end measured, for all frames; zeros if it has no such thing."""
-        if not self._found or name not in self._found[0]:
-            return np.zeros(self.frames)
-        return np.concatenate([batch[name] for batch in self._found])
 
     @property
     def has_failed(self) -> bool:

@@ -3,10 +3,13 @@
 import bisect
 import contextlib
 import io
+import math
 import os
 import re
+import select
 import signal
 import sys
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -31,7 +34,8 @@ RAW_DATATYPES = {
 _ABSURD = 1e20
 _SNIFFED = 2**18
 _MAX_CHUNKS = 1000
-_ENDLESS, _READ_AT_ONCE = 2**60, 2**22  # samples
+_ENDLESS = 2**62
+_READ_AT_ONCE, _READ_AHEAD = 2**20, 2**24  # bytes
 
 
 class SampleType(NamedTuple):
@@ -129,8 +133,9 @@ class Recording:
             raise ValueError(f"{self.name}: sample {where} is NaN or infinite")
         return out
 
-    def hold(self, begin: float, end: float) -> None:
-        """Makes sure that those samples can be read. A file's always can."""
+    def hold(self, begin: float, end: float) -> float:
+        """Makes sure that those samples can be read. Returns how far one can then read."""
+        return math.inf
 
     def next_recorded(self, sample: float) -> float:
         """That sample or, if it was lost, the first after it that was not."""
@@ -145,7 +150,7 @@ class Pipe(Recording):
     """
 
     def __init__(self, datatype: str, stack: contextlib.ExitStack) -> None:
-        self._kind, self._first, self._data = SampleType.named(datatype), 0, b""
+        self._kind, self._first, self._data = SampleType.named(datatype), 0, bytearray()
         super().__init__("the standard input", [], self._kind.is_real)
         self.length = _ENDLESS
         with contextlib.suppress(ValueError):  # only the main thread gets signals
@@ -158,19 +163,28 @@ class Pipe(Recording):
         with Path(os.devnull).open("rb") as nothing:
             os.dup2(nothing.fileno(), sys.stdin.fileno())
 
-    def hold(self, begin: float, end: float) -> None:
-        size = self._kind.size
-        while (
-            self.length == _ENDLESS
-            and (missing := int(end) - self._first - len(self._data) // size) > 0
+    def hold(self, begin: float, end: float) -> float:
+        """It also takes what has piled up, since many frames at once are decoded much faster."""
+        size, since = self._kind.size, time.monotonic()
+        dropped = min(max(int(begin) - self._first, 0), len(self._data) // size)
+        self._first, self._data = self._first + dropped, self._data[dropped * size :]
+        wanted = (int(end) - self._first) * size
+        while self.length == _ENDLESS and (
+            len(self._data) < wanted
+            or (len(self._data) < wanted + _READ_AHEAD and _is_piling_up(since))
         ):
-            dropped = min(max(int(begin) - self._first, 0), len(self._data) // size)
-            more = sys.stdin.buffer.read(wanted := min(missing, _READ_AT_ONCE) * size)
-            self._first, self._data = self._first + dropped, self._data[dropped * size :] + more
+            self._data += (more := sys.stdin.buffer.read1(_READ_AT_ONCE))  # type: ignore[union-attr]
             self._ends = [self._first + len(self._data) // size]
-            self.length = _ENDLESS if len(more) == wanted else self._ends[0]
+            self.length = _ENDLESS if more else self._ends[0]
         read = reader_at(io.BytesIO(self._data), 0, self._kind)
         self.stretches = [Stretch(self._first, len(self._data) // size, read)]
+        return self._ends[0] if self.length == _ENDLESS else math.inf
+
+
+def _is_piling_up(since: float) -> bool:
+    with contextlib.suppress(OSError):  # Windows cannot tell
+        return time.monotonic() < since + 0.1 and bool(select.select([sys.stdin], [], [], 2e-3)[0])
+    return False
 
 
 def reader_at(file: IO[bytes], offset: int, kind: SampleType) -> Callable[[int, int], np.ndarray]:

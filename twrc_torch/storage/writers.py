@@ -48,6 +48,14 @@ class ArrayWriter:
             if self.path.suffix.lower() == ".mat" and spool.tell() > _MAX_MAT_BYTES:
                 raise ValueError(f"{name} passes 2 GB, the limit for {self.path.name}; use .npz")
 
+    def read(self, name: str) -> np.ndarray:
+        """All frames of that array so far; zeros if there is no such array."""
+        if name not in self._spools:
+            return np.zeros(self.frames)
+        spool, dtype, shape = self._spools[name]
+        spool.seek(0)
+        return np.frombuffer(spool.read(), dtype).reshape(shape)
+
     @doing("writing the arrays")
     def finish(self, constants: Mapping[str, Any]) -> None:
         """Writes the file, with the arrays and the constants. An .npy file gets only y."""
@@ -78,10 +86,9 @@ class ArrayWriter:
                     np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
 
     def _matlab_variables(self, constants: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-        for name, (spool, dtype, shape) in self._spools.items():
-            spool.seek(0)
-            array = np.frombuffer(spool.read(), dtype).reshape(shape).T
-            yield name, np.atleast_2d(array.view(np.uint8) if dtype == np.bool_ else array)
+        for name in self._spools:
+            array = self.read(name).T
+            yield name, np.atleast_2d(array.view(np.uint8) if array.dtype == np.bool_ else array)
         for name, value in constants.items():
             if isinstance(value, str) or np.iscomplexobj(value):
                 yield name, value if isinstance(value, str) else value.T

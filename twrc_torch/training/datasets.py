@@ -288,9 +288,8 @@ def _read(given: Input, csi: str) -> dict[str, Tensor]:
     check_gains_used(gains, found)
     names = [name for name, x in pieces[0].items() if x is not None]
     if given.model.unaligned:
-        return stacked(
-            [{name: x[name][i] for name in names} for x in pieces for i in range(len(x["y"]))]
-        )
+        frames = ((x, i) for x in pieces for i in range(len(x["y"])))
+        return stacked([{name: x[name][i] for name in names} for x, i in frames])
     return {name: torch.cat([piece.pop(name) for piece in pieces]) for name in names}
 
 
