@@ -14,7 +14,7 @@ EXPECTED = {
     "own_trainer.py": r"17\.00 +64 +[0-3] ",
     "own_channel.py": r"m=1: FER 0\.1 at 13\.[345] dB\nm=2: FER 0\.1 at 10\.[123] dB",
     "two_antennas.py": r"FER 0\.1 at (7\.[89]|8\.0) dB with two antennas",
-    "harq.py": r"alone: [12]\.\d+ rounds a frame, [1-9]\d+ lost, 0 wrong\nChase.*: 1\.\d+ .* 0 lost, 0 wrong",
+    "harq.py": r"alone: 1\.[7-9].* [2-5]\d lost, 0 wrong\nChase.*: 1\.[4-6].* 0 lost, 0 wrong",
     "convolutional_code.py": r"iteration 1: BER 0\.00[6-9]\d\niteration 4: BER 0\.00[12]\d",
     "learned_somap.py": r"stock: 128 of 128.*\nlearned: \d of 128",
     "optuna_search.py": r"best: .*learning_rate.* validation loss of 0\.\d",

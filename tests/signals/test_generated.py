@@ -7,7 +7,7 @@ import pytest
 import torch
 from support import optional
 
-from twrc_torch import MatchedFilterBank, decode_file, generate_file
+from twrc_torch import MatchedFilterBank, decode_file, generate_file, train
 
 sigmf = optional("sigmf")
 soundfile = optional("soundfile")
@@ -114,3 +114,21 @@ def test_a_terminals_waveform_carries_its_tones(tmp_path):
     tones = MatchedFilterBank(4)(samples).abs().argmax(-1).view(2, -1)
     assert np.array_equal(tones, np.load(tmp_path / "tx.wav.side.npz")["tones"][:, 1])
     assert samples.abs().max().item() == pytest.approx(0.1, rel=1e-4)
+
+
+def test_tone_labels_move_the_tones_and_are_stated(decode):
+    link = {"k": 100, "order": 8, "terminals": 1, "frames": 2, "ebn0": 60, "channel": "awgn"}
+    plain = decode(generate_file(**link, out="a.cf32"))
+    gray = decode(generate_file(**link, tone_labels="gray", out="b.cf32"))
+    assert np.array_equal(gray.tones, plain.tones ^ plain.tones >> 1)
+    assert np.array_equal(gray.bits, plain.bits) and gray.report.bit_errors == 0
+
+
+@pytest.mark.slow
+def test_a_model_for_a_timing_offset_finds_its_filters_where_it_was_trained(decode):
+    link = {"k": 400, "timing_offset": 0.3}
+    train(**link, steps=300, ebn0_range="14,24", validate_ebn0=22, validate_frames=16, out="run")
+    for size in (16, 40.3):
+        file = generate_file(**link, ebn0=24, frames=16, samples_per_symbol=size, out=f"{size}.cu8")
+        decoded = decode(file, demapper="run")
+        assert decoded.report.frame_errors <= 1 and not decoded.warnings

@@ -2,6 +2,7 @@
 
 import ctypes.util
 import functools
+import re
 import signal
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from radio import FINE, Collision, Sender, cpfsk, liquid_cpfsk
+from support import ROOT
 
 import twrc_torch as twrc
 
@@ -179,11 +181,11 @@ def test_a_generated_recording_states_all_that_is_needed(decode, channel, ending
 @pytest.mark.cpu
 def test_training_on_a_recording_lowers_the_loss(in_empty_folder):
     link = {"k": 40, "n": 80, "unaligned": True, "channel": "clarke", "doppler": 0.02}
-    faults = {"timing_offset": 2.4, "frequency_offset": "0,0.2", "gaussian_bt": 0.3}
-    file = twrc.generate_file(out="a.cf32", frames=24, ebn0=22, **link, **faults)
-    options = {"steps": 6, "batch": 8, "learning_rate": 0.05, "iterations": 2}
-    twrc.train(data=str(file), out="run", **options)
-    print(Path("run/metrics.csv").read_text())
+    faults = {"timing_offset": 2.4, "frequency_offset": "0,0.2", "gaussian_bt": 0.5}
+    file = twrc.generate_file(out="a.cf32", frames=40, ebn0=22, **link, **faults)
+    twrc.train(data=str(file), out="run", steps=6, batch=8, learning_rate=0.05, iterations=2)
+    before, after = (row["val/loss"] for row in twrc.read_metrics("run"))
+    assert after < 0.8 * before
 
 
 def decoding_a_pipe(air):
@@ -212,6 +214,21 @@ def test_a_pipe_prints_each_packet_and_keeps_them(in_empty_folder, ending):
         assert b"Traceback" not in process.stdout.read() and process.wait() == 0
     kept = np.load("stdin.decoded.npz")["messages"]
     assert np.array_equal(kept, np.stack([x[:2] for x in air.messages], 1))
+
+
+def test_the_guide_leads_to_both_messages(twrc):
+    scope, page = {}, (ROOT / "docs/collisions.md").read_text()
+    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], scope)
+    messages, times = [b"A" * 152, bytes(range(152))], np.arange(350_000) / 250
+    samples = np.random.default_rng(0).normal(size=(len(times), 2)).view(complex)[:, 0]
+    for radio, (start, hertz) in enumerate([(20.2, 98e3), (171.7, 103e3)]):
+        path = cpfsk(scope["tones_of"](radio, messages[radio]), 4)
+        turns = np.interp((times - start) * FINE, np.arange(len(path)), path, np.nan, np.nan)
+        samples += np.nan_to_num(np.exp(2j * np.pi * (turns + hertz / 9600 * times))) / 3
+    (samples.view(float) * 20 + 128).astype("u1").tofile("air.cu8")
+    assert twrc(re.search(r"twrc (decode air.cu8.*) --plot", page)[1])[0] == 0
+    found = np.load("air.decoded.npz")["messages"][0]
+    assert [np.packbits(x).tobytes() for x in found] == messages
 
 
 needs_liquid = pytest.mark.skipif(not ctypes.util.find_library("liquid"), reason="needs liquid-dsp")

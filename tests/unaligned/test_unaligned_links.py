@@ -15,6 +15,7 @@ CLARKE = {"channel": "clarke", "doppler": 0.02}
 HALF = {"unaligned": True, "timing_offset": 0.5}
 APART = CLARKE | {"unaligned": True, "csi": "blind", "timing_offset": 3.375}
 APART |= {"frequency_offset": (0, 0.2)}
+SPREADS = {"timing_spread": 20, "offset_spread": 0.5}
 BRIEF = {"k": 40, "n": 48, "iterations": 2, "steps": 2, "batch": 2}
 BRIEF |= {"validate_ebn0": 14, "validate_frames": 2}
 
@@ -135,6 +136,20 @@ def test_parts_for_filters_and_for_samples_do_not_mix():
         lost(10, **parts, channel=TwoSourceChannel(4, unaligned=True))
 
 
+def test_a_piece_likelihood_needs_unaligned_terminals():
+    with pytest.raises(ValueError, match="unaligned"):
+        lost(10, k=40, demapper=twrc.PieceLikelihood(4))
+
+
+@pytest.mark.cpu
+def test_a_learned_delay_may_not_leave_the_range_of_matched_filters():
+    delay, tones = nn.Parameter(torch.tensor(0.5)), torch.zeros(2, 1, 8, dtype=torch.int64)
+    channel = TwoSourceChannel(4, impairments=Impairments(timing_offset=delay))
+    delay.data += 1
+    with pytest.raises(ValueError, match="timing_offset must be from 0 to 1"):
+        channel(*tones, 0.1, 0)
+
+
 def test_training_learns_shapes_and_noise_and_shows_them(tmp_path):
     model = twrc.train(**APART, **BRIEF, gaussian_bt=0.5, out=tmp_path)
     loaded = twrc.load_model(tmp_path)
@@ -171,16 +186,7 @@ def test_a_users_network_learns_from_stored_frames(tmp_path):
     [
         (9.8, HALF),
         (6.5, APART),
-        (
-            6.6,
-            APART
-            | {
-                "timing_spread": 20,
-                "offset_spread": 0.5,
-                "timing_offset": 0,
-                "frequency_offset": (0, 0),
-            },
-        ),
+        (6.6, CLARKE | {"unaligned": True, "csi": "blind"} | SPREADS),
         (7.1, APART | {"gaussian_bt": 0.5, "demapper": "gfsk-m4"}),
     ],
 )

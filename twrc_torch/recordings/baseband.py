@@ -32,6 +32,17 @@ def quarters_of_tones(waveform: Waveform) -> np.ndarray:
     return (np.arange(waveform.order) * (PARTS * waveform.spacing)).round().astype(int)
 
 
+def noise_beside(pieces: np.ndarray, size: int, order: int) -> float:
+    """N0 from pieces [count, samples] of `Segment.resampled`, which has `size` samples a symbol.
+
+    It shows beside the tones, where a smooth window keeps their leakage out.
+    """
+    window = np.hanning(pieces.shape[1] + 2)[1:-1].astype(np.float32)
+    spectrum = _power(np.fft.fft(pieces * window, 4 * size)).mean(0)
+    near = np.sort(spectrum[np.arange(-20, 4 * order + 16)])
+    return float(near[len(near) // 6] / (window @ window)) + 1e-30
+
+
 def _power(z: np.ndarray) -> np.ndarray:
     return np.square(z.real) + np.square(z.imag)
 

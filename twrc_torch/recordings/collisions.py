@@ -19,7 +19,7 @@ from torch.utils.data import default_collate
 from twrc_torch.algorithms.limits import LONG_K, SURE_LLR
 from twrc_torch.algorithms.messages import llr_of_xor
 from twrc_torch.coding.crc import passes_crc
-from twrc_torch.recordings.baseband import Baseband
+from twrc_torch.recordings.baseband import Baseband, noise_beside
 from twrc_torch.recordings.frame_finder import Frame, FrameFinder
 from twrc_torch.recordings.packets import Packet, PacketSearch
 from twrc_torch.transmit.transmitter import of_terminal
@@ -53,7 +53,7 @@ class CollisionFinder(FrameFinder):
     def __init__(self, baseband: Baseband, symbols: int, receiver: "FileReceiver") -> None:
         super().__init__(baseband, symbols, 2)
         self.receiver, self.known = receiver, self.waveform.preamble_length
-        self.whole, self.rate = self.known + symbols, 4 * max(self.waveform.order, 4)
+        self.whole = self.known + symbols
         self.stride = max(_WINDOW, self.whole) * self.size
         self._search = PacketSearch(
             self.waveform.preambles, self.waveform.order, self.rate, self.whole
@@ -195,11 +195,8 @@ class CollisionFinder(FrameFinder):
         (places, late), times = first.rows(rows, self.rate), first.time_of(rows)
         y = self._read(places, pair, self.known)
 
-        # The noise shows beside the tones. The packets share out the rest of the power.
-        window = np.hanning(4 * self.rate).astype(np.float32)
-        spectra = np.fft.fft(y[: len(y) // 4 * 4].reshape(-1, len(window)) * window)
-        near = np.square(np.abs(spectra)).mean(0)[np.arange(-16, 4 * order + 12)]
-        noise = float(np.sort(near)[len(near) // 4] / (window @ window)) + 1e-30
+        # The packets share out the power that is not noise.
+        noise = noise_beside(y[: len(y) // 4 * 4].reshape(-1, 4 * self.rate), self.rate, order)
         energy, signal = np.array([x.energy for x in packets]), np.vdot(y, y).real - noise * y.size
         energy *= np.clip(signal / self.symbols / energy.sum(), 0.25, 4)
         n0, unit = np.full(len(rows), noise), float(energy.sum()) / len(heard)

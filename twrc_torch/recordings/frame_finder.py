@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from twrc_torch.recordings.baseband import Baseband, Segment
+from twrc_torch.recordings.baseband import Baseband, Segment, noise_beside
 from twrc_torch.recordings.detection import SHORTEST, PreambleSearch, Sighting, active_stretches
 from twrc_torch.recordings.locking import Lock, carrier_of_tones, lock_on, terminal_of, tone_power
 
@@ -50,6 +50,7 @@ class FrameFinder:
         self.waveform, self.size = baseband.waveform, baseband.waveform.samples_per_symbol
         self.symbols, self.terminals, self.judge = symbols, terminals, judge
         self.length = (self.waveform.preamble_length + symbols) * self.size  # of a frame
+        self.delay, self.rate = delay, 4 * max(self.waveform.order, 4)  # of resampled symbols
         self.lock_on = functools.partial(lock_on, terminals=terminals, delay=delay)
         self.stride = math.inf  # the most samples that are worked on at once
         self.undecoded: list[tuple[int, int]] = []
@@ -196,6 +197,11 @@ class FrameFinder:
         }
         if len(waveform.preambles) == 2:
             found |= _of_terminals(np.full((2, 3), np.nan))
+        if self.delay:  # which leaks into every filter, so N0 is measured between the edges
+            edges = times[0] + np.arange(len(times) * self.rate + 1) * (size / self.rate)
+            rows, cut = segment.resampled(edges).reshape(-1, self.rate), self.delay * self.rate
+            longer = rows[:, math.ceil(cut) :] if self.delay < 0.5 else rows[:, : int(cut)]
+            found["n0"] = noise_beside(longer, self.rate, waveform.order) * segment.scale**2
         if (end := float(times[-1]) + size) > self.recording.length + size / 2:
             self.padded = round(end - self.recording.length)
         return Frame(segment.outputs(times, carrier), end, found)

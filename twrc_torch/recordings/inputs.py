@@ -383,7 +383,8 @@ class Source:
             found = {name: np.array([x.found[name] for x in group]) for name in names}
             told = stacked([x.y for x in group]) if self.given.model.unaligned else {}
             y = told["y"] if told else torch.from_numpy(np.stack([x.y for x in group]))
-            yield Batch(y, self._n0(0, len(group)), found, told)
+            heard = torch.from_numpy(found.pop("n0")) if "n0" in found else None
+            yield Batch(y, heard if self.given.n0 is None else self._n0(0, len(y)), found, told)
 
     def _n0(self, first: int, count: int) -> Tensor | None:
         if self.given.n0 is None:

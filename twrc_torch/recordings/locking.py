@@ -136,13 +136,8 @@ class _Fit:
     def __init__(
         self, segment: Segment, times: np.ndarray, carrier: float, terminals: int, delay: float
     ) -> None:
-        self.segment, self.times, self.terminals, self.delays = (
-            segment,
-            times,
-            terminals,
-            {0, delay},
-        )
-        self.size = segment.waveform.samples_per_symbol
+        self.segment, self.times, self.terminals = segment, times, terminals
+        self.size, self.delays = segment.waveform.samples_per_symbol, {0, delay}
         self.lock = Lock(float(times.mean()), carrier=carrier)
         self.from_centre = times - self.lock.centre
         self.usual = float(tone_power(segment.power(times, carrier), terminals).mean()) + 1e-20

@@ -40,7 +40,7 @@ class Tally:
         decoded, levels, lone = received
         y, n0, _ = levels.observation
         self.spectrum.add(y[~lone], torch.as_tensor(n0)[~lone])
-        if not self.frames and batch.n0 is not None:
+        if not self.frames and batch.n0 is not None and self.given.n0 is not None:
             self._compare_n0(batch.y, batch.n0)
         self.unconverged += (self.frames + (~decoded.converged).nonzero().flatten()).tolist()
         self.lone += (self.frames + lone.nonzero().flatten()).tolist()
