@@ -14,6 +14,9 @@ from radio import FINE, Collision, Sender, cpfsk, liquid_cpfsk
 from support import ROOT
 
 import twrc_torch as twrc
+from twrc_torch import FileFrames
+from twrc_torch.recordings import collisions
+from twrc_torch.recordings.collisions import CollisionFinder
 
 FIRST, SECOND = (40.3, 440.8, 840.1), (43.9, 436.2, 851.6)
 GFSK = functools.partial(cpfsk, bt=0.5)
@@ -46,6 +49,7 @@ KINDS = {
     "ends that touch": (Sender((40.3, 700.1)), Sender((330.9, 995.6), offset=0.1)),
     "alone": (Sender((40.3, 840.1)), Sender((440.6, 844.4, 1300), offset=0.2)),
     "one terminal is silent": (Sender(()), Sender(SECOND)),
+    "a strong one is alone": (Sender(40 + 400.2 * np.arange(8), 28), Sender(())),
     "each meets two": (
         Sender(40 + 300.3 * np.arange(5), 15),
         Sender((190.7, 490.1, 795.5), 15, 0.3),
@@ -100,6 +104,17 @@ def test_aligned_terminals_leave_only_their_xor(heard):
         assert np.array_equal(out.messages[out.crc_ok[:, who], who], sent[out.crc_ok[:, who]])
 
 
+def test_the_xor_of_aligned_terminals_must_pass_the_crc(heard):
+    air = Collision((Sender(FIRST, 20), Sender(FIRST, 20)), has_crc=False)
+    assert not heard(air, crc=16).converged.any()
+
+
+def test_uncoded_packets_are_judged_by_their_crc(decode):
+    link = {"k": 100, "uncoded": True, "crc": 16, "channel": "awgn", "unaligned": True}
+    out = decode(twrc.generate_file(**link, timing_offset=2.5, ebn0=20, frames=3, out="a.cf32"))
+    assert out.decoded.all() and out.report.bit_errors == 0
+
+
 def test_a_packet_that_fails_is_reported(heard):
     out = heard(
         air := Collision((Sender(FIRST), Sender(SECOND, 1, 0.3, doppler=0)), preamble=256, k=100)
@@ -127,6 +142,15 @@ def test_noise_gives_no_packet(decode):
     noise = np.random.default_rng(0).standard_normal(2**20).view(complex)
     with pytest.raises(ValueError, match="found no frame"):
         decode(noise, **Collision(KINDS["alone"]).options)
+
+
+def test_faint_preambles_that_fail_hold_no_samples_back(heard, monkeypatch):
+    held, slide = [], CollisionFinder._slide
+    monkeypatch.setattr(collisions, "_WINDOW", 600)
+    monkeypatch.setattr(collisions, "_SURE", 20)
+    monkeypatch.setattr(CollisionFinder, "_slide", lambda *x: (held.append(x[2] - x[1]), slide(*x)))
+    heard(Collision((Sender((40.3,), 0, doppler=0), Sender((6000,), 25, doppler=0))))
+    assert len(held) > 8 and max(held) < 2500
 
 
 @pytest.mark.parametrize(
@@ -229,6 +253,9 @@ def test_the_guide_leads_to_both_messages(twrc):
     assert twrc(re.search(r"twrc (decode air.cu8.*) --plot", page)[1])[0] == 0
     found = np.load("air.decoded.npz")["messages"][0]
     assert [np.packbits(x).tobytes() for x in found] == messages
+
+    exec(re.search(r"```py\n(.*?)```", page, re.S)[1], scope | {"sent": found[None]})
+    assert FileFrames("air.cu8", unaligned=True, crc=16)[0]["bits"].shape == (2, 1232)
 
 
 needs_liquid = pytest.mark.skipif(not ctypes.util.find_library("liquid"), reason="needs liquid-dsp")

@@ -40,7 +40,7 @@ def noise_beside(pieces: np.ndarray, size: int, order: int) -> float:
     window = np.hanning(pieces.shape[1] + 2)[1:-1].astype(np.float32)
     spectrum = _power(np.fft.fft(pieces * window, 4 * size)).mean(0)
     near = np.sort(spectrum[np.arange(-20, 4 * order + 16)])
-    return float(near[len(near) // 6] / (window @ window)) + 1e-30
+    return float(near[len(near) // 4] / (window @ window)) + 1e-30
 
 
 def _power(z: np.ndarray) -> np.ndarray:
@@ -90,7 +90,11 @@ class Segment:
             places, np.arange(len(centred) + 1), np.append(0, centred.cumsum(dtype=complex))
         )
         back = phasor(half / waveform.samples_per_symbol * (edges[1:] + edges[:-1]) / 2)
-        return np.diff(sums).astype(np.complex64) * back / float(places[1] - places[0]) ** 0.5
+        # Neighbours share the samples that an edge cuts, which dulls the band's ends. Undo that.
+        step, cut = float(places[1] - places[0]), places % 1
+        shared = 0.7 * float((cut * (1 - cut)).mean()) / max(step, 1)
+        sharpened = np.convolve(np.diff(sums), [-shared, 1 + 2 * shared, -shared])[1:-1]
+        return sharpened.astype(np.complex64) * back / step**0.5
 
     def _mean_of_the_signal(self) -> complex:
         """The part of the samples' mean that is signal: a tone at DC whose gain lasts.

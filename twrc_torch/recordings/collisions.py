@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from twrc_torch.recordings.receiving import FileReceiver
 
 _SURE = 1.45  # a packet whose preamble is less clear counts only if it decodes
+_BY_CHANCE = 3.5  # how clear a preamble the tones of a strong packet can mimic
 _WINDOW, _MARGIN = 2**15, 32  # symbols
 _COVERED = 0.8  # a packet that another overlaps by this share can hide no third
 _Pair = tuple["_Tried | None", "_Tried | None"]
@@ -45,6 +46,13 @@ class _Tried:
     is_decoded: bool = False
     is_searched: bool = False  # for a weaker packet under it
     is_reported: bool = False
+
+    def try_again(self) -> None:
+        self.tries_left = max(self.tries_left, int(not (self.is_decoded or self.is_reported)))
+
+    @property
+    def is_real(self) -> bool:
+        return self.is_decoded or self.packet.clearness >= _SURE
 
 
 class CollisionFinder(FrameFinder):
@@ -64,7 +72,7 @@ class CollisionFinder(FrameFinder):
     def by_preamble(self, begin: float, end: float) -> Iterator[Frame]:
         """The frames whose packets all start before `end`. Each call must go on from the last."""
         self._covered, now = max(self._covered, begin - self.length), end / self.size
-        waiting = [x.packet.start for x in self._tried if not x.is_reported]
+        waiting = [x.packet.start for x in self._tried if x.is_real and not x.is_reported]
         oldest = min([begin / self.size, *waiting]) - self.whole - _MARGIN
         self._tried = [x for x in self._tried if x.packet.start > oldest - self.whole]
         self._slide(oldest, now + 2 * self.whole + _MARGIN)
@@ -118,7 +126,7 @@ class CollisionFinder(FrameFinder):
     def _find(self, begin: float, end: float) -> None:
         """A terminal sends one packet at a time, so of two that overlap the clearer stays."""
         link = self.receiver.scenario
-        least = 1 if link.crc >= 16 or (link.k >= LONG_K and not link.uncoded) else _SURE
+        least = 1 if (link.crc >= 16 or link.k >= LONG_K) and not link.uncoded else _SURE
         for packet in sorted(self._search(self._read, begin, end), key=lambda x: -x.clearness):
             rivals = self._met_by(new := _Tried(packet, torch.zeros(link.k)), packet.terminal)
             are_weaker = (
@@ -141,7 +149,7 @@ class CollisionFinder(FrameFinder):
         packet.lock_on(tones.numpy(), functools.partial(self._read, own=[one]), self.rate)
         packet.signal = packet.signal if are_sure else packet.signal[: self.known * self.rate]
         for x in self._met_by(one) if are_sure else ():
-            x.tries_left = max(x.tries_left, int(not (x.is_decoded or x.is_reported)))
+            x.try_again()
 
     def _pair_to_decode(self, one: _Tried) -> _Pair:
         met = self._met_by(one)
@@ -152,6 +160,7 @@ class CollisionFinder(FrameFinder):
         frames = [self._samples_of(pair) for pair in pairs]
         decoded, crc = self.receiver.on_samples(stacked(frames)), self.receiver.scenario.crc
         is_sure = (decoded.message_llr.abs().amin(-1) >= SURE_LLR) | decoded.converged.unsqueeze(-1)
+        is_sure |= bool(crc and self.receiver.scenario.uncoded)
         has_messages = decoded.message_llr.flatten(1).any(-1)
         is_right = is_sure & passes_crc(decoded.messages, crc) & has_messages.unsqueeze(-1)
         places = [
@@ -175,13 +184,24 @@ class CollisionFinder(FrameFinder):
                 self._lock(x, levels[:, who].argmax(-1), are_sure=False)
 
     def _look_again(self, one: _Tried) -> None:
-        """A packet's data can pass for a preamble, until that packet is decoded and taken out."""
+        """Forgets a packet that failed, if its preamble was only noise or another's data."""
         packet, read = one.packet, functools.partial(self._read, own=[one])
         seen = self._search(read, packet.start - 8, packet.start + 8)
-        packet.clearness = max(
-            (x.clearness for x in seen if x.terminal == packet.terminal), default=0
-        )
-        one.tries_left *= packet.clearness > 0
+        own = (x.clearness for x in seen if x.terminal == packet.terminal)
+        packet.clearness = max(own, default=0)
+        mimics = [
+            x
+            for x in self._met_by(one)
+            if (x.is_decoded or x.packet.clearness > 2 * packet.clearness)
+            and packet.clearness < _BY_CHANCE
+            and abs(math.remainder(packet.start - x.packet.start, 1)) < 0.2
+            and abs(math.remainder(packet.offset - x.packet.offset, 1)) < 0.1
+        ]
+        if mimics or not packet.clearness:
+            one.tries_left = 0
+            self._tried.remove(one)
+            for x in mimics:
+                x.try_again()
 
     def _samples_of(self, pair: _Pair) -> dict[str, Any]:
         """A frame for the unaligned receiver, at a mean energy of 1, as an item of a dataset."""
@@ -218,7 +238,7 @@ class CollisionFinder(FrameFinder):
 
     def _frames_before(self, now: float, end: float) -> Iterator[Frame]:
         """Hands out each packet once, and notes any other signal before them."""
-        real = [x for x in self._tried if x.is_decoded or x.packet.clearness >= _SURE]
+        real = [x for x in self._tried if x.is_real]
         for one in real:
             other = next((x for x in self._met_by(one) if x in real and not x.is_reported), None)
             if one.is_reported:
@@ -239,9 +259,10 @@ class CollisionFinder(FrameFinder):
         heard, samples = [x for x in pair if x], self._samples_of(pair)
         llrs = torch.stack([x.llr if x else 0 * heard[0].llr for x in pair])
         xor = heard[0].xor if all(x.xor is not None for x in heard) else None
-        is_whole = (
-            all(x.is_decoded for x in heard) if xor is None else bool(xor.abs().amin() >= SURE_LLR)
-        )
+        is_whole = all(x.is_decoded for x in heard)
+        if xor is not None:
+            is_checked = passes_crc(xor > 0, self.receiver.scenario.crc)
+            is_whole = bool(is_checked and xor.abs().amin() >= SURE_LLR)
 
         def each(name: str) -> np.ndarray:
             return np.array([getattr(x.packet, name) if x else math.nan for x in pair])

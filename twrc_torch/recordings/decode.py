@@ -184,15 +184,14 @@ def _arrays_of(batch: Batch, received: Received, model: SignalModel) -> dict[str
 
 def _packets_in(arrays: dict[str, np.ndarray]) -> Iterator[str]:
     """A line for each packet of the first frame, or for its XOR if that is all there is."""
-    start, good = arrays["start"][0], arrays["converged"][0]
-    found = [("XOR" if arrays["energy"].shape[1] == 2 else "message", good, arrays["bits"][0])]
-    if "messages" in arrays and arrays["message_llr"].any():
-        heard, each = (
-            arrays.get(name, [[x, x]])[0] for name, x in (("heard", True), ("decoded", good))
-        )
-        found = [
-            (f"terminal {i + 1}", each[i], arrays["messages"][0, i]) for i in (0, 1) if heard[i]
-        ]
-    for name, is_good, bits in found:
+    frame = {name: x[0] for name, x in arrays.items()}
+    kind = "XOR" if len(frame["energy"]) == 2 else "message"
+    found = [(kind, 0, frame["converged"], frame["bits"])]
+    if "messages" in frame and frame["message_llr"].any():
+        good = frame.get("crc_ok", frame.get("decoded", [frame["converged"]] * 2))
+        delays = frame["terminal_delay"] if "heard" in frame else (0, 0)
+        heard = np.flatnonzero(frame.get("heard", (1, 1)))
+        found = [(f"terminal {i + 1}", delays[i], good[i], frame["messages"][i]) for i in heard]
+    for name, delay, is_good, bits in found:
         text = np.packbits(bits).tobytes().hex() if is_good else "not decoded"
-        yield f"sample {start}, {name}: {text}"
+        yield f"sample {frame['start'] + round(delay)}, {name}: {text}"

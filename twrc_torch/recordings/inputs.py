@@ -145,7 +145,8 @@ class Input:
             return None
         if csi == "full" and any(x.waveform.preambles for x in self.basebands):
             raise ValueError(
-                "csi full needs the carrier's phase, which a preamble does not give; use amplitude"
+                "csi full needs the carrier's phase, which a preamble does not give; use "
+                + ("blind" if self.model.unaligned else "amplitude")
             )
         place = self.contents.locate("gains")
         if place is None:

@@ -176,9 +176,10 @@ class FileReceiver:
 
     def __call__(self, batch: Batch, gains: Tensor | None = None) -> Received:
         if told := batch.told:  # their finder has decoded them
-            names = batch.found.keys() & DecodedPair._fields
-            fields: dict[str, Any] = {x: torch.from_numpy(batch.found.pop(x)) for x in names}
-            pair = DecodedPair(**dict.fromkeys(DecodedPair._fields) | fields)
+            fields: dict[str, Any] = dict.fromkeys(DecodedPair._fields)
+            for name in fields.keys() & batch.found.keys():
+                fields[name] = torch.from_numpy(batch.found.pop(name))
+            pair = DecodedPair(**fields)
             n0, scale = told["n0"].amin(1, True), told["scale"].double().unsqueeze(-1)
             scaled = Levelled(
                 Observation(batch.y, n0, None), n0, (n0 * scale)[:, 0], told["energy"] * scale

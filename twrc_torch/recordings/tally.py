@@ -104,8 +104,9 @@ class Tally:
         if not cause and (cut := next(filter(None, (x.truncation for x in finders)), None)):
             return cut
         samples = sum(finder.recording.length for finder in finders)
-        advice = "check --preamble, the rates and the carrier; --plot draws the spectrogram"
-        return f"found no frame in the {samples} samples of {self.given.path}: {cause or advice}"
+        advice = "check --preamble, the rates and the carrier; --plot draws a file's spectrogram"
+        name = finders[0].recording.name if self.given.opened.is_pipe else self.given.path
+        return f"found no frame in the {samples} samples of {name}: {cause or advice}"
 
     def summary(self, cause: str | None) -> Iterator[str]:
         """The lines that a verbose command prints."""
