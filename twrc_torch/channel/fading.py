@@ -12,7 +12,7 @@ from twrc_torch.channel.continuous import Continuous, check_range, check_smooth,
 from twrc_torch.kernels.randomness import Draws
 
 MAX_CYCLES = 4096  # of the Doppler frequency in a frame
-_SPAN = 128  # symbols whose phasors are held at once
+_HELD = 2**21  # values of the rays' waves that are held at once
 
 
 @dataclass(frozen=True)
@@ -87,12 +87,17 @@ def clarke_gains(
     reach = math.pi * number_of(doppler) * symbols
     rays = math.ceil(reach + 4 * reach ** (1 / 3)) + 4 if reach else 1
     # In float64, so that the rounding of a product, which depends on the batch, does not show.
-    steps = torch.arange(max(rays, _SPAN), dtype=torch.float64, device=draws.device)
+    span = min(symbols, _HELD // rays)
+    steps = torch.arange(max(rays, span), dtype=torch.float64, device=draws.device)
     turns = 2 * math.pi * doppler * (math.pi * (steps[:rays] + 0.5) / rays).cos()
-    phasors = torch.exp(1j * turns.unsqueeze(-1) * steps[:_SPAN])
-    amplitudes = draws.normal("rays", 2, rays).to(torch.complex128) / math.sqrt(rays)
-    spans = [
-        (amplitudes * torch.exp(1j * start * turns) @ phasors).to(dtype)
-        for start in range(0, symbols, _SPAN)
-    ]
-    return torch.cat(spans, dim=-1).narrow(-1, 0, symbols).mT.contiguous()
+    # Opposite rays turn opposite ways. So the real waves sin(ωt + π/4) span their phasors, which
+    # halves the product, and each wave's amplitude mixes those of a ray and its opposite.
+    waves = (steps[:span, None] * turns + math.pi / 4).sin()
+    amplitudes = draws.normal("rays", 2, rays).to(torch.complex128) / math.sqrt(2 * rays)
+    spans = []
+    for start in range(0, symbols, span):
+        turned = amplitudes * torch.exp(1j * start * turns)
+        mixed = torch.view_as_real((1 + 1j) * turned + (1 - 1j) * turned.flip(-1))
+        parts = (waves[: symbols - start] @ mixed.movedim(2, 0).flatten(1)).to(dtype.to_real())
+        spans.append(torch.view_as_complex(parts.unflatten(1, (-1, 2, 2))).transpose(0, 1))
+    return torch.cat(spans, dim=1).contiguous()

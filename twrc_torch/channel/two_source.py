@@ -1,7 +1,7 @@
 """The multiple-access channel from two terminals to the relay, on matched filters or on samples."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -174,8 +174,8 @@ class TwoSourceChannel(Modelled):
             return unaligned_samples(self.laws, *sent, energy.to(dtype.to_real()), n0, draws)
         fading = self.with_signs(self.draw_fading(draws, symbols, dtype))
         (impairments := current(self, self.impairments)).check_aligned()
-        if not isinstance(n0, Tensor) and (backend := self._kernels(signals[0], fading, draws)):
-            check_noise_density(n0, torch.float32)
+        is_plain = not (isinstance(n0, Tensor) or first.is_complex() or fading.requires_grad)
+        if is_plain and (backend := self.kernels_for(draws)):
             y, gains = self._superpose_fused(backend, signals, fading, n0, draws)
             gains = gains[..., : len(signals)]
         else:
@@ -222,25 +222,40 @@ class TwoSourceChannel(Modelled):
         fading = current(self, self.fading).draw(draws, symbols, dtype)
         return current(self, self.impairments).turned(fading, draws, self.fading.keeps_phase)
 
-    def _kernels(self, signal: Tensor, fading: Tensor, draws: Draws) -> str | None:
-        """The back end whose kernel can make y, or None if torch must.
+    def kernels_for(self, draws: Draws) -> str | None:
+        """The back end whose kernels can add tones to the noise, or None if torch must.
 
-        The kernel has white noise, each signal on its own tone, and no gradient.
+        They have white noise, each signal on its own tone, and no gradient.
         """
         given, energy = self.impairments, energy_of(self)
         if type(given) is not Impairments or given.has_offsets or is_used(given.burst_probability):
             return None
-        if torch.compiler.is_compiling() or energy.shape != (2,) or signal.is_complex():
+        if torch.compiler.is_compiling() or energy.shape != (2,) or energy.requires_grad:
             return None
-        if energy.dtype != torch.float32 or energy.requires_grad or fading.requires_grad:
-            return None
-        return backends.kernels_on(draws.backend, draws.device)
+        is_narrow = energy.dtype == torch.float32
+        return backends.kernels_on(draws.backend, draws.device) if is_narrow else None
+
+    def drawn_classes(self, tones: Tensor, n0: float, draws: Draws, assumed: Tensor) -> Tensor:
+        """The XOR classes with no CSI of the y that tones [frames, 2, symbols] would give.
+
+        One kernel draws the noise and reduces it, for M ≤ 8. The relay assumes those energies.
+        """
+        (frames, _, symbols), backend = tones.shape, cast(str, self.kernels_for(draws))
+        check_noise_density(n0, torch.float32)
+        self.impairments.check_aligned()
+        fading = self.with_signs(self.draw_fading(draws, symbols))
+        out = assumed.new_empty(frames, symbols, self.order)
+        given = tones.long(), fading, energy_of(self), assumed, out, n0, *draws.origin("noise")
+        work = {"items": frames * symbols, "sizes": (self.order,), "grain": KERNEL_GRAIN}
+        launch(backend, "drawn_classes", *given, symbols, **work)
+        return out
 
     def _superpose_fused(
         self, backend: str, tones: list[Tensor], fading: Tensor, n0: float, draws: Draws
     ) -> tuple[Tensor, Tensor]:
         """Returns y and the gains [frames, symbols, 2], from one kernel."""
         frames, symbols = tones[0].shape
+        check_noise_density(n0, torch.float32)
         if len(draws.frames) != frames:
             raise ValueError(f"the draws are for {len(draws.frames)} frames, got {frames}")
         y, gains = fading.new_empty(frames, symbols, self.order), fading.new_empty(fading.shape)

@@ -86,10 +86,18 @@ def _frames(on: Subject) -> Iterator[Tensor]:
         channel = TwoSourceChannel(order, energy=(1.0, 0.5), backend=on.backend)
         y, gains = channel.to(on.device, on.dtype)(*tones.unbind(1), 0.3, draws)
         yield from (tones, torch.view_as_real(y), torch.view_as_real(gains))
+    for order in (2, 4, 8):
+        tones = (draws.words("tones", 14) % order).unflatten(1, (2, 7))
+        channel = TwoSourceChannel(order, energy=(1.0, 0.5)).to(on.device, on.dtype)
+        likelihood = analytic_likelihood("none").to(on.device, on.dtype)
+        if channel.kernels_for(draws):
+            yield channel.drawn_classes(tones, 0.3, draws, likelihood.energy)
+        else:
+            yield likelihood.xor_classes(channel(*tones.unbind(1), 0.3, draws)[0], 0.3)
 
 
 def _likelihoods(on: Subject) -> Iterator[Tensor]:
-    for csi, order in itertools.product(("none", "amplitude"), (2, 4, 8, 16)):
+    for csi, order in itertools.product(("none", "amplitude"), (2, 4, 8, 32)):
         likelihood = analytic_likelihood(csi, backend=on.backend).to(on.device, on.dtype)
         observation = on.normal(3, order), 0.4, on.normal(3, 2)
         table = likelihood(*observation)
@@ -200,6 +208,9 @@ def _gradients(on: Subject) -> Iterator[Tensor]:
         loop = on.loop(bits, max_log)
         pairs.append((metrics, loop(metrics, may_stop=False).llr))
         pairs.append((metrics, [*loop.unrolled(metrics, may_stop=False)][-1].llr))
+    for max_log in (False, True):
+        llrs = on.llrs(3 * _K + 12).requires_grad_()
+        pairs.append((llrs, turbo_decode(llrs, 2, on.backend, max_log=max_log)))
     yield from (_gradient_of(out, given) for given, out in pairs)
 
 
@@ -237,7 +248,7 @@ def _likelihood_gradients(on: Subject) -> Iterator[Tensor]:
 
 # Each job, and how the names of the kernels start that it is to check.
 JOBS: dict[str, tuple[Callable[[Subject], Iterator[Tensor]], str]] = {
-    "frames": (_frames, "random|transmit|superpose"),
+    "frames": (_frames, "random|transmit|superpose|drawn"),
     "likelihood": (
         _likelihoods,
         "(tones_to_(classes|table)|rayleigh_(classes|pairs)|fold_table|log_.*rings?)$",
@@ -245,11 +256,11 @@ JOBS: dict[str, tuple[Callable[[Subject], Iterator[Tensor]], str]] = {
     "constellation": (_constellations, "(rayleigh|coherent)_table$"),
     "tracking": (_tracking, "track_gains"),
     "unaligned": (_unaligned, "chain|add_tones"),
-    "BCJR": (_bcjr, "bcjr_(bits|pairs)|turbo_decode"),
+    "BCJR": (_bcjr, "bcjr_(bits|pairs)|turbo_decode_(log|max)"),
     "loop": (_loops, "receive_turbo|turbo_layout"),
     "LDPC": (_ldpc, "ldpc_encode|sum_product|receive_ldpc_bits"),
     "counts": (_counts, "count_errors|tally"),
-    "gradient": (_gradients, "bcjr_backward|receive_backward_turbo|turbo_step|somap"),
+    "gradient": (_gradients, "bcjr_backward|receive_backward_turbo|turbo_(step|decode_b)|somap"),
     "LDPC gradient": (
         _ldpc_gradients,
         "ldpc_step|receive_(backward_ldpc|ldpc_weighted|ldpc_min_sum)",

@@ -228,3 +228,22 @@ def _through_geometry(
 
 rayleigh_table = _of_points("rayleigh_table", is_coherent=False)
 coherent_table = _of_points("coherent_table", is_coherent=True)
+
+
+def _residual_network(out: Tensor, features: Tensor, layers: list[Tensor]) -> None:
+    inputs, hidden, outputs = features.shape[-1], len(layers[0]), out.shape[-1]
+    for at, layer in enumerate(layers, start=1):
+        rows, columns = outputs if at == len(layers) else hidden, hidden if at > 1 else inputs
+        expect(f"layer {at}, with its bias,", layer, [rows, columns + 1])
+    symbols, weights = out.numel() // outputs, torch.cat([x.flatten() for x in layers])
+    arguments = features.movedim(-1, 0), weights, out, symbols, inputs, hidden, len(layers) - 1
+    launch("cpu", "residual_network", *arguments, outputs, items=symbols, grain=1024)
+
+
+# The network of NeuralLikelihood, for the CPU alone. Each row of a layer ends with its bias.
+residual_network = operator(
+    "residual_network",
+    "(Tensor features, Tensor[] layers) -> Tensor",
+    lambda features, layers: features.new_empty(*features.shape[:-1], len(layers[-1])),
+    _residual_network,
+)

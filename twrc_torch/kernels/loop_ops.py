@@ -65,18 +65,34 @@ def _layout(backend: str, permutation: Tensor, positions: Tensor | None, bits: i
 
 
 def _turbo_decode(
-    out: Tensor, llr: Tensor, permutation: Tensor, iterations: int, max_log: bool, backend: str
+    out: Tensor,
+    llr: Tensor,
+    permutation: Tensor,
+    iterations: int,
+    max_log: bool,
+    backend: str,
+    *wanted: Tensor,
 ) -> None:
+    """Runs the backward kernel if it is given the gradient of the a posteriori LLRs."""
     expect("llr", llr, [len(llr), 3 * len(permutation) + 12])
-    kernel, steps = for_sums("turbo_decode", max_log), _layout(backend, permutation, None, 1)[0]
-    arguments, sizes = (llr, steps, out, iterations), (len(permutation),)
+    kernel = for_sums("turbo_decode_backward" if wanted else "turbo_decode", max_log)
+    arguments = llr, _layout(backend, permutation, None, 1)[0], *wanted, out
+    sizes = iterations, len(permutation)
     launch(backend, kernel, *arguments, items=len(llr), sizes=sizes, iterations=iterations)
 
 
+_TURBO_DECODE = "Tensor llr, Tensor permutation, int iterations, bool max_log, str path"
 turbo_decode = operator(
     "turbo_decode",
-    "(Tensor llr, Tensor permutation, int iterations, bool max_log, str path) -> Tensor",
+    f"({_TURBO_DECODE}) -> Tensor",
     lambda llr, permutation, *_: llr.new_empty(llr.shape[0], permutation.shape[0]),
+    _turbo_decode,
+    differentiable=True,
+)
+turbo_decode_backward = operator(
+    "turbo_decode_backward",
+    f"({_TURBO_DECODE}, Tensor wanted) -> Tensor",
+    lambda llr, *_: llr.new_empty(llr.shape),
     _turbo_decode,
 )
 

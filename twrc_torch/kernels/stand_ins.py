@@ -69,6 +69,11 @@ def _turbo_decoder(permutation: Tensor, max_log: bool) -> _DecoderStep:
     return step
 
 
+def _turbo_decode(llr: Tensor, permutation: Tensor, iterations: int, max_log: bool) -> Tensor:
+    one_pass = functools.partial(trellis.bcjr, max_log=max_log)
+    return turbo.turbo_decode(llr, permutation, iterations, one_pass)
+
+
 def _turbo_step(
     z: Tensor,
     state: Tensor | None,
@@ -153,6 +158,7 @@ def _give_gradients() -> None:
         give_gradient(ops.forward, ops.inputs, ops.backward, plain)
     give_gradient(soft_ops.somap, 2, soft_ops.somap_backward, mapping.somap)
     give_gradient(soft_ops.bcjr, 2, soft_ops.bcjr_backward, trellis.bcjr)
+    give_gradient(loop_ops.turbo_decode, 1, loop_ops.turbo_decode_backward, _turbo_decode)
     give_gradient(soft_ops.turbo_step, 3, soft_ops.turbo_step_gradient, _turbo_step, True)
     give_gradient(ldpc_ops.step, 3, ldpc_ops.step_gradient, _ldpc_step, True)
     give_gradient(loop_ops.receive, 2, loop_ops.receive_gradient, _receive, True, kept=(3,))
@@ -199,6 +205,7 @@ added_tones = _either(waveforms.added_tones, chain_ops.add_tones, has_gradient=F
 xor_classes = _either(fold_table, likelihood_ops.fold_table.forward)  # bounds it too
 somap = _either(mapping.somap, soft_ops.somap)
 bcjr = _either(trellis.bcjr, soft_ops.bcjr)
+turbo_decode = _either(_turbo_decode, loop_ops.turbo_decode)
 
 
 def flattened(seen: propagation.Chained) -> tuple[list[Any], list[int]]:
@@ -210,19 +217,6 @@ def chain_step(backend: str, seen: propagation.Chained, *others: Tensor) -> tupl
     if chosen := kernels_for(backend, *flattened(seen)[0], *others):
         return chain_ops.step(*flattened(seen), *others, chosen)
     return propagation.chain_step(seen, *others)
-
-
-def turbo_decode(
-    backend: str, llr: Tensor, permutation: Tensor, iterations: int, max_log: bool
-) -> Tensor:
-    """The message's LLRs, from one kernel, or else pass by pass so that they have a gradient."""
-    if chosen := kernels_for(backend, llr):
-        return loop_ops.turbo_decode(llr, permutation, iterations, max_log, chosen)
-
-    def one_pass(systematic: Tensor, parity: Tensor) -> tuple[Tensor, Tensor]:
-        return bcjr(backend, systematic, parity, max_log)
-
-    return turbo.turbo_decode(llr, permutation, iterations, one_pass)
 
 
 def twins_of(decoders: Sequence[object], k: int) -> list[Twin]:

@@ -135,6 +135,8 @@ def build_receiver(
     known = channel if isinstance(channel, TwoSourceChannel) else None
     model = (known.signal_model if known else SignalModel())._replace(**model.sending)
     likelihood = _demapper(scenario, model, transmitter, channel, module_sizes or {})
+    if isinstance(likelihood, NeuralLikelihood) and isinstance(scenario.demapper, str):
+        likelihood.backend = backend
     weights = _trained(scenario.weights, scenario, model, transmitter)
     if isinstance(likelihood, IterationWeights) and weights is None:
         likelihood, weights = None, likelihood

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from twrc_torch._allowed import WITHOUT_GAINS
 from twrc_torch._checks import name_of, values_trusted
+from twrc_torch.channel.continuous import energy_of
 from twrc_torch.channel.model import Modelled, SignalModel
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.coding.crc import passes_crc, with_crc
@@ -27,6 +28,7 @@ from twrc_torch.receive.traits import Traits, ignores_phases, is_stock_receiver
 from twrc_torch.transmit.constellations import constellation_in
 from twrc_torch.transmit.transmitter import Transmitter, transmitters_in
 
+_PAPERS_FRONT = 2, "xor", torch.float32  # the terminals, the decoder and the precision of y
 _SCREENED = ("draws_globally", "is_threadsafe")  # the traits that only trying the parts shows
 
 
@@ -212,11 +214,14 @@ class Link(Modelled):
             seed_globally(draws.torch_seed("global"), self.device)
         if self.replay is not None:
             return self.replay(n0, draws)
+        bits, tones = self._transmit(draws)
+        return Frames(bits, tones, *self.propagate(tones, n0, draws))
+
+    def _transmit(self, draws: Draws) -> tuple[Tensor, Tensor]:
         bits = draws.bits("messages", self.terminals * self.k)
         bits = with_crc(bits.unflatten(1, (self.terminals, -1)), self.crc)
         is_checked = not self.traits.trusted.transmitter
-        tones = boundary.call_transmitter(self.transmitter, bits, is_checked)
-        return Frames(bits, tones, *self.propagate(tones, n0, draws))
+        return bits, boundary.call_transmitter(self.transmitter, bits, is_checked)
 
     def propagate(self, tones: Tensor, n0: Any, draws: Draws) -> tuple[Tensor, Tensor | None]:
         """Sends what the transmitter gave through the channel, and returns y and the gains."""
@@ -331,5 +336,26 @@ class Link(Modelled):
         return torch.cat([self._errors_by_iteration(ebn0_db, frames)[:, :-1], last], dim=1)
 
     def _errors_by_iteration(self, ebn0_db: float, frames: range) -> Tensor:
-        evidence, bits = self.over(self.evidence, self.noise_density(ebn0_db), ebn0_db, frames)
+        n0, draws = self.noise_density(ebn0_db), self.draws(ebn0_db, frames)
+        if self._needs_no_y(draws):
+            bits, tones = self._transmit(draws)
+            assumed = energy_of(cast(nn.Module, self.stock_receiver.likelihood))
+            evidence = cast(TwoSourceChannel, self.channel).drawn_classes(tones, n0, draws, assumed)
+        else:
+            evidence, bits = self.over(self.evidence, n0, ebn0_db, frames)
         return self.stock_receiver.loop.bit_errors(evidence, xor_of(bits))
+
+    def _needs_no_y(self, draws: Draws) -> bool:
+        """Whether this is the paper's link with no CSI, which one kernel takes to its classes."""
+        traits, receiver, channel = self.traits, self.stock_receiver, cast(Any, self.channel)
+        is_plain = traits.is_all_analytic and traits.trusted.transmitter and self.sends_tones
+        return bool(
+            is_plain
+            and not (self.signature or channel.unaligned)
+            and (self.terminals, receiver.loop.kind, traits.input_precision) == _PAPERS_FRONT
+            and getattr(receiver.likelihood, "has_fused_kernel", False)
+            and receiver.has_analytic_likelihood
+            and energy_of(receiver.likelihood).shape == (2,)
+            and self.transmitter.order == channel.order <= 8
+            and channel.kernels_for(draws)
+        )

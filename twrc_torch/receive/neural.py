@@ -13,10 +13,12 @@ from twrc_torch._allowed import (
     check_choice,
     check_integer,
 )
-from twrc_torch._checks import check_length, is_tracked
+from twrc_torch._checks import check_length, is_tracked, runs_as
 from twrc_torch._torch_internals import follows_input
 from twrc_torch.algorithms.likelihood import power_of, root_of
 from twrc_torch.channel.model import Modelled, SignalModel
+from twrc_torch.kernels.likelihood_ops import residual_network
+from twrc_torch.kernels.stand_ins import kernels_for
 from twrc_torch.receive.blind import MAX_BLIND_ORDER, Tracked
 from twrc_torch.receive.likelihoods import LIKELIHOODS, analytic_likelihood
 from twrc_torch.receive.memory_estimation import common_turn, pair_like
@@ -41,7 +43,8 @@ class NeuralLikelihood(Modelled):
     It maps y [..., symbols, D], N0 and gains to log-likelihoods [..., symbols, M, M].
 
     It sees y only through y·yᴴ / N0, so a common phase changes nothing, and it is told the SNR.
-    The terminals' mean energy is taken to be 1.
+    The terminals' mean energy is taken to be 1. On a CPU a kernel evaluates it, unless you set its
+    attribute `backend` to "torch".
 
     Args:
         order: M, at most 32.
@@ -66,6 +69,7 @@ class NeuralLikelihood(Modelled):
     """
 
     dimensions: int | None = None  # None is as many as the order
+    backend = "auto"
 
     def __init__(
         self,
@@ -145,35 +149,39 @@ class NeuralLikelihood(Modelled):
             known = as_gains(gains, y, f"a model for csi {self.csi}", self.terminals)
             if self.signature and self.minds_signs:
                 gains = known = self.with_signs(known)
-        features = self._features(y, density, known)
+        features = self._features(y, density.squeeze(-1), known)
         if self.analytic is not None:
             analytic = self.analytic(y, density.squeeze(-1), gains).flatten(-self.terminals)
             analytic = analytic.log_softmax(-1).clamp_min(_ANALYTIC_FLOOR)
-            features.append(analytic.asinh() / 2 + 1)
+            features.append((analytic.asinh() / 2 + 1).movedim(-1, 0))
 
-        out = self._network(torch.cat(features, dim=-1).to(self.last.weight.dtype)).to(y.real.dtype)
+        inputs = torch.cat(features).to(self.last.weight.dtype).movedim(0, -1)
+        out = self._network(inputs).to(y.real.dtype)
         if self.analytic is not None:
             shift, stretch = out.chunk(2, dim=-1)
             out = analytic * (1 + stretch / 4) + shift
         return out.unflatten(-1, (self.order,) * self.terminals)
 
     def _features(self, y: Tensor, n0: Tensor, gains: Tensor | None) -> list[Tensor]:
-        """Log powers and normalised cross terms, which stay near unit size at any SNR."""
+        """Log powers and normalised cross terms, which stay near unit size at any SNR.
+
+        They lie along the first axis, so that every operation runs on long rows of symbols.
+        """
         signals = y
         if self.csi == "full" and gains is not None:
             signals = torch.cat([y, gains.to(y.dtype)], -1)
+        signals = signals.movedim(-1, 0).contiguous()
         power = power_of(signals) / n0
         squashed = signals * (n0 * (1 + power)).rsqrt()
-        size = signals.shape[-1]
-        rows, columns = torch.triu_indices(size, size, offset=1, device=y.device)
-        cross = squashed[..., rows] * squashed[..., columns].conj()
-        snr = (-n0.log() - 3).expand(*y.shape[:-1], 1)
-        features = [power.log1p() - 1.5, 2 * cross.real, 2 * cross.imag, snr]
+        rows, columns = torch.triu_indices(len(signals), len(signals), offset=1, device=y.device)
+        cross = (2 * squashed).index_select(0, rows) * squashed.conj().index_select(0, columns)
+        snr = (-n0.log() - 3).expand(1, *y.shape[:-1])
+        features = [power.log1p() - 1.5, cross.real, cross.imag, snr]
         if gains is not None:
             # How far each tone is from the lengths that the two gains can produce.
-            amplitudes = root_of(power_of(gains) / n0)
-            first, second = amplitudes.split(1, dim=-1)
-            magnitude = root_of(power.narrow(-1, 0, y.shape[-1]))
+            amplitudes = root_of(power_of(gains.movedim(-1, 0)) / n0)
+            first, second = amplitudes.split(1)
+            magnitude = root_of(power.narrow(0, 0, y.shape[-1]))
             lengths = (first, second, first + second, (first - second).abs())
             features.append(amplitudes.square().log1p() - 2)
             features += [(magnitude - x).asinh() for x in lengths]
@@ -181,6 +189,10 @@ class NeuralLikelihood(Modelled):
 
     def _network(self, features: Tensor) -> Tensor:
         """Residual layers. With pooling, a summary of the frame scales and shifts each one."""
+        layers = [self.first, *self.rest, self.last]
+        if self._has_kernel(features, layers):
+            rows = [torch.column_stack([x.weight, x.bias]) for x in layers]
+            return residual_network(features, rows)
         if self.pooling:
             if features.dim() < 2:
                 raise ValueError(
@@ -189,12 +201,20 @@ class NeuralLikelihood(Modelled):
             pooled = [x.mean(-2, keepdim=True) for x in (features, self.evidence(features))]
             modulation = self.context(torch.cat(pooled, dim=-1)).chunk(2 * self.layers, dim=-1)
         x = features
-        for index, layer in enumerate([self.first, *self.rest]):
+        for index, layer in enumerate(layers[:-1]):
             z = layer(x)
             if self.pooling:
                 z = torch.addcmul(modulation[2 * index], z, 1 + modulation[2 * index + 1])
             x = nn.functional.silu(z).add_(x) if index else nn.functional.silu(z)
         return self.last(x)
+
+    def _has_kernel(self, features: Tensor, layers: list[Any]) -> bool:
+        """The CPU has one for evaluating plain layers. On a GPU, torch's products are as quick."""
+        if self.pooling or torch.compiler.is_compiling() or torch.is_autocast_enabled("cpu"):
+            return False
+        is_plain = all(runs_as(x, nn.Linear) and x.bias is not None for x in layers)
+        on_cpu = is_plain and features.device.type == "cpu"
+        return on_cpu and kernels_for(self.backend, features, *self.parameters()) == "cpu"
 
 
 def _dimensions(

@@ -97,7 +97,8 @@ class Demapper {
   // prior_of(i) gives the prior of the i-th transmitted bit, and emit(i, message) takes its result.
   // SPECIALISE compiles unrolled versions for the small orders.
   template <bool SPECIALISE, class PriorOf, class Emit>
-  INLINE void demap(PriorOf prior_of, Emit emit) const {
+  INLINE void demap(PriorOf prior_of, Emit emit) {
+    likelihoods.convert();
     if constexpr (!SPECIALISE) demap_all<0>(prior_of, emit);
     else if (bits == 1) demap_all<1>(prior_of, emit);
     else if (bits == 2) demap_all<2>(prior_of, emit);

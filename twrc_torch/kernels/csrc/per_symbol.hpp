@@ -14,6 +14,8 @@ struct Tones {
   // The same, for a function that is not inlined and so cannot see the order's value.
   INLINE Tones known() const { return {FIXED ? FIXED_ORDER : order}; }
 
+  INLINE Tones<FIXED_ORDER / 2> half() const { return {order / 2}; }
+
   template <class Body>
   INLINE void each(Body body) const {
     ::each<FIXED>(order, body);
@@ -27,6 +29,9 @@ struct Tones {
 
   template <class Terms>
   INLINE Vec log_sum_exp(const Terms& terms) const {
+    if constexpr (FIXED_ORDER == 1) return terms[0];
+    if constexpr (FIXED_ORDER == 2)
+      return vmax(terms[0], terms[1]) + vlog2(1.f + exp_below_one(-vabs(terms[0] - terms[1]))) * LN_2;
     Vec top = terms[0], sum = {};
     each([&](int q) INLINED { top = vmax(top, terms[q]); });
     each([&](int q) INLINED { sum += exp_below_one(terms[q] - top); });

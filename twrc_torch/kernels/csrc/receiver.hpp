@@ -15,6 +15,10 @@ INLINE void write_llrs(Array<Vec> ratios, Index k, int lane, Index rows, float* 
   });
 }
 
+INLINE void repeat_row(uint32_t* first, Index words, Index rows) {
+  phase(rows - 1, [&](Index row) INLINED { memcpy(first + (row + 1) * words, first, 4 * words); });
+}
+
 // `all_weights` is [iterations, width] or null. Of `llrs` [frames, codewords, k], `history`
 // [frames, iterations, codewords, k] and `decisions` [frames, iterations, words] on the XOR of the
 // codewords, those that are not wanted are null. A frame that stops repeats its last output.
@@ -51,8 +55,9 @@ INLINE void receive_through(Worker& worker, const Mapper& mapper, LOOP_PARAMETER
       phase(words, [&](Index word) INLINED {
         uint32_t signs = lane_of(loop.signs[word], lane);
         if (codewords == 2) signs ^= lane_of(loop.signs[words + word], lane);
-        for (Index row = 0; row < rows; ++row) decisions[(first_row + row) * words + word] = signs;
+        decisions[first_row * words + word] = signs;
       });
+    if (decisions && rows > 1) repeat_row(decisions + first_row * words, words, rows);
     const Index size = codewords * k;
     if (history) write_llrs(loop.posterior, size, lane, rows, history + first_row * size);
     if (llrs && last) write_llrs(loop.posterior, size, lane, 1, llrs + frame[lane] * size);

@@ -1,7 +1,8 @@
 // The likelihoods of FSK from the terms of each tone, one symbol to a lane, and their gradients; the
 // twin of `pair_table` in algorithms/likelihood.py. With PAIRS the table is returned whole, and
 // otherwise it is folded into XOR classes without being stored.
-#include "per_symbol.hpp"
+#include "dyadic.hpp"
+#include "random.hpp"
 
 // A number of each kind for every tone.
 template <class PerTone>
@@ -32,13 +33,22 @@ class Entries {
     });
   }
 
-  // Those of the pairs (q, q xor c).
+  // That of the pair (q, q xor c).
+  INLINE Vec of(int c, int q) const {
+    const Vec own = terms.power[q], other = c ? terms.power[q ^ c] : Vec{};
+    return ((vmax(own, other) - largest) + (vmin(own, other) - runner_up)) +
+           (c ? terms.first[q] + terms.second[q ^ c] : terms.shared[q]);
+  }
+
   INLINE void of_class(int c, PerTone& out) const {
-    tones.each([&](int q) INLINED {
-      const Vec own = terms.power[q], other = c ? terms.power[q ^ c] : Vec{};
-      out[q] = ((vmax(own, other) - largest) + (vmin(own, other) - runner_up)) +
-               (c ? terms.first[q] + terms.second[q ^ c] : terms.shared[q]);
-    });
+    tones.each([&](int q) INLINED { out[q] = of(c, q); });
+  }
+
+  // The log of a class's sum. In a symmetric table each pair has a twin, so half of them will do.
+  INLINE Vec summed(int c, bool is_symmetric, PerTone& room) const {
+    if (!c || !is_symmetric) return of_class(c, room), tones.log_sum_exp(room);
+    tones.half().each([&](int i) INLINED { room[i] = of(c, i + (i & -(c & -c))); });
+    return tones.half().log_sum_exp(room) + LN_2;
   }
 };
 
@@ -55,11 +65,22 @@ HOT_ON_CPU void combine(Worker& worker, const Tones given, const Source source, 
   worker.each_group(SYMBOL_RUN, [&](Index at, int count) INLINED {
     source.read(tones, at, count, samples, terms);
     const Entries entries(tones, terms);
-    tones.each([&](int c) INLINED {
-      entries.of_class(c, of_class);
-      if (PAIRS) tones.each([&](int q) INLINED { result[q * order + (q ^ c)] = of_class[q]; });
-      else result[c] = tones.log_sum_exp(of_class);
-    });
+    const auto enumerated = [&](int c) INLINED { return entries.summed(c, source.is_symmetric, of_class); };
+    if constexpr (PAIRS) {
+      tones.each([&](int c) INLINED {
+        entries.of_class(c, of_class);
+        tones.each([&](int q) INLINED { result[q * order + (q ^ c)] = of_class[q]; });
+      });
+    } else if (Tones::FIXED || order < FEWEST_CONVOLVED) {
+      tones.each([&](int c) INLINED { result[c] = enumerated(c); });
+    } else if constexpr (!Tones::FIXED) {
+      result[0] = enumerated(0);
+      const Ints doubtful = convolved_classes(terms.power, terms.first, terms.second, order, result);
+      if (sum_of_lanes(to_float(doubtful))) {
+        source.read(tones, at, count, samples, terms);
+        tones.each([&](int c) INLINED { result[c] = doubtful ? enumerated(c) : result[c]; });
+      }
+    }
     lanes_to_rows(result, width, count, out + at * width);
   });
 }
@@ -96,6 +117,7 @@ HOT_ON_CPU void combine_backward(Worker& worker, const Tones given, const Source
 struct GivenTerms {
   Terms<const float*> given;
   Terms<float*> gradient;
+  static constexpr bool is_symmetric = false;
 
   template <class Tones, class Samples, class Own>
   INLINE void read(Tones tones, Index at, int count, Samples&, Own& terms) const {
@@ -119,10 +141,11 @@ struct RayleighTerms {
   const float* y;
   float* of_y;
   float scale;
+  bool is_symmetric;
   Local<Vec, 3> slope, offset;  // of the first's, the second's and the shared density
 
   INLINE RayleighTerms(const float* y, const float* energy, float n0, float* of_y = nullptr)
-      : y(y), of_y(of_y), scale(1 / n0) {
+      : y(y), of_y(of_y), scale(1 / n0), is_symmetric(energy[0] == energy[1]) {
     const float snr[3] = {energy[0] / n0, energy[1] / n0, (energy[0] + energy[1]) / n0};
     UNROLL for (int i = 0; i < 3; ++i)
       slope[i] = splat(-1 / (1 + snr[i])), offset[i] = splat(-log_one_plus(snr[i]));
@@ -131,6 +154,11 @@ struct RayleighTerms {
   template <class Tones, class Samples, class Own>
   INLINE void read(Tones tones, Index at, int count, Samples& samples, Own& terms) const {
     rows_to_lanes(y + 2 * at * tones.order, 2 * tones.order, count, samples);
+    terms_of(tones, samples, terms);
+  }
+
+  template <class Tones, class Samples, class Own>
+  INLINE void terms_of(Tones tones, const Samples& samples, Own& terms) const {
     tones.each([&](int q) INLINED {
       const Vec real = samples[2 * q], imaginary = samples[2 * q + 1];
       const Vec power = terms.power[q] = (real * real + imaginary * imaginary) * scale;
@@ -151,6 +179,53 @@ struct RayleighTerms {
     lanes_to_rows(samples, 2 * tones.order, count, of_y + 2 * at * tones.order);
   }
 };
+
+// The same for a y that is drawn as channel.cpp draws it, to the last bit, and is never stored.
+struct DrawnTerms : RayleighTerms {
+  Stream noise;
+  const int64_t* sent;  // the tones [frames, 2, symbols]
+  const float* fading;  // complex [frames, symbols, 2]
+  Index symbols;
+  float deviation, amplitudes[2];
+
+  template <int ORDER, class Samples, class Own>
+  INLINE void read(Tones<ORDER> tones, Index at, int count, Samples&, Own& terms) const {
+    Index frame = at / symbols, symbol = at % symbols;
+    Words frames = Words{} + uint32_t(frame), places = lane_numbers() + uint32_t(symbol);
+    Words chosen[2] = {};
+    if (symbol + LANES <= symbols) {
+      UNROLL for (int i = 0; i < 2; ++i) chosen[i] = low_words(sent + (2 * frame + i) * symbols + symbol);
+    } else {
+      for (int lane = 0; lane < count; ++lane) {
+        set_lane(frames, lane, frame), set_lane(places, lane, symbol);
+        UNROLL for (int i = 0; i < 2; ++i) set_lane(chosen[i], lane, sent[(2 * frame + i) * symbols + symbol]);
+        if (++symbol == symbols) symbol = 0, ++frame;
+      }
+    }
+    auto samples = Stream::normals(noise.blocks<ORDER>(frames, places * ORDER, 1));
+    Local<Vec, 4> gains;
+    rows_to_lanes(fading + 4 * at, 4, count, gains);
+    UNROLL for (int i = 0; i < 4; ++i) gains[i] = rounded_product(gains[i], splat(amplitudes[i / 2]));
+    UNROLL for (int i = 0; i < 2 * ORDER; ++i) {
+      Vec sample = rounded_product(samples[i], splat(deviation));
+      UNROLL for (int terminal = 0; terminal < 2; ++terminal)
+        sample = chosen[terminal] == uint32_t(i / 2) ? sample + gains[2 * terminal + i % 2] : sample;
+      samples[i] = sample;
+    }
+    terms_of(tones, samples, terms);
+  }
+};
+
+// From the tones to the XOR classes, for 2, 4 or 8 tones. The receiver assumes the energies `assumed`.
+INLINE void drawn_classes(Worker& worker, const int64_t* sent, const float* fading,
+                          const float* energy, const float* assumed, float* out, double n0,
+                          Index key0, Index key1, Index first_frame, Index symbols, Index order) {
+  const DrawnTerms source{{nullptr, assumed, float(n0)}, {key0, key1, first_frame, symbols * order},
+                          sent, fading, symbols, root_of(n0), {root_of(energy[0]), root_of(energy[1])}};
+  with_order(order, [&](auto tones) INLINED {
+    if constexpr (decltype(tones)::FIXED) combine<false>(worker, tones, source, out);
+  });
+}
 
 template <bool PAIRS>
 INLINE void of_terms(Worker& worker, const float* power, const float* first, const float* second,
@@ -189,6 +264,7 @@ INLINE void rayleigh_backward(Worker& worker, const float* y, const float* energ
 KERNEL(tones_to_classes, of_terms<false>)
 KERNEL(tones_to_table, of_terms<true>)
 KERNEL(rayleigh_classes, rayleigh<false>)
+KERNEL(drawn_classes, drawn_classes)
 KERNEL(rayleigh_pairs, rayleigh<true>)
 KERNEL(tones_to_classes_backward, of_terms_backward<false>)
 KERNEL(tones_to_table_backward, of_terms_backward<true>)

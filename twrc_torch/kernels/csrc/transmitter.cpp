@@ -64,9 +64,9 @@ INLINE void transmit(Worker& worker, const uint8_t* messages, const int64_t* per
         [&](Index symbol, uint64_t tone) INLINED { packed[symbol] = tone; });
     for (int frame = 0; frame < count; ++frame) {
       int64_t* const target = tones + (first + frame) * symbols;
-      phase<READ_AHEAD>(
-          symbols, [=](Index symbol) INLINED { return packed[symbol]; },
-          [=](Index symbol, uint64_t tone) INLINED { target[symbol] = tone >> 8 * frame & 255; });
+      phase<8>(
+          symbols, [=](Index symbol) INLINED { return packed[symbol] >> 8 * frame & 255; },
+          [=](Index symbol, uint64_t tone) INLINED { target[symbol] = tone; });
     }
   });
 }

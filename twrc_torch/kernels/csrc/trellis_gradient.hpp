@@ -5,21 +5,17 @@
 // each branch that they cross credits its input and parity values. Rescaling needs no gradient,
 // since it changes no output.
 #pragma once
-#include "sweeps.hpp"
+#include "flows.hpp"
 
 template <int USERS, bool MAX_LOG>
 class TrellisGradient {
   using T = Trellis<USERS, MAX_LOG>;
   using Logs = Array<Llrs<USERS>>;
   const Index steps;
-  const AllStates<USERS, MAX_LOG> states;
-  const Array<typename T::Labels> sources;
-  const Sweeps<USERS, MAX_LOG> sweeps;
+  const Flows<USERS, MAX_LOG> flows;
 
  public:
-  INLINE TrellisGradient(Worker& worker, Index steps)
-      : steps(steps), states(worker, steps),
-        sources(worker.array<typename T::Labels>(states.places())), sweeps(worker, steps) {}
+  INLINE TrellisGradient(Worker& worker, Index steps) : steps(steps), flows(worker, steps) {}
 
   // Replaces the gradients of the pass's outputs by those of its inputs.
   INLINE void run(Array<typename T::Inputs> inputs, Logs of_systematic, Logs of_parity) const {
@@ -27,9 +23,6 @@ class TrellisGradient {
     const Vec total = 0x1p-90f + summed(steps, [=](Index t) INLINED {
       return of_systematic[t].size() + of_parity[t].size();
     });
-    const SeededPass<USERS, MAX_LOG> pass{states, inputs, sources, of_systematic, of_parity};
-    states.find(inputs);
-    pass.seed(TOTAL / total);
-    sweeps.run(pass, total * (1 / TOTAL));
+    flows.run(inputs, of_systematic, of_parity, TOTAL / total, total * (1 / TOTAL));
   }
 };

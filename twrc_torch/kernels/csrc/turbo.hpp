@@ -27,6 +27,8 @@ class Turbo {
   INLINE Turbo of(Index codeword) const { return Turbo(*this, codeword); }
   INLINE Index slot_of(Index bit) const { return steps[bit].systematic; }
 
+  INLINE Array<Msg> latest() const { return extrinsics; }  // after a half iteration `in_place`
+
   INLINE void clear() const { fill(extrinsics, 2 * bits, Msg::neutral()); }
 
   // For the lanes that start a new frame, of which there must be one.

@@ -79,6 +79,13 @@ INLINE Vec load(const float* source, int count) {
   return x;
 }
 
+INLINE Words low_words(const int64_t* source) {
+  typedef int64_t Wide __attribute__((vector_size(8 * LANES)));
+  Wide x;
+  std::memcpy(&x, source, sizeof x);
+  return __builtin_convertvector(x, Words);
+}
+
 INLINE void store(float* target, Vec x, int count) {
   if (count == LANES) std::memcpy(target, &x, sizeof x);
   else std::memcpy(target, &x, count * sizeof(float));
@@ -175,7 +182,26 @@ inline void lanes_to_float_rows(const Vec* columns, Index width, int count, floa
     for (int row = 0; row < count; ++row) rows[row * width + column] = columns[column][row];
 }
 
-// The same for rows of `length` items, each made of floats.
+// For rows whose width is known when compiling: their columns can stay in registers.
+template <int WIDTH>
+INLINE void rows_to_lanes(const float* rows, Index, int count, Local<Vec, WIDTH>& columns) {
+  Vec ragged[WIDTH];
+  if (count < LANES) {
+    std::memset(ragged, 0, sizeof ragged);
+    rows = static_cast<float*>(std::memcpy(ragged, rows, count * WIDTH * sizeof(float)));
+  }
+  UNROLL for (int i = 0; i < WIDTH * LANES; i += 16) __builtin_prefetch(rows + 1024 + i);
+  short_rows_to_lanes<WIDTH>(rows, columns.item);
+}
+
+template <int WIDTH>
+INLINE void lanes_to_rows(const Local<Vec, WIDTH>& columns, Index, int count, float* rows) {
+  Vec ragged[WIDTH];
+  lanes_to_short_rows<WIDTH>(columns.item, count < LANES ? reinterpret_cast<float*>(ragged) : rows);
+  if (count < LANES) std::memcpy(rows, ragged, count * WIDTH * sizeof(float));
+}
+
+// For rows of `length` items, each made of floats.
 template <class Columns>
 INLINE void rows_to_lanes(const float* rows, Index length, int count, Columns&& columns) {
   constexpr int FLOATS = sizeof(columns[0]) / sizeof(Vec);

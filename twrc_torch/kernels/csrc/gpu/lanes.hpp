@@ -34,6 +34,7 @@ INLINE void set_lane(V& x, int, T value) {
 }
 
 INLINE Vec load(const float* source, int) { return *source; }
+INLINE Words low_words(const int64_t* source) { return Words(*source); }
 INLINE void store(float* target, Vec x, int) { *target = x; }
 INLINE void transposed(Vec*) {}
 INLINE void zip(Vec a, Vec b, Vec& low, Vec& high) { low = a, high = b; }

@@ -16,6 +16,7 @@ class Likelihoods {
         scratch(own_array<Vec>(worker, classes)) {}
 
   INLINE void load(int, const float* frame) { metrics = frame; }
+  INLINE void convert() {}
 
   template <int FIXED_CLASSES>
   INLINE auto of(Index symbol) const {

@@ -67,24 +67,26 @@ class AllStates {
   }
 
  public:
-  // The rest is as in alone/states.hpp.
   INLINE AllStates(Worker& worker, Index steps)
       : chunks(steps), rows(whiteboard<Row>(worker, TREE_ROWS + 2 * (CHUNKS + 1))),
         alphas(worker.array<States>(places())), betas(worker.array<States>(places())),
         alpha_factors(worker.array<Vec>(places())), beta_factors(worker.array<Vec>(places())) {}
 
+  // The size of an array that has a place for each step.
   INLINE Index places() const { return chunks.places(); }
 
+  // A phase that calls body(at) on every step.
   template <class Body>
   INLINE void each_step(Body body) const {
     chunks.each_step(body);
   }
 
+  // What enters a step in that direction: alpha before it, or beta after it.
   INLINE States entering(bool forward, At at) const {
     return loaded((forward ? alphas : betas)[at.place]);
   }
 
-  // The scale of the states also jumps at the edge of a chunk, which this does not show.
+  // By which the step rescaled that recursion. The scale also jumps at the edge of a chunk.
   INLINE Vec factor(bool forward, At at) const {
     return (forward ? alpha_factors : beta_factors)[at.place];
   }

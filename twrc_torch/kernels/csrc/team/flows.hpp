@@ -116,7 +116,7 @@ class Sweeps {
       : chunks(steps), table(whiteboard<States>(worker, 2 * CHUNKS * ENTRIES)),
         adjoints(worker.array<States>(2 * chunks.places())) {}
 
-  // As in alone/sweeps.hpp.
+  // Adds the credits of both adjoints to the pass's gradients, and multiplies the sums by `scale`.
   INLINE void run(const Pass& pass, Vec scale) const {
     respond_to_states<true>(*this, pass);
     respond_to_states<false>(*this, pass);
@@ -124,5 +124,28 @@ class Sweeps {
     chain(*this);
     follow_sources(*this, pass, true);
     credit_steps(*this, pass, scale);
+  }
+};
+
+template <int USERS, bool MAX_LOG>
+class Flows {
+  using T = Trellis<USERS, MAX_LOG>;
+  using Logs = Array<Llrs<USERS>>;
+  const AllStates<USERS, MAX_LOG> states;
+  const Array<typename T::Labels> sources;
+  const Sweeps<USERS, MAX_LOG> sweeps;
+
+ public:
+  INLINE Flows(Worker& worker, Index steps)
+      : states(worker, steps), sources(worker.array<typename T::Labels>(states.places())),
+        sweeps(worker, steps) {}
+
+  // As in alone/flows.hpp.
+  INLINE void run(Array<typename T::Inputs> inputs, Logs of_systematic, Logs of_parity, Vec inward,
+                  Vec outward) const {
+    const SeededPass<USERS, MAX_LOG> pass{states, inputs, sources, of_systematic, of_parity};
+    states.find(inputs);
+    pass.seed(inward);
+    sweeps.run(pass, outward);
   }
 };
