@@ -45,12 +45,15 @@ keywords: $(VENV)/installed-tools
 benchmark: install
 	$(call install_extras,benchmark test)
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/chains.py
 	$(BIN)/python benchmarks/loop.py
 	$(BIN)/python benchmarks/gradients.py
 	$(BIN)/python benchmarks/ldpc_speed.py
 	$(BIN)/python benchmarks/memory_fading.py speed
+	$(BIN)/python benchmarks/unaligned.py speed
 	$(BIN)/python benchmarks/own_parts.py
 	$(BIN)/python benchmarks/recordings.py speed
+	$(BIN)/python benchmarks/recordings.py busy
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/overheads.py
 

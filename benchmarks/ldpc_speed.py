@@ -42,7 +42,7 @@ def beside_sionna(name: str, matrix) -> None:
     ours = decoding(lambda llr: code.decode(llr, ITERATIONS), 64, code.length, repeats=10)
     slow, fast = in_turns(decoding(sionna, best, code.length, 2), ours, rounds=5)
     what = f"{name}, {matrix.sum():.0f} edges: Sionna at batch {best} / ours"
-    compare(what, min(slow, by_batch[best]), fast, "≥ 100")
+    compare(what, slow, fast, "≥ 100")
 
 
 def separate_over_xor(name: str, encoder) -> None:

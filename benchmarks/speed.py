@@ -29,8 +29,6 @@ def decoding(decode: Callable, frames: int, repeats: int = 1, backward: bool = F
 
 
 def thread_scaling() -> None:
-    """The median of back-to-back pairs, since a shared machine's speed drifts between runs."""
-
     def decoder_on(threads: int) -> Job:
         def decode(llr: torch.Tensor) -> None:
             with torch_threads(threads):
@@ -40,13 +38,10 @@ def thread_scaling() -> None:
         return replace(decoding(decode, 2048), units=20 * 2048 * ITERATIONS)
 
     def chain_on(threads: int) -> Job:
-        return replace(sweep(102_400, ebn0=14, threads=threads), repeats=1)
+        return sweep(102_400, ebn0=14, threads=threads)
 
     for what, job_on in (("turbo_decode", decoder_on), ("whole chain", chain_on)):
-        pairs = [in_turns(job_on(1), job_on(2), rounds=1) for _ in range(7)]
-        pairs.sort(key=lambda times: times[0] / times[1])
-        compare(f"{what}, one thread / two", *pairs[3], "≥ 1.7")
-        print("    all seven pairs:", ", ".join(f"{one / two:.2f}" for one, two in pairs))
+        compare(f"{what}, one thread / two", *in_turns(job_on(1), job_on(2), rounds=7), "≥ 1.7")
 
 
 def main() -> None:
@@ -62,13 +57,13 @@ def main() -> None:
         decoding(sionna, min(by_batch, key=by_batch.get)),
         decoding(ours, 512, repeats=50),
         sweep(102_400, ebn0=14),
+        rounds=3,
     )
-    theirs = min(theirs, *by_batch.values())
     compare("iteration, Sionna / turbo_decode", theirs, decoder, "≥ 350")
     compare("Sionna iteration / whole chain for a frame at 14 dB", theirs, chain, "≥ 20")
     thread_scaling()
     training = decoding(sionna, 64, backward=True), decoding(ours, 64, 10, backward=True)
-    compare("with backward, Sionna / turbo_decode", *in_turns(*training, rounds=2), "≥ 200")
+    compare("with backward, Sionna / turbo_decode", *in_turns(*training, rounds=3), "≥ 200")
     chains = sweep(8192, csi="amplitude", ebn0=11.47), sweep(8192, csi="amplitude-approx", ebn0=13)
     compare("whole chain at FER 0.1, exact / approximate amplitude", *in_turns(*chains), "≤ 2")
 

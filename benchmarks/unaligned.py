@@ -5,13 +5,12 @@ The sweeps are stored under runs/unaligned, and resume.
 
 import json
 import math
-import statistics
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 from studies import needed_near, run_parts, show, stored_in, words
-from timing import sweep
+from timing import compare, in_turns, sweep
 
 from twrc_torch import drawing, exchange_sweep, information_rates
 from twrc_torch.experiments.statistics import format_decibels
@@ -130,13 +129,13 @@ def speed() -> None:
         "the same, K=1200": sweep(1024, **APART, ebn0=15, k=1200),
         "the same, K=4800": sweep(512, **APART, ebn0=15, k=4800),
     }
-    rounds = [{name: job.time() for name, job in jobs.items()} for _ in range(5)]
-    for name in jobs:
-        for unit in ("stock", "signature"):
-            ratios = sorted(x[name] / x[unit] for x in rounds)
-            shown = f"{statistics.median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})"
-            print(f"{name}: {shown} {unit} frames", end="; ")
-        print(f"{statistics.median(x[name] for x in rounds):.0f} µs", flush=True)
+    times = dict(zip(jobs, in_turns(*jobs.values()), strict=True))
+    for name in list(jobs)[2:]:
+        if "K=" in name:
+            compare(f"{name} / K=300", times[name], times["the same, K=300"], "as the lengths")
+        else:
+            compare(f"{name} / the stock chain", times[name], times["stock"], "12")
+            compare(f"{name} / the signature", times[name], times["signature"], "≤ 1")
 
 
 if __name__ == "__main__":

@@ -45,6 +45,18 @@ def test_drawn_gains_are_rayleigh_independent_and_correlated_by_j0():
     assert (gains[..., 0] * gains[..., 1].conj()).mean().abs() < 0.02
 
 
+@pytest.mark.parametrize(("doppler", "symbols"), [(0.02, 1024), (0.3, 37), (0.45, 2500)])
+def test_the_gains_are_the_sum_of_the_rays(kernels, doppler, symbols):
+    draws = Draws("rays", range(3), torch.get_default_device(), kernels)
+    gains, reach = clarke_gains(draws, doppler, symbols), math.pi * doppler * symbols
+    rays = math.ceil(reach + 4 * reach ** (1 / 3)) + 4
+    angles, times = (torch.arange(x, dtype=torch.float64) for x in (rays, symbols))
+    cycles = doppler * (math.pi * (angles + 0.5) / rays).cos()
+    phasors = torch.exp(2j * math.pi * cycles[:, None] * times[::7])
+    exact = draws.normal("rays", 2, rays).cdouble() @ phasors / rays**0.5
+    assert_close(gains[:, ::7], exact.mT.cfloat(), atol=2e-7, rtol=0)
+
+
 def test_doppler_zero_is_static_and_a_frame_does_not_depend_on_its_batch():
     static = gains_of(3, 200, doppler=0)
     assert static.equal(static[:, :1].expand_as(static)) and static[0, 0, 0] != static[1, 0, 0]

@@ -41,6 +41,23 @@ def test_kernel_matches_float64(kernels, k, mean, iterations, max_log):
     assert_llrs_match(kernel, F.turbo_decode(llr, iterations, "torch", max_log=max_log))
 
 
+@pytest.mark.parametrize(
+    ("k", "size", "iterations", "max_log"),
+    [(40, 1, 5, False), (131, 1, 3, False), (40, 14, 2, False), (57, 1, 2, True)],
+)
+def test_the_backward_kernel_matches_float64(kernels, k, size, iterations, max_log):
+    """With a `size` of 14, many of the LLRs and extrinsics are held at the limit."""
+    llr, weights = size * (1.8 * randn(19, 3 * k + 12) - 1).float(), randn(19, k, seed=1)
+
+    def gradient(x, backend):
+        out = F.turbo_decode(x.requires_grad_(), iterations, backend, max_log=max_log)
+        return torch.autograd.grad((out * weights).sum(), x)[0]
+
+    exact = gradient(llr.double(), "torch")
+    errors = (gradient(llr, kernels) - exact).norm(dim=1) / exact.norm(dim=1)
+    assert errors.median() < 1e-4 and (size > 1 or errors.max() < 1e-3)
+
+
 def test_decodes_the_longest_code_alone_as_in_a_batch(kernels):
     bits, llr = noisy_codewords(5114, 18, 1.8)
     decoded = TurboDecoder(5114, backend=kernels)(llr.float().view(2, 9, -1)).flatten(0, 1)

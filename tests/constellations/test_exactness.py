@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -72,9 +73,8 @@ def test_fsk_as_a_table_gives_the_likelihood_of_fsk(csi, fading, terminals):
 
 def test_fsk_as_a_table_keeps_the_fused_path_and_its_counts():
     point = {"k": 100, "ebn0": 13, "max_frames": 64, "iterations": 4}
-    with torch.profiler.profile() as profile:
-        table = twrc.ber_sweep(**point, constellation=Constellation(3 * torch.eye(4)), threads=1)
-    assert "twrc::rayleigh_classes" in {event.key for event in profile.key_averages()}
+    with mock.patch.object(twrc.TwoSourceChannel, "forward", side_effect=AssertionError):
+        table = twrc.ber_sweep(**point, constellation=Constellation(3 * torch.eye(4)))
     plain = twrc.ber_sweep(**point)
     general = twrc.ber_sweep(**point, constellation=Constellation(torch.eye(4), trainable=True))
     assert table.points == plain.points and table.config == plain.config

@@ -10,6 +10,7 @@ from torch.testing import assert_close
 from twrc_torch import TwoSourceChannel, analytic_likelihood
 from twrc_torch import functional as F
 from twrc_torch.algorithms.somap import xor_classes
+from twrc_torch.kernels.randomness import Draws
 from twrc_torch.receive.likelihoods import LIKELIHOODS
 
 CASES = [(csi, "rayleigh") for csi in LIKELIHOODS] + [("none", "rician"), ("none", "unit")]
@@ -106,6 +107,41 @@ def test_kernels_match_float64(kernels, csi, fading, order):
             atol=3e-4,
             rtol=1e-5,
         )
+
+
+@pytest.mark.parametrize("energy", [(1.0, 1.0), (0.2, 1.8)])
+@pytest.mark.parametrize("order", [2, 4, 16, 64, 256])
+def test_xor_classes_equal_enumeration_at_any_snr_and_with_many_strong_tones(
+    kernels, order, energy
+):
+    generator, likelihood = seeded(order), analytic_likelihood("none", energy, backend=kernels)
+    for n0 in (100, 0.3, 1e-2, 1e-6):
+        y = n0**0.5 * torch.randn(21, order, dtype=torch.complex64, generator=generator)
+        for strong in range(1, 5):  # the rows get 0 to 4 signals, which may share a tone
+            rows = torch.arange(4 * strong, 21)
+            tones = torch.randint(order, rows.shape, generator=generator)
+            y[rows, tones] += torch.randn(len(rows), dtype=torch.complex64, generator=generator)
+        exact = xor_classes(analytic_likelihood("none", energy)(y.cdouble(), n0))
+        found = likelihood.xor_classes(y, n0)
+        assert_close(found.double(), exact, atol=3e-4 + 3e-7 / n0, rtol=1e-5)
+        assert torch.equal(likelihood.xor_classes(y[2:9], n0), found[2:9])
+
+
+@pytest.mark.parametrize(
+    ("order", "law"),
+    [(2, {}), (4, {"energy": (0.4, 1.6)}), (8, {"fading": "clarke", "doppler": 0.02})],
+)
+def test_classes_that_are_drawn_at_once_are_those_of_the_channels_y(kernels, order, law):
+    channel, likelihood = (
+        TwoSourceChannel(order, **law),
+        analytic_likelihood("none", backend=kernels),
+    )
+    for symbols in (1, 37, 64):
+        tones = torch.randint(order, (5, 2, symbols), generator=seeded(symbols))
+        draws = Draws("seed", range(7, 12), tones.device, kernels)
+        y, _ = channel(*tones.unbind(1), 0.2, draws)
+        drawn = channel.drawn_classes(tones, 0.2, draws, likelihood.energy)
+        assert_close(drawn, likelihood.xor_classes(y, 0.2), atol=1e-5, rtol=1e-6)
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])

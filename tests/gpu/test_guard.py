@@ -10,7 +10,7 @@ from mock_cuda import CUDA, HOST, QuickDevice, mock_cuda
 import twrc_torch
 from twrc_torch import functional as F
 from twrc_torch.experiments import self_check
-from twrc_torch.kernels import backends, loop_ops, native
+from twrc_torch.kernels import backends, native, stand_ins
 from twrc_torch.kernels.gpu import compiler, guard, launcher
 from twrc_torch.kernels.gpu.emulator import EmulatedDevice
 
@@ -62,7 +62,7 @@ def test_only_the_kernels_in_use_are_compiled_and_each_once():
         twrc_torch.ber_sweep(**SWEEP)
         cuda.launches.clear()
         twrc_torch.ber_sweep(**SWEEP)
-    assert sorted(device.loaded) == sorted(cuda.launches) and len(device.loaded) == 9
+    assert sorted(device.loaded) == sorted(cuda.launches) and len(device.loaded) == 8
 
 
 def test_a_sound_device_passes_whatever_the_callers_modes():
@@ -106,7 +106,7 @@ def test_threads_stand_in_for_a_team_that_fails(fault):
     assert results.points == twrc_torch.ber_sweep(**SWEEP, device="cpu").points
 
 
-@pytest.mark.parametrize("kernel", [LOOP, "superpose"])
+@pytest.mark.parametrize("kernel", [LOOP, "drawn_classes"])
 def test_the_cpu_stands_in_for_a_kernel_that_fails_in_every_form(kernel):
     with mock_cuda(Faulty(wrong=[kernel, f"{kernel}_team"])):
         with warned(), pytest.raises(ValueError, match=f"kernel {kernel} .* use backend 'auto'"):
@@ -130,11 +130,11 @@ def test_with_no_cpu_kernels_the_check_uses_the_gpus_own(emulated, monkeypatch):
 
 
 def test_a_small_error_in_the_last_block_is_caught(emulated, monkeypatch):
-    def spoiled(*arguments, decode=loop_ops.turbo_decode):
+    def spoiled(*arguments, decode=stand_ins.turbo_decode):
         llr = decode(*arguments)
-        return torch.cat([llr[:-1], llr[-1:] + 0.01])
+        return torch.cat([llr[:-1], llr[-1:] + 0.01 * (arguments[0] == "gpu")])
 
-    monkeypatch.setattr(loop_ops, "turbo_decode", spoiled)
+    monkeypatch.setattr(stand_ins, "turbo_decode", spoiled)
     assert "by 0.01 in the BCJR" in guard._try(HOST, "turbo_decode_log_map")
 
 

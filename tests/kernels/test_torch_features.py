@@ -229,8 +229,10 @@ def test_an_export_is_never_differentiated_wrongly():
     losses = (x(y, torch.tensor(N0)).llr.sum() for x in (exported, receiver()))
     assert_close(*(torch.autograd.grad(x, y) for x in losses))
     decoder = torch.export.export(twrc.TurboDecoder(40), (torch.ones(132),)).module()
-    with pytest.raises(RuntimeError, match="differentiate the module"):
-        decoder(torch.ones(132, requires_grad=True)).sum().backward()
+    llr = (0.5 * Y.real.flatten()[:132]).requires_grad_()
+    assert_close(
+        *(torch.autograd.grad(x(llr).sum(), llr) for x in (decoder, twrc.TurboDecoder(40)))
+    )
     with pytest.raises(RuntimeError, match="differentiate the module"):
         func.jvp(lambda y: exported(y, torch.tensor(N0)).llr, (Y,), (Y,))
 

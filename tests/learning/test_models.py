@@ -16,6 +16,7 @@ from twrc_torch import (
     save_model,
 )
 from twrc_torch import functional as F
+from twrc_torch.kernels import native
 from twrc_torch.receive.trained import read_model
 from twrc_torch.storage.config_file import read_options
 from twrc_torch.storage.model_files import shipped_models
@@ -34,6 +35,28 @@ def test_neural_likelihood_is_blind_to_the_common_phase(csi):
     phase = torch.exp(6j * torch.rand(2, 40, 1, generator=seeded(), dtype=torch.float64))
     assert_close(model(y * phase, n0, gains * phase), model(y, n0, gains))
     assert not torch.allclose(model(2 * y, 4 * n0, 2 * gains), model(y, n0, gains))
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize("isa", native.instruction_sets())
+@pytest.mark.parametrize(
+    "options", [{}, {"hidden": 7, "layers": 1, "terminals": 1}, {"csi": "full", "correction": True}]
+)
+def test_the_networks_kernel_matches_float64_unless_a_layer_is_hooked(isa, options, monkeypatch):
+    monkeypatch.setenv("TWRC_ISA", isa)
+    (_, y, n0, gains, _), network = received(frames=3, n=86), NeuralLikelihood(4, **options)
+    torch.nn.init.normal_(network.last.weight, generator=seeded(0))
+    given = y, n0, gains[..., : network.terminals]
+
+    def evaluated():
+        with torch.no_grad(), torch.profiler.profile() as profile:
+            table = network(*given)
+        return table, "twrc::residual_network" in {event.key for event in profile.key_averages()}
+
+    table, by_kernel = evaluated()
+    with network.first.register_forward_hook(lambda *_: None):
+        assert by_kernel and not evaluated()[1]
+    assert_close(table.double(), network.double()(*given), atol=2e-4, rtol=1e-5)
 
 
 def test_untrained_weights_change_nothing_and_all_get_gradients():

@@ -99,7 +99,7 @@ def test_without_locks_a_killed_run_resumes_here_or_on_another_node(monkeypatch)
     "command", [BER, TRAIN, "exit --k 40", "rate --k 40", "generate --k 40", "design --k 40 --n 99"]
 )
 def test_running_out_of_memory_is_one_line(twrc, command, monkeypatch):
-    monkeypatch.setattr("twrc_torch.TwoSourceChannel.forward", lambda *_: torch.empty(2**60))
+    monkeypatch.setattr("twrc_torch.TwoSourceChannel.draw_fading", lambda *_: torch.empty(2**60))
     status, _, error = twrc(command)
     assert status == 2 and error.startswith("twrc: error: out of memory") and error.count("\n") == 1
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from twrc_torch._allowed import FADINGS, MAX_DOPPLER, check_choice, check_integer, check_rules
 from twrc_torch.algorithms.waveforms import phasor
 from twrc_torch.channel.continuous import Continuous, check_range, check_smooth, number_of, root
+from twrc_torch.kernels.launch import launch
 from twrc_torch.kernels.randomness import Draws
 
 MAX_CYCLES = 4096  # of the Doppler frequency in a frame
@@ -92,12 +93,21 @@ def clarke_gains(
     turns = 2 * math.pi * doppler * (math.pi * (steps[:rays] + 0.5) / rays).cos()
     # Opposite rays turn opposite ways. So the real waves sin(ωt + π/4) span their phasors, which
     # halves the product, and each wave's amplitude mixes those of a ray and its opposite.
-    waves = (steps[:span, None] * turns + math.pi / 4).sin()
+    waves = (turns.unsqueeze(-1) * steps[:span] + math.pi / 4).sin()
     amplitudes = draws.normal("rays", 2, rays).to(torch.complex128) / math.sqrt(2 * rays)
     spans = []
     for start in range(0, symbols, span):
-        turned = amplitudes * torch.exp(1j * start * turns)
-        mixed = torch.view_as_real((1 + 1j) * turned + (1 - 1j) * turned.flip(-1))
-        parts = (waves[: symbols - start] @ mixed.movedim(2, 0).flatten(1)).to(dtype.to_real())
-        spans.append(torch.view_as_complex(parts.unflatten(1, (-1, 2, 2))).transpose(0, 1))
-    return torch.cat(spans, dim=1).contiguous()
+        turned = amplitudes * torch.exp(1j * start * turns) if start else amplitudes
+        mixed = (1 + 1j) * turned + (1 - 1j) * turned.flip(-1)
+        spans.append(_summed(waves[:, : symbols - start], mixed, draws, dtype))
+    return torch.cat(spans, dim=1) if spans[1:] else spans[0]
+
+
+def _summed(waves: Tensor, amplitudes: Tensor, draws: Draws, dtype: torch.dtype) -> Tensor:
+    """Real waves [rays, symbols] times amplitudes [frames, 2, rays], as [frames, symbols, 2]."""
+    is_plain = not (waves.requires_grad or torch.compiler.is_compiling())
+    if not (is_plain and dtype == torch.complex64 and waves.is_cpu and draws.kernels == "cpu"):
+        return (amplitudes @ waves.to(amplitudes.dtype)).to(dtype).mT.contiguous()
+    out = amplitudes.new_empty(len(amplitudes), waves.shape[1], 2, dtype=dtype)
+    launch("cpu", "add_rays", waves, amplitudes, out, len(out), *waves.shape, items=out.shape[1])
+    return out

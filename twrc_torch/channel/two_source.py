@@ -232,8 +232,7 @@ class TwoSourceChannel(Modelled):
             return None
         if torch.compiler.is_compiling() or energy.shape != (2,) or energy.requires_grad:
             return None
-        is_narrow = energy.dtype == torch.float32
-        return backends.kernels_on(draws.backend, draws.device) if is_narrow else None
+        return draws.kernels if energy.dtype == torch.float32 else None
 
     def drawn_classes(self, tones: Tensor, n0: float, draws: Draws, assumed: Tensor) -> Tensor:
         """The XOR classes with no CSI of the y that tones [frames, 2, symbols] would give.

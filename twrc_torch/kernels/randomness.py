@@ -96,13 +96,13 @@ class Draws:
 
     def words(self, stream: str, size: int) -> Tensor:
         """Uniform 32-bit integers [frames, size]."""
-        if backend := self._kernels:
+        if backend := self.kernels:
             return self._fill(backend, "random_words", stream, size, self._empty(size, torch.int64))
         return self._blocks(stream, size)[0]
 
     def bits(self, stream: str, size: int) -> Tensor:
         """Fair bits [frames, size], uint8."""
-        if backend := self._kernels:
+        if backend := self.kernels:
             out = self._empty(size, torch.uint8)
             return self._fill(backend, "random_bits", stream, -(-size // 32), out, size)
         words = self.words(stream, -(-size // 32))
@@ -117,7 +117,7 @@ class Draws:
     def normal(self, stream: str, *shape: int) -> Tensor:
         """Circular Gaussians of unit variance, complex64 [frames, *shape]."""
         size = math.prod(shape)
-        if backend := self._kernels:
+        if backend := self.kernels:
             out = self._empty(size, torch.complex64)
             return self._fill(backend, "random_normal", stream, size, out).unflatten(1, shape)
         for_power, for_phase = self._blocks(stream, size)
@@ -130,7 +130,8 @@ class Draws:
         return (*self._key(stream), self.frames.start)
 
     @property
-    def _kernels(self) -> str | None:
+    def kernels(self) -> str | None:
+        """The back end whose kernels draw the numbers, or None if torch does."""
         return backends.kernels_on(self.backend, self.device)
 
     def _key(self, stream: str) -> tuple[int, int]:

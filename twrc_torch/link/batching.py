@@ -111,7 +111,7 @@ def batch_sizes(link: "Link", backend: str, device: torch.device) -> tuple[int, 
         return size, size
     if backend == "cpu" and loop.twins:
         # Chunks that stay in the cache; batches long enough to keep the vector lanes full.
-        batch = _fitting(2**25, metrics, _fitting(2**29, metrics, 1, 16), 512)
+        batch = _fitting(2**25, metrics, _fitting(2**29, metrics, 1, 16), 1024)
         return _fitting(cache, front, 1, 512), batch
     if budget and backend == "gpu" and loop.twins:
         # A batch ends when its slowest frame does, so only a long one keeps the device busy.

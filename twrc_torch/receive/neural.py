@@ -173,7 +173,8 @@ class NeuralLikelihood(Modelled):
         signals = signals.movedim(-1, 0).contiguous()
         power = power_of(signals) / n0
         squashed = signals * (n0 * (1 + power)).rsqrt()
-        rows, columns = torch.triu_indices(len(signals), len(signals), offset=1, device=y.device)
+        size = signals.shape[0]
+        rows, columns = torch.triu_indices(size, size, offset=1, device=y.device)
         cross = (2 * squashed).index_select(0, rows) * squashed.conj().index_select(0, columns)
         snr = (-n0.log() - 3).expand(1, *y.shape[:-1])
         features = [power.log1p() - 1.5, cross.real, cross.imag, snr]
@@ -210,7 +211,8 @@ class NeuralLikelihood(Modelled):
 
     def _has_kernel(self, features: Tensor, layers: list[Any]) -> bool:
         """The CPU has one for evaluating plain layers. On a GPU, torch's products are as quick."""
-        if self.pooling or torch.compiler.is_compiling() or torch.is_autocast_enabled("cpu"):
+        is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+        if self.pooling or is_traced or torch.is_autocast_enabled("cpu"):
             return False
         is_plain = all(runs_as(x, nn.Linear) and x.bias is not None for x in layers)
         on_cpu = is_plain and features.device.type == "cpu"

@@ -71,11 +71,9 @@ INLINE Vec vlog2(Vec x) {
   const Vec exponent = to_float(Ints(as_words(x) >> 23) - 127);
   const Vec rest = as_floats((as_words(x) & 0x7fffffu) | 0x3f800000u) - 1.f;
 #endif
-  // Even and odd powers apart: two short chains of products wait less than a long one.
-  const Vec square = rest * rest;
-  const Vec odd = polynomial(square, 1.44266783e+00f, 4.73553432e-01f, 1.94294404e-01f, 1.55299346e-02f);
-  const Vec even = polynomial(square, -7.20585473e-01f, -3.25902030e-01f, -7.95577908e-02f);
-  return exponent + rest * (odd + rest * even);
+  return exponent + rest * polynomial(rest, 1.44266783e+00f, -7.20585473e-01f, 4.73553432e-01f,
+                                      -3.25902030e-01f, 1.94294404e-01f, -7.95577908e-02f,
+                                      1.55299346e-02f);
 }
 
 // For |x| <= 126.
