@@ -271,3 +271,8 @@ def is_out_of_memory(error: BaseException) -> bool:
 def first_line_of(error: BaseException) -> str:
     """The first line of the error's message, or its type if it has no message."""
     return str(error).strip().partition("\n")[0] or type(error).__name__
+
+
+def snr_in(rows: Sequence[Row]) -> str:
+    """The column that tables and figures show: Es/N0 if all rows have that, and otherwise Eb/N0."""
+    return "esn0_db" if rows and all("esn0_db" in row for row in rows) else "ebn0_db"

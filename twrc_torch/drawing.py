@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from twrc_torch._allowed import Row
+from twrc_torch._allowed import Row, snr_in
 from twrc_torch.storage.files import readable, replacing
 
 # Jupyter passes MPLBACKEND to every command that it starts, and matplotlib refuses to be imported
@@ -33,6 +33,7 @@ if _backend:
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "osD^PX*"
 EBN0_LABEL = "$E_b/N_0$ (dB)"
+SNR_LABELS = {"ebn0_db": EBN0_LABEL, "esn0_db": "$E_s/N_0$ (dB)"}
 _FORMATS = (".png", ".pdf", ".svg")
 
 
@@ -113,15 +114,17 @@ def add_note(figure: Figure, note: str) -> None:
     )
 
 
-def draw_errors(axes: Axes, curve: Sequence[Row], metric: str = "ber", **style: Any) -> None:
+def draw_errors(
+    axes: Axes, curve: Sequence[Row], metric: str = "ber", snr: str = "ebn0_db", **style: Any
+) -> None:
     """Error rates with their intervals. A point without errors is an open triangle at its bound."""
     seen = [row for row in curve if row["frame_errors"]]
-    bounds = [(row["ebn0_db"], row[f"{metric}_high"]) for row in curve if not row["frame_errors"]]
-    xs = [row["ebn0_db"] for row in seen]
+    bounds = [(row[snr], row[f"{metric}_high"]) for row in curve if not row["frame_errors"]]
+    xs = [row[snr] for row in seen]
     style = {"markersize": 4, "linewidth": 1.3, **style}
-    span = [row for row in curve if xs and xs[0] <= row["ebn0_db"] <= xs[-1]]
+    span = [row for row in curve if xs and xs[0] <= row[snr] <= xs[-1]]
     rates = [row[metric] if row["frame_errors"] else math.nan for row in span]  # NaN breaks a line
-    (line,) = axes.plot([row["ebn0_db"] for row in span], rates, **style)
+    (line,) = axes.plot([row[snr] for row in span], rates, **style)
     lows = [max(row[f"{metric}_low"], row[metric] / 30) for row in seen]
     axes.vlines(xs, lows, [row[f"{metric}_high"] for row in seen], line.get_color(), linewidth=0.7)
     if bounds:
@@ -131,11 +134,13 @@ def draw_errors(axes: Axes, curve: Sequence[Row], metric: str = "ber", **style: 
 def error_figure(
     curves: Sequence[tuple[str, Sequence[Row]]], metric: str = "ber", title: str = ""
 ) -> Figure:
-    """Draws labelled curves of the bit or the frame error rate against Eb/N0."""
-    axes = new_axes(EBN0_LABEL, metric.upper(), title, log=True)
+    """Draws labelled curves of the bit or the frame error rate against Eb/N0, or Es/N0."""
+    snr = snr_in([row for _, curve in curves for row in curve])
+    axes = new_axes(SNR_LABELS[snr], metric.upper(), title, log=True)
     looks = itertools.product(("-", "--", ":"), zip(COLOURS, MARKERS, strict=True))
     for (label, curve), (dashes, (colour, marker)) in zip(curves, itertools.cycle(looks)):
-        draw_errors(axes, curve, metric, label=plain(label), color=colour, marker=marker, ls=dashes)
+        style = {"color": colour, "marker": marker, "ls": dashes}
+        draw_errors(axes, curve, metric, snr, label=plain(label), **style)
     if any(not row["frame_errors"] for _, curve in curves for row in curve):
         axes.plot([], [], "kv", fillstyle="none", label="no errors: upper bound")
     if max(len(label) for label, _ in curves) > 24:

@@ -13,7 +13,7 @@ from twrc_torch.kernels.launch import launch
 from twrc_torch.kernels.randomness import Draws
 
 MAX_CYCLES = 4096  # of the Doppler frequency in a frame
-_HELD = 2**21  # values of the rays' waves that are held at once
+_SPAN = 128  # symbols whose phasors are held at once
 
 
 @dataclass(frozen=True)
@@ -88,26 +88,21 @@ def clarke_gains(
     reach = math.pi * number_of(doppler) * symbols
     rays = math.ceil(reach + 4 * reach ** (1 / 3)) + 4 if reach else 1
     # In float64, so that the rounding of a product, which depends on the batch, does not show.
-    span = min(symbols, _HELD // rays)
-    steps = torch.arange(max(rays, span), dtype=torch.float64, device=draws.device)
+    steps = torch.arange(max(rays, _SPAN), dtype=torch.float64, device=draws.device)
     turns = 2 * math.pi * doppler * (math.pi * (steps[:rays] + 0.5) / rays).cos()
-    # Opposite rays turn opposite ways. So the real waves sin(ωt + π/4) span their phasors, which
-    # halves the product, and each wave's amplitude mixes those of a ray and its opposite.
-    waves = (turns.unsqueeze(-1) * steps[:span] + math.pi / 4).sin()
-    amplitudes = draws.normal("rays", 2, rays).to(torch.complex128) / math.sqrt(2 * rays)
-    spans = []
-    for start in range(0, symbols, span):
-        turned = amplitudes * torch.exp(1j * start * turns) if start else amplitudes
-        mixed = (1 + 1j) * turned + (1 - 1j) * turned.flip(-1)
-        spans.append(_summed(waves[:, : symbols - start], mixed, draws, dtype))
-    return torch.cat(spans, dim=1) if spans[1:] else spans[0]
-
-
-def _summed(waves: Tensor, amplitudes: Tensor, draws: Draws, dtype: torch.dtype) -> Tensor:
-    """Real waves [rays, symbols] times amplitudes [frames, 2, rays], as [frames, symbols, 2]."""
-    is_plain = not (waves.requires_grad or torch.compiler.is_compiling())
-    if not (is_plain and dtype == torch.complex64 and waves.is_cpu and draws.kernels == "cpu"):
-        return (amplitudes @ waves.to(amplitudes.dtype)).to(dtype).mT.contiguous()
-    out = amplitudes.new_empty(len(amplitudes), waves.shape[1], 2, dtype=dtype)
-    launch("cpu", "add_rays", waves, amplitudes, out, len(out), *waves.shape, items=out.shape[1])
-    return out
+    amplitudes = draws.normal("rays", 2, rays).to(torch.complex128) / math.sqrt(rays)
+    is_plain = dtype == torch.complex64 and not (
+        turns.requires_grad or torch.compiler.is_compiling()
+    )
+    if is_plain and turns.is_cpu and draws.kernels == "cpu":
+        gains = amplitudes.new_empty(len(amplitudes), symbols, 2, dtype=dtype)
+        launch(
+            "cpu", "add_rays", turns, amplitudes, gains, len(gains), rays, symbols, items=symbols
+        )
+        return gains
+    phasors = torch.exp(1j * turns.unsqueeze(-1) * steps[:_SPAN])
+    spans = [
+        (amplitudes * torch.exp(1j * start * turns) @ phasors).to(dtype)
+        for start in range(0, symbols, _SPAN)
+    ]
+    return torch.cat(spans, dim=-1).narrow(-1, 0, symbols).mT.contiguous()

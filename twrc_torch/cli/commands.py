@@ -11,7 +11,15 @@ import twrc_torch
 from twrc_torch.cli.plot import Overlay, plot
 from twrc_torch.experiments import experiment_options
 from twrc_torch.experiments.experiment_options import Varying
-from twrc_torch.link.fields import Options, flag, help_of, names_in, parse_option, refuse_unknown
+from twrc_torch.link.fields import (
+    Options,
+    fields_in,
+    flag,
+    help_of,
+    names_in,
+    parse_option,
+    refuse_unknown,
+)
 from twrc_torch.link.options import Execution, Run
 from twrc_torch.recordings.file_options import DECODE_OPTIONS, GENERATE_OPTIONS
 from twrc_torch.storage.config_file import read_options
@@ -28,13 +36,17 @@ class Command:
     groups: Sequence[type[Options]]
     run: Callable[..., Any]
     positional: dict[str, Any] | None = None  # for argparse's add_argument
+    most_used: str = ""  # the names of the options that `--help` lists first
 
     def sections(self) -> dict[str, list[dataclasses.Field]]:
-        """The command's options under their headings. Several groups may share a heading."""
-        sections: dict[str, list[dataclasses.Field]] = {}
+        """The command's options under their headings, with the most used ones first."""
+        fields = {field.name: field for field in fields_in(*self.groups)}
+        usual = [fields[name] for name in self.most_used.split()]
+        sections = {"most used": usual}
         for group in self.groups:
-            sections.setdefault(group.__doc__ or "", []).extend(dataclasses.fields(group))
-        return sections
+            others = [field for field in dataclasses.fields(group) if field not in usual]
+            sections.setdefault(group.__doc__ or "", []).extend(others)
+        return {heading: listed for heading, listed in sections.items() if listed}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -129,6 +141,9 @@ def _doctor(options: dict[str, Any]) -> int:
     return doctor(**options)
 
 
+_OF_A_LINK = "order k n channel csi decoder unaligned demapper"
+_OF_A_SWEEP = f"ebn0 esn0 {_OF_A_LINK} vary max_frames min_frame_errors target_fer target_ber out"
+_OF_A_RECORDING = "out order k n sample_rate symbol_rate carrier_hz preamble unaligned crc"
 _ALL = [
     Command(
         "ber",
@@ -136,6 +151,7 @@ _ALL = [
         "twrc ber --order 4 --csi amplitude --decoder joint --ebn0 9:10.5:0.25",
         (*experiment_options.SWEEP_OPTIONS, Varying),
         _saved_and_shown("ber_sweep"),
+        most_used=_OF_A_SWEEP,
     ),
     Command(
         "rate",
@@ -143,6 +159,7 @@ _ALL = [
         "twrc rate --order 8 --csi amplitude",
         experiment_options.RATE_OPTIONS,
         _saved_and_shown("information_rates"),
+        most_used="esn0 code_rate symbols order channel csi unaligned demapper out",
     ),
     Command(
         "exit",
@@ -150,6 +167,7 @@ _ALL = [
         "twrc exit --order 8 --k 5114",
         experiment_options.EXIT_OPTIONS,
         _saved_and_shown("exit_chart"),
+        most_used=f"ebn0 frames {_OF_A_LINK} out",
     ),
     Command(
         "design",
@@ -157,6 +175,7 @@ _ALL = [
         "twrc design --csi amplitude --decoder separate --k 9830 --n 16384",
         experiment_options.DESIGN_OPTIONS,
         _saved_and_shown("design_code"),
+        most_used=f"{_OF_A_LINK} max_degree out",
     ),
     Command(
         "exchange",
@@ -164,6 +183,7 @@ _ALL = [
         "twrc exchange --csi amplitude --decoder joint --ebn0 5:11:0.5",
         (*experiment_options.EXCHANGE_OPTIONS, Varying),
         _saved_and_shown("exchange_sweep"),
+        most_used=_OF_A_SWEEP,
     ),
     Command(
         "paper",
@@ -174,9 +194,9 @@ _ALL = [
     ),
     Command(
         "plot",
-        "Overlay the curves of stored sweeps",
+        "Overlay the curves of stored sweeps, or tabulate the Eb/N0 that they need",
         "twrc plot runs/ber-* --out comparison.pdf",
-        (Overlay,),
+        (Overlay, experiment_options.Targets),
         plot,
         {"metavar": "RUN", "nargs": "+", "help": "the folder of a sweep or a grid, or a CSV"},
     ),
@@ -191,6 +211,7 @@ _ALL = [
             "nargs": "?",
             "help": "a shipped model's name, or options in YAML; flags override them",
         },
+        f"learn steps ebn0_range validate_ebn0 baselines data {_OF_A_LINK} module vary out",
     ),
     Command(
         "decode",
@@ -199,6 +220,7 @@ _ALL = [
         (*DECODE_OPTIONS, Execution),
         lambda options, file: twrc_torch.decode_file(file, verbose=True, **options),
         {"metavar": "FILE", "help": "what the file states takes the place of the defaults below"},
+        f"{_OF_A_RECORDING} csi demapper plot",
     ),
     Command(
         "generate",
@@ -206,6 +228,7 @@ _ALL = [
         "twrc generate --frames 100 --ebn0 14 --out capture.sigmf-meta",
         (*GENERATE_OPTIONS, Execution),
         lambda options: twrc_torch.generate_file(verbose=True, **options),
+        most_used=f"frames ebn0 channel {_OF_A_RECORDING}",
     ),
     Command(
         "doctor",

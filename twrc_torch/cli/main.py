@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import io
 import re
+import shlex
 import signal
 import sys
 import threading
@@ -16,7 +17,7 @@ from twrc_torch._activity import heartbeat
 from twrc_torch._allowed import is_out_of_memory
 from twrc_torch.cli.commands import COMMANDS, parse
 from twrc_torch.experiments.display import surviving_closed_pipes
-from twrc_torch.link.fields import refuse_unknown
+from twrc_torch.link.fields import recording_call, refuse_unknown
 from twrc_torch.link.user_code import place_of
 from twrc_torch.storage.files import NO_ROOM
 
@@ -58,7 +59,8 @@ def _run(words: list[str]) -> int:
     options, positional = parse(command, words[1:])
     with warnings.catch_warnings(), sigterm_interrupts(), heartbeat(f"running twrc {command.name}"):
         warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
-        status = command.run(options, *positional)
+        with recording_call(shlex.join(["twrc", *words])):
+            status = command.run(options, *positional)
     return status if isinstance(status, int) else 0
 
 

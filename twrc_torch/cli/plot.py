@@ -1,11 +1,16 @@
-"""`twrc plot`: overlays stored sweeps."""
+"""`twrc plot`: overlays stored sweeps, or tabulates the Eb/N0 that they need."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from twrc_torch._allowed import MAX_ITERATIONS, first_line_of, warn
-from twrc_torch.link.fields import Options, choice, flag, integer, option, several, text
+from twrc_torch.experiments.experiment_options import Targets
+from twrc_torch.link.fields import Options, choice, distribute, flag, integer, option, several, text
+
+if TYPE_CHECKING:
+    from twrc_torch.experiments.results import Comparison, Results
 
 
 def _texts(value: Any) -> tuple[str, ...]:
@@ -29,11 +34,17 @@ class Overlay(Options):
     out: str | None = option(
         None, text, "a .png, .pdf or .svg file (default: a new runs/plot*.png)", "FILE"
     )
+    table: str | None = option(
+        None,
+        text,
+        "write the Eb/N0 needed to a .tex, .md or .csv file; add out for a figure too",
+        "FILE",
+    )
     overwrite: bool = option(False, flag, "replace the output if it exists")
 
 
 def plot(options: dict[str, Any], folders: list[str]) -> None:
-    """Draws a curve for each sweep in those folders or files, and saves the figure."""
+    """Saves a figure or a table, with a curve or a row for each sweep in those folders or files."""
     from twrc_torch import drawing
     from twrc_torch.experiments.results import curve_rows
     from twrc_torch.experiments.results_csv import sweeps_at
@@ -41,7 +52,7 @@ def plot(options: dict[str, Any], folders: list[str]) -> None:
     found = [(name, run) for name in folders for run in sweeps_at(Path(name).expanduser())]
     if len(found) == 1 and isinstance(options.get("labels"), str):
         options = options | {"labels": [options["labels"]]}  # no comma can separate two
-    overlay = Overlay(**options)
+    overlay, targets = distribute(options, Overlay, Targets)
     if overlay.label and overlay.labels:
         raise ValueError("label and labels do the same; give only one of them")
     runs, titles = [run for _, run in found], [run.title for _, run in found]
@@ -52,16 +63,20 @@ def plot(options: dict[str, Any], folders: list[str]) -> None:
             f"labels must name each of the {len(runs)} runs, got {len(labels)}; "
             "for entries with commas, give --label once for each run"
         )
+    for name in filter(None, (overlay.out, overlay.table)):
+        if Path(name).expanduser().exists() and not overlay.overwrite:
+            raise ValueError(f"{name} exists; give --overwrite, or choose another name")
     out = Path(overlay.out or _unused_name()).expanduser()
-    if out.exists() and not overlay.overwrite:
-        raise ValueError(f"{out} exists; give --overwrite, or choose another --out")
-    rows = [curve_rows(run, overlay.iteration) for run in runs]
-    curves = list(zip(labels, rows, strict=True))
+    drawing.check_figure_name(out)
+    curves = list(zip(labels, [curve_rows(run, overlay.iteration) for run in runs], strict=True))
+    if overlay.table:
+        print(f"wrote {_compared(labels, runs, overlay, targets).save_table(overlay.table)}")
+        if not overlay.out:
+            return
 
     def draw() -> None:
         drawing.save_figure(drawing.error_figure(curves, overlay.metric, overlay.title or ""), out)
 
-    drawing.check_figure_name(out)
     try:
         draw()
     except (RuntimeError, ValueError, MemoryError) as error:  # as when it asks for a missing LaTeX
@@ -69,6 +84,21 @@ def plot(options: dict[str, Any], folders: list[str]) -> None:
             draw()
         warn(f"your matplotlibrc was ignored, since it fails: {first_line_of(error)}")
     print(f"wrote {out}")
+
+
+def _compared(
+    labels: Sequence[str], runs: Sequence["Results"], overlay: Overlay, targets: Targets
+) -> "Comparison":
+    """The runs by their labels, each with only the curve that is shown."""
+    from twrc_torch.experiments.results import Comparison
+
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"a table needs a different label for each run, got {', '.join(labels)}")
+    sweeps: dict[tuple[Any, ...], Results] = {}
+    for label, run in zip(labels, runs, strict=True):
+        points = {ebn0: [counts] for ebn0, counts in run.curve(overlay.iteration)}
+        sweeps[label,] = replace(run, curves=["shown"], points=points)
+    return Comparison("", ("run",), sweeps, targets.target_ber, target_fer=targets.target_fer)
 
 
 def _unused_name() -> Path:

@@ -14,12 +14,13 @@ from rich.progress_bar import ProgressBar
 from rich.text import Text
 
 from twrc_torch._activity import is_first_process, note_output, note_progress
-from twrc_torch._allowed import Row
+from twrc_torch._allowed import Row, snr_in
 from twrc_torch.storage.files import readable
 
-_COLUMNS = ("Eb/N0", "frames", "frame errs", "bit errs", "FER", "BER", "BER, 95% interval")
+_SNR_NAMES = {"ebn0_db": "Eb/N0", "esn0_db": "Es/N0"}
+_COLUMNS = ("frames", "frame errs", "bit errs", "FER", "BER", "BER, 95% interval")
 _LAYOUT = "{:>6} {:>9} {:>10} {:>9} {:>9} {:>9}  {:<18}"
-_HEADER = f"{_LAYOUT.format(*_COLUMNS)} {'time':>6}"
+_BAR_WIDTH = 84
 _SECONDS_BETWEEN_UPDATES = 0.2  # in a notebook
 
 
@@ -29,16 +30,16 @@ def format_rate(row: Row, metric: str) -> str:
 
 
 def _cells(row: Row) -> list[str]:
-    ebn0, seen = row["ebn0_db"], row["frame_errors"] > 0
+    snr, seen = row[snr_in([row])], row["frame_errors"] > 0
     interval = f"{row['ber_low']:.1e} to {row['ber_high']:.1e}" if seen else "no errors"
-    decibels = f"{ebn0:.2f}" if round(ebn0, 2) == ebn0 else f"{ebn0:g}"
+    decibels = f"{snr:.2f}" if round(snr, 2) == snr else f"{snr:g}"
     counts = [str(row[name]) for name in ("frames", "frame_errors", "bit_errors")]
     return [decibels, *counts, format_rate(row, "fer"), format_rate(row, "ber"), interval]
 
 
 def count_lines(rows: Sequence[Row]) -> list[Sequence[str]]:
     """The headings of a table of error counts, and then the cells of each row."""
-    return [_COLUMNS, *map(_cells, rows)]
+    return [(_SNR_NAMES[snr_in(rows)], *_COLUMNS), *map(_cells, rows)]
 
 
 def text_table(rows: Sequence[Row]) -> str:
@@ -83,7 +84,7 @@ class _Terminal:
 
     def progress(self, line: str, share: float) -> None:
         if self._console.is_terminal and not self._console.quiet:
-            bar = ProgressBar(total=1, completed=share, width=len(_HEADER))
+            bar = ProgressBar(total=1, completed=share, width=_BAR_WIDTH)
             self._live.update(Group(Text(line, style="dim"), bar))
             self._live.start()
             note_output()
@@ -150,9 +151,9 @@ class Display:
         note_progress(" ".join(line.split()))
         self._screen.progress(line, share)
 
-    def begin_counts(self) -> None:
+    def begin_counts(self, snr: str) -> None:
         """Prints the headings of a table of error counts, and starts its clock."""
-        self.say(_HEADER, style="bold")
+        self.say(f"{_LAYOUT.format(snr, *_COLUMNS)} {'time':>6}", style="bold")
         self._since = time.monotonic()
 
     def show_counts(self, row: Row, share: float, ended: bool) -> None:

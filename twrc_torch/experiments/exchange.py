@@ -7,14 +7,14 @@ from typing import Any, NamedTuple, Unpack, cast, overload
 import torch
 from torch import Tensor
 
-from twrc_torch._allowed import SCHEME_NAMES, check_rules
+from twrc_torch._allowed import SCHEME_NAMES, check_rules, snr_in
 from twrc_torch._checks import name_of
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.experiments.display import Display, format_rate
 from twrc_torch.experiments.experiment_options import EXCHANGE_OPTIONS, ExchangeStopping, GridAxes
 from twrc_torch.experiments.life_cycle import Figures
 from twrc_torch.experiments.monte_carlo import Trial
-from twrc_torch.experiments.results import Comparison, Results
+from twrc_torch.experiments.results import Comparison, Results, curve_rows, needed_by
 from twrc_torch.experiments.statistics import format_decibels
 from twrc_torch.experiments.sweep import Audience, Callback, Sweep, Watching, run_grid
 from twrc_torch.kernels.randomness import Draws
@@ -143,23 +143,25 @@ def exchange_sweep(
         rows = functools.partial(_rows, link.k / link.transmitter.symbols)
         display.say(f"{_ACCOUNTING}\nThe live table follows the two-slot scheme, end to end.\n")
         results = Sweep("exchange", description, trial, stopping, _figures, rows).run(audience)
-    _summarise(display, results, stopping.target_ber)
+    _summarise(display, results, stopping)
     return results
 
 
-def _summarise(display: Display, results: Results, target_ber: float) -> None:
-    display.say(f"\n{'Eb/N0':>6}" + "".join(f"{name:>28}" for name in SCHEMES))
+def _summarise(display: Display, results: Results, stopping: ExchangeStopping) -> None:
+    snr, shift = "Eb/N0" if results.esn0_shift is None else "Es/N0", results.esn0_shift or 0
+    display.say(f"\n{snr:>6}" + "".join(f"{name:>28}" for name in SCHEMES))
     display.say(" " * 6 + f"{'FER':>16}{'throughput':>12}" * len(SCHEMES))
     for ebn0, counts in sorted(results.points.items()):
         cells = [
             f"{format_rate(c.row(ebn0), 'fer'):>16}{_throughput(name, c.fer.value):12.3f}"
             for name, c in zip(SCHEMES, counts, strict=True)
         ]
-        display.say(f"{ebn0:6.2f}{''.join(cells)}")
+        display.say(f"{ebn0 + shift:6.2f}{''.join(cells)}")
     for name in SCHEMES:
-        for_fer = format_decibels(results.ebn0_for(fer=0.1, curve=name))
-        for_ber = format_decibels(results.ebn0_for(ber=target_ber, curve=name))
-        display.say(f"{name}: FER 0.1: {for_fer}; BER {target_ber:g}: {for_ber}")
+        needed = needed_by(results, stopping, name).items()
+        display.say(
+            f"{name}: Eb/N0 for {'; '.join(f'{x}: {format_decibels(y)}' for x, y in needed)}"
+        )
     if results.folder:
         display.say(f"results.csv, plots and TensorBoard logs are in {results.folder}")
 
@@ -195,10 +197,11 @@ def _rows(bits_per_symbol: float, results: Results) -> list[dict[str, Any]]:
 def _figures(results: Results) -> Figures:
     from twrc_torch import drawing
 
-    xlabel = f"{drawing.EBN0_LABEL}, each transmission"
+    snr = snr_in(curve_rows(results))
+    xlabel = f"{drawing.SNR_LABELS[snr]}, each transmission"
     axes = drawing.new_axes(xlabel, "correct messages per slot", results.title)
     for name, colour, marker in zip(SCHEMES, drawing.COLOURS, drawing.MARKERS, strict=False):
-        curve = [(x, _throughput(name, counts.fer.value)) for x, counts in results.curve(name)]
+        curve = [(row[snr], _throughput(name, row["fer"])) for row in curve_rows(results, name)]
         axes.plot(*zip(*curve, strict=True), color=colour, marker=marker, ms=4, label=name)
     axes.legend()
     return {"ber": results.plot(), "throughput": drawing.figure_of(axes)}

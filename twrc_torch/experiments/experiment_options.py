@@ -28,7 +28,15 @@ _DEFAULT = ("default", "null", "analytic")
 
 
 @dataclass(frozen=True)
-class Stopping(Options):
+class Targets(Options):
+    """targets"""
+
+    target_ber: float = option(1e-4, number(1e-15, 1), "report the Eb/N0 needed for this BER")
+    target_fer: float = option(0.1, number(1e-15, 1), "report the Eb/N0 needed for this FER")
+
+
+@dataclass(frozen=True)
+class Stopping(Targets):
     """sweep"""
 
     ebn0: tuple[float, ...] = option(
@@ -37,12 +45,19 @@ class Stopping(Options):
         "Eb/N0 in dB: start:stop:step, one value or a comma list",
         "DB",
     )
+    esn0: tuple[float, ...] | None = option(
+        None, decibel_grid, "a terminal's Es/N0 in dB, in place of ebn0", "DB"
+    )
     min_frame_errors: int = option(100, integer(1, MAX_FRAMES), "a point ends at this many")
-    max_frames: int = option(1_000_000, integer(1, MAX_FRAMES), "or at this many frames")
+    max_frames: int = option(1_000_000, integer(1, MAX_FRAMES), "a point ends at this many frames")
     min_ber: float = option(
         1e-6, number(0, 1), "skip the points after one whose BER is below this; 0 runs all"
     )
-    target_ber: float = option(1e-4, number(1e-15, 1), "report the Eb/N0 needed for this BER")
+
+    def implied(self) -> dict[str, Any]:
+        if self.esn0 and self.ebn0 != decibel_grid(type(self).ebn0):
+            raise ValueError("ebn0 and esn0 both set the points; give only one of them")
+        return {}
 
 
 @dataclass(frozen=True)
@@ -101,6 +116,9 @@ class Depth(Options):
     """depth"""
 
     quick: bool = option(False, flag, "fewer frames, and so wider intervals")
+    figure: int | None = option(
+        None, integer(1, 4), "draw only this one of the four result figures, and test no claims"
+    )
 
 
 @dataclass(frozen=True)
@@ -179,6 +197,11 @@ class Varying(Options):
         "OPTION=A,B,…",
         repeats=True,
     )
+
+    @property
+    def named(self) -> tuple[str, ...]:
+        """The options whose values the user has named."""
+        return tuple(name for name, axis in (self.vary or {}).items() if isinstance(axis[0], Named))
 
     def combinations(self, fixed: Collection[str], known: Collection[str]) -> list[Combination]:
         """All combinations. Only `known` options may be varied, and none that is `fixed`."""

@@ -11,16 +11,19 @@ with Running(claim, out, save) as run:
 
 import contextlib
 import functools
+import itertools
 import time
 from collections.abc import Callable, Collection, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from twrc_torch._activity import doing, note_progress
+from twrc_torch._checks import holding
 from twrc_torch.experiments import cluster
 from twrc_torch.experiments.display import Display
 from twrc_torch.link.description import Description
-from twrc_torch.link.fields import Options
+from twrc_torch.link.fields import Options, current_call
 from twrc_torch.link.identity import Witness
 from twrc_torch.storage import run_folder
 from twrc_torch.storage.run_folder import Claim
@@ -29,6 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 Figures = dict[str, "Figure"]
 _FIRST_PICTURE = 0.5  # seconds
+_is_within_run = ContextVar("is_within_run", default=False)
 
 
 class Pace:
@@ -67,6 +71,8 @@ class Pace:
 class LiveBoard:
     """A run's TensorBoard log, which replaces any earlier one. With no folder it does nothing.
 
+    A run within another, such as a sweep of a grid, only saves its figures: the outer log shows it.
+
     Args:
         table, figures: give the results so far.
     """
@@ -80,8 +86,8 @@ class LiveBoard:
     ) -> None:
         self._folder, self._title, self._table, self._figures = folder, title, table, figures
         self._writing, self._drawing = Pace(0.002), Pace(0.012, _FIRST_PICTURE)
-        self._step = -1
-        if folder is not None:
+        self._step, self._logs = -1, folder is not None and not _is_within_run.get()
+        if folder is not None and self._logs:
             # Imported here so that `import twrc_torch` loads no plotting library.
             from twrc_torch.experiments.boards import Board
 
@@ -90,7 +96,7 @@ class LiveBoard:
     def refresh(self, progress: str, done: int) -> None:
         """Logs what is due. `done` counts the work so far, such as frames, and is the step."""
         note_progress(progress.removeprefix("running: "))
-        if self._folder is None:
+        if not self._logs:
             return
         if self._writing.is_due:
             with self._writing.timed():
@@ -110,13 +116,12 @@ class LiveBoard:
             return
         from twrc_torch import drawing
 
-        pictures = {}
         with doing("drawing the figures"), drawing.default_style():
-            for name, figure in self._figures().items():
-                for suffix in (".png", *more_formats):
-                    drawing.save_figure(figure, self._folder / f"{name}{suffix}")
-                pictures[name] = drawing.as_card(figure)
-        self._write(progress, done, pictures)
+            figures = self._figures()
+            for name, suffix in itertools.product(figures, (".png", *more_formats)):
+                drawing.save_figure(figures[name], self._folder / f"{name}{suffix}")
+            if self._logs:
+                self._write(progress, done, {n: drawing.as_card(x) for n, x in figures.items()})
 
     def _write(self, progress: str, done: int, pictures: dict[str, bytes]) -> None:
         self._step = max(done, self._step + 1)  # a browser fetches a picture once for each step
@@ -146,7 +151,7 @@ class Running:
         def enter() -> Path:
             folder = run_folder.folder_for(claim, out)
             with contextlib.ExitStack() as stack:
-                stack.enter_context(run_folder.claimed(folder, claim))
+                stack.enter_context(run_folder.claimed(folder, claim, current_call.get()))
                 if witness:
                     witness.record(folder)
                 self._stack = stack.pop_all()
@@ -168,7 +173,12 @@ class Running:
         """A run that measures the link of the `witness`. `plan` has the command's own options."""
         dimensions = witness.link.dimensions
         options = claim.details.get("options") or description.options
-        details = {**claim.details, "options": options, "sweep": vars(plan)}
+        details = {
+            **claim.details,
+            "options": options,
+            "sweep": vars(plan),
+            "parts": description.parts,
+        }
         details["bits_per_dimension"] = description.bits_per_dimension(dimensions)
         run = cls(claim._replace(details=details), description.run.out, save, witness)
         display.say(description.summary(dimensions, claim.title))
@@ -195,6 +205,7 @@ class Running:
         # Every second, unless that is over 2% of the time. So saving is linear in the work.
         self._saving = Pace(0.02, shortest_pause=1.0, slowest_pause=1.0)
         self._is_watched = True
+        self._stack.enter_context(holding(_is_within_run, True))
         self.board.refresh("starting", 0)
 
     def report(self, progress: str, done: int) -> None:

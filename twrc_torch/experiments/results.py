@@ -1,20 +1,24 @@
 """The counts of a sweep or of a grid of sweeps, in memory and on disk."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from twrc_torch._allowed import OWN, check_choice
+from twrc_torch._allowed import OWN, check_choice, snr_in
 from twrc_torch.algorithms.limits import SURE_LLR
-from twrc_torch.experiments.display import count_lines, html_table
+from twrc_torch.experiments.display import aligned, count_lines, html_table
+from twrc_torch.experiments.experiment_options import Stopping
 from twrc_torch.experiments.statistics import Counts, Estimate, crossing, format_decibels
+from twrc_torch.experiments.tables import latex_table, markdown_table
 from twrc_torch.link.identity import LATER_DEFAULTS
 from twrc_torch.link.objects import REPLACES
 from twrc_torch.storage import run_folder
 
 if TYPE_CHECKING:
     from twrc_torch.drawing import Axes, Figure
+
+TABLE_SUFFIXES = (".tex", ".md", ".csv")
 
 
 @dataclass(repr=False)
@@ -32,6 +36,8 @@ class Results:
         config: the options that decide the counts. `ber_sweep(**config)` has the same frames.
         bits_per_dimension: the message bits that a terminal sends in each complex dimension. None
             for a stored run that does not state them.
+        esn0_shift: if the sweep was given `esn0`, by how many dB Es/N0 exceeds Eb/N0. Its tables
+            and figures then show Es/N0.
 
     >>> from twrc_torch import ber_sweep
     >>> results = ber_sweep(k=40, ebn0="10:18:2", iterations=4, max_frames=256)
@@ -49,6 +55,7 @@ class Results:
     folder: Path | None = None
     config: dict[str, Any] = field(default_factory=dict, compare=False)
     bits_per_dimension: float | None = field(default=None, compare=False)
+    esn0_shift: float | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         span = f" from {min(self.points):g} to {max(self.points):g} dB" if self.points else ""
@@ -67,9 +74,9 @@ class Results:
         check_choice("metric", metric, ("ber", "fer"))
         if ax is None:
             return drawing.sweep_figure(shown_curves(self), self.title, metric)
-        label = drawing.plain(self.title)
-        drawing.draw_errors(ax, curve_rows(self), metric, label=label, marker="o")
-        ax.set(xlabel=drawing.EBN0_LABEL, ylabel=metric.upper(), yscale="log")
+        rows, label = curve_rows(self), drawing.plain(self.title)
+        drawing.draw_errors(ax, rows, metric, snr_in(rows), label=label, marker="o")
+        ax.set(xlabel=drawing.SNR_LABELS[snr_in(rows)], ylabel=metric.upper(), yscale="log")
         return drawing.figure_of(ax)
 
     def curve(self, which: int | str | None = None) -> list[tuple[float, Counts]]:
@@ -98,7 +105,7 @@ class Results:
         options = self.config if config else {}
         label = "iteration" if self._by_iteration else "scheme"
         return [
-            c.row(ebn0, **{label: curve}) | options
+            row_of(self, ebn0, c, **{label: curve}) | options
             for ebn0 in sorted(self.points)
             for curve, c in zip(self.curves, self.points[ebn0], strict=True)
         ]
@@ -124,6 +131,7 @@ class Results:
         results = Results(stored["title"], stored["path"], stored["curves"], points, folder)
         results.config = config_of(stated.get("options", stated.get("identity", {})))
         results.bits_per_dimension = stated.get("bits_per_dimension")
+        results.esn0_shift = stored.get("esn0_shift")
         return results
 
 
@@ -135,9 +143,16 @@ def config_of(options: Mapping[str, Any]) -> dict[str, Any]:
     return later | {name: x for name, x in plain.items() if name != "path"}
 
 
+def row_of(results: Results, ebn0_db: float, counts: Counts, **labels: Any) -> dict[str, Any]:
+    """The row for those counts of a sweep, with the Es/N0 if the sweep was given that."""
+    shift = results.esn0_shift
+    esn0 = {} if shift is None else {"esn0_db": round(ebn0_db + shift, 5) + 0.0}
+    return counts.row(ebn0_db, **labels) | esn0
+
+
 def curve_rows(results: Results, which: int | str | None = None) -> list[dict[str, Any]]:
     """A row for each Eb/N0 of one curve; by default of the last."""
-    return [counts.row(ebn0) for ebn0, counts in results.curve(which)]
+    return [row_of(results, ebn0, counts) for ebn0, counts in results.curve(which)]
 
 
 def shown_curves(results: Results) -> dict[int | str, list[dict[str, Any]]]:
@@ -156,9 +171,13 @@ def stored_counts(folder: Path | None) -> tuple[dict[float, list[Counts]], float
 def save_counts(results: Results, folder: Path, stop_llr: float | None) -> None:
     """Writes the counts.json that `Results.load` and `stored_counts` read."""
     points = {x: [list(vars(c).values()) for c in cs] for x, cs in sorted(results.points.items())}
-    content = {"title": results.title, "path": results.path, "curves": results.curves}
-    file = folder / "counts.json"
-    run_folder.write_json(file, {**content, "stop_llr": stop_llr, "points": points}, indent=None)
+    content: dict[str, Any] = {
+        "title": results.title,
+        "path": results.path,
+        "curves": results.curves,
+    }
+    content |= {"esn0_shift": results.esn0_shift, "stop_llr": stop_llr, "points": points}
+    run_folder.write_json(folder / "counts.json", content, indent=None)
 
 
 @dataclass(repr=False)
@@ -166,13 +185,15 @@ class Comparison(Mapping[Any, Results]):
     """The results of a grid of sweeps, which `ber_sweep` returns when it is given `vary`.
 
     It maps each combination to its `Results`: `grid[8]`, or with two options `grid[8, "none"]`.
+    Printed, it is a table of the Eb/N0 that each sweep needs.
 
     Attributes:
         title: a short description of what the sweeps share.
         varied: the names of the varied options. In a key, an object appears by its name.
         sweeps: the results, by a tuple with a value for each of those options.
-        target_ber: the BER for which the summary gives each sweep's Eb/N0.
+        target_ber, target_fer: the error rates for which the table gives each sweep's Eb/N0.
         folder: where the comparison is stored, if anywhere.
+        named: the varied options whose values you named. A legend shows those names alone.
 
     >>> from twrc_torch import ber_sweep
     >>> grid = ber_sweep(k=40, ebn0=14, max_frames=64, vary={"order": [2, 8]})
@@ -185,6 +206,8 @@ class Comparison(Mapping[Any, Results]):
     sweeps: dict[tuple[Any, ...], Results]
     target_ber: float
     folder: Path | None = None
+    target_fer: float = 0.1
+    named: tuple[str, ...] = ()
 
     def __getitem__(self, key: Any) -> Results:
         return self.sweeps[(key,) if len(self.varied) == 1 else key]
@@ -198,15 +221,31 @@ class Comparison(Mapping[Any, Results]):
     def __repr__(self) -> str:
         return f"<Comparison of {len(self)} sweeps over {', '.join(self.varied)}>"
 
+    def __str__(self) -> str:
+        return aligned(summary_lines(self))
+
     def _repr_html_(self) -> str:
         return html_table(self.title, summary_lines(self))
+
+    def save_table(self, path: str | Path) -> Path:
+        """Writes the table, with its 95% intervals, to a .tex, .md or .csv file."""
+        path = Path(path).expanduser()
+        check_choice("the ending of a table's name", suffix := path.suffix.lower(), TABLE_SUFFIXES)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if suffix == ".csv":
+            run_folder.write_csv(path, summary_rows(self))
+        else:
+            table_of = latex_table if suffix == ".tex" else markdown_table
+            run_folder.write_text(path, table_of(summary_lines(self)))
+        return path
 
     def plot(self, metric: str = "ber") -> "Figure":
         """The BER or FER of each sweep's last curve, with its intervals."""
         from twrc_torch import drawing
 
         check_choice("metric", metric, ("ber", "fer"))
-        curves = [(label_of(self.varied, key), curve_rows(x)) for key, x in self.sweeps.items()]
+        labels = (label_of(self.varied, key, self.named) for key in self.sweeps)
+        curves = list(zip(labels, map(curve_rows, self.sweeps.values()), strict=True))
         return drawing.error_figure(curves, metric, self.title)
 
     def rows(self, *, config: bool = False) -> list[dict[str, Any]]:
@@ -227,25 +266,37 @@ def text_of(value: Any) -> str:
     return "default" if value is None else str(value)
 
 
-def label_of(varied: tuple[str, ...], key: tuple[Any, ...]) -> str:
-    """Names one combination of a grid, as in "order 8, csi none"."""
-    pairs = zip(varied, key, strict=True)
-    label = ", ".join(f"{name.replace('_', ' ')} {text_of(value)}" for name, value in pairs)
-    return label.replace("demapper default", "demapper analytic")
+def label_of(varied: Sequence[str], key: Sequence[Any], named: Collection[str] = ()) -> str:
+    """Names one combination of a grid, as in "order 8, csi none". A `named` value stands alone."""
+    parts = []
+    for name, value in zip(varied, key, strict=True):
+        text = "analytic" if (name, value) == ("demapper", None) else text_of(value)
+        parts.append(text if name in named else f"{name.replace('_', ' ')} {text}")
+    return ", ".join(parts)
+
+
+def needed_by(
+    results: Results, limits: Comparison | Stopping, curve: str | None = None
+) -> dict[str, Estimate | None]:
+    """The Eb/N0 for the `target_fer` and the `target_ber` of the limits, by words for each."""
+    return {
+        f"FER {limits.target_fer:g}": results.ebn0_for(fer=limits.target_fer, curve=curve),
+        f"BER {limits.target_ber:g}": results.ebn0_for(ber=limits.target_ber, curve=curve),
+    }
 
 
 def summary_lines(comparison: Comparison) -> list[list[str]]:
     """Headings, then the Eb/N0 that each sweep needs."""
-    target = comparison.target_ber
-    lines = [[*comparison.varied, "Eb/N0 for FER 0.1", f"Eb/N0 for BER {target:g}"]]
-    loads = [f"{x.bits_per_dimension or 0:.4g}" for x in comparison.sweeps.values()]
+    targets = f"FER {comparison.target_fer:g}", f"BER {comparison.target_ber:g}"
+    lines = [[*comparison.varied, *(f"Eb/N0 for {target}" for target in targets)]]
+    loads = [x.bits_per_dimension for x in comparison.sweeps.values()]
     for key, results in comparison.sweeps.items():
-        needed = results.ebn0_for(fer=0.1), results.ebn0_for(ber=target)
+        needed = needed_by(results, comparison).values()
         cells = [format_decibels(x) if x else "not bracketed" for x in needed]
         lines.append([*map(text_of, key), *cells])
-    if len(set(loads)) > 1:  # then Eb/N0 alone is no fair comparison
-        for line, load in zip(lines, ["bits per dimension", *loads], strict=True):
-            line.append(load)
+    if len({f"{x:.4g}" for x in loads if x}) > 1:  # then Eb/N0 alone is no fair comparison
+        cells = ["bits per dimension", *(f"{x:.4g}" if x else "not stated" for x in loads)]
+        lines = [[*line, cell] for line, cell in zip(lines, cells, strict=True)]
     return lines
 
 
@@ -254,9 +305,8 @@ def summary_rows(comparison: Comparison) -> list[dict[str, Any]]:
     rows = []
     for key, results in comparison.sweeps.items():
         row: dict[str, Any] = dict(zip(comparison.varied, key, strict=True))
-        for metric, target in (("fer", 0.1), ("ber", comparison.target_ber)):
-            names = [f"ebn0_db_for_{metric}_{target:g}{end}" for end in ("", "_low", "_high")]
-            needed = results.ebn0_for(**{metric: target}) or ("", "", "")  # type: ignore[arg-type]
-            row |= zip(names, needed, strict=True)
+        for target, needed in needed_by(results, comparison).items():
+            name = f"ebn0_db_for_{target.lower().replace(' ', '_')}"
+            row |= zip((name, f"{name}_low", f"{name}_high"), needed or ("", "", ""), strict=True)
         rows.append(row | {"bits_per_dimension": results.bits_per_dimension})
     return rows

@@ -59,7 +59,7 @@ class _Row:
         return self.cells[column]
 
 
-def results_in(path: Path, varied: Sequence[str] = ()) -> list[Results]:
+def results_in(path: Path, varied: Sequence[str] = (), named: Sequence[str] = ()) -> list[Results]:
     """The sweep, or one for each combination in the `varied` columns of a grid's table.
 
     The order of its rows and columns does not matter.
@@ -72,7 +72,9 @@ def results_in(path: Path, varied: Sequence[str] = ()) -> list[Results]:
             raise ValueError(f"{path} is no results.csv: its header {fault} the column {name}")
     sweeps: dict[str, list[_Row]] = {}
     for row in rows:
-        label = label_of(tuple(varied), tuple(row.cells.get(name) or None for name in varied))
+        label = label_of(
+            varied, [run_folder.unquoted(row.cells.get(name, "")) or None for name in varied], named
+        )
         sweeps.setdefault(label or path.stem, []).append(row)
     if not sweeps:
         raise ValueError(f"{path} is no results.csv: it has no rows")
@@ -97,7 +99,11 @@ def _sweep_of(title: str, rows: list[_Row], column: str, path: Path) -> Results:
             if (ebn0, curve) not in found:
                 raise ValueError(f"{path} lacks the row with ebn0_db {ebn0:g} and {column} {curve}")
             counts.append(found[ebn0, curve][1])
-    return Results(title, "", curves, points)
+    results = Results(title, "", curves, points)
+    if all(row.cells.get("esn0_db") for row in rows):
+        esn0, ebn0_db = (rows[0].decimal(name, "a number") for name in ("esn0_db", "ebn0_db"))
+        results.esn0_shift = float(esn0 - ebn0_db)
+    return results
 
 
 def sweeps_at(path: Path) -> list[Results]:
@@ -108,8 +114,9 @@ def sweeps_at(path: Path) -> list[Results]:
         raise ValueError(f"{path} must be the folder of a sweep, or its results as CSV")
     folder = path.parent if path.is_file() else path
     if (folder / "comparison.csv").exists() and (path.stem == "results" or not is_table):
-        varied = run_folder.read_json(folder / "config.json", "identity")["identity"]["varied"]
-        return results_in(folder / "results.csv", varied)
+        config = run_folder.read_json(folder / "config.json", "identity")
+        varied, named = config["identity"]["varied"], config.get("named", ())
+        return results_in(folder / "results.csv", varied, named)
     if not is_table:
         return [Results.load(folder)]
     (table,) = results_in(path)

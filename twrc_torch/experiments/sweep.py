@@ -5,7 +5,7 @@ import hashlib
 import math
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypedDict, Unpack, overload
 
@@ -13,7 +13,7 @@ from twrc_torch._allowed import warn
 from twrc_torch._checks import check_call, is_code, name_of
 from twrc_torch.experiments import cluster
 from twrc_torch.experiments.cluster import Workers
-from twrc_torch.experiments.display import Display, aligned, text_table
+from twrc_torch.experiments.display import Display, text_table
 from twrc_torch.experiments.experiment_options import (
     SWEEP_OPTIONS,
     Combination,
@@ -30,10 +30,10 @@ from twrc_torch.experiments.results import (
     config_of,
     curve_rows,
     label_of,
+    needed_by,
+    row_of,
     save_counts,
     stored_counts,
-    summary_lines,
-    summary_rows,
 )
 from twrc_torch.experiments.statistics import format_decibels
 from twrc_torch.kernels.loop_ops import stopping_at
@@ -96,17 +96,20 @@ class Sweep:
     def run(self, audience: Audience) -> Results:
         """Resumes from the folder's counts, if there are any."""
         description, stopping = self.description, self.stopping
-        link, display = self.trial.link, audience.display
+        link, display, shift = self.trial.link, audience.display, None
+        if stopping.esn0:
+            shift = -10 * math.log10(link.noise_density(0))  # Es is 1
+            stopping = replace(stopping, esn0=None, ebn0=tuple(x - shift for x in stopping.esn0))
         claim, ran_on = claim_of(self.command, description, link), description.runtime.summary()
         claim = claim._replace(details={"title": claim.title, "path": ran_on})
         witness = Witness(
             link, description.has_objects, link.noise_density, stopping.ebn0, self._reproduces
         )
-        run = Running.on(description, witness, claim, stopping, audience.save, display)
+        run = Running.on(description, witness, claim, self.stopping, audience.save, display)
         with run, display:
             points, stop_llr = cluster.from_leader(lambda: stored_counts(run.folder))
             results = Results(claim.title, ran_on, list(self.trial.curves), points, run.folder)
-            results.config = config_of(description.options)
+            results.config, results.esn0_shift = config_of(description.options), shift
             results.bits_per_dimension = description.bits_per_dimension(link.dimensions)
             if points:
                 rule = f", whose frames stop at ±{stop_llr:g} as in its release" if stop_llr else ""
@@ -118,20 +121,22 @@ class Sweep:
                 lambda folder: self._store(results, folder, stop_llr),
                 points,
             )
-            display.begin_counts()
+            display.begin_counts("Eb/N0" if shift is None else "Es/N0")
             workers = Workers(link, description.runtime.threads)
             rounds = simulate(self.trial, stopping, workers, points)
             with contextlib.closing(rounds), stopping_at(stop_llr):
                 for ebn0, share, ended in rounds:
-                    display.show_counts(points[ebn0][-1].row(ebn0), share, ended)
+                    display.show_counts(row_of(results, ebn0, points[ebn0][-1]), share, ended)
                     place = f"point {stopping.ebn0.index(ebn0) + 1} of {len(stopping.ebn0)}"
-                    run.report(f"{place}, {ebn0:g} dB, {share:.0%}", _frames_in(points))
+                    run.report(
+                        f"{place}, {ebn0 + (shift or 0):g} dB, {share:.0%}", _frames_in(points)
+                    )
                     if audience.stops(results):
                         run.ending = STOPPED
                         return results
         if not link.traits.trusted.receiver:
             _warn_of_other_sign(results)
-        if skipped := [f"{x:g}" for x in stopping.ebn0 if x not in points]:
+        if skipped := [f"{x + (shift or 0):g}" for x in stopping.ebn0 if x not in points]:
             span = skipped[0] if len(skipped) == 1 else f"{skipped[0]} to {skipped[-1]}"
             display.say(f"skipped {span} dB: the BER fell below {stopping.min_ber:g} (--min-ber)")
         return results
@@ -219,25 +224,28 @@ def run_grid(
 
     With `out` the sweeps are stored inside it, and otherwise where each would be by itself.
     """
-    varied, plans = _plan(picked({"vary": vary}, Varying), options, stopping)
+    varying = picked({"vary": vary}, Varying)
+    varied, plans = _plan(varying, options, stopping)
     first, display = next(iter(plans.values())), audience.display
     title = _shared_title([plan.description for plan in plans.values()])
     out = first.description.run.out
     identity = {"sweep": sweep.__name__, "shared": title, "varied": varied}
     # Each sweep's own folder keeps links apart, so a grid may gain or lose values.
-    claim = Claim("grid", " ".join(varied), identity, details=details_of(options, vary))
+    details = details_of(options, vary) | {"named": varying.named}
+    claim = Claim("grid", " ".join(varied), identity, details=details)
     claim = claim._replace(upgrade=lambda old: old | {"shared": title} if out else old)
     with Running(claim, out, audience.save) as run:
-        grid = Comparison(title, varied, {}, first.stopping.target_ber, run.folder)
+        ber, fer = first.stopping.target_ber, first.stopping.target_fer
+        grid = Comparison(title, varied, {}, ber, run.folder, fer, varying.named)
         run.watch(
             title,
-            lambda: aligned(summary_lines(grid)),
+            lambda: _grid_table(grid),
             lambda: {"ber": grid.plot()} if grid else {},
             lambda folder: _store(grid, folder),
             grid.sweeps,
         )
         for number, (key, plan) in enumerate(plans.items(), start=1):
-            progress = f"sweep {number} of {len(plans)}: {label_of(varied, key)}"
+            progress = f"sweep {number} of {len(plans)}: {label_of(varied, key, grid.named)}"
 
             def watch(results: Results, key: _Key = key, progress: str = progress) -> bool:
                 grid.sweeps[key] = results
@@ -252,7 +260,7 @@ def run_grid(
             sweep(**with_out, save=audience.save, verbose=audience.verbose, callback=watch)
             if run.ending == STOPPED:
                 break
-    display.say(f"\n{aligned(summary_lines(grid))}")
+    display.say(f"\n{grid}")
     if run.folder:
         display.say(f"comparison.csv, results.csv and ber.png are in {run.folder}")
     return grid
@@ -282,7 +290,9 @@ def _plan(
 
 def details_of(options: Mapping[str, Any], vary: object = None) -> dict[str, Any]:
     """The options as they were given, for a config.json that repeats the run."""
-    given = {name: x for name, x in options.items() if name not in ("out", "callbacks")}
+    given = {
+        name: x for name, x in options.items() if name not in ("out", "callbacks", "baselines")
+    }
     return {"options": for_json(given | {"vary": vary})}
 
 
@@ -327,7 +337,13 @@ def folder_name(varied: tuple[str, ...], key: _Key) -> str:
 
 def _store(grid: Comparison, folder: Path) -> None:
     run_folder.write_csv(folder / "results.csv", grid.rows())
-    run_folder.write_csv(folder / "comparison.csv", summary_rows(grid))
+    grid.save_table(folder / "comparison.csv")
+
+
+def _grid_table(grid: Comparison) -> str:
+    """The Eb/N0 that each sweep needs, and then its counts."""
+    labels = {key: label_of(grid.varied, key, grid.named) for key in grid.sweeps}
+    return "\n\n".join([str(grid), *(f"{labels[x]}\n{_table(grid.sweeps[x])}" for x in labels)])
 
 
 class _Keywords(SweepKeywords, Watching): ...
@@ -372,10 +388,11 @@ def ber_sweep(
     if vary is not None:
         return run_grid(ber_sweep, Stopping, vary, options, audience)
     description, stopping = describe(options, Stopping)
-    display, target = audience.display, stopping.target_ber
-    results = count_errors(description, stopping, audience)
-    display.say(f"Eb/N0 for BER {target:g}: {format_decibels(results.ebn0_for(ber=target))}")
-    display.say(f"Eb/N0 for FER 0.1: {format_decibels(results.ebn0_for(fer=0.1))}")
+    display, results = audience.display, count_errors(description, stopping, audience)
+    for target, needed in reversed(needed_by(results, stopping).items()):
+        display.say(f"Eb/N0 for {target}: {format_decibels(needed)}")
+        if needed and results.esn0_shift is not None:
+            display.say(f"Es/N0 for {target}: {needed.value + results.esn0_shift:.2f} dB")
     if results.folder:
         display.say(f"results.csv, ber.png and TensorBoard logs are in {results.folder}")
     return results

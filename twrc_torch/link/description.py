@@ -28,7 +28,15 @@ from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.kernels import backends
 from twrc_torch.link.building import build_receiver, build_transmitter, code_of, with_message_at
 from twrc_torch.link.chain import Link, Replay, vector_size
-from twrc_torch.link.fields import Options, for_json, names_in, parse_option, picked, refuse_unknown
+from twrc_torch.link.fields import (
+    Options,
+    for_json,
+    import_path_of,
+    names_in,
+    parse_option,
+    picked,
+    refuse_unknown,
+)
 from twrc_torch.link.objects import REPLACES, SETTINGS_OF, name_by_content, take_objects
 from twrc_torch.link.options import (
     CODE_OPTIONS,
@@ -275,6 +283,13 @@ class Description:
         """Whether the options leave something unsaid, so that it takes a probe to know it."""
         models = (getattr(self.scenario, name) for name in _NAMING_FILES)
         return bool(self.objects or self.scenario.module or any(map(callable, models)))
+
+    @property
+    def parts(self) -> dict[str, str]:
+        """Where each part that came as an object or by `module` is defined."""
+        parts = self.settings | dict(self.objects)
+        paths = {name: import_path_of(part) for name, part in parts.items() if is_code(part)}
+        return paths | ({"module": self.scenario.module} if self.scenario.module else {})
 
     @property
     def options(self) -> dict[str, Any]:

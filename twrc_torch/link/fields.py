@@ -5,6 +5,7 @@ Every option accepts its natural Python value or the text that a user would type
 tools/write_keywords.py writes the same for editors and type checkers, into keywords.py.
 """
 
+import contextlib
 import dataclasses
 import difflib
 import functools
@@ -14,18 +15,20 @@ import os
 import re
 import reprlib
 import textwrap
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from decimal import Decimal, InvalidOperation
 from typing import Any, TypeVar, cast
 
 from twrc_torch._activity import heartbeat
 from twrc_torch._allowed import OWN, RULED_BY_PARTS, brief, check_rules, warn
 
-MAX_POINTS, _MAX_REPEATS, _MAX_LISTED = 1000, 100_000, 16
+MAX_POINTS, _MAX_REPEATS, _MAX_LISTED, _LONGEST_RECORDED = 1000, 100_000, 16, 2000
 # By the type that an option has once it is parsed, what a caller may give.
 _USUAL_TYPES = {"tuple": "Numbers", "bool": "bool | str", "int|float": "float | str"}
 _BRIEF = reprlib.Repr()
 _BRIEF.maxlevel, _BRIEF.maxstring, _BRIEF.maxother = 2, 100, 100
+current_call = ContextVar("current_call", default="")  # the command line, or the outermost call
 Parser = Callable[[Any], Any]
 Group = TypeVar("Group", bound="Options")
 _Function = TypeVar("_Function", bound=Callable)
@@ -237,14 +240,40 @@ def plain_value(value: Any) -> Any:
     return float(str(value)) if value.dtype.kind == "f" else value.tolist()
 
 
-def for_json(value: Any) -> Any:
-    """An option's value as a file can hold it. An object becomes the word "own"."""
+def for_json(value: Any, for_object: Callable[[Any], str] = lambda _: OWN) -> Any:
+    """An option's value as a file can hold it. By default an object becomes the word "own"."""
     value = os.fspath(value) if isinstance(value, os.PathLike) else plain_value(value)
     if isinstance(value, Mapping):
-        return {str(name): for_json(x) for name, x in value.items()}
+        return {str(name): for_json(x, for_object) for name, x in value.items()}
     if isinstance(value, list | tuple | range):
-        return [for_json(x) for x in value]
-    return value if isinstance(value, str | int | float | None) else OWN
+        return [for_json(x, for_object) for x in value]
+    return value if isinstance(value, str | int | float | None) else for_object(value)
+
+
+def import_path_of(part: Any) -> str:
+    """Where a function, or else an object's class, is defined, as `module:Name`."""
+    defined = part if inspect.isroutine(part) or inspect.isclass(part) else type(part)
+    return f"{defined.__module__}:{defined.__qualname__}"
+
+
+@contextlib.contextmanager
+def recording_call(call: str) -> Iterator[None]:
+    """Has run folders record this call, unless it is made within another."""
+    token = current_call.set(current_call.get() or call)
+    try:
+        yield
+    finally:
+        current_call.reset(token)
+
+
+def _call_of(function: Callable, args: Sequence[Any], kwargs: Mapping[str, Any]) -> str:
+    """The call as text, in which an object stands as <module:Name>."""
+
+    def shown(value: Any) -> str:
+        return repr(for_json(value, lambda part: f"<{import_path_of(part)}>"))[:_LONGEST_RECORDED]
+
+    given = [*map(shown, args), *(f"{name}={shown(x)}" for name, x in kwargs.items())]
+    return f"twrc_torch.{function.__name__}({', '.join(given)})"
 
 
 def items_of(value: Any) -> Sequence[Any]:
@@ -332,7 +361,8 @@ def command(doing: str, groups: Sequence[type[Options]]) -> Callable[[_Function]
     def decorate(function: _Function) -> _Function:
         @functools.wraps(function)
         def decorated(*args: Any, **kwargs: Any) -> Any:
-            with heartbeat(doing, shown=bool(kwargs.get("verbose"))):
+            call = recording_call(_call_of(function, args, kwargs))
+            with call, heartbeat(doing, shown=bool(kwargs.get("verbose"))):
                 return function(*args, **kwargs)
 
         return takes(groups)(cast(_Function, decorated))

@@ -119,7 +119,7 @@ def _name_or_module(value: object) -> object:
 def _constellation(value: object) -> object:
     given = _name_or_module("fsk" if value is None else value)
     name = given.strip().lower() if isinstance(given, str) else None
-    return name if name in ("fsk", "chirp", "psk") else given
+    return name if name in ("fsk", "chirp", "psk", "qam") else given
 
 
 @dataclass(frozen=True)
@@ -209,7 +209,7 @@ class Modulation(Options):
     constellation: "str | nn.Module" = option(
         "fsk",
         _constellation,
-        "fsk, chirp, psk, a trained one such as rayleigh-16x4, or a file of its points",
+        "fsk, chirp, psk, qam, a trained one such as rayleigh-16x4, or a file of its points",
     )
     signature: bool = option(
         False,
@@ -297,13 +297,15 @@ class Detection(Options):
     demapper: "str | nn.Module | None" = option(
         None,
         _name_or_module,
-        "a trained model's name or file, or oracle (default: analytic)",
+        "a trained likelihood in place of the analytic one: a shipped model's name, a training "
+        "folder or a model file; or oracle",
         also="LikelihoodLike",
     )
     module: str | None = option(
         None,
         text,
-        "a likelihood class of your own; the option demapper then gives its weights",
+        "the code of a likelihood of your own. A model file holds no code, so give this beside "
+        "demapper, which then fills in its parameters",
         "FILE.py:CLASS",
     )
     n0_scale: float = option(
@@ -334,7 +336,8 @@ class Decoding(Options):
     weights: "str | nn.Module | None" = option(
         None,
         _name_or_module,
-        "trained per-iteration weights, by name or file",
+        "trained factors that scale each iteration's messages, by name or file. Unlike demapper "
+        "and module, they leave the likelihood as it is",
         also="IterationWeights",
     )
 

@@ -31,10 +31,10 @@ from twrc_torch.storage.files import (
 )
 from twrc_torch.storage.released import CORRECTIONS
 
-METRICS = "metrics.csv"
+METRICS, FINAL = "metrics.csv", "final.json"
 NEEDED = "advantage/EbN0_dB_for_FER_0.1"  # a tag among the metrics
 _CONFIG, _LOCK = "config.json", ".lock"
-_MOST_BYTES = 2**30
+_MOST_BYTES, _MOST_CALLS = 2**30, 20
 
 
 def write_text(path: Path, content: str) -> None:
@@ -90,6 +90,11 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
+def unquoted(cell: str) -> str:
+    """A user's text as it was before `write_csv` quoted it."""
+    return cell[1:] if _as_text(cell[1:]) == cell != cell[1:] else cell
+
+
 def versions() -> dict[str, str]:
     """The versions of this package, its libraries and Python."""
     libraries = {x.__name__: str(x.__version__) for x in (numpy, scipy, torch)}
@@ -133,8 +138,8 @@ def folder_for(claim: Claim, out: str | None) -> Path:
 
 
 @contextlib.contextmanager
-def claimed(folder: Path, claim: Claim) -> Iterator[None]:
-    """Locks the folder for a run, and writes config.json."""
+def claimed(folder: Path, claim: Claim, call: str) -> Iterator[None]:
+    """Locks the folder for a run, and writes config.json, which lists the `call` that began it."""
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"out must be a folder, but {folder} is a file")
     _earlier_versions(folder, claim)  # refuse before leaving a lock file behind
@@ -148,7 +153,11 @@ def claimed(folder: Path, claim: Claim) -> Iterator[None]:
         for abandoned in filter(Path.is_file, folder.glob(f"{PARTIAL}*")):
             abandoned.unlink()
         config = {"command": claim.command, "identity": claim.identity, **claim.details}
-        write_json(folder / _CONFIG, config | {"versions": used})
+        earlier = (
+            read_json(folder / _CONFIG).get("calls", []) if (folder / _CONFIG).exists() else []
+        )
+        calls = [x for x in earlier if x != call][-_MOST_CALLS:] + [call]
+        write_json(folder / _CONFIG, config | {"calls": calls, "versions": used})
         yield
 
 
@@ -232,7 +241,7 @@ def read_metrics(run: str | Path, receiver: str | None = "learned") -> list[Row]
 
 
 def _parsed_row(cells: dict[str, str]) -> Row:
-    names = {"step": int(cells.pop("step")), "receiver": cells.pop("receiver")}
+    names = {"step": int(cells.pop("step")), "receiver": unquoted(cells.pop("receiver"))}
     return names | {tag: float(x) for tag, x in cells.items() if x}
 
 

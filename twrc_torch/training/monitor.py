@@ -1,6 +1,7 @@
 """Compares the learned receiver with its baselines, in numbers, pictures and TensorBoard's log."""
 
 import contextlib
+import itertools
 import math
 import shutil
 import tempfile
@@ -22,17 +23,18 @@ from twrc_torch._activity import doing, is_first_process
 from twrc_torch.experiments import boards
 from twrc_torch.experiments.display import Display
 from twrc_torch.experiments.life_cycle import Pace
+from twrc_torch.experiments.tables import in_markdown
 from twrc_torch.link.chain import Link
 from twrc_torch.link.fields import fields_in
 from twrc_torch.link.objects import REPLACES
 from twrc_torch.receive.pieces import PieceLikelihood
 from twrc_torch.storage.files import readable
 from twrc_torch.storage.model_files import digest_of, not_finite
-from twrc_torch.storage.run_folder import METRICS, NEEDED, add_metrics
+from twrc_torch.storage.run_folder import METRICS, NEEDED, add_metrics, read_metrics
 from twrc_torch.training.feeds import AS_RECORDED
 from twrc_torch.training.learner import Learner
 from twrc_torch.training.planning import Plan
-from twrc_torch.training.recipe import TRAIN_OPTIONS
+from twrc_torch.training.recipe import TRAIN_OPTIONS, log_name
 from twrc_torch.training.task import Diverged
 from twrc_torch.training.validation import Demapping, Validation, measure, needed_ebn0
 
@@ -51,7 +53,7 @@ _TRAIL_LENGTH = 100
 _COLUMNS = dict.fromkeys([*REPLACES, "processes", "path"]) | {
     field.name: field.default
     for field in fields_in(*TRAIN_OPTIONS)
-    if field.name not in ("out", "threads", "device", "devices", "backend")
+    if field.name not in ("out", "threads", "device", "devices", "backend", "baselines")
 }
 
 
@@ -91,7 +93,7 @@ def left_out(rows: dict[str, dict[str, float]]) -> Iterator[str]:
         for group, reason in _WHY_INFINITE.items():
             tags = [x for x in row if x.startswith(group) and not math.isfinite(row[x])]
             if tags:
-                yield f"Left out for {name}, since {reason}: `{'`, `'.join(tags)}`."
+                yield f"Left out for {name}, since {reason}: {', '.join(tags)}."
 
 
 def format_needed(needed_db: float) -> str:
@@ -142,10 +144,11 @@ def _middle(validation: Validation) -> float:
 def _by_iteration(compared: Compared, k: int) -> Figure:
     ebn0 = _middle(compared["learned"])
     axes = drawing.new_axes("iteration", "BER", point_name(ebn0), log=True)
-    for (name, validation), colour in zip(compared.items(), drawing.COLOURS, strict=False):
+    for (name, validation), colour in zip(compared.items(), itertools.cycle(drawing.COLOURS)):
         errors = validation.points[ebn0].errors
         ber = errors.double().mean(0) / k
-        axes.plot(range(1, len(ber) + 1), ber.where(ber > 0, torch.nan), ".-", c=colour, label=name)
+        style: Any = {"color": colour, "label": drawing.plain(name)}
+        axes.plot(range(1, len(ber) + 1), ber.where(ber > 0, torch.nan), ".-", **style)
     axes.set_ylim(0.5 / k / len(errors), 1)
     axes.legend()
     return drawing.figure_of(axes)
@@ -157,9 +160,9 @@ def _calibration(compared: Compared) -> Figure:
         "P(1) stated by the demapper", "share of those bits that are 1", point_name(ebn0)
     )
     axes.plot([0, 1], [0, 1], "k:", label="calibrated")
-    for (name, validation), colour in zip(compared.items(), drawing.COLOURS, strict=False):
+    for (name, validation), colour in zip(compared.items(), itertools.cycle(drawing.COLOURS)):
         if demapping := validation.points[ebn0].demapping:
-            axes.plot(*calibration(demapping)[:2], "o-", c=colour, label=name)
+            axes.plot(*calibration(demapping)[:2], "o-", c=colour, label=drawing.plain(name))
     axes.legend()
     return drawing.figure_of(axes)
 
@@ -185,7 +188,7 @@ def constellation_figure(history: Sequence[Tensor], title: str = "") -> Figure:
             axes.grid(alpha=0.3)
     for dimension, axes in enumerate(panels[-1]):
         axes.set_xlabel(f"dimension {dimension + 1}")
-    figure.suptitle(title)
+    figure.suptitle(drawing.plain(title), fontsize=10, wrap=True)
     return figure
 
 
@@ -200,7 +203,7 @@ def shapes_figure(likelihood: PieceLikelihood, title: str) -> Figure:
         axes.set_ylabel(label)
     axes.set_xlabel("time (symbols)")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
-    figure.suptitle(title)
+    figure.suptitle(drawing.plain(title), fontsize=10, wrap=True)
     return figure
 
 
@@ -215,7 +218,8 @@ class Monitor(Callback):
         self, plan: Plan, learner: Learner, links: dict[str, Link], folder: Path, display: Display
     ) -> None:
         self.links, self.schedule, self.folder, self.display = links, plan.schedule, folder, display
-        self.k = learner.link.transmitter.k
+        self.k, self._own = learner.link.transmitter.k, set(plan.baselines)
+        self._width = max(8, *map(len, links))
         self.measured: Compared = {}
         trained = set(map(id, learner.parameters))
         self._moving = [x for x, link in links.items() if trained & set(map(id, link.parameters()))]
@@ -281,7 +285,7 @@ class Monitor(Callback):
                 for name, row in rows.items():
                     logger.of(name).log_metrics(row, step)
                 text = [headline(self.measured), *left_out(rows)]
-                logger.experiment.add_text("results", "\n\n".join(text), step)
+                logger.experiment.add_text("results", "\n\n".join(map(in_markdown, text)), step)
                 last = step >= self.schedule.steps or trainer.should_stop
                 logger.draw(self.measured, self.k, step, last)
                 if self._trail:
@@ -298,14 +302,18 @@ class Monitor(Callback):
 
     @property
     def is_out_of_date(self) -> bool:
-        """Whether the metrics are lost, or a callback has changed the weights since."""
-        return self._validated not in ("", self._weights()) or not (self.folder / METRICS).exists()
+        """Whether the metrics are lost or lack a baseline, or a callback changed the weights."""
+        if self._validated not in ("", self._weights()) or not (self.folder / METRICS).exists():
+            return True
+        return not self._own <= {row["receiver"] for row in read_metrics(self.folder, None)}
 
     def _compare(self, label: str) -> None:
         """Measures the receivers. A baseline with no trained part is measured only once."""
         if not self.measured:
             points = "".join(f"{point_name(x):>16}" for x in self.schedule.validate_ebn0)
-            self.display.say(f"{'step':>8}{points}{'FER 0.1 at':>13}   (information rate, FER)")
+            self.display.say(
+                f"{'step':>{self._width}}{points}{'FER 0.1 at':>13}   (information rate, FER)"
+            )
         for name in list(self.links)[1:]:
             if name in self._moving or name not in self.measured:
                 self._measure(name, name, _FIRST_GUESS_DB)
@@ -328,7 +336,9 @@ class Monitor(Callback):
         for measured in points.values():
             rate = "" if measured.demapping is None else f"{measured.demapping.rate:.3f}"
             cells.append(f"{rate:>10} {measured.counts(self.k).fer.value:5.3f}")
-        self.display.say(f"{label:>8}{''.join(cells)}{format_needed(result.needed_db):>13}")
+        self.display.say(
+            f"{label:>{self._width}}{''.join(cells)}{format_needed(result.needed_db):>13}"
+        )
 
 
 @contextlib.contextmanager
@@ -356,7 +366,9 @@ class BoardLogger(TensorBoardLogger):
             (alias := Path(self._scratch.name, "run")).symlink_to(folder.resolve())
             folder = alias
         purge = done + 1 if done else None
-        super().__init__(folder, "tensorboard", receiver, default_hp_metric=False, purge_step=purge)
+        super().__init__(
+            folder, "tensorboard", log_name(receiver), default_hp_metric=False, purge_step=purge
+        )
         self._folder, self._done, self._drawing = folder, done, Pace(0.008)
         self._receivers = {receiver: self}
         if not done and is_first_process():

@@ -53,6 +53,7 @@ class Plan(NamedTuple):
         raw_options: as the recipe and the keywords gave them, to tell what was left out.
         user_link: the link without any model that the run makes anew.
         devices: the processes on this machine, of `processes` in all.
+        baselines: the user's, by name.
     """
 
     raw_options: Mapping[str, Any]
@@ -63,6 +64,7 @@ class Plan(NamedTuple):
     feed: Feed
     devices: int
     processes: int
+    baselines: Mapping[str, Any]
 
     @property
     def stated_rate(self) -> float | None:
@@ -120,7 +122,7 @@ def _with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def plan_of(raw_options: Mapping[str, Any], has_callbacks: bool) -> Plan:
     """Parses and checks the options, and opens any data."""
-    user_link, recipe, fitting, schedule, parallelism = describe(raw_options, *OWN_OPTIONS)
+    user_link, recipe, fitting, schedule, rivals, parallelism = describe(raw_options, *OWN_OPTIONS)
     devices = int(os.environ.get("LOCAL_WORLD_SIZE") or parallelism.devices)
     processes = int(os.environ.get("WORLD_SIZE") or devices)
     user_link = replace(user_link, runtime=_runtime_for(user_link.runtime, fitting, devices))
@@ -148,7 +150,8 @@ def plan_of(raw_options: Mapping[str, Any], has_callbacks: bool) -> Plan:
         raise ValueError("with mix the channel serves only validation, so it cannot be trained")
     if recipe.learn == "constellation" and fitting.data is not None:
         raise ValueError("learn constellation needs a simulated channel, and cannot go with data")
-    return Plan(raw_options, user_link, recipe, fitting, schedule, feed, devices, processes)
+    running = feed, devices, processes, rivals.baselines or {}
+    return Plan(raw_options, user_link, recipe, fitting, schedule, *running)
 
 
 def _module_sizes(link: Description, recipe: Recipe, given: Collection[str]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The options of a training run, and the recipes that hold them."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -86,6 +87,31 @@ def _precision(value: object) -> str:
     name = str(value).strip().lower()
     others = {"32-true": "32", "64-true": "64", "bf16": "bf16-mixed", "16": "16-mixed"}
     return choice(_PRECISIONS)(others.get(name, name))
+
+
+def _baselines(value: object) -> dict[str, object]:
+    """Parses a mapping from names to parts, or words such as `mine=FILE.py:Class`."""
+    if isinstance(value, Mapping):
+        pairs = list(value.items())
+    else:
+        words = value if isinstance(value, list | tuple) else [value]
+        pairs = [x.partition("=")[::2] if isinstance(x, str) else ("", x) for x in words]
+    named = {
+        str(name).strip(): os.fspath(x) if isinstance(x, os.PathLike) else x for name, x in pairs
+    }
+    folders = {log_name(name).lower() for name in [*named, "learned"]}
+    is_part = all(callable(x) or (isinstance(x, str) and x) for x in named.values())
+    if not (is_part and all(0 < len(x) <= 60 for x in named)) or len(folders) <= len(pairs):
+        raise NotAllowed(
+            "NAME=PART or a mapping from names to parts, where the names have 1 to 60 characters, "
+            'differ in their letters or digits, and are not "learned"'
+        )
+    return named
+
+
+def log_name(receiver: str) -> str:
+    """The name of a receiver's TensorBoard run, which must be fit for a folder."""
+    return re.sub(r"[^\w ,=+()-]", "_", receiver).strip()
 
 
 @dataclass(frozen=True)
@@ -181,11 +207,26 @@ class Schedule(Options):
 
 
 @dataclass(frozen=True)
+class Rivals(Options):
+    """length and validation; these may change when a run resumes"""
+
+    baselines: dict[str, Any] | None = option(
+        None,
+        _baselines,
+        "a likelihood or a receiver to validate on the same frames: a model's name or file, or "
+        "FILE.py:NAME for a class or a function of your own; repeat it",
+        "NAME=PART",
+        repeats=True,
+        also="Mapping[str, LikelihoodLike | ReceiverLike | str | PathLike[str]] | Sequence[str]",
+    )
+
+
+@dataclass(frozen=True)
 class Parallelism(Options):
     """data parallelism"""
 
     devices: int = option(1, integer(1, 1024), "processes on this machine, joined by DDP")
 
 
-OWN_OPTIONS = (Recipe, Fitting, Schedule, Parallelism)  # those that no other command has
+OWN_OPTIONS = (Recipe, Fitting, Schedule, Rivals, Parallelism)  # those that no other command has
 TRAIN_OPTIONS = (*OWN_OPTIONS, Topology, *LINK_OPTIONS, Run, Execution)

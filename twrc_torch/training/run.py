@@ -9,11 +9,13 @@ from typing import Any
 import torch
 from torch import nn
 
-from twrc_torch._activity import is_first_process
+from twrc_torch._activity import doing, is_first_process
 from twrc_torch._checks import name_of
 from twrc_torch.experiments.display import Display
 from twrc_torch.experiments.sweep import details_of
 from twrc_torch.link.building import UNTRAINED
+from twrc_torch.link.chain import Link
+from twrc_torch.link.fields import current_call, for_json, import_path_of
 from twrc_torch.link.torch_state import repeatable, torch_threads
 from twrc_torch.link.vetting import warn_of_energy
 from twrc_torch.receive.trained import is_trained, mark_as_trained, uncompiled
@@ -25,13 +27,22 @@ from twrc_torch.training.feeds import AS_RECORDED
 from twrc_torch.training.fitting import checked_watchers, fit
 from twrc_torch.training.learner import Learner
 from twrc_torch.training.monitor import Monitor, headline
-from twrc_torch.training.validation import baselines
+from twrc_torch.training.validation import baselines, final_ebn0, own_baselines
+
+_FINAL_OVER_VALIDATION = 16  # times as many frames
 
 
 def train_once(
-    recipe: str | Path | None, options: Mapping[str, Any], verbose: bool, logger: object
+    recipe: str | Path | None,
+    options: Mapping[str, Any],
+    verbose: bool,
+    logger: object,
+    compares: bool = False,
 ) -> tuple[nn.Module, Path]:
-    """Returns the trained module, and its folder. The `options` include the callbacks."""
+    """Returns the trained module, and its folder. The `options` include the callbacks.
+
+    If it `compares`, it ends by measuring the model on many frames that all runs share.
+    """
     watchers = checked_watchers(options["callbacks"], logger)
     plan = planning.plan_of(planning.options_of(recipe, options), bool(watchers.callbacks))
     user_link, description = plan.user_link, planning.with_new_model(plan)
@@ -54,16 +65,18 @@ def train_once(
         schedule = {name: x for name, x in vars(plan.schedule).items() if x != (AS_RECORDED,)}
         details = details_of(plan.raw_options) | {"schedule": schedule}
         details["bits_per_dimension"] = description.bits_per_dimension(link.dimensions)
+        details["parts"] = user_link.parts | {"baselines": for_json(plan.baselines, import_path_of)}
+        rivals = own_baselines(plan.baselines, user_link, link, stack)
         claim = claim._replace(title=title, objection=resumption.objection, details=details)
         folder = run_folder.folder_for(claim, user_link.run.out)
         if is_first_process():
-            stack.enter_context(run_folder.claimed(folder, claim))
+            stack.enter_context(run_folder.claimed(folder, claim, current_call.get()))
 
         display = stack.enter_context(Display(verbose))
         display.say(user_link.summary(link.dimensions))
         if watchers.logger is True:
             display.say(f"tensorboard --logdir {folder}")
-        links = {"learned": link} | baselines(user_link, learner, stack, display)
+        links = {"learned": link} | baselines(user_link, learner, stack, display) | rivals
         if done := resumption.take_over(folder, plan.feed.least_n0(link.transmitter)):
             display.say(f"resuming after step {done}")
         monitor = Monitor(plan, learner, links, folder, display)
@@ -75,6 +88,8 @@ def train_once(
             warn_of_energy(link)
         if monitor.measured:
             display.say(headline(monitor.measured))
+        if compares:
+            _measure_finally(plan, link, folder)
         if done < plan.schedule.steps:
             display.say(f"a callback stopped the run at step {done}")
         for name, header in task.descriptions().items():
@@ -83,6 +98,14 @@ def train_once(
     for part in learner.parts.values():
         mark_as_trained(part)
     return planning.handed_over(plan, learner, claim.identity), folder
+
+
+def _measure_finally(plan: planning.Plan, link: Link, folder: Path) -> None:
+    frames = _FINAL_OVER_VALIDATION * plan.schedule.validate_frames
+    frames = min(frames, getattr(plan.feed, "held_out", frames))
+    with doing(f"measuring the model on {frames} frames"):
+        needed = final_ebn0(link, frames, run_folder.read_metrics(folder)[-1][run_folder.NEEDED])
+    run_folder.write_json(folder / run_folder.FINAL, {"frames": frames, **needed._asdict()})
 
 
 def _widen(learner: Learner) -> None:

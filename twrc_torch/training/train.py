@@ -18,7 +18,7 @@ from twrc_torch.experiments.experiment_options import GridAxes, Varying
 from twrc_torch.experiments.results import label_of, text_of
 from twrc_torch.experiments.sweep import details_of, folder_name, key_of
 from twrc_torch.link.description import describe
-from twrc_torch.link.fields import command, names_in
+from twrc_torch.link.fields import command, current_call, names_in
 from twrc_torch.link.keywords import TrainKeywords
 from twrc_torch.link.objects import REPLACES
 from twrc_torch.link.options import Execution
@@ -35,7 +35,9 @@ if TYPE_CHECKING:
 
 _Key = tuple[object, ...]  # a value for each varied option
 _SUMMARISED = {NEEDED: "Eb/N0 for FER 0.1 (dB)", "val/loss": "validation loss"}
-_VARIABLE = [x for x in (*names_in(*TRAIN_OPTIONS), *REPLACES) if x not in ("out", "devices")]
+_VARIABLE = [
+    x for x in (*names_in(*TRAIN_OPTIONS), *REPLACES) if x not in ("out", "devices", "baselines")
+]
 
 
 @dataclasses.dataclass
@@ -46,6 +48,7 @@ class TrainingGrid:
         varied: the names of the varied options.
         runs: the folder of each run, by its values. `load_model` and `read_metrics` take one.
         folder: holds comparison.csv and comparison.png.
+        named: the varied options whose values you named. A legend shows those names alone.
 
     >>> import tempfile
     >>> from twrc_torch import train
@@ -58,20 +61,25 @@ class TrainingGrid:
     varied: tuple[str, ...]
     runs: dict[_Key, Path]
     folder: Path
+    named: tuple[str, ...] = ()
 
     def rows(self) -> list[Row]:
-        """For each setting, the mean, standard deviation and range of its seeds' last results."""
+        """For each setting, the mean, standard deviation and range of its seeds' last results.
+
+        The Eb/N0 is measured on frames that all runs share. Its `margin` is half the width of that
+        measurement's 95% interval, and has no part in the deviation.
+        """
         rows: list[Row] = []
-        for setting, histories in self._by_setting().items():
-            row = dict(zip(self._settings, map(text_of, setting), strict=True))
-            spreads = {
-                f"{tag} {name}": x
-                for tag in _SUMMARISED
-                for name, x in _spread([run[-1].get(tag, math.nan) for run in histories]).items()
-            }
-            steps = sorted({run[-1]["step"] for run in histories})
+        for setting, folders in self._by_setting().items():
+            last = [_last_results(folder) for folder in folders]
+            row: dict[str, Any] = dict(zip(self._settings, map(text_of, setting), strict=True))
+            steps = sorted({x["step"] for x in last})
             done = " to ".join(map(str, dict.fromkeys([steps[0], steps[-1]])))
-            rows.append({**row, "seeds": len(histories), "steps done": done, **spreads})
+            row |= {"seeds": len(last), "steps done": done}
+            for tag in _SUMMARISED:
+                spread = _spread([x.get(tag, math.nan) for x in last])
+                row |= {f"{tag} {name}": x for name, x in spread.items()}
+            rows.append(row | {f"{NEEDED} margin": statistics.fmean(x["margin"] for x in last)})
         return rows
 
     def plot(self, metric: str | None = None) -> "Figure":
@@ -83,7 +91,7 @@ class TrainingGrid:
         """
         from twrc_torch import drawing
 
-        settings = self._by_setting()
+        settings = {x: list(map(read_metrics, runs)) for x, runs in self._by_setting().items()}
         last = [run[-1] for histories in settings.values() for run in histories]
         metric = metric or (NEEDED if all(math.isfinite(x[NEEDED]) for x in last) else "val/loss")
         if not any(metric in row for row in last):
@@ -96,30 +104,43 @@ class TrainingGrid:
             steps = [step for step in curves[0] if all(step in curve for curve in curves)]
             spreads = [_spread([curve[step] for curve in curves]) for step in steps]
             mean, low, high = ([x[name] for x in spreads] for name in ("mean", "min", "max"))
-            label = drawing.plain(label_of(self._settings, setting) or "all seeds")
+            label = drawing.plain(label_of(self._settings, setting, self.named) or "all seeds")
             axes.plot(steps, mean, marker=".", ls=dashes, color=colour, label=label)
             axes.fill_between(steps, low, high, color=colour, alpha=0.2, linewidth=0)
         axes.legend(fontsize=8)
         return drawing.figure_of(axes)
 
     def __str__(self) -> str:
-        lines = [[*self._settings, "seeds", "steps done", *_SUMMARISED.values()]]
+        names = [*self._settings, "seeds", "steps done"]
+        headings = [f"{_SUMMARISED[NEEDED]}, 95% interval", "seeds' deviation", "validation loss"]
+        lines = [names + headings]
         for row in self.rows():
-            cells = [_with_deviation(row[f"{tag} mean"], row[f"{tag} std"]) for tag in _SUMMARISED]
-            lines.append([*(str(row[name]) for name in lines[0][: -len(cells)]), *cells])
+            needed, margin, deviation = (row[f"{NEEDED} {x}"] for x in ("mean", "margin", "std"))
+            cells = [_with_spread(needed, margin), f"{deviation:.3f}".replace("nan", "none")]
+            cells.append(f"{row['val/loss mean']:.3f}")
+            lines.append([str(row[name]) for name in names] + cells)
         return aligned(lines)
 
     @property
     def _settings(self) -> tuple[str, ...]:
         return tuple(name for name in self.varied if name != "seed")
 
-    def _by_setting(self) -> dict[_Key, list[list[Row]]]:
-        """The metrics of each seed's run, by the values of the other varied options."""
-        histories: dict[_Key, list[list[Row]]] = {}
+    def _by_setting(self) -> dict[_Key, list[Path]]:
+        """The folder of each seed's run, by the values of the other varied options."""
+        folders: dict[_Key, list[Path]] = {}
         for key, folder in self.runs.items():
             setting = tuple(x for name, x in zip(self.varied, key, strict=True) if name != "seed")
-            histories.setdefault(setting, []).append(read_metrics(folder))
-        return histories
+            folders.setdefault(setting, []).append(folder)
+        return folders
+
+
+def _last_results(folder: Path) -> Row:
+    """A run's last validation, with the Eb/N0 of its final measurement if it has had one."""
+    last = {**read_metrics(folder)[-1], "margin": math.nan}
+    if (folder / run_folder.FINAL).exists():
+        final = run_folder.read_json(folder / run_folder.FINAL, "value", "low", "high")
+        last |= {NEEDED: final["value"], "margin": (final["high"] - final["low"]) / 2}
+    return last
 
 
 def _spread(values: Sequence[float]) -> dict[str, float]:
@@ -129,10 +150,10 @@ def _spread(values: Sequence[float]) -> dict[str, float]:
     return {"mean": mean, "std": deviation, "min": min(values), "max": max(values)}
 
 
-def _with_deviation(mean: float, deviation: float) -> str:
+def _with_spread(mean: float, margin: float) -> str:
     if not math.isfinite(mean):
         return "not reached"
-    return f"{mean:.3f}" + (f" ± {deviation:.3f}" if math.isfinite(deviation) else "")
+    return f"{mean:.3f}" + (f" ± {margin:.3f}" if math.isfinite(margin) else "")
 
 
 def _train_grid(
@@ -157,12 +178,13 @@ def _train_grid(
     shared = {} if out else {name: text_of(x) for name, x in plain.items() if name not in free}
     claim = run_folder.Claim("training-grid", " ".join(varied), {"varied": varied, **shared})
     claim = claim._replace(details=details_of(options_of(recipe, options), vary))
-    grid = TrainingGrid(varied, {}, run_folder.folder_for(claim, out))
-    with run_folder.claimed(grid.folder, claim):
+    grid = TrainingGrid(varied, {}, run_folder.folder_for(claim, out), varying.named)
+    with run_folder.claimed(grid.folder, claim, current_call.get()):
         for number, (key, own) in enumerate(plans.items(), start=1):
-            display.say(f"\nrun {number} of {len(plans)}: {label_of(varied, key)}")
+            display.say(f"\nrun {number} of {len(plans)}: {label_of(varied, key, grid.named)}")
             folder = grid.folder / "runs" / folder_name(varied, key)
-            grid.runs[key] = train_once(recipe, _copied(own) | {"out": folder}, verbose, logger)[1]
+            own = _copied(own) | {"out": folder}
+            grid.runs[key] = train_once(recipe, own, verbose, logger, compares=True)[1]
             run_folder.write_csv(grid.folder / "comparison.csv", grid.rows())
             with drawing.default_style():
                 drawing.save_figure(grid.plot(), grid.folder / "comparison.png")
@@ -216,11 +238,14 @@ def train(
     vary: GridAxes | None = None,
     **options: Unpack[TrainKeywords],
 ) -> nn.Module | TrainingGrid:
-    """Trains parts of a link and validates it against the analytic one, as `twrc train` does.
+    """Trains parts of a link and validates it against its baselines, as `twrc train` does.
 
     By default it makes a new `NeuralLikelihood`. A module that you pass as `demapper`, `weights` or
     `receiver` is trained in place, and so are the trainable parameters of a `constellation`,
     `transmitter` or `channel`. The run is stored in `out`, or under runs/, and resumes there.
+
+    The analytic receiver is always a baseline, and `baselines={"name": part}` adds likelihoods or
+    receivers of your own.
 
     Args:
         recipe: a YAML file of options, or the name of a shipped model. Keywords override it.

@@ -4,20 +4,22 @@ import contextlib
 import copy
 import functools
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from twrc_torch.experiments.display import Display
 from twrc_torch.experiments.information import bit_llrs, information_terms
-from twrc_torch.experiments.statistics import Counts
+from twrc_torch.experiments.statistics import Z_95, Counts, Estimate
+from twrc_torch.link import user_code
 from twrc_torch.link.building import build_receiver, fsk_as_vectors
 from twrc_torch.link.chain import Frames, Link, xor_of
 from twrc_torch.link.description import Description
 from twrc_torch.link.options import Scenario
 from twrc_torch.link.torch_state import modes_restored
+from twrc_torch.receive.receivers import Receiver
 from twrc_torch.receive.soft_mapper import classes_of
 from twrc_torch.training.learner import Learner, trainable
 from twrc_torch.transmit.transmitter import tones_to_bits
@@ -77,36 +79,55 @@ def measure(link: Link, ebn0_db: float, frames: int) -> Measurement:
 
 
 def needed_ebn0(link: Link, frames: int, guess_db: float) -> float:
-    """The Eb/N0 in dB at which the FER is TARGET_FER, searched for outward from the guess.
+    """The Eb/N0 in dB at which the FER is TARGET_FER, searched for outward from the guess."""
+    with _validating(link) as link:
+        return _search(link, frames, guess_db)(TARGET_FER)
 
-    Every Eb/N0 gets the same fading and unscaled noise.
+
+def final_ebn0(link: Link, frames: int, guess_db: float) -> Estimate:
+    """The same with its interval, on frames that all seeds share.
+
+    A frame fails below an Eb/N0 of its own. So the answer is a quantile of those, and its interval
+    runs between the quantiles that are a binomial margin away.
     """
+    link = copy.copy(link)
+    link.seed = "final"
+    margin = Z_95 * math.sqrt(TARGET_FER * (1 - TARGET_FER) / frames)
+    with _validating(link) as link:
+        crossing = _search(link, frames, guess_db)
+        return Estimate(*(crossing(TARGET_FER + x) for x in (0, margin, -margin)))
+
+
+def _search(link: Link, frames: int, guess_db: float) -> Callable[[float], float]:
+    """A function from an FER to its Eb/N0. Every Eb/N0 gets the same fading and unscaled noise."""
     lowest, highest = _LOWEST_DB * _PER_DECIBEL, _HIGHEST_DB * _PER_DECIBEL
 
     def failures(sent: Frames, n0: float) -> Tensor:
         return ((link.llrs(sent, n0) > 0) != xor_of(sent.bits)).any(-1)
 
     @functools.cache
-    def excess(at: int) -> float:
+    def fer(at: int) -> float:
         n0 = link.noise_density(at / _PER_DECIBEL)
         try:
-            return float(link.measured(failures, n0, 0, range(frames)).float().mean()) - TARGET_FER
+            return float(link.measured(failures, n0, 0, range(frames)).float().mean())
         except ValueError:  # a part need only work where it was asked to
-            return 1.0
+            return 1 + TARGET_FER
 
-    with _validating(link) as link:
+    def crossing(target: float) -> float:
         low = high = round(min(max(guess_db * _PER_DECIBEL, lowest), highest))
         reach = 1
-        while excess(high) > 0 and high < highest:
+        while fer(high) > target and high < highest:
             low, high, reach = high, min(high + reach, highest), 3 * reach
-        while excess(low) <= 0 and low > lowest:
+        while fer(low) <= target and low > lowest:
             low, high, reach = max(low - reach, lowest), low, 3 * reach
-        if excess(high) > 0 or excess(low) <= 0:
-            return math.inf if excess(high) > 0 else -math.inf
+        if fer(high) > target or fer(low) <= target:
+            return math.inf if fer(high) > target else -math.inf
         while high - low > 1:
             middle = (low + high) // 2
-            low, high = (middle, high) if excess(middle) > 0 else (low, middle)
-        return (low + excess(low) / (excess(low) - excess(high))) / _PER_DECIBEL
+            low, high = (middle, high) if fer(middle) > target else (low, middle)
+        return (low + (fer(low) - target) / (fer(low) - fer(high))) / _PER_DECIBEL
+
+    return crossing
 
 
 def baselines(
@@ -133,8 +154,37 @@ def baselines(
     return links
 
 
+def own_baselines(
+    parts: Mapping[str, Any], user_link: Description, learned: Link, stack: contextlib.ExitStack
+) -> dict[str, Link]:
+    """The user's. Likelihoods and receivers take the same arguments, so each is tried as both."""
+    links, offered = {}, {"order": learned.transmitter.order, "csi": user_link.scenario.csi}
+    senders = {"transmitter": learned.transmitter, "channel": learned.channel}
+    for name, part in parts.items():
+        if isinstance(part, str) and user_code.is_import_path(part):
+            part = user_code.part_named(part, **offered, terminals=learned.terminals)
+        as_receiver = user_link.replace(**_ANALYTIC, **learned.signal_model.sending, **senders)
+        ways = (
+            {}
+            if isinstance(part, Receiver)
+            else {"likelihood": _link_with(part, user_link, learned)}
+        )
+        if not isinstance(part, str):
+            ways["receiver"] = as_receiver.replace(receiver=part).link()
+        reasons = []
+        for role, link in ways.items():
+            try:
+                links[name] = stack.enter_context(link)
+                break
+            except ValueError as reason:
+                reasons.append(f"as a {role}, {reason}")
+        else:
+            raise ValueError(f"the baseline {name} does not fit this link: {'; '.join(reasons)}")
+    return links
+
+
 @contextlib.contextmanager
-def _link_with(demapper: str | None, user_link: Description, learned: Link) -> Iterator[Link]:
+def _link_with(demapper: Any, user_link: Description, learned: Link) -> Iterator[Link]:
     """The link with a stock receiver. Raises ValueError if that cannot decode its signal."""
     model, parts = learned.signal_model, (learned.transmitter, learned.channel)
     analytic = user_link.replace(**_ANALYTIC | {"demapper": demapper}, **model.sending)

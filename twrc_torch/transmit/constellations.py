@@ -92,9 +92,9 @@ class Constellation(nn.Module):
         """A fixed constellation, as the option `constellation` names it.
 
         Args:
-            name: "fsk", "chirp", "psk", a shipped one such as "rayleigh-16x4", a training folder or
-                its model file, or the points in an .npy, .npz, .mat, CSV or text file.
-            order: M. For the first three it is 4 by default, and the others have their own.
+            name: "fsk", "chirp", "psk", "qam", a shipped one such as "rayleigh-16x4", a training
+                folder or its model file, or the points in an .npy, .npz, .mat, CSV or text file.
+            order: M. For the first four it is 4 by default, and the others have their own.
         """
         points, equal_energy, trained_for = named_points(name, order)
         try:
@@ -232,7 +232,18 @@ def psk_points(order: int) -> Tensor:
     return torch.exp(1j * phases).unsqueeze(-1)
 
 
-FORMULAS = {"fsk": fsk_points, "chirp": chirp_points, "psk": psk_points}
+def qam_points(order: int) -> Tensor:
+    """Rectangular QAM in one dimension, with Gray labels. The first bits choose the real part."""
+
+    def levels(count: int) -> Tensor:
+        place = torch.arange(count)
+        return count - 1 - 2 * (place ^ place >> 1).argsort().double()
+
+    rows = 1 << bits_per_symbol(order) // 2
+    return (levels(order // rows).unsqueeze(-1) + 1j * levels(rows)).reshape(order, 1)
+
+
+FORMULAS = {"fsk": fsk_points, "chirp": chirp_points, "psk": psk_points, "qam": qam_points}
 
 
 def named_points(name: str | Path, order: int | None) -> NamedPoints:
