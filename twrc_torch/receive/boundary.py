@@ -1,21 +1,33 @@
-"""Calls a part that may be the user's own, and checks what it returns. Errors name the part."""
+"""Calls a part that may be the user's own, and checks what it returns. Errors name the part.
+
+It also decides, for the receivers and their loop, when one of our parts needs no checks or has a
+shortcut. It decides anew at every call, because a user may add a hook at any time.
+"""
 
 from collections.abc import Sequence
 from types import EllipsisType
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
 
+from twrc_torch._allowed import MAX_ITERATIONS
 from twrc_torch._checks import (
     as_llrs,
+    check_call,
     check_finite,
     check_indices,
     check_output,
+    check_tensor,
+    is_trusted,
+    modules_in,
     name_of,
+    runs_as,
     values_trusted,
 )
 from twrc_torch.algorithms.bicm_id import State
 from twrc_torch.algorithms.messages import saturate
+from twrc_torch.channel.model import Modelled, SignalModel
 from twrc_torch.protocols import (
     Arrivals,
     ChannelLike,
@@ -26,9 +38,10 @@ from twrc_torch.protocols import (
     SOMAPLike,
     TransmitterLike,
 )
+from twrc_torch.receive.likelihoods import ConstellationLikelihood, dimensions_for
+from twrc_torch.receive.soft_mapper import FIRST_REFINED, SOMAP, RefiningSOMAP, classes_of
+from twrc_torch.receive.tones import AnalyticLikelihood, ToneLikelihood
 from twrc_torch.transmit.transmitter import TransmitterPair, transmitters_in
-
-Shape = Sequence[int | EllipsisType]
 
 
 def call_transmitter(transmitter: TransmitterLike, bits: Tensor, is_checked: bool = True) -> Tensor:
@@ -90,16 +103,72 @@ def call_channel(
     return y, gains
 
 
-def call_likelihood(likelihood: LikelihoodLike, observation: Observation, shape: Shape) -> Tensor:
-    """Returns the likelihood's table, which must have that shape."""
+def check_likelihood(likelihood: LikelihoodLike, terminals: int, order: int, user: str) -> None:
+    """Refuses a likelihood for another signal than the receiver `user` takes.
+
+    Code of the user's may adapt the parts within it, so then they are not checked.
+    """
+    check_call("likelihood", likelihood, "y", "n0", "gains")
+    parts = modules_in(likelihood) if is_trusted(likelihood) else []
+    for part in (x for x in parts if isinstance(x, Modelled)):
+        if part is likelihood and part.terminals != terminals:
+            raise ValueError(
+                f"{user} needs a likelihood with terminals={terminals}, "
+                f"but {name_of(likelihood)} has terminals={part.terminals}"
+            )
+        part.signal_model.check_order(order)
+
+
+def check_signs(likelihood: LikelihoodLike, model: SignalModel) -> None:
+    """Refuses a likelihood for other signs, or only warns if the user's code may mend them."""
+    model.check_signs(likelihood, refuses=is_trusted(likelihood))
+
+
+def is_formula(likelihood: object) -> TypeGuard[AnalyticLikelihood]:
+    """Whether a stock formula gives its table."""
+    return any(runs_as(likelihood, x) for x in (ToneLikelihood, ConstellationLikelihood))
+
+
+def call_likelihood(likelihood: LikelihoodLike, given: Observation, shape: Sequence[int]) -> Tensor:
+    """Returns the likelihood's table. `shape` is a frame's: [symbols, M, M] or [symbols, M]."""
+    _check_y(likelihood, given.y, *shape[:2])
     what = f"the table of the likelihood {name_of(likelihood)}"
-    return _logs(what, likelihood(*observation), shape, observation.y.device)
+    return _logs(what, likelihood(*given), (..., *shape), given.y.device)
+
+
+def call_for_classes(
+    likelihood: LikelihoodLike, given: Observation, shape: Sequence[int], decoder: str, backend: str
+) -> Tensor:
+    """The `classes_of` that table. A formula gives those of the XOR without the table."""
+    terminals = len(shape) - 1
+    if terminals == 2 and decoder == "xor" and is_formula(likelihood):
+        _check_y(likelihood, given.y, *shape[:2])
+        return likelihood.xor_classes(*given)
+    return classes_of(call_likelihood(likelihood, given, shape), terminals, decoder, backend)
+
+
+def _check_y(likelihood: object, y: Tensor, symbols: int, order: int) -> None:
+    """Only a formula fixes the shape of y."""
+    check_tensor("y", y)
+    if is_formula(likelihood):
+        size = dimensions_for(likelihood, order)
+        if y.shape[-2:] != (symbols, size):
+            raise ValueError(f"y must have shape [..., {symbols}, {size}], got {list(y.shape)}")
+
+
+def plain_iterations(somap: SOMAPLike, decoder: str) -> int:
+    """For how many of the first iterations the stock SOMAP's kernel may stand in for this one."""
+    if runs_as(somap, SOMAP):
+        return MAX_ITERATIONS
+    return FIRST_REFINED[decoder] if runs_as(somap, RefiningSOMAP) else 0
 
 
 def call_somap(
     somap: SOMAPLike, observation: Observation, table: Tensor, v: Tensor, at: int, state: State
 ) -> tuple[Tensor, State]:
     """Returns the saturated extrinsic messages of the iteration `at`, and the next state."""
+    if runs_as(somap, RefiningSOMAP):  # whose messages need no checks
+        return somap(observation, table, v, at, state)
     output = somap(observation, table, saturate(v), at, state)
     owner = f"the somap {name_of(somap)}"
     z, state = _unpacked(owner, output, "extrinsic", "state")
@@ -142,7 +211,9 @@ def _unpacked(owner: str, output: object, *names: str) -> Sequence[Tensor]:
     return output
 
 
-def _logs(what: str, x: Tensor, shape: Shape, device: torch.device) -> Tensor:
+def _logs(
+    what: str, x: Tensor, shape: Sequence[int | EllipsisType], device: torch.device
+) -> Tensor:
     """Checks LLRs or log-likelihoods, and returns them in at least float32."""
     check_output(what, x, shape, device)
     if not x.is_floating_point():

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from twrc_torch._allowed import MAX_ITERATIONS, check_integer, warn
-from twrc_torch._checks import check_call, check_output, name_of, runs_as
+from twrc_torch._checks import check_call, check_output, name_of
 from twrc_torch._torch_internals import follows_input, register_for_export
 from twrc_torch.algorithms.bicm_id import (
     Beliefs,
@@ -26,7 +26,7 @@ from twrc_torch.coding.turbo_code import TurboDecoder, TurboEncoder
 from twrc_torch.kernels import backends, bit_ops, loop_ops, soft_ops, stand_ins
 from twrc_torch.protocols import DecoderLike, SOMAPLike
 from twrc_torch.receive import boundary
-from twrc_torch.receive.soft_mapper import FIRST_REFINED, SOMAP, RefiningSOMAP, classes_of
+from twrc_torch.receive.soft_mapper import SOMAP, classes_of
 from twrc_torch.receive.stopping import (
     EarlyStopping,
     Evidence,
@@ -199,7 +199,7 @@ class IterativeLoop(nn.Module):
 
     @property
     def has_stock_somap(self) -> bool:
-        return runs_as(self.somap, SOMAP)
+        return boundary.plain_iterations(self.somap, self.kind) == MAX_ITERATIONS
 
     @property
     def twins(self) -> list[loop_ops.Twin]:
@@ -231,8 +231,6 @@ class IterativeLoop(nn.Module):
         v = by_symbol(v, self.codewords, self.bits)
         if isinstance(evidence, Tensor):
             z = stand_ins.somap(self.backend, evidence, v, LLR_LIMIT)
-        elif runs_as(self.somap, RefiningSOMAP):  # whose messages need no checks
-            z, state = self.somap(*evidence, v, at, state)
         else:
             z, state = boundary.call_somap(self.somap, *evidence, v, at, state)
         return by_bit(z, self.codewords, self.positions.shape[-1]), state
@@ -331,12 +329,13 @@ class IterativeLoop(nn.Module):
 
         Until then a refining SOMAP is the stock one, and most frames are done by then.
         """
-        if not runs_as(self.somap, RefiningSOMAP) or has_fixed_shapes(table) or table.requires_grad:
+        plain = min(boundary.plain_iterations(self.somap, self.kind), self.iterations)
+        if not plain or has_fixed_shapes(table) or table.requires_grad:
             return None
         if torch.is_grad_enabled() and any(x.requires_grad for x in self.parameters()):
             return None
         classes = classes_of(table, table.dim() - 2, self.kind, self.backend)
-        return self.in_one_kernel(classes, min(FIRST_REFINED[self.kind], self.iterations), request)
+        return self.in_one_kernel(classes, plain, request)
 
     def _prepare_capture(self, evidence: Evidence) -> None:
         """A CUDA graph takes no head start, and the call before it must ready all its kernels."""

@@ -7,16 +7,7 @@ import torch
 from torch import Tensor
 
 from twrc_torch._allowed import DECODERS, check_choice, check_rules
-from twrc_torch._checks import (
-    check_call,
-    check_tensor,
-    from_numpy,
-    is_tracked,
-    is_trusted,
-    modules_in,
-    name_of,
-    runs_as,
-)
+from twrc_torch._checks import from_numpy, is_tracked, modules_in, name_of
 from twrc_torch.algorithms.messages import bounded
 from twrc_torch.channel.continuous import Continuous
 from twrc_torch.channel.model import Modelled, SignalModel, has_signs
@@ -28,18 +19,13 @@ from twrc_torch.protocols import (
     SOMAPLike,
     TransmitterLike,
 )
+from twrc_torch.receive import boundary
 from twrc_torch.receive.blind import BlindLikelihood
-from twrc_torch.receive.boundary import Shape, call_likelihood
-from twrc_torch.receive.likelihoods import (
-    ConstellationLikelihood,
-    analytic_likelihood,
-    dimensions_for,
-    likelihood_for,
-)
+from twrc_torch.receive.likelihoods import analytic_likelihood, likelihood_for
 from twrc_torch.receive.loop import Decoded, IterativeLoop, LoopSettings
-from twrc_torch.receive.soft_mapper import classes_of, somap_for
+from twrc_torch.receive.soft_mapper import somap_for
 from twrc_torch.receive.stopping import Evidence, Observed, check_frames_first, map_frames
-from twrc_torch.receive.tones import AnalyticLikelihood, ToneLikelihood
+from twrc_torch.receive.tones import ToneLikelihood
 from twrc_torch.receive.weights import IterationWeights
 from twrc_torch.transmit.transmitter import Transmitter, as_one, transmitters_in
 
@@ -53,22 +39,20 @@ class Receiver(Modelled):
         self, transmitter: TransmitterLike, likelihood: LikelihoodLike, loop: IterativeLoop
     ) -> None:
         super().__init__()
-        check_call("likelihood", likelihood, "y", "n0", "gains")
-        for part in modules_in(likelihood) if is_trusted(likelihood) else ():
-            model = part.signal_model if isinstance(part, Modelled) else SignalModel(self.terminals)
-            if part is likelihood and model.terminals != self.terminals:
-                raise ValueError(
-                    f"{name_of(self)} needs a likelihood with terminals={self.terminals}, "
-                    f"but {name_of(likelihood)} has terminals={model.terminals}"
-                )
-            model.check_order(transmitter.order)
+        boundary.check_likelihood(likelihood, self.terminals, transmitter.order, name_of(self))
         self.frame_shape = (transmitter.symbols, transmitter.order)
         self.likelihood, self.loop = likelihood, loop
 
     @property
     def has_analytic_likelihood(self) -> bool:
         """Whether a stock formula gives the table. A hook may change that at any time."""
-        return any(runs_as(self.likelihood, x) for x in (ToneLikelihood, ConstellationLikelihood))
+        return boundary.is_formula(self.likelihood)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        """That of a frame's table."""
+        symbols, order = self.frame_shape
+        return symbols, *[order] * self.terminals
 
     def forward(
         self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None, *, history: bool = False
@@ -84,13 +68,8 @@ class Receiver(Modelled):
 
     def table(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         """The likelihood's checked output: [..., symbols, M, M], or for one terminal [..., M]."""
-        return bounded(self._unbounded_table(y, n0, gains))
-
-    def _unbounded_table(self, y: Tensor, n0: float | Tensor, gains: Tensor | None) -> Tensor:
-        self._check_y(y)
-        symbols, order = self.frame_shape
-        shape: Shape = (..., symbols, *[order] * self.terminals)
-        return call_likelihood(self.likelihood, Observation(y, n0, gains), shape)
+        given = Observation(y, n0, gains)
+        return bounded(boundary.call_likelihood(self.likelihood, given, self._shape))
 
     def evidence(
         self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None
@@ -98,12 +77,8 @@ class Receiver(Modelled):
         """What the loop works on, with the frames on one axis; and the axes that they came in."""
         if not self.loop.has_stock_somap:
             return self._observed(y, n0, gains)
-        if self.terminals == 2 and self.loop.kind == "xor" and self.has_analytic_likelihood:
-            self._check_y(y)
-            classes = cast(AnalyticLikelihood, self.likelihood).xor_classes(y, n0, gains)
-        else:
-            table = self._unbounded_table(y, n0, gains)
-            classes = classes_of(table, self.terminals, self.loop.kind, self.loop.backend)
+        given, kind, backend = Observation(y, n0, gains), self.loop.kind, self.loop.backend
+        classes = boundary.call_for_classes(self.likelihood, given, self._shape, kind, backend)
         return classes.reshape(-1, *classes.shape[-2:]), classes.shape[:-2]
 
     def _observed(
@@ -119,15 +94,6 @@ class Receiver(Modelled):
         observed = Observed(Observation(y, n0, gains), table)
         check_frames_first(f"for the somap {name_of(self.loop.somap)}, y", observed, batch)
         return map_frames(lambda x: x.reshape(-1, *x.shape[len(batch) :]), observed), batch
-
-    def _check_y(self, y: Tensor) -> None:
-        """Only an analytic likelihood fixes the shape of y."""
-        check_tensor("y", y)
-        if self.has_analytic_likelihood:
-            symbols, order = self.frame_shape
-            size = dimensions_for(self.likelihood, order)
-            if y.shape[-2:] != (symbols, size):
-                raise ValueError(f"y must have shape [..., {symbols}, {size}], got {list(y.shape)}")
 
 
 def _check_signal(transmitter: TransmitterLike, decoder: str) -> None:
@@ -212,16 +178,14 @@ class RelayReceiver(Receiver):
             likelihood = cast(LikelihoodLike, named.to(sender.positions.device))
         model = SignalModel(signature=has_signs(likelihood) or signature)
         if model.signature is True:
-            model.check_signs(likelihood, refuses=is_trusted(likelihood))
+            boundary.check_signs(likelihood, model)
         for blind in (x for x in modules_in(likelihood) if isinstance(x, BlindLikelihood)):
             sent = {"signature": blind.signature, "unaligned": False}
             check_rules({"csi": "blind", "decoder": decoder, **sent})
         refines = feedback and (decoder == "xor" or model.signature)
-        decoding = LoopSettings(
-            iterations, feedback, early_stop, max_log, min_sum, weights, backend
-        )
+        rules = LoopSettings(iterations, feedback, early_stop, max_log, min_sum, weights, backend)
         somap = somap_for(likelihood, somap, refines, backend)
-        loop = IterativeLoop(sender, decoder, somap, code_decoder, decoding)
+        loop = IterativeLoop(sender, decoder, somap, code_decoder, rules)
         if isinstance(loop.decoder, LDPCCode):
             check_rules({"code": "LDPC", "decoder": decoder})
         super().__init__(sender, likelihood, loop)
@@ -278,11 +242,9 @@ class TerminalReceiver(Receiver):
             csi = named.to(transmitter.positions.device)
         elif is_told or rician_factor != 10.0:
             raise ValueError("energy, fading and rician_factor cannot go with a likelihood module")
-        decoding = LoopSettings(
-            iterations, feedback, early_stop, max_log, min_sum, weights, backend
-        )
+        rules = LoopSettings(iterations, feedback, early_stop, max_log, min_sum, weights, backend)
         somap = somap_for(csi, somap, feedback, backend)
-        loop = IterativeLoop(transmitter, "xor", somap, code_decoder, decoding)
+        loop = IterativeLoop(transmitter, "xor", somap, code_decoder, rules)
         super().__init__(transmitter, csi, loop)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

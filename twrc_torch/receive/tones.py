@@ -7,13 +7,7 @@ import torch
 from torch import Tensor
 
 from twrc_torch._allowed import bits_per_symbol
-from twrc_torch._checks import (
-    as_noise_density,
-    check_finite,
-    check_tensor,
-    from_numpy,
-    is_tracked,
-)
+from twrc_torch._checks import as_noise_density, check_finite, check_tensor, from_numpy, is_tracked
 from twrc_torch._torch_internals import follows_input
 from twrc_torch.algorithms.likelihood import (
     Densities,
