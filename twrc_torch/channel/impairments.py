@@ -15,6 +15,7 @@ from twrc_torch._allowed import (
     MAX_OFFSET,
     MAX_PHASE_NOISE,
 )
+from twrc_torch._checks import as_noise_density
 from twrc_torch.algorithms.waveforms import phasor
 from twrc_torch.channel.continuous import (
     Continuous,
@@ -27,6 +28,9 @@ from twrc_torch.channel.continuous import (
     root,
 )
 from twrc_torch.kernels.randomness import Draws
+
+# The settings with a value for each terminal, and the largest size of each.
+_PAIRS = {"frequency_offset": MAX_OFFSET, "deviation_error": MAX_DEVIATION_ERROR}
 
 
 def leakage(offset: Tensor, order: int, start: Continuous = 0.0, stop: Continuous = 1.0) -> Tensor:
@@ -79,10 +83,7 @@ class Impairments:
     deviation_error: Pair = (0.0, 0.0)
 
     def __post_init__(self) -> None:
-        for name, most in (
-            ("frequency_offset", MAX_OFFSET),
-            ("deviation_error", MAX_DEVIATION_ERROR),
-        ):
+        for name, most in _PAIRS.items():
             if not getattr(pair := getattr(self, name), "ndim", 1) or len(pair) != 2:
                 raise ValueError(f"{name} must be two numbers, got {pair}")
             for value in pair:
@@ -100,17 +101,14 @@ class Impairments:
     def numbers(self) -> dict[str, Any]:
         """The settings as plain numbers, like the options of the same names."""
         given = vars(Impairments()) | vars(self)
-        pairs = {
-            x: tuple(map(number_of, given.pop(x))) for x in ("frequency_offset", "deviation_error")
-        }
+        pairs = {name: tuple(map(number_of, given.pop(name))) for name in _PAIRS}
         return pairs | {name: x if x is None else number_of(x) for name, x in given.items()}
 
     def check_aligned(self) -> None:
         """Refuses what matched filters cannot show."""
         check_range("without unaligned, timing_offset", self.timing_offset, 0, 1)
-        if self.gaussian_bt is not None or any(
-            map(is_used, (self.timing_spread, *self.deviation_error))
-        ):
+        departures = self.timing_spread, *self.deviation_error
+        if self.gaussian_bt is not None or any(map(is_used, departures)):
             raise ValueError("timing_spread, gaussian_bt and deviation_error need unaligned")
 
     @property
@@ -126,6 +124,16 @@ class Impairments:
     @property
     def _has_carrier_offsets(self) -> bool:
         return any(map(is_used, (*self.frequency_offset, self.offset_spread)))
+
+    def draw_noise(
+        self, n0: Continuous, like: Tensor, shape: Sequence[int], draws: Draws
+    ) -> Tensor:
+        """The noise [frames, symbols, D] for y of that shape, in the complex type of `like`."""
+        symbols, size = shape[-2:]
+        density = as_noise_density(n0, like.real, shape[:-1])
+        density = density.expand(shape[:-1]).reshape(-1, symbols, 1) if density.dim() else density
+        deviation = self.noise_density(density, draws, symbols).sqrt()
+        return draws.normal("noise", symbols, size).to(like) * deviation
 
     def noise_density(self, n0: Tensor, draws: Draws, symbols: int) -> Tensor:
         if not is_used(self.burst_probability):

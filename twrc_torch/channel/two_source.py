@@ -8,7 +8,6 @@ from torch import Tensor
 
 from twrc_torch._allowed import bits_per_symbol, warn
 from twrc_torch._checks import (
-    as_noise_density,
     check_finite,
     check_indices,
     check_noise_density,
@@ -125,6 +124,11 @@ class TwoSourceChannel(Modelled):
             fading=current(self, self.fading), impairments=current(self, self.impairments)
         )
 
+    @property
+    def has_tracked_laws(self) -> bool:
+        """Whether a derivative may be asked for in a setting of the fading or the impairments."""
+        return is_tracked([*vars(self.fading).values(), *vars(self.impairments).values()])
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state | {"_turns_in_blocks": True})
         settings = vars(self.fading) | vars(self.impairments) | {"channel": self.fading.kind}
@@ -179,11 +183,8 @@ class TwoSourceChannel(Modelled):
             y, gains = self._superpose_fused(backend, signals, fading, n0, draws)
             gains = gains[..., : len(signals)]
         else:
-            density = as_noise_density(n0, fading.real, shape)
-            density = density.expand(shape).reshape(-1, symbols, 1) if density.dim() else density
             gains = fading[..., : len(signals)] * energy.sqrt().expand(symbols, -1).to(dtype)
-            deviation = impairments.noise_density(density, draws, symbols).sqrt()
-            noise = draws.normal("noise", symbols, dimensions).to(dtype) * deviation
+            noise = impairments.draw_noise(n0, fading, (*shape, dimensions), draws)
             signals = [x.to(dtype) if x.is_complex() else x for x in signals]
             y = impairments.add_signals(noise, signals, gains, draws)
         gains = gains if second is None else self.with_signs(gains)  # which takes them out again

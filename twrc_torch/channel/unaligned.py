@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import as_noise_density
 from twrc_torch._torch_internals import tree_map_only
 from twrc_torch.algorithms.waveforms import phasor
 from twrc_torch.channel.continuous import is_used
@@ -41,10 +40,8 @@ def transmissions(
     """
     given, (_, terminals, symbols), doppler = model.impairments, tones.shape, model.fading.doppler
     drawn = 2 * draws.uniform("delay", 1).squeeze(1).double() - 1
-    delay, offsets = (
-        given.timing_offset + given.timing_spread * drawn,
-        given.offsets(draws, torch.float64),
-    )
+    delay = given.timing_offset + given.timing_spread * drawn
+    offsets = given.offsets(draws, torch.float64)
     errors = torch.stack([delay.new_zeros(1) + x for x in given.deviation_error[:terminals]])
     frequencies = tones + offsets[:, :terminals, None] + errors * (tones.double() - (order - 1) / 2)
     fading = model.fading.draw(draws, symbols, energy.dtype.to_complex())
@@ -55,9 +52,8 @@ def transmissions(
     gains = fading[..., :terminals] * energy.sqrt()
 
     reported = given.reported(gains * phasor(phases.mT.frac().to(energy)), energy, draws)
-    told = Arrivals(
-        delay, offsets, reported, None if doppler is None else torch.zeros_like(offsets) + doppler
-    )
+    dopplers = None if doppler is None else torch.zeros_like(offsets) + doppler
+    told = Arrivals(delay, offsets, reported, dopplers)
     bt = None if given.gaussian_bt is None else delay.new_zeros(()) + given.gaussian_bt
     starts, is_smooth = told.starts[:, :terminals], doppler is not None
     return (frequencies, gains.mT, starts, phases, bt, is_smooth), told
@@ -75,9 +71,6 @@ def unaligned_samples(
     """Maps tones [frames, terminals, symbols] to samples and arrivals, with the axes of `batch`."""
     rows, size = shape_of_samples(model._replace(terminals=tones.shape[1]), order, tones.shape[2])
     sent, told = transmissions(model, tones, order, energy, draws)
-    density = as_noise_density(n0, energy, (*batch, rows))
-    density = density.expand(*batch, rows).reshape(-1, rows, 1) if density.dim() else density
-    deviation = model.impairments.noise_density(density, draws, rows).sqrt()
-    noise = draws.normal("noise", rows, size).to(sent[1]) * deviation
+    noise = model.impairments.draw_noise(n0, sent[1], (*batch, rows, size), draws)
     y = stand_ins.added_tones(draws.backend, noise, *sent)
     return tree_map_only(Tensor, lambda x: x.reshape(batch + x.shape[1:]), (y, told))

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import check_output, is_tracked, name_of
+from twrc_torch._checks import check_output, name_of
 from twrc_torch._torch_internals import follows_input
 from twrc_torch.channel.continuous import Continuous, energy_of, number_of
 from twrc_torch.channel.model import Memory, Modelled, SignalModel
@@ -81,7 +81,7 @@ class BlindLikelihood(Modelled):
             if is_signed:
                 self.centres, self.leaked = _centres_of(model), number_of(model.leaked_share())
             self.memory = model.memory(channel.order, not self.centres).as_numbers()
-            if is_tracked([*vars(channel.fading).values(), *vars(channel.impairments).values()]):
+            if channel.has_tracked_laws:
                 self.channel = channel  # whose memory is then worked out at every call
         self.memoryless = NoCSILikelihood(model, backend=backend)
 
@@ -102,13 +102,10 @@ class BlindLikelihood(Modelled):
         if not self.takes_priors:
             return self.memoryless(y, n0)
         is_learned = self.signature and hasattr(self, "channel")
-        least_n0 = _LEAST_N0 + (
-            self.channel.signal_model.leaked_share() if is_learned else self.leaked
-        )
-        frames = Tracked(y, n0, prior, self.memoryless, self.estimates_energy, least_n0)
-        memory = (
-            self._estimated(frames) if self.memory is None else self._known(frames, self.memory)
-        )
+        leaked = self.channel.signal_model.leaked_share() if is_learned else self.leaked
+        frames = Tracked(y, n0, prior, self.memoryless, self.estimates_energy, _LEAST_N0 + leaked)
+        stated = self.memory
+        memory = self._estimated(frames) if stated is None else self._known(frames, stated)
         return frames.table(memory).reshape(*y.shape[:-1], *y.shape[-1:] * self.terminals)
 
     def _known(self, frames: "Tracked", stated: Memory) -> Tensor:

@@ -79,7 +79,9 @@ class ConstellationLikelihood(AnalyticLikelihood):
         # Each energy is a number or, for the frames of a file, [frames, 1, 1].
         energy = torch.cat([x.to(n0).expand(*y.shape[:-1], 1) for x in energy.unbind()], dim=-1)
         if self.is_coherent:
-            gains = self._gains(y, gains, energy) * n0.rsqrt()
+            gains = gains if self.needs_gains else steady_gains(energy[..., : self.terminals])
+            gains = as_gains(gains, y, "a likelihood with CSI", self.terminals)
+            gains = self.coherent_gains(gains) * n0.rsqrt()
             table = stand_ins.coherent_table(self.backend, y * n0.rsqrt(), gains, first, second)
         else:
             if n0.dtype == torch.float32:
@@ -87,15 +89,6 @@ class ConstellationLikelihood(AnalyticLikelihood):
             z, snr = y * n0.rsqrt(), energy / n0
             table = stand_ins.rayleigh_table(self.backend, z, snr, first, second)
         return table if self.terminals == 2 else table.squeeze(-1)
-
-    def _gains(self, y: Tensor, gains: Tensor | None, energy: Tensor) -> Tensor:
-        """The checked gains [..., 2] with any signs. Without CSI they are those of awgn."""
-        if not self.needs_gains:
-            gains = steady_gains(energy[..., : self.terminals])
-        gains = as_gains(gains, y, "a likelihood with CSI", self.terminals)
-        if not gains.is_complex():
-            raise TypeError(f"csi 'full' needs complex gains, got {gains.dtype}")
-        return self.with_signs(gains)
 
 
 class OracleLikelihood(Modelled):

@@ -76,22 +76,17 @@ class PieceLikelihood(nn.Module):
         tones = self.shapes(times) * phasor(frequencies.unsqueeze(-1) * times.unsqueeze(-2))
         if (labels := arrivals.labels) is not None:
             labels = labels.long().unsqueeze(1)
-            frequencies, tones = (
-                frequencies.take_along_dim(labels, 2),
-                tones.take_along_dim(labels[..., None], 2),
-            )
+            frequencies = frequencies.take_along_dim(labels, 2)
+            tones = tones.take_along_dim(labels[..., None], 2)
         tones = tones.to(y).unsqueeze(1) * halves[:, :, None, None] / math.sqrt(size)
 
-        correlations = ((y * n0.reciprocal()) @ tones.flatten(1, 3).mH).unflatten(
-            -1, tones.shape[1:4]
-        )
+        correlations = (y * n0.reciprocal()) @ tones.flatten(1, 3).mH
+        correlations = correlations.unflatten(-1, tones.shape[1:4])
         overlaps = (tones[:, :, 0].conj() @ tones[:, :, 1].mT).unsqueeze(1) / n0[..., None, None]
         if arrivals.lateness is not None:
             late = phasor((arrivals.lateness[..., None] * frequencies[:, None]).to(n0)).unsqueeze(2)
-            correlations, overlaps = (
-                correlations * late,
-                overlaps * (late[..., :1, :].mT * late[..., 1:, :].conj()),
-            )
+            correlations = correlations * late
+            overlaps = overlaps * (late[..., :1, :].mT * late[..., 1:, :].conj())
         return Pieces(
             correlations,
             overlaps,

@@ -49,8 +49,7 @@ class Receiver(Modelled):
         return boundary.is_formula(self.likelihood)
 
     @property
-    def _shape(self) -> tuple[int, ...]:
-        """That of a frame's table."""
+    def _table_shape(self) -> tuple[int, ...]:
         symbols, order = self.frame_shape
         return symbols, *[order] * self.terminals
 
@@ -69,7 +68,7 @@ class Receiver(Modelled):
     def table(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         """The likelihood's checked output: [..., symbols, M, M], or for one terminal [..., M]."""
         given = Observation(y, n0, gains)
-        return bounded(boundary.call_likelihood(self.likelihood, given, self._shape))
+        return bounded(boundary.call_likelihood(self.likelihood, given, self._table_shape))
 
     def evidence(
         self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None
@@ -77,8 +76,8 @@ class Receiver(Modelled):
         """What the loop works on, with the frames on one axis; and the axes that they came in."""
         if not self.loop.has_stock_somap:
             return self._observed(y, n0, gains)
-        given, kind, backend = Observation(y, n0, gains), self.loop.kind, self.loop.backend
-        classes = boundary.call_for_classes(self.likelihood, given, self._shape, kind, backend)
+        given, loop, shape = Observation(y, n0, gains), self.loop, self._table_shape
+        classes = boundary.call_for_classes(self.likelihood, given, shape, loop.kind, loop.backend)
         return classes.reshape(-1, *classes.shape[-2:]), classes.shape[:-2]
 
     def _observed(

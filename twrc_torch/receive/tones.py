@@ -51,6 +51,12 @@ class AnalyticLikelihood(Modelled):
         """The log-likelihood [..., M] of q1 xor q2."""
         return stand_ins.xor_classes(self.backend, self.forward(y, n0, gains))
 
+    def coherent_gains(self, gains: Tensor) -> Tensor:
+        """Gains [..., 2] that must be complex, with any signs put in."""
+        if not gains.is_complex():
+            raise TypeError(f"csi 'full' needs complex gains, got {gains.dtype}")
+        return self.with_signs(gains)
+
 
 class ToneLikelihood(AnalyticLikelihood):
     """A subclass gives `tone_densities`; this class checks the input and builds the table."""
@@ -180,9 +186,7 @@ class CoherentLikelihood(ToneLikelihood):
     needs_gains = minds_signs = True
 
     def tone_densities(self, y: Tensor, power: Tensor, n0: Tensor, gains: Tensor) -> Densities:
-        if not gains.is_complex():
-            raise TypeError(f"csi 'full' needs complex gains, got {gains.dtype}")
-        return coherent_densities(y, n0, *self.with_signs(gains).split(1, dim=-1))
+        return coherent_densities(y, n0, *self.coherent_gains(gains).split(1, dim=-1))
 
 
 def steady_gains(energy: Tensor) -> Tensor:

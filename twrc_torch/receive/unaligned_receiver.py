@@ -122,10 +122,8 @@ class ChainLoop(IterativeLoop):
         numbers = torch.arange(self.aligned.frame_shape[0], device=seen.starts.device)
         outputs, energies = (x[:, :, :, 0].sum(2) for x in seen.pieces[::2])
         rows, energies = (numbers + seen.starts[:, :1]).unsqueeze(-1), energies.mean(-1, True)
-        y, n0 = (
-            x.expand(-1, outputs.shape[1], -1).take_along_dim(rows, 1)
-            for x in (outputs, 1 / energies)
-        )
+        y = outputs.take_along_dim(rows, 1)
+        n0 = (1 / energies).expand(-1, outputs.shape[1], -1).take_along_dim(rows, 1)
         if seen.motion is not None:  # which turns with that terminal's carrier
             y = y * phasor(seen.motion[:, :1, 0, 0].angle() / -math.tau * numbers).unsqueeze(-1)
         return self.aligned.evidence(y * n0, n0.squeeze(-1), seen.gains)[0]
@@ -197,18 +195,12 @@ class UnalignedReceiver(Receiver):
             model = SignalModel(energy=known.energy, fading=known.fading, impairments=wandering)
             aligned = TwoSourceChannel.of(model, order, backend) if is_told else None
             exact = likelihood_for(csi, model, backend, aligned)
-            plain = rules._replace(weights=None)._asdict()
-            loop.aligned = RelayReceiver(
-                first, exact.to(device), **plain, code_decoder=code_decoder
-            )
+            plain = rules._replace(weights=None)._asdict() | {"code_decoder": code_decoder}
+            loop.aligned = RelayReceiver(first, exact.to(device), **plain)
         likelihood = PieceLikelihood(order).to(device) if likelihood is None else likelihood
         super().__init__(sender, likelihood, loop)
-        settings = [
-            known.energy,
-            *vars(channel.fading).values(),
-            *vars(channel.impairments).values(),
-        ]
-        self.channel = channel if is_tracked(settings) else copy.deepcopy(channel)
+        is_learned = channel.has_tracked_laws or is_tracked(known.energy)
+        self.channel = channel if is_learned else copy.deepcopy(channel)
 
     def tones(self, y: Tensor, n0: float | Tensor, arrivals: Arrivals, prior: Any = 0.0) -> Tensor:
         """The extrinsic log-likelihoods [..., symbols, terminals, M] of each terminal's tones.
