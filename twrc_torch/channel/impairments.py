@@ -8,29 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from twrc_torch._allowed import (
-    GAUSSIAN_BTS,
-    MAX_DELAY,
-    MAX_DEVIATION_ERROR,
-    MAX_OFFSET,
-    MAX_PHASE_NOISE,
-)
+from twrc_torch import _allowed
 from twrc_torch._checks import as_noise_density
 from twrc_torch.algorithms.waveforms import phasor
-from twrc_torch.channel.continuous import (
-    Continuous,
-    Pair,
-    check_range,
-    check_smooth,
-    is_used,
-    needs_derivative,
-    number_of,
-    root,
-)
+from twrc_torch.channel import continuous
+from twrc_torch.channel.continuous import Continuous, Pair, check_range, is_used, number_of
 from twrc_torch.kernels.randomness import Draws
 
 # The settings with a value for each terminal, and the largest size of each.
-_PAIRS = {"frequency_offset": MAX_OFFSET, "deviation_error": MAX_DEVIATION_ERROR}
+_PAIRS = {"frequency_offset": _allowed.MAX_OFFSET, "deviation_error": _allowed.MAX_DEVIATION_ERROR}
 
 
 def leakage(offset: Tensor, order: int, start: Continuous = 0.0, stop: Continuous = 1.0) -> Tensor:
@@ -89,14 +75,14 @@ class Impairments:
             for value in pair:
                 check_range(name, value, -most, most)
         if self.gaussian_bt is not None:
-            check_range("gaussian_bt", self.gaussian_bt, *GAUSSIAN_BTS)
-        check_range("offset_spread", self.offset_spread, 0, MAX_OFFSET)
-        check_range("timing_offset", self.timing_offset, -MAX_DELAY, MAX_DELAY)
-        check_range("timing_spread", self.timing_spread, 0, MAX_DELAY)
+            check_range("gaussian_bt", self.gaussian_bt, *_allowed.GAUSSIAN_BTS)
+        check_range("offset_spread", self.offset_spread, 0, _allowed.MAX_OFFSET)
+        check_range("timing_offset", self.timing_offset, -_allowed.MAX_DELAY, _allowed.MAX_DELAY)
+        check_range("timing_spread", self.timing_spread, 0, _allowed.MAX_DELAY)
         check_range("burst_probability", self.burst_probability, 0, 1)
         check_range("burst_db", self.burst_db, -100, 100)
         check_range("gain_error", self.gain_error, 0, 100)
-        check_range("phase_noise", self.phase_noise, 0, MAX_PHASE_NOISE)
+        check_range("phase_noise", self.phase_noise, 0, _allowed.MAX_PHASE_NOISE)
 
     def numbers(self) -> dict[str, Any]:
         """The settings as plain numbers, like the options of the same names."""
@@ -138,7 +124,7 @@ class Impairments:
     def noise_density(self, n0: Tensor, draws: Draws, symbols: int) -> Tensor:
         if not is_used(self.burst_probability):
             return n0
-        if needs_derivative(self.burst_probability):
+        if continuous.needs_derivative(self.burst_probability):
             raise ValueError(
                 "the channel has no gradient for burst_probability, since a symbol is either hit "
                 "or not; detach it"
@@ -181,7 +167,7 @@ class Impairments:
             return noise
         # Near an offset of 0, float32 has too few digits for the slope of sinc.
         shifts = (*self.frequency_offset, self.offset_spread, self.timing_offset)
-        is_wide = any(map(needs_derivative, shifts))
+        is_wide = any(map(continuous.needs_derivative, shifts))
         offsets = self.offsets(draws, torch.float64 if is_wide else noise.real.dtype)
         for terminal, (signal, gain) in enumerate(zip(tones, gains.unbind(-1), strict=True)):
             delay = self.timing_offset if terminal else 0.0
@@ -196,9 +182,9 @@ class Impairments:
         """What the relay is told of the gains [frames, symbols, terminals]."""
         if not is_used(self.gain_error):
             return gains
-        check_smooth("gain_error", self.gain_error, 0)
+        continuous.check_smooth("gain_error", self.gain_error, 0)
         error = draws.normal("gain errors", gains.shape[1], 2)[..., : len(energy)]
-        return gains + error * (root(self.gain_error) * energy.sqrt())
+        return gains + error * (continuous.root(self.gain_error) * energy.sqrt())
 
 
 def _part_of_symbol(

@@ -17,18 +17,8 @@ from twrc_torch._checks import (
 )
 from twrc_torch._torch_internals import follows_input
 from twrc_torch.algorithms.waveforms import sampled_tones
-from twrc_torch.channel.continuous import (
-    Continuous,
-    Pair,
-    check_smooth,
-    current,
-    energy_of,
-    given_energy,
-    hold,
-    hold_energy,
-    is_used,
-    number_of,
-)
+from twrc_torch.channel import continuous
+from twrc_torch.channel.continuous import Continuous, Pair, energy_of, is_used, number_of
 from twrc_torch.channel.fading import Fading
 from twrc_torch.channel.impairments import Impairments
 from twrc_torch.channel.model import Modelled, SignalModel
@@ -99,7 +89,7 @@ class TwoSourceChannel(Modelled):
         model.check_timing(order)
         self._turns_in_blocks = True  # which a released pickle lacks
         is_plain = isinstance(energy, Tensor) and energy.shape == (2,) and not is_tracked(energy)
-        hold_energy(self, [number_of(x) for x in energy] if is_plain else energy)
+        continuous.hold_energy(self, [number_of(x) for x in energy] if is_plain else energy)
 
     @classmethod
     def of(cls, model: SignalModel, order: int, backend: str) -> "TwoSourceChannel":
@@ -111,18 +101,17 @@ class TwoSourceChannel(Modelled):
     @property
     def signal_model(self) -> SignalModel:
         """With the tensors that the channel has now, which a likelihood may then share."""
-        fading = current(self, self.fading)
+        fading = continuous.current(self, self.fading)
         factor = getattr(self, "rician_factor", fading.rician_factor)  # a Parameter stays one
         fading = dataclasses.replace(fading, rician_factor=factor)
-        laws = given_energy(self), fading, current(self, self.impairments)
+        laws = continuous.given_energy(self), fading, continuous.current(self, self.impairments)
         return SignalModel(2, None, self.signature, *laws, self.unaligned)
 
     @property
     def laws(self) -> SignalModel:
         """Only the fading and the impairments, for which nothing need be read from a device."""
-        return SignalModel(
-            fading=current(self, self.fading), impairments=current(self, self.impairments)
-        )
+        fading = continuous.current(self, self.fading)
+        return SignalModel(fading=fading, impairments=continuous.current(self, self.impairments))
 
     @property
     def has_tracked_laws(self) -> bool:
@@ -141,7 +130,7 @@ class TwoSourceChannel(Modelled):
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
         if isinstance(value, Fading | Impairments):
-            hold(self, vars(value))
+            continuous.hold(self, vars(value))
 
     @follows_input
     def forward(
@@ -165,7 +154,7 @@ class TwoSourceChannel(Modelled):
         signals, n0 = [first] if second is None else [first, second], from_numpy(n0)
         shape, dimensions = self._sizes_of(signals)
         symbols, energy = shape[-1], energy_of(self)[: len(signals)]
-        check_smooth("energy", energy, 0)
+        continuous.check_smooth("energy", energy, 0)
         signals = [
             x.reshape(-1, symbols, dimensions) if x.is_complex() else x.long().reshape(-1, symbols)
             for x in signals
@@ -177,7 +166,7 @@ class TwoSourceChannel(Modelled):
             sent = torch.stack(signals, dim=1), self.order, shape[:-1]
             return unaligned_samples(self.laws, *sent, energy.to(dtype.to_real()), n0, draws)
         fading = self.with_signs(self.draw_fading(draws, symbols, dtype))
-        (impairments := current(self, self.impairments)).check_aligned()
+        (impairments := continuous.current(self, self.impairments)).check_aligned()
         is_plain = not (isinstance(n0, Tensor) or first.is_complex() or fading.requires_grad)
         if is_plain and (backend := self.kernels_for(draws)):
             y, gains = self._superpose_fused(backend, signals, fading, n0, draws)
@@ -220,8 +209,9 @@ class TwoSourceChannel(Modelled):
         self, draws: Draws, symbols: int, dtype: torch.dtype = torch.complex64
     ) -> Tensor:
         """Gains [frames, symbols, 2] of unit mean power."""
-        fading = current(self, self.fading).draw(draws, symbols, dtype)
-        return current(self, self.impairments).turned(fading, draws, self.fading.keeps_phase)
+        laws = self.laws
+        gains = laws.fading.draw(draws, symbols, dtype)
+        return laws.impairments.turned(gains, draws, laws.fading.keeps_phase)
 
     def kernels_for(self, draws: Draws) -> str | None:
         """The back end whose kernels can add tones to the noise, or None if torch must.

@@ -13,14 +13,8 @@ from twrc_torch.channel.continuous import Continuous, energy_of, number_of
 from twrc_torch.channel.model import Memory, Modelled, SignalModel
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.kernels import stand_ins
+from twrc_torch.receive import memory_estimation
 from twrc_torch.receive.levels import estimate_energies
-from twrc_torch.receive.memory_estimation import (
-    distance,
-    estimate_memory,
-    estimate_signed_memory,
-    own_correlations,
-    pair_like,
-)
 from twrc_torch.receive.tones import NoCSILikelihood, as_observation
 
 MAX_BLIND_ORDER, MAX_ENTRIES = 32, 2**21  # the entries are those of a frame's tables
@@ -117,8 +111,9 @@ class BlindLikelihood(Modelled):
             stated = model.memory(self.channel.order, not centres)
         memory = stated.per_symbol(frames.y)
         if centres:
-            return memory * own_correlations(frames.y, frames.n0, centres).sgn().unsqueeze(1)
-        return memory * pair_like(memory, 1, -1) if self.signature else memory
+            correlations = memory_estimation.own_correlations(frames.y, frames.n0, centres)
+            return memory * correlations.sgn().unsqueeze(1)
+        return memory * memory_estimation.pair_like(memory, 1, -1) if self.signature else memory
 
     def _estimated(self, frames: "Tracked") -> Tensor:
         """The memory [frames, symbols, 2] that best explains each frame."""
@@ -128,11 +123,12 @@ class BlindLikelihood(Modelled):
             return frames.table(memory).flatten(2).logsumexp(-1).sum(-1)
 
         if not self.signature:
-            return estimate_memory(frames.y, fit, self.seeks_gap and self.terminals == 2)
-        correlations = own_correlations(frames.y, frames.n0)
+            seeks_gap = self.seeks_gap and self.terminals == 2
+            return memory_estimation.estimate_memory(frames.y, fit, seeks_gap)
+        correlations = memory_estimation.own_correlations(frames.y, frames.n0)
         if self.estimates_energy:
             frames.swap_energies(correlations[:, 1].abs() > correlations[:, 0].abs())
-        return estimate_signed_memory(frames.y, correlations.sgn(), fit)
+        return memory_estimation.estimate_signed_memory(frames.y, correlations.sgn(), fit)
 
 
 def _centres_of(model: SignalModel) -> tuple[float, float] | None:
@@ -146,7 +142,7 @@ def _centres_of(model: SignalModel) -> tuple[float, float] | None:
     if not spread or doppler is None:
         return None
     first, second = map(number_of, model.impairments.frequency_offset)
-    are_apart = spread + number_of(doppler) < distance(first, second + 0.5) / 2
+    are_apart = spread + number_of(doppler) < memory_estimation.distance(first, second + 0.5) / 2
     return (first, second + 0.5) if are_apart else None
 
 

@@ -10,46 +10,27 @@ from twrc_torch._checks import check_energy, check_length, check_tensor, is_trac
 from twrc_torch._torch_internals import follows_input
 from twrc_torch.algorithms.constellation import rayleigh_table
 from twrc_torch.algorithms.likelihood import power_of
-from twrc_torch.channel.continuous import (
-    Continuous,
-    Pair,
-    check_smooth,
-    current,
-    energy_of,
-    hold,
-    hold_energy,
-    is_used,
-    number_of,
-)
+from twrc_torch.channel import continuous
+from twrc_torch.channel.continuous import Continuous, Pair, energy_of, is_used, number_of
 from twrc_torch.channel.fading import Fading
 from twrc_torch.channel.impairments import Impairments
 from twrc_torch.channel.model import Modelled, SignalModel
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.kernels import stand_ins
+from twrc_torch.receive import tones
 from twrc_torch.receive.blind import BlindLikelihood
-from twrc_torch.receive.tones import (
-    AmplitudeLikelihood,
-    AnalyticLikelihood,
-    ApproximateAmplitudeLikelihood,
-    CoherentLikelihood,
-    NoCSILikelihood,
-    ToneLikelihood,
-    as_gains,
-    as_observation,
-    steady_gains,
-)
 from twrc_torch.transmit.constellations import Constellation, other_than_fsk
 
 _MOST_SNR = 1e6  # in float32, whose rounding of |y|² / N0 would otherwise drown the table
-LIKELIHOODS: dict[str, type[ToneLikelihood]] = {
-    "none": NoCSILikelihood,
-    "amplitude-approx": ApproximateAmplitudeLikelihood,
-    "amplitude": AmplitudeLikelihood,
-    "full": CoherentLikelihood,
+LIKELIHOODS: dict[str, type[tones.ToneLikelihood]] = {
+    "none": tones.NoCSILikelihood,
+    "amplitude-approx": tones.ApproximateAmplitudeLikelihood,
+    "amplitude": tones.AmplitudeLikelihood,
+    "full": tones.CoherentLikelihood,
 }
 
 
-class ConstellationLikelihood(AnalyticLikelihood):
+class ConstellationLikelihood(tones.AnalyticLikelihood):
     """The likelihood of points other than FSK's.
 
     It is exact with known gains, with no CSI in Rayleigh fading, and on the channel awgn.
@@ -74,13 +55,13 @@ class ConstellationLikelihood(AnalyticLikelihood):
         energy = energy_of(self)
         check_length("y", y, self.constellation.dimensions)
         precision = torch.promote_types(energy.dtype, self.constellation.table.real.dtype)
-        y, n0 = as_observation(y, n0, precision, of_tones=False)
+        y, n0 = tones.as_observation(y, n0, precision, of_tones=False)
         first, second = self.signal_model.responses(y)
         # Each energy is a number or, for the frames of a file, [frames, 1, 1].
         energy = torch.cat([x.to(n0).expand(*y.shape[:-1], 1) for x in energy.unbind()], dim=-1)
         if self.is_coherent:
-            gains = gains if self.needs_gains else steady_gains(energy[..., : self.terminals])
-            gains = as_gains(gains, y, "a likelihood with CSI", self.terminals)
+            gains = gains if self.needs_gains else tones.steady_gains(energy[..., : self.terminals])
+            gains = tones.as_gains(gains, y, "a likelihood with CSI", self.terminals)
             gains = self.coherent_gains(gains) * n0.rsqrt()
             table = stand_ins.coherent_table(self.backend, y * n0.rsqrt(), gains, first, second)
         else:
@@ -131,10 +112,10 @@ class OracleLikelihood(Modelled):
                 raise ValueError(f"the oracle needs {name} 0, got {value}")
         check_energy(energy)
         self.impairments, self.terminals = impairments, check_terminals(terminals)
-        hold(self, vars(impairments))
+        continuous.hold(self, vars(impairments))
         if not is_tracked(energy):
             energy = [number_of(energy[0]), number_of(energy[1]) if terminals == 2 else 0.0]
-        hold_energy(self, energy)
+        continuous.hold_energy(self, energy)
         if other_than_fsk(constellation):
             self.constellation = constellation
 
@@ -142,10 +123,10 @@ class OracleLikelihood(Modelled):
     def forward(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         """Log-likelihoods [..., M, M], up to a constant per symbol."""
         wide = torch.float64 in (self.energy.dtype, y.real.dtype)
-        given = current(self, self.impairments)
+        given = continuous.current(self, self.impairments)
         model = self.signal_model._replace(impairments=given)
         # At high SNR large terms nearly cancel, and bursts need the constant of each density.
-        y, n0 = as_observation(y, n0, torch.float64, of_tones=model.is_fsk)
+        y, n0 = tones.as_observation(y, n0, torch.float64, of_tones=model.is_fsk)
         check_length("y", y, model.dimensions(y.shape[-1]))
         first, second = model.responses(y)
 
@@ -155,7 +136,7 @@ class OracleLikelihood(Modelled):
             return rayleigh_table(z, energy_of(self) / n0, first, second) - constant.unsqueeze(-1)
 
         hit = given.burst_probability
-        check_smooth("burst_probability", hit, 0, 1)
+        continuous.check_smooth("burst_probability", hit, 0, 1)
         parts = [
             log_density(n0 * ratio) + (n0.new_zeros(()) + share).log()
             for share, ratio in ((1 - hit, 1.0), (hit, given.burst_ratio))
@@ -177,7 +158,7 @@ def analytic_likelihood(
     constellation: Constellation | None = None,
     signature: bool = False,
     backend: str = "auto",
-) -> AnalyticLikelihood:
+) -> tones.AnalyticLikelihood:
     """Makes the likelihood module for what the relay knows about the gains.
 
     `functional.log_likelihood` has the equations. `energy` and `rician_factor` may be tensors, and
@@ -219,7 +200,7 @@ def likelihood_for(
     if not model.is_fsk:
         return ConstellationLikelihood(csi, model, backend=backend)
     if csi == "none":
-        return NoCSILikelihood(model, backend=backend)
+        return tones.NoCSILikelihood(model, backend=backend)
     if csi == "blind":
         told = {"terminals": model.terminals, "signature": model.signature}
         return BlindLikelihood(channel, **told, backend=backend)  # type: ignore[arg-type]

@@ -11,33 +11,17 @@ from torch import Tensor, nn
 from twrc_torch._allowed import MAX_ITERATIONS, check_integer, warn
 from twrc_torch._checks import check_call, check_output, name_of
 from twrc_torch._torch_internals import follows_input, register_for_export
-from twrc_torch.algorithms.bicm_id import (
-    Beliefs,
-    State,
-    bicm_id,
-    by_bit,
-    by_symbol,
-    through_decoder,
-)
+from twrc_torch.algorithms import bicm_id
+from twrc_torch.algorithms.bicm_id import Beliefs, State, by_bit, by_symbol
 from twrc_torch.algorithms.limits import LLR_LIMIT, SURE_LLR, WEIGHTS
 from twrc_torch.algorithms.messages import llr_of_xor
 from twrc_torch.coding.ldpc import LDPCCode, with_min_sum
 from twrc_torch.coding.turbo_code import TurboDecoder, TurboEncoder
 from twrc_torch.kernels import backends, bit_ops, loop_ops, soft_ops, stand_ins
 from twrc_torch.protocols import DecoderLike, SOMAPLike
-from twrc_torch.receive import boundary
+from twrc_torch.receive import boundary, stopping
 from twrc_torch.receive.soft_mapper import SOMAP, classes_of
-from twrc_torch.receive.stopping import (
-    EarlyStopping,
-    Evidence,
-    Iteration,
-    Outputs,
-    as_if_stopped,
-    has_fixed_shapes,
-    metrics_of,
-    outputs_of,
-    select_frames,
-)
+from twrc_torch.receive.stopping import Evidence, Iteration, Outputs, metrics_of, select_frames
 from twrc_torch.receive.weights import IterationWeights
 from twrc_torch.transmit.transmitter import (
     Transmitter,
@@ -213,18 +197,18 @@ class IterativeLoop(nn.Module):
         metrics = metrics_of(evidence)
         silence = metrics.new_zeros(metrics.shape[0], self.positions.numel(), self.width)
         names = name_of(self.somap), name_of(self.decoder)
-        stopping = EarlyStopping(metrics, self.early_stop and may_stop, names)
+        frames = stopping.EarlyStopping(metrics, self.early_stop and may_stop, names)
         weights = self.weights_by_iteration(metrics)
-        for llr, beliefs in bicm_id(
+        for llr, beliefs in bicm_id.bicm_id(
             Beliefs(evidence, silence, silence),
             self.demap,
             lambda z, state, iteration: self.decode(z, state, weights[iteration]),
             self.iterations,
             self.feedback,
-            stopping.unfinished,
+            frames.unfinished,
         ):
             is_done = self._has_converged(llr, beliefs.decoder_state, sure_llr)
-            yield stopping.record(llr, is_done, beliefs)
+            yield frames.record(llr, is_done, beliefs)
 
     def demap(self, evidence: Evidence, v: Tensor, state: State, at: int) -> tuple[Tensor, State]:
         """Runs the SOMAP once, in the iteration `at`."""
@@ -259,7 +243,7 @@ class IterativeLoop(nn.Module):
             permutation, max_log = decoder.permutation, decoder.max_log
             return soft_ops.turbo_step(z, state, weights, positions, permutation, max_log, chosen)
         step = decoder.step if twins else functools.partial(boundary.call_decoder, decoder, self.k)
-        return through_decoder(step, z, state, weights, positions, self.codeword_length)
+        return bicm_id.through_decoder(step, z, state, weights, positions, self.codeword_length)
 
     def _has_converged(self, llr: Tensor, state: Any, sure_llr: float) -> Tensor:
         """Whether all of a frame's codewords have, by their decoder's test or by `sure_llr`."""
@@ -330,7 +314,7 @@ class IterativeLoop(nn.Module):
         Until then a refining SOMAP is the stock one, and most frames are done by then.
         """
         plain = min(boundary.plain_iterations(self.somap, self.kind), self.iterations)
-        if not plain or has_fixed_shapes(table) or table.requires_grad:
+        if not plain or stopping.has_fixed_shapes(table) or table.requires_grad:
             return None
         if torch.is_grad_enabled() and any(x.requires_grad for x in self.parameters()):
             return None
@@ -349,10 +333,12 @@ class IterativeLoop(nn.Module):
     def step_by_step(self, evidence: Evidence, request: Request) -> Outputs:
         """Runs the loop in Python, which suits any parts."""
         sure_llr = loop_ops.stop_llr(self.k) if request.stops_early else SURE_LLR
-        if request.stops_early and has_fixed_shapes(metrics_of(evidence)):
-            return as_if_stopped([*self.unrolled(evidence, False, sure_llr)], request.truth)
+        if request.stops_early and stopping.has_fixed_shapes(metrics_of(evidence)):
+            steps = self.unrolled(evidence, False, sure_llr)
+            return stopping.as_if_stopped([*steps], request.truth)
         steps = self.unrolled(evidence, request.stops_early, sure_llr)
-        return outputs_of(steps, request.record == "history", request.truth).padded(self.iterations)
+        outputs = stopping.outputs_of(steps, request.record == "history", request.truth)
+        return outputs.padded(self.iterations)
 
     def in_one_kernel(
         self, classes: Tensor, iterations: int, request: Request, kernel: Any = loop_ops.receive

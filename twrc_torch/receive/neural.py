@@ -5,14 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._allowed import (
-    MAX_DIMENSIONS,
-    MAX_HIDDEN,
-    MAX_LAYERS,
-    bits_per_symbol,
-    check_choice,
-    check_integer,
-)
+from twrc_torch import _allowed
+from twrc_torch._allowed import bits_per_symbol, check_choice, check_integer
 from twrc_torch._checks import check_length, is_tracked, runs_as
 from twrc_torch._torch_internals import follows_input
 from twrc_torch.algorithms.likelihood import power_of, root_of
@@ -92,8 +86,8 @@ class NeuralLikelihood(Modelled):
         if is_tracked(min_n0):
             raise ValueError("min_n0 has no gradient; give a number")
         self.order, self.csi, self.min_n0 = order, csi, float(min_n0)
-        self.hidden = check_integer("hidden", hidden, 1, MAX_HIDDEN)
-        self.layers = check_integer("layers", layers, 1, MAX_LAYERS)
+        self.hidden = check_integer("hidden", hidden, 1, _allowed.MAX_HIDDEN)
+        self.layers = check_integer("layers", layers, 1, _allowed.MAX_LAYERS)
         self.correction, self.pooling = correction, pooling
         self.assume(SignalModel(terminals, signature=signature))
         size = _dimensions(order, dimensions, other_than_fsk(constellation), correction)
@@ -225,7 +219,8 @@ def _dimensions(
     """Checks D against the points that are sent, which also give its default."""
     own_order = constellation.order if constellation else order
     own_size = constellation.dimensions if constellation else order
-    size = check_integer("dimensions", own_size if given is None else given, 1, MAX_DIMENSIONS)
+    size = own_size if given is None else given
+    size = check_integer("dimensions", size, 1, _allowed.MAX_DIMENSIONS)
     if (order, size) != (own_order, own_size) and (constellation or correction):
         raise ValueError(
             f"order and dimensions must be the constellation's {own_order} and {own_size}, got "
@@ -265,8 +260,8 @@ class MemoryLikelihood(Modelled):
     ) -> None:
         super().__init__()
         bits_per_symbol(check_integer("a memory likelihood's order", order, 2, MAX_BLIND_ORDER))
-        self.order, self.hidden = order, check_integer("hidden", hidden, 1, MAX_HIDDEN)
-        self.layers = check_integer("layers", layers, 1, MAX_LAYERS)
+        self.order, self.hidden = order, check_integer("hidden", hidden, 1, _allowed.MAX_HIDDEN)
+        self.layers = check_integer("layers", layers, 1, _allowed.MAX_LAYERS)
         self.memoryless = NoCSILikelihood(SignalModel(), backend=backend)
         self.of_frame = nn.Sequential(
             nn.Linear(2 * _EXPERTS + 1, hidden), nn.SiLU(), nn.Linear(hidden, hidden)

@@ -9,25 +9,10 @@ from torch import Tensor
 from twrc_torch._allowed import bits_per_symbol
 from twrc_torch._checks import as_noise_density, check_finite, check_tensor, from_numpy, is_tracked
 from twrc_torch._torch_internals import follows_input
-from twrc_torch.algorithms.likelihood import (
-    Densities,
-    amplitude_densities,
-    coherent_densities,
-    no_csi_densities,
-    power_of,
-    rician_densities,
-    root_of,
-    single_table,
-)
-from twrc_torch.channel.continuous import (
-    Pair,
-    check_smooth,
-    current,
-    energy_of,
-    hold,
-    hold_energy,
-    number_of,
-)
+from twrc_torch.algorithms import likelihood
+from twrc_torch.algorithms.likelihood import Densities, power_of, root_of
+from twrc_torch.channel import continuous
+from twrc_torch.channel.continuous import Pair, energy_of, number_of
 from twrc_torch.channel.fading import Fading
 from twrc_torch.channel.model import Modelled, SignalModel
 from twrc_torch.kernels import backends, likelihood_ops, stand_ins
@@ -44,7 +29,7 @@ class AnalyticLikelihood(Modelled):
 
     def __init__(self, energy: Pair = (1.0, 1.0), *, backend: str = "auto") -> None:
         super().__init__()
-        hold_energy(self, energy)
+        continuous.hold_energy(self, energy)
         self.backend = backends.check_backend(backend)
 
     def xor_classes(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
@@ -87,7 +72,7 @@ class ToneLikelihood(AnalyticLikelihood):
     @follows_input
     def first_alone(self, y: Tensor, n0: float | Tensor, gains: Tensor | None = None) -> Tensor:
         """The log-likelihood [..., M] of q1 when the second terminal is silent."""
-        return single_table(*self._terms(y, n0, gains)[:2])
+        return likelihood.single_table(*self._terms(y, n0, gains)[:2])
 
     def _of_pairs(
         self, y: Tensor, n0: float | Tensor, gains: Tensor | None, is_table: bool
@@ -119,7 +104,7 @@ class NoCSILikelihood(ToneLikelihood):
         law = Fading("rayleigh" if kind == "clarke" else kind, factor)
         if kind == "awgn" or (kind == "rician" and is_tracked(factor)):
             self.law = law
-            hold(self, vars(law))
+            continuous.hold(self, vars(law))
         else:
             self.scattered = number_of(law.scattered)  # all that it needs of the law
 
@@ -150,17 +135,17 @@ class NoCSILikelihood(ToneLikelihood):
     def tone_densities(self, y: Tensor, power: Tensor, n0: Tensor, gains: Tensor) -> Densities:
         energy = energy_of(self).to(power)
         if self._is_rayleigh:
-            return no_csi_densities(power, *(x / n0 for x in energy.unbind()))
+            return likelihood.no_csi_densities(power, *(x / n0 for x in energy.unbind()))
         first, second = energy[0], energy[self.terminals - 1]  # a silent one plays no part
-        law = current(self, self.law) if hasattr(self, "law") else None
+        law = continuous.current(self, self.law) if hasattr(self, "law") else None
         if law and law.kind == "awgn":
             both = torch.cat([x.expand(*y.shape[:-1], 1) for x in (first, second)], dim=-1)
             gains = self.with_signs(steady_gains(both))
-            return coherent_densities(y, n0, *gains.split(1, dim=-1))
-        check_smooth("energy", energy[: self.terminals], 0)
+            return likelihood.coherent_densities(y, n0, *gains.split(1, dim=-1))
+        continuous.check_smooth("energy", energy[: self.terminals], 0)
         scattered = law.scattered if law else self.scattered
         phasors = functools.partial(stand_ins.phasors, self.backend)
-        return rician_densities(power, first / n0, second / n0, scattered, phasors)
+        return likelihood.rician_densities(power, first / n0, second / n0, scattered, phasors)
 
 
 class AmplitudeLikelihood(ToneLikelihood):
@@ -171,7 +156,7 @@ class AmplitudeLikelihood(ToneLikelihood):
     def tone_densities(self, y: Tensor, power: Tensor, n0: Tensor, gains: Tensor) -> Densities:
         a1, a2 = root_of(power_of(gains) / n0).split(1, dim=-1)
         phasors = functools.partial(stand_ins.phasors, self.backend)
-        return amplitude_densities(power, a1, a2, self.is_exact, phasors)
+        return likelihood.amplitude_densities(power, a1, a2, self.is_exact, phasors)
 
 
 class ApproximateAmplitudeLikelihood(AmplitudeLikelihood):
@@ -186,12 +171,12 @@ class CoherentLikelihood(ToneLikelihood):
     needs_gains = minds_signs = True
 
     def tone_densities(self, y: Tensor, power: Tensor, n0: Tensor, gains: Tensor) -> Densities:
-        return coherent_densities(y, n0, *self.coherent_gains(gains).split(1, dim=-1))
+        return likelihood.coherent_densities(y, n0, *self.coherent_gains(gains).split(1, dim=-1))
 
 
 def steady_gains(energy: Tensor) -> Tensor:
     """The complex gains of the channel awgn."""
-    check_smooth("energy", energy, 0)
+    continuous.check_smooth("energy", energy, 0)
     return energy.sqrt() + 0j
 
 

@@ -13,21 +13,9 @@ from twrc_torch._torch_internals import COMPILED, versions_of, with_versions
 from twrc_torch.receive.neural import MemoryLikelihood, NeuralLikelihood
 from twrc_torch.receive.pieces import PieceLikelihood
 from twrc_torch.receive.weights import IterationWeights
+from twrc_torch.storage import model_files
 from twrc_torch.storage.files import FORMAT_VERSION
-from twrc_torch.storage.model_files import (
-    PLAIN,
-    State,
-    copy_of,
-    digest_of,
-    explained,
-    find_model,
-    is_checkpoint,
-    not_finite,
-    plain_name,
-    read_stored,
-    shapes_of,
-    state_under,
-)
+from twrc_torch.storage.model_files import State, plain_name
 from twrc_torch.transmit.constellations import Constellation, blank_constellation
 
 _PARAMETRIZED = "parametrizations."  # in a key, before the name of the tensor
@@ -43,13 +31,13 @@ _trained: weakref.WeakKeyDictionary[nn.Module, str] = weakref.WeakKeyDictionary(
 
 def mark_as_trained(module: nn.Module) -> None:
     """Notes the module's present weights, for `is_trained`."""
-    _trained[module] = digest_of(module.state_dict())
+    _trained[module] = model_files.digest_of(module.state_dict())
 
 
 def is_trained(module: nn.Module) -> bool:
     """Whether it holds weights from a model file or from training, and not only initial ones."""
     marked = (part for part in module.modules() if part in _trained)
-    return any(_trained[part] == digest_of(part.state_dict()) for part in marked)
+    return any(_trained[part] == model_files.digest_of(part.state_dict()) for part in marked)
 
 
 def uncompiled(module: Any) -> Any:
@@ -65,7 +53,7 @@ def spoiled_in(state: State, module: nn.Module) -> list[str]:
     trained = {plain_name(name): p.requires_grad for name, p in module.named_parameters()}
     return [
         key
-        for key in not_finite(state)
+        for key in model_files.not_finite(state)
         if (name := plain_name(key)) in trained and (trained[name] or state[key].isnan().any())
     ]
 
@@ -92,7 +80,7 @@ def parametrized_values(module: nn.Module, state: State) -> State:
     values = {}
     for path, part in module.named_modules(remove_duplicate=False):
         if isinstance(part, parametrize.ParametrizationList) and path.count(_PARAMETRIZED) == 1:
-            was_training, own = part.training, state_under(path, state)
+            was_training, own = part.training, model_files.state_under(path, state)
             value = torch.func.functional_call(part.eval(), own, ())  # as the loaded model will
             values[plain_name(path.replace(_PARAMETRIZED, ""))] = value
             part.train(was_training)
@@ -136,9 +124,9 @@ def read_model(
     name_or_file: str | Path, module: nn.Module | None
 ) -> tuple[nn.Module, dict[str, Any]]:
     """As `load_model`, but returns the model and the options that it was trained for."""
-    path = find_model(name_or_file)
-    tensors, description = read_stored(path)
-    with explained(path):
+    path = model_files.find_model(name_or_file)
+    tensors, description = model_files.read_stored(path)
+    with model_files.explained(path):
         trained_for, name = dict(description["trained_for"]), description["class"]
         if module is None and description["kind"] != "custom":
             with torch.random.fork_rng(devices=[]):
@@ -152,7 +140,7 @@ def read_model(
     if set(map(plain_name, module.state_dict())) != _for_module(tensors, module).keys():
         with contextlib.suppress(AttributeError):
             target = module.get_submodule(str(description.get("place", "")))
-    state = _state_for(target, tensors, description, is_checkpoint(path))
+    state = _state_for(target, tensors, description, model_files.is_checkpoint(path))
     if spoiled_in(state, target):
         raise ValueError(f"{path} holds weights that are NaN or infinite")
     if misfit := _load(target, state):
@@ -171,7 +159,7 @@ def _state_for(
     """A file's state as the module's `load_state_dict` takes it."""
     own = module.state_dict()
     names, versions = {plain_name(key): key for key in own}, description.get("versions")
-    is_bare = description["class"] == PLAIN["class"] and may_hold_more
+    is_bare = description["class"] == model_files.PLAIN["class"] and may_hold_more
     if is_bare and (part := _part_like(set(names), state)):
         state, versions = part, None
     state = {names.get(key, key): x for key, x in _for_module(state, module).items()}
@@ -193,7 +181,8 @@ def _for_module(state: State, module: nn.Module) -> State:
 def _part_like(names: set[str], state: State) -> State | None:
     """The submodule's state that has those names, if there is just one."""
     paths = {key.rsplit(".", up)[0] for key in state for up in range(1, key.count(".") + 1)}
-    fitting = [part for path in paths if (part := state_under(path, state)).keys() == names]
+    parts = (model_files.state_under(path, state) for path in paths)
+    fitting = [part for part in parts if part.keys() == names]
     return fitting[0] if len(fitting) == 1 else None
 
 
@@ -203,7 +192,7 @@ def _load(module: nn.Module, state: State) -> str | None:
     if not (difference := _difference(own, state)):
         module.load_state_dict(state)
     elif not any(map(nn.parameter.is_lazy, own.values())):  # which could not be put back
-        before = with_versions(copy_of(own), versions_of(own))
+        before = with_versions(model_files.copy_of(own), versions_of(own))
         try:
             module.load_state_dict(state)  # it may adapt, as quantization observers do
             return None
@@ -218,7 +207,7 @@ def _difference(own: State, stored: State) -> str | None:
         if key not in own or key not in stored:
             return f"only the {'file' if key in stored else 'module'} has {plain_name(key)}"
         if not nn.parameter.is_lazy(own[key]):
-            here, there = (shapes_of({key: x[key]})[key] for x in (own, stored))
+            here, there = (model_files.shapes_of({key: x[key]})[key] for x in (own, stored))
             if here != there:
                 return f"{key} has shape {list(there or ())} there, {list(here or ())} here"
     return None

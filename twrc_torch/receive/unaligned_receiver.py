@@ -31,17 +31,12 @@ from twrc_torch.channel.model import SignalModel
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.kernels import chain_ops, stand_ins
 from twrc_torch.protocols import Arrivals, DecoderLike, Observation
+from twrc_torch.receive import stopping
 from twrc_torch.receive.likelihoods import likelihood_for
 from twrc_torch.receive.loop import IterativeLoop, LoopSettings, Request
 from twrc_torch.receive.pieces import PieceLikelihood, call_for_pieces
 from twrc_torch.receive.receivers import Receiver, RelayReceiver
-from twrc_torch.receive.stopping import (
-    Observed,
-    Outputs,
-    has_fixed_shapes,
-    select_frames,
-    to_precision,
-)
+from twrc_torch.receive.stopping import Observed, Outputs, select_frames
 from twrc_torch.receive.weights import IterationWeights
 from twrc_torch.transmit.transmitter import Transmitter, TransmitterPair, as_one, transmitters_in
 
@@ -101,7 +96,7 @@ class ChainLoop(IterativeLoop):
         least = 0 if seen.gains is not None else _ALIKE if seen.motion is None else _ALIKE_IF_SLOW
         is_near = (apart < _NEAR) & (~own.converged | (apart <= least))
         near = torch.arange(len(apart), device=apart.device)
-        near = near if has_fixed_shapes(apart) else near[is_near]
+        near = near if stopping.has_fixed_shapes(apart) else near[is_near]
         if not hasattr(self, "aligned") or not len(near):
             return own
         seen, request, ours = select_frames((seen, request, own), near)
@@ -268,6 +263,6 @@ class UnalignedReceiver(Receiver):
         if (needed := symbols + math.ceil(max(delays, default=0))) > rows:
             raise ValueError(f"y must have at least {needed} rows at this delay, got {rows}")
         density = torch.atleast_1d(as_noise_density(n0, y.real, y.shape[:-1]))
-        told = Arrivals(**{name: to_precision(x, torch.float64) for name, x in used.items()})
-        flat = Observation(y.resolve_conj(), density.expand(*batch, -1), told)
+        wide = {name: stopping.to_precision(x, torch.float64) for name, x in used.items()}
+        flat = Observation(y.resolve_conj(), density.expand(*batch, -1), Arrivals(**wide))
         return batch, tree_map_only(Tensor, lambda x: x.unsqueeze(0).flatten(0, len(batch)), flat)
