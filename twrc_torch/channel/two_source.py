@@ -169,7 +169,7 @@ class TwoSourceChannel(Modelled):
         (impairments := continuous.current(self, self.impairments)).check_aligned()
         is_plain = not (isinstance(n0, Tensor) or first.is_complex() or fading.requires_grad)
         if is_plain and (backend := self.kernels_for(draws)):
-            y, gains = self._superpose_fused(backend, signals, fading, n0, draws)
+            y, gains = self._superpose_fused(backend, signals, fading, cast(float, n0), draws)
             gains = gains[..., : len(signals)]
         else:
             gains = fading[..., : len(signals)] * energy.sqrt().expand(symbols, -1).to(dtype)
@@ -236,8 +236,10 @@ class TwoSourceChannel(Modelled):
         fading = self.with_signs(self.draw_fading(draws, symbols))
         out = assumed.new_empty(frames, symbols, self.order)
         given = tones.long(), fading, energy_of(self), assumed, out, n0, *draws.origin("noise")
-        work = {"items": frames * symbols, "sizes": (self.order,), "grain": KERNEL_GRAIN}
-        launch(backend, "drawn_classes", *given, symbols, **work)
+        items, sizes = frames * symbols, (self.order,)
+        launch(
+            backend, "drawn_classes", *given, symbols, items=items, sizes=sizes, grain=KERNEL_GRAIN
+        )
         return out
 
     def _superpose_fused(

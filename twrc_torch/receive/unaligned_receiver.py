@@ -190,7 +190,8 @@ class UnalignedReceiver(Receiver):
             model = SignalModel(energy=known.energy, fading=known.fading, impairments=wandering)
             aligned = TwoSourceChannel.of(model, order, backend) if is_told else None
             exact = likelihood_for(csi, model, backend, aligned)
-            plain = rules._replace(weights=None)._asdict() | {"code_decoder": code_decoder}
+            plain = rules._replace(weights=None)._asdict()
+            plain["code_decoder"] = code_decoder
             loop.aligned = RelayReceiver(first, exact.to(device), **plain)
         likelihood = PieceLikelihood(order).to(device) if likelihood is None else likelihood
         super().__init__(sender, likelihood, loop)
