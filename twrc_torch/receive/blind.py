@@ -7,20 +7,14 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import check_output, is_tracked, name_of
+from twrc_torch._checks import check_output, name_of
 from twrc_torch._torch_internals import follows_input
 from twrc_torch.channel.continuous import Continuous, energy_of, number_of
 from twrc_torch.channel.model import Memory, Modelled, SignalModel
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.kernels import stand_ins
+from twrc_torch.receive import memory_estimation
 from twrc_torch.receive.levels import estimate_energies
-from twrc_torch.receive.memory_estimation import (
-    distance,
-    estimate_memory,
-    estimate_signed_memory,
-    own_correlations,
-    pair_like,
-)
 from twrc_torch.receive.tones import NoCSILikelihood, as_observation
 
 MAX_BLIND_ORDER, MAX_ENTRIES = 32, 2**21  # the entries are those of a frame's tables
@@ -81,7 +75,7 @@ class BlindLikelihood(Modelled):
             if is_signed:
                 self.centres, self.leaked = _centres_of(model), number_of(model.leaked_share())
             self.memory = model.memory(channel.order, not self.centres).as_numbers()
-            if is_tracked([*vars(channel.fading).values(), *vars(channel.impairments).values()]):
+            if channel.has_tracked_laws:
                 self.channel = channel  # whose memory is then worked out at every call
         self.memoryless = NoCSILikelihood(model, backend=backend)
 
@@ -102,13 +96,10 @@ class BlindLikelihood(Modelled):
         if not self.takes_priors:
             return self.memoryless(y, n0)
         is_learned = self.signature and hasattr(self, "channel")
-        least_n0 = _LEAST_N0 + (
-            self.channel.signal_model.leaked_share() if is_learned else self.leaked
-        )
-        frames = Tracked(y, n0, prior, self.memoryless, self.estimates_energy, least_n0)
-        memory = (
-            self._estimated(frames) if self.memory is None else self._known(frames, self.memory)
-        )
+        leaked = self.channel.signal_model.leaked_share() if is_learned else self.leaked
+        frames = Tracked(y, n0, prior, self.memoryless, self.estimates_energy, _LEAST_N0 + leaked)
+        stated = self.memory
+        memory = self._estimated(frames) if stated is None else self._known(frames, stated)
         return frames.table(memory).reshape(*y.shape[:-1], *y.shape[-1:] * self.terminals)
 
     def _known(self, frames: "Tracked", stated: Memory) -> Tensor:
@@ -120,8 +111,9 @@ class BlindLikelihood(Modelled):
             stated = model.memory(self.channel.order, not centres)
         memory = stated.per_symbol(frames.y)
         if centres:
-            return memory * own_correlations(frames.y, frames.n0, centres).sgn().unsqueeze(1)
-        return memory * pair_like(memory, 1, -1) if self.signature else memory
+            correlations = memory_estimation.own_correlations(frames.y, frames.n0, centres)
+            return memory * correlations.sgn().unsqueeze(1)
+        return memory * memory_estimation.pair_like(memory, 1, -1) if self.signature else memory
 
     def _estimated(self, frames: "Tracked") -> Tensor:
         """The memory [frames, symbols, 2] that best explains each frame."""
@@ -131,11 +123,12 @@ class BlindLikelihood(Modelled):
             return frames.table(memory).flatten(2).logsumexp(-1).sum(-1)
 
         if not self.signature:
-            return estimate_memory(frames.y, fit, self.seeks_gap and self.terminals == 2)
-        correlations = own_correlations(frames.y, frames.n0)
+            seeks_gap = self.seeks_gap and self.terminals == 2
+            return memory_estimation.estimate_memory(frames.y, fit, seeks_gap)
+        correlations = memory_estimation.own_correlations(frames.y, frames.n0)
         if self.estimates_energy:
             frames.swap_energies(correlations[:, 1].abs() > correlations[:, 0].abs())
-        return estimate_signed_memory(frames.y, correlations.sgn(), fit)
+        return memory_estimation.estimate_signed_memory(frames.y, correlations.sgn(), fit)
 
 
 def _centres_of(model: SignalModel) -> tuple[float, float] | None:
@@ -149,7 +142,7 @@ def _centres_of(model: SignalModel) -> tuple[float, float] | None:
     if not spread or doppler is None:
         return None
     first, second = map(number_of, model.impairments.frequency_offset)
-    are_apart = spread + number_of(doppler) < distance(first, second + 0.5) / 2
+    are_apart = spread + number_of(doppler) < memory_estimation.distance(first, second + 0.5) / 2
     return (first, second + 0.5) if are_apart else None
 
 

@@ -31,17 +31,12 @@ from twrc_torch.channel.model import SignalModel
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.kernels import chain_ops, stand_ins
 from twrc_torch.protocols import Arrivals, DecoderLike, Observation
+from twrc_torch.receive import stopping
 from twrc_torch.receive.likelihoods import likelihood_for
 from twrc_torch.receive.loop import IterativeLoop, LoopSettings, Request
 from twrc_torch.receive.pieces import PieceLikelihood, call_for_pieces
 from twrc_torch.receive.receivers import Receiver, RelayReceiver
-from twrc_torch.receive.stopping import (
-    Observed,
-    Outputs,
-    has_fixed_shapes,
-    select_frames,
-    to_precision,
-)
+from twrc_torch.receive.stopping import Observed, Outputs, select_frames
 from twrc_torch.receive.weights import IterationWeights
 from twrc_torch.transmit.transmitter import Transmitter, TransmitterPair, as_one, transmitters_in
 
@@ -101,7 +96,7 @@ class ChainLoop(IterativeLoop):
         least = 0 if seen.gains is not None else _ALIKE if seen.motion is None else _ALIKE_IF_SLOW
         is_near = (apart < _NEAR) & (~own.converged | (apart <= least))
         near = torch.arange(len(apart), device=apart.device)
-        near = near if has_fixed_shapes(apart) else near[is_near]
+        near = near if stopping.has_fixed_shapes(apart) else near[is_near]
         if not hasattr(self, "aligned") or not len(near):
             return own
         seen, request, ours = select_frames((seen, request, own), near)
@@ -122,10 +117,8 @@ class ChainLoop(IterativeLoop):
         numbers = torch.arange(self.aligned.frame_shape[0], device=seen.starts.device)
         outputs, energies = (x[:, :, :, 0].sum(2) for x in seen.pieces[::2])
         rows, energies = (numbers + seen.starts[:, :1]).unsqueeze(-1), energies.mean(-1, True)
-        y, n0 = (
-            x.expand(-1, outputs.shape[1], -1).take_along_dim(rows, 1)
-            for x in (outputs, 1 / energies)
-        )
+        y = outputs.take_along_dim(rows, 1)
+        n0 = (1 / energies).expand(-1, outputs.shape[1], -1).take_along_dim(rows, 1)
         if seen.motion is not None:  # which turns with that terminal's carrier
             y = y * phasor(seen.motion[:, :1, 0, 0].angle() / -math.tau * numbers).unsqueeze(-1)
         return self.aligned.evidence(y * n0, n0.squeeze(-1), seen.gains)[0]
@@ -198,17 +191,12 @@ class UnalignedReceiver(Receiver):
             aligned = TwoSourceChannel.of(model, order, backend) if is_told else None
             exact = likelihood_for(csi, model, backend, aligned)
             plain = rules._replace(weights=None)._asdict()
-            loop.aligned = RelayReceiver(
-                first, exact.to(device), **plain, code_decoder=code_decoder
-            )
+            plain["code_decoder"] = code_decoder
+            loop.aligned = RelayReceiver(first, exact.to(device), **plain)
         likelihood = PieceLikelihood(order).to(device) if likelihood is None else likelihood
         super().__init__(sender, likelihood, loop)
-        settings = [
-            known.energy,
-            *vars(channel.fading).values(),
-            *vars(channel.impairments).values(),
-        ]
-        self.channel = channel if is_tracked(settings) else copy.deepcopy(channel)
+        is_learned = channel.has_tracked_laws or is_tracked(known.energy)
+        self.channel = channel if is_learned else copy.deepcopy(channel)
 
     def tones(self, y: Tensor, n0: float | Tensor, arrivals: Arrivals, prior: Any = 0.0) -> Tensor:
         """The extrinsic log-likelihoods [..., symbols, terminals, M] of each terminal's tones.
@@ -276,6 +264,6 @@ class UnalignedReceiver(Receiver):
         if (needed := symbols + math.ceil(max(delays, default=0))) > rows:
             raise ValueError(f"y must have at least {needed} rows at this delay, got {rows}")
         density = torch.atleast_1d(as_noise_density(n0, y.real, y.shape[:-1]))
-        told = Arrivals(**{name: to_precision(x, torch.float64) for name, x in used.items()})
-        flat = Observation(y.resolve_conj(), density.expand(*batch, -1), told)
+        wide = {name: stopping.to_precision(x, torch.float64) for name, x in used.items()}
+        flat = Observation(y.resolve_conj(), density.expand(*batch, -1), Arrivals(**wide))
         return batch, tree_map_only(Tensor, lambda x: x.unsqueeze(0).flatten(0, len(batch)), flat)
