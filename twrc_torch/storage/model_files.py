@@ -21,13 +21,7 @@ from torch import Tensor
 
 from twrc_torch._allowed import warn
 from twrc_torch._torch_internals import COMPILED, versions_of
-from twrc_torch.storage.files import (
-    FORMAT_VERSION,
-    check_format,
-    replacing,
-    shipped_files,
-    start_of,
-)
+from twrc_torch.storage import files
 
 State = dict[str, Any]  # a module's extra state may be anything
 SUFFIX = ".safetensors"
@@ -35,7 +29,7 @@ MODEL = f"model{SUFFIX}"  # in a run's folder
 DESCRIPTION = "twrc"  # its key in a model file's header, and in a checkpoint
 PARAMETRIZED = "twrc parametrized"  # in a checkpoint, what the parametrizations give
 PLAIN = {  # stands in for the description of a bare state_dict
-    "format_version": FORMAT_VERSION,
+    "format_version": files.FORMAT_VERSION,
     "kind": "custom",
     "class": "module",
     "trained_for": {"terminals": None},
@@ -126,7 +120,7 @@ def unpacked(tensors: Mapping[str, Tensor]) -> State:
 
 def shipped_models() -> dict[str, Path]:
     """The files of the models that come with the package, by their names."""
-    return shipped_files("storage/models", "models", f"*{SUFFIX}")
+    return files.shipped_files("storage/models", "models", f"*{SUFFIX}")
 
 
 def model_path(name: str | Path, preferred: str = MODEL) -> Path | None:
@@ -159,7 +153,7 @@ def write_stored(model: StoredModel, path: Path) -> None:
     """Writes a model file."""
     tensors = packed({plain_name(key): x for key, x in model.state.items()})
     header = {DESCRIPTION: json.dumps(model.description)}
-    with replacing(path) as temporary:
+    with files.replacing(path) as temporary:
         temporary.write_bytes(safetensors.torch.save(tensors, header))
 
 
@@ -174,7 +168,7 @@ def read_stored(name_or_file: str | Path) -> StoredModel:
         else:
             raise ValueError("it is of another format")
         version = description["format_version"]
-    check_format(path, version)
+    files.check_format(path, version)
     return StoredModel({plain_name(key): x for key, x in state.items()}, description)
 
 
@@ -216,12 +210,12 @@ def _header(path: Path) -> dict[str, Any]:
 
 def is_checkpoint(path: Path) -> bool:
     """Whether `torch.save` wrote it. A spreadsheet is a zip file too."""
-    return (start := start_of(path)).startswith(b"PK\x03\x04") and b"data.pkl" in start
+    return (start := files.start_of(path)).startswith(b"PK\x03\x04") and b"data.pkl" in start
 
 
 def is_model_file(path: Path) -> bool:
     """Whether the file starts as a checkpoint or a safetensors file does."""
-    return is_checkpoint(path) or start_of(path)[7:9] == b"\0{"  # the header of safetensors
+    return is_checkpoint(path) or files.start_of(path)[7:9] == b"\0{"  # the header of safetensors
 
 
 def _checkpoint(path: Path) -> dict[str, Any]:

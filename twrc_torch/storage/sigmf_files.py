@@ -23,16 +23,9 @@ META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 PREFIX = "twrc:"
 _MAX_METADATA, _PIECE = 2**28, 2**20
-_DAMAGE = (
-    tarfile.TarError,
-    zipfile.BadZipFile,
-    zlib.error,
-    lzma.LZMAError,
-    EOFError,
-    OSError,
-    OverflowError,
-    RuntimeError,  # a zip file that claims a password or an unknown method
-)
+_UNPACKING_ERRORS = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
+# A zip file that claims a password or an unknown method raises RuntimeError.
+_DAMAGE = (*_UNPACKING_ERRORS, EOFError, OSError, OverflowError, RuntimeError)
 
 
 class _Bytes(NamedTuple):

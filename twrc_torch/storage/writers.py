@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import scipy.io
 
 from twrc_torch._activity import doing
 from twrc_torch._allowed import warn
@@ -65,9 +66,11 @@ class ArrayWriter:
                 self._write_npy("y", file)
         elif self.path.suffix.lower() == ".npz":
             self._write_npz(constants)
+        elif self._mat_version == "7.3":
+            _write_mat73(self.path, dict(self._matlab_variables(constants)))
         else:
-            write = _write_mat73 if self._mat_version == "7.3" else _write_mat5
-            write(self.path, dict(self._matlab_variables(constants)))
+            with self.path.open("wb") as file:
+                scipy.io.savemat(file, dict(self._matlab_variables(constants)))
 
     def _write_npy(self, name: str, target: IO[bytes]) -> None:
         spool, dtype, shape = self._spools[name]
@@ -94,13 +97,6 @@ class ArrayWriter:
                 yield name, value if isinstance(value, str) else value.T
             else:
                 yield name, np.atleast_2d(np.asarray(value, np.float64))
-
-
-def _write_mat5(path: Path, variables: dict[str, Any]) -> None:
-    import scipy.io
-
-    with path.open("wb") as file:
-        scipy.io.savemat(file, variables)
 
 
 def _write_mat73(path: Path, variables: dict[str, Any]) -> None:
@@ -158,28 +154,14 @@ def write_recording(
     For integers, an amplitude of 1 is full scale. Only SigMF can hold the `stated` settings.
     """
     kind, (data_file, *meta_file) = SampleType.named(datatype), files_of(path)
-    with contextlib.ExitStack() as stack:
-        if path.suffix.lower() == ".wav":
-            import soundfile
-
-            if sample_rate % 1:
-                raise ValueError(f"a WAV file's sample_rate must be whole, got {sample_rate}")
-            wav = soundfile.SoundFile(
-                native_name(data_file),
-                "w",
-                samplerate=int(sample_rate),
-                channels=1 if kind.is_real else 2,
-                subtype=_WAV_SUBTYPES[datatype[1:]],
-                format="RF64" if stated["samples"] * 8 >= 2**31 - 2**17 else "WAV",
-            )
-            write = stack.enter_context(wav).write
-        else:
-            write = stack.enter_context(data_file.open("wb")).write
+    is_wav, length = path.suffix.lower() == ".wav", stated["samples"]
+    file: Any = _new_wav(path, datatype, sample_rate, length) if is_wav else data_file.open("wb")
+    with file:
         for piece in pieces:
             parts, clipped = kind.encode(piece)
             if clipped:
                 warn(f"samples were clipped at {8 * kind.part.itemsize} bits; lower --scale")
-            write(parts)
+            file.write(parts)
     if meta_file:
         import sigmf
 
@@ -195,3 +177,15 @@ def write_recording(
         dataset.add_capture(0)
         dataset.validate()
         meta_file[0].write_text(dataset.dumps(), encoding="utf-8")
+
+
+def _new_wav(path: Path, datatype: str, sample_rate: float, samples: int) -> Any:
+    """Opens a WAV file for writing, in the RF64 format if so many samples may need that."""
+    import soundfile
+
+    if sample_rate % 1:
+        raise ValueError(f"a WAV file's sample_rate must be whole, got {sample_rate}")
+    container = "RF64" if samples * 8 >= 2**31 - 2**17 else "WAV"
+    channels, subtype = 1 if datatype[0] == "r" else 2, _WAV_SUBTYPES[datatype[1:]]
+    name, rate = native_name(path), int(sample_rate)
+    return soundfile.SoundFile(name, "w", rate, channels, subtype, format=container)
