@@ -160,14 +160,10 @@ class LDPCCode(HasDerivedBuffers):
         """Encodes bits [..., k] to codewords [..., length] of the same dtype."""
         check_length("bits", bits, self.k)
         check_indices("bits", bits, 2)
-        codewords = ldpc_ops.encode(
-            bits.reshape(-1, self.k).to(torch.uint8),
-            self.graph[-self.k :],
-            self.program,
-            self.length,
-            self._encoding.cells,
-            backends.kernels_on(self.backend, bits.device) or "torch",
-        )
+        messages = bits.reshape(-1, self.k).to(torch.uint8)
+        positions, cells = self.graph[-self.k :], self._encoding.cells
+        backend = backends.kernels_on(self.backend, bits.device) or "torch"
+        codewords = ldpc_ops.encode(messages, positions, self.program, self.length, cells, backend)
         return codewords.view(*bits.shape[:-1], self.length).to(bits.dtype)
 
     @follows_input

@@ -12,16 +12,8 @@ import scipy.io
 
 from twrc_torch._activity import doing
 from twrc_torch._allowed import as_ranges, warn
-from twrc_torch.coding.parity_checks import (
-    MAX_EDGES,
-    Matrix,
-    as_parity_checks,
-    check_size,
-    encoding_for,
-    from_ones,
-    members,
-    seems_transposed,
-)
+from twrc_torch.coding import parity_checks
+from twrc_torch.coding.parity_checks import MAX_EDGES, Matrix, as_parity_checks, check_size
 from twrc_torch.storage.array_files import ARRAY_SUFFIXES, stored_matrix
 from twrc_torch.storage.files import read_bytes, read_text
 from twrc_torch.storage.text_tables import Lines, Table
@@ -52,15 +44,7 @@ def _from_text(path: Path, ending: str) -> Matrix:
         ending = ".alist" if len(first) == 2 else ".qc"
         name += f" (taken for {ending} by its first line)"
     lines = Lines(name, text)
-    if ending == ".alist":
-        return _read_alist(lines)
-    matrix, punctured = _read_quasi_cyclic(lines)
-    if len(punctured):
-        warn(
-            f"{path} {UNSENT_BITS}, but they are sent unless you give --puncture "
-            f"{as_ranges(punctured.tolist())}"
-        )
-    return matrix
+    return _read_alist(lines) if ending == ".alist" else _read_quasi_cyclic(lines, path)
 
 
 def _from_arrays(path: Path, ending: str) -> Matrix:
@@ -87,10 +71,10 @@ def _upright(matrix: Matrix, path: Path) -> Matrix:
         return matrix
     try:
         turned = as_parity_checks(matrix.T)
-        rank = rows - len(encoding_for(turned).message_positions)
+        rank = rows - len(parity_checks.encoding_for(turned).message_positions)
     except ValueError:  # past a limit, that way round
         return matrix
-    if not seems_transposed(rows, columns, columns - rank):
+    if not parity_checks.seems_transposed(rows, columns, columns - rank):
         return matrix
     if rank < columns:
         warn(
@@ -100,20 +84,12 @@ def _upright(matrix: Matrix, path: Path) -> Matrix:
     return turned
 
 
-def _check_size_at(lines: Lines, checks: int, bits: int) -> None:
-    """As `check_size`, with the file and its line in the error."""
-    try:
-        check_size(checks, bits)
-    except ValueError as error:
-        raise lines.error(str(error)) from None
-
-
 def _read_matrix_market(name: str, text: str) -> Matrix:
     """Reads a list of the ones, with or without their values, or all entries column by column."""
     lines = Lines(name, text)
     is_sparse = "coordinate" in text.lower().partition("\n")[0]
     rows, columns, *listed = lines.take("the sizes", 3 if is_sparse else 2)
-    _check_size_at(lines, *sorted([rows, columns]))
+    check_size(min(rows, columns), max(rows, columns), lines.error)
     try:
         if (listed[0] if listed else rows * columns // 2) > len(text):
             raise ValueError("it has fewer entries than it states")
@@ -140,31 +116,31 @@ def _read_dense(lines: Table) -> Matrix:
             raise lines.error(f"every row must have {width} entries, got {len(entries)}")
         is_one = {word: bool(found and found[1] == "1") for word, found in values.items()}
         rows.append(np.flatnonzero([is_one[word] for word in entries]))
-        _check_size_at(lines, len(rows), width)
+        check_size(len(rows), width, lines.error)
         if (ones := ones + len(rows[-1])) > MAX_EDGES:
             raise lines.error(f"a parity-check matrix may have at most {MAX_EDGES} ones")
     if not ones:
         raise lines.error("the file must hold a parity-check matrix, but has no ones")
     of_rows = np.repeat(np.arange(len(rows)), [len(row) for row in rows])
-    return from_ones(of_rows, np.concatenate(rows), (len(rows), width))
+    return parity_checks.from_ones(of_rows, np.concatenate(rows), (len(rows), width))
 
 
-def _read_quasi_cyclic(lines: Lines) -> tuple[Matrix, np.ndarray]:
-    """The matrix, and the bits that the file marks as punctured.
+def _read_quasi_cyclic(lines: Lines, path: Path) -> Matrix:
+    """Reads a table of shifts, and warns of any bits that the file marks as punctured.
 
     The first line has the table's columns and rows, and the size Z of a block. An entry s stands
     for the identity with its ones moved s places to the right, and -1 for zeros. A last line may
     have a 1 for each column of blocks that is sent, and a 0 for each that is not.
     """
     columns, rows, size = lines.take("the columns, the rows and the size of a block", 3, least=1)
-    _check_size_at(lines, *sorted([rows * size, columns * size]))
+    check_size(min(rows, columns) * size, max(rows, columns) * size, lines.error)
     table = [lines.take("the shifts of row 1", least=-1)]
     if len(table[0]) == rows:  # some writers state the rows first
         columns, rows = rows, columns
     if len(table[0]) != columns:
         raise lines.error(f"the shifts of row 1 must be {columns} numbers, got {len(table[0])}")
     table += [lines.take(f"the shifts of row {i}", columns, least=-1) for i in range(2, rows + 1)]
-    _check_size_at(lines, rows * size, columns * size)
+    check_size(rows * size, columns * size, lines.error)
     shifts, within = np.array(table), np.arange(size)
     row, column = np.nonzero(shifts >= 0)
     if not 1 <= len(row) * size <= MAX_EDGES:
@@ -175,14 +151,18 @@ def _read_quasi_cyclic(lines: Lines) -> tuple[Matrix, np.ndarray]:
     sent = lines.words() or ["1"] * columns
     if len(sent) != columns or set(sent) - {"0", "1"} or lines.words():
         raise lines.error(f"only a puncturing pattern of {columns} zeros and ones may follow")
-    matrix = from_ones(checks.ravel(), bits.ravel(), (rows * size, columns * size))
-    return matrix, np.flatnonzero(np.repeat([word == "0" for word in sent], size))
+    if punctured := np.flatnonzero(np.repeat([word == "0" for word in sent], size)).tolist():
+        warn(
+            f"{path} {UNSENT_BITS}, but they are sent unless you give --puncture "
+            f"{as_ranges(punctured)}"
+        )
+    return parity_checks.from_ones(checks.ravel(), bits.ravel(), (rows * size, columns * size))
 
 
 def _read_alist(lines: Lines) -> Matrix:
     """Reads the columns first, as MacKay has it. A file with rows first gives the transpose."""
     bits, checks = lines.take("the numbers of columns and of rows", 2)
-    _check_size_at(lines, checks, bits)
+    check_size(checks, bits, lines.error)
     widest = lines.take("the largest weights of a column and of a row", 2)
     column_weights = _weights(lines, "column", bits, min(widest[0], checks))
     row_weights = _weights(lines, "row", checks, min(widest[1], bits))
@@ -206,7 +186,7 @@ def _read_alist(lines: Lines) -> Matrix:
         if set(words) != {"0"}:
             raise lines.error("the matrix is complete, but the file goes on")
     rows = np.repeat(np.arange(checks), row_weights)
-    return from_ones(rows, [i - 1 for row in expected for i in row], (checks, bits))
+    return parity_checks.from_ones(rows, [i - 1 for row in expected for i in row], (checks, bits))
 
 
 def _weights(lines: Lines, kind: str, count: int, most: int) -> list[int]:
@@ -248,7 +228,7 @@ def _lists(
 
 def alist_text(matrix: Matrix) -> str:
     """The matrix in MacKay's alist format, padded with zeros as most readers need."""
-    sides = members(matrix.T), members(matrix)
+    sides = parity_checks.members(matrix.T), parity_checks.members(matrix)
     widest = [max(map(len, side)) for side in sides]
     lines = [[len(side) for side in sides], widest, *([*map(len, side)] for side in sides)]
     for side, width in zip(sides, widest, strict=True):

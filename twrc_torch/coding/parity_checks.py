@@ -7,7 +7,7 @@ adds cell i to a sum, and ~i moves the sum to cell i.
 
 import hashlib
 import heapq
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -59,9 +59,10 @@ def _from_torch(matrix: torch.Tensor) -> Any:
     return scipy.sparse.coo_array((entries.values().double().numpy(), places), tuple(matrix.shape))
 
 
-def check_size(checks: int, bits: int) -> None:
+def check_size(checks: int, bits: int, error: Callable[[str], ValueError] = ValueError) -> None:
+    """Refuses a size past the limits. A reader passes an `error` that names its file and line."""
     if not (1 <= checks <= MAX_CHECKS and 2 <= bits <= MAX_N):
-        raise ValueError(
+        raise error(
             f"a parity-check matrix must have 1 to {MAX_CHECKS} rows and 2 to {MAX_N} columns, "
             f"got {checks} and {bits}"
         )

@@ -7,16 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from twrc_torch import _checks
 from twrc_torch._allowed import MAX_ITERATIONS, MAX_N, check_integer
-from twrc_torch._checks import (
-    as_llrs,
-    check_call,
-    check_indices,
-    check_length,
-    check_output,
-    check_tensor,
-    name_of,
-)
 from twrc_torch._torch_internals import HasDerivedBuffers, constant_when_compiled, follows_input
 from twrc_torch.algorithms import turbo
 from twrc_torch.algorithms.messages import saturate
@@ -121,7 +113,7 @@ class TurboEncoder(HasDerivedBuffers):
     @follows_input
     def forward(self, bits: Tensor) -> Tensor:
         """Bits [..., k] to codewords [..., 3k+12] of the same dtype."""
-        check_length("bits", bits, self.k)
+        _checks.check_length("bits", bits, self.k)
         return _encode(bits, self.permutation)
 
 
@@ -144,12 +136,12 @@ def turbo_encode(bits: Tensor) -> Tensor:
     >>> turbo_encode(torch.ones(40, dtype=torch.int64))[:9].tolist()
     [1, 1, 1, 1, 0, 0, 1, 1, 1]
     """
-    check_tensor("bits", bits)
+    _checks.check_tensor("bits", bits)
     return _encode(bits, umts_interleaver(bits.shape[-1]).to(bits.device))
 
 
 def _encode(bits: Tensor, permutation: Tensor) -> Tensor:
-    check_indices("bits", bits, 2)
+    _checks.check_indices("bits", bits, 2)
     message = bits.to(torch.uint8)
     first_parity, first_tail = _constituent(message)
     second_parity, second_tail = _constituent(message.index_select(-1, permutation))
@@ -252,7 +244,7 @@ class TurboDecoder(HasDerivedBuffers):
         self.iterations = check_integer("iterations", iterations, 1, MAX_ITERATIONS)
         self.max_log, self.backend = max_log, backends.check_backend(backend)
         if constituent is not None:
-            check_call("constituent", constituent, "systematic", "parity")
+            _checks.check_call("constituent", constituent, "systematic", "parity")
             if max_log:
                 raise ValueError("max_log would have no effect beside a constituent; leave it out")
             self.constituent = constituent
@@ -264,8 +256,8 @@ class TurboDecoder(HasDerivedBuffers):
     @follows_input
     def forward(self, llr: Tensor) -> Tensor:
         """Channel LLRs [..., 3k+12] to a posteriori LLRs [..., k]."""
-        check_length("llr", llr, 3 * self.k + 12)
-        frames = as_llrs("llr", llr).reshape(-1, llr.shape[-1])
+        _checks.check_length("llr", llr, 3 * self.k + 12)
+        frames = _checks.as_llrs("llr", llr).reshape(-1, llr.shape[-1])
         arguments = frames, self.permutation, self.iterations
         if hasattr(self, "constituent"):
             posterior = turbo.turbo_decode(*arguments, self._bcjr)
@@ -277,15 +269,15 @@ class TurboDecoder(HasDerivedBuffers):
         """Runs one constituent decoder. The outputs of a user's own are checked."""
         if not hasattr(self, "constituent"):
             return stand_ins.bcjr(self.backend, systematic, parity, self.max_log)
-        outputs, owner = self.constituent(systematic, parity), name_of(self.constituent)
+        outputs = self.constituent(systematic, parity)
+        owner = f"the constituent {_checks.name_of(self.constituent)}"
         if not isinstance(outputs, tuple | list) or len(outputs) != 2:
-            raise ValueError(
-                f"the constituent {owner} must return two extrinsics, got {name_of(outputs)}"
-            )
-        what = f"an extrinsic of the constituent {owner}"
+            raise ValueError(f"{owner} must return two extrinsics, got {_checks.name_of(outputs)}")
+        what = f"an extrinsic of {owner}"
         for x in outputs:
-            check_output(what, x, parity.shape, parity.device)
-        return as_llrs(what, outputs[0]).to(parity), as_llrs(what, outputs[1]).to(parity)
+            _checks.check_output(what, x, parity.shape, parity.device)
+        first, second = (_checks.as_llrs(what, x).to(parity) for x in outputs)
+        return first, second
 
     @follows_input
     def step(
@@ -330,7 +322,7 @@ def turbo_decode(
     >>> bool((turbo_decode(torch.full((132,), -1.0), iterations=2) < 0).all())
     True
     """
-    llr = as_llrs("llr", llr)
+    llr = _checks.as_llrs("llr", llr)
     k, rest = divmod(llr.shape[-1] - 12, 3)
     if rest or not MIN_K <= k <= MAX_K:
         raise ValueError(
@@ -371,7 +363,8 @@ def bcjr(
     >>> bool(bcjr(zeros.index_fill(0, torch.tensor(2), 0), zeros)[0][2] < -5)
     True
     """
-    systematic, parity = as_llrs("systematic", systematic), as_llrs("parity", parity)
+    systematic = _checks.as_llrs("systematic", systematic)
+    parity = _checks.as_llrs("parity", parity)
     if systematic.shape != parity.shape or systematic.shape[-1] < 4:
         raise ValueError(
             "systematic and parity must both have shape [..., k+3] with k ≥ 1, "
