@@ -64,17 +64,18 @@ class Subject:
     def llrs(self, *shape: int) -> Tensor:
         return 4 * self.normal(*shape).real
 
-    def loop(self, bits: int, max_log: bool, order: int = 4, n: int = 81) -> IterativeLoop:
+    def likelihood(self, csi: str, **options: Any) -> Any:
+        return analytic_likelihood(csi, **options, backend=self.backend).to(self.device, self.dtype)
+
+    def loop(self, transmitter: Any, iterations: int = 2, **options: Any) -> IterativeLoop:
+        """The loop of a `RelayReceiver` with those options."""
+        relay = RelayReceiver(transmitter, iterations=iterations, **options, backend=self.backend)
+        return relay.loop.to(self.device, self.dtype)
+
+    def turbo_loop(self, bits: int, max_log: bool, order: int = 4, n: int = 81) -> IterativeLoop:
         """A turbo loop of two weighted iterations: XOR if `bits` is 1, and joint if it is 2."""
-        receiver = RelayReceiver(
-            Transmitter(order, _K, n),
-            decoder="xor" if bits == 1 else "joint",
-            iterations=2,
-            max_log=max_log,
-            weights=_uneven_weights(),
-            backend=self.backend,
-        )
-        return receiver.loop.to(self.device, self.dtype)
+        sender, decoder = Transmitter(order, _K, n), "xor" if bits == 1 else "joint"
+        return self.loop(sender, decoder=decoder, max_log=max_log, weights=_uneven_weights())
 
 
 def _frames(on: Subject) -> Iterator[Tensor]:
@@ -98,7 +99,7 @@ def _frames(on: Subject) -> Iterator[Tensor]:
 
 def _likelihoods(on: Subject) -> Iterator[Tensor]:
     for csi, order in itertools.product(("none", "amplitude"), (2, 4, 8, 32)):
-        likelihood = analytic_likelihood(csi, backend=on.backend).to(on.device, on.dtype)
+        likelihood = on.likelihood(csi)
         observation = on.normal(3, order), 0.4, on.normal(3, 2)
         table = likelihood(*observation)
         yield from (table, likelihood.xor_classes(*observation))
@@ -108,10 +109,8 @@ def _likelihoods(on: Subject) -> Iterator[Tensor]:
 def _constellations(on: Subject) -> Iterator[Tensor]:
     points = Constellation(on.normal(2, 8, 3)[0])
     for csi, terminals in itertools.product(("none", "full"), (1, 2)):
-        likelihood = analytic_likelihood(
-            csi, terminals=terminals, constellation=points, backend=on.backend
-        )
-        yield likelihood.to(on.device, on.dtype)(on.normal(5, 3), 0.4, on.normal(5, terminals))
+        likelihood = on.likelihood(csi, terminals=terminals, constellation=points)
+        yield likelihood(on.normal(5, 3), 0.4, on.normal(5, terminals))
 
 
 def _tracking(on: Subject) -> Iterator[Tensor]:
@@ -157,7 +156,7 @@ def _bcjr(on: Subject) -> Iterator[Tensor]:
 def _loops(on: Subject) -> Iterator[Tensor]:
     shapes = [(*decoder, 4, 81) for decoder in _DECODERS] + [(1, False, 16, 150)]
     for bits, max_log, order, n in shapes:
-        loop = on.loop(bits, max_log, order, n)
+        loop = on.turbo_loop(bits, max_log, order, n)
         metrics = on.llrs(-(-n // loop.bits), order**bits)
         metrics[::_FRAMES, :, 0] += 25  # these frames stop early, on the zero codeword
         decoded = loop(metrics, history=True)
@@ -181,16 +180,15 @@ def _ldpc(on: Subject) -> Iterator[Tensor]:
     yield code.step(channel, code.step(channel, None)[2])[1]
     for transmitter in (Transmitter(4, 60, encoder=code), Transmitter(4, _K, 81)):
         pair = with_second_interleaver(transmitter)
-        receiver = RelayReceiver(pair, decoder="separate", iterations=2, backend=on.backend)  # type: ignore[arg-type]
         metrics = on.llrs(pair.symbols, 16)
         metrics[::_FRAMES, :, 0] += 25
-        decoded = receiver.loop.to(on.device, on.dtype)(metrics)
+        decoded = on.loop(pair, decoder="separate")(metrics)
         yield from (decoded.llr, decoded.iterations)
 
 
 @torch.no_grad()
 def _counts(on: Subject) -> Iterator[Tensor]:
-    errors = on.loop(1, False).bit_errors(on.llrs(41, 4), on.llrs(_K) > 0)
+    errors = on.turbo_loop(1, False).bit_errors(on.llrs(41, 4), on.llrs(_K) > 0)
     yield errors
     yield torch.from_numpy(tally(torch.cat([errors[:_FRAMES]] * _COPIES), 7, on.backend))
 
@@ -205,7 +203,7 @@ def _gradients(on: Subject) -> Iterator[Tensor]:
     pairs = list(_bcjr_passes(on))
     for bits, max_log in _DECODERS:
         metrics = on.llrs(41, 4**bits).requires_grad_()
-        loop = on.loop(bits, max_log)
+        loop = on.turbo_loop(bits, max_log)
         pairs.append((metrics, loop(metrics, may_stop=False).llr))
         pairs.append((metrics, [*loop.unrolled(metrics, may_stop=False)][-1].llr))
     for max_log in (False, True):
@@ -217,9 +215,8 @@ def _gradients(on: Subject) -> Iterator[Tensor]:
 def _long_frames(on: Subject) -> Iterator[Tensor]:
     """Only here does each thread of a team get several bits, and each chunk many steps."""
     on = dataclasses.replace(on, copies=1)
-    receiver = RelayReceiver(Transmitter(4, _LONG_K, 2 * _LONG_K), iterations=1, backend=on.backend)
     metrics = on.llrs(_LONG_K, 4).requires_grad_()
-    llr = receiver.loop.to(on.device, on.dtype)(metrics).llr
+    llr = on.loop(Transmitter(4, _LONG_K, 2 * _LONG_K), iterations=1)(metrics).llr
     yield from (llr.detach(), _gradient_of(llr, metrics))
 
 
@@ -227,9 +224,8 @@ def _ldpc_gradients(on: Subject) -> Iterator[Tensor]:
     """With weights, both in one kernel and step by step."""
     code = LDPCCode(_parity_checks(), backend=on.backend)
     for min_sum in (False, True):
-        options = {"min_sum": min_sum, "weights": _uneven_weights(code.edges), "iterations": 2}
-        receiver = RelayReceiver(Transmitter(4, 60, encoder=code), **options, backend=on.backend)  # type: ignore[arg-type]
-        loop, metrics = receiver.loop.to(on.device, on.dtype), on.llrs(43, 4).requires_grad_()
+        weights, metrics = _uneven_weights(code.edges), on.llrs(43, 4).requires_grad_()
+        loop = on.loop(Transmitter(4, 60, encoder=code), min_sum=min_sum, weights=weights)
         steps = loop.unrolled(metrics, may_stop=False)
         for llr in (loop(metrics, may_stop=False).llr, [*steps][-1].llr):
             yield from (llr.detach(), _gradient_of(llr, metrics))
@@ -240,8 +236,7 @@ def _likelihood_gradients(on: Subject) -> Iterator[Tensor]:
     kinds = ("none", None), ("amplitude", None), ("none", points), ("full", points)
     y, gains = on.normal(3, 4).requires_grad_(), on.normal(3, 2)
     for csi, constellation in kinds:
-        likelihood = analytic_likelihood(csi, constellation=constellation, backend=on.backend)
-        likelihood.to(on.device, on.dtype)
+        likelihood = on.likelihood(csi, constellation=constellation)
         for method in (likelihood.forward, likelihood.xor_classes):
             yield _gradient_of(method(y, 2.0, gains), y)
 
