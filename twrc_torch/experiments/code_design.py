@@ -6,12 +6,11 @@ import math
 from pathlib import Path
 from typing import Any, Unpack
 
-from twrc_torch._allowed import check_rules
 from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.experiments.cluster import Workers
 from twrc_torch.experiments.degree_matching import LEVELS, Candidate, Demapper, candidates
 from twrc_torch.experiments.display import Display, text_table
-from twrc_torch.experiments.exit import Transfer
+from twrc_torch.experiments.exit import Transfer, check_can_be_charted
 from twrc_torch.experiments.experiment_options import DESIGN_OPTIONS, Designing, Stopping
 from twrc_torch.experiments.life_cycle import Figures, Running
 from twrc_torch.experiments.results import Results, curve_rows, shown_curves
@@ -71,10 +70,7 @@ def design_code(
     if (out := str(options.get("out"))).lower().endswith(".alist"):
         raise ValueError(f"out is a folder, which gets code.alist and the charts; got {out}")
     asked, plan = describe(options, Designing)
-    asked.check_has_loop("a design")
-    check_rules(
-        {"command": "design"} | {x: getattr(asked.scenario, x) for x in ("decoder", "unaligned")}
-    )
+    check_can_be_charted(asked, "design", "a design")
     if "iterations" not in options and "receiver" not in asked.objects:
         asked = asked.replace(iterations=LDPC_ITERATIONS)
     k, n = asked.scenario.k, asked.scenario.n
@@ -102,7 +98,7 @@ def design_code(
         run.report("the candidates", 1)
         chosen = search.choose(candidates(histograms, k, n, plan.max_degree))
         run.report("the confirmation", 2)
-        results = search.confirm()
+        results = search.confirm(chosen)
         code = code_of(search.described_with(chosen).scenario)
         design = Design(code, chosen.degrees, asked.run.seed, limit, results, run.folder)
     needed = format_decibels(results.ebn0_for(fer=0.1))
@@ -175,19 +171,16 @@ class Search:
         self._chosen, self._found_at = proposed[scores.index(min(scores))], ebn0
         return self._chosen
 
-    def confirm(self) -> Results:
+    def confirm(self, chosen: Candidate) -> Results:
         """Simulates the choice on new frames, until FER 0.1 lies between two points."""
-        assert self._chosen is not None
         ebn0, step, seed = self._found_at, 0.1, self._asked.run.seed ^ 1
-        for _ in range(_MOST_POINTS):
-            latest = self._simulated(self._chosen, ebn0, seed)
-            self._results = self._results or latest
-            self._results.points |= latest.points
+        self._results = self._simulated(chosen, ebn0, seed)
+        for _ in range(_MOST_POINTS - 1):
             rates = [counts.fer.value for _, counts in self._results.curve()]
             if min(rates) <= 0.1 <= max(rates):
                 break
             ebn0, step = round(ebn0 + (step if rates[0] > 0.1 else -step), 2), 1.3 * step
-        assert self._results is not None
+            self._results.points |= self._simulated(chosen, ebn0, seed).points
         return self._results
 
     def table(self) -> str:

@@ -3,6 +3,7 @@
 Messages inside the code are taken to be Gaussian. Those of the demapper are as measured.
 """
 
+import bisect
 import functools
 import math
 from collections.abc import Sequence
@@ -165,11 +166,9 @@ class Demapper:
                 f"no code of rate {self.rate:.3g} can work on this link up to {_HIGHEST_DB} dB; "
                 "lower the rate, or use a likelihood that fits the channel"
             )
-        low = high - 8
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (low, middle) if excess(middle) > 0 else (middle, high)
-        return low + max(excess(low) / (excess(low) - excess(high)), 0)
+        # The last whole number of dB at which the area falls short.
+        low = high - 8 + bisect.bisect(range(high - 7, high), 0.0, key=excess)
+        return low + max(excess(low) / (excess(low) - excess(low + 1)), 0)
 
 
 def candidates(histograms: np.ndarray, k: int, n: int, max_degree: int) -> list[Candidate]:

@@ -19,7 +19,7 @@ from twrc_torch.experiments.experiment_options import EXIT_OPTIONS, Charting
 from twrc_torch.experiments.information import bit_information
 from twrc_torch.experiments.life_cycle import Figures, Running
 from twrc_torch.link.chain import Link, xor_of
-from twrc_torch.link.description import describe
+from twrc_torch.link.description import Description, describe
 from twrc_torch.link.fields import command
 from twrc_torch.link.identity import Witness, claim_of
 from twrc_torch.link.keywords import ExitKeywords
@@ -155,6 +155,13 @@ class Transfer:
         return bit_information(messages.squeeze(-1), self.bits).mean(-1)
 
 
+def check_can_be_charted(description: Description, name: str, purpose: str) -> None:
+    """Refuses a link whose curves the command of that `name` cannot measure, for its `purpose`."""
+    description.check_has_loop(purpose)
+    options = {x: getattr(description.scenario, x) for x in ("uncoded", "decoder", "unaligned")}
+    check_rules({"command": name} | options)
+
+
 @command("measuring the chart", EXIT_OPTIONS)
 def exit_chart(
     *, save: bool = False, verbose: bool = False, **options: Unpack[ExitKeywords]
@@ -175,11 +182,7 @@ def exit_chart(
     True
     """
     description, charting = describe(options, Charting)
-    description.check_has_loop("an EXIT chart")
-    scenario = description.scenario
-    check_rules(
-        {"command": "exit"} | {x: getattr(scenario, x) for x in ("uncoded", "decoder", "unaligned")}
-    )
+    check_can_be_charted(description, "exit", "an EXIT chart")
     display, nothing = Display(verbose), (np.empty(0), np.empty(0))
     with description.link() as link:
         _check_size(link, charting.frames)
@@ -188,12 +191,8 @@ def exit_chart(
         run = Running.on(description, witness, claim, charting, save, display)
         with run, Workers(link, description.runtime.threads) as workers:
             chart = ExitChart(None, nothing, {}, nothing, run.folder)
-            run.watch(
-                claim.title,
-                lambda: _table(chart),
-                lambda: _figures(chart, claim.title),
-                lambda folder: _store(chart, folder),
-            )
+            table, store = functools.partial(_table, chart), functools.partial(_store, chart)
+            run.watch(claim.title, table, functools.partial(_figures, chart, claim.title), store)
             _measure(chart, Transfer(link, charting.frames, workers), charting, run)
     if chart.threshold_db is None:
         display.say("the tunnel stays shut up to 60 dB")
