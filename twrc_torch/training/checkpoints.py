@@ -26,19 +26,9 @@ from twrc_torch.link.identity import Probe, claim_of, difference, fingerprint, p
 from twrc_torch.link.torch_state import modes_restored
 from twrc_torch.receive.neural import MemoryLikelihood, NeuralLikelihood
 from twrc_torch.receive.trained import header_for, is_trained, state_to_store, uncompiled
+from twrc_torch.storage import model_files
 from twrc_torch.storage.files import FORMAT_VERSION, check_format, replacing, version_of
-from twrc_torch.storage.model_files import (
-    MODEL,
-    SUFFIX,
-    State,
-    StoredModel,
-    copy_of,
-    digest_of,
-    model_in,
-    read_stored,
-    shapes_of,
-    write_stored,
-)
+from twrc_torch.storage.model_files import MODEL, SUFFIX, State, copy_of, digest_of, shapes_of
 from twrc_torch.storage.run_folder import Claim, read_json
 from twrc_torch.training import validation
 from twrc_torch.training.datasets import Batch
@@ -246,7 +236,7 @@ class Resumption:
         """Whether the run began with this model's source and weights."""
         if not (file := folder / MODEL).exists():
             return False
-        trained_for = read_stored(file).description["trained_for"]
+        trained_for = model_files.read_stored(file).description["trained_for"]
         return fingerprint(self.learner.whole) in trained_for.values()
 
     @contextlib.contextmanager
@@ -368,9 +358,9 @@ class LinkTask(ReceiverTask):
         for path, (name, description) in zip(self.paths, self.descriptions().items(), strict=True):
             state = state_to_store(part_at(self, path))
             with contextlib.suppress(ValueError):
-                if digest_of(read_stored(folder / name).state) == digest_of(state):
+                if digest_of(model_files.read_stored(folder / name).state) == digest_of(state):
                     continue
-            write_stored(StoredModel(state, description), folder / name)
+            model_files.write_stored(model_files.StoredModel(state, description), folder / name)
 
     def training_step(self, batch: Batch | Callable[[], Batch], batch_index: int) -> Tensor:
         """A batch that has gradients before y comes as a function, and is simulated here."""
@@ -446,7 +436,8 @@ class RunFiles(TorchCheckpointIO):
             super().save_checkpoint(checkpoint, path, storage_options)
             return
         for name, description in json.loads(checkpoint[_FILES]).items():
-            write_stored(model_in(checkpoint, description), self.own.with_name(name))
+            model = model_files.model_in(checkpoint, description)
+            model_files.write_stored(model, self.own.with_name(name))
         torch.save(checkpoint, content := io.BytesIO())
         with replacing(self.own) as temporary:
             temporary.write_bytes(content.getvalue())

@@ -24,19 +24,12 @@ from twrc_torch.link.options import Detection, Framing, Modulation, Propagation,
 from twrc_torch.link.torch_state import isolated, stock_defaults
 from twrc_torch.protocols import Arrivals, TransmitterLike
 from twrc_torch.receive.boundary import call_transmitter
+from twrc_torch.recordings import receiving
 from twrc_torch.recordings.collisions import stacked
 from twrc_torch.recordings.contents import Opened
 from twrc_torch.recordings.file_options import INPUT_OPTIONS, Reading, Sampling
 from twrc_torch.recordings.frame_finder import Following
 from twrc_torch.recordings.inputs import Input, Source
-from twrc_torch.recordings.receiving import (
-    FileReceiver,
-    check_gains_used,
-    in_order_of,
-    levelled,
-    levels_of,
-    next_gains,
-)
 from twrc_torch.training.learner import trainable
 from twrc_torch.training.recipe import Recipe
 from twrc_torch.transmit.constellations import Constellation
@@ -271,10 +264,10 @@ def _read(given: Input, csi: str) -> dict[str, Tensor]:
             f"a file may hold at most {most} such frames to train on; {given.path} has "
             f"{truth.frames}"
         )
-    judge = FileReceiver.of(given, {}, Runtime(device="cpu")) if given.basebands else None
+    judge = receiving.FileReceiver.of(given, {}, Runtime(device="cpu")) if given.basebands else None
     gains, pieces, found = given.gains(csi), list[Batch](), 0
     for y, n0, _, told in Source(given, Following(csi != "full", carrier=False), judge):
-        arrays = told or _levelled(given, y, n0, next_gains(gains, len(y), csi))
+        arrays = told or _levelled(given, y, n0, receiving.next_gains(gains, len(y), csi))
         found += len(y)
         if found <= truth.frames:
             bits = with_crc(truth.take(len(y)), given.model.crc)
@@ -285,7 +278,7 @@ def _read(given: Input, csi: str) -> dict[str, Tensor]:
         raise ValueError(f"found {found} frames in {given.path}, but the bits of {truth.frames}")
     if truth.is_signed:
         warn(f"the bits in {given.path} are ±1; -1 is taken for a 1")
-    check_gains_used(gains, found)
+    receiving.check_gains_used(gains, found)
     names = [name for name, x in pieces[0].items() if x is not None]
     if given.model.unaligned:
         frames = ((x, i) for x in pieces for i in range(len(x["y"])))
@@ -295,10 +288,12 @@ def _read(given: Input, csi: str) -> dict[str, Tensor]:
 
 def _levelled(given: Input, y: Tensor, n0: Tensor | None, gains: Tensor | None) -> Batch:
     """Matched-filter outputs, scaled as for decoding."""
-    levels, has_scale = levels_of(y, given.model, n0, gains), bool(given.y) and n0 is not None
+    levels = receiving.levels_of(y, given.model, n0, gains)
+    has_scale = bool(given.y) and n0 is not None
     if has_scale and given.is_generated:
         levels = levels._replace(energy=torch.ones_like(levels.energy))
-    return levelled(in_order_of(given.labels, y), levels, gains, has_scale).observation._asdict()
+    y = receiving.in_order_of(given.labels, y)
+    return receiving.levelled(y, levels, gains, has_scale).observation._asdict()
 
 
 def sending_of(dataset: Any) -> dict[str, Any]:

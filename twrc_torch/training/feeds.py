@@ -23,14 +23,8 @@ from twrc_torch.link.options import Propagation
 from twrc_torch.link.torch_state import forked_rng, seed_globally
 from twrc_torch.receive.stopping import map_frames
 from twrc_torch.storage.model_files import digest_of
-from twrc_torch.training.datasets import (
-    Batch,
-    FileFrames,
-    batch_of,
-    check_apart,
-    frames_of,
-    simulated,
-)
+from twrc_torch.training import datasets
+from twrc_torch.training.datasets import Batch, FileFrames, batch_of, simulated
 
 AS_RECORDED = math.inf  # the Eb/N0 at which stored frames get no noise added
 Range = tuple[float, float]  # of Eb/N0 in dB
@@ -102,7 +96,7 @@ class StoredData:
         self.held_out = min(math.ceil(len(dataset) / 10), _MOST_HELD_OUT)
         self.trained_on = len(dataset) - self.held_out
         training = Subset(dataset, range(self.trained_on))
-        check_apart(training, Subset(dataset, range(self.trained_on, len(dataset))))
+        datasets.check_apart(training, Subset(dataset, range(self.trained_on, len(dataset))))
         self._order = functools.lru_cache(2)(self._shuffled)
 
         stride = 1 if isinstance(dataset, FileFrames) else math.ceil(len(dataset) / _SAMPLED)
@@ -151,7 +145,7 @@ class StoredData:
             seed_globally(seed, _CPU)  # a dataset may augment its frames
             batch = self.collate([self.dataset[index] for index in indices])
         batch = map_frames(functools.partial(_uploaded, device), batch)
-        sent, n0 = frames_of(batch, self.transmitter)
+        sent, n0 = datasets.frames_of(batch, self.transmitter)
         return sent._replace(n0=n0)  # type: ignore[arg-type]
 
 

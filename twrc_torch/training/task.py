@@ -16,12 +16,7 @@ from torch.optim import Optimizer
 
 from twrc_torch._allowed import check_choice
 from twrc_torch._checks import Verdicts, check_call, checks_postponed, name_of
-from twrc_torch.experiments.information import (
-    bit_information,
-    pair_entropy,
-    rate_shortfall,
-    xor_entropy,
-)
+from twrc_torch.experiments import information
 from twrc_torch.link.chain import Frames, observation_of, xor_of
 from twrc_torch.protocols import Observation
 from twrc_torch.receive.boundary import call_receiver
@@ -225,17 +220,18 @@ class ReceiverTask(lightning.LightningModule):
         """The loss, in bits per coded bit or per message bit."""
         if self.loss == "end-to-end" or sent.tones.is_complex():
             llr = self._llrs(sent, n0, may_stop=False)
-            return 1 - bit_information(llr, xor_of(sent.bits)).mean()
+            return 1 - information.bit_information(llr, xor_of(sent.bits)).mean()
         receiver: Any = self.receiver
         table = receiver.table(sent.y, n0, sent.gains)
         complete = sent.bits.shape[1] == receiver.terminals
         if self.loss == "pair" and not complete:
             raise ValueError("loss pair needs the bits of both terminals; with their XOR, use xor")
         if self.loss == "rate":
-            return rate_shortfall(table, sent.tones, receiver.loop.kind if complete else "xor")
+            kind = receiver.loop.kind if complete else "xor"
+            return information.rate_shortfall(table, sent.tones, kind)
         if self.loss == "xor" or not complete:
-            return xor_entropy(table, sent.tones, "torch").mean()
-        return pair_entropy(table, sent.tones).mean()
+            return information.xor_entropy(table, sent.tones, "torch").mean()
+        return information.pair_entropy(table, sent.tones).mean()
 
     def _llrs(self, sent: Frames, n0: float | Tensor, may_stop: bool) -> Tensor:
         receiver: Any = self.receiver

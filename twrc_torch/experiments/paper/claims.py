@@ -7,16 +7,8 @@ from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from twrc_torch.experiments.paper.measurements import (
-    CODE_RATES,
-    CSI,
-    MANY_ITERATIONS,
-    NO_CSI,
-    ORDERS,
-    TARGET_BER,
-    Measurements,
-    Setup,
-)
+from twrc_torch.experiments.paper import measurements
+from twrc_torch.experiments.paper.measurements import CSI, NO_CSI, ORDERS, Measurements, Setup
 from twrc_torch.experiments.statistics import Estimate
 
 RULES = (
@@ -117,7 +109,7 @@ class Claims:
     ) -> Quantity:
         """The Eb/N0 at which a setup reaches TARGET_BER."""
         setup = Setup(order, csi, feedback, iterations, rate).distinct()
-        return Quantity.of(setup, self.measured.sweeps[setup].ebn0_for(ber=TARGET_BER))
+        return Quantity.of(setup, self.measured.sweeps[setup].ebn0_for(ber=measurements.TARGET_BER))
 
     def feedback_gain(self, order: int, csi: str, rate: float = 0.6) -> Quantity:
         return self.needed(order, csi, False, 30, rate) - self.needed(order, csi, True, 30, rate)
@@ -133,7 +125,7 @@ class Claims:
         return self.feedback_gain(order, NO_CSI, rate) - self.csi_gain(order, False, 30, rate)
 
     def _figure_1(self) -> Iterator[Judged]:
-        more = self.needed(4, NO_CSI, True) - self.needed(*MANY_ITERATIONS)
+        more = self.needed(4, NO_CSI, True) - self.needed(*measurements.MANY_ITERATIONS)
         yield about("Gain of 100 iterations over 30 (M=4, no CSI, BICM-ID)", 0, more)
         for order, claimed in ((2, 4), (4, 2)):
             lower = functools.partial(self.needed, order, CSI)
@@ -200,12 +192,12 @@ class Claims:
             both = [rates[order, csi] for csi in KNOWLEDGE]
             yield about(f"Most efficient rate, M={order}: no CSI, CSI", claimed, *both, rate=True)
         for order, feedback in ((2, False), (4, False), (4, True), (8, False), (8, True)):
-            gains = [self.csi_gain(order, feedback, 30, rate) for rate in CODE_RATES]
+            gains = [self.csi_gain(order, feedback, 30, rate) for rate in measurements.CODE_RATES]
             claim = f"Gain of CSI, M={order}, {RECEIVERS[feedback]}, at rates 0.4, 0.6, 0.9"
             yield ordered(claim, "rises", *gains)
         for order in (4, 8):
             for csi, known in KNOWLEDGE.items():
-                gains = [self.feedback_gain(order, csi, rate) for rate in CODE_RATES]
+                gains = [self.feedback_gain(order, csi, rate) for rate in measurements.CODE_RATES]
                 claim = f"Gain of BICM-ID, M={order}, {known}, at rates 0.4, 0.6, 0.9"
                 yield positive(claim, *gains)
                 yield ordered(claim, "rises", *gains)
