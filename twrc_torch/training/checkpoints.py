@@ -159,7 +159,7 @@ class Resumption:
             return None
         if shapes_of(self.link.state_dict(prefix="link.")) != shapes_of(checkpoint["state_dict"]):
             return "its weights have other names or shapes"
-        weights, record = self._weights_in(_link_state(checkpoint)), checkpoint.get("link")
+        weights, record = self._weights_in(checkpoint), checkpoint.get("link")
         if is_trained(self.learner.whole) and not self._has_passed(folder, checkpoint):
             return f"it did not start from the trained weights that {self.name} has"
         if record is None:  # a checkpoint without probes
@@ -172,9 +172,8 @@ class Resumption:
             advice = "; to keep the channel or transmitter fixed, call its requires_grad_(False)"
             return f"it trains other parameters{advice if self.learner.sending.roles else ''}"
         changed = {key: weights[key] for key in record["changing"]}
-        with self._holding(changed, checkpoint.get("min_n0")):
-            pairs = zip(record["probes"], self._probes(), strict=True)
-            return next(filter(None, (difference(self.link, *pair) for pair in pairs)), None)
+        pairs = zip(record["probes"], self._probes(changed, checkpoint.get("min_n0")), strict=True)
+        return next(filter(None, (difference(self.link, *pair) for pair in pairs)), None)
 
     def take_over(self, folder: Path, least_n0: float) -> int:
         """Goes on with the folder's record, and returns the number of steps that are done.
@@ -198,38 +197,36 @@ class Resumption:
         if record := checkpoint.get("link"):
             self.changing, self.lineage = set(record["changing"]), [*record["lineage"]]
             self.probed = True
-        self.start = copy_of(self._weights_in(_link_state(checkpoint)))
+        self.start = copy_of(self._weights_in(checkpoint))
         self.lineage.append(digest_of(self.start))
         return checkpoint["global_step"]
 
-    def record(self, state: State) -> dict[str, Any]:
-        """What a checkpoint gets besides Lightning's entries. `state` is the task's, as stored."""
+    def record(self, checkpoint: dict[str, Any]) -> dict[str, Any]:
+        """What a checkpoint gets besides Lightning's entries."""
         always = {"format_version": FORMAT_VERSION, "min_n0": self.min_n0}
         if not self.probed:
             return always
-        now = copy_of(self._weights_in(state))
+        now = copy_of(self._weights_in(checkpoint))
         self.changing |= {x for x in now if digest_of({x: now[x]}) != digest_of({x: self.start[x]})}
-        with self._holding(now):
-            probes = [x.stored() for x in self._probes()]
         self.lineage = list(dict.fromkeys([*self.lineage, digest_of(now)]))
         record = {
             "trainable": self.trainable,
             "changing": sorted(self.changing),
             "lineage": self.lineage,
-            "probes": probes,
+            "probes": [x.stored() for x in self._probes(now)],
         }
         return always | {"link": record}
 
-    def _weights_in(self, state: State) -> State:
-        """The entries of `learner.whole` in a state of the link."""
-        prefix = f"{self.learner.path}." if self.learner.path else ""
-        return {key: state[f"{prefix}{key}"] for key in self.start}
+    def _weights_in(self, checkpoint: dict[str, Any]) -> State:
+        """A checkpoint's entries of `learner.whole`."""
+        state, path = _link_state(checkpoint), self.learner.path
+        return {key: state[f"{path}.{key}" if path else key] for key in self.start}
 
     def _has_passed(self, folder: Path, checkpoint: dict[str, Any]) -> bool:
         """Whether the model's present weights are ones that the run has had."""
         if record := checkpoint.get("link"):
             return digest_of(self.start) in record["lineage"]
-        latest = digest_of(self._weights_in(_link_state(checkpoint)))
+        latest = digest_of(self._weights_in(checkpoint))
         return digest_of(self.start) == latest or self._had_this_start(folder)
 
     def _had_this_start(self, folder: Path) -> bool:
@@ -240,20 +237,21 @@ class Resumption:
         return fingerprint(self.learner.whole) in trained_for.values()
 
     @contextlib.contextmanager
-    def _holding(self, weights: State, min_n0: float | None = None) -> Iterator[None]:
+    def _holding(self, weights: State, min_n0: float | None) -> Iterator[None]:
         """Lends the model these weights and this `min_n0`, and then gives it its own back."""
         before, network = copy_of(self.learner.whole.state_dict()), self.network
         with contextlib.ExitStack() as stack:
             stack.callback(self.learner.whole.load_state_dict, before)
-            self.learner.whole.load_state_dict(before | weights, strict=False)  # pruning renames
+            # A copy, since a module may change its extra state in place. Pruning renames keys.
+            self.learner.whole.load_state_dict(copy_of(before | weights), strict=False)
             if network is not None and min_n0 is not None:
                 stack.callback(setattr, network, "min_n0", network.min_n0)
                 network.min_n0 = min_n0
             yield
 
-    def _probes(self) -> list[Probe]:
-        """Probes at both ends of the range of Eb/N0, and one more in training mode."""
-        with self._holding({}), modes_restored(self.link):
+    def _probes(self, weights: State, min_n0: float | None = None) -> list[Probe]:
+        """Probes those weights at both ends of the range of Eb/N0, and once in training mode."""
+        with self._holding(weights, min_n0), modes_restored(self.link):
             self.link.eval()
             # A counter that runs only in training would look like a setting here.
             probes = [probe(self.link, n0)._replace(held={}) for n0 in self.n0s]
@@ -456,7 +454,7 @@ class RunCheckpoint(ModelCheckpoint):
 
     def on_save_checkpoint(self, trainer: Trainer, task: Any, checkpoint: Any) -> None:
         task.keep_unaveraged(checkpoint["state_dict"])
-        checkpoint.update(self.resumption.record(checkpoint["state_dict"]))
+        checkpoint.update(self.resumption.record(checkpoint))
         checkpoint["stopped"] = self.call if trainer.should_stop else None
 
     def on_train_end(self, trainer: Trainer, task: LightningModule) -> None:
