@@ -33,6 +33,7 @@ from twrc_torch.training.task import Diverged, UnreadSteps
 
 _VALIDATED_AT_ONCE = 128  # frames
 _SET_BY_LAUNCHER = ("MASTER_ADDR", "MASTER_PORT", "NODE_RANK", "LOCAL_RANK", "RANK", "WORLD_SIZE")
+_ONLY_COUNT_GPUS = "PYTORCH_NVML_BASED_CUDA_CHECK"
 
 
 class Loaders(lightning.LightningDataModule):
@@ -174,7 +175,7 @@ def fit(
     # Lightning would take the tasks of a Slurm allocation for processes of this run.
     cluster = [] if TorchElasticEnvironment.detect() else [LightningEnvironment()]
 
-    with _quiet_lightning(), quiet_writers(), _true_endings(folder), _without_broken_gpus(device):
+    with _quiet_lightning(), quiet_writers(), _true_endings(folder), _environment_for(device):
         trainer = lightning.Trainer(
             accelerator=device.type,
             devices=[device.index] if device.type == "cuda" and alone else plan.devices,
@@ -236,38 +237,30 @@ def _true_endings(folder: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _without_broken_gpus(device: torch.device) -> Iterator[None]:
-    """Keeps a run on the CPU from starting a GPU that does not work.
+def _environment_for(device: torch.device) -> Iterator[None]:
+    """Keeps a run on the CPU off a broken GPU, and undoes what the DDP launcher sets.
 
     Lightning has torch call a counted GPU available, and Adam then starts it even on the CPU.
     """
-    name = "PYTORCH_NVML_BASED_CUDA_CHECK"
-    setting = os.environ.pop(name, None) if device.type == "cpu" else None
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "CUDA initialization")
-            yield
-    finally:
-        if setting is not None:
-            os.environ[name] = setting
+    with contextlib.ExitStack() as stack:
+        if device.type == "cpu" and _ONLY_COUNT_GPUS in os.environ:
+            setting = os.environ.pop(_ONLY_COUNT_GPUS)
+            stack.callback(os.environ.update, {_ONLY_COUNT_GPUS: setting})
+        for name in set(_SET_BY_LAUNCHER) - set(os.environ):
+            stack.callback(os.environ.pop, name, None)
+        yield
 
 
 @contextlib.contextmanager
 def _quiet_lightning() -> Iterator[None]:
-    """Silences Lightning's notes, and undoes what its DDP launcher adds to the environment."""
-    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
-    levels, environment = [logger.level for logger in loggers], set(os.environ)
-    for logger in loggers:
-        logger.setLevel(logging.WARNING)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", PossibleUserWarning)
-            warnings.filterwarnings("ignore", module="lightning", category=FutureWarning)
-            warnings.filterwarnings("ignore", "Total length of .* is zero")  # in a finished run
-            warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
-        for name in set(_SET_BY_LAUNCHER) - environment:
-            os.environ.pop(name, None)
+    """Silences Lightning's notes, and the warnings that do not apply to these runs."""
+    with warnings.catch_warnings(), contextlib.ExitStack() as stack:
+        for logger in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric")):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.WARNING)
+        warnings.simplefilter("ignore", PossibleUserWarning)
+        warnings.filterwarnings("ignore", module="lightning", category=FutureWarning)
+        warnings.filterwarnings("ignore", "Total length of .* is zero")  # in a finished run
+        warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
+        warnings.filterwarnings("ignore", "CUDA initialization")
+        yield
