@@ -6,6 +6,7 @@ Nothing here needs torch, so that the command line can read its flags without it
 import numbers
 import re
 import warnings
+from collections import deque
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -98,15 +99,9 @@ RULES = [
 ]
 RULED_BY_PARTS = ("csi", "demapper", "constellation")  # only a part knows what these come to
 RANGES = f"positions from 0 to {MAX_N - 1}, each once, like 5,7 or 0:31 or start:stop:step"
-_OUT_OF_MEMORY = (
-    "out of memory",
-    "can't allocate memory",
-    "cannot allocate memory",
-    "not enough memory",
-    "alloc_failed",
-    "bad_alloc",
-    "can't start new thread",
-    "failed to map segment",
+_OUT_OF_MEMORY = re.compile(
+    "(out of|can't allocate|cannot allocate|not enough) memory|alloc_failed|bad_alloc"
+    "|can't start new thread|failed to map segment"
 )
 
 
@@ -221,19 +216,14 @@ def as_ranges(positions: Sequence[int]) -> str:
     >>> as_ranges([0, 1, 2, 9, 20, 23, 26, 4])
     '0:2,9,20:26:3,4'
     """
-    parts, start = [], 0
-    while start < len(positions):
-        step = positions[start + 1] - positions[start] if start + 1 < len(positions) else 0
-        last = start
-        while step > 0 and last + 1 < len(positions):
-            if positions[last + 1] - positions[last] != step:
-                break
-            last += 1
-        if last - start < 2:
-            last = start
-        stop = f":{positions[last]}{f':{step}' if step > 1 else ''}" if last > start else ""
-        parts.append(f"{positions[start]}{stop}")
-        start = last + 1
+    parts, rest = [], deque(positions)
+    while rest:
+        first = last = rest.popleft()
+        step = rest[1] - rest[0] if len(rest) > 1 else 0  # so a run that starts has three
+        while step > 0 and rest and rest[0] == last + step:
+            last = rest.popleft()
+        stride = f":{step}" if step > 1 else ""
+        parts.append(f"{first}:{last}{stride}" if last > first else f"{first}")
     return ",".join(parts)
 
 
@@ -265,7 +255,7 @@ def is_out_of_memory(error: BaseException) -> bool:
     if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":
         return True
     is_reported_in_words = isinstance(error, RuntimeError | ImportError | OSError)
-    return is_reported_in_words and any(words in str(error).lower() for words in _OUT_OF_MEMORY)
+    return is_reported_in_words and bool(_OUT_OF_MEMORY.search(str(error).lower()))
 
 
 def first_line_of(error: BaseException) -> str:

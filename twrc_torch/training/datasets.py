@@ -271,9 +271,8 @@ def _read(given: Input, csi: str) -> dict[str, Tensor]:
         found += len(y)
         if found <= truth.frames:
             bits = with_crc(truth.take(len(y)), given.model.crc)
-            pieces.append(
-                arrays | {"xor_bits": xor_of(bits), "bits": bits if bits.shape[1] == 2 else None}
-            )
+            both = bits if bits.shape[1] == 2 else None
+            pieces.append(arrays | {"xor_bits": xor_of(bits), "bits": both})
     if found != truth.frames:
         raise ValueError(f"found {found} frames in {given.path}, but the bits of {truth.frames}")
     if truth.is_signed:

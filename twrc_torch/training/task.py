@@ -32,6 +32,7 @@ from twrc_torch.transmit.transmitter import as_one
 _LOSS, _NORM, _RATE = "train/loss", "train/gradient_norm", "train/learning_rate"
 _STEPS_READ_AT_ONCE = 100  # on a GPU, where reading a number makes the host wait
 _WARM_UP_STEPS = 100
+_NOT_DESCRIBED = ("params", "param_names", "lr", "initial_lr")  # in an optimizer's groups
 
 
 class Diverged(ValueError):
@@ -335,17 +336,14 @@ def build_optimizer(
 
 def settings_of(optimizer: Optimizer) -> dict[str, Any]:
     """The optimizer as a run's options. Plain Adam is left out, so that released runs resume."""
-    groups = [
-        {name: x for name, x in group.items() if name not in ("params", "param_names")}
-        for group in optimizer.param_groups
-    ]
-    rates = [float(group.pop("initial_lr", group.pop("lr"))) for group in groups]
     kind = type(optimizer)
     usual = getattr(torch.optim, kind.__name__, None) is kind and kind([torch.zeros(1, 1)]).defaults
-    changed = [
-        ", ".join(f"{name}={x}" for name, x in group.items() if not usual or x != usual.get(name))
-        for group in groups
-    ]
+    rates, changed = [], []
+    for group in optimizer.param_groups:
+        rates.append(float(group.get("initial_lr", group["lr"])))
+        names = [name for name in group if name not in _NOT_DESCRIBED]
+        unusual = [name for name in names if not usual or group[name] != usual.get(name)]
+        changed.append(", ".join(f"{name}={group[name]}" for name in unusual))
     described = f"{kind.__name__}({'; '.join(changed)})"
     settings = {"learning_rate": rates[0] if len(rates) == 1 else rates}
     return settings if described == "Adam()" else settings | {"optimizer": described}

@@ -100,11 +100,8 @@ def measure(
 def _sweep(setup: Setup, start: int, effort: Effort, options: dict[str, Any]) -> Results:
     """Sweeps up from `start` dB, and adds frames or points until they bracket TARGET_BER."""
     shallow = setup.iterations <= 2  # such curves fall slowly, and their errors come cheaply
-    options = options | {
-        "order": setup.order,
-        "csi": setup.csi,
-        "feedback": setup.feedback,
-        "iterations": setup.iterations,
+    options = options | {name: x for name, x in setup._asdict().items() if name != "rate"}
+    options |= {
         "k": round(setup.rate * PAPER_N),
         "n": PAPER_N,
         "ebn0": f"{start}:{start + 20}:{0.5 if shallow or setup.rate > 0.6 else 0.25}",
