@@ -16,12 +16,7 @@ from torch.optim import Optimizer
 
 from twrc_torch._allowed import check_choice
 from twrc_torch._checks import Verdicts, check_call, checks_postponed, name_of
-from twrc_torch.experiments.information import (
-    bit_information,
-    pair_entropy,
-    rate_shortfall,
-    xor_entropy,
-)
+from twrc_torch.experiments import information
 from twrc_torch.link.chain import Frames, observation_of, xor_of
 from twrc_torch.protocols import Observation
 from twrc_torch.receive.boundary import call_receiver
@@ -37,6 +32,7 @@ from twrc_torch.transmit.transmitter import as_one
 _LOSS, _NORM, _RATE = "train/loss", "train/gradient_norm", "train/learning_rate"
 _STEPS_READ_AT_ONCE = 100  # on a GPU, where reading a number makes the host wait
 _WARM_UP_STEPS = 100
+_NOT_DESCRIBED = ("params", "param_names", "lr", "initial_lr")  # in an optimizer's groups
 
 
 class Diverged(ValueError):
@@ -225,17 +221,18 @@ class ReceiverTask(lightning.LightningModule):
         """The loss, in bits per coded bit or per message bit."""
         if self.loss == "end-to-end" or sent.tones.is_complex():
             llr = self._llrs(sent, n0, may_stop=False)
-            return 1 - bit_information(llr, xor_of(sent.bits)).mean()
+            return 1 - information.bit_information(llr, xor_of(sent.bits)).mean()
         receiver: Any = self.receiver
         table = receiver.table(sent.y, n0, sent.gains)
         complete = sent.bits.shape[1] == receiver.terminals
         if self.loss == "pair" and not complete:
             raise ValueError("loss pair needs the bits of both terminals; with their XOR, use xor")
         if self.loss == "rate":
-            return rate_shortfall(table, sent.tones, receiver.loop.kind if complete else "xor")
+            kind = receiver.loop.kind if complete else "xor"
+            return information.rate_shortfall(table, sent.tones, kind)
         if self.loss == "xor" or not complete:
-            return xor_entropy(table, sent.tones, "torch").mean()
-        return pair_entropy(table, sent.tones).mean()
+            return information.xor_entropy(table, sent.tones, "torch").mean()
+        return information.pair_entropy(table, sent.tones).mean()
 
     def _llrs(self, sent: Frames, n0: float | Tensor, may_stop: bool) -> Tensor:
         receiver: Any = self.receiver
@@ -339,17 +336,14 @@ def build_optimizer(
 
 def settings_of(optimizer: Optimizer) -> dict[str, Any]:
     """The optimizer as a run's options. Plain Adam is left out, so that released runs resume."""
-    groups = [
-        {name: x for name, x in group.items() if name not in ("params", "param_names")}
-        for group in optimizer.param_groups
-    ]
-    rates = [float(group.pop("initial_lr", group.pop("lr"))) for group in groups]
     kind = type(optimizer)
     usual = getattr(torch.optim, kind.__name__, None) is kind and kind([torch.zeros(1, 1)]).defaults
-    changed = [
-        ", ".join(f"{name}={x}" for name, x in group.items() if not usual or x != usual.get(name))
-        for group in groups
-    ]
+    rates, changed = [], []
+    for group in optimizer.param_groups:
+        rates.append(float(group.get("initial_lr", group["lr"])))
+        names = [name for name in group if name not in _NOT_DESCRIBED]
+        unusual = [name for name in names if not usual or group[name] != usual.get(name)]
+        changed.append(", ".join(f"{name}={group[name]}" for name in unusual))
     described = f"{kind.__name__}({'; '.join(changed)})"
     settings = {"learning_rate": rates[0] if len(rates) == 1 else rates}
     return settings if described == "Adam()" else settings | {"optimizer": described}
