@@ -20,10 +20,8 @@ def _chained(seen: list[Any], counts: list[int]) -> list[Any]:
 
 
 def _step(out: Any, seen: list[Any], counts: list[int], v: Tensor, *others: Any) -> None:
-    values, sizes = (
-        (*_chained(seen, counts), v, *others[:-1], *out),
-        (seen[0].shape[1], *v.shape[1:]),
-    )
+    values = *_chained(seen, counts), v, *others[:-1], *out
+    sizes = seen[0].shape[1], *v.shape[1:]
     launch(others[-1], "chain_step", *values, items=len(v), sizes=sizes)
 
 
@@ -33,16 +31,14 @@ def _step_outputs(seen: Any, counts: Any, v: Tensor, *others: Any) -> tuple[Tens
 
 
 step = operator(
-    "chain_step",
-    f"({_SEEN}, Tensor v, Tensor pull, Tensor precision, Tensor doubt, str path)"
+    f"chain_step({_SEEN}, Tensor v, Tensor pull, Tensor precision, Tensor doubt, str path)"
     " -> (Tensor, Tensor, Tensor, Tensor)",
     _step_outputs,
     _step,
 )
 # As `loop_ops.receive`, but its metrics only give the frames and the device.
 receive = operator(
-    "chain_receive",
-    f"({_SEEN}, {loop_ops.RECEIVE}) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    f"chain_receive({_SEEN}, {loop_ops.RECEIVE}) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
     lambda seen, counts, *call: loop_ops.receiver_outputs(*call),
     lambda out, seen, counts, *call: loop_ops.run_loop(out, *call, chain=_chained(seen, counts)),
 )
@@ -54,9 +50,8 @@ def _add_tones(out: Tensor, y: Tensor, frequencies: Tensor, *others: Any) -> Non
 
 
 add_tones = operator(  # y and the gains are complex64, and the other tensors float64
-    "add_tones",
-    "(Tensor y, Tensor frequencies, Tensor gains, Tensor starts, Tensor phases, Tensor? bt,"
-    " bool is_smooth, str path) -> Tensor",
+    "add_tones(Tensor y, Tensor frequencies, Tensor gains, Tensor starts, Tensor phases,"
+    " Tensor? bt, bool is_smooth, str path) -> Tensor",
     lambda y, *_: y.new_empty(y.shape),
     _add_tones,
 )

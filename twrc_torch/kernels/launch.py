@@ -1,19 +1,17 @@
 """Runs a kernel of csrc/ on either processor, as an operator that torch can see."""
 
-import contextlib
+import re
 import struct
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
 
-from twrc_torch._allowed import check_integer
 from twrc_torch._torch_internals import in_forward_mode, tree_leaves
 from twrc_torch.kernels import native
 from twrc_torch.kernels.gpu import guard, launcher
 
-_MAX_K = 21_000  # csrc/layout.hpp numbers a codeword's positions in 16 bits
 _MAX_ARGUMENTS = 39  # as in csrc/arguments.hpp
 _Value = Tensor | int | float | None
 
@@ -71,18 +69,17 @@ def launch(
     threads = min(torch.get_num_threads(), -(-items // (grain or native.LANES[isa])))
     if device.type == "cpu":
         native.call(isa, kernel, _packed(values), items, threads)
-        return
-    with _on_host(values) as copies:
-        native.call(isa, kernel, _packed(copies), items, threads)
+    else:
+        _call_on_copies(isa, kernel, values, items, threads)
 
 
-@contextlib.contextmanager
-def _on_host(values: list[_Value]) -> Iterator[list[_Value]]:
+def _call_on_copies(isa: str, kernel: str, values: list[_Value], items: int, threads: int) -> None:
     """Copies a GPU's tensors for a CPU kernel, and then copies back those that it has changed."""
     spans = {i: _span_of(x) for i, x in enumerate(values) if isinstance(x, Tensor) and x.numel()}
     before = {i: span.cpu() for i, span in spans.items()}
     after = {i: copy.clone() for i, copy in before.items()}
-    yield [after.get(i, x) for i, x in enumerate(values)]
+    copies = [after.get(i, x) for i, x in enumerate(values)]
+    native.call(isa, kernel, _packed(copies), items, threads)
     for i, span in spans.items():
         if not torch.equal(before[i], after[i]):
             span.copy_(after[i])
@@ -106,16 +103,6 @@ def expect(name: str, x: Tensor, shape: Sequence[int], dtype: torch.dtype = torc
         raise ValueError(
             f"{name} must be {dtype} of shape {list(shape)}, got {x.dtype} of shape {list(x.shape)}"
         )
-
-
-def code_sizes(permutation: Tensor, positions: Tensor | None) -> tuple[int, int]:
-    """Checks the tables of a turbo code, and returns k and n. With no positions all is sent."""
-    k = check_integer("the length of the permutation", len(permutation), 1, _MAX_K)
-    expect("the permutation", permutation, [k], torch.int64)
-    if positions is None:
-        return k, 3 * k + 12
-    expect("the positions", positions, [len(positions)], torch.int64)
-    return k, check_integer("the number of positions", len(positions), 1, 2**30)
 
 
 def for_width(kernel: str, width: int) -> str:
@@ -151,21 +138,14 @@ def _word(value: _Value) -> bytes:
 
 
 def operator(
-    name: str,
-    schema: str,
-    allocate: Callable[..., Any],
-    run: Callable[..., None],
-    differentiable: bool = False,
+    schema: str, allocate: Callable[..., Any], run: Callable[..., None], has_gradient: bool = False
 ) -> Any:
-    """Defines the operator twrc::`name`, and returns it.
+    """Defines the operator of that schema in the namespace twrc, and returns it.
 
     `allocate(*arguments)` makes the outputs, also in tracing; `run(out, *arguments)` fills them.
-
-    A backward operator has no list of tensors, which batched gradients could not pass through.
     In a schema, `path` is the back end. Exported programs store the names, so they never change.
-
-    A `differentiable` one gets its gradient from `give_gradient`.
     """
+    name, rest = schema.split("(", 1)
 
     def refuse(*_: Any) -> None:
         """Only an exported program gets here. Torch would take the derivative to be zero."""
@@ -181,29 +161,66 @@ def operator(
         run(out, *arguments)
         return out
 
-    torch.library.define(f"twrc::{name}", schema, tags=(torch.Tag.pt2_compliant_tag,))
+    torch.library.define(f"twrc::{name}", f"({rest}", tags=(torch.Tag.pt2_compliant_tag,))
     torch.library.impl(f"twrc::{name}", ("cpu", "cuda"), implementation)
     torch.library.register_fake(f"twrc::{name}", allocate)
-    if not differentiable:
+    if not has_gradient:
         torch.library.register_autograd(f"twrc::{name}", refuse)
     return getattr(torch.ops.twrc, name).default
 
 
-def give_gradient(
-    op: Any,
-    count: int,
-    kernel: Callable[..., Any],
-    plain: Callable[..., Any],
-    absent_gradients: bool = False,
-    kept: tuple[int, ...] = (),
-) -> None:
-    """Makes an operator differentiable in its first `count` arguments.
+class OperatorPair:
+    """A forward operator, which a call runs, and the backward one that gives its first derivative.
 
-    It stores those, and the outputs that are `kept`. `kernel(*arguments, *kept, *output_gradients)`
-    gives the first derivative; with `absent_gradients`, an unused output's is None. For higher
-    ones, autograd goes through `plain`, which takes the arguments but for the last, the back end,
-    and then the kept outputs. It returns the floating-point outputs, which must come first.
+    The backward operator takes the forward one's arguments, and then those in `wanted`. A list of
+    tensors is stacked for it, since batched gradients could not pass through one.
+
+    Args:
+        schema, allocate, run: of the forward operator, as for `operator`.
+        inputs: how many of the first arguments have gradients.
+        wanted: the schema of any outputs that are kept, and then of the gradients of the
+            floating-point outputs, which must come first. An optional one is None if it is unused.
+        allocate_backward: by default, the gradients are like the inputs. One with an axis more has
+            a row for each frame, and those are summed.
+        run_backward: by default, `run` serves both operators.
     """
+
+    def __init__(
+        self,
+        schema: str,
+        allocate: Callable[..., Any],
+        run: Callable[..., None],
+        inputs: int,
+        wanted: str = "Tensor wanted",
+        allocate_backward: Callable[..., Any] | None = None,
+        run_backward: Callable[..., None] | None = None,
+    ) -> None:
+        self.inputs, self.wanted = inputs, wanted.split(", ")
+        self.forward = operator(schema, allocate, run, has_gradient=True)
+        name, arguments = re.split("[()]", schema.replace("Tensor[]", "Tensor"))[:2]
+        schema = f"{name}_backward({arguments}, {wanted}) -> ({', '.join(['Tensor'] * inputs)})"
+        self.backward = operator(
+            schema, allocate_backward or self._like_inputs, run_backward or run
+        )
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.forward(*arguments)
+
+    def _like_inputs(self, *arguments: Any) -> Any:
+        inputs = arguments[: self.inputs]
+        room = tuple(inputs[0].new_empty(0) if x is None else x.new_empty(x.shape) for x in inputs)
+        return room if len(room) > 1 else room[0]
+
+
+def give_gradient(
+    pair: OperatorPair, plain: Callable[..., Any], kept: tuple[int, ...] = ()
+) -> None:
+    """Makes the forward operator differentiable. It stores the outputs that are `kept`.
+
+    For higher derivatives, autograd goes through `plain`, which takes the arguments but for the
+    last, the back end, and then the kept outputs. It returns the floating-point outputs.
+    """
+    count, needs_zeros = pair.inputs, not pair.wanted[-1].startswith("Tensor?")
 
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
         ctx.options = inputs[count:]
@@ -211,7 +228,7 @@ def give_gradient(
         others = [x for x in tree_leaves(ctx.options) if isinstance(x, Tensor)]
         watched = [x for x in others if not x.is_inference()]
         ctx.save_for_backward(*inputs[:count], *(output[i] for i in kept), *watched)
-        ctx.set_materialize_grads(not absent_gradients)
+        ctx.set_materialize_grads(needs_zeros)
 
     def backward(ctx: Any, *wanted: Tensor | None) -> tuple[Any, ...]:
         saved, options = ctx.saved_tensors, ctx.options
@@ -220,12 +237,19 @@ def give_gradient(
             others = *options[:-1], *outputs
             gradients = _plain_gradients(plain, given, others, wanted, torch.is_grad_enabled())
         else:
-            gradients = kernel(*given, *options, *outputs, *wanted)
-            gradients = [gradients] if isinstance(gradients, Tensor) else gradients
-        present = [None if x is None else g for x, g in zip(given, gradients, strict=True)]
-        return (*present, *([None] * len(x) if _holds_tensors(x) else None for x in options))
+            stacked = [torch.stack(x) if _holds_tensors(x) and x else x for x in options]
+            found = pair.backward(*given, *stacked, *(*outputs, *wanted)[: len(pair.wanted)])
+            gradients = list(map(_fitted_to, given, [found] if count == 1 else found))
+        return (*gradients, *([None] * len(x) if _holds_tensors(x) else None for x in options))
 
-    torch.library.register_autograd(op, backward, setup_context=setup_context)
+    torch.library.register_autograd(pair.forward, backward, setup_context=setup_context)
+
+
+def _fitted_to(x: Tensor | None, gradient: Tensor) -> Tensor | None:
+    """None for an input that is absent, and the sum over the frames for one that they share."""
+    if x is None:
+        return None
+    return gradient.sum(0) if gradient.dim() > x.dim() else gradient
 
 
 def _holds_tensors(argument: object) -> TypeGuard[list[Tensor]]:
@@ -238,7 +262,7 @@ def _plain_gradients(
     plain: Callable[..., Any],
     inputs: Sequence[Any],
     options: Sequence[Any],
-    wanted: Sequence[Tensor | None],
+    wanted: Sequence[Any],
     create_graph: bool,
 ) -> Sequence[Any]:
     """The gradients of the `inputs`, by autograd through the plain algorithm."""
@@ -248,15 +272,12 @@ def _plain_gradients(
         for i, x in enumerate(inputs)
         if x is not None
     }
-    outputs = plain(*[leaves.get(i) for i in range(len(inputs))], *options)
+    outputs = plain(*map(leaves.get, range(len(inputs))), *options)
     outputs = [outputs] if isinstance(outputs, Tensor) else outputs
-    used = [(out, g) for out, g in zip(outputs, wanted, strict=False) if g is not None]
-    gradients = torch.autograd.grad(
-        [out for out, _ in used],
-        list(leaves.values()),
-        [g for _, g in used],
-        create_graph=create_graph,
-        materialize_grads=True,
+    used = [i for i in range(len(outputs)) if wanted[i] is not None]
+    ends, seeds = [outputs[i] for i in used], [wanted[i] for i in used]
+    found = torch.autograd.grad(
+        ends, list(leaves.values()), seeds, create_graph=create_graph, materialize_grads=True
     )
-    by_place = dict(zip(leaves, gradients, strict=True))
+    by_place = dict(zip(leaves, found, strict=True))
     return [by_place.get(i) for i in range(len(inputs))]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from twrc_torch.algorithms.limits import WEIGHTS
-from twrc_torch.kernels.launch import expect, lane_groups, launch, operator
+from twrc_torch.kernels.launch import OperatorPair, expect, lane_groups, launch, operator
 
 
 def expect_graph(graph: Tensor, sizes: Sequence[int], k: int) -> None:
@@ -32,10 +32,8 @@ def _encode(
     if backend == "torch":
         out.copy_(_run_on_host(messages, places, program, cells)[:, :length])
         return
-    arguments = messages, places, program, out, len(program), k, length
-    launch(
-        backend, "ldpc_encode", *arguments, items=frames, sizes=(cells,), grain=64, is_exact=True
-    )
+    arguments, sizes = (messages, places, program, out, len(program), k, length), (cells,)
+    launch(backend, "ldpc_encode", *arguments, items=frames, sizes=sizes, grain=64, is_exact=True)
 
 
 def _run_on_host(messages: Tensor, places: Tensor, program: Tensor, cells: int) -> Tensor:
@@ -50,8 +48,8 @@ def _run_on_host(messages: Tensor, places: Tensor, program: Tensor, cells: int) 
 
 # Runs a program of coding/elimination.py on messages [frames, k]. `backend` may be "torch".
 encode = operator(
-    "ldpc_encode",
-    "(Tensor messages, Tensor places, Tensor program, int length, int cells, str path) -> Tensor",
+    "ldpc_encode(Tensor messages, Tensor places, Tensor program, int length, int cells, str path)"
+    " -> Tensor",
     lambda messages, _, __, length, *___: messages.new_empty(messages.shape[0], length),
     _encode,
 )
@@ -84,18 +82,15 @@ def _sum_product(
     backend: str,
 ) -> None:
     _expect_inputs(llr, state, graph, sizes, k)
-    arguments = llr, state, graph, *out, iterations
-    launch(
-        backend, "sum_product", *arguments, items=len(llr), sizes=(*sizes,), iterations=iterations
-    )
+    arguments, frames = (llr, state, graph, *out, iterations), len(llr)
+    launch(backend, "sum_product", *arguments, items=frames, sizes=(*sizes,), iterations=iterations)
 
 
 # The twin of algorithms.sum_product, with no weights and no backward pass.
 # Without `keep`, the new messages are empty.
 sum_product = operator(
-    "sum_product",
-    "(Tensor llr, Tensor? state, Tensor graph, int[] sizes, int k, int iterations, bool keep,"
-    " str path) -> (Tensor, Tensor, Tensor)",
+    "sum_product(Tensor llr, Tensor? state, Tensor graph, int[] sizes, int k, int iterations,"
+    " bool keep, str path) -> (Tensor, Tensor, Tensor)",
     lambda llr, state, graph, sizes, k, _, keep, path: _outputs(llr, sizes[2] if keep else 0),
     _sum_product,
 )
@@ -129,34 +124,20 @@ def _step(
         out[2].copy_(rows.sum(0)[1:-1])
 
 
-def _step_outputs(
+def _step_gradients(
     llr: Tensor, state: Any, weights: Any, graph: Tensor, sizes: list[int], *_: Any
 ) -> tuple[Tensor, Tensor, Tensor]:
-    return _outputs(llr, sizes[2])
-
-
-def _step_gradients(llr: Tensor, state: Any, weights: Any, *others: Any) -> tuple[Tensor, ...]:
-    of_llr, of_state, _ = _step_outputs(llr, state, weights, *others)
-    return of_llr, of_state, llr.new_empty(0 if weights is None else weights.shape)
+    return *_outputs(llr, sizes[2])[:2], llr.new_empty(0 if weights is None else weights.shape)
 
 
 # The twin of algorithms.sum_product.iteration. Returns (the sums at the bits, the new messages,
 # whether the checks hold).
-_STEP = (
-    "Tensor llr, Tensor? state, Tensor? weights, Tensor graph, int[] sizes, int k, bool min_sum,"
-    " str path"
-)
-step = operator(
-    "ldpc_step", f"({_STEP}) -> (Tensor, Tensor, Tensor)", _step_outputs, _step, differentiable=True
-)
-step_backward = operator(
-    "ldpc_step_backward",
-    f"({_STEP}, Tensor? of_sums, Tensor? of_messages) -> (Tensor, Tensor, Tensor)",
-    _step_gradients,
+step = OperatorPair(
+    "ldpc_step(Tensor llr, Tensor? state, Tensor? weights, Tensor graph, int[] sizes, int k,"
+    " bool min_sum, str path) -> (Tensor, Tensor, Tensor)",
+    lambda llr, state, weights, graph, sizes, *_: _outputs(llr, sizes[2]),
     _step,
+    inputs=3,
+    wanted="Tensor? of_sums, Tensor? of_messages",
+    allocate_backward=_step_gradients,
 )
-
-
-def step_gradient(*arguments: Any) -> Any:
-    """Calls `step_backward`, without the last argument: the verdicts have no gradient."""
-    return step_backward(*arguments[:-1])

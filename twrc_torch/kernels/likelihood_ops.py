@@ -4,7 +4,7 @@ A backward operator takes the forward one's arguments, and then the gradient of 
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,51 +12,27 @@ from torch import Tensor
 from twrc_torch._checks import check_noise_density
 from twrc_torch._torch_internals import assert_on_device
 from twrc_torch.algorithms.constellation import geometry_of
-from twrc_torch.kernels.launch import Argument, expect, launch, operator
+from twrc_torch.kernels.launch import Argument, OperatorPair, expect, launch, operator
 
 _GRAIN = 2**15  # numbers that are worth a CPU thread
 _TERMS = "Tensor power, Tensor first, Tensor second, Tensor shared"
 _CPU_CHUNK, _GPU_CHUNK = 256, 8  # symbols that sum their gradients of the points in the kernel
-_POINTS = "Tensor z, Tensor pair, Tensor first, Tensor second"
-
-
-class Differentiable(NamedTuple):
-    """A forward operator and its backward operator."""
-
-    forward: Any
-    backward: Any  # returns the gradients of the first `inputs` arguments
-    inputs: int
-
-
-def _differentiable(
-    name: str, schema: str, inputs: int, allocate: Callable, run: Callable, run_backward: Callable
-) -> Differentiable:
-    """Defines both operators. `schema` lists the arguments that come before the back end."""
-
-    def gradients(*given: Any) -> Any:
-        like_inputs = tuple(x.new_empty(x.shape) for x in given[:inputs])
-        return like_inputs if inputs > 1 else like_inputs[0]
-
-    forward = operator(name, f"({schema}, str path) -> Tensor", allocate, run, differentiable=True)
-    of_backward = f"({schema}, str path, Tensor wanted) -> ({', '.join(['Tensor'] * inputs)})"
-    backward = operator(f"{name}_backward", of_backward, gradients, run_backward)
-    return Differentiable(forward, backward, inputs)
 
 
 def _per_symbol(
     name: str,
-    schema: str,
+    parameters: str,
     inputs: int,
     shape_of: Callable[[torch.Size], torch.Size],
     prepare: Callable[..., Sequence[Argument]] = lambda *given: given,
     suffix: str = "",
     places: int = 0,
-) -> Differentiable:
+) -> OperatorPair:
     """The operators of a kernel that works on each symbol alone.
 
-    The first argument ends with an axis of tones, and `shape_of` maps its shape to the output's.
-    `prepare` turns the arguments into the kernel's, which has `places` for gradients if that is
-    more than `inputs`.
+    `parameters` are those of the schema before the back end. The first ends with an axis of tones,
+    and `shape_of` maps its shape to the output's. `prepare` turns the arguments into the kernel's,
+    which has `places` for gradients if that is more than `inputs`.
     """
 
     def start(kernel: str, backend: str, given: Sequence[Any], *more: Tensor | None) -> None:
@@ -75,7 +51,8 @@ def _per_symbol(
         gradients = *(out if inputs > 1 else [out]), *[None] * (places - inputs)
         start(f"{name}_backward", given[-2], given[:-2], given[-1], *gradients)
 
-    return _differentiable(name + suffix, schema, inputs, allocate, run, run_backward)
+    schema = f"{name}{suffix}({parameters}, str path) -> Tensor"
+    return OperatorPair(schema, allocate, run, inputs, run_backward=run_backward)
 
 
 def _same(shape: torch.Size) -> torch.Size:
@@ -158,14 +135,14 @@ def _track_gains(
 
 
 track_gains = operator(  # with no backward pass
-    "track_gains",
-    "(Tensor y, Tensor n0, Tensor memory, Tensor energy, Tensor? prior, str path) -> Tensor",
+    "track_gains(Tensor y, Tensor n0, Tensor memory, Tensor energy, Tensor? prior, str path)"
+    " -> Tensor",
     lambda y, n0, *_: n0.new_empty(y.shape + y.shape[-1:]),
     _track_gains,
 )
 
 
-def _of_points(name: str, is_coherent: bool) -> Differentiable:
+def _of_points(name: str, is_coherent: bool) -> OperatorPair:
     """The operators of a constellation's table. `pair` has the gains if coherent, else SNRs."""
 
     def prepared(z: Tensor, pair: Tensor, x1: Tensor, x2: Tensor) -> list[Tensor]:
@@ -196,24 +173,19 @@ def _of_points(name: str, is_coherent: bool) -> Differentiable:
         out[2].copy_(of_x1.view_as(x1))
         out[3].copy_(of_x2.view_as(x2))
         if of_geometry:
-            for total, more in zip(out[2:], _through_geometry(x1, x2, *of_geometry), strict=True):
+            for total, more in zip(out[2:], _through_geometry(x1, x2, of_geometry), strict=True):
                 total += more
 
     def allocate(z: Tensor, pair: Tensor, x1: Tensor, x2: Tensor, backend: str) -> Tensor:
         return z.new_empty(*z.shape[:-1], x1.shape[0], x2.shape[0], dtype=torch.float32)
 
-    return _differentiable(name, _POINTS, 4, allocate, run, run_backward)
+    schema = f"{name}(Tensor z, Tensor pair, Tensor first, Tensor second, str path) -> Tensor"
+    return OperatorPair(schema, allocate, run, inputs=4, run_backward=run_backward)
 
 
-def _through_geometry(
-    first: Tensor,
-    second: Tensor,
-    of_overlap: Tensor,
-    of_area: Tensor,
-    of_first: Tensor,
-    of_second: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """The gradient of `geometry_of`, in float64 like it. Its outputs' are flat and complex."""
+def _through_geometry(first: Tensor, second: Tensor, wanted: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """The gradient of `geometry_of`, in float64 like it. Those `wanted` are flat and complex."""
+    of_overlap, of_area, of_first, of_second = wanted
     x1, x2 = first.to(torch.complex128), second.to(torch.complex128)
     points, shape = geometry_of(x1, x2), (len(x1), len(x2))
     of_area = of_area.real.double().view(shape)
@@ -242,8 +214,7 @@ def _residual_network(out: Tensor, features: Tensor, layers: list[Tensor]) -> No
 
 # The network of NeuralLikelihood, for the CPU alone. Each row of a layer ends with its bias.
 residual_network = operator(
-    "residual_network",
-    "(Tensor features, Tensor[] layers) -> Tensor",
+    "residual_network(Tensor features, Tensor[] layers) -> Tensor",
     lambda features, layers: features.new_empty(*features.shape[:-1], len(layers[-1])),
     _residual_network,
 )

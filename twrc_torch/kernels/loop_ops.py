@@ -13,15 +13,8 @@ from twrc_torch._allowed import MAX_ITERATIONS, check_integer
 from twrc_torch._checks import holding
 from twrc_torch._torch_internals import constant_when_compiled
 from twrc_torch.algorithms.limits import FLOOR_LLR, LONG_K, SURE_LLR, WEIGHTS
-from twrc_torch.kernels.launch import (
-    code_sizes,
-    expect,
-    for_sums,
-    for_width,
-    lane_groups,
-    launch,
-    operator,
-)
+from twrc_torch.kernels.bit_ops import code_sizes
+from twrc_torch.kernels.launch import OperatorPair, expect, for_sums, for_width, lane_groups, launch
 from twrc_torch.kernels.ldpc_ops import expect_graph
 
 _PADDING_SLOT, _FIRST_SLOT = 1, 2  # as in csrc/layout.hpp
@@ -81,52 +74,13 @@ def _turbo_decode(
     launch(backend, kernel, *arguments, items=len(llr), sizes=sizes, iterations=iterations)
 
 
-_TURBO_DECODE = "Tensor llr, Tensor permutation, int iterations, bool max_log, str path"
-turbo_decode = operator(
-    "turbo_decode",
-    f"({_TURBO_DECODE}) -> Tensor",
+turbo_decode = OperatorPair(
+    "turbo_decode(Tensor llr, Tensor permutation, int iterations, bool max_log, str path)"
+    " -> Tensor",
     lambda llr, permutation, *_: llr.new_empty(llr.shape[0], permutation.shape[0]),
     _turbo_decode,
-    differentiable=True,
+    inputs=1,
 )
-turbo_decode_backward = operator(
-    "turbo_decode_backward",
-    f"({_TURBO_DECODE}, Tensor wanted) -> Tensor",
-    lambda llr, *_: llr.new_empty(llr.shape),
-    _turbo_decode,
-)
-
-
-def _for_turbo(
-    backend: str, permutation: Tensor, sizes: list[int], positions: Tensor, k: int, bits: int
-) -> tuple[list[Tensor], int]:
-    """Returns the kernel's tables for one turbo codeword, and the number of slots in use."""
-    expect("the permutation", permutation, [k], torch.int64)
-    return _layout(backend, permutation, positions, bits), min(len(positions), 3 * k + 12)
-
-
-def _for_ldpc(
-    backend: str, graph: Tensor, sizes: list[int], positions: Tensor, k: int, bits: int
-) -> tuple[list[Tensor], int]:
-    """Returns the kernel's tables for one LDPC codeword, and the number of slots in use."""
-    expect_graph(graph, sizes, k)
-    sent = positions.clamp(0, sizes[0] - 1).int()
-    has_repeats = (sent.sort().values.diff() == 0).any()
-    slots = torch.nn.functional.pad(sent + _FIRST_SLOT, (0, -len(sent) % bits), value=_PADDING_SLOT)
-    return [graph, slots, has_repeats.expand(3).short()], sizes[0]
-
-
-# For one codeword: the decoder's table, each sent bit's slot and a Census; and the slots in use.
-_TABLES = {"turbo": _for_turbo, "ldpc": _for_ldpc}
-
-
-def _side_by_side(
-    first: list[Tensor], second: list[Tensor], skipped: int, bits: int
-) -> list[Tensor]:
-    """The tables of two codewords, whose bits share every symbol."""
-    later = torch.where(second[1] == _PADDING_SLOT, second[1], second[1] + skipped)
-    slots = torch.cat([first[1].view(-1, bits), later.view(-1, bits)], dim=1)
-    return [torch.stack([first[0], second[0]]), slots, torch.stack([first[2], second[2]])]
 
 
 class Call(NamedTuple):
@@ -162,6 +116,30 @@ class Call(NamedTuple):
         return width
 
 
+def _tables_of(call: Call, table: Tensor, positions: Tensor) -> tuple[list[Tensor], int]:
+    """A codeword's decoder table, sent bits' slots and Census; and the number of slots in use."""
+    k, sizes, bits = call.k, call.sizes, call.bits
+    if call.kernel.startswith("turbo"):
+        expect("the permutation", table, [k], torch.int64)
+        return _layout(call.backend, table, positions, bits), min(len(positions), 3 * k + 12)
+    expect_graph(table, sizes, k)
+    sent = positions.clamp(0, sizes[0] - 1).int()
+    has_repeats = (sent.sort().values.diff() == 0).any()
+    slots = torch.nn.functional.pad(sent + _FIRST_SLOT, (0, -len(sent) % bits), value=_PADDING_SLOT)
+    return [table, slots, has_repeats.expand(3).short()], sizes[0]
+
+
+def _layout_of(call: Call) -> list[Tensor]:
+    """The kernel's tables. Two codewords lie side by side, and their bits share every symbol."""
+    first, used = _tables_of(call, call.tables[0], call.positions[0])
+    if len(call.tables) == 1:
+        return first
+    second, _ = _tables_of(call, call.tables[1], call.positions[1])
+    later = torch.where(second[1] == _PADDING_SLOT, second[1], second[1] + (_FIRST_SLOT + used))
+    slots = torch.cat([first[1].view(-1, call.bits), later.view(-1, call.bits)], dim=1)
+    return [torch.stack([first[0], second[0]]), slots, torch.stack([first[2], second[2]])]
+
+
 def receiver_outputs(*arguments: Any) -> tuple[Tensor, ...]:
     call = Call(*arguments)
     empty, frames, size = call.metrics.new_empty, call.metrics.shape[0], len(call.tables) * call.k
@@ -186,37 +164,15 @@ def run_loop(out: tuple[Tensor, ...], *arguments: Any, chain: Sequence[Any] = ()
     expect("the positions", call.positions, [codewords, n], torch.int64)
     if not chain:
         expect("the metrics", metrics, [frames, -(-n // bits), classes])
-    prepare = _TABLES[call.kernel.partition("_")[0]]
-    (layout, slots), *others = (
-        prepare(backend, table, call.sizes, own, k, bits)
-        for table, own in zip(call.tables, call.positions, strict=True)
-    )
-    if others:
-        layout = _side_by_side(layout, others[0][0], _FIRST_SLOT + slots, bits)
     is_weighted = call.kernel == "ldpc" and call.weights is not None  # which takes another kernel
     kernel = for_width(f"receive_{call.kernel}{'_weighted' * is_weighted}", call.message_width)
     sure = math.exp(stop_llr(k) if call.early_stop else SURE_LLR)
     rules = iterations, call.feedback, call.early_stop, sure, call.weights_in_a_row
-    values = *(chain or [metrics]), call.weights, *layout, *out, *rules
+    values = *(chain or [metrics]), call.weights, *_layout_of(call), *out, *rules
     sizes = k, n, bits, codewords, *call.sizes
     if chain:
         kernel, sizes = f"chain_{kernel}", (chain[0].shape[1], *sizes)
     launch(backend, kernel, *values, items=frames, sizes=sizes, iterations=iterations, refills=True)
-
-
-# Returns (final LLRs, LLR history, packed decisions on their XOR, iterations used, converged).
-RECEIVE = (
-    "Tensor metrics, Tensor? weights, Tensor positions, Tensor[] tables, int[] sizes, int k,"
-    " str record, int iterations, int bits, int users, str kernel, bool feedback, bool early_stop,"
-    " str path"
-)
-receive = operator(
-    "receive",
-    f"({RECEIVE}) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
-    receiver_outputs,
-    run_loop,
-    differentiable=True,
-)
 
 
 def has_gradient(metrics: Tensor, messages: int, twins: list[Twin], iterations: int) -> bool:
@@ -254,20 +210,17 @@ def _receive_backward(out: tuple[Tensor, Tensor], *arguments: Any) -> None:
         out[0].index_copy_(0, order, of_metrics)
 
 
-receive_backward = operator(
-    "receive_backward",
-    f"({RECEIVE.replace('Tensor[]', 'Tensor')}, Tensor used, Tensor? of_llr, Tensor? of_history)"
-    " -> (Tensor, Tensor)",
-    lambda metrics, weights, *_: (
-        metrics.new_empty(metrics.shape),
-        metrics.new_empty(0 if weights is None else weights.shape),
-    ),
-    _receive_backward,
+# Returns (final LLRs, LLR history, packed decisions on their XOR, iterations used, converged).
+RECEIVE = (
+    "Tensor metrics, Tensor? weights, Tensor positions, Tensor[] tables, int[] sizes, int k,"
+    " str record, int iterations, int bits, int users, str kernel, bool feedback, bool early_stop,"
+    " str path"
 )
-
-
-def receive_gradient(
-    metrics: Tensor, weights: Any, positions: Tensor, tables: list[Tensor], *others: Any
-) -> Any:
-    """Calls `receive_backward`, without the last three arguments: they have no gradient."""
-    return receive_backward(metrics, weights, positions, torch.stack(tables), *others[:-3])
+receive = OperatorPair(
+    f"receive({RECEIVE}) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    receiver_outputs,
+    run_loop,
+    inputs=2,
+    wanted="Tensor used, Tensor? of_llr, Tensor? of_history",
+    run_backward=_receive_backward,
+)

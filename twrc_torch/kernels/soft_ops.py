@@ -9,13 +9,10 @@ from typing import Any
 from torch import Tensor
 
 from twrc_torch.algorithms.limits import WEIGHTS
-from twrc_torch.kernels.launch import code_sizes, expect, for_sums, for_width, launch, operator
+from twrc_torch.kernels.bit_ops import code_sizes
+from twrc_torch.kernels.launch import OperatorPair, expect, for_sums, for_width, launch
 
 _SYMBOL_GRAIN = 2**16  # classes
-
-
-def _like_two_inputs(first: Tensor, second: Tensor, *_: object) -> tuple[Tensor, Tensor]:
-    return first.new_empty(first.shape), second.new_empty(second.shape)
 
 
 def _bcjr(
@@ -28,15 +25,12 @@ def _bcjr(
 
 # Messages are [frames, steps, width]. Outputs past the limit are only known to be past it, so the
 # caller saturates them, which also gives them no gradient.
-_BCJR = "Tensor systematic, Tensor parity, bool max_log, str path"
-bcjr = operator(
-    "bcjr", f"({_BCJR}) -> (Tensor, Tensor)", _like_two_inputs, _bcjr, differentiable=True
-)
-bcjr_backward = operator(
-    "bcjr_backward",
-    f"({_BCJR}, Tensor of_systematic, Tensor of_parity) -> (Tensor, Tensor)",
-    _like_two_inputs,
+bcjr = OperatorPair(
+    "bcjr(Tensor systematic, Tensor parity, bool max_log, str path) -> (Tensor, Tensor)",
+    lambda first, second, *_: (first.new_empty(first.shape), second.new_empty(second.shape)),
     _bcjr,
+    inputs=2,
+    wanted="Tensor of_systematic, Tensor of_parity",
 )
 
 
@@ -53,16 +47,11 @@ def _somap(
 
 
 # Class metrics [..., (width + 1)^mu] and priors [..., mu, width] to messages like the priors.
-_SOMAP = "Tensor classes, Tensor prior, float limit, str path"
-somap = operator(
-    "somap",
-    f"({_SOMAP}) -> Tensor",
+somap = OperatorPair(
+    "somap(Tensor classes, Tensor prior, float limit, str path) -> Tensor",
     lambda _, prior, *__: prior.new_empty(prior.shape),
     _somap,
-    differentiable=True,
-)
-somap_backward = operator(
-    "somap_backward", f"({_SOMAP}, Tensor wanted) -> (Tensor, Tensor)", _like_two_inputs, _somap
+    inputs=2,
 )
 
 
@@ -100,26 +89,12 @@ def _turbo_step(
 
 
 # Returns (LLRs [frames, k], messages back to the demapper, the next state).
-_STEP = (
-    "Tensor demapped, Tensor? state, Tensor? weights, Tensor positions, Tensor permutation,"
-    " bool max_log, str path"
-)
-turbo_step = operator(
-    "turbo_step",
-    f"({_STEP}) -> (Tensor, Tensor, Tensor)",
+turbo_step = OperatorPair(
+    "turbo_step(Tensor demapped, Tensor? state, Tensor? weights, Tensor positions,"
+    " Tensor permutation, bool max_log, str path) -> (Tensor, Tensor, Tensor)",
     _step_outputs,
     _turbo_step,
-    differentiable=True,
+    inputs=3,
+    wanted="Tensor? of_llr, Tensor? of_fed_back, Tensor? of_state",
+    allocate_backward=_step_gradients,
 )
-turbo_step_backward = operator(
-    "turbo_step_backward",
-    f"({_STEP}, Tensor? of_llr, Tensor? of_fed_back, Tensor? of_state) -> (Tensor, Tensor, Tensor)",
-    _step_gradients,
-    _turbo_step,
-)
-
-
-def turbo_step_gradient(demapped: Tensor, state: Any, weights: Any, *rest: Any) -> list[Tensor]:
-    """Calls `turbo_step_backward`, and sums the weights' gradient over the frames."""
-    *of_messages, of_weights = turbo_step_backward(demapped, state, weights, *rest)
-    return [*of_messages, of_weights if weights is None else of_weights.sum(0)]

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from twrc_torch.algorithms import bcjr as trellis
+from twrc_torch.algorithms import bicm_id as loop
 from twrc_torch.algorithms import (
     constellation,
     likelihood,
@@ -26,21 +27,13 @@ from twrc_torch.algorithms import (
     waveforms,
 )
 from twrc_torch.algorithms import somap as mapping
-from twrc_torch.algorithms.bicm_id import (
-    Beliefs,
-    State,
-    bicm_id,
-    by_bit,
-    by_symbol,
-    through_decoder,
-)
 from twrc_torch.algorithms.limits import LLR_LIMIT
 from twrc_torch.algorithms.messages import bounded, saturate
 from twrc_torch.kernels import backends, chain_ops, ldpc_ops, likelihood_ops, loop_ops, soft_ops
-from twrc_torch.kernels.launch import give_gradient
+from twrc_torch.kernels.launch import OperatorPair, give_gradient
 from twrc_torch.kernels.loop_ops import Twin
 
-_DecoderStep = Callable[..., tuple[Tensor, Tensor, State]]
+_DecoderStep = Callable[..., tuple[Tensor, Tensor, loop.State]]
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
@@ -81,9 +74,9 @@ def _turbo_step(
     positions: Tensor,
     permutation: Tensor,
     max_log: bool,
-) -> tuple[Tensor, Tensor, State]:
+) -> tuple[Tensor, Tensor, loop.State]:
     step, length = _turbo_decoder(permutation, max_log), 3 * len(permutation) + 12
-    return through_decoder(step, z, state, weights, positions, length)
+    return loop.through_decoder(step, z, state, weights, positions, length)
 
 
 def _ldpc_step(
@@ -120,48 +113,26 @@ def _receive(*arguments: Any) -> tuple[Tensor, Tensor]:
     else:
         steps = [_turbo_decoder(x, kernel.endswith("max_log")) for x in tables]
 
-    def demap(classes: Tensor, v: Tensor, state: State, at: int) -> tuple[Tensor, State]:
-        z = mapping.somap(classes, by_symbol(v, codewords, bits), LLR_LIMIT)
-        return by_bit(z, codewords, n), state
+    def demap(classes: Tensor, v: Tensor, state: loop.State, at: int) -> tuple[Tensor, loop.State]:
+        z = mapping.somap(classes, loop.by_symbol(v, codewords, bits), LLR_LIMIT)
+        return loop.by_bit(z, codewords, n), state
 
-    def decode(z: Tensor, states: Any, at: int) -> tuple[Tensor, Tensor, State]:
+    def decode(z: Tensor, states: Any, at: int) -> tuple[Tensor, Tensor, loop.State]:
         row, length = None if weights is None else weights[at], sizes[0] if sizes else 3 * k + 12
         outputs = [
-            through_decoder(steps[i], own, states and states[i], row, positions[i], length)
+            loop.through_decoder(steps[i], own, states and states[i], row, positions[i], length)
             for i, own in enumerate(z.chunk(codewords, 1))
         ]
         llrs, vs, states = zip(*outputs, strict=True)
         return torch.cat(llrs, dim=1), torch.cat(vs, dim=1), states
 
     silence = metrics.new_zeros(len(metrics), codewords * n, call.message_width)
-    start, longest = Beliefs(metrics, silence, silence), max(used.tolist(), default=1)
-    passes = bicm_id(start, demap, decode, longest, call.feedback, lambda x: x)
+    start, longest = loop.Beliefs(metrics, silence, silence), max(used.tolist(), default=1)
+    passes = loop.bicm_id(start, demap, decode, longest, call.feedback, lambda x: x)
     llrs = torch.stack([llr for llr, _ in passes], 1)
     shown = torch.arange(iterations, device=used.device).minimum(used.unsqueeze(-1) - 1)
     history = llrs.gather(1, shown.unsqueeze(-1).expand(-1, -1, llrs.shape[-1]))
     return history[:, -1], history if record == "history" else history[:, :0]
-
-
-def _give_gradients() -> None:
-    of_likelihoods: list[tuple[likelihood_ops.Differentiable, Callable[..., Tensor]]] = [
-        (likelihood_ops.tones_to_table, likelihood.pair_table),
-        (likelihood_ops.tones_to_classes, _tones_to_classes),
-        (likelihood_ops.fold_table, fold_table),
-        (likelihood_ops.log_ring, likelihood.phasors),
-        (likelihood_ops.log_two_rings, likelihood.phasors),
-        (likelihood_ops.rayleigh_table, constellation.rayleigh_table),
-        (likelihood_ops.coherent_table, constellation.coherent_table),
-    ]
-    for (is_table, _), ops in likelihood_ops.RAYLEIGH.items():
-        of_likelihoods.append((ops, functools.partial(_rayleigh, is_table)))
-    for ops, plain in of_likelihoods:
-        give_gradient(ops.forward, ops.inputs, ops.backward, plain)
-    give_gradient(soft_ops.somap, 2, soft_ops.somap_backward, mapping.somap)
-    give_gradient(soft_ops.bcjr, 2, soft_ops.bcjr_backward, trellis.bcjr)
-    give_gradient(loop_ops.turbo_decode, 1, loop_ops.turbo_decode_backward, _turbo_decode)
-    give_gradient(soft_ops.turbo_step, 3, soft_ops.turbo_step_gradient, _turbo_step, True)
-    give_gradient(ldpc_ops.step, 3, ldpc_ops.step_gradient, _ldpc_step, True)
-    give_gradient(loop_ops.receive, 2, loop_ops.receive_gradient, _receive, True, kept=(3,))
 
 
 def kernels_for(backend: str, *inputs: object, has_gradient: bool = False) -> str | None:
@@ -184,6 +155,14 @@ def _either(
     return run
 
 
+def _paired(
+    plain: Callable[_Arguments, _Result], pair: OperatorPair
+) -> Callable[Concatenate[str, _Arguments], _Result]:
+    """As `_either`, for operators that take their higher derivatives from the same algorithm."""
+    give_gradient(pair, plain)
+    return _either(plain, pair.forward)
+
+
 def _folded_in_pieces(*terms: Tensor) -> Tensor:
     """`xor_classes` of `pair_table`, without ever holding a large table."""
     if torch.compiler.is_exporting():  # for any number of frames, and so of pieces
@@ -193,19 +172,28 @@ def _folded_in_pieces(*terms: Tensor) -> Tensor:
     return torch.cat([_tones_to_classes(*piece) for piece in pieces]).view(terms[0].shape)
 
 
-_give_gradients()
-
-phasors = _either(likelihood.phasors, likelihood_ops.phasors)
-pair_table = _either(likelihood.pair_table, likelihood_ops.tones_to_table.forward)
-xor_classes_of_tones = _either(_folded_in_pieces, likelihood_ops.tones_to_classes.forward)
-rayleigh_table = _either(constellation.rayleigh_table, likelihood_ops.rayleigh_table.forward)
-coherent_table = _either(constellation.coherent_table, likelihood_ops.coherent_table.forward)
+pair_table = _paired(likelihood.pair_table, likelihood_ops.tones_to_table)
+rayleigh_table = _paired(constellation.rayleigh_table, likelihood_ops.rayleigh_table)
+coherent_table = _paired(constellation.coherent_table, likelihood_ops.coherent_table)
+xor_classes = _paired(fold_table, likelihood_ops.fold_table)  # bounds it too
+somap = _paired(mapping.somap, soft_ops.somap)
+bcjr = _paired(trellis.bcjr, soft_ops.bcjr)
+turbo_decode = _paired(_turbo_decode, loop_ops.turbo_decode)
 tracked_table = _either(tracking.tracked_table, likelihood_ops.track_gains, has_gradient=False)
 added_tones = _either(waveforms.added_tones, chain_ops.add_tones, has_gradient=False)
-xor_classes = _either(fold_table, likelihood_ops.fold_table.forward)  # bounds it too
-somap = _either(mapping.somap, soft_ops.somap)
-bcjr = _either(trellis.bcjr, soft_ops.bcjr)
-turbo_decode = _either(_turbo_decode, loop_ops.turbo_decode)
+
+phasors = _either(likelihood.phasors, likelihood_ops.phasors)
+give_gradient(likelihood_ops.log_ring, likelihood.phasors)
+give_gradient(likelihood_ops.log_two_rings, likelihood.phasors)
+xor_classes_of_tones = _either(_folded_in_pieces, likelihood_ops.tones_to_classes.forward)
+give_gradient(likelihood_ops.tones_to_classes, _tones_to_classes)
+
+# The parts call these operators themselves.
+give_gradient(soft_ops.turbo_step, _turbo_step)
+give_gradient(ldpc_ops.step, _ldpc_step)
+give_gradient(loop_ops.receive, _receive, kept=(3,))
+for (_is_table, _), _pair in likelihood_ops.RAYLEIGH.items():
+    give_gradient(_pair, functools.partial(_rayleigh, _is_table))
 
 
 def flattened(seen: propagation.Chained) -> tuple[list[Any], list[int]]:
