@@ -151,7 +151,7 @@ def test_a_check_that_runs_out_of_memory_is_tried_again():
 def test_too_little_scratch_memory_is_caught(emulated, monkeypatch, teams):
     monkeypatch.setenv("TWRC_GPU_TEAMS", teams)
     F.turbo_decode(torch.zeros(132), 1, "gpu")
-    monkeypatch.setattr(launcher, "_measured", lambda *_: 64)
+    monkeypatch.setattr(launcher, "prepare", lambda *_: 64)
     with pytest.raises(RuntimeError, match="past the end"):
         F.turbo_decode(torch.zeros(132), 1, "gpu")
 

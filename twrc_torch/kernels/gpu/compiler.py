@@ -1,6 +1,5 @@
 """Compiles kernels with NVRTC, which needs no driver and no C compiler, and caches them on disk."""
 
-import base64
 import contextlib
 import functools
 import hashlib
@@ -10,7 +9,6 @@ import re
 import signal
 import subprocess
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -78,7 +76,11 @@ def cubin(kernel: str, architecture: str) -> bytes:
     if stored := _stored(path):
         return stored
     _announce(architecture)
-    with doing(f"compiling the kernel {kernel} for {architecture}"), _one_at_a_time(path):
+    with doing(f"compiling the kernel {kernel} for {architecture}"), contextlib.ExitStack() as held:
+        # The processes of a cluster all want a kernel at once. Where locks fail, each compiles it.
+        with contextlib.suppress(OSError, NotImplementedError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            held.enter_context(FileLock(path.with_suffix(".lock")))
         if stored := _stored(path):
             return stored
         binary = compile_kernel(kernel, architecture).cubin
@@ -94,16 +96,6 @@ def _stored(path: Path) -> bytes | None:
         if stored[:_DIGEST_BYTES] == hashlib.sha256(stored[_DIGEST_BYTES:]).digest():
             return stored[_DIGEST_BYTES:]
     return None
-
-
-@contextlib.contextmanager
-def _one_at_a_time(path: Path) -> Iterator[None]:
-    """The processes of a cluster all want a kernel at once. Where locks fail, each compiles it."""
-    with contextlib.ExitStack() as held:
-        with contextlib.suppress(OSError, NotImplementedError):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            held.enter_context(FileLock(path.with_suffix(".lock")))
-        yield
 
 
 @functools.cache
@@ -140,4 +132,4 @@ def compile_kernel(kernel: str, architecture: str) -> Compiled:
     if not result["cubin"]:
         lines = result["log"].splitlines()
         raise RuntimeError(f"{failure}: {next((x for x in lines if 'error' in x), lines[0])}")
-    return Compiled(base64.b64decode(result["cubin"]), result["log"])
+    return Compiled(bytes.fromhex(result["cubin"]), result["log"])

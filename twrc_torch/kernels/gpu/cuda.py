@@ -45,18 +45,10 @@ class CudaDevice:
         value = ctypes.create_string_buffer(parameter, len(parameter))
         addresses = (ctypes.c_void_p * 1)(ctypes.addressof(value))
         stream = driver.CUstream(torch.cuda.current_stream(self.device).cuda_stream)
-        grid, block, shared_bytes, no_extras = (blocks, 1, 1), (threads, 1, 1), 0, 0
+        function, arguments = self._functions[kernel], ctypes.addressof(addresses)
+        grid, block, no_shared, no_extra = (blocks, 1, 1), (threads, 1, 1), 0, 0
         with self._current():
-            _call(
-                "cuLaunchKernel",
-                self._functions[kernel],
-                *grid,
-                *block,
-                shared_bytes,
-                stream,
-                ctypes.addressof(addresses),
-                no_extras,
-            )
+            _call("cuLaunchKernel", function, *grid, *block, no_shared, stream, arguments, no_extra)
 
     @contextlib.contextmanager
     def _current(self) -> Iterator[None]:

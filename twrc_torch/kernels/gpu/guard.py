@@ -4,7 +4,6 @@ Each kernel is compiled and checked when it is first needed. During its check th
 all other kernels, so that they need no compiling, and a fault is blamed on the right one.
 """
 
-import dataclasses
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -20,20 +19,22 @@ from twrc_torch.kernels.gpu.compiler import TEAM_SUFFIX, programs
 _PROBE = "random_bits"  # small, and needed by every simulation
 _faults: dict[tuple[torch.device, str], str | None] = {}
 _given_up: set[tuple[torch.device, str]] = set()
-_lock, _this_thread = threading.Lock(), threading.local()
+_lock = threading.Lock()
 
 
-@dataclasses.dataclass
-class _Trial:
-    """The check that a thread is running, and whether its kernel has been launched in it."""
+class _Trial(threading.local):
+    """The kernel that this thread is checking, if any, and whether the check has launched it."""
 
-    kernel: str
-    has_run: bool = False
+    kernel = ""
+    has_run = False
+
+
+_trial = _Trial()
 
 
 def fault_of(device: torch.device) -> str | None:
     """Why no kernel can be used there, if none can."""
-    return None if _trial() else _fault_of_kernel(device, _PROBE)
+    return None if _trial.kernel else _fault_of_kernel(device, _PROBE)
 
 
 def check_all(device: torch.device) -> Iterator[tuple[str, str | None]]:
@@ -57,10 +58,10 @@ def form_to_run(
     If none does, that is an error if the caller `insists`. With None, the CPU is to run the kernel.
     """
     processor = launcher.processor_of(device)
-    if trial := _trial():
-        if trial.kernel.removesuffix(TEAM_SUFFIX) == kernel:
-            trial.has_run = True
-            return trial.kernel
+    if _trial.kernel:
+        if _trial.kernel.removesuffix(TEAM_SUFFIX) == kernel:
+            _trial.has_run = True
+            return _trial.kernel
         if native.instruction_sets():
             return None
         processor.load(kernel)
@@ -92,10 +93,6 @@ def _is_alive(device: torch.device) -> bool:
     return True
 
 
-def _trial() -> _Trial | None:
-    return getattr(_this_thread, "trial", None)
-
-
 def _fault_of_kernel(device: torch.device, kernel: str) -> str | None:
     """Why a kernel cannot be used there, or None. It is tried only once."""
     if (device, kernel) not in _faults:
@@ -125,11 +122,11 @@ def _try(device: torch.device, kernel: str) -> str | None:
 
 
 def _check(device: torch.device, kernel: str) -> None:
-    _this_thread.trial = trial = _Trial(kernel)
+    _trial.kernel, _trial.has_run = kernel, False
     launcher.most_blocks.set(2)  # so that small jobs have more frames than teams
     # Autograd's own thread for the device may be the one that waits for this check.
     with torch.autograd.set_multithreading_enabled(False):
         for check in checks:
             check(device, kernel)
-    if not trial.has_run:
+    if not _trial.has_run:
         raise RuntimeError("no check runs it")

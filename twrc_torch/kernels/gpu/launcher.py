@@ -136,11 +136,6 @@ def is_quicker_on_cpu(device: torch.device, work: Work) -> bool:
     return is_small or _fixed_teams.get() is not None or processor_of(device).has_watchdog
 
 
-def prepare(device: torch.device, kernel: str, arguments: bytes, work: Work) -> int:
-    """Does what only a first launch needs. Returns the scratch bytes of a team, or of a thread."""
-    return _measured(device, kernel, arguments, work.sizes) if work.sizes else 0
-
-
 def launch(device: torch.device, kernel: str, arguments: bytes, work: Work) -> None:
     """Starts no more blocks than the device holds at once, each with scratch memory of its own."""
     processor, each = processor_of(device), prepare(device, kernel, arguments, work)
@@ -169,15 +164,16 @@ def _items_at_once(kernel: str, processor: Processor, work: Work) -> int:
     return processor.multiprocessors * max(_WATCHED_EFFORT // max(effort, 1), 1)
 
 
-def _measured(device: torch.device, kernel: str, arguments: bytes, sizes: tuple[int, ...]) -> int:
-    """A team's scratch bytes, which the kernel itself is asked for once for any `sizes`."""
-    if (device, kernel, sizes) not in _scratch_bytes:
+def prepare(device: torch.device, kernel: str, arguments: bytes, work: Work) -> int:
+    """Returns the scratch bytes of a team or a thread. A first launch must ask the kernel."""
+    key = device, kernel, work.sizes
+    if work.sizes and key not in _scratch_bytes:
         refuse_capture(device)
         answer = _new_counter(device)
         parameter = _parameter(range(0), None, 0, answer, arguments)
         processor_of(device).run(kernel, 1, TEAM if is_team(kernel) else BLOCK, parameter)
-        _scratch_bytes[device, kernel, sizes] = int(answer)
-    return _scratch_bytes[device, kernel, sizes]
+        _scratch_bytes[key] = int(answer)
+    return _scratch_bytes.get(key, 0)
 
 
 def refuse_capture(device: torch.device) -> None:

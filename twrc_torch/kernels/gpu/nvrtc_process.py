@@ -4,7 +4,6 @@ Within the caller's process, a compile could not be stopped, and some versions o
 would hold up every Python thread. It imports nothing of the package, so that it starts quickly.
 """
 
-import base64
 import json
 import sys
 from typing import Any
@@ -18,7 +17,7 @@ def checked(result: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def _compiled(source: str, headers: dict[str, str], options: list[str]) -> dict[str, str]:
-    """The log, and the machine code in base 64, which is empty after an error."""
+    """The log, and the machine code in hexadecimal, which is empty after an error."""
     from cuda.bindings import nvrtc
 
     names, texts, flags = ([x.encode() for x in xs] for xs in (headers, headers.values(), options))
@@ -34,10 +33,7 @@ def _compiled(source: str, headers: dict[str, str], options: list[str]) -> dict[
     (status,) = nvrtc.nvrtcCompileProgram(program, len(flags), flags)
     log = output(nvrtc.nvrtcGetProgramLogSize, nvrtc.nvrtcGetProgramLog).rstrip(b"\0")
     cubin = b"" if int(status) else output(nvrtc.nvrtcGetCUBINSize, nvrtc.nvrtcGetCUBIN)
-    return {
-        "log": log.decode(errors="replace") or status.name,
-        "cubin": base64.b64encode(cubin).decode(),
-    }
+    return {"log": log.decode(errors="replace") or status.name, "cubin": cubin.hex()}
 
 
 if __name__ == "__main__":
