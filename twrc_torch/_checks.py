@@ -13,14 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._torch_internals import (
-    assert_on_device,
-    has_hooks,
-    in_forward_mode,
-    in_function_transform,
-    is_ours,
-    is_placeholder,
-)
+from twrc_torch import _torch_internals as internals
 
 _Value = TypeVar("_Value")
 _trusted = ContextVar("trusted", default=False)
@@ -70,13 +63,13 @@ def _postpone(x: Tensor, holds: Callable[[Tensor], Tensor], message: str) -> Non
 
 def is_transformed() -> bool:
     """Whether torch.func or forward mode is at work. Neither can see into a kernel."""
-    return in_function_transform() or in_forward_mode()
+    return internals.in_function_transform() or internals.in_forward_mode()
 
 
 def is_vmapped(x: Tensor) -> bool:
     """Whether x stands for a batch of tensors, so that no branch can depend on its values."""
     if torch.compiler.is_compiling():
-        return in_function_transform()
+        return internals.in_function_transform()
     return torch.func.debug_unwrap(x).dim() > x.dim()
 
 
@@ -96,7 +89,7 @@ def is_being_captured(device: torch.device) -> bool:
 def _could_be_read(x: Tensor) -> bool:
     if torch.compiler.is_compiling() or is_being_captured(x.device):
         return False
-    return not (is_placeholder(x) or _trusted.get() or is_vmapped(x))
+    return not (internals.is_placeholder(x) or _trusted.get() or is_vmapped(x))
 
 
 def check_tensor(name: str, x: object) -> None:
@@ -178,10 +171,15 @@ def as_noise_density(n0: float | Tensor, like: Tensor, shape: Sequence[int]) -> 
         return n0.to(like)
     if torch.compiler.is_compiling():
         density = like.new_ones(()) * n0  # a product keeps n0 a variable of the graph
-        assert_on_device((density > 0) & density.isfinite(), "n0 must be positive and finite")
+        assert_noise_density(density)
         return density
     check_noise_density(n0, like.dtype)
     return like.new_full((), n0)
+
+
+def assert_noise_density(n0: Tensor) -> None:
+    """Checks N0 on its device, within a compiled graph."""
+    internals.assert_on_device((n0 > 0) & n0.isfinite(), "n0 must be positive and finite")
 
 
 def check_noise_density(n0: float, dtype: torch.dtype) -> None:
@@ -260,14 +258,14 @@ def runs_as(part: object, stock: Any) -> bool:
         isinstance(part, stock)
         and type(part).forward is stock.forward
         and "forward" not in vars(part)
-        and not has_hooks(part)
+        and not internals.has_hooks(part)
     )
 
 
 def is_trusted(part: object) -> bool:
     """Whether no code of the user's is anywhere within the part."""
     return isinstance(part, nn.Module) and all(
-        is_ours(module)
+        internals.is_ours(module)
         and runs_as(module, type(module))
         and not any(is_code(x) for name, x in vars(module).items() if not name.startswith("_"))
         for module in part.modules()

@@ -4,6 +4,7 @@ It refuses what CUDA refuses, such as mixed devices, and notes every time that t
 """
 
 import contextlib
+import functools
 import sys
 import threading
 from collections import Counter
@@ -351,7 +352,7 @@ def mock_cuda(processor=None):
         mock.patch.object(launcher, "_scratch_bytes", {}),
         mock.patch("twrc_torch.receive.loop._ready_for_capture", set()),
         mock.patch.multiple(guard, _faults={}, _given_up=set()),
-        mock.patch.object(backends, "_warned", set()),
+        mock.patch.object(backends, "_warn_once", functools.cache(backends.warn)),
         mock.patch.object(backends, "_fault_of", backends._fault_of.__wrapped__),
     ]
     with contextlib.ExitStack() as stack:

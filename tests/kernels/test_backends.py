@@ -1,3 +1,4 @@
+import functools
 import subprocess
 import sys
 import warnings
@@ -13,7 +14,7 @@ from twrc_torch.kernels import backends, native
 @pytest.mark.cpu
 def test_without_kernels_it_warns_once_and_runs_on_torch(monkeypatch):
     monkeypatch.setattr(native, "instruction_sets", lambda: ())
-    monkeypatch.setattr(backends, "_warned", set())
+    monkeypatch.setattr(backends, "_warn_once", functools.cache(backends.warn))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         results = ber_sweep(k=40, ebn0=12, iterations=2, max_frames=8, device="cpu")

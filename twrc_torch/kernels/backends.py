@@ -12,7 +12,6 @@ from twrc_torch.kernels import native
 from twrc_torch.kernels.gpu import emulator, guard, launcher
 
 GPU_OR_CPU = "gpu or cpu"  # the GPU's kernels, but the CPU's for any that fails its check
-_warned: set[str] = set()
 
 
 def check_backend(backend: str) -> str:
@@ -60,18 +59,14 @@ def resolve(backend: str, device: torch.device, dtype: torch.dtype = torch.float
 
 def _quickest(device: torch.device) -> str:
     """The GPU's kernels, or else the CPU's: plain torch would launch far too many operations."""
-    reasons: list[str] = []
-    for chosen in {"cpu": ["cpu"], "cuda": ["gpu", "cpu"]}.get(device.type, []):
-        if not (reason := why_missing(chosen, device)):
-            break
-        reasons.append(reason)
-    else:
-        chosen = "torch"
-    if reasons and reasons[0] not in _warned:
-        _warned.add(reasons[0])
-        instead = "the CPU's kernels" if chosen == "cpu" else "the much slower torch back end"
-        warn(f"{reasons[0]}; using {instead}")
-    return chosen
+    best = {"cpu": "cpu", "cuda": "gpu"}.get(device.type, "torch")
+    if not (reason := why_missing(best, device)):
+        return best
+    if native.instruction_sets():
+        _warn_once(f"{reason}; using the CPU's kernels")
+        return "cpu"
+    _warn_once(f"{reason}; using the much slower torch back end")
+    return "torch"
 
 
 def kernels_on(

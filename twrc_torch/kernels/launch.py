@@ -199,9 +199,8 @@ class OperatorPair:
         self.forward = operator(schema, allocate, run, has_gradient=True)
         name, arguments = re.split("[()]", schema.replace("Tensor[]", "Tensor"))[:2]
         schema = f"{name}_backward({arguments}, {wanted}) -> ({', '.join(['Tensor'] * inputs)})"
-        self.backward = operator(
-            schema, allocate_backward or self._like_inputs, run_backward or run
-        )
+        allocate_backward = allocate_backward or self._like_inputs
+        self.backward = operator(schema, allocate_backward, run_backward or run)
 
     def __call__(self, *arguments: Any) -> Any:
         return self.forward(*arguments)

@@ -9,8 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import check_noise_density
-from twrc_torch._torch_internals import assert_on_device
+from twrc_torch._checks import assert_noise_density, check_noise_density
 from twrc_torch.algorithms.constellation import geometry_of
 from twrc_torch.kernels.launch import Argument, OperatorPair, expect, launch, operator
 
@@ -99,7 +98,7 @@ def rayleigh(y: Tensor, energy: Tensor, n0: float, is_table: bool, backend: str)
     if torch.compiler.is_compiling():  # which would make a new graph for every value of a float
         density = torch.ones((), dtype=torch.float64, device=y.device) * n0
         if not y.is_cpu:  # where the operator cannot read it
-            assert_on_device((density > 0) & density.isfinite(), "n0 must be positive and finite")
+            assert_noise_density(density)
         return RAYLEIGH[is_table, True].forward(y, energy, density, backend)
     return RAYLEIGH[is_table, False].forward(y, energy, float(n0), backend)
 

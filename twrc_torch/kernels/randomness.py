@@ -97,14 +97,13 @@ class Draws:
     def words(self, stream: str, size: int) -> Tensor:
         """Uniform 32-bit integers [frames, size]."""
         if backend := self.kernels:
-            return self._fill(backend, "random_words", stream, size, self._empty(size, torch.int64))
+            return self._by_kernel(backend, "random_words", stream, size, torch.int64)
         return self._blocks(stream, size)[0]
 
     def bits(self, stream: str, size: int) -> Tensor:
         """Fair bits [frames, size], uint8."""
         if backend := self.kernels:
-            out = self._empty(size, torch.uint8)
-            return self._fill(backend, "random_bits", stream, -(-size // 32), out, size)
+            return self._by_kernel(backend, "random_bits", stream, size, torch.uint8)
         words = self.words(stream, -(-size // 32))
         octets = words.to(torch.int32).view(torch.uint8)
         shifts = torch.arange(8, dtype=torch.uint8, device=self.device).unsqueeze(-1)
@@ -118,8 +117,8 @@ class Draws:
         """Circular Gaussians of unit variance, complex64 [frames, *shape]."""
         size = math.prod(shape)
         if backend := self.kernels:
-            out = self._empty(size, torch.complex64)
-            return self._fill(backend, "random_normal", stream, size, out).unflatten(1, shape)
+            flat = self._by_kernel(backend, "random_normal", stream, size, torch.complex64)
+            return flat.unflatten(1, shape)
         for_power, for_phase = self._blocks(stream, size)
         uniform = ((for_power >> 1).float() + 0.5) * 2.0**-31
         phase = for_phase.to(torch.int32).float() * (math.pi * 2.0**-31)
@@ -143,13 +142,12 @@ class Draws:
         frame = torch.arange(self.frames.start, self.frames.stop, device=self.device)
         return threefry(self._key(stream), frame[:, None], torch.arange(size, device=self.device))
 
-    def _empty(self, size: int, dtype: torch.dtype) -> Tensor:
-        return torch.empty(len(self.frames), size, dtype=dtype, device=self.device)
-
-    def _fill(
-        self, backend: str, kernel: str, stream: str, blocks: int, out: Tensor, *more: int
+    def _by_kernel(
+        self, backend: str, kernel: str, stream: str, size: int, dtype: torch.dtype
     ) -> Tensor:
-        """Fills `out` by a kernel, which draws so many `blocks` of the generator for each frame."""
-        origin, items = self.origin(stream), len(self.frames) * blocks
-        launch(backend, kernel, out, *origin, blocks, *more, items=items, grain=KERNEL_GRAIN)
+        """Draws [frames, size]. Each number, or each 32 bits, takes one block of the generator."""
+        out = torch.empty(len(self.frames), size, dtype=dtype, device=self.device)
+        counts = (-(-size // 32), size) if kernel == "random_bits" else (size,)
+        origin, blocks = self.origin(stream), len(self.frames) * counts[0]
+        launch(backend, kernel, out, *origin, *counts, items=blocks, grain=KERNEL_GRAIN)
         return out
