@@ -33,12 +33,8 @@ from twrc_torch.receive.unaligned_receiver import UnalignedReceiver
 from twrc_torch.receive.weights import IterationWeights
 from twrc_torch.storage.files import version_of
 from twrc_torch.storage.model_files import read_stored
-from twrc_torch.transmit.constellations import (
-    Constellation,
-    name_by_points,
-    other_than_fsk,
-    sketch_of,
-)
+from twrc_torch.transmit import constellations
+from twrc_torch.transmit.constellations import Constellation
 from twrc_torch.transmit.transmitter import Transmitter, transmitters_in
 
 UNTRAINED = "has only its initial weights"  # in a warning
@@ -148,7 +144,7 @@ def build_receiver(
     if likelihood is None and scenario.unaligned:
         likelihood = PieceLikelihood(scenario.order)
     if likelihood is None:
-        assumed = model._replace(constellation=other_than_fsk(model.constellation))
+        assumed = model._replace(constellation=constellations.other_than_fsk(model.constellation))
         likelihood = likelihood_for(scenario.csi, assumed, backend, known)
         if model.fading.kind == "awgn" and _knowledge_of(scenario.csi) == "amplitude":
             warn(
@@ -236,13 +232,10 @@ def _trained(
         _check_points(name, trained_for, model.constellation)
     if isinstance(module, NeuralLikelihood):  # its network sees the gains as they are on the air
         module.assume(model._replace(terminals=module.terminals))
-    unstated = {
-        "terminals": 2,
-        "unaligned": False,
-        "min_sum": False if "max_log" in trained_for else None,
-    }
+    stated = {"terminals": 2, "unaligned": False} | trained_for
+    stated.setdefault("min_sum", False if "max_log" in trained_for else None)
     for option in needed:
-        then, now = (unstated | trained_for).get(option), getattr(scenario, option)
+        then, now = stated.get(option), getattr(scenario, option)
         if _knowledge_of(then) not in (None, _knowledge_of(now)):
             raise ValueError(f"the model {name} is for {option} {then}, got {now}")
     if trained_for.get("loss") == "xor" and scenario.decoder != "xor":
@@ -266,13 +259,12 @@ def _check_points(model: str, trained_for: dict[str, Any], sent: Constellation |
     Of points that were trained along with the model, it is known only that they are not FSK.
     """
     name, then = trained_for.get("constellation", "fsk"), trained_for.get("points", [])
-    now = sketch_of(sent)
+    now = constellations.sketch_of(sent)
     agree = len(then) == len(now) and all(abs(x - y) < 1e-3 for x, y in zip(then, now, strict=True))
     if not (bool(now) if name == OWN and not then else agree):
         name = "of its own run" if name == OWN else name
-        raise ValueError(
-            f"the model {model} is for the constellation {name}, got {name_by_points(sent)}"
-        )
+        given = constellations.name_by_points(sent)
+        raise ValueError(f"the model {model} is for the constellation {name}, got {given}")
 
 
 def _knowledge_of(csi: Any) -> Any:

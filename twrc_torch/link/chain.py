@@ -355,7 +355,7 @@ class Link(Modelled):
             and (self.terminals, receiver.loop.kind, traits.input_precision) == _PAPERS_FRONT
             and getattr(receiver.likelihood, "has_fused_kernel", False)
             and (receiver.has_analytic_likelihood and receiver.loop.has_stock_somap)
-            and energy_of(receiver.likelihood).shape == (2,)
+            and energy_of(cast(nn.Module, receiver.likelihood)).shape == (2,)
             and self.transmitter.order == channel.order <= 8
             and channel.kernels_for(draws)
         )

@@ -35,13 +35,8 @@ from twrc_torch.link.holdings import Held, Holdings
 from twrc_torch.link.options import Scenario
 from twrc_torch.link.torch_state import forked_rng, seed_globally, torch_threads
 from twrc_torch.receive.stopping import frame_tensors, metrics_of
-from twrc_torch.storage import run_folder
-from twrc_torch.storage.released import (
-    FIRST_OPTIONS,
-    TURNS_IN_BLOCKS,
-    other_constants,
-    turns_within_blocks,
-)
+from twrc_torch.storage import released, run_folder
+from twrc_torch.storage.released import FIRST_OPTIONS
 from twrc_torch.storage.run_folder import Claim
 
 # The options that the first release lacked, with the defaults at which an identity omits them.
@@ -73,8 +68,8 @@ def claim_of(command: str, description: Description, link: Link, **more: Any) ->
         models["weights"] = link.loop.weights
     for name, model in models.items():
         identity[name] = None if model is None else fingerprint(model) if is_trusted(model) else OWN
-    if any(map(turns_within_blocks, [settings, *more.get("mix", ())])):
-        identity[TURNS_IN_BLOCKS] = True
+    if any(map(released.turns_within_blocks, [settings, *more.get("mix", ())])):
+        identity[released.TURNS_IN_BLOCKS] = True
     identity |= {"seed": link.seed, "path": backends.stored_name(link.chosen_backend), **more}
 
     def upgrade(stored: dict[str, Any]) -> dict[str, Any]:
@@ -282,7 +277,8 @@ class Witness(NamedTuple):
             try:
                 found = difference(self.link, then, now)
                 if not found and "constants" in then:
-                    found = other_constants(then["constants"], partial(self._exercise, point))
+                    call_parts = partial(self._exercise, point)
+                    found = released.other_constants(then["constants"], call_parts)
             except (KeyError, TypeError, ValueError, AttributeError):
                 raise ValueError(f"{folder / _PROBES} is damaged") from None
             if found:
