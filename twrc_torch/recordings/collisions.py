@@ -34,11 +34,10 @@ _COVERED = 0.8  # a packet that another overlaps by this share can hide no third
 _Pair = tuple["_Tried | None", "_Tried | None"]
 
 
-@dataclasses.dataclass(eq=False)
-class _Tried:
-    """A packet, and what became of it."""
+@dataclasses.dataclass(eq=False, kw_only=True)
+class _Tried(Packet):
+    """A packet, with what became of it."""
 
-    packet: Packet
     llr: Tensor  # of its message
     xor: Tensor | None = None  # the LLRs of the XOR, if only that could be decoded
     tries_left: int = 2
@@ -50,41 +49,46 @@ class _Tried:
     def try_again(self) -> None:
         self.tries_left = max(self.tries_left, int(not (self.is_decoded or self.is_reported)))
 
+    def may_mimic(self, other: Packet) -> bool:
+        """Whether its tones can have passed for the other's preamble."""
+        is_stronger = self.is_decoded or self.clearness > 2 * other.clearness
+        is_in_step = abs(math.remainder(other.start - self.start, 1)) < 0.2
+        is_in_tune = abs(math.remainder(other.offset - self.offset, 1)) < 0.1
+        return is_stronger and is_in_step and is_in_tune and other.clearness < _BY_CHANCE
+
     @property
     def is_real(self) -> bool:
-        return self.is_decoded or self.packet.clearness >= _SURE
+        return self.is_decoded or self.clearness >= _SURE
 
 
 class CollisionFinder(FrameFinder):
     """Its frames come decoded. Each is a packet, with one of the other terminal's that it meets."""
 
     def __init__(self, baseband: Baseband, symbols: int, receiver: "FileReceiver") -> None:
-        super().__init__(baseband, symbols, 2)
+        super().__init__(baseband, symbols, terminals=2, judge=None, delay=0.0)
         self.receiver, self.known = receiver, self.waveform.preamble_length
         self.whole = self.known + symbols
         self.stride = max(_WINDOW, self.whole) * self.size
-        self._search = PacketSearch(
-            self.waveform.preambles, self.waveform.order, self.rate, self.whole
-        )
+        self._search = PacketSearch(self.waveform, self.rate, self.whole)
         self._tried, self._samples = list[_Tried](), np.zeros(0, np.complex64)
         self._first, self._unit, self._searched, self._covered = 0, 0.0, -math.inf, 0.0
 
     def by_preamble(self, begin: float, end: float) -> Iterator[Frame]:
         """The frames whose packets all start before `end`. Each call must go on from the last."""
         self._covered, now = max(self._covered, begin - self.length), end / self.size
-        waiting = [x.packet.start for x in self._tried if x.is_real and not x.is_reported]
+        waiting = [x.start for x in self._tried if x.is_real and not x.is_reported]
         oldest = min([begin / self.size, *waiting]) - self.whole - _MARGIN
-        self._tried = [x for x in self._tried if x.packet.start > oldest - self.whole]
+        self._tried = [x for x in self._tried if x.start > oldest - self.whole]
         self._slide(oldest, now + 2 * self.whole + _MARGIN)
         self._find(max(self._searched, begin / self.size - 2), now + self.whole)
         self._searched = now + self.whole
-        while pending := [x for x in self._tried if x.packet.start < now and x.tries_left > 0]:
+        while pending := [x for x in self._tried if x.start < now and x.tries_left > 0]:
             self._decode([*dict.fromkeys(map(self._pair_to_decode, pending))])
             fresh = [x for x in self._tried if x.is_decoded and not x.is_searched]
-            for x in (x for x in fresh if x.packet.start < now):
+            for x in (x for x in fresh if x.start < now):
                 x.is_searched = True
                 if max(self._met_by(x).values(), default=0) < _COVERED * self.whole:
-                    self._find(x.packet.start - self.known, x.packet.start + self.whole)
+                    self._find(x.start - self.known, x.start + self.whole)
         yield from self._frames_before(now if end < self.recording.length else math.inf, end)
 
     def _slide(self, begin: float, end: float) -> None:
@@ -104,7 +108,7 @@ class CollisionFinder(FrameFinder):
         first, end = int(places.flat[0]), int(places.flat[-1]) + 1
         samples = np.zeros(end - first, np.complex64)
         known = (
-            (x.packet.first_sample, x.packet.signal[: since * self.rate if x in own else None])
+            (x.first_sample, x.signal[: since * self.rate if x in own else None])
             for x in self._tried
         )
         for number, (start, signal) in enumerate([(self._first, self._samples), *known]):
@@ -115,12 +119,8 @@ class CollisionFinder(FrameFinder):
 
     def _met_by(self, one: _Tried, terminal: int | None = None) -> dict[_Tried, float]:
         """How far it overlaps each packet of that terminal; by default of the other one."""
-        terminal = 1 - one.packet.terminal if terminal is None else terminal
-        gaps = {
-            x: abs(x.packet.start - one.packet.start)
-            for x in self._tried
-            if x.packet.terminal == terminal
-        }
+        terminal = 1 - one.terminal if terminal is None else terminal
+        gaps = {x: abs(x.start - one.start) for x in self._tried if x.terminal == terminal}
         return {x: self.whole - gap for x, gap in gaps.items() if gap < self.whole - 1}
 
     def _find(self, begin: float, end: float) -> None:
@@ -128,26 +128,21 @@ class CollisionFinder(FrameFinder):
         link = self.receiver.scenario
         least = 1 if (link.crc >= 16 or link.k >= LONG_K) and not link.uncoded else _SURE
         for packet in sorted(self._search(self._read, begin, end), key=lambda x: -x.clearness):
-            rivals = self._met_by(new := _Tried(packet, torch.zeros(link.k)), packet.terminal)
-            are_weaker = (
-                x.packet.clearness < packet.clearness and not (x.is_decoded or x.is_reported)
-                for x in rivals
-            )
-            if packet.clearness >= least and all(are_weaker):
-                self._tried = sorted(
-                    {*self._tried, new} - {*rivals},
-                    key=lambda x: (x.packet.start, x.packet.terminal),
-                )
+            new = _Tried(**vars(packet), llr=torch.zeros(link.k))
+            rivals = self._met_by(new, new.terminal)
+            is_taken = any(x.is_decoded or x.is_reported for x in rivals)
+            is_clearest = all(x.clearness < new.clearness for x in rivals)
+            if new.clearness >= least and is_clearest and not is_taken:
+                kept = {*self._tried, new} - {*rivals}
+                self._tried = sorted(kept, key=lambda x: (x.start, x.terminal))
                 self._lock(new, torch.zeros(0, dtype=torch.int64))
 
     def _lock(self, one: _Tried, values: Tensor, are_sure: bool = True) -> None:
         """Locks on by its preamble and those symbols. If they are sure, its neighbours retry."""
-        packet = one.packet
-        tones = torch.cat(
-            [torch.tensor(self.waveform.preambles[packet.terminal]), self.receiver.labels[values]]
-        )
-        packet.lock_on(tones.numpy(), functools.partial(self._read, own=[one]), self.rate)
-        packet.signal = packet.signal if are_sure else packet.signal[: self.known * self.rate]
+        preamble = torch.tensor(self.waveform.preambles[one.terminal])
+        tones = torch.cat([preamble, self.receiver.labels[values]])
+        one.lock_on(tones.numpy(), functools.partial(self._read, own=[one]), self.rate)
+        one.signal = one.signal if are_sure else one.signal[: self.known * self.rate]
         for x in self._met_by(one) if are_sure else ():
             x.try_again()
 
@@ -163,41 +158,29 @@ class CollisionFinder(FrameFinder):
         is_sure |= bool(crc and self.receiver.scenario.uncoded)
         has_messages = decoded.message_llr.flatten(1).any(-1)
         is_right = is_sure & passes_crc(decoded.messages, crc) & has_messages.unsqueeze(-1)
-        places = [
-            (x, row, who) for row, pair in enumerate(pairs) for who, x in enumerate(pair) if x
-        ]
-        for x, row, who in places:
+        places = [(x, row) for row, pair in enumerate(pairs) for x in pair if x]
+        for x, row in places:
             if not x.is_decoded:
-                x.llr, x.iterations = decoded.message_llr[row, who], int(decoded.iterations[row])
+                x.llr = decoded.message_llr[row, x.terminal]
                 x.xor = None if has_messages[row] else decoded.llr[row]
-                x.is_decoded = bool(is_right[row, who])
+                x.iterations = int(decoded.iterations[row])
+                x.is_decoded = bool(is_right[row, x.terminal])
                 x.tries_left = 0 if x.is_decoded or decoded.converged[row] else x.tries_left - 1
                 if x.is_decoded:
-                    self._lock(x, of_terminal(self.receiver.transmitter, who)(x.llr > 0))
-        for x in dict.fromkeys(x for x, _, _ in places if not x.is_decoded):
+                    self._lock(x, of_terminal(self.receiver.transmitter, x.terminal)(x.llr > 0))
+        for x in dict.fromkeys(x for x, _ in places if not x.is_decoded):
             self._look_again(x)
-        if failed := [(x, row, who) for x, row, who in places if x.tries_left > 0]:
-            again = stacked([frames[row] for _, row, _ in failed])
-            for (x, _, who), levels in zip(
-                failed, self.receiver.on_samples(again, "tones"), strict=True
-            ):
-                self._lock(x, levels[:, who].argmax(-1), are_sure=False)
+        if failed := [(x, row) for x, row in places if x.tries_left > 0]:
+            tones = self.receiver.on_samples(stacked([frames[row] for _, row in failed]), "tones")
+            for (x, _), levels in zip(failed, tones, strict=True):
+                self._lock(x, levels[:, x.terminal].argmax(-1), are_sure=False)
 
     def _look_again(self, one: _Tried) -> None:
         """Forgets a packet that failed, if its preamble was only noise or another's data."""
-        packet, read = one.packet, functools.partial(self._read, own=[one])
-        seen = self._search(read, packet.start - 8, packet.start + 8)
-        own = (x.clearness for x in seen if x.terminal == packet.terminal)
-        packet.clearness = max(own, default=0)
-        mimics = [
-            x
-            for x in self._met_by(one)
-            if (x.is_decoded or x.packet.clearness > 2 * packet.clearness)
-            and packet.clearness < _BY_CHANCE
-            and abs(math.remainder(packet.start - x.packet.start, 1)) < 0.2
-            and abs(math.remainder(packet.offset - x.packet.offset, 1)) < 0.1
-        ]
-        if mimics or not packet.clearness:
+        seen = self._search(functools.partial(self._read, own=[one]), one.start - 8, one.start + 8)
+        one.clearness = max((x.clearness for x in seen if x.terminal == one.terminal), default=0)
+        mimics = [x for x in self._met_by(one) if x.may_mimic(one)]
+        if mimics or not one.clearness:
             one.tries_left = 0
             self._tried.remove(one)
             for x in mimics:
@@ -205,9 +188,9 @@ class CollisionFinder(FrameFinder):
 
     def _samples_of(self, pair: _Pair) -> dict[str, Any]:
         """A frame for the unaligned receiver, at a mean energy of 1, as an item of a dataset."""
-        heard, order = [x.packet for x in pair if x], self.waveform.order
+        heard, order = [x for x in pair if x], self.waveform.order
         silent = dataclasses.replace(heard[0], start=heard[0].start + 0.5, energy=0.0)
-        first, second = packets = [x.packet if x else silent for x in pair]
+        first, second = packets = [x or silent for x in pair]
         middle = self.known + self.symbols / 2
         delay = second.time_of(middle) - first.time_of(middle)
         earliest = self.known + min(math.floor(delay), 0)
@@ -221,7 +204,7 @@ class CollisionFinder(FrameFinder):
         energy *= np.clip(signal / self.symbols / energy.sum(), 0.25, 4)
         n0, unit = np.full(len(rows), noise), float(energy.sum()) / len(heard)
         others = {x for own in pair if own for x in self._met_by(own) if x not in pair}
-        for third in (x.packet for x in others if not x.is_decoded):
+        for third in (x for x in others if not x.is_decoded):
             n0 += third.energy / order * (abs(times - third.time_of(middle)) < self.symbols / 2)
         y[-1] = n0[-1] ** 0.5  # a row that says nothing, and can be repeated
         return {
@@ -243,9 +226,9 @@ class CollisionFinder(FrameFinder):
             other = next((x for x in self._met_by(one) if x in real and not x.is_reported), None)
             if one.is_reported:
                 continue
-            self.note_undecoded(self._covered, min(one.packet.start * self.size, end))
-            self._covered = max(self._covered, min(one.packet.start * self.size, end))
-            if (last := (other or one).packet.start) >= now:
+            self.note_undecoded(self._covered, min(one.start * self.size, end))
+            self._covered = max(self._covered, min(one.start * self.size, end))
+            if (last := (other or one).start) >= now:
                 return
             one.is_reported = (other or one).is_reported = True
             self._covered = max(self._covered, (last + self.whole) * self.size)
@@ -265,7 +248,7 @@ class CollisionFinder(FrameFinder):
             is_whole = bool(is_checked and xor.abs().amin() >= SURE_LLR)
 
         def each(name: str) -> np.ndarray:
-            return np.array([getattr(x.packet, name) if x else math.nan for x in pair])
+            return np.array([getattr(x, name) if x else math.nan for x in pair])
 
         starts, carriers = each("start") * self.size, each("offset") + self.waveform.carrier
         found = {
@@ -288,14 +271,14 @@ class CollisionFinder(FrameFinder):
 
 
 def _in_order(one: _Tried, other: _Tried | None) -> _Pair:
-    return (other, one) if one.packet.terminal else (one, other)
+    return (other, one) if one.terminal else (one, other)
 
 
 def stacked(frames: Sequence[Mapping[str, Any]]) -> dict[str, Tensor]:
     """Frames of samples as a batch. The shorter ones repeat their last rows."""
     rows = np.arange(max(len(x["y"]) for x in frames))
-    longer = [
-        {name: x[name][rows.clip(max=len(x["y"]) - 1)] for name in ("y", "n0", "lateness")}
-        for x in frames
-    ]
-    return default_collate([{**x, **more} for x, more in zip(frames, longer, strict=True)])
+    batch = [dict(x) for x in frames]
+    for frame in batch:
+        kept = rows.clip(max=len(frame["y"]) - 1)
+        frame |= {name: frame[name][kept] for name in ("y", "n0", "lateness")}
+    return default_collate(batch)

@@ -19,7 +19,7 @@ from twrc_torch.recordings.baseband import Baseband, phasor
 from twrc_torch.recordings.contents import Opened
 from twrc_torch.recordings.frame_finder import FrameFinder
 from twrc_torch.recordings.inputs import Batch, Input, Source
-from twrc_torch.recordings.layout import Waveform
+from twrc_torch.recordings.layout import Waveform, gray_labels
 from twrc_torch.recordings.receiving import FileReceiver, next_gains
 from twrc_torch.recordings.stated import with_flags
 from twrc_torch.recordings.tally import Tally
@@ -133,6 +133,7 @@ def _remedy(given: Input, guess: Guess) -> str:
         flag = name.replace("_", "-")
         if isinstance(value, bool):
             return f"--{'' if value else 'no-'}{flag}"
+        value = ",".join(map(str, value)) if isinstance(value, tuple) else value
         return f"--{flag} {value:.7g}" if isinstance(value, float) else f"--{flag} {value}"
 
     flags = " ".join(shown(*item) for item in guess.flags.items())
@@ -164,15 +165,12 @@ def _other_labels(given: Input) -> Iterator[Guess]:
     """Guesses that the tones carry the bits in another order."""
     order = given.framing.order
     if order > 2 and given.model.is_fsk:
-        gray = tuple(q ^ q >> 1 for q in range(order))
+        yield Guess("the tones have Gray labels", {"tone_labels": "gray"})
+        if order > 4:  # with four tones, the labels are their own inverse
+            inverse = tuple(map(gray_labels(order).index, range(order)))
+            yield Guess("the tones have Gray labels", {"tone_labels": inverse})
         low_first = tuple(int(f"{q:0{order.bit_length() - 1}b}"[::-1], 2) for q in range(order))
-        for labels in dict.fromkeys([gray, tuple(map(gray.index, range(order)))]):
-            shown = "gray" if labels == gray else ",".join(map(str, labels))
-            yield Guess("the tones have Gray labels", {"tone_labels": shown})
-        yield Guess(
-            "a tone's label has its lowest bit first",
-            {"tone_labels": ",".join(map(str, low_first))},
-        )
+        yield Guess("a tone's label has its lowest bit first", {"tone_labels": low_first})
 
 
 def _other_terminals(given: Input) -> Guess:
@@ -222,18 +220,17 @@ def _measured(baseband: Baseband, near: float) -> Guess | None:
     waveform, seen = baseband.waveform, _survey(baseband, near)
     if seen is None:
         return None
-    size = seen.samples_per_symbol
+    size, carrier, spacing = seen
     ratio = waveform.samples_per_symbol / size
     baud = waveform.symbol_rate and waveform.symbol_rate * ratio
     causes, flags = [], {}
     if abs(ratio - 1) > 3e-4:
         causes.append(f"another symbol rate, of {_rounded(size):g} samples a symbol")
         flags["symbol_rate" if baud else "samples_per_symbol"] = _rounded(baud or size)
-    whole = round(seen.spacing)
-    spacing = whole if abs(seen.spacing - whole) < 0.06 else seen.spacing
+    spacing = round(spacing) if abs(spacing - round(spacing)) < 0.06 else spacing
     for name, value, expected, tolerance in (
         ("tone_spacing", spacing, waveform.spacing, 0.06),
-        ("carrier", seen.carrier, waveform.carrier, waveform.reach - 0.3),
+        ("carrier", carrier, waveform.carrier, waveform.reach - 0.3),
     ):
         # The user may have meant it in symbol rates or in Hz.
         differs = [abs(x - expected) > tolerance for x in (value, value * ratio)]
@@ -271,20 +268,12 @@ def _of_the_start(given: Input, runtime: Runtime) -> Iterator[Guess]:
         judge = FileReceiver.of(given, {}, runtime).judge
         size = baseband.waveform.samples_per_symbol
         end = min(baseband.recording.length, (_FRAMES + 16) * max(symbols, 1024) * size)
-        frames = FrameFinder(baseband, symbols, given.terminals, judge).by_data(0, end)
+        frames = FrameFinder(baseband, symbols, given.terminals, judge, delay=0.0).by_data(0, end)
         if first := next(frames, None):
             flags = {"start": max(first.found["start"], 0)}
             if second := next(frames, None):
                 flags["gap"] = max(round(second.found["start"] - first.end), 0)
             yield Guess("the frames start elsewhere", flags)
-
-
-class _Survey(NamedTuple):
-    """What the signal itself shows. Frequencies are in the symbol rate that was measured."""
-
-    samples_per_symbol: float
-    carrier: float
-    spacing: float
 
 
 def _liveliest(baseband: Baseband) -> float:
@@ -298,8 +287,11 @@ def _liveliest(baseband: Baseband) -> float:
     return int(starts[lively.argmax()]) / max(recording.length, 1)
 
 
-def _survey(baseband: Baseband, near: float) -> _Survey | None:
-    """Measures the symbol rate and the tones from that share of the recording on, if they show."""
+def _survey(baseband: Baseband, near: float) -> tuple[float, float, float] | None:
+    """Measures the signal from that share of the recording on, if its symbols and tones show.
+
+    Returns the samples of a symbol, and in that symbol rate the carrier and the tones' spacing.
+    """
     recording, given = baseband.recording, baseband.waveform.samples_per_symbol
     length = min(int(_SYMBOLS * max(given, 64)), _MOST_SAMPLES, recording.length)
     samples = _read(baseband, min(int(near * recording.length), recording.length - length), length)
@@ -309,14 +301,13 @@ def _survey(baseband: Baseband, near: float) -> _Survey | None:
     if not clear:
         return None
     clearest = max(lines)[1]  # which may be a harmonic
-    size, first = max(
-        x for x in clear if abs(x[0] / clearest - round(x[0] / clearest)) < 0.003 < x[0] / clearest
-    )
+    ratios = {x: x[0] / clearest for x in clear}
+    size, first = max(x for x, ratio in ratios.items() if abs(ratio - round(ratio)) < 0.003 < ratio)
     tones = _tones(samples, size, first, baseband.waveform.order, recording.is_real)
     if tones is None:
         return None
     spacing, carrier = np.polyfit(np.arange(len(tones)), tones, 1)
-    return _Survey(size, float(carrier), float(spacing))
+    return size, float(carrier), float(spacing)
 
 
 def _read(baseband: Baseband, start: int, count: int) -> Tensor:

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from twrc_torch.recordings.baseband import Baseband, Segment, noise_beside
 from twrc_torch.recordings.detection import SHORTEST, PreambleSearch, Sighting, active_stretches
-from twrc_torch.recordings.locking import Lock, carrier_of_tones, lock_on, terminal_of, tone_power
+from twrc_torch.recordings.locking import Fit, Lock, carrier_of_tones, terminal_of, tone_power
 
 _LOCKED_TOGETHER = 1024  # symbols, so that short frames lean on their neighbours
 _EDGE_DOUBT, _MOST_TRIED, _TRIED_AT_ONCE = 10, 256, 32  # starts, in symbols
@@ -39,19 +39,14 @@ class FrameFinder:
     """Finds one recording's frames by their preambles, by their data, or by the layout."""
 
     def __init__(
-        self,
-        baseband: Baseband,
-        symbols: int,
-        terminals: int,
-        judge: Judge | None = None,
-        delay: float = 0.0,
+        self, baseband: Baseband, symbols: int, terminals: int, judge: Judge | None, delay: float
     ) -> None:
         self.baseband, self.recording = baseband, baseband.recording
         self.waveform, self.size = baseband.waveform, baseband.waveform.samples_per_symbol
         self.symbols, self.terminals, self.judge = symbols, terminals, judge
         self.length = (self.waveform.preamble_length + symbols) * self.size  # of a frame
         self.delay, self.rate = delay, 4 * max(self.waveform.order, 4)  # of resampled symbols
-        self.lock_on = functools.partial(lock_on, terminals=terminals, delay=delay)
+        self.fit = functools.partial(Fit, terminals=terminals, delay=delay)
         self.stride = math.inf  # the most samples that are worked on at once
         self.undecoded: list[tuple[int, int]] = []
         self.truncation: str | None = None
@@ -107,7 +102,7 @@ class FrameFinder:
             if following.clock:
                 if following.carrier and not is_locked:
                     carrier = carrier_of_tones(segment, position, self.symbols * count, carrier)
-                seen = self.lock_on(segment, times.ravel(), carrier, retunes=following.carrier)
+                seen = self.fit(segment, times.ravel(), carrier).run(retunes=following.carrier)
                 if is_locked := math.isfinite(seen.shift_error):
                     lock = seen.snapped(0.0).tuned(lock.carrier)
             rate, carrier = rate * (1 + lock.stretch), lock.carrier
@@ -148,9 +143,9 @@ class FrameFinder:
         segment = self.baseband.segment(begin, float(times[-1]))
         if carrier is None:  # a guess will do, since the decoder checks it
             carrier = carrier_of_tones(segment, begin, len(times), self.waveform.carrier)
-            lock = self.lock_on(segment, times, carrier, clearness=2)
+            lock = self.fit(segment, times, carrier).run(clearness=2)
         else:
-            lock = self.lock_on(segment, times, carrier, is_sighted=True)
+            lock = self.fit(segment, times, carrier).run(is_sighted=True)
         lock = lock.snapped(round(begin + lock.shift) - begin).tuned(self.waveform.carrier)
         return segment, lock.moved(times), lock
 

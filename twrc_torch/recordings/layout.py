@@ -108,31 +108,23 @@ def waveform_of(
             "unaligned needs two preambles that differ, and tones one symbol rate apart; got "
             f"{len(preambles)} such preambles and a spacing of {spacing:g}"
         )
-    return Waveform(
-        order=order,
-        samples_per_symbol=size,
-        symbol_rate=baud,
-        carrier=in_symbol_rates("carrier"),
-        spacing=spacing,
-        preambles=preambles,
-        start=layout.start,
-        gap=layout.gap,
-    )
+    carrier = in_symbol_rates("carrier")
+    return Waveform(order, size, baud, carrier, spacing, preambles, layout.start, layout.gap)
 
 
 def labels_for(layout: Layout, order: int, model: SignalModel) -> tuple[int, ...]:
     """The tone that sends each value of a symbol's bits."""
-    given = layout.tone_labels
-    labels = (
-        given
-        if isinstance(given, tuple)
-        else tuple(q ^ q >> 1 if given else q for q in range(order))
-    )
-    if given and (sorted(labels) != [*range(order)] or not model.is_fsk):
+    given = layout.tone_labels or tuple(range(order))
+    labels = given if isinstance(given, tuple) else gray_labels(order)
+    if layout.tone_labels and (sorted(labels) != [*range(order)] or not model.is_fsk):
         raise ValueError(
             f"tone_labels needs FSK, and each tone from 0 to {order - 1} once; got {brief(given)}"
         )
     return labels
+
+
+def gray_labels(order: int) -> tuple[int, ...]:
+    return tuple(q ^ q >> 1 for q in range(order))
 
 
 def _preambles(layout: Layout, order: int, terminals: int) -> tuple[Preamble, ...]:

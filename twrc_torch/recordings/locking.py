@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,7 +22,8 @@ def tone_power(power: np.ndarray, terminals: int) -> np.ndarray:
     return top + (power * (power < top)).max(0) if terminals == 2 else top
 
 
-class Lock(NamedTuple):
+@dataclass
+class Lock:
     """Corrections to the times that were expected, and the carrier; each with its error."""
 
     centre: float
@@ -41,45 +42,12 @@ class Lock(NamedTuple):
         """Takes that shift with no drift, if the fit cannot tell it from its own."""
         is_near = abs(self.shift - shift) <= _SURE * self.shift_error
         is_steady = abs(self.stretch) <= _SURE * self.stretch_error
-        return self._replace(shift=shift, stretch=0.0) if is_near and is_steady else self
+        return replace(self, shift=shift, stretch=0.0) if is_near and is_steady else self
 
     def tuned(self, carrier: float) -> "Lock":
         """Takes that carrier, if the fit cannot tell it from its own."""
         near = abs(self.carrier - carrier) <= min(_SURE * self.carrier_error, _DETUNED / 2)
-        return self._replace(carrier=carrier) if near else self
-
-
-def lock_on(
-    segment: Segment,
-    times: np.ndarray,
-    carrier: float,
-    terminals: int,
-    retunes: bool = True,
-    is_sighted: bool = False,
-    clearness: float = 8.0,
-    delay: float = 0.0,
-) -> Lock:
-    """Corrects times and a carrier that are within half a symbol and half a symbol rate.
-
-    Where it sees no symbols, it leaves them as they are.
-
-    Args:
-        is_sighted: the times are right to a quarter symbol, so it goes on without seeing them.
-        clearness: noise is taken for symbols with a probability of e^-clearness.
-        delay: of the second terminal, in symbols. The lock is on the first, as in a simulation.
-    """
-    fit = _Fit(segment, times[:: -(-len(times) // _MOST_SYMBOLS)], carrier, terminals, delay)
-    if fit.find_edges(clearness) or is_sighted:
-        for _ in range(4 if retunes else 0):
-            if abs(fit.retune()) < 0.02:
-                break
-        for gate in _GATES:
-            before = fit.lock
-            if not fit.centre_gate(gate) or (gate == _GATES[-1] and fit.is_near(before, gate / 8)):
-                break
-    # The symbols all look alike, so it is the first whose time was known.
-    slipped = round(float(fit.lock.moved(times[:1])[0] - times[0]) / fit.size)
-    return fit.lock._replace(shift=fit.lock.shift - slipped * fit.size)
+        return replace(self, carrier=carrier) if near else self
 
 
 def carrier_of_tones(segment: Segment, begin: float, symbols: int, carrier: float) -> float:
@@ -130,30 +98,53 @@ def _variance(x: np.ndarray) -> float:
     return float(np.convolve(x, np.ones(run), "valid").var(ddof=min(run, len(x) - 1))) / run + 1e-12
 
 
-class _Fit:
-    """Improves a lock step by step, by the power on the strongest tones of each symbol."""
+class Fit:
+    """Improves a lock step by step, by the power on the strongest tones of each symbol.
+
+    `delay` is the second terminal's, in symbols. The lock is on the first, as in a simulation.
+    """
 
     def __init__(
         self, segment: Segment, times: np.ndarray, carrier: float, terminals: int, delay: float
     ) -> None:
+        times = times[:: -(-len(times) // _MOST_SYMBOLS)]
         self.segment, self.times, self.terminals = segment, times, terminals
         self.size, self.delays = segment.waveform.samples_per_symbol, {0, delay}
         self.lock = Lock(float(times.mean()), carrier=carrier)
         self.from_centre = times - self.lock.centre
         self.usual = float(tone_power(segment.power(times, carrier), terminals).mean()) + 1e-20
 
+    def run(self, retunes: bool = True, is_sighted: bool = False, clearness: float = 8.0) -> Lock:
+        """Corrects times and a carrier that are within half a symbol and half a symbol rate.
+
+        Where it sees no symbols, it leaves them as they are.
+
+        Args:
+            is_sighted: the times are right to a quarter symbol, so it goes on without seeing them.
+            clearness: noise is taken for symbols with a probability of e^-clearness.
+        """
+        lock, times = self.lock, self.times
+        if self.find_edges(clearness) or is_sighted:
+            for _ in range(4 if retunes else 0):
+                if abs(self.retune()) < 0.02:
+                    break
+            for gate in _GATES:
+                before = lock.moved(times)
+                if not self.centre_gate(gate):
+                    break
+                step = np.abs(lock.moved(times) - before).max()
+                if gate == _GATES[-1] and step < gate / 8 * self.size:
+                    break
+        # The symbols all look alike, so it is the first whose time was known.
+        lock.shift -= round(float(lock.moved(times)[0] - times[0]) / self.size) * self.size
+        return lock
+
     def score(self, late: float = 0.0, detuned: float = 0.0) -> np.ndarray:
         """Each symbol's power on its tones, compressed so that no burst outweighs the rest."""
         times = (self.lock.moved(self.times) + (late + x) * self.size for x in self.delays)
         powers = (self.segment.power(x, self.lock.carrier + detuned) for x in times)
-        return np.mean(
-            [np.log1p(tone_power(x, self.terminals) / self.usual) for x in powers], 0, float
-        )
-
-    def is_near(self, other: Lock, symbols: float) -> bool:
-        """Whether the other lock puts every symbol within so many symbols of this one."""
-        apart = self.lock.moved(self.times) - other.moved(self.times)
-        return np.abs(apart).max() < symbols * self.size
+        scores = [np.log1p(tone_power(x, self.terminals) / self.usual) for x in powers]
+        return np.mean(scores, 0, float)
 
     def find_edges(self, clearness: float) -> bool:
         """The score peaks once in each symbol; the phase of that line is the timing."""
@@ -167,11 +158,9 @@ class _Fit:
         spread = len(line) * _variance(line * phasor(-drifts[best] * symbols))
         if (height := abs(sums[best])) ** 2 <= clearness * spread:
             return False
-        self.lock = self.lock._replace(
-            shift=float(np.angle(sums[best])) / (2 * math.pi) * self.size,
-            stretch=float(drifts[best]),
-            shift_error=math.sqrt(spread / 2) / height / (2 * math.pi) * self.size,
-        )
+        self.lock.shift = float(np.angle(sums[best])) / (2 * math.pi) * self.size
+        self.lock.shift_error = math.sqrt(spread / 2) / height / (2 * math.pi) * self.size
+        self.lock.stretch = float(drifts[best])
         return True
 
     def retune(self) -> float:
@@ -179,8 +168,8 @@ class _Fit:
         below, here, above = (self.score(detuned=x * _DETUNED) for x in (-1, 0, 1))
         rise, bend = above - below, max(float((2 * here - above - below).mean()), 1e-9)
         step = min(max(_DETUNED * float(rise.mean()) / (2 * bend), -_DETUNED), _DETUNED)
-        error = _DETUNED * (_variance(rise) / len(rise)) ** 0.5 / (2 * bend)
-        self.lock = self.lock._replace(carrier=self.lock.carrier + step, carrier_error=error)
+        self.lock.carrier += step
+        self.lock.carrier_error = _DETUNED * (_variance(rise) / len(rise)) ** 0.5 / (2 * bend)
         return step
 
     def centre_gate(self, gate: float) -> bool:
@@ -200,10 +189,7 @@ class _Fit:
         weight = float(np.square(self.from_centre).sum()) / variance + _USUAL_DRIFT**-2
         pull = float(errors @ self.from_centre) / variance - self.lock.stretch * _USUAL_DRIFT**-2
         limit = gate * self.size
-        self.lock = self.lock._replace(
-            shift=self.lock.shift + min(max(float(errors.mean()), -limit), limit),
-            stretch=min(max(self.lock.stretch + pull / weight, -_MAX_DRIFT), _MAX_DRIFT),
-            shift_error=shift_error,
-            stretch_error=weight**-0.5,
-        )
+        self.lock.shift += min(max(float(errors.mean()), -limit), limit)
+        self.lock.stretch = min(max(self.lock.stretch + pull / weight, -_MAX_DRIFT), _MAX_DRIFT)
+        self.lock.shift_error, self.lock.stretch_error = shift_error, weight**-0.5
         return True

@@ -18,7 +18,7 @@ from torch import Tensor
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.algorithms.waveforms import sampled_tones
 from twrc_torch.recordings.baseband import phasor
-from twrc_torch.recordings.layout import Preamble
+from twrc_torch.recordings.layout import Waveform
 
 NO_MEMORY = 2.0  # the Doppler frequency that stands for a new gain in every symbol
 _USUAL_DOPPLER, _USUAL_DRIFT = 0.02, 1e-4
@@ -100,16 +100,16 @@ class Packet:
 class PacketSearch:
     """Looks for each terminal's preamble at every second sample, and at every carrier in reach."""
 
-    def __init__(self, preambles: tuple[Preamble, ...], order: int, size: int, whole: int) -> None:
+    def __init__(self, waveform: Waveform, size: int, whole: int) -> None:
         """A symbol has `size` samples, and a packet has `whole` symbols."""
-        self.size, self.lags, self.span = size, 3 * size // 2, len(preambles[0]) * size // 2
+        self.size, self.lags, self.span = size, 3 * size // 2, waveform.preamble_length * size // 2
         self.block, self.whole = max(1 << (4 * self.span - 1).bit_length(), 4096), whole
-        tones = torch.tensor(preambles, dtype=torch.float64)
+        tones = torch.tensor(waveform.preambles, dtype=torch.float64)
         times = (torch.arange(0, 2 * self.span, 2).expand(2, -1) + 0.5) / size
         products = self._products(sampled_tones(tones, torch.ones(tones.shape), times))
         # Without their means, they answer neither to other data on those tones nor to a carrier.
         self.known = torch.fft.fft(products - products.mean(-1, True), self.block).conj_physical()
-        away = torch.fft.fftfreq(2 * self.block, 1 / size) - (order - 1) / 2
+        away = torch.fft.fftfreq(2 * self.block, 1 / size) - (waveform.order - 1) / 2
         self.band = (away + size / 4) % size < size / 2
 
     def __call__(self, read: Reader, begin: float, end: float) -> Iterator[Packet]:

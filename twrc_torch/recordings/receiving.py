@@ -79,9 +79,8 @@ def levelled(y: Tensor, levels: Levels, gains: Tensor | None, gains_on_scale: bo
     mean = levels.energy.mean(-1, keepdim=True).clamp_min(1e-300)
     if gains is not None:
         gains = _divided(gains, (mean[:, 0] if gains_on_scale else _mean_power(gains)).sqrt())
-    n0, disturbance = (
-        (x / mean).clamp(1e-12, 1e12).float() for x in (levels.n0[:, None], levels.disturbance)
-    )
+    noises = levels.n0[:, None], levels.disturbance
+    n0, disturbance = ((x / mean).clamp(1e-12, 1e12).float() for x in noises)
     observation = Observation(_divided(y, mean[:, 0].sqrt()), n0, gains)
     return Levelled(observation, disturbance, levels.n0, levels.energy)
 
@@ -164,26 +163,20 @@ class FileReceiver:
         Gains hold phases for the given clock, and a model may know the carriers' offsets and the
         second terminal's delay.
         """
-        model = self.scenario.demapper
-        trained_for = (
-            read_stored(find_model(model)).description["trained_for"]
-            if isinstance(model, str) and model.lower() != "oracle"
-            else {}
-        )
-        return Following(
-            self.scenario.csi != "full", not self.is_trained, trained_for.get("timing_offset", 0)
-        )
+        model, delay = self.scenario.demapper, 0
+        if isinstance(model, str) and model.lower() != "oracle":
+            trained_for = read_stored(find_model(model)).description["trained_for"]
+            delay = trained_for.get("timing_offset", 0)
+        return Following(self.scenario.csi != "full", not self.is_trained, delay)
 
     def __call__(self, batch: Batch, gains: Tensor | None = None) -> Received:
         if told := batch.told:  # their finder has decoded them
-            fields: dict[str, Any] = dict.fromkeys(DecodedPair._fields)
-            for name in fields.keys() & batch.found.keys():
-                fields[name] = torch.from_numpy(batch.found.pop(name))
-            pair = DecodedPair(**fields)
+            names = ("llr", "iterations", "converged", "message_llr")
+            fields = {name: torch.from_numpy(batch.found.pop(name)) for name in names}
             n0, scale = told["n0"].amin(1, True), told["scale"].double().unsqueeze(-1)
-            scaled = Levelled(
-                Observation(batch.y, n0, None), n0, (n0 * scale)[:, 0], told["energy"] * scale
-            )
+            observation, energy = Observation(batch.y, n0, None), told["energy"] * scale
+            scaled = Levelled(observation, n0, (n0 * scale)[:, 0], energy)
+            pair = DecodedPair(**fields, history=None)
             return Received(pair, scaled, torch.zeros_like(pair.converged))
         levels = levels_of(batch.y, self.model, batch.n0, gains, self.knows_energy)
         if batch.n0 is not None and self.scenario.csi == "blind" and has_signs(self.receiver):
