@@ -17,7 +17,6 @@ from twrc_torch.storage import sigmf_files
 from twrc_torch.storage.array_files import ARRAY_SUFFIXES, ArrayFile
 from twrc_torch.storage.files import in_any_case, side_file_of
 from twrc_torch.storage.samples import RAW_DATATYPES, Pipe, Recording, raw_recording, wav_recording
-from twrc_torch.transmit.transmitter import is_mask
 
 _MOST_CANDIDATES = 4
 _SIGMF = (sigmf_files.META, sigmf_files.DATA, sigmf_files.COLLECTION, *sigmf_files.ARCHIVES)
@@ -33,6 +32,22 @@ class Place(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.file.shape(self.name)
+
+    @property
+    def is_vector(self) -> bool:
+        """Whether it may hold samples: one long axis, and perhaps another for I and Q."""
+        sizes = sorted(size for size in self.shape if size != 1)
+        return len(sizes) == 1 or (len(sizes) == 2 and sizes[0] == 2)
+
+    def frames(self, frame_shape: Sequence[int], axes: str) -> int | None:
+        """How many frames of that shape it holds with those axes; None if it does not fit."""
+        sizes = list(self.shape if axes == "ours" else reversed(self.shape))
+        if len(frame_shape) == 1 and sizes == [frame_shape[0], 1]:
+            return 1  # a lone vector, as a row or a column
+        if len(sizes) > len(frame_shape) + 1 or sizes[-len(frame_shape) :] != list(frame_shape):
+            is_optional = frame_shape[1:] == (1,) and len(sizes) == 2  # a last axis of one
+            return self.frames(frame_shape[:1], axes) if is_optional else None
+        return sizes[0] if len(sizes) > len(frame_shape) else 1
 
     def read(self) -> np.ndarray:
         return self.file.read(self.name)
@@ -148,54 +163,20 @@ class Contents:
             warn(f"the variable {place} is ignored: {reason}")
 
 
-def zero_based(positions: np.ndarray, k: int, length: int, base: int | None) -> Tensor:
-    """Turns positions that count from 0 or from 1 into indices. A mask stays a mask.
-
-    If neither `base` nor the ends tell where they count from, the systematic bits do.
-    """
-    if positions.squeeze().ndim != 1 or positions.dtype.kind == "c":
-        raise ValueError(
-            f"positions must be a vector of indices, got {positions.dtype} {positions.shape}"
-        )
-    values = torch.from_numpy(positions.ravel().astype(np.float64))
-    if is_mask(values, length):
-        return values.bool()
-    if base is None:
-        bases = [b for b in (0, 1) if values.min() >= b and values.max() < length + b] or [0]
-        if len(bases) == 2:
-            bases = [b for b in bases if torch.isin(3 * torch.arange(k) + b, values).all()]
-        if len(bases) != 1:
-            raise ValueError("positions could count from 0 or from 1; give --positions-base")
-        base = bases[0]
-    check_indices(f"positions, less their base {base},", values - base, length)
-    return values.long() - base
-
-
-def frames_in(shape: Sequence[int], frame_shape: Sequence[int], axes: str) -> int | None:
-    """How many frames of that shape an array holds with those axes; None if it does not fit."""
-    sizes = list(shape if axes == "ours" else reversed(shape))
-    if len(frame_shape) == 1 and sizes == [frame_shape[0], 1]:
-        return 1  # a lone vector, as a row or a column
-    if len(sizes) > len(frame_shape) + 1 or sizes[-len(frame_shape) :] != list(frame_shape):
-        is_optional = frame_shape[1:] == (1,) and len(sizes) == 2  # a last axis of one
-        return frames_in(shape, frame_shape[:1], axes) if is_optional else None
-    return sizes[0] if len(sizes) > len(frame_shape) else 1
-
-
 class PerFrame:
     """An array, handed out a few frames at a time in our axes."""
 
     def __init__(self, place: Place, frame_shape: Sequence[int], axes: str | None) -> None:
         self.place, shape = place, place.shape
         usual = ["matlab", "ours"] if place.file.is_matlab else ["ours", "matlab"]
-        fitting = (a for a in [axes, *usual] if a and frames_in(shape, frame_shape, a) is not None)
+        fitting = (a for a in [axes, *usual] if a and place.frames(frame_shape, a) is not None)
         axes = next(fitting, None)
         if axes is None:
             raise ValueError(
                 f"{place} must have shape (frames, {', '.join(map(str, frame_shape))}) "
                 f"or the reverse, got {shape}"
             )
-        self.frames, self._taken, self._whole = frames_in(shape, frame_shape, axes) or 0, 0, None
+        self.frames, self._taken, self._whole = place.frames(frame_shape, axes) or 0, 0, None
         streams = place.file.can_stream(place.name)
         if axes != "ours" or shape[1:] != tuple(frame_shape) or not streams:
             array = place.read()
@@ -238,12 +219,6 @@ class TrueBits:
         return bits.to(torch.uint8).reshape(len(bits), terminals, self.k)
 
 
-def is_vector(shape: tuple[int, ...]) -> bool:
-    """Whether an array may hold samples: one long axis, and perhaps another for I and Q."""
-    sizes = sorted(size for size in shape if size != 1)
-    return len(sizes) == 1 or (len(sizes) == 2 and sizes[0] == 2)
-
-
 class Outputs(NamedTuple):
     """Matched-filter outputs, whose shape is to tell which axis is which, and the order."""
 
@@ -255,7 +230,7 @@ class Outputs(NamedTuple):
         """Each (axes, order) with which y holds frames of n bits."""
         orders = [order] if order else [2**bits for bits in range(1, MAX_ORDER.bit_length())]
         readings = itertools.product([self.axes] if self.axes else _AXES, orders)
-        return [(a, m) for a, m in readings if frames_in(self.y.shape, self._frame_shape(m, n), a)]
+        return [(a, m) for a, m in readings if self.y.frames(self._frame_shape(m, n), a)]
 
     def reading(self, beside: Contents, order: int | None, k: int, n: int) -> tuple[str, int]:
         """The one (axes, order) that fits y and, if that leaves a choice, the arrays beside it."""
@@ -265,8 +240,8 @@ class Outputs(NamedTuple):
 
         def has_as_many_frames(other: Place, name: str, axes: str, order: int) -> bool:
             symbols, dimensions = self._frame_shape(order, n)
-            frames = frames_in(other.shape, (symbols, 2) if name == "gains" else (k,), axes)
-            return frames == frames_in(y.shape, (symbols, dimensions), axes)
+            frames = other.frames((symbols, 2) if name == "gains" else (k,), axes)
+            return frames == y.frames((symbols, dimensions), axes)
 
         for name in ("gains", "xor_bits", "bits"):
             if len(fits) > 1 and (other := beside.locate(name)):
@@ -285,7 +260,7 @@ class Outputs(NamedTuple):
     def _misfit(self, order: int | None, n: int) -> str:
         """Says why no reading fits."""
         y = self.y
-        if is_vector(y.shape):
+        if y.is_vector:
             return (
                 f"{y} is a flat vector, of shape {y.shape}. Samples need --symbol-rate or "
                 f"--samples-per-symbol; matched-filter outputs must be reshaped to "

@@ -162,14 +162,8 @@ def _draw(tally: Tally, picture: Path | None, display: Display) -> None:
 def _arrays_of(batch: Batch, received: Received, model: SignalModel) -> dict[str, np.ndarray]:
     """What the output file gets for these frames."""
     decoded, levels, _ = received
-    tensors = {
-        "bits": decoded.bits,
-        "llr": decoded.llr,
-        "converged": decoded.converged,
-        "iterations": decoded.iterations,
-        "n0": levels.n0,
-        "energy": levels.energy,
-    }
+    tensors = {name: getattr(decoded, name) for name in ("bits", "llr", "converged", "iterations")}
+    tensors |= {"n0": levels.n0, "energy": levels.energy}
     if isinstance(decoded, DecodedPair):
         tensors |= {"messages": decoded.messages, "message_llr": decoded.message_llr}
     if model.crc:

@@ -11,6 +11,7 @@ from twrc_torch._allowed import (
     datatype_name,
     warn,
 )
+from twrc_torch.link import options
 from twrc_torch.link.fields import (
     Options,
     choice,
@@ -21,15 +22,6 @@ from twrc_torch.link.fields import (
     option,
     several,
     text,
-)
-from twrc_torch.link.options import (
-    Decoding,
-    Detection,
-    Fades,
-    Framing,
-    Modulation,
-    Propagation,
-    Topology,
 )
 
 DEFAULT_PREAMBLE = 128
@@ -186,6 +178,7 @@ class Generating(Options):
     scale: float = option(0.1, number(1e-15, 1e15), "RMS amplitude of a recording; full scale is 1")
 
 
-INPUT_OPTIONS = (Reading, Topology, Framing, Modulation, Sampling, Layout)
-DECODE_OPTIONS = (DecodeOutput, *INPUT_OPTIONS, Fades, Detection, Decoding)
-GENERATE_OPTIONS = (Generating, Output, Topology, Framing, Modulation, Propagation, Layout)
+_SENDING = (options.Topology, options.Framing, options.Modulation)
+INPUT_OPTIONS = (Reading, *_SENDING, Sampling, Layout)
+DECODE_OPTIONS = (DecodeOutput, *INPUT_OPTIONS, options.Fades, options.Detection, options.Decoding)
+GENERATE_OPTIONS = (Generating, Output, *_SENDING, options.Propagation, Layout)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from twrc_torch._activity import note_progress
-from twrc_torch._allowed import MAX_SAMPLES_PER_SYMBOL, check_rules
+from twrc_torch._allowed import MAX_SAMPLES_PER_SYMBOL
 from twrc_torch.algorithms.waveforms import sampled_tones
 from twrc_torch.channel.two_source import TwoSourceChannel, received_samples
 from twrc_torch.channel.unaligned import shape_of_samples
@@ -27,7 +27,7 @@ from twrc_torch.link.torch_state import stock_defaults, torch_threads
 from twrc_torch.recordings.baseband import phasor
 from twrc_torch.recordings.file_options import GENERATE_OPTIONS, Generating, Layout, Output
 from twrc_torch.recordings.layout import labels_for, waveform_of
-from twrc_torch.recordings.stated import check_form, numbers_of_model, variables_of
+from twrc_torch.recordings.stated import check_command, check_form, numbers_of_model, variables_of
 from twrc_torch.storage.array_files import ARRAY_SUFFIXES
 from twrc_torch.storage.files import FORMAT_VERSION, side_file_of, written_together
 from twrc_torch.storage.run_folder import versions
@@ -66,14 +66,7 @@ def generate_file(*, verbose: bool = False, **options: Unpack[GenerateKeywords])
     # The receiver is never run. With known gains there is one for every signal and channel.
     (description,) = describe(of_link | {"csi": "full"})
     runtime, model = description.runtime, description.signal_model()
-    check_rules(
-        {
-            "command": "generate",
-            "terminal": plan.terminal,
-            "unaligned": model.unaligned,
-            "terminals": model.terminals,
-        }
-    )
+    check_command("generate", model, terminal=plan.terminal)
     out = Path(output.out or "frames.npz").expanduser()
     suffix = out.suffix.lower()
     misplaced = [*layout.changed(), *plan.changed().keys() & _ONLY_FOR_RECORDINGS]
@@ -114,12 +107,8 @@ def generate_file(*, verbose: bool = False, **options: Unpack[GenerateKeywords])
 
 def _note_truth(truth: ArrayWriter, sent: Frames, k: int) -> None:
     """Adds what was sent to the file of true bits and gains, less any CRC."""
-    arrays = {
-        "bits": sent.bits[..., :k],
-        "xor_bits": xor_of(sent.bits[..., :k]),
-        "tones": sent.tones.byte(),
-        "gains": sent.gains,
-    }
+    bits, tones = sent.bits[..., :k], sent.tones.byte()
+    arrays = {"bits": bits, "xor_bits": xor_of(bits), "tones": tones, "gains": sent.gains}
     truth.append(**{name: x.cpu().numpy() for name, x in arrays.items() if x is not None})
     note_progress(f"{truth.frames} so far")
 
@@ -151,10 +140,8 @@ class _Recorder:
             )
         if (plan.terminal or 1) > link.terminals:
             raise ValueError(f"terminal {plan.terminal} needs 2 terminals, got terminals 1")
-        symbols, self.labels = (
-            waveform.preamble_length + link.transmitter.symbols,
-            labels_for(layout, order, link.signal_model),
-        )
+        self.labels = labels_for(layout, order, link.signal_model)
+        symbols = waveform.preamble_length + link.transmitter.symbols
         if link.unaligned:
             symbols = shape_of_samples(cast(TwoSourceChannel, link.channel).laws, order, symbols)[0]
         self.length = symbols * self.size

@@ -19,33 +19,13 @@ from twrc_torch.link.building import build_transmitter, code_of, with_message_at
 from twrc_torch.link.description import Description, Runtime, describe, with_sizes
 from twrc_torch.link.fields import names_in, picked
 from twrc_torch.link.options import Decoding, Detection, Fades, Framing, Modulation, Topology
+from twrc_torch.recordings import stated
 from twrc_torch.recordings.baseband import Baseband
 from twrc_torch.recordings.collisions import CollisionFinder, stacked
-from twrc_torch.recordings.contents import (
-    Contents,
-    Opened,
-    Outputs,
-    PerFrame,
-    Place,
-    TrueBits,
-    frames_in,
-    is_vector,
-    zero_based,
-)
+from twrc_torch.recordings.contents import Contents, Opened, Outputs, PerFrame, Place, TrueBits
 from twrc_torch.recordings.file_options import Layout, Sampling
 from twrc_torch.recordings.frame_finder import Following, Frame, FrameFinder
 from twrc_torch.recordings.layout import labels_for, waveform_of
-from twrc_torch.recordings.stated import (
-    OF_RECORDINGS,
-    OF_THE_LINK,
-    POSITIONS,
-    check_form,
-    code_in,
-    message_positions_in,
-    model_stated,
-    points_stated,
-    settle,
-)
 from twrc_torch.storage.samples import Recording
 from twrc_torch.transmit.transmitter import Transmitter, TransmitterPair, with_second_interleaver
 
@@ -71,30 +51,27 @@ class Input:
         signal, axes = opened.signal, opened.reading.axes
         self.contents = Contents(opened.files, signal.name if signal else "", ignored)
         recordings = opened.recordings or self._samples_in(signal)
-        self.is_generated = any(x.is_generated for x in opened.files) or any(
-            "format_version" in recording.stated for recording in recordings
-        )
-        if not recordings and (
-            misplaced := (flags.keys() & names_in(Sampling, Layout)) - {"tone_labels"}
-        ):
+        has_our_metadata = any("format_version" in x.stated for x in recordings)
+        self.is_generated = has_our_metadata or any(x.is_generated for x in opened.files)
+        misplaced = (flags.keys() & names_in(Sampling, Layout)) - {"tone_labels"}
+        if misplaced and not recordings:
             raise ValueError(f"{min(misplaced)} applies to samples, not to the {signal}")
 
-        self._sent = SignalModel(**points_stated(self.contents, flags))
-        check_form(
-            self._sent._replace(unaligned=picked(flags, Modulation).unaligned), bool(recordings)
-        )
+        self._sent = SignalModel(**stated.points_stated(self.contents, flags))
+        unaligned = picked(flags, Modulation).unaligned
+        stated.check_form(self._sent._replace(unaligned=unaligned), bool(recordings))
         dimensions = None if self._sent.is_fsk else self._sent.dimensions(0)
         self._outputs = Outputs(signal, axes, dimensions) if signal and not recordings else None
-        self._positions = [self.contents.read(name, _may_be_positions) for name in POSITIONS]
+        self._positions = [self.contents.read(name, _may_be_positions) for name in stated.POSITIONS]
         suited = with_sizes(self._with_points({})) if self._positions[0] is None else {}
         decoder = str(flags.get("decoder", suited.get("decoder"))).lower()
         self.is_pair = self._positions[1] is not None or decoder == "separate"
         if "interleaver_seed" in flags:
             self._positions = [None, None]
-        self._code = None if flags.keys() & {"code", "uncoded"} else code_in(self.contents)
+        self._code = None if flags.keys() & {"code", "uncoded"} else stated.code_in(self.contents)
         settled = [self._settle(recording) for recording in recordings] or [self._settle(None)]
         self.framing = picked(settled[0], Framing)
-        self.model = model_stated(self.contents, self._sent, settled[0], flags)
+        self.model = stated.model_stated(self.contents, self._sent, settled[0], flags)
         if recordings and self.model.fading.kind == "awgn":  # the carrier's phase is not known
             self.model = self.model._replace(fading=Fading("unit"))
         self.terminals = self.model.terminals
@@ -108,9 +85,8 @@ class Input:
 
         self._axes, self.dimensions = axes, self._sent.dimensions(self.framing.order)
         self.transmitter = self._transmitter(backend)
-        self.labels = torch.tensor(
-            labels_for(picked(settled[0], Layout), self.framing.order, self.model)
-        )
+        labels = labels_for(picked(settled[0], Layout), self.framing.order, self.model)
+        self.labels = torch.tensor(labels)
         frame_shape = (self.transmitter.symbols, self.dimensions)
         self.y = PerFrame(self._outputs.y, frame_shape, axes) if self._outputs else None
         self.sampling = picked(flags, Sampling)
@@ -161,7 +137,7 @@ class Input:
 
         def frame_shape(place: Place) -> tuple[int, ...] | None:
             shapes = [(2, k), (1, k)] if len(place.shape) == 3 else [(k,)]
-            fits = (x for x in shapes for a in ("ours", "matlab") if frames_in(place.shape, x, a))
+            fits = (x for x in shapes for a in ("ours", "matlab") if place.frames(x, a))
             return next(fits, None)
 
         if prefer_messages or not xor:
@@ -174,7 +150,7 @@ class Input:
         """The array as a recording, if it holds samples rather than matched-filter outputs."""
         assert signal is not None
         has_rate = any(name in self.flags or self.contents.candidates(name) for name in _RATES)
-        if not has_rate or not is_vector(signal.shape):
+        if not has_rate or not signal.is_vector:
             return []
         is_one_binary_frame = math.prod(signal.shape) > max(signal.shape) and not (
             self.flags.keys() & set(_RATES) or np.isrealobj(signal.read())
@@ -183,9 +159,10 @@ class Input:
 
     def _settle(self, recording: Recording | None) -> dict[str, Any]:
         """The options of a recording, or with None of the outputs, from the flags and the files."""
-        names = OF_THE_LINK + OF_RECORDINGS if recording else OF_THE_LINK
+        names = stated.OF_THE_LINK + (stated.OF_RECORDINGS if recording else ())
         metadata = recording.stated if recording else {}
-        settings = self._sized(settle(self.contents, metadata, self.flags, names, self._fits))
+        settings = stated.settle(self.contents, metadata, self.flags, names, self._fits)
+        settings = self._sized(settings)
         for name in ("k", "order") if recording else ("k",):
             if name not in settings:
                 raise ValueError(f"{self.path} has no variable {name!r}; give --{name}")
@@ -204,7 +181,7 @@ class Input:
     def _sized(self, settings: dict[str, Any]) -> dict[str, Any]:
         """The settings, with the sizes that the file's code, points and positions imply."""
         if self._code is not None or str(settings.get("code", "turbo")).lower() != "turbo":
-            settings = message_positions_in(self.contents) | settings
+            settings = stated.message_positions_in(self.contents) | settings
         own_code = {} if self._code is None else {"n": None, "code": self._code}
         settings = with_sizes(self._with_points(settings) | own_code)
         stored = self._positions[0]
@@ -223,9 +200,8 @@ class Input:
         is_turbo = framing.code == "turbo" and not framing.uncoded
         if "k" not in settings or n < k or (is_turbo and not MIN_K <= k <= MAX_K):
             return False
-        if (truth := self.contents.locate("xor_bits")) and k - picked(
-            settings, Modulation
-        ).crc not in truth.shape:
+        truth = self.contents.locate("xor_bits")
+        if truth and k - picked(settings, Modulation).crc not in truth.shape:
             return False
         order = settings.get("order") and framing.order
         return bool(self._outputs.readings(order, n) if self._outputs else order)
@@ -242,7 +218,7 @@ class Input:
         base = self.opened.reading.positions_base
 
         def sending(stored: np.ndarray | None) -> Transmitter:
-            indices = None if stored is None else zero_based(stored, framing.k, length, base)
+            indices = None if stored is None else stated.zero_based(stored, framing.k, length, base)
             return build_transmitter(framing, backend, indices, code)
 
         if second is not None:
@@ -277,26 +253,26 @@ class Input:
             )
         return array
 
-    def _noise_density(self, flag: float | None) -> np.ndarray | None:
-        """The N0 of the flag or the file, if any: one value, or one for each frame."""
-        sizes = (1, self.y.frames if self.y else 1)
+    def _noise_density(self, flag: float | None) -> Tensor | None:
+        """The N0 of the flag or the file, if any: for each frame of an array, or else one value."""
+        frames = self.y.frames if self.y else 1
 
         def is_density(n0: np.ndarray) -> bool:
             return n0.dtype.kind != "c" and bool(((n0 > 0) & np.isfinite(n0)).all())
 
         def fits(place: Place) -> bool:
-            return math.prod(place.shape) in sizes and is_density(place.read())
+            return math.prod(place.shape) in (1, frames) and is_density(place.read())
 
         n0 = self.contents.read("n0", fits) if flag is None else np.array(flag)
         if n0 is None:
             return None
-        if n0.size not in sizes:
+        if n0.size not in (1, frames):
             raise ValueError(
                 f"n0 must be one number, or one for each frame of an array; got shape {n0.shape}"
             )
         if not is_density(n0):
             raise ValueError(f"n0 must be positive and finite, got {n0.min()}")
-        return n0.ravel().astype(np.float64)
+        return torch.from_numpy(n0.ravel().astype(np.float64)).expand(frames)
 
 
 def _may_be_positions(place: Place) -> bool:
@@ -324,9 +300,8 @@ class Source:
         self.given, symbols, order = given, given.transmitter.symbols, given.framing.order
         self.size = max(_TABLE_ENTRIES_AT_ONCE // (symbols * min(order, 8) * order), 1)
         self.size = 1 if given.opened.is_pipe else self.size
-        self.following = (
-            following if given.sampling.tracking else following._replace(clock=False, carrier=False)
-        )
+        as_given = following._replace(clock=False, carrier=False)
+        self.following = following if given.sampling.tracking else as_given
         judge = receiver.judge if receiver else None
         self.finders = [
             CollisionFinder(x, symbols, receiver)
@@ -350,11 +325,11 @@ class Source:
         return next(self._batched(frames, min(count, self.size)), None)
 
     def _of_array(self, size: int) -> Iterator[Batch]:
-        array, done = self.given.y, 0
+        array, n0, done = self.given.y, self.given.n0, 0
         while array and len(y := array.take(size)):
             if not y.is_complex():
                 raise ValueError(f"{array.place} must be complex, got real numbers")
-            yield Batch(y, self._n0(done, len(y)), {})
+            yield Batch(y, None if n0 is None else n0[done : done + len(y)], {})
             done += len(y)
 
     def _frames(self) -> Iterator[Frame]:
@@ -385,10 +360,5 @@ class Source:
             told = stacked([x.y for x in group]) if self.given.model.unaligned else {}
             y = told["y"] if told else torch.from_numpy(np.stack([x.y for x in group]))
             heard = torch.from_numpy(found.pop("n0")) if "n0" in found else None
-            yield Batch(y, heard if self.given.n0 is None else self._n0(0, len(y)), found, told)
-
-    def _n0(self, first: int, count: int) -> Tensor | None:
-        if self.given.n0 is None:
-            return None
-        n0 = torch.from_numpy(self.given.n0)
-        return n0.expand(count) if len(n0) == 1 else n0.narrow(0, first, count)
+            n0 = heard if self.given.n0 is None else self.given.n0.expand(len(y))
+            yield Batch(y, n0, found, told)

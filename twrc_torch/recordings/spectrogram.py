@@ -40,12 +40,10 @@ def draw_spectrogram(tally: Tally, path: Path) -> None:
         for axes in (whole, close):
             for lane, (begins, tunings, is_good) in enumerate(lanes):
                 view.mark_tones(axes, begins, tunings)
-                for chosen, colour in (
-                    (is_good, _CONVERGED),
-                    (~is_good & np.isfinite(begins), _FAILED),
-                ):
-                    view.mark(axes, [(x, x + finder.length) for x in begins[chosen]], colour, lane)
-            view.mark(axes, finder.undecoded, _UNDECODED)
+                spans = np.stack([begins, begins + finder.length], axis=-1)
+                view.mark(axes, spans[is_good], _CONVERGED, lane)
+                view.mark(axes, spans[~is_good & np.isfinite(begins)], _FAILED, lane)
+            view.mark(axes, np.array(finder.undecoded), _UNDECODED)
         whole.set_title(finder.recording.name[-80:] + _LANES * (len(lanes) - 1), parse_math=False)
         whole.set_ylabel("frequency (Hz)" if view.baud else "frequency (symbol rates)")
         close.set_title("close up")
@@ -106,13 +104,9 @@ class _View:
             spans = starts * self.time_unit, (starts + self.finder.length) * self.time_unit
             axes.hlines((carriers + tone) * unit, *spans, color=_TONES, lw=0.8)
 
-    def mark(
-        self, axes: Axes, stretches: list[tuple[int, int]], colour: str, lane: int = 0
-    ) -> None:
-        """Marks those stretches of samples along the top, or in lane 1 along the bottom."""
+    def mark(self, axes: Axes, stretches: np.ndarray, colour: str, lane: int = 0) -> None:
+        """Marks stretches of samples [count, 2] along the top, or in lane 1 along the bottom."""
         spans = [(a * self.time_unit, (b - a) * self.time_unit) for a, b in stretches]
         edge = "white" if len(spans) < 100 else "none"
-        at_top = axes.get_xaxis_transform()
-        axes.broken_barh(
-            spans, (0.95 * (1 - lane), 0.05), facecolor=colour, edgecolor=edge, transform=at_top
-        )
+        band, at_top = (0.95 * (1 - lane), 0.05), axes.get_xaxis_transform()
+        axes.broken_barh(spans, band, facecolor=colour, edgecolor=edge, transform=at_top)

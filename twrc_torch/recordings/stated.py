@@ -28,22 +28,13 @@ from twrc_torch.recordings.file_options import Layout, Sampling
 from twrc_torch.storage.files import check_format
 from twrc_torch.storage.point_tables import is_shape_of_points
 from twrc_torch.transmit.constellations import Constellation, constellation_of, other_than_fsk
-from twrc_torch.transmit.transmitter import transmitters_in
+from twrc_torch.transmit.transmitter import is_mask, transmitters_in
 
-OF_THE_LINK: tuple[str, ...] = (
-    "terminals",
-    "order",
-    "k",
-    "n",
-    "uncoded",
-    "interleaver_seed",
-    "signature",
-)
+_SIZES = ("order", "k", "n")
 _ONLY_OURS = ("crc", "unaligned", "tone_labels")  # another's variable of that name is no option
-OF_THE_LINK += _ONLY_OURS
+OF_THE_LINK = ("terminals", *_SIZES, "uncoded", "interleaver_seed", "signature", *_ONLY_OURS)
 OF_RECORDINGS = ("sample_rate", *names_in(Layout))
 POSITIONS = ("positions", "second_positions")
-_SIZES = ("order", "k", "n")
 # A flag for one of these takes the place of what the file states for all of them.
 _SYNONYMS = (
     {"samples_per_symbol", "symbol_rate"},
@@ -154,9 +145,7 @@ def _combinations(choices: dict[str, list[_Choice]]) -> list[dict[str, _Choice]]
 
     A variable that this package wrote is never left out.
     """
-    options = [
-        found if found[0][0].file.is_generated else [*found, None] for found in choices.values()
-    ]
+    options = [x if x[0][0].file.is_generated else [*x, None] for x in choices.values()]
     combinations = [
         {name: choice for name, choice in zip(choices, taken, strict=True) if choice}
         for taken in itertools.product(*options)
@@ -192,6 +181,29 @@ def numbers_of_model(model: SignalModel) -> dict[str, Any]:
     """What even a recording's metadata can state of the model, unless it is the default."""
     numbers = {x: getattr(model, x) for x in ("terminals", "signature", "unaligned", "crc")}
     return {name: x for name, x in numbers.items() if x != getattr(Scenario, name)}
+
+
+def zero_based(positions: np.ndarray, k: int, length: int, base: int | None) -> Tensor:
+    """Turns positions that count from 0 or from 1 into indices. A mask stays a mask.
+
+    If neither `base` nor the ends tell where they count from, the systematic bits do.
+    """
+    if positions.squeeze().ndim != 1 or positions.dtype.kind == "c":
+        raise ValueError(
+            f"positions must be a vector of indices, got {positions.dtype} {positions.shape}"
+        )
+    values = torch.from_numpy(positions.ravel().astype(np.float64))
+    if is_mask(values, length):
+        return values.bool()
+    if base is None:
+        bases = [b for b in (0, 1) if values.min() >= b and values.max() < length + b] or [0]
+        if len(bases) == 2:
+            bases = [b for b in bases if torch.isin(3 * torch.arange(k) + b, values).all()]
+        if len(bases) != 1:
+            raise ValueError("positions could count from 0 or from 1; give --positions-base")
+        base = bases[0]
+    check_indices(f"positions, less their base {base},", values - base, length)
+    return values.long() - base
 
 
 def message_positions_in(contents: Contents) -> dict[str, Any]:
@@ -248,14 +260,7 @@ def model_stated(
     model = sent._replace(
         terminals=terminals, signature=is_signed, unaligned=signal.unaligned, crc=signal.crc
     )
-    check_rules(
-        {
-            "command": "decode",
-            "n0": "n0" in flags,
-            "unaligned": model.unaligned,
-            "terminals": terminals,
-        }
-    )
+    check_command("decode", model, n0="n0" in flags)
     if terminals == 2 and (energy := generated(_ENERGIES)) is not None:
         model = model._replace(energy=parse_option(Scenario, "energy", energy.clip(1e-6)))
     if (factor := generated(_RICIAN)) is not None and factor.size == 1:
@@ -288,6 +293,12 @@ def _points_in(contents: Contents) -> Constellation | None:
     return constellation
 
 
+def check_command(command: str, model: SignalModel, **options: Any) -> None:
+    """Checks the rules that join the model to a command and its own options."""
+    signal = {"unaligned": model.unaligned, "terminals": model.terminals}
+    check_rules({"command": command, **signal, **options})
+
+
 def check_form(model: SignalModel, is_recording: bool) -> None:
     """A recording cannot hold points other than FSK, nor matched filters unaligned terminals."""
     if model.unaligned and not is_recording:
@@ -307,16 +318,14 @@ class SignatureEvidence:
     """
 
     def __init__(self, model: SignalModel) -> None:
-        self._model, self._is_stated = model, model.signature
+        self._terminals, self._is_stated = model.terminals, model.signature
+        self._may_have_one = model.terminals == 2 and model.is_fsk and not model.unaligned
         self._power, self._bins = torch.zeros(2, 3, dtype=torch.float64)  # low, middle and high
         self._carried = self._signal = 0.0
 
     def add(self, y: Tensor, n0: Tensor) -> None:
         """Takes in frames [frames, symbols, M] at about unit energy, and their N0 [frames, 1]."""
-        may_have_one = (
-            self._model.terminals == 2 and self._model.is_fsk and not self._model.unaligned
-        )
-        if may_have_one and len(y) and self._bins.sum() < _ENOUGH_SYMBOLS:
+        if self._may_have_one and len(y) and self._bins.sum() < _ENOUGH_SYMBOLS:
             sums = y.sum(-1)
             spectra = power_of(torch.fft.fft(sums)).double()
             spectra = spectra / spectra.mean(-1, keepdim=True).clamp_min(1e-300)
@@ -354,7 +363,7 @@ class SignatureEvidence:
         if (scenario.decoder, scenario.code) == ("xor", "turbo"):
             blind["decoder"] = "joint"
         matters = self.seen or signs_assumed_by(likelihood) is not None
-        if self._model.terminals == 2 and self.seen != self._is_stated and matters:
+        if self._terminals == 2 and self.seen != self._is_stated and matters:
             flags: dict[str, Any] = {"signature": not self._is_stated}
             if self._is_stated and scenario.csi == "blind" and scenario.decoder != "xor":
                 flags |= {"csi": "none"} if scenario.decoder == "separate" else {"decoder": "xor"}

@@ -197,9 +197,7 @@ class Tally:
             yield f"found from their data, with no preamble seen: frames {listed(from_data)}"
         measured = [self.found(f"terminal_{x}") for x in ("delay", "carrier", "energy")]
         if measured[0].ndim == 2 and len(from_data) < self.frames:
-            delays, carriers, energies = (
-                np.ma.median(np.ma.masked_invalid(x), 0) for x in measured
-            )
+            delays, carriers, energies = np.ma.median(np.ma.masked_invalid(measured), axis=1)
             for who in np.flatnonzero(np.isfinite(measured[0]).any(0)):
                 level = 10 * math.log10(energies[who] / energies.mean() + 1e-30)
                 yield (
@@ -213,16 +211,11 @@ class Tally:
 def _cause_of_wrong_bits(code: Any, decoded: Tensor, truth: Tensor, is_converged: Tensor) -> str:
     """Names a cause, from the decoded and the true bits [frames, k] of some consecutive frames."""
     sure, true = decoded[is_converged], truth[is_converged]
-    is_ldpc = isinstance(code, LDPCCode)
 
     def agree(these: Tensor, those: Tensor) -> bool:
         return these.numel() >= _LEAST_BITS and float((these != those).float().mean()) < _FAR / 4
 
-    if (
-        is_ldpc
-        and code.k == sure.shape[1]
-        and (start := _place_in(code(sure.to(code.graph.device)).cpu(), true)) is not None
-    ):
+    if (start := _place_in_codewords(code, sure, true)) is not None:
         place = {0: "first", code.length - code.k: "last"}.get(start)
         place = place or as_ranges(range(start, start + code.k))
         cause = f"the message lies elsewhere in the codeword; give --message-positions {place}"
@@ -237,12 +230,13 @@ def _cause_of_wrong_bits(code: Any, decoded: Tensor, truth: Tensor, is_converged
     return f"frames converge, but their bits are wrong: {cause}"
 
 
-def _place_in(codewords: Tensor, messages: Tensor) -> int | None:
-    """Where the messages start in their codewords, if they lie there in one piece."""
-    (_, length), k = codewords.shape, messages.shape[1]
+def _place_in_codewords(code: Any, decoded: Tensor, messages: Tensor) -> int | None:
+    """Where the true messages start in the LDPC codewords, if they lie there in one piece."""
+    k = messages.shape[1]
+    if not isinstance(code, LDPCCode) or code.k != k or messages.numel() < _LEAST_BITS:
+        return None
+    codewords, length = code(decoded.to(code.graph.device)).cpu(), code.length
     spectra = [torch.fft.rfft(1 - 2 * x.double(), length) for x in (codewords, messages)]
     likeness = torch.fft.irfft((spectra[0] * spectra[1].conj()).sum(0), length)[: length - k + 1]
-    is_there = (
-        messages.numel() >= _LEAST_BITS and likeness.max() > (1 - _FAR / 2) * messages.numel()
-    )
+    is_there = likeness.max() > (1 - _FAR / 2) * messages.numel()
     return int(likeness.argmax()) if is_there else None
