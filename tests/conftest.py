@@ -58,7 +58,7 @@ def figures_are_not_rendered(request, monkeypatch):
 
 def save_blank(figure, target, **_):
     blank = b"\x89PNG".ljust(24, b"\0")
-    target.write_bytes(blank) if isinstance(target, Path) else target.write(blank)
+    Path(target).write_bytes(blank) if isinstance(target, str | Path) else target.write(blank)
 
 
 @pytest.fixture

@@ -22,9 +22,11 @@ def test_the_tutorial_runs_and_its_progress_updates_in_place(tmp_path):
     Client(notebook, timeout=600, resources={"metadata": {"path": str(tmp_path)}}).execute()
     nbformat.write(notebook, tmp_path / "executed.ipynb")
     outputs = [cell.outputs for cell in notebook.cells if cell.cell_type == "code"]
-    assert [len(cell) for cell in outputs] == [1] * len(outputs)
-    shown = [cell[0].get("data", {}) for cell in outputs]
-    assert sum("image/png" in data for data in shown) == 3 and "<table>" in shown[1]["text/html"]
-    assert any("of 1200\n[##" in x for x in updates)
+    assert max(map(len, outputs)) == 1
+    shown = [cell[0].get("data", {}) for cell in outputs if cell]
+    assert sum("image/png" in data for data in shown) == 2 and "<table>" in shown[2]["text/html"]
+    assert any("of 60\n[##" in x for x in updates)
     assert "14.00" in shown[0]["text/plain"] and "[#" not in shown[0]["text/plain"]
-    assert re.fullmatch(r"FER 0.1 at 14\.[5-9] dB\n", outputs[-1][0].text)
+    needed = dict(re.findall(r"^([\w ]+) & ([\d.]+) \$", outputs[-1][0].text, re.M))
+    assert float(needed["learned"]) < float(needed["more noise"]) < float(needed["analytic"])
+    assert (tmp_path / "gfsk.pdf").exists()

@@ -123,7 +123,7 @@ def test_a_vector_is_points_in_one_dimension_and_doubt_needs_the_order(in_empty_
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("raleigh-16x4", "fsk, chirp, psk, rayleigh-16x4, rayleigh-8x4"),
+        ("raleigh-16x4", "fsk, chirp, psk, qam, rayleigh-16x4, rayleigh-8x4"),
         ("rayleigh-16x4 --order 4", "has order 16, got 4"),
         ("burst-m4", "holds a NeuralLikelihood, not a Constellation"),
         ("odd.npy", "got [3, 5]"),

@@ -97,23 +97,23 @@ def test_paper(cuda, twrc, monkeypatch, is_whole):
     assert status == 0 and "cuda:0" in out, error
 
 
-def run_tutorial(edit=lambda source: source):
+def run_tutorial():
     cells = json.loads((ROOT / "examples/tutorial.ipynb").read_text())["cells"]
     names = {}
     for cell in (x for x in cells if x["cell_type"] == "code"):
-        exec(edit("".join(cell["source"])), names)
-    assert "cuda:0" in names["results"].path
+        exec("".join(cell["source"]), names)
+    assert "cuda:0" in names["results"]["learned"].path and Path("gfsk.tex").exists()
 
 
 def test_the_tutorial_cut_short(cuda, monkeypatch):
     def with_options(function, **options):
         return lambda **given: function(**given | options)
 
-    sweep = with_options(twrc_torch.ber_sweep, ebn0="13.5:15:0.5", max_frames=64)
-    train = with_options(twrc_torch.train, steps=2, batch=2, validate_frames=2, learning_rate=1e-5)
+    sweep = with_options(twrc_torch.ber_sweep, ebn0=9, max_frames=4, k=40, iterations=2)
+    train = with_options(twrc_torch.train, steps=1, batch=2, validate_frames=2, iterations=2)
     monkeypatch.setattr(twrc_torch, "ber_sweep", sweep)
     monkeypatch.setattr(twrc_torch, "train", train)
-    run_tutorial(lambda source: source.replace("hidden=48", "demapper='offset-m4'"))
+    run_tutorial()
 
 
 @pytest.mark.slow

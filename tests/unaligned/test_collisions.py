@@ -97,6 +97,16 @@ def test_each_terminal_is_measured(heard):
     assert 10 * np.log10(ebn0) == pytest.approx(np.tile([20, 14], (2, 1)), abs=1.5)
 
 
+def test_a_recording_whose_peak_is_exactly_one_keeps_its_levels(decode):
+    air = Collision((Sender(FIRST[:1]), Sender(SECOND[:1], offset=0.2)))
+    parts = np.fromfile(air.save(Path("air.cu8")), np.uint8).astype(np.float32) - 127.5
+    levels = []
+    for peak in (1, 0.5):
+        (peak * parts / np.abs(parts).max()).tofile(name := f"air-{peak}.cf32")
+        levels.append(decode(Path(name), **air.options).n0[0] / peak**2)
+    assert levels[0] == pytest.approx(levels[1], rel=1e-3) and levels[0] > 0
+
+
 def test_aligned_terminals_leave_only_their_xor(heard):
     out = heard(air := Collision((Sender(FIRST, 20), Sender(FIRST, 20))))
     assert np.array_equal(out.bits, air.messages[0] ^ air.messages[1]) and out.heard.all()

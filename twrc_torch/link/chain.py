@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from twrc_torch._allowed import WITHOUT_GAINS
 from twrc_torch._checks import name_of, values_trusted
 from twrc_torch.channel.continuous import energy_of
-from twrc_torch.channel.model import Modelled, SignalModel
+from twrc_torch.channel.model import Modelled, SignalModel, has_signs
 from twrc_torch.channel.two_source import TwoSourceChannel
 from twrc_torch.coding.crc import passes_crc, with_crc
 from twrc_torch.kernels import backends
@@ -28,7 +28,6 @@ from twrc_torch.receive.traits import Traits, ignores_phases, is_stock_receiver
 from twrc_torch.transmit.constellations import constellation_in
 from twrc_torch.transmit.transmitter import Transmitter, transmitters_in
 
-_PAPERS_FRONT = 2, "xor", torch.float32  # the terminals, the decoder and the precision of y
 _SCREENED = ("draws_globally", "is_threadsafe")  # the traits that only trying the parts shows
 
 
@@ -349,13 +348,14 @@ class Link(Modelled):
         """Whether this is the paper's link with no CSI, which one kernel takes to its classes."""
         traits, receiver, channel = self.traits, self.stock_receiver, cast(Any, self.channel)
         is_plain = traits.is_all_analytic and traits.trusted.transmitter and self.sends_tones
+        is_plain &= self.terminals == 2 and receiver.loop.kind == "xor"
         return bool(
             is_plain
-            and not (self.signature or channel.unaligned)
-            and (self.terminals, receiver.loop.kind, traits.input_precision) == _PAPERS_FRONT
+            and traits.input_precision == torch.float32
+            and has_signs(channel) == has_signs(self)
             and getattr(receiver.likelihood, "has_fused_kernel", False)
             and (receiver.has_analytic_likelihood and receiver.loop.has_stock_somap)
             and energy_of(cast(nn.Module, receiver.likelihood)).shape == (2,)
-            and self.transmitter.order == channel.order <= 8
+            and (self.transmitter.order == channel.order <= 8 and not channel.unaligned)
             and channel.kernels_for(draws)
         )

@@ -151,21 +151,10 @@ class GenerateKeywords(SignalKeywords, _Output, _Layout, _Execution, total=False
     scale: float | str
 
 
-class ExchangeKeywords(_Link, total=False):
-    ebn0: Numbers
-    min_frame_errors: float | str
-    max_frames: float | str
-    min_ber: float | str
-    target_ber: float | str
-
-
 class RateKeywords(SignalKeywords, _Detection, _OwnParts, _Run, _Execution, total=False):
     esn0: Numbers
     symbols: float | str | None
     code_rate: float | str | None
-
-
-class SweepKeywords(ExchangeKeywords, _Topology): ...
 
 
 class DesignKeywords(_Link, _Topology, total=False):
@@ -173,9 +162,22 @@ class DesignKeywords(_Link, _Topology, total=False):
     frames: float | str | None
 
 
+class ExchangeKeywords(_Link, total=False):
+    target_ber: float | str
+    target_fer: float | str
+    ebn0: Numbers
+    esn0: Numbers | None
+    min_frame_errors: float | str
+    max_frames: float | str
+    min_ber: float | str
+
+
 class ExitKeywords(_Link, _Topology, total=False):
     ebn0: Numbers | None
     frames: float | str
+
+
+class SweepKeywords(ExchangeKeywords, _Topology): ...
 
 
 class DecodeKeywords(
@@ -207,4 +209,10 @@ class TrainKeywords(_Link, _Topology, total=False):
     validate_every: float | str
     validate_ebn0: Numbers
     validate_frames: float | str
+    baselines: (
+        str
+        | Mapping[str, LikelihoodLike | ReceiverLike | str | PathLike[str]]
+        | Sequence[str]
+        | None
+    )
     devices: float | str

@@ -7,6 +7,7 @@ next, while every module that the calling program uses stays as it is.
 import contextlib
 import importlib
 import inspect
+import re
 import sys
 import traceback
 from collections.abc import Iterable, Iterator
@@ -41,6 +42,20 @@ def call(import_path: str) -> Any:
         source, _, name = import_path.rpartition(":")
         raise ValueError(f"{source} has no function named {name!r}")
     return _call(found, {})
+
+
+def part_named(name: str, **offered: Any) -> Any:
+    """The part that an import path names; any other name is returned as it is.
+
+    A class is built as by `instantiate`, and a function that needs no arguments is called.
+    """
+    if not re.fullmatch(r"(.*\.py|[\w.]{2,}):\w+", name, re.IGNORECASE):
+        return name
+    if not callable(found := _find("a baseline", name, "NAME")):
+        raise ValueError(f"{name} names no class or function")
+    needed = (x.default is x.empty for x in inspect.signature(found).parameters.values())
+    is_factory = inspect.isclass(found) or not any(needed)
+    return _call(found, offered) if is_factory else found
 
 
 def place_of(error: BaseException) -> str | None:

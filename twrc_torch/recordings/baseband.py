@@ -53,9 +53,9 @@ class Segment:
     def __init__(self, samples: np.ndarray, first: int, factor: int, waveform: Waveform) -> None:
         self.waveform, self._first, self._factor = waveform, first, factor
         self._size = waveform.samples_per_symbol / factor
-        self.scale = float(np.abs(samples.view(np.float32)).max()) or 1.0
+        self.scale = float(np.abs(samples.view(np.float32)).max())  # 0 in silence
         self._heard = (samples != 0).astype(np.complex64)
-        samples = samples * np.float32(min(1 / self.scale, 1e38))
+        samples = samples * np.float32(1 / max(self.scale, 1e-38))
         self._dc = complex(samples.sum()) / (int(np.count_nonzero(samples)) or 1)
         self._samples = samples - np.complex64(self._dc) * self._heard
         if own := self._mean_of_the_signal():

@@ -99,7 +99,7 @@ class CollisionFinder(FrameFinder):
             stop = min(start + 2048 * self.rate, math.ceil(end * self.rate))
             edges = np.arange(start, stop + 1) * (self.size / self.rate)
             segment = self.baseband.segment(edges[0], edges[-1])
-            self._unit = self._unit or segment.scale * (segment.scale != 1)
+            self._unit = self._unit or segment.scale
             pieces.append(segment.resampled(edges) * (segment.scale / (self._unit or 1)))
         self._first, self._samples = first, np.concatenate(pieces)
 

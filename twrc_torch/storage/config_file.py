@@ -11,7 +11,7 @@ from twrc_torch._allowed import OWN
 from twrc_torch.storage.files import read_text
 
 _MAX_BYTES, _MAX_VALUES, _MAX_DEPTH = 2**20, 100_000, 20
-_NAMING_CODE = ("module", "link")
+_NAMING_CODE = ("module", "link", "baselines")
 _Loader: Any = getattr(yaml, "CBaseLoader", yaml.BaseLoader)  # in C it is 20 times as fast
 
 

@@ -112,12 +112,13 @@ class TrainingGrid:
 
     def __str__(self) -> str:
         names = [*self._settings, "seeds", "steps done"]
-        headings = [f"{_SUMMARISED[NEEDED]}, 95% interval", "seeds' deviation", "validation loss"]
+        headings = [f"{_SUMMARISED[NEEDED]}, 95% interval", "seeds' deviation"]
+        headings.append("validation loss, seeds' deviation")
         lines = [names + headings]
         for row in self.rows():
             needed, margin, deviation = (row[f"{NEEDED} {x}"] for x in ("mean", "margin", "std"))
             cells = [_with_spread(needed, margin), f"{deviation:.3f}".replace("nan", "none")]
-            cells.append(f"{row['val/loss mean']:.3f}")
+            cells.append(_with_spread(row["val/loss mean"], row["val/loss std"]))
             lines.append([str(row[name]) for name in names] + cells)
         return aligned(lines)
 

@@ -161,7 +161,7 @@ def own_baselines(
     links, offered = {}, {"order": learned.transmitter.order, "csi": user_link.scenario.csi}
     senders = {"transmitter": learned.transmitter, "channel": learned.channel}
     for name, part in parts.items():
-        if isinstance(part, str) and user_code.is_import_path(part):
+        if isinstance(part, str):
             part = user_code.part_named(part, **offered, terminals=learned.terminals)
         as_receiver = user_link.replace(**_ANALYTIC, **learned.signal_model.sending, **senders)
         ways = (

@@ -1,6 +1,6 @@
 """The paper's four result figures."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from twrc_torch import drawing
@@ -44,12 +44,17 @@ ERROR_FIGURES: dict[str, tuple[list[m.Setup], Encoding]] = {
     ),
 }
 RATE_FIGURE = "4-information-rate"
+NAMES = [*ERROR_FIGURES, RATE_FIGURE]
 
 
-def all_figures(measured: m.Measurements) -> dict[str, Figure]:
-    """The four figures by their names, with the sweeps that have been run so far."""
-    figures = {name: _error_figure(measured, *parts) for name, parts in ERROR_FIGURES.items()}
-    return figures | {RATE_FIGURE: _rate_figure(measured)}
+def drawn(measured: m.Measurements, names: Sequence[str]) -> dict[str, Figure]:
+    """Those figures, with the sweeps that have been run so far."""
+    return {
+        x: _rate_figure(measured)
+        if x == RATE_FIGURE
+        else _error_figure(measured, *ERROR_FIGURES[x])
+        for x in names
+    }
 
 
 def _error_figure(measured: m.Measurements, setups: list[m.Setup], encoding: Encoding) -> Figure:

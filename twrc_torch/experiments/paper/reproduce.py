@@ -25,6 +25,8 @@ def reproduce(options: dict[str, Any]) -> None:
     claim = run_folder.Claim("paper", title, identity, details=details)
     effort, display = measurements.QUICK if depth.quick else measurements.FULL, Display(True)
     measured, lines = measurements.Measurements({}, {}), list[str]()
+    names = figures.NAMES[depth.figure - 1 : depth.figure] if depth.figure else figures.NAMES
+    wanted = measurements.BY_FIGURE[depth.figure] if depth.figure else measurements.ALL_SETUPS
     with Running(claim, run.out, True) as running:
         folder = running.folder
         assert folder is not None
@@ -32,48 +34,53 @@ def reproduce(options: dict[str, Any]) -> None:
         running.watch(
             "the paper",
             lambda: "\n".join(lines),
-            lambda: figures.all_figures(measured),
-            lambda to: running.board.board.markdown("claims", _write(measured, findings, to), 0),
+            lambda: figures.drawn(measured, names),
+            lambda to: _write_data(measured, names, to),
             formats=(".pdf",),
         )
-        shared, sweeps = vars(runtime) | {"seed": run.seed}, len(measurements.ALL_SETUPS)
-        for line in measurements.measure(measured, effort, folder, shared):
+        shared = vars(runtime) | {"seed": run.seed}
+        for line in measurements.measure(measured, wanted, effort, folder, shared):
             display.say(line)
             lines.append(line)
-            running.report(f"{len(measured.sweeps)} of {sweeps} sweeps", len(lines))
-        findings = Claims(measured).findings()
-    for f in findings:
-        display.say(f"{f.verdict:<11}{f.claim}: claimed {f.claimed}, measured {f.measured}")
-    verdicts = Counter(f.verdict for f in findings)
-    display.say(", ".join(f"{verdict}: {count}" for verdict, count in verdicts.items()))
-    display.say(f"figures, data, claims.md and TensorBoard logs are in {folder}")
+            running.report(f"{len(measured.sweeps)} of {len(wanted)} sweeps", len(lines))
+        if running.target and not depth.figure:
+            running.board.board.markdown("claims", _test_claims(measured, folder, display), 0)
+    display.say(f"the figures, their data and TensorBoard logs are in {folder}")
 
 
-def _write(measured: measurements.Measurements, findings: list[Finding], folder: Path) -> str:
-    """Writes the figures' data and the claims, and returns the table of claims in Markdown."""
-    for name, (setups, _) in figures.ERROR_FIGURES.items():
-        rows = [
-            setup._asdict() | row
-            for setup in setups
-            for row in measured.sweeps[setup].rows()
-            if row["iteration"] == setup.iterations
-        ]
+def _write_data(measured: measurements.Measurements, names: list[str], folder: Path) -> None:
+    """Writes a table for each of those figures, and the Eb/N0 that each sweep needs."""
+    for name in names:
+        if name == figures.RATE_FIGURE:
+            rows = [
+                {"order": order, "csi": csi} | row
+                for (order, csi), rates in measured.rates.items()
+                for row in rates.rows()
+            ]
+        else:
+            rows = [
+                setup._asdict() | row
+                for setup in figures.ERROR_FIGURES[name][0]
+                for row in measured.sweeps[setup].rows()
+                if row["iteration"] == setup.iterations
+            ]
         run_folder.write_csv(folder / f"{name}.csv", rows)
-    rows = [
-        {"order": order, "csi": csi} | row
-        for (order, csi), rates in measured.rates.items()
-        for row in rates.rows()
-    ]
-    run_folder.write_csv(folder / f"{figures.RATE_FIGURE}.csv", rows)
     rows = []
     for setup, results in measured.sweeps.items():
         needed = results.ebn0_for(ber=measurements.TARGET_BER) or ("", "", "")
         rows.append(setup._asdict() | dict(zip(("ebn0_db", "low", "high"), needed, strict=True)))
     run_folder.write_csv(folder / "ebn0-for-ber-1e-4.csv", rows)
 
+
+def _test_claims(measured: measurements.Measurements, folder: Path, display: Display) -> str:
+    """Prints and stores the verdicts, and returns their table in Markdown."""
+    findings = Claims(measured).findings()
     lines = [[name.capitalize() for name in Finding._fields], ["---"] * len(Finding._fields)]
-    for *cells, verdict in findings:
-        lines.append([*map(str, cells), "**fails**" if verdict == "fails" else str(verdict)])
+    for f in findings:
+        display.say(f"{f.verdict:<11}{f.claim}: claimed {f.claimed}, measured {f.measured}")
+        lines.append([*map(str, f[:-1]), "**fails**" if f.verdict == "fails" else f.verdict])
+    verdicts = Counter(f.verdict for f in findings)
+    display.say(f"claims.md: {', '.join(f'{x}: {count}' for x, count in verdicts.items())}")
     table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
     run_folder.write_text(folder / "claims.md", f"{RULES}\n\n{table}")
     run_folder.write_csv(folder / "claims.csv", (finding._asdict() for finding in findings))
