@@ -49,6 +49,7 @@ benchmark: install
 	$(BIN)/python benchmarks/loop.py
 	$(BIN)/python benchmarks/gradients.py
 	$(BIN)/python benchmarks/ldpc_speed.py
+	$(BIN)/python benchmarks/constellations.py speed
 	$(BIN)/python benchmarks/memory_fading.py speed
 	$(BIN)/python benchmarks/unaligned.py speed
 	$(BIN)/python benchmarks/own_parts.py
