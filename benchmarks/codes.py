@@ -1,4 +1,4 @@
-"""The figure and table of docs/codes.md.
+"""The results for codes, in docs/results.md.
 
 The sweeps are stored under runs/codes, and resume.
 """

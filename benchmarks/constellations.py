@@ -1,4 +1,4 @@
-"""The figures and tables of docs/constellations.md.
+"""The results for constellations, in docs/results.md.
 
 The sweeps are stored under runs/constellations, and resume.
 """

@@ -1,4 +1,4 @@
-"""The figure and tables of docs/fading-memory.md.
+"""The results for slow fading, in docs/results.md.
 
 The sweeps are stored under runs/fading, and resume.
 """

@@ -1,4 +1,4 @@
-"""Each shipped model beside its baselines: the table of docs/learning.md.
+"""Each shipped model beside its baselines: the table of docs/results.md.
 
 The sweeps use a seed that no training did; they are stored under runs/models, and resume.
 """

@@ -1,4 +1,4 @@
-"""The figure and tables of docs/signature.md.
+"""The results for the signature, in docs/results.md.
 
 The sweeps are stored under runs/fading, and resume.
 """

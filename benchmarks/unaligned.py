@@ -1,4 +1,4 @@
-"""The figures for terminals that are not aligned, in docs/unaligned.md and docs/results.md.
+"""The figures for terminals that are not aligned, in docs/results.md.
 
 The sweeps are stored under runs/unaligned, and resume.
 """

@@ -64,7 +64,8 @@ def with_reference(text):
             text += documented(f"twrc_torch.{name}", value)
     text += "\n## What the experiments return\n"
     classes += [Counts, Estimate]
-    return text + "".join(documented(f"{x.__module__}.{x.__name__}", x) for x in classes)
+    text += "".join(documented(f"{x.__module__}.{x.__name__}", x) for x in classes)
+    return with_options(text)
 
 
 def documented(name, value):
@@ -105,7 +106,7 @@ def from_notebook(text):
 
 def prepare(app, name, source):
     file, (text,) = Path(app.env.doc2path(name)), source
-    additions = {"README": with_contents, "docs/api": with_reference, "docs/commands": with_options}
+    additions = {"README": with_contents, "docs/reference": with_reference}
     if file.suffix == ".py":
         text = f"# {file.name}\n\n````python\n{text}\n````\n"
     elif file.suffix == ".ipynb":

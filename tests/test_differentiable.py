@@ -1,4 +1,4 @@
-"""Each row of the table in docs/gradients.md, against finite differences."""
+"""Each row of the table in docs/training.md, against finite differences."""
 
 import copy
 import re
@@ -222,7 +222,9 @@ def leaf(at):
 
 def test_every_row_of_the_table_is_tested():
     rows = re.findall(
-        r"^\| `?([\w ]+)`? \| (`.*?) \|", (ROOT / "docs/gradients.md").read_text(), re.M
+        r"^\| `?([\w ]+)`? \| (`.*?) \|",
+        (ROOT / "docs/training.md").read_text().split("## Gradients")[1],
+        re.M,
     )
     listed = [(part, name) for part, names in rows for name in re.findall(r"`(.*?)`", names)]
     assert sorted(listed) == sorted(ROWS)

@@ -1,5 +1,6 @@
 import re
 import runpy
+from pathlib import Path
 
 import pytest
 import torch
@@ -64,14 +65,19 @@ def test_the_readme_code_runs():
     assert 0 < run_code_in("README.md")["y"].grad.abs().max() < float("inf")
 
 
-def test_the_code_on_the_pages_of_constellations_and_gradients_does_what_they_say():
-    scope = run_code_in("docs/constellations.md")
+def test_the_code_on_the_pages_of_channels_and_training_does_what_they_say():
+    scope = run_code_in("docs/channels.md")
     assert scope["decoded"].bits.eq(scope["u1"] ^ scope["u2"]).all()
-    assert run_code_in("docs/gradients.md")["share"].grad > 0
+    assert run_code_in("docs/training.md")["share"].grad > 0
+
+
+def test_the_code_on_the_page_of_experiments_writes_a_figure_and_a_table(in_empty_folder):
+    run_code_in("docs/experiments.md")
+    assert Path("fer.pdf").exists() and "BICM-ID & 1" in Path("needed.tex").read_text()
 
 
 def test_the_code_on_the_page_of_codes_returns_both_messages():
-    scope = run_code_in("docs/codes.md")
+    scope = run_code_in("docs/receivers.md")
     assert all(scope["decoded"].messages[:, i].eq(scope[f"u{i + 1}"]).all() for i in (0, 1))
 
 

@@ -20,14 +20,12 @@ NAMES += [f"functional.{name}" for name in twrc.functional.__all__]
 
 
 def test_the_manual_lists_every_name_command_and_example():
-    def listed(page, pattern):
-        return sorted(re.findall(pattern, (ROOT / "docs" / page).read_text(), re.M))
+    def listed(pattern):
+        return sorted(re.findall(pattern, (ROOT / "docs/reference.md").read_text(), re.M))
 
-    assert listed("api.md", r"(?<=[|,] )`([\w.]+)`(?=,| \|)") == sorted(NAMES)
-    assert listed("commands.md", r"^\| `twrc (\w+)`") == sorted(COMMANDS)
-    assert listed("examples.md", r"^\| \[(.*?)\]") == sorted(
-        x.name for x in ROOT.glob("examples/*.py")
-    )
+    assert listed(r"(?<=[|,] )`([\w.]+)`(?=,| \|)") == sorted(NAMES)
+    assert listed(r"^\| `twrc (\w+)`") == sorted(COMMANDS)
+    assert listed(r"\[(\w+\.py)\]") == sorted(x.name for x in ROOT.glob("examples/*.py"))
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -251,7 +251,7 @@ def test_a_pipe_prints_each_packet_and_keeps_them(in_empty_folder, ending):
 
 
 def test_the_guide_leads_to_both_messages(twrc):
-    scope, page = {}, (ROOT / "docs/collisions.md").read_text()
+    scope, page = {}, (ROOT / "docs/recordings.md").read_text()
     exec(re.search(r"```python\n(.*?)```", page, re.S)[1], scope)
     messages, times = [b"A" * 152, bytes(range(152))], np.arange(350_000) / 250
     samples = np.random.default_rng(0).normal(size=(len(times), 2)).view(complex)[:, 0]

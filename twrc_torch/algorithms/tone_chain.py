@@ -41,8 +41,8 @@ class Pieces(NamedTuple):
     Attributes:
         correlations: aᴴy / N0 and bᴴy / N0, complex [frames, rows, 2 pieces, 2 terminals, M].
         overlaps: aᴴb / N0, complex [frames, rows, 2 pieces, M, M].
-        energies: |a|² / N0 and |b|² / N0, [frames, rows, 2 pieces, 2 terminals, M].
-        scores: -|y|² / N0, as [frames, rows, 2 pieces, 1, 1]; or any numbers [..., M, M].
+        energies: aᴴa / N0 and bᴴb / N0, [frames, rows, 2 pieces, 2 terminals, M].
+        scores: -yᴴy / N0, as [frames, rows, 2 pieces, 1, 1]; or any numbers [..., M, M].
 
     >>> import torch
     >>> from twrc_torch import Arrivals, PieceLikelihood
