@@ -48,7 +48,7 @@ class Stopping(Targets):
     esn0: tuple[float, ...] | None = option(
         None, decibel_grid, "a terminal's Es/N0 in dB, in place of ebn0", "DB"
     )
-    min_frame_errors: int = option(100, integer(1, MAX_FRAMES), "a point ends at this many")
+    min_frame_errors: int = option(100, integer(1, MAX_FRAMES), "or once this many are wrong")
     max_frames: int = option(1_000_000, integer(1, MAX_FRAMES), "a point ends at this many frames")
     min_ber: float = option(
         1e-6, number(0, 1), "skip the points after one whose BER is below this; 0 runs all"
