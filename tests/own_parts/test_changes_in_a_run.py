@@ -40,3 +40,26 @@ def test_a_hook_that_a_callback_adds_fires_and_leaves_every_curve_right(part):
     assert calls
     for a, b in zip(plain.points[13], hooked.points[13], strict=True):
         assert a.bit_errors == pytest.approx(b.bit_errors, rel=0.02)
+
+
+def test_a_hook_that_a_callback_adds_to_the_channel_fires():
+    channel, calls = twrc.TwoSourceChannel(4), []
+
+    def hook(_):
+        channel.register_forward_hook(lambda *_: calls.append(1))
+
+    twrc.ber_sweep(k=40, channel=channel, ebn0="12,13", max_frames=64, callback=hook)
+    assert calls
+
+
+def test_a_channel_that_draws_its_fading_globally_follows_the_seed():
+    class Own(twrc.TwoSourceChannel):
+        def draw_fading(self, draws, symbols, dtype=torch.complex64):
+            return torch.randn(len(draws.frames), symbols, 2, dtype=dtype)
+
+    counts = []
+    for seed in (0, 1):
+        with torch.random.fork_rng():
+            torch.manual_seed(seed)
+            counts.append(twrc.ber_sweep(k=40, channel=Own(4), ebn0=12, max_frames=64).points)
+    assert counts[0] == counts[1]

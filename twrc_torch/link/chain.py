@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from twrc_torch._allowed import WITHOUT_GAINS
-from twrc_torch._checks import name_of, values_trusted
+from twrc_torch._checks import name_of, runs_as, values_trusted
 from twrc_torch.channel.continuous import energy_of
 from twrc_torch.channel.model import Modelled, SignalModel, has_signs
 from twrc_torch.channel.two_source import TwoSourceChannel
@@ -347,12 +347,12 @@ class Link(Modelled):
     def _needs_no_y(self, draws: Draws) -> bool:
         """Whether this is the paper's link with no CSI, which one kernel takes to its classes."""
         traits, receiver, channel = self.traits, self.stock_receiver, cast(Any, self.channel)
-        is_plain = traits.is_all_analytic and traits.trusted.transmitter and self.sends_tones
+        is_plain = traits.is_all_analytic and all(traits.trusted) and self.sends_tones
         is_plain &= self.terminals == 2 and receiver.loop.kind == "xor"
         return bool(
             is_plain
             and traits.input_precision == torch.float32
-            and has_signs(channel) == has_signs(self)
+            and (runs_as(channel, TwoSourceChannel) and has_signs(channel) == has_signs(self))
             and getattr(receiver.likelihood, "has_fused_kernel", False)
             and (receiver.has_analytic_likelihood and receiver.loop.has_stock_somap)
             and energy_of(cast(nn.Module, receiver.likelihood)).shape == (2,)
