@@ -14,46 +14,13 @@ from twrc_torch._allowed import MAX_ORDER, bits_per_symbol, listed, warn
 from twrc_torch._checks import check_indices
 from twrc_torch.recordings.file_options import Reading
 from twrc_torch.storage import sigmf_files
-from twrc_torch.storage.array_files import ARRAY_SUFFIXES, ArrayFile
+from twrc_torch.storage.array_files import ARRAY_SUFFIXES, ArrayFile, Place
 from twrc_torch.storage.files import in_any_case, side_file_of
 from twrc_torch.storage.samples import RAW_DATATYPES, Pipe, Recording, raw_recording, wav_recording
 
 _MOST_CANDIDATES = 4
 _SIGMF = (sigmf_files.META, sigmf_files.DATA, sigmf_files.COLLECTION, *sigmf_files.ARCHIVES)
 _AXES = {"ours": "frames × symbols × M", "matlab": "M × symbols × frames"}
-
-
-class Place(NamedTuple):
-    """A variable, and the file that holds it."""
-
-    file: ArrayFile
-    name: str
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.file.shape(self.name)
-
-    @property
-    def is_vector(self) -> bool:
-        """Whether it may hold samples: one long axis, and perhaps another for I and Q."""
-        sizes = sorted(size for size in self.shape if size != 1)
-        return len(sizes) == 1 or (len(sizes) == 2 and sizes[0] == 2)
-
-    def frames(self, frame_shape: Sequence[int], axes: str) -> int | None:
-        """How many frames of that shape it holds with those axes; None if it does not fit."""
-        sizes = list(self.shape if axes == "ours" else reversed(self.shape))
-        if len(frame_shape) == 1 and sizes == [frame_shape[0], 1]:
-            return 1  # a lone vector, as a row or a column
-        if len(sizes) > len(frame_shape) + 1 or sizes[-len(frame_shape) :] != list(frame_shape):
-            is_optional = frame_shape[1:] == (1,) and len(sizes) == 2  # a last axis of one
-            return self.frames(frame_shape[:1], axes) if is_optional else None
-        return sizes[0] if len(sizes) > len(frame_shape) else 1
-
-    def read(self) -> np.ndarray:
-        return self.file.read(self.name)
-
-    def __str__(self) -> str:
-        return f"{self.name} in {self.file.path}"
 
 
 class Opened:
@@ -98,20 +65,21 @@ class Opened:
 
 def _signal_in(file: ArrayFile, variable: str) -> Place:
     """The variable that holds the signal, which may lie in a struct."""
-    names = file.matches(variable)
+    names = [place.name for place in file.matches(variable)]
     if not names:
         raise ValueError(
             f"{file.path} has no variable {variable!r}; it holds "
-            f"{listed(file.names) or 'nothing'} (--variable picks another)"
+            f"{listed(file.places) or 'nothing'} (--variable picks another)"
         )
     rivals = [x for x in names if x.count(".") == names[0].count(".") and not set("({") & set(x)]
     if variable not in names and len(rivals) > 1:
         raise ValueError(f"{file.path} has {listed(rivals)}; --variable picks one")
-    within = [x for x in file.names if x.startswith((f"{names[0]}.", f"{names[0]}{{"))]
-    if within and not file.is_numeric(names[0]):
+    signal = file.places[names[0]]
+    within = [x for x in file.places if x.startswith((f"{signal.name}.", f"{signal.name}{{"))]
+    if within and not signal.is_numeric:
         raise ValueError(f"{file.path} has {listed(within)}; --variable picks one")
-    file.require_numeric(names[0])
-    return Place(file, names[0])
+    signal.require_numeric()
+    return signal
 
 
 class Contents:
@@ -121,23 +89,23 @@ class Contents:
     """
 
     def __init__(
-        self, files: Sequence[ArrayFile], signal: str = "", ignored: Collection[str] = ()
+        self, files: Sequence[ArrayFile], signal: Place | None, ignored: Collection[str] = ()
     ) -> None:
         self.files, self._ignored, self._warned = files, ignored, set[str]()
         self.path = next((file.path for file in files), "the recording")
-        self._structs = [signal.rpartition(".")[0], ""]
+        self._structs = [signal.struct if signal else "", ""]
         if not self.candidates("k"):
-            self._structs += [x.rpartition(".")[0] for file in files for x in file.matches("k")][:1]
+            self._structs += [x.struct for file in files for x in file.matches("k")][:1]
         self.taken: dict[str, str] = {}  # from files that others wrote: each variable, as shown
 
     def candidates(self, name: str) -> list[Place]:
         """The variables that may be meant by that name, the likeliest first."""
         places = [
-            Place(file, stored)
+            place
             for file in self.files
             for struct in dict.fromkeys(self._structs)
-            for stored in file.matches(name)
-            if stored.rpartition(".")[0] == struct and stored not in self._ignored
+            for place in file.matches(name)
+            if place.struct == struct and place.name not in self._ignored
         ]
         return places[:_MOST_CANDIDATES]
 
@@ -145,7 +113,7 @@ class Contents:
         """The first candidate. In a Matlab workspace, one that `fits` refuses is passed over."""
         for place in self.candidates(name):
             if fits and place.file.is_matlab and not place.file.is_generated:
-                if not (place.file.is_numeric(place.name) and fits(place)):
+                if not (place.is_numeric and fits(place)):
                     self.pass_over(place, f"it cannot be the link's {name}")
                     continue
                 self.taken[place.name] = place.name
@@ -177,8 +145,7 @@ class PerFrame:
                 f"or the reverse, got {shape}"
             )
         self.frames, self._taken, self._whole = place.frames(frame_shape, axes) or 0, 0, None
-        streams = place.file.can_stream(place.name)
-        if axes != "ours" or shape[1:] != tuple(frame_shape) or not streams:
+        if axes != "ours" or shape[1:] != tuple(frame_shape) or not place.can_stream:
             array = place.read()
             self._whole = (array if axes == "ours" else array.T).reshape(-1, *frame_shape)
 
@@ -187,7 +154,7 @@ class PerFrame:
         count, first = min(count, self.frames - self._taken), self._taken
         self._taken += count
         if self._whole is None:
-            rows = self.place.file.rows(self.place.name, first, count)
+            rows = self.place.rows(first, count)
         else:
             rows = self._whole[first : first + count]
         wide = np.complex128 if rows.dtype.kind == "c" else np.float64

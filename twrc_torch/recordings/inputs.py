@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import itertools
-import math
 from collections.abc import Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -22,10 +21,11 @@ from twrc_torch.link.options import Decoding, Detection, Fades, Framing, Modulat
 from twrc_torch.recordings import stated
 from twrc_torch.recordings.baseband import Baseband
 from twrc_torch.recordings.collisions import CollisionFinder, stacked
-from twrc_torch.recordings.contents import Contents, Opened, Outputs, PerFrame, Place, TrueBits
+from twrc_torch.recordings.contents import Contents, Opened, Outputs, PerFrame, TrueBits
 from twrc_torch.recordings.file_options import Layout, Sampling
 from twrc_torch.recordings.frame_finder import Following, Frame, FrameFinder
 from twrc_torch.recordings.layout import labels_for, waveform_of
+from twrc_torch.storage.array_files import Place
 from twrc_torch.storage.samples import Recording
 from twrc_torch.transmit.transmitter import Transmitter, TransmitterPair, with_second_interleaver
 
@@ -49,7 +49,7 @@ class Input:
     ) -> None:
         self.opened, self.path, self.flags = opened, opened.path, flags
         signal, axes = opened.signal, opened.reading.axes
-        self.contents = Contents(opened.files, signal.name if signal else "", ignored)
+        self.contents = Contents(opened.files, signal, ignored)
         recordings = opened.recordings or self._samples_in(signal)
         has_our_metadata = any("format_version" in x.stated for x in recordings)
         self.is_generated = has_our_metadata or any(x.is_generated for x in opened.files)
@@ -77,7 +77,7 @@ class Input:
         self.terminals = self.model.terminals
         self.is_pair &= self._positions[1] is not None or not self.model.unaligned
         if self._outputs:
-            beside = Contents(opened.files[bool(opened.reading.side) :], self._outputs.y.name)
+            beside = Contents(opened.files[bool(opened.reading.side) :], signal)
             k, n = self.framing.k, self.framing.sent_bits
             order = settled[0].get("order") and self.framing.order
             axes, order = self._outputs.reading(beside, order, k, n)
@@ -152,10 +152,10 @@ class Input:
         has_rate = any(name in self.flags or self.contents.candidates(name) for name in _RATES)
         if not has_rate or not signal.is_vector:
             return []
-        is_one_binary_frame = math.prod(signal.shape) > max(signal.shape) and not (
+        is_one_binary_frame = signal.size > max(signal.shape) and not (
             self.flags.keys() & set(_RATES) or np.isrealobj(signal.read())
         )
-        return [] if is_one_binary_frame else [signal.file.recording(signal.name)]
+        return [] if is_one_binary_frame else [signal.recording()]
 
     def _settle(self, recording: Recording | None) -> dict[str, Any]:
         """The options of a recording, or with None of the outputs, from the flags and the files."""
@@ -261,7 +261,7 @@ class Input:
             return n0.dtype.kind != "c" and bool(((n0 > 0) & np.isfinite(n0)).all())
 
         def fits(place: Place) -> bool:
-            return math.prod(place.shape) in (1, frames) and is_density(place.read())
+            return place.size in (1, frames) and is_density(place.read())
 
         n0 = self.contents.read("n0", fits) if flag is None else np.array(flag)
         if n0 is None:
@@ -276,7 +276,7 @@ class Input:
 
 
 def _may_be_positions(place: Place) -> bool:
-    return math.prod(place.shape) == max(place.shape) >= MIN_K and not np.any(place.read().real % 1)
+    return place.size == max(place.shape) >= MIN_K and not np.any(place.read().real % 1)
 
 
 class Batch(NamedTuple):

@@ -23,8 +23,9 @@ from twrc_torch.coding.ldpc import LDPCCode
 from twrc_torch.coding.parity_checks import check_size, from_ones
 from twrc_torch.link.fields import names_in, parse_option, picked
 from twrc_torch.link.options import Framing, Modulation, Scenario, Topology
-from twrc_torch.recordings.contents import Contents, Place
+from twrc_torch.recordings.contents import Contents
 from twrc_torch.recordings.file_options import Layout, Sampling
+from twrc_torch.storage.array_files import Place
 from twrc_torch.storage.files import check_format
 from twrc_torch.storage.point_tables import is_shape_of_points
 from twrc_torch.transmit.constellations import Constellation, constellation_of, other_than_fsk
@@ -128,7 +129,7 @@ def _choices(contents: Contents, name: str) -> list[_Choice]:
         if name in _ONLY_OURS and not place.file.is_generated:
             continue
         try:
-            if math.prod(place.shape) > (MAX_PREAMBLE if name.endswith(("tones", "labels")) else 1):
+            if place.size > (MAX_PREAMBLE if name.endswith(("tones", "labels")) else 1):
                 raise ValueError(f"{name} cannot have shape {place.shape}")
             value = place.read().squeeze().tolist()
             value = int(value) if value in (0, 1) else value  # so that 1.0 can be a switch
@@ -266,7 +267,7 @@ def model_stated(
     if (factor := generated(_RICIAN)) is not None and factor.size == 1:
         law = Fading("unit") if factor == math.inf else Fading("rician", factor.item())
         return model._replace(fading=law)
-    is_awgn = contents.read(_IS_AWGN, lambda place: math.prod(place.shape) == 1)
+    is_awgn = contents.read(_IS_AWGN, lambda place: place.size == 1)
     is_one = is_awgn is not None and is_awgn.ravel().tolist() == [1]
     return model._replace(fading=Fading("awgn")) if is_one else model
 

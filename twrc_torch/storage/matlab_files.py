@@ -40,6 +40,7 @@ class Variable(NamedTuple):
     shape: tuple[int, ...]
     read: Callable[[], Any] | None  # an array, which may be sparse; None if it holds no numbers
     kind: str = ""  # SPARSE, or what it holds instead
+    rows: Callable[[int, int], np.ndarray] | None = None  # takes a first row and a count
 
 
 _Named = Iterator[tuple[str, Variable]]
