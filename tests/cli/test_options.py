@@ -46,7 +46,8 @@ def test_flags_override_a_file(twrc):
 
 
 @pytest.mark.parametrize(
-    "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+    "encoding",
+    ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be", "cp1252"],
 )
 def test_files_as_people_save_them(tmp_path, encoding):
     (tmp_path / "clean").write_text(CONFIG, encoding="utf-8")

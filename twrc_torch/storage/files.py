@@ -6,13 +6,13 @@ come, so no moment pairs new samples with old bits. If a command is killed while
 next one for that output puts the old files back.
 """
 
-import codecs
 import contextlib
 import csv
 import errno
 import functools
 import gzip
 import hashlib
+import json
 import os
 import re
 import secrets
@@ -148,14 +148,9 @@ def read_text(path: Path, most_bytes: int) -> str:
 
 def decode_text(data: bytes) -> str:
     """Decodes UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    encoding = json.detect_encoding(data)  # by the mark, or else by the zeros of a first letter
     # A legacy code page is harmless in a comment; the caller refuses it elsewhere.
-    return data.decode("utf-8-sig", errors="replace")
+    return data.decode(encoding, errors="replace" if encoding.startswith("utf-8") else "strict")
 
 
 def readable(text: str) -> str:
