@@ -44,12 +44,12 @@ def estimate_levels(y: Tensor, terminals: int = 2, n0: Tensor | None = None) -> 
 
     With no CSI nothing says which terminal is which, and the XOR does not depend on it.
     """
-    tones = _Tones.of(y)
+    tones = _Tones(y)
     levels, quiet = _orthogonal_levels(tones, terminals, n0)
     leaky = _has_leakage(tones, terminals, quiet).nonzero().flatten()
     if not len(leaky):
         return levels
-    cleaned = _Tones.of(_without_leakage(y[leaky], terminals))
+    cleaned = _Tones(_without_leakage(y[leaky], terminals))
     clean, _ = _orthogonal_levels(cleaned, terminals, None if n0 is None else n0[leaky])
     return levels._replace(
         n0=levels.n0.index_copy(0, leaky, clean.n0),
@@ -59,20 +59,15 @@ def estimate_levels(y: Tensor, terminals: int = 2, n0: Tensor | None = None) -> 
 
 def estimate_energies(y: Tensor, n0: Tensor, terminals: int = 2) -> Tensor:
     """The energies [frames, terminals], larger first, on a channel with no bursts or offsets."""
-    return _Moments(_Tones.of(y), torch.ones_like(y.real[..., 0])).energies(n0, terminals)
+    return _Moments(_Tones(y), torch.ones_like(y.real[..., 0])).energies(n0, terminals)
 
 
-class _Tones(NamedTuple):
+class _Tones:
     """The parts of y, each [frames, M, symbols], since torch is slow on a short last axis."""
 
-    real: Tensor
-    imaginary: Tensor
-    power: Tensor
-
-    @staticmethod
-    def of(y: Tensor) -> "_Tones":
-        real, imaginary = y.real.mT.contiguous(), y.imag.mT.contiguous()
-        return _Tones(real, imaginary, real.square().addcmul_(imaginary, imaginary))
+    def __init__(self, y: Tensor) -> None:
+        self.real, self.imaginary = y.real.mT.contiguous(), y.imag.mT.contiguous()
+        self.power = self.real.square().addcmul_(self.imaginary, self.imaginary)
 
 
 class _Moments:
@@ -187,7 +182,8 @@ def _has_leakage(tones: _Tones, terminals: int, quiet: Tensor) -> Tensor:
 
     Noise beside a strong tone has any phase, and leakage has that tone's own.
     """
-    real, imaginary, power = (x[..., :_TESTED_SYMBOLS] for x in tones)
+    parts = tones.real, tones.imaginary, tones.power
+    real, imaginary, power = (x[..., :_TESTED_SYMBOLS] for x in parts)
     if not terminals < power.shape[1] <= _MAX_LEAKY_ORDER:
         return torch.zeros(len(power), dtype=torch.bool)
     in_phase = real[:, 1:] * real[:, :-1] + imaginary[:, 1:] * imaginary[:, :-1]

@@ -38,22 +38,14 @@ _ENDLESS = 2**62
 _READ_AT_ONCE, _READ_AHEAD = 2**20, 2**24  # bytes
 
 
-class SampleType(NamedTuple):
-    """How a file stores one sample."""
+class SampleType:
+    """How a file stores one sample, from a SigMF name such as ci16_be."""
 
-    part: np.dtype  # of I or Q
-    is_real: bool
-
-    @staticmethod
-    def named(name: str) -> "SampleType":
-        """The type with that SigMF name, such as ci16_be."""
+    def __init__(self, name: str) -> None:
         kind, number, bits, order = re.findall(r"(.)(.)(\d+)(_be)?", datatype_name(name))[0]
-        return SampleType(np.dtype(f"{'>' if order else '<'}{number}{int(bits) // 8}"), kind == "r")
-
-    @property
-    def size(self) -> int:
-        """The bytes of one sample."""
-        return self.part.itemsize * (1 if self.is_real else 2)
+        self.part = np.dtype(f"{'>' if order else '<'}{number}{int(bits) // 8}")  # of I or Q
+        self.is_real, self._full_scale = kind == "r", 2 ** (int(bits) - 1)
+        self.size = self.part.itemsize * (1 if self.is_real else 2)  # in bytes
 
     def decode(self, data: bytes) -> np.ndarray:
         """Returns float32 or complex64 samples, with an integer's full scale as 1."""
@@ -75,15 +67,11 @@ class SampleType(NamedTuple):
         levels = np.round(parts.clip(-1, 1).astype(np.float64) * scale + centre)
         return levels.astype(self.part), bool(np.abs(parts).max(initial=0) > 1)
 
-    @property
-    def _full_scale(self) -> int:
-        return 2 ** (8 * self.part.itemsize - 1)
-
 
 def _is_absurd_as_floats(data: bytes) -> bool:
     """Integers or doubles that are read as float32 give values that no radio would."""
     data = data[: len(data) // 16 * 16]
-    sizes = np.abs(SampleType.named("rf32").decode(data))
+    sizes = np.abs(SampleType("rf32").decode(data))
     sizes = sizes[sizes != 0]
     if len(sizes) < 64 or np.isnan(sizes).all():
         return False
@@ -150,7 +138,7 @@ class Pipe(Recording):
     """
 
     def __init__(self, datatype: str, stack: contextlib.ExitStack) -> None:
-        self._kind, self._first, self._data = SampleType.named(datatype), 0, bytearray()
+        self._kind, self._first, self._data = SampleType(datatype), 0, bytearray()
         super().__init__("the standard input", [], self._kind.is_real)
         self.length = _ENDLESS
         with contextlib.suppress(ValueError):  # only the main thread gets signals
@@ -208,7 +196,7 @@ def whole_samples(name: str, size: int, kind: SampleType) -> int:
 def raw_recording(path: Path, datatype: str, stack: contextlib.ExitStack) -> Recording:
     """Opens a file that holds nothing but samples of that type."""
     file = stack.enter_context(path.open("rb"))
-    kind, size = SampleType.named(datatype), path.stat().st_size
+    kind, size = SampleType(datatype), path.stat().st_size
     if kind.part == "<f4":
         file.seek(max(size // 2 - _SNIFFED, 0) // 16 * 16)
         if _is_absurd_as_floats(file.read(_SNIFFED)):

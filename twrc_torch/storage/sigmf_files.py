@@ -130,7 +130,7 @@ def _recording(name: str, meta: str, opened: Callable[[str], _Bytes]) -> Recordi
         raise ValueError(f"it must hold 1 channel, got {core['core:num_channels']!r}")
     place = PurePosixPath(meta)
     data = opened(str(place.with_name(core.get("core:dataset", place.stem + DATA))))
-    kind = SampleType.named(core["core:datatype"])
+    kind = SampleType(core["core:datatype"])
     if checksum := core.get("core:sha512"):
         digest = hashlib.sha512()
         with doing(f"verifying the checksum of {name}"):

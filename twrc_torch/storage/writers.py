@@ -153,7 +153,7 @@ def write_recording(
 
     For integers, an amplitude of 1 is full scale. Only SigMF can hold the `stated` settings.
     """
-    kind, (data_file, *meta_file) = SampleType.named(datatype), files_of(path)
+    kind, (data_file, *meta_file) = SampleType(datatype), files_of(path)
     is_wav, length = path.suffix.lower() == ".wav", stated["samples"]
     file: Any = _new_wav(path, datatype, sample_rate, length) if is_wav else data_file.open("wb")
     with file:
