@@ -140,7 +140,7 @@ class CollisionFinder(FrameFinder):
     def _lock(self, one: _Tried, values: Tensor, are_sure: bool = True) -> None:
         """Locks on by its preamble and those symbols. If they are sure, its neighbours retry."""
         preamble = torch.tensor(self.waveform.preambles[one.terminal])
-        tones = torch.cat([preamble, self.receiver.labels[values]])
+        tones = torch.cat([preamble, self.receiver.given.labels[values]])
         one.lock_on(tones.numpy(), functools.partial(self._read, own=[one]), self.rate)
         one.signal = one.signal if are_sure else one.signal[: self.known * self.rate]
         for x in self._met_by(one) if are_sure else ():
@@ -215,7 +215,7 @@ class CollisionFinder(FrameFinder):
             "offsets": np.array([x.offset for x in packets]),
             "doppler": np.array([x.doppler for x in packets]),
             "energy": energy / unit,
-            "labels": self.receiver.labels,
+            "labels": self.receiver.given.labels,
             "scale": unit * self._unit**2,
         }
 

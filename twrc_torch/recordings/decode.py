@@ -161,7 +161,7 @@ def _draw(tally: Tally, picture: Path | None, display: Display) -> None:
 
 def _arrays_of(batch: Batch, received: Received, model: SignalModel) -> dict[str, np.ndarray]:
     """What the output file gets for these frames."""
-    decoded, levels, _ = received
+    decoded, levels = received.decoded, received.levels
     tensors = {name: getattr(decoded, name) for name in ("bits", "llr", "converged", "iterations")}
     tensors |= {"n0": levels.n0, "energy": levels.energy}
     if isinstance(decoded, DecodedPair):

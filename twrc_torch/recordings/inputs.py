@@ -92,6 +92,8 @@ class Input:
         self.sampling = picked(flags, Sampling)
         self.basebands = list(map(self._baseband, recordings, settled))
         self.n0 = self._noise_density(None if "n0" in ignored else opened.reading.n0)
+        # Only an array with its own N0 promises that the gains are on the scale of y.
+        self.has_scale = self.y is not None and self.n0 is not None
 
     def describe(self, flags: Mapping[str, Any], runtime: Runtime) -> Description:
         """The file's link, with the receiver that those flags ask for."""

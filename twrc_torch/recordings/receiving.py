@@ -33,15 +33,6 @@ _LONG_CODE = 1000  # message bits
 _BY_CHANCE = 12.0  # random tones reach so many nats with a probability below e^-12
 
 
-class Levelled(NamedTuple):
-    """Frames at a mean energy of 1, and the levels that they had."""
-
-    observation: Observation  # in single precision, with n0 [frames, 1]
-    disturbance: Tensor  # on the same scale; the N0 for an analytic likelihood
-    n0: Tensor  # [frames], on the scale of the file
-    energy: Tensor  # [frames, terminals], likewise
-
-
 def levels_of(
     y: Tensor,
     model: SignalModel,
@@ -71,23 +62,20 @@ def _with_leakage(levels: Levels, y: Tensor) -> Levels:
     return levels._replace(disturbance=heard.where(heard > 1.5 * given, given))
 
 
-def levelled(y: Tensor, levels: Levels, gains: Tensor | None, gains_on_scale: bool) -> Levelled:
-    """Brings each frame to a mean energy of 1.
+def levelled(
+    given: Input, y: Tensor, levels: Levels, gains: Tensor | None
+) -> tuple[Observation, Tensor]:
+    """Brings each frame to a mean energy of 1, with its outputs in the order of the tones' labels.
 
-    Gains on the scale of y are divided as y is, and others by their own mean power.
+    Returns the frames in single precision with n0 [frames, 1], and the disturbance on their scale.
     """
+    y = y if given.labels.diff().eq(1).all() else y[..., given.labels]
     mean = levels.energy.mean(-1, keepdim=True).clamp_min(1e-300)
     if gains is not None:
-        gains = _divided(gains, (mean[:, 0] if gains_on_scale else _mean_power(gains)).sqrt())
+        gains = _divided(gains, (mean[:, 0] if given.has_scale else _mean_power(gains)).sqrt())
     noises = levels.n0[:, None], levels.disturbance
     n0, disturbance = ((x / mean).clamp(1e-12, 1e12).float() for x in noises)
-    observation = Observation(_divided(y, mean[:, 0].sqrt()), n0, gains)
-    return Levelled(observation, disturbance, levels.n0, levels.energy)
-
-
-def in_order_of(labels: Tensor, y: Tensor) -> Tensor:
-    """The filters' outputs by the values that their tones send."""
-    return y if labels.diff().eq(1).all() else y[..., labels]
+    return Observation(_divided(y, mean[:, 0].sqrt()), n0, gains), disturbance
 
 
 def next_gains(gains: PerFrame | None, count: int, csi: str) -> Tensor | None:
@@ -126,7 +114,8 @@ class Received(NamedTuple):
     """What a `FileReceiver` makes of a batch."""
 
     decoded: Decoded
-    levels: Levelled
+    observation: Observation  # at a mean energy of 1
+    levels: Levels  # on the scale of the file
     lone: Tensor  # [frames]: one signal where two were expected
 
 
@@ -140,13 +129,10 @@ class FileReceiver:
         self.model = model._replace(**given.model.sending)  # on the host, for the levels
         known = None if scenario.csi == "blind" else channel
         self.receiver = build_receiver(scenario, model, given.transmitter, known, runtime.backend)
-        self.device = runtime.torch_device
+        self.given, self.device = given, runtime.torch_device
         self.knows_energy = "energy" in options | given.channel_stated(options)
-        self.labels = given.labels
         self.transmitter = copy.deepcopy(given.transmitter).cpu()  # the receiver may move its code
         self.is_trained = scenario.demapper is not None or scenario.module is not None
-        # Only an array with its own N0 promises that the gains are on the scale of y.
-        self._gains_on_scale = given.n0 is not None and given.y is not None
         self._told_energies = self._prepare_likelihood()
 
     @classmethod
@@ -174,32 +160,29 @@ class FileReceiver:
             names = ("llr", "iterations", "converged", "message_llr")
             fields = {name: torch.from_numpy(batch.found.pop(name)) for name in names}
             n0, scale = told["n0"].amin(1, True), told["scale"].double().unsqueeze(-1)
-            observation, energy = Observation(batch.y, n0, None), told["energy"] * scale
-            scaled = Levelled(observation, n0, (n0 * scale)[:, 0], energy)
-            pair = DecodedPair(**fields, history=None)
-            return Received(pair, scaled, torch.zeros_like(pair.converged))
+            levels = Levels((n0 * scale)[:, 0], told["energy"] * scale, n0 * scale)
+            pair, observation = DecodedPair(**fields, history=None), Observation(batch.y, n0, None)
+            return Received(pair, observation, levels, torch.zeros_like(pair.converged))
         levels = levels_of(batch.y, self.model, batch.n0, gains, self.knows_energy)
         if batch.n0 is not None and self.scenario.csi == "blind" and has_signs(self.receiver):
             levels = _with_leakage(levels, batch.y)  # which would pass for a weak terminal's tone
-        scaled = levelled(in_order_of(self.labels, batch.y), levels, gains, self._gains_on_scale)
+        observation, disturbance = levelled(self.given, batch.y, levels, gains)
         weaker, stronger = levels.energy[:, -1], levels.energy[:, 0]
         lone = weaker < torch.maximum(1.5 * levels.n0, stronger / 300)
         lone &= (stronger > 8 * levels.n0) & (batch.y.shape[1] >= 256) & (self.model.is_fsk)
         self._tell_energies(levels.energy.where(~lone.unsqueeze(-1), 1), batch)
-        observation = scaled.observation
-        if not self.is_trained:
-            observation = observation._replace(n0=scaled.disturbance)
-        decoded = self.receiver(*map_frames(lambda x: x.to(self.device), observation))
+        seen = observation if self.is_trained else observation._replace(n0=disturbance)
+        decoded = self.receiver(*map_frames(lambda x: x.to(self.device), seen))
         decoded = map_frames(torch.Tensor.cpu, decoded)
         if crc := self.scenario.crc:
             bits = decoded.messages if isinstance(decoded, DecodedPair) else decoded.bits[:, None]
             decoded = decoded._replace(converged=decoded.converged & passes_crc(bits, crc).all(1))
         if self.scenario.terminals == 1:
-            return Received(decoded, scaled, torch.zeros_like(lone))
+            return Received(decoded, observation, levels, torch.zeros_like(lone))
         lone = (lone & ~decoded.converged) | (decoded.converged & ~(decoded.llr > 0).any(-1))
         if not self.knows_energy:  # a lone signal decodes to zeros, with every certainty
             decoded = decoded._replace(converged=decoded.converged & ~lone)
-        return Received(decoded, scaled, lone)
+        return Received(decoded, observation, levels, lone)
 
     def on_samples(self, frames: dict[str, Tensor], method: str = "__call__") -> Any:
         """Calls the unaligned receiver, or its method, on a batch of a dataset's items."""
@@ -219,7 +202,7 @@ class FileReceiver:
 
         A short code converges on random tones in up to a third of the tries.
         """
-        decoded, (y, n0, _) = received.decoded, received.levels.observation
+        decoded, (y, n0, _) = received.decoded, received.observation
         genuine = decoded.converged & decoded.bits.any(-1).bool()
         if self.scenario.k >= _LONG_CODE or self.scenario.unaligned or not genuine.any():
             return genuine

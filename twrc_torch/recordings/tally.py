@@ -37,8 +37,7 @@ class Tally:
         self._example: tuple[Tensor, ...] = ()
 
     def add(self, batch: Batch, received: Received) -> None:
-        decoded, levels, lone = received
-        y, n0, _ = levels.observation
+        decoded, (y, n0, _), _, lone = received
         self.spectrum.add(y[~lone], torch.as_tensor(n0)[~lone])
         if not self.frames and batch.n0 is not None and self.given.n0 is not None:
             self._compare_n0(batch.y, batch.n0)

@@ -288,11 +288,10 @@ def _read(given: Input, csi: str) -> dict[str, Tensor]:
 def _levelled(given: Input, y: Tensor, n0: Tensor | None, gains: Tensor | None) -> Batch:
     """Matched-filter outputs, scaled as for decoding."""
     levels = receiving.levels_of(y, given.model, n0, gains)
-    has_scale = bool(given.y) and n0 is not None
-    if has_scale and given.is_generated:
+    if given.has_scale and given.is_generated:
         levels = levels._replace(energy=torch.ones_like(levels.energy))
-    y = receiving.in_order_of(given.labels, y)
-    return receiving.levelled(y, levels, gains, has_scale).observation._asdict()
+    observation, _ = receiving.levelled(given, y, levels, gains)
+    return observation._asdict()
 
 
 def sending_of(dataset: Any) -> dict[str, Any]:
