@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Unpack
 
 import numpy as np
-import torch
 
 from twrc_torch._activity import doing, note_progress
 from twrc_torch._allowed import WITHOUT_GAINS, warn
@@ -18,12 +17,11 @@ from twrc_torch.link.description import Runtime
 from twrc_torch.link.fields import command, names_in, picked, refuse_unknown
 from twrc_torch.link.keywords import DecodeKeywords
 from twrc_torch.link.options import Execution
-from twrc_torch.link.torch_state import borrowed, stock_defaults, torch_threads
+from twrc_torch.link.torch_state import borrowed, torch_threads
 from twrc_torch.receive.loop import DecodedPair
-from twrc_torch.recordings.contents import Opened
 from twrc_torch.recordings.diagnosis import cause_of_failure
-from twrc_torch.recordings.file_options import DECODE_OPTIONS, DecodeOutput, Reading, Sampling
-from twrc_torch.recordings.inputs import Batch, Input, Source
+from twrc_torch.recordings.file_options import DECODE_OPTIONS, DecodeOutput
+from twrc_torch.recordings.inputs import Batch, Input, Source, open_input
 from twrc_torch.recordings.receiving import FileReceiver, Received, check_gains_used, next_gains
 from twrc_torch.recordings.tally import Tally
 from twrc_torch.storage.files import check_ending, refuse_existing, written_together
@@ -84,12 +82,9 @@ def decode_file(
     path, display = Path(file).expanduser(), Display(verbose)
     out = Path(output.out or f"{'stdin' if file == '-' else path.stem}.decoded.npz").expanduser()
 
-    with stock_defaults(), torch.no_grad(), contextlib.ExitStack() as stack:
-        stack.enter_context(torch.autocast("cpu", enabled=False))
-        stack.enter_context(torch_threads(runtime.threads))
-        opened = Opened(path, picked(flags, Reading), picked(flags, Sampling).datatype, stack)
-        given = Input(opened, flags, runtime.backend)
-        if out.exists() and any(out.samefile(x.path) for x in opened.files):
+    with torch_threads(runtime.threads), contextlib.ExitStack() as stack:
+        given = stack.enter_context(open_input(path, flags, runtime.backend))
+        if out.exists() and any(out.samefile(x.path) for x in given.opened.files):
             raise ValueError(f"out must not be an input, got {out}")
         picture = _picture_for(output, out, given)
         check_ending(out, (".npz", ".mat"))
@@ -112,12 +107,12 @@ def decode_file(
         for batch in source:
             received = receiver(batch, next_gains(gains, len(batch.y), csi))
             writer.append(**(arrays := _arrays_of(batch, received, given.model)))
-            for line in _packets_in(arrays) if opened.is_pipe else ():
+            for line in _packets_in(arrays) if given.opened.is_pipe else ():
                 display.say(line)
             tally.add(batch, received)
             note_progress(f"{tally.frames} frames so far")
         with doing("looking for the cause of the failure"):
-            if (tally.has_failed or tally.cannot_show_failure) and not opened.is_pipe:
+            if (tally.has_failed or tally.cannot_show_failure) and not given.opened.is_pipe:
                 cause = cause_of_failure(tally, receiver, runtime)
             else:
                 cause = tally.cause_of_wrong_bits()

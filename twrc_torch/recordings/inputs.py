@@ -1,9 +1,11 @@
 """Settles which link a file holds, and turns the file into batches of matched-filter outputs."""
 
+import contextlib
 import copy
 import dataclasses
 import itertools
 from collections.abc import Collection, Iterator, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -18,11 +20,12 @@ from twrc_torch.link.building import build_transmitter, code_of, with_message_at
 from twrc_torch.link.description import Description, Runtime, describe, with_sizes
 from twrc_torch.link.fields import names_in, picked
 from twrc_torch.link.options import Decoding, Detection, Fades, Framing, Modulation, Topology
+from twrc_torch.link.torch_state import stock_defaults
 from twrc_torch.recordings import stated
 from twrc_torch.recordings.baseband import Baseband
 from twrc_torch.recordings.collisions import CollisionFinder, stacked
 from twrc_torch.recordings.contents import Contents, Opened, Outputs, PerFrame, TrueBits
-from twrc_torch.recordings.file_options import Layout, Sampling
+from twrc_torch.recordings.file_options import Layout, Reading, Sampling
 from twrc_torch.recordings.frame_finder import Following, Frame, FrameFinder
 from twrc_torch.recordings.layout import labels_for, waveform_of
 from twrc_torch.storage.array_files import Place
@@ -275,6 +278,15 @@ class Input:
         if not is_density(n0):
             raise ValueError(f"n0 must be positive and finite, got {n0.min()}")
         return torch.from_numpy(n0.ravel().astype(np.float64)).expand(frames)
+
+
+@contextlib.contextmanager
+def open_input(path: Path, flags: dict[str, Any], backend: str) -> Iterator[Input]:
+    """Keeps the file open, and the caller's settings of torch out of the work on it."""
+    no_autocast = torch.autocast("cpu", enabled=False)
+    with stock_defaults(), torch.no_grad(), no_autocast, contextlib.ExitStack() as stack:
+        opened = Opened(path, picked(flags, Reading), picked(flags, Sampling).datatype, stack)
+        yield Input(opened, flags, backend)
 
 
 def _may_be_positions(place: Place) -> bool:

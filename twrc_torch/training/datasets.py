@@ -1,7 +1,6 @@
 """Frames for a DataLoader, simulated or from a file. A batch is a dict with the frames first."""
 
 import bisect
-import contextlib
 import copy
 from collections.abc import Iterator, Mapping, Sequence, Sized
 from pathlib import Path
@@ -21,15 +20,14 @@ from twrc_torch.link.description import Runtime, describe
 from twrc_torch.link.fields import names_in, picked, refuse_unknown, takes
 from twrc_torch.link.keywords import InputKeywords, Numbers, SignalKeywords
 from twrc_torch.link.options import Detection, Framing, Modulation, Propagation, Topology
-from twrc_torch.link.torch_state import isolated, stock_defaults
+from twrc_torch.link.torch_state import isolated
 from twrc_torch.protocols import Arrivals, TransmitterLike
 from twrc_torch.receive.boundary import call_transmitter
 from twrc_torch.recordings import receiving
 from twrc_torch.recordings.collisions import stacked
-from twrc_torch.recordings.contents import Opened
-from twrc_torch.recordings.file_options import INPUT_OPTIONS, Reading, Sampling
+from twrc_torch.recordings.file_options import INPUT_OPTIONS
 from twrc_torch.recordings.frame_finder import Following
-from twrc_torch.recordings.inputs import Input, Source
+from twrc_torch.recordings.inputs import Input, Source, open_input
 from twrc_torch.training.learner import trainable
 from twrc_torch.training.recipe import Recipe
 from twrc_torch.transmit.constellations import Constellation
@@ -211,11 +209,8 @@ class FileFrames(Dataset):
     ) -> None:
         refuse_unknown(options, names_in(*INPUT_OPTIONS))
         flags = {name: value for name, value in options.items() if value is not None}
-        reading, datatype = picked(flags, Reading), picked(flags, Sampling).datatype
         self.path = Path(file).expanduser()
-        with stock_defaults(), torch.no_grad(), contextlib.ExitStack() as stack:
-            stack.enter_context(torch.autocast("cpu", enabled=False))
-            given = Input(Opened(self.path, reading, datatype, stack), flags, "auto")
+        with open_input(self.path, flags, "auto") as given:
             self.transmitter, self.terminals = given.transmitter, given.terminals
             self.constellation, self.signature = given.model.constellation, given.model.signature
             self._arrays, self.unaligned = _read(given, Detection(csi).csi), given.model.unaligned
