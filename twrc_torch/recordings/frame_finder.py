@@ -15,6 +15,7 @@ from twrc_torch.recordings.locking import Fit, Lock, carrier_of_tones, terminal_
 _LOCKED_TOGETHER = 1024  # symbols, so that short frames lean on their neighbours
 _EDGE_DOUBT, _MOST_TRIED, _TRIED_AT_ONCE = 10, 256, 32  # starts, in symbols
 _MAY_BE_CUT = 0.01  # of the last frame
+_OF_TERMINALS = ("terminal_delay", "terminal_carrier", "terminal_energy")  # from `terminal_of`
 
 Judge = Callable[[np.ndarray], int | None]  # which of the y [tries, symbols, M] decodes, if any
 
@@ -155,7 +156,7 @@ class FrameFinder:
         frame = self._frame(segment, times[known:], lock.carrier, 1 + lock.stretch)
         if len(preambles) == 2:
             both = [terminal_of(segment, times[:known], lock.carrier, which) for which in (0, 1)]
-            frame.found.update(_of_terminals(np.array(both)))
+            frame.found.update(zip(_OF_TERMINALS, np.array(both).T, strict=True))
         return frame
 
     def _judged_frame(self, begin: float, end: float) -> Frame | None:
@@ -191,7 +192,7 @@ class FrameFinder:
             "from_data": False,
         }
         if len(waveform.preambles) == 2:
-            found |= _of_terminals(np.full((2, 3), np.nan))
+            found |= {name: np.full(2, np.nan) for name in _OF_TERMINALS}
         if self.delay:  # which leaks into every filter, so N0 is measured between the edges
             edges = times[0] + np.arange(len(times) * self.rate + 1) * (size / self.rate)
             rows, cut = segment.resampled(edges).reshape(-1, self.rate), self.delay * self.rate
@@ -200,9 +201,3 @@ class FrameFinder:
         if (end := float(times[-1]) + size) > self.recording.length + size / 2:
             self.padded = round(end - self.recording.length)
         return Frame(segment.outputs(times, carrier), end, found)
-
-
-def _of_terminals(rows: np.ndarray) -> dict[str, np.ndarray]:
-    """Names the columns of both terminals' `terminal_of`, as the output file does."""
-    names = ("terminal_delay", "terminal_carrier", "terminal_energy")
-    return dict(zip(names, rows.T, strict=True))

@@ -27,7 +27,7 @@ from twrc_torch.receive.tones import AnalyticLikelihood
 from twrc_torch.recordings.contents import PerFrame
 from twrc_torch.recordings.frame_finder import Following
 from twrc_torch.recordings.inputs import Batch, Input
-from twrc_torch.storage.model_files import find_model, read_stored
+from twrc_torch.storage.model_files import read_description
 
 _LONG_CODE = 1000  # message bits
 _BY_CHANCE = 12.0  # random tones reach so many nats with a probability below e^-12
@@ -151,8 +151,7 @@ class FileReceiver:
         """
         model, delay = self.scenario.demapper, 0
         if isinstance(model, str) and model.lower() != "oracle":
-            trained_for = read_stored(find_model(model)).description["trained_for"]
-            delay = trained_for.get("timing_offset", 0)
+            delay = read_description(model)["trained_for"].get("timing_offset", 0)
         return Following(self.scenario.csi != "full", not self.is_trained, delay)
 
     def __call__(self, batch: Batch, gains: Tensor | None = None) -> Received:

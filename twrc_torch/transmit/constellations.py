@@ -1,7 +1,6 @@
 """Constellations: the vector that each terminal sends for each symbol."""
 
 import copy
-import hashlib
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -26,6 +25,7 @@ from twrc_torch.kernels.randomness import Draws
 from twrc_torch.storage.array_files import ARRAY_SUFFIXES, stored_points
 from twrc_torch.storage.model_files import (
     SUFFIX,
+    digest_of,
     explained,
     is_model_file,
     model_path,
@@ -324,9 +324,8 @@ def name_by_points(constellation: Constellation | None) -> str:
             known = Constellation(FORMULAS[name](constellation.order))
         if have_same_points(constellation, known):
             return name
-    table = constellation.table.detach().cpu()
-    content = table.resolve_conj().contiguous().view(torch.uint8).numpy().tobytes()
-    digest = hashlib.sha256(content + bytes([constellation.equal_energy])).hexdigest()[:16]
+    # The names fix the order in which the two are hashed, on which stored identities depend.
+    digest = digest_of({"points": constellation.table, "scaling": constellation.has_equal_energy})
     return f"{constellation.order}x{constellation.dimensions}-{digest}"
 
 
