@@ -1,10 +1,11 @@
 """Settles which link a file holds, and turns the file into batches of matched-filter outputs."""
 
+import contextlib
 import copy
 import dataclasses
 import itertools
-import math
 from collections.abc import Collection, Iterator, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -19,13 +20,15 @@ from twrc_torch.link.building import build_transmitter, code_of, with_message_at
 from twrc_torch.link.description import Description, Runtime, describe, with_sizes
 from twrc_torch.link.fields import names_in, picked
 from twrc_torch.link.options import Decoding, Detection, Fades, Framing, Modulation, Topology
+from twrc_torch.link.torch_state import stock_defaults
 from twrc_torch.recordings import stated
 from twrc_torch.recordings.baseband import Baseband
 from twrc_torch.recordings.collisions import CollisionFinder, stacked
-from twrc_torch.recordings.contents import Contents, Opened, Outputs, PerFrame, Place, TrueBits
-from twrc_torch.recordings.file_options import Layout, Sampling
+from twrc_torch.recordings.contents import Contents, Opened, Outputs, PerFrame, TrueBits
+from twrc_torch.recordings.file_options import Layout, Reading, Sampling
 from twrc_torch.recordings.frame_finder import Following, Frame, FrameFinder
 from twrc_torch.recordings.layout import labels_for, waveform_of
+from twrc_torch.storage.array_files import Place
 from twrc_torch.storage.samples import Recording
 from twrc_torch.transmit.transmitter import Transmitter, TransmitterPair, with_second_interleaver
 
@@ -49,7 +52,7 @@ class Input:
     ) -> None:
         self.opened, self.path, self.flags = opened, opened.path, flags
         signal, axes = opened.signal, opened.reading.axes
-        self.contents = Contents(opened.files, signal.name if signal else "", ignored)
+        self.contents = Contents(opened.files, signal, ignored)
         recordings = opened.recordings or self._samples_in(signal)
         has_our_metadata = any("format_version" in x.stated for x in recordings)
         self.is_generated = has_our_metadata or any(x.is_generated for x in opened.files)
@@ -77,7 +80,7 @@ class Input:
         self.terminals = self.model.terminals
         self.is_pair &= self._positions[1] is not None or not self.model.unaligned
         if self._outputs:
-            beside = Contents(opened.files[bool(opened.reading.side) :], self._outputs.y.name)
+            beside = Contents(opened.files[bool(opened.reading.side) :], signal)
             k, n = self.framing.k, self.framing.sent_bits
             order = settled[0].get("order") and self.framing.order
             axes, order = self._outputs.reading(beside, order, k, n)
@@ -92,6 +95,8 @@ class Input:
         self.sampling = picked(flags, Sampling)
         self.basebands = list(map(self._baseband, recordings, settled))
         self.n0 = self._noise_density(None if "n0" in ignored else opened.reading.n0)
+        # Only an array with its own N0 promises that the gains are on the scale of y.
+        self.has_scale = self.y is not None and self.n0 is not None
 
     def describe(self, flags: Mapping[str, Any], runtime: Runtime) -> Description:
         """The file's link, with the receiver that those flags ask for."""
@@ -152,10 +157,10 @@ class Input:
         has_rate = any(name in self.flags or self.contents.candidates(name) for name in _RATES)
         if not has_rate or not signal.is_vector:
             return []
-        is_one_binary_frame = math.prod(signal.shape) > max(signal.shape) and not (
+        is_one_binary_frame = signal.size > max(signal.shape) and not (
             self.flags.keys() & set(_RATES) or np.isrealobj(signal.read())
         )
-        return [] if is_one_binary_frame else [signal.file.recording(signal.name)]
+        return [] if is_one_binary_frame else [signal.recording()]
 
     def _settle(self, recording: Recording | None) -> dict[str, Any]:
         """The options of a recording, or with None of the outputs, from the flags and the files."""
@@ -261,7 +266,7 @@ class Input:
             return n0.dtype.kind != "c" and bool(((n0 > 0) & np.isfinite(n0)).all())
 
         def fits(place: Place) -> bool:
-            return math.prod(place.shape) in (1, frames) and is_density(place.read())
+            return place.size in (1, frames) and is_density(place.read())
 
         n0 = self.contents.read("n0", fits) if flag is None else np.array(flag)
         if n0 is None:
@@ -275,8 +280,17 @@ class Input:
         return torch.from_numpy(n0.ravel().astype(np.float64)).expand(frames)
 
 
+@contextlib.contextmanager
+def open_input(path: Path, flags: dict[str, Any], backend: str) -> Iterator[Input]:
+    """Keeps the file open, and the caller's settings of torch out of the work on it."""
+    no_autocast = torch.autocast("cpu", enabled=False)
+    with stock_defaults(), torch.no_grad(), no_autocast, contextlib.ExitStack() as stack:
+        opened = Opened(path, picked(flags, Reading), picked(flags, Sampling).datatype, stack)
+        yield Input(opened, flags, backend)
+
+
 def _may_be_positions(place: Place) -> bool:
-    return math.prod(place.shape) == max(place.shape) >= MIN_K and not np.any(place.read().real % 1)
+    return place.size == max(place.shape) >= MIN_K and not np.any(place.read().real % 1)
 
 
 class Batch(NamedTuple):
