@@ -13,7 +13,7 @@ from unittest import mock
 
 import twrc_torch
 from twrc_torch import drawing
-from twrc_torch.experiments.life_cycle import LiveBoard
+from twrc_torch.experiments.life_cycle import Running
 from twrc_torch.training.monitor import BoardLogger
 
 TWRC = Path(sys.executable).with_name("twrc")
@@ -71,10 +71,10 @@ def main(folder: Path) -> None:
     print(
         f"a sweep's first picture is written {first_picture(folder / 'a'):.1f} s after the command"
     )
-    logging = ["__init__", "refresh", "finish"]
+    logging = ["_open_board", "_refresh", "_finish"]
     for name, options in (("default", {}), ("longer", SWEEP)):
         run = functools.partial(twrc_torch.ber_sweep, **options, out=folder / name)
-        print(f"the log of the {name} sweep: {share_in(LiveBoard, logging, run)}")
+        print(f"the log of the {name} sweep: {share_in(Running, logging, run)}")
     logging = ["log_hyperparams", "log_metrics", "save", "draw"]
     training = share_in(
         BoardLogger, logging, lambda: twrc_torch.train("burst-m4", out=folder / "c")

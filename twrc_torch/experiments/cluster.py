@@ -67,7 +67,7 @@ def from_leader(work: Callable[[], _Result]) -> _Result:
     return outcome
 
 
-class Workers:
+class Workers(contextlib.ExitStack):
     """The threads of all processes, as one pool.
 
     With the CPU kernels each thread takes its own frames through the whole chain, which leaves no
@@ -76,6 +76,7 @@ class Workers:
     """
 
     def __init__(self, link: Link, threads: int | None) -> None:
+        super().__init__()
         self._threads = threads or torch.get_num_threads()
         on_cpu = link.chosen_backend == link.device.type == "cpu"
         self._local = self._threads if on_cpu and link.traits.is_threadsafe else 1
@@ -83,20 +84,16 @@ class Workers:
         if len(set(chosen)) > 1:
             raise ValueError(f"all processes must use one backend, got {', '.join(chosen)}")
         self.count, self._first = sum(counts), sum(counts[: rank()])
-        self._stack = contextlib.ExitStack()
         self._map: Callable = map
 
     def __enter__(self) -> "Workers":
         # glibc keeps freed memory up to twice the largest block freed so far, counting those up to
         # 32 MB. After this one, a batch reuses the last one's pages, with no page faults.
         torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
-        self._stack.enter_context(torch_threads(self._threads // self._local))
+        self.enter_context(torch_threads(self._threads // self._local))
         if self._local > 1:
-            self._map = self._stack.enter_context(ThreadPoolExecutor(self._local)).map
+            self._map = self.enter_context(ThreadPoolExecutor(self._local)).map
         return self
-
-    def __exit__(self, *_: object) -> None:
-        self._stack.close()
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """The results in order, computed without gradients. Every process gets all of them."""

@@ -12,10 +12,10 @@ from twrc_torch.experiments.degree_matching import LEVELS, Candidate, Demapper, 
 from twrc_torch.experiments.display import Display, text_table
 from twrc_torch.experiments.exit import Transfer, check_can_be_charted
 from twrc_torch.experiments.experiment_options import DESIGN_OPTIONS, Designing, Stopping
-from twrc_torch.experiments.life_cycle import Figures, Running
+from twrc_torch.experiments.life_cycle import Audience, Figures, Running
 from twrc_torch.experiments.results import Results, curve_rows, shown_curves
 from twrc_torch.experiments.statistics import Counts, format_decibels
-from twrc_torch.experiments.sweep import Audience, count_errors
+from twrc_torch.experiments.sweep import count_errors
 from twrc_torch.link.building import code_of
 from twrc_torch.link.description import Description, describe
 from twrc_torch.link.fields import command
@@ -77,16 +77,16 @@ def design_code(
     if not k + 32 <= n:
         raise ValueError(f"a design needs n of at least k + 32, which is {k + 32}; got {n}")
 
-    display, uncoded = Display(verbose), _with_code(asked, uncoded=True, k=n)
-    search = Search(asked, plan.frames or max(_SIMULATED_BITS // n, 64), display)
+    audience, uncoded = Audience(save, verbose), _with_code(asked, uncoded=True, k=n)
+    search = Search(asked, plan.frames or max(_SIMULATED_BITS // n, 64), audience)
     with contextlib.ExitStack() as stack:
         with uncoded.link() as link, Workers(link, asked.runtime.threads) as workers:
             stored = {name: x for name, x in asked.options.items() if name not in without_effect}
             claim = claim_of("design", asked, link, **vars(plan))
             claim = claim._replace(details={"options": stored})
             witness = Witness(link, asked.has_objects, link.noise_density)
-            run = stack.enter_context(Running.on(asked, witness, claim, plan, save, display))
-            run.watch(asked.title, search.table, search.figures, lambda x: _write(design, x))
+            run = stack.enter_context(Running.on(asked, witness, claim, plan, audience))
+            run.watch(search.table, search.figures, lambda x: _write(design, x))
             run.report("the demapper's curves", 0)
             entries = link.transmitter.symbols * max(link.transmitter.order**2, 16)
             transfer = Transfer(link, max(_MEASURED_ENTRIES // entries, 4), workers)
@@ -94,7 +94,7 @@ def design_code(
             limit = demapper.limit()
             search.ebn0 = round(limit + 0.25 + 25 / math.sqrt(n), 1)  # about what a length costs
             histograms = demapper.histograms(search.ebn0)
-        display.say(f"the limit is near {limit:.2f} dB; degrees are matched at {search.ebn0:g} dB")
+        audience.say(f"the limit is near {limit:.2f} dB; degrees are matched at {search.ebn0:g} dB")
         run.report("the candidates", 1)
         chosen = search.choose(candidates(histograms, k, n, plan.max_degree))
         run.report("the confirmation", 2)
@@ -102,11 +102,10 @@ def design_code(
         code = code_of(search.described_with(chosen).scenario)
         design = Design(code, chosen.degrees, asked.run.seed, limit, results, run.folder)
     needed = format_decibels(results.ebn0_for(fer=0.1))
-    display.say(f"{search.table()}\nEb/N0 for FER 0.1: {needed}")
+    audience.say(f"{search.table()}\nEb/N0 for FER 0.1: {needed}")
     again = f"--code ira --k {k} --n {n} --degrees {chosen.text} --code-seed {design.seed}"
-    display.say(f"the code is {again}")
-    if run.folder:
-        display.say(f"code.alist, exit.png, fer.png and results.csv are in {run.folder}")
+    audience.say(f"the code is {again}")
+    audience.say_where("code.alist, exit.png, fer.png and results.csv", run.folder)
     return design
 
 

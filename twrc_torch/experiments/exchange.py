@@ -10,13 +10,13 @@ from torch import Tensor
 from twrc_torch._allowed import SCHEME_NAMES, check_rules, snr_in
 from twrc_torch._checks import name_of
 from twrc_torch.channel.two_source import TwoSourceChannel
-from twrc_torch.experiments.display import Display, format_rate
+from twrc_torch.experiments.display import format_rate
 from twrc_torch.experiments.experiment_options import EXCHANGE_OPTIONS, ExchangeStopping, GridAxes
-from twrc_torch.experiments.life_cycle import Figures
+from twrc_torch.experiments.life_cycle import Audience, Callback, Figures
 from twrc_torch.experiments.monte_carlo import Trial
 from twrc_torch.experiments.results import Comparison, Results, curve_rows, needed_by
 from twrc_torch.experiments.statistics import format_decibels
-from twrc_torch.experiments.sweep import Audience, Callback, Sweep, Watching, run_grid
+from twrc_torch.experiments.sweep import Sweep, Watching, run_grid
 from twrc_torch.kernels.randomness import Draws
 from twrc_torch.link.building import build_receiver
 from twrc_torch.link.chain import Link
@@ -130,7 +130,6 @@ def exchange_sweep(
         return run_grid(exchange_sweep, ExchangeStopping, vary, options, audience)
     description, stopping = describe(options, ExchangeStopping)
     _check_parts(description)
-    display = audience.display
     with description.link(stopping.ebn0[0]) as link:
         with stock_defaults():
             hops = [_Hop(link, description.scenario, terminal) for terminal in (0, 1)]
@@ -141,29 +140,27 @@ def exchange_sweep(
         batch = min(link.batching.batch, 2 * link.batching.chunk)
         trial = Trial(link, errors, list(SCHEMES), batch, watched=len(SCHEMES))
         rows = functools.partial(_rows, link.k / link.transmitter.symbols)
-        display.say(f"{_ACCOUNTING}\nThe live table follows the two-slot scheme, end to end.\n")
+        audience.say(f"{_ACCOUNTING}\nThe live table follows the two-slot scheme, end to end.\n")
         results = Sweep("exchange", description, trial, stopping, _figures, rows).run(audience)
-    _summarise(display, results, stopping)
+    _summarise(audience, results, stopping)
     return results
 
 
-def _summarise(display: Display, results: Results, stopping: ExchangeStopping) -> None:
+def _summarise(audience: Audience, results: Results, stopping: ExchangeStopping) -> None:
     snr, shift = "Eb/N0" if results.esn0_shift is None else "Es/N0", results.esn0_shift or 0
-    display.say(f"\n{snr:>6}" + "".join(f"{name:>28}" for name in SCHEMES))
-    display.say(" " * 6 + f"{'FER':>16}{'throughput':>12}" * len(SCHEMES))
+    audience.say(f"\n{snr:>6}" + "".join(f"{name:>28}" for name in SCHEMES))
+    audience.say(" " * 6 + f"{'FER':>16}{'throughput':>12}" * len(SCHEMES))
     for ebn0, counts in sorted(results.points.items()):
         cells = [
             f"{format_rate(c.row(ebn0), 'fer'):>16}{_throughput(name, c.fer.value):12.3f}"
             for name, c in zip(SCHEMES, counts, strict=True)
         ]
-        display.say(f"{ebn0 + shift:6.2f}{''.join(cells)}")
+        audience.say(f"{ebn0 + shift:6.2f}{''.join(cells)}")
     for name in SCHEMES:
-        needed = needed_by(results, stopping, name).items()
-        display.say(
-            f"{name}: Eb/N0 for {'; '.join(f'{x}: {format_decibels(y)}' for x, y in needed)}"
-        )
-    if results.folder:
-        display.say(f"results.csv, plots and TensorBoard logs are in {results.folder}")
+        needed = needed_by(results, stopping, name)
+        targets = [f"{target}: {format_decibels(x)}" for target, x in needed.items()]
+        audience.say(f"{name}: Eb/N0 for {'; '.join(targets)}")
+    audience.say_where("results.csv, plots and TensorBoard logs", results.folder)
 
 
 def _check_parts(description: Description) -> None:

@@ -14,10 +14,10 @@ from torch import Tensor
 from twrc_torch._allowed import check_rules
 from twrc_torch.algorithms.messages import saturate
 from twrc_torch.experiments.cluster import Workers
-from twrc_torch.experiments.display import Display, aligned
+from twrc_torch.experiments.display import aligned
 from twrc_torch.experiments.experiment_options import EXIT_OPTIONS, Charting
 from twrc_torch.experiments.information import bit_information
-from twrc_torch.experiments.life_cycle import Figures, Running
+from twrc_torch.experiments.life_cycle import Audience, Figures, Running
 from twrc_torch.link.chain import Link, xor_of
 from twrc_torch.link.description import Description, describe
 from twrc_torch.link.fields import command
@@ -183,23 +183,22 @@ def exit_chart(
     """
     description, charting = describe(options, Charting)
     check_can_be_charted(description, "exit", "an EXIT chart")
-    display, nothing = Display(verbose), (np.empty(0), np.empty(0))
+    audience, nothing = Audience(save, verbose), (np.empty(0), np.empty(0))
     with description.link() as link:
         _check_size(link, charting.frames)
         claim = claim_of("exit", description, link, early_stop=False, **vars(charting))
         witness = Witness(link, description.has_objects, link.noise_density)
-        run = Running.on(description, witness, claim, charting, save, display)
+        run = Running.on(description, witness, claim, charting, audience)
         with run, Workers(link, description.runtime.threads) as workers:
             chart = ExitChart(None, nothing, {}, nothing, run.folder)
             table, store = functools.partial(_table, chart), functools.partial(_store, chart)
-            run.watch(claim.title, table, functools.partial(_figures, chart, claim.title), store)
+            run.watch(table, functools.partial(_figures, chart, claim.title), store)
             _measure(chart, Transfer(link, charting.frames, workers), charting, run)
     if chart.threshold_db is None:
-        display.say("the tunnel stays shut up to 60 dB")
+        audience.say("the tunnel stays shut up to 60 dB")
     else:
-        display.say(f"predicted threshold: {chart.threshold_db:.2f} dB")
-    if run.folder:
-        display.say(f"results.csv, exit.png and TensorBoard logs are in {run.folder}")
+        audience.say(f"predicted threshold: {chart.threshold_db:.2f} dB")
+    audience.say_where("results.csv, exit.png and TensorBoard logs", run.folder)
     return chart
 
 

@@ -12,10 +12,9 @@ from twrc_torch._allowed import bits_per_symbol
 from twrc_torch._checks import name_of
 from twrc_torch.experiments import cluster
 from twrc_torch.experiments.cluster import Workers
-from twrc_torch.experiments.display import Display
 from twrc_torch.experiments.experiment_options import RATE_OPTIONS, RateSampling
 from twrc_torch.experiments.information import RATES, Rates, information_terms, rate_of_sequences
-from twrc_torch.experiments.life_cycle import Figures, Running
+from twrc_torch.experiments.life_cycle import Audience, Figures, Running
 from twrc_torch.experiments.statistics import format_decibels
 from twrc_torch.link.batching import pieces
 from twrc_torch.link.chain import Frames, Link
@@ -55,10 +54,10 @@ def information_rates(
     refuse_unknown(options, [*names_in(*RATE_OPTIONS), *REPLACES])
     asked, sampling = describe(options, RateSampling)
     asked.check_sends_symbols("an information rate")
-    display = Display(verbose)
-    rates = _run(asked, sampling, save, display)
+    audience = Audience(save, verbose)
+    rates = _run(asked, sampling, audience)
     code_rate = (asked.scenario.k - asked.scenario.crc) / asked.scenario.sent_bits
-    _summarise(display, rates, sampling.code_rate or code_rate)
+    _summarise(audience, rates, sampling.code_rate or code_rate)
     return rates
 
 
@@ -89,7 +88,7 @@ def _title(asked: Description, measured: Description) -> str:
     return title_of(measured.settings | shown).replace(", BICM-ID", "")
 
 
-def _run(asked: Description, sampling: RateSampling, save: bool, display: Display) -> Rates:
+def _run(asked: Description, sampling: RateSampling, audience: Audience) -> Rates:
     """Measures the points that the run's folder does not hold yet."""
     description = _with_uniform_symbols(asked)
     title, bits = _title(asked, description), bits_per_symbol(description.scenario.order)
@@ -114,15 +113,14 @@ def _run(asked: Description, sampling: RateSampling, save: bool, display: Displa
         claim = claim_of("rate", description, link, frames=frames)
         claim = claim._replace(title=title, details={"options": options})
         witness = Witness(link, description.has_objects, _n0_at, sampling.esn0, reproduces)
-        with Running.on(asked, witness, claim, sampling, save, display) as run:
+        with Running.on(asked, witness, claim, sampling, audience) as run:
             kinds = RATES[: 1 + link.terminals]
             header = f"{'Es/N0':>6}" + "".join(f"{kind:>18}" for kind in kinds)
-            display.say(header)
+            audience.say(header)
             points = cluster.from_leader(lambda: _stored(run.target))
             run.watch(
-                title,
                 lambda: f"{header}\n{_table(rates_at(sorted(points))) if points else ''}",
-                lambda: _figures(rates_at(sorted(points))) if points else {},
+                lambda: _figures(rates_at(sorted(points))),
                 store,
                 points,
             )
@@ -131,7 +129,7 @@ def _run(asked: Description, sampling: RateSampling, save: bool, display: Displa
                     now = [sampling.esn0[i] for i in indices]
                     new = [x for x in now if x not in points]
                     points.update(zip(new, workers.map(measure, new), strict=True))
-                    display.say(_table(rates_at(now)))
+                    audience.say(_table(rates_at(now)))
                     run.report(f"{indices.stop} of {len(sampling.esn0)} points", len(points))
     return rates_at(sorted(points), run.folder)
 
@@ -171,8 +169,8 @@ def _table(rates: Rates) -> str:
     )
 
 
-def _summarise(display: Display, rates: Rates, code_rate: float) -> None:
-    display.say("Above, ± is one standard error; below, a 95% interval.")
+def _summarise(audience: Audience, rates: Rates, code_rate: float) -> None:
+    audience.say("Above, ± is one standard error; below, a 95% interval.")
     for kind in rates.kinds:
         limit, best = rates.limit(code_rate, kind), rates.most_efficient(kind)
         needed = format_decibels(limit) if limit else "not on this grid"
@@ -180,9 +178,8 @@ def _summarise(display: Display, rates: Rates, code_rate: float) -> None:
         if best:
             efficient = f"{best[0].value:.3f} ± {best[0].margin:.3f}, at {format_decibels(best[1])}"
         least = f"least Eb/N0 for rate {code_rate:.3g}: {needed}"
-        display.say(f"{kind}: {least}; most efficient rate: {efficient}")
-    if rates.folder:
-        display.say(f"results.csv, plots and TensorBoard logs are in {rates.folder}")
+        audience.say(f"{kind}: {least}; most efficient rate: {efficient}")
+    audience.say_where("results.csv, plots and TensorBoard logs", rates.folder)
 
 
 def _figures(rates: Rates) -> Figures:

@@ -1,6 +1,7 @@
 """The error rate against Eb/N0: a sweep that keeps its folder up to date, or a grid of them."""
 
 import contextlib
+import functools
 import hashlib
 import math
 import re
@@ -10,10 +11,10 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypedDict, Unpack, overload
 
 from twrc_torch._allowed import warn
-from twrc_torch._checks import check_call, is_code, name_of
+from twrc_torch._checks import is_code, name_of
 from twrc_torch.experiments import cluster
 from twrc_torch.experiments.cluster import Workers
-from twrc_torch.experiments.display import Display, text_table
+from twrc_torch.experiments.display import text_table
 from twrc_torch.experiments.experiment_options import (
     SWEEP_OPTIONS,
     Combination,
@@ -22,7 +23,7 @@ from twrc_torch.experiments.experiment_options import (
     Stopping,
     Varying,
 )
-from twrc_torch.experiments.life_cycle import Figures, Running
+from twrc_torch.experiments.life_cycle import Audience, Callback, Figures, Running
 from twrc_torch.experiments.monte_carlo import Points, Trial, recount, simulate
 from twrc_torch.experiments.results import (
     Comparison,
@@ -49,7 +50,6 @@ from twrc_torch.storage.run_folder import Claim
 
 STOPPED = "stopped by its callback"
 _WITH_CRC = ("missed by the CRC", "total")
-Callback = Callable[[Results], object]
 _Key = tuple[object, ...]  # a value for each varied option
 _VARIABLE = list(dict.fromkeys([*names_in(Scenario), *REPLACES, "link", "seed", "backend"]))
 
@@ -66,22 +66,6 @@ class Watching(TypedDict, total=False):
     callback: Callback | None
 
 
-class Audience:
-    """Where a sweep's results go as it runs: to a folder, to the screen and to a callback."""
-
-    def __init__(
-        self, save: bool = False, verbose: bool = False, callback: Callback | None = None
-    ) -> None:
-        if callback is not None:
-            check_call("callback", callback, "results")
-        self.save, self.verbose, self._callback = save, verbose, callback
-        self.display = Display(verbose)
-
-    def stops(self, results: Results) -> bool:
-        """Calls the callback, and returns whether it stops the sweep in any process."""
-        return self._callback is not None and any(cluster.gather(bool(self._callback(results))))
-
-
 @dataclass(frozen=True)
 class Sweep:
     """Counts the errors of a `trial`. `figures` and `rows` say how its results are stored."""
@@ -96,7 +80,7 @@ class Sweep:
     def run(self, audience: Audience) -> Results:
         """Resumes from the folder's counts, if there are any."""
         description, stopping = self.description, self.stopping
-        link, display, shift = self.trial.link, audience.display, None
+        link, shift = self.trial.link, None
         if stopping.esn0:
             shift = -10 * math.log10(link.noise_density(0))  # Es is 1
             stopping = replace(stopping, esn0=None, ebn0=tuple(x - shift for x in stopping.esn0))
@@ -105,32 +89,29 @@ class Sweep:
         witness = Witness(
             link, description.has_objects, link.noise_density, stopping.ebn0, self._reproduces
         )
-        run = Running.on(description, witness, claim, self.stopping, audience.save, display)
-        with run, display:
+        with Running.on(description, witness, claim, self.stopping, audience) as run, audience:
             points, stop_llr = cluster.from_leader(lambda: stored_counts(run.folder))
             results = Results(claim.title, ran_on, list(self.trial.curves), points, run.folder)
             results.config, results.esn0_shift = config_of(description.options), shift
             results.bits_per_dimension = description.bits_per_dimension(link.dimensions)
             if points:
                 rule = f", whose frames stop at ±{stop_llr:g} as in its release" if stop_llr else ""
-                display.say(f"resuming {run.folder}{rule}")
+                audience.say(f"resuming {run.folder}{rule}")
             run.watch(
-                claim.title,
                 lambda: _table(results),
-                lambda: self.figures(results) if points else {},
+                lambda: self.figures(results),
                 lambda folder: self._store(results, folder, stop_llr),
                 points,
             )
-            display.begin_counts("Eb/N0" if shift is None else "Es/N0")
+            audience.begin_counts("Eb/N0" if shift is None else "Es/N0")
             workers = Workers(link, description.runtime.threads)
             rounds = simulate(self.trial, stopping, workers, points)
             with contextlib.closing(rounds), stopping_at(stop_llr):
                 for ebn0, share, ended in rounds:
-                    display.show_counts(row_of(results, ebn0, points[ebn0][-1]), share, ended)
+                    audience.show_counts(row_of(results, ebn0, points[ebn0][-1]), share, ended)
                     place = f"point {stopping.ebn0.index(ebn0) + 1} of {len(stopping.ebn0)}"
-                    run.report(
-                        f"{place}, {ebn0 + (shift or 0):g} dB, {share:.0%}", _frames_in(points)
-                    )
+                    progress = f"{place}, {ebn0 + (shift or 0):g} dB, {share:.0%}"
+                    run.report(progress, _frames_in(points))
                     if audience.stops(results):
                         run.ending = STOPPED
                         return results
@@ -138,7 +119,7 @@ class Sweep:
             _warn_of_other_sign(results)
         if skipped := [f"{x + (shift or 0):g}" for x in stopping.ebn0 if x not in points]:
             span = skipped[0] if len(skipped) == 1 else f"{skipped[0]} to {skipped[-1]}"
-            display.say(f"skipped {span} dB: the BER fell below {stopping.min_ber:g} (--min-ber)")
+            audience.say(f"skipped {span} dB: the BER fell below {stopping.min_ber:g} (--min-ber)")
         return results
 
     def _reproduces(self, folder: Path) -> bool:
@@ -176,7 +157,7 @@ def count_errors(
         results = Sweep("ber", description, trial, stopping, figures).run(audience)
     if link.crc:
         missed, wrong = (sum(x.frame_errors for _, x in results.curve(name)) for name in _WITH_CRC)
-        audience.display.say(f"the CRC missed {missed} of the {wrong} wrong frames")
+        audience.say(f"the CRC missed {missed} of the {wrong} wrong frames")
     return results
 
 
@@ -226,7 +207,7 @@ def run_grid(
     """
     varying = picked({"vary": vary}, Varying)
     varied, plans = _plan(varying, options, stopping)
-    first, display = next(iter(plans.values())), audience.display
+    first = next(iter(plans.values()))
     title = _shared_title([plan.description for plan in plans.values()])
     out = first.description.run.out
     identity = {"sweep": sweep.__name__, "shared": title, "varied": varied}
@@ -237,13 +218,9 @@ def run_grid(
     with Running(claim, out, audience.save) as run:
         ber, fer = first.stopping.target_ber, first.stopping.target_fer
         grid = Comparison(title, varied, {}, ber, run.folder, fer, varying.named)
-        run.watch(
-            title,
-            lambda: _grid_table(grid),
-            lambda: {"ber": grid.plot()} if grid else {},
-            lambda folder: _store(grid, folder),
-            grid.sweeps,
-        )
+        table, store = functools.partial(_grid_table, grid), functools.partial(_store, grid)
+        run.title = title
+        run.watch(table, lambda: {"ber": grid.plot()}, store, grid.sweeps)
         for number, (key, plan) in enumerate(plans.items(), start=1):
             progress = f"sweep {number} of {len(plans)}: {label_of(varied, key, grid.named)}"
 
@@ -254,15 +231,14 @@ def run_grid(
                     run.ending = STOPPED
                 return run.ending == STOPPED
 
-            display.say(f"\n{progress}")
+            audience.say(f"\n{progress}")
             own = run.folder / "sweeps" / folder_name(varied, key) if run.folder and out else None
             with_out = plan.options | {"out": own}
             sweep(**with_out, save=audience.save, verbose=audience.verbose, callback=watch)
             if run.ending == STOPPED:
                 break
-    display.say(f"\n{grid}")
-    if run.folder:
-        display.say(f"comparison.csv, results.csv and ber.png are in {run.folder}")
+    audience.say(f"\n{grid}")
+    audience.say_where("comparison.csv, results.csv and ber.png", run.folder)
     return grid
 
 
@@ -388,11 +364,10 @@ def ber_sweep(
     if vary is not None:
         return run_grid(ber_sweep, Stopping, vary, options, audience)
     description, stopping = describe(options, Stopping)
-    display, results = audience.display, count_errors(description, stopping, audience)
+    results = count_errors(description, stopping, audience)
     for target, needed in reversed(needed_by(results, stopping).items()):
-        display.say(f"Eb/N0 for {target}: {format_decibels(needed)}")
+        audience.say(f"Eb/N0 for {target}: {format_decibels(needed)}")
         if needed and results.esn0_shift is not None:
-            display.say(f"Es/N0 for {target}: {needed.value + results.esn0_shift:.2f} dB")
-    if results.folder:
-        display.say(f"results.csv, ber.png and TensorBoard logs are in {results.folder}")
+            audience.say(f"Es/N0 for {target}: {needed.value + results.esn0_shift:.2f} dB")
+    audience.say_where("results.csv, ber.png and TensorBoard logs", results.folder)
     return results

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 from twrc_torch.experiments.experiment_options import Stopping
 from twrc_torch.experiments.information import Rates
+from twrc_torch.experiments.life_cycle import Audience
 from twrc_torch.experiments.rate import information_rates
 from twrc_torch.experiments.results import Results
 from twrc_torch.experiments.statistics import format_decibels
-from twrc_torch.experiments.sweep import Audience, count_errors
+from twrc_torch.experiments.sweep import count_errors
 from twrc_torch.link.description import describe
 from twrc_torch.link.options import PAPER_N
 

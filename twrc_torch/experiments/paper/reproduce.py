@@ -31,8 +31,8 @@ def reproduce(options: dict[str, Any]) -> None:
         folder = running.folder
         assert folder is not None
         display.say(f"path: {runtime.summary()}")
+        running.title = "the paper"
         running.watch(
-            "the paper",
             lambda: "\n".join(lines),
             lambda: figures.drawn(measured, names),
             lambda to: _write_data(measured, names, to),
@@ -43,8 +43,8 @@ def reproduce(options: dict[str, Any]) -> None:
             display.say(line)
             lines.append(line)
             running.report(f"{len(measured.sweeps)} of {len(wanted)} sweeps", len(lines))
-        if running.target and not depth.figure:
-            running.board.board.markdown("claims", _test_claims(measured, folder, display), 0)
+        if running.board and not depth.figure:
+            running.board.markdown("claims", _test_claims(measured, folder, display), 0)
     display.say(f"the figures, their data and TensorBoard logs are in {folder}")
 
 
