@@ -1,8 +1,6 @@
 """The options of each experiment besides those of its link, and `vary`. They need no torch."""
 
-import itertools
-import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,20 +8,20 @@ from twrc_torch._allowed import MAX_DEGREE, MAX_FRAMES
 from twrc_torch.link.fields import (
     NotAllowed,
     Options,
+    as_option,
     decibel_grid,
     flag,
     integer,
     items_of,
     number,
     option,
+    pairs_of,
     redefault,
-    refuse_unknown,
     text,
 )
 from twrc_torch.link.options import LINK_OPTIONS, Decoding, Execution, Run, Topology
 
 GridAxes = Mapping[str, Iterable[object] | Mapping[str, object]] | Sequence[str] | str
-MAX_COMBINATIONS = 256
 _DEFAULT = ("default", "null", "analytic")
 
 
@@ -148,16 +146,8 @@ class Named(NamedTuple):
 def _axes(value: Any) -> dict[str, tuple[Any, ...]]:
     """Parses `vary`: a mapping, `name=a,b`, or a list of those. `a,b;c,d` gives two pairs."""
     allowed = "OPTION=A,B,… or a mapping from options to lists of values, with each option once"
-    if isinstance(value, Mapping):
-        pairs = list(value.items())
-    else:
-        texts = value if isinstance(value, list | tuple) else [value]
-        if not all(isinstance(text, str) and "=" in text for text in texts):
-            raise NotAllowed(allowed)
-        pairs = [text.split("=", 1) for text in texts]
-    axes = {
-        str(name).strip().lower().lstrip("-").replace("-", "_"): _values(x) for name, x in pairs
-    }
+    pairs = pairs_of(value, allowed)
+    axes = {as_option(str(name).strip()): _values(x) for name, x in pairs}
     if not axes or len(axes) < len(pairs) or not all(axes.values()):
         raise NotAllowed(allowed)
     return axes
@@ -173,18 +163,6 @@ def _values(given: Any) -> tuple[Any, ...]:
     return tuple(None if isinstance(x, str) and x.lower() in _DEFAULT else x for x in values)
 
 
-class Combination(NamedTuple):
-    """One value of each varied option, `chosen` from its `axes`."""
-
-    axes: Mapping[str, tuple[Any, ...]]
-    chosen: dict[str, Any]
-
-    @property
-    def values(self) -> dict[str, Any]:
-        """The chosen values without their names. None stands for an option that is left out."""
-        return {name: x.value if isinstance(x, Named) else x for name, x in self.chosen.items()}
-
-
 @dataclass(frozen=True)
 class Varying(Options):
     """grid"""
@@ -197,19 +175,3 @@ class Varying(Options):
         "OPTION=A,B,…",
         repeats=True,
     )
-
-    @property
-    def named(self) -> tuple[str, ...]:
-        """The options whose values the user has named."""
-        return tuple(name for name, axis in (self.vary or {}).items() if isinstance(axis[0], Named))
-
-    def combinations(self, fixed: Collection[str], known: Collection[str]) -> list[Combination]:
-        """All combinations. Only `known` options may be varied, and none that is `fixed`."""
-        axes = self.vary or {}
-        refuse_unknown(axes, known, "option to vary:")
-        if both := [name for name in axes if name in fixed]:
-            raise ValueError(f"{both[0]} is both given and varied; leave one out")
-        if (count := math.prod(map(len, axes.values()))) > MAX_COMBINATIONS:
-            raise ValueError(f"vary may make at most {MAX_COMBINATIONS} combinations, got {count}")
-        choices = itertools.product(*axes.values())
-        return [Combination(axes, dict(zip(axes, x, strict=True))) for x in choices]

@@ -3,12 +3,13 @@
 import contextlib
 import functools
 import hashlib
+import itertools
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple, TypedDict, Unpack, overload
+from typing import Any, TypedDict, Unpack, overload
 
 from twrc_torch._allowed import warn
 from twrc_torch._checks import is_code, name_of
@@ -17,7 +18,6 @@ from twrc_torch.experiments.cluster import Workers
 from twrc_torch.experiments.display import text_table
 from twrc_torch.experiments.experiment_options import (
     SWEEP_OPTIONS,
-    Combination,
     GridAxes,
     Named,
     Stopping,
@@ -39,7 +39,7 @@ from twrc_torch.experiments.results import (
 from twrc_torch.experiments.statistics import format_decibels
 from twrc_torch.kernels.loop_ops import stopping_at
 from twrc_torch.link.description import Description, describe, title_of
-from twrc_torch.link.fields import command, for_json, names_in, picked
+from twrc_torch.link.fields import command, for_json, names_in, picked, refuse_unknown
 from twrc_torch.link.identity import Witness, claim_of
 from twrc_torch.link.keywords import SweepKeywords
 from twrc_torch.link.objects import REPLACES
@@ -50,7 +50,8 @@ from twrc_torch.storage.run_folder import Claim
 
 STOPPED = "stopped by its callback"
 _WITH_CRC = ("missed by the CRC", "total")
-_Key = tuple[object, ...]  # a value for each varied option
+MAX_COMBINATIONS = 256
+Key = tuple[object, ...]  # a value for each varied option
 _VARIABLE = list(dict.fromkeys([*names_in(Scenario), *REPLACES, "link", "seed", "backend"]))
 
 
@@ -186,12 +187,38 @@ def _table(results: Results) -> str:
     return "\n\n".join(f"{c}\n{text_table(curve_rows(results, c))}" for c in results.curves)
 
 
-class _Planned(NamedTuple):
-    """One sweep of a grid."""
+class Grid:
+    """The runs that `vary` asks for. Only the `variable` options may be varied.
 
-    options: dict[str, Any]
-    description: Description
-    stopping: Stopping
+    Attributes:
+        varied: the names of the varied options.
+        named: those whose values the user has named.
+        runs: the options of each run that has been added, by its key.
+    """
+
+    def __init__(self, vary: object, options: Mapping[str, Any], variable: Collection[str]) -> None:
+        self._axes = axes = picked({"vary": vary}, Varying).vary or {}
+        refuse_unknown(axes, variable, "option to vary:")
+        if both := [name for name in axes if options.get(name) is not None]:
+            raise ValueError(f"{both[0]} is both given and varied; leave one out")
+        if (count := math.prod(map(len, axes.values()))) > MAX_COMBINATIONS:
+            raise ValueError(f"vary may make at most {MAX_COMBINATIONS} combinations, got {count}")
+        self.varied, self.runs = tuple(axes), dict[Key, dict[str, Any]]()
+        self.named = tuple(name for name, axis in axes.items() if isinstance(axis[0], Named))
+
+    def combinations(self) -> Iterator[tuple[Key, dict[str, Any]]]:
+        """Each choice of values as it was given, and the options that it sets. None sets none."""
+        for chosen in itertools.product(*self._axes.values()):
+            values = (x.value if isinstance(x, Named) else x for x in chosen)
+            yield chosen, {n: x for n, x in zip(self.varied, values, strict=True) if x is not None}
+
+    def add(self, chosen: Key, parsed: Mapping[str, object], options: dict[str, Any]) -> None:
+        """Adds a run. Its key has the `chosen` values as they were `parsed`, or their names."""
+        key = tuple(map(_shown, chosen, map(parsed.get, self.varied), self._axes.values()))
+        if key in self.runs:
+            label = label_of(self.varied, key)
+            raise ValueError(f"vary must not repeat a value, got {label} twice")
+        self.runs[key] = options
 
 
 def run_grid(
@@ -205,26 +232,31 @@ def run_grid(
 
     With `out` the sweeps are stored inside it, and otherwise where each would be by itself.
     """
-    varying = picked({"vary": vary}, Varying)
-    varied, plans = _plan(varying, options, stopping)
-    first = next(iter(plans.values()))
-    title = _shared_title([plan.description for plan in plans.values()])
-    out = first.description.run.out
+    plan, descriptions = Grid(vary, options, _VARIABLE), []
+    varied = plan.varied
+    shared = {name: x for name, x in options.items() if name not in varied}
+    for chosen, values in plan.combinations():
+        description, limits = describe(shared | values, stopping)
+        with description.link(limits.ebn0[0]):  # a bad link is refused before anything has run
+            descriptions.append(description)
+        parsed = vars(description.scenario) | vars(description.runtime) | vars(description.run)
+        plan.add(chosen, parsed | {"link": values.get("link")}, shared | values)
+    title, out = _shared_title(descriptions), description.run.out
     identity = {"sweep": sweep.__name__, "shared": title, "varied": varied}
     # Each sweep's own folder keeps links apart, so a grid may gain or lose values.
-    details = details_of(options, vary) | {"named": varying.named}
+    details = details_of(options, vary) | {"named": plan.named}
     claim = Claim("grid", " ".join(varied), identity, details=details)
     claim = claim._replace(upgrade=lambda old: old | {"shared": title} if out else old)
     with Running(claim, out, audience.save) as run:
-        ber, fer = first.stopping.target_ber, first.stopping.target_fer
-        grid = Comparison(title, varied, {}, ber, run.folder, fer, varying.named)
+        ber, fer = limits.target_ber, limits.target_fer
+        grid = Comparison(title, varied, {}, ber, run.folder, fer, plan.named)
         table, store = functools.partial(_grid_table, grid), functools.partial(_store, grid)
         run.title = title
         run.watch(table, lambda: {"ber": grid.plot()}, store, grid.sweeps)
-        for number, (key, plan) in enumerate(plans.items(), start=1):
-            progress = f"sweep {number} of {len(plans)}: {label_of(varied, key, grid.named)}"
+        for number, (key, own) in enumerate(plan.runs.items(), start=1):
+            progress = f"sweep {number} of {len(plan.runs)}: {label_of(varied, key, grid.named)}"
 
-            def watch(results: Results, key: _Key = key, progress: str = progress) -> bool:
+            def watch(results: Results, key: Key = key, progress: str = progress) -> bool:
                 grid.sweeps[key] = results
                 run.report(progress, sum(_frames_in(x.points) for x in grid.sweeps.values()))
                 if audience.stops(results):
@@ -232,36 +264,14 @@ def run_grid(
                 return run.ending == STOPPED
 
             audience.say(f"\n{progress}")
-            own = run.folder / "sweeps" / folder_name(varied, key) if run.folder and out else None
-            with_out = plan.options | {"out": own}
-            sweep(**with_out, save=audience.save, verbose=audience.verbose, callback=watch)
+            if out and run.folder:
+                own["out"] = run.folder / "sweeps" / folder_name(varied, key)
+            sweep(**own, save=audience.save, verbose=audience.verbose, callback=watch)
             if run.ending == STOPPED:
                 break
     audience.say(f"\n{grid}")
     audience.say_where("comparison.csv, results.csv and ber.png", run.folder)
     return grid
-
-
-def _plan(
-    varying: Varying, options: Mapping[str, Any], stopping: type[Stopping]
-) -> tuple[tuple[str, ...], dict[_Key, _Planned]]:
-    """Builds every link, so that a bad combination is refused before anything has run."""
-    varied, plans = tuple(varying.vary or ()), {}
-    fixed = [name for name, value in options.items() if value is not None]
-    for combination in varying.combinations(fixed, _VARIABLE):
-        values = combination.values
-        own = {name: value for name, value in options.items() if name not in values}
-        own |= {name: value for name, value in values.items() if value is not None}
-        description, limits = describe(own, stopping)
-        with description.link(limits.ebn0[0]):
-            parsed = {"link": own.get("link"), **dict.fromkeys(REPLACES)}
-        parsed |= vars(description.scenario)
-        parsed |= {"seed": description.run.seed, "backend": description.runtime.backend}
-        key = key_of(combination, parsed)
-        if key in plans:
-            raise ValueError(f"vary must not repeat a value, got {label_of(varied, key)} twice")
-        plans[key] = _Planned(own, description, limits)
-    return varied, plans
 
 
 def details_of(options: Mapping[str, Any], vary: object = None) -> dict[str, Any]:
@@ -270,12 +280,6 @@ def details_of(options: Mapping[str, Any], vary: object = None) -> dict[str, Any
         name: x for name, x in options.items() if name not in ("out", "callbacks", "baselines")
     }
     return {"options": for_json(given | {"vary": vary})}
-
-
-def key_of(combination: Combination, parsed: Mapping[str, object]) -> _Key:
-    """A combination's key in a grid: its values as they were `parsed`, or their names."""
-    chosen = combination.chosen.items()
-    return tuple(_shown(x, parsed.get(name), combination.axes[name]) for name, x in chosen)
 
 
 def _shown(given: object, parsed: object, axis: tuple[object, ...]) -> object:
@@ -301,7 +305,7 @@ def _shared_title(descriptions: list[Description]) -> str:
     return title_of(shared)
 
 
-def folder_name(varied: tuple[str, ...], key: _Key) -> str:
+def folder_name(varied: tuple[str, ...], key: Key) -> str:
     """The name of the folder for one combination of a grid."""
     label = label_of(varied, key)
     name = re.sub(r"[^a-z0-9.]+", "-", label.lower()).strip("-")

@@ -284,6 +284,21 @@ def items_of(value: Any) -> Sequence[Any]:
     return value if isinstance(value, Sequence) else [value]
 
 
+def pairs_of(value: Any, allowed: str) -> list[tuple[Any, Any]]:
+    """The items of a mapping, or of words like `name=value`. `allowed` is for a refusal."""
+    if isinstance(value, Mapping):
+        return list(value.items())
+    words = value if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(word, str) and "=" in word for word in words):
+        raise NotAllowed(allowed)
+    return [word.partition("=")[::2] for word in words]
+
+
+def as_option(word: str) -> str:
+    """The name of the option that a word like --Max-Frames stands for."""
+    return word.lower().lstrip("-").replace("-", "_")
+
+
 def choice(choices: Collection[str]) -> Parser:
     """A parser of one of those names, in any case."""
 

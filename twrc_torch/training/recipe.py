@@ -11,6 +11,7 @@ from twrc_torch._allowed import MAX_DIMENSIONS, MAX_HIDDEN, MAX_LAYERS
 from twrc_torch.link.fields import (
     NotAllowed,
     Options,
+    as_option,
     choice,
     decibel_grid,
     flag,
@@ -18,6 +19,7 @@ from twrc_torch.link.fields import (
     names_in,
     number,
     option,
+    pairs_of,
     refuse_unknown,
     several,
     text,
@@ -59,15 +61,13 @@ def _mixture(value: object) -> tuple[dict[str, Any], ...]:
 
     Each entry is a mapping, or words such as `doppler=0.01`.
     """
+    allowed = f"up to {_MOST_MIXED} channels, each as OPTION=X OPTION=Y or a mapping"
     entries: list[dict[str, Any]] = []
     for entry in value if isinstance(value, list | tuple) else [value]:
-        if isinstance(entry, str) and all("=" in word for word in entry.split()):
-            words = (word.split("=", 1) for word in entry.split())
-            entry = {name.lower().lstrip("-").replace("-", "_"): x for name, x in words}
+        if isinstance(entry, str):
+            entry = {as_option(name): x for name, x in pairs_of(entry.split(), allowed)}
         if not isinstance(entry, Mapping) or len(entries) == _MOST_MIXED:
-            raise NotAllowed(
-                f"up to {_MOST_MIXED} channels, each as OPTION=X OPTION=Y or a mapping"
-            )
+            raise NotAllowed(allowed)
         refuse_unknown(entry, [*names_in(Propagation), "ebn0_range"], "option in mix:")
         own = {name: x for name, x in entry.items() if name != "ebn0_range"}
         entries.append(Propagation(**own).changed())
@@ -91,21 +91,18 @@ def _precision(value: object) -> str:
 
 def _baselines(value: object) -> dict[str, object]:
     """Parses a mapping from names to parts, or words such as `mine=FILE.py:Class`."""
-    if isinstance(value, Mapping):
-        pairs = list(value.items())
-    else:
-        words = value if isinstance(value, list | tuple) else [value]
-        pairs = [x.partition("=")[::2] if isinstance(x, str) else ("", x) for x in words]
+    allowed = (
+        "NAME=PART or a mapping from names to parts, where the names have 1 to 60 characters, "
+        'differ in their letters or digits, and are not "learned"'
+    )
+    pairs = pairs_of(value, allowed)
     named = {
         str(name).strip(): os.fspath(x) if isinstance(x, os.PathLike) else x for name, x in pairs
     }
     folders = {log_name(name).lower() for name in [*named, "learned"]}
     is_part = all(callable(x) or (isinstance(x, str) and x) for x in named.values())
     if not (is_part and all(0 < len(x) <= 60 for x in named)) or len(folders) <= len(pairs):
-        raise NotAllowed(
-            "NAME=PART or a mapping from names to parts, where the names have 1 to 60 characters, "
-            'differ in their letters or digits, and are not "learned"'
-        )
+        raise NotAllowed(allowed)
     return named
 
 

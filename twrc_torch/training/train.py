@@ -14,9 +14,9 @@ from torch import nn
 
 from twrc_torch._allowed import Row
 from twrc_torch.experiments.display import Display, aligned
-from twrc_torch.experiments.experiment_options import GridAxes, Varying
+from twrc_torch.experiments.experiment_options import GridAxes
 from twrc_torch.experiments.results import label_of, text_of
-from twrc_torch.experiments.sweep import details_of, folder_name, key_of
+from twrc_torch.experiments.sweep import Grid, Key, details_of, folder_name
 from twrc_torch.link.description import describe
 from twrc_torch.link.fields import command, current_call, names_in
 from twrc_torch.link.keywords import TrainKeywords
@@ -33,7 +33,6 @@ if TYPE_CHECKING:
     from lightning.pytorch.loggers import Logger
     from matplotlib.figure import Figure
 
-_Key = tuple[object, ...]  # a value for each varied option
 _SUMMARISED = {NEEDED: "Eb/N0 for FER 0.1 (dB)", "val/loss": "validation loss"}
 _VARIABLE = [
     x for x in (*names_in(*TRAIN_OPTIONS), *REPLACES) if x not in ("out", "devices", "baselines")
@@ -59,7 +58,7 @@ class TrainingGrid:
     """
 
     varied: tuple[str, ...]
-    runs: dict[_Key, Path]
+    runs: dict[Key, Path]
     folder: Path
     named: tuple[str, ...] = ()
 
@@ -126,9 +125,9 @@ class TrainingGrid:
     def _settings(self) -> tuple[str, ...]:
         return tuple(name for name in self.varied if name != "seed")
 
-    def _by_setting(self) -> dict[_Key, list[Path]]:
+    def _by_setting(self) -> dict[Key, list[Path]]:
         """The folder of each seed's run, by the values of the other varied options."""
-        folders: dict[_Key, list[Path]] = {}
+        folders: dict[Key, list[Path]] = {}
         for key, folder in self.runs.items():
             setting = tuple(x for name, x in zip(self.varied, key, strict=True) if name != "seed")
             folders.setdefault(setting, []).append(folder)
@@ -164,25 +163,21 @@ def _train_grid(
     from twrc_torch import drawing
     from twrc_torch.training.run import train_once
 
-    varying = Varying(vary)  # type: ignore[arg-type]
-    varied, plans, display = tuple(varying.vary or ()), {}, Display(verbose)
-    fixed = [name for name, x in options.items() if x is not None]
-    for combination in varying.combinations(fixed, _VARIABLE):
-        own = options | {name: x for name, x in combination.values.items() if x is not None}
-        key = key_of(combination, parsed := _parsed_for_grid(recipe, own))
-        if key in plans:
-            raise ValueError(f"vary must not repeat a value, got {label_of(varied, key)} twice")
-        plans[key] = own
+    plan, display = Grid(vary, options, _VARIABLE), Display(verbose)
+    varied = plan.varied
+    for chosen, values in plan.combinations():
+        parsed = _parsed_for_grid(recipe, options | values)
+        plan.add(chosen, parsed, options | values)
     # Each run's own folder keeps runs apart, so a grid may gain or lose values, and train longer.
     out, free = parsed["out"], (*varied, *names_in(Schedule, Execution))
     plain = {k: x for k, x in parsed.items() if isinstance(x, str | int | float | tuple)}
     shared = {} if out else {name: text_of(x) for name, x in plain.items() if name not in free}
     claim = run_folder.Claim("training-grid", " ".join(varied), {"varied": varied, **shared})
     claim = claim._replace(details=details_of(options_of(recipe, options), vary))
-    grid = TrainingGrid(varied, {}, run_folder.folder_for(claim, out), varying.named)
+    grid = TrainingGrid(varied, {}, run_folder.folder_for(claim, out), plan.named)
     with run_folder.claimed(grid.folder, claim, current_call.get()):
-        for number, (key, own) in enumerate(plans.items(), start=1):
-            display.say(f"\nrun {number} of {len(plans)}: {label_of(varied, key, grid.named)}")
+        for number, (key, own) in enumerate(plan.runs.items(), start=1):
+            display.say(f"\nrun {number} of {len(plan.runs)}: {label_of(varied, key, grid.named)}")
             folder = grid.folder / "runs" / folder_name(varied, key)
             own = _copied(own) | {"out": folder}
             grid.runs[key] = train_once(recipe, own, verbose, logger, compares=True)[1]
