@@ -7,7 +7,7 @@ import math
 import os
 import re
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -106,6 +106,12 @@ def figure_of(axes: Axes) -> Figure:
     return figure
 
 
+def with_legend(axes: Axes, **options: Any) -> Figure:
+    """Gives the axes a legend, and returns their figure."""
+    axes.legend(**options)
+    return figure_of(axes)
+
+
 def add_note(figure: Figure, note: str) -> None:
     """Writes a note in the lower left corner of the figure's first axes."""
     axes, box = figure.axes[0], {"facecolor": "white", "edgecolor": "0.7", "alpha": 0.8}
@@ -143,19 +149,10 @@ def error_figure(
         draw_errors(axes, curve, metric, snr, label=plain(label), **style)
     if any(not row["frame_errors"] for _, curve in curves for row in curve):
         axes.plot([], [], "kv", fillstyle="none", label="no errors: upper bound")
-    if max(len(label) for label, _ in curves) > 24:
-        figure_of(axes).legend(fontsize=8, loc="outside lower center", frameon=False)
-    else:
-        axes.legend(fontsize=8)
+    if max(len(label) for label, _ in curves) <= 24:
+        return with_legend(axes, fontsize=8)
+    figure_of(axes).legend(fontsize=8, loc="outside lower center", frameon=False)
     return figure_of(axes)
-
-
-def sweep_figure(
-    curves: Mapping[int | str, Sequence[Row]], title: str, metric: str = "ber"
-) -> Figure:
-    """As `error_figure`, for curves by their label or by their iteration."""
-    named = [(c if isinstance(c, str) else f"iteration {c}", rows) for c, rows in curves.items()]
-    return error_figure(named, metric, title)
 
 
 def check_figure_name(path: Path) -> None:

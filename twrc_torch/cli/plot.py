@@ -1,5 +1,6 @@
 """`twrc plot`: overlays stored sweeps, or tabulates the Eb/N0 that they need."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -102,8 +103,5 @@ def _compared(
 
 
 def _unused_name() -> Path:
-    path, number = Path("runs/plot.png"), 1
-    while path.exists():
-        number += 1
-        path = path.with_name(f"plot-{number}.png")
-    return path
+    numbered = (Path(f"runs/plot-{number}.png") for number in itertools.count(2))
+    return next(x for x in itertools.chain([Path("runs/plot.png")], numbered) if not x.exists())

@@ -128,9 +128,8 @@ def _with_code(asked: Description, **code: Any) -> Description:
     names = ("feedback", "early_stop", "backend", "iterations")
     decoding = {name: getattr(given.loop, name) for name in names}
     decoding["somap"] = None if isinstance(given.loop.somap, RefiningSOMAP) else given.loop.somap
-    return described.replace(transmitter=described.transmitter()).around(
-        given.likelihood, **decoding
-    )
+    described = described.replace(transmitter=described.transmitter())
+    return described.around(given.likelihood, **decoding)
 
 
 class Search:
@@ -199,9 +198,7 @@ class Search:
         axes.plot(from_checks, self._chosen.from_bits, color=drawing.COLOURS[0], label=label)
         axes.plot(from_checks, LEVELS, "k", lw=1, label="checks and accumulator")
         axes.set(xlim=(0, 1), ylim=(max(self._chosen.from_bits[0] - 0.15, 0), 1.005))
-        axes.legend(loc="lower right")
-        figures = {"exit": drawing.figure_of(axes)}
+        figures = {"exit": drawing.with_legend(axes, loc="lower right")}
         if self._results is not None:
-            last = dict([*shown_curves(self._results).items()][-1:])
-            figures["fer"] = drawing.sweep_figure(last, title, "fer")
+            figures["fer"] = drawing.error_figure(shown_curves(self._results)[-1:], "fer", title)
         return figures

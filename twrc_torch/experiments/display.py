@@ -129,16 +129,13 @@ def _in_notebook() -> bool:
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
-class Display:
+class Display(contextlib.AbstractContextManager["Display"]):
     """Prints only if `verbose`, and in one process. As a context it ends its progress bar."""
 
     def __init__(self, verbose: bool) -> None:
         verbose = verbose and is_first_process()
         self._screen = _Notebook() if verbose and _in_notebook() else _Terminal(quiet=not verbose)
         self._since = time.monotonic()
-
-    def __enter__(self) -> "Display":
-        return self
 
     def __exit__(self, *_: object) -> None:
         self._screen.end_progress()

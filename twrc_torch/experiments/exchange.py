@@ -200,5 +200,4 @@ def _figures(results: Results) -> Figures:
     for name, colour, marker in zip(SCHEMES, drawing.COLOURS, drawing.MARKERS, strict=False):
         curve = [(row[snr], _throughput(name, row["fer"])) for row in curve_rows(results, name)]
         axes.plot(*zip(*curve, strict=True), color=colour, marker=marker, ms=4, label=name)
-    axes.legend()
-    return {"ber": results.plot(), "throughput": drawing.figure_of(axes)}
+    return {"ber": results.plot(), "throughput": drawing.with_legend(axes)}

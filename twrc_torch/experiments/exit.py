@@ -264,6 +264,5 @@ def _figures(chart: ExitChart, title: str) -> Figures:
         axes.step(*stairs, ".-", where="post", color=drawing.COLOURS[1], lw=1, label=label)
         levels = np.concatenate([out for _, out in chart.demapper.values()])
         axes.set(xlim=(0, 1.01), ylim=(max(levels.min() - 0.15, 0), min(levels.max() + 0.05, 1)))
-    threshold = chart.threshold_db
-    axes.legend(title=None if threshold is None else f"threshold {threshold:.2f} dB")
-    return {"exit": drawing.figure_of(axes)}
+    note = None if chart.threshold_db is None else f"threshold {chart.threshold_db:.2f} dB"
+    return {"exit": drawing.with_legend(axes, title=note)}

@@ -43,18 +43,15 @@ class Pace:
     """Holds a recurring job to a share of the time.
 
     Args:
-        first_after, shortest_pause: in seconds.
-        slowest_pause: the pause grows with the age of the run, up to so many seconds.
+        first_after: in seconds.
+        pauses: the shortest in seconds, and up to how many the pause grows with the age of the run.
     """
 
     def __init__(
-        self,
-        share: float,
-        first_after: float = 0.0,
-        shortest_pause: float = 2.0,
-        slowest_pause: float = 300.0,
+        self, share: float, first_after: float = 0.0, pauses: tuple[float, float] = (2.0, 300.0)
     ) -> None:
-        self._share, self._shortest, self._slowest = share, shortest_pause, slowest_pause
+        self._share = share
+        self._shortest, self._slowest = pauses
         self._born = time.monotonic()
         self._next = self._born + first_after
 
@@ -156,7 +153,7 @@ class Running(contextlib.ExitStack):
         self._table, self._figures, self._store = table, figures, store
         self._points, self._formats, self._done, self._step = points, formats, 0, -1
         # Every second, unless that is over 2% of the time. So saving is linear in the work.
-        self._saving = Pace(0.02, shortest_pause=1.0, slowest_pause=1.0)
+        self._saving = Pace(0.02, pauses=(1.0, 1.0))
         self._open_board()
         self.enter_context(holding(_is_within_run, True))
         self.push(self._end)

@@ -193,6 +193,4 @@ def _figures(rates: Rates) -> Figures:
         by_rate.plot(rate, rates.minimum_ebn0(kind), ".-", ms=3, color=colour, label=kind)
     by_snr.set_ylim(0, 1)
     by_rate.set_xlim(0, 1)
-    by_snr.legend()
-    by_rate.legend()
-    return {"rate": drawing.figure_of(by_snr), "minimum_ebn0": drawing.figure_of(by_rate)}
+    return {"rate": drawing.with_legend(by_snr), "minimum_ebn0": drawing.with_legend(by_rate)}

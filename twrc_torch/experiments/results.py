@@ -73,7 +73,7 @@ class Results:
 
         check_choice("metric", metric, ("ber", "fer"))
         if ax is None:
-            return drawing.sweep_figure(shown_curves(self), self.title, metric)
+            return drawing.error_figure(shown_curves(self), metric, self.title)
         rows, label = curve_rows(self), drawing.plain(self.title)
         drawing.draw_errors(ax, rows, metric, snr_in(rows), label=label, marker="o")
         ax.set(xlabel=drawing.SNR_LABELS[snr_in(rows)], ylabel=metric.upper(), yscale="log")
@@ -126,8 +126,7 @@ class Results:
             points = {float(x): [Counts(*c) for c in cs] for x, cs in stored["points"].items()}
         except (TypeError, ValueError, AttributeError):
             raise ValueError(f"{file} is damaged") from None
-        settings = folder / "config.json"
-        stated = run_folder.read_json(settings, "identity") if settings.exists() else {}
+        stated = run_folder.config_in(folder, "identity")
         results = Results(stored["title"], stored["path"], stored["curves"], points, folder)
         results.config = config_of(stated.get("options", stated.get("identity", {})))
         results.bits_per_dimension = stated.get("bits_per_dimension")
@@ -155,10 +154,11 @@ def curve_rows(results: Results, which: int | str | None = None) -> list[dict[st
     return [row_of(results, ebn0, counts) for ebn0, counts in results.curve(which)]
 
 
-def shown_curves(results: Results) -> dict[int | str, list[dict[str, Any]]]:
-    """The rows of all schemes, or of a few of the iterations."""
-    shown = (1, 2, 4, 10, results.curves[-1])
-    return {c: curve_rows(results, c) for c in results.curves if isinstance(c, str) or c in shown}
+def shown_curves(results: Results) -> list[tuple[str, list[dict[str, Any]]]]:
+    """The labels and the rows of all schemes, or of a few of the iterations."""
+    few = (1, 2, 4, 10, results.curves[-1])
+    shown = [c for c in results.curves if isinstance(c, str) or c in few]
+    return [(c if isinstance(c, str) else f"iteration {c}", curve_rows(results, c)) for c in shown]
 
 
 def stored_counts(folder: Path | None) -> tuple[dict[float, list[Counts]], float | None]:
@@ -171,12 +171,8 @@ def stored_counts(folder: Path | None) -> tuple[dict[float, list[Counts]], float
 def save_counts(results: Results, folder: Path, stop_llr: float | None) -> None:
     """Writes the counts.json that `Results.load` and `stored_counts` read."""
     points = {x: [list(vars(c).values()) for c in cs] for x, cs in sorted(results.points.items())}
-    content: dict[str, Any] = {
-        "title": results.title,
-        "path": results.path,
-        "curves": results.curves,
-    }
-    content |= {"esn0_shift": results.esn0_shift, "stop_llr": stop_llr, "points": points}
+    content = {name: getattr(results, name) for name in ("title", "path", "curves", "esn0_shift")}
+    content |= {"stop_llr": stop_llr, "points": points}
     run_folder.write_json(folder / "counts.json", content, indent=None)
 
 

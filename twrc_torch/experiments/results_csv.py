@@ -72,10 +72,8 @@ def results_in(path: Path, varied: Sequence[str] = (), named: Sequence[str] = ()
             raise ValueError(f"{path} is no results.csv: its header {fault} the column {name}")
     sweeps: dict[str, list[_Row]] = {}
     for row in rows:
-        label = label_of(
-            varied, [run_folder.unquoted(row.cells.get(name, "")) or None for name in varied], named
-        )
-        sweeps.setdefault(label or path.stem, []).append(row)
+        key = [run_folder.unquoted(row.cells.get(name, "")) or None for name in varied]
+        sweeps.setdefault(label_of(varied, key, named) or path.stem, []).append(row)
     if not sweeps:
         raise ValueError(f"{path} is no results.csv: it has no rows")
     return [_sweep_of(title, own, column, path) for title, own in sweeps.items()]

@@ -276,9 +276,8 @@ def run_grid(
 
 def details_of(options: Mapping[str, Any], vary: object = None) -> dict[str, Any]:
     """The options as they were given, for a config.json that repeats the run."""
-    given = {
-        name: x for name, x in options.items() if name not in ("out", "callbacks", "baselines")
-    }
+    left_out = ("out", "callbacks", "baselines")
+    given = {name: x for name, x in options.items() if name not in left_out}
     return {"options": for_json(given | {"vary": vary})}
 
 

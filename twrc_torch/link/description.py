@@ -350,11 +350,8 @@ class Description:
         given = self.objects.get("transmitter")
         made = build_transmitter(self.scenario, self.runtime.backend) if given is None else given
         needs_two = self.scenario.decoder == "separate" and not self.scenario.unaligned
-        return (
-            with_second_interleaver(made)
-            if needs_two and not isinstance(made, TransmitterPair)
-            else made
-        )
+        is_pair = isinstance(made, TransmitterPair)
+        return with_second_interleaver(made) if needs_two and not is_pair else made
 
     @stock_defaults()
     def channel(self) -> TwoSourceChannel:

@@ -153,18 +153,20 @@ def claimed(folder: Path, claim: Claim, call: str) -> Iterator[None]:
         for abandoned in filter(Path.is_file, folder.glob(f"{PARTIAL}*")):
             abandoned.unlink()
         config = {"command": claim.command, "identity": claim.identity, **claim.details}
-        earlier = (
-            read_json(folder / _CONFIG).get("calls", []) if (folder / _CONFIG).exists() else []
-        )
-        calls = [x for x in earlier if x != call][-_MOST_CALLS:] + [call]
+        calls = [x for x in config_in(folder).get("calls", []) if x != call][-_MOST_CALLS:] + [call]
         write_json(folder / _CONFIG, config | {"calls": calls, "versions": used})
         yield
 
 
+def config_in(folder: Path, *required: str) -> dict[str, Any]:
+    """The folder's config.json, which must have the `required` keys; {} if there is none."""
+    return read_json(folder / _CONFIG, *required) if (folder / _CONFIG).exists() else {}
+
+
 def is_released(folder: Path) -> bool:
     """Whether the folder holds a run that version 0.1.0 began."""
-    config = read_json(folder / _CONFIG, "versions") if (folder / _CONFIG).is_file() else {}
-    return any(x.get("twrc-torch") == "0.1.0" for x in config.get("versions", [])[:1])
+    used = config_in(folder, "versions").get("versions", [])
+    return any(x.get("twrc-torch") == "0.1.0" for x in used[:1])
 
 
 def _objection(folder: Path, claim: Claim) -> str | None:
@@ -187,11 +189,10 @@ def _another_run(folder: Path, reason: str) -> ValueError:
 
 def _earlier_versions(folder: Path, claim: Claim) -> list[dict[str, str]]:
     """The `versions` that have worked on this run. Refuses a folder that holds anything else."""
-    if not (folder / _CONFIG).exists():
+    if not (config := config_in(folder, "command", "identity", "versions")):
         if folder.exists() and any(not entry.name.startswith(".") for entry in folder.iterdir()):
             raise ValueError(f"{folder} is not empty and is not a run; choose another --out")
         return []
-    config = read_json(folder / _CONFIG, "command", "identity", "versions")
     stored = {"command": config["command"], **claim.upgrade(config["identity"])}
     wanted = {"command": claim.command, **json.loads(json.dumps(claim.identity))}
     names = ["command"] if config["command"] != claim.command else stored | wanted

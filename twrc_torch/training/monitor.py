@@ -6,7 +6,7 @@ import math
 import shutil
 import tempfile
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -150,8 +150,7 @@ def _by_iteration(compared: Compared, k: int) -> Figure:
         style: Any = {"color": colour, "label": drawing.plain(name)}
         axes.plot(range(1, len(ber) + 1), ber.where(ber > 0, torch.nan), ".-", **style)
     axes.set_ylim(0.5 / k / len(errors), 1)
-    axes.legend()
-    return drawing.figure_of(axes)
+    return drawing.with_legend(axes)
 
 
 def _calibration(compared: Compared) -> Figure:
@@ -163,8 +162,7 @@ def _calibration(compared: Compared) -> Figure:
     for (name, validation), colour in zip(compared.items(), itertools.cycle(drawing.COLOURS)):
         if demapping := validation.points[ebn0].demapping:
             axes.plot(*calibration(demapping)[:2], "o-", c=colour, label=drawing.plain(name))
-    axes.legend()
-    return drawing.figure_of(axes)
+    return drawing.with_legend(axes)
 
 
 def constellation_figure(history: Sequence[Tensor], title: str = "") -> Figure:
@@ -288,12 +286,12 @@ class Monitor(Callback):
                 logger.experiment.add_text("results", "\n\n".join(map(in_markdown, text)), step)
                 last = step >= self.schedule.steps or trainer.should_stop
                 logger.draw(self.measured, self.k, step, last)
-                if self._trail:
-                    logger.show(
-                        "constellation/points", step, constellation_figure, self._trail, text[0]
-                    )
-                if isinstance(self._model, PieceLikelihood):
-                    logger.show("shapes/tones", step, shapes_figure, self._model, text[0])
+                with drawing.default_style():
+                    if self._trail:
+                        points = constellation_figure(self._trail, text[0])
+                        logger.show("constellation/points", points, step)
+                    if isinstance(self._model, PieceLikelihood):
+                        logger.show("shapes/tones", shapes_figure(self._model, text[0]), step)
             else:
                 flat = {f"{tag}/{name}": x for name in rows for tag, x in rows[name].items()}
                 flat |= {tag: x for tag, x in rows["learned"].items() if tag.startswith("val/")}
@@ -311,9 +309,8 @@ class Monitor(Callback):
         """Measures the receivers. A baseline with no trained part is measured only once."""
         if not self.measured:
             points = "".join(f"{point_name(x):>16}" for x in self.schedule.validate_ebn0)
-            self.display.say(
-                f"{'step':>{self._width}}{points}{'FER 0.1 at':>13}   (information rate, FER)"
-            )
+            headings = f"{'step':>{self._width}}{points}{'FER 0.1 at':>13}"
+            self.display.say(f"{headings}   (information rate, FER)")
         for name in list(self.links)[1:]:
             if name in self._moving or name not in self.measured:
                 self._measure(name, name, _FIRST_GUESS_DB)
@@ -336,9 +333,8 @@ class Monitor(Callback):
         for measured in points.values():
             rate = "" if measured.demapping is None else f"{measured.demapping.rate:.3f}"
             cells.append(f"{rate:>10} {measured.counts(self.k).fer.value:5.3f}")
-        self.display.say(
-            f"{label:>{self._width}}{''.join(cells)}{format_needed(result.needed_db):>13}"
-        )
+        cells.append(f"{format_needed(result.needed_db):>13}")
+        self.display.say(f"{label:>{self._width}}{''.join(cells)}")
 
 
 @contextlib.contextmanager
@@ -421,11 +417,7 @@ class BoardLogger(TensorBoardLogger):
         if last or self._drawing.is_due:
             with self._drawing.timed(), drawing.default_style():
                 for name, figure in figures(compared, k).items():
-                    self._show(f"curves/{name}", figure, step)
+                    self.show(f"curves/{name}", figure, step)
 
-    def show(self, tag: str, step: int, draw: Callable[..., Figure], *arguments: Any) -> None:
-        with drawing.default_style():
-            self._show(tag, draw(*arguments), step)
-
-    def _show(self, tag: str, figure: Figure, step: int) -> None:
+    def show(self, tag: str, figure: Figure, step: int) -> None:
         self.experiment.file_writer.add_summary(boards.picture(tag, drawing.as_card(figure)), step)

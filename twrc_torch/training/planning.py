@@ -141,11 +141,8 @@ def plan_of(raw_options: Mapping[str, Any], has_callbacks: bool) -> Plan:
     if (receiver := user_link.objects.get("receiver")) is not None:
         refuse_replaced(raw_options, ["learn", "by_edge", *NETWORK, *POINTS], "receiver", receiver)
     else:
-        scale = user_link.scenario.n0_scale
-        check_rules(
-            {"learn": recipe.learn, "n0_scale": scale, "unaligned": user_link.scenario.unaligned},
-            {"n0_scale": 1},
-        )
+        ruled = {name: getattr(user_link.scenario, name) for name in ("n0_scale", "unaligned")}
+        check_rules({"learn": recipe.learn} | ruled, {"n0_scale": 1})
     if fitting.mix and trainable(user_link.objects.get("channel")):
         raise ValueError("with mix the channel serves only validation, so it cannot be trained")
     if recipe.learn == "constellation" and fitting.data is not None:
@@ -212,13 +209,10 @@ def _with_data(
         stock = all(Traits.of(x).stock.transmitter for x in (own, chosen))
         if stock and not own.positions.cpu().equal(chosen.positions.cpu()):
             raise ValueError("the data is from another transmitter than the one that is given")
-        if len(transmitters_in(own)) == 2 and "decoder" not in raw_options:
+        is_pair = len(transmitters_in(own)) == 2
+        if is_pair and "decoder" not in raw_options:
             shown["decoder"] = "separate"
-        elif (
-            len(transmitters_in(own)) == 1
-            and scenario.decoder == "separate"
-            and not scenario.unaligned
-        ):
+        elif not is_pair and scenario.decoder == "separate" and not scenario.unaligned:
             raise ValueError("decoder separate needs data with an interleaver for each terminal")
         shown |= {name: x for name, x in sending.items() if name not in signal}
         description = description.with_code(transmitter=chosen, **shown)

@@ -106,8 +106,7 @@ class TrainingGrid:
             label = drawing.plain(label_of(self._settings, setting, self.named) or "all seeds")
             axes.plot(steps, mean, marker=".", ls=dashes, color=colour, label=label)
             axes.fill_between(steps, low, high, color=colour, alpha=0.2, linewidth=0)
-        axes.legend(fontsize=8)
-        return drawing.figure_of(axes)
+        return drawing.with_legend(axes, fontsize=8)
 
     def __str__(self) -> str:
         names = [*self._settings, "seeds", "steps done"]

@@ -51,10 +51,13 @@ class Validation(NamedTuple):
 
 
 @contextlib.contextmanager
-def _validating(link: Link) -> Iterator[Link]:
-    """A copy of the link with the validation frames, in evaluation mode and without gradients."""
+def _validating(link: Link, seed: str | None = None) -> Iterator[Link]:
+    """A copy of the link in evaluation mode and without gradients.
+
+    It has the validation frames of its own seed, or else of the given one.
+    """
     link = copy.copy(link)
-    link.seed = f"{link.seed} validation"
+    link.seed = f"{seed or link.seed} validation"
     with modes_restored(link), torch.no_grad():
         yield link.eval()
 
@@ -90,10 +93,8 @@ def final_ebn0(link: Link, frames: int, guess_db: float) -> Estimate:
     A frame fails below an Eb/N0 of its own. So the answer is a quantile of those, and its interval
     runs between the quantiles that are a binomial margin away.
     """
-    link = copy.copy(link)
-    link.seed = "final"
     margin = Z_95 * math.sqrt(TARGET_FER * (1 - TARGET_FER) / frames)
-    with _validating(link) as link:
+    with _validating(link, "final") as link:
         crossing = _search(link, frames, guess_db)
         return Estimate(*(crossing(TARGET_FER + x) for x in (0, margin, -margin)))
 
@@ -164,11 +165,9 @@ def own_baselines(
         if isinstance(part, str):
             part = user_code.part_named(part, **offered, terminals=learned.terminals)
         as_receiver = user_link.replace(**_ANALYTIC, **learned.signal_model.sending, **senders)
-        ways = (
-            {}
-            if isinstance(part, Receiver)
-            else {"likelihood": _link_with(part, user_link, learned)}
-        )
+        ways = {}
+        if not isinstance(part, Receiver):
+            ways["likelihood"] = _link_with(part, user_link, learned)
         if not isinstance(part, str):
             ways["receiver"] = as_receiver.replace(receiver=part).link()
         reasons = []

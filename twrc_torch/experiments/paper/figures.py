@@ -1,6 +1,6 @@
 """The paper's four result figures."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from twrc_torch import drawing
@@ -47,17 +47,11 @@ RATE_FIGURE = "4-information-rate"
 NAMES = [*ERROR_FIGURES, RATE_FIGURE]
 
 
-def drawn(measured: m.Measurements, names: Sequence[str]) -> dict[str, Figure]:
-    """Those figures, with the sweeps that have been run so far."""
-    return {
-        x: _rate_figure(measured)
-        if x == RATE_FIGURE
-        else _error_figure(measured, *ERROR_FIGURES[x])
-        for x in names
-    }
-
-
-def _error_figure(measured: m.Measurements, setups: list[m.Setup], encoding: Encoding) -> Figure:
+def drawn(measured: m.Measurements, name: str) -> Figure:
+    """That figure, with the sweeps that have been run so far."""
+    if name == RATE_FIGURE:
+        return _rate_figure(measured)
+    setups, encoding = ERROR_FIGURES[name]
     axes = drawing.new_axes(drawing.EBN0_LABEL, "BER", log=True)
     encoding = encoding | {"feedback": _FEEDBACK}
     for setup in filter(measured.sweeps.__contains__, setups):

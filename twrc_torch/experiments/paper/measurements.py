@@ -77,30 +77,25 @@ class Measurements:
     rates: dict[tuple[int, str], Rates]
     sweeps: dict[Setup, Results]
 
-
-def measure(
-    measured: Measurements,
-    wanted: list[Setup],
-    effort: Effort,
-    folder: Path,
-    shared: dict[str, Any],
-) -> Iterator[str]:
-    """Fills in `measured`, and yields a line about each run. All get the options in `shared`."""
-    rates, sweeps = measured.rates, measured.sweeps
-    for order, csi in dict.fromkeys((x.order, x.csi) for x in wanted):
-        out = folder / "rates" / f"m{order}-{csi}-{effort.symbols}"
-        rates[order, csi] = information_rates(
-            order=order, csi=csi, esn0="-2:26:0.5", symbols=effort.symbols, out=out, **shared
-        )
-        yield f"information rate, M={order}, CSI {csi}"
-    for count, setup in enumerate(wanted, start=1):
-        kind = "symbol" if setup.feedback else "binary"
-        limit = rates[setup.order, setup.csi].limit(setup.rate, kind)
-        assert limit is not None
-        out = folder / "sweeps" / setup.name
-        sweeps[setup] = _sweep(setup, math.floor(limit.value), effort, shared | {"out": out})
-        needed = format_decibels(sweeps[setup].ebn0_for(ber=TARGET_BER))
-        yield f"{count:3}/{len(wanted)} {setup.name:<44} BER 1e-4 at {needed}"
+    def fill(
+        self, wanted: list[Setup], effort: Effort, folder: Path, shared: dict[str, Any]
+    ) -> Iterator[str]:
+        """Measures those setups, with the options in `shared`, and yields a line for each run."""
+        rates, sweeps = self.rates, self.sweeps
+        for order, csi in dict.fromkeys((x.order, x.csi) for x in wanted):
+            out = folder / "rates" / f"m{order}-{csi}-{effort.symbols}"
+            rates[order, csi] = information_rates(
+                order=order, csi=csi, esn0="-2:26:0.5", symbols=effort.symbols, out=out, **shared
+            )
+            yield f"information rate, M={order}, CSI {csi}"
+        for count, setup in enumerate(wanted, start=1):
+            kind = "symbol" if setup.feedback else "binary"
+            limit = rates[setup.order, setup.csi].limit(setup.rate, kind)
+            assert limit is not None
+            out = folder / "sweeps" / setup.name
+            sweeps[setup] = _sweep(setup, math.floor(limit.value), effort, shared | {"out": out})
+            needed = format_decibels(sweeps[setup].ebn0_for(ber=TARGET_BER))
+            yield f"{count:3}/{len(wanted)} {setup.name:<44} BER 1e-4 at {needed}"
 
 
 def _sweep(setup: Setup, start: int, effort: Effort, options: dict[str, Any]) -> Results:

@@ -34,12 +34,12 @@ def reproduce(options: dict[str, Any]) -> None:
         running.title = "the paper"
         running.watch(
             lambda: "\n".join(lines),
-            lambda: figures.drawn(measured, names),
+            lambda: {name: figures.drawn(measured, name) for name in names},
             lambda to: _write_data(measured, names, to),
             formats=(".pdf",),
         )
         shared = vars(runtime) | {"seed": run.seed}
-        for line in measurements.measure(measured, wanted, effort, folder, shared):
+        for line in measured.fill(wanted, effort, folder, shared):
             display.say(line)
             lines.append(line)
             running.report(f"{len(measured.sweeps)} of {len(wanted)} sweeps", len(lines))
