@@ -128,8 +128,8 @@ class Running(contextlib.ExitStack):
     ) -> Self:
         """A run that measures the link of the `witness`. `plan` has the command's own options."""
         dimensions = witness.link.dimensions
-        details = {"options": asked.options, **claim.details, "sweep": vars(plan)}
-        details["parts"] = asked.parts
+        options = claim.details.get("options") or asked.options
+        details = {**claim.details, "options": options, "sweep": vars(plan), "parts": asked.parts}
         details["bits_per_dimension"] = asked.bits_per_dimension(dimensions)
         run = cls(claim._replace(details=details), asked.run.out, audience.save, witness)
         audience.say(asked.summary(dimensions, claim.title))
