@@ -31,20 +31,20 @@ def reproduce(options: dict[str, Any]) -> None:
         folder = running.folder
         assert folder is not None
         display.say(f"path: {runtime.summary()}")
+        running.title = "the paper"
         running.watch(
-            "the paper",
             lambda: "\n".join(lines),
-            lambda: figures.drawn(measured, names),
+            lambda: {name: figures.drawn(measured, name) for name in names},
             lambda to: _write_data(measured, names, to),
             formats=(".pdf",),
         )
         shared = vars(runtime) | {"seed": run.seed}
-        for line in measurements.measure(measured, wanted, effort, folder, shared):
+        for line in measured.fill(wanted, effort, folder, shared):
             display.say(line)
             lines.append(line)
             running.report(f"{len(measured.sweeps)} of {len(wanted)} sweeps", len(lines))
-        if running.target and not depth.figure:
-            running.board.board.markdown("claims", _test_claims(measured, folder, display), 0)
+        if running.board and not depth.figure:
+            running.board.markdown("claims", _test_claims(measured, folder, display), 0)
     display.say(f"the figures, their data and TensorBoard logs are in {folder}")
 
 
