@@ -46,6 +46,7 @@ def test_esn0_is_shown_stored_and_repeated(twrc, command):
     assert rows_in("a/results.csv") == rows_in("b/results.csv")
     axes = Results.load("a").plot().axes[0]
     assert "E_s" in axes.get_xlabel() and axes.lines[0].get_xdata()[0] == 12
+    assert twrc(f"{command} --config a/config.json --ebn0 30 --out c")[0] == 0
     status, _, error = twrc(f"{command} --esn0 12 --ebn0 12")
     assert status == 2 and "only one" in error
 
@@ -98,7 +99,8 @@ def test_tables_keep_labels_as_text(grid, twrc):
     markdown_it = pytest.importorskip("markdown_it")  # rich needs it
     page = markdown_it.MarkdownIt().enable("table").render(Path("t.md").read_text())
     assert "<td>[a] *b* | &lt;i&gt;c&lt;/i&gt; ~^ --x</td>" in page
-    assert not Path("runs").exists()
+    assert not Path("runs").exists() and "bits per dimension" in latex
+    assert float(first["bits_per_dimension"]) == grid["=1+1"].bits_per_dimension
 
 
 @pytest.mark.slow

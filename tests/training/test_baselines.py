@@ -89,6 +89,8 @@ def test_a_recipe_cannot_name_code(twrc):
     [
         ({"learned": "oracle"}, "baselines must be"),
         ({"a/b": "oracle", "A:b": "oracle"}, "baselines must be"),
+        ({"Analytic": "oracle"}, "baselines must be"),
+        ({"a": twrc_torch.NeuralLikelihood}, "baselines must be"),
         ("oracle", "baselines must be"),
         ({"a": 3}, "baselines must be"),
         ({"a": "no-such-model"}, "the baseline a does not fit"),
@@ -119,3 +121,33 @@ def test_the_final_measurement_agrees_with_a_sweep_and_its_interval_narrows():
     for final in (few, many):  # within three standard deviations
         assert final.value == pytest.approx(sweep.ebn0_for(fer=0.1).value, abs=1.5 * final.margin)
     assert 2.5 < few.margin / many.margin < 6
+
+
+@pytest.mark.parametrize("csi", ["none", "amplitude"])
+def test_a_baseline_gets_only_the_gains_that_the_run_allows(in_empty_folder, csi):
+    seen, stock = [], RelayReceiver(Transmitter(4, 40, 67), iterations=2)
+
+    def likelihood(y, n0, gains):
+        seen.append(gains)
+        return twrc_torch.functional.log_likelihood(y, n0)
+
+    def receiver(y, n0, gains):
+        seen.append(gains)
+        return stock(y, n0).llr
+
+    train(**SMALL, csi=csi, baselines={"a": likelihood, "b": receiver}, out="run")
+    assert {x is not None and x.dtype for x in seen} == {csi != "none" and torch.float32}
+
+
+def test_a_baseline_that_has_changed_is_measured_again(in_empty_folder):
+    for csi in ("none", "full"):
+        mine = RelayReceiver(Transmitter(4, 40, 67), csi, iterations=2)
+        train(**SMALL, baselines={"mine": mine}, out="run")
+    assert last_of("run", "mine")[0] < last_of("run", "analytic")[0] - 2
+
+
+def test_a_final_measurement_is_dropped_once_the_run_trains_on(in_empty_folder):
+    options = {**SMALL, "correction": True}
+    grid = train(**options, vary={"seed": [0]}, out="grid")
+    train(**options | {"steps": 3}, out=grid.runs[0,])
+    assert grid.rows()[0][f"{NEEDED} mean"] == read_metrics(grid.runs[0,])[-1][NEEDED]

@@ -25,6 +25,8 @@ from twrc_torch.recordings.file_options import DECODE_OPTIONS, GENERATE_OPTIONS
 from twrc_torch.storage.config_file import read_options
 from twrc_torch.training.recipe import TRAIN_OPTIONS
 
+_POINTS = {"ebn0", "esn0"}
+
 
 @dataclasses.dataclass(frozen=True)
 class Command:
@@ -72,6 +74,8 @@ def parse(command: Command, words: Sequence[str]) -> tuple[dict[str, Any], list[
     from_file = read_options(file, known, given) if file else {}
     refuse_unknown(from_file, known, f"key in {file}:")
     _check_values(command, {name: x for name, x in from_file.items() if name not in given})
+    if given.keys() & _POINTS:  # either flag overrides both
+        from_file = {name: x for name, x in from_file.items() if name not in _POINTS}
     return from_file | given, positional
 
 

@@ -264,11 +264,11 @@ def text_of(value: Any) -> str:
 
 def label_of(varied: Sequence[str], key: Sequence[Any], named: Collection[str] = ()) -> str:
     """Names one combination of a grid, as in "order 8, csi none". A `named` value stands alone."""
-    parts = []
-    for name, value in zip(varied, key, strict=True):
-        text = "analytic" if (name, value) == ("demapper", None) else text_of(value)
-        parts.append(text if name in named else f"{name.replace('_', ' ')} {text}")
-    return ", ".join(parts)
+    parts = (
+        text_of(value) if name in named else f"{name.replace('_', ' ')} {text_of(value)}"
+        for name, value in zip(varied, key, strict=True)
+    )
+    return ", ".join(parts).replace("demapper default", "demapper analytic")
 
 
 def needed_by(

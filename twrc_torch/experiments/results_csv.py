@@ -4,6 +4,7 @@ import csv
 import math
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from twrc_torch.storage import run_folder
 from twrc_torch.storage.files import read_text
 
 _MAX_BYTES, _MAX_COUNT = 2**28, 10**24
+_LOAD = "bits_per_dimension"
 _OF_A_RUN = ("counts.json", "config.json")
 _COUNTS = ("bits_per_frame", "frames", "frame_errors", "bit_errors", "squared_bit_errors")
 
@@ -72,11 +74,15 @@ def results_in(path: Path, varied: Sequence[str] = (), named: Sequence[str] = ()
             raise ValueError(f"{path} is no results.csv: its header {fault} the column {name}")
     sweeps: dict[str, list[_Row]] = {}
     for row in rows:
-        key = [run_folder.unquoted(row.cells.get(name, "")) or None for name in varied]
-        sweeps.setdefault(label_of(varied, key, named) or path.stem, []).append(row)
+        sweeps.setdefault(_label_of(row, varied, named) or path.stem, []).append(row)
     if not sweeps:
         raise ValueError(f"{path} is no results.csv: it has no rows")
     return [_sweep_of(title, own, column, path) for title, own in sweeps.items()]
+
+
+def _label_of(row: _Row, varied: Sequence[str], named: Sequence[str]) -> str:
+    key = [run_folder.unquoted(row.cells.get(name, "")) or None for name in varied]
+    return label_of(varied, key, named)
 
 
 def _sweep_of(title: str, rows: list[_Row], column: str, path: Path) -> Results:
@@ -114,7 +120,13 @@ def sweeps_at(path: Path) -> list[Results]:
     if (folder / "comparison.csv").exists() and (path.stem == "results" or not is_table):
         config = run_folder.read_json(folder / "config.json", "identity")
         varied, named = config["identity"]["varied"], config.get("named", ())
-        return results_in(folder / "results.csv", varied, named)
+        sweeps = results_in(folder / "results.csv", varied, named)
+        loads = {
+            _label_of(row, varied, named): float(row.decimal(_LOAD, "a number"))
+            for row in _table(folder / "comparison.csv")[1]
+            if row.cells.get(_LOAD)
+        }
+        return [replace(x, bits_per_dimension=loads.get(x.title)) for x in sweeps]
     if not is_table:
         return [Results.load(folder)]
     (table,) = results_in(path)

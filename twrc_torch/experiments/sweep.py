@@ -372,5 +372,5 @@ def ber_sweep(
         audience.say(f"Eb/N0 for {target}: {format_decibels(needed)}")
         if needed and results.esn0_shift is not None:
             audience.say(f"Es/N0 for {target}: {needed.value + results.esn0_shift:.2f} dB")
-    audience.say_where("results.csv, ber.png and TensorBoard logs", results.folder)
+    audience.say_where("results.csv and ber.png", results.folder)
     return results

@@ -236,6 +236,7 @@ class Description:
     replay: Replay | None = None
     module_sizes: Mapping[str, Any] | None = None  # such as `hidden`, for the class of `module`
     code_options: Mapping[str, Any] | None = None  # that built a transmitter around a code object
+    allowed_csi: str | None = None  # for a receiver object that shows none; None allows all
 
     def replace(self, **changes: Any) -> "Description":
         """With other options of the scenario, or other objects. None takes an object away."""
@@ -338,7 +339,8 @@ class Description:
             receiver = build_receiver(
                 self.scenario, model, transmitter, channel, backend, None, self.module_sizes
             )
-        running = self.settings.get("csi"), self.run.seed, self.runtime.torch_device, backend
+        csi = self.settings.get("csi") or self.allowed_csi
+        running = csi, self.run.seed, self.runtime.torch_device, backend
         link = Link(transmitter, channel, receiver, model, *running, self.replay)
         check_state(link)
         check_fit(link)

@@ -270,6 +270,7 @@ def _call_of(function: Callable, args: Sequence[Any], kwargs: Mapping[str, Any])
     """The call as text, in which an object stands as <module:Name>."""
 
     def shown(value: Any) -> str:
+        value = type(value) if getattr(value, "ndim", 0) > 1 else value  # too large to show
         return repr(for_json(value, lambda part: f"<{import_path_of(part)}>"))[:_LONGEST_RECORDED]
 
     given = [*map(shown, args), *(f"{name}={shown(x)}" for name, x in kwargs.items())]

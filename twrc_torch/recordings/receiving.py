@@ -139,7 +139,7 @@ class FileReceiver:
     def of(cls, given: Input, options: dict[str, Any], runtime: Runtime) -> "FileReceiver":
         """Builds the receiver, and moves it to its device."""
         receiver = cls(given, options, runtime)
-        receiver.receiver.to(receiver.device)
+        receiver.receiver.to(receiver.device).eval()
         return receiver
 
     @property

@@ -30,7 +30,7 @@ from twrc_torch.link.objects import REPLACES
 from twrc_torch.receive.pieces import PieceLikelihood
 from twrc_torch.storage.files import readable
 from twrc_torch.storage.model_files import digest_of, not_finite
-from twrc_torch.storage.run_folder import METRICS, NEEDED, add_metrics, read_metrics
+from twrc_torch.storage.run_folder import METRICS, NEEDED, add_metrics
 from twrc_torch.training.feeds import AS_RECORDED
 from twrc_torch.training.learner import Learner
 from twrc_torch.training.planning import Plan
@@ -216,7 +216,7 @@ class Monitor(Callback):
         self, plan: Plan, learner: Learner, links: dict[str, Link], folder: Path, display: Display
     ) -> None:
         self.links, self.schedule, self.folder, self.display = links, plan.schedule, folder, display
-        self.k, self._own = learner.link.transmitter.k, set(plan.baselines)
+        self.k, self._has_baselines = learner.link.transmitter.k, bool(plan.baselines)
         self._width = max(8, *map(len, links))
         self.measured: Compared = {}
         trained = set(map(id, learner.parameters))
@@ -300,10 +300,9 @@ class Monitor(Callback):
 
     @property
     def is_out_of_date(self) -> bool:
-        """Whether the metrics are lost or lack a baseline, or a callback changed the weights."""
-        if self._validated not in ("", self._weights()) or not (self.folder / METRICS).exists():
-            return True
-        return not self._own <= {row["receiver"] for row in read_metrics(self.folder, None)}
+        """Whether the metrics are lost, or the weights or a user's baselines may have changed."""
+        has_changed = self._validated != self._weights() if self._validated else self._has_baselines
+        return has_changed or not (self.folder / METRICS).exists()
 
     def _compare(self, label: str) -> None:
         """Measures the receivers. A baseline with no trained part is measured only once."""

@@ -92,16 +92,17 @@ def _precision(value: object) -> str:
 def _baselines(value: object) -> dict[str, object]:
     """Parses a mapping from names to parts, or words such as `mine=FILE.py:Class`."""
     allowed = (
-        "NAME=PART or a mapping from names to parts, where the names have 1 to 60 characters, "
-        'differ in their letters or digits, and are not "learned"'
+        "NAME=PART or a mapping from names to instances, where the names have 1 to 60 characters, "
+        'differ in their letters or digits, and are not "learned" or "analytic"'
     )
     pairs = pairs_of(value, allowed)
     named = {
         str(name).strip(): os.fspath(x) if isinstance(x, os.PathLike) else x for name, x in pairs
     }
-    folders = {log_name(name).lower() for name in [*named, "learned"]}
-    is_part = all(callable(x) or (isinstance(x, str) and x) for x in named.values())
-    if not (is_part and all(0 < len(x) <= 60 for x in named)) or len(folders) <= len(pairs):
+    folders = {log_name(name).lower() for name in [*named, "learned", "analytic"]}
+    instances = [x for x in named.values() if not (isinstance(x, str) and x)]
+    is_part = all(callable(x) and not isinstance(x, type) for x in instances)
+    if not (is_part and all(0 < len(x) <= 60 for x in named)) or len(folders) < len(pairs) + 2:
         raise NotAllowed(allowed)
     return named
 

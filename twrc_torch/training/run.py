@@ -103,9 +103,11 @@ def train_once(
 def _measure_finally(plan: planning.Plan, link: Link, folder: Path) -> None:
     frames = _FINAL_OVER_VALIDATION * plan.schedule.validate_frames
     frames = min(frames, getattr(plan.feed, "held_out", frames))
+    last = run_folder.read_metrics(folder)[-1]
     with doing(f"measuring the model on {frames} frames"):
-        needed = final_ebn0(link, frames, run_folder.read_metrics(folder)[-1][run_folder.NEEDED])
-    run_folder.write_json(folder / run_folder.FINAL, {"frames": frames, **needed._asdict()})
+        needed = final_ebn0(link, frames, last[run_folder.NEEDED])._asdict()
+    content = {"step": last["step"], "frames": frames, **needed}
+    run_folder.write_json(folder / run_folder.FINAL, content)
 
 
 def _widen(learner: Learner) -> None:

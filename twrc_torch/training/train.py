@@ -136,8 +136,9 @@ class TrainingGrid:
 def _last_results(folder: Path) -> Row:
     """A run's last validation, with the Eb/N0 of its final measurement if it has had one."""
     last = {**read_metrics(folder)[-1], "margin": math.nan}
-    if (folder / run_folder.FINAL).exists():
-        final = run_folder.read_json(folder / run_folder.FINAL, "value", "low", "high")
+    file = folder / run_folder.FINAL
+    final = run_folder.read_json(file, "step", "value", "low", "high") if file.exists() else {}
+    if final.get("step") == last["step"]:
         last |= {NEEDED: final["value"], "margin": (final["high"] - final["low"]) / 2}
     return last
 
@@ -152,7 +153,7 @@ def _spread(values: Sequence[float]) -> dict[str, float]:
 def _with_spread(mean: float, margin: float) -> str:
     if not math.isfinite(mean):
         return "not reached"
-    return f"{mean:.3f}" + (f" ± {margin:.3f}" if math.isfinite(margin) else "")
+    return f"{mean:.3f}" + (f" ± {margin:.3f}" if not math.isnan(margin) else "")
 
 
 def _train_grid(
@@ -166,7 +167,7 @@ def _train_grid(
     varied = plan.varied
     for chosen, values in plan.combinations():
         parsed = _parsed_for_grid(recipe, options | values)
-        plan.add(chosen, parsed, options | values)
+        plan.add(chosen, parsed | {"link": values.get("link")}, options | values)
     # Each run's own folder keeps runs apart, so a grid may gain or lose values, and train longer.
     out, free = parsed["out"], (*varied, *names_in(Schedule, Execution))
     plain = {k: x for k, x in parsed.items() if isinstance(x, str | int | float | tuple)}

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -21,6 +22,7 @@ from twrc_torch.link.options import Scenario
 from twrc_torch.link.torch_state import modes_restored
 from twrc_torch.receive.receivers import Receiver
 from twrc_torch.receive.soft_mapper import classes_of
+from twrc_torch.receive.traits import Traits
 from twrc_torch.training.learner import Learner, trainable
 from twrc_torch.transmit.transmitter import tones_to_bits
 
@@ -158,22 +160,15 @@ def baselines(
 def own_baselines(
     parts: Mapping[str, Any], user_link: Description, learned: Link, stack: contextlib.ExitStack
 ) -> dict[str, Link]:
-    """The user's. Likelihoods and receivers take the same arguments, so each is tried as both."""
+    """The user's baselines, each of which is a likelihood or a whole receiver."""
     links, offered = {}, {"order": learned.transmitter.order, "csi": user_link.scenario.csi}
-    senders = {"transmitter": learned.transmitter, "channel": learned.channel}
     for name, part in parts.items():
         if isinstance(part, str):
             part = user_code.part_named(part, **offered, terminals=learned.terminals)
-        as_receiver = user_link.replace(**_ANALYTIC, **learned.signal_model.sending, **senders)
-        ways = {}
-        if not isinstance(part, Receiver):
-            ways["likelihood"] = _link_with(part, user_link, learned)
-        if not isinstance(part, str):
-            ways["receiver"] = as_receiver.replace(receiver=part).link()
         reasons = []
-        for role, link in ways.items():
+        for role in _roles_of(part):
             try:
-                links[name] = stack.enter_context(link)
+                links[name] = stack.enter_context(_link_with(part, user_link, learned, role))
                 break
             except ValueError as reason:
                 reasons.append(f"as a {role}, {reason}")
@@ -182,16 +177,29 @@ def own_baselines(
     return links
 
 
+def _roles_of(part: Any) -> list[str]:
+    """What a part may be. Both take the same arguments, so only a trial tells a user's apart."""
+    if isinstance(part, Receiver):
+        return ["receiver"]
+    is_ours = isinstance(part, str) or Traits.of(receiver=part).trusted.receiver
+    return ["likelihood"] if is_ours else ["likelihood", "receiver"]
+
+
 @contextlib.contextmanager
-def _link_with(demapper: Any, user_link: Description, learned: Link) -> Iterator[Link]:
-    """The link with a stock receiver. Raises ValueError if that cannot decode its signal."""
-    model, parts = learned.signal_model, (learned.transmitter, learned.channel)
-    analytic = user_link.replace(**_ANALYTIC | {"demapper": demapper}, **model.sending)
-    decoder = None if learned.loop is None else learned.loop.decoder
-    is_fixed_code = not (trainable(decoder) or learned.traits.trusted.decoder)
-    code_decoder = decoder if is_fixed_code else None
-    receiver = build_receiver(analytic.scenario, model, *parts, learned.backend, code_decoder)
-    with analytic.replace(transmitter=parts[0], channel=parts[1], receiver=receiver).link() as link:
+def _link_with(
+    part: Any, user_link: Description, learned: Link, role: str = "likelihood"
+) -> Iterator[Link]:
+    """The link with another likelihood or receiver. Raises ValueError if that does not fit it."""
+    model, senders = learned.signal_model, (learned.transmitter, learned.channel)
+    other = dataclasses.replace(user_link, allowed_csi=learned.csi)
+    other = other.replace(**_ANALYTIC, **model.sending)
+    if role == "likelihood":
+        other = other.replace(demapper=part)
+        decoder = None if learned.loop is None else learned.loop.decoder
+        is_fixed_code = not (trainable(decoder) or learned.traits.trusted.decoder)
+        code_decoder = decoder if is_fixed_code else None
+        part = build_receiver(other.scenario, model, *senders, learned.backend, code_decoder)
+    with other.replace(transmitter=senders[0], channel=senders[1], receiver=part).link() as link:
         yield link
 
 

@@ -49,7 +49,7 @@ def reproduce(options: dict[str, Any]) -> None:
 
 
 def _write_data(measured: measurements.Measurements, names: list[str], folder: Path) -> None:
-    """Writes a table for each of those figures, and the Eb/N0 that each sweep needs."""
+    """Writes a table for each of those figures, and with all four each sweep's needed Eb/N0."""
     for name in names:
         if name == figures.RATE_FIGURE:
             rows = [
@@ -65,6 +65,8 @@ def _write_data(measured: measurements.Measurements, names: list[str], folder: P
                 if row["iteration"] == setup.iterations
             ]
         run_folder.write_csv(folder / f"{name}.csv", rows)
+    if names != figures.NAMES:
+        return
     rows = []
     for setup, results in measured.sweeps.items():
         needed = results.ebn0_for(ber=measurements.TARGET_BER) or ("", "", "")
