@@ -8,11 +8,12 @@ import math
 from pathlib import Path
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 from studies import needed_near, run_parts, show, stored_in, words
 from timing import compare, in_turns, sweep
 
-from twrc_torch import drawing, exchange_sweep, information_rates
+from twrc_torch import PieceLikelihood, drawing, exchange_sweep, information_rates
 from twrc_torch.experiments.statistics import format_decibels
 from twrc_torch.link.description import describe
 from twrc_torch.training.validation import needed_ebn0
@@ -26,6 +27,14 @@ GFSK = APART | {"gaussian_bt": 0.5}
 DELAYS, OFFSETS = (0, 0.03, 0.06, 0.125, 0.25, 0.5, 1, 3.375), (0, 0.02, 0.05, 0.1, 0.2, 0.5, 1)
 
 
+class CloserTones(PieceLikelihood):
+    """The tutorial's remedy for GFSK: it expects the tones 15% closer together."""
+
+    def shapes(self, times: torch.Tensor) -> torch.Tensor:
+        shift = -0.15 * (torch.arange(4, device=times.device) - 1.5)
+        return torch.exp(2j * torch.pi * shift[:, None] * (times[..., None, :] - 0.5))
+
+
 def headline() -> None:
     for start, options in (
         (9.5, HALF),
@@ -36,6 +45,7 @@ def headline() -> None:
         (10.0, APART | {"csi": "none"}),
         (6.5, APART | {"deviation_error": "0.02,0.02"}),
         (7.75, GFSK),
+        (6.75, GFSK | {"demapper": CloserTones(4)}),
         (6.75, GFSK | {"demapper": "gfsk-m4"}),
         (6.25, GFSK | {"demapper": "gfsk-m4", "gaussian_bt": None}),
         (13.25, {"unaligned": True}),
