@@ -20,7 +20,7 @@ from twrc_torch.kernels.gpu import guard
 
 ON_DEVICE = ["kernels", "coding", "demodulation", "receivers", "channels", "modulation"]
 ON_DEVICE += ["constellations", "signature", "learning", "training", "own_parts"]
-ON_DEVICE += ["test_differentiable.py", "test_randomness.py", "gpu/test_teams.py"]
+ON_DEVICE += ["test_differentiable.py", "test_randomness.py", "gpu/test_teams.py", "unaligned"]
 _LIBRARIES = ("torch", "numpy", "scipy", "mock_cuda", "devices")
 
 
@@ -76,9 +76,9 @@ class _SameNumbers(TorchFunctionMode):
 
 def _is_called_by_package():
     frame = sys._getframe(2)
-    while frame.f_globals["__name__"].startswith(_LIBRARIES):
+    while frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
         frame = frame.f_back
-    return frame.f_globals["__name__"].startswith("twrc_torch")
+    return frame.f_globals.get("__name__", "").startswith("twrc_torch")
 
 
 def _numpy_bridges():

@@ -56,7 +56,8 @@ def test_the_samples_are_those_of_another_modulator(delay, bt):
 
 def test_slow_gains_move_within_a_symbol():
     y, _ = channel_with(4, "clarke", doppler=0.02)(torch.zeros(3, 40).long(), None, QUIET, 5)
-    fine = clarke_gains(Draws("5", range(3)), 0.02 / 16, 40 * 16, torch.complex128)[..., 0]
+    draws = Draws("5", range(3), y.device)
+    fine = clarke_gains(draws, 0.02 / 16, 40 * 16, torch.complex128)[..., 0]
     # Symbol t has the gain of the instant t in its middle, and the end symbols lack a neighbour.
     assert_close(y[:, 1:39].flatten(1) * 8**0.5, fine[:, 9:616:2], atol=4e-4, rtol=0)
 
