@@ -5,14 +5,16 @@ Of the processes of one job only the first speaks, so this module also knows whi
 
 import contextlib
 import dataclasses
+import functools
 import os
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 FIRST_SILENCE, _LONGEST_SILENCE = 5.0, 600.0  # seconds; each line doubles the wait for the next
 _beating = threading.Lock()
 _last_output = 0.0
+_in_place: Callable[[str], None] | None = None
 
 
 @dataclasses.dataclass(eq=False)
@@ -53,10 +55,10 @@ def is_first_process() -> bool:
     return is_alone or int(os.environ.get("RANK") or os.environ.get("LOCAL_RANK") or 0) == 0
 
 
-def note_output() -> None:
-    """Notes that the user has just been shown something."""
-    global _last_output
-    _last_output = time.monotonic()
+def note_output(in_place: Callable[[str], None] | None = None) -> None:
+    """Notes that the user has just been shown something. `in_place` adds a passing line to it."""
+    global _last_output, _in_place
+    _last_output, _in_place = time.monotonic(), in_place
 
 
 @contextlib.contextmanager
@@ -83,6 +85,7 @@ def _beat(ended: threading.Event) -> None:
         if (silence := time.monotonic() - since) >= due:
             innermost = _under_way[-1]  # the heartbeat's own activity outlasts this thread
             what = ": ".join(filter(None, (innermost.what, innermost.progress)))
+            show = _in_place or functools.partial(print, flush=True)
             with contextlib.suppress(OSError, ValueError):  # nobody is reading
-                print(f"... {what} ({silence:.0f} s)", flush=True)
+                show(f"... {what} ({silence:.0f} s)")
             due += min(due, _LONGEST_SILENCE)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import matplotlib
@@ -139,6 +140,27 @@ def test_a_long_silence_is_broken_with_what_is_going_on(capsys, monkeypatch):
     said.clear()
     ber_sweep(**SWEEP, callback=lambda _: spoken.clear() or spoken.wait(0.1))
     assert not said
+
+
+def test_in_a_notebook_that_line_is_replaced_by_the_next(capsys, monkeypatch):
+    shown, spoken = [], threading.Event()
+
+    def display(content, **_):
+        shown.append(content["text/plain"])
+        if "\n... counting errors" in shown[-1]:
+            spoken.set()
+        return SimpleNamespace(update=display)
+
+    def wait(_):
+        spoken.clear()
+        capsys.readouterr()  # a line may have come before the cell had any output
+        assert spoken.wait(60)
+
+    monkeypatch.setattr(_activity, "FIRST_SILENCE", 0.01)
+    monkeypatch.setattr("twrc_torch.experiments.display._in_notebook", lambda: True)
+    monkeypatch.setitem(sys.modules, "IPython.display", SimpleNamespace(display=display))
+    ber_sweep(**SWEEP, verbose=True, callback=wait)
+    assert max(x.count("\n... ") for x in shown) == 1 and "..." not in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("kind", ["sweep", "rates"])

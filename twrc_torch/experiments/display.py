@@ -113,6 +113,10 @@ class _Notebook:
         self._show()
 
     def _show(self, *passing: str) -> None:
+        self._rewrite(*passing)
+        note_output(self._rewrite)
+
+    def _rewrite(self, *passing: str) -> None:
         from IPython.display import display
 
         content = {"text/plain": "\n".join([*self._lines, *passing])}
@@ -121,7 +125,6 @@ class _Notebook:
         else:
             self._handle.update(content, raw=True)
         self._updated = time.monotonic()
-        note_output()
 
 
 def _in_notebook() -> bool:
