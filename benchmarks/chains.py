@@ -26,8 +26,9 @@ RATIOS = [
     ("with its gradient", "turbo iteration", "≤ 8"),
     ("M=256", "M=256, one terminal", "≤ 2.5"),
 ]
-# Over release 1e52b41. The chains' targets above are these gains as they come out with AVX-512.
-GAINS = {"default chain": "≥ 1.4", "Clarke chain": "≥ 1.5", "burst-m4 chain": "≥ 1.7"}
+# How much faster than release 1e52b41 each chain is to be. RATIOS has the same three targets in
+# turbo iterations, but those hold only with AVX-512.
+SPEEDUPS = {"default chain": "≥ 1.4", "Clarke chain": "≥ 1.5", "burst-m4 chain": "≥ 1.7"}
 
 
 def time_jobs() -> None:
@@ -67,11 +68,11 @@ def main(*other_pythons: str) -> None:
     for isa in native.instruction_sets()[:0:-1] or native.instruction_sets():
         ours, *others = timed([sys.executable, *other_pythons], isa)
         for first, second, target in RATIOS:
-            target = "none" if first in GAINS and isa != "avx512" else target
+            target = "none" if first in SPEEDUPS and isa != "avx512" else target
             compare(f"{isa}: {first} / {second}", ours[first], ours[second], target)
         for other in others:
             for name in ours:
-                target = GAINS.get(name, "none")
+                target = SPEEDUPS.get(name, "none")
                 compare(f"{isa}: {name}, the other / ours", other[name], ours[name], target)
 
 

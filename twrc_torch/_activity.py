@@ -56,7 +56,10 @@ def is_first_process() -> bool:
 
 
 def note_output(in_place: Callable[[str], None] | None = None) -> None:
-    """Notes that the user has just been shown something. `in_place` adds a passing line to it."""
+    """Notes that the user has just been shown something.
+
+    If a long silence follows, the heartbeat gives its line to `in_place` and does not print it.
+    """
     global _last_output, _in_place
     _last_output, _in_place = time.monotonic(), in_place
 

@@ -142,7 +142,7 @@ def test_a_long_silence_is_broken_with_what_is_going_on(capsys, monkeypatch):
     assert not said
 
 
-def test_in_a_notebook_that_line_is_replaced_by_the_next(capsys, monkeypatch):
+def test_long_silences_add_no_outputs_to_a_notebooks_cell(capsys, monkeypatch):
     shown, spoken = [], threading.Event()
 
     def display(content, **_):

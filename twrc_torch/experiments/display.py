@@ -117,6 +117,7 @@ class _Notebook:
         note_output(self._rewrite)
 
     def _rewrite(self, *passing: str) -> None:
+        """Shows the lines so far, and below them the `passing` ones until the next call."""
         from IPython.display import display
 
         content = {"text/plain": "\n".join([*self._lines, *passing])}
