@@ -14,7 +14,7 @@ from unittest import mock
 import twrc_torch
 from twrc_torch import drawing
 from twrc_torch.experiments.life_cycle import Running
-from twrc_torch.training.monitor import BoardLogger
+from twrc_torch.training.board_logger import BoardLogger
 
 TWRC = Path(sys.executable).with_name("twrc")
 SWEEP = {"ebn0": "12:14.5:0.25"}

@@ -24,11 +24,13 @@ from twrc_torch._checks import name_of
 from twrc_torch.kernels.randomness import Draws
 from twrc_torch.link.torch_state import seed_globally
 from twrc_torch.storage.model_files import MODEL
-from twrc_torch.training.checkpoints import LinkTask, Resumption, RunCheckpoint, RunFiles
+from twrc_torch.training.board_logger import BoardLogger, quiet_writers
+from twrc_torch.training.checkpoints import LinkTask, RunCheckpoint, RunFiles
 from twrc_torch.training.datasets import Batch
 from twrc_torch.training.learner import Learner
-from twrc_torch.training.monitor import BoardLogger, Monitor, quiet_writers
+from twrc_torch.training.monitor import Monitor
 from twrc_torch.training.planning import Plan
+from twrc_torch.training.resuming import Resumption
 from twrc_torch.training.task import Diverged, UnreadSteps
 
 _VALIDATED_AT_ONCE = 128  # frames

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from twrc_torch._allowed import listed, warn
+from twrc_torch._allowed import OWN, listed, warn
 from twrc_torch._checks import name_of
 from twrc_torch._torch_internals import leaves_behind
 from twrc_torch.kernels.randomness import Draws
@@ -25,9 +25,9 @@ from twrc_torch.receive.stopping import frame_tensors
 from twrc_torch.receive.trained import header_for, spoiled_in, state_to_store, uncompiled
 from twrc_torch.receive.traits import Traits
 from twrc_torch.receive.weights import IterationWeights
-from twrc_torch.storage.model_files import MODEL, StoredModel, write_stored
+from twrc_torch.storage.model_files import MODEL, SUFFIX, StoredModel, write_stored
 from twrc_torch.training.recipe import Recipe
-from twrc_torch.transmit.constellations import Constellation
+from twrc_torch.transmit.constellations import Constellation, sketch_of
 
 _PLACES = ("likelihood", "loop.somap", "loop.weights", "loop.decoder")
 _OF_THE_LOOP = ("iterations", "max_log", "min_sum", "decoder", "feedback")  # options
@@ -177,6 +177,23 @@ class Learner:
                 parameters = list(part.parameters())
                 frozen = parameters and not any(p.requires_grad for p in parameters)
                 part.training = given_modes[part] or (loaded and not frozen)
+
+
+def descriptions_of(
+    link: Link, paths: Collection[str], trained_for: dict[str, Any]
+) -> dict[str, dict[str, Any]]:
+    """The description of the link's part at each path, by the name of its model file."""
+    if "constellation" in paths:
+        trained_for = trained_for | {"constellation": OWN}  # whichever points it has by now
+    elif sketch := sketch_of(link.constellation):
+        trained_for = trained_for | {"points": sketch}
+    described: dict[str, dict[str, Any]] = {}
+    for path in paths:
+        role, _, place = path.partition(".")
+        description = header_for(part_at(link, path), trained_for, place)
+        name = f"{role}{SUFFIX}" if described else MODEL
+        described[name] = description if role == "receiver" else description | {"role": role}
+    return described
 
 
 def save_model(module: nn.Module, path: str | Path, **trained_for: Any) -> Path:

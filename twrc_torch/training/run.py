@@ -22,11 +22,13 @@ from twrc_torch.receive.trained import is_trained, mark_as_trained, uncompiled
 from twrc_torch.storage import run_folder
 from twrc_torch.storage.model_files import MODEL, packed
 from twrc_torch.training import planning
-from twrc_torch.training.checkpoints import LinkTask, Resumption, claim_of_training
+from twrc_torch.training.checkpoints import LinkTask
 from twrc_torch.training.feeds import AS_RECORDED
+from twrc_torch.training.findings import headline
 from twrc_torch.training.fitting import checked_watchers, fit
 from twrc_torch.training.learner import Learner
-from twrc_torch.training.monitor import Monitor, headline
+from twrc_torch.training.monitor import Monitor
+from twrc_torch.training.resuming import Resumption, claim_of_training
 from twrc_torch.training.validation import baselines, final_ebn0, own_baselines
 
 _FINAL_OVER_VALIDATION = 16  # times as many frames
