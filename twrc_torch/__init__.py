@@ -25,7 +25,7 @@ def __getattr__(name: str) -> Any:
     if name == "__all__" or not (name.startswith("_") or name == "api"):
         import twrc_torch.api as api
 
-        public = getattr(api, "__all__", [])  # it has none while it is being imported
+        public = [x for x in vars(api) if not x.startswith("_")]
         if name == "__all__":
             return [*public, "ReceiverTask"]
         if name in public or name in globals():

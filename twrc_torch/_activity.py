@@ -10,7 +10,10 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import TypeVar
 
+_Value = TypeVar("_Value")
 FIRST_SILENCE, _LONGEST_SILENCE = 5.0, 600.0  # seconds; each line doubles the wait for the next
 _beating = threading.Lock()
 _last_output = 0.0
@@ -26,6 +29,16 @@ class _Activity:
 
 
 _under_way: list[_Activity] = []
+
+
+@contextlib.contextmanager
+def holding(variable: ContextVar[_Value], value: _Value) -> Iterator[None]:
+    """The variable has that value within the block, and its earlier one afterwards."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
 
 
 @contextlib.contextmanager
@@ -49,10 +62,14 @@ def process_count() -> int:
     return int(os.environ.get("WORLD_SIZE") or 1)
 
 
-def is_first_process() -> bool:
-    """Whether this is the job's first process. The launcher of `train` sets only LOCAL_RANK."""
+def rank() -> int:
+    """This process's number within the job. The launcher of `train` sets only LOCAL_RANK."""
     is_alone = process_count() <= 1  # a job array may set RANK by itself
-    return is_alone or int(os.environ.get("RANK") or os.environ.get("LOCAL_RANK") or 0) == 0
+    return 0 if is_alone else int(os.environ.get("RANK") or os.environ.get("LOCAL_RANK") or 0)
+
+
+def is_first_process() -> bool:
+    return rank() == 0
 
 
 def note_output(in_place: Callable[[str], None] | None = None) -> None:

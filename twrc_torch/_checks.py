@@ -4,32 +4,22 @@ import contextlib
 import inspect
 import math
 import reprlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from types import EllipsisType
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from twrc_torch import _torch_internals as internals
+from twrc_torch._activity import holding
 
-_Value = TypeVar("_Value")
 _trusted = ContextVar("trusted", default=False)
 Verdicts = list[tuple[Tensor, str]]  # whether each check holds, and what to say if it does not
 _postponed = ContextVar[Verdicts | None]("postponed", default=None)
 _ABSENT = object()
-
-
-@contextlib.contextmanager
-def holding(variable: ContextVar[_Value], value: _Value) -> Iterator[None]:
-    """The variable has that value within the block, and its earlier one afterwards."""
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
 
 
 def check_energy(energy: Sequence[float | Tensor] | Tensor) -> None:

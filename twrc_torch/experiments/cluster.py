@@ -5,7 +5,6 @@ import contextlib
 import contextvars
 import datetime
 import functools
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -13,21 +12,12 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from twrc_torch._activity import process_count
+from twrc_torch._activity import is_first_process, process_count, rank
 from twrc_torch.link.chain import Link
 from twrc_torch.link.torch_state import torch_threads
 
 _Result = TypeVar("_Result")
 _PATIENCE = datetime.timedelta(hours=6)  # a dead peer is noticed at once; this is for slow ones
-
-
-def rank() -> int:
-    """This process's number within the job, from 0."""
-    return int(os.environ.get("RANK", 0)) if process_count() > 1 else 0
-
-
-def is_leader() -> bool:
-    return rank() == 0
 
 
 @functools.cache
@@ -58,7 +48,7 @@ def gather(value: _Result) -> list[_Result]:
 def from_leader(work: Callable[[], _Result]) -> _Result:
     """Runs `work` in the first process only; all get its result, or its refusal."""
     try:
-        outcome: Any = work() if is_leader() else None
+        outcome: Any = work() if is_first_process() else None
     except (ValueError, OSError) as error:
         outcome = error
     outcome = gather(outcome)[0]

@@ -74,7 +74,7 @@ def design_code(
     if "iterations" not in options and "receiver" not in asked.objects:
         asked = asked.replace(iterations=LDPC_ITERATIONS)
     k, n = asked.scenario.k, asked.scenario.n
-    if not k + 32 <= n:
+    if n < k + 32:
         raise ValueError(f"a design needs n of at least k + 32, which is {k + 32}; got {n}")
 
     audience, uncoded = Audience(save, verbose), _with_code(asked, uncoded=True, k=n)

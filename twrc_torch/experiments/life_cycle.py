@@ -18,8 +18,8 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from twrc_torch._activity import doing, note_progress
-from twrc_torch._checks import check_call, holding
+from twrc_torch._activity import doing, holding, is_first_process, note_progress
+from twrc_torch._checks import check_call
 from twrc_torch.experiments import cluster
 from twrc_torch.experiments.display import Display
 from twrc_torch.experiments.results import Results
@@ -120,7 +120,7 @@ class Running(contextlib.ExitStack):
             return folder
 
         self.folder = cluster.from_leader(enter) if save or out is not None else None
-        self.target = self.folder if cluster.is_leader() else None
+        self.target = self.folder if is_first_process() else None
 
     @classmethod
     def on(

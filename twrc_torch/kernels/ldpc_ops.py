@@ -46,7 +46,7 @@ def _run_on_host(messages: Tensor, places: Tensor, program: Tensor, cells: int) 
     return torch.from_numpy(values).T
 
 
-# Runs a program of coding/elimination.py on messages [frames, k]. `backend` may be "torch".
+# Runs a program of coding/parity_checks.py on messages [frames, k]. `backend` may be "torch".
 encode = operator(
     "ldpc_encode(Tensor messages, Tensor places, Tensor program, int length, int cells, str path)"
     " -> Tensor",

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from twrc_torch._activity import holding
 from twrc_torch._allowed import MAX_ITERATIONS, check_integer
-from twrc_torch._checks import holding
 from twrc_torch._torch_internals import constant_when_compiled
 from twrc_torch.algorithms.limits import FLOOR_LLR, LONG_K, SURE_LLR, WEIGHTS
 from twrc_torch.kernels.bit_ops import code_sizes

@@ -314,10 +314,9 @@ class Description:
 
     @contextlib.contextmanager
     def link(self, tried_at: float = 10.0) -> Iterator[Link]:
-        """Yields the link on its device and in evaluation mode, then gives the caller's modules
-        back.
+        """Yields the link on its device and in evaluation mode.
 
-        A user's parts are first tried at the Eb/N0 `tried_at`.
+        A user's parts are first tried at the Eb/N0 `tried_at`, and are put back as they were.
         """
         link = self.bare_link()
         with isolated(link.device), borrowed(link):

@@ -15,12 +15,12 @@ import os
 import re
 import reprlib
 import textwrap
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextvars import ContextVar
 from decimal import Decimal, InvalidOperation
 from typing import Any, TypeVar, cast
 
-from twrc_torch._activity import heartbeat
+from twrc_torch._activity import heartbeat, holding
 from twrc_torch._allowed import OWN, RULED_BY_PARTS, brief, check_rules, warn
 
 MAX_POINTS, _MAX_REPEATS, _MAX_LISTED, _LONGEST_RECORDED = 1000, 100_000, 16, 2000
@@ -256,14 +256,9 @@ def import_path_of(part: Any) -> str:
     return f"{defined.__module__}:{defined.__qualname__}"
 
 
-@contextlib.contextmanager
-def recording_call(call: str) -> Iterator[None]:
+def recording_call(call: str) -> contextlib.AbstractContextManager[None]:
     """Has run folders record this call, unless it is made within another."""
-    token = current_call.set(current_call.get() or call)
-    try:
-        yield
-    finally:
-        current_call.reset(token)
+    return holding(current_call, current_call.get() or call)
 
 
 def _call_of(function: Callable, args: Sequence[Any], kwargs: Mapping[str, Any]) -> str:

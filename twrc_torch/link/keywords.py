@@ -77,7 +77,7 @@ class _Layout(TypedDict, total=False):
     own_preambles: bool | str
     preamble_tones: Numbers | None
     second_preamble_tones: Numbers | None
-    tone_labels: Numbers | Numbers | None
+    tone_labels: Numbers | None
 
 
 class _Detection(TypedDict, total=False):

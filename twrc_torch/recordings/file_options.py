@@ -79,11 +79,7 @@ class Layout(Options):
         None, _TONES, "the second terminal's, if it has another"
     )
     tone_labels: str | tuple[int, ...] | None = option(
-        None,
-        _labels,
-        "the tone that sends each value of a symbol's bits",
-        "gray|LIST",
-        also="Numbers",
+        None, _labels, "the tone that sends each value of a symbol's bits", "gray|LIST"
     )
 
     def for_generating(self, order: int) -> "Layout":

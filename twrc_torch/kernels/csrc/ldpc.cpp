@@ -1,7 +1,7 @@
 // An LDPC code outside the fused loop: its encoder, and sum-product from and to LLRs.
 #include "tanner.hpp"
 
-// Runs the steps of coding/elimination.py. Each bit of a word belongs to another frame.
+// Runs the steps of coding/parity_checks.py. Each bit of a word belongs to another frame.
 INLINE void ldpc_encode(Worker& worker, const uint8_t* messages, const int32_t* places,
                         const int32_t* program, uint8_t* codewords, Index size, Index k,
                         Index length, Index cells) {

@@ -15,7 +15,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from twrc_torch._checks import holding, is_being_captured
+from twrc_torch._activity import holding
+from twrc_torch._checks import is_being_captured
 from twrc_torch.kernels.gpu.compiler import TEAM_SUFFIX, is_team, programs
 from twrc_torch.kernels.gpu.emulator import EmulatedDevice
 
