@@ -58,3 +58,53 @@ def test_a_sweep_resumes_and_says_what_was_missed(twrc):
     assert "the CRC missed 0 of the" in twrc(words, "128")[1]
     assert twrc("plot run --out a.png")[0] == 0
     assert "crc" in twrc(words.replace("16", "8"), "128")[2]
+
+
+def deaf_to_the_check(transmitter, crc):
+    """A receiver that gets every check bit wrong, and decodes the others as usual."""
+    receiver = twrc.RelayReceiver(transmitter, iterations=4)
+    signs = torch.where(torch.arange(transmitter.k) < transmitter.k - crc, 1, -1)
+    return lambda y, n0, gains: receiver(y, n0, gains).llr * signs
+
+
+class Scaled(torch.nn.Module):
+    def __init__(self, receiver):
+        super().__init__()
+        self.receiver, self.scale = receiver, torch.nn.Parameter(torch.ones(()))
+
+    def forward(self, y, n0, gains):
+        return self.scale * self.receiver(y, n0, gains)
+
+
+def test_a_validation_counts_no_check_bit(tmp_path):
+    transmitter = twrc.Transmitter(4, **SHORT)
+    parts = {"transmitter": transmitter, "receiver": Scaled(deaf_to_the_check(transmitter, 16))}
+    twrc.train(**parts, crc=16, steps=1, validate_ebn0=40, ebn0_range=(40, 40), out=tmp_path)
+    row = twrc.read_metrics(tmp_path)[-1]
+    assert row["val/ber"] == row["val/fer"] == 0 and row["log10_fer/40dB"] == -np.inf
+    assert 10 < row["advantage/EbN0_dB_for_FER_0.1"] < 25
+
+
+@pytest.mark.parametrize("source", ["file", "simulated"])
+def test_data_brings_its_crc_to_training(tmp_path, source):
+    """Or the noise that validation adds would be for the Eb/N0 of 64 bits, and not of 40."""
+    link = SHORT | {"crc": 24, "frames": 40}
+    if source == "file":
+        data = twrc.generate_file(**link, ebn0=40, out=tmp_path / "a.npz")
+    else:
+        data = twrc.SimulatedFrames(**link, ebn0_range=(40, 40))
+    small = {"data": data, "iterations": 4, "hidden": 8, "steps": 1}
+    twrc.train(**small, out=tmp_path / "silent")
+    twrc.train(**small, crc=24, out=tmp_path / "stated")
+    assert twrc.read_metrics(tmp_path / "silent", None) == twrc.read_metrics(
+        tmp_path / "stated", None
+    )
+    if source == "simulated":
+        with pytest.raises(ValueError, match="the data has crc 24, got 8"):
+            twrc.train(**small, crc=8, out=tmp_path / "other")
+
+
+def test_a_designs_limit_is_for_the_bits_that_are_no_check():
+    small = {"k": 48, "n": 100, "frames": 16, "iterations": 8, "max_degree": 3}
+    plain, checked = (twrc.design_code(**small, crc=crc).limit_db for crc in (0, 24))
+    assert checked - plain == pytest.approx(10 * np.log10(48 / 24), abs=0.1)

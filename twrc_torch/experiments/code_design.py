@@ -90,7 +90,7 @@ def design_code(
             run.report("the demapper's curves", 0)
             entries = link.transmitter.symbols * max(link.transmitter.order**2, 16)
             transfer = Transfer(link, max(_MEASURED_ENTRIES // entries, 4), workers)
-            demapper = Demapper(transfer, k / n)
+            demapper = Demapper(transfer, k)
             limit = demapper.limit()
             search.ebn0 = round(limit + 0.25 + 25 / math.sqrt(n), 1)  # about what a length costs
             histograms = demapper.histograms(search.ebn0)

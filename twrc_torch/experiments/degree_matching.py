@@ -132,11 +132,12 @@ class Candidate(NamedTuple):
 
 
 class Demapper:
-    """The demapper of an uncoded link, at the Eb/N0 that a code of this rate would have."""
+    """The demapper of an uncoded link, at the Eb/N0 that a code with k message bits would have."""
 
-    def __init__(self, transfer: Transfer, rate: float) -> None:
-        self._transfer, self._shift = transfer, 10 * math.log10(rate)
-        self.rate = rate
+    def __init__(self, transfer: Transfer, k: int) -> None:
+        self._transfer, link = transfer, transfer.link
+        self.rate = k / link.transmitter.k
+        self._shift = 10 * math.log10((k - link.crc) / link.k)  # Eb counts no bit of a CRC
 
     def histograms(self, ebn0_db: float, priors: np.ndarray = PRIORS) -> np.ndarray:
         """The distribution [priors, bins] of the demapper's LLRs."""

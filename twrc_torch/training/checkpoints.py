@@ -48,7 +48,7 @@ class LinkTask(ReceiverTask):
         for role in SENDERS if learner.sending.roles else ():
             setattr(self, role, getattr(link, role))
         self.paths, self.settings = list(learner.parts), dict(identity)
-        self.steps_in_epoch = plan.schedule.validate_every
+        self.steps_in_epoch, self._scored_bits = plan.schedule.validate_every, link.k
 
     def _checked_loss(self, loss: str | None) -> str | None:
         return loss  # `train` may hold a part fixed that has parameters

@@ -37,6 +37,13 @@ MAX_SAMPLES = 2**28  # of y, which is held in memory
 _TRIED_SAMPLES = 2**20
 _COMPARED_FRAMES = 2**17
 _SIMULATED = (Topology, Framing, Modulation, Propagation)
+_SENDING = {  # the attributes that describe a dataset's frames, with their types
+    "transmitter": object,
+    "constellation": Constellation,
+    "signature": bool,
+    "unaligned": bool,
+    "crc": int,
+}
 
 
 def batch_of(link: Link, sent: Frames, n0: float | Tensor) -> Batch:
@@ -129,6 +136,7 @@ class SimulatedFrames(Dataset):
         self._link.seed = f"{self._link.seed} dataset"
         self.transmitter, self.constellation = self._link.transmitter, self._link.constellation
         self.signature, self.unaligned = self._link.signature, self._link.unaligned
+        self.crc = self._link.crc
         for role in ("transmitter", "constellation"):  # training moves these two to its device
             if isinstance(part := getattr(self, role), nn.Module) and not trainable(part):
                 setattr(self._link, role, copy.deepcopy(part).cpu())
@@ -213,7 +221,8 @@ class FileFrames(Dataset):
         with open_input(self.path, flags, "auto") as given:
             self.transmitter, self.terminals = given.transmitter, given.terminals
             self.constellation, self.signature = given.model.constellation, given.model.signature
-            self._arrays, self.unaligned = _read(given, Detection(csi).csi), given.model.unaligned
+            self.unaligned, self.crc = given.model.unaligned, given.model.crc
+            self._arrays = _read(given, Detection(csi).csi)
             if self.constellation is None and not self.unaligned:
                 self._check_bits_belong()
 
@@ -292,12 +301,6 @@ def _levelled(given: Input, y: Tensor, n0: Tensor | None, gains: Tensor | None) 
 def sending_of(dataset: Any) -> dict[str, Any]:
     """What a dataset's attributes say of its frames, also through a Subset or a ConcatDataset."""
     inner = getattr(dataset, "dataset", None) or next(iter(getattr(dataset, "datasets", ())), None)
-    kinds = {
-        "transmitter": object,
-        "constellation": Constellation,
-        "signature": bool,
-        "unaligned": bool,
-    }
-    own = {name: getattr(dataset, name, None) for name in kinds}
-    own = {name: x for name, x in own.items() if x is not None and isinstance(x, kinds[name])}
+    own = {name: getattr(dataset, name, None) for name in _SENDING}
+    own = {name: x for name, x in own.items() if x is not None and isinstance(x, _SENDING[name])}
     return own if inner is None else sending_of(inner) | own

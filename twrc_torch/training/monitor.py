@@ -38,7 +38,7 @@ class Monitor(Callback):
         self, plan: Plan, learner: Learner, links: dict[str, Link], folder: Path, display: Display
     ) -> None:
         self.links, self.schedule, self.folder, self.display = links, plan.schedule, folder, display
-        self.k, self._has_baselines = learner.link.transmitter.k, bool(plan.baselines)
+        self.k, self._has_baselines = learner.link.k, bool(plan.baselines)
         self._width = max(8, *map(len, links))
         self.measured: findings.Compared = {}
         trained = set(map(id, learner.parameters))

@@ -202,7 +202,7 @@ def _with_data(
     if (own := sending.pop("transmitter", None)) is not None:
         shown = {x: y for x, y in transmitter_settings(own).items() if x in names_in(Framing)}
         for name, value in stated.items():
-            is_fixed = name in names_in(Framing) or isinstance(sending.get(name), bool)
+            is_fixed = name in names_in(Framing) or isinstance(sending.get(name), int)
             if is_fixed and value != (actual := (shown | sending).get(name)):
                 raise ValueError(f"the data has {name} {actual}, got {value}; leave it out")
         chosen = description.objects.get("transmitter", own)

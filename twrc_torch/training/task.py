@@ -123,6 +123,7 @@ class ReceiverTask(lightning.LightningModule):
     """
 
     _logs_scores: bool | None = None  # as `logger` in `log`: None means if there is a logger
+    _scored_bits: int | None = None  # the first so many of a message; None means all
 
     def __init__(
         self,
@@ -204,6 +205,7 @@ class ReceiverTask(lightning.LightningModule):
         """Logs a batch's loss, BER and FER under the stage's name."""
         sent, n0 = self._frames(batch)
         wrong = (self._llrs(sent, n0, may_stop=True) > 0) != xor_of(sent.bits)
+        wrong = wrong[:, : self._scored_bits]
         scores = {"loss": self._loss(sent, n0), "ber": wrong, "fer": wrong.any(-1)}
         means = {f"{stage}/{name}": x.float().mean() for name, x in scores.items()}
         self.log_dict(means, batch_size=len(wrong), sync_dist=True, logger=self._logs_scores)

@@ -39,7 +39,7 @@ class Demapping(NamedTuple):
 
 
 class Measurement(NamedTuple):
-    errors: Tensor  # [frames, iterations]
+    errors: Tensor  # [frames, iterations]; with a CRC only for the last, as in a sweep
     demapping: Demapping | None  # None for a receiver that runs only as a whole, or with no symbols
 
     def counts(self, k: int) -> Counts:
@@ -75,7 +75,10 @@ def measure(link: Link, ebn0_db: float, frames: int) -> Measurement:
         return terms.mean(-1).cpu(), llrs.cpu(), tones_to_bits(xor_of(sent.tones), order).cpu()
 
     with _validating(link) as link:
-        errors = link.bit_errors(ebn0_db, range(frames)).cpu()
+        if link.crc:
+            errors = link.checked_errors(ebn0_db, range(frames))[:, -1:].cpu()
+        else:
+            errors = link.bit_errors(ebn0_db, range(frames)).cpu()
         if link.loop is None or link.vector_size:
             return Measurement(errors, None)
         n0 = link.noise_density(ebn0_db)
@@ -106,7 +109,7 @@ def _search(link: Link, frames: int, guess_db: float) -> Callable[[float], float
     lowest, highest = _LOWEST_DB * _PER_DECIBEL, _HIGHEST_DB * _PER_DECIBEL
 
     def failures(sent: Frames, n0: float) -> Tensor:
-        return ((link.llrs(sent, n0) > 0) != xor_of(sent.bits)).any(-1)
+        return ((link.llrs(sent, n0) > 0) != xor_of(sent.bits))[:, : link.k].any(-1)
 
     @functools.cache
     def fer(at: int) -> float:
