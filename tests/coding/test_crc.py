@@ -9,6 +9,9 @@ from support import seeded
 
 import twrc_torch as twrc
 from twrc_torch.coding.crc import passes_crc, with_crc
+from twrc_torch.link.description import describe
+from twrc_torch.training.findings import figures
+from twrc_torch.training.validation import Validation, measure
 
 SHORT = {"k": 64, "n": 108}
 
@@ -102,6 +105,20 @@ def test_data_brings_its_crc_to_training(tmp_path, source):
     if source == "simulated":
         with pytest.raises(ValueError, match="the data has crc 24, got 8"):
             twrc.train(**small, crc=8, out=tmp_path / "other")
+
+
+def test_a_network_is_held_to_the_least_noise_that_it_met(tmp_path):
+    small = {"iterations": 4, "hidden": 8, "steps": 1, "validate_frames": 4, "out": tmp_path}
+    model = twrc.train(k=64, n=128, crc=24, ebn0_range=(8, 20), **small)
+    assert model.min_n0 == pytest.approx(64 / 40 / 100)
+
+
+def test_the_picture_has_its_one_point_at_the_last_iteration():
+    (description,) = describe(SHORT | {"crc": 24, "iterations": 4})
+    with description.link() as link:
+        validation = Validation({5.0: measure(link, 5.0, 8)}, 12.0)
+    (line,) = figures({"learned": validation}, link.k)["ber_by_iteration"].axes[0].lines
+    assert list(line.get_xdata()) == [4]
 
 
 def test_a_designs_limit_is_for_the_bits_that_are_no_check():

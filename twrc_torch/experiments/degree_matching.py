@@ -132,12 +132,13 @@ class Candidate(NamedTuple):
 
 
 class Demapper:
-    """The demapper of an uncoded link, at the Eb/N0 that a code with k message bits would have."""
+    """The demapper of an uncoded link, at the Eb/N0 that a code with k input bits would have."""
 
     def __init__(self, transfer: Transfer, k: int) -> None:
         self._transfer, link = transfer, transfer.link
-        self.rate = k / link.transmitter.k
-        self._shift = 10 * math.log10((k - link.crc) / link.k)  # Eb counts no bit of a CRC
+        n = link.transmitter.k
+        self.rate = k / n
+        self._shift = 10 * math.log10((k - link.crc) / (n - link.crc))  # Eb counts no CRC's bit
 
     def histograms(self, ebn0_db: float, priors: np.ndarray = PRIORS) -> np.ndarray:
         """The distribution [priors, bins] of the demapper's LLRs."""

@@ -58,11 +58,11 @@ def observation_of(batch: dict[str, Any]) -> Observation:
     return Observation(y, n0, told if "delay" in batch else told.gains)
 
 
-def noise_density(transmitter: TransmitterLike, ebn0_db: float) -> float:
-    """N0 at that Eb/N0, by the transmitter's own method if it has one."""
+def noise_density(transmitter: TransmitterLike, ebn0_db: float, crc: int) -> float:
+    """N0 at that Eb/N0, by the transmitter's own method if it has one. Eb counts no CRC's bit."""
     first = transmitters_in(transmitter)[0]
     own = getattr(first, "noise_density", functools.partial(Transmitter.noise_density, first))
-    return own(ebn0_db)
+    return own(ebn0_db) * (transmitter.k / (transmitter.k - crc))
 
 
 @torch.no_grad()
@@ -201,7 +201,7 @@ class Link(Modelled):
         return self.transmitter.k - self.crc
 
     def noise_density(self, ebn0_db: float) -> float:
-        return noise_density(self.transmitter, ebn0_db) * (self.transmitter.k / self.k)
+        return noise_density(self.transmitter, ebn0_db, self.crc)
 
     def draws(self, ebn0_db: float, frames: range) -> Draws:
         """The random numbers of those frames at that Eb/N0."""

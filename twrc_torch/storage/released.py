@@ -70,7 +70,7 @@ class OldModules:
 def _wherever_it_is_now(name: str) -> Any:
     """The class or function of that name. The public names import every module that has one."""
     for public in map(importlib.import_module, ("twrc_torch.api", "twrc_torch.functional")):
-        if name in vars(public):  # a private function may have the same name
+        if name in vars(public) and name[0] != "_":  # a private function may have the same name
             return getattr(public, name)
     for place, module in list(sys.modules.items()):
         found = vars(module).get(name) if place.startswith("twrc_torch.") else None

@@ -104,7 +104,7 @@ class BoardLogger(TensorBoardLogger):
     def draw(self, compared: Compared, k: int, step: int, last: bool) -> None:
         """Logs histograms of the LLRs, and pictures as often as they cost little."""
         for name, validation in compared.items():
-            for ebn0, (_, demapping) in validation.points.items():
+            for ebn0, (*_, demapping) in validation.points.items():
                 if demapping is not None and (name == "learned" or self._drawing.is_due):
                     signed = (demapping.llrs * (2 * demapping.bits - 1)).clamp(-40, 40)
                     tag = f"toward_true_bit/{tag_of(ebn0)}"

@@ -43,12 +43,13 @@ class LinkTask(ReceiverTask):
             optimizer=plan.fitting.optimizer,
             learning_rate=plan.stated_rate,
             decay_steps=plan.recipe.decay_steps,
+            crc=link.crc,
         )
         vars(self)["link"] = link  # not as a submodule, which would list the receiver twice
         for role in SENDERS if learner.sending.roles else ():
             setattr(self, role, getattr(link, role))
         self.paths, self.settings = list(learner.parts), dict(identity)
-        self.steps_in_epoch, self._scored_bits = plan.schedule.validate_every, link.k
+        self.steps_in_epoch = plan.schedule.validate_every
 
     def _checked_loss(self, loss: str | None) -> str | None:
         return loss  # `train` may hold a part fixed that has parameters
@@ -118,8 +119,8 @@ class LinkTask(ReceiverTask):
             cut_short = batches["current"]["processed"] % self.trainer.accumulate_grad_batches
             batches["total"]["processed"] -= cut_short
         checkpoint[_FILES] = json.dumps(self.descriptions())
-        lacking = tuple(f"{role}." for role in SENDERS if not hasattr(self, role))
-        senders = {key: x for key, x in self.link.state_dict().items() if key.startswith(lacking)}
+        not_held = tuple(f"{role}." for role in SENDERS if not hasattr(self, role))
+        senders = {key: x for key, x in self.link.state_dict().items() if key.startswith(not_held)}
         state = senders | checkpoint["state_dict"]
         checkpoint["state_dict"] = {f"link.{key}": x for key, x in state.items()}
 

@@ -202,6 +202,7 @@ class FileFrames(Dataset):
         transmitter: the one that the file and the options describe.
         constellation: likewise; None for FSK.
         terminals: how many were sending.
+        crc: how many of the k bits are a check.
 
     >>> import tempfile
     >>> from twrc_torch import FileFrames, generate_file
@@ -224,7 +225,7 @@ class FileFrames(Dataset):
             self.unaligned, self.crc = given.model.unaligned, given.model.crc
             self._arrays = _read(given, Detection(csi).csi)
             if self.constellation is None and not self.unaligned:
-                self._check_bits_belong()
+                self._warn_of_foreign_bits()
 
     def __len__(self) -> int:
         return len(self._arrays["y"])
@@ -232,7 +233,7 @@ class FileFrames(Dataset):
     def __getitem__(self, index: int) -> Batch:
         return {name: x[index].clone() for name, x in self._arrays.items()}
 
-    def _check_bits_belong(self) -> None:
+    def _warn_of_foreign_bits(self) -> None:
         """Warns if y says nothing of the bits' tones.
 
         With another interleaver the labels would be noise, and training would not complain.

@@ -46,9 +46,9 @@ class Simulation:
         draws = Draws(f"{link.seed} validation", frames, link.device, link.backend)
         return self.batch(link, draws, frames.start)
 
-    def least_n0(self, transmitter: Any) -> float:
+    def least_n0(self, transmitter: Any, crc: int) -> float:
         """The lowest noise density that training meets."""
-        return noise_density(transmitter, self.ebn0_range[1])
+        return noise_density(transmitter, self.ebn0_range[1], crc)
 
 
 class Mixture(Simulation):
@@ -121,7 +121,7 @@ class StoredData:
         draws = Draws("held out", frames, link.device, link.backend)
         return batch_of(link, self.replay(0.0, draws), 0.0)
 
-    def least_n0(self, transmitter: Any) -> float:
+    def least_n0(self, transmitter: Any, crc: int) -> float:
         return self._least_n0
 
     def replay(self, n0: float, draws: Draws) -> Frames:

@@ -114,10 +114,12 @@ def _by_iteration(compared: Compared, k: int) -> Figure:
     ebn0 = _middle(compared["learned"])
     axes = drawing.new_axes("iteration", "BER", point_name(ebn0), log=True)
     for (name, validation), colour in zip(compared.items(), itertools.cycle(drawing.COLOURS)):
-        errors = validation.points[ebn0].errors
+        last, errors, _ = validation.points[ebn0]
         ber = errors.double().mean(0) / k
         style: Any = {"color": colour, "label": drawing.plain(name)}
-        axes.plot(range(1, len(ber) + 1), ber.where(ber > 0, torch.nan), ".-", **style)
+        axes.plot(
+            range(last - len(ber) + 1, last + 1), ber.where(ber > 0, torch.nan), ".-", **style
+        )
     axes.set_ylim(0.5 / k / len(errors), 1)
     return drawing.with_legend(axes)
 
@@ -134,7 +136,7 @@ def _calibration(compared: Compared) -> Figure:
     return drawing.with_legend(axes)
 
 
-class Portraits:
+class PartFigures:
     """Draws the trained parts that have a picture: points with their trails, and tones' shapes."""
 
     def __init__(self, learner: Learner) -> None:

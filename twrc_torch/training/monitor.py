@@ -43,7 +43,7 @@ class Monitor(Callback):
         self.measured: findings.Compared = {}
         trained = set(map(id, learner.parameters))
         self._moving = [x for x, link in links.items() if trained & set(map(id, link.parameters()))]
-        self._portraits = findings.Portraits(learner)
+        self._part_figures = findings.PartFigures(learner)
         self._losses, self._validated = list[Tensor](), ""
         self._masks = not_finite(links["learned"].state_dict())
 
@@ -71,7 +71,7 @@ class Monitor(Callback):
             steps = self.schedule.steps
             self.display.progress(f"step {step} of {steps}", step / steps)
         if step % max(self.schedule.steps // _TRAIL_LENGTH, 1) == 0:
-            self._portraits.extend_trails()
+            self._part_figures.extend_trails()
 
     def on_validation_start(self, trainer: Trainer, task: Any) -> None:
         if spoiled := [x for x in not_finite(task.link.state_dict()) if x not in self._masks]:
@@ -92,7 +92,7 @@ class Monitor(Callback):
         if losses := self._losses:
             rows["learned"]["cross_entropy/training_loss"] = float(torch.stack(losses).mean())
         add_metrics(self.folder, step, rows)
-        self._portraits.extend_trails()
+        self._part_figures.extend_trails()
         for logger in trainer.loggers:
             if isinstance(logger, BoardLogger):
                 for name, row in rows.items():
@@ -102,7 +102,7 @@ class Monitor(Callback):
                 last = step >= self.schedule.steps or trainer.should_stop
                 logger.draw(self.measured, self.k, step, last)
                 with drawing.default_style():
-                    for tag, figure in self._portraits.figures(text[0]):
+                    for tag, figure in self._part_figures.figures(text[0]):
                         logger.show(tag, figure, step)
             else:
                 flat = {f"{tag}/{name}": x for name in rows for tag, x in rows[name].items()}

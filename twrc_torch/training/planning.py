@@ -202,7 +202,7 @@ def _with_data(
     if (own := sending.pop("transmitter", None)) is not None:
         shown = {x: y for x, y in transmitter_settings(own).items() if x in names_in(Framing)}
         for name, value in stated.items():
-            is_fixed = name in names_in(Framing) or isinstance(sending.get(name), int)
+            is_fixed = name in names_in(Framing) or isinstance(sending.get(name), bool | int)
             if is_fixed and value != (actual := (shown | sending).get(name)):
                 raise ValueError(f"the data has {name} {actual}, got {value}; leave it out")
         chosen = description.objects.get("transmitter", own)
@@ -273,7 +273,7 @@ def _new_likelihood(plan: Plan) -> nn.Module:
         scenario.order,
         "none" if scenario.csi == "blind" else scenario.csi,
         **{name: getattr(recipe, name) for name in NETWORK},
-        min_n0=plan.feed.least_n0(plan.user_link.transmitter()),
+        min_n0=plan.feed.least_n0(plan.user_link.transmitter(), scenario.crc),
         dimensions=plan.user_link.vector_size(),
         **model.sending,
     )

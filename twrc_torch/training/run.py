@@ -79,7 +79,7 @@ def train_once(
         if watchers.logger is True:
             display.say(f"tensorboard --logdir {folder}")
         links = {"learned": link} | baselines(user_link, learner, stack, display) | rivals
-        if done := resumption.take_over(folder, plan.feed.least_n0(link.transmitter)):
+        if done := resumption.take_over(folder, plan.feed.least_n0(link.transmitter, link.crc)):
             display.say(f"resuming after step {done}")
         monitor = Monitor(plan, learner, links, folder, display)
         task = LinkTask(plan, learner, claim.identity)

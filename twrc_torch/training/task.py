@@ -18,6 +18,7 @@ from twrc_torch._allowed import check_choice
 from twrc_torch._checks import Verdicts, check_call, checks_postponed, name_of
 from twrc_torch.experiments import information
 from twrc_torch.link.chain import Frames, observation_of, xor_of
+from twrc_torch.link.options import Modulation
 from twrc_torch.protocols import Observation
 from twrc_torch.receive.boundary import call_receiver
 from twrc_torch.receive.stopping import in_precision, to_precision
@@ -113,6 +114,7 @@ class ReceiverTask(lightning.LightningModule):
         optimizer: a name, a class, a function of the parameters, or an instance.
         learning_rate: by default 3e-3, or that of a function or an instance.
         decay_steps: the rate falls to 1% along a cosine over this many.
+        crc: the last so many bits of a message are a check, and the error rates leave them out.
 
     >>> from twrc_torch import NeuralLikelihood, ReceiverTask, RelayReceiver, SimulatedFrames
     >>> frames = SimulatedFrames(8, k=40)
@@ -123,7 +125,7 @@ class ReceiverTask(lightning.LightningModule):
     """
 
     _logs_scores: bool | None = None  # as `logger` in `log`: None means if there is a logger
-    _scored_bits: int | None = None  # the first so many of a message; None means all
+    crc = 0  # for a task that a release pickled
 
     def __init__(
         self,
@@ -134,6 +136,7 @@ class ReceiverTask(lightning.LightningModule):
         optimizer: Any = "adam",
         learning_rate: float | None = None,
         decay_steps: int | None = None,
+        crc: int = 0,
     ) -> None:
         super().__init__()
         transmitter = as_one(transmitter)
@@ -141,7 +144,7 @@ class ReceiverTask(lightning.LightningModule):
         check_call("receiver", receiver, "y", "n0", "gains")
         rate = Recipe.learning_rate if learning_rate is None else learning_rate
         checked = Recipe(loss=loss, learning_rate=rate, decay_steps=decay_steps)
-        self.transmitter, self.receiver = transmitter, receiver
+        self.transmitter, self.receiver, self.crc = transmitter, receiver, Modulation(crc=crc).crc
         self.loss = self._checked_loss(loss and checked.loss)
         self._optimizer, self._decay_steps = optimizer, checked.decay_steps
         self._learning_rate = learning_rate and checked.learning_rate
@@ -205,7 +208,7 @@ class ReceiverTask(lightning.LightningModule):
         """Logs a batch's loss, BER and FER under the stage's name."""
         sent, n0 = self._frames(batch)
         wrong = (self._llrs(sent, n0, may_stop=True) > 0) != xor_of(sent.bits)
-        wrong = wrong[:, : self._scored_bits]
+        wrong = wrong[:, : wrong.shape[1] - self.crc]
         scores = {"loss": self._loss(sent, n0), "ber": wrong, "fer": wrong.any(-1)}
         means = {f"{stage}/{name}": x.float().mean() for name, x in scores.items()}
         self.log_dict(means, batch_size=len(wrong), sync_dist=True, logger=self._logs_scores)

@@ -39,6 +39,7 @@ class Demapping(NamedTuple):
 
 
 class Measurement(NamedTuple):
+    iterations: int
     errors: Tensor  # [frames, iterations]; with a CRC only for the last, as in a sweep
     demapping: Demapping | None  # None for a receiver that runs only as a whole, or with no symbols
 
@@ -80,10 +81,11 @@ def measure(link: Link, ebn0_db: float, frames: int) -> Measurement:
         else:
             errors = link.bit_errors(ebn0_db, range(frames)).cpu()
         if link.loop is None or link.vector_size:
-            return Measurement(errors, None)
+            return Measurement(link.iterations, errors, None)
         n0 = link.noise_density(ebn0_db)
         rate, llrs, bits = link.measured(demapped, n0, ebn0_db, range(frames))
-    return Measurement(errors, Demapping(rate.mean().item(), llrs.flatten(), bits.flatten()))
+    demapping = Demapping(rate.mean().item(), llrs.flatten(), bits.flatten())
+    return Measurement(link.iterations, errors, demapping)
 
 
 def needed_ebn0(link: Link, frames: int, guess_db: float) -> float:
