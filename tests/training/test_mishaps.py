@@ -62,6 +62,15 @@ def test_a_signal_gives_its_status_and_the_run_resumes(twrc, monkeypatch, number
     assert "resuming after step 3" in twrc(*TRAIN)[1] and steps_saved() == 9
 
 
+@pytest.mark.parametrize("fewer", ["--steps 2", "--steps 2 --validate-every 1", "--steps 8"])
+def test_a_run_that_is_past_its_steps_is_finished(twrc, in_empty_folder, fewer):
+    twrc(*TRAIN)
+    model = Path("run/model.safetensors").read_bytes()
+    status, out, _ = twrc(*TRAIN, *fewer.split())
+    assert status == 0 and "resuming after step 9" in out and steps_saved() == 9
+    assert Path("run/model.safetensors").read_bytes() == model
+
+
 def test_sigterm_in_a_script_does_not_exit_with_zero(in_empty_folder, monkeypatch):
     at_call(monkeypatch, Epoch, "__getitem__", 5, lambda: signal.raise_signal(signal.SIGTERM))
     with pytest.raises(SystemExit) as stop:

@@ -171,7 +171,7 @@ def fit(
     if done:  # a rate that was found is in the checkpoint
         callbacks = [x for x in callbacks if not isinstance(x, stock.LearningRateFinder)]
     task.has_callbacks = bool(callbacks)
-    epochs = math.ceil(schedule.steps / schedule.validate_every)
+    epochs = math.ceil(max(schedule.steps, done) / schedule.validate_every)
     if any(isinstance(x, stock.LearningRateFinder) for x in callbacks):
         epochs = -1  # its trials may take more steps than the run
     # Lightning would take the tasks of a Slurm allocation for processes of this run.
