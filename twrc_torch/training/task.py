@@ -293,6 +293,7 @@ class ReceiverTask(lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._read_steps()
+        _drop_annealing_functions(checkpoint)
         self.keep_unaveraged(checkpoint["state_dict"])
         checkpoint[PARAMETRIZED] = parametrized_values(self, checkpoint["state_dict"])
         checkpoint[DESCRIPTION] = json.dumps(self.description())
@@ -302,6 +303,14 @@ class ReceiverTask(lightning.LightningModule):
         optimizer = build_optimizer(self._optimizer, self.trained_parameters(), rate)
         schedule = Decay(optimizer, lambda step: rate_factor(step, self._decay_steps))
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+
+def _drop_annealing_functions(checkpoint: dict[str, Any]) -> None:
+    """In torch 2.9, SWA's schedule puts a function in its state, and no safe load accepts that."""
+    callbacks = [x for x in checkpoint.get("callbacks", {}).values() if isinstance(x, dict)]
+    schedules = *checkpoint.get("lr_schedulers", ()), *(x.get("scheduler_state") for x in callbacks)
+    for state in filter(None, schedules):
+        state.pop("anneal_func", None)
 
 
 def _can_be_averaged(entry: object) -> bool:
