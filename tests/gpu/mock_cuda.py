@@ -340,11 +340,13 @@ def mock_cuda(processor=None):
         with _Factories(cuda):  # which has stepped aside for the call of `backward`
             return usual(*arguments, **options)
 
+    stream = SimpleNamespace(is_capturing=lambda: cuda.graph is not None)  # which optimizers ask
     patches = [
         mock.patch.object(torch.autograd, "_engine_run_backward", backward),
         mock.patch.object(torch._C, "_group_tensors_by_device_and_dtype", grouped),
         mock.patch.multiple(Tensor, **_tensor_members(cuda)),
         mock.patch.multiple(torch.cuda, **_cuda_members(cuda)),
+        mock.patch.object(torch.accelerator, "current_stream", lambda *_: stream),
         mock.patch.object(torch, "Generator", _AnyGenerator("Generator", (), {})),
         mock.patch.object(torch._C, "_cuda_clearCublasWorkspaces", lambda: None, create=True),
         mock.patch.object(threading.Thread, "run", run_thread),
