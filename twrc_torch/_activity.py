@@ -1,7 +1,7 @@
 """What the package is working on, so that a command which has long been silent can say so.
 
-Of the processes of one job only the first speaks, so this module also knows which that is. Other
-modules keep such passing state in context variables, through `holding`. None of it needs torch.
+Of the processes of one job only the first speaks, so this module also knows which that is.
+`holding` is here because modules that must load without torch use it.
 """
 
 import contextlib

@@ -1,4 +1,4 @@
-"""The public names, but for the one that needs Lightning. Every name here is public.
+"""Every public name except `ReceiverTask`, which needs Lightning. Import nothing else here.
 
 `as` tells a type checker that the name is exported.
 """

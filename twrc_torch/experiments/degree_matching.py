@@ -138,7 +138,7 @@ class Demapper:
         self._transfer, link = transfer, transfer.link
         n = link.transmitter.k
         self.rate = k / n
-        self._shift = 10 * math.log10((k - link.crc) / (n - link.crc))  # Eb counts no CRC's bit
+        self._shift = 10 * math.log10((k - link.crc) / (n - link.crc))  # Eb leaves the CRC out
 
     def histograms(self, ebn0_db: float, priors: np.ndarray = PRIORS) -> np.ndarray:
         """The distribution [priors, bins] of the demapper's LLRs."""

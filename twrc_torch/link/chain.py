@@ -59,7 +59,10 @@ def observation_of(batch: dict[str, Any]) -> Observation:
 
 
 def noise_density(transmitter: TransmitterLike, ebn0_db: float, crc: int) -> float:
-    """N0 at that Eb/N0, by the transmitter's own method if it has one. Eb counts no CRC's bit."""
+    """N0 at that Eb/N0, by the transmitter's own method if it has one.
+
+    Eb is the energy for each bit of a message, not counting its `crc` check bits.
+    """
     first = transmitters_in(transmitter)[0]
     own = getattr(first, "noise_density", functools.partial(Transmitter.noise_density, first))
     return own(ebn0_db) * (transmitter.k / (transmitter.k - crc))

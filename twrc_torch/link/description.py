@@ -316,7 +316,8 @@ class Description:
     def link(self, tried_at: float = 10.0) -> Iterator[Link]:
         """Yields the link on its device and in evaluation mode.
 
-        A user's parts are first tried at the Eb/N0 `tried_at`, and are put back as they were.
+        A user's parts are first tried at the Eb/N0 `tried_at`. After the block, they get their own
+        devices and modes back.
         """
         link = self.bare_link()
         with isolated(link.device), borrowed(link):

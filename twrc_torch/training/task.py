@@ -114,7 +114,7 @@ class ReceiverTask(lightning.LightningModule):
         optimizer: a name, a class, a function of the parameters, or an instance.
         learning_rate: by default 3e-3, or that of a function or an instance.
         decay_steps: the rate falls to 1% along a cosine over this many.
-        crc: the last so many bits of a message are a check, and the error rates leave them out.
+        crc: how many of a message's last bits are check bits, which the error rates leave out.
 
     >>> from twrc_torch import NeuralLikelihood, ReceiverTask, RelayReceiver, SimulatedFrames
     >>> frames = SimulatedFrames(8, k=40)
@@ -125,7 +125,7 @@ class ReceiverTask(lightning.LightningModule):
     """
 
     _logs_scores: bool | None = None  # as `logger` in `log`: None means if there is a logger
-    crc = 0  # for a task that a release pickled
+    crc = 0  # a task that was pickled by an older version lacks it
 
     def __init__(
         self,
@@ -306,7 +306,10 @@ class ReceiverTask(lightning.LightningModule):
 
 
 def _drop_annealing_functions(checkpoint: dict[str, Any]) -> None:
-    """In torch 2.9, SWA's schedule puts a function in its state, and no safe load accepts that."""
+    """Removes the function that torch 2.9 stores in the schedule of stochastic weight averaging.
+
+    A checkpoint that holds a function cannot be loaded with `weights_only`.
+    """
     callbacks = [x for x in checkpoint.get("callbacks", {}).values() if isinstance(x, dict)]
     schedules = *checkpoint.get("lr_schedulers", ()), *(x.get("scheduler_state") for x in callbacks)
     for state in filter(None, schedules):
