@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
-from torch.utils.data import DataLoader, Subset, default_collate
+from torch.utils.data import ConcatDataset, DataLoader, Subset, default_collate
 
 import twrc_torch as twrc
 from twrc_torch.storage.model_files import read_description
@@ -33,6 +33,70 @@ def test_a_file_of_one_terminal_trains_only_as_that(in_empty_folder):
     with pytest.raises(ValueError, match="holds one terminal; give terminals 1"):
         twrc.train(**options)
     assert twrc.train(**options, terminals=1).terminals == 1
+
+
+def simulated(**options):
+    return twrc.SimulatedFrames(6, **{"k": 64, "n": 128} | options)
+
+
+@pytest.mark.parametrize("is_first", [False, True])
+@pytest.mark.parametrize(
+    ("other", "name"),
+    [
+        ({"interleaver_seed": 1}, "transmitter"),
+        ({"k": 60}, "transmitter"),
+        ({"order": 2}, "transmitter"),
+        ({"code": "ira"}, "transmitter"),
+        ({"decoder": "separate"}, "transmitter"),
+        ({"terminals": 1}, "terminals"),
+        ({"constellation": "chirp"}, "constellation"),
+        ({"signature": True}, "signature"),
+        ({"unaligned": True}, "unaligned"),
+        ({"crc": 8}, "crc"),
+    ],
+)
+def test_joined_datasets_must_be_of_one_signal(other, name, is_first):
+    parts = [simulated(), Subset(simulated(seed=1, **other), range(4))]
+    with pytest.raises(ValueError, match=f"joined datasets must have the same {name}"):
+        twrc.train(data=ConcatDataset(parts[::-1] if is_first else parts), steps=1, **TINY)
+
+
+@pytest.mark.parametrize("signal", [{"interleaver_seed": 3, "crc": 8}, {"constellation": "chirp"}])
+def test_joined_datasets_of_one_signal_decode_whatever_their_source(signal):
+    signal = signal | {"k": 64, "n": 128, "decoder": "xor"}
+    recorded = twrc.FileFrames(generated(**signal, frames=6, ebn0=40), csi="full")
+    clean = [simulated(**signal, seed=x, csi="full", ebn0_range=(40, 40)) for x in (1, 2)]
+    data = ConcatDataset([list(clean[0]), recorded, clean[1]])  # a list says nothing of its signal
+    loader = DataLoader(data, 2, collate_fn=lambda items: collated(items, recorded[0]))
+    options = {"csi": "full", "correction": True, "hidden": 8, "iterations": 2}
+    twrc.train(data=loader, steps=1, out="run", **options)
+    assert [x["val/ber"] for x in twrc.read_metrics("run") if "val/ber" in x][-1] == 0
+
+
+def collated(items, names):
+    return default_collate([{name: item[name] for name in names} for item in items])
+
+
+@pytest.mark.parametrize(
+    ("sent", "options", "message"),
+    [
+        ({"terminals": 1}, {}, "holds one terminal; give terminals 1"),
+        ({}, {"terminals": 1}, "holds the bits of two terminals, got terminals 1"),
+        ({"constellation": "chirp"}, {"constellation": "fsk"}, "has constellation chirp, got fsk"),
+    ],
+)
+def test_options_may_not_contradict_a_dataset(sent, options, message):
+    with pytest.raises(ValueError, match=message):
+        twrc.train(data=Subset(simulated(**sent), range(6)), steps=1, **TINY, **options)
+
+
+def test_a_given_transmitter_must_have_the_code_of_the_data_but_not_its_matrix():
+    frames, other = simulated(code="ira"), simulated(code="ira", code_seed=1).transmitter
+    with pytest.raises(ValueError, match="from another transmitter"):
+        twrc.train(data=frames, transmitter=other, steps=1, **TINY)
+    checks = frames.transmitter.encoder.parity_check_matrix.toarray()
+    same = twrc.Transmitter(4, 64, 128, encoder=twrc.LDPCCode(np.vstack([checks, checks[:1]])))
+    assert twrc.train(data=frames, transmitter=same, steps=1, **TINY).order == 4
 
 
 def measured(scale=1e-3, **changes):

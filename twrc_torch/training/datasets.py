@@ -23,6 +23,7 @@ from twrc_torch.link.options import Detection, Framing, Modulation, Propagation,
 from twrc_torch.link.torch_state import isolated
 from twrc_torch.protocols import Arrivals, TransmitterLike
 from twrc_torch.receive.boundary import call_transmitter
+from twrc_torch.receive.traits import Traits
 from twrc_torch.recordings import receiving
 from twrc_torch.recordings.collisions import stacked
 from twrc_torch.recordings.file_options import INPUT_OPTIONS
@@ -30,7 +31,7 @@ from twrc_torch.recordings.frame_finder import Following
 from twrc_torch.recordings.inputs import Input, Source, open_input
 from twrc_torch.training.learner import trainable
 from twrc_torch.training.recipe import Recipe
-from twrc_torch.transmit.constellations import Constellation
+from twrc_torch.transmit.constellations import Constellation, have_same_points, other_than_fsk
 
 Batch = dict[str, Any]
 MAX_SAMPLES = 2**28  # of y, which is held in memory
@@ -39,6 +40,7 @@ _COMPARED_FRAMES = 2**17
 _SIMULATED = (Topology, Framing, Modulation, Propagation)
 _SENDING = {  # the attributes that describe a dataset's frames, with their types
     "transmitter": object,
+    "terminals": int,
     "constellation": Constellation,
     "signature": bool,
     "unaligned": bool,
@@ -136,7 +138,7 @@ class SimulatedFrames(Dataset):
         self._link.seed = f"{self._link.seed} dataset"
         self.transmitter, self.constellation = self._link.transmitter, self._link.constellation
         self.signature, self.unaligned = self._link.signature, self._link.unaligned
-        self.crc = self._link.crc
+        self.terminals, self.crc = self._link.terminals, self._link.crc
         for role in ("transmitter", "constellation"):  # training moves these two to its device
             if isinstance(part := getattr(self, role), nn.Module) and not trainable(part):
                 setattr(self._link, role, copy.deepcopy(part).cpu())
@@ -300,8 +302,37 @@ def _levelled(given: Input, y: Tensor, n0: Tensor | None, gains: Tensor | None) 
 
 
 def sending_of(dataset: Any) -> dict[str, Any]:
-    """What a dataset's attributes say of its frames, also through a Subset or a ConcatDataset."""
-    inner = getattr(dataset, "dataset", None) or next(iter(getattr(dataset, "datasets", ())), None)
+    """What a dataset's attributes say of its frames, also through a Subset or a ConcatDataset.
+
+    One link decodes all of the frames, so the parts of a ConcatDataset must agree.
+    """
+    is_ours = isinstance(dataset, SimulatedFrames | FileFrames)
+    sending: dict[str, Any] = {"constellation": None} if is_ours else {}  # which is FSK
+    inner = getattr(dataset, "dataset", None)
+    for part in [inner] if inner else getattr(dataset, "datasets", ()):
+        for name, value in sending_of(part).items():
+            if not are_alike(sending.setdefault(name, value), value):
+                raise ValueError(
+                    f"joined datasets must have the same {name}, since one link decodes them all"
+                )
     own = {name: getattr(dataset, name, None) for name in _SENDING}
     own = {name: x for name, x in own.items() if x is not None and isinstance(x, _SENDING[name])}
-    return own if inner is None else sending_of(inner) | own
+    return sending | own
+
+
+def are_alike(first: Any, second: Any) -> bool:
+    """Whether two values of `sending_of` agree. A user's own transmitter is not compared."""
+    if isinstance(first, Constellation | None):
+        first, second = other_than_fsk(first), other_than_fsk(second)
+        return first is second or have_same_points(first, second)
+    if isinstance(first, int):
+        return bool(first == second)
+    if not all(Traits.of(x).stock.transmitter for x in (first, second)):
+        return True
+    if first.k != second.k or not first.positions.cpu().equal(second.positions.cpu()):
+        return False
+    if not all(Traits.of(x).trusted.transmitter for x in (first, second)):
+        return True
+    # Two matrices may describe one code, so a few messages are sent.
+    bits = Draws("alike", range(8)).bits("messages", 2 * first.k).unflatten(1, (2, -1))
+    return call_transmitter(first, bits).equal(call_transmitter(second, bits))

@@ -23,10 +23,9 @@ from twrc_torch.link.options import Framing, Modulation, Propagation, Topology
 from twrc_torch.link.torch_state import forked_rng, seed_globally, stock_defaults
 from twrc_torch.receive.neural import MemoryLikelihood, NeuralLikelihood
 from twrc_torch.receive.pieces import PieceLikelihood
-from twrc_torch.receive.traits import Traits
 from twrc_torch.receive.weights import IterationWeights
 from twrc_torch.storage import run_folder
-from twrc_torch.training.datasets import FileFrames, sending_of
+from twrc_torch.training.datasets import FileFrames, are_alike, sending_of
 from twrc_torch.training.feeds import AS_RECORDED, Feed, Mixture, Simulation, StoredData
 from twrc_torch.training.learner import Learner, check_loss, trainable
 from twrc_torch.training.recipe import (
@@ -196,9 +195,14 @@ def _with_data(
     stated = {name: getattr(scenario, name) for name in signal}
     if isinstance(data, str):
         data, stated = FileFrames(data, csi=description.settings.get("csi", "none"), **stated), {}
-    if isinstance(data, FileFrames) and data.terminals == 1 != scenario.terminals:
-        raise ValueError(f"{data.path} holds one terminal; give terminals 1")
-    sending = sending_of(data)
+    sending = {name: x for name, x in sending_of(data).items() if x is not None}
+    if sending.pop("terminals", None) == 1 != scenario.terminals:
+        raise ValueError("the data holds one terminal; give terminals 1")
+    if "constellation" in stated and (points := sending.get("constellation")):
+        given = constellation_of(scenario.constellation, scenario.order)
+        if not are_alike(points, given):
+            actual, other = name_by_points(points), name_by_points(given)
+            raise ValueError(f"the data has constellation {actual}, got {other}; leave it out")
     if (own := sending.pop("transmitter", None)) is not None:
         shown = {x: y for x, y in transmitter_settings(own).items() if x in names_in(Framing)}
         for name, value in stated.items():
@@ -206,8 +210,7 @@ def _with_data(
             if is_fixed and value != (actual := (shown | sending).get(name)):
                 raise ValueError(f"the data has {name} {actual}, got {value}; leave it out")
         chosen = description.objects.get("transmitter", own)
-        stock = all(Traits.of(x).stock.transmitter for x in (own, chosen))
-        if stock and not own.positions.cpu().equal(chosen.positions.cpu()):
+        if not are_alike(own, chosen):
             raise ValueError("the data is from another transmitter than the one that is given")
         is_pair = len(transmitters_in(own)) == 2
         if is_pair and "decoder" not in raw_options:
@@ -218,6 +221,8 @@ def _with_data(
         description = description.with_code(transmitter=chosen, **shown)
     with stock_defaults():
         stored = StoredData(data, description.transmitter(), collate)
+    if stored.messages > scenario.terminals:
+        raise ValueError("the data holds the bits of two terminals, got terminals 1")
     return replace(description, replay=stored.replay), stored
 
 
