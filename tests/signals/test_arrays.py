@@ -55,6 +55,24 @@ def test_cml_frames_decode_however_they_are_saved(twrc, frames, name, variant):
             assert np.array_equal(decoded["llr"] > 0, expected)
 
 
+def test_where_positions_count_from_is_not_guessed_in_silence(decode):
+    def save(puncture, base):
+        ours = np.load(generate_file(k=60, puncture=puncture, ebn0=25, out=f"{puncture}.npz"))
+        kept = {name: ours[name] for name in ("y", "k", "xor_bits")}
+        np.savez("a.npz", **kept, positions=ours["positions"] + base)
+
+    save("191", base=1)  # the last bit
+    guessed = decode("a.npz")
+    assert guessed.report.bit_errors == 0 and "taken to count from 1" in guessed.warnings
+    save("0", base=0)  # the same numbers in another order
+    assert "give --positions-base" in decode("a.npz").warnings
+    told = decode("a.npz", positions_base=0)
+    assert told.report.bit_errors == 0 and "positions" not in told.warnings
+    save("0,1", base=0)
+    with pytest.raises(ValueError, match="could count from 0 or from 1"):
+        decode("a.npz")
+
+
 @pytest.mark.parametrize(
     ("name", "version"), [("a.npy", "5"), ("a.npz", "5"), ("a.mat", "5"), ("a.mat", "7.3")]
 )

@@ -44,12 +44,28 @@ def test_start_and_carrier_are_found(tmp_path, name, options):
         ("A.SIGMF-META", {"datatype": "ci16_be", "own_preambles": True, "timing_offset": 0.03}),
         ("a.Sigmf-Data", {"datatype": "rf32", "carrier": 3, "sample_rate": 8000.5}),
         ("a.npz", {"terminals": 1, "ebn0": 12}),
+        # Without the first bit, these positions look as if they counted from 1.
+        ("a.npz", {"puncture": "0"}),
+        ("a.mat", {"puncture": "0:9", "decoder": "separate"}),
+        ("a.sigmf-meta", {"puncture": "0:9"}),
+        ("a.npz", {"code": "ira", "n": 320, "puncture": "0"}),
+        ("a.npz", {"code": "ira", "n": 200, "puncture": "0:3"}),
+        ("a.npz", {"crc": 8, "order": 16, "frames": 16}),  # y fits with its axes reversed too
     ],
 )
 def test_what_is_generated_states_all_that_decoding_needs(tmp_path, name, options):
-    path = generate_file(**{"k": 100, "ebn0": 22, "frames": 12} | options, out=tmp_path / name)
+    options = {"k": 100, "ebn0": 22, "frames": 12} | options
+    path = generate_file(**options, out=tmp_path / name)
     report = decode_file(path, csi="amplitude", out=tmp_path / "out.npz")
-    assert path.exists() and (report.frames, report.bit_errors, report.undecoded) == (12, 0, [])
+    assert path.exists() and report.frames == options["frames"]
+    assert (report.bit_errors, report.undecoded) == (0, [])
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.npz", "a.mat"])
+def test_one_frame_of_scalar_points_leaves_no_doubt_of_its_axes(decode, name):
+    path = generate_file(k=40, constellation="psk", terminals=1, frames=1, ebn0=30, out=name)
+    decoded = decode(path, csi="full")
+    assert (decoded.report.frames, decoded.report.bit_errors, decoded.warnings) == (1, 0, "")
 
 
 @pytest.mark.parametrize(

@@ -200,7 +200,10 @@ class Outputs(NamedTuple):
         return [(a, m) for a, m in readings if self.y.frames(self._frame_shape(m, n), a)]
 
     def reading(self, beside: Contents, order: int | None, k: int, n: int) -> tuple[str, int]:
-        """The one (axes, order) that fits y and, if that leaves a choice, the arrays beside it."""
+        """The one (axes, order) that fits y and, if that leaves a choice, the arrays beside it.
+
+        `k` counts the bits of a stored message, which has no CRC.
+        """
         y, fits = self.y, self.readings(order, n)
         if not fits:
             raise ValueError(self._misfit(order, n))
@@ -213,7 +216,7 @@ class Outputs(NamedTuple):
         for name in ("gains", "xor_bits", "bits"):
             if len(fits) > 1 and (other := beside.locate(name)):
                 fits = [x for x in fits if has_as_many_frames(other, name, *x)] or fits
-        if len(fits) == 1:
+        if len(fits) == 1 or y.size == max(y.shape):  # one frame of scalars reads alike both ways
             return fits[0]
         doubt = f"the axes of {y}, {y.shape}, could be read as {' or as '.join(_AXES.values())}"
         if not y.file.is_matlab:

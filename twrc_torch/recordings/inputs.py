@@ -81,7 +81,7 @@ class Input:
         self.is_pair &= self._positions[1] is not None or not self.model.unaligned
         if self._outputs:
             beside = Contents(opened.files[bool(opened.reading.side) :], signal)
-            k, n = self.framing.k, self.framing.sent_bits
+            k, n = self.framing.k - self.model.crc, self.framing.sent_bits
             order = settled[0].get("order") and self.framing.order
             axes, order = self._outputs.reading(beside, order, k, n)
             self.framing = dataclasses.replace(self.framing, order=order)
@@ -220,10 +220,13 @@ class Input:
         elif framing.code != "turbo":
             code = code_of(framing)
         length = code.length if code else framing.k if framing.uncoded else 3 * framing.k + 12
-        base = self.opened.reading.positions_base
+        place = self.contents.locate(stated.POSITIONS[0], _may_be_positions)
+        base, is_ours = self.opened.reading.positions_base, bool(place and place.file.is_generated)
 
         def sending(stored: np.ndarray | None) -> Transmitter:
-            indices = None if stored is None else stated.zero_based(stored, framing.k, length, base)
+            if stored is None:
+                return build_transmitter(framing, backend, None, code)
+            indices = stated.zero_based(stored, framing.k, length, base, is_ours)
             return build_transmitter(framing, backend, indices, code)
 
         if second is not None:

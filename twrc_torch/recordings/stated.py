@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from twrc_torch._allowed import MAX_N, MAX_PREAMBLE, WITHOUT_GAINS, brief, check_rules
+from twrc_torch._allowed import MAX_N, MAX_PREAMBLE, WITHOUT_GAINS, brief, check_rules, warn
 from twrc_torch._checks import check_indices
 from twrc_torch.algorithms.likelihood import power_of
 from twrc_torch.channel.fading import Fading
@@ -184,10 +184,14 @@ def numbers_of_model(model: SignalModel) -> dict[str, Any]:
     return {name: x for name, x in numbers.items() if x != getattr(Scenario, name)}
 
 
-def zero_based(positions: np.ndarray, k: int, length: int, base: int | None) -> Tensor:
+def zero_based(
+    positions: np.ndarray, k: int, length: int, base: int | None, is_ours: bool
+) -> Tensor:
     """Turns positions that count from 0 or from 1 into indices. A mask stays a mask.
 
-    If neither `base` nor the ends tell where they count from, the systematic bits do.
+    If neither `base` nor the ends tell, a file that `is_ours` counts from 0. Another is taken to
+    count from 1 if it then sends all of the turbo code's systematic bits. There is a warning if,
+    counted from 0, it would lack only the first of them.
     """
     if positions.squeeze().ndim != 1 or positions.dtype.kind == "c":
         raise ValueError(
@@ -198,11 +202,14 @@ def zero_based(positions: np.ndarray, k: int, length: int, base: int | None) -> 
         return values.bool()
     if base is None:
         bases = [b for b in (0, 1) if values.min() >= b and values.max() < length + b] or [0]
-        if len(bases) == 2:
-            bases = [b for b in bases if torch.isin(3 * torch.arange(k) + b, values).all()]
-        if len(bases) != 1:
-            raise ValueError("positions could count from 0 or from 1; give --positions-base")
         base = bases[0]
+        if len(bases) == 2 and not is_ours:
+            doubt = "positions could count from 0 or from 1; give --positions-base"
+            base, systematic = 1, 3 * torch.arange(k)
+            if not torch.isin(systematic + 1, values).all():
+                raise ValueError(doubt)
+            if torch.isin(systematic[1:], values).all():
+                warn(f"{doubt}. They are taken to count from 1")
     check_indices(f"positions, less their base {base},", values - base, length)
     return values.long() - base
 
