@@ -201,8 +201,8 @@ def _with_data(
     if "constellation" in stated and (points := sending.get("constellation")):
         given = constellation_of(scenario.constellation, scenario.order)
         if not are_alike(points, given):
-            actual, other = name_by_points(points), name_by_points(given)
-            raise ValueError(f"the data has constellation {actual}, got {other}; leave it out")
+            theirs, asked = name_by_points(points), name_by_points(given)
+            raise ValueError(f"the data has constellation {theirs}, got {asked}; leave it out")
     if (own := sending.pop("transmitter", None)) is not None:
         shown = {x: y for x, y in transmitter_settings(own).items() if x in names_in(Framing)}
         for name, value in stated.items():
