@@ -61,6 +61,12 @@ def test_what_is_generated_states_all_that_decoding_needs(tmp_path, name, option
     assert (report.bit_errors, report.undecoded) == (0, [])
 
 
+@pytest.mark.parametrize(("carrier", "ebn0"), [(0, 14), (1, 30)])
+def test_a_steady_tone_is_not_removed_as_dc(decode, carrier, ebn0):
+    link = {"k": 100, "order": 2, "channel": "awgn", "frames": 32, "carrier": carrier, "ebn0": ebn0}
+    assert decode(generate_file(**link, out="a.sigmf-meta")).report.frame_errors == 0
+
+
 @pytest.mark.parametrize("name", ["a.npy", "a.npz", "a.mat"])
 def test_one_frame_of_scalar_points_leaves_no_doubt_of_its_axes(decode, name):
     path = generate_file(k=40, constellation="psk", terminals=1, frames=1, ebn0=30, out=name)

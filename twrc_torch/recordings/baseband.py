@@ -18,6 +18,7 @@ PARTS = 4  # coarse searches step by a quarter of a symbol, and of a symbol rate
 _FEW_TONES = 8  # with more, the mean of one is too small to disturb a search
 _SKIRT = 14.5  # symbol rates kept beside the tones; the energy further out is 0.03 dB
 _TAPS_PER_OUTPUT, _KAISER_BETA = 9, 7.0  # 70 dB down, from three quarters of the new rate on
+_MOST_DC = 1.5  # no sample of a segment is as large
 _SAMPLES_AT_ONCE, _MAX_SEGMENT = 2**17, 2**27
 
 
@@ -78,7 +79,9 @@ class Segment:
         # A tone starts each symbol at phase zero, and the carrier runs on from sample 0.
         turned = phasor((np.outer(tones, places - whole) - carrier * whole) / self._size)
         y, dc = (self._on_tones(x, times, carrier) * turned for x in (self._samples, self._heard))
-        y -= np.complex64(_multiple_in(y, dc, -self._dc)) * dc
+        # Where DC hardly reaches the tones, a fit can explain a steady gain by a huge one.
+        if abs(multiple := _multiple_in(y, dc, -self._dc)) < _MOST_DC:
+            y -= np.complex64(multiple) * dc
         return np.ascontiguousarray(_decorrelated(y.T, self.waveform.spacing)) * self.scale
 
     def resampled(self, edges: np.ndarray) -> np.ndarray:
@@ -164,6 +167,8 @@ def _multiple_in(y: np.ndarray, dc: np.ndarray, none: complex) -> complex:
         multiple = np.vdot(weighted, y) / np.vdot(weighted, dc)
     if noise > power.mean() / 4:  # too many of those are not
         return none if abs(none - rough) < doubt else rough
+    if abs(none - rough) < doubt < abs(multiple - rough) / 2:
+        return none  # the fit has gone to a level that two equal, steady gains share
     gained = np.log((left(none) + noise) / (left(multiple) + noise)).sum()
     return none if gained < 4 and abs(none - rough) < 1.5 * doubt else multiple
 
