@@ -61,6 +61,14 @@ def test_what_is_generated_states_all_that_decoding_needs(tmp_path, name, option
     assert (report.bit_errors, report.undecoded) == (0, [])
 
 
+@pytest.mark.parametrize(("order", "spacing"), [(2, 1.5), (2, 5.5), (4, 1.5), (8, 1.5)])
+def test_a_strong_signal_is_not_found_on_a_side_lobe(decode, order, spacing):
+    link = {"k": 200, "n": 400, "order": order, "frames": 8, "ebn0": 40, "carrier": 0.5}
+    decoded = decode(generate_file(**link, tone_spacing=spacing, out="a.cf32"))
+    assert (decoded.report.frames, decoded.report.frame_errors) == (8, 0)
+    assert decoded.carrier == pytest.approx(0.5, abs=0.05)
+
+
 @pytest.mark.parametrize(("carrier", "ebn0"), [(0, 14), (1, 30)])
 def test_a_steady_tone_is_not_removed_as_dc(decode, carrier, ebn0):
     link = {"k": 100, "order": 2, "channel": "awgn", "frames": 32, "carrier": carrier, "ebn0": ebn0}

@@ -14,6 +14,7 @@ _GUARD = 3  # symbols that are left at each end, so that a strong frame beside i
 _LONG, _AT_ONCE = 256, 2048  # symbols; a weak signal shows only in the longer run
 _MARGIN, _LONG_MARGIN = 0.5, 0.2  # nats, about six standard deviations of noise
 _NATS = 18.0  # noise or data passes the threshold with probability below e^-18
+_NEARLY = 0.6  # a filter a quarter symbol rate off catches 0.81 of a tone, and half a one off 0.41
 _FIRST_LOOK, _LONGEST_LOOK = 64, 1024  # symbols
 
 
@@ -88,12 +89,14 @@ class PreambleSearch:
         """The first preamble that starts between those samples."""
         size, look = self.waveform.samples_per_symbol, _FIRST_LOOK
         while (begin := self._skipping_gaps(begin)) < end:
-            score = self._scores(begin, look + self.echo)
+            power = self._power(begin, look + self.echo)
+            score = self._scores(power, look + self.echo)
             passed = np.flatnonzero(score[:, : PARTS * look].max(0) >= self.threshold)
             if len(passed):
                 peak = score[:, passed[0] : passed[0] + PARTS * self.echo]
-                shift, when = divmod(int(peak.argmax()), peak.shape[1])
-                start = begin + int(passed[0] + when) * size / PARTS
+                when = int(passed[0] + peak.max(0).argmax())
+                shift = self._best_shift(score[:, when], power[:, when::PARTS])
+                start = begin + when * size / PARTS
                 carrier = self.waveform.carrier + (shift - self.reach) / PARTS
                 return Sighting(start, carrier) if start < end else None
             begin, look = begin + look * size, min(4 * look, _LONGEST_LOOK)
@@ -104,21 +107,34 @@ class PreambleSearch:
         length = len(self.sent) * self.waveform.samples_per_symbol
         return self.baseband.recording.next_recorded(sample + length) - length
 
-    def _scores(self, begin: float, starts: int) -> np.ndarray:
-        """For each shift and start: the mean share of a symbol's power on the right tones."""
+    def _power(self, begin: float, starts: int) -> np.ndarray:
+        """The tones' power [M, quarter symbols, shifts], for preambles at that many starts."""
         waveform, symbols = self.waveform, starts + len(self.sent)
         tones, shifts = quarters_of_tones(waveform), 2 * self.reach + 1
         segment = self.baseband.segment(begin, begin + symbols * waveform.samples_per_symbol)
         lowest = waveform.carrier - self.reach / PARTS
         spectra = segment.spectra(begin, symbols, lowest, int(tones[-1]) + shifts).T
-        power = np.stack([spectra[:, tone : tone + shifts].copy() for tone in tones])
+        return np.stack([spectra[:, tone : tone + shifts].copy() for tone in tones])
+
+    def _scores(self, power: np.ndarray, starts: int) -> np.ndarray:
+        """For each shift and start: the mean share of a symbol's power on the right tones."""
         power = np.square(power / (power.max(0) + 1e-30))  # so that close tones stand apart too
         shares = power / (power.sum(0) + 1e-30)
-        score = np.zeros((PARTS * starts, shifts), np.float32)
+        score = np.zeros((PARTS * starts, power.shape[-1]), np.float32)
         for symbol, sent in self.telling:
             for tone in sent:
                 score += shares[tone, PARTS * symbol : PARTS * (symbol + starts)]
         return score.T / len(self.telling)
+
+    def _best_shift(self, score: np.ndarray, power: np.ndarray) -> int:
+        """Of the shifts with nearly the most power on the preamble, that with the best score.
+
+        A score alone would not do. With little noise, a wrong carrier can put a side lobe on the
+        right tone and nulls on the others, unless the spacing is a whole number.
+        """
+        on_preamble = [power[tone, symbol] for symbol, sent in self.telling for tone in sent]
+        caught = np.sum(on_preamble, 0) * (score >= self.threshold)
+        return int((score * (caught >= _NEARLY * caught.max())).argmax())
 
 
 def _chernoff_threshold(chance: float, symbols: int) -> float:
