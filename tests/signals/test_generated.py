@@ -61,6 +61,12 @@ def test_what_is_generated_states_all_that_decoding_needs(tmp_path, name, option
     assert (report.bit_errors, report.undecoded) == (0, [])
 
 
+def test_unaligned_packets_decode_on_a_carrier_at_the_end_of_the_search(decode):
+    link = {"k": 200, "unaligned": True, "timing_offset": 0.5, "channel": "clarke", "doppler": 0.02}
+    report = decode(generate_file(**link, frames=2, ebn0=25, carrier=2, out="a.sigmf-meta")).report
+    assert (report.frames, report.frame_errors) == (2, 0)
+
+
 @pytest.mark.parametrize(("order", "spacing"), [(2, 1.5), (2, 5.5), (4, 1.5), (8, 1.5)])
 def test_a_strong_signal_is_not_found_on_a_side_lobe(decode, order, spacing):
     link = {"k": 200, "n": 400, "order": order, "frames": 8, "ebn0": 40, "carrier": 0.5}

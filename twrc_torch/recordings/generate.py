@@ -158,7 +158,8 @@ class _Recorder:
             stated["tone_labels"] = self.labels
         if waveform.spacing != 1:
             stated["tone_spacing"] = waveform.spacing
-        if not waveform.preambles or abs(waveform.carrier) > waveform.reach:
+        # The search for unaligned packets takes a carrier at one end of its reach for the other.
+        if not waveform.preambles or self.link.unaligned or abs(waveform.carrier) > waveform.reach:
             stated["carrier"] = waveform.carrier
         if not waveform.preambles:
             return stated | {"start": waveform.start, "gap": waveform.gap}
