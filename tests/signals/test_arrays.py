@@ -55,7 +55,14 @@ def test_cml_frames_decode_however_they_are_saved(twrc, frames, name, variant):
             assert np.array_equal(decoded["llr"] > 0, expected)
 
 
-def test_where_positions_count_from_is_not_guessed_in_silence(decode):
+def test_a_generated_file_may_be_shifted_to_count_from_one(decode):
+    ours = dict(np.load(generate_file(k=64, n=128, frames=2, ebn0=25, out="ours.npz")))
+    np.savez("a.npz", **ours | {"positions": ours["positions"] + 1})
+    decoded = decode("a.npz")
+    assert (decoded.report.bit_errors, decoded.warnings) == (0, "")
+
+
+def test_positions_that_fit_both_bases_get_a_warning_or_an_error(decode):
     def save(puncture, base):
         ours = np.load(generate_file(k=60, puncture=puncture, ebn0=25, out=f"{puncture}.npz"))
         kept = {name: ours[name] for name in ("y", "k", "xor_bits")}
@@ -68,6 +75,8 @@ def test_where_positions_count_from_is_not_guessed_in_silence(decode):
     assert "give --positions-base" in decode("a.npz").warnings
     told = decode("a.npz", positions_base=0)
     assert told.report.bit_errors == 0 and "positions" not in told.warnings
+    save("0,3", base=0)
+    assert "give --positions-base" in decode("a.npz").warnings
     save("0,1", base=0)
     with pytest.raises(ValueError, match="could count from 0 or from 1"):
         decode("a.npz")

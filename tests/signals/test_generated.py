@@ -61,7 +61,7 @@ def test_what_is_generated_states_all_that_decoding_needs(tmp_path, name, option
     assert (report.bit_errors, report.undecoded) == (0, [])
 
 
-def test_unaligned_packets_decode_on_a_carrier_at_the_end_of_the_search(decode):
+def test_a_recording_of_unaligned_terminals_states_its_carrier(decode):
     link = {"k": 200, "unaligned": True, "timing_offset": 0.5, "channel": "clarke", "doppler": 0.02}
     report = decode(generate_file(**link, frames=2, ebn0=25, carrier=2, out="a.sigmf-meta")).report
     assert (report.frames, report.frame_errors) == (2, 0)

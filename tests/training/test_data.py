@@ -66,7 +66,7 @@ def test_joined_datasets_of_one_signal_decode_whatever_their_source(signal):
     signal = signal | {"k": 64, "n": 128, "decoder": "xor"}
     recorded = twrc.FileFrames(generated(**signal, frames=6, ebn0=40), csi="full")
     clean = [simulated(**signal, seed=x, csi="full", ebn0_range=(40, 40)) for x in (1, 2)]
-    data = ConcatDataset([list(clean[0]), recorded, clean[1]])  # a list says nothing of its signal
+    data = ConcatDataset([recorded, list(clean[0]), clean[1]])  # a list says nothing of its signal
     loader = DataLoader(data, 2, collate_fn=lambda items: collated(items, recorded[0]))
     options = {"csi": "full", "correction": True, "hidden": 8, "iterations": 2}
     twrc.train(data=loader, steps=1, out="run", **options)
@@ -88,6 +88,41 @@ def collated(items, names):
 def test_options_may_not_contradict_a_dataset(sent, options, message):
     with pytest.raises(ValueError, match=message):
         twrc.train(data=Subset(simulated(**sent), range(6)), steps=1, **TINY, **options)
+
+
+def test_other_points_than_the_fsk_of_a_dataset_get_a_warning():
+    with pytest.warns(UserWarning, match="has constellation fsk, got chirp"):
+        twrc.train(data=simulated(), constellation="chirp", decoder="xor", steps=1, **TINY)
+
+
+class Collisions(torch.utils.data.Dataset):
+    """Adds up the frames of a lone terminal in pairs."""
+
+    dataset = property(lambda _: simulated(terminals=1))
+
+    def __len__(self):
+        return 3
+
+    def __getitem__(self, index):
+        first, second = self.dataset[2 * index], self.dataset[2 * index + 1]
+        bits = torch.cat([first["bits"], second["bits"]])
+        return {"y": first["y"] + second["y"], "n0": first["n0"] + second["n0"], "bits": bits}
+
+
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [
+        (lambda: simulated(order=8, constellation="psk", csi="full"), {"constellation": "psk"}),
+        (
+            lambda: ConcatDataset([list(simulated(code="ira")), simulated(code="ira", seed=1)]),
+            {"k": 64, "n": 128, "code": "ira"},
+        ),
+        (Collisions, {}),
+    ],
+)
+def test_options_that_agree_with_a_dataset_are_taken(data, options):
+    csi = "full" if "constellation" in options else "none"
+    assert twrc.train(data=data(), csi=csi, steps=1, **TINY, **options).terminals == 2
 
 
 def test_a_given_transmitter_must_have_the_code_of_the_data_but_not_its_matrix():

@@ -86,7 +86,7 @@ def check_fit(link: Link) -> None:
         return
     for sender, decoder in zip(transmitters_in(transmitter), link.loop.decoders, strict=False):
         is_ours = traits.trusted.transmitter and traits.trusted.decoder
-        if is_ours and _is_another_code(sender.encoder, decoder, link.device):
+        if is_ours and is_another_code(sender.encoder, decoder, link.device):
             raise ValueError(f"the receiver is for another code; {advice}")
     own, sent = link.loop.positions.cpu(), cast(Transmitter, transmitter).positions.cpu()
     if not own.equal(sent.expand(2, -1) if link.unaligned and link.terminals == 2 else sent):
@@ -107,7 +107,7 @@ def warn_of_energy(link: Link) -> None:
             warn(f"Eb/N0 is stated for a mean energy of 1, but the {role}'s is {mean:.4g}")
 
 
-def _is_another_code(encoder: Any, decoder: Any, device: torch.device) -> bool:
+def is_another_code(encoder: Any, decoder: Any, device: torch.device) -> bool:
     """A decoder may have other checks of the same code, so a few codewords are put to it."""
     if not (isinstance(encoder, LDPCCode) and isinstance(decoder, LDPCCode)):
         return isinstance(encoder, LDPCCode) or isinstance(decoder, LDPCCode)

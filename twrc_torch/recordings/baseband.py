@@ -79,7 +79,7 @@ class Segment:
         # A tone starts each symbol at phase zero, and the carrier runs on from sample 0.
         turned = phasor((np.outer(tones, places - whole) - carrier * whole) / self._size)
         y, dc = (self._on_tones(x, times, carrier) * turned for x in (self._samples, self._heard))
-        # Where DC hardly reaches the tones, a fit can explain a steady gain by a huge one.
+        # Where DC hardly reaches the tones, the fit can mistake a steady tone for a huge DC level.
         if abs(multiple := _multiple_in(y, dc, -self._dc)) < _MOST_DC:
             y -= np.complex64(multiple) * dc
         return np.ascontiguousarray(_decorrelated(y.T, self.waveform.spacing)) * self.scale

@@ -14,7 +14,7 @@ _GUARD = 3  # symbols that are left at each end, so that a strong frame beside i
 _LONG, _AT_ONCE = 256, 2048  # symbols; a weak signal shows only in the longer run
 _MARGIN, _LONG_MARGIN = 0.5, 0.2  # nats, about six standard deviations of noise
 _NATS = 18.0  # noise or data passes the threshold with probability below e^-18
-_NEARLY = 0.6  # a filter a quarter symbol rate off catches 0.81 of a tone, and half a one off 0.41
+_NEARLY = 0.6  # between the power caught 1/4 and 1/2 of a symbol rate from a tone: 0.81 and 0.41
 _FIRST_LOOK, _LONGEST_LOOK = 64, 1024  # symbols
 
 

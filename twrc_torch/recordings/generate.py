@@ -158,7 +158,7 @@ class _Recorder:
             stated["tone_labels"] = self.labels
         if waveform.spacing != 1:
             stated["tone_spacing"] = waveform.spacing
-        # The search for unaligned packets takes a carrier at one end of its reach for the other.
+        # The search for unaligned packets fails at the very ends of its reach.
         if not waveform.preambles or self.link.unaligned or abs(waveform.carrier) > waveform.reach:
             stated["carrier"] = waveform.carrier
         if not waveform.preambles:

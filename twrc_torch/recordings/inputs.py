@@ -220,12 +220,12 @@ class Input:
         elif framing.code != "turbo":
             code = code_of(framing)
         length = code.length if code else framing.k if framing.uncoded else 3 * framing.k + 12
-        place = self.contents.locate(stated.POSITIONS[0], _may_be_positions)
-        base, is_ours = self.opened.reading.positions_base, bool(place and place.file.is_generated)
+        base = self.opened.reading.positions_base
 
         def sending(stored: np.ndarray | None) -> Transmitter:
             if stored is None:
                 return build_transmitter(framing, backend, None, code)
+            is_ours = stated.is_punctured_by_us(self.contents, stored)
             indices = stated.zero_based(stored, framing.k, length, base, is_ours)
             return build_transmitter(framing, backend, indices, code)
 

@@ -184,14 +184,20 @@ def numbers_of_model(model: SignalModel) -> dict[str, Any]:
     return {name: x for name, x in numbers.items() if x != getattr(Scenario, name)}
 
 
+def is_punctured_by_us(contents: Contents, positions: np.ndarray) -> bool:
+    """Whether `generate` wrote the positions with `puncture`, so that they may lack bit 0."""
+    places = contents.candidates(POSITIONS[0])
+    n = places[0].file.places.get("n") if places and places[0].file.is_generated else None
+    return n is not None and bool(np.all(n.read() > positions.size))  # n counts unsent bits too
+
+
 def zero_based(
-    positions: np.ndarray, k: int, length: int, base: int | None, is_ours: bool
+    positions: np.ndarray, k: int, length: int, base: int | None, may_lack_zero: bool
 ) -> Tensor:
     """Turns positions that count from 0 or from 1 into indices. A mask stays a mask.
 
-    If neither `base` nor the ends tell, a file that `is_ours` counts from 0. Another is taken to
-    count from 1 if it then sends all of the turbo code's systematic bits. There is a warning if,
-    counted from 0, it would lack only the first of them.
+    If neither `base` nor their range tells, they count from 1 if they then hold all of the turbo
+    code's systematic bits, unless they are known to be ours and `may_lack_zero`.
     """
     if positions.squeeze().ndim != 1 or positions.dtype.kind == "c":
         raise ValueError(
@@ -203,12 +209,13 @@ def zero_based(
     if base is None:
         bases = [b for b in (0, 1) if values.min() >= b and values.max() < length + b] or [0]
         base = bases[0]
-        if len(bases) == 2 and not is_ours:
+        if len(bases) == 2 and not may_lack_zero:
             doubt = "positions could count from 0 or from 1; give --positions-base"
             base, systematic = 1, 3 * torch.arange(k)
             if not torch.isin(systematic + 1, values).all():
                 raise ValueError(doubt)
-            if torch.isin(systematic[1:], values).all():
+            # Counted from 0, they would lack just one systematic bit, or no parity bit.
+            if any(torch.isin(x, values).all() for x in (systematic[1:], systematic + 2)):
                 warn(f"{doubt}. They are taken to count from 1")
     check_indices(f"positions, less their base {base},", values - base, length)
     return values.long() - base

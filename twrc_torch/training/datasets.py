@@ -19,8 +19,10 @@ from twrc_torch.link.chain import Frames, Link, observation_of, xor_of
 from twrc_torch.link.description import Runtime, describe
 from twrc_torch.link.fields import names_in, picked, refuse_unknown, takes
 from twrc_torch.link.keywords import InputKeywords, Numbers, SignalKeywords
+from twrc_torch.link.objects import name_by_content
 from twrc_torch.link.options import Detection, Framing, Modulation, Propagation, Topology
 from twrc_torch.link.torch_state import isolated
+from twrc_torch.link.vetting import is_another_code
 from twrc_torch.protocols import Arrivals, TransmitterLike
 from twrc_torch.receive.boundary import call_transmitter
 from twrc_torch.receive.traits import Traits
@@ -32,6 +34,7 @@ from twrc_torch.recordings.inputs import Input, Source, open_input
 from twrc_torch.training.learner import trainable
 from twrc_torch.training.recipe import Recipe
 from twrc_torch.transmit.constellations import Constellation, have_same_points, other_than_fsk
+from twrc_torch.transmit.transmitter import transmitters_in
 
 Batch = dict[str, Any]
 MAX_SAMPLES = 2**28  # of y, which is held in memory
@@ -304,17 +307,22 @@ def _levelled(given: Input, y: Tensor, n0: Tensor | None, gains: Tensor | None) 
 def sending_of(dataset: Any) -> dict[str, Any]:
     """What a dataset's attributes say of its frames, also through a Subset or a ConcatDataset.
 
-    One link decodes all of the frames, so the parts of a ConcatDataset must agree.
+    One link decodes all of the frames. So the first part of a ConcatDataset speaks for it, and the
+    parts must agree. A constellation of None stands for FSK.
     """
-    is_ours = isinstance(dataset, SimulatedFrames | FileFrames)
-    sending: dict[str, Any] = {"constellation": None} if is_ours else {}  # which is FSK
     inner = getattr(dataset, "dataset", None)
-    for part in [inner] if inner else getattr(dataset, "datasets", ()):
-        for name, value in sending_of(part).items():
-            if not are_alike(sending.setdefault(name, value), value):
-                raise ValueError(
-                    f"joined datasets must have the same {name}, since one link decodes them all"
-                )
+    parts = [sending_of(x) for x in ([inner] if inner else getattr(dataset, "datasets", ()))]
+    agreed: dict[str, Any] = {}
+    for name, value in (item for part in parts for item in part.items()):
+        if not are_alike(agreed.setdefault(name, value), value):
+            raise ValueError(
+                f"joined datasets must have the same {name}, since one link decodes them all"
+            )
+    sending = parts[0] if parts else {}
+    if not isinstance(dataset, Subset | ConcatDataset):
+        sending.pop("terminals", None)  # a user's wrapper may add lone terminals' frames up
+    if isinstance(dataset, SimulatedFrames | FileFrames):
+        sending["constellation"] = None
     own = {name: getattr(dataset, name, None) for name in _SENDING}
     own = {name: x for name, x in own.items() if x is not None and isinstance(x, _SENDING[name])}
     return sending | own
@@ -322,17 +330,19 @@ def sending_of(dataset: Any) -> dict[str, Any]:
 
 def are_alike(first: Any, second: Any) -> bool:
     """Whether two values of `sending_of` agree. A user's own transmitter is not compared."""
+    if first is second or isinstance(first, int):
+        return bool(first == second)
     if isinstance(first, Constellation | None):
         first, second = other_than_fsk(first), other_than_fsk(second)
         return first is second or have_same_points(first, second)
-    if isinstance(first, int):
-        return bool(first == second)
-    if not all(Traits.of(x).stock.transmitter for x in (first, second)):
+    traits = Traits.of(first), Traits.of(second)
+    if not all(x.stock.transmitter for x in traits):
         return True
-    if first.k != second.k or not first.positions.cpu().equal(second.positions.cpu()):
+    have_same_sizes = (first.k, first.order) == (second.k, second.order)
+    if not (have_same_sizes and first.positions.cpu().equal(second.positions.cpu())):
         return False
-    if not all(Traits.of(x).trusted.transmitter for x in (first, second)):
+    is_known = all(x.trusted.transmitter for x in traits)
+    if not is_known or name_by_content(first) == name_by_content(second):
         return True
-    # Two matrices may describe one code, so a few messages are sent.
-    bits = Draws("alike", range(8)).bits("messages", 2 * first.k).unflatten(1, (2, -1))
-    return call_transmitter(first, bits).equal(call_transmitter(second, bits))
+    senders = zip(transmitters_in(first), transmitters_in(second), strict=True)
+    return not any(is_another_code(x.encoder, y.encoder, torch.device("cpu")) for x, y in senders)

@@ -19,7 +19,7 @@ from twrc_torch.link.building import stored_sizes
 from twrc_torch.link.description import Description, Runtime, describe
 from twrc_torch.link.fields import names_in, picked
 from twrc_torch.link.objects import refuse_replaced, transmitter_settings
-from twrc_torch.link.options import Framing, Modulation, Propagation, Topology
+from twrc_torch.link.options import Framing, Modulation, Propagation, Scenario, Topology
 from twrc_torch.link.torch_state import forked_rng, seed_globally, stock_defaults
 from twrc_torch.receive.neural import MemoryLikelihood, NeuralLikelihood
 from twrc_torch.receive.pieces import PieceLikelihood
@@ -195,14 +195,11 @@ def _with_data(
     stated = {name: getattr(scenario, name) for name in signal}
     if isinstance(data, str):
         data, stated = FileFrames(data, csi=description.settings.get("csi", "none"), **stated), {}
-    sending = {name: x for name, x in sending_of(data).items() if x is not None}
+    sending = sending_of(data)
     if sending.pop("terminals", None) == 1 != scenario.terminals:
         raise ValueError("the data holds one terminal; give terminals 1")
-    if "constellation" in stated and (points := sending.get("constellation")):
-        given = constellation_of(scenario.constellation, scenario.order)
-        if not are_alike(points, given):
-            theirs, asked = name_by_points(points), name_by_points(given)
-            raise ValueError(f"the data has constellation {theirs}, got {asked}; leave it out")
+    if "constellation" in stated and "constellation" in sending:
+        _check_points(sending["constellation"], scenario)
     if (own := sending.pop("transmitter", None)) is not None:
         shown = {x: y for x, y in transmitter_settings(own).items() if x in names_in(Framing)}
         for name, value in stated.items():
@@ -217,13 +214,23 @@ def _with_data(
             shown["decoder"] = "separate"
         elif not is_pair and scenario.decoder == "separate" and not scenario.unaligned:
             raise ValueError("decoder separate needs data with an interleaver for each terminal")
-        shown |= {name: x for name, x in sending.items() if name not in signal}
+        shown |= {name: x for name, x in sending.items() if name not in signal and x is not None}
         description = description.with_code(transmitter=chosen, **shown)
     with stock_defaults():
         stored = StoredData(data, description.transmitter(), collate)
     if stored.messages > scenario.terminals:
         raise ValueError("the data holds the bits of two terminals, got terminals 1")
     return replace(description, replay=stored.replay), stored
+
+
+def _check_points(sent: Constellation | None, scenario: Scenario) -> None:
+    """Refuses other points than the data's. Data that seems to be FSK may just not state them."""
+    given = constellation_of(scenario.constellation, sent.order if sent else scenario.order)
+    if not are_alike(sent, given):
+        fault = f"the data has constellation {name_by_points(sent)}, got {name_by_points(given)}"
+        if sent is not None:
+            raise ValueError(f"{fault}; leave it out")
+        warn(f"{fault}; unless those points were sent, the error rates will be wrong")
 
 
 def _dataset_of(loader: DataLoader) -> torch_data.Dataset:
